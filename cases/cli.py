@@ -1,0 +1,142 @@
+"""The command line: arguments, exit status and messages."""
+
+import argparse
+import os
+import sys
+import traceback
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+from tqdm import tqdm
+
+from cases import commands
+from cases.catalogue import BUNDLED
+from pomodel import DataWarning, InputError, __version__
+from sensitivity import FallbackWarning, ModelError, SensitivityError, SolverUnavailableError
+from training import METHODS
+from training.settings import CHOICES
+
+BAD_INPUT, NO_DISPATCH, INTERRUPTED = 2, 3, 130
+_STUDY = f"{', '.join(BUNDLED)}, or a study file"
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command and return its exit status."""
+    args = _parser().parse_args(argv)
+    try:
+        # The matrices are small: more threads only wait for each other, and change the rounding.
+        with warnings.catch_warnings(), threadpool_limits(1):
+            warnings.showwarning = _show_warning
+            for category in (DataWarning, FallbackWarning):
+                warnings.simplefilter("default", category)
+            args.command(args)
+            sys.stdout.flush()
+    except BrokenPipeError:  # The reader, such as `head`, has seen enough.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except (InputError, ModelError, SolverUnavailableError) as error:
+        return _fail(error, BAD_INPUT)
+    except OSError as error:
+        return _fail(error, BAD_INPUT, f"{error.filename or 'Output'}: {error.strerror or error}.")
+    except SensitivityError as error:
+        return _fail(error, NO_DISPATCH)
+    except KeyboardInterrupt as error:
+        return _fail(error, INTERRUPTED, "Interrupted.")
+    except Exception as error:
+        if os.environ.get("POMODEL_DEBUG"):
+            traceback.print_exc()
+        advice = "This is a fault in pomodel. Set POMODEL_DEBUG=1 for details to report."
+        return _fail(error, 1, f"{type(error).__name__}: {error}. {advice}")
+    return 0
+
+
+def _fail(error: BaseException, status: int, message: str | None = None) -> int:
+    print("pomodel: error:", message or error, *getattr(error, "__notes__", ()), file=sys.stderr)
+    return status
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    tqdm.write(f"pomodel: warning: {message}", file=sys.stderr)
+
+
+def _parser() -> argparse.ArgumentParser:
+    about = "Learn how much uncertainty a power-grid dispatch should be secured against."
+    parser = argparse.ArgumentParser(prog="pomodel", description=about)
+    parser.add_argument("--version", action="version", version=f"pomodel {__version__}")
+    choices = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    def command(name: str, text: str) -> argparse.ArgumentParser:
+        # An abbreviation would break as soon as a new option shared its first letters.
+        sub = choices.add_parser(name, help=text, description=text, allow_abbrev=False)
+        sub.set_defaults(command=getattr(commands, name))
+        return sub
+
+    _run_options(command("run", "Train and evaluate methods, and save their policies."))
+    _point_options(command("solve", "Solve one robust OPF."))
+    prescribe = command("prescribe", "Print a policy's intervals for new contexts, as CSV.")
+    prescribe.add_argument("policy", metavar="POLICY", help="a policy file from `run`")
+    prescribe.add_argument("contexts", metavar="CONTEXTS", help="a table of demand and forecasts")
+    return parser
+
+
+def _run_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("study", metavar="STUDY", help=_STUDY)
+    add("--out", metavar="DIR", help="where results go (default: a new folder in results/)")
+    add(
+        "--method",
+        action="append",
+        metavar="M",
+        help=f"{', '.join(METHODS)}; may be repeated (default: all)",
+    )
+    add(
+        "--objective",
+        default="cost",
+        choices=CHOICES["objective"],
+        help="least cost (default), or a risk target",
+    )
+    add(
+        "--risk",
+        type=float,
+        default=0.01,
+        help="the chance objective's target rate of exceedance (0.01)",
+    )
+    add(
+        "--preset",
+        default="default",
+        choices=CHOICES["preset"],
+        help="paper: the settings behind its figures",
+    )
+    add(
+        "--seed",
+        type=int,
+        default=0,
+        metavar="N",
+        help="seeds the training and any synthetic data (0)",
+    )
+    add("--epochs", type=int, metavar="N", help="training steps for each method")
+    _solver_options(parser)
+
+
+def _point_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("study", metavar="STUDY|NETWORK", help=f"{_STUDY}; or a network file")
+    add(
+        "--point",
+        metavar="FILE",
+        help="JSON with demand, forecasts and intervals (default: nominal)",
+    )
+    add("--policy", metavar="FILE", help="take the set from this policy")
+    add("--regularization", type=float, metavar="X", help="in $/MW^2h; 0 gives the exact problem")
+    add("--json", action="store_true", help="print JSON")
+    _solver_options(parser)
+
+
+def _solver_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--solver",
+        default="highs",
+        metavar="S",
+        help="highs (default), piqp, ipopt or any Pyomo solver",
+    )

@@ -1,0 +1,53 @@
+"""A dispatch for scripts (JSON) and for people (text)."""
+
+from typing import Any
+
+import pandas as pd
+
+from pomodel import Dispatch
+
+MOST_ROWS = 40
+
+
+def dispatch_json(dispatch: Dispatch) -> dict[str, Any]:
+    generators, resources = dispatch.generators, dispatch.resources
+    columns = [
+        *(generators[name] for name in ("dispatch_mw", "reserve_up_mw", "reserve_down_mw")),
+        dispatch.lines.flow_mw,
+        dispatch.buses.price,
+        *(resources[name] for name in ("curtailment_mw", "center_mw", "half_width_mw")),
+    ]
+    return {
+        "objective": dispatch.objective,
+        "shortfall_penalty": dispatch.shortfall_penalty,
+        **{str(column.name): (column + 0.0).to_dict() for column in columns},
+        "participation": dispatch.participation.to_dict("index"),
+        "solver": dispatch.solver,
+        "fallbacks": dispatch.fallbacks,
+    }
+
+
+def dispatch_text(dispatch: Dispatch) -> str:
+    lines = dispatch.lines.drop(columns=["margin_up_mw", "margin_down_mw"])
+    generators = dispatch.generators
+    if len(lines) > MOST_ROWS:
+        lines = lines.iloc[(-lines.worst_flow_mw / lines.limit_mw).argsort(kind="stable")]
+    if len(generators) > MOST_ROWS:
+        generators = generators.sort_values("dispatch_mw", ascending=False, kind="stable")
+    tables = [generators, dispatch.resources, lines, dispatch.buses]
+    return "\n\n".join([headline(dispatch), *(table_text(table) for table in tables if len(table))])
+
+
+def headline(dispatch: Dispatch) -> str:
+    return (
+        f"Objective {dispatch.objective:,.2f} $/h, of which shortfall penalty "
+        f"{dispatch.shortfall_penalty:,.2f} $/h. Solved by {dispatch.solver}; KKT check passed."
+    )
+
+
+def table_text(table: pd.DataFrame, digits: int = 2) -> str:
+    """The first rows, with the index as a column."""
+    shown = table.head(MOST_ROWS).reset_index()
+    text = shown.to_string(index=False, float_format=lambda value: f"{value:z,.{digits}f}")
+    hidden = len(table) - len(shown)
+    return text + (f"\n... and {hidden:,} more; --json lists all." if hidden else "")

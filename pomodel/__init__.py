@@ -1,0 +1,30 @@
+"""Networks, uncertainty sets and the robust DC optimal power flow."""
+
+from pomodel.dispatch import Dispatch
+from pomodel.errors import DataWarning, InputError
+from pomodel.exposure import Exposure
+from pomodel.network import Network
+from pomodel.opf import RobustOPF, build_model
+from pomodel.sets import Box, UncertaintySet
+from pomodel.system import Context, Prices, Resource, System
+from sensitivity import InfeasibleError, SolverError
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Box",
+    "Context",
+    "DataWarning",
+    "Dispatch",
+    "Exposure",
+    "InfeasibleError",
+    "InputError",
+    "Network",
+    "Prices",
+    "Resource",
+    "RobustOPF",
+    "SolverError",
+    "System",
+    "UncertaintySet",
+    "build_model",
+]

@@ -1,0 +1,134 @@
+"""The result of one robust OPF, as labelled tables."""
+
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from pomodel.compiled import COSTS, CompiledModel
+from pomodel.exposure import Exposure
+from pomodel.screening import Screened
+from pomodel.sets import UncertaintySet
+from pomodel.system import Context
+from sensitivity.sparse import Array
+
+
+class Dispatch:
+    """A checked optimum. Powers are in MW, costs in $/h and prices in $/MWh."""
+
+    def __init__(
+        self,
+        compiled: CompiledModel,
+        context: Context,
+        uncertainty: UncertaintySet,
+        solved: Screened,
+    ) -> None:
+        self.system, self.context, self.uncertainty = compiled.system, context, uncertainty
+        self._compiled, self._solved, self._optimum = compiled, solved, solved.optimum
+
+    def __repr__(self) -> str:
+        return f"Dispatch(objective={self.objective:,.2f} $/h, solver={self.solver!r})"
+
+    @property
+    def solver(self) -> str:
+        """The method that gave the result."""
+        return self._optimum.solver
+
+    @property
+    def fallbacks(self) -> tuple[str, ...]:
+        """Each method that failed on the way, and why."""
+        return self._solved.failures
+
+    @cached_property
+    def objective(self) -> float:
+        """With the shortfall penalty, without regularisation."""
+        return self._optimum.value() - self._optimum.value("regularization")
+
+    @cached_property
+    def shortfall_penalty(self) -> float:
+        return self._optimum.value("shortfall_penalty")
+
+    @property
+    def scheduled_cost(self) -> float:
+        """What is paid ahead of time: energy, reserve and curtailment."""
+        return self.objective - self.shortfall_penalty
+
+    @property
+    def costs(self) -> pd.Series:
+        """Each term of the model's objective."""
+        return pd.Series({name: self._optimum.value(name) for name in COSTS}, name="$/h")
+
+    @property
+    def exposure(self) -> Exposure:
+        return self._solved.exposure
+
+    @property
+    def generators(self) -> pd.DataFrame:
+        x, system = self._solved.decisions, self.system
+        reserves = np.zeros((2, len(x.dispatch)))
+        reserves[:, system._providers] = x.reserve_up, x.reserve_down
+        return system.network.generators[["bus"]].assign(
+            dispatch_mw=x.dispatch, reserve_up_mw=reserves[0], reserve_down_mw=reserves[1]
+        )
+
+    @property
+    def participation(self) -> pd.DataFrame:
+        """A[g, j]: the share of resource j's error that generator g makes up for."""
+        names = self.system.network.generators.index
+        shares = np.zeros((len(names), len(self.system.resources)))
+        shares[self.system._providers] = self._solved.decisions.participation
+        return pd.DataFrame(shares, names, pd.Index(self.system.resource_names, name="resource"))
+
+    @property
+    def resources(self) -> pd.DataFrame:
+        columns = {
+            "forecast_mw": self.context.forecast_mw,
+            "curtailment_mw": self._solved.decisions.curtailment,
+            "center_mw": self.uncertainty.center_mw,
+            "half_width_mw": self.uncertainty.spread(np.eye(len(self.system.resources))),
+        }
+        return pd.DataFrame(columns, pd.Index(self.system.resource_names, name="resource"))
+
+    @property
+    def lines(self) -> pd.DataFrame:
+        """Base flows, the margins fmax ∓ f, and the largest |flow| over the set."""
+        flow, response = self._solved.flows[:, 0], self._solved.flows[:, 1:]
+        limit = np.full(len(flow), np.inf)
+        limit[self.system._rated] = self._optimum.theta[self._compiled.positions["line_limit_mw"]]
+        worst = np.abs(flow + response @ self.uncertainty.center_mw)
+        return self.system.network.lines[["from_bus", "to_bus"]].assign(
+            flow_mw=flow,
+            limit_mw=limit,
+            margin_up_mw=limit - flow,
+            margin_down_mw=limit + flow,
+            worst_flow_mw=worst + self.uncertainty.spread(response),
+        )
+
+    @property
+    def buses(self) -> pd.DataFrame:
+        """Demand, and the price: the change in `objective` for one more MW of it."""
+        price = self._objective_gradient[self._compiled.positions["demand_mw"]]
+        columns = {"demand_mw": self.context.demand_mw, "price": price}
+        return pd.DataFrame(columns, self.system.network.buses.index)
+
+    @cached_property
+    def _objective_gradient(self) -> Array:
+        return self._optimum.value_gradient() - self._optimum.function_gradient("regularization")
+
+    def set_gradient(
+        self, grad_a: Array, grad_b: Array, scheduled: float = 1.0, shortfall: float = 0.0
+    ) -> dict[str, Array]:
+        """The gradient of a loss with respect to each field of the set, by one adjoint solve.
+
+        The arguments are the loss's derivatives with respect to `exposure.a`, `exposure.b`,
+        `scheduled_cost` and `shortfall_penalty`.
+        """
+        compiled, optimum = self._compiled, self._optimum
+        slope = compiled.scatter(compiled.physics.pull_back(grad_a, grad_b), len(optimum.x))
+        slope += scheduled * (optimum.slope() - optimum.slope("regularization"))
+        slope += (shortfall - scheduled) * optimum.slope("shortfall_penalty")
+        gradient = optimum.adjoint(slope)
+        return {
+            name: gradient[compiled.positions[name]].reshape(shape)
+            for name, shape in compiled.shapes.items()
+        }

@@ -1,0 +1,163 @@
+"""A grid as three tables, checked once."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pomodel.checks import LARGEST
+from pomodel.costs import checked_curve
+from pomodel.errors import InputError, listing, unknown
+from pomodel.ptdf import PowerFlow
+
+MAX_BUSES = 100_000
+
+_REQUIRED = object()
+_COLUMNS: dict[str, dict[str, Any]] = {
+    "bus": {"demand_mw": 0.0, "shunt_mw": 0.0},
+    "line": {
+        "from_bus": _REQUIRED,
+        "to_bus": _REQUIRED,
+        "reactance": _REQUIRED,
+        "limit_mw": np.inf,
+        "shift_deg": 0.0,
+    },
+    "generator": {
+        "bus": _REQUIRED,
+        "pmin_mw": 0.0,
+        "pmax_mw": _REQUIRED,
+        "energy_price": _REQUIRED,
+        "quadratic_price": 0.0,
+        "fixed_cost": 0.0,
+        "reserve_price": np.nan,
+        "reserve_eligible": True,
+    },
+}
+_UNLIMITED = {"limit_mw": np.inf, "pmax_mw": np.inf, "pmin_mw": -np.inf}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Network:
+    """Buses, lines and generators, each a DataFrame indexed by name.
+
+    - `buses`: `demand_mw` (nominal) and `shunt_mw` (drawn in every context).
+    - `lines`: `from_bus`, `to_bus`, `reactance` (p.u. on 100 MVA, times any tap ratio),
+      `limit_mw` (inf for none) and `shift_deg`.
+    - `generators`: `bus`, `pmin_mw`, `pmax_mw`, `energy_price`, `quadratic_price`, `fixed_cost`,
+      `reserve_price` (NaN to follow the energy price) and `reserve_eligible`.
+
+    Output p costs  fixed_cost + energy_price·p + quadratic_price·p²,  plus the piecewise-linear
+    curve through the (MW, $/h) points in `cost_curves`, for a generator that has one.
+    """
+
+    buses: pd.DataFrame
+    lines: pd.DataFrame
+    generators: pd.DataFrame
+    cost_curves: Mapping[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        buses = _table(self.buses, "bus", None)
+        if not 0 < len(buses) <= MAX_BUSES:
+            raise InputError(f"A network has 1 to {MAX_BUSES:,} buses, not {len(buses):,}.")
+        lines = _table(self.lines, "line", buses.index)
+        generators = _table(self.generators, "generator", buses.index)
+        _check_lines(lines)
+        _check_generators(generators)
+        curves = {}
+        for name, curve in self.cost_curves.items():
+            if str(name) not in generators.index:
+                raise unknown("generator", name, generators.index, "cost_curves")
+            curves[str(name)] = checked_curve(name, curve)
+        vars(self).update(buses=buses, lines=lines, generators=generators, cost_curves=curves)
+
+    def __repr__(self) -> str:
+        sizes = len(self.buses), len(self.lines), len(self.generators)
+        return "Network({} buses, {} lines, {} generators)".format(*sizes)
+
+    @cached_property
+    def _power_flow(self) -> PowerFlow:
+        return PowerFlow(self.buses.index, self.lines)
+
+    def ptdf(self, lines: Any = None) -> pd.DataFrame:
+        """MW of flow on `lines` (default: all) per MW sent from a bus to its island's first bus."""
+        names = self.lines.index if lines is None else pd.Index(lines)
+        for name in names.difference(self.lines.index):
+            raise unknown("line", name, self.lines.index)
+        rows = [self._power_flow.row(k) for k in self.lines.index.get_indexer(names)]
+        table = np.reshape(rows, (len(names), len(self.buses)))
+        return pd.DataFrame(table, index=names, columns=self.buses.index)
+
+
+def _table(given: Any, kind: str, buses: pd.Index | None) -> pd.DataFrame:
+    """A copy with text names, every column present, and every cell of the right type."""
+    if not isinstance(given, pd.DataFrame):
+        raise InputError(f"The {kind} table must be a DataFrame, not {type(given).__name__}.")
+    names = pd.Index([label(name) for name in given.index], name=kind, dtype=object)
+    if names.has_duplicates:
+        raise InputError(f"More than one {kind} is named {listing(names[names.duplicated()])}.")
+    for column in given.columns:
+        if column not in _COLUMNS[kind]:
+            raise unknown("column", column, _COLUMNS[kind], f"The {kind} table")
+    table = pd.DataFrame(index=names)
+    for column, default in _COLUMNS[kind].items():
+        if column not in given and default is _REQUIRED and len(names):
+            raise InputError(f"The {kind} table needs the column {column!r}.")
+        cells = given[column].to_numpy() if column in given else np.full(len(names), default)
+        if buses is not None and column.endswith("bus"):
+            table[column] = _bus_names(pd.Series(cells, names), f"{column} of {kind}", buses)
+        else:
+            table[column] = _numbers(pd.Series(cells, names), column, kind)
+    return table
+
+
+def label(name: Any) -> str:
+    """A name as text; the bus number 7.0 is '7'."""
+    return str(int(name)) if isinstance(name, float) and name.is_integer() else str(name)
+
+
+def _bus_names(cells: pd.Series, what: str, buses: pd.Index) -> pd.Series:
+    cells = cells.map(label).astype(object)
+    for name, bus in cells[~cells.isin(buses)].items():
+        raise unknown("bus", bus, buses, f"{what} {name}")
+    return cells
+
+
+def _numbers(cells: pd.Series, column: str, kind: str) -> pd.Series:
+    values = pd.to_numeric(cells, errors="coerce").astype(float)
+    if column in _UNLIMITED:
+        values = values.mask(values * np.sign(_UNLIMITED[column]) >= LARGEST, _UNLIMITED[column])
+    fine = (values.abs() <= LARGEST) | (values == _UNLIMITED.get(column))
+    if column == "reserve_price":
+        fine |= cells.isna()
+    if column == "reserve_eligible":
+        fine = values.isin([0, 1])
+    for name, cell in cells[~fine].items():
+        need = "true or false" if column == "reserve_eligible" else "a finite number"
+        raise InputError(f"{column} of {kind} {name} must be {need}, not {cell}.")
+    return values.astype(bool) if column == "reserve_eligible" else values
+
+
+def _refuse(rows: pd.Series, message: str) -> None:
+    if rows.any():
+        raise InputError(message.format(listing(rows.index[rows])))
+
+
+def _check_lines(lines: pd.DataFrame) -> None:
+    _refuse(
+        lines.reactance.abs() < 1e-12,
+        "Line {} has zero reactance, so its flow is undefined. Merge its buses, or give it a small "
+        "reactance.",
+    )
+    _refuse(lines.limit_mw <= 0, "limit_mw of line {} must be positive; use inf for no limit.")
+
+
+def _check_generators(generators: pd.DataFrame) -> None:
+    _refuse(generators.pmin_mw > generators.pmax_mw, "Generator {} has pmin above pmax.")
+    _refuse(
+        generators.quadratic_price < 0,
+        "The cost of generator {} is not convex: its quadratic coefficient is negative.",
+    )
+    _refuse(generators.reserve_price < 0, "reserve_price of generator {} is negative.")

@@ -1,0 +1,92 @@
+"""Solve a compiled program, trusting no solver: check, polish, and fall back."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from sensitivity.diagnosis import raise_if_unsolvable
+from sensitivity.errors import SolverError
+from sensitivity.holding import restrict
+from sensitivity.optimum import Optimum
+from sensitivity.polish import Polished, polish
+from sensitivity.program import Program
+from sensitivity.qp import QP, TOLERANCE, residuals
+from sensitivity.scaling import Scaling, choose_scaling
+from sensitivity.solvers import Solver
+from sensitivity.solvers.method import Method, NoAnswer
+from sensitivity.sparse import Array, Mask
+
+
+def solve_program(program: Program, theta: Array, solver: Solver) -> Optimum:
+    """Return a point that passes the KKT check, or raise an error that says why there is none."""
+    atoms = program.parameters.atoms(theta)
+    qp = program.at(atoms)
+    failures: list[str] = []
+    scaling = choose_scaling(qp, program.magnitudes)
+    for _ in range(2):
+        scaled = scaling.apply(qp)
+        for method in solver.methods(scaled):
+            point = _attempt(method, scaled, failures)
+            if point is not None:
+                return _optimum(program, theta, atoms, qp, scaling, point, method, failures)
+            if len(failures) == 1:
+                raise_if_unsolvable(program, scaled)
+        scaling = choose_scaling(qp, np.ones(qp.n))  # The model's own units may be better.
+    raise SolverError(f"No solver passed the KKT check ({'; '.join(dict.fromkeys(failures))}).")
+
+
+def solve_holding(
+    program: Program, theta: Array, solver: Solver, held: Mask
+) -> tuple[Optimum, Array]:
+    """Solve with `held` variables at their lower bounds, and say how much each wants to rise.
+
+    The result solves the whole program, and has passed its check, only if all those urges are 0.
+    Where the smaller problem gives trouble, the whole one is solved.
+    """
+    if held.any():
+        atoms = program.parameters.atoms(theta)
+        qp = program.at(atoms)
+        scaling = choose_scaling(qp, program.magnitudes)
+        scaled = scaling.apply(qp)
+        restriction = restrict(scaled, held)
+        method = next(solver.methods(restriction.qp))
+        failures: list[str] = []
+        point = _attempt(method, restriction.qp, failures)
+        if point is None:
+            whole = solve_program(program, theta, solver)
+            return replace(whole, failures=(*failures, *whole.failures)), np.zeros(program.n)
+        point = restriction.lift(point)
+        reduced = point.y[qp.m :]
+        movable = held & (qp.lower[qp.m :] < qp.upper[qp.m :])
+        urge = np.where(movable & (reduced > TOLERANCE / 10), reduced, 0.0)
+        if urge.any() or residuals(scaled, point.x, point.y).acceptable:
+            return _optimum(program, theta, atoms, qp, scaling, point, method, []), urge
+    return solve_program(program, theta, solver), np.zeros(program.n)
+
+
+def _attempt(method: Method, qp: QP, failures: list[str]) -> Polished | None:
+    try:
+        x, y = method.run(qp) if qp.n else (np.zeros(0), np.zeros(qp.m))
+        if not (np.isfinite(x).all() and np.isfinite(y).all()):
+            raise NoAnswer("its answer is not finite")
+    except NoAnswer as reason:
+        failures.append(f"{method.name}: {reason}")
+        return None
+    point = polish(qp, x, y)
+    if point is None:
+        failures.append(f"{method.name}: its answer fails the KKT check")
+    return point
+
+
+def _optimum(
+    program: Program,
+    theta: Array,
+    atoms: Array,
+    qp: QP,
+    scaling: Scaling,
+    point: Polished,
+    method: Method,
+    failures: list[str],
+) -> Optimum:
+    x, y = point.x * scaling.variable, point.y * scaling.multiplier
+    return Optimum(program, theta, atoms, qp, scaling, point.kkt, x, y, method.name, (*failures,))

@@ -1,0 +1,148 @@
+"""Walk a Pyomo model once, and keep its coefficients as functions of the parameters."""
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.repn import generate_standard_repn
+
+from sensitivity.errors import ModelError
+from sensitivity.parameters import Parameters
+from sensitivity.program import LOWER, OBJECTIVE, UPPER, Fragment, Program
+from sensitivity.terms import CONSTANT, Terms
+
+Term = tuple[int, int, int, float]
+
+_HARMLESS = (
+    pyo.Block, pyo.Constraint, pyo.Objective, pyo.Var, pyo.Param, pyo.Expression, pyo.Set,
+    pyo.RangeSet, pyo.SetOf, pyo.Suffix, pyo.BuildAction, pyo.BuildCheck,
+)  # fmt: skip
+
+
+class Compiler:
+    """Compiles a model, and later any blocks of extra constraints on its variables.
+
+    `parts` names expressions, such as pieces of the objective, to compile beside it.
+    `magnitude` gives a variable's typical size; without it, sizes are estimated at each solve.
+    """
+
+    def __init__(
+        self,
+        model: Any,
+        parts: Mapping[str, Any] | None = None,
+        magnitude: Callable[[Any], float] | None = None,
+    ) -> None:
+        self.objective = _objective(model)
+        self.sign = 1.0 if self.objective.sense == pyo.minimize else -1.0
+        self.parameters = Parameters(_parameters(model))
+        self._magnitude = magnitude
+        self.column: dict[int, int] = {}
+        self.base = self.compile(model, self.objective, parts)
+        self.column = {id(variable): k for k, variable in enumerate(self.base.variables)}
+
+    def program(self, extras: Iterable[Fragment] = ()) -> Program:
+        """The model together with some of the blocks compiled by `compile`."""
+        return Program([self.base, *extras], self.parameters, self.objective.name)
+
+    def compile(self, block: Any, cost: Any, parts: Mapping[str, Any] | None = None) -> Fragment:
+        """Compile the active constraints of `block`, and `cost`, its share of the objective."""
+        constraints = list(block.component_data_objects(pyo.Constraint, active=True))
+        bodies = [_linear(constraint) for constraint in constraints]
+        functions = {name: _quadratic(f, name) for name, f in (parts or {}).items()}
+        functions[OBJECTIVE] = _quadratic(self.sign * cost.expr, cost.name)
+        variables = self._new_variables(block, [*bodies, *functions.values()])
+        column = self.column | {id(v): k for k, v in enumerate(variables, len(self.column))}
+        matrix: list[Term] = []
+        row_bounds: list[Term] = []
+        for row, (constraint, body) in enumerate(zip(constraints, bodies, strict=True)):
+            for variable, coefficient in zip(body.linear_vars, body.linear_coefs, strict=True):
+                matrix += self._terms(row, column[id(variable)], coefficient)
+            row_bounds += self._bounds(row, constraint, body.constant)
+        bounds = [term for v in variables for term in self._bounds(column[id(v)], v, 0)]
+        return Fragment(
+            variables,
+            constraints,
+            Terms.of(matrix),
+            Terms.of(row_bounds),
+            Terms.of(bounds),
+            {name: self._function(f, column) for name, f in functions.items()},
+            None if self._magnitude is None else np.array([*map(self._magnitude, variables)]),
+        )
+
+    def _new_variables(self, block: Any, expressions: Iterable[Any]) -> list[Any]:
+        """The variables in use that have no column yet, in the order of their declaration."""
+        used = {id(v): v for e in expressions for v in e.linear_vars}
+        used |= {id(v): v for e in expressions for pair in e.quadratic_vars for v in pair}
+        declared = {id(v): v for v in block.component_data_objects(pyo.Var) if id(v) in used}
+        variables = [v for key, v in (declared | used).items() if key not in self.column]
+        for variable in variables:
+            if not variable.is_continuous():
+                raise ModelError(
+                    f"Variable {variable.name} is not continuous, so the solution has no "
+                    "derivative. Fix it at a value, or relax its domain."
+                )
+        return variables
+
+    def _terms(self, i: int, j: int, coefficient: Any) -> list[Term]:
+        combination = self.parameters.expand(coefficient)
+        return [(i, j, atom, weight) for atom, weight in combination.items() if weight != 0]
+
+    def _bounds(self, index: int, component: Any, constant: Any) -> list[Term]:
+        terms: list[Term] = []
+        for side, bound, absent in (
+            (LOWER, component.lower, -np.inf),
+            (UPPER, component.upper, np.inf),
+        ):
+            terms += self._terms(index, side, absent if bound is None else bound - constant)
+        return terms
+
+    def _function(self, f: Any, column: Mapping[int, int]) -> Terms:
+        terms = self._terms(CONSTANT, CONSTANT, f.constant)
+        for variable, coefficient in zip(f.linear_vars, f.linear_coefs, strict=True):
+            terms += self._terms(column[id(variable)], CONSTANT, coefficient)
+        for (first, second), coefficient in zip(f.quadratic_vars, f.quadratic_coefs, strict=True):
+            terms += self._terms(column[id(first)], column[id(second)], coefficient)
+        return Terms.of(terms)
+
+
+def _objective(model: Any) -> Any:
+    if not hasattr(model, "component_data_objects") or not model.is_constructed():
+        raise ModelError(
+            "Expected a concrete Pyomo model. For an abstract one, call create_instance() first."
+        )
+    for component in model.component_objects(active=True):
+        if component.ctype not in _HARMLESS and hasattr(component, "deactivate"):
+            raise ModelError(
+                f"{component.name} is a {component.ctype.__name__}, which no LP or QP can hold."
+            )
+    objectives = list(model.component_data_objects(pyo.Objective, active=True))
+    if len(objectives) != 1:
+        found = ", ".join(objective.name for objective in objectives) or "none"
+        raise ModelError(f"The model needs exactly one active objective; it has {found}.")
+    return objectives[0]
+
+
+def _parameters(model: Any) -> list[Any]:
+    found = [
+        param[index]
+        for param in model.component_objects(pyo.Param)
+        if param.mutable
+        for index in (param.index_set() if param.index_set().isfinite() else param)
+    ]
+    found += [variable for variable in model.component_data_objects(pyo.Var) if variable.fixed]
+    return list({id(component): component for component in found}.values())
+
+
+def _linear(constraint: Any) -> Any:
+    body = generate_standard_repn(constraint.body, compute_values=False, quadratic=False)
+    if body.nonlinear_expr is not None:
+        raise ModelError(f"Constraint {constraint.name} is not linear in the variables.")
+    return body
+
+
+def _quadratic(expression: Any, name: str) -> Any:
+    function = generate_standard_repn(expression, compute_values=False, quadratic=True)
+    if function.nonlinear_expr is not None:
+        raise ModelError(f"Objective {name} is neither linear nor quadratic in the variables.")
+    return function

@@ -1,0 +1,39 @@
+"""What can go wrong with a model or a solve, one type for each remedy."""
+
+from collections.abc import Sequence
+
+
+class SensitivityError(Exception):
+    """Base of every error of this package."""
+
+
+class ModelError(SensitivityError, ValueError):
+    """The model is no LP or convex QP, or a name or value does not fit it."""
+
+
+class InfeasibleError(SensitivityError):
+    """No point satisfies all constraints; `constraints` names some that conflict."""
+
+    def __init__(self, message: str, constraints: Sequence[str] = ()) -> None:
+        super().__init__(message)
+        self.constraints = tuple(constraints)
+
+
+class UnboundedError(SensitivityError):
+    """The objective improves without end."""
+
+
+class SolverError(SensitivityError):
+    """No solver gave a point that passes the KKT check."""
+
+
+class SolverUnavailableError(SensitivityError, ValueError):
+    """The solver is unknown or not installed, or it rejects an option."""
+
+
+class FallbackWarning(UserWarning):
+    """The chosen solver failed the KKT check, and another method gave the result."""
+
+
+class KinkWarning(UserWarning):
+    """The solution has no two-sided derivative with respect to some parameter."""

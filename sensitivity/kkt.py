@@ -1,0 +1,86 @@
+"""The KKT system of one active set, factorised once for polish, forward and adjoint solves."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg.lapack import dgetrf, dgetrs
+from scipy.sparse.linalg import splu
+
+from sensitivity.qp import QP
+from sensitivity.sparse import Array, Index, Triplets, blocks, diagonal, largest
+
+Sides = NDArray[np.int8]
+"""For each constraint: −1 at its lower bound, +1 at its upper bound, 0 inactive."""
+
+SHIFT = 1e-10
+"""δ: keeps the matrix regular when active rows are dependent or x is not unique."""
+
+DENSE_BELOW = 110
+"""Under this order, LAPACK is done before SuperLU has set itself up."""
+
+
+@dataclass(slots=True)
+class KKT:
+    """The equations  P dx + Cᵀ dy = a,  C dx = b  over the active constraints.
+
+    A variable at a bound is known from b, so `matrix` has only `free` variables and active `rows`.
+    """
+
+    qp: QP
+    side: Sides
+    free: Index
+    rows: Index
+    matrix: Triplets
+    solve_shifted: Callable[[Array], Array]
+
+    def solve(self, a: Array, b: Array) -> tuple[Array, Array]:
+        """Return (dx, dy). The system is symmetric, so this is the adjoint solve too."""
+        qp, m = self.qp, self.qp.m
+        dx, dy = b[m:].copy(), np.zeros(m + qp.n)
+        dx[self.free] = 0
+        top, bottom = (a - qp.P @ dx, b[:m] - qp.A @ dx) if dx.any() else (a, b)
+        step = self.refine(np.concatenate([top[self.free], bottom[self.rows]]))
+        dx[self.free], dy[self.rows] = step[: len(self.free)], step[len(self.free) :]
+        dy[m:] = a - qp.P @ dx - qp.A.T @ dy[:m]
+        dy[m + self.free] = 0
+        return dx, dy
+
+    def refine(self, rhs: Array) -> Array:
+        """Solve with the true matrix: iterative refinement removes the error of the shift."""
+        step = self.solve_shifted(rhs)
+        good_enough, previous = 1e-15 * largest(rhs), np.inf
+        for _ in range(20):
+            residual = rhs - self.matrix @ step
+            error = largest(residual)
+            if error <= good_enough or error > 0.7 * previous:
+                break
+            step, previous = step + self.solve_shifted(residual), error
+        return step
+
+
+def factorise(qp: QP, side: Sides) -> KKT:
+    """Assemble and factorise the KKT matrix of the constraints that `side` marks as active."""
+    rows, free = side[: qp.m].nonzero()[0], (side[qp.m :] == 0).nonzero()[0]
+    H, J = qp.P.select(free, free), qp.A.select(rows, free)
+    matrix = blocks([[H, J.T],
+                     [J, None]])  # fmt: skip
+    shift = np.full(matrix.shape[0], -SHIFT)
+    shift[: len(free)] = SHIFT
+    return KKT(qp, side, free, rows, matrix, _lu(matrix, diagonal(shift)))
+
+
+def _lu(matrix: Triplets, shift: Triplets) -> Callable[[Array], Array]:
+    shifted = Triplets(
+        np.concatenate([matrix.row, shift.row]),
+        np.concatenate([matrix.col, shift.col]),
+        np.concatenate([matrix.value, shift.value]),
+        matrix.shape,
+    )
+    if matrix.shape[0] == 0:
+        return np.copy
+    if matrix.shape[0] < DENSE_BELOW:
+        lu, pivots, _ = dgetrf(shifted.toarray().T, overwrite_a=True)
+        return lambda rhs: dgetrs(lu, pivots, rhs)[0]
+    return splu(shifted.tocsc()).solve

@@ -1,0 +1,95 @@
+"""A checked solution, and its derivatives by the implicit function theorem.
+
+On the active constraints, the solution satisfies  Px + q + Cᵀy = 0  and  Cx = b.
+Differentiating both gives
+
+    [P  Cᵀ] [dx]   [−(dP x + dq + dAᵀ y)]
+    [C  0 ] [dy] = [  db − dA x         ]
+
+The term dAᵀy is there because parameters may multiply variables.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sensitivity.kkt import KKT
+from sensitivity.program import LOWER, OBJECTIVE, Program
+from sensitivity.qp import QP
+from sensitivity.scaling import Scaling
+from sensitivity.sparse import Array
+
+
+@dataclass(slots=True)
+class Optimum:
+    """x* and its multipliers in the model's units. `kkt` belongs to the scaled problem."""
+
+    program: Program
+    theta: Array
+    atoms: Array
+    qp: QP
+    scaling: Scaling
+    kkt: KKT
+    x: Array
+    y: Array
+    solver: str
+    failures: tuple[str, ...]  # the methods that were tried first, and why each failed
+
+    def value(self, function: str = OBJECTIVE) -> float:
+        return self.program.functions[function].value(self.x, self.atoms)
+
+    def slope(self, function: str = OBJECTIVE) -> Array:
+        """∂f/∂x of a compiled function."""
+        return self.program.functions[function].gradient(self.x, self.atoms)
+
+    def perturbation(self, direction: Array) -> tuple[Array, Array]:
+        """The right-hand side of the system above for dθ = direction."""
+        d = self.program.tangent(self.program.parameters.push(self.theta, direction))
+        b = np.where(self.kkt.side > 0, d.upper, d.lower)
+        b[: d.m] -= d.A @ self.x
+        return -(d.P @ self.x + d.q + d.A.T @ self.y[: d.m]), b
+
+    def forward(self, direction: Array) -> tuple[Array, Array]:
+        """(dx, dy) for dθ = direction."""
+        return self._solve(*self.perturbation(direction))
+
+    def adjoint(self, x_weights: Array, y_weights: Array | None = None) -> Array:
+        """∇θ (x_weights · x* + y_weights · y*), from one solve."""
+        v, w = self._solve(x_weights, np.zeros_like(self.y) if y_weights is None else y_weights)
+        program, x, y, count = self.program, self.x, self.y, len(self.atoms)
+        A, P, q = program.matrix, program.hessian, program.linear
+        gradient = (
+            self._bound_gradient(w)
+            - A.pull(y[A.i] * v[A.j] + w[A.i] * x[A.j], count)
+            - P.pull(v[P.i] * x[P.j], count)
+            - q.pull(v[q.i], count)
+        )
+        return program.parameters.pull(self.theta, gradient)
+
+    def value_gradient(self) -> Array:
+        """∇θ of the optimal value: by the envelope theorem, ∂/∂θ of the Lagrangian."""
+        program, count = self.program, len(self.atoms)
+        A = program.matrix
+        gradient = (
+            program.functions[OBJECTIVE].atom_gradient(self.x, count)
+            + A.pull(self.y[A.i] * self.x[A.j], count)
+            - self._bound_gradient(self.y)
+        )
+        return program.parameters.pull(self.theta, gradient)
+
+    def function_gradient(self, function: str) -> Array:
+        """∇θ f(x*(θ), θ) of a compiled function."""
+        direct = self.program.functions[function].atom_gradient(self.x, len(self.atoms))
+        return self.program.parameters.pull(self.theta, direct) + self.adjoint(self.slope(function))
+
+    def _solve(self, a: Array, b: Array) -> tuple[Array, Array]:
+        unit = self.scaling
+        dx, dy = self.kkt.solve(a * unit.variable / unit.cost, b / unit.constraint)
+        return dx * unit.variable, dy * unit.multiplier
+
+    def _bound_gradient(self, weights: Array) -> Array:
+        """∇φ (weights · b), where b holds the active bounds."""
+        bounds = self.program.bounds
+        active = self.kkt.side[bounds.i] == np.where(bounds.j == LOWER, -1, 1)
+        active &= np.isfinite(bounds.weight)
+        return bounds.where(active).pull(weights[bounds.i[active]], len(self.atoms))

@@ -1,0 +1,140 @@
+"""The vector θ of a model's parameters, and the atoms φ(θ) that its coefficients are made of.
+
+Every coefficient is a weighted sum of atoms: the number 1, the parameters themselves, and any
+nonlinear expressions of them. Only the last kind needs Pyomo after compiling.
+"""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.core import expr
+from pyomo.core.expr.calculus.derivatives import Modes, differentiate
+from pyomo.core.expr.calculus.diff_with_pyomo import DifferentiationException
+
+from sensitivity.errors import ModelError
+from sensitivity.sparse import Array
+
+ONE = 0
+"""The atom that is the number 1."""
+
+Combination = dict[int, float]
+
+
+class Parameters:
+    """The mutable Params and fixed variables of a model, in a fixed order."""
+
+    def __init__(self, components: Sequence[Any]) -> None:
+        self.components = list(components)
+        self.position = {id(component): k for k, component in enumerate(self.components)}
+        self._nonlinear: list[_NonlinearAtom] = []
+
+    def __len__(self) -> int:
+        return len(self.components)
+
+    def current(self) -> Array:
+        """θ as it stands in the model; NaN where a parameter has no value."""
+        return np.array([value_of(component) for component in self.components], dtype=float)
+
+    def atoms(self, theta: Array) -> Array:
+        """φ(θ)."""
+        return np.concatenate([[1.0], theta, [atom.value(theta) for atom in self._nonlinear]])
+
+    def push(self, theta: Array, direction: Array) -> Array:
+        """(∂φ/∂θ) · direction."""
+        slopes = [atom.gradient(theta) @ direction[atom.inputs] for atom in self._nonlinear]
+        return np.concatenate([[0.0], direction, slopes])
+
+    def pull(self, theta: Array, weights: Array) -> Array:
+        """(∂φ/∂θ)ᵀ · weights."""
+        gradient = weights[1 : 1 + len(self)].copy()
+        for atom, weight in zip(self._nonlinear, weights[1 + len(self) :], strict=False):
+            gradient[atom.inputs] += weight * atom.gradient(theta)
+        return gradient
+
+    def inputs(self, atom: int) -> list[int]:
+        """The positions in θ that an atom depends on."""
+        if atom > len(self):
+            return self._nonlinear[atom - len(self) - 1].inputs
+        return [] if atom == ONE else [atom - 1]
+
+    def expand(self, expression: Any) -> Combination:
+        """Write an expression without free variables as {atom: weight}."""
+        if isinstance(expression, int | float):
+            return {ONE: expression}
+        combination: Combination = defaultdict(float)
+        self._add(expression, 1.0, combination)
+        return combination
+
+    def _add(self, node: Any, weight: float, into: Combination) -> None:
+        if id(node) in self.position:
+            into[1 + self.position[id(node)]] += weight
+        elif _is_number(node):
+            into[ONE] += weight * pyo.value(node)
+        elif node.is_named_expression_type():
+            self._add(node.expr, weight, into)
+        elif isinstance(node, expr.SumExpression):
+            for term in node.args:
+                self._add(term, weight, into)
+        elif isinstance(node, expr.NegationExpression):
+            self._add(node.args[0], -weight, into)
+        elif isinstance(node, expr.ProductExpression) and any(map(_is_number, node.args)):
+            factor, rest = node.args if _is_number(node.args[0]) else node.args[::-1]
+            self._add(rest, weight * pyo.value(factor), into)
+        elif isinstance(node, expr.DivisionExpression) and _is_number(node.args[1]):
+            self._add(node.args[0], weight / pyo.value(node.args[1]), into)
+        else:
+            self._nonlinear.append(_NonlinearAtom(node, self.position))
+            into[len(self) + len(self._nonlinear)] += weight
+
+
+def value_of(component: Any) -> float:
+    value = component(exception=False)
+    return value if isinstance(value, int | float | np.number) else np.nan  # type: ignore[return-value]
+
+
+def _is_number(node: Any) -> bool:
+    """True for literals, immutable Params and units: leaves that are no parameter."""
+    if not hasattr(node, "is_expression_type"):
+        return True
+    return bool(node.is_constant()) or not (
+        node.is_expression_type() or node.is_variable_type() or node.is_parameter_type()
+    )
+
+
+class _NonlinearAtom:
+    """An expression such as p1*p2, copied onto stand-ins so that the model is never changed."""
+
+    def __init__(self, node: Any, position: dict[int, int]) -> None:
+        self.text = str(node)
+        leaves = [*expr.identify_mutable_parameters(node), *expr.identify_variables(node)]
+        leaves = [leaf for leaf in leaves if id(leaf) in position]
+        self.inputs = [position[id(leaf)] for leaf in leaves]
+        self._variable = pyo.Var(range(len(leaves)))
+        self._variable.construct()
+        self._stand_ins = list(self._variable.values())
+        swaps = {id(leaf): var for leaf, var in zip(leaves, self._stand_ins, strict=True)}
+        self._expression = expr.replace_expressions(node, swaps)
+
+    def value(self, theta: Array) -> float:
+        self._load(theta)
+        try:
+            return float(self._expression())
+        except (ArithmeticError, ValueError, TypeError) as error:
+            raise ModelError(f"{self.text} has no value at these parameters: {error}") from None
+
+    def gradient(self, theta: Array) -> Array:
+        self._load(theta)
+        try:
+            slopes = differentiate(
+                self._expression, wrt_list=self._stand_ins, mode=Modes.reverse_numeric
+            )
+            return np.array(slopes, dtype=float)
+        except (ArithmeticError, ValueError, TypeError, DifferentiationException) as error:
+            raise ModelError(f"{self.text} has no derivative here: {error}") from None
+
+    def _load(self, theta: Array) -> None:
+        for stand_in, k in zip(self._stand_ins, self.inputs, strict=True):
+            stand_in.set_value(float(theta[k]))

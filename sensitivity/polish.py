@@ -1,0 +1,103 @@
+"""Turn a solver's approximate answer into an exact one with a known active set."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sensitivity.kkt import KKT, Sides, factorise
+from sensitivity.qp import QP, residuals
+from sensitivity.sparse import Array, Mask, largest
+
+TIGHT = 1e-10
+"""A scaled slack under this is zero."""
+
+
+@dataclass(slots=True)
+class Polished:
+    """A point that passed the KKT check. `kkt` treats every tight constraint as active."""
+
+    x: Array
+    y: Array
+    kkt: KKT
+
+
+def polish(qp: QP, x: Array, y: Array, steps: int = 200) -> Polished | None:
+    """Solve the KKT equations on the active set that (x, y) suggests; None if the check fails.
+
+    Where the guess is wrong, the step to that solution meets a bound or flips a multiplier's
+    sign. The walk stops there, changes the state of that constraint, and goes on.
+    """
+    m = qp.m
+    side = _guess_sides(qp, x, y)
+    equality = qp.lower == qp.upper
+    y = np.where(equality | (side * y > 0), y, 0.0)
+    stalls = 0
+    for _ in range(steps):
+        bound = np.where(side > 0, qp.upper, qp.lower)
+        x = np.where(side[m:] != 0, bound[m:], x)
+        activity = qp.activity(x)
+        try:
+            kkt = factorise(qp, side)
+        except RuntimeError:  # SuperLU's word for a singular matrix
+            return None
+        dx, dy = kkt.solve(-qp.stationarity(x, y), np.where(side != 0, bound - activity, 0.0))
+        change = qp.activity(dx)
+        reach = _reach(qp, np.where(equality, 0, side * y), side * dy * ~equality, activity, change,
+                       side)  # fmt: skip
+        length = reach.min(initial=np.inf)
+        if length >= 1:
+            x, y = x + dx, y + dy
+            y[~equality & (side * y < 0)] = 0
+            if residuals(qp, x, y).acceptable:
+                return _finish(kkt, x, y)
+            stalls += 1
+            if stalls > 3:
+                return None
+            continue
+        x, y = x + length * dx, y + length * dy
+        blocking = reach <= length * (1 + 1e-9)
+        y[blocking] = 0
+        side = np.where(blocking, np.where(side == 0, np.sign(change), 0), side).astype(np.int8)
+    return None
+
+
+def tight_sides(qp: QP, x: Array, y: Array) -> Sides:
+    """Mark every constraint without slack. Where both bounds meet, the multiplier picks one."""
+    activity = qp.activity(x)
+    margin = TIGHT * (1 + np.abs(activity))
+    return _sides(activity - qp.lower <= margin, qp.upper - activity <= margin, y)
+
+
+def _guess_sides(qp: QP, x: Array, y: Array) -> Sides:
+    activity = qp.activity(x)
+    equality = qp.lower == qp.upper
+    at_lower = activity - qp.lower <= np.maximum(-y, TIGHT)
+    at_upper = qp.upper - activity <= np.maximum(y, TIGHT)
+    return _sides(at_lower | equality, at_upper | equality, y)
+
+
+def _sides(at_lower: Mask, at_upper: Mask, y: Array) -> Sides:
+    upper = at_upper & (~at_lower | (y >= 0))
+    return upper.astype(np.int8) - (at_lower & ~upper)
+
+
+def _reach(
+    qp: QP, force: Array, force_change: Array, activity: Array, change: Array, side: Sides
+) -> Array:
+    """For each constraint, the share of the step after which its state must change."""
+    inactive = side == 0
+    slack = np.where(change > 0, qp.upper - activity, activity - qp.lower)
+    room = np.maximum(np.where(inactive, slack, force), 0)
+    used = np.where(inactive, np.abs(change), -force_change)
+    margin = np.where(inactive, TIGHT * (1 + np.abs(activity)), 1e-11 + 1e-14 * largest(force))
+    return np.divide(room, used, out=np.full(len(room), np.inf), where=used > room + margin)
+
+
+def _finish(kkt: KKT, x: Array, y: Array) -> Polished:
+    """A tight constraint with a zero multiplier may still hold x, so derivatives need it too."""
+    tight = tight_sides(kkt.qp, x, y)
+    side = np.where(tight != 0, tight, kkt.side)
+    if ((side != 0) != (kkt.side != 0)).any():
+        return Polished(x, y, factorise(kkt.qp, side))
+    kkt.side = side
+    return Polished(x, y, kkt)

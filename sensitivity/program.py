@@ -1,0 +1,153 @@
+"""A compiled model: the map from parameters to a QP, and its transpose."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from sensitivity.errors import ModelError
+from sensitivity.parameters import Parameters
+from sensitivity.qp import QP
+from sensitivity.sparse import Array, Index, Triplets, total
+from sensitivity.terms import CONSTANT, Quadratic, Terms
+
+LOWER, UPPER = 0, 1
+OBJECTIVE = "objective"
+
+
+@dataclass(frozen=True, eq=False)
+class Fragment:
+    """One compiled block. Its own variables are numbered after those of the main model."""
+
+    variables: list[Any]
+    constraints: list[Any]
+    matrix: Terms  # (row, variable), with the terms of one entry together
+    row_bounds: Terms  # (row, LOWER or UPPER)
+    variable_bounds: Terms  # (variable, LOWER or UPPER)
+    functions: dict[str, Terms]  # (variable, variable)
+    magnitudes: Array | None
+
+
+class Program:
+    """The main model, which is the first fragment, joined with any further ones."""
+
+    def __init__(self, fragments: Sequence[Fragment], parameters: Parameters, name: str) -> None:
+        self.parameters, self.objective_name = parameters, name
+        self.variables = [v for fragment in fragments for v in fragment.variables]
+        self.constraints = [c for fragment in fragments for c in fragment.constraints]
+        self.m, self.n = len(self.constraints), len(self.variables)
+        self.row_start = np.cumsum([0] + [len(f.constraints) for f in fragments])
+        self.matrix, self.bounds, self.functions = self._join(fragments)
+        sizes = [f.magnitudes for f in fragments if f.magnitudes is not None]
+        self.magnitudes = np.concatenate(sizes) if sizes else None
+
+        cost = self.functions[OBJECTIVE].terms
+        self.linear = cost.where((cost.i != CONSTANT) & (cost.j == CONSTANT))
+        half = cost.where(cost.j != CONSTANT)
+        self._separable = bool((half.i == half.j).all())
+        self.hessian = (
+            Terms(half.i, half.j, half.atom, 2 * half.weight)
+            if self._separable
+            else Terms.join([half, Terms(half.j, half.i, half.atom, half.weight)])
+        )
+        first = np.diff(self.matrix.i * self.n + self.matrix.j, prepend=-1) != 0
+        self._entry = np.cumsum(first) - 1
+        self._pattern = self.matrix.i[first], self.matrix.j[first]
+        self._bound_slot = self.bounds.j * (self.m + self.n) + self.bounds.i
+
+    def _join(self, fragments: Sequence[Fragment]) -> tuple[Terms, Terms, dict[str, Quadratic]]:
+        shared, start = len(fragments[0].variables), 0
+        matrix, bounds = [], []
+        functions: dict[str, list[Terms]] = {}
+        for fragment, top in zip(fragments, self.row_start, strict=False):
+            own = np.arange(start, start + len(fragment.variables))
+            column = np.concatenate([np.arange(shared if start else 0), own, [CONSTANT]])
+            a, rows, cols = fragment.matrix, fragment.row_bounds, fragment.variable_bounds
+            matrix.append(Terms(a.i + top, column[a.j], a.atom, a.weight))
+            bounds.append(Terms(rows.i + top, rows.j, rows.atom, rows.weight))
+            bounds.append(Terms(self.m + column[cols.i], cols.j, cols.atom, cols.weight))
+            for name, f in fragment.functions.items():
+                moved = Terms(column[f.i], column[f.j], f.atom, f.weight)
+                functions.setdefault(name, []).append(moved)
+            start += len(own)
+        joined = {name: Quadratic(Terms.join(parts)) for name, parts in functions.items()}
+        return Terms.join(matrix), Terms.join(bounds), joined
+
+    @cached_property
+    def variable_names(self) -> list[str]:
+        return [variable.name for variable in self.variables]
+
+    @cached_property
+    def constraint_names(self) -> list[str]:
+        """The m rows, then the n variable bounds."""
+        rows = [constraint.name for constraint in self.constraints]
+        return rows + [f"{name}.bounds" for name in self.variable_names]
+
+    def at(self, atoms: Array) -> QP:
+        """The QP for the given φ(θ); refuses one that is not finite or not convex."""
+        qp = self._evaluate(atoms, self.bounds.values(atoms))
+        finite = np.isfinite(qp.A.value.sum() + qp.q.sum() + qp.P.value.sum())
+        if not (finite and (qp.lower < np.inf).all() and (qp.upper > -np.inf).all()):
+            raise ModelError(self._not_finite(atoms))
+        self._check_convex(qp.P)
+        return qp
+
+    def tangent(self, atom_change: Array) -> QP:
+        """The derivative of the QP's data along a change of φ."""
+        bounds = np.where(np.isinf(self.bounds.weight), 0, self.bounds.weight)
+        return self._evaluate(atom_change, bounds * atom_change[self.bounds.atom])
+
+    def _evaluate(self, atoms: Array, bounds: Array) -> QP:
+        m, n = self.m, self.n
+        entries = total(self._entry, self.matrix.values(atoms), len(self._pattern[0]))
+        lower, upper = total(self._bound_slot, bounds, 2 * (m + n)).reshape(2, -1)
+        return QP(
+            Triplets(self.hessian.i, self.hessian.j, self.hessian.values(atoms), (n, n)),
+            total(self.linear.i, self.linear.values(atoms), n),
+            Triplets(*self._pattern, entries, (m, n)),
+            lower,
+            upper,
+        )
+
+    def _not_finite(self, atoms: Array) -> str:
+        tables = (self.matrix, self.linear, self.hessian, self.bounds)
+        used = np.unique(np.concatenate([table.atom for table in tables]))
+        bad = {k for atom in used[~np.isfinite(atoms[used])] for k in self.parameters.inputs(atom)}
+        names = ", ".join(self.parameters.components[k].name for k in sorted(bad)[:5])
+        if names:
+            return f"These parameters need a finite value: {names}."
+        rows = [*self.matrix.i[~np.isfinite(self.matrix.weight)]]
+        rows += [*self.bounds.i[np.isnan(self.bounds.weight)]]
+        place = self.constraint_names[rows[0]] if rows else self.objective_name
+        return f"{place} holds a number that is NaN or infinite."
+
+    def _check_convex(self, P: Triplets) -> None:
+        if self._separable:
+            culprits = (total(P.row, P.value, self.n) < 0).nonzero()[0]
+        else:
+            culprits = _concave_variables(P)
+        if len(culprits):
+            names = ", ".join(self.variable_names[k] for k in culprits[:5])
+            raise ModelError(
+                f"Objective {self.objective_name} is not convex (or, if maximised, not concave) "
+                f"in {names}."
+            )
+
+
+def _concave_variables(P: Triplets) -> Index:
+    """The variables that carry a direction of negative curvature, if there is one."""
+    matrix = P.tocsc()
+    size = np.sqrt(np.abs(matrix.diagonal()))
+    size[size == 0] = 1
+    matrix = P.scaled(1 / size, 1 / size).tocsc()
+    dominant = 2 * matrix.diagonal() >= abs(matrix) @ np.ones(len(size)) - 1e-12
+    group = connected_components(matrix, directed=False)[1]
+    for label in np.unique(group[~dominant]):
+        members = (group == label).nonzero()[0]
+        curvature, directions = np.linalg.eigh(matrix[members][:, members].toarray())
+        if curvature[0] < -1e-10 * np.abs(curvature).max():
+            return members[np.abs(directions[:, 0]) > 1e-6]
+    return np.zeros(0, dtype=np.intp)

@@ -1,0 +1,86 @@
+"""A convex QP in numbers, and the check that a point solves it."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from sensitivity.sparse import Array, Index, Triplets, largest
+
+TOLERANCE = 1e-8
+"""The largest relative KKT residual of a point that counts as a solution."""
+
+
+@dataclass(slots=True)
+class QP:
+    """min ½xᵀPx + qᵀx  subject to  lower ≤ Cx ≤ upper,  with C = [A; I].
+
+    The m rows of A and the n variable bounds form one list of m + n constraints. Their
+    multipliers y satisfy Px + q + Cᵀy = 0: positive at an upper bound, negative at a lower one.
+    The entries of A are in row order, and none is repeated.
+    """
+
+    P: Triplets
+    q: Array
+    A: Triplets
+    lower: Array
+    upper: Array
+
+    @property
+    def m(self) -> int:
+        return self.A.shape[0]
+
+    @property
+    def n(self) -> int:
+        return self.A.shape[1]
+
+    def activity(self, x: Array) -> Array:
+        """Cx."""
+        return np.concatenate([self.A @ x, x])
+
+    def stationarity(self, x: Array, y: Array) -> Array:
+        """Px + q + Cᵀy."""
+        return self.P @ x + self.q + self.A.T @ y[: self.m] + y[self.m :]
+
+    def with_bound_multipliers(self, x: Array, rows: Array) -> Array:
+        """Complete the multipliers of the rows by those that make x stationary."""
+        return np.concatenate([rows, -(self.P @ x + self.q + self.A.T @ rows)])
+
+    def restricted(self, rows: Index, cols: Index, x: Array) -> "QP":
+        """The problem in `rows` and `cols` alone. `x` holds the others, and 0 in `cols`."""
+        kept = np.concatenate([rows, self.m + cols])
+        shift = self.activity(x)[kept]
+        return QP(
+            self.P.select(cols, cols),
+            (self.q + self.P @ x)[cols],
+            self.A.select(rows, cols),
+            self.lower[kept] - shift,
+            self.upper[kept] - shift,
+        )
+
+
+class Residuals(NamedTuple):
+    """The worst violation of each KKT condition, relative to the size of its terms."""
+
+    feasibility: float
+    stationarity: float
+    complementarity: float
+
+    @property
+    def acceptable(self) -> bool:
+        return all(residual <= TOLERANCE for residual in self)
+
+
+def residuals(qp: QP, x: Array, y: Array) -> Residuals:
+    """Measure how far (x, y) is from solving a scaled QP."""
+    activity = qp.activity(x)
+    size = 1 + np.abs(activity)
+    above, below = (qp.upper - activity) / size, (activity - qp.lower) / size
+    force = 1 + np.abs(qp.q) + np.abs(y[qp.m :]) + 1e-4 * largest(y)
+    # A multiplier of the wrong sign points at the far bound, so this covers dual feasibility.
+    gap = np.minimum(np.abs(y), np.abs(np.where(y > 0, above, below)))
+    return Residuals(
+        largest(np.minimum(np.minimum(above, below), 0)),
+        largest(qp.stationarity(x, y) / force),
+        largest(gap),
+    )

@@ -1,0 +1,91 @@
+"""Sparse matrices as plain triplets.
+
+A training step slices and multiplies dozens of small matrices. Building a scipy matrix costs
+more than any of those operations, so matrices stay triplets until they are factorised.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+Index = NDArray[np.intp]
+Mask = NDArray[np.bool_]
+
+
+def total(index: Index, values: Array, size: int) -> Array:
+    """Sum `values` into `size` bins."""
+    return np.bincount(index, values, size) if len(index) else np.zeros(size)  # type: ignore[return-value]
+
+
+def largest(values: Array) -> float:
+    """The infinity norm, 0 for an empty vector."""
+    return float(np.abs(values).max(initial=0.0))
+
+
+@dataclass(slots=True)
+class Triplets:
+    """A sparse matrix: `value[k]` stands at `(row[k], col[k])`, and repeated places add up."""
+
+    row: Index
+    col: Index
+    value: Array
+    shape: tuple[int, int]
+
+    def __matmul__(self, x: Array) -> Array:
+        return total(self.row, self.value * x[self.col], self.shape[0])
+
+    @property
+    def T(self) -> "Triplets":
+        return Triplets(self.col, self.row, self.value, (self.shape[1], self.shape[0]))
+
+    def scaled(self, rows: Array, cols: Array) -> "Triplets":
+        """diag(rows) · self · diag(cols)."""
+        value = self.value * rows[self.row] * cols[self.col]
+        return Triplets(self.row, self.col, value, self.shape)
+
+    def select(self, rows: Index, cols: Index) -> "Triplets":
+        """The submatrix of the given rows and columns."""
+        row = _positions(rows, self.shape[0])[self.row]
+        col = _positions(cols, self.shape[1])[self.col]
+        keep = ((row | col) >= 0).nonzero()[0]
+        return Triplets(row[keep], col[keep], self.value[keep], (len(rows), len(cols)))
+
+    def tocsc(self) -> sp.csc_matrix:
+        return sp.csc_matrix((self.value, (self.row, self.col)), shape=self.shape)
+
+    def toarray(self) -> Array:
+        rows, cols = self.shape
+        return total(self.row * cols + self.col, self.value, rows * cols).reshape(rows, cols)
+
+
+def diagonal(values: Array) -> Triplets:
+    index = np.arange(len(values))
+    return Triplets(index, index, values, (len(values), len(values)))
+
+
+def blocks(grid: Sequence[Sequence[Triplets | None]]) -> Triplets:
+    """Join a grid of blocks, where None is a zero block. The first row and column are full."""
+    rows, cols, values = [], [], []
+    top = left = 0
+    for line in grid:
+        left = 0
+        for block, heading in zip(line, grid[0], strict=True):
+            assert heading is not None
+            if block is not None:
+                rows.append(block.row + top)
+                cols.append(block.col + left)
+                values.append(block.value)
+            left += heading.shape[1]
+        assert line[0] is not None
+        top += line[0].shape[0]
+    return Triplets(np.concatenate(rows), np.concatenate(cols), np.concatenate(values), (top, left))
+
+
+def _positions(chosen: Index, size: int) -> Index:
+    positions = np.full(size, -1)
+    positions[chosen] = np.arange(len(chosen))
+    return positions

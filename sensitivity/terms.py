@@ -1,0 +1,68 @@
+"""Sparse data as functions of the parameters."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from sensitivity.sparse import Array, Index, Mask, total
+
+CONSTANT = -1
+"""Stands for the number 1 in place of a variable."""
+
+
+@dataclass(slots=True)
+class Terms:
+    """Term k adds `weight[k] · φ[atom[k]]` to the entry `(i[k], j[k])` of some table."""
+
+    i: Index
+    j: Index
+    atom: Index
+    weight: Array
+
+    @classmethod
+    def of(cls, terms: Sequence[tuple[int, int, int, float]]) -> "Terms":
+        table = np.array(terms, dtype=float).reshape(-1, 4).T
+        i, j, atom = np.ascontiguousarray(table[:3], dtype=np.intp)
+        return cls(i, j, atom, table[3].copy())
+
+    @classmethod
+    def join(cls, parts: Sequence["Terms"]) -> "Terms":
+        return cls(
+            np.concatenate([part.i for part in parts]),
+            np.concatenate([part.j for part in parts]),
+            np.concatenate([part.atom for part in parts]),
+            np.concatenate([part.weight for part in parts]),
+        )
+
+    def where(self, keep: Mask) -> "Terms":
+        return Terms(self.i[keep], self.j[keep], self.atom[keep], self.weight[keep])
+
+    def values(self, atoms: Array) -> Array:
+        return self.weight * atoms[self.atom]
+
+    def pull(self, slopes: Array, atom_count: int) -> Array:
+        """The gradient with respect to φ of Σₖ slopes[k] · values[k]."""
+        return total(self.atom, self.weight * slopes, atom_count)
+
+
+@dataclass(slots=True)
+class Quadratic:
+    """f(x, φ) = Σₖ values[k] · x[i[k]] · x[j[k]], where x[CONSTANT] = 1."""
+
+    terms: Terms
+
+    def value(self, x: Array, atoms: Array) -> float:
+        x = np.append(x, 1.0)
+        return float(self.terms.values(atoms) @ (x[self.terms.i] * x[self.terms.j]))
+
+    def gradient(self, x: Array, atoms: Array) -> Array:
+        """∂f/∂x."""
+        n, x = len(x), np.append(x, 1.0)
+        i, j, values = self.terms.i, self.terms.j, self.terms.values(atoms)
+        return (total(i + 1, values * x[j], n + 1) + total(j + 1, values * x[i], n + 1))[1:]
+
+    def atom_gradient(self, x: Array, atom_count: int) -> Array:
+        """∂f/∂φ."""
+        x = np.append(x, 1.0)
+        return self.terms.pull(x[self.terms.i] * x[self.terms.j], atom_count)

@@ -1,0 +1,110 @@
+"""∇θx* and ∂L/∂w against central differences: python -m tests.benchmarks.gradients [POINTS]."""
+
+import sys
+from collections import Counter
+
+import numpy as np
+
+from pomodel import Box, Dispatch, RobustOPF
+from pomodel.series import Memory, solve_series
+from tests.support import random_points, study
+from training import CVaR, ExceedanceCost, PooledErrors, Settings
+from training.batch import Batch, batch_gradient
+from training.history import contexts
+from training.presets import Task, default_preset
+from training.workers import Workers
+
+STEP = 1e-5
+"""In standard deviations of the error. Rounding in x*, about 1e-8 MW, drowns smaller steps."""
+
+LOSSES = {
+    "cost": ExceedanceCost(),
+    "cvar": CVaR(risk=0.05, multiplier=200, multiplier_step=0, threshold_step=0, threshold_mw=0.5),
+}
+
+
+def verdict(analytic, function, point, step):
+    """'match' within 1e-4, 'kink' where only a one-sided slope matches, or else 'wrong'."""
+    here = function(point)
+    moves = step * np.eye(point.size).reshape(-1, *point.shape)
+    right = np.array([function(point + move) - here for move in moves]) / step
+    left = np.array([here - function(point - move) for move in moves]) / step
+    tolerance = 1e-4 * max(np.abs(right + left).max() / 2, 1)
+    central, *sides = (
+        np.abs(slopes - analytic.reshape(right.shape)).reshape(len(moves), -1).max(axis=1)
+        <= tolerance
+        for slopes in ((left + right) / 2, left, right)
+    )
+    if central.all():
+        return "match"
+    return "kink" if (central | sides[0] | sides[1]).all() else "wrong"
+
+
+def solver_at(opf, context, box):
+    """Solves this context for nearby boxes, each from the first one's screen."""
+    first = next(solve_series(opf, [context], [box]))
+    if not isinstance(first, Dispatch):
+        return None
+    return lambda near: next(solve_series(opf, [context], [near], [first._solved.needed()]))
+
+
+def check_solution(opf, step, context, box):
+    # Keep the steps away from σ = 0, where only one side exists.
+    theta = np.array([box.center_mw, box.half_width_mw + 0.01])
+    solve = solver_at(opf, context, Box(*theta))
+    if solve is None:
+        return "infeasible"
+    optimum, compiled = solve(Box(*theta))._optimum, opf._compile()
+    size = len(compiled.owner)
+    places = np.concatenate([compiled.positions[name] for name in ("center_mw", "half_width_mw")])
+    jacobian = np.array([optimum.forward(np.eye(len(optimum.theta))[k])[0][:size] for k in places])
+    return verdict(jacobian, lambda t: solve(Box(*t))._optimum.x[:size], theta, step)
+
+
+def check_weights(opf, case, policy, rng):
+    row = rng.integers(len(case.train), size=1)
+    weights = policy.map.weights + 0.3 * rng.standard_normal(policy.map.weights.shape)
+    policy, (context,) = policy.with_weights(weights), contexts(case.train, case.system, row)
+    features = policy.features(case.train.take(row), policy.demand_shares)
+    errors = case.train.errors_mw[rng.integers(len(case.train), size=100)]
+
+    def box(w):
+        return policy.shape(
+            policy.with_weights(w).map(features)[0], policy._physical(context.forecast_mw)
+        )
+
+    solve, solved = solver_at(opf, context, box(weights)), {}
+    if solve is None:
+        return dict.fromkeys(LOSSES, "infeasible")
+
+    def dispatch(w):
+        if w.tobytes() not in solved:
+            solved[w.tobytes()] = solve(box(w))
+        return solved[w.tobytes()]
+
+    verdicts, batch = {}, Batch([context], features, [errors])
+    for name, loss in LOSSES.items():
+        gradient = batch_gradient(opf, policy, loss, batch, Memory(), Workers()).gradient
+        verdicts[name] = verdict(
+            gradient, lambda w, f=loss: f(dispatch(w), errors).value, weights, STEP
+        )
+    return verdicts
+
+
+def check(name, count):
+    """How often each verdict occurs, for x* and for both losses."""
+    case, rng = study(name), np.random.default_rng(1)
+    opf = RobustOPF(case.system, solver="piqp")
+    policy, _ = default_preset(Task("p-all", opf, case.train, Settings()), PooledErrors(case.train))
+    step = STEP * policy.shape.unit_mw.mean()
+    counts = {
+        "x*": Counter(check_solution(opf, step, *point) for point in random_points(case, count))
+    }
+    verdicts = [check_weights(opf, case, policy, rng) for _ in range(count)]
+    return counts | {loss: Counter(each[loss] for each in verdicts) for loss in LOSSES}
+
+
+if __name__ == "__main__":
+    for name in ("case5", "rts"):
+        for what, counts in check(name, int(sys.argv[1]) if sys.argv[1:] else 200).items():
+            print(name, what, dict(counts), flush=True)

@@ -1,0 +1,92 @@
+"""The chain rule for one mini-batch: context → set → dispatch → loss, and back to the weights."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from pomodel import Context, Dispatch, RobustOPF, UncertaintySet
+from pomodel.screening import Screen
+from pomodel.series import Failure, Memory, solve_series
+from sensitivity.sparse import Array
+from training.losses import Loss
+from training.policy import Policy
+from training.workers import Workers
+
+
+class Batch(NamedTuple):
+    """Contexts with their features and their samples of errors."""
+
+    contexts: Sequence[Context]
+    features: Array
+    errors: Sequence[Array]
+
+
+class Sample(NamedTuple):
+    """What a worker sends back for one context."""
+
+    statistics: Mapping[str, float]
+    set_gradient: Mapping[str, Array]
+    screen: Screen
+    fell_back: bool
+
+
+@dataclass(frozen=True, eq=False)
+class BatchResult:
+    """Means over the contexts that have a dispatch; `failures` has the others by position."""
+
+    statistics: dict[str, float]
+    gradient: Array
+    failures: dict[int, Failure]
+    fallbacks: int
+
+
+def batch_gradient(
+    opf: RobustOPF, policy: Policy, loss: Loss, batch: Batch, memory: Memory, workers: Workers
+) -> BatchResult:
+    outputs = policy.map(batch.features)
+    ranges = [policy._physical(context.forecast_mw) for context in batch.contexts]
+    sets = [policy.shape(*pair) for pair in zip(outputs, ranges, strict=True)]
+    columns = batch.contexts, sets, batch.errors, memory.suggest(batch.contexts)
+    cuts = np.unique(np.linspace(0, len(sets), workers.count + 1).astype(int))
+    tasks = [(loss, *(c[a:b] for c in columns)) for a, b in zip(cuts, cuts[1:], strict=False)]
+    results = [each for part in workers.map(differentiate, opf, tasks) for each in part]
+
+    samples = {k: result for k, result in enumerate(results) if isinstance(result, Sample)}
+    grad_outputs = np.zeros_like(outputs)
+    for k, sample in samples.items():
+        grad_outputs[k] = policy.shape.gradient(outputs[k], ranges[k], sample.set_gradient)
+        memory.add(batch.contexts[k], sample.screen)
+    records = [sample.statistics for sample in samples.values()]
+    return BatchResult(
+        {
+            key: sum(r[key] for r in records) / len(records)
+            for key in (records[0] if records else ())
+        },
+        policy.map.gradient(batch.features, grad_outputs) / max(len(samples), 1),
+        {k: result for k, result in enumerate(results) if not isinstance(result, Sample)},
+        sum(sample.fell_back for sample in samples.values()),
+    )
+
+
+def differentiate(
+    opf: RobustOPF,
+    loss: Loss,
+    contexts: Sequence[Context],
+    sets: Sequence[UncertaintySet],
+    errors: Sequence[Array],
+    starts: Sequence[Screen],
+) -> list[Sample | Failure]:
+    dispatches = solve_series(opf, contexts, sets, starts)
+    return [
+        _sample(dispatch, loss, sample) if isinstance(dispatch, Dispatch) else dispatch
+        for dispatch, sample in zip(dispatches, errors, strict=True)
+    ]
+
+
+def _sample(dispatch: Dispatch, loss: Loss, errors: Array) -> Sample:
+    score = loss(dispatch, errors)
+    gradient = dispatch.set_gradient(score.grad_a, score.grad_b, shortfall=score.shortfall)
+    statistics = {"loss": score.value, **score.statistics}
+    return Sample(statistics, gradient, dispatch._solved.needed(), bool(dispatch.fallbacks))

@@ -1,0 +1,54 @@
+"""Blocks of time. Errors an hour apart are alike, so splits and resampling keep blocks whole."""
+
+import numpy as np
+
+from pomodel import InputError
+from sensitivity.sparse import Index, Mask
+from training.history import History
+
+_HOUR = 3600
+_LENGTHS = ((7 * 24 * _HOUR, 16), (24 * _HOUR, 8))
+"""A block is a week, or else a day, if the history spans at least this many of them."""
+
+GAP_HOURS = 6
+
+
+def blocks(history: History, fewest: int = 0) -> Index:
+    """A block number for each row: weeks, days, or else 16 equal runs of rows."""
+    if history.time is not None:
+        seconds = _seconds(history)
+        for length, needed in _LENGTHS:
+            names, number = np.unique(seconds // length, return_inverse=True)
+            if len(names) >= (fewest or needed):
+                return number
+    return np.arange(len(history)) * min(16, len(history)) // len(history)
+
+
+def split(history: History, every: int, offset: int = -1) -> tuple[History, History]:
+    """(rest, held out), holding out one of `every` blocks. Its neighbours go to neither part."""
+    held = blocks(history) % every == offset % every
+    rest = ~_near(history, held)
+    if not held.any() or not rest.any():
+        raise InputError(f"{len(history)} rows are too few to set some of them aside.")
+    return history.take(rest), history.take(held)
+
+
+def _near(history: History, held: Mask) -> Mask:
+    """The held rows, the rows next to them, and those within `GAP_HOURS` of one."""
+    near = np.convolve(held, [1, 1, 1], "same")[: len(held)] > 0
+    if history.time is not None and held.any():
+        seconds = _seconds(history)
+        marks = np.sort(seconds[held])
+        # Short histories have short blocks, and the gap must leave most of them standing.
+        gap = min(GAP_HOURS * _HOUR, np.ptp(seconds) / 100)
+        near |= np.searchsorted(marks, seconds + gap, "right") > np.searchsorted(
+            marks, seconds - gap
+        )
+    return near
+
+
+def _seconds(history: History) -> Index:
+    """Seconds since midnight, in UTC if there is a zone, before the first row."""
+    assert history.time is not None
+    seconds = history.time.as_unit("s").asi8
+    return seconds - seconds.min() // (24 * _HOUR) * (24 * _HOUR)

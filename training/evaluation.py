@@ -1,0 +1,89 @@
+"""Score a policy on contexts and errors that it has not seen."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pomodel import Context, Dispatch, InfeasibleError, InputError, RobustOPF, UncertaintySet
+from pomodel.series import Failure, solve_series
+from sensitivity.sparse import Array
+from training.history import History, contexts
+from training.losses import exceedance_rate, excess_at_risk
+from training.policy import Policy
+from training.workers import Workers
+
+CHUNK = 84
+"""Contexts per task. It is fixed, so that results do not depend on the number of workers."""
+
+COST_PARTS = ["energy_cost", "reserve_cost", "curtailment_cost", "exceedance_cost"]
+FIGURES = ["operating_cost", "penalised_cost", "exceedance_rate", *COST_PARTS, "shortfall_penalty"]
+
+
+def evaluate(
+    opf: RobustOPF,
+    policy: Policy,
+    history: History,
+    errors: Any = None,
+    *,
+    workers: Workers | None = None,
+    progress: Callable[[int], Any] | None = None,
+) -> pd.DataFrame:
+    """A row of costs in $/h for each context, averaged over its errors.
+
+    `errors` holds a sample (samples × resources) for each context; by default, the one error
+    that happened. `status` is "solved", "infeasible" or "failed", and `note` gives the reason,
+    or any fallback.
+    """
+    policy.check_fits(opf.system)
+    history = policy._history(history)
+    if policy.shape.set_type is not opf.set_type:
+        raise InputError(f"The policy needs an OPF with set_type={policy.shape.set_type.__name__}.")
+    errors = history.errors_mw[:, None, :] if errors is None else errors
+    if len(errors) != len(history):
+        raise InputError(f"There are {len(history)} contexts, but {len(errors)} samples of errors.")
+    records: list[dict[str, Any]] = []
+    wave = 64 * CHUNK  # Bounds the memory that a long history on a large network needs.
+    for first in range(0, len(history), wave):
+        rows = np.arange(first, min(first + wave, len(history)))
+        columns = contexts(history, opf.system, rows), policy.sets(history.take(rows))
+        columns += (errors[first : first + wave],)  # type: ignore[assignment]
+        tasks = [tuple(c[k : k + CHUNK] for c in columns) for k in range(0, len(rows), CHUNK)]
+        for part in (workers or Workers()).map(_assess, opf, tasks):
+            records += part
+            if progress is not None:
+                progress(len(part))
+    return as_table(records, history)
+
+
+def as_table(records: Sequence[dict[str, Any]], history: History) -> pd.DataFrame:
+    labels = history.table.get("time", history.table.index)
+    index = pd.Index([str(label) for label in labels], name="context")
+    table = pd.DataFrame(records, index, columns=[*FIGURES, "status", "note"])
+    return table.astype(dict.fromkeys(FIGURES, float))
+
+
+def _assess(
+    opf: RobustOPF, points: Sequence[Context], sets: Sequence[UncertaintySet], errors: Array
+) -> list[dict[str, Any]]:
+    dispatches = solve_series(opf, points, sets)
+    return [outcome(*pair) for pair in zip(dispatches, errors, strict=True)]
+
+
+def outcome(dispatch: Dispatch | Failure, errors: Array) -> dict[str, Any]:
+    if not isinstance(dispatch, Dispatch):
+        status = "infeasible" if isinstance(dispatch, InfeasibleError) else "failed"
+        return {"status": status, "note": str(dispatch)}
+    rows, excess = excess_at_risk(dispatch.exposure, errors)
+    exceedance = float(dispatch.exposure.price[rows] @ np.maximum(excess, 0).mean(axis=1))
+    return {
+        "operating_cost": dispatch.scheduled_cost + exceedance,
+        "penalised_cost": dispatch.objective + exceedance,
+        "exceedance_rate": exceedance_rate(excess),
+        **{name: dispatch._optimum.value(name) for name in COST_PARTS[:3]},
+        "exceedance_cost": exceedance,
+        "shortfall_penalty": dispatch.shortfall_penalty,
+        "status": "solved",
+        "note": "; ".join(dispatch.fallbacks),
+    }

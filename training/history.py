@@ -1,0 +1,118 @@
+"""Periods of demand, forecasts and actuals, in the columns of a history file."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pomodel import Context, InputError, System
+from pomodel.checks import LARGEST
+from pomodel.errors import unknown
+from sensitivity.sparse import Array, Index
+
+
+class History:
+    """A row for each period, in order of time.
+
+    `table` has `demand` (total) or `demand_<bus>` columns, `<name>_forecast` for each resource,
+    the covariates, and optionally `time` and `<name>_actual`. Its index names the rows.
+    """
+
+    def __init__(
+        self, table: pd.DataFrame, resources: Sequence[str], covariates: Sequence[str] = ()
+    ) -> None:
+        self.table, self.resources, self.covariates = table, tuple(resources), tuple(covariates)
+        if not len(table):
+            raise InputError("The table of periods has no rows.")
+        self.forecast_mw = self.columns([f"{name}_forecast" for name in self.resources])
+        others = {f"{name}_{kind}" for name in resources for kind in ("forecast", "actual")}
+        others.update(covariates)
+        by_bus = [c for c in table if str(c).startswith("demand_") and c not in others]
+        self._demand_columns = [str(column) for column in by_bus] or ["demand"]
+        self._demand = self.columns(self._demand_columns)
+
+    def __len__(self) -> int:
+        return len(self.table)
+
+    def __repr__(self) -> str:
+        return f"History({len(self):,} periods of {', '.join(self.resources)})"
+
+    def columns(self, names: Sequence[str]) -> Array:
+        """Those columns as finite numbers."""
+        values = np.empty((len(self), len(names)))
+        for k, name in enumerate(names):
+            if name not in self.table:
+                raise InputError(f"The column {name!r} is missing.")
+            values[:, k] = pd.to_numeric(self.table[name], errors="coerce").astype(float)
+            for row in np.flatnonzero(~(np.abs(values[:, k]) <= LARGEST))[:1]:
+                cell = self.table[name].iloc[row]
+                raise InputError(f"{name} in row {self.label(row)} must be a number, not {cell}.")
+        return values
+
+    @cached_property
+    def errors_mw(self) -> Array:
+        """ξ = actual − forecast."""
+        return self.columns([f"{name}_actual" for name in self.resources]) - self.forecast_mw
+
+    @cached_property
+    def time(self) -> pd.DatetimeIndex | None:
+        if "time" not in self.table:
+            return None
+        if not pd.api.types.is_datetime64_any_dtype(self.table["time"]):
+            try:
+                return pd.DatetimeIndex(pd.to_datetime(self.table["time"], format="ISO8601"))
+            except (ValueError, TypeError):
+                raise InputError("The column 'time' must hold dates as 2020-01-31 13:00.") from None
+        return pd.DatetimeIndex(self.table["time"])
+
+    def label(self, row: Any) -> str:
+        """The time of a row, or else its name."""
+        return str(self.table["time"].iloc[row] if "time" in self.table else self.table.index[row])
+
+    def take(self, rows: Any) -> "History":
+        """The rows at these positions, or where this mask is true."""
+        return History(self.table.iloc[rows], self.resources, self.covariates)
+
+    @property
+    def _buses(self) -> list[str]:
+        """The buses with a column of their own; none if demand is one total."""
+        return [name[len("demand_") :] for name in self._demand_columns if name != "demand"]
+
+
+def demand_shares(system: System) -> pd.Series:
+    """Each bus's share of a total demand; all 0 if the network has none."""
+    nominal = system.network.buses.demand_mw
+    return nominal / nominal.sum() if abs(nominal.sum()) > 1e-9 else nominal * 0
+
+
+def bus_demand(history: History, shares: pd.Series, rows: Any, buses: Any = slice(None)) -> Array:
+    """Demand at some `buses` (positions in `shares`) in some `rows`."""
+    given = history._demand[rows]
+    if not history._buses:
+        if not shares.any():
+            raise InputError(
+                "The network has no demand to share a total out by. Give demand_<bus> columns."
+            )
+        return given * shares.to_numpy()[buses]
+    for bus in history._buses:
+        if bus not in shares.index:
+            raise unknown("bus", bus, shares.index, f"Column demand_{bus}")
+    source = np.full(len(shares), -1)
+    source[shares.index.get_indexer(pd.Index(history._buses))] = np.arange(given.shape[1])
+    return np.where(source[buses] >= 0, given[:, source[buses]], 0.0)
+
+
+def contexts(history: History, system: System, rows: Index) -> list[Context]:
+    demand = bus_demand(history, demand_shares(system), rows)
+    return [Context(*pair) for pair in zip(demand, history.forecast_mw[rows], strict=True)]
+
+
+def check_forecasts(history: History, capacity_mw: Array) -> None:
+    outside = (history.forecast_mw < 0) | (history.forecast_mw > capacity_mw)
+    for row, j in np.argwhere(outside)[:1]:
+        raise InputError(
+            f"{history.resources[j]}_forecast is {history.forecast_mw[row, j]:g} in row "
+            f"{history.label(row)}, outside its range of 0 to {capacity_mw[j]:g} MW."
+        )

@@ -1,0 +1,144 @@
+"""A policy: everything between a context and its uncertainty set."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pomodel import Context, InputError, Resource, System, UncertaintySet
+from pomodel.errors import listing, warn
+from sensitivity.sparse import Array
+from training.features import CALENDAR, Features, values
+from training.history import History, bus_demand, check_forecasts
+from training.maps import Map
+from training.shapes import Range, Shape
+
+FAR = 0.25
+"""A value is far outside the training data when it leaves their range by this share of it."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Policy:
+    """context → `features` → `map` → `shape` → set.
+
+    `regularization` is the π it was trained with. Ties between identical units depend on π, so
+    dispatch with the same one. `details` records how it was made.
+    """
+
+    method: str
+    resources: tuple[Resource, ...]
+    demand_shares: pd.Series
+    covariates: tuple[str, ...]
+    features: Features
+    map: Map
+    shape: Shape
+    regularization: float
+    details: Mapping[str, Any] = field(default_factory=dict)
+
+    def __repr__(self) -> str:
+        source = f"{type(self.map).__name__} of {len(self.features.names)} features"
+        return f"Policy({self.method!r}: {source} to {self.shape.set_type.__name__})"
+
+    def with_weights(self, weights: Array) -> "Policy":
+        return replace(self, map=replace(self.map, weights=weights))
+
+    def sets(self, contexts: History | pd.DataFrame) -> list[UncertaintySet]:
+        """The set for each row."""
+        history = self._history(contexts)
+        outputs = self.map(self.features(history, self.demand_shares))
+        rows = zip(outputs, history.forecast_mw, strict=True)
+        return [self.shape(output, self._physical(forecast)) for output, forecast in rows]
+
+    def prescribe(self, contexts: History | pd.DataFrame) -> pd.DataFrame:
+        """Each resource's interval, as an error (centre, half-width) and as output (lower, upper).
+
+        Warns of contexts far outside the training data.
+        """
+        history = self._history(contexts)
+        self._warn_if_far(history)
+        sets, axes = self.sets(history), np.eye(len(self.resources))
+        center = np.array([each.center_mw for each in sets])
+        half_width = np.array([each.spread(axes) for each in sets])
+        middle = history.forecast_mw + center
+        table: dict[str, Any] = {"time": history.table["time"]} if "time" in history.table else {}
+        for j, resource in enumerate(self.resources):
+            lower, upper = middle[:, j] - half_width[:, j], middle[:, j] + half_width[:, j]
+            table[f"{resource.name}_center_mw"] = center[:, j]
+            table[f"{resource.name}_half_width_mw"] = half_width[:, j]
+            table[f"{resource.name}_lower_mw"] = lower.clip(0, resource.capacity_mw)
+            table[f"{resource.name}_upper_mw"] = upper.clip(0, resource.capacity_mw)
+        return pd.DataFrame(table, index=history.table.index)
+
+    def set_for(
+        self, system: System, context: Context, others: Mapping[str, Any] | None = None
+    ) -> UncertaintySet:
+        """The set for one context. `others` gives `time` and the covariates.
+
+        Any of those that the policy uses and `others` lacks takes its mean, with a warning.
+        """
+        self.check_fits(system)
+        row = dict(others or {})
+        row |= zip([f"demand_{bus}" for bus in system._bus_names], context.demand_mw, strict=True)
+        forecasts = [f"{name}_forecast" for name in system.resource_names]
+        row |= zip(forecasts, context.forecast_mw, strict=True)
+        needed = [*self.covariates, *(() if "time" in row else CALENDAR)]
+        means = dict(zip(self.features.names, self.features.mean, strict=True))
+        absent = {name: means[name] for name in needed if name in means and name not in row}
+        if absent:
+            names = dict.fromkeys("time" if name in CALENDAR else name for name in absent)
+            warn(f"The policy uses {listing(names)}, which is not given; it assumes the mean.")
+        table = pd.DataFrame([row | absent], index=[1])
+        history = History(table, system.resource_names, [*self.covariates, *absent])
+        self._warn_if_far(history)
+        return self.sets(history)[0]
+
+    def check_fits(self, system: System) -> None:
+        """Refuse a system with other resources or buses than the policy was made for."""
+        own, given = _describe(self.resources), _describe(system.resources)
+        if own != given:
+            raise InputError(
+                f"The policy was made for other resources: {listing(own)}. "
+                f"This system has {listing(given) or 'none'}."
+            )
+        changed = self.demand_shares.index.symmetric_difference(system.network.buses.index)
+        if len(changed):
+            raise InputError(
+                f"The policy was made for another network: only one has bus {listing(changed)}."
+            )
+
+    @cached_property
+    def _capacity(self) -> Array:
+        return np.array([resource.capacity_mw for resource in self.resources])
+
+    def _physical(self, forecast_mw: Array) -> Range:
+        return -forecast_mw, self._capacity - forecast_mw
+
+    def _history(self, contexts: History | pd.DataFrame) -> History:
+        names = tuple(resource.name for resource in self.resources)
+        if not isinstance(contexts, History) or contexts.resources != names:
+            table = contexts.table if isinstance(contexts, History) else contexts
+            contexts = History(table, names, self.covariates)
+        check_forecasts(contexts, self._capacity)
+        bus_demand(contexts, self.demand_shares, [0])  # Refuses a column for an unknown bus.
+        return contexts
+
+    def _warn_if_far(self, history: History) -> None:
+        features = self.features
+        table = values(features.names, history, self.demand_shares)
+        margin = FAR * (features.high - features.low) + 1e-6
+        far = (table < features.low - margin) | (table > features.high + margin)
+        for k in np.flatnonzero(far.any(axis=0))[:5]:
+            name, rows = features.names[k], np.flatnonzero(far[:, k])
+            value = f"{name} = {table[rows[0], k]:,.5g}"
+            seen = f"{features.low[k]:,.5g} to {features.high[k]:,.5g}"
+            warn(
+                f"{value} lies far outside the training data ({seen}) in row "
+                f"{listing(map(history.label, rows), 3)}, so the set is an extrapolation."
+            )
+
+
+def _describe(resources: Sequence[Resource]) -> list[str]:
+    return [f"{r.name} ({r.capacity_mw:.9g} MW {r.kind} at bus {r.bus})" for r in resources]

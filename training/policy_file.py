@@ -1,0 +1,126 @@
+"""Policies as versioned JSON. Loading builds known classes from numbers and runs no code."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict, fields
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pomodel import InputError, Resource, checks
+from pomodel.errors import unknown
+from pomodel.files import PathLike, read_json, write_json
+from training.features import Features
+from training.maps import LinearMap
+from training.policy import Policy
+from training.shapes import CenterAndWidth, ClippedBox
+
+FORMAT, VERSION = "pomodel-policy", 1
+KINDS: tuple[type, ...] = (LinearMap, CenterAndWidth, ClippedBox)
+"""Files name maps and shapes by class name, so these names are part of the format."""
+
+
+def save_policy(policy: Policy, path: PathLike) -> None:
+    """Write the policy atomically."""
+    write_json(path, to_dict(policy))
+
+
+def load_policy(path: PathLike, kinds: Iterable[type] = ()) -> Policy:
+    """Read a policy. `kinds` lists your own map and shape classes, if it uses any."""
+    data = read_json(path, "policy file")
+    check_version(data, path, FORMAT, VERSION)
+    try:
+        return from_dict(data, kinds)
+    except KeyError as error:
+        raise InputError(f"{path} is a damaged policy file: {error} is missing.") from None
+    except (TypeError, ValueError, AttributeError, IndexError, OverflowError) as error:
+        raise InputError(f"{path} is a damaged policy file: {error}") from None
+
+
+def check_version(data: Mapping[str, Any], path: PathLike, name: str, newest: int) -> None:
+    if data.get("format") != name:
+        raise InputError(f'{path} is no {name} file: it lacks "format": "{name}".')
+    version = checks.whole_number(data.get("version"), f"{path}: version", 1)
+    if version > newest:
+        raise InputError(
+            f"{path} has format version {version}, but this release reads up to {newest}. "
+            "Upgrade pomodel."
+        )
+
+
+def to_dict(policy: Policy) -> dict[str, Any]:
+    return {
+        "format": FORMAT,
+        "version": VERSION,
+        "method": policy.method,
+        "regularization": policy.regularization,
+        "resources": [asdict(resource) for resource in policy.resources],
+        "covariates": policy.covariates,
+        "features": asdict(policy.features),
+        "map": {"kind": type(policy.map).__name__, **asdict(policy.map)},
+        "shape": {"kind": type(policy.shape).__name__, **asdict(policy.shape)},
+        "details": dict(policy.details),
+        "demand_shares": policy.demand_shares.to_dict(),
+    }
+
+
+def from_dict(data: Mapping[str, Any], kinds: Iterable[type] = ()) -> Policy:
+    classes = {kind.__name__: kind for kind in (*KINDS, *kinds)}
+    shares = data["demand_shares"]
+    policy = Policy(
+        method=_texts([data["method"]], "method")[0],
+        regularization=checks.number(data["regularization"], "regularization", 0),
+        resources=tuple(Resource(**entry) for entry in data["resources"]),
+        covariates=_texts(data["covariates"], "covariates"),
+        features=_features(data["features"]),
+        map=_build(data["map"], "map", classes),
+        shape=_build(data["shape"], "shape", classes),
+        details=dict(data["details"]),
+        demand_shares=pd.Series(_numbers(list(shares.values()), "demand_shares"), list(shares)),
+    )
+    _check_sizes(policy)
+    return policy
+
+
+def _features(data: Mapping[str, Any]) -> Features:
+    names = _texts(data["names"], "features.names")
+    keys = ("mean", "scale", "low", "high")
+    columns = [checks.vector(_numbers(data[k], k), f"features.{k}", names) for k in keys]
+    if (columns[1] <= 0).any():
+        raise InputError("features.scale must be positive.")
+    return Features(names, *columns)
+
+
+def _build(data: Mapping[str, Any], what: str, classes: Mapping[str, type]) -> Any:
+    if data["kind"] not in classes:
+        raise unknown(f"kind of {what}", data["kind"], classes)
+    kind = classes[data["kind"]]
+    return kind(**{f.name: _numbers(data[f.name], f"{what}.{f.name}") for f in fields(kind)})
+
+
+def _numbers(value: Any, what: str) -> Any:
+    array = np.array(value, dtype=object)
+    if not all(type(x) in (int, float) and abs(x) < 1e100 for x in array.flat):
+        raise InputError(f"{what} must hold only finite numbers, in rows of one length.")
+    return array.astype(float) if array.ndim else value
+
+
+def _texts(value: Any, what: str) -> tuple[str, ...]:
+    if not isinstance(value, list) or not all(isinstance(text, str) for text in value):
+        raise InputError(f"{what} must be text.")
+    return tuple(value)
+
+
+def _check_sizes(policy: Policy) -> None:
+    """Try the policy once: parts that do not fit each other fail here and not in use."""
+    count = len(policy.resources)
+    try:
+        outputs = policy.map(np.zeros((1, len(policy.features.names))))[0]
+        physical = policy._physical(np.zeros(count))
+        example = policy.shape(outputs, physical)
+        gradient = policy.shape.gradient(outputs, physical, asdict(example))
+        fits = len(example.center_mw) == count > 0 and gradient.shape == outputs.shape
+    except (ValueError, IndexError, TypeError):
+        fits = False
+    if not fits:
+        raise InputError("the sizes of its map, shape, features and resources do not agree.")

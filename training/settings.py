@@ -1,0 +1,34 @@
+"""The choices that a user makes for a run."""
+
+from dataclasses import dataclass
+
+from pomodel import checks
+from pomodel.errors import unknown
+
+CHOICES = {"objective": ("cost", "chance"), "preset": ("default", "paper")}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """`objective` is "cost", or "chance" to keep the exceedance rate under `risk`.
+
+    The `preset` "paper" uses the settings behind the paper's figures. Where `epochs` or
+    `batch_size` is None, the method chooses.
+    """
+
+    objective: str = "cost"
+    risk: float = 0.01
+    preset: str = "default"
+    seed: int = 0
+    epochs: int | None = None
+    batch_size: int | None = None
+
+    def __post_init__(self) -> None:
+        for name, choices in CHOICES.items():
+            if getattr(self, name) not in choices:
+                raise unknown(name, getattr(self, name), choices)
+        checks.number(self.risk, "risk", 1e-6, 0.5)
+        vars(self)["seed"] = checks.whole_number(self.seed, "seed")
+        for name, least, most in (("epochs", 0, 10**7), ("batch_size", 1, 10**6)):
+            if getattr(self, name) is not None:
+                vars(self)[name] = checks.whole_number(getattr(self, name), name, least, most)

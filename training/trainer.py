@@ -1,0 +1,111 @@
+"""The paper's Algorithms 1 and 2. They differ only in the loss, which updates its own τ and λ."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pomodel import InfeasibleError, RobustOPF, checks
+from pomodel.series import Memory
+from training.batch import Batch, BatchResult, batch_gradient
+from training.history import History, contexts
+from training.losses import Loss
+from training.optimisers import Optimiser
+from training.policy import Policy
+from training.samplers import Sampler
+from training.workers import Workers
+
+
+@dataclass(frozen=True, kw_only=True)
+class Recipe:
+    """How to train. An epoch is one step on `batch_size` contexts, as in the paper."""
+
+    loss: Loss
+    sampler: Sampler
+    optimiser: Optimiser
+    epochs: int = 100
+    batch_size: int = 20
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        checks.whole_number(self.epochs, "epochs", 0, 10**7)
+        checks.whole_number(self.batch_size, "batch_size", 1, 10**6)
+        checks.whole_number(self.seed, "seed")
+
+
+@dataclass(eq=False)
+class Training:
+    """A training run, finished or not: all that is needed to go on with it.
+
+    `samples` counts the contexts solved and differentiated. `infeasible` and `failed` map the
+    contexts that were left out to the reason.
+    """
+
+    policy: Policy
+    loss: Loss | None = None
+    samples: int = 0
+    seconds: float = 0.0
+    fallbacks: int = 0
+    infeasible: dict[str, str] = field(default_factory=dict)
+    failed: dict[str, str] = field(default_factory=dict)
+    _records: list[dict[str, float]] = field(default_factory=list, repr=False)
+    _optimiser: dict[str, Any] = field(default_factory=dict, repr=False)
+    _memory: Memory = field(default_factory=Memory, repr=False)
+
+    @property
+    def epochs(self) -> int:
+        return len(self._records)
+
+    @property
+    def curve(self) -> pd.DataFrame:
+        """The loss and its statistics in each epoch."""
+        return pd.DataFrame(self._records, pd.RangeIndex(1, self.epochs + 1, name="epoch"))
+
+
+def train(
+    opf: RobustOPF,
+    start: Policy | Training,
+    history: History,
+    recipe: Recipe,
+    *,
+    workers: Workers | None = None,
+    after_epoch: Callable[[Training], None] | None = None,
+) -> Training:
+    """Improve a policy's weights, or continue a run. One seed gives one result."""
+    run = start if isinstance(start, Training) else Training(start)
+    run.policy.check_fits(opf.system)
+    history = run.policy._history(history)
+    features = run.policy.features(history, run.policy.demand_shares)
+    while run.epochs < recipe.epochs:
+        began = time.perf_counter()
+        rng = np.random.default_rng([recipe.seed, run.epochs])
+        rows = rng.choice(len(history), recipe.batch_size, replace=recipe.batch_size > len(history))
+        errors = [recipe.sampler(history, row, rng) for row in rows]
+        batch = Batch(contexts(history, opf.system, rows), features[rows], errors)
+        run.loss = run.loss or recipe.loss
+        result = batch_gradient(opf, run.policy, run.loss, batch, run._memory, workers or Workers())
+        if result.statistics:
+            progress = run.epochs / recipe.epochs
+            loss = result.statistics["loss"]
+            step = recipe.optimiser.step(run._optimiser, result.gradient, loss, progress)
+            run.policy = run.policy.with_weights(run.policy.map.weights + step)
+            run.loss = run.loss.updated(result.statistics)
+        _record(run, result, [history.label(rows[k]) for k in result.failures], len(rows))
+        run.seconds += time.perf_counter() - began
+        if after_epoch is not None:
+            after_epoch(run)
+    if run.epochs and not run.samples:
+        reason = next(iter((run.infeasible | run.failed).values()))
+        raise InfeasibleError(f"No training context could be solved. For the first: {reason}")
+    return run
+
+
+def _record(run: Training, result: BatchResult, labels: list[str], size: int) -> None:
+    run._records.append(result.statistics)
+    run.samples += size - len(result.failures)
+    run.fallbacks += result.fallbacks
+    for label, error in zip(labels, result.failures.values(), strict=True):
+        (run.infeasible if isinstance(error, InfeasibleError) else run.failed)[label] = str(error)
