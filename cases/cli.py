@@ -14,7 +14,14 @@ from tqdm import tqdm
 from cases import commands
 from cases.catalogue import BUNDLED
 from pomodel import DataWarning, InputError, __version__
-from sensitivity import FallbackWarning, ModelError, SensitivityError, SolverUnavailableError
+from sensitivity import (
+    FallbackWarning,
+    KinkWarning,
+    ModelError,
+    NotUniqueWarning,
+    SensitivityError,
+    SolverUnavailableError,
+)
 from training import METHODS
 from training.settings import CHOICES
 
@@ -29,7 +36,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         # The matrices are small: more threads only wait for each other, and change the rounding.
         with warnings.catch_warnings(), threadpool_limits(1):
             warnings.showwarning = _show_warning
-            for category in (DataWarning, FallbackWarning):
+            for category in (DataWarning, FallbackWarning, KinkWarning, NotUniqueWarning):
                 warnings.simplefilter("default", category)
             args.command(args)
             sys.stdout.flush()
@@ -74,6 +81,16 @@ def _parser() -> argparse.ArgumentParser:
 
     _run_options(command("run", "Train and evaluate methods, and save their policies."))
     _point_options(command("solve", "Solve one robust OPF."))
+    explain = command(
+        "explain", "Show what binds, what each MW of each interval costs, and what moves."
+    )
+    _point_options(explain)
+    explain.add_argument(
+        "--wrt",
+        action="append",
+        metavar="NAME",
+        help="a parameter to differentiate by, such as demand_mw; may be repeated",
+    )
     prescribe = command("prescribe", "Print a policy's intervals for new contexts, as CSV.")
     prescribe.add_argument("policy", metavar="POLICY", help="a policy file from `run`")
     prescribe.add_argument("contexts", metavar="CONTEXTS", help="a table of demand and forecasts")
@@ -139,4 +156,10 @@ def _solver_options(parser: argparse.ArgumentParser) -> None:
         default="highs",
         metavar="S",
         help="highs (default), piqp, ipopt or any Pyomo solver",
+    )
+    parser.add_argument(
+        "--solver-option",
+        action="append",
+        metavar="NAME=VALUE",
+        help="passed to the solver; may be repeated",
     )

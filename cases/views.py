@@ -49,5 +49,6 @@ def table_text(table: pd.DataFrame, digits: int = 2) -> str:
     """The first rows, with the index as a column."""
     shown = table.head(MOST_ROWS).reset_index()
     text = shown.to_string(index=False, float_format=lambda value: f"{value:z,.{digits}f}")
+    text = "\n".join(line.rstrip() for line in text.splitlines())
     hidden = len(table) - len(shown)
     return text + (f"\n... and {hidden:,} more; --json lists all." if hidden else "")

@@ -2,6 +2,7 @@
 
 from pomodel.dispatch import Dispatch
 from pomodel.errors import DataWarning, InputError
+from pomodel.explanation import Explanation
 from pomodel.exposure import Exposure
 from pomodel.network import Network
 from pomodel.opf import RobustOPF, build_model
@@ -16,6 +17,7 @@ __all__ = [
     "Context",
     "DataWarning",
     "Dispatch",
+    "Explanation",
     "Exposure",
     "InfeasibleError",
     "InputError",

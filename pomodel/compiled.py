@@ -1,19 +1,21 @@
 """The Pyomo model in compiled form, with lines compiled when they are first needed."""
 
+import copy
 from collections import OrderedDict
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
 
-from pomodel.exposure import Decisions, Physics
+from pomodel.exposure import Decisions, Exposure, Physics
 from pomodel.model import add_line, typical_size
 from pomodel.sets import UncertaintySet, parameters
 from pomodel.system import Context, System
 from sensitivity.compiler import Compiler
 from sensitivity.fingerprint import Fingerprint
 from sensitivity.program import Fragment, Program
-from sensitivity.sparse import Array, Index
+from sensitivity.sparse import Array, Index, Mask
 
 COSTS = ("energy_cost", "reserve_cost", "curtailment_cost", "shortfall_penalty", "regularization")
 _KEPT_PROGRAMS = 32
@@ -85,6 +87,12 @@ class CompiledModel:
         values = np.concatenate([x[: self._base_size], theta])
         return Decisions(*(values[place] for place in self.places.values()))
 
+    def context(self, theta: Array) -> Context:
+        return Context(theta[self.positions["demand_mw"]], theta[self.positions["forecast_mw"]])
+
+    def state(self, x: Array, theta: Array) -> "State":
+        return State(self, x, theta)
+
     def scatter(self, gradient: Decisions, size: int) -> Array:
         """The transpose of `decisions`, as a vector like x."""
         values = np.zeros(self._base_size + len(self._theta))
@@ -92,8 +100,9 @@ class CompiledModel:
             values[place] = part
         return np.concatenate([values[: self._base_size], np.zeros(size - self._base_size)])
 
-    def program(self, lines: tuple[int, ...]) -> Program:
-        """The main model with these lines, in this order."""
+    def program(self, monitored: Mask) -> Program:
+        """The main model with these lines."""
+        lines = tuple((monitored & ~self.built_in).nonzero()[0].tolist())
         if lines not in self._programs:
             self._programs[lines] = self.compiler.program(map(self._fragment, lines))
             if len(self._programs) > _KEPT_PROGRAMS:
@@ -109,3 +118,33 @@ class CompiledModel:
             parts = {"shortfall_penalty": block.penalty}
             self._fragments[line] = self.compiler.compile(block, block.penalty, parts)
         return self._fragments[line]
+
+
+class State:
+    """What x means on every line, monitored or not."""
+
+    def __init__(self, compiled: CompiledModel, x: Array, theta: Array) -> None:
+        self._compiled, self._theta = compiled, theta
+        self.limits = theta[compiled.positions["line_limit_mw"]]
+        self.decisions = compiled.decisions(x, theta)
+        self.flows = compiled.physics.flows(self.decisions, compiled.context(theta))
+
+    @cached_property
+    def exposure(self) -> Exposure:
+        return self._compiled.physics.exposure(self.decisions, self.flows, self.limits)
+
+    @cached_property
+    def worst_flow(self) -> Array:
+        """Each line's largest |flow| over the set. A set need not hold ξ = 0, so f counts too."""
+        compiled = self._compiled
+        uncertainty = copy.copy(compiled.template)  # Unchecked: a derivative may step outside.
+        for name, shape in compiled.shapes.items():
+            vars(uncertainty)[name] = self._theta[compiled.positions[name]].reshape(shape)
+        flow, response = self.flows[:, 0], self.flows[:, 1:]
+        robust = np.abs(flow + response @ uncertainty.center_mw) + uncertainty.spread(response)
+        return np.maximum(robust, np.abs(flow))
+
+    @cached_property
+    def overload(self) -> Array:
+        """Each rated line's worst flow less its limit."""
+        return self.worst_flow[self._compiled.system._rated] - self.limits

@@ -6,10 +6,13 @@ import numpy as np
 import pandas as pd
 
 from pomodel.compiled import COSTS, CompiledModel
+from pomodel.explanation import Explanation
 from pomodel.exposure import Exposure
-from pomodel.screening import Screened
+from pomodel.quantities import objective_gradient
+from pomodel.screening import Screen, solve_screened
 from pomodel.sets import UncertaintySet
 from pomodel.system import Context
+from sensitivity.solvers import Solver
 from sensitivity.sparse import Array
 
 
@@ -19,12 +22,15 @@ class Dispatch:
     def __init__(
         self,
         compiled: CompiledModel,
+        solver: Solver,
         context: Context,
         uncertainty: UncertaintySet,
-        solved: Screened,
+        start: Screen,
     ) -> None:
         self.system, self.context, self.uncertainty = compiled.system, context, uncertainty
-        self._compiled, self._solved, self._optimum = compiled, solved, solved.optimum
+        self._compiled, self._solver = compiled, solver
+        self._solved = solve_screened(compiled, solver, compiled.theta(context, uncertainty), start)
+        self._optimum, self._state = self._solved.optimum, self._solved.state
 
     def __repr__(self) -> str:
         return f"Dispatch(objective={self.objective:,.2f} $/h, solver={self.solver!r})"
@@ -60,11 +66,11 @@ class Dispatch:
 
     @property
     def exposure(self) -> Exposure:
-        return self._solved.exposure
+        return self._state.exposure
 
     @property
     def generators(self) -> pd.DataFrame:
-        x, system = self._solved.decisions, self.system
+        x, system = self._state.decisions, self.system
         reserves = np.zeros((2, len(x.dispatch)))
         reserves[:, system._providers] = x.reserve_up, x.reserve_down
         return system.network.generators[["bus"]].assign(
@@ -76,14 +82,14 @@ class Dispatch:
         """A[g, j]: the share of resource j's error that generator g makes up for."""
         names = self.system.network.generators.index
         shares = np.zeros((len(names), len(self.system.resources)))
-        shares[self.system._providers] = self._solved.decisions.participation
+        shares[self.system._providers] = self._state.decisions.participation
         return pd.DataFrame(shares, names, pd.Index(self.system.resource_names, name="resource"))
 
     @property
     def resources(self) -> pd.DataFrame:
         columns = {
             "forecast_mw": self.context.forecast_mw,
-            "curtailment_mw": self._solved.decisions.curtailment,
+            "curtailment_mw": self._state.decisions.curtailment,
             "center_mw": self.uncertainty.center_mw,
             "half_width_mw": self.uncertainty.spread(np.eye(len(self.system.resources))),
         }
@@ -92,28 +98,27 @@ class Dispatch:
     @property
     def lines(self) -> pd.DataFrame:
         """Base flows, the margins fmax ∓ f, and the largest |flow| over the set."""
-        flow, response = self._solved.flows[:, 0], self._solved.flows[:, 1:]
+        flow = self._state.flows[:, 0]
         limit = np.full(len(flow), np.inf)
-        limit[self.system._rated] = self._optimum.theta[self._compiled.positions["line_limit_mw"]]
-        worst = np.abs(flow + response @ self.uncertainty.center_mw)
+        limit[self.system._rated] = self._state.limits
         return self.system.network.lines[["from_bus", "to_bus"]].assign(
             flow_mw=flow,
             limit_mw=limit,
             margin_up_mw=limit - flow,
             margin_down_mw=limit + flow,
-            worst_flow_mw=worst + self.uncertainty.spread(response),
+            worst_flow_mw=self._state.worst_flow,
         )
 
     @property
     def buses(self) -> pd.DataFrame:
         """Demand, and the price: the change in `objective` for one more MW of it."""
-        price = self._objective_gradient[self._compiled.positions["demand_mw"]]
+        price = objective_gradient(self._optimum)[self._compiled.positions["demand_mw"]]
         columns = {"demand_mw": self.context.demand_mw, "price": price}
         return pd.DataFrame(columns, self.system.network.buses.index)
 
-    @cached_property
-    def _objective_gradient(self) -> Array:
-        return self._optimum.value_gradient() - self._optimum.function_gradient("regularization")
+    def explain(self) -> Explanation:
+        """What binds, and the derivatives of this dispatch with respect to every parameter."""
+        return Explanation(self._compiled, self._solver, self._solved)
 
     def set_gradient(
         self, grad_a: Array, grad_b: Array, scheduled: float = 1.0, shortfall: float = 0.0

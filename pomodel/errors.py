@@ -4,6 +4,8 @@ import difflib
 import warnings
 from collections.abc import Iterable
 
+from sensitivity.errors import listing
+
 
 class InputError(ValueError):
     """A file, table or argument cannot be used; the message names the cause."""
@@ -15,13 +17,6 @@ class DataWarning(UserWarning):
 
 def warn(message: str) -> None:
     warnings.warn(message, DataWarning, stacklevel=3)
-
-
-def listing(names: Iterable[object], most: int = 8) -> str:
-    """'a, b, c and 4 more'."""
-    texts = [str(name) for name in names]
-    rest = f" and {len(texts) - most:,} more" if len(texts) > most else ""
-    return ", ".join(texts[:most]) + rest
 
 
 def unknown(what: str, name: object, known: Iterable[object], where: str = "") -> InputError:

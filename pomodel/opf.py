@@ -1,6 +1,5 @@
 """The robust OPF of one system, ready to be solved for any context and set."""
 
-import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -11,11 +10,11 @@ from pomodel.compiled import CompiledModel
 from pomodel.dispatch import Dispatch
 from pomodel.errors import InputError, unknown
 from pomodel.model import load_point, robust_opf_model
-from pomodel.screening import Screen, solve_screened
+from pomodel.screening import Screen
 from pomodel.sets import Box, UncertaintySet, check_fits
 from pomodel.system import Context, System
-from sensitivity.errors import FallbackWarning
-from sensitivity.solvers import Solver
+from sensitivity.checked import report_fallback
+from sensitivity.solvers import Solver, as_solver
 
 REGULARIZATION = 1e-5
 """The default π in $/MW²h."""
@@ -38,7 +37,7 @@ class RobustOPF:
         lines: Iterable[str] | str = (),
     ) -> None:
         self.system, self.set_type = system, set_type
-        self.solver = Solver(solver) if isinstance(solver, str) else solver
+        self.solver = as_solver(solver)
         self._regularization = checks.number(regularization, "regularization", 0, 1e3)
         self._zero = set_type.zero(len(system.resources))
         monitored = _monitored(system, lines)
@@ -61,12 +60,9 @@ class RobustOPF:
         no dispatch exists, and SolverError if none passes the KKT check.
         """
         context, uncertainty = _checked_point(self.system, self._zero, context, uncertainty)
-        compiled = self._compile()
-        solved = solve_screened(compiled, self.solver, context, uncertainty, Screen())
-        if solved.failures:
-            message = f"Fell back to {solved.optimum.solver} after {'; '.join(solved.failures)}."
-            warnings.warn(message, FallbackWarning, stacklevel=2)
-        return Dispatch(compiled, context, uncertainty, solved)
+        dispatch = Dispatch(self._compile(), self.solver, context, uncertainty, Screen())
+        report_fallback(dispatch.solver, dispatch.fallbacks)
+        return dispatch
 
     def _compile(self) -> CompiledModel:
         """The compiled model, made anew only if the model's structure has changed."""

@@ -4,23 +4,21 @@ A line outside the model is checked against its robust loading. A provider that 
 reserve is checked by its reduced costs. Both lists only grow, so the loop ends.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from pomodel.compiled import CompiledModel
-from pomodel.exposure import Decisions, Exposure
+from pomodel.compiled import CompiledModel, State
 from pomodel.infeasibility import explain_infeasibility
-from pomodel.sets import UncertaintySet
-from pomodel.system import Context
-from sensitivity.checked import solve_holding
+from sensitivity.checked import solve_holding, solve_near, solve_program
 from sensitivity.errors import InfeasibleError
 from sensitivity.optimum import Optimum
 from sensitivity.solvers import Solver
 from sensitivity.sparse import Array, Index, Mask
 
 OVERLOAD_MW = 1e-7
+BINDING_MW = 1e-5
 LINES_PER_ROUND = 5
 PROVIDERS_PER_ROUND = 12
 
@@ -34,64 +32,63 @@ class Screen(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Screened:
-    """A solution of the whole problem. `overload` is each rated line's worst loading − limit."""
+    """A solution of the whole problem."""
 
     optimum: Optimum
-    decisions: Decisions
-    flows: Array
-    exposure: Exposure
-    overload: Array
+    state: State
     monitored: Mask
     failures: tuple[str, ...]
 
-    def needed(self, margin_mw: float = 1e-5) -> Screen:
-        """The lines within `margin_mw` of their limit, and the providers that take part."""
-        lines = np.flatnonzero(self.overload > -margin_mw)
-        providers = np.flatnonzero(self.decisions.participation.any(axis=1))
+    def needed(self) -> Screen:
+        """The lines at their limit, and the providers that take part."""
+        lines = np.flatnonzero(self.state.overload > -BINDING_MW)
+        providers = np.flatnonzero(self.state.decisions.participation.any(axis=1))
         return Screen(tuple(lines.tolist()), tuple(providers.tolist()))
 
 
 def solve_screened(
-    compiled: CompiledModel,
-    solver: Solver,
-    context: Context,
-    uncertainty: UncertaintySet,
-    start: Screen,
+    compiled: CompiledModel, solver: Solver, theta: Array, start: Screen
 ) -> Screened:
-    theta = compiled.theta(context, uncertainty)
-    limits = theta[compiled.positions["line_limit_mw"]]
     monitored = compiled.built_in.copy()
     monitored[list(start.lines)] = True
     free = _first_providers(compiled, theta, start)
     failures: tuple[str, ...] = ()
     while True:
-        program = compiled.program(tuple(np.flatnonzero(monitored & ~compiled.built_in).tolist()))
+        program = compiled.program(monitored)
         held = np.zeros(program.n, dtype=bool)
         held[: len(compiled.owner)] = ~np.append(free, True)[compiled.owner]
         try:
             optimum, urge = solve_holding(program, theta, solver, held)
         except InfeasibleError as error:
+            context = compiled.context(theta)
             raise explain_infeasibility(compiled.system, context, program, theta, error) from None
         failures += optimum.failures
-        decisions = compiled.decisions(optimum.x, theta)
-        flows = compiled.physics.flows(decisions, context)
-        exposure = compiled.physics.exposure(decisions, flows, limits)
-        overload = _overload(exposure.a[compiled.physics.forward], flows[compiled.system._rated, 0],
-                             limits, uncertainty)  # fmt: skip
-        excess = np.where(monitored, 0, overload - OVERLOAD_MW)
-        lines = _worst(excess / limits, max(LINES_PER_ROUND, int(monitored.sum()) // 2))
+        state = compiled.state(optimum.x, theta)
+        excess = np.where(monitored, 0, state.overload - OVERLOAD_MW) / state.limits
+        lines = _worst(excess, max(LINES_PER_ROUND, int(monitored.sum()) // 2))
         eager = np.zeros(len(free) + 1)
         np.maximum.at(eager, compiled.owner, urge[: len(compiled.owner)])
         providers = _worst(eager[:-1], max(PROVIDERS_PER_ROUND, int(free.sum())))
         if not len(lines) and not len(providers):
-            return Screened(optimum, decisions, flows, exposure, overload, monitored, failures)
+            return Screened(optimum, state, monitored, failures)
         monitored[lines], free[providers] = True, True
 
 
-def _overload(response: Array, flow: Array, limits: Array, uncertainty: UncertaintySet) -> Array:
-    """A set need not hold ξ = 0, so the base flow is checked too."""
-    robust = np.abs(flow + response @ uncertainty.center_mw) + uncertainty.spread(response)
-    return np.maximum(robust, np.abs(flow)) - limits
+def binding_only(compiled: CompiledModel, solver: Solver, solved: Screened) -> tuple[Optimum, Mask]:
+    """The same optimum in a model with just the lines that bind, and which those are.
+
+    On any other line, t is not unique, and the KKT system would show the path of the screening.
+    """
+    kept = compiled.built_in | (solved.state.overload > -BINDING_MW)
+    old, program = solved.optimum, compiled.program(kept)
+    if (kept & ~solved.monitored).any():  # At its limit, yet never overloaded on the way.
+        return solve_program(program, old.theta, solver), kept
+    places = {
+        id(each): k for k, each in enumerate([*old.program.constraints, *old.program.variables])
+    }
+    moved = np.array([places[id(each)] for each in (*program.constraints, *program.variables)], int)
+    x = old.x[moved[program.m :] - old.program.m]
+    return replace(solve_near(program, old.theta, solver, x, old.y[moved]), solver=old.solver), kept
 
 
 def _worst(scores: Array, count: int) -> Index:

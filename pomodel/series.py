@@ -7,7 +7,7 @@ import numpy as np
 
 from pomodel.dispatch import Dispatch
 from pomodel.opf import RobustOPF
-from pomodel.screening import Screen, solve_screened
+from pomodel.screening import Screen
 from pomodel.sets import UncertaintySet
 from pomodel.system import Context
 from sensitivity.errors import InfeasibleError, SolverError
@@ -69,10 +69,10 @@ def solve_series(
     for k, (context, uncertainty) in enumerate(zip(contexts, sets, strict=True)):
         start = memory.suggest([context])[0] if starts is None else starts[k]
         try:
-            solved = solve_screened(compiled, opf.solver, context, uncertainty, start)
+            dispatch = Dispatch(compiled, opf.solver, context, uncertainty, start)
         except (InfeasibleError, SolverError) as error:
             yield error.with_traceback(None)
             continue
         if starts is None:
-            memory.add(context, solved.needed())
-        yield Dispatch(compiled, context, uncertainty, solved)
+            memory.add(context, dispatch._solved.needed())
+        yield dispatch

@@ -5,11 +5,14 @@ from sensitivity.errors import (
     InfeasibleError,
     KinkWarning,
     ModelError,
+    NotUniqueWarning,
     SensitivityError,
     SolverError,
     SolverUnavailableError,
     UnboundedError,
 )
+from sensitivity.problem import Problem
+from sensitivity.solution import Solution
 from sensitivity.solvers import Solver
 
 __all__ = [
@@ -17,7 +20,10 @@ __all__ = [
     "InfeasibleError",
     "KinkWarning",
     "ModelError",
+    "NotUniqueWarning",
+    "Problem",
     "SensitivityError",
+    "Solution",
     "Solver",
     "SolverError",
     "SolverUnavailableError",

@@ -1,11 +1,13 @@
 """Solve a compiled program, trusting no solver: check, polish, and fall back."""
 
+import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from sensitivity.diagnosis import raise_if_unsolvable
-from sensitivity.errors import SolverError
+from sensitivity.errors import FallbackWarning, SolverError
 from sensitivity.holding import restrict
 from sensitivity.optimum import Optimum
 from sensitivity.polish import Polished, polish
@@ -25,7 +27,7 @@ def solve_program(program: Program, theta: Array, solver: Solver) -> Optimum:
     scaling = choose_scaling(qp, program.magnitudes)
     for _ in range(2):
         scaled = scaling.apply(qp)
-        for method in solver.methods(scaled):
+        for method in solver._methods(scaled):
             point = _attempt(method, scaled, failures)
             if point is not None:
                 return _optimum(program, theta, atoms, qp, scaling, point, method, failures)
@@ -33,6 +35,24 @@ def solve_program(program: Program, theta: Array, solver: Solver) -> Optimum:
                 raise_if_unsolvable(program, scaled)
         scaling = choose_scaling(qp, np.ones(qp.n))  # The model's own units may be better.
     raise SolverError(f"No solver passed the KKT check ({'; '.join(dict.fromkeys(failures))}).")
+
+
+def solve_near(program: Program, theta: Array, solver: Solver, x: Array, y: Array) -> Optimum:
+    """Like `solve_program`, but first try to walk from a nearby point, so that ties stay put."""
+    atoms = program.parameters.atoms(theta)
+    qp = program.at(atoms)
+    scaling = choose_scaling(qp, program.magnitudes)
+    method = Method(solver.name, lambda _: (x / scaling.variable, y / scaling.multiplier))
+    point = _attempt(method, scaling.apply(qp), [])
+    if point is None:
+        return solve_program(program, theta, solver)
+    return _optimum(program, theta, atoms, qp, scaling, point, method, [])
+
+
+def report_fallback(solver: str, failures: Sequence[str]) -> None:
+    if failures:
+        message = f"Fell back to {solver} after {'; '.join(dict.fromkeys(failures))}."
+        warnings.warn(message, FallbackWarning, stacklevel=3)
 
 
 def solve_holding(
@@ -49,7 +69,7 @@ def solve_holding(
         scaling = choose_scaling(qp, program.magnitudes)
         scaled = scaling.apply(qp)
         restriction = restrict(scaled, held)
-        method = next(solver.methods(restriction.qp))
+        method = next(solver._methods(restriction.qp))
         failures: list[str] = []
         point = _attempt(method, restriction.qp, failures)
         if point is None:

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
-from pyomo.repn import generate_standard_repn
 
 from sensitivity.errors import ModelError
 from sensitivity.parameters import Parameters
+from sensitivity.polynomial import DegreeError, Polynomial, polynomial
 from sensitivity.program import LOWER, OBJECTIVE, UPPER, Fragment, Program
 from sensitivity.terms import CONSTANT, Terms
 
@@ -48,18 +48,20 @@ class Compiler:
     def compile(self, block: Any, cost: Any, parts: Mapping[str, Any] | None = None) -> Fragment:
         """Compile the active constraints of `block`, and `cost`, its share of the objective."""
         constraints = list(block.component_data_objects(pyo.Constraint, active=True))
-        bodies = [_linear(constraint) for constraint in constraints]
-        functions = {name: _quadratic(f, name) for name, f in (parts or {}).items()}
-        functions[OBJECTIVE] = _quadratic(self.sign * cost.expr, cost.name)
-        variables = self._new_variables(block, [*bodies, *functions.values()])
+        used: dict[int, Any] = {}
+        bodies = [_expanded(c.body, 1, used, c, "Constraint {} is not linear") for c in constraints]
+        fault = "Objective {} is neither linear nor quadratic"
+        functions = {name: _expanded(f, 2, used, f, fault) for name, f in (parts or {}).items()}
+        functions[OBJECTIVE] = _expanded(self.sign * cost.expr, 2, used, cost, fault)
+        variables = self._new_variables(block, used)
         column = self.column | {id(v): k for k, v in enumerate(variables, len(self.column))}
         matrix: list[Term] = []
         row_bounds: list[Term] = []
         for row, (constraint, body) in enumerate(zip(constraints, bodies, strict=True)):
-            for variable, coefficient in zip(body.linear_vars, body.linear_coefs, strict=True):
-                matrix += self._terms(row, column[id(variable)], coefficient)
-            row_bounds += self._bounds(row, constraint, body.constant)
-        bounds = [term for v in variables for term in self._bounds(column[id(v)], v, 0)]
+            row_bounds += self._bounds(row, constraint, body.pop((), []))
+            for (variable,), summands in body.items():
+                matrix += self._terms(row, column[variable], summands)
+        bounds = [term for v in variables for term in self._bounds(column[id(v)], v, [])]
         return Fragment(
             variables,
             constraints,
@@ -70,10 +72,8 @@ class Compiler:
             None if self._magnitude is None else np.array([*map(self._magnitude, variables)]),
         )
 
-    def _new_variables(self, block: Any, expressions: Iterable[Any]) -> list[Any]:
+    def _new_variables(self, block: Any, used: dict[int, Any]) -> list[Any]:
         """The variables in use that have no column yet, in the order of their declaration."""
-        used = {id(v): v for e in expressions for v in e.linear_vars}
-        used |= {id(v): v for e in expressions for pair in e.quadratic_vars for v in pair}
         declared = {id(v): v for v in block.component_data_objects(pyo.Var) if id(v) in used}
         variables = [v for key, v in (declared | used).items() if key not in self.column]
         for variable in variables:
@@ -84,25 +84,26 @@ class Compiler:
                 )
         return variables
 
-    def _terms(self, i: int, j: int, coefficient: Any) -> list[Term]:
-        combination = self.parameters.expand(coefficient)
-        return [(i, j, atom, weight) for atom, weight in combination.items() if weight != 0]
+    def _terms(self, i: int, j: int, summands: list[Any], sign: int = 1) -> list[Term]:
+        combination = self.parameters.expand(summands)
+        return [(i, j, atom, sign * weight) for atom, weight in combination.items() if weight != 0]
 
-    def _bounds(self, index: int, component: Any, constant: Any) -> list[Term]:
+    def _bounds(self, index: int, component: Any, constant: list[Any]) -> list[Term]:
+        """The constant part of a constraint's body moves into its bounds."""
         terms: list[Term] = []
         for side, bound, absent in (
             (LOWER, component.lower, -np.inf),
             (UPPER, component.upper, np.inf),
         ):
-            terms += self._terms(index, side, absent if bound is None else bound - constant)
+            terms += self._terms(index, side, [absent if bound is None else bound])
+            terms += [] if bound is None else self._terms(index, side, constant, -1)
         return terms
 
-    def _function(self, f: Any, column: Mapping[int, int]) -> Terms:
-        terms = self._terms(CONSTANT, CONSTANT, f.constant)
-        for variable, coefficient in zip(f.linear_vars, f.linear_coefs, strict=True):
-            terms += self._terms(column[id(variable)], CONSTANT, coefficient)
-        for (first, second), coefficient in zip(f.quadratic_vars, f.quadratic_coefs, strict=True):
-            terms += self._terms(column[id(first)], column[id(second)], coefficient)
+    def _function(self, f: Polynomial, column: Mapping[int, int]) -> Terms:
+        terms: list[Term] = []
+        for key, summands in f.items():
+            i, j, *_ = *(column[variable] for variable in key), CONSTANT, CONSTANT
+            terms += self._terms(i, j, summands)
         return Terms.of(terms)
 
 
@@ -134,15 +135,10 @@ def _parameters(model: Any) -> list[Any]:
     return list({id(component): component for component in found}.values())
 
 
-def _linear(constraint: Any) -> Any:
-    body = generate_standard_repn(constraint.body, compute_values=False, quadratic=False)
-    if body.nonlinear_expr is not None:
-        raise ModelError(f"Constraint {constraint.name} is not linear in the variables.")
-    return body
-
-
-def _quadratic(expression: Any, name: str) -> Any:
-    function = generate_standard_repn(expression, compute_values=False, quadratic=True)
-    if function.nonlinear_expr is not None:
-        raise ModelError(f"Objective {name} is neither linear nor quadratic in the variables.")
-    return function
+def _expanded(
+    expression: Any, degree: int, used: dict[int, Any], owner: Any, fault: str
+) -> Polynomial:
+    try:
+        return polynomial(expression, degree, used)
+    except DegreeError:
+        raise ModelError(f"{fault.format(owner.name)} in the variables.") from None

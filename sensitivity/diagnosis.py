@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.optimize import OptimizeResult, linprog
 
-from sensitivity.errors import InfeasibleError, UnboundedError
+from sensitivity.errors import InfeasibleError, UnboundedError, listing
 from sensitivity.program import Program
 from sensitivity.qp import QP
 from sensitivity.sparse import Array, Index
@@ -15,11 +15,11 @@ def raise_if_unsolvable(program: Program, qp: QP) -> None:
     conflict = conflicting_constraints(qp)
     if len(conflict):
         names = [program.constraint_names[k] for k in conflict]
-        listed = ", ".join(names[:8]) + (f" and {len(names) - 8} more" if len(names) > 8 else "")
+        listed = listing(names)
         raise InfeasibleError(f"No point satisfies these constraints together: {listed}.", names)
     runaway = _unbounded_variables(qp)
     if len(runaway):
-        listed = ", ".join(program.variable_names[k] for k in runaway[:8])
+        listed = listing(program.variable_names[k] for k in runaway)
         raise UnboundedError(f"{program.objective_name} improves without end along {listed}.")
 
 

@@ -1,6 +1,6 @@
 """What can go wrong with a model or a solve, one type for each remedy."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 
 class SensitivityError(Exception):
@@ -37,3 +37,14 @@ class FallbackWarning(UserWarning):
 
 class KinkWarning(UserWarning):
     """The solution has no two-sided derivative with respect to some parameter."""
+
+
+class NotUniqueWarning(UserWarning):
+    """A variable or dual has other values at the same optimum, so its derivative is arbitrary."""
+
+
+def listing(names: Iterable[object], most: int = 8) -> str:
+    """'a, b, c and 4 more'."""
+    texts = [str(name) for name in names]
+    rest = f" and {len(texts) - most:,} more" if len(texts) > most else ""
+    return ", ".join(texts[:most]) + rest

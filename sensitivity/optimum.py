@@ -42,9 +42,13 @@ class Optimum:
         """∂f/∂x of a compiled function."""
         return self.program.functions[function].gradient(self.x, self.atoms)
 
+    def data_change(self, direction: Array) -> QP:
+        """(dP, dq, dA and the change of the bounds) for dθ = direction."""
+        return self.program.tangent(self.program.parameters.push(self.theta, direction))
+
     def perturbation(self, direction: Array) -> tuple[Array, Array]:
         """The right-hand side of the system above for dθ = direction."""
-        d = self.program.tangent(self.program.parameters.push(self.theta, direction))
+        d = self.data_change(direction)
         b = np.where(self.kkt.side > 0, d.upper, d.lower)
         b[: d.m] -= d.A @ self.x
         return -(d.P @ self.x + d.q + d.A.T @ self.y[: d.m]), b
@@ -81,6 +85,17 @@ class Optimum:
         """∇θ f(x*(θ), θ) of a compiled function."""
         direct = self.program.functions[function].atom_gradient(self.x, len(self.atoms))
         return self.program.parameters.pull(self.theta, direct) + self.adjoint(self.slope(function))
+
+    def adjoint_multipliers_change(self, function: str, direction: Array, dx: Array) -> Array:
+        """The derivative of w in  K (v, w) = (∂f/∂x, 0),  for an f without parameters."""
+        f, d = self.program.functions[function], self.data_change(direction)
+        v, w = self._solve(self.slope(function), np.zeros_like(self.y))
+        a = f.gradient(dx, self.atoms) - f.gradient(0 * dx, self.atoms) - d.P @ v - d.A.T @ w[: d.m]
+        return self._solve(a, np.concatenate([-(d.A @ v), np.zeros(d.n)]))[1]
+
+    def bound_gradient(self, weights: Array) -> Array:
+        """∇θ (weights · b), where b holds the active bounds."""
+        return self.program.parameters.pull(self.theta, self._bound_gradient(weights))
 
     def _solve(self, a: Array, b: Array) -> tuple[Array, Array]:
         unit = self.scaling

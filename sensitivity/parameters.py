@@ -6,6 +6,7 @@ nonlinear expressions of them. Only the last kind needs Pyomo after compiling.
 
 from collections import defaultdict
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -34,6 +35,10 @@ class Parameters:
     def __len__(self) -> int:
         return len(self.components)
 
+    @cached_property
+    def names(self) -> list[str]:
+        return [component.name for component in self.components]
+
     def current(self) -> Array:
         """θ as it stands in the model; NaN where a parameter has no value."""
         return np.array([value_of(component) for component in self.components], dtype=float)
@@ -60,16 +65,17 @@ class Parameters:
             return self._nonlinear[atom - len(self) - 1].inputs
         return [] if atom == ONE else [atom - 1]
 
-    def expand(self, expression: Any) -> Combination:
-        """Write an expression without free variables as {atom: weight}."""
-        if isinstance(expression, int | float):
-            return {ONE: expression}
+    def expand(self, summands: Sequence[Any]) -> Combination:
+        """Write a sum of expressions without free variables as {atom: weight}."""
         combination: Combination = defaultdict(float)
-        self._add(expression, 1.0, combination)
+        for summand in summands:
+            self._add(summand, 1.0, combination)
         return combination
 
     def _add(self, node: Any, weight: float, into: Combination) -> None:
-        if id(node) in self.position:
+        if type(node) in (int, float):
+            into[ONE] += weight * node
+        elif id(node) in self.position:
             into[1 + self.position[id(node)]] += weight
         elif _is_number(node):
             into[ONE] += weight * pyo.value(node)

@@ -1,32 +1,78 @@
 """The choice of solver, and the methods to fall back on."""
 
-from collections.abc import Iterator
+import difflib
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from functools import cache, partial
 from importlib.util import find_spec
+from shutil import which
+
+import pyomo.environ as pyo
 
 from sensitivity.errors import SolverUnavailableError
 from sensitivity.qp import QP
-from sensitivity.solvers import highs, piqp
+from sensitivity.solvers import factory, highs, ipopt, piqp
 from sensitivity.solvers.method import Method, Options
+
+_INSTALL = {
+    "piqp": "pip install piqp",
+    "ipopt": "pip install ipyopt, or put an ipopt executable on the PATH",
+    "pounce": "pip install pyomo-pounce",
+    "gurobi": "pip install gurobipy",
+    "cplex": "pip install cplex",
+    "xpress": "pip install xpress",
+    "mosek": "pip install mosek",
+    "glpk": "apt install glpk-utils, or conda install glpk",
+    "cbc": "apt install coinor-cbc, or conda install coincbc",
+}
 
 
 @dataclass(frozen=True)
 class Solver:
-    """A solver by name, with its own options and a limit in seconds for each call."""
+    """A solver by name, with its own options and a limit in seconds for each call.
+
+    The name is "highs", "piqp", "ipopt", or any that `pyomo.SolverFactory` knows.
+    """
 
     name: str = "highs"
     options: Options = field(default_factory=dict)
     time_limit: float = 60.0
 
     def __post_init__(self) -> None:
-        if self.name not in ("highs", "piqp"):
-            raise SolverUnavailableError(f"Unknown solver {self.name!r}.")
+        if not self.time_limit > 0:
+            raise SolverUnavailableError(f"time_limit must be positive, not {self.time_limit}.")
+        _interface(self.name)
 
-    def methods(self, qp: QP) -> Iterator[Method]:
+    def _methods(self, qp: QP) -> Iterator[Method]:
         """This solver first, then the fallbacks with their default options."""
-        module = {"highs": highs, "piqp": piqp}[self.name]
-        yield from module.methods(qp, self.options, self.time_limit)
+        yield from _interface(self.name)(qp, self.options, self.time_limit)
         if self.name != "highs":
             yield from highs.methods(qp, {}, self.time_limit)
         if self.name != "piqp" and find_spec("piqp"):
             yield from piqp.methods(qp, {}, self.time_limit)
+
+
+def as_solver(solver: str | Solver) -> Solver:
+    return solver if isinstance(solver, Solver) else Solver(solver)
+
+
+@cache
+def _interface(name: str) -> Callable[[QP, Options, float], Iterator[Method]]:
+    if name == "highs":
+        return highs.methods
+    if name == "piqp" and find_spec("piqp"):
+        return piqp.methods
+    if name == "ipopt" and not which("ipopt") and find_spec("ipyopt"):
+        return ipopt.methods
+    known = factory.is_known(name)
+    if known and factory.is_available(name):
+        return partial(factory.methods, name)
+    advice = next((how for key, how in _INSTALL.items() if key in name.split("_")), None)
+    if known or advice:
+        advice = advice or "see its vendor's guide, and put its executable on the PATH"
+        raise SolverUnavailableError(f"The solver {name!r} is not installed. To get it: {advice}.")
+    near = difflib.get_close_matches(name.lower(), ["highs", *_INSTALL, *pyo.SolverFactory], n=1)
+    raise SolverUnavailableError(
+        f"Unknown solver {name!r}.{f' Did you mean {near[0]!r}?' if near else ''} "
+        "Use highs, piqp, ipopt, or install a solver that pyomo.SolverFactory knows."
+    )

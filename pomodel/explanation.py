@@ -1,0 +1,195 @@
+"""Why a dispatch is what it is, and how it moves: KKT sensitivities in MW and $."""
+
+import warnings
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import brentq
+
+from pomodel.compiled import CompiledModel
+from pomodel.errors import listing, unknown
+from pomodel.quantities import QUANTITIES, Quantities
+from pomodel.screening import OVERLOAD_MW, Screened, binding_only, solve_screened
+from sensitivity import KinkWarning, NotUniqueWarning, Solution, Solver
+from sensitivity.analysis import Range
+from sensitivity.kinks import Piece
+from sensitivity.sparse import Array
+
+Names = str | Iterable[str] | None
+
+
+class Explanation:
+    """Derivatives of a dispatch. `solution` has the KKT system, under the model's Pyomo names.
+
+    `of` names quantities: objective, dispatch_mw, reserve_up_mw, reserve_down_mw, curtailment_mw,
+    participation, flow_mw and price. `wrt` names the model's mutable Params: the set's fields,
+    demand_mw, forecast_mw, line_limit_mw, energy_price, reserve_price, and any of your own.
+    None means all. At a kink, derivatives are one-sided, as in `sensitivity.Solution`.
+    """
+
+    def __init__(self, compiled: CompiledModel, solver: Solver, solved: Screened) -> None:
+        self._compiled, self._solver, self._start = compiled, solver, solved.needed()
+        self._optimum, self._kept = binding_only(compiled, solver, solved)
+        self.solution = Solution(self._optimum, solver)
+        self._analysis = self.solution._analysis
+        self._quantities = Quantities(self._compiled)
+
+    @property
+    def binding(self) -> pd.DataFrame:
+        """The limits that hold the dispatch, with their shadow prices.
+
+        Limits that only keep an idle generator at 0 are left out.
+        """
+        table, program = self.solution.constraints, self._optimum.program
+        qp, x = self._optimum.qp, self._optimum.x
+        in_use = np.bincount(qp.A.row, np.abs(qp.A.value * x[qp.A.col]), qp.m) > 1e-9
+        limits = (
+            np.append(in_use, np.abs(x) > 1e-9)
+            & (qp.lower < qp.upper)
+            & self._analysis.structure.active
+        )
+        names = pd.Index(program.constraint_names, name="constraint")[limits]
+        names = names[~names.str.contains("swing_bound|cost_segment", regex=True)]
+        table = table.loc[names]
+        return pd.DataFrame(
+            {"price": table.multiplier.abs(), "state": table.state, "unique": table.unique}
+        )
+
+    def jacobian(self, of: Names = None, wrt: Names = None, side: str = "right") -> pd.DataFrame:
+        """Rows are (of, element) and columns are (wrt, parameter)."""
+        rows, (columns, labels) = self._rows(of), self._columns(wrt)
+        pieces = self._analysis.pieces(columns, side)
+        if message := self._analysis.kink_message(columns, side):
+            warnings.warn(message, KinkWarning, stacklevel=2)
+        index = self._quantities.index[rows]
+        if len(loose := self.not_unique.intersection(index)):
+            names = listing(f"{quantity} of {element}" for quantity, element in loose)
+            message = f"Not unique, and so neither is its derivative: {names}."
+            warnings.warn(message, NotUniqueWarning, stacklevel=2)
+        table = [sign * self._slopes(piece)[rows] for sign, piece in pieces]
+        return pd.DataFrame(np.reshape(table, (len(columns), len(rows))).T + 0.0, index, labels)
+
+    def objective_gradient(self, wrt: Names = None, side: str = "right") -> pd.Series:
+        """The change in `Dispatch.objective`, in $/h per unit of each parameter."""
+        return self.jacobian("objective", wrt, side).iloc[0].rename("gradient")
+
+    @property
+    def not_unique(self) -> pd.MultiIndex:
+        """The quantities that another optimum, or another set of duals, would change."""
+        return self._quantities.index[self._quantities.loose(self._analysis.structure)]
+
+    def kinks(self, wrt: Names = None) -> pd.DataFrame:
+        """The parameters that sit at a kink: its constraints, and the objective's two slopes."""
+        columns, labels = self._columns(wrt)
+        kinked = self._analysis.kinked(columns)
+        rows = [
+            (
+                self._analysis.names(sides),
+                -self._slopes(sides.left)[0],
+                self._slopes(sides.right)[0],
+            )
+            for sides in map(self._analysis.sides, kinked)
+        ]
+        index = labels[np.isin(columns, kinked)]
+        return pd.DataFrame(rows, index, ["constraints", "objective_left", "objective_right"])
+
+    def ranges(self, wrt: Names = None) -> pd.DataFrame:
+        """As `Solution.ranges`, with every line taken into account, monitored or not."""
+        columns, labels = self._columns(wrt)
+        return pd.DataFrame([*map(self._range, columns)], labels, Range._fields)
+
+    def check(self, of: Names = None, wrt: Names = None, tolerance: float = 1e-4) -> pd.DataFrame:
+        """Compare derivatives with finite differences of fresh solves of the whole OPF."""
+        columns, labels = self._columns(wrt)
+        loose = self._quantities.loose(self._analysis.structure)
+        rows = [k for k in self._rows(of) if not loose[k]]
+
+        def values(theta: Array) -> Array:
+            solved = solve_screened(self._compiled, self._solver, theta, self._start)
+            return self._quantities.values(solved.optimum)[rows]
+
+        tables = [
+            self._analysis.check(
+                k, values, lambda piece: self._slopes(piece)[rows], tolerance
+            ).set_axis(self._quantities.index[rows])
+            for k in columns
+        ]
+        return (
+            pd.concat(tables, keys=list(labels), names=labels.names) if tables else pd.DataFrame()
+        )
+
+    def _slopes(self, piece: Piece) -> Array:
+        slopes = piece.limit(lambda point: self._quantities.slopes(point, piece.direction))
+        for _, point in piece.points:
+            if (
+                point is not self._optimum
+                and self._overload(point.x, point.theta).max(initial=0) > OVERLOAD_MW
+            ):
+                return slopes * np.nan  # The solution jumps, and into a line that is left out here.
+        if piece.jumps.any():
+            slopes[self._quantities.moved_by(piece.jumps)] = np.nan
+        return slopes
+
+    def _overload(self, x: Array, theta: Array) -> Array:
+        """Of each rated line that the KKT system leaves out."""
+        return np.where(self._kept, -np.inf, self._compiled.state(x, theta).overload)
+
+    def _range(self, k: int) -> Range:
+        found = self._analysis.range(k)
+        if found.lower == found.upper:
+            return found
+        dx, axis = self._analysis.sides(k).right.slopes[0], self._analysis.axis(k)
+
+        def overload(step: float) -> Array:
+            return self._overload(self._optimum.x + step * dx, self._optimum.theta + step * axis)
+
+        for end in ("lower", "upper"):
+            step = _first_root(
+                overload, float(np.clip(getattr(found, end) - found.value, -1e7, 1e7))
+            )
+            if step is not None:
+                line = self._compiled.line_names[int(overload(step).argmax())]
+                ended: dict[str, Any] = {
+                    end: found.value + step,
+                    f"{end}_ended_by": f"line[{line}]",
+                }
+                found = found._replace(**ended)
+        return found
+
+    def _rows(self, of: Names) -> list[int]:
+        names = self._quantities.index.get_level_values("of")
+        return [
+            int(k)
+            for name in _chosen(of, QUANTITIES, "quantity")
+            for k in np.flatnonzero(names == name)
+        ]
+
+    def _columns(self, wrt: Names) -> tuple[list[int], pd.MultiIndex]:
+        positions, model = self._compiled.positions, self._compiled.model
+        names = _chosen(wrt, positions, "parameter")
+        labels = [
+            (name, _label(key)) for name in names for key in model.find_component(name).index_set()
+        ]
+        index = pd.MultiIndex.from_tuples(labels, names=["wrt", "parameter"])
+        return [int(k) for name in names for k in positions[name]], index
+
+
+def _first_root(overload: Callable[[float], Array], far: float) -> float | None:
+    """Overload is convex along a line, and negative at 0, so it crosses 0 once at most."""
+    if overload(far).max(initial=-1) <= 0:
+        return None
+    return float(brentq(lambda step: overload(step).max(), 0, far, xtol=1e-9))
+
+
+def _chosen(names: Names, known: Iterable[str], what: str) -> list[str]:
+    chosen = list(known if names is None else [names] if isinstance(names, str) else names)
+    for name in chosen:
+        if name not in known:
+            raise unknown(what, name, known)
+    return list(dict.fromkeys(chosen))
+
+
+def _label(key: Any) -> str:
+    return ",".join(map(str, key)) if isinstance(key, tuple) else "" if key is None else str(key)

@@ -1,0 +1,255 @@
+"""A solution under its Pyomo names, with its derivatives."""
+
+import warnings
+from collections.abc import Iterable
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from sensitivity import display
+from sensitivity.analysis import Analysis
+from sensitivity.checked import solve_program
+from sensitivity.errors import KinkWarning, NotUniqueWarning, listing
+from sensitivity.kinks import Piece
+from sensitivity.kkt_view import KKTView
+from sensitivity.labels import Labels
+from sensitivity.optimum import Optimum
+from sensitivity.qp import residuals
+from sensitivity.solvers import Solver
+from sensitivity.sparse import Array
+
+
+class Derivative(NamedTuple):
+    """How the solution changes along one direction of the parameters."""
+
+    variables: pd.Series
+    duals: pd.Series
+    objective: float
+
+
+class Solution:
+    """A point that passed the KKT check. It does not change when the model does.
+
+    A dual is the change of the optimal value per unit of the constraint's bound, as in Pyomo.
+    The bounds of a variable x are the constraint `x.bounds`. `of` and `wrt` take a component, a
+    name, a list of those, or None for all.
+
+    At a kink, derivatives are one-sided and come with a KinkWarning: `side="right"` raises the
+    parameter and `side="left"` lowers it. They are NaN where the solution jumps or ceases to exist.
+    """
+
+    def __init__(self, optimum: Optimum, solver: Solver, sign: float = 1.0) -> None:
+        self._optimum, self._solver, self._sign = optimum, solver, sign
+        self._analysis, program = Analysis(optimum, solver), optimum.program
+        self._structure = self._analysis.structure
+        self._variables = Labels(program.variable_names, "variable")
+        self._constraints = Labels(program.constraint_names, "constraint")
+        self._parameters = Labels(program.parameters.names, "parameter")
+        self._bounded = np.isfinite(optimum.qp.lower) | np.isfinite(optimum.qp.upper)
+        self._bounded[: program.m] = True
+
+    @property
+    def objective(self) -> float:
+        return self._sign * self._optimum.value()
+
+    @property
+    def variables(self) -> pd.Series:
+        return pd.Series(self._optimum.x + 0.0, self._variables.index, name="value")
+
+    @property
+    def duals(self) -> pd.Series:
+        return self._as_duals(self._optimum.y)
+
+    @property
+    def parameters(self) -> pd.Series:
+        return pd.Series(self._optimum.theta, self._parameters.index, name="value", copy=True)
+
+    @property
+    def solver(self) -> str:
+        """The method that gave the result."""
+        return self._optimum.solver
+
+    @property
+    def fallbacks(self) -> tuple[str, ...]:
+        """Each method that failed first, and why."""
+        return self._optimum.failures
+
+    @property
+    def residuals(self) -> pd.Series:
+        """The worst relative violation of each KKT condition, on the scaled problem."""
+        structure = self._structure
+        return pd.Series(
+            residuals(structure.qp, structure.x, structure.y)._asdict(), name="residual"
+        )
+
+    @cached_property
+    def kkt(self) -> KKTView:
+        return KKTView(self._structure)
+
+    @property
+    def constraints(self) -> pd.DataFrame:
+        """Each one's slack, multiplier (its dual) and state, and whether the dual is unique."""
+        qp, structure = self._optimum.qp, self._structure
+        activity = qp.activity(self._optimum.x)
+        slack = np.minimum(qp.upper - activity, activity - qp.lower)
+        columns = {
+            "slack": np.where(structure.active, 0, slack),
+            "multiplier": 0.0 - self._sign * self._optimum.y,
+            "state": structure.states,
+            "unique": ~structure.loose[1],
+        }
+        return pd.DataFrame(columns, self._constraints.index)[self._bounded]
+
+    @property
+    def nonunique_variables(self) -> list[str]:
+        """The variables that can take other values at the same optimum."""
+        return list(self._variables.index[self._structure.loose[0]])
+
+    def jacobian(self, of: Any = None, wrt: Any = None, side: str = "right") -> pd.DataFrame:
+        """∂variable/∂parameter."""
+        rows, columns = self._variables.select(of), self._parameters.select(wrt)
+        self._warn_not_unique(variables=rows)
+        table = [sign * piece.slopes[0][rows] for sign, piece in self._pieces(columns, side)]
+        return self._table(table, self._variables.index[rows], columns)
+
+    def dual_jacobian(self, of: Any = None, wrt: Any = None, side: str = "right") -> pd.DataFrame:
+        """∂dual/∂parameter."""
+        rows = [k for k in self._constraints.select(of) if self._bounded[k]]
+        columns = self._parameters.select(wrt)
+        self._warn_not_unique(duals=rows)
+        pieces = self._pieces(columns, side)
+        table = [-self._sign * sign * piece.slopes[1][rows] for sign, piece in pieces]
+        return self._table(table, self._constraints.index[rows], columns)
+
+    def objective_gradient(self, wrt: Any = None, side: str = "right") -> pd.Series:
+        """∂(optimal value)/∂parameter."""
+        columns = self._parameters.select(wrt)
+        slopes = [self._sign * sign * p.value_slope for sign, p in self._pieces(columns, side)]
+        return (
+            pd.Series(slopes, self._parameters.index[columns], dtype=float, name="gradient") + 0.0
+        )
+
+    def forward(self, direction: Any) -> Derivative:
+        """The derivative along `direction`, a map from parameter names to their rates of change."""
+        sides = self._analysis.along(self._parameters.vector(direction))
+        if sides.is_kink:
+            cause = self._analysis.cause(sides)
+            _warn(
+                f"This direction starts at a kink ({cause}); the derivative is one-sided.",
+                KinkWarning,
+            )
+        self._warn_not_unique(variables=self._variables.select(None))
+        dx, dy = sides.right.slopes
+        variables = pd.Series(dx + 0.0, self._variables.index)
+        return Derivative(variables, self._as_duals(dy), self._sign * sides.right.value_slope)
+
+    def adjoint(self, variables: Any = None, duals: Any = None) -> pd.Series:
+        """The gradient of Σ weight · variable + Σ weight · dual, from one solve."""
+        on_x, on_y = (
+            self._variables.vector(variables),
+            -self._sign * self._constraints.vector(duals),
+        )
+        self._warn_not_unique(on_x.nonzero()[0], on_y.nonzero()[0])
+        gradient = self._optimum.adjoint(on_x, on_y)
+        kinked = self._analysis.kinked(range(len(gradient)))
+        for k, (_, piece) in zip(kinked, self._pieces(kinked, "right"), strict=True):
+            dx, dy = piece.slopes
+            gradient[k] = on_x[on_x != 0] @ dx[on_x != 0] + on_y[on_y != 0] @ dy[on_y != 0]
+        return pd.Series(gradient + 0.0, self._parameters.index, name="gradient")
+
+    def kinks(self, wrt: Any = None) -> pd.DataFrame:
+        """The parameters at a kink, with its constraints and the optimal value's two slopes."""
+        kinked = self._analysis.kinked(self._parameters.select(wrt))
+        rows = [
+            (
+                self._analysis.names(s),
+                -self._sign * s.left.value_slope,
+                self._sign * s.right.value_slope,
+            )
+            for s in map(self._analysis.sides, kinked)
+        ]
+        columns = ["constraints", "objective_left", "objective_right"]
+        return pd.DataFrame(rows, self._parameters.index[kinked], columns)
+
+    def ranges(self, wrt: Any = None) -> pd.DataFrame:
+        """Each parameter's range in which the active set holds, and the constraints that end it.
+
+        Where `exact` is false, x* is not linear in the parameter, and the range is first-order.
+        """
+        columns = self._parameters.select(wrt)
+        return pd.DataFrame([*map(self._analysis.range, columns)], self._parameters.index[columns])
+
+    def check(self, wrt: Any = None, tolerance: float = 1e-4) -> pd.DataFrame:
+        """Compare the derivatives of all that is unique with finite differences of fresh solves."""
+        loose_x, loose_y = self._structure.loose
+        kept = np.concatenate([[True], ~loose_x, ~loose_y & self._bounded])
+        names = [
+            "objective",
+            *self._variables.index,
+            *(f"dual of {n}" for n in self._constraints.index),
+        ]
+
+        def joined(value: float, x: Array, y: Array) -> Array:
+            return np.concatenate([[self._sign * value], x, -self._sign * y])[kept]
+
+        def values(theta: Array) -> Array:
+            optimum = solve_program(self._optimum.program, theta, self._solver)
+            return joined(optimum.value(), optimum.x, optimum.y)
+
+        columns = self._parameters.select(wrt)
+        tables = [
+            self._analysis.check(
+                k, values, lambda p: joined(p.value_slope, *p.slopes), tolerance
+            ).set_axis(pd.Index(names, name="quantity")[kept])
+            for k in columns
+        ]
+        return pd.concat(tables, keys=self._parameters.index[columns]) if tables else pd.DataFrame()
+
+    def __repr__(self) -> str:
+        return display.as_text(*self._overview())
+
+    def _repr_html_(self) -> str:
+        return display.as_html(*self._overview())
+
+    def _overview(self) -> tuple[list[str], list[pd.DataFrame]]:
+        lines = [
+            f"Optimal value {self.objective:z,.8g}, by {self.solver}.",
+            f"{self.kkt}; largest residual {self.residuals.max():.0e}.",
+            *(f"Fallback after {failure}." for failure in self.fallbacks),
+        ]
+        if self.nonunique_variables:
+            lines.append(f"Not unique: {listing(self.nonunique_variables)}.")
+        return lines, [self.variables.to_frame(), self.constraints]
+
+    def _pieces(self, columns: list[int], side: str) -> list[tuple[float, Piece]]:
+        pieces = self._analysis.pieces(columns, side)
+        if message := self._analysis.kink_message(columns, side):
+            _warn(message, KinkWarning, 4)
+        return pieces
+
+    def _warn_not_unique(self, variables: Iterable[int] = (), duals: Iterable[int] = ()) -> None:
+        names = [self._variables.index[k] for k in variables if self._structure.loose[0][k]]
+        names += [
+            f"the dual of {self._constraints.index[k]}"
+            for k in duals
+            if self._structure.loose[1][k]
+        ]
+        if names:
+            _warn(
+                f"Not unique, and so neither is its derivative: {listing(names)}.",
+                NotUniqueWarning,
+                4,
+            )
+
+    def _as_duals(self, y: Array) -> pd.Series:
+        return pd.Series(0.0 - self._sign * y, self._constraints.index, name="dual")[self._bounded]
+
+    def _table(self, columns: list[Array], index: pd.Index, wrt: list[int]) -> pd.DataFrame:
+        values = np.reshape(columns, (len(wrt), len(index))).T + 0.0
+        return pd.DataFrame(values, index, self._parameters.index[wrt])
+
+
+def _warn(message: str, category: type[Warning], depth: int = 3) -> None:
+    warnings.warn(message, category, stacklevel=depth)

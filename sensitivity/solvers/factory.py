@@ -1,0 +1,84 @@
+"""Any solver that pyomo.SolverFactory knows. It gets the scaled QP as a small Pyomo model."""
+
+import logging
+from collections.abc import Iterator
+from functools import partial
+from importlib.metadata import entry_points
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.common.log import LoggingIntercept
+from pyomo.solvers.plugins.solvers.persistent_solver import PersistentSolver
+
+from sensitivity.qp import QP
+from sensitivity.solvers.duals import multipliers
+from sensitivity.solvers.method import Method, NoAnswer, Options
+from sensitivity.sparse import Array
+
+
+def is_known(name: str) -> bool:
+    """True for a registered solver, an installed plug-in, or an AMPL executable."""
+    for plugin in entry_points(group="pyomo.solvers", name=name):
+        plugin.load()
+    return name in pyo.SolverFactory or is_available(name)
+
+
+def is_available(name: str) -> bool:
+    with LoggingIntercept(module="pyomo", level=logging.WARNING):
+        try:
+            return bool(pyo.SolverFactory(name).available(exception_flag=False))
+        except Exception:  # Interfaces report a missing library with errors of their own.
+            return False
+
+
+def methods(name: str, qp: QP, options: Options, time_limit: float) -> Iterator[Method]:
+    yield Method(name, partial(_run, name, options, time_limit))
+
+
+def _run(name: str, options: Options, time_limit: float, qp: QP) -> tuple[Array, Array]:
+    model = _as_model(qp)
+    with LoggingIntercept(module="pyomo", level=logging.WARNING):
+        try:
+            if name not in pyo.SolverFactory:
+                is_known(name)  # In a worker process, a plug-in is not loaded yet.
+            solver = pyo.SolverFactory(name)
+            if isinstance(solver, PersistentSolver):
+                solver.set_instance(model)
+            limit = max(1, round(time_limit))
+            results = solver.solve(model, options=dict(options), timelimit=limit)
+        except Exception as error:  # Whatever a foreign solver raises, a fallback may succeed.
+            reason = " ".join(str(error).split())[:200]
+            raise NoAnswer(f"{type(error).__name__}: {reason}") from None
+    values = [variable.value for variable in model.x.values()]
+    status = str(results.solver.termination_condition)
+    if status.startswith(("infeasible", "unbounded")) or all(v is None for v in values):
+        raise NoAnswer(status)
+    x = np.clip([value or 0.0 for value in values], qp.lower[qp.m :], qp.upper[qp.m :])
+    duals = [model.dual.get(model.row[i], 0.0) if i in model.row else 0.0 for i in range(qp.m)]
+    return x, multipliers(qp, x, np.array(duals, dtype=float))
+
+
+def _as_model(qp: QP) -> pyo.ConcreteModel:
+    limits = zip(qp.lower.tolist(), qp.upper.tolist(), strict=True)
+    bounds = [tuple(b if np.isfinite(b) else None for b in pair) for pair in limits]
+    start = np.searchsorted(qp.A.row, np.arange(qp.m + 1))
+    model = pyo.ConcreteModel()
+    model.x = x = pyo.Var(range(qp.n), bounds=dict(enumerate(bounds[qp.m :])))
+    model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+
+    @model.Constraint(range(qp.m))
+    def row(_: Any, i: int) -> Any:
+        span = slice(start[i], start[i + 1])
+        entries = zip(qp.A.value[span].tolist(), qp.A.col[span].tolist(), strict=True)
+        terms, (lower, upper) = [a * x[j] for a, j in entries if a], bounds[i]
+        if not terms or (lower is None and upper is None):
+            return pyo.Constraint.Skip
+        return sum(terms) == lower if lower == upper else (lower, sum(terms), upper)
+
+    curvature = zip(qp.P.value.tolist(), qp.P.row.tolist(), qp.P.col.tolist(), strict=True)
+    model.objective = pyo.Objective(
+        expr=sum(c * x[j] for j, c in enumerate(qp.q.tolist()) if c)
+        + sum(p / 2 * x[i] * x[j] for p, i, j in curvature if p)
+    )
+    return model

@@ -1,0 +1,56 @@
+import numpy as np
+import pytest
+
+from sensitivity import FallbackWarning, Problem, Solver, SolverError, SolverUnavailableError
+from sensitivity.solvers import duals, highs
+from tests.benchmarks.solvers import SOLVERS, disagreement, policy_disagreement
+from tests.random_qp import random_qp
+
+
+@pytest.mark.parametrize("solver", SOLVERS[1:])
+def test_solvers_agree_with_highs(solver):
+    assert disagreement("case5", solver, 6).max() < 1e-6
+    assert disagreement("rts", solver, 1).max() < 1e-6
+    assert policy_disagreement(solver, 3) < 1e-6
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("sign", [0, 1, -1])
+def test_duals_of_any_sign_or_none_are_recovered(sign, monkeypatch):
+    monkeypatch.setattr(
+        "sensitivity.solvers.factory.multipliers",
+        lambda qp, x, y: duals.multipliers(qp, x, sign * y),
+    )
+    model, _ = random_qp(1)
+    theirs, ours = (Problem(model, solver).solve() for solver in ("pounce", "highs"))
+    assert theirs.duals.tolist() == pytest.approx(ours.duals.tolist())
+
+
+def test_a_fallback_is_reported():
+    model, planted = random_qp(1)
+    with pytest.warns(FallbackWarning, match="Fell back to highs .* after appsi_highs"):
+        solution = Problem(model, "appsi_highs").solve()  # It takes no quadratic objective.
+    assert solution.variables.tolist() == pytest.approx(planted.tolist())
+
+
+def test_a_wrong_answer_is_never_passed_on(monkeypatch):
+    model, planted = random_qp(2)
+    monkeypatch.setattr(highs, "_run", lambda _, __, qp: (np.full(qp.n, 9.0), np.ones(qp.m + qp.n)))
+    assert Problem(model).solve().variables.tolist() == pytest.approx(planted.tolist())
+    monkeypatch.setattr("sensitivity.checked.polish", lambda *_: None)
+    with pytest.raises(SolverError, match="fails the KKT check"):
+        Problem(model).solve()
+
+
+@pytest.mark.parametrize("name", ["highs", "piqp", "ipopt"])
+def test_options_reach_the_solver(name):
+    with pytest.raises(SolverUnavailableError, match="no_such_option"):
+        Problem(random_qp(1)[0], Solver(name, {"no_such_option": 1})).solve()
+
+
+@pytest.mark.parametrize(
+    ("name", "advice"), [("mosek", "pip install mosek"), ("higs", "mean 'highs'")]
+)
+def test_a_missing_solver_says_what_to_do(name, advice):
+    with pytest.raises(SolverUnavailableError, match=advice):
+        Solver(name)
