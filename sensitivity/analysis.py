@@ -104,6 +104,7 @@ class Analysis:
         values: Callable[[Array], Array],
         slopes: Callable[[Piece], Array],
         tolerance: float,
+        size: Array | float = 1.0,
     ) -> pd.DataFrame:
         """Compare `slopes` with differences of `values(θ)`; one-sided at a kink."""
         sides, axis = self.sides(k), self.axis(k)
@@ -111,6 +112,7 @@ class Analysis:
         numeric, error = differences.compare(
             lambda step: values(self.optimum.theta + step * axis),
             analytic,
+            size,
             step_unit(self.optimum, axis),
             sides.is_kink,
             tolerance,

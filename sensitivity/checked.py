@@ -12,11 +12,12 @@ from sensitivity.holding import restrict
 from sensitivity.optimum import Optimum
 from sensitivity.polish import Polished, polish
 from sensitivity.program import Program
-from sensitivity.qp import QP, TOLERANCE, residuals
+from sensitivity.qp import QP, TOLERANCE, force_scale, residuals
 from sensitivity.scaling import Scaling, choose_scaling
 from sensitivity.solvers import Solver
+from sensitivity.solvers.duals import recover
 from sensitivity.solvers.method import Method, NoAnswer
-from sensitivity.sparse import Array, Mask
+from sensitivity.sparse import Array, Mask, largest
 
 
 def solve_program(program: Program, theta: Array, solver: Solver) -> Optimum:
@@ -89,6 +90,8 @@ def _attempt(method: Method, qp: QP, failures: list[str]) -> Polished | None:
         x, y = method.run(qp) if qp.n else (np.zeros(0), np.zeros(qp.m))
         if not (np.isfinite(x).all() and np.isfinite(y).all()):
             raise NoAnswer("its answer is not finite")
+        if largest(y) > 1e4 * force_scale(qp, x):  # as on a feasible set with no interior
+            y = recover(qp, x)
     except NoAnswer as reason:
         failures.append(f"{method.name}: {reason}")
         return None

@@ -13,6 +13,7 @@ STEPS = (1e-4, 1e-5, 1e-6, 1e-3, 1e-7)
 def compare(
     values: Callable[[float], Array],
     analytic: Array,
+    size: Array | float,
     unit: float,
     one_sided: bool,
     tolerance: float,
@@ -20,10 +21,11 @@ def compare(
     """(finite differences, errors) of `values(step)`, at the first step size that agrees.
 
     No one step suits all: a large one may cross a kink and a small one drowns in rounding.
-    An error is relative to the derivative, or to a hundredth of value / `unit` if that is larger.
+    An error is relative to the derivative, or to a hundredth of (value or typical `size`) /
+    `unit` if that is larger.
     """
     here = values(0.0)
-    floor = 1e-2 * np.maximum(np.abs(here), 1e-3 * np.abs(here).max(initial=0)) / unit + 1e-300
+    floor = 1e-2 * np.maximum(np.abs(here), size) / unit
     best = np.full((2, len(here)), np.nan)
     for step in unit * np.array(STEPS):
         try:
@@ -33,9 +35,7 @@ def compare(
                 numeric = (values(step) - values(-step)) / (2 * step)
         except (InfeasibleError, UnboundedError, ModelError):
             continue
-        error = np.abs(numeric - analytic) / np.maximum(
-            np.abs(analytic), np.maximum(floor, 1e-6 / unit)
-        )
+        error = np.abs(numeric - analytic) / np.maximum(np.abs(analytic), floor)
         if np.isnan(best).all() or np.nan_to_num(error).max(initial=0) < np.nan_to_num(best[1]).max(
             initial=0
         ):

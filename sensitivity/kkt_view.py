@@ -88,7 +88,7 @@ class KKTView:
             ax.plot(matrix.col[part], matrix.row[part], "s", ms=marker, mew=0, c=colour, label=name)
         for line in (ax.axhline, ax.axvline):
             line(n - 0.5, color="0.5", linewidth=0.8)
-        ax.set(xlim=(-0.5, size - 0.5), ylim=(size - 0.5, -0.5), aspect="equal", title="KKT matrix")
+        ax.set(xlim=(-0.5, size - 0.5), ylim=(size - 0.5, -0.5), title="KKT matrix")
         if size <= MOST_LABELS:
             style = {"fontsize": 9 if size <= 25 else 6, "parse_math": False}
             ax.set_xticks(range(size), self.labels, rotation=90, **style)

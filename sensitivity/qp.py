@@ -71,16 +71,24 @@ class Residuals(NamedTuple):
         return all(residual <= TOLERANCE for residual in self)
 
 
+def force_scale(qp: QP, x: Array) -> float:
+    """The size of the objective's gradient, which the multipliers balance."""
+    return 1 + largest(qp.q) + largest(qp.P.value) * largest(x)
+
+
 def residuals(qp: QP, x: Array, y: Array) -> Residuals:
     """Measure how far (x, y) is from solving a scaled QP."""
     activity = qp.activity(x)
     size = 1 + np.abs(activity)
     above, below = (qp.upper - activity) / size, (activity - qp.lower) / size
-    force = 1 + np.abs(qp.q) + np.abs(y[qp.m :]) + 1e-4 * largest(y)
+    # Multipliers that cancel can be huge. They must not widen the tolerance, and hide errors of
+    # their own size times the machine precision.
+    force = 1 + np.abs(qp.q) + 1e-4 * force_scale(qp, x)
+    imbalance = np.abs(qp.stationarity(x, y)) + 1e-16 * largest(y)
     # A multiplier of the wrong sign points at the far bound, so this covers dual feasibility.
     gap = np.minimum(np.abs(y), np.abs(np.where(y > 0, above, below)))
     return Residuals(
         largest(np.minimum(np.minimum(above, below), 0)),
-        largest(qp.stationarity(x, y) / force),
+        largest(imbalance / force),
         largest(gap),
     )

@@ -198,10 +198,11 @@ class Solution:
             optimum = solve_program(self._optimum.program, theta, self._solver)
             return joined(optimum.value(), optimum.x, optimum.y)
 
-        columns = self._parameters.select(wrt)
+        unit, columns = self._optimum.scaling, self._parameters.select(wrt)
+        size = np.abs(joined(unit.cost, unit.variable, unit.multiplier))
         tables = [
             self._analysis.check(
-                k, values, lambda p: joined(p.value_slope, *p.slopes), tolerance
+                k, values, lambda p: joined(p.value_slope, *p.slopes), tolerance, size
             ).set_axis(pd.Index(names, name="quantity")[kept])
             for k in columns
         ]

@@ -2,7 +2,9 @@ import numpy as np
 import pytest
 
 from sensitivity import FallbackWarning, Problem, Solver, SolverError, SolverUnavailableError
+from sensitivity.qp import QP, residuals
 from sensitivity.solvers import duals, highs
+from sensitivity.sparse import Triplets, diagonal
 from tests.benchmarks.solvers import SOLVERS, disagreement, policy_disagreement
 from tests.random_qp import random_qp
 
@@ -54,3 +56,13 @@ def test_options_reach_the_solver(name):
 def test_a_missing_solver_says_what_to_do(name, advice):
     with pytest.raises(SolverUnavailableError, match=advice):
         Solver(name)
+
+
+def test_huge_multipliers_that_cancel_prove_nothing():
+    # min x² with x ≤ 1 and −x ≤ −1, where rounding swallows the gradient 2x.
+    A = Triplets(np.array([0, 1]), np.array([0, 0]), np.array([1.0, -1.0]), (2, 1))
+    qp = QP(
+        diagonal(np.array([2.0])), np.zeros(1), A, np.full(3, -np.inf), np.array([1, -1, np.inf])
+    )
+    assert residuals(qp, np.ones(1), np.array([0, 2.0, 0])).acceptable
+    assert not residuals(qp, np.ones(1), np.array([1e17, 1e17, 0])).acceptable
