@@ -6,6 +6,7 @@ from pomodel.explanation import Explanation
 from pomodel.exposure import Exposure
 from pomodel.network import Network
 from pomodel.opf import RobustOPF, build_model
+from pomodel.readers.formats import read_network
 from pomodel.sets import Box, UncertaintySet
 from pomodel.system import Context, Prices, Resource, System
 from sensitivity import InfeasibleError, SolverError
@@ -29,4 +30,5 @@ __all__ = [
     "System",
     "UncertaintySet",
     "build_model",
+    "read_network",
 ]

@@ -1,0 +1,45 @@
+"""Choose the reader for a network file."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from pomodel.errors import InputError, warn
+from pomodel.files import PathLike, decode, read_bytes
+from pomodel.network import Network
+from pomodel.readers.case import MAX_FILE_MB
+from pomodel.readers.m_parser import parse_m
+from pomodel.readers.mat_parser import parse_mat
+from pomodel.readers.matpower import left_out, matpower_network
+from pomodel.readers.rts_gmlc import read_rts_gmlc
+
+
+def read_network(path: PathLike) -> Network:
+    """The network of a MATPOWER `.m` or `.mat` file, or of an RTS-GMLC folder.
+
+    Raises InputError for a file that cannot be read exactly, and gives a DataWarning for each
+    part of it that is left out, such as DC lines. No file is executed.
+    """
+    if Path(path).is_dir():
+        return read_rts_gmlc(path)
+    data, suffix = read_bytes(path, MAX_FILE_MB), Path(path).suffix.lower()
+    binary = suffix == ".mat" or data.startswith(b"MATLAB ")
+    if suffix not in (".m", ".mat", ".txt", "") and not binary and b"mpc." not in data:
+        raise InputError(
+            f"{path} is no network that can be read. Give a MATPOWER .m or .mat file, or an "
+            "RTS-GMLC folder; from Python, use from_pandapower or from_pypsa."
+        )
+    text = "" if binary else decode(data, path)
+    try:
+        # Whatever overflows becomes inf or NaN, which the checks then name.
+        with np.errstate(all="ignore"):
+            case = parse_mat(data) if binary else parse_m(text)
+            network = matpower_network(case)
+            notes = left_out(case, network)
+    except InputError as error:
+        placed = re.match(r"line \d|\w+ row \d", str(error))
+        raise InputError(f"{path}{',' if placed else ':'} {error}") from None
+    for note in notes:
+        warn(f"{path}: {note}")
+    return network
