@@ -1,0 +1,94 @@
+"""Checks of the values: units, ranges, totals and times."""
+
+import numpy as np
+import pandas as pd
+
+from cases.histories.table import Origin
+from pomodel import Resource
+from pomodel.errors import InputError, warn
+
+SLACK = 0.1
+"""Own use, overload and metering put output outside its range by at most this share of capacity."""
+
+_PLACEHOLDERS = (-999, -9999, -99999)
+
+
+def within_capacity(values: pd.Series, resource: Resource, origin: Origin) -> pd.Series:
+    """Output clipped into [0, capacity]. What lies far outside is refused."""
+    capacity = resource.capacity_mw
+    if values.max() > (1 + SLACK) * capacity:
+        raise _far_above(values, resource, origin)
+    if values.min() < -SLACK * capacity:
+        raise InputError(
+            f"{origin.at(values.idxmin(), values.name)}: {values.min():g} MW is far below 0. "
+            "Output and load are both positive. If it marks a missing value, empty the cell."
+        )
+    outside = values[(values < 0) | (values > capacity)]
+    if len(outside):
+        warn(
+            f"{origin.name}: {values.name} lies slightly outside 0 to {capacity:g} MW in "
+            f"{origin.rows(outside.index)} (it spans {values.min():g} to {values.max():g}); "
+            "those values are clipped."
+        )
+    return values.clip(0, capacity)
+
+
+def _far_above(values: pd.Series, resource: Resource, origin: Origin) -> InputError:
+    capacity, peak = resource.capacity_mw, values.max()
+    typical = values[values > 0].median()
+    hint = "Correct the cell or capacity_mw; the column must be in MW."
+    if typical > capacity and capacity * 10 < peak <= capacity * (1 + SLACK) * 1e6:
+        unit, factor = ("kW", 1000) if peak <= capacity * (1 + SLACK) * 1e3 else ("W", 10**6)
+        hint = f"The column is likely in {unit}; divide it by {factor:,} to get MW."
+    elif capacity < 50 < peak <= 100 * (1 + SLACK):
+        hint += " Is it in percent of capacity?"
+    return InputError(
+        f"{origin.at(values.idxmax(), values.name)}: {peak:,.10g} is far above the capacity of "
+        f"{resource.name}, {capacity:g} MW. {hint}"
+    )
+
+
+def check_not_per_unit(values: pd.Series, resource: Resource, origin: Origin, calm: int) -> None:
+    """Up to `calm` rows can really be that low, so they only get a note."""
+    capacity = resource.capacity_mw
+    if capacity <= 2 or not 0 < values.max() <= 1 + SLACK or values.min() < -SLACK:
+        return
+    finding = (
+        f"{origin.name}, column {values.name!r}: all values lie within about 0 to 1, but the "
+        f"capacity is {capacity:g} MW."
+    )
+    remedy = f"multiply it by {capacity:g} (or by 1,000 for GW) to get MW."
+    if len(values) > calm:
+        raise InputError(f"{finding} The column is likely in per-unit; {remedy}")
+    warn(f"{finding} They are read as MW. If the column is in per-unit, {remedy}")
+
+
+def check_total(total: pd.Series, by_bus: pd.DataFrame, origin: Origin) -> None:
+    """A total beside the buses' columns must be their sum, or it is unclear which is meant."""
+    added = by_bus.sum(axis=1, skipna=False)
+    rounding = 0.005 * by_bus.abs().sum(axis=1) + 0.5
+    for k in np.flatnonzero((total - added).abs() > rounding)[:1]:
+        raise InputError(
+            f"{origin.at(total.index[k])}: demand is {total.iloc[k]:g} MW, but the demand_<bus> "
+            f"columns add up to {added.iloc[k]:g} MW. Keep either the total or the buses' columns."
+        )
+
+
+def note_placeholders(table: pd.DataFrame, origin: Origin) -> None:
+    for name, values in table.items():
+        if name != "time" and values.min() in _PLACEHOLDERS:
+            rows = origin.rows(values.index[values == values.min()])
+            warn(
+                f"{origin.name}: {name} is {values.min():g} in {rows}, and is read as that number. "
+                "If it marks a missing value, empty those cells."
+            )
+
+
+def note_repeated_times(time: pd.Series, origin: Origin) -> None:
+    again = time[time.duplicated()]
+    if len(again):
+        cause = "" if time.dt.tz else " Once a year that is the hour when clocks go back."
+        warn(
+            f"{origin.name}: a time occurs again in {origin.rows(again.index)}, first "
+            f"{again.iloc[0]}. All those rows are kept, in their order.{cause}"
+        )

@@ -1,0 +1,63 @@
+"""What every source of periods comes down to: a header, and blocks of raw cells."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+import pandas as pd
+
+from pomodel.errors import InputError, listing
+
+MOST_ROWS = 5_000_000
+MOST_MB = 1_000
+HEADER_LINES = 100
+"""The header is looked for in this many lines."""
+
+BLOCK_CELLS = 200_000
+"""A cell takes ten times more memory as text than as a number, so text comes in blocks."""
+
+_MISSING = {"", "-", "--", "–", "—", "na", "n/a", "n.a.", "n/e", "nan", "nat", "null", "none"}
+_MISSING |= {"<na>", "#n/a", "#nv", "\\n"}
+
+
+@dataclass(frozen=True)
+class Origin:
+    """Names places in messages. `unit` is 'line' in a text file and 'row' elsewhere."""
+
+    name: str
+    unit: str = "row"
+
+    def at(self, row: object, column: object = None) -> str:
+        place = f"{self.name}, {self.unit} {row}"
+        return place if column is None else f"{place}, column {column!r}"
+
+    def rows(self, rows: pd.Index) -> str:
+        return f"{self.unit}{'s' if len(rows) > 1 else ''} {listing(rows, 5)}"
+
+
+@dataclass(frozen=True)
+class Table:
+    """`blocks()` reads the needed columns from the top, by canonical name and row number.
+
+    `usual_decimal` is the decimal mark where the numbers do not tell, if the format implies one.
+    """
+
+    origin: Origin
+    blocks: Callable[[], Iterable[pd.DataFrame]]
+    usual_decimal: str | None = None
+
+
+def is_missing(text: str) -> bool:
+    return text.strip().casefold() in _MISSING
+
+
+def shown(cell: object) -> str:
+    text = str(cell).strip()
+    return repr(text if len(text) <= 40 else text[:40] + "…")
+
+
+def check_length(rows: int, name: str) -> None:
+    if rows > MOST_ROWS:
+        raise InputError(
+            f"{name} has more than the limit of {MOST_ROWS:,} rows. Use a shorter stretch of "
+            "time or longer periods."
+        )
