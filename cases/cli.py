@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from cases import commands
-from cases.catalogue import BUNDLED
+from cases.loading import BUNDLED
 from pomodel import DataWarning, InputError, __version__
 from sensitivity import (
     FallbackWarning,
@@ -27,13 +27,13 @@ from training.settings import CHOICES
 
 BAD_INPUT, NO_DISPATCH, INTERRUPTED = 2, 3, 130
 _STUDY = f"{', '.join(BUNDLED)}, or a study file"
+_NETWORK = "a MATPOWER file, an RTS-GMLC folder, or a name such as pglib:case118_ieee"
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status."""
     args = _parser().parse_args(argv)
     try:
-        # The matrices are small: more threads only wait for each other, and change the rounding.
         with warnings.catch_warnings(), threadpool_limits(1):
             warnings.showwarning = _show_warning
             for category in (DataWarning, FallbackWarning, KinkWarning, NotUniqueWarning):
@@ -94,6 +94,14 @@ def _parser() -> argparse.ArgumentParser:
     prescribe = command("prescribe", "Print a policy's intervals for new contexts, as CSV.")
     prescribe.add_argument("policy", metavar="POLICY", help="a policy file from `run`")
     prescribe.add_argument("contexts", metavar="CONTEXTS", help="a table of demand and forecasts")
+    add = prescribe.add_argument
+    add("--day-first", action="store_true", default=None, help="read 01/02 as 1 February")
+    add("--month-first", action="store_false", dest="day_first", help="read it as 2 January")
+    add("--decimal", choices=".,", help="the decimal mark, where the file leaves it open")
+    add("--sheet", help="the sheet of a workbook")
+    init = command("init", "Write a commented study and a sample history for a network.")
+    init.add_argument("network", metavar="NETWORK", help=_NETWORK)
+    init.add_argument("--out", default=".", metavar="DIR", help="where they go (default: here)")
     return parser
 
 
@@ -109,36 +117,35 @@ def _run_options(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--objective",
-        default="cost",
         choices=CHOICES["objective"],
         help="least cost (default), or a risk target",
     )
     add(
         "--risk",
         type=float,
-        default=0.01,
         help="the chance objective's target rate of exceedance (0.01)",
     )
     add(
         "--preset",
-        default="default",
         choices=CHOICES["preset"],
         help="paper: the settings behind its figures",
     )
     add(
         "--seed",
         type=int,
-        default=0,
         metavar="N",
         help="seeds the training and any synthetic data (0)",
     )
     add("--epochs", type=int, metavar="N", help="training steps for each method")
+    add("--batch-size", type=int, metavar="N", help="contexts in each step")
+    add("--resume", action="store_true", help="continue the run in --out")
+    add("--overwrite", action="store_true", help="replace the results in --out")
     _solver_options(parser)
 
 
 def _point_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("study", metavar="STUDY|NETWORK", help=f"{_STUDY}; or a network file")
+    add("study", metavar="STUDY|NETWORK", help=f"{_STUDY}; or {_NETWORK}")
     add(
         "--point",
         metavar="FILE",
@@ -153,7 +160,6 @@ def _point_options(parser: argparse.ArgumentParser) -> None:
 def _solver_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--solver",
-        default="highs",
         metavar="S",
         help="highs (default), piqp, ipopt or any Pyomo solver",
     )

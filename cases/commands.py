@@ -3,15 +3,19 @@
 import json
 import sys
 from argparse import Namespace
+from dataclasses import fields
+from pathlib import Path
 
 import numpy as np
-import pandas as pd
 
-from cases.catalogue import load_study
 from cases.csv_output import to_csv
 from cases.explain_view import explanation_json, explanation_text
+from cases.histories import read_contexts
+from cases.loading import load_study, load_system
 from cases.point import read_point
+from cases.run_folder import RECORD, default_folder, read_record
 from cases.runner import run_study
+from cases.starter import write_starter
 from cases.views import dispatch_json, dispatch_text
 from pomodel import Dispatch, InputError, RobustOPF
 from pomodel.errors import warn
@@ -20,20 +24,44 @@ from training import Settings, load_policy
 
 
 def run(args: Namespace) -> None:
+    """With --resume, what the command line leaves out is as it was in the earlier run."""
+    if args.resume and args.overwrite:
+        raise InputError("Give either --resume or --overwrite.")
+    out = Path(args.out or default_folder(Path(args.study).stem, args.resume or args.overwrite))
+    earlier = (read_record(out) if args.resume else None) or {}
+    given = {f.name: getattr(args, f.name) for f in fields(Settings)}
     settings = Settings(
-        objective=args.objective,
-        risk=args.risk,
-        preset=args.preset,
-        seed=args.seed,
-        epochs=args.epochs,
+        **earlier.get("settings", {}) | {k: v for k, v in given.items() if v is not None}
     )
-    study = load_study(args.study, args.seed)
-    out = args.out or f"results/{study.name}"
-    results = run_study(study, args.method, settings, solver=_solver(args), out=out, progress=True)
+    if args.risk is not None and settings.objective != "chance":
+        warn("--risk has no effect without --objective chance.")
+    solver = Solver(**earlier["solver"]) if earlier and not args.solver else _solver(args)
+    study, methods = load_study(args.study, settings.seed), args.method or earlier.get("methods")
+    try:
+        results = run_study(
+            study,
+            methods,
+            settings,
+            solver=solver,
+            out=out,
+            resume=args.resume,
+            overwrite=args.overwrite,
+            progress=True,
+        )
+    except (KeyboardInterrupt, OSError) as error:
+        if (out / RECORD).exists():
+            error.add_note(f"To continue, run it again with --resume --out {out}")
+        raise
     print(results)
-    for note in results.warnings:
+    for note in results.warnings[len(study.notes) :]:
         warn(note)
     print(f"Policies and tables are in {out}", file=sys.stderr)
+
+
+def init(args: Namespace) -> None:
+    written = write_starter(args.network, Path(args.out))
+    print(*written, sep="\n")
+    print(f"The history is made up. Try it with: pomodel run {written[-1]}", file=sys.stderr)
 
 
 def solve(args: Namespace) -> None:
@@ -49,21 +77,28 @@ def explain(args: Namespace) -> None:
 
 def prescribe(args: Namespace) -> None:
     policy = load_policy(args.policy)
-    print(to_csv(policy.prescribe(pd.read_csv(args.contexts))), end="")
+    contexts = read_contexts(
+        args.contexts,
+        policy.resources,
+        policy.covariates,
+        buses=list(policy.demand_shares.index),
+        day_first=args.day_first,
+        decimal=args.decimal,
+        sheet=args.sheet,
+    )
+    print(to_csv(policy.prescribe(contexts)), end="")
 
 
 def _dispatch(args: Namespace) -> Dispatch:
-    study = load_study(args.study)
+    system, regularization = load_system(args.study)
     policy = None if args.policy is None else load_policy(args.policy)
-    context, uncertainty = read_point(args.point, study.system, policy)
+    context, uncertainty = read_point(args.point, system, policy)
     weight = args.regularization
     if weight is None:
         # With no error to cover, only π would decide who takes part, and its slopes would mislead.
-        has_width = uncertainty.spread(np.eye(len(study.system.resources))).any()
-        weight = policy.regularization if policy else study.regularization * has_width
-    opf = RobustOPF(
-        study.system, set_type=type(uncertainty), regularization=weight, solver=_solver(args)
-    )
+        has_width = uncertainty.spread(np.eye(len(system.resources))).any()
+        weight = policy.regularization if policy else regularization * has_width
+    opf = RobustOPF(system, set_type=type(uncertainty), regularization=weight, solver=_solver(args))
     return opf.solve(context, uncertainty)
 
 
@@ -77,4 +112,4 @@ def _solver(args: Namespace) -> Solver:
             options[name] = json.loads(text)
         except ValueError:
             options[name] = text
-    return Solver(args.solver, options)
+    return Solver(args.solver or "highs", options)

@@ -1,7 +1,7 @@
 """What a run found, as tables and files."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -26,6 +26,7 @@ class Results:
     settings: Settings
     trainings: Mapping[str, Training]
     outcomes: Mapping[str, pd.DataFrame]
+    _record: Mapping[str, Any]
 
     @cached_property
     def table(self) -> pd.DataFrame:
@@ -77,8 +78,7 @@ class Results:
         return {
             "format": FORMAT,
             "version": VERSION,
-            "study": self.study.name,
-            "settings": asdict(self.settings),
+            **self._record,
             "methods": methods,
             "train_contexts": len(self.study.train),
             "test_contexts": int(solved_by_all(self.outcomes).sum()),

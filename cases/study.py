@@ -1,24 +1,30 @@
 """A study: a system, the history to learn from, and the history to be judged on."""
 
+import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
-from pomodel import System
+from pomodel import InputError, System, checks
+from pomodel.errors import listing, warn
 from pomodel.opf import REGULARIZATION
 from sensitivity.sparse import Array, Index
 from training import History, NormalErrors
-from training.blocks import blocks
+from training.blocks import GAP_HOURS, blocks, split
+from training.history import bus_demand, check_forecasts, demand_shares
 
 TEST_SAMPLES = 1000
+FEWEST_ROWS = 96
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Study:
     """`truth` is the true distribution of the errors, known where they are synthetic.
 
-    `inputs` maps each file that was read to its SHA-256. `notes` are warnings about the data.
+    `training` holds defaults for `Settings`, `inputs` the name and SHA-256 of each file that was
+    read, and `notes` the warnings about the data.
     """
 
     name: str
@@ -28,8 +34,8 @@ class Study:
     truth: NormalErrors | None = None
     regularization: float = REGULARIZATION
     seed: int = 0
-    paper_batch_size: int = 20
-    inputs: Mapping[str, str] = field(default_factory=dict)
+    training: Mapping[str, Any] = field(default_factory=dict)
+    inputs: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
 
     def test_errors(self) -> Array:
@@ -45,3 +51,68 @@ class Study:
     def test_blocks(self) -> Index | None:
         """The blocks that a bootstrap keeps whole; None where contexts are independent."""
         return None if self.truth is not None else blocks(self.test, fewest=8)
+
+    def _digest(self) -> str:
+        """A hash of all the data, however they were loaded."""
+        network, digest = self.system.network, hashlib.sha256()
+        for table in (network.buses, network.lines, network.generators):
+            digest.update(table.to_csv(float_format="%.12g", lineterminator="\n").encode())
+        resources = [[r.name, r.bus, r.capacity_mw, r.kind] for r in self.system.resources]
+        prices = [self.system.prices.of_exceedance(kind) for kind in ("up", "down", "line")]
+        prices += [self.system.prices.shortfall, self.system.prices.curtailment]
+        digest.update(str(resources).encode())
+        numbers = [prices, self.system.reserve_prices, *network.cost_curves.values()]
+        for part in (self.train, self.test):
+            numbers += [
+                part._demand,
+                part.forecast_mw,
+                part.errors_mw,
+                part.columns(part.covariates),
+            ]
+        for values in numbers:  # Single precision, so that another machine's rounding is no change.
+            digest.update(np.ascontiguousarray(values, dtype="<f4").tobytes())
+        return digest.hexdigest()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Split:
+    """One of `test_every` blocks of time tests. Rows within `gap_hours` of it are not used."""
+
+    test_every: int = 4
+    gap_hours: float = GAP_HOURS
+
+    def __post_init__(self) -> None:
+        checks.whole_number(self.test_every, "test_every", 2, 8)
+        checks.number(self.gap_hours, "gap_hours", 0, 72)
+
+
+def history_study(
+    system: System, history: History, parts: Split | None = None, *, name: str = "study"
+) -> Study:
+    """A study on real periods, split in blocks of time."""
+    if len(history) < FEWEST_ROWS:
+        raise InputError(
+            f"The history has {len(history)} usable rows, but at least {FEWEST_ROWS} are needed "
+            "to train, validate and test. A few thousand give useful results."
+        )
+    if history.resources != tuple(system.resource_names):
+        history = History(history.table, system.resource_names, history.covariates)
+    check_forecasts(history, system._capacity)
+    _check_demand(system, history)
+    parts = parts or Split()
+    train, test = split(history, parts.test_every, gap_hours=parts.gap_hours)
+    return Study(name=name, system=system, train=train, test=test)
+
+
+def _check_demand(system: System, history: History) -> None:
+    shares = demand_shares(system)
+    bus_demand(history, shares, [0])
+    unlisted = shares.index[shares != 0].difference(history._buses)
+    if history._buses and len(unlisted):
+        warn(f"The history has no column for bus {listing(unlisted)}, so it has no demand there.")
+    typical, nominal = np.median(history._demand.sum(axis=1)), system.network.buses.demand_mw.sum()
+    contrast = f"Demand is about {typical:,.6g} in the history, {nominal:,.6g} MW in the network."
+    if nominal > 0 and typical > 100 * nominal:
+        raise InputError(f"{contrast} It is probably in kW: divide it by 1,000.")
+    if nominal > 0 and not 0.05 < typical / nominal < 3:
+        warn(f"{contrast} Check its unit.")

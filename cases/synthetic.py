@@ -1,12 +1,13 @@
 """Studies with made-up contexts and errors, drawn as in the paper's 5-bus case."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from cases.study import Study
-from pomodel import System
+from cases.study import FEWEST_ROWS, Study
+from pomodel import InputError, System, checks
 from training import History, NormalErrors
 
 MOST_LOADS = 20
@@ -15,19 +16,40 @@ MOST_LOADS = 20
 
 @dataclass(frozen=True, kw_only=True)
 class Synthetic:
-    """Each demand and forecast is uniform from `low` to `high` times its nominal value."""
+    """Each demand and forecast is uniform over a range, as a multiple of its nominal value.
+
+    Errors are normal, with a standard deviation of `relative_std` times the forecast.
+    """
 
     train: int = 1500
     test: int = 500
-    low: float = 0.5
-    high: float = 1.1
+    demand_range: Sequence[float] = (0.7, 1.0)
+    forecast_range: Sequence[float] = (0.5, 1.1)
     relative_std: float = 0.15
     correlation: float = 0.5
 
+    def __post_init__(self) -> None:
+        checks.whole_number(self.train, "train", FEWEST_ROWS, 5_000_000)
+        checks.whole_number(self.test, "test", 2, 10_000)
+        checks.number(self.relative_std, "relative_std", 0, 10)
+        checks.number(self.correlation, "correlation", -1, 1)
+        for name in ("demand_range", "forecast_range"):
+            low, high = checks.vector(getattr(self, name), name, ["low", "high"])
+            if not 0 <= low <= high:
+                raise InputError(f"{name} must be [low, high], with 0 <= low <= high.")
+        vars(self).update(train=int(self.train), test=int(self.test))
 
-def synthetic_study(name: str, system: System, design: Synthetic, seed: int) -> Study:
+
+def synthetic_study(
+    system: System, design: Synthetic | None = None, *, seed: int = 0, name: str = "study"
+) -> Study:
+    """A study whose errors have a known distribution, for any system with resources."""
+    design, capacity = design or Synthetic(), system._capacity
+    if not len(capacity):
+        raise InputError("A study needs at least one uncertain resource.")
+    least = -1 / max(len(capacity) - 1, 1)
+    checks.number(design.correlation, f"The correlation of {len(capacity)} resources", least)
     rng, count = np.random.default_rng([seed, 0, 1]), design.train + design.test
-    capacity = np.array([resource.capacity_mw for resource in system.resources])
     truth = NormalErrors(capacity, design.relative_std, design.correlation)
     loads = system.network.buses.demand_mw.loc[lambda mw: mw != 0].add_prefix("demand_")
     if not 0 < len(loads) <= MOST_LOADS:
@@ -38,7 +60,10 @@ def synthetic_study(name: str, system: System, design: Synthetic, seed: int) -> 
     strata = np.argsort(rng.random((design.test, len(nominal))), axis=0)
     uniform = rng.random((count, len(nominal)))
     uniform[design.train :] = (strata + uniform[design.train :]) / design.test
-    drawn = nominal * (design.low + (design.high - design.low) * uniform)
+    low, high = np.array(
+        [design.demand_range] * len(loads) + [design.forecast_range] * len(capacity)
+    ).T
+    drawn = nominal * (low + (high - low) * uniform)
     demand, forecast = drawn[:, : len(loads)], np.minimum(drawn[:, len(loads) :], capacity)
     names = system.resource_names
     table = pd.DataFrame(

@@ -35,7 +35,7 @@ def vector(values: Any, what: str, names: Sequence[str] | None = None) -> Array:
     """A vector of finite numbers; with `names`, one for each of them."""
     try:
         array = np.array(values, dtype=float)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         raise InputError(f"{what} must be a list of numbers, not {values!r}.") from None
     if array.ndim != 1:
         raise InputError(f"{what} must be a flat list of numbers, but has shape {array.shape}.")

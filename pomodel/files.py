@@ -80,14 +80,14 @@ def read_json(path: PathLike, what: str) -> dict[str, Any]:
     return data
 
 
-def write_atomically(path: PathLike, text: str) -> None:
+def write_atomically(path: PathLike, content: str | bytes) -> None:
     """After a crash or on a full disk, `path` holds its old content or the new one."""
     target = Path(path)
     target.parent.mkdir(parents=True, exist_ok=True)
     draft = target.with_name(f".{target.name}.part")
     try:
-        with open(draft, "w", encoding="utf-8", newline="") as file:
-            file.write(text)
+        with open(draft, "wb") as file:
+            file.write(content.encode() if isinstance(content, str) else content)
             file.flush()
             os.fsync(file.fileno())
         os.replace(draft, target)
@@ -98,6 +98,9 @@ def write_atomically(path: PathLike, text: str) -> None:
         draft.unlink(missing_ok=True)
 
 
+def to_json(data: Any, indent: int | None = None) -> str:
+    return json.dumps(data, indent=indent, default=lambda array: array.tolist())
+
+
 def write_json(path: PathLike, data: Any, indent: int | None = 1) -> None:
-    text = json.dumps(data, indent=indent, allow_nan=False, default=lambda array: array.tolist())
-    write_atomically(path, text + "\n")
+    write_atomically(path, to_json(data, indent) + "\n")

@@ -139,6 +139,10 @@ class System:
         return list(self.network.buses.index)
 
     @cached_property
+    def _capacity(self) -> Array:
+        return np.array([resource.capacity_mw for resource in self.resources])
+
+    @cached_property
     def _sign(self) -> Array:
         """+1 where a resource injects, −1 where it consumes."""
         return np.array([-1.0 if r.kind == "load" else 1.0 for r in self.resources])

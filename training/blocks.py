@@ -24,23 +24,25 @@ def blocks(history: History, fewest: int = 0) -> Index:
     return np.arange(len(history)) * min(16, len(history)) // len(history)
 
 
-def split(history: History, every: int, offset: int = -1) -> tuple[History, History]:
+def split(
+    history: History, every: int, offset: int = -1, gap_hours: float = GAP_HOURS
+) -> tuple[History, History]:
     """(rest, held out), holding out one of `every` blocks. Its neighbours go to neither part."""
     held = blocks(history) % every == offset % every
-    rest = ~_near(history, held)
+    rest = ~_near(history, held, gap_hours) if gap_hours else ~held
     if not held.any() or not rest.any():
         raise InputError(f"{len(history)} rows are too few to set some of them aside.")
     return history.take(rest), history.take(held)
 
 
-def _near(history: History, held: Mask) -> Mask:
-    """The held rows, the rows next to them, and those within `GAP_HOURS` of one."""
-    near = np.convolve(held, [1, 1, 1], "same")[: len(held)] > 0
+def _near(history: History, held: Mask, gap_hours: float) -> Mask:
+    """The held rows, the rows next to them, and those within `gap_hours` of one."""
+    near = np.convolve(held, [1, 1, 1])[1:-1] > 0
     if history.time is not None and held.any():
         seconds = _seconds(history)
         marks = np.sort(seconds[held])
         # Short histories have short blocks, and the gap must leave most of them standing.
-        gap = min(GAP_HOURS * _HOUR, np.ptp(seconds) / 100)
+        gap = min(gap_hours * _HOUR, np.ptp(seconds) / 100)
         near |= np.searchsorted(marks, seconds + gap, "right") > np.searchsorted(
             marks, seconds - gap
         )

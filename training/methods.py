@@ -31,10 +31,14 @@ def fit(
     settings: Settings | None = None,
     *,
     truth: Sampler | None = None,
+    resume: Training | None = None,
     workers: Workers | None = None,
     after_epoch: Callable[[Training], None] | None = None,
 ) -> Training:
-    """Make a method's policy from `history`. `truth` samples the true errors, for p-cond."""
+    """Make a method's policy from `history`.
+
+    `truth` samples the true errors, for p-cond. `resume` is an unfinished run of the same call.
+    """
     check_method(method, truth)
     task = Task(method, opf, history, settings or Settings())
     if method in ("full", "percentile"):
@@ -42,4 +46,4 @@ def fit(
     sampler = BinnedErrors(history) if method == "p-bins" else PooledErrors(history)
     preset = paper_preset if task.settings.preset == "paper" else default_preset
     policy, recipe = preset(task, truth if method == "p-cond" and truth else sampler)
-    return train(opf, policy, history, recipe, workers=workers, after_epoch=after_epoch)
+    return train(opf, resume or policy, history, recipe, workers=workers, after_epoch=after_epoch)

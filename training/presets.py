@@ -31,7 +31,7 @@ class Task:
 
     @property
     def capacity_mw(self) -> Array:
-        return np.array([resource.capacity_mw for resource in self.opf.system.resources])
+        return self.opf.system._capacity
 
     @property
     def unit_mw(self) -> Array:

@@ -46,13 +46,14 @@ class Training:
 
     policy: Policy
     loss: Loss | None = None
+    planned_epochs: int = 0
     samples: int = 0
     seconds: float = 0.0
     fallbacks: int = 0
     infeasible: dict[str, str] = field(default_factory=dict)
     failed: dict[str, str] = field(default_factory=dict)
     _records: list[dict[str, float]] = field(default_factory=list, repr=False)
-    _optimiser: dict[str, Any] = field(default_factory=dict, repr=False)
+    _state: dict[str, Any] = field(default_factory=dict, repr=False)
     _memory: Memory = field(default_factory=Memory, repr=False)
 
     @property
@@ -79,6 +80,7 @@ def train(
     run.policy.check_fits(opf.system)
     history = run.policy._history(history)
     features = run.policy.features(history, run.policy.demand_shares)
+    run.planned_epochs = recipe.epochs
     while run.epochs < recipe.epochs:
         began = time.perf_counter()
         rng = np.random.default_rng([recipe.seed, run.epochs])
@@ -90,7 +92,9 @@ def train(
         if result.statistics:
             progress = run.epochs / recipe.epochs
             loss = result.statistics["loss"]
-            step = recipe.optimiser.step(run._optimiser, result.gradient, loss, progress)
+            step = recipe.optimiser.step(
+                run._state.setdefault("optimiser", {}), result.gradient, loss, progress
+            )
             run.policy = run.policy.with_weights(run.policy.map.weights + step)
             run.loss = run.loss.updated(result.statistics)
         _record(run, result, [history.label(rows[k]) for k in result.failures], len(rows))

@@ -1,0 +1,105 @@
+"""The folder of a run: its record, its checkpoints, and the guard for earlier results."""
+
+import json
+import platform
+import re
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import asdict
+from importlib.metadata import PackageNotFoundError, version
+from pathlib import Path
+from typing import Any
+
+from cases.study import Study
+from pomodel import InputError, __version__
+from pomodel.files import read_json, write_json
+from sensitivity import Solver
+from training import METHODS, Settings
+from training.policy_file import check_version
+
+FORMAT, VERSION = "pomodel-run", 1
+RECORD = "run.json"
+_FILES = [
+    "summary.json", "report.html", "methods.csv", "contexts.csv", "training.csv",
+    *(f"{kind}/{method}.json" for kind in ("policies", "checkpoints") for method in METHODS),
+    RECORD,
+]  # fmt: skip
+_LIBRARIES = ("numpy", "scipy", "pandas", "pyomo", "highspy", "piqp", "ipyopt")
+
+
+def describe(study: Study, settings: Settings, solver: Solver) -> dict[str, Any]:
+    """What it takes to repeat a run."""
+    versions = {"pomodel": __version__, "python": platform.python_version()}
+    for name in _LIBRARIES:
+        with suppress(PackageNotFoundError):
+            versions[name] = version(name)
+    record = {
+        "study": study.name,
+        "settings": asdict(settings),
+        "seed": settings.seed,
+        "regularization": study.regularization,
+        "solver": {"name": solver.name, "options": dict(solver.options)},
+        "inputs": dict(study.inputs),
+        "data_sha256": study._digest(),
+        "versions": versions,
+    }
+    return json.loads(json.dumps(record))
+
+
+def prepare(folder: Path, record: Mapping[str, Any], resume: bool, overwrite: bool) -> None:
+    """Make `folder` ready for a new run, or check that it holds the one to be resumed."""
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder} is a file, but results need a folder.")
+    earlier = [folder / name for name in _FILES if (folder / name).exists()]
+    saved = read_record(folder) if resume else None
+    if saved is not None:
+        _check_same(folder, saved, record)
+    elif earlier and not overwrite:
+        raise InputError(
+            f"{folder} holds earlier results. Continue them with --resume, replace them with "
+            "--overwrite, or choose another --out."
+        )
+    else:
+        for path in earlier:
+            path.unlink()
+    write_json(folder / RECORD, {"format": FORMAT, "version": VERSION, **record})
+
+
+def read_record(folder: Path) -> dict[str, Any] | None:
+    path = folder / RECORD
+    if not path.exists():
+        return None
+    record = read_json(path, "run record")
+    check_version(record, path, FORMAT, VERSION)
+    try:
+        Settings(**record["settings"])
+        Solver(**record["solver"])
+        if not set(record["methods"]) <= {*METHODS}:
+            raise ValueError("it lists unknown methods")
+    except (KeyError, TypeError, ValueError) as error:
+        raise InputError(f"{path} cannot be resumed: {error}") from None
+    return record
+
+
+def default_folder(name: str, reuse: bool) -> Path:
+    """results/NAME, results/NAME-2, …: the first that is free, or with `reuse` the last in use."""
+    safe = re.sub(r"[^\w.-]", "_", name)
+    folders = [Path("results", safe)]
+    while folders[-1].exists():
+        folders.append(Path("results", f"{safe}-{len(folders) + 1}"))
+    return folders[-2] if reuse and len(folders) > 1 else folders[-1]
+
+
+def _check_same(folder: Path, saved: Mapping[str, Any], record: Mapping[str, Any]) -> None:
+    old = asdict(Settings(**saved["settings"])) | {"regularization": saved.get("regularization")}
+    new = record["settings"] | {"regularization": record["regularization"]}
+    changes = [
+        f"{key} was {old[key]}, not {value}" for key, value in new.items() if old[key] != value
+    ]
+    if not changes and saved.get("data_sha256") != record["data_sha256"]:
+        changes.append("the study's network, prices or history have changed")
+    if changes:
+        raise InputError(
+            f"The run in {folder} cannot be resumed: {'; '.join(changes)}. "
+            "Restore that, or start a new run in another --out."
+        )

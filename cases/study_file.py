@@ -1,0 +1,172 @@
+"""Study files: TOML, checked in full before any data are read."""
+
+import tomllib
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import MISSING, dataclass, fields
+from pathlib import Path
+from typing import Any
+
+from cases.study import Split
+from cases.synthetic import Synthetic
+from pomodel import InputError, Prices, Resource, checks
+from pomodel.errors import unknown
+from pomodel.files import read_text
+from pomodel.opf import REGULARIZATION
+from training import Settings
+
+VERSION = 1
+MOST_RESOURCES = 200
+_TRAINING = ("epochs", "batch_size", "paper_batch_size")
+
+
+@dataclass(frozen=True, kw_only=True)
+class StudyFile:
+    """Each field but `path` is a key of the file. `resource` has the entries as they were given."""
+
+    path: Path
+    version: int
+    network: str
+    history: str | None
+    synthetic: Synthetic | None
+    resource: list[dict[str, Any]]
+    covariates: list[str]
+    prices: Prices
+    reserve_price: dict[str, float]
+    no_reserve: list[str]
+    regularization: float
+    split: Split
+    training: dict[str, Any]
+    day_first: bool | None
+    decimal: str | None
+    sheet: str | None
+
+
+def read_study_file(path: Path) -> StudyFile:
+    """Raises one InputError that lists every fault."""
+    text = read_text(path, 10)
+    try:
+        document = tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        hint = " Write paths with / or in 'single quotes'." if "\\" in text else ""
+        raise InputError(f"{path} is not valid TOML: {error}.{hint}") from None
+    faults = [str(unknown("key", key, _KEYS)) for key in document if key not in _KEYS]
+    faults += [
+        f"The key {key!r} is missing." for key in ("network", "resource") if key not in document
+    ]
+    if ("history" in document) == ("synthetic" in document):
+        faults.append('Give either history = "FILE" or a [synthetic] table.')
+    values = {}
+    for key, (read, default) in _KEYS.items():
+        try:
+            values[key] = read(document[key], key) if key in document else default
+        except InputError as error:
+            faults.append(str(error))
+    if not faults and values["synthetic"] is not None and values["covariates"]:
+        faults.append("Synthetic errors have no covariates.")
+    if faults:
+        raise InputError(f"{path}: " + "\n  ".join(faults))
+    return StudyFile(path=path, **values)
+
+
+def _typed(kind: type, description: str) -> Callable[[Any, str], Any]:
+    def read(value: Any, key: str) -> Any:
+        if not isinstance(value, kind) or value == "":
+            raise InputError(f"{key} must be {description}, not {value!r}.")
+        return value
+
+    return read
+
+
+_text, _flag = _typed(str, "text in quotes"), _typed(bool, "true or false")
+_list, _table = _typed(list, "a list"), _typed(dict, "a table")
+
+
+def _texts(value: Any, key: str) -> list[str]:
+    return list(dict.fromkeys(_text(each, f"Each entry of {key}") for each in _list(value, key)))
+
+
+def _known(value: Any, key: str, names: Iterable[str]) -> dict[str, Any]:
+    faults = []
+    for name in _table(value, key):
+        if name in _KEYS and name not in names:
+            faults.append(f"{key}: {name!r} belongs at the top of the file, above every [table].")
+        elif name not in names:
+            faults.append(str(unknown("key", name, names, key)))
+    if faults:
+        raise InputError("\n  ".join(faults))
+    return value
+
+
+def _section(kind: type) -> Callable[[Any, str], Any]:
+    return lambda value, key: kind(**_known(value, f"[{key}]", [f.name for f in fields(kind)]))
+
+
+def _version(value: Any, key: str) -> int:
+    if checks.whole_number(value, key, 1) > VERSION:
+        raise InputError(
+            f"version is {value}, but this release reads up to {VERSION}. Upgrade pomodel."
+        )
+    return int(value)
+
+
+def _resources(value: Any, key: str) -> list[dict[str, Any]]:
+    if not isinstance(value, list) or not 0 < len(value) <= MOST_RESOURCES:
+        raise InputError(f"Give 1 to {MOST_RESOURCES} resources, each under its own [[resource]].")
+    faults = []
+    for number, entry in enumerate(value, start=1):
+        try:
+            _check_resource(entry, f"[[resource]] number {number}")
+        except InputError as error:
+            faults.append(str(error))
+    if faults:
+        raise InputError("\n  ".join(faults))
+    return value
+
+
+def _check_resource(entry: Any, where: str) -> None:
+    given = dict(_known(entry, where, [*(f.name for f in fields(Resource)), "replaces"]))
+    if "replaces" in given:
+        _text(given.pop("replaces"), f"{where}: replaces")
+        given = {"bus": "", "capacity_mw": checks.LARGEST} | given  # They come from the generator.
+    missing = [f.name for f in fields(Resource) if f.default is MISSING and f.name not in given]
+    if missing:
+        raise InputError(f"{where} lacks {' and '.join(missing)}.")
+    Resource(**given)
+
+
+def _reserve_prices(value: Any, key: str) -> dict[str, float]:
+    for name in _table(value, key).keys() & _KEYS.keys():
+        raise InputError(f"[{key}]: {name!r} belongs at the top of the file, above every [table].")
+    return {name: checks.number(price, f"{key} of {name}", 0) for name, price in value.items()}
+
+
+def _training(value: Any, key: str) -> dict[str, Any]:
+    given = dict(_known(value, f"[{key}]", _TRAINING))
+    checks.whole_number(given.pop("paper_batch_size", 1), "paper_batch_size", 1, 10**6)
+    Settings(**given)
+    return value
+
+
+def _decimal(value: Any, key: str) -> str:
+    if value not in (".", ","):
+        raise InputError(f'decimal must be "." or ",", not {value!r}.')
+    return value
+
+
+_KEYS: Mapping[str, tuple[Callable[[Any, str], Any], Any]] = {
+    "version": (_version, 1),
+    "network": (_text, None),
+    "history": (_text, None),
+    "synthetic": (_section(Synthetic), None),
+    "resource": (_resources, None),
+    "covariates": (_texts, []),
+    "prices": (_section(Prices), Prices()),
+    "reserve_price": (_reserve_prices, {}),
+    "no_reserve": (_texts, []),
+    "regularization": (lambda value, key: checks.number(value, key, 0, 1e3), REGULARIZATION),
+    "split": (_section(Split), Split()),
+    "training": (_training, {}),
+    "day_first": (_flag, None),
+    "decimal": (_decimal, None),
+    "sheet": (_text, None),
+}

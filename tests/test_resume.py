@@ -1,0 +1,81 @@
+"""Nothing is lost to an interruption, and nothing is overwritten unasked."""
+
+import os
+import random
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+
+from tests.support import ROOT
+
+RUN = ["run", "case5", "--method", "p-all", "--epochs", "8", "--batch-size", "3"]
+
+
+def outputs(folder):
+    files = [*Path(folder).glob("policies/*.json"), *Path(folder).glob("*.csv")]
+    assert len(files) > 3
+    return {path.name: path.read_bytes() for path in files}
+
+
+@pytest.mark.parametrize(
+    ("fault", "status", "writes", "options"),
+    [
+        (KeyboardInterrupt(), 130, 5, ["--objective", "chance"]),
+        (OSError(28, "No space left on device"), 2, 4, ["--preset", "paper"]),
+        (OSError(28, "No space left on device"), 2, 13, []),
+    ],
+)
+def test_resuming_after_a_fault_gives_the_same_files(
+    cli, monkeypatch, fault, status, writes, options
+):
+    assert cli(*RUN, *options, "--out", "whole").status == 0
+    countdown = iter(range(writes))
+
+    def failing_disk(_):
+        if next(countdown, None) is None:
+            raise fault
+
+    with monkeypatch.context() as patch:
+        patch.setattr("cases.runner.CHECKPOINT_SECONDS", 0)
+        patch.setattr(os, "fsync", failing_disk)
+        reply = cli(*RUN, *options, "--out", "broken")
+    assert reply.status == status
+    assert "--resume" in reply.err
+    assert cli("run", "case5", "--out", "broken", "--resume").status == 0
+    assert outputs("broken") == outputs("whole")
+
+
+def test_a_run_killed_at_a_random_moment_resumes_to_the_same_policy(cli):
+    run = ["run", "case5", "--method", "p-all", "--epochs", "80"]
+    command = [sys.executable, "-m", "cases", *run, "--out", "killed"]
+    with subprocess.Popen(command, env=os.environ | {"PYTHONPATH": str(ROOT)}) as process:
+        while process.poll() is None and not Path("killed/checkpoints/p-all.json").exists():
+            time.sleep(0.02)
+        time.sleep(random.Random(0).uniform(0, 1.5))
+        process.kill()
+    assert process.returncode == -signal.SIGKILL
+    assert (
+        cli(*run, "--out", "killed", "--resume").status == cli(*run, "--out", "whole").status == 0
+    )
+    assert outputs("killed") == outputs("whole")
+
+
+def test_earlier_results_are_kept_unless_asked(cli):
+    full = ["run", "case5", "--method", "full", "--out", "out"]
+    cli(*RUN, "--out", "out")
+    Path("out/notes.txt").write_text("mine")
+    before = outputs("out")
+    assert "holds earlier results" in cli(*full).err
+    assert "seed was 0, not 1" in cli(*full, "--resume", "--seed", 1).err
+    assert "have changed" in cli("run", "case5-b", "--out", "out", "--resume").err
+    checkpoint = Path("out/checkpoints/p-all.json")
+    checkpoint.write_text(checkpoint.read_text().replace('"samples": 24', '"samples": 25'))
+    assert "checksum" in cli(*RUN, "--out", "out", "--resume").err
+    assert outputs("out") == before
+    assert cli(*full, "--overwrite").status == 0
+    assert os.listdir("out/policies") == ["full.json"]
+    assert Path("out/notes.txt").read_text() == "mine"
