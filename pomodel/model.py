@@ -234,7 +234,8 @@ def _weighted_injection(model: Any, system: System, weight: np.ndarray) -> Any:
 
 
 def _dot(weights: Iterable[float], terms: Iterable[Any]) -> Any:
-    return sum(weight * term for weight, term in zip(weights, terms, strict=True) if weight)
+    """A flat sum. The built-in `sum` nests Params too deeply to be copied or sent to a worker."""
+    return pyo.quicksum(w * term for w, term in zip(weights, terms, strict=True) if w)
 
 
 def _signs(system: System) -> dict[str, float]:

@@ -68,11 +68,14 @@ class Parameters:
     def expand(self, summands: Sequence[Any]) -> Combination:
         """Write a sum of expressions without free variables as {atom: weight}."""
         combination: Combination = defaultdict(float)
-        for summand in summands:
-            self._add(summand, 1.0, combination)
+        # No recursion: Pyomo nests a sum of n parameters n levels deep.
+        pending = [(summand, 1.0) for summand in reversed(summands)]
+        while pending:
+            pending += self._add(*pending.pop(), combination)[::-1]
         return combination
 
-    def _add(self, node: Any, weight: float, into: Combination) -> None:
+    def _add(self, node: Any, weight: float, into: Combination) -> list[tuple[Any, float]]:
+        """Add an atom, or else return the weighted parts of `node` that are still to be added."""
         if type(node) in (int, float):
             into[ONE] += weight * node
         elif id(node) in self.position:
@@ -80,20 +83,20 @@ class Parameters:
         elif _is_number(node):
             into[ONE] += weight * pyo.value(node)
         elif node.is_named_expression_type():
-            self._add(node.expr, weight, into)
+            return [(node.expr, weight)]
         elif isinstance(node, expr.SumExpression):
-            for term in node.args:
-                self._add(term, weight, into)
+            return [(term, weight) for term in node.args]
         elif isinstance(node, expr.NegationExpression):
-            self._add(node.args[0], -weight, into)
+            return [(node.args[0], -weight)]
         elif isinstance(node, expr.ProductExpression) and any(map(_is_number, node.args)):
             factor, rest = node.args if _is_number(node.args[0]) else node.args[::-1]
-            self._add(rest, weight * pyo.value(factor), into)
+            return [(rest, weight * pyo.value(factor))]
         elif isinstance(node, expr.DivisionExpression) and _is_number(node.args[1]):
-            self._add(node.args[0], weight / pyo.value(node.args[1]), into)
+            return [(node.args[0], weight / pyo.value(node.args[1]))]
         else:
             self._nonlinear.append(_NonlinearAtom(node, self.position))
             into[len(self) + len(self._nonlinear)] += weight
+        return []
 
 
 def value_of(component: Any) -> float:
