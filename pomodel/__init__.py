@@ -7,6 +7,8 @@ from pomodel.exposure import Exposure
 from pomodel.network import Network
 from pomodel.opf import RobustOPF, build_model
 from pomodel.readers.formats import read_network
+from pomodel.readers.pandapower_net import from_pandapower
+from pomodel.readers.pypsa_net import from_pypsa
 from pomodel.sets import Box, UncertaintySet
 from pomodel.system import Context, Prices, Resource, System
 from sensitivity import InfeasibleError, SolverError
@@ -30,5 +32,7 @@ __all__ = [
     "System",
     "UncertaintySet",
     "build_model",
+    "from_pandapower",
+    "from_pypsa",
     "read_network",
 ]

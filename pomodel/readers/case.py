@@ -44,4 +44,5 @@ class Case:
 
     def place(self, table: str, row: int) -> str:
         lines = self.row_lines.get(table, ())
-        return f"line {lines[row]}, " * (row < len(lines)) + f"{table} row {row + 1}"
+        line = f"line {lines[row]}, " if row < len(lines) else ""
+        return f"{line}{table} row {row + 1}"

@@ -209,14 +209,11 @@ class Expression:
     def _subscript(self, size: int) -> Index:
         if self._take(":"):
             return np.arange(size)
-        # true and false select by mask, which a matrix of numbers cannot tell from 1 and 0.
-        start = self._at
         self._ends.append(size)
         index = self._range().ravel(order="F")
         self._ends.pop()
         self._scope.spend(index.size)
-        masked = any(token.text == "true" for token in self._tokens[start : self._at])
-        if masked or not ((index >= 1) & (index <= size) & (index == np.floor(index))).all():
+        if not ((index >= 1) & (index <= size) & (index == np.floor(index))).all():
             raise Unreadable(f"an index is not a whole number from 1 to {size}")
         return index.astype(np.intp) - 1
 
@@ -247,6 +244,8 @@ class Expression:
             return np.asarray(first.cells)[None]
         cells = []
         while self._peek().text not in (";", "\n", "]"):
+            if self._peek().text in ("true", "false"):  # As an index, it would select by mask.
+                raise self._unexpected()
             cells.append(self._range())
             if not (self._take(",") or self._peek().spaced or self._peek().text in ";\n]"):
                 raise self._unexpected()

@@ -24,6 +24,7 @@ _DIVIDERS = {"else", "elseif", "case", "otherwise", "catch"}
 _CLOSERS = {"end", "endif", "endfor", "endwhile", "endswitch", "end_try_catch", "endfunction"}
 _HARMLESS = {"clc", "close", "disp", "display", "format", "fprintf", "printf", "warning", "tic"}
 _HARMLESS |= {"toc", "assert", "save", "savecase", "break", "continue"}
+_INDIRECT = {"eval", "evalc", "evalin", "assignin"}
 
 
 @dataclass
@@ -114,7 +115,8 @@ def _steer(file: _File, tokens: list[Token]) -> None:
     # A loop's variable, or an assignment that follows the condition on the same line.
     if any(token.text == "=" for token in tokens):
         for token in tokens[1:2] if word == "for" and tokens[2].text == "=" else tokens[1:]:
-            _forget(file, token.text, _unknown(line, f"it is set in the line of {word!r}"))
+            cause = f"{token.text} may be set by this {word!r}, and code is not run"
+            _forget(file, token.text, _unknown(line, cause))
         if sum(token.text == "=" for token in tokens) > 1:
             raise InputError(f"line {line}: code is not run, and this sets values. {REMEDY}")
 
@@ -129,6 +131,8 @@ def _truth(file: _File, tokens: list[Token]) -> bool | None:
 
 def _follow(file: _File, tokens: list[Token], first: bool) -> None:
     (left, right), line = _sides(tokens), tokens[0].line
+    if any(token.text in _INDIRECT for token in right):
+        raise InputError(f"line {line}: code is not run, and this may set any value. {REMEDY}")
     if not left:
         _command(file, tokens, first)
     elif left[0].text == "[":
@@ -152,11 +156,14 @@ def _follow(file: _File, tokens: list[Token], first: bool) -> None:
 
 
 def _command(file: _File, tokens: list[Token], first: bool) -> None:
-    """A statement without '='. A script or a call such as eval or load may change anything."""
+    """A statement without '='. A script, or a call such as load, may change anything."""
     word = tokens[0].text
     if word == "define_constants":
         for constants in INDEX_FUNCTIONS.values():
             file.values |= {name: np.array([[float(k)]]) for name, k in constants.items()}
+    elif word == "return":
+        cause = "whether the file ends here depends on code, which is not run"
+        raise InputError(_unknown(tokens[0].line, cause).message)
     elif word in ("clear", "clearvars") and (first or not file.values):
         return
     elif word not in _HARMLESS and word not in file.values and word not in file.members:

@@ -123,7 +123,7 @@ def _buses(case: Case) -> pd.DataFrame:
     bus = _table(case, "bus")
     if not 0 < len(bus) <= MAX_BUSES:
         raise InputError(f"a network has 1 to {MAX_BUSES:,} buses, not {len(bus):,}.")
-    whole = bus.BUS_I.between(0, 2**53) & (bus.BUS_I == bus.BUS_I.round())
+    whole = bus.BUS_I.between(0, 2**53) & (bus.BUS_I.round() == bus.BUS_I)
     _refuse(case, "bus", ~whole, "the bus number must be a whole number, 0 or more.")
     _refuse(case, "bus", bus.BUS_I.duplicated(), "an earlier bus has this number. Renumber one.")
     _refuse(case, "bus", ~bus.BUS_TYPE.isin([1, 2, 3, 4]), "the bus type must be 1, 2, 3 or 4.")
