@@ -43,7 +43,7 @@ class StudyFile:
 
 def read_study_file(path: Path) -> StudyFile:
     """Raises one InputError that lists every fault."""
-    text = read_text(path, 10)
+    text = read_text(path, 10, strict=True)
     try:
         document = tomllib.loads(text)
     except (ValueError, RecursionError) as error:

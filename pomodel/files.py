@@ -6,7 +6,7 @@ import os
 from pathlib import Path
 from typing import Any
 
-from pomodel.errors import InputError
+from pomodel.errors import InputError, warn
 
 PathLike = str | os.PathLike[str]
 
@@ -38,8 +38,11 @@ def read_bytes(path: PathLike, most_mb: int) -> bytes:
     return data
 
 
-def decode(data: bytes, path: PathLike) -> str:
-    """Text by its byte-order mark, or else as UTF-8, or else as Windows-1252."""
+def decode(data: bytes, path: PathLike, strict: bool = False) -> str:
+    """Text by its byte-order mark, or else as UTF-8, or else as Windows-1252.
+
+    For a `strict` format, which prescribes UTF-8, that last guess comes with a warning.
+    """
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     head = data[:400]
     if encoding is None and head.count(0) > len(head) / 4:
@@ -49,14 +52,17 @@ def decode(data: bytes, path: PathLike) -> str:
     except UnicodeDecodeError as error:
         if encoding:
             raise InputError(f"{path} is damaged: byte {error.start} is not {encoding}.") from None
+        if strict:
+            line = data.count(b"\n", 0, error.start) + 1
+            warn(f"{path}, line {line}: not UTF-8, so read as Windows-1252. Save it as UTF-8.")
         text = data.decode("cp1252", errors="replace")
     if "\0" in text:
         raise InputError(f"{path} is not a text file.")
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def read_text(path: PathLike, most_mb: int) -> str:
-    return decode(read_bytes(path, most_mb), path)
+def read_text(path: PathLike, most_mb: int, strict: bool = False) -> str:
+    return decode(read_bytes(path, most_mb), path, strict)
 
 
 def read_json(path: PathLike, what: str) -> dict[str, Any]:
@@ -70,7 +76,7 @@ def read_json(path: PathLike, what: str) -> dict[str, Any]:
             table[key] = value
         return table
 
-    text = read_text(path, 200)
+    text = read_text(path, 200, strict=True)
     try:
         data = json.loads(text, object_pairs_hook=unique)
     except (ValueError, RecursionError) as error:

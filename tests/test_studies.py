@@ -130,6 +130,13 @@ def test_no_neighbour_of_a_test_row_trains(write, rows, freq):
     assert 0.2 < len(test) / rows < 0.3 < 0.6 < len(train) / rows
 
 
+def test_a_guessed_code_page_is_reported(write):
+    path = write("", history(name="Süd"))
+    path.write_bytes((BASE + FARM.replace("north", "Süd")).encode("cp1252"))
+    with pytest.warns(DataWarning, match="line 4: not UTF-8"):
+        assert load_study(path).system.resource_names == ["Süd"]
+
+
 def test_few_rows_and_wrong_units_are_named(write):
     with pytest.raises(InputError, match="20 usable rows, but at least 96"):
         load_study(write(BASE + FARM, history(20)))
