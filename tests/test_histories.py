@@ -117,10 +117,10 @@ DIALECTS = {
 }
 
 
-@pytest.mark.parametrize("cells", [200_000, 1], ids=["one block", "a block a line"])
+@pytest.mark.parametrize("lines", [100, 1], ids=["one block", "a block a line"])
 @pytest.mark.parametrize("name", DIALECTS)
-def test_every_dialect_gives_the_same_bits(read, monkeypatch, name, cells):
-    monkeypatch.setattr(delimited, "BLOCK_CELLS", cells)
+def test_every_dialect_gives_the_same_bits(read, monkeypatch, name, lines):
+    monkeypatch.setattr(delimited, "BLOCK_LINES", lines)
     same(read(DIALECTS[name], "temp"), EXPECTED)
 
 

@@ -70,8 +70,9 @@ def date_fields(cells: pd.Series, origin: Origin) -> pd.DataFrame:
         else:
             raise InputError(
                 f"{origin.at(cells.index[rows[0]], 'time')}: {shown(texts[rows[0]])} is not a date "
-                "in a known spelling. Write it as 2020-01-31 13:00 or 2020-01-31 13:00+01:00, or "
-                "remove the column to take the rows in their order."
+                "in a known spelling. Write it as 2020-01-31 13:00 or 2020-01-31 13:00+01:00 (in a "
+                "spreadsheet, format the cells as dates). Remove a row that is no period, such as "
+                "a total, and a column that holds no dates."
             )
     return pd.DataFrame(fields, columns=list(FIELDS), copy=False)[given]
 

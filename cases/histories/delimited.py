@@ -10,8 +10,12 @@ from itertools import chain, islice
 import pandas as pd
 
 from cases.histories.header import Wanted, locate
-from cases.histories.table import BLOCK_CELLS, HEADER_LINES, Origin, Table, check_length
+from cases.histories.table import HEADER_LINES, Origin, Table, check_length
 from pomodel.errors import InputError, warn
+
+BLOCK_LINES = 20_000
+BLOCK_CELLS = 2_000_000
+"""A cell takes ten times more memory as text than as a number, so text comes in blocks."""
 
 _SEPARATORS = ",;\t|"
 
@@ -61,7 +65,7 @@ def _find_header(lines: list[str], wanted: Wanted) -> tuple[str, int, list[str]]
 
 def _blocks(data: bytes, layout: _Layout) -> Iterator[pd.DataFrame]:
     lines, done = islice(_lines(data), layout.header_end, None), layout.header_end
-    while block := list(islice(lines, BLOCK_CELLS // layout.width + 1)):
+    while block := list(islice(lines, min(BLOCK_LINES, BLOCK_CELLS // layout.width + 1))):
         if _is_plain(block, layout):
             cells, used = _split_plain(block, layout), len(block)
             cells.index = pd.RangeIndex(done + 1, done + 1 + used)

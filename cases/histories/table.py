@@ -12,9 +12,6 @@ MOST_MB = 1_000
 HEADER_LINES = 100
 """The header is looked for in this many lines."""
 
-BLOCK_CELLS = 200_000
-"""A cell takes ten times more memory as text than as a number, so text comes in blocks."""
-
 _MISSING = {"", "-", "--", "–", "—", "na", "n/a", "n.a.", "n/e", "nan", "nat", "null", "none"}
 _MISSING |= {"<na>", "#n/a", "#nv", "\\n"}
 
