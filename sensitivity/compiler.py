@@ -91,12 +91,13 @@ class Compiler:
     def _bounds(self, index: int, component: Any, constant: list[Any]) -> list[Term]:
         """The constant part of a constraint's body moves into its bounds."""
         terms: list[Term] = []
+        moved = self._terms(index, LOWER, constant, -1)
         for side, bound, absent in (
             (LOWER, component.lower, -np.inf),
             (UPPER, component.upper, np.inf),
         ):
             terms += self._terms(index, side, [absent if bound is None else bound])
-            terms += [] if bound is None else self._terms(index, side, constant, -1)
+            terms += [] if bound is None else [(index, side, *term[2:]) for term in moved]
         return terms
 
     def _function(self, f: Polynomial, column: Mapping[int, int]) -> Terms:
