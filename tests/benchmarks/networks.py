@@ -52,7 +52,10 @@ def is_feasible(network):
         np.r_[generators.pmin_mw, -lines.limit_mw, -free],
         np.r_[generators.pmax_mw, lines.limit_mw, free],
     ]
-    return linprog(np.zeros(len(bounds)), A_eq=matrix, b_eq=target, bounds=bounds).status != 2
+    cost = np.zeros(len(bounds))
+    result = linprog(cost, A_eq=matrix, b_eq=target, bounds=bounds, method="highs-ipm")
+    assert result.status in (0, 2), result.message  # Feasible or infeasible, not undecided.
+    return result.success
 
 
 def outcome(path):
