@@ -3,22 +3,23 @@
 import json
 import sys
 from argparse import Namespace
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
-
-import numpy as np
 
 from cases.csv_output import to_csv
 from cases.explain_view import explanation_json, explanation_text
 from cases.histories import read_contexts
 from cases.loading import load_study, load_system
 from cases.point import read_point
+from cases.results import Results, closing_table
 from cases.run_folder import RECORD, default_folder, read_record
 from cases.runner import run_study
+from cases.seeds import over_seeds, run_seeds
 from cases.starter import write_starter
 from cases.views import dispatch_json, dispatch_text
-from pomodel import Dispatch, InputError, RobustOPF
+from pomodel import Dispatch, InputError, RobustOPF, checks
 from pomodel.errors import warn
+from pomodel.sets import intervals
 from sensitivity import Solver
 from training import Settings, load_policy
 
@@ -28,6 +29,7 @@ def run(args: Namespace) -> None:
     if args.resume and args.overwrite:
         raise InputError("Give either --resume or --overwrite.")
     out = Path(args.out or default_folder(Path(args.study).stem, args.resume or args.overwrite))
+    count = checks.whole_number(args.seeds, "--seeds", 1, 10_000)
     earlier = (read_record(out) if args.resume else None) or {}
     given = {f.name: getattr(args, f.name) for f in fields(Settings)}
     settings = Settings(
@@ -36,25 +38,37 @@ def run(args: Namespace) -> None:
     if args.risk is not None and settings.objective != "chance":
         warn("--risk has no effect without --objective chance.")
     solver = Solver(**earlier["solver"]) if earlier and not args.solver else _solver(args)
-    study, methods = load_study(args.study, settings.seed), args.method or earlier.get("methods")
-    try:
+    methods = args.method or earlier.get("methods")
+    yardstick = earlier.get("yardstick") if args.yardstick is None else args.yardstick
+
+    def one_seed(seed: int, folder: Path) -> Results:
+        study = load_study(args.study, seed)
         results = run_study(
             study,
             methods,
-            settings,
+            replace(settings, seed=seed),
             solver=solver,
-            out=out,
+            yardstick=yardstick,
+            out=folder,
             resume=args.resume,
             overwrite=args.overwrite,
             progress=True,
         )
+        for note in results.warnings[len(study.notes) :]:
+            warn(note)
+        return results
+
+    try:
+        if count == 1:
+            print(one_seed(settings.seed, out))
+        else:
+            seeds = range(settings.seed, settings.seed + count)
+            table = run_seeds(one_seed, seeds, out, args.resume, args.overwrite)
+            print(f"Means over {count} seeds", closing_table(over_seeds(table)), sep="\n")
     except (KeyboardInterrupt, OSError) as error:
-        if (out / RECORD).exists():
+        if any(out.glob(f"**/{RECORD}")):
             error.add_note(f"To continue, run it again with --resume --out {out}")
         raise
-    print(results)
-    for note in results.warnings[len(study.notes) :]:
-        warn(note)
     print(f"Policies and tables are in {out}", file=sys.stderr)
 
 
@@ -96,7 +110,7 @@ def _dispatch(args: Namespace) -> Dispatch:
     weight = args.regularization
     if weight is None:
         # With no error to cover, only π would decide who takes part, and its slopes would mislead.
-        has_width = uncertainty.spread(np.eye(len(system.resources))).any()
+        has_width = intervals(uncertainty, len(system.resources))[1].any()
         weight = policy.regularization if policy else regularization * has_width
     opf = RobustOPF(system, set_type=type(uncertainty), regularization=weight, solver=_solver(args))
     return opf.solve(context, uncertainty)

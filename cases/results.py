@@ -12,26 +12,39 @@ from cases.csv_output import to_csv
 from cases.study import Study
 from pomodel.errors import listing
 from pomodel.files import write_atomically, write_json
-from training import Settings, Training, compare
-from training.comparison import solved_by_all
+from training import LinearMap, Settings, Training, compare
+from training.comparison import gaps, solved_by_all
 
 FORMAT, VERSION = "pomodel-summary", 1
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Results:
-    """`trainings` has each method's policy and curve; `outcomes` its costs in each test context."""
+    """`trainings` has each method's policy and curve; `outcomes` its costs in each test context.
+
+    `yardstick` has those of the stochastic program, indexed by position among the test contexts.
+    """
 
     study: Study
     settings: Settings
     trainings: Mapping[str, Training]
     outcomes: Mapping[str, pd.DataFrame]
+    yardstick: pd.DataFrame | None
     _record: Mapping[str, Any]
 
     @cached_property
     def table(self) -> pd.DataFrame:
-        """A row for each method: mean test costs in $/h, with standard errors."""
-        return compare(self.outcomes, self.study.test_blocks())
+        """A row for each method: mean test costs in $/h, as in `training.compare`.
+
+        With a yardstick, `gap` is the share by which a method costs more on the same contexts:
+        than the optimum's lower bound if the truth is known, and else than the program's cost.
+        """
+        blocks = self.study.test_blocks()
+        table = compare(self.outcomes, blocks)
+        if self.yardstick is None:
+            return table
+        costs = self.yardstick["operating_cost" if self.study.truth is None else "lower_bound"]
+        return table.join(gaps(self.outcomes, costs, blocks))
 
     def left_out(self, status: str) -> dict[str, dict[str, str]]:
         """The training and test contexts that were "infeasible" or "failed", with the reason."""
@@ -54,9 +67,31 @@ class Results:
                         f"Left out for {cause}: {len(contexts):,} of the {part} contexts "
                         f"({listing(contexts, 5)}). {next(iter(contexts.values()))}"
                     )
+        for method, record in self.calibrations.items():
+            if not record["certified"]:
+                notes.append(f"{method}: {record['note']}")
+        if self.yardstick is not None and (failed := (self.yardstick.status == "failed").sum()):
+            notes.append(
+                f"The stochastic program failed in {failed} contexts; gaps leave them out."
+            )
         if fallbacks := sum(map(self._fallbacks, self.trainings)):
             notes.append(f"{fallbacks:,} solves needed a fallback method to pass the KKT check.")
         return notes
+
+    @property
+    def calibrations(self) -> dict[str, dict[str, Any]]:
+        """What calibration found, for each method that had one."""
+        details = {method: run.policy.details for method, run in self.trainings.items()}
+        return {
+            method: each["calibration"] for method, each in details.items() if "calibration" in each
+        }
+
+    def _yardstick_summary(self) -> dict[str, Any] | None:
+        if self.yardstick is None or not (self.yardstick.status == "solved").any():
+            return None
+        solved = self.yardstick.query("status == 'solved'")
+        figures = solved[["operating_cost", "exceedance_rate", "lower_bound"]].mean().to_dict()
+        return {"contexts": len(solved), "is_bound": self.study.truth is not None, **figures}
 
     def _fallbacks(self, method: str) -> int:
         table = self.outcomes[method]
@@ -70,6 +105,8 @@ class Results:
             methods[method] = self.table.loc[method].to_dict() | {
                 "fallbacks": self._fallbacks(method)
             }
+            if method in self.calibrations:
+                methods[method]["calibration"] = self.calibrations[method]
             if training.loss is not None:
                 methods[method] |= {
                     "train_seconds": training.seconds,
@@ -80,6 +117,7 @@ class Results:
             "version": VERSION,
             **self._record,
             "methods": methods,
+            "yardstick": self._yardstick_summary(),
             "train_contexts": len(self.study.train),
             "test_contexts": int(solved_by_all(self.outcomes).sum()),
             "infeasible_contexts": self.left_out("infeasible"),
@@ -88,16 +126,44 @@ class Results:
         }
 
     def __repr__(self) -> str:
-        table = self.table
-        shown = {
-            "operating $/h": table.operating_cost.map("{:,.0f}".format),
-            "+/- s.e.": table.operating_cost_se.map("{:,.0f}".format),
-            "penalised $/h": table.penalised_cost.map("{:,.0f}".format),
-            "exceedance": table.exceedance_rate.map("{:.2%}".format),
-        }
         count = int(solved_by_all(self.outcomes).sum())
-        body = pd.DataFrame(shown).rename_axis(None).to_string(col_space=10)
-        return f"{self.study.name}: means over {count:,} test contexts\n{body}"
+        lines = [
+            f"{self.study.name}: means over {count:,} test contexts",
+            closing_table(self.table),
+        ]
+        if yardstick := self._yardstick_summary():
+            what = "the best possible dispatch" if yardstick["is_bound"] else "a stochastic program"
+            lines.append(f"The gap is to {what}, on {yardstick['contexts']:,} of those contexts.")
+        lines += [
+            f"{m}: {record['note']}"
+            for m, record in self.calibrations.items()
+            if record["certified"]
+        ]
+        return "\n".join(lines)
+
+
+def formatted(table: pd.DataFrame) -> pd.DataFrame:
+    """The main columns of a comparison, as text."""
+    shown = {
+        "operating $/h": table.operating_cost.map("{:,.0f}".format),
+        "s.e.": table.operating_cost_se.map("{:,.0f}".format),
+        "over best (95%)": [
+            f"{r.over_best_low:z,.0f} to {r.over_best_high:z,.0f}" if r.over_best else "-"
+            for r in table.itertuples()
+        ],
+        "penalised $/h": table.penalised_cost.map("{:,.0f}".format),
+        "exceedance": table.exceedance_rate.map("{:.2%}".format),
+    }
+    if "gap" in table:
+        shown["gap"] = table.gap.map("{:z.1%}".format)
+    return pd.DataFrame(shown)
+
+
+def closing_table(table: pd.DataFrame) -> str:
+    shown = formatted(table).rename_axis(None)
+    return shown.to_string(
+        col_space={name: max(len(name), shown[name].str.len().max()) + 1 for name in shown}
+    )
 
 
 def save_results(results: Results, folder: Path) -> None:
@@ -109,4 +175,14 @@ def save_results(results: Results, folder: Path) -> None:
     write_atomically(
         folder / "training.csv", to_csv(pd.concat(curves, names=["method"]).reset_index())
     )
+    linear = {
+        m: run.policy.weights
+        for m, run in results.trainings.items()
+        if isinstance(run.policy.map, LinearMap)
+    }
+    if linear:
+        weights = pd.concat(linear, names=["method"]).reset_index()
+        write_atomically(folder / "weights.csv", to_csv(weights))
+    if results.yardstick is not None:
+        write_atomically(folder / "yardstick.csv", to_csv(results.yardstick))
     write_json(folder / "summary.json", results.summary())

@@ -21,6 +21,7 @@ FORMAT, VERSION = "pomodel-run", 1
 RECORD = "run.json"
 _FILES = [
     "summary.json", "report.html", "methods.csv", "contexts.csv", "training.csv",
+    "weights.csv", "yardstick.csv", "seeds.csv",
     *(f"{kind}/{method}.json" for kind in ("policies", "checkpoints") for method in METHODS),
     RECORD,
 ]  # fmt: skip
@@ -48,21 +49,27 @@ def describe(study: Study, settings: Settings, solver: Solver) -> dict[str, Any]
 
 def prepare(folder: Path, record: Mapping[str, Any], resume: bool, overwrite: bool) -> None:
     """Make `folder` ready for a new run, or check that it holds the one to be resumed."""
+    saved = read_record(folder) if resume else None
+    if saved is None:
+        clear(folder, overwrite)
+    else:
+        _check_same(folder, saved, record)
+    write_json(folder / RECORD, {"format": FORMAT, "version": VERSION, **record})
+
+
+def clear(folder: Path, overwrite: bool) -> None:
+    """Refuse a folder with earlier results, or with `overwrite` delete those and nothing else."""
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file, but results need a folder.")
-    earlier = [folder / name for name in _FILES if (folder / name).exists()]
-    saved = read_record(folder) if resume else None
-    if saved is not None:
-        _check_same(folder, saved, record)
-    elif earlier and not overwrite:
+    runs = [folder, *folder.glob("seed-*")]
+    earlier = [run / name for run in runs for name in _FILES if (run / name).exists()]
+    if earlier and not overwrite:
         raise InputError(
-            f"{folder} holds earlier results. Continue them with --resume, replace them with "
-            "--overwrite, or choose another --out."
+            f"{folder} holds earlier results. Continue them with --resume and the same --seeds, "
+            "replace them with --overwrite, or choose another --out."
         )
-    else:
-        for path in earlier:
-            path.unlink()
-    write_json(folder / RECORD, {"format": FORMAT, "version": VERSION, **record})
+    for path in earlier:
+        path.unlink()
 
 
 def read_record(folder: Path) -> dict[str, Any] | None:

@@ -3,22 +3,28 @@
 import sys
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from cases import run_folder
 from cases.results import Results, save_results
 from cases.study import Study
-from pomodel import InputError, RobustOPF
+from pomodel import InputError, RobustOPF, checks
 from pomodel.files import PathLike
 from sensitivity.solvers import Solver, as_solver
 from sensitivity.sparse import Array
 from training import METHODS, Settings, Training, evaluate, fit, save_policy
 from training.checkpoint import Checkpoint, load_checkpoint, save_checkpoint
-from training.methods import check_method
+from training.methods import check_method, set_type
+from training.selection import choose_error_model
+from training.task import Task
+from training.workers import Workers
+from training.yardstick import evaluate_stochastic
 
 CHECKPOINT_SECONDS = 1.0
 
@@ -29,12 +35,16 @@ def run_study(
     settings: Settings | None = None,
     *,
     solver: str | Solver = "highs",
+    yardstick: int | None = None,
     out: PathLike | None = None,
     resume: bool = False,
     overwrite: bool = False,
     progress: bool = False,
 ) -> Results:
     """Fit each method (by default, all that apply) and score all on the same test sample.
+
+    The stochastic program is solved for `yardstick` test contexts; by default for 100 if the
+    errors are synthetic and the system is small, and else for none.
 
     With `out`, checkpoints, policies and tables go there as the run proceeds. Earlier results in
     that folder are continued with `resume`, replaced with `overwrite`, and otherwise refused.
@@ -44,24 +54,39 @@ def run_study(
     methods = list(dict.fromkeys([methods] if isinstance(methods, str) else methods or usable))
     for method in methods:
         check_method(method, study.truth)
+    yardstick = _yardstick_size(study, yardstick)
     if resume and out is None:
         raise InputError("To resume a run, give its folder as `out`.")
     record = run_folder.describe(study, settings, solver)
     folder = None if out is None else Path(out)
     if folder is not None:
-        run_folder.prepare(folder, record | {"methods": methods}, resume, overwrite)
-    opf = RobustOPF(study.system, regularization=study.regularization, solver=solver)
-    job = _Job(study, settings, opf, study.test_errors(), folder, progress)
+        run_folder.prepare(
+            folder, record | {"methods": methods, "yardstick": yardstick}, resume, overwrite
+        )
+    job = _Job(study, settings, solver, study.test_errors(), folder, progress)
     # The matrices are small: more threads only wait for each other, and change the rounding.
     with threadpool_limits(1):
         done = {method: job.complete(method) for method in methods}
+        stochastic = job.yardstick(yardstick) if yardstick else None
     trainings = {method: each.training for method, each in done.items()}
     results = Results(
-        study, settings, trainings, {m: each.outcomes for m, each in done.items()}, record
+        study,
+        settings,
+        trainings,
+        {m: each.outcomes for m, each in done.items()},
+        stochastic,
+        record,
     )
     if folder is not None:
         save_results(results, folder)
     return results
+
+
+def _yardstick_size(study: Study, asked: int | None) -> int:
+    if asked is None:
+        rows = len(study.system._providers) + len(study.system._rated)
+        asked = 100 if study.truth is not None and rows <= 30 else 0
+    return min(checks.whole_number(asked, "yardstick"), len(study.test))
 
 
 def _completed(settings: Settings, study: Study) -> Settings:
@@ -77,11 +102,37 @@ def _completed(settings: Settings, study: Study) -> Settings:
 class _Job:
     study: Study
     settings: Settings
-    opf: RobustOPF
+    solver: Solver
     errors: Array
     folder: Path | None
     progress: bool
     saved_at: float = -CHECKPOINT_SECONDS
+    opfs: dict[type, RobustOPF] = field(default_factory=dict)
+
+    def opf(self, method: str) -> RobustOPF:
+        kind, study = set_type(method, self.settings), self.study
+        if kind not in self.opfs:
+            self.opfs[kind] = RobustOPF(
+                study.system, set_type=kind, regularization=study.regularization, solver=self.solver
+            )
+        return self.opfs[kind]
+
+    def yardstick(self, count: int) -> pd.DataFrame:
+        """Evenly spread test contexts, by position. With a known truth, it sees the test errors."""
+        study, opf = self.study, self.opf("full")
+        rows = np.linspace(0, len(study.test) - 1, count).astype(int)
+        history, errors = study.test.take(rows), list(self.errors[rows])
+        scenarios = errors
+        if study.truth is None:
+            task, rng = (
+                Task("stochastic", opf, study.train, self.settings),
+                np.random.default_rng(0),
+            )
+            sampler = choose_error_model(task).fitted(task)
+            scenarios = [sampler(history, row, rng) for row in range(count)]
+        with self._bar("stochastic program", "context", count) as bar:
+            table = evaluate_stochastic(opf, history, scenarios, errors, Workers(), bar.update)
+        return table.reset_index().set_axis(rows)
 
     def complete(self, method: str) -> Checkpoint:
         """Take a method from wherever its checkpoint left it to its test results."""
@@ -96,7 +147,7 @@ class _Job:
         if state.outcomes is None:
             with self._bar(f"{method}: test", "context", len(self.study.test)) as bar:
                 table = evaluate(
-                    self.opf,
+                    self.opf(method),
                     state.training.policy,
                     self.study.test,
                     self.errors,
@@ -117,7 +168,7 @@ class _Job:
             study = self.study
             return fit(
                 method,
-                self.opf,
+                self.opf(method),
                 study.train,
                 self.settings,
                 truth=study.truth,

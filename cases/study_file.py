@@ -16,7 +16,7 @@ from training import Settings
 
 VERSION = 1
 MOST_RESOURCES = 200
-_TRAINING = ("epochs", "batch_size", "paper_batch_size")
+_TRAINING = ("epochs", "batch_size", "paper_batch_size", "map", "set", "sampler")
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -9,7 +9,8 @@ from pomodel.opf import RobustOPF, build_model
 from pomodel.readers.formats import read_network
 from pomodel.readers.pandapower_net import from_pandapower
 from pomodel.readers.pypsa_net import from_pypsa
-from pomodel.sets import Box, UncertaintySet
+from pomodel.sets import Box, Budget, TransformedBox, UncertaintySet
+from pomodel.stochastic import StochasticDispatch, StochasticOPF
 from pomodel.system import Context, Prices, Resource, System
 from sensitivity import InfeasibleError, SolverError
 
@@ -17,6 +18,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Box",
+    "Budget",
     "Context",
     "DataWarning",
     "Dispatch",
@@ -29,7 +31,10 @@ __all__ = [
     "Resource",
     "RobustOPF",
     "SolverError",
+    "StochasticDispatch",
+    "StochasticOPF",
     "System",
+    "TransformedBox",
     "UncertaintySet",
     "build_model",
     "from_pandapower",

@@ -1,7 +1,8 @@
-"""The Pyomo model in compiled form, with lines compiled when they are first needed."""
+"""Pyomo models in compiled form, and where their named quantities sit in θ and x."""
 
 import copy
 from collections import OrderedDict
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 from pomodel.exposure import Decisions, Exposure, Physics
-from pomodel.model import add_line, typical_size
+from pomodel.model import SCHEDULED_COSTS, add_line, typical_size
 from pomodel.sets import UncertaintySet, parameters
 from pomodel.system import Context, System
 from sensitivity.compiler import Compiler
@@ -17,88 +18,94 @@ from sensitivity.fingerprint import Fingerprint
 from sensitivity.program import Fragment, Program
 from sensitivity.sparse import Array, Index, Mask
 
-COSTS = ("energy_cost", "reserve_cost", "curtailment_cost", "shortfall_penalty", "regularization")
+COSTS = (*SCHEDULED_COSTS, "shortfall_penalty", "regularization")
 _KEPT_PROGRAMS = 32
 
 
-class CompiledModel:
-    """Knows where each named quantity sits in θ and in x. Lines are counted among the rated."""
+class CompiledBase:
+    """Any model with the OPF's data and decisions. `costs` names expressions to compile too."""
 
-    def __init__(self, model: Any, system: System, template: UncertaintySet) -> None:
-        self.model, self.system, self.template = model, system, template
-        self.physics = Physics(system)
-        self.fingerprint = Fingerprint(model)
+    def __init__(self, model: Any, system: System, costs: Sequence[str]) -> None:
+        self.model, self.system, self.physics = model, system, Physics(system)
         self.compiler = Compiler(
-            model, {name: model.component(name) for name in COSTS}, typical_size
+            model, {name: model.component(name) for name in costs}, typical_size
         )
-        self.line_names = list(model.rated_lines)
-        self.built_in = np.array([name in model.line for name in self.line_names], dtype=bool)
-        self.shapes = {name: values.shape for name, values in parameters(template).items()}
+        self.size, position = len(self.compiler.column), self.compiler.parameters.position
         self.positions = {
-            param.name: np.array(
-                [self.compiler.parameters.position[id(p)] for p in param.values()], int
-            )
+            param.name: np.array([position[id(param[k])] for k in param.index_set()], dtype=np.intp)
             for param in model.component_objects(pyo.Param)
             if param.mutable
         }
-        self._locate_decisions()
-        self.refresh()
-        self._extra = pyo.ConcreteModel()
-        self._extra.line = pyo.Block(pyo.Any)
-        self._fragments: dict[int, Fragment] = {}
-        self._programs: OrderedDict[tuple[int, ...], Program] = OrderedDict()
-
-    def _locate_decisions(self) -> None:
-        """A fixed variable has no column; it is found in θ, which `decisions` appends to x."""
-        model, column = self.model, self.compiler.column
-        self._base_size, position = len(column), self.compiler.parameters.position
-
-        def places(variable: Any) -> Index:
-            found = [
-                column.get(id(v), len(column) + position.get(id(v), 0)) for v in variable.values()
-            ]
-            return np.array(found, dtype=np.intp)
-
-        self.places = {name: places(model.component(name)) for name in Decisions._fields}
+        self.places = {name: self._places(model.component(name)) for name in Decisions._fields}
         shape = len(model.providers), len(model.resources)
         self.places["participation"] = self.places["participation"].reshape(shape)
-        owned = np.column_stack([
-            self.places["participation"], self.places["reserve_up"], self.places["reserve_down"],
-            places(model.shortfall).reshape(-1, 2),
-        ])  # fmt: skip
-        owner = np.full(len(column) + len(position), -1)
-        owner[owned] = np.arange(len(owned))[:, None]
-        self.owner = owner[: len(column)]
-        """For each variable of the main model, the provider whose reserve it is part of, or −1."""
+        self.refresh()
+
+    def _places(self, variable: Any) -> Index:
+        """A fixed variable has no column; it is found in θ, which `decisions` appends to x."""
+        column, position = self.compiler.column, self.compiler.parameters.position
+        found = [column.get(id(v), self.size + position.get(id(v), 0)) for v in variable.values()]
+        return np.array(found, dtype=np.intp)
 
     def refresh(self) -> None:
         """Read the Params that no context sets, such as prices and limits."""
         self._theta = self.compiler.parameters.current()
 
-    def theta(self, context: Context, uncertainty: UncertaintySet) -> Array:
+    def theta(self, values: Mapping[str, Any]) -> Array:
+        """θ with these values for the Params of these names."""
         theta = self._theta.copy()
-        theta[self.positions["demand_mw"]] = context.demand_mw
-        theta[self.positions["forecast_mw"]] = context.forecast_mw
-        for name in self.shapes:
-            theta[self.positions[name]] = np.ravel(getattr(uncertainty, name))
+        for name, array in values.items():
+            theta[self.positions[name]] = np.ravel(array)
         return theta
-
-    def decisions(self, x: Array, theta: Array) -> Decisions:
-        values = np.concatenate([x[: self._base_size], theta])
-        return Decisions(*(values[place] for place in self.places.values()))
 
     def context(self, theta: Array) -> Context:
         return Context(theta[self.positions["demand_mw"]], theta[self.positions["forecast_mw"]])
 
-    def state(self, x: Array, theta: Array) -> "State":
-        return State(self, x, theta)
+    def decisions(self, x: Array, theta: Array) -> Decisions:
+        values = np.concatenate([x[: self.size], theta])
+        return Decisions(*(values[place] for place in self.places.values()))
 
     def scatter(self, gradient: Decisions, size: int) -> Array:
         """The transpose of `decisions`, as a vector like x."""
-        values = np.zeros(self._base_size + len(self._theta))
+        values = np.zeros(self.size + len(self._theta))
         for place, part in zip(self.places.values(), gradient, strict=True):
             values[place] = part
-        return np.concatenate([values[: self._base_size], np.zeros(size - self._base_size)])
+        return np.concatenate([values[: self.size], np.zeros(size - self.size)])
+
+
+class CompiledModel(CompiledBase):
+    """The robust OPF. A line, counted among the rated ones, is compiled when first needed."""
+
+    def __init__(self, model: Any, system: System, template: UncertaintySet) -> None:
+        super().__init__(model, system, COSTS)
+        self.template, self.fingerprint = template, Fingerprint(model)
+        self.shapes = {name: values.shape for name, values in parameters(template).items()}
+        self.line_names = list(model.rated_lines)
+        self.built_in = np.array([name in model.line for name in self.line_names], dtype=bool)
+        self.owner = self._owners()
+        self.has_auxiliaries = any(
+            list(duty.component_objects(pyo.Var)) for duty in model.duty.values()
+        )
+        self._extra = pyo.ConcreteModel()
+        self._extra.line = pyo.Block(pyo.Any)
+        self._fragments: dict[int, Fragment] = {}
+        self._programs: OrderedDict[tuple[int, ...], Program] = OrderedDict()
+
+    def _owners(self) -> Index:
+        """For each variable of the main model, the provider whose reserve it is part of, or −1."""
+        owner = np.full(self.size + len(self._theta), -1)
+        reserves = [self.places[name] for name in ("participation", "reserve_up", "reserve_down")]
+        owned = np.column_stack([*reserves, self._places(self.model.shortfall).reshape(-1, 2)])
+        owner[owned] = np.arange(len(owned))[:, None]
+        for k, block in enumerate(self.model.duty.values()):
+            for variable in block.component_objects(pyo.Var):
+                if any(each.lb != 0 for each in variable.values()):
+                    return np.full(self.size, -1)  # It cannot be held at 0, so hold no provider.
+                owner[self._places(variable)] = k
+        return owner[: self.size]
+
+    def state(self, x: Array, theta: Array) -> "RobustState":
+        return RobustState(self, x, theta)
 
     def program(self, monitored: Mask) -> Program:
         """The main model with these lines."""
@@ -123,28 +130,26 @@ class CompiledModel:
 class State:
     """What x means on every line, monitored or not."""
 
-    def __init__(self, compiled: CompiledModel, x: Array, theta: Array) -> None:
-        self._compiled, self._theta = compiled, theta
-        self.limits = theta[compiled.positions["line_limit_mw"]]
+    def __init__(self, compiled: CompiledBase, x: Array, theta: Array) -> None:
+        self._physics, self.limits = compiled.physics, theta[compiled.positions["line_limit_mw"]]
         self.decisions = compiled.decisions(x, theta)
         self.flows = compiled.physics.flows(self.decisions, compiled.context(theta))
 
     @cached_property
     def exposure(self) -> Exposure:
-        return self._compiled.physics.exposure(self.decisions, self.flows, self.limits)
+        return self._physics.exposure(self.decisions, self.flows, self.limits)
 
-    @cached_property
-    def worst_flow(self) -> Array:
-        """Each line's largest |flow| over the set. A set need not hold ξ = 0, so f counts too."""
-        compiled = self._compiled
+
+class RobustState(State):
+    """Adds each line's largest |flow| over the set, and that less the limit for rated lines."""
+
+    def __init__(self, compiled: CompiledModel, x: Array, theta: Array) -> None:
+        super().__init__(compiled, x, theta)
         uncertainty = copy.copy(compiled.template)  # Unchecked: a derivative may step outside.
         for name, shape in compiled.shapes.items():
-            vars(uncertainty)[name] = self._theta[compiled.positions[name]].reshape(shape)
+            vars(uncertainty)[name] = theta[compiled.positions[name]].reshape(shape)
         flow, response = self.flows[:, 0], self.flows[:, 1:]
-        robust = np.abs(flow + response @ uncertainty.center_mw) + uncertainty.spread(response)
-        return np.maximum(robust, np.abs(flow))
-
-    @cached_property
-    def overload(self) -> Array:
-        """Each rated line's worst flow less its limit."""
-        return self.worst_flow[self._compiled.system._rated] - self.limits
+        up, down = uncertainty.reach(response)
+        robust = np.maximum(flow + up, down - flow)
+        self.worst_flow = np.maximum(robust, np.abs(flow))  # A set need not hold ξ = 0.
+        self.overload = self.worst_flow[compiled.system._rated] - self.limits

@@ -10,7 +10,7 @@ from pomodel.explanation import Explanation
 from pomodel.exposure import Exposure
 from pomodel.quantities import objective_gradient
 from pomodel.screening import Screen, solve_screened
-from pomodel.sets import UncertaintySet
+from pomodel.sets import UncertaintySet, intervals, parameters
 from pomodel.system import Context
 from sensitivity.solvers import Solver
 from sensitivity.sparse import Array
@@ -29,7 +29,9 @@ class Dispatch:
     ) -> None:
         self.system, self.context, self.uncertainty = compiled.system, context, uncertainty
         self._compiled, self._solver = compiled, solver
-        self._solved = solve_screened(compiled, solver, compiled.theta(context, uncertainty), start)
+        self._solved = solve_screened(
+            compiled, solver, compiled.theta(vars(context) | parameters(uncertainty)), start
+        )
         self._optimum, self._state = self._solved.optimum, self._solved.state
 
     def __repr__(self) -> str:
@@ -87,11 +89,12 @@ class Dispatch:
 
     @property
     def resources(self) -> pd.DataFrame:
+        center, half_width = intervals(self.uncertainty, len(self.system.resources))
         columns = {
             "forecast_mw": self.context.forecast_mw,
             "curtailment_mw": self._state.decisions.curtailment,
-            "center_mw": self.uncertainty.center_mw,
-            "half_width_mw": self.uncertainty.spread(np.eye(len(self.system.resources))),
+            "center_mw": center,
+            "half_width_mw": half_width,
         }
         return pd.DataFrame(columns, pd.Index(self.system.resource_names, name="resource"))
 

@@ -24,9 +24,10 @@ def read_bytes(path: PathLike, most_mb: int) -> bytes:
         if Path(path).is_dir():
             raise InputError(f"{path} is a folder, but a file is needed.")
         with open(path, "rb") as file:
+            size = os.fstat(file.fileno()).st_size
+            small = size <= most_mb * 10**6
             # A pipe or device has no size, so the read is bounded too.
-            small = os.fstat(file.fileno()).st_size <= most_mb * 10**6
-            data = file.read(most_mb * 10**6 + 1) if small else b""
+            data = file.read(size or most_mb * 10**6 + 1) if small else b""
     except FileNotFoundError:
         raise InputError(f"{path}: no such file.") from None
     except OSError as error:

@@ -14,13 +14,16 @@ from pomodel.ptdf import BASE_MVA
 from pomodel.sets import UncertaintySet, parameters
 from pomodel.system import Context, System
 
+SCHEDULED_COSTS = ("energy_cost", "reserve_cost", "curtailment_cost")
+
 
 def robust_opf_model(
     system: System, uncertainty: UncertaintySet, regularization: float, lines: Iterable[str]
 ) -> pyo.ConcreteModel:
     """The model at the nominal context, with the limits of the given `lines`."""
     model = pyo.ConcreteModel("robust DC OPF")
-    declare_data(model, system, uncertainty)
+    declare_data(model, system)
+    declare_set(model, uncertainty)
     declare_decisions(model, system)
     add_balance(model, system)
     add_generator_limits(model, system)
@@ -28,11 +31,12 @@ def robust_opf_model(
     model.line = pyo.Block(list(lines))
     for name, block in model.line.items():
         add_line(block, model, system, uncertainty, name)
+    add_scheduled_costs(model, system)
     add_objective(model, system, regularization)
     return model
 
 
-def declare_data(model: Any, system: System, uncertainty: UncertaintySet) -> None:
+def declare_data(model: Any, system: System) -> None:
     network, nominal = system.network, system.context()
     generators, limits = network.generators, network.lines.limit_mw.iloc[system._rated]
     model.buses = pyo.Set(initialize=list(network.buses.index))
@@ -48,6 +52,9 @@ def declare_data(model: Any, system: System, uncertainty: UncertaintySet) -> Non
     model.energy_price = _parameter(generators.energy_price, model.generators, "cE")
     offers = system.reserve_prices.iloc[system._providers]
     model.reserve_price = _parameter(offers, model.providers, "cR")
+
+
+def declare_set(model: Any, uncertainty: UncertaintySet) -> None:
     for name, values in parameters(uncertainty).items():
         model.add_component(name, _parameter(values, model.resources, "θ"))
 
@@ -56,7 +63,7 @@ def declare_decisions(model: Any, system: System) -> None:
     island = system.network._power_flow.island
     home = dict(zip(model.generators, island[system._generator_bus], strict=True))
     site = dict(zip(model.resources, island[system._resource_bus], strict=True))
-    sign = _signs(system)
+    sign = signs(system)
 
     def curtailable(_: Any, j: str) -> tuple[float, Any]:
         return 0, model.forecast_mw[j] if sign[j] > 0 else 0
@@ -100,30 +107,24 @@ def add_generator_limits(model: Any, system: System) -> None:
 
 def add_reserve_cover(model: Any, system: System, uncertainty: UncertaintySet) -> None:
     """A generator moves by −Aξ. Its reserves must cover that for every ξ in the set."""
-    sign = _signs(system)
+    sign = signs(system)
 
     @model.Block(model.providers)
     def duty(block: Any, g: str) -> None:
-        share = {j: model.participation[g, j] for j in model.resources}
-        a = {j: sign[j] * share[j] for j in share}
-        block.center = pyo.Expression(expr=sum(a[j] * model.center_mw[j] for j in a))
-        block.spread = pyo.Expression(expr=uncertainty.spread_expression(block, model, a, share))
+        a = {j: sign[j] * model.participation[g, j] for j in model.resources}
+        down, up = uncertainty.reach_expressions(block, model, a, sign)
+        block.up, block.down = pyo.Expression(expr=up), pyo.Expression(expr=down)
 
     @model.Constraint(model.providers, doc="A(σ − μ) ≤ r⁺ + s")
     def cover_up(_: Any, g: str) -> Any:
-        need = model.duty[g].spread - model.duty[g].center
-        return need <= model.reserve_up[g] + model.shortfall[g, "up"]
+        return model.duty[g].up <= model.reserve_up[g] + model.shortfall[g, "up"]
 
     @model.Constraint(model.providers, doc="A(σ + μ) ≤ r⁻ + s")
     def cover_down(_: Any, g: str) -> Any:
-        need = model.duty[g].spread + model.duty[g].center
-        return need <= model.reserve_down[g] + model.shortfall[g, "down"]
+        return model.duty[g].down <= model.reserve_down[g] + model.shortfall[g, "down"]
 
 
-def add_line(
-    block: Any, model: Any, system: System, uncertainty: UncertaintySet, name: str
-) -> None:
-    """Everything that exists only for a monitored line. None of it is regularised."""
+def add_flow(block: Any, model: Any, system: System, name: str) -> None:
     power_flow, position = system.network._power_flow, system.network.lines.index.get_loc(name)
     assert isinstance(position, int)
     ptdf, limit = power_flow.row(position), model.line_limit_mw[name]
@@ -131,35 +132,41 @@ def add_line(
     block.flow = pyo.Var(doc="f")
     block.base_flow = pyo.Constraint(expr=block.flow == flow, doc="f = PTDF · injection")
     block.limit = pyo.Constraint(expr=(-limit, block.flow, limit), doc="|f| ≤ fmax")
-    block.penalty = pyo.Expression(expr=0)
-    if not system.resources:
-        return
     at_provider = ptdf[system._generator_bus[system._providers]].tolist()
     at_resource = dict(zip(model.resources, ptdf[system._resource_bus].tolist(), strict=True))
-    sign = _signs(system)
+    sign = signs(system)
     block.response = pyo.Var(model.resources, doc="S")
-    block.shortfall = pyo.Var(model.directions, bounds=(0, None), doc="s")
 
     @block.Constraint(model.resources, doc="S = B_W − B_G A")
     def flow_response(_: Any, j: str) -> Any:
         shares = (model.participation[g, j] for g in model.providers)
         return block.response[j] == sign[j] * (at_resource[j] - _dot(at_provider, shares))
 
-    center = sum(block.response[j] * model.center_mw[j] for j in model.resources)
-    spread = uncertainty.spread_expression(block, model, dict(block.response.items()))
+
+def add_line(
+    block: Any, model: Any, system: System, uncertainty: UncertaintySet, name: str
+) -> None:
+    """Everything that exists only for a monitored line. None of it is regularised."""
+    add_flow(block, model, system, name)
+    block.penalty = pyo.Expression(expr=0)
+    if not system.resources:
+        return
+    limit = model.line_limit_mw[name]
+    block.shortfall = pyo.Var(model.directions, bounds=(0, None), doc="s")
+    up, down = uncertainty.reach_expressions(block, model, dict(block.response.items()), None)
 
     @block.Constraint(doc="Sμ + Σt ≤ (fmax − f) + s")
     def margin_up(_: Any) -> Any:
-        return spread + center <= limit - block.flow + block.shortfall["up"]
+        return up <= limit - block.flow + block.shortfall["up"]
 
     @block.Constraint(doc="−Sμ + Σt ≤ (fmax + f) + s")
     def margin_down(_: Any) -> Any:
-        return spread - center <= limit + block.flow + block.shortfall["down"]
+        return down <= limit + block.flow + block.shortfall["down"]
 
     block.penalty.expr = system.prices.shortfall * sum(block.shortfall.values())
 
 
-def add_objective(model: Any, system: System, regularization: float) -> None:
+def add_scheduled_costs(model: Any, system: System) -> None:
     prices, p = system.prices, model.dispatch
     generators = system.network.generators
     _add_cost_curves(model, system)
@@ -178,6 +185,10 @@ def add_objective(model: Any, system: System, regularization: float) -> None:
     model.curtailment_cost = pyo.Expression(
         expr=prices.curtailment * sum(model.curtailment.values())
     )
+
+
+def add_objective(model: Any, system: System, regularization: float) -> None:
+    prices, p = system.prices, model.dispatch
     model.shortfall_penalty = pyo.Expression(
         expr=prices.shortfall * sum(model.shortfall.values())
         + sum(line.penalty for line in model.line.values())
@@ -205,7 +216,12 @@ def load_point(model: Any, context: Context, uncertainty: UncertaintySet) -> Non
 def typical_size(variable: Any) -> float:
     """The per-unit base of a variable: the one place where MW become numbers near 1."""
     name = variable.parent_component().local_name
-    return {"participation": 0.5, "response": 0.5, "curve_cost": 20 * BASE_MVA}.get(name, BASE_MVA)
+    return {
+        "participation": 0.5,
+        "response": 0.5,
+        "mean_excess": 1.0,
+        "curve_cost": 20 * BASE_MVA,
+    }.get(name, BASE_MVA)
 
 
 def _add_cost_curves(model: Any, system: System) -> None:
@@ -238,7 +254,7 @@ def _dot(weights: Iterable[float], terms: Iterable[Any]) -> Any:
     return pyo.quicksum(w * term for w, term in zip(weights, terms, strict=True) if w)
 
 
-def _signs(system: System) -> dict[str, float]:
+def signs(system: System) -> dict[str, float]:
     return dict(zip(system.resource_names, system._sign.tolist(), strict=True))
 
 

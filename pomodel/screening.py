@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pomodel.compiled import CompiledModel, State
+from pomodel.compiled import CompiledModel, RobustState
 from pomodel.infeasibility import explain_infeasibility
 from sensitivity.checked import solve_holding, solve_near, solve_program
 from sensitivity.errors import InfeasibleError
@@ -35,7 +35,7 @@ class Screened:
     """A solution of the whole problem."""
 
     optimum: Optimum
-    state: State
+    state: RobustState
     monitored: Mask
     failures: tuple[str, ...]
 
@@ -58,7 +58,7 @@ def solve_screened(
         held = np.zeros(program.n, dtype=bool)
         held[: len(compiled.owner)] = ~np.append(free, True)[compiled.owner]
         try:
-            optimum, urge = solve_holding(program, theta, solver, held)
+            optimum, urge = solve_holding(program, theta, solver, held, compiled.has_auxiliaries)
         except InfeasibleError as error:
             context = compiled.context(theta)
             raise explain_infeasibility(compiled.system, context, program, theta, error) from None

@@ -1,7 +1,4 @@
-"""Uncertainty sets: each is symmetric about its centre μ, so that
-
-max over ξ in the set of a·ξ  =  a·μ + spread(a),    and spread(−a) = spread(a).
-"""
+"""Uncertainty sets. The OPF needs only a set's reach: the largest a·ξ and −a·ξ over it."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
@@ -14,6 +11,9 @@ from pomodel import checks
 from pomodel.errors import InputError
 from sensitivity.sparse import Array
 
+Row = dict[str, Any]
+"""A Pyomo expression for each resource."""
+
 
 class UncertaintySet(Protocol):
     """A frozen dataclass whose fields are numbers, or arrays with one axis or two by resource.
@@ -23,21 +23,18 @@ class UncertaintySet(Protocol):
 
     __dataclass_fields__: ClassVar[dict[str, Any]]
 
-    @property
-    def center_mw(self) -> Array: ...
-
     @classmethod
     def zero(cls, resources: int) -> Self:
         """The set that holds only ξ = 0."""
 
-    def spread(self, a: Array) -> Array:
-        """spread(a) for each row of `a`."""
+    def reach(self, a: Array) -> tuple[Array, Array]:
+        """(max a·ξ, max −a·ξ) for each row of `a`."""
 
     @staticmethod
-    def spread_expression(block: Any, model: Any, a: dict[str, Any], size: Any = None) -> Any:
-        """A linear expression whose least value is spread(a); its variables go on `block`.
+    def reach_expressions(block: Any, model: Any, a: Row, sign: Row | None) -> tuple[Any, Any]:
+        """Two linear expressions whose least values are the reach; their variables go on `block`.
 
-        `a` maps resources to Pyomo expressions. `size` maps them to |a| where that is linear.
+        `sign` has +1 or −1 for each aⱼ, where the signs are known.
         """
 
 
@@ -45,63 +42,184 @@ def parameters(uncertainty: UncertaintySet) -> dict[str, Array]:
     return {f.name: np.asarray(getattr(uncertainty, f.name)) for f in fields(uncertainty)}
 
 
+def intervals(uncertainty: UncertaintySet, resources: int) -> tuple[Array, Array]:
+    """The centre and half-width of the smallest box around the set."""
+    if isinstance(uncertainty, Box):
+        return uncertainty.center_mw, uncertainty.half_width_mw  # without rounding
+    above, below = uncertainty.reach(np.eye(resources))
+    return (above - below) / 2, (above + below) / 2
+
+
 def check_fits(uncertainty: UncertaintySet, kind: type, resources: Sequence[str]) -> None:
     if type(uncertainty) is not kind:
-        given = type(uncertainty).__name__
         raise InputError(
-            f"This OPF was built for a {kind.__name__}, but got a {given}. "
+            f"This OPF was built for a {kind.__name__}, but got a {type(uncertainty).__name__}. "
             "Choose the kind of set with RobustOPF(..., set_type=...)."
         )
-    if len(uncertainty.center_mw) != len(resources):
-        raise InputError(
-            f"The set has length {len(uncertainty.center_mw)}, but the system has "
-            f"{len(resources)} resources."
-        )
+    for name, values in parameters(uncertainty).items():
+        if set(values.shape) - {len(resources)}:
+            raise InputError(
+                f"{name} has length {len(values)}, but the system has {len(resources)} resources."
+            )
 
 
 @dataclass(frozen=True, eq=False)
-class _Intervals:
-    """A centre μ and a half-width σ ≥ 0 for each resource."""
+class Box:
+    """{ξ : |ξ − μ| ≤ σ}, whose reach is ±a·μ + Σⱼ |aⱼ| σⱼ."""
 
     center_mw: Array
     half_width_mw: Array
 
     def __post_init__(self) -> None:
-        center = checks.vector(self.center_mw, "center_mw")
-        half_width = checks.vector(self.half_width_mw, "half_width_mw")
-        if len(center) != len(half_width):
-            raise InputError(
-                f"center_mw has length {len(center)}, but half_width_mw has {len(half_width)}."
-            )
-        if half_width.min(initial=0) < 0:
-            raise InputError(f"half_width_mw must not be negative, but is {half_width.tolist()}.")
-        vars(self).update(center_mw=center, half_width_mw=half_width)
-
-
-@dataclass(frozen=True, eq=False)
-class Box(_Intervals):
-    """{ξ : |ξ − μ| ≤ σ}, with spread(a) = Σⱼ |aⱼ| σⱼ."""
+        _check_vectors(self)
 
     @classmethod
     def zero(cls, resources: int) -> Self:
         return cls(np.zeros(resources), np.zeros(resources))
 
-    def spread(self, a: Array) -> Array:
-        return np.abs(a) @ self.half_width_mw
+    def reach(self, a: Array) -> tuple[Array, Array]:
+        center, spread = a @ self.center_mw, np.abs(a) @ self.half_width_mw
+        return spread + center, spread - center
 
     @staticmethod
-    def spread_expression(block: Any, model: Any, a: dict[str, Any], size: Any = None) -> Any:
-        if size is not None:
-            return sum(size[j] * model.half_width_mw[j] for j in a)
-        return _absolute_sum(block, model, {j: a[j] * model.half_width_mw[j] for j in a})
+    def reach_expressions(block: Any, model: Any, a: Row, sign: Row | None) -> tuple[Any, Any]:
+        center, swings = _dot(a, model.center_mw), {j: a[j] * model.half_width_mw[j] for j in a}
+        spread = _absolute_sum(block, model, swings) if sign is None else _dot(sign, swings)
+        return spread + center, spread - center
 
 
-def _absolute_sum(block: Any, model: Any, terms: dict[str, Any]) -> Any:
-    """Σⱼ tⱼ with tⱼ ≥ |termⱼ|."""
-    block.swing = pyo.Var(model.resources, doc="t: the most that one resource moves it, MW")
+@dataclass(frozen=True, eq=False)
+class Budget:
+    """The part of a box where not all resources stray from `anchor_mw` at once.
+
+    ξ = anchor + above∘z⁺ − below∘z⁻  with 0 ≤ z ≤ 1, Σz⁺ ≤ `budget_above` and Σz⁻ ≤ `budget_below`,
+    where `above` and `below` lead from the anchor to the faces of the box. This is Bertsimas and
+    Sim's set with its two sides apart, because errors are skewed: a calm farm can only err upwards.
+    """
+
+    center_mw: Array
+    half_width_mw: Array
+    anchor_mw: Array
+    budget_below: float
+    budget_above: float
+
+    def __post_init__(self) -> None:
+        _check_vectors(self, "anchor_mw")
+        if (np.abs(self.anchor_mw - self.center_mw) > self.half_width_mw + 1e-9).any():
+            raise InputError("anchor_mw must lie within center_mw ± half_width_mw.")
+        for name in ("budget_below", "budget_above"):
+            vars(self)[name] = checks.number(getattr(self, name), name, 0)
+
+    @classmethod
+    def zero(cls, resources: int) -> Self:
+        return cls(np.zeros(resources), np.zeros(resources), np.zeros(resources), 1, 1)
+
+    def reach(self, a: Array) -> tuple[Array, Array]:
+        def largest(gains: Array, budget: float) -> Array:
+            shares = np.clip(budget - np.arange(a.shape[-1]), 0, 1)
+            return -np.sort(-np.maximum(gains, 0), axis=-1) @ shares
+
+        offset = self.center_mw - self.anchor_mw
+        above, below = self.half_width_mw + offset, self.half_width_mw - offset
+        forward, backward = (
+            b @ self.anchor_mw
+            + largest(b * above, self.budget_above)
+            + largest(-b * below, self.budget_below)
+            for b in (a, -a)
+        )
+        return forward, backward
+
+    @staticmethod
+    def reach_expressions(block: Any, model: Any, a: Row, sign: Row | None) -> tuple[Any, Any]:
+        """By LP duality, the Γ largest gains add up to the least Γλ + Σνⱼ with λ + νⱼ ≥ gainⱼ."""
+        budget = {"above": model.budget_above, "below": model.budget_below}
+        offset = {j: model.center_mw[j] - model.anchor_mw[j] for j in a}
+        gains = {
+            (way, side, j): way * turn * a[j] * (model.half_width_mw[j] + turn * offset[j])
+            for way in (1, -1)
+            for side, turn in (("above", 1), ("below", -1))
+            for j in a
+            if sign is None or way * turn * sign[j] > 0
+        }
+        groups = list(dict.fromkeys(key[:2] for key in gains))
+        block.level = pyo.Var(groups, bounds=(0, None), doc="λ")
+        block.swing = pyo.Var(list(gains), bounds=(0, None), doc="ν")
+
+        @block.Constraint(list(gains))
+        def swing_bound(_: Any, way: int, side: str, j: str) -> Any:
+            return block.level[way, side] + block.swing[way, side, j] >= gains[way, side, j]
+
+        forward, backward = (
+            way * _dot(a, model.anchor_mw)
+            + sum(budget[side] * block.level[w, side] for w, side in groups if w == way)
+            + sum(block.swing[key] for key in gains if key[0] == way)
+            for way in (1, -1)
+        )
+        return forward, backward
+
+
+@dataclass(frozen=True, eq=False)
+class TransformedBox:
+    """The image of a box: ξ = μ + σ∘(Mz) with |zₖ| ≤ 1, whose reach is ±a·μ + Σₖ |(Mᵀ(σ∘a))ₖ|.
+
+    M is `mixing`. The identity gives the box; other entries tilt it along correlated errors.
+    """
+
+    center_mw: Array
+    half_width_mw: Array
+    mixing: Array
+
+    def __post_init__(self) -> None:
+        _check_vectors(self)
+        size = len(self.center_mw)
+        rows = [
+            checks.vector(row, "A row of mixing")
+            for row in (self.mixing if np.iterable(self.mixing) else [])
+        ]
+        if [len(row) for row in rows] != [size] * size:
+            raise InputError(f"mixing must be a {size} by {size} matrix.")
+        vars(self)["mixing"] = np.reshape(rows, (size, size))
+
+    @classmethod
+    def zero(cls, resources: int) -> Self:
+        return cls(np.zeros(resources), np.zeros(resources), np.eye(resources))
+
+    def reach(self, a: Array) -> tuple[Array, Array]:
+        center, spread = (
+            a @ self.center_mw,
+            np.abs(a * self.half_width_mw @ self.mixing).sum(axis=-1),
+        )
+        return spread + center, spread - center
+
+    @staticmethod
+    def reach_expressions(block: Any, model: Any, a: Row, sign: Row | None) -> tuple[Any, Any]:
+        along = {k: sum(model.half_width_mw[j] * model.mixing[j, k] * a[j] for j in a) for k in a}
+        center, spread = _dot(a, model.center_mw), _absolute_sum(block, model, along, sign and 0)
+        return spread + center, spread - center
+
+
+def _absolute_sum(block: Any, model: Any, terms: Row, floor: Any = None) -> Any:
+    """Σⱼ tⱼ with tⱼ ≥ |termⱼ|. A `floor` of 0 adds nothing, but lets screening hold t there."""
+    block.swing = pyo.Var(model.resources, bounds=(floor, None), doc="t")
 
     @block.Constraint(model.resources, (1, -1))
     def swing_bound(_: Any, j: str, sign: int) -> Any:
         return block.swing[j] >= sign * terms[j]
 
     return sum(block.swing.values())
+
+
+def _dot(row: Row, other: Any) -> Any:
+    return sum(row[j] * other[j] for j in row)
+
+
+def _check_vectors(uncertainty: Any, *others: str) -> None:
+    names = ("center_mw", "half_width_mw", *others)
+    vectors = {name: checks.vector(getattr(uncertainty, name), name) for name in names}
+    size, half_width = len(vectors["center_mw"]), vectors["half_width_mw"]
+    for name, vector in vectors.items():
+        if len(vector) != size:
+            raise InputError(f"center_mw has length {size}, but {name} has {len(vector)}.")
+    if half_width.min(initial=0) < 0:
+        raise InputError(f"half_width_mw must not be negative, but is {half_width.tolist()}.")
+    vars(uncertainty).update(vectors)

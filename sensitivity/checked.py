@@ -57,32 +57,33 @@ def report_fallback(solver: str, failures: Sequence[str]) -> None:
 
 
 def solve_holding(
-    program: Program, theta: Array, solver: Solver, held: Mask
+    program: Program, theta: Array, solver: Solver, held: Mask, thorough: bool = False
 ) -> tuple[Optimum, Array]:
     """Solve with `held` variables at their lower bounds, and say how much each wants to rise.
 
     The result solves the whole program, and has passed its check, only if all those urges are 0.
     Where the smaller problem gives trouble, the whole one is solved.
     """
-    if held.any():
-        atoms = program.parameters.atoms(theta)
-        qp = program.at(atoms)
-        scaling = choose_scaling(qp, program.magnitudes)
-        scaled = scaling.apply(qp)
-        restriction = restrict(scaled, held)
-        method = next(solver._methods(restriction.qp))
-        failures: list[str] = []
-        point = _attempt(method, restriction.qp, failures)
-        if point is None:
-            whole = solve_program(program, theta, solver)
-            return replace(whole, failures=(*failures, *whole.failures)), np.zeros(program.n)
-        point = restriction.lift(point)
-        reduced = point.y[qp.m :]
-        movable = held & (qp.lower[qp.m :] < qp.upper[qp.m :])
-        urge = np.where(movable & (reduced > TOLERANCE / 10), reduced, 0.0)
-        if urge.any() or residuals(scaled, point.x, point.y).acceptable:
+    atoms = program.parameters.atoms(theta)
+    qp = program.at(atoms)
+    scaling = choose_scaling(qp, program.magnitudes)
+    scaled = scaling.apply(qp)
+    restriction = restrict(scaled, held)
+    failures: list[str] = []
+    method = next(solver._methods(scaled if restriction is None else restriction.qp))
+    point = _attempt(method, scaled if restriction is None else restriction.qp, failures)
+    if point is not None:
+        urge = np.zeros(qp.n)
+        if restriction is not None:
+            point = restriction.lift(point, thorough)
+            movable = held & (qp.lower[qp.m :] < qp.upper[qp.m :])
+            urge = np.where(movable & (point.y[qp.m :] > TOLERANCE / 10), point.y[qp.m :], 0.0)
+        if restriction is None or urge.any() or residuals(scaled, point.x, point.y).acceptable:
             return _optimum(program, theta, atoms, qp, scaling, point, method, []), urge
-    return solve_program(program, theta, solver), np.zeros(program.n)
+    whole = solve_program(program, theta, solver)
+    return replace(whole, failures=tuple(dict.fromkeys([*failures, *whole.failures]))), np.zeros(
+        qp.n
+    )
 
 
 def _attempt(method: Method, qp: QP, failures: list[str]) -> Polished | None:

@@ -31,6 +31,7 @@ class Parameters:
         self.components = list(components)
         self.position = {id(component): k for k, component in enumerate(self.components)}
         self._nonlinear: list[_NonlinearAtom] = []
+        self._products: dict[tuple[int | None, ...], int] = {}
 
     def __len__(self) -> int:
         return len(self.components)
@@ -94,9 +95,19 @@ class Parameters:
         elif isinstance(node, expr.DivisionExpression) and _is_number(node.args[1]):
             return [(node.args[0], weight / pyo.value(node.args[1]))]
         else:
-            self._nonlinear.append(_NonlinearAtom(node, self.position))
-            into[len(self) + len(self._nonlinear)] += weight
+            into[self._nonlinear_atom(node)] += weight
         return []
+
+    def _nonlinear_atom(self, node: Any) -> int:
+        """A model may hold the same product of two parameters thousands of times."""
+        factors = tuple(self.position.get(id(arg)) for arg in node.args)
+        is_product = isinstance(node, expr.ProductExpression) and None not in factors
+        if is_product and factors in self._products:
+            return self._products[factors]
+        self._nonlinear.append(_NonlinearAtom(node, self.position))
+        if is_product:
+            self._products[factors] = len(self) + len(self._nonlinear)
+        return len(self) + len(self._nonlinear)
 
 
 def value_of(component: Any) -> float:

@@ -12,7 +12,18 @@ import pytest
 
 from tests.support import ROOT
 
-RUN = ["run", "case5", "--method", "p-all", "--epochs", "8", "--batch-size", "3"]
+RUN = [
+    "run",
+    "case5",
+    "--method",
+    "p-all",
+    "--epochs",
+    "8",
+    "--batch-size",
+    "3",
+    "--yardstick",
+    "2",
+]
 
 
 def outputs(folder):
@@ -27,6 +38,7 @@ def outputs(folder):
         (KeyboardInterrupt(), 130, 5, ["--objective", "chance"]),
         (OSError(28, "No space left on device"), 2, 4, ["--preset", "paper"]),
         (OSError(28, "No space left on device"), 2, 13, []),
+        (KeyboardInterrupt(), 130, 19, ["--method", "prescribed"]),
     ],
 )
 def test_resuming_after_a_fault_gives_the_same_files(
@@ -50,7 +62,7 @@ def test_resuming_after_a_fault_gives_the_same_files(
 
 
 def test_a_run_killed_at_a_random_moment_resumes_to_the_same_policy(cli):
-    run = ["run", "case5", "--method", "p-all", "--epochs", "80"]
+    run = ["run", "case5", "--method", "p-all", "--epochs", "80", "--yardstick", "0"]
     command = [sys.executable, "-m", "cases", *run, "--out", "killed"]
     with subprocess.Popen(command, env=os.environ | {"PYTHONPATH": str(ROOT)}) as process:
         while process.poll() is None and not Path("killed/checkpoints/p-all.json").exists():

@@ -102,7 +102,10 @@ def test_an_infeasible_context_is_counted_and_left_out():
     table.loc[1503, "demand_2"] = 900
     history = History(table, case.system.resource_names)
     results = run_study(
-        replace(case, train=history, test=history), ["percentile", "p-all"], Settings(epochs=1)
+        replace(case, train=history, test=history),
+        ["percentile", "p-all"],
+        Settings(epochs=1),
+        yardstick=0,
     )
     summary = results.summary()
     assert summary["test_contexts"] == summary["methods"]["p-all"]["train_samples"] == 19
@@ -123,9 +126,9 @@ def test_standard_errors_match_theory_and_respect_blocks():
 
 def test_paper_preset_reproduces_the_paper_and_the_default_beats_it():
     paper, default = (
-        run_study(study("case5"), ["p-all"], Settings(preset=preset), solver="piqp").table.loc[
-            "p-all"
-        ]
+        run_study(
+            study("case5"), ["p-all"], Settings(preset=preset), solver="piqp", yardstick=0
+        ).table.loc["p-all"]
         for preset in ("paper", "default")
     )
     assert paper.penalised_cost == pytest.approx(14_962, rel=0.05)
@@ -136,7 +139,7 @@ def test_paper_preset_reproduces_the_paper_and_the_default_beats_it():
 @pytest.mark.parametrize("preset", ["paper", "default"])
 def test_chance_objective_comes_near_its_target(preset):
     settings = Settings(objective="chance", preset=preset)
-    table = run_study(study("case5"), ["p-all"], settings, solver="piqp").table
+    table = run_study(study("case5"), ["p-all"], settings, solver="piqp", yardstick=0).table
     assert table.exceedance_rate["p-all"] <= 0.03
 
 

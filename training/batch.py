@@ -43,7 +43,13 @@ class BatchResult:
 
 
 def batch_gradient(
-    opf: RobustOPF, policy: Policy, loss: Loss, batch: Batch, memory: Memory, workers: Workers
+    opf: RobustOPF,
+    policy: Policy,
+    loss: Loss,
+    batch: Batch,
+    memory: Memory,
+    workers: Workers,
+    clip: float | None = None,
 ) -> BatchResult:
     outputs = policy.map(batch.features)
     ranges = [policy._physical(context.forecast_mw) for context in batch.contexts]
@@ -58,6 +64,8 @@ def batch_gradient(
     for k, sample in samples.items():
         grad_outputs[k] = policy.shape.gradient(outputs[k], ranges[k], sample.set_gradient)
         memory.add(batch.contexts[k], sample.screen)
+    if clip is not None:
+        grad_outputs = _clipped(grad_outputs, clip)
     records = [sample.statistics for sample in samples.values()]
     return BatchResult(
         {
@@ -68,6 +76,14 @@ def batch_gradient(
         {k: result for k, result in enumerate(results) if not isinstance(result, Sample)},
         sum(sample.fell_back for sample in samples.values()),
     )
+
+
+def _clipped(gradients: Array, factor: float) -> Array:
+    """Shorten each row to `factor` times the median length of those that are not 0."""
+    length = np.linalg.norm(gradients, axis=1, keepdims=True)
+    moving = length[length > 1e-9 * length.max()]
+    limit = factor * np.median(moving) if len(moving) else 1.0
+    return gradients * limit / np.maximum(length, limit)
 
 
 def differentiate(

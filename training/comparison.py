@@ -50,3 +50,25 @@ def bootstrap(values: Array, groups: Index) -> Array:
     rng, count = np.random.default_rng(0), len(names)
     totals = np.array([sums[rng.integers(count, size=count)].sum(axis=0) for _ in range(RESAMPLES)])
     return totals[:, :-1] / totals[:, -1:]
+
+
+def gaps(
+    outcomes: Mapping[str, pd.DataFrame], yardstick: pd.Series, blocks: Index | None
+) -> pd.DataFrame:
+    """Each method's mean operating cost over the yardstick's, less 1, with a 95% interval.
+
+    `yardstick` has a cost for some contexts, indexed by their position.
+    """
+    yardstick = yardstick[solved_by_all(outcomes)[yardstick.index]].dropna()
+    rows = yardstick.index.to_numpy()
+    if not len(rows):
+        return pd.DataFrame()
+    costs = np.column_stack(
+        [*(table.operating_cost.iloc[rows] for table in outcomes.values()), yardstick]
+    )
+    means = np.vstack(
+        [costs.mean(axis=0), bootstrap(costs, rows if blocks is None else blocks[rows])]
+    )
+    gap = (means[:, :-1] - means[:, -1:]) / np.maximum(np.abs(means[:, -1:]), 1e-9)
+    low, high = np.quantile(gap[1:], [0.025, 0.975], axis=0)
+    return pd.DataFrame({"gap": gap[0], "gap_low": low, "gap_high": high}, list(outcomes))

@@ -6,7 +6,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pomodel import Context, Dispatch, InfeasibleError, InputError, RobustOPF, UncertaintySet
+from pomodel import (
+    Context,
+    Dispatch,
+    InfeasibleError,
+    InputError,
+    RobustOPF,
+    StochasticDispatch,
+    UncertaintySet,
+)
+from pomodel.model import SCHEDULED_COSTS
 from pomodel.series import Failure, solve_series
 from sensitivity.sparse import Array
 from training.history import History, contexts
@@ -17,7 +26,7 @@ from training.workers import Workers
 CHUNK = 84
 """Contexts per task. It is fixed, so that results do not depend on the number of workers."""
 
-COST_PARTS = ["energy_cost", "reserve_cost", "curtailment_cost", "exceedance_cost"]
+COST_PARTS = [*SCHEDULED_COSTS, "exceedance_cost"]
 FIGURES = ["operating_cost", "penalised_cost", "exceedance_rate", *COST_PARTS, "shortfall_penalty"]
 
 
@@ -71,19 +80,29 @@ def _assess(
     return [outcome(*pair) for pair in zip(dispatches, errors, strict=True)]
 
 
-def outcome(dispatch: Dispatch | Failure, errors: Array) -> dict[str, Any]:
-    if not isinstance(dispatch, Dispatch):
-        status = "infeasible" if isinstance(dispatch, InfeasibleError) else "failed"
-        return {"status": status, "note": str(dispatch)}
-    rows, excess = excess_at_risk(dispatch.exposure, errors)
-    exceedance = float(dispatch.exposure.price[rows] @ np.maximum(excess, 0).mean(axis=1))
-    return {
-        "operating_cost": dispatch.scheduled_cost + exceedance,
-        "penalised_cost": dispatch.objective + exceedance,
+def outcome(result: Dispatch | StochasticDispatch | Failure, errors: Array) -> dict[str, Any]:
+    if isinstance(result, Exception):
+        return {
+            "status": "infeasible" if isinstance(result, InfeasibleError) else "failed",
+            "note": str(result),
+        }
+    rows, excess = excess_at_risk(result.exposure, errors)
+    exceedance = float(result.exposure.price[rows] @ np.maximum(excess, 0).mean(axis=1))
+    if isinstance(result, Dispatch):
+        parts = {name: result._optimum.value(name) for name in SCHEDULED_COSTS}
+        scheduled, penalty, note = (
+            result.scheduled_cost,
+            result.shortfall_penalty,
+            "; ".join(result.fallbacks),
+        )
+    else:
+        parts, scheduled, penalty, note = result.costs, sum(result.costs.values()), 0.0, ""
+    return parts | {
+        "operating_cost": scheduled + exceedance,
+        "penalised_cost": scheduled + exceedance + penalty,
         "exceedance_rate": exceedance_rate(excess),
-        **{name: dispatch._optimum.value(name) for name in COST_PARTS[:3]},
         "exceedance_cost": exceedance,
-        "shortfall_penalty": dispatch.shortfall_penalty,
+        "shortfall_penalty": penalty,
         "status": "solved",
-        "note": "; ".join(dispatch.fallbacks),
+        "note": note,
     }

@@ -38,3 +38,44 @@ class LinearMap:
 
     def gradient(self, z: Array, grad_outputs: Array) -> Array:
         return np.vstack([grad_outputs.sum(axis=0), z.T @ grad_outputs])
+
+
+@dataclass(frozen=True, eq=False)
+class MLP:
+    """A linear map plus one hidden layer:  outputs = m + Mz + V tanh(b + Wz) / √hidden.
+
+    `weights` is flat: (b, W) and then (m, M, V), each with a row for each input.
+    """
+
+    weights: Array
+    hidden: int
+
+    @classmethod
+    def around(cls, linear: LinearMap, hidden: int, rng: np.random.Generator) -> "MLP":
+        """Starts out equal to `linear`."""
+        inputs, outputs = linear.weights.shape
+        first = rng.standard_normal((inputs, hidden)) / np.sqrt(inputs)
+        return cls(
+            np.concatenate([first, linear.weights, np.zeros((hidden, outputs))], None), hidden
+        )
+
+    def __call__(self, z: Array) -> Array:
+        first, second = self._layers(z)
+        return second(np.hstack([z, np.tanh(first(z)) / np.sqrt(self.hidden)]))
+
+    def gradient(self, z: Array, grad_outputs: Array) -> Array:
+        (first, second), size = self._layers(z), np.sqrt(self.hidden)
+        units = np.tanh(first(z))
+        grad_units = grad_outputs @ second.weights[-self.hidden :].T * (1 - units**2) / size
+        parts = (
+            first.gradient(z, grad_units),
+            second.gradient(np.hstack([z, units / size]), grad_outputs),
+        )
+        return np.concatenate(parts, None)
+
+    def _layers(self, z: Array) -> tuple[LinearMap, LinearMap]:
+        inputs = 1 + z.shape[1]
+        first, second = np.split(self.weights, [inputs * self.hidden])
+        return LinearMap(first.reshape(inputs, -1)), LinearMap(
+            second.reshape(inputs + self.hidden, -1)
+        )

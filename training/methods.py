@@ -2,16 +2,29 @@
 
 from collections.abc import Callable
 
-from pomodel import InputError, RobustOPF
+from pomodel import Box, InputError, RobustOPF
 from pomodel.errors import unknown
+from training.baselines import quantile, tuned_percentile
 from training.history import History
-from training.presets import Task, default_preset, fixed_box, paper_preset
+from training.prescribed import prescribed, shape_for
+from training.presets import default_preset, fixed_box, paper_preset
 from training.samplers import BinnedErrors, PooledErrors, Sampler
 from training.settings import Settings
-from training.trainer import Training, train
+from training.task import Task
+from training.trainer import Training
 from training.workers import Workers
 
-METHODS = ("full", "percentile", "single", "p-all", "p-cond", "p-bins")
+METHODS = (
+    "full",
+    "percentile",
+    "single",
+    "p-all",
+    "p-cond",
+    "p-bins",
+    "tuned-percentile",
+    "quantile",
+    "prescribed",
+)
 
 
 def check_method(method: str, truth: Sampler | None) -> None:
@@ -40,10 +53,23 @@ def fit(
     `truth` samples the true errors, for p-cond. `resume` is an unfinished run of the same call.
     """
     check_method(method, truth)
-    task = Task(method, opf, history, settings or Settings())
+    settings = settings or Settings()
+    if list(history.resources) != opf.system.resource_names:
+        history = History(history.table, opf.system.resource_names, history.covariates)
+    if opf.set_type is not (needed := set_type(method, settings)):
+        raise InputError(f"{method} needs an OPF with set_type={needed.__name__} here.")
+    task = Task(method, opf, history, settings, workers, after_epoch)
     if method in ("full", "percentile"):
         return Training(fixed_box(task, 0.0 if method == "full" else 0.1))
+    if method in ("tuned-percentile", "quantile"):
+        return Training(quantile(task) if method == "quantile" else tuned_percentile(task))
+    if method == "prescribed":
+        return prescribed(task, resume)
     sampler = BinnedErrors(history) if method == "p-bins" else PooledErrors(history)
-    preset = paper_preset if task.settings.preset == "paper" else default_preset
+    preset = paper_preset if settings.preset == "paper" else default_preset
     policy, recipe = preset(task, truth if method == "p-cond" and truth else sampler)
-    return train(opf, resume or policy, history, recipe, workers=workers, after_epoch=after_epoch)
+    return task.train(resume or policy, recipe)
+
+
+def set_type(method: str, settings: Settings) -> type:
+    return shape_for(settings).set_type if method == "prescribed" else Box

@@ -10,10 +10,11 @@ import pandas as pd
 
 from pomodel import Context, InputError, Resource, System, UncertaintySet
 from pomodel.errors import listing, warn
+from pomodel.sets import intervals
 from sensitivity.sparse import Array
 from training.features import CALENDAR, Features, values
 from training.history import History, bus_demand, check_forecasts
-from training.maps import Map
+from training.maps import LinearMap, Map
 from training.shapes import Range, Shape
 
 FAR = 0.25
@@ -45,6 +46,26 @@ class Policy:
     def with_weights(self, weights: Array) -> "Policy":
         return replace(self, map=replace(self.map, weights=weights))
 
+    def with_details(self, **details: Any) -> "Policy":
+        return replace(self, details={**self.details, **details})
+
+    @property
+    def weights(self) -> pd.DataFrame:
+        """A linear map as a table: a column for each bound, before any clipping.
+
+        The first row is the bound in MW where every feature is at its reference value. The others
+        are in MW per unit of the feature.
+        """
+        if not isinstance(self.map, LinearMap):
+            raise InputError(
+                f"Only a linear map has a table of weights; this is a {type(self.map).__name__}."
+            )
+        kinds, slopes = self.shape.in_mw(self.map.weights)  # type: ignore[attr-defined]
+        columns = [f"{resource.name}_{kind}" for kind in kinds for resource in self.resources]
+        index = pd.Index(["constant", *self.features.names], name="feature")
+        table = pd.DataFrame(slopes / np.append(1, self.features.scale)[:, None], index, columns)
+        return table.assign(reference=np.append(np.nan, self.features.mean))
+
     def sets(self, contexts: History | pd.DataFrame) -> list[UncertaintySet]:
         """The set for each row."""
         history = self._history(contexts)
@@ -59,9 +80,8 @@ class Policy:
         """
         history = self._history(contexts)
         self._warn_if_far(history)
-        sets, axes = self.sets(history), np.eye(len(self.resources))
-        center = np.array([each.center_mw for each in sets])
-        half_width = np.array([each.spread(axes) for each in sets])
+        boxes = [intervals(each, len(self.resources)) for each in self.sets(history)]
+        center, half_width = np.swapaxes(boxes, 0, 1)
         middle = history.forecast_mw + center
         table: dict[str, Any] = {"time": history.table["time"]} if "time" in history.table else {}
         for j, resource in enumerate(self.resources):

@@ -10,13 +10,21 @@ import pandas as pd
 from pomodel import InputError, Resource, checks
 from pomodel.errors import unknown
 from pomodel.files import PathLike, read_json, write_json
+from pomodel.sets import intervals
 from training.features import Features
-from training.maps import LinearMap
+from training.maps import MLP, LinearMap
 from training.policy import Policy
-from training.shapes import CenterAndWidth, ClippedBox
+from training.shapes import CenterAndWidth, ClippedBox, ClippedBudget, ClippedTransform
 
 FORMAT, VERSION = "pomodel-policy", 1
-KINDS: tuple[type, ...] = (LinearMap, CenterAndWidth, ClippedBox)
+KINDS: tuple[type, ...] = (
+    LinearMap,
+    MLP,
+    CenterAndWidth,
+    ClippedBox,
+    ClippedBudget,
+    ClippedTransform,
+)
 """Files name maps and shapes by class name, so these names are part of the format."""
 
 
@@ -119,7 +127,7 @@ def _check_sizes(policy: Policy) -> None:
         physical = policy._physical(np.zeros(count))
         example = policy.shape(outputs, physical)
         gradient = policy.shape.gradient(outputs, physical, asdict(example))
-        fits = len(example.center_mw) == count > 0 and gradient.shape == outputs.shape
+        fits = len(intervals(example, count)[0]) == count > 0 and gradient.shape == outputs.shape
     except (ValueError, IndexError, TypeError):
         fits = False
     if not fits:

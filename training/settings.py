@@ -5,15 +5,21 @@ from dataclasses import dataclass
 from pomodel import checks
 from pomodel.errors import unknown
 
-CHOICES = {"objective": ("cost", "chance"), "preset": ("default", "paper")}
+CHOICES = {
+    "objective": ("cost", "chance"),
+    "preset": ("default", "paper"),
+    "map": ("linear", "mlp"),
+    "set": ("box", "budget", "transformed"),
+    "sampler": ("auto", "pooled", "nearest", "analog", "rescaled"),
+}
 
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
     """`objective` is "cost", or "chance" to keep the exceedance rate under `risk`.
 
-    The `preset` "paper" uses the settings behind the paper's figures. Where `epochs` or
-    `batch_size` is None, the method chooses.
+    The `preset` "paper" uses the settings behind the paper's figures. Where a setting is None, the
+    method chooses. `map`, `set`, `sampler` and `confidence` are for the method `prescribed`.
     """
 
     objective: str = "cost"
@@ -22,12 +28,18 @@ class Settings:
     seed: int = 0
     epochs: int | None = None
     batch_size: int | None = None
+    confidence: float = 0.9
+    map: str | None = None
+    set: str | None = None
+    sampler: str | None = None
 
     def __post_init__(self) -> None:
         for name, choices in CHOICES.items():
-            if getattr(self, name) not in choices:
+            optional = [] if name in ("objective", "preset") else [None]
+            if getattr(self, name) not in (*choices, *optional):
                 raise unknown(name, getattr(self, name), choices)
         checks.number(self.risk, "risk", 1e-6, 0.5)
+        checks.number(self.confidence, "confidence", 0.5, 0.999999)
         vars(self)["seed"] = checks.whole_number(self.seed, "seed")
         for name, least, most in (("epochs", 0, 10**7), ("batch_size", 1, 10**6)):
             if getattr(self, name) is not None:

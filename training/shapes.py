@@ -5,8 +5,9 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, Protocol
 
 import numpy as np
+from scipy.special import expit
 
-from pomodel import Box, UncertaintySet
+from pomodel import Box, Budget, TransformedBox, UncertaintySet
 from sensitivity.sparse import Array
 
 Range = tuple[Array, Array]
@@ -42,6 +43,9 @@ class CenterAndWidth:
             np.array([grad["center_mw"], grad["half_width_mw"] * is_open]) * self.unit_mw
         ).ravel()
 
+    def in_mw(self, weights: Array) -> tuple[tuple[str, str], Array]:
+        return ("center_mw", "half_width_mw"), weights * np.tile(self.unit_mw, 2)
+
 
 @dataclass(frozen=True, eq=False)
 class ClippedBox:
@@ -57,6 +61,12 @@ class ClippedBox:
 
     def __call__(self, outputs: Array, physical: Range) -> UncertaintySet:
         return Box(*self.intervals(outputs, physical))
+
+    def in_mw(self, weights: Array) -> tuple[tuple[str, str], Array]:
+        """A linear map's weights in terms of the inflated bounds of the error."""
+        lower, upper = np.split(weights[:, : 2 * len(self.unit_mw)], 2, axis=1) * self.unit_mw
+        middle, reach = (lower + upper) / 2, self.inflation * (upper - lower) / 2
+        return ("lower_error_mw", "upper_error_mw"), np.hstack([middle - reach, middle + reach])
 
     def intervals(self, outputs: Array, physical: Range) -> tuple[Array, Array]:
         """(μ, σ)."""
@@ -75,3 +85,61 @@ class ClippedBox:
         lower, upper = outputs[: 2 * len(self.unit_mw)].reshape(2, -1) * self.unit_mw
         middle, reach = (lower + upper) / 2, self.inflation * np.maximum(upper - lower, 0) / 2
         return np.array([middle - reach, middle + reach])
+
+
+@dataclass(frozen=True, eq=False)
+class ClippedBudget(ClippedBox):
+    """Two more outputs set the budgets below and above, between 1 and the number of resources.
+
+    The anchor is the point of the intervals that is nearest to no error at all.
+    """
+
+    set_type: ClassVar[type[Any]] = Budget
+
+    def __call__(self, outputs: Array, physical: Range) -> UncertaintySet:
+        center, half_width = self.intervals(outputs, physical)
+        anchor = np.clip(0, center - half_width, center + half_width)
+        return Budget(center, half_width, anchor, *1 + (len(center) - 1) * expit(2 * outputs[-2:]))
+
+    def gradient(self, outputs: Array, physical: Range, grad: Mapping[str, Array]) -> Array:
+        center, half_width = self.intervals(outputs, physical)
+        on_face = grad["anchor_mw"] * (np.abs(center) > half_width)
+        on_box = {
+            "center_mw": grad["center_mw"] + on_face,
+            "half_width_mw": grad["half_width_mw"] - on_face * np.sign(center),
+        }
+        share = expit(2 * outputs[-2:])
+        slopes = (
+            2
+            * (len(center) - 1)
+            * share
+            * (1 - share)
+            * [grad["budget_below"], grad["budget_above"]]
+        )
+        return np.append(super().gradient(outputs, physical, on_box), slopes)
+
+
+@dataclass(frozen=True, eq=False)
+class ClippedTransform(ClippedBox):
+    """The further outputs are the mixing matrix.
+
+    The absolute values in each of its rows are scaled to add up to 1, so that the set spans
+    exactly the intervals.
+    """
+
+    set_type: ClassVar[type[Any]] = TransformedBox
+
+    def __call__(self, outputs: Array, physical: Range) -> UncertaintySet:
+        return TransformedBox(*self.intervals(outputs, physical), self._mixing(outputs)[0])
+
+    def gradient(self, outputs: Array, physical: Range, grad: Mapping[str, Array]) -> Array:
+        mixing, norm = self._mixing(outputs)
+        along = (grad["mixing"] * mixing).sum(axis=1, keepdims=True)
+        slope = (grad["mixing"] - along * np.sign(mixing)) / norm
+        return np.append(super().gradient(outputs, physical, grad), slope)
+
+    def _mixing(self, outputs: Array) -> tuple[Array, Array]:
+        count = len(self.unit_mw)
+        matrix = outputs[2 * count :].reshape(count, count)
+        norm = np.abs(matrix).sum(axis=1, keepdims=True) + 1e-12
+        return matrix / norm, norm

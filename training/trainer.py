@@ -10,6 +10,7 @@ import pandas as pd
 
 from pomodel import InfeasibleError, RobustOPF, checks
 from pomodel.series import Memory
+from sensitivity.sparse import Array
 from training.batch import Batch, BatchResult, batch_gradient
 from training.history import History, contexts
 from training.losses import Loss
@@ -21,7 +22,11 @@ from training.workers import Workers
 
 @dataclass(frozen=True, kw_only=True)
 class Recipe:
-    """How to train. An epoch is one step on `batch_size` contexts, as in the paper."""
+    """How to train. An epoch is one step on `batch_size` contexts, as in the paper.
+
+    Each step also takes the weights back towards `anchor`, by the share `decay` of the way.
+    With `clip`, no context's gradient is longer than that many times the batch's median.
+    """
 
     loss: Loss
     sampler: Sampler
@@ -29,6 +34,9 @@ class Recipe:
     epochs: int = 100
     batch_size: int = 20
     seed: int = 0
+    anchor: Array | float = 0.0
+    decay: float = 0.0
+    clip: float | None = None
 
     def __post_init__(self) -> None:
         checks.whole_number(self.epochs, "epochs", 0, 10**7)
@@ -72,30 +80,38 @@ def train(
     history: History,
     recipe: Recipe,
     *,
+    until: int | None = None,
     workers: Workers | None = None,
     after_epoch: Callable[[Training], None] | None = None,
 ) -> Training:
-    """Improve a policy's weights, or continue a run. One seed gives one result."""
+    """Improve a policy's weights, or continue a run, up to the epoch `until`.
+
+    One seed gives one result.
+    """
     run = start if isinstance(start, Training) else Training(start)
     run.policy.check_fits(opf.system)
     history = run.policy._history(history)
     features = run.policy.features(history, run.policy.demand_shares)
     run.planned_epochs = recipe.epochs
-    while run.epochs < recipe.epochs:
+    while run.epochs < (recipe.epochs if until is None else min(until, recipe.epochs)):
         began = time.perf_counter()
         rng = np.random.default_rng([recipe.seed, run.epochs])
         rows = rng.choice(len(history), recipe.batch_size, replace=recipe.batch_size > len(history))
         errors = [recipe.sampler(history, row, rng) for row in rows]
         batch = Batch(contexts(history, opf.system, rows), features[rows], errors)
         run.loss = run.loss or recipe.loss
-        result = batch_gradient(opf, run.policy, run.loss, batch, run._memory, workers or Workers())
+        result = batch_gradient(
+            opf, run.policy, run.loss, batch, run._memory, workers or Workers(), recipe.clip
+        )
         if result.statistics:
             progress = run.epochs / recipe.epochs
             loss = result.statistics["loss"]
             step = recipe.optimiser.step(
                 run._state.setdefault("optimiser", {}), result.gradient, loss, progress
             )
-            run.policy = run.policy.with_weights(run.policy.map.weights + step)
+            weights = run.policy.map.weights
+            step -= recipe.decay * (1 - progress) * (weights - recipe.anchor)
+            run.policy = run.policy.with_weights(weights + step)
             run.loss = run.loss.updated(result.statistics)
         _record(run, result, [history.label(rows[k]) for k in result.failures], len(rows))
         run.seconds += time.perf_counter() - began

@@ -11,7 +11,8 @@ from tests.support import random_points, study
 from training import CVaR, ExceedanceCost, PooledErrors, Settings
 from training.batch import Batch, batch_gradient
 from training.history import contexts
-from training.presets import Task, default_preset
+from training.presets import default_preset
+from training.task import Task
 from training.workers import Workers
 
 STEP = 1e-5

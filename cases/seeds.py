@@ -1,0 +1,47 @@
+"""Repeat a study over seeds."""
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+import pandas as pd
+from scipy.special import stdtrit
+
+from cases.csv_output import to_csv
+from cases.results import FORMAT, VERSION, Results
+from cases.run_folder import RECORD, clear
+from pomodel.files import write_atomically, write_json
+
+_FIGURES = ["operating_cost", "penalised_cost", "exceedance_rate", "gap"]
+
+
+def run_seeds(
+    run: Callable[[int, Path], Results],
+    seeds: Sequence[int],
+    folder: Path,
+    resume: bool,
+    overwrite: bool,
+) -> pd.DataFrame:
+    """Each seed gets a folder of its own. Returns their tables, indexed by seed and method."""
+    if not resume or (folder / RECORD).exists():
+        clear(folder, overwrite)
+    table = pd.concat(
+        {seed: run(seed, folder / f"seed-{seed}").table for seed in seeds}, names=["seed"]
+    )
+    write_atomically(folder / "seeds.csv", to_csv(table.reset_index()))
+    summary = {"seeds": list(seeds), "methods": over_seeds(table).to_dict("index")}
+    write_json(folder / "summary.json", {"format": FORMAT, "version": VERSION, **summary})
+    return table
+
+
+def over_seeds(table: pd.DataFrame) -> pd.DataFrame:
+    """Means over seeds, and the paired difference to the best with Student's 95% interval."""
+    means = table.filter(_FIGURES).groupby("method", sort=False).mean()
+    costs = table.operating_cost.unstack("method")
+    over = costs.sub(costs[means.operating_cost.idxmin()], axis=0)
+    reach = stdtrit(len(costs) - 1, 0.975) * over.sem()
+    return means.assign(
+        operating_cost_se=costs.sem(),
+        over_best=over.mean(),
+        over_best_low=over.mean() - reach,
+        over_best_high=over.mean() + reach,
+    )

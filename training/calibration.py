@@ -1,0 +1,115 @@
+"""Make a risk target hold, by choosing the set's inflation on data that training never saw.
+
+Exceedance need not fall as a set grows, so bisection would be invalid. This is fixed-sequence
+testing (Angelopoulos et al., "Learn then Test"): candidates are ordered without the calibration
+data, each is tested at the full confidence level, and testing stops at the first failure. The
+chance of accepting any candidate whose true rate is over the target is then 1 − confidence at most.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import betaincinv
+
+from training.blocks import split
+from training.conditional import thinned
+from training.history import History
+from training.policy import Policy
+from training.samplers import Sampler
+from training.task import Task
+
+COARSE = (1.0, 1.2, 1.45, 1.75, 2.2, 3.0, 5.0, 10.0)
+SHRINK = 0.965
+
+
+def calibration_split(history: History, risk: float) -> tuple[History, History]:
+    """(fitting, calibration). Where exceedances will be few, calibration gets two thirds."""
+    return split(history, 3 if len(history) * risk < 25 else 2)[::-1]
+
+
+def upper_bound(exceedances: float, rows: float, confidence: float) -> float:
+    """Clopper and Pearson's one-sided bound on a rate."""
+    if exceedances >= rows:
+        return 1.0
+    return float(betaincinv(exceedances + 1, rows - exceedances, confidence))
+
+
+def cluster_size(history: History) -> float:
+    """How many consecutive rows are worth one independent one, judged by their large errors."""
+    total = history.errors_mw.sum(axis=1)
+    low, high = np.quantile(total, [0.025, 0.975])
+    large = (total < low) | (total > high)
+    centred, size = large - large.mean(), 1.0
+    for lag in range(1, min(len(large) // 4, 500) if large.any() else 0):
+        correlation = centred[lag:] @ centred[:-lag] / (centred @ centred)
+        if correlation < 4 / np.sqrt(len(large)):
+            break
+        size += 2 * correlation
+    return float(size)
+
+
+def calibrate(task: Task, policy: Policy, sampler: Sampler, calibration: History) -> Policy:
+    """The least inflation that passes; or else the safest one, with a note of why none passed."""
+    risk, confidence = task.settings.risk, task.settings.confidence
+    cluster, accepted = cluster_size(task.history), None
+    for inflation in _candidates(task, policy, sampler):
+        exceeded = task.score(_inflated(policy, inflation), calibration).exceedance_rate
+        bound = upper_bound(exceeded.sum() / cluster, len(exceeded) / cluster, confidence)
+        if accepted is None or bound <= risk:
+            accepted = inflation, float(exceeded.mean()) if len(exceeded) else 1.0, bound
+        if bound > risk:
+            break
+    assert accepted is not None
+    inflation, rate, bound = accepted
+    record = {
+        "risk": risk,
+        "confidence": confidence,
+        "certified": bound <= risk,
+        "rate": rate,
+        "upper_bound": bound,
+        "rows": len(calibration),
+        "independent_rows": len(calibration) / cluster,
+        "inflation": inflation,
+    }
+    return _inflated(policy, inflation).with_details(calibration=record | {"note": _note(record)})
+
+
+def _candidates(task: Task, policy: Policy, sampler: Sampler) -> list[float]:
+    """From the safest inflation downwards, as estimated on the training data."""
+    guide, rng, risk = thinned(task.history, 200), np.random.default_rng(0), task.settings.risk
+    errors = [sampler(guide, row, rng) for row in range(len(guide))]
+    rates: list[float] = []
+    for inflation in COARSE:
+        rates.append(task.score(_inflated(policy, inflation), guide, errors).exceedance_rate.mean())
+        # The sampler knows no errors beyond those it has seen, so go two steps past its last one.
+        if len(rates) > 2 and max(rates[-3:]) <= risk / 4:
+            break
+    near_best = np.flatnonzero(~(np.array(rates) > min(rates) + risk / 10))
+    safest = int(near_best[-1] if min(rates) <= risk / 4 else near_best[0])
+    start = COARSE[max(safest - 1, 0)]
+    steps = int(np.log(0.2 / start) / np.log(SHRINK))
+    return [*COARSE[safest : safest + bool(safest)], *(start * SHRINK**k for k in range(steps))]
+
+
+def _inflated(policy: Policy, inflation: float) -> Policy:
+    return replace(policy, shape=replace(policy.shape, inflation=inflation))
+
+
+def _note(record: dict[str, float]) -> str:
+    risk, confidence = record["risk"], record["confidence"]
+    measured = (
+        f"{record['rate']:.2%} of {record['rows']:,} calibration periods exceed, and the true rate "
+        f"is at most {record['upper_bound']:.2%} with {confidence:.0%} confidence."
+    )
+    if record["certified"]:
+        return f"The risk target of {risk:.2%} holds: {measured}"
+    needed = np.log(1 - confidence) / np.log(1 - risk)
+    cause = "the grid cannot reach it with any of the sets tried"
+    if record["independent_rows"] < needed or record["rate"] <= risk:
+        cause = (
+            f"the data are too few (worth {record['independent_rows']:,.0f} independent periods, "
+            f"where {np.ceil(needed):,.0f} would do only if none exceeded)"
+        )
+    return (
+        f"The risk target of {risk:.2%} is not certified: {cause}. With the safest set, {measured}"
+    )

@@ -1,0 +1,51 @@
+"""The stochastic program on test contexts: a bound where the truth is known, else a competitor."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pomodel import Context, InfeasibleError, RobustOPF, SolverError, StochasticOPF
+from sensitivity.sparse import Array
+from training.evaluation import as_table, outcome
+from training.history import History, contexts
+from training.workers import Workers
+
+CHUNK = 25
+
+
+def evaluate_stochastic(
+    opf: RobustOPF,
+    history: History,
+    scenarios: Sequence[Array],
+    errors: Sequence[Array],
+    workers: Workers,
+    progress: Callable[[int], Any],
+) -> pd.DataFrame:
+    """Like `evaluate`: decide on `scenarios`, and be scored on `errors`. Adds `lower_bound`."""
+    columns = contexts(history, opf.system, np.arange(len(history))), scenarios, errors
+    tasks = [tuple(c[k : k + CHUNK] for c in columns) for k in range(0, len(history), CHUNK)]
+    records: list[dict[str, Any]] = []
+    for part in workers.map(_assess, opf, tasks):
+        records += part
+        progress(len(part))
+    bounds = [record.get("lower_bound", np.nan) for record in records]
+    return as_table(records, history).assign(lower_bound=bounds)
+
+
+def _assess(
+    opf: RobustOPF, points: Sequence[Context], scenarios: Sequence[Array], errors: Sequence[Array]
+) -> list[dict[str, Any]]:
+    # Only HiGHS's simplex suits these LPs. A large one converges slowly in its last digits.
+    program = StochasticOPF(
+        opf.system, tolerance=1e-4 if len(opf.system._providers) <= 20 else 1e-3
+    )
+    records = []
+    for context, expected, actual in zip(points, scenarios, errors, strict=True):
+        try:
+            dispatch = program.solve(context, expected)
+            records.append(outcome(dispatch, actual) | {"lower_bound": dispatch.lower_bound})
+        except (InfeasibleError, SolverError) as error:
+            records.append(outcome(error, actual))
+    return records
