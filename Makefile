@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test
+.PHONY: demo test bench
 
 demo: $(VENV)/.base
 	$(BIN)/pomodel run case5
@@ -13,10 +13,17 @@ test: $(VENV)/.test
 	$(BIN)/mypy
 	$(BIN)/pytest -q -n 2
 
+bench: $(VENV)/.bench
+	$(BIN)/python -m tests.benchmarks.speed
+	$(BIN)/python -m tests.benchmarks.scale
+
 $(VENV)/.base: setup.cfg
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install -q -e .
 	touch $@
+
+# Without this, make would delete the markers as intermediate files.
+.SECONDARY:
 
 # The marker of an extra is named after it.
 $(VENV)/.%: $(VENV)/.base

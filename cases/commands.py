@@ -16,12 +16,13 @@ from cases.run_folder import RECORD, default_folder, read_record
 from cases.runner import run_study
 from cases.seeds import over_seeds, run_seeds
 from cases.starter import write_starter
+from cases.study import Study
 from cases.views import dispatch_json, dispatch_text
 from pomodel import Dispatch, InputError, RobustOPF, checks
 from pomodel.errors import warn
 from pomodel.sets import intervals
 from sensitivity import Solver
-from training import Settings, load_policy
+from training import Settings, Workers, load_policy
 
 
 def run(args: Namespace) -> None:
@@ -29,7 +30,7 @@ def run(args: Namespace) -> None:
     if args.resume and args.overwrite:
         raise InputError("Give either --resume or --overwrite.")
     out = Path(args.out or default_folder(Path(args.study).stem, args.resume or args.overwrite))
-    count = checks.whole_number(args.seeds, "--seeds", 1, 10_000)
+    count = checks.whole_number(args.seeds, "--seeds", 1, 1000)
     earlier = (read_record(out) if args.resume else None) or {}
     given = {f.name: getattr(args, f.name) for f in fields(Settings)}
     settings = Settings(
@@ -41,13 +42,15 @@ def run(args: Namespace) -> None:
     methods = args.method or earlier.get("methods")
     yardstick = earlier.get("yardstick") if args.yardstick is None else args.yardstick
 
-    def one_seed(seed: int, folder: Path) -> Results:
-        study = load_study(args.study, seed)
+    studies = [load_study(args.study, settings.seed + k) for k in range(count)]
+
+    def one(study: Study, folder: Path) -> Results:
         results = run_study(
             study,
             methods,
-            replace(settings, seed=seed),
+            replace(settings, seed=study.seed),
             solver=solver,
+            workers=workers,
             yardstick=yardstick,
             out=folder,
             resume=args.resume,
@@ -59,12 +62,12 @@ def run(args: Namespace) -> None:
         return results
 
     try:
-        if count == 1:
-            print(one_seed(settings.seed, out))
-        else:
-            seeds = range(settings.seed, settings.seed + count)
-            table = run_seeds(one_seed, seeds, out, args.resume, args.overwrite)
-            print(f"Means over {count} seeds", closing_table(over_seeds(table)), sep="\n")
+        with Workers(args.workers, scheduler=args.scheduler) as workers:
+            if count == 1:
+                print(one(studies[0], out))
+            else:
+                table = run_seeds(one, studies, out, args.resume, args.overwrite, workers.count)
+                print(f"Means over {count} seeds", closing_table(over_seeds(table)), sep="\n")
     except (KeyboardInterrupt, OSError) as error:
         if any(out.glob(f"**/{RECORD}")):
             error.add_note(f"To continue, run it again with --resume --out {out}")

@@ -75,7 +75,7 @@ class Results:
                 f"The stochastic program failed in {failed} contexts; gaps leave them out."
             )
         if fallbacks := sum(map(self._fallbacks, self.trainings)):
-            notes.append(f"{fallbacks:,} solves needed a fallback method to pass the KKT check.")
+            notes.append(f"A fallback method passed the KKT check in {fallbacks:,} of the solves.")
         return notes
 
     @property

@@ -35,6 +35,7 @@ def run_study(
     settings: Settings | None = None,
     *,
     solver: str | Solver = "highs",
+    workers: Workers | None = None,
     yardstick: int | None = None,
     out: PathLike | None = None,
     resume: bool = False,
@@ -63,7 +64,7 @@ def run_study(
         run_folder.prepare(
             folder, record | {"methods": methods, "yardstick": yardstick}, resume, overwrite
         )
-    job = _Job(study, settings, solver, study.test_errors(), folder, progress)
+    job = _Job(study, settings, solver, workers or Workers(), study.test_errors(), folder, progress)
     # The matrices are small: more threads only wait for each other, and change the rounding.
     with threadpool_limits(1):
         done = {method: job.complete(method) for method in methods}
@@ -103,6 +104,7 @@ class _Job:
     study: Study
     settings: Settings
     solver: Solver
+    workers: Workers
     errors: Array
     folder: Path | None
     progress: bool
@@ -131,7 +133,7 @@ class _Job:
             sampler = choose_error_model(task).fitted(task)
             scenarios = [sampler(history, row, rng) for row in range(count)]
         with self._bar("stochastic program", "context", count) as bar:
-            table = evaluate_stochastic(opf, history, scenarios, errors, Workers(), bar.update)
+            table = evaluate_stochastic(opf, history, scenarios, errors, self.workers, bar.update)
         return table.reset_index().set_axis(rows)
 
     def complete(self, method: str) -> Checkpoint:
@@ -151,6 +153,7 @@ class _Job:
                     state.training.policy,
                     self.study.test,
                     self.errors,
+                    workers=self.workers,
                     progress=bar.update,
                 )
             state = self._save(state._replace(outcomes=table), path)
@@ -173,6 +176,7 @@ class _Job:
                 self.settings,
                 truth=study.truth,
                 resume=resume,
+                workers=self.workers,
                 after_epoch=after_epoch,
             )
 

@@ -1,6 +1,7 @@
 """Repeat a study over seeds."""
 
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pandas as pd
@@ -9,26 +10,35 @@ from scipy.special import stdtrit
 from cases.csv_output import to_csv
 from cases.results import FORMAT, VERSION, Results
 from cases.run_folder import RECORD, clear
+from cases.study import Study
 from pomodel.files import write_atomically, write_json
 
+MOST_AT_ONCE = 6
 _FIGURES = ["operating_cost", "penalised_cost", "exceedance_rate", "gap"]
 
 
 def run_seeds(
-    run: Callable[[int, Path], Results],
-    seeds: Sequence[int],
+    run: Callable[[Study, Path], Results],
+    studies: Sequence[Study],
     folder: Path,
     resume: bool,
     overwrite: bool,
+    workers: int,
 ) -> pd.DataFrame:
     """Each seed gets a folder of its own. Returns their tables, indexed by seed and method."""
     if not resume or (folder / RECORD).exists():
         clear(folder, overwrite)
-    table = pd.concat(
-        {seed: run(seed, folder / f"seed-{seed}").table for seed in seeds}, names=["seed"]
-    )
+    seeds = [study.seed for study in studies]
+    # One batch cannot fill a large cluster, so several seeds feed the workers at once.
+    threads = ThreadPoolExecutor(min(workers, MOST_AT_ONCE))
+    try:
+        each = threads.map if workers > 1 else map
+        tables = list(each(lambda study: run(study, folder / f"seed-{study.seed}").table, studies))
+    finally:
+        threads.shutdown(wait=False, cancel_futures=True)
+    table = pd.concat(tables, keys=seeds, names=["seed"])
     write_atomically(folder / "seeds.csv", to_csv(table.reset_index()))
-    summary = {"seeds": list(seeds), "methods": over_seeds(table).to_dict("index")}
+    summary = {"seeds": seeds, "methods": over_seeds(table).to_dict("index")}
     write_json(folder / "summary.json", {"format": FORMAT, "version": VERSION, **summary})
     return table
 

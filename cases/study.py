@@ -15,7 +15,10 @@ from training import History, NormalErrors
 from training.blocks import GAP_HOURS, blocks, split
 from training.history import bus_demand, check_forecasts, demand_shares
 
-TEST_SAMPLES = 1000
+TEST_SAMPLES = 4000
+"""Errors per synthetic test context. With fewer, the yardstick fits their accidents."""
+
+_MOST_NUMBERS = 10**7
 FEWEST_ROWS = 96
 
 
@@ -42,8 +45,9 @@ class Study:
         """Errors (contexts × samples × resources): many from the truth, or else the real one."""
         if self.truth is None:
             return self.test.errors_mw[:, None, :]
+        samples = min(TEST_SAMPLES, max(_MOST_NUMBERS // self.test.forecast_mw.size, 50))
         sampler, rng = (
-            replace(self.truth, samples=TEST_SAMPLES),
+            replace(self.truth, samples=samples),
             np.random.default_rng([self.seed, 1, 1]),
         )
         return np.array([sampler(self.test, row, rng) for row in range(len(self.test))])

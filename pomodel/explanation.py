@@ -30,7 +30,11 @@ class Explanation:
     """
 
     def __init__(self, compiled: CompiledModel, solver: Solver, solved: Screened) -> None:
-        self._compiled, self._solver, self._start = compiled, solver, solved.needed()
+        self._compiled, self._solver, self._start = (
+            compiled,
+            solver,
+            solved.needed()._replace(guess=None),
+        )
         self._optimum, self._kept = binding_only(compiled, solver, solved)
         self.solution = Solution(self._optimum, solver)
         self._analysis = self.solution._analysis

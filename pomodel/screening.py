@@ -11,9 +11,10 @@ import numpy as np
 
 from pomodel.compiled import CompiledModel, RobustState
 from pomodel.infeasibility import explain_infeasibility
-from sensitivity.checked import solve_holding, solve_near, solve_program
+from sensitivity.checked import Guess, solve_from, solve_holding, solve_near, solve_program
 from sensitivity.errors import InfeasibleError
 from sensitivity.optimum import Optimum
+from sensitivity.program import Program
 from sensitivity.solvers import Solver
 from sensitivity.sparse import Array, Index, Mask
 
@@ -21,13 +22,18 @@ OVERLOAD_MW = 1e-7
 BINDING_MW = 1e-5
 LINES_PER_ROUND = 5
 PROVIDERS_PER_ROUND = 12
+SMALL = 200
 
 
 class Screen(NamedTuple):
-    """The lines to monitor and the providers to free at first. It affects speed, not results."""
+    """The lines to monitor and the providers to free at first. It affects speed, not results.
+
+    A `guess` is a similar context's solution in the model with exactly these lines.
+    """
 
     lines: tuple[int, ...] = ()
     providers: tuple[int, ...] = ()
+    guess: Guess | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,10 +43,18 @@ class Screened:
     optimum: Optimum
     state: RobustState
     monitored: Mask
+    all_free: bool
     failures: tuple[str, ...]
 
     def needed(self) -> Screen:
-        """The lines at their limit, and the providers that take part."""
+        """The lines at their limit, and the providers that take part.
+
+        A small problem passes on its whole solution, which often proves optimal next time too.
+        """
+        optimum = self.optimum
+        if len(optimum.x) <= SMALL and self.all_free:
+            guess = Guess(optimum.x.round(3), optimum.y.round(3), optimum.kkt.side)
+            return Screen(tuple(self.monitored.nonzero()[0].tolist()), (), guess)
         lines = np.flatnonzero(self.state.overload > -BINDING_MW)
         providers = np.flatnonzero(self.state.decisions.participation.any(axis=1))
         return Screen(tuple(lines.tolist()), tuple(providers.tolist()))
@@ -53,15 +67,14 @@ def solve_screened(
     monitored[list(start.lines)] = True
     free = _first_providers(compiled, theta, start)
     failures: tuple[str, ...] = ()
+    guess = start.guess
     while True:
         program = compiled.program(monitored)
-        held = np.zeros(program.n, dtype=bool)
-        held[: len(compiled.owner)] = ~np.append(free, True)[compiled.owner]
-        try:
-            optimum, urge = solve_holding(program, theta, solver, held, compiled.has_auxiliaries)
-        except InfeasibleError as error:
-            context = compiled.context(theta)
-            raise explain_infeasibility(compiled.system, context, program, theta, error) from None
+        warm = guess and solve_from(program, theta, guess)
+        optimum, urge = (
+            (warm, np.zeros(program.n)) if warm else _solve(compiled, program, theta, solver, free)
+        )
+        guess = None
         failures += optimum.failures
         state = compiled.state(optimum.x, theta)
         excess = np.where(monitored, 0, state.overload - OVERLOAD_MW) / state.limits
@@ -70,8 +83,20 @@ def solve_screened(
         np.maximum.at(eager, compiled.owner, urge[: len(compiled.owner)])
         providers = _worst(eager[:-1], max(PROVIDERS_PER_ROUND, int(free.sum())))
         if not len(lines) and not len(providers):
-            return Screened(optimum, state, monitored, failures)
+            return Screened(optimum, state, monitored, len(free) <= PROVIDERS_PER_ROUND, failures)
         monitored[lines], free[providers] = True, True
+
+
+def _solve(
+    compiled: CompiledModel, program: Program, theta: Array, solver: Solver, free: Mask
+) -> tuple[Optimum, Array]:
+    held = np.zeros(program.n, dtype=bool)
+    held[: compiled.size] = ~np.append(free, True)[compiled.owner]
+    try:
+        return solve_holding(program, theta, solver, held, compiled.has_auxiliaries)
+    except InfeasibleError as error:
+        context = compiled.context(theta)
+        raise explain_infeasibility(compiled.system, context, program, theta, error) from None
 
 
 def binding_only(compiled: CompiledModel, solver: Solver, solved: Screened) -> tuple[Optimum, Mask]:

@@ -11,48 +11,49 @@ from pomodel.screening import Screen
 from pomodel.sets import UncertaintySet
 from pomodel.system import Context
 from sensitivity.errors import InfeasibleError, SolverError
+from sensitivity.sparse import Array
 
 Failure = InfeasibleError | SolverError
 
 _REMEMBERED = 600
-_NEIGHBOURS = 4
+_REMEMBERED_GUESSES = 200
+_NEIGHBOURS = 6
+_FEW_BUSES = 30
 
 
 @dataclass
 class Memory:
-    """The screens of recent contexts.
+    """The screens of recent points, each under a key of its MW figures.
 
     The caller holds it, and not the OPF, so that a result depends only on the arguments, down to
     the last bit: a resumed run then repeats an unbroken one.
     """
 
-    keys: list[list[float]] = field(default_factory=list)
+    keys: Array = field(default_factory=lambda: np.zeros((0, 0)))
     screens: list[Screen] = field(default_factory=list)
 
-    def add(self, context: Context, screen: Screen) -> None:
-        self.keys.append(_key(context))
-        self.screens.append(screen)
-        del self.keys[:-_REMEMBERED], self.screens[:-_REMEMBERED]
+    def add(self, key: Array, screen: Screen) -> None:
+        kept = _REMEMBERED if screen.guess is None else _REMEMBERED_GUESSES
+        self.keys = np.concatenate([self.keys.reshape(-1, len(key)), [key]])[-kept:]
+        self.screens = [*self.screens, screen][-kept:]
 
-    def suggest(self, contexts: Sequence[Context]) -> list[Screen]:
-        """For each context, all that its nearest neighbours needed."""
-        if not self.keys:
-            return [Screen() for _ in contexts]
-        keys, screens = np.array(self.keys), []
-        for context in contexts:
-            distance = ((keys - _key(context)) ** 2).sum(axis=1)
-            near = [self.screens[k] for k in np.argsort(distance, kind="stable")[:_NEIGHBOURS]]
-            lines = {line for screen in near for line in screen.lines}
-            providers = {provider for screen in near for provider in screen.providers}
-            screens.append(Screen(tuple(sorted(lines)), tuple(sorted(providers))))
-        return screens
+    def suggest(self, key: Array) -> Screen:
+        """The nearest point's solution, or else all that the nearest few needed."""
+        if not self.screens:
+            return Screen()
+        distance = ((self.keys - key) ** 2).sum(axis=1)
+        if (nearest := self.screens[distance.argmin()]).guess is not None:
+            return nearest
+        near = [self.screens[k] for k in distance.argsort(kind="stable")[:_NEIGHBOURS]]
+        lines = {line for screen in near for line in screen.lines}
+        providers = {provider for screen in near for provider in screen.providers}
+        return Screen(tuple(sorted(lines)), tuple(sorted(providers)))
 
 
-def _key(context: Context) -> list[float]:
-    return [
-        float(context.demand_mw.sum() - context.forecast_mw.sum()),
-        *context.forecast_mw.tolist(),
-    ]
+def memory_key(context: Context, uncertainty: UncertaintySet) -> Array:
+    demand, forecast = context.demand_mw, context.forecast_mw
+    figures = [demand.sum() - forecast.sum(), demand[: _FEW_BUSES * (len(demand) <= _FEW_BUSES)]]
+    return np.concatenate([*figures, forecast, *vars(uncertainty).values()], axis=None).round(1)
 
 
 def solve_series(
@@ -67,12 +68,13 @@ def solve_series(
     """
     compiled, memory = opf._compile(), Memory()
     for k, (context, uncertainty) in enumerate(zip(contexts, sets, strict=True)):
-        start = memory.suggest([context])[0] if starts is None else starts[k]
+        key = memory_key(context, uncertainty)
+        start = memory.suggest(key) if starts is None else starts[k]
         try:
             dispatch = Dispatch(compiled, opf.solver, context, uncertainty, start)
         except (InfeasibleError, SolverError) as error:
             yield error.with_traceback(None)
             continue
         if starts is None:
-            memory.add(context, dispatch._solved.needed())
+            memory.add(key, dispatch._solved.needed())
         yield dispatch

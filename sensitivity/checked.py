@@ -3,12 +3,14 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from sensitivity.diagnosis import raise_if_unsolvable
 from sensitivity.errors import FallbackWarning, SolverError
 from sensitivity.holding import restrict
+from sensitivity.kkt import Sides
 from sensitivity.optimum import Optimum
 from sensitivity.polish import Polished, polish
 from sensitivity.program import Program
@@ -18,6 +20,16 @@ from sensitivity.solvers import Solver
 from sensitivity.solvers.duals import recover
 from sensitivity.solvers.method import Method, NoAnswer
 from sensitivity.sparse import Array, Mask, largest
+
+WARM_STEPS = 8
+
+
+class Guess(NamedTuple):
+    """A rough solution and its active set, as `Optimum` has them."""
+
+    x: Array
+    y: Array
+    side: Sides
 
 
 def solve_program(program: Program, theta: Array, solver: Solver) -> Optimum:
@@ -31,7 +43,7 @@ def solve_program(program: Program, theta: Array, solver: Solver) -> Optimum:
         for method in solver._methods(scaled):
             point = _attempt(method, scaled, failures)
             if point is not None:
-                return _optimum(program, theta, atoms, qp, scaling, point, method, failures)
+                return _optimum(program, theta, atoms, qp, scaling, point, method.name, failures)
             if len(failures) == 1:
                 raise_if_unsolvable(program, scaled)
         scaling = choose_scaling(qp, np.ones(qp.n))  # The model's own units may be better.
@@ -47,7 +59,19 @@ def solve_near(program: Program, theta: Array, solver: Solver, x: Array, y: Arra
     point = _attempt(method, scaling.apply(qp), [])
     if point is None:
         return solve_program(program, theta, solver)
-    return _optimum(program, theta, atoms, qp, scaling, point, method, [])
+    return _optimum(program, theta, atoms, qp, scaling, point, method.name, [])
+
+
+def solve_from(program: Program, theta: Array, guess: Guess) -> Optimum | None:
+    """Try a similar problem's active set, and a few changes to it, with no solver at all."""
+    atoms = program.parameters.atoms(theta)
+    qp = program.at(atoms)
+    scaling = choose_scaling(qp, program.magnitudes)
+    x, y = guess.x / scaling.variable, guess.y / scaling.multiplier
+    point = polish(scaling.apply(qp), x, y, guess.side, WARM_STEPS)
+    if point is None:
+        return None
+    return _optimum(program, theta, atoms, qp, scaling, point, "warm start", [])
 
 
 def report_fallback(solver: str, failures: Sequence[str]) -> None:
@@ -79,7 +103,7 @@ def solve_holding(
             movable = held & (qp.lower[qp.m :] < qp.upper[qp.m :])
             urge = np.where(movable & (point.y[qp.m :] > TOLERANCE / 10), point.y[qp.m :], 0.0)
         if restriction is None or urge.any() or residuals(scaled, point.x, point.y).acceptable:
-            return _optimum(program, theta, atoms, qp, scaling, point, method, []), urge
+            return _optimum(program, theta, atoms, qp, scaling, point, method.name, []), urge
     whole = solve_program(program, theta, solver)
     return replace(whole, failures=tuple(dict.fromkeys([*failures, *whole.failures]))), np.zeros(
         qp.n
@@ -109,8 +133,8 @@ def _optimum(
     qp: QP,
     scaling: Scaling,
     point: Polished,
-    method: Method,
+    solver: str,
     failures: list[str],
 ) -> Optimum:
     x, y = point.x * scaling.variable, point.y * scaling.multiplier
-    return Optimum(program, theta, atoms, qp, scaling, point.kkt, x, y, method.name, (*failures,))
+    return Optimum(program, theta, atoms, qp, scaling, point.kkt, x, y, solver, (*failures,))

@@ -83,4 +83,4 @@ def _lu(matrix: Triplets, shift: Triplets) -> Callable[[Array], Array]:
     if matrix.shape[0] < DENSE_BELOW:
         lu, pivots, _ = dgetrf(shifted.toarray().T, overwrite_a=True)
         return lambda rhs: dgetrs(lu, pivots, rhs)[0]
-    return splu(shifted.tocsc()).solve
+    return splu(shifted.tocsc(), relax=1, panel_size=1).solve  # Supernodes do not pay here.

@@ -21,15 +21,18 @@ class Polished:
     kkt: KKT
 
 
-def polish(qp: QP, x: Array, y: Array, steps: int = 200) -> Polished | None:
-    """Solve the KKT equations on the active set that (x, y) suggests; None if the check fails.
+def polish(
+    qp: QP, x: Array, y: Array, side: Sides | None = None, steps: int = 500
+) -> Polished | None:
+    """Solve the KKT equations on the active set that (x, y) suggests, or that `side` gives.
 
+    Returns None if no point passes the check within `steps` factorisations.
     Where the guess is wrong, the step to that solution meets a bound or flips a multiplier's
     sign. The walk stops there, changes the state of that constraint, and goes on.
     """
     m = qp.m
-    side = _guess_sides(qp, x, y)
     equality = qp.lower == qp.upper
+    side = _guess_sides(qp, x, y) if side is None else _usable(qp, side)
     y = np.where(equality | (side * y > 0), y, 0.0)
     stalls = 0
     for _ in range(steps):
@@ -53,6 +56,7 @@ def polish(qp: QP, x: Array, y: Array, steps: int = 200) -> Polished | None:
             stalls += 1
             if stalls > 3:
                 return None
+            side = np.where(side != 0, side, tight_sides(qp, x, y))  # one that began violated
             continue
         x, y = x + length * dx, y + length * dy
         blocking = reach <= length * (1 + 1e-9)
@@ -74,6 +78,12 @@ def _guess_sides(qp: QP, x: Array, y: Array) -> Sides:
     at_lower = activity - qp.lower <= np.maximum(-y, TIGHT)
     at_upper = qp.upper - activity <= np.maximum(y, TIGHT)
     return _sides(at_lower | equality, at_upper | equality, y)
+
+
+def _usable(qp: QP, side: Sides) -> Sides:
+    """Another problem's active set, with this one's equalities and without bounds that it lacks."""
+    side = np.where((qp.lower == qp.upper) & (side == 0), 1, side)
+    return (side * np.isfinite(np.where(side > 0, qp.upper, qp.lower))).astype(np.int8)
 
 
 def _sides(at_lower: Mask, at_upper: Mask, y: Array) -> Sides:

@@ -125,7 +125,8 @@ def test_weight_gradients_match_finite_differences(name, kind, map_):
 
 @pytest.mark.parametrize(("kind", "map_"), [("budget", "linear"), ("transformed", "mlp")])
 def test_their_policies_prescribe_solve_and_explain(cli, kind, map_):
-    options = f"--method prescribed --set {kind} --map {map_} --sampler rescaled --epochs 1 --yardstick 0 --solver piqp"
+    options = f"--method prescribed --set {kind} --map {map_} --sampler rescaled --epochs 1"
+    options += " --yardstick 0 --solver piqp"
     assert cli("run", "case5", *options.split()).status == 0
     policy = "results/case5/policies/prescribed.json"
     Path("next.csv").write_text("demand,W1_forecast,W2_forecast\n1000,100,150\n")

@@ -14,6 +14,7 @@ from training.samplers import BinnedErrors, NormalErrors, PooledErrors, Sampler
 from training.settings import Settings
 from training.shapes import Shape
 from training.trainer import Recipe, Training, train
+from training.workers import Workers
 
 __all__ = [
     "METHODS",
@@ -38,6 +39,7 @@ __all__ = [
     "Settings",
     "Shape",
     "Training",
+    "Workers",
     "compare",
     "evaluate",
     "fit",

@@ -8,7 +8,7 @@ import numpy as np
 
 from pomodel import Context, Dispatch, RobustOPF, UncertaintySet
 from pomodel.screening import Screen
-from pomodel.series import Failure, Memory, solve_series
+from pomodel.series import Failure, Memory, memory_key, solve_series
 from sensitivity.sparse import Array
 from training.losses import Loss
 from training.policy import Policy
@@ -54,16 +54,17 @@ def batch_gradient(
     outputs = policy.map(batch.features)
     ranges = [policy._physical(context.forecast_mw) for context in batch.contexts]
     sets = [policy.shape(*pair) for pair in zip(outputs, ranges, strict=True)]
-    columns = batch.contexts, sets, batch.errors, memory.suggest(batch.contexts)
+    keys = list(map(memory_key, batch.contexts, sets))
+    columns = batch.contexts, sets, batch.errors, list(map(memory.suggest, keys))
     cuts = np.unique(np.linspace(0, len(sets), workers.count + 1).astype(int))
     tasks = [(loss, *(c[a:b] for c in columns)) for a, b in zip(cuts, cuts[1:], strict=False)]
-    results = [each for part in workers.map(differentiate, opf, tasks) for each in part]
+    results = [each for part in workers._map(differentiate, opf, tasks) for each in part]
 
     samples = {k: result for k, result in enumerate(results) if isinstance(result, Sample)}
     grad_outputs = np.zeros_like(outputs)
     for k, sample in samples.items():
         grad_outputs[k] = policy.shape.gradient(outputs[k], ranges[k], sample.set_gradient)
-        memory.add(batch.contexts[k], sample.screen)
+        memory.add(keys[k], sample.screen)
     if clip is not None:
         grad_outputs = _clipped(grad_outputs, clip)
     records = [sample.statistics for sample in samples.values()]

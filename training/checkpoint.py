@@ -1,16 +1,17 @@
 """A training run as versioned JSON, exact to the last bit, so that it can go on later."""
 
 import hashlib
-import json
 from dataclasses import asdict
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from pomodel import InputError
 from pomodel.files import PathLike, read_json, to_json, write_json
 from pomodel.screening import Screen
 from pomodel.series import Memory
+from sensitivity.checked import Guess
 from training import policy_file
 from training.evaluation import FIGURES
 from training.losses import CVaR, ExceedanceCost
@@ -34,7 +35,7 @@ def save_checkpoint(checkpoint: Checkpoint, path: PathLike) -> None:
     content = {name.lstrip("_"): getattr(run, name) for name in _PLAIN} | {
         "policy": policy_file.to_dict(run.policy),
         "loss": run.loss and {"kind": type(run.loss).__name__, **asdict(run.loss)},
-        "memory": vars(run._memory),
+        "memory": vars(Memory() if checkpoint.fitted else run._memory),
         "fitted": checkpoint.fitted,
         "outcomes": None
         if table is None
@@ -54,11 +55,14 @@ def load_checkpoint(path: PathLike) -> Checkpoint:
         raise InputError(f"{error} Delete that file to train its method afresh.") from None
     content = data["content"]
     loss, memory, table = content["loss"], content["memory"], content["outcomes"]
-    screens = [Screen(*map(tuple, screen)) for screen in memory["screens"]]
+    screens = [
+        Screen(tuple(lines), tuple(providers), guess and Guess(*map(np.array, guess)))
+        for lines, providers, guess in memory["screens"]
+    ]
     run = Training(
         policy_file.from_dict(content["policy"]),
         loss and _LOSSES[loss.pop("kind")](**loss),
-        _memory=Memory(memory["keys"], screens),
+        _memory=Memory(np.array(memory["keys"]), screens),
         **{name: content[name.lstrip("_")] for name in _PLAIN},
     )
     if table is not None:
@@ -67,5 +71,4 @@ def load_checkpoint(path: PathLike) -> Checkpoint:
 
 
 def _digest(content: Any) -> str:
-    canonical = json.dumps(json.loads(to_json(content)), sort_keys=True)
-    return hashlib.sha256(canonical.encode()).hexdigest()
+    return hashlib.sha256(to_json(content).encode()).hexdigest()

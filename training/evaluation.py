@@ -59,7 +59,7 @@ def evaluate(
         columns = contexts(history, opf.system, rows), policy.sets(history.take(rows))
         columns += (errors[first : first + wave],)  # type: ignore[assignment]
         tasks = [tuple(c[k : k + CHUNK] for c in columns) for k in range(0, len(rows), CHUNK)]
-        for part in (workers or Workers()).map(_assess, opf, tasks):
+        for part in (workers or Workers())._map(_assess, opf, tasks):
             records += part
             if progress is not None:
                 progress(len(part))

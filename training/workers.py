@@ -1,20 +1,150 @@
-"""Where solves run. Results never depend on it."""
+"""Where solves run: in this process, in local processes, or on a Dask cluster.
 
+A task is a pure function of its arguments, so results do not depend on who runs it, or how often.
+"""
+
+import signal
+import threading
+import uuid
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, TypeVar
+from concurrent.futures import BrokenExecutor
+from typing import Any, NamedTuple, Self, TypeVar
+from weakref import WeakKeyDictionary
 
-from pomodel import RobustOPF
+import cloudpickle
+from threadpoolctl import threadpool_limits
+
+from pomodel import InputError, RobustOPF, SolverError, checks
 
 Result = TypeVar("Result")
 
+_KEPT_OPFS = 8
+_ATTEMPTS = 3
+_worker = threading.local()
+
+
+class _Parcel(NamedTuple):
+    """An OPF ready to travel. It is sent only to a worker that does not know its `token`."""
+
+    state: tuple[Any, ...]
+    token: str
+    content: bytes
+
 
 class Workers:
-    """Runs tasks in this process."""
+    """`count` local processes, or the Dask cluster at `scheduler`; by default, this process.
 
-    count = 1
+    Use it in a `with` block. Each worker compiles an OPF once.
+    """
 
-    def map(
+    def __init__(self, count: int = 1, *, scheduler: str | None = None) -> None:
+        self.count = checks.whole_number(count, "The number of workers", 1, 1024)
+        self._parcels: WeakKeyDictionary[RobustOPF, _Parcel] = WeakKeyDictionary()
+        self._is_cluster, self._lock = scheduler is not None, threading.Lock()
+        self._pool: Any = None
+        self._closed = False
+        if scheduler is not None:
+            self._pool = _connect(scheduler)
+            self.count = sum(self._pool.nthreads().values())
+        elif self.count > 1:
+            self._pool = _processes(self.count)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._closed = True
+            if self._is_cluster:
+                self._pool.close()
+            elif self._pool is not None:
+                self._pool.shutdown(kill_workers=True)
+
+    def _map(
         self, function: Callable[..., Result], opf: RobustOPF, tasks: Sequence[tuple[Any, ...]]
     ) -> Iterator[Result]:
         """`function(opf, *task)` for each task, in order."""
-        return (function(opf, *task) for task in tasks)
+        if self._pool is None:
+            yield from (function(opf, *task) for task in tasks)
+            return
+        known = self._parcels.get(opf)
+        parcel = self._parcels[opf] = _packed(opf, known)
+        content = None if parcel is known else parcel.content
+        started = [self._submit(parcel.token, content, function, task) for task in tasks]
+        for k, task in enumerate(tasks):
+            for attempt in range(_ATTEMPTS + 1):
+                pool, future = started[k]
+                try:
+                    if (reply := future.result()) is not None:
+                        yield reply[0]
+                        break
+                except BrokenExecutor as error:  # A local worker died. Dask retries by itself.
+                    if attempt >= _ATTEMPTS - 1:
+                        raise SolverError(f"Worker processes keep dying: {error}") from None
+                    self._restart(pool)
+                started[k] = self._submit(parcel.token, parcel.content, function, task)
+
+    def _submit(self, *arguments: Any) -> tuple[Any, Any]:
+        pool, message = self._pool, cloudpickle.dumps(arguments)
+        if self._is_cluster:
+            return pool, pool.submit(_serve, message, pure=False)
+        try:
+            return pool, pool.submit(_serve, message)
+        except BrokenExecutor:
+            self._restart(pool)
+            return self._pool, self._pool.submit(_serve, message)
+
+    def _restart(self, broken: Any) -> None:
+        with self._lock:
+            if self._pool is broken and not self._closed:
+                self._pool = _processes(self.count)
+
+
+def _packed(opf: RobustOPF, known: _Parcel | None) -> _Parcel:
+    compiled = opf._compile()
+    state = compiled, compiled.theta({}).tobytes(), opf.solver
+    if known is not None and known.state == state:
+        return known
+    return _Parcel(state, uuid.uuid4().hex, cloudpickle.dumps(opf))
+
+
+def _serve(message: bytes) -> tuple[Any] | None:
+    """Run one task on a worker; None asks for the OPF to be sent along."""
+    token, content, function, task = cloudpickle.loads(message)
+    opfs = vars(_worker).setdefault("opfs", {})
+    if token not in opfs:
+        if content is None:
+            return None
+        threadpool_limits(1)
+        opfs[token] = cloudpickle.loads(content)
+    opfs[token] = opf = opfs.pop(token)
+    for stale in list(opfs)[:-_KEPT_OPFS]:
+        del opfs[stale]
+    return (function(opf, *task),)
+
+
+def _processes(count: int) -> Any:
+    from loky import ProcessPoolExecutor
+
+    # Ctrl-C is for the main process. An idle worker leaves, so that none outlives a killed run.
+    ignore = signal.SIGINT, signal.SIG_IGN
+    return ProcessPoolExecutor(count, timeout=60, initializer=signal.signal, initargs=ignore)
+
+
+def _connect(address: str) -> Any:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError(
+            "A Dask cluster needs the extra pomodel[dask]: pip install distributed."
+        ) from None
+    try:
+        client = Client(address, timeout=10, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"Cannot reach a Dask scheduler at {address}: {error}") from None
+    try:
+        client.wait_for_workers(1, timeout=60)
+    except (TimeoutError, OSError):
+        client.close()
+        raise InputError(f"The Dask scheduler at {address} has no workers.") from None
+    return client

@@ -27,7 +27,7 @@ def evaluate_stochastic(
     columns = contexts(history, opf.system, np.arange(len(history))), scenarios, errors
     tasks = [tuple(c[k : k + CHUNK] for c in columns) for k in range(0, len(history), CHUNK)]
     records: list[dict[str, Any]] = []
-    for part in workers.map(_assess, opf, tasks):
+    for part in workers._map(_assess, opf, tasks):
         records += part
         progress(len(part))
     bounds = [record.get("lower_bound", np.nan) for record in records]

@@ -13,7 +13,7 @@ from sensitivity.qp import QP
 from sensitivity.solvers.method import Method, NoAnswer, Options
 from sensitivity.sparse import Array, Triplets, largest
 
-SMALL = 120
+SMALL = 1500
 """Up to this many variables, polish walks from the LP's vertex sooner than HiPO converges."""
 
 _NO_HESSIAN = sp.csc_matrix((0, 0))
@@ -33,8 +33,9 @@ def methods(qp: QP, options: Options, time_limit: float) -> Iterator[Method]:
         order = ["simplex", "hipo", "qpasm"]
     else:
         order = ["hipo", "qpasm"]
-    first = {"solver": order[0], **options}
-    others = [{"solver": name} for name in order if name != first["solver"] or options]
+    # On a screened OPF, presolve takes longer than it saves.
+    first = {"solver": order[0], "presolve": "off" if qp.n <= SMALL else "choose", **options}
+    others = [{"solver": name} for name in order]
     for settings in (first, *others):
         yield Method(f"highs ({settings['solver']})", partial(_run, settings, time_limit))
 
@@ -46,6 +47,7 @@ def _run(options: Options, time_limit: float, qp: QP) -> tuple[Array, Array]:
         "time_limit": float(time_limit),
         "qp_iteration_limit": 10 * (qp.n + qp.m) + 100,
         "ipm_iteration_limit": 200,
+        "hipo_ordering": "amd",
         **options,
     }
     for name, value in settings.items():

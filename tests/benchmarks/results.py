@@ -49,7 +49,7 @@ def gaps():
 
 
 def risk():
-    """The true rate, from 500,000 test errors, and the cost over the optimum, for 20 seeds."""
+    """The true rate, from two million test errors, and the cost over the optimum, for 20 seeds."""
     found = []
     for seed in range(20):
         results = run(load_study("case5", seed), ["prescribed"], 50, objective="chance")
@@ -59,9 +59,7 @@ def risk():
         )
         print(seed, "rate {:.3%}, gap {:.1%}, certified {}".format(*found[-1]))
     rate, gap, _ = np.transpose(found)
-    print(
-        f"{(rate <= 0.01).sum()} of 20 at most 1%; mean rate {rate.mean():.2%}, gap {gap.mean():.1%}"
-    )
+    print(f"{(rate <= 0.01).sum()} of 20 at most 1%; rate {rate.mean():.2%}, gap {gap.mean():.1%}")
 
 
 def with_last_error(study):
@@ -107,7 +105,8 @@ def difference(pair, study):
     worse = table.over_best.idxmax()
     sign = 1 if worse == "variant" else -1
     low, high = sorted(sign * table.loc[worse, ["over_best_low", "over_best_high"]])
-    return f"{table.operating_cost['variant']:,.0f} $/h: {sign * table.over_best[worse]:+,.0f} ({low:+,.0f} to {high:+,.0f})"
+    cost, change = table.operating_cost["variant"], sign * table.over_best[worse]
+    return f"{cost:,.0f} $/h: {change:+,.0f} ({low:+,.0f} to {high:+,.0f})"
 
 
 def baselines_rts():
