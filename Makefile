@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test bench
+.PHONY: demo test bench docs figures
 
 demo: $(VENV)/.base
 	$(BIN)/pomodel run case5
@@ -16,6 +16,12 @@ test: $(VENV)/.test
 bench: $(VENV)/.bench
 	$(BIN)/python -m tests.benchmarks.speed
 	$(BIN)/python -m tests.benchmarks.scale
+
+docs: $(VENV)/.docs
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict --quiet -f docs/tools/mkdocs.yml
+
+figures: $(VENV)/.rts $(VENV)/.piqp
+	$(BIN)/python -m docs.tools.figures
 
 $(VENV)/.base: setup.cfg
 	$(PYTHON) -m venv $(VENV)

@@ -72,7 +72,7 @@ def run(args: Namespace) -> None:
         if any(out.glob(f"**/{RECORD}")):
             error.add_note(f"To continue, run it again with --resume --out {out}")
         raise
-    print(f"Policies and tables are in {out}", file=sys.stderr)
+    print(f"Policies and tables are in {out}. Open {out / 'report.html'}", file=sys.stderr)
 
 
 def init(args: Namespace) -> None:

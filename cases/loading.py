@@ -29,13 +29,17 @@ def load_study(source: PathLike, seed: int = 0) -> Study:
         )
     file = _study_file(source)
     name, base = file.path.stem, file.path.parent
-    inputs = {"study": file.path, "network": locate(file.network, base)}
+    inputs = {
+        "study": (str(source), file.path),
+        "network": (file.network, locate(file.network, base)),
+    }
     with _noting() as notes:
         system = _system(file)
         if file.synthetic is not None:
             study = synthetic_study(system, file.synthetic, seed=seed, name=name)
         else:
-            path = inputs["history"] = locate(str(file.history), base)
+            path = locate(str(file.history), base)
+            inputs["history"] = str(file.history), path
             history = read_history(
                 rts_history(path) if path.is_dir() else path,
                 system.resources,
@@ -51,7 +55,9 @@ def load_study(source: PathLike, seed: int = 0) -> Study:
         seed=seed,
         regularization=file.regularization,
         training=file.training,
-        inputs={role: {"file": path.name, "sha256": sha256(path)} for role, path in inputs.items()},
+        inputs={
+            role: {"file": given, "sha256": sha256(path)} for role, (given, path) in inputs.items()
+        },
         notes=tuple(notes),
     )
 

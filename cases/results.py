@@ -167,7 +167,6 @@ def closing_table(table: pd.DataFrame) -> str:
 
 
 def save_results(results: Results, folder: Path) -> None:
-    """The summary goes last, so its presence marks a finished run."""
     write_atomically(folder / "methods.csv", to_csv(results.table.reset_index()))
     outcomes = pd.concat(results.outcomes, names=["method"])
     write_atomically(folder / "contexts.csv", to_csv(outcomes.reset_index()))

@@ -5,7 +5,6 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from cases.sources import locate
 from pomodel import InputError
 from pomodel.files import PathLike
 from pomodel.readers.rts_gmlc import data_folder, read_buses, read_table, read_units
@@ -19,10 +18,6 @@ _SERIES = {
     "forecast": ("WIND", "DAY_AHEAD_wind.csv"),
     "actual": ("WIND", "REAL_TIME_wind.csv"),
 }
-
-
-def packaged_folder() -> Path:
-    return locate("rts-gmlc:")
 
 
 def rts_history(path: PathLike) -> pd.DataFrame:

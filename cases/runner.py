@@ -1,6 +1,7 @@
 """Train and evaluate the methods of a study."""
 
 import sys
+import threading
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -20,13 +21,14 @@ from sensitivity.solvers import Solver, as_solver
 from sensitivity.sparse import Array
 from training import METHODS, Settings, Training, evaluate, fit, save_policy
 from training.checkpoint import Checkpoint, load_checkpoint, save_checkpoint
-from training.methods import check_method, set_type
+from training.methods import PAPER_METHODS, check_method, set_type
 from training.selection import choose_error_model
 from training.task import Task
 from training.workers import Workers
 from training.yardstick import evaluate_stochastic
 
 CHECKPOINT_SECONDS = 1.0
+_DRAWING = threading.Lock()  # Seeds may run in threads, and matplotlib is not thread-safe.
 
 
 def run_study(
@@ -51,7 +53,8 @@ def run_study(
     that folder are continued with `resume`, replaced with `overwrite`, and otherwise refused.
     """
     settings, solver = _completed(settings or Settings(seed=study.seed), study), as_solver(solver)
-    usable = [method for method in METHODS if method != "p-cond" or study.truth is not None]
+    offered = PAPER_METHODS if settings.preset == "paper" else METHODS
+    usable = [method for method in offered if method != "p-cond" or study.truth is not None]
     methods = list(dict.fromkeys([methods] if isinstance(methods, str) else methods or usable))
     for method in methods:
         check_method(method, study.truth)
@@ -80,6 +83,10 @@ def run_study(
     )
     if folder is not None:
         save_results(results, folder)
+        from cases.report import write_report  # Loading matplotlib would slow every command.
+
+        with _DRAWING:
+            write_report(results, folder)
     return results
 
 

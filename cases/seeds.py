@@ -40,6 +40,9 @@ def run_seeds(
     write_atomically(folder / "seeds.csv", to_csv(table.reset_index()))
     summary = {"seeds": seeds, "methods": over_seeds(table).to_dict("index")}
     write_json(folder / "summary.json", {"format": FORMAT, "version": VERSION, **summary})
+    from cases.report import write_seeds_report
+
+    write_seeds_report(studies[0].name, over_seeds(table), seeds, folder)
     return table
 
 

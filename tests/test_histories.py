@@ -14,7 +14,8 @@ import pytest
 
 from cases.csv_output import to_csv
 from cases.histories import delimited, read_contexts, read_history, reader, table, workbook
-from cases.rts import packaged_folder, rts_table
+from cases.rts import rts_table
+from cases.sources import locate
 from pomodel import InputError, Resource
 from pomodel.errors import DataWarning
 
@@ -341,7 +342,7 @@ def test_a_placeholder_gets_a_note(read):
 
 
 def test_the_march_of_rts_gmlc_is_found():
-    frame = rts_table(packaged_folder())
+    frame = rts_table(locate("rts-gmlc:"))
     farms = [Resource(c.removesuffix("_actual"), "1", 850) for c in frame if c.endswith("_actual")]
     with noted("168 rows from 2020-03-01 00:00.* to 2020-03-07 23:00.* from 2020-02-23 00:00"):
         read_history(frame, farms)

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 from cases import history_study, load_study, run_study
-from cases.rts import packaged_folder, rts_history
+from cases.rts import rts_history
 from cases.sources import locate
 from pomodel import DataWarning, InputError
 from tests.support import DATA, study
@@ -195,12 +195,12 @@ def test_a_far_context_gets_a_warning(cli):
 
 
 def test_an_own_rts_folder_gives_the_bundled_study():
-    assert load_study(packaged_folder())._digest() == study("rts")._digest()
+    assert load_study(locate("rts-gmlc:"))._digest() == study("rts")._digest()
 
 
 def ieee118_study(folder, hours=None):
     """Three RTS-GMLC farms on the 118-bus network, as plain CSV and as German Excel's."""
-    rts = rts_history(packaged_folder())[:hours]
+    rts = rts_history(locate("rts-gmlc:"))[:hours]
     load = rts.filter(like="demand_").sum(axis=1)
     table = pd.DataFrame({"time": rts.time, "demand": 4242 * (0.6 + 0.4 * load / load.max())})
     text = f'network = "{locate("pglib:case118_ieee").as_posix()}"\nhistory = "HISTORY"\n'

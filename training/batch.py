@@ -1,7 +1,9 @@
 """The chain rule for one mini-batch: context → set → dispatch → loss, and back to the weights."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -56,9 +58,8 @@ def batch_gradient(
     sets = [policy.shape(*pair) for pair in zip(outputs, ranges, strict=True)]
     keys = list(map(memory_key, batch.contexts, sets))
     columns = batch.contexts, sets, batch.errors, list(map(memory.suggest, keys))
-    cuts = np.unique(np.linspace(0, len(sets), workers.count + 1).astype(int))
-    tasks = [(loss, *(c[a:b] for c in columns)) for a, b in zip(cuts, cuts[1:], strict=False)]
-    results = [each for part in workers._map(differentiate, opf, tasks) for each in part]
+    share = math.ceil(len(sets) / workers.count)
+    results = workers._in_chunks(partial(differentiate, loss), opf, columns, share)
 
     samples = {k: result for k, result in enumerate(results) if isinstance(result, Sample)}
     grad_outputs = np.zeros_like(outputs)
@@ -88,8 +89,8 @@ def _clipped(gradients: Array, factor: float) -> Array:
 
 
 def differentiate(
-    opf: RobustOPF,
     loss: Loss,
+    opf: RobustOPF,
     contexts: Sequence[Context],
     sets: Sequence[UncertaintySet],
     errors: Sequence[Array],

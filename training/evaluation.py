@@ -56,13 +56,9 @@ def evaluate(
     wave = 64 * CHUNK  # Bounds the memory that a long history on a large network needs.
     for first in range(0, len(history), wave):
         rows = np.arange(first, min(first + wave, len(history)))
-        columns = contexts(history, opf.system, rows), policy.sets(history.take(rows))
-        columns += (errors[first : first + wave],)  # type: ignore[assignment]
-        tasks = [tuple(c[k : k + CHUNK] for c in columns) for k in range(0, len(rows), CHUNK)]
-        for part in (workers or Workers())._map(_assess, opf, tasks):
-            records += part
-            if progress is not None:
-                progress(len(part))
+        sets = policy.sets(history.take(rows))
+        columns = contexts(history, opf.system, rows), sets, errors[first : first + wave]
+        records += (workers or Workers())._in_chunks(_assess, opf, columns, CHUNK, progress)
     return as_table(records, history)
 
 

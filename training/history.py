@@ -71,6 +71,10 @@ class History:
         """The time of a row, or else its name."""
         return str(self.table["time"].iloc[row] if "time" in self.table else self.table.index[row])
 
+    def context(self, system: System, row: int) -> Context:
+        """The context of the row at this position."""
+        return contexts(self, system, np.array([row]))[0]
+
     def take(self, rows: Any) -> "History":
         """The rows at these positions, or where this mask is true."""
         return History(self.table.iloc[rows], self.resources, self.covariates)

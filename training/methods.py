@@ -14,17 +14,8 @@ from training.task import Task
 from training.trainer import Training
 from training.workers import Workers
 
-METHODS = (
-    "full",
-    "percentile",
-    "single",
-    "p-all",
-    "p-cond",
-    "p-bins",
-    "tuned-percentile",
-    "quantile",
-    "prescribed",
-)
+PAPER_METHODS = ("full", "percentile", "single", "p-all", "p-cond", "p-bins")
+METHODS = (*PAPER_METHODS, "tuned-percentile", "quantile", "prescribed")
 
 
 def check_method(method: str, truth: Sampler | None) -> None:

@@ -56,11 +56,9 @@ class Policy:
         The first row is the bound in MW where every feature is at its reference value. The others
         are in MW per unit of the feature.
         """
-        if not isinstance(self.map, LinearMap):
-            raise InputError(
-                f"Only a linear map has a table of weights; this is a {type(self.map).__name__}."
-            )
-        kinds, slopes = self.shape.in_mw(self.map.weights)  # type: ignore[attr-defined]
+        if not (isinstance(self.map, LinearMap) and hasattr(self.shape, "in_mw")):
+            raise InputError(f"Only a linear map to intervals has a table of weights, not {self}.")
+        kinds, slopes = self.shape.in_mw(self.map.weights)
         columns = [f"{resource.name}_{kind}" for kind in kinds for resource in self.resources]
         index = pd.Index(["constant", *self.features.names], name="feature")
         table = pd.DataFrame(slopes / np.append(1, self.features.scale)[:, None], index, columns)

@@ -61,7 +61,7 @@ class Workers:
                 self._pool.shutdown(kill_workers=True)
 
     def _map(
-        self, function: Callable[..., Result], opf: RobustOPF, tasks: Sequence[tuple[Any, ...]]
+        self, function: Callable[..., Result], opf: RobustOPF, tasks: Sequence[Sequence[Any]]
     ) -> Iterator[Result]:
         """`function(opf, *task)` for each task, in order."""
         if self._pool is None:
@@ -83,6 +83,22 @@ class Workers:
                         raise SolverError(f"Worker processes keep dying: {error}") from None
                     self._restart(pool)
                 started[k] = self._submit(parcel.token, parcel.content, function, task)
+
+    def _in_chunks(
+        self,
+        function: Callable[..., list[Result]],
+        opf: RobustOPF,
+        columns: Sequence[Any],
+        size: int,
+        progress: Callable[[int], Any] | None = None,
+    ) -> list[Result]:
+        """`function(opf, *columns)`, computed for `size` rows at a time."""
+        starts, results = range(0, len(columns[0]), size), []
+        for part in self._map(function, opf, [[c[k : k + size] for c in columns] for k in starts]):
+            results += part
+            if progress is not None:
+                progress(len(part))
+        return results
 
     def _submit(self, *arguments: Any) -> tuple[Any, Any]:
         pool, message = self._pool, cloudpickle.dumps(arguments)

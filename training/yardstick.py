@@ -25,11 +25,7 @@ def evaluate_stochastic(
 ) -> pd.DataFrame:
     """Like `evaluate`: decide on `scenarios`, and be scored on `errors`. Adds `lower_bound`."""
     columns = contexts(history, opf.system, np.arange(len(history))), scenarios, errors
-    tasks = [tuple(c[k : k + CHUNK] for c in columns) for k in range(0, len(history), CHUNK)]
-    records: list[dict[str, Any]] = []
-    for part in workers._map(_assess, opf, tasks):
-        records += part
-        progress(len(part))
+    records = workers._in_chunks(_assess, opf, columns, CHUNK, progress)
     bounds = [record.get("lower_bound", np.nan) for record in records]
     return as_table(records, history).assign(lower_bound=bounds)
 

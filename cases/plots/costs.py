@@ -1,0 +1,105 @@
+"""Methods against each other."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import PercentFormatter
+
+from cases.plots.style import BLUE, COLOURS, COST, DASHES, GREY, RED, axes, legend_above, thousands
+from cases.results import Results
+from training.comparison import solved_by_all
+from training.evaluation import COST_PARTS
+
+_MARKERS = "osD^vP*Xh"
+
+
+def cost_boxes(results: Results, ax: Axes | None = None) -> Axes:
+    """Each method's costs over the test contexts. Whiskers reach 1.5 times the box's length."""
+    ax, solved = axes(ax), solved_by_all(results.outcomes)
+    costs = [table.operating_cost[solved] for table in results.outcomes.values()]
+    places = np.arange(len(costs))
+    ax.boxplot(
+        costs,
+        positions=places,
+        orientation="horizontal",
+        showfliers=False,
+        widths=0.6,
+        medianprops={"color": BLUE, "linewidth": 2},
+        label="median",
+    )
+    ax.plot(results.table.operating_cost, places, "D", color=RED, label="mean")
+    ax.set_yticks(places, list(results.outcomes))
+    ax.set(xlabel=f"out-of-sample {COST}", ylim=(len(costs) - 0.5, -0.5))
+    ax.xaxis.set_major_formatter(thousands)
+    legend_above(ax)
+    return ax
+
+
+def cost_parts(results: Results, ax: Axes | None = None) -> Axes:
+    """Each method's mean operating cost, split into its parts."""
+    ax, table = axes(ax), results.table
+    left = np.zeros(len(table))
+    for part, colour in zip(COST_PARTS, (BLUE, COLOURS[5], COLOURS[3], RED), strict=True):
+        label = part.removesuffix("_cost")
+        bars = ax.barh(
+            table.index, table[part], left=left, color=colour, edgecolor="white", label=label
+        )
+        left = left + table[part].to_numpy()
+    ax.bar_label(bars, [f"{cost:,.0f}" for cost in left], padding=3, fontsize=9)
+    ax.set(
+        xlabel=f"mean {COST}",
+        ylim=(len(table) - 0.5, -0.5),
+        xlim=(min(0, left.min()), 1.16 * max(left.max(), 1)),
+    )
+    ax.xaxis.set_major_formatter(thousands)
+    ax.locator_params(axis="x", nbins=6)
+    legend_above(ax)
+    return ax
+
+
+def cost_against_risk(results: Results, ax: Axes | None = None) -> Axes:
+    """Mean operating cost against the rate of exceedance. Towards the lower left is better."""
+    ax = axes(ax)
+    for k, (method, row) in enumerate(results.table.iterrows()):
+        style: dict[str, Any] = {
+            "color": COLOURS[k % len(COLOURS)],
+            "marker": _MARKERS[k % len(_MARKERS)],
+        }
+        ax.plot(
+            row.exceedance_rate,
+            row.operating_cost,
+            linestyle="",
+            markersize=9,
+            alpha=0.8,
+            label=method,
+            **style,
+        )
+    if results.settings.objective == "chance":
+        ax.axvline(results.settings.risk, color=GREY, linestyle="--", label="risk target")
+    ax.set(xlabel="errors that exceed a reserve or a line", ylabel=f"mean {COST}")
+    ax.xaxis.set_major_formatter(PercentFormatter(1))
+    ax.yaxis.set_major_formatter(thousands)
+    ax.legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize=9)
+    return ax
+
+
+def training_curves(results: Results, ax: Axes | None = None) -> Axes:
+    """Each trained method's loss, averaged over a tenth of its epochs.
+
+    Each epoch draws other contexts, which is most of the noise.
+    """
+    ax = axes(ax)
+    curves = {method: run.curve.loss for method, run in results.trainings.items() if run.samples}
+    for k, (method, loss) in enumerate(curves.items()):
+        smooth = loss.rolling(max(1, len(loss) // 10), center=True, min_periods=1).mean()
+        style: dict[str, Any] = {
+            "color": COLOURS[k % len(COLOURS)],
+            "linestyle": DASHES[k % len(DASHES)],
+        }
+        ax.plot(smooth, marker="o" if len(loss) < 10 else "", label=method, **style)
+    ax.set(xlabel="epoch", ylabel=r"training loss (\$/h)")
+    ax.yaxis.set_major_formatter(thousands)
+    if curves:
+        legend_above(ax, 5)
+    return ax

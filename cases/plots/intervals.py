@@ -1,0 +1,123 @@
+"""Sets and intervals against the errors that they should cover."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+
+from cases.plots.style import BLUE, COLOURS, DASHES, GREY, RED, SKY, axes, legend_above, text
+from pomodel import UncertaintySet
+from pomodel.errors import unknown
+from sensitivity.sparse import Array
+from training import History, Policy
+from training.conditional import thinned
+
+WEEK = 168
+
+
+def sets_over_errors(
+    sets: Mapping[str, UncertaintySet | Sequence[UncertaintySet]],
+    history: History,
+    pair: Sequence[str] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Sets, or lists of them, over the errors of a `pair` of resources; by default the first."""
+    ax, names = axes(ax), pair or (history.resources * 2)[:2]
+    shown = [_position(history, name) for name in names]
+    x, y = thinned(history, 1500).errors_mw[:, shown].T
+    ax.scatter(x, y, s=9, color=GREY, alpha=0.6, linewidths=0, label="errors", rasterized=True)
+    for k, (label, given) in enumerate(sets.items()):
+        group = given if isinstance(given, Sequence) else [given]
+        colour, dash = COLOURS[k % len(COLOURS)], DASHES[k % len(DASHES)]
+        alone = len(group) == 1
+        ax.plot([], [], color=colour, linestyle=dash, label=text(label))
+        for each in group:
+            outline = _outline(each, shown, len(history.resources))
+            ax.plot(
+                *outline,
+                color=colour,
+                linestyle=dash,
+                alpha=1 if alone else 0.2,
+                linewidth=2 if alone else 0.8,
+            )
+    ax.set(xlabel=f"error of {text(names[0])} (MW)", ylabel=f"error of {text(names[1])} (MW)")
+    legend_above(ax, 3)
+    return ax
+
+
+def intervals_against_errors(policy: Policy, history: History, ax: Axes | None = None) -> Axes:
+    """For each resource, its errors as a box plot beside the intervals of 40 contexts."""
+    ax, places = axes(ax), np.arange(len(history.resources))
+    table = policy.prescribe(thinned(history, 40))
+    dots = {"marker": ".", "markersize": 2, "markeredgecolor": GREY, "rasterized": True}
+    ax.boxplot(
+        thinned(history, 3000).errors_mw,
+        positions=places - 0.25,
+        widths=0.25,
+        orientation="horizontal",
+        flierprops=dots,
+        medianprops={"color": BLUE, "linewidth": 2},
+        label="errors (median)",
+    )
+    for k, name in enumerate(history.resources):
+        center, half_width = table[f"{name}_center_mw"], table[f"{name}_half_width_mw"]
+        order = center.argsort().to_numpy().argsort()
+        label = "prescribed intervals" if k == 0 else ""
+        ax.hlines(
+            k - 0.05 + 0.45 * order / len(order),
+            center - half_width,
+            center + half_width,
+            RED,
+            alpha=0.5,
+            linewidth=0.7,
+            label=label,
+        )
+    ax.set_yticks(places, [text(name) for name in history.resources])
+    ax.set(xlabel="forecast error (MW)", ylim=(len(places) - 0.5, -0.5))
+    legend_above(ax)
+    return ax
+
+
+def intervals_over_time(
+    policy: Policy,
+    history: History,
+    resource: str | None = None,
+    start: int = 0,
+    ax: Axes | None = None,
+) -> Axes:
+    """One resource's forecast, interval and actual, for up to 168 unbroken rows from `start`."""
+    ax, name = axes(ax), resource or history.resources[0]
+    week, column = history.take(slice(start, start + WEEK)), _position(history, name)
+    if week.time is not None and len(week) > 2:
+        steps = np.diff(week.time.asi8)
+        week = week.take(slice(1 + np.append(steps > 6 * np.median(steps), True).argmax()))
+    table, when = policy.prescribe(week), np.arange(len(week)) if week.time is None else week.time
+    lower, upper = table[f"{name}_lower_mw"], table[f"{name}_upper_mw"]
+    forecast = week.forecast_mw[:, column]
+    ax.fill_between(when, lower, upper, color=SKY, alpha=0.4, linewidth=0, label="interval")
+    ax.plot(when, forecast, color=BLUE, label="forecast")
+    ax.plot(
+        when, forecast + week.errors_mw[:, column], ".", color="black", markersize=4, label="actual"
+    )
+    ax.set(xlabel="context" if week.time is None else "", ylabel=f"{text(name)} (MW)")
+    if week.time is not None:
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(AutoDateLocator()))
+    legend_above(ax)
+    return ax
+
+
+def _position(history: History, name: str) -> int:
+    if name not in history.resources:
+        raise unknown("resource", name, history.resources)
+    return history.resources.index(name)
+
+
+def _outline(uncertainty: UncertaintySet, shown: Sequence[int], resources: int) -> Array:
+    """The set's shadow on two axes: the corners where neighbouring tangents meet."""
+    angle = np.linspace(0, 2 * np.pi, 145)
+    normals = np.column_stack([np.cos(angle), np.sin(angle)])
+    reach = uncertainty.reach(normals @ np.eye(resources)[list(shown)])[0]
+    pairs = np.stack([normals[:-1], normals[1:]], axis=1)
+    corners = np.linalg.solve(pairs, np.column_stack([reach[:-1], reach[1:]])[..., None])[..., 0]
+    return np.vstack([corners, corners[:1]]).T

@@ -1,0 +1,42 @@
+"""What all plots share."""
+
+from typing import Any
+
+from matplotlib.axes import Axes
+
+# Okabe and Ito's colours, which colour-blind readers can tell apart.
+BLUE, ORANGE, GREEN, RED, PINK, SKY = (
+    "#0072B2",
+    "#E69F00",
+    "#009E73",
+    "#D55E00",
+    "#CC79A7",
+    "#56B4E9",
+)
+COLOURS = (BLUE, RED, GREEN, ORANGE, PINK, SKY, "#000000")
+DASHES = ("-", "--", "-.", ":")
+GREY = "#8c8c8c"
+COST = r"operating cost (\$/h)"
+
+
+def axes(ax: Axes | None) -> Axes:
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        ax = plt.subplots(figsize=(7.5, 4.2), layout="constrained")[1]
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def text(name: Any, most: int = 28) -> str:
+    """A user's name, cut to length, and with no $ for matplotlib to read as maths."""
+    plain = str(name)
+    return (plain if len(plain) <= most else plain[: most - 1] + "…").replace("$", r"\$")
+
+
+def legend_above(ax: Axes, columns: int = 4) -> None:
+    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, frameon=False, fontsize=9)
+
+
+def thousands(value: float, _: Any = None) -> str:
+    return f"{value:z,.10g}"

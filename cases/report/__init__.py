@@ -1,0 +1,75 @@
+"""report.html: one file that needs no network."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from cases.report.figures import figures
+from cases.report.words import repeat_command, verdict, winner
+from cases.results import Results, formatted
+from pomodel.files import write_atomically
+from training import LinearMap
+
+MOST_COLUMNS = 8
+
+
+def write_report(results: Results, folder: Path) -> None:
+    best = winner(results)
+    policy, tables = results.trainings[best].policy, {}
+    if isinstance(policy.map, LinearMap):
+        weights = policy.weights.drop(columns="reference").T
+        title = f"The weights of {best}: MW at the mean context, and MW per unit of each feature"
+        if weights.shape[1] > MOST_COLUMNS:
+            title += " (weights.csv has all features)"
+        if policy.details.get("preset") == "paper" and best != "prescribed":
+            title = title.replace("the mean context", "zero")
+        tables[title] = weights.iloc[:, :MOST_COLUMNS].map("{:z,.3f}".format)
+    record = results._record
+    facts = {
+        f"{role} {entry['file']}": f"SHA-256 {entry['sha256']}"
+        for role, entry in record["inputs"].items()
+    }
+    facts["versions"] = ", ".join(f"{name} {number}" for name, number in record["versions"].items())
+    facts["settings"] = ", ".join(
+        f"{k} {v}" for k, v in record["settings"].items() if v is not None
+    )
+    _write(
+        folder,
+        results.study.name,
+        verdict(results),
+        results.table,
+        figures=figures(results, best),
+        tables=tables,
+        warnings=results.warnings,
+        command=repeat_command(results),
+        facts=facts,
+    )
+
+
+def write_seeds_report(name: str, table: pd.DataFrame, seeds: list[int], folder: Path) -> None:
+    """`table` holds the means over the seeds. Each seed has a full report of its own."""
+    order = table.sort_values("operating_cost", kind="stable")
+    cheapest, cost = order.index[0], order.operating_cost.iloc[0]
+    sentences = [f"{cheapest} is the cheapest over {len(seeds)} seeds, at {cost:,.0f} $/h."]
+    for method, row in order[1:2].iterrows():
+        sentences.append(
+            f"{method} costs {row.over_best:,.0f} $/h more (95% interval over seeds: "
+            f"{row.over_best_low:,.0f} to {row.over_best_high:,.0f})."
+        )
+    _write(folder, name, sentences, table, seeds=seeds)
+
+
+def _write(folder: Path, name: str, sentences: list[str], table: pd.DataFrame, **more: Any) -> None:
+    pages = Environment(
+        loader=PackageLoader("cases.report", "."), autoescape=True, undefined=StrictUndefined
+    )
+    empty: Mapping[str, Any] = dict.fromkeys(
+        ("figures", "tables", "warnings", "command", "facts", "seeds")
+    )
+    page = pages.get_template("report.html").render(
+        {**empty, **more}, name=name, sentences=sentences, methods=formatted(table)
+    )
+    write_atomically(folder / "report.html", page)

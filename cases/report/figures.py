@@ -1,0 +1,137 @@
+"""The report's pictures."""
+
+import base64
+import io
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import partial
+from typing import Any, NamedTuple
+
+from matplotlib import rc_context
+from matplotlib.figure import Figure
+
+from cases import plots
+from cases.plots.heat_maps import MOST
+from cases.results import Results
+from pomodel import RobustOPF
+from sensitivity import SensitivityError
+from training import LinearMap, Policy
+from training.conditional import thinned
+
+DRAWN_BUSES = 150
+EXPLAINED_SHARES = 1500
+"""Above this many participation factors, a Jacobian takes too long for a report."""
+
+Plan = tuple[str, str, Callable[..., Any], float]  # title, caption, drawing, height in inches
+
+
+class Picture(NamedTuple):
+    title: str
+    caption: str
+    svg_base64: str
+
+
+def figures(results: Results, best: str) -> list[Picture]:
+    # The browser draws the text, so a letter that matplotlib's font lacks is no loss.
+    with warnings.catch_warnings(), rc_context({"svg.fonttype": "none", "svg.hashsalt": "pomodel"}):
+        warnings.simplefilter("ignore")
+        plans = [*_comparisons(results), *_policy_plots(results, best)]
+        return [
+            Picture(title, caption, _svg(draw, height)) for title, caption, draw, height in plans
+        ]
+
+
+def _svg(draw: Callable[..., Any], height: float) -> str:
+    figure, file = Figure(figsize=(8, height), layout="constrained"), io.BytesIO()
+    draw(ax=figure.subplots())
+    figure.savefig(file, format="svg", dpi=120, metadata={"Date": None, "Creator": None})
+    return base64.b64encode(file.getvalue()).decode()
+
+
+def _comparisons(results: Results) -> Iterator[Plan]:
+    height = 1.3 + 0.33 * len(results.outcomes)
+    yield (
+        "Where the cost comes from",
+        "Means over the test contexts.",
+        partial(plots.cost_parts, results),
+        height,
+    )
+    caption = "A box spans the middle half of the test contexts. Outliers are not drawn."
+    yield "How it varies", caption, partial(plots.cost_boxes, results), height
+    yield (
+        "Cost against risk",
+        "Lower and further left is better.",
+        partial(plots.cost_against_risk, results),
+        3.5,
+    )
+    if any(run.samples for run in results.trainings.values()):
+        caption = "Moving averages. Each epoch draws other contexts, which is most of the noise."
+        yield "Training", caption, partial(plots.training_curves, results), 3.2
+
+
+def _policy_plots(results: Results, best: str) -> Iterator[Plan]:
+    test, system, policy = results.study.test, results.study.system, results.trainings[best].policy
+    count = len(system.resources)
+    if count > 1:
+        sets = {best: policy.sets(thinned(test, 25))}
+        if "percentile" in results.trainings:
+            sets["percentile"] = results.trainings["percentile"].policy.sets(test.take([0]))
+        caption = "The sets of 25 test contexts, as seen along the first two resources."
+        yield f"The sets of {best}", caption, partial(plots.sets_over_errors, sets, test), 4.2
+    caption = "Each resource's test errors, and below them its intervals in 40 contexts."
+    yield (
+        "Intervals against errors",
+        caption,
+        partial(plots.intervals_against_errors, policy, test),
+        1.6 + min(0.6 * count, 2.4) + 0.2 * count,
+    )
+    if test.time is not None:
+        widest = test.resources[int(test.errors_mw.std(axis=0).argmax())]
+        caption = "The first test periods of the resource with the largest errors."
+        yield (
+            "Intervals over time",
+            caption,
+            partial(plots.intervals_over_time, policy, test, widest),
+            3.2,
+        )
+    if isinstance(policy.map, LinearMap) and policy.features.names:
+        caption = "How each bound of the error moves with each feature, before clipping."
+        yield (
+            "What the map has learned",
+            caption,
+            partial(plots.map_weights, policy),
+            2.4 + 0.22 * min(2 * count, MOST),
+        )
+    if len(system._providers) * count <= EXPLAINED_SHARES:
+        with suppress(SensitivityError):
+            yield _sensitivities(results, best, policy)
+    if len(system.network.buses) <= DRAWN_BUSES:
+        yield (
+            "The network",
+            "Places follow the lines, not geography.",
+            partial(plots.network_diagram, system),
+            4.2,
+        )
+
+
+def _sensitivities(results: Results, best: str, policy: Policy) -> Plan:
+    study = results.study
+    row = int((results.outcomes[best].status == "solved").argmax())
+    opf = RobustOPF(
+        study.system, set_type=policy.shape.set_type, regularization=policy.regularization
+    )
+    dispatch = opf.solve(
+        study.test.context(study.system, row), policy.sets(study.test.take([row]))[0]
+    )
+    jacobian = dispatch.explain().jacobian(
+        ["dispatch_mw", "reserve_up_mw", "reserve_down_mw"], "half_width_mw"
+    )
+    moving = int((jacobian.abs() > 1e-6).any(axis=1).sum())
+    caption = f"The change for 1 MW more half-width, in test context {study.test.label(row)}."
+    return (
+        "Which generators move",
+        caption,
+        partial(plots.sensitivity_map, jacobian),
+        2.4 + 0.22 * min(moving, MOST),
+    )

@@ -1,0 +1,91 @@
+"""The report's sentences."""
+
+import shlex
+from dataclasses import asdict
+
+from cases.results import Results
+from training import Settings, compare
+from training.comparison import solved_by_all
+
+
+def ranking(results: Results) -> list[str]:
+    """By cost; under a risk target, first by how far a method misses it.
+
+    p-cond is given the true distribution, which nobody has, so it comes last.
+    """
+    table = results.table
+    miss = (table.exceedance_rate - results.settings.risk).clip(lower=0)
+    miss *= results.settings.objective == "chance"
+    return sorted(table.index, key=lambda m: (m == "p-cond", miss[m], table.operating_cost[m]))
+
+
+def winner(results: Results) -> str:
+    return ranking(results)[0]
+
+
+def verdict(results: Results) -> list[str]:
+    (best, *others), table, settings = ranking(results), results.table, results.settings
+    row, count = table.loc[best], solved_by_all(results.outcomes).sum()
+    sentences = [
+        f"{best} {'wins, at' if others else 'costs'} {row.operating_cost:,.0f} $/h over {count:,} "
+        f"test contexts, and {row.exceedance_rate:.2%} of the errors exceed a reserve or a line."
+    ]
+    if settings.objective == "chance":
+        met = (
+            "It is the cheapest method that meets"
+            if row.exceedance_rate <= settings.risk
+            else "It comes nearest to, but misses,"
+        )
+        sentences.append(f"{met} the risk target of {settings.risk:.2%} on the test sample.")
+    for other in dict.fromkeys([*others[:1], *(m for m in others if m == "percentile")]):
+        sentences.append(_against(results, best, other))
+    if "gap" in table:
+        what = (
+            "a stochastic program" if results.study.truth is None else "the best possible dispatch"
+        )
+        sentences.append(
+            f"{best} costs {abs(row.gap):.1%} {'more' if row.gap >= 0 else 'less'} than {what} "
+            f"(95% interval of the gap: {row.gap_low:.1%} to {row.gap_high:.1%})."
+        )
+    if "p-cond" in others:
+        sentences.append(
+            "p-cond is given the true distribution of the errors, so it does not compete."
+        )
+    return sentences + [f"{m}: {record['note']}" for m, record in results.calibrations.items()]
+
+
+def _against(results: Results, best: str, other: str) -> str:
+    pair = compare({m: results.outcomes[m] for m in (best, other)}, results.study.test_blocks())
+    dearer = other if pair.over_best[best] == 0 else best
+    row = pair.loc[dearer]
+    share = row.over_best / max(abs(pair.operating_cost[best]), 1e-9)
+    way = "more" if dearer == other else "less"
+    sure = "beyond the noise of" if row.over_best_low > 0 else "too close to call on"
+    return (
+        f"{other} costs {row.over_best:,.0f} $/h ({share:.1%}) {way}. "
+        f"The 95% interval is {row.over_best_low:z,.0f} to {row.over_best_high:z,.0f}, "
+        f"so that is {sure} this test sample."
+    )
+
+
+def repeat_command(results: Results) -> str | None:
+    """None for a study that was put together in Python."""
+    study, solver, defaults = results.study, results._record["solver"], asdict(Settings())
+    if "study" not in study.inputs:
+        return None
+    words = [
+        "pomodel",
+        "run",
+        study.inputs["study"]["file"],
+    ]
+    for name, value in asdict(results.settings).items():
+        words += [f"--{name.replace('_', '-')}", str(value)] * (
+            value != defaults[name] or name == "seed"
+        )
+    words += [word for method in results.trainings for word in ("--method", method)]
+    words += ["--yardstick", str(0 if results.yardstick is None else len(results.yardstick))]
+    words += ["--solver", solver["name"]]
+    words += [
+        word for k, v in solver["options"].items() for word in ("--solver-option", f"{k}={v}")
+    ]
+    return shlex.join(words)

@@ -1,0 +1,106 @@
+"""The docs say what the code does."""
+
+import ast
+import importlib
+import re
+import subprocess
+import sys
+
+import nbformat
+import pytest
+
+from docs.tools.pages import pieces, refreshed
+from tests.support import ROOT
+
+WALKTHROUGHS = sorted(ROOT.glob("docs/walkthroughs/*.md"))
+NUMBER = re.compile(r"-?\d[\d,]*(?:\.\d+)?")
+LAYERS = ["sensitivity", "pomodel", "training", "cases"]
+
+
+@pytest.mark.parametrize(
+    "page", [ROOT / "README.md", ROOT / "docs/kkt.md", *WALKTHROUGHS], ids=lambda p: p.stem
+)
+def test_the_code_of_a_page_prints_what_the_page_shows(page):
+    shown = page.read_text(encoding="utf-8")
+    blocks = [
+        (a[1], b[1])
+        for a, b in zip(pieces(shown), pieces(refreshed(shown)), strict=True)
+        if a[0] == "text"
+    ]
+    assert blocks
+    for expected, printed in blocks:
+        assert NUMBER.sub("#", printed).split() == NUMBER.sub("#", expected).split()
+        for ours, theirs in zip(NUMBER.findall(printed), NUMBER.findall(expected), strict=True):
+            # Another machine may round the last digit the other way.
+            digit = 1.01 * 10.0 ** -len(theirs.partition(".")[2])
+            assert float(ours.replace(",", "")) == pytest.approx(
+                float(theirs.replace(",", "")), rel=1e-3, abs=digit
+            )
+
+
+def test_the_make_targets_in_the_docs_exist():
+    text = "".join(
+        page.read_text(encoding="utf-8") for page in (ROOT / "README.md", *ROOT.glob("docs/*.md"))
+    )
+    targets = set(re.findall(r"(?:^|`)make (\w+)", text, re.MULTILINE))
+    assert targets == {"demo", "test", "docs", "figures", "bench"}
+    subprocess.run(["make", "--dry-run", *targets], cwd=ROOT, check=True, capture_output=True)
+
+
+def test_the_site_builds_without_warnings_with_maths_and_notebooks(tmp_path):
+    build = [
+        sys.executable,
+        "-m",
+        "mkdocs",
+        "build",
+        "--strict",
+        "-f",
+        "docs/tools/mkdocs.yml",
+        "-d",
+        tmp_path,
+    ]
+    subprocess.run(build, cwd=ROOT, check=True)
+    assert "<math" in (tmp_path / "model.html").read_text(encoding="utf-8")
+    for page in tmp_path.rglob("*.html"):
+        prose = re.sub(
+            r"<(pre|code|script)\b.*?</\1>", "", page.read_text(encoding="utf-8"), flags=re.DOTALL
+        )
+        assert not re.findall(r"\\[a-zA-Z$(\[]+|\$\$", prose), page
+    for page in WALKTHROUGHS:
+        cells = nbformat.read(tmp_path / "walkthroughs" / f"{page.stem}.ipynb", 4).cells
+        code = [
+            body
+            for language, body in pieces(page.read_text(encoding="utf-8"))
+            if language in ("python", "sh")
+        ]
+        assert sum(cell.cell_type == "code" for cell in cells) == len(code)
+
+
+@pytest.mark.parametrize("package", [*LAYERS, "cases.plots"])
+def test_the_api_page_lists_every_public_name(package):
+    section = (
+        (ROOT / "docs/api.md")
+        .read_text(encoding="utf-8")
+        .split(f"## `{package}`")[1]
+        .split("\n## ")[0]
+    )
+    first_cells = "".join(
+        line.split("|")[1] for line in section.splitlines() if line.startswith("|")
+    )
+    assert set(re.findall(r"`(\w+)`", first_cells)) == set(importlib.import_module(package).__all__)
+
+
+@pytest.mark.parametrize("package", LAYERS[:-1])
+def test_imports_point_one_way(package):
+    nodes = [
+        node
+        for file in (ROOT / package).rglob("*.py")
+        for node in ast.walk(ast.parse(file.read_bytes()))
+    ]
+    modules = [node.module for node in nodes if isinstance(node, ast.ImportFrom)]
+    modules += [
+        alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names
+    ]
+    assert not {module.split(".")[0] for module in modules} & set(
+        LAYERS[LAYERS.index(package) + 1 :]
+    )

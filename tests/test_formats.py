@@ -1,0 +1,41 @@
+"""What a release wrote opens whole in every later one. The samples are never edited."""
+
+import json
+import shutil
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+from cases import load_study
+from tests.support import DATA
+from training import load_policy
+
+V1 = DATA / "formats" / "v1"
+
+
+@pytest.mark.parametrize("name", ["paper", "box", "budget", "mlp-transformed"])
+def test_version_1_policies_prescribe_as_they_did(name):
+    expected = pd.read_csv(V1 / "prescriptions.csv", index_col="policy").loc[name]
+    table = load_policy(V1 / f"policy-{name}.json").prescribe(pd.read_csv(V1 / "contexts.csv"))
+    assert table[expected.columns].to_numpy() == pytest.approx(expected.to_numpy(), rel=1e-10)
+
+
+def test_a_version_1_study_loads():
+    study = load_study(V1 / "study.toml")
+    assert study.system.reserve_prices["G1"] == 20
+    assert (len(study.train), study.truth.relative_std, study.system.prices.exceedance_line) == (
+        100,
+        0.1,
+        5000,
+    )
+
+
+def test_a_version_1_run_resumes(cli):
+    shutil.copytree(V1 / "run", "old")
+    assert cli("run", V1 / "study.toml", "--out", "old", "--resume").status == 0
+    methods = json.loads(Path("old/summary.json").read_text())["methods"]
+    saved = json.loads((V1 / "run/checkpoints/p-all.json").read_text())["content"]
+    assert (list(methods), methods["p-all"]["train_samples"]) == (["full", "p-all"], 8)
+    losses = pd.read_csv("old/training.csv").loss
+    assert losses[:2].tolist() == pytest.approx([record["loss"] for record in saved["records"]])
