@@ -43,21 +43,32 @@ class Screened:
     optimum: Optimum
     state: RobustState
     monitored: Mask
-    all_free: bool
     failures: tuple[str, ...]
+    built_in: Mask
+
+    @property
+    def binding(self) -> Mask:
+        return self.state.overload > -BINDING_MW
 
     def needed(self) -> Screen:
         """The lines at their limit, and the providers that take part.
 
-        A small problem passes on its whole solution, which often proves optimal next time too.
+        A small problem passes on its solution instead, which often proves optimal next time too.
         """
+        shares = self.state.decisions.participation
+        if len(self.optimum.x) <= SMALL and len(shares) <= PROVIDERS_PER_ROUND:
+            lines, (x, y, side) = self.binding & self.monitored, self.on_binding_lines()
+            return Screen(
+                tuple(lines.nonzero()[0].tolist()), (), Guess(x.round(3), y.round(3), side)
+            )
+        providers = np.flatnonzero(shares.any(axis=1))
+        return Screen(tuple(self.binding.nonzero()[0].tolist()), tuple(providers.tolist()))
+
+    def on_binding_lines(self) -> Guess:
+        """The solution without the other monitored lines, whose variables are not unique."""
         optimum = self.optimum
-        if len(optimum.x) <= SMALL and self.all_free:
-            guess = Guess(optimum.x.round(3), optimum.y.round(3), optimum.kkt.side)
-            return Screen(tuple(self.monitored.nonzero()[0].tolist()), (), guess)
-        lines = np.flatnonzero(self.state.overload > -BINDING_MW)
-        providers = np.flatnonzero(self.state.decisions.participation.any(axis=1))
-        return Screen(tuple(lines.tolist()), tuple(providers.tolist()))
+        kept = optimum.program.members(self.binding[self.monitored & ~self.built_in])
+        return Guess(optimum.x[kept[optimum.program.m :]], optimum.y[kept], optimum.kkt.side[kept])
 
 
 def solve_screened(
@@ -83,7 +94,7 @@ def solve_screened(
         np.maximum.at(eager, compiled.owner, urge[: len(compiled.owner)])
         providers = _worst(eager[:-1], max(PROVIDERS_PER_ROUND, int(free.sum())))
         if not len(lines) and not len(providers):
-            return Screened(optimum, state, monitored, len(free) <= PROVIDERS_PER_ROUND, failures)
+            return Screened(optimum, state, monitored, failures, compiled.built_in)
         monitored[lines], free[providers] = True, True
 
 
@@ -104,16 +115,12 @@ def binding_only(compiled: CompiledModel, solver: Solver, solved: Screened) -> t
 
     On any other line, t is not unique, and the KKT system would show the path of the screening.
     """
-    kept = compiled.built_in | (solved.state.overload > -BINDING_MW)
+    kept = compiled.built_in | solved.binding
     old, program = solved.optimum, compiled.program(kept)
     if (kept & ~solved.monitored).any():  # At its limit, yet never overloaded on the way.
         return solve_program(program, old.theta, solver), kept
-    places = {
-        id(each): k for k, each in enumerate([*old.program.constraints, *old.program.variables])
-    }
-    moved = np.array([places[id(each)] for each in (*program.constraints, *program.variables)], int)
-    x = old.x[moved[program.m :] - old.program.m]
-    return replace(solve_near(program, old.theta, solver, x, old.y[moved]), solver=old.solver), kept
+    x, y, _ = solved.on_binding_lines()
+    return replace(solve_near(program, old.theta, solver, x, y), solver=old.solver), kept
 
 
 def _worst(scores: Array, count: int) -> Index:

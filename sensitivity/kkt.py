@@ -17,7 +17,7 @@ Sides = NDArray[np.int8]
 SHIFT = 1e-10
 """δ: keeps the matrix regular when active rows are dependent or x is not unique."""
 
-DENSE_BELOW = 110
+DENSE_BELOW = 170
 """Under this order, LAPACK is done before SuperLU has set itself up."""
 
 

@@ -7,7 +7,7 @@ nonlinear expressions of them. Only the last kind needs Pyomo after compiling.
 from collections import defaultdict
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyomo.environ as pyo
@@ -30,8 +30,8 @@ class Parameters:
     def __init__(self, components: Sequence[Any]) -> None:
         self.components = list(components)
         self.position = {id(component): k for k, component in enumerate(self.components)}
-        self._nonlinear: list[_NonlinearAtom] = []
-        self._products: dict[tuple[int | None, ...], int] = {}
+        self._nonlinear: list[_NonlinearAtom | _ProductAtom] = []
+        self._products: dict[tuple[int, ...], int] = {}
 
     def __len__(self) -> int:
         return len(self.components)
@@ -100,14 +100,14 @@ class Parameters:
 
     def _nonlinear_atom(self, node: Any) -> int:
         """A model may hold the same product of two parameters thousands of times."""
-        factors = tuple(self.position.get(id(arg)) for arg in node.args)
-        is_product = isinstance(node, expr.ProductExpression) and None not in factors
-        if is_product and factors in self._products:
-            return self._products[factors]
-        self._nonlinear.append(_NonlinearAtom(node, self.position))
-        if is_product:
-            self._products[factors] = len(self) + len(self._nonlinear)
-        return len(self) + len(self._nonlinear)
+        factors = [self.position[id(arg)] for arg in node.args if id(arg) in self.position]
+        if not (isinstance(node, expr.ProductExpression) and len(set(factors)) == 2):
+            self._nonlinear.append(_NonlinearAtom(node, self.position))
+            return len(self) + len(self._nonlinear)
+        if tuple(factors) not in self._products:
+            self._nonlinear.append(_ProductAtom(factors))
+            self._products[tuple(factors)] = len(self) + len(self._nonlinear)
+        return self._products[tuple(factors)]
 
 
 def value_of(component: Any) -> float:
@@ -124,8 +124,20 @@ def _is_number(node: Any) -> bool:
     )
 
 
+class _ProductAtom(NamedTuple):
+    """p1*p2, the common case, which needs no Pyomo."""
+
+    inputs: list[int]
+
+    def value(self, theta: Array) -> float:
+        return theta[self.inputs[0]] * theta[self.inputs[1]]
+
+    def gradient(self, theta: Array) -> Array:
+        return theta[self.inputs[::-1]]
+
+
 class _NonlinearAtom:
-    """An expression such as p1*p2, copied onto stand-ins so that the model is never changed."""
+    """An expression such as exp(p), copied onto stand-ins so that the model is never changed."""
 
     def __init__(self, node: Any, position: dict[int, int]) -> None:
         self.text = str(node)

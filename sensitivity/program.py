@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import connected_components
 from sensitivity.errors import ModelError
 from sensitivity.parameters import Parameters
 from sensitivity.qp import QP
-from sensitivity.sparse import Array, Index, Triplets, total
+from sensitivity.sparse import Array, Index, Mask, Triplets, total
 from sensitivity.terms import CONSTANT, Quadratic, Terms
 
 LOWER, UPPER = 0, 1
@@ -39,7 +39,7 @@ class Program:
         self.variables = [v for fragment in fragments for v in fragment.variables]
         self.constraints = [c for fragment in fragments for c in fragment.constraints]
         self.m, self.n = len(self.constraints), len(self.variables)
-        self.row_start = np.cumsum([0] + [len(f.constraints) for f in fragments])
+        self._sizes = np.array([(len(f.constraints), len(f.variables)) for f in fragments]).T
         self.matrix, self.bounds, self.functions = self._join(fragments)
         sizes = [f.magnitudes for f in fragments if f.magnitudes is not None]
         self.magnitudes = np.concatenate(sizes) if sizes else None
@@ -62,7 +62,7 @@ class Program:
         shared, start = len(fragments[0].variables), 0
         matrix, bounds = [], []
         functions: dict[str, list[Terms]] = {}
-        for fragment, top in zip(fragments, self.row_start, strict=False):
+        for fragment, top in zip(fragments, self._sizes[0].cumsum() - self._sizes[0], strict=True):
             own = np.arange(start, start + len(fragment.variables))
             column = np.concatenate([np.arange(shared if start else 0), own, [CONSTANT]])
             a, rows, cols = fragment.matrix, fragment.row_bounds, fragment.variable_bounds
@@ -75,6 +75,11 @@ class Program:
             start += len(own)
         joined = {name: Quadratic(Terms.join(parts)) for name, parts in functions.items()}
         return Terms.join(matrix), Terms.join(bounds), joined
+
+    def members(self, extras: Mask) -> Mask:
+        """Which of the m + n constraints belong to the main model or to these further fragments."""
+        kept = np.append(True, extras)
+        return np.concatenate([kept.repeat(sizes) for sizes in self._sizes])
 
     @cached_property
     def variable_names(self) -> list[str]:

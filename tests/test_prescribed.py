@@ -116,11 +116,7 @@ def test_calibration_keeps_its_confidence_where_exceedance_is_not_monotone(monke
     rates = dict(zip(range(20, 0, -1), [0.01, 0.02, *[0.051] * 16, 0.01, 0.3], strict=True))
     monkeypatch.setattr(calibration, "_candidates", lambda *_: list(rates))
     monkeypatch.setattr(
-        Task,
-        "score",
-        lambda _, p, __: pd.DataFrame(
-            {"exceedance_rate": rng.random(500) < rates[p.shape.inflation]}
-        ),
+        calibration, "_exceedances", lambda *_: (rng.random(500) < rate for rate in rates.values())
     )
     chosen = [
         calibration.calibrate(task, policy, None, case.test).shape.inflation for _ in range(300)

@@ -6,13 +6,17 @@ data, each is tested at the full confidence level, and testing stops at the firs
 chance of accepting any candidate whose true rate is over the target is then 1 − confidence at most.
 """
 
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import chain, pairwise
 
 import numpy as np
+import pandas as pd
 from scipy.special import betaincinv
 
 from training.blocks import split
 from training.conditional import thinned
+from training.evaluation import evaluate_sets
 from training.history import History
 from training.policy import Policy
 from training.samplers import Sampler
@@ -20,6 +24,7 @@ from training.task import Task
 
 COARSE = (1.0, 1.2, 1.45, 1.75, 2.2, 3.0, 5.0, 10.0)
 SHRINK = 0.965
+AT_ONCE = 7
 
 
 def calibration_split(history: History, risk: float) -> tuple[History, History]:
@@ -52,8 +57,10 @@ def calibrate(task: Task, policy: Policy, sampler: Sampler, calibration: History
     """The least inflation that passes; or else the safest one, with a note of why none passed."""
     risk, confidence = task.settings.risk, task.settings.confidence
     cluster, accepted = cluster_size(task.history), None
-    for inflation in _candidates(task, policy, sampler):
-        exceeded = task.score(_inflated(policy, inflation), calibration).exceedance_rate
+    candidates = _candidates(task, policy, sampler)
+    for inflation, exceeded in zip(
+        candidates, _exceedances(task, policy, candidates, calibration), strict=True
+    ):
         bound = upper_bound(exceeded.sum() / cluster, len(exceeded) / cluster, confidence)
         if accepted is None or bound <= risk:
             accepted = inflation, float(exceeded.mean()) if len(exceeded) else 1.0, bound
@@ -72,6 +79,24 @@ def calibrate(task: Task, policy: Policy, sampler: Sampler, calibration: History
         "inflation": inflation,
     }
     return _inflated(policy, inflation).with_details(calibration=record | {"note": _note(record)})
+
+
+def _exceedances(
+    task: Task, policy: Policy, inflations: Sequence[float], history: History
+) -> Iterator[pd.Series]:
+    """For each inflation, whether each period that has a dispatch exceeds.
+
+    A few inflations of one period are solved in a row, since each is a good start for the next.
+    The first goes alone: if it fails, no other is needed.
+    """
+    cuts = [0, *range(1, len(inflations), AT_ONCE), len(inflations)]
+    for group in (inflations[a:b] for a, b in pairwise(cuts)):
+        sets = zip(
+            *(_inflated(policy, inflation).sets(history) for inflation in group), strict=True
+        )
+        repeated = history.take(np.arange(len(history)).repeat(len(group)))
+        table = evaluate_sets(task.opf, [*chain(*sets)], repeated, workers=task.workers)
+        yield from (table.exceedance_rate[k :: len(group)].dropna() for k in range(len(group)))
 
 
 def _candidates(task: Task, policy: Policy, sampler: Sampler) -> list[float]:

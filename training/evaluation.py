@@ -49,6 +49,17 @@ def evaluate(
     history = policy._history(history)
     if policy.shape.set_type is not opf.set_type:
         raise InputError(f"The policy needs an OPF with set_type={policy.shape.set_type.__name__}.")
+    return evaluate_sets(opf, policy.sets(history), history, errors, workers, progress)
+
+
+def evaluate_sets(
+    opf: RobustOPF,
+    sets: Sequence[UncertaintySet],
+    history: History,
+    errors: Any = None,
+    workers: Workers | None = None,
+    progress: Callable[[int], Any] | None = None,
+) -> pd.DataFrame:
     errors = history.errors_mw[:, None, :] if errors is None else errors
     if len(errors) != len(history):
         raise InputError(f"There are {len(history)} contexts, but {len(errors)} samples of errors.")
@@ -56,8 +67,11 @@ def evaluate(
     wave = 64 * CHUNK  # Bounds the memory that a long history on a large network needs.
     for first in range(0, len(history), wave):
         rows = np.arange(first, min(first + wave, len(history)))
-        sets = policy.sets(history.take(rows))
-        columns = contexts(history, opf.system, rows), sets, errors[first : first + wave]
+        columns = (
+            contexts(history, opf.system, rows),
+            sets[first : first + wave],
+            errors[first : first + wave],
+        )
         records += (workers or Workers())._in_chunks(_assess, opf, columns, CHUNK, progress)
     return as_table(records, history)
 

@@ -29,7 +29,7 @@ def methods(qp: QP, options: Options, time_limit: float) -> Iterator[Method]:
     curvature = largest(qp.P.value)
     if curvature == 0:
         order = ["simplex", "ipx"]
-    elif qp.n <= SMALL and curvature < 1e-3 * largest(qp.q) and np.count_nonzero(qp.q) > qp.n / 4:
+    elif qp.n <= SMALL and curvature < 1e-3 * largest(qp.q) and np.count_nonzero(qp.q) > qp.n / 20:
         order = ["simplex", "hipo", "qpasm"]
     else:
         order = ["hipo", "qpasm"]
