@@ -1,5 +1,6 @@
 """The output of `pomodel explain`."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -27,7 +28,8 @@ def explanation_json(dispatch: Dispatch, wrt: Sequence[str] | None) -> dict[str,
     for (name, parameter), value in jacobian.iloc[0].items():
         gradient[name][parameter] = _plain(value)
     kinks = explanation.kinks(wrt)
-    left = explanation.jacobian(wrt=kinks.index.unique("wrt"), side="left")[kinks.index]
+    with warnings.catch_warnings(action="ignore"):  # It would repeat the warnings above.
+        left = explanation.jacobian(wrt=kinks.index.unique("wrt"), side="left")[kinks.index]
     return dispatch_json(dispatch) | {
         "objective_gradient": gradient,
         "sensitivities": _rows(jacobian[1:]),

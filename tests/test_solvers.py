@@ -1,6 +1,8 @@
 import numpy as np
 import pytest
 
+from cases.sources import locate
+from pomodel import RobustOPF, System, read_network
 from sensitivity import FallbackWarning, Problem, Solver, SolverError, SolverUnavailableError
 from sensitivity.qp import QP, residuals
 from sensitivity.solvers import duals, highs
@@ -26,6 +28,12 @@ def test_duals_of_any_sign_or_none_are_recovered(sign, monkeypatch):
     model, _ = random_qp(1)
     theirs, ours = (Problem(model, solver).solve() for solver in ("pounce", "highs"))
     assert theirs.duals.tolist() == pytest.approx(ours.duals.tolist())
+
+
+@pytest.mark.filterwarnings("error::sensitivity.FallbackWarning")
+def test_quadratic_costs_need_no_fallback():
+    system = System(read_network(locate("matpower:case118")))
+    assert RobustOPF(system, regularization=0).solve().solver == "highs (hipo)"
 
 
 def test_a_fallback_is_reported():

@@ -33,9 +33,10 @@ def methods(qp: QP, options: Options, time_limit: float) -> Iterator[Method]:
         order = ["simplex", "hipo", "qpasm"]
     else:
         order = ["hipo", "qpasm"]
-    # On a screened OPF, presolve takes longer than it saves.
-    first = {"solver": order[0], "presolve": "off" if qp.n <= SMALL else "choose", **options}
-    others = [{"solver": name} for name in order]
+    # On a screened OPF, presolve takes longer than it saves the simplex method. HiPO needs it.
+    quick = qp.n <= SMALL and options.get("solver", order[0]) == "simplex"
+    first = {"solver": order[0], "presolve": "off" if quick else "choose", **options}
+    others = [{"solver": name} for name in order[0 if quick or options else 1 :]]
     for settings in (first, *others):
         yield Method(f"highs ({settings['solver']})", partial(_run, settings, time_limit))
 
