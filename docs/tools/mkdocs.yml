@@ -7,7 +7,7 @@ hooks: [site.py]
 theme:
   name: material
   font: false
-  features: [navigation.sections, navigation.footer, content.code.copy]
+  features: [navigation.sections, navigation.footer, content.code.copy, toc.integrate]
 validation:
   anchors: warn
   omitted_files: warn

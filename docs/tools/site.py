@@ -16,7 +16,15 @@ from mkdocs.structure.files import File
 TOOLS = Path(__file__).parent
 pieces = runpy.run_path(str(TOOLS / "pages.py"))["pieces"]
 MATHS = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
-STYLE = "<style>math{font-size:1.1em}div.maths{overflow-x:auto;padding:.5em 0}</style>"
+# Brackets stretch only where a maths font is installed, so borders stand in for those of a matrix.
+STYLE = """<style>
+math { font-size: 1.1em; font-family: "Latin Modern Math", "STIX Two Math", "Cambria Math",
+       "DejaVu Math TeX Gyre", math; }
+mtable { border: solid currentColor; border-width: 0 1.5px; border-radius: 6px; margin: 0 .2em; }
+div.maths { overflow-x: auto; padding: .5em 0; }
+.md-typeset td code { word-break: normal; }
+.md-typeset pre > code { white-space: pre-wrap; }
+</style>"""
 
 
 def notebook(page):
@@ -62,7 +70,7 @@ def on_page_markdown(markdown, page, **_):
 
 def on_page_content(content, **_):
     def rendered(match):
-        maths = convert(html.unescape(match[2]), display="block" if match[1] == "div" else "inline")
+        maths = convert(html.unescape(match[2]).replace("bmatrix", "matrix"), display="block" if match[1] == "div" else "inline")
         return f'<{match[1]} class="maths">{maths}</{match[1]}>'
 
     return STYLE + MATHS.sub(rendered, content)

@@ -86,11 +86,11 @@ def reference(name):
     opf, found, lines = RobustOPF(study(name).system, solver="piqp"), [], set()
     for context, box, errors in samples(name, 500, 2)[:CHECKED]:
         theta = np.array([box.center_mw, box.half_width_mw])
-        moves = 2e-4 * np.eye(theta.size).reshape(-1, *theta.shape)
+        moves = 5e-5 * np.eye(theta.size).reshape(-1, *theta.shape)
         boxes = [Box(*t) for t in (theta, *(theta + moves), *(theta - moves))]
         dispatches = list(solve_series(opf, [context] * len(boxes), boxes))
         here, *costs = (ExceedanceCost()(dispatch, errors).value for dispatch in dispatches)
-        found.append((here, -np.diff(np.reshape(costs, (2, -1)), axis=0)[0] / 4e-4))
+        found.append((here, -np.diff(np.reshape(costs, (2, -1)), axis=0)[0] / 1e-4))
         lines.update(dispatches[0]._solved.needed().lines)
     return found, sorted(lines)
 
