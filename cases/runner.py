@@ -46,7 +46,7 @@ def run_study(
 ) -> Results:
     """Fit each method (by default, all that apply) and score all on the same test sample.
 
-    The stochastic program is solved for `yardstick` test contexts; by default for 100 if the
+    The stochastic program is solved for `yardstick` test contexts; by default for 50 if the
     errors are synthetic and the system is small, and else for none.
 
     With `out`, checkpoints, policies and tables go there as the run proceeds. Earlier results in
@@ -93,7 +93,7 @@ def run_study(
 def _yardstick_size(study: Study, asked: int | None) -> int:
     if asked is None:
         rows = len(study.system._providers) + len(study.system._rated)
-        asked = 100 if study.truth is not None and rows <= 30 else 0
+        asked = 50 if study.truth is not None and rows <= 30 else 0
     return min(checks.whole_number(asked, "yardstick"), len(study.test))
 
 

@@ -23,7 +23,7 @@ from training.losses import exceedance_rate, excess_at_risk
 from training.policy import Policy
 from training.workers import Workers
 
-CHUNK = 84
+CHUNK = 168
 """Contexts per task. It is fixed, so that results do not depend on the number of workers."""
 
 COST_PARTS = [*SCHEDULED_COSTS, "exceedance_cost"]
@@ -64,7 +64,7 @@ def evaluate_sets(
     if len(errors) != len(history):
         raise InputError(f"There are {len(history)} contexts, but {len(errors)} samples of errors.")
     records: list[dict[str, Any]] = []
-    wave = 64 * CHUNK  # Bounds the memory that a long history on a large network needs.
+    wave = 128 * CHUNK  # Bounds the memory that a long history on a large network needs.
     for first in range(0, len(history), wave):
         rows = np.arange(first, min(first + wave, len(history)))
         columns = (

@@ -18,15 +18,15 @@ from cases.sources import locate
 from pomodel import Resource, RobustOPF, System, read_network
 from training import Settings, Workers, evaluate, fit
 
-RUNS = ("case5", "rts --method prescribed", "case2000 --method p-all")
+RUNS = ("case5", "rts --method prescribed", "rts --method prescribed --solver piqp", "case2000 --method p-all")
 GROWTH = [
     *((name, 10) for name in ("118_ieee", "500_goc", "1354_pegase", "2000_goc", "2869_pegase")),
     *(("118_ieee", resources) for resources in (4, 20, 40)),
 ]
 
 
-def runs():
-    for arguments in RUNS:
+def runs(chosen=RUNS):
+    for arguments in chosen:
         with tempfile.TemporaryDirectory() as out:
             command, began = (
                 [sys.executable, "-m", "cases", "run", *arguments.split(), "--out", out],
@@ -42,7 +42,6 @@ def runs():
             f"pomodel run {arguments}: {seconds:.0f} s, {usage.ru_maxrss / 1024:.0f} MB;",
             f"its last method {last['operating_cost']:,.0f} $/h,",
             f"{1e3 * last['train_seconds'] / last['train_samples']:.1f} ms a sample",
-            summary["warnings"],
         )
 
 
@@ -93,7 +92,7 @@ def workers():
             policy = fit("p-all", opf, study.train, Settings(epochs=30), workers=pool).policy
             trained = time.perf_counter()
             cost = evaluate(
-                opf, policy, study.test.take(slice(840)), workers=pool
+                opf, policy, study.test.take(slice(672)), workers=pool
             ).operating_cost.mean()
             seconds.append(
                 (trained - began, time.perf_counter() - trained, time.perf_counter() - began)
