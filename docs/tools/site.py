@@ -70,7 +70,10 @@ def on_page_markdown(markdown, page, **_):
 
 def on_page_content(content, **_):
     def rendered(match):
-        maths = convert(html.unescape(match[2]).replace("bmatrix", "matrix"), display="block" if match[1] == "div" else "inline")
+        maths = convert(
+            html.unescape(match[2]).replace("bmatrix", "matrix"),
+            display="block" if match[1] == "div" else "inline",
+        )
         return f'<{match[1]} class="maths">{maths}</{match[1]}>'
 
     return STYLE + MATHS.sub(rendered, content)

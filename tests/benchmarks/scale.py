@@ -18,7 +18,12 @@ from cases.sources import locate
 from pomodel import Resource, RobustOPF, System, read_network
 from training import Settings, Workers, evaluate, fit
 
-RUNS = ("case5", "rts --method prescribed", "rts --method prescribed --solver piqp", "case2000 --method p-all")
+RUNS = (
+    "case5",
+    "rts --method prescribed",
+    "rts --method prescribed --solver piqp",
+    "case2000 --method p-all",
+)
 GROWTH = [
     *((name, 10) for name in ("118_ieee", "500_goc", "1354_pegase", "2000_goc", "2869_pegase")),
     *(("118_ieee", resources) for resources in (4, 20, 40)),
