@@ -45,7 +45,8 @@ class Piece:
         """(dx, dy) along the direction; NaN for a variable that jumps."""
         both = self.limit(lambda point: np.concatenate(point.forward(self.direction)))
         dx, dy = np.split(both, [len(self.jumps)])
-        return np.where(self.jumps, np.nan, dx), dy
+        noise = 1e-17 * self.origin.scaling.variable / step_unit(self.origin, self.direction)
+        return np.where(self.jumps, np.nan, dx * ~(np.abs(dx) < noise)), dy
 
     @cached_property
     def value_slope(self) -> float:

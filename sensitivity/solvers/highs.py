@@ -33,7 +33,7 @@ def methods(qp: QP, options: Options, time_limit: float) -> Iterator[Method]:
         order = ["simplex", "hipo", "qpasm"]
     else:
         order = ["hipo", "qpasm"]
-    # On a screened OPF, presolve takes longer than it saves the simplex method. HiPO needs it.
+    # On a screened OPF, presolve takes longer than it saves the simplex method.
     quick = qp.n <= SMALL and options.get("solver", order[0]) == "simplex"
     first = {"solver": order[0], "presolve": "off" if quick else "choose", **options}
     others = [{"solver": name} for name in order[0 if quick or options else 1 :]]
@@ -48,7 +48,6 @@ def _run(options: Options, time_limit: float, qp: QP) -> tuple[Array, Array]:
         "time_limit": float(time_limit),
         "qp_iteration_limit": 10 * (qp.n + qp.m) + 100,
         "ipm_iteration_limit": 200,
-        "hipo_ordering": "amd",
         **options,
     }
     for name, value in settings.items():
