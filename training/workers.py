@@ -52,13 +52,13 @@ class Workers:
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *_: object) -> None:
+    def __exit__(self, error: object, *_: object) -> None:
         with self._lock:
             self._closed = True
             if self._is_cluster:
                 self._pool.close()
             elif self._pool is not None:
-                self._pool.shutdown(kill_workers=True)
+                self._pool.shutdown(kill_workers=error is not None)
 
     def _map(
         self, function: Callable[..., Result], opf: RobustOPF, tasks: Sequence[Sequence[Any]]
