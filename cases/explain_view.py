@@ -16,6 +16,15 @@ LARGE = 300
 """Above this many buses, the full Jacobian has millions of rows; it is given only on request."""
 
 _ZERO = 1e-8
+_LEGEND = {
+    "headroom": "output plus up reserve is at pmax.",
+    "footroom": "output less down reserve is at pmin.",
+    "cover_": "a reserve just covers the generator's share of the worst error in the set.",
+    "margin_": "a line is at its limit for the worst error in the set.",
+    ".bounds": "that variable reaches its bound, or leaves it.",
+    ".swing": "the worst error for that generator (duty) or line moves to another corner.",
+    ".level": "the same, where the budget passes to another resource.",
+}
 _MOVING = ["dispatch_mw", "reserve_up_mw", "reserve_down_mw", "curtailment_mw"]
 _OTHERS = ["forecast_mw", "demand_mw", "line_limit_mw", "energy_price", "reserve_price"]
 
@@ -63,7 +72,9 @@ def explanation_text(dispatch: Dispatch, wrt: Sequence[str] | None) -> str:
         )
     if not dispatch.resources.half_width_mw.any() and len(dispatch.resources):
         parts.append("The intervals have no width. Give some with --point or --policy.")
-    return "\n\n".join(parts)
+    text = "\n\n".join(parts)
+    legend = [f"{name}: {meaning}" for name, meaning in _LEGEND.items() if name in text]
+    return "\n".join([text, "", *legend]).rstrip()
 
 
 def _costs(explanation: Explanation, gradient: pd.Series, wrt: Sequence[str]) -> str:

@@ -60,7 +60,9 @@ def test_an_empty_box_is_a_kink_with_the_cheapest_reserve_as_its_slope(cli):
     assert reply.json["objective_gradient"]["half_width_mw"]["W1"] == pytest.approx(2 * 15)
     assert ("center_mw", "W1") in [(k["wrt"], k["parameter"]) for k in reply.json["kinks"]]
     assert "kink" in reply.err
-    assert "line[L6]" in cli("explain", "case5").out
+    text = cli("explain", "case5").out
+    assert "line[L6]" in text
+    assert "headroom: output plus up reserve is at pmax." in text
 
 
 def test_training_goes_through_a_constraint_that_a_user_adds():
