@@ -157,3 +157,9 @@ def test_rts_split_demand_and_evaluation():
     assert set(outcomes.status) == {"solved"}
     parts = outcomes[["energy_cost", "reserve_cost", "curtailment_cost", "exceedance_cost"]]
     assert parts.sum(axis=1).tolist() == pytest.approx(outcomes.operating_cost.tolist())
+
+
+def test_the_paper_preset_does_not_diverge_on_rts():
+    case, settings = study("rts"), Settings(preset="paper", epochs=3, batch_size=5)
+    policy = fit("p-all", RobustOPF(case.system, solver="piqp"), case.train, settings).policy
+    assert policy.prescribe(case.train).filter(like="center").abs().max().max() < 847

@@ -52,6 +52,7 @@ def batch_gradient(
     memory: Memory,
     workers: Workers,
     clip: float | None = None,
+    max_gradient: float = np.inf,
 ) -> BatchResult:
     outputs = policy.map(batch.features)
     ranges = [policy._physical(context.forecast_mw) for context in batch.contexts]
@@ -66,8 +67,7 @@ def batch_gradient(
     for k, sample in samples.items():
         grad_outputs[k] = policy.shape.gradient(outputs[k], ranges[k], sample.set_gradient)
         memory.add(keys[k], sample.screen)
-    if clip is not None:
-        grad_outputs = _clipped(grad_outputs, clip)
+    grad_outputs = _clipped(grad_outputs, clip, max_gradient)
     records = [sample.statistics for sample in samples.values()]
     return BatchResult(
         {
@@ -80,12 +80,13 @@ def batch_gradient(
     )
 
 
-def _clipped(gradients: Array, factor: float) -> Array:
-    """Shorten each row to `factor` times the median length of those that are not 0."""
+def _clipped(gradients: Array, factor: float | None, limit: float) -> Array:
+    """Shorten each row to `limit`, and to `factor` times the median length of those not 0."""
     length = np.linalg.norm(gradients, axis=1, keepdims=True)
     moving = length[length > 1e-9 * length.max()]
-    limit = factor * np.median(moving) if len(moving) else 1.0
-    return gradients * limit / np.maximum(length, limit)
+    if factor is not None and len(moving):
+        limit = min(limit, factor * float(np.median(moving)))
+    return gradients if limit == np.inf else gradients * limit / np.maximum(length, limit)
 
 
 def differentiate(

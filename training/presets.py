@@ -44,7 +44,9 @@ def paper_preset(task: Task, sampler: Sampler) -> tuple[Policy, Recipe]:
     policy = task.policy(features, LinearMap.constant(outputs, len(names)), shape)
     if task.settings.objective == "cost":
         optimiser = SGD((5e-6 if single else 1e-6) / BASE_MVA, momentum=0.3, patience=5)
-        return policy, task.recipe(ExceedanceCost(penalised=True), sampler, optimiser, 100)
+        return policy, task.recipe(
+            ExceedanceCost(penalised=True), sampler, optimiser, 100, max_gradient=_ceiling(task, 0)
+        )
     rate, momentum, multiplier = (1e-5, 0.5, 500.0) if single else (1e-6, 0.0, 500.0)
     loss = CVaR(
         risk=task.settings.risk,
@@ -54,4 +56,21 @@ def paper_preset(task: Task, sampler: Sampler) -> tuple[Policy, Recipe]:
         all_rows=True,
         penalised=True,
     )
-    return policy, task.recipe(loss, sampler, SGD(rate / BASE_MVA, momentum), 100)
+    return policy, task.recipe(
+        loss,
+        sampler,
+        SGD(rate / BASE_MVA, momentum),
+        100,
+        max_gradient=_ceiling(task, multiplier / loss.risk),
+    )
+
+
+def _ceiling(task: Task, price: float) -> float:
+    """Twice the highest price, per p.u. The paper has no such limit.
+
+    Its start, with every centre at 0, makes all resources tie on a large grid. Exact gradients are
+    huge there, and one plain SGD step along them throws the set out of all range.
+    """
+    prices = task.opf.system.prices
+    kinds = map(prices.of_exceedance, ("up", "down", "line"))
+    return 2 * BASE_MVA * max(price, prices.shortfall, *kinds)

@@ -26,6 +26,7 @@ class Recipe:
 
     Each step also takes the weights back towards `anchor`, by the share `decay` of the way.
     With `clip`, no context's gradient is longer than that many times the batch's median.
+    Nor is any longer than `max_gradient`, in $/h per unit of the map's outputs.
     """
 
     loss: Loss
@@ -37,6 +38,7 @@ class Recipe:
     anchor: Array | float = 0.0
     decay: float = 0.0
     clip: float | None = None
+    max_gradient: float = np.inf
 
     def __post_init__(self) -> None:
         checks.whole_number(self.epochs, "epochs", 0, 10**7)
@@ -101,7 +103,14 @@ def train(
         batch = Batch(contexts(history, opf.system, rows), features[rows], errors)
         run.loss = run.loss or recipe.loss
         result = batch_gradient(
-            opf, run.policy, run.loss, batch, run._memory, workers or Workers(), recipe.clip
+            opf,
+            run.policy,
+            run.loss,
+            batch,
+            run._memory,
+            workers or Workers(),
+            recipe.clip,
+            recipe.max_gradient,
         )
         if result.statistics:
             progress = run.epochs / recipe.epochs
