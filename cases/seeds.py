@@ -38,11 +38,12 @@ def run_seeds(
         threads.shutdown(wait=False, cancel_futures=True)
     table = pd.concat(tables, keys=seeds, names=["seed"])
     write_atomically(folder / "seeds.csv", to_csv(table.reset_index()))
-    summary = {"seeds": seeds, "methods": over_seeds(table).to_dict("index")}
+    means = over_seeds(table)
+    summary = {"seeds": seeds, "methods": means.to_dict("index")}
     write_json(folder / "summary.json", {"format": FORMAT, "version": VERSION, **summary})
     from cases.report import write_seeds_report
 
-    write_seeds_report(studies[0].name, over_seeds(table), seeds, folder)
+    write_seeds_report(studies[0].name, means, seeds, folder)
     return table
 
 

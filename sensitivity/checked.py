@@ -15,7 +15,7 @@ from sensitivity.optimum import Optimum
 from sensitivity.polish import Polished, polish
 from sensitivity.program import Program
 from sensitivity.qp import QP, TOLERANCE, force_scale, residuals
-from sensitivity.scaling import Scaling, choose_scaling
+from sensitivity.scaling import choose_scaling
 from sensitivity.solvers import Solver
 from sensitivity.solvers.duals import recover
 from sensitivity.solvers.method import Method, NoAnswer
@@ -32,46 +32,58 @@ class Guess(NamedTuple):
     side: Sides
 
 
+class _Instance:
+    """A program at one θ: its QP, and that QP scaled for the solvers."""
+
+    def __init__(self, program: Program, theta: Array) -> None:
+        self.program, self.theta, self.atoms = program, theta, program.parameters.atoms(theta)
+        self.qp = program.at(self.atoms)
+        self.rescale(program.magnitudes)
+
+    def rescale(self, magnitudes: Array | None) -> None:
+        self.scaling = choose_scaling(self.qp, magnitudes)
+        self.scaled = self.scaling.apply(self.qp)
+
+    def scaled_point(self, x: Array, y: Array) -> tuple[Array, Array]:
+        return x / self.scaling.variable, y / self.scaling.multiplier
+
+    def optimum(self, point: Polished, solver: str, failures: Sequence[str] = ()) -> Optimum:
+        x, y = point.x * self.scaling.variable, point.y * self.scaling.multiplier
+        data = self.program, self.theta, self.atoms, self.qp, self.scaling
+        return Optimum(*data, point.kkt, x, y, solver, tuple(failures))
+
+
 def solve_program(program: Program, theta: Array, solver: Solver) -> Optimum:
     """Return a point that passes the KKT check, or raise an error that says why there is none."""
-    atoms = program.parameters.atoms(theta)
-    qp = program.at(atoms)
+    instance = _Instance(program, theta)
     failures: list[str] = []
-    scaling = choose_scaling(qp, program.magnitudes)
     for _ in range(2):
-        scaled = scaling.apply(qp)
-        for method in solver._methods(scaled):
-            point = _attempt(method, scaled, failures)
+        for method in solver._methods(instance.scaled):
+            point = _attempt(method, instance.scaled, failures)
             if point is not None:
-                return _optimum(program, theta, atoms, qp, scaling, point, method.name, failures)
+                return instance.optimum(point, method.name, failures)
             if len(failures) == 1:
-                raise_if_unsolvable(program, scaled)
-        scaling = choose_scaling(qp, np.ones(qp.n))  # The model's own units may be better.
+                raise_if_unsolvable(program, instance.scaled)
+        instance.rescale(np.ones(program.n))  # The model's own units may be better.
     raise SolverError(f"No solver passed the KKT check ({'; '.join(dict.fromkeys(failures))}).")
 
 
 def solve_near(program: Program, theta: Array, solver: Solver, x: Array, y: Array) -> Optimum:
     """Like `solve_program`, but first try to walk from a nearby point, so that ties stay put."""
-    atoms = program.parameters.atoms(theta)
-    qp = program.at(atoms)
-    scaling = choose_scaling(qp, program.magnitudes)
-    method = Method(solver.name, lambda _: (x / scaling.variable, y / scaling.multiplier))
-    point = _attempt(method, scaling.apply(qp), [])
+    instance = _Instance(program, theta)
+    method = Method(solver.name, lambda _: instance.scaled_point(x, y))
+    point = _attempt(method, instance.scaled, [])
     if point is None:
         return solve_program(program, theta, solver)
-    return _optimum(program, theta, atoms, qp, scaling, point, method.name, [])
+    return instance.optimum(point, method.name)
 
 
 def solve_from(program: Program, theta: Array, guess: Guess) -> Optimum | None:
     """Try a similar problem's active set, and a few changes to it, with no solver at all."""
-    atoms = program.parameters.atoms(theta)
-    qp = program.at(atoms)
-    scaling = choose_scaling(qp, program.magnitudes)
-    x, y = guess.x / scaling.variable, guess.y / scaling.multiplier
-    point = polish(scaling.apply(qp), x, y, guess.side, WARM_STEPS)
-    if point is None:
-        return None
-    return _optimum(program, theta, atoms, qp, scaling, point, "warm start", [])
+    instance = _Instance(program, theta)
+    x, y = instance.scaled_point(guess.x, guess.y)
+    point = polish(instance.scaled, x, y, guess.side, WARM_STEPS)
+    return None if point is None else instance.optimum(point, "warm start")
 
 
 def report_fallback(solver: str, failures: Sequence[str]) -> None:
@@ -88,10 +100,8 @@ def solve_holding(
     The result solves the whole program, and has passed its check, only if all those urges are 0.
     Where the smaller problem gives trouble, the whole one is solved.
     """
-    atoms = program.parameters.atoms(theta)
-    qp = program.at(atoms)
-    scaling = choose_scaling(qp, program.magnitudes)
-    scaled = scaling.apply(qp)
+    instance = _Instance(program, theta)
+    qp, scaled = instance.qp, instance.scaled
     restriction = restrict(scaled, held)
     failures: list[str] = []
     method = next(solver._methods(scaled if restriction is None else restriction.qp))
@@ -103,7 +113,7 @@ def solve_holding(
             movable = held & (qp.lower[qp.m :] < qp.upper[qp.m :])
             urge = np.where(movable & (point.y[qp.m :] > TOLERANCE / 10), point.y[qp.m :], 0.0)
         if restriction is None or urge.any() or residuals(scaled, point.x, point.y).acceptable:
-            return _optimum(program, theta, atoms, qp, scaling, point, method.name, []), urge
+            return instance.optimum(point, method.name), urge
     whole = solve_program(program, theta, solver)
     return replace(whole, failures=tuple(dict.fromkeys([*failures, *whole.failures]))), np.zeros(
         qp.n
@@ -124,17 +134,3 @@ def _attempt(method: Method, qp: QP, failures: list[str]) -> Polished | None:
     if point is None:
         failures.append(f"{method.name}: its answer fails the KKT check")
     return point
-
-
-def _optimum(
-    program: Program,
-    theta: Array,
-    atoms: Array,
-    qp: QP,
-    scaling: Scaling,
-    point: Polished,
-    solver: str,
-    failures: list[str],
-) -> Optimum:
-    x, y = point.x * scaling.variable, point.y * scaling.multiplier
-    return Optimum(program, theta, atoms, qp, scaling, point.kkt, x, y, solver, (*failures,))
