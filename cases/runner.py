@@ -17,7 +17,7 @@ from cases.results import Results, save_results
 from cases.study import Study
 from pomodel import InputError, RobustOPF, checks
 from pomodel.files import PathLike
-from sensitivity.solvers import Solver, as_solver
+from sensitivity.solve.solvers import Solver, as_solver
 from sensitivity.sparse import Array
 from training import METHODS, Settings, Training, evaluate, fit, save_policy
 from training.checkpoint import Checkpoint, load_checkpoint, save_checkpoint

@@ -13,9 +13,9 @@ from pomodel.exposure import Decisions, Exposure, Physics
 from pomodel.model import SCHEDULED_COSTS, add_line, typical_size
 from pomodel.sets import UncertaintySet, parameters
 from pomodel.system import Context, System
-from sensitivity.compiler import Compiler
-from sensitivity.fingerprint import Fingerprint
-from sensitivity.program import Fragment, Program
+from sensitivity.compile.compiler import Compiler
+from sensitivity.compile.fingerprint import Fingerprint
+from sensitivity.compile.program import Fragment, Program
 from sensitivity.sparse import Array, Index, Mask
 
 COSTS = (*SCHEDULED_COSTS, "shortfall_penalty", "regularization")

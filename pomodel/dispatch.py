@@ -12,7 +12,7 @@ from pomodel.quantities import objective_gradient
 from pomodel.screening import Screen, solve_screened
 from pomodel.sets import UncertaintySet, intervals, parameters
 from pomodel.system import Context
-from sensitivity.solvers import Solver
+from sensitivity.solve.solvers import Solver
 from sensitivity.sparse import Array
 
 

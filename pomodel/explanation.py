@@ -13,8 +13,8 @@ from pomodel.errors import listing, unknown
 from pomodel.quantities import QUANTITIES, Quantities
 from pomodel.screening import OVERLOAD_MW, Screened, binding_only, solve_screened
 from sensitivity import KinkWarning, NotUniqueWarning, Solution, Solver
-from sensitivity.analysis import Range
-from sensitivity.kinks import Piece
+from sensitivity.analyse.analysis import Range
+from sensitivity.analyse.kinks import Piece
 from sensitivity.sparse import Array
 
 Names = str | Iterable[str] | None

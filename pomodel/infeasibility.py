@@ -4,9 +4,9 @@ import numpy as np
 
 from pomodel.errors import listing
 from pomodel.system import Context, System
-from sensitivity.diagnosis import least_violation
+from sensitivity.compile.program import Program
 from sensitivity.errors import InfeasibleError
-from sensitivity.program import Program
+from sensitivity.solve.diagnosis import least_violation
 from sensitivity.sparse import Array
 
 

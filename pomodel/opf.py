@@ -13,8 +13,8 @@ from pomodel.model import load_point, robust_opf_model
 from pomodel.screening import Screen
 from pomodel.sets import Box, UncertaintySet, check_fits
 from pomodel.system import Context, System
-from sensitivity.checked import report_fallback
-from sensitivity.solvers import Solver, as_solver
+from sensitivity.solve.checked import report_fallback
+from sensitivity.solve.solvers import Solver, as_solver
 
 REGULARIZATION = 1e-5
 """The default π in $/MW²h."""

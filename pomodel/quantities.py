@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 
 from pomodel.compiled import CompiledModel
-from sensitivity.optimum import Optimum
+from sensitivity.analyse.structure import Structure
+from sensitivity.solve.optimum import Optimum
 from sensitivity.sparse import Array, Mask
-from sensitivity.structure import Structure
 
 QUANTITIES = (
     "objective", "dispatch_mw", "reserve_up_mw", "reserve_down_mw", "curtailment_mw",

@@ -11,11 +11,11 @@ import numpy as np
 
 from pomodel.compiled import CompiledModel, RobustState
 from pomodel.infeasibility import explain_infeasibility
-from sensitivity.checked import Guess, solve_from, solve_holding, solve_near, solve_program
+from sensitivity.compile.program import Program
 from sensitivity.errors import InfeasibleError
-from sensitivity.optimum import Optimum
-from sensitivity.program import Program
-from sensitivity.solvers import Solver
+from sensitivity.solve.checked import Guess, solve_from, solve_holding, solve_near, solve_program
+from sensitivity.solve.optimum import Optimum
+from sensitivity.solve.solvers import Solver
 from sensitivity.sparse import Array, Index, Mask
 
 OVERLOAD_MW = 1e-7

@@ -22,10 +22,10 @@ from pomodel.errors import InputError
 from pomodel.exposure import Exposure
 from pomodel.infeasibility import explain_infeasibility
 from pomodel.system import Context, System
-from sensitivity.checked import solve_holding
 from sensitivity.errors import InfeasibleError, SolverError
-from sensitivity.optimum import Optimum
-from sensitivity.solvers import Solver, as_solver
+from sensitivity.solve.checked import solve_holding
+from sensitivity.solve.optimum import Optimum
+from sensitivity.solve.solvers import Solver, as_solver
 from sensitivity.sparse import Array, Index
 
 SLOTS = 32

@@ -13,7 +13,7 @@ from sensitivity.errors import (
 )
 from sensitivity.problem import Problem
 from sensitivity.solution import Solution
-from sensitivity.solvers import Solver
+from sensitivity.solve.solvers import Solver
 
 __all__ = [
     "FallbackWarning",

@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from sensitivity.checked import report_fallback, solve_program
-from sensitivity.compiler import Compiler
-from sensitivity.fingerprint import Fingerprint
+from sensitivity.compile.compiler import Compiler
+from sensitivity.compile.fingerprint import Fingerprint
 from sensitivity.solution import Solution
-from sensitivity.solvers import Solver, as_solver
+from sensitivity.solve.checked import report_fallback, solve_program
+from sensitivity.solve.solvers import Solver, as_solver
 
 
 class Problem:

@@ -8,16 +8,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from sensitivity import display
-from sensitivity.analysis import Analysis
-from sensitivity.checked import solve_program
+from sensitivity.analyse import display
+from sensitivity.analyse.analysis import Analysis
+from sensitivity.analyse.kinks import Piece
+from sensitivity.analyse.kkt_view import KKTView
+from sensitivity.analyse.labels import Labels
 from sensitivity.errors import KinkWarning, NotUniqueWarning, listing
-from sensitivity.kinks import Piece
-from sensitivity.kkt_view import KKTView
-from sensitivity.labels import Labels
-from sensitivity.optimum import Optimum
 from sensitivity.qp import residuals
-from sensitivity.solvers import Solver
+from sensitivity.solve.checked import solve_program
+from sensitivity.solve.optimum import Optimum
+from sensitivity.solve.solvers import Solver
 from sensitivity.sparse import Array
 
 

@@ -5,7 +5,7 @@ from cases.sources import locate
 from pomodel import RobustOPF, System, read_network
 from sensitivity import FallbackWarning, Problem, Solver, SolverError, SolverUnavailableError
 from sensitivity.qp import QP, residuals
-from sensitivity.solvers import duals, highs
+from sensitivity.solve.solvers import duals, highs
 from sensitivity.sparse import Triplets, diagonal
 from tests.benchmarks.solvers import SOLVERS, disagreement, policy_disagreement
 from tests.random_qp import random_qp
@@ -22,7 +22,7 @@ def test_solvers_agree_with_highs(solver):
 @pytest.mark.parametrize("sign", [0, 1, -1])
 def test_duals_of_any_sign_or_none_are_recovered(sign, monkeypatch):
     monkeypatch.setattr(
-        "sensitivity.solvers.factory.multipliers",
+        "sensitivity.solve.solvers.factory.multipliers",
         lambda qp, x, y: duals.multipliers(qp, x, sign * y),
     )
     model, _ = random_qp(1)
@@ -47,7 +47,7 @@ def test_a_wrong_answer_is_never_passed_on(monkeypatch):
     model, planted = random_qp(2)
     monkeypatch.setattr(highs, "_run", lambda _, __, qp: (np.full(qp.n, 9.0), np.ones(qp.m + qp.n)))
     assert Problem(model).solve().variables.tolist() == pytest.approx(planted.tolist())
-    monkeypatch.setattr("sensitivity.checked.polish", lambda *_: None)
+    monkeypatch.setattr("sensitivity.solve.checked.polish", lambda *_: None)
     with pytest.raises(SolverError, match="fails the KKT check"):
         Problem(model).solve()
 

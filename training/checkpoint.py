@@ -11,7 +11,7 @@ from pomodel import InputError
 from pomodel.files import PathLike, read_json, to_json, write_json
 from pomodel.screening import Screen
 from pomodel.series import Memory
-from sensitivity.checked import Guess
+from sensitivity.solve.checked import Guess
 from training import policy_file
 from training.evaluation import FIGURES
 from training.losses import CVaR, ExceedanceCost

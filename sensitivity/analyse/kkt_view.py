@@ -8,8 +8,8 @@ import pandas as pd
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, onenormest
 
+from sensitivity.analyse.structure import Structure
 from sensitivity.sparse import Triplets
-from sensitivity.structure import Structure
 
 MOST_LABELS = 60
 

@@ -12,8 +12,8 @@ from pyomo.common.log import LoggingIntercept
 from pyomo.solvers.plugins.solvers.persistent_solver import PersistentSolver
 
 from sensitivity.qp import QP
-from sensitivity.solvers.duals import multipliers
-from sensitivity.solvers.method import Method, NoAnswer, Options
+from sensitivity.solve.solvers.duals import multipliers
+from sensitivity.solve.solvers.method import Method, NoAnswer, Options
 from sensitivity.sparse import Array
 
 

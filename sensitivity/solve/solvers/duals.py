@@ -3,9 +3,9 @@
 import numpy as np
 import scipy.sparse as sp
 
-from sensitivity.diagnosis import solve_lp
 from sensitivity.qp import QP, residuals
-from sensitivity.solvers.method import NoAnswer
+from sensitivity.solve.diagnosis import solve_lp
+from sensitivity.solve.solvers.method import NoAnswer
 from sensitivity.sparse import Array
 
 

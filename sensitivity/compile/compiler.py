@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
+from sensitivity.compile.parameters import Parameters
+from sensitivity.compile.polynomial import DegreeError, Polynomial, polynomial
+from sensitivity.compile.program import LOWER, OBJECTIVE, UPPER, Fragment, Program
+from sensitivity.compile.terms import CONSTANT, Terms
 from sensitivity.errors import ModelError
-from sensitivity.parameters import Parameters
-from sensitivity.polynomial import DegreeError, Polynomial, polynomial
-from sensitivity.program import LOWER, OBJECTIVE, UPPER, Fragment, Program
-from sensitivity.terms import CONSTANT, Terms
 
 Term = tuple[int, int, int, float]
 

@@ -8,11 +8,11 @@ import scipy.sparse as sp
 from scipy.linalg import qr
 from scipy.sparse.csgraph import connected_components
 
-from sensitivity.diagnosis import solve_lp
 from sensitivity.errors import SolverError
-from sensitivity.kkt import KKT, factorise
-from sensitivity.optimum import Optimum
 from sensitivity.qp import QP
+from sensitivity.solve.diagnosis import solve_lp
+from sensitivity.solve.kkt import KKT, factorise
+from sensitivity.solve.optimum import Optimum
 from sensitivity.sparse import Array, Mask, largest
 
 

@@ -10,7 +10,7 @@ from highspy._core import _Highs
 
 from sensitivity.errors import SolverUnavailableError
 from sensitivity.qp import QP
-from sensitivity.solvers.method import Method, NoAnswer, Options
+from sensitivity.solve.solvers.method import Method, NoAnswer, Options
 from sensitivity.sparse import Array, Triplets, largest
 
 SMALL = 1500

@@ -13,10 +13,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sensitivity.kkt import KKT
-from sensitivity.program import LOWER, OBJECTIVE, Program
+from sensitivity.compile.program import LOWER, OBJECTIVE, Program
 from sensitivity.qp import QP
-from sensitivity.scaling import Scaling
+from sensitivity.solve.kkt import KKT
+from sensitivity.solve.scaling import Scaling
 from sensitivity.sparse import Array
 
 

@@ -4,8 +4,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.optimize import OptimizeResult, linprog
 
+from sensitivity.compile.program import Program
 from sensitivity.errors import InfeasibleError, UnboundedError, listing
-from sensitivity.program import Program
 from sensitivity.qp import QP
 from sensitivity.sparse import Array, Index
 

@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from sensitivity.kkt import Sides
-from sensitivity.polish import TIGHT, Polished, tight_sides
 from sensitivity.qp import QP, TOLERANCE
-from sensitivity.solvers import highs
-from sensitivity.solvers.method import NoAnswer
+from sensitivity.solve.kkt import Sides
+from sensitivity.solve.polish import TIGHT, Polished, tight_sides
+from sensitivity.solve.solvers import highs
+from sensitivity.solve.solvers.method import NoAnswer
 from sensitivity.sparse import Array, Index, Mask, Triplets, blocks, diagonal, total
 
 

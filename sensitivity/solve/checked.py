@@ -7,18 +7,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sensitivity.diagnosis import raise_if_unsolvable
+from sensitivity.compile.program import Program
 from sensitivity.errors import FallbackWarning, SolverError
-from sensitivity.holding import restrict
-from sensitivity.kkt import Sides
-from sensitivity.optimum import Optimum
-from sensitivity.polish import Polished, polish
-from sensitivity.program import Program
 from sensitivity.qp import QP, TOLERANCE, force_scale, residuals
-from sensitivity.scaling import choose_scaling
-from sensitivity.solvers import Solver
-from sensitivity.solvers.duals import recover
-from sensitivity.solvers.method import Method, NoAnswer
+from sensitivity.solve.diagnosis import raise_if_unsolvable
+from sensitivity.solve.holding import restrict
+from sensitivity.solve.kkt import Sides
+from sensitivity.solve.optimum import Optimum
+from sensitivity.solve.polish import Polished, polish
+from sensitivity.solve.scaling import choose_scaling
+from sensitivity.solve.solvers import Solver
+from sensitivity.solve.solvers.duals import recover
+from sensitivity.solve.solvers.method import Method, NoAnswer
 from sensitivity.sparse import Array, Mask, largest
 
 WARM_STEPS = 8

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from sensitivity.diagnosis import solve_lp
-from sensitivity.kinks import scaled_perturbation, step_unit
+from sensitivity.analyse.kinks import scaled_perturbation, step_unit
+from sensitivity.analyse.structure import Structure
+from sensitivity.solve.diagnosis import solve_lp
 from sensitivity.sparse import Array, largest
-from sensitivity.structure import Structure
 
 _FAR = 1e9
 

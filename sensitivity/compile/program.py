@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
+from sensitivity.compile.parameters import Parameters
+from sensitivity.compile.terms import CONSTANT, Quadratic, Terms
 from sensitivity.errors import ModelError
-from sensitivity.parameters import Parameters
 from sensitivity.qp import QP
 from sensitivity.sparse import Array, Index, Mask, Triplets, total
-from sensitivity.terms import CONSTANT, Quadratic, Terms
 
 LOWER, UPPER = 0, 1
 OBJECTIVE = "objective"

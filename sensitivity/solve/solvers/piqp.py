@@ -7,7 +7,7 @@ import numpy as np
 
 from sensitivity.errors import SolverUnavailableError
 from sensitivity.qp import QP
-from sensitivity.solvers.method import Method, NoAnswer, Options
+from sensitivity.solve.solvers.method import Method, NoAnswer, Options
 from sensitivity.sparse import Array
 
 

@@ -6,14 +6,14 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from sensitivity import differences
+from sensitivity.analyse import differences
+from sensitivity.analyse.kinks import Piece, Sides, both_sides, step_unit, suspects
+from sensitivity.analyse.ranging import is_exact, reach
+from sensitivity.analyse.structure import Structure
 from sensitivity.errors import ModelError, listing
-from sensitivity.kinks import Piece, Sides, both_sides, step_unit, suspects
-from sensitivity.optimum import Optimum
-from sensitivity.ranging import is_exact, reach
-from sensitivity.solvers import Solver
+from sensitivity.solve.optimum import Optimum
+from sensitivity.solve.solvers import Solver
 from sensitivity.sparse import Array
-from sensitivity.structure import Structure
 
 
 class Range(NamedTuple):

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from sensitivity.errors import SolverUnavailableError
 from sensitivity.qp import QP
-from sensitivity.solvers.method import Method, NoAnswer, Options
+from sensitivity.solve.solvers.method import Method, NoAnswer, Options
 from sensitivity.sparse import Array
 
 _SETTINGS = {

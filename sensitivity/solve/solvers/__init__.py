@@ -11,8 +11,8 @@ import pyomo.environ as pyo
 
 from sensitivity.errors import SolverUnavailableError
 from sensitivity.qp import QP
-from sensitivity.solvers import factory, highs, ipopt, piqp
-from sensitivity.solvers.method import Method, Options
+from sensitivity.solve.solvers import factory, highs, ipopt, piqp
+from sensitivity.solve.solvers.method import Method, Options
 
 _INSTALL = {
     "piqp": "pip install piqp",

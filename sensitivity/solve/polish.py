@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sensitivity.kkt import KKT, Sides, factorise
 from sensitivity.qp import QP, residuals
+from sensitivity.solve.kkt import KKT, Sides, factorise
 from sensitivity.sparse import Array, Mask, largest
 
 TIGHT = 1e-10

@@ -10,12 +10,12 @@ from functools import cached_property
 
 import numpy as np
 
-from sensitivity.checked import solve_near
+from sensitivity.analyse.structure import Structure
 from sensitivity.errors import InfeasibleError, ModelError, UnboundedError
-from sensitivity.optimum import Optimum
-from sensitivity.solvers import Solver
+from sensitivity.solve.checked import solve_near
+from sensitivity.solve.optimum import Optimum
+from sensitivity.solve.solvers import Solver
 from sensitivity.sparse import Array, Index, Mask, largest
-from sensitivity.structure import Structure
 
 STEPS = (1e-4, 1e-5, 1e-6, 1e-7)
 """How far to move the scaled data, until the point is on the piece next to the kink."""

@@ -1,0 +1,1 @@
+"""Questions about an optimum: degeneracy, kinks, ranges, checks and labelled views."""

@@ -1,0 +1,1 @@
+"""From a Pyomo model to matrices whose entries are functions of its parameters."""
