@@ -7,7 +7,7 @@ import pandas as pd
 
 from pomodel import InputError
 from pomodel.files import PathLike
-from pomodel.readers.rts_gmlc import data_folder, read_buses, read_table, read_units
+from pomodel.grid.readers.rts_gmlc import data_folder, read_buses, read_table, read_units
 
 _DATE = ["Year", "Month", "Day", "Period"]
 _SERIES = {

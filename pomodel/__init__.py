@@ -2,16 +2,16 @@
 
 from pomodel.dispatch import Dispatch
 from pomodel.errors import DataWarning, InputError
-from pomodel.explanation import Explanation
+from pomodel.explain.explanation import Explanation
 from pomodel.exposure import Exposure
-from pomodel.network import Network
+from pomodel.grid.network import Network
+from pomodel.grid.readers.formats import read_network
+from pomodel.grid.readers.pandapower_net import from_pandapower
+from pomodel.grid.readers.pypsa_net import from_pypsa
+from pomodel.grid.system import Context, Prices, Resource, System
 from pomodel.opf import RobustOPF, build_model
-from pomodel.readers.formats import read_network
-from pomodel.readers.pandapower_net import from_pandapower
-from pomodel.readers.pypsa_net import from_pypsa
 from pomodel.sets import Box, Budget, TransformedBox, UncertaintySet
 from pomodel.stochastic import StochasticDispatch, StochasticOPF
-from pomodel.system import Context, Prices, Resource, System
 from sensitivity import InfeasibleError, SolverError
 
 __version__ = "0.1.0"

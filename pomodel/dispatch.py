@@ -5,13 +5,13 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from pomodel.compiled import COSTS, CompiledModel
-from pomodel.explanation import Explanation
+from pomodel.engine.compiled import COSTS, CompiledModel
+from pomodel.engine.screening import Screen, solve_screened
+from pomodel.explain.explanation import Explanation
+from pomodel.explain.quantities import objective_gradient
 from pomodel.exposure import Exposure
-from pomodel.quantities import objective_gradient
-from pomodel.screening import Screen, solve_screened
+from pomodel.grid.system import Context
 from pomodel.sets import UncertaintySet, intervals, parameters
-from pomodel.system import Context
 from sensitivity.solve.solvers import Solver
 from sensitivity.sparse import Array
 

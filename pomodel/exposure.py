@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pomodel.system import Context, System
+from pomodel.grid.system import Context, System
 from sensitivity.sparse import Array
 
 

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from pomodel.costs import segments
-from pomodel.ptdf import BASE_MVA
+from pomodel.grid.costs import segments
+from pomodel.grid.ptdf import BASE_MVA
+from pomodel.grid.system import Context, System
 from pomodel.sets import UncertaintySet, parameters
-from pomodel.system import Context, System
 
 SCHEDULED_COSTS = ("energy_cost", "reserve_cost", "curtailment_cost")
 

@@ -6,13 +6,13 @@ from typing import Any
 import pyomo.environ as pyo
 
 from pomodel import checks
-from pomodel.compiled import CompiledModel
 from pomodel.dispatch import Dispatch
+from pomodel.engine.compiled import CompiledModel
+from pomodel.engine.screening import Screen
 from pomodel.errors import InputError, unknown
+from pomodel.grid.system import Context, System
 from pomodel.model import load_point, robust_opf_model
-from pomodel.screening import Screen
 from pomodel.sets import Box, UncertaintySet, check_fits
-from pomodel.system import Context, System
 from sensitivity.solve.checked import report_fallback
 from sensitivity.solve.solvers import Solver, as_solver
 

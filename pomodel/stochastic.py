@@ -17,11 +17,11 @@ import numpy as np
 import pyomo.environ as pyo
 
 from pomodel import model as opf
-from pomodel.compiled import CompiledBase, State
+from pomodel.engine.compiled import CompiledBase, State
 from pomodel.errors import InputError
+from pomodel.explain.infeasibility import explain_infeasibility
 from pomodel.exposure import Exposure
-from pomodel.infeasibility import explain_infeasibility
-from pomodel.system import Context, System
+from pomodel.grid.system import Context, System
 from sensitivity.errors import InfeasibleError, SolverError
 from sensitivity.solve.checked import solve_holding
 from sensitivity.solve.optimum import Optimum

@@ -14,7 +14,7 @@ from pytest import approx
 from scipy.io import savemat
 
 from pomodel import DataWarning, InfeasibleError, InputError, RobustOPF, System, read_network
-from pomodel.readers.m_parser import parse_m
+from pomodel.grid.readers.m_parser import parse_m
 from tests.benchmarks.networks import is_feasible, package
 
 from .support import DATA

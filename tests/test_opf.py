@@ -42,7 +42,7 @@ def test_screening_changes_nothing_on_rts(monkeypatch):
     case = study("rts")
     screened, points = RobustOPF(case.system), random_points(case, 4)
     ours = [screened.solve(*point) for point in points]
-    monkeypatch.setattr("pomodel.screening.PROVIDERS_PER_ROUND", 1000)
+    monkeypatch.setattr("pomodel.engine.screening.PROVIDERS_PER_ROUND", 1000)
     full = RobustOPF(case.system, lines="all", solver="piqp")
     for dispatch, point in zip(ours, points, strict=True):
         theirs = full.solve(*point)

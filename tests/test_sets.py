@@ -10,7 +10,7 @@ import pytest
 from scipy.optimize import linprog
 
 from pomodel import Budget, InputError, RobustOPF, TransformedBox, build_model
-from pomodel.series import Memory
+from pomodel.engine.series import Memory
 from tests.benchmarks.gradients import verdict
 from tests.support import random_points, study
 from training import ExceedanceCost, Settings, fit

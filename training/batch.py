@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pomodel import Context, Dispatch, RobustOPF, UncertaintySet
-from pomodel.screening import Screen
-from pomodel.series import Failure, Memory, memory_key, solve_series
+from pomodel.engine.screening import Screen
+from pomodel.engine.series import Failure, Memory, memory_key, solve_series
 from sensitivity.sparse import Array
 from training.losses import Loss
 from training.policy import Policy

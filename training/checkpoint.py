@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from pomodel import InputError
+from pomodel.engine.screening import Screen
+from pomodel.engine.series import Memory
 from pomodel.files import PathLike, read_json, to_json, write_json
-from pomodel.screening import Screen
-from pomodel.series import Memory
 from sensitivity.solve.checked import Guess
 from training import policy_file
 from training.evaluation import FIGURES

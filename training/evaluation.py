@@ -15,8 +15,8 @@ from pomodel import (
     StochasticDispatch,
     UncertaintySet,
 )
+from pomodel.engine.series import Failure, solve_series
 from pomodel.model import SCHEDULED_COSTS
-from pomodel.series import Failure, solve_series
 from sensitivity.sparse import Array
 from training.history import History, contexts
 from training.losses import exceedance_rate, excess_at_risk

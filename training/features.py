@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pomodel import InputError
-from pomodel.ptdf import BASE_MVA
+from pomodel.grid.ptdf import BASE_MVA
 from sensitivity.sparse import Array
 from training.history import History, bus_demand
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pomodel.ptdf import BASE_MVA
+from pomodel.grid.ptdf import BASE_MVA
 from training.features import context_names, per_unit
 from training.history import demand_shares
 from training.losses import CVaR, ExceedanceCost

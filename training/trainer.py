@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pomodel import InfeasibleError, RobustOPF, checks
-from pomodel.series import Memory
+from pomodel.engine.series import Memory
 from sensitivity.sparse import Array
 from training.batch import Batch, BatchResult, batch_gradient
 from training.history import History, contexts

@@ -16,7 +16,7 @@ from cases.histories.workbook import OLD_EXCEL, ZIP, workbook_table
 from pomodel import Resource
 from pomodel.errors import DataWarning, InputError, listing, warn
 from pomodel.files import PathLike, decode, read_bytes
-from pomodel.network import label
+from pomodel.grid.network import label
 from training import History
 
 _CALM_HISTORY_ROWS = 23

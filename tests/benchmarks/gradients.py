@@ -6,7 +6,7 @@ from collections import Counter
 import numpy as np
 
 from pomodel import Box, Dispatch, RobustOPF
-from pomodel.series import Memory, solve_series
+from pomodel.engine.series import Memory, solve_series
 from tests.support import random_points, study
 from training import CVaR, ExceedanceCost, PooledErrors, Settings
 from training.batch import Batch, batch_gradient

@@ -8,7 +8,7 @@ from collections import Counter
 from threadpoolctl import threadpool_limits
 
 from pomodel import Dispatch, RobustOPF
-from pomodel.series import solve_series
+from pomodel.engine.series import solve_series
 from sensitivity.qp import residuals
 from tests.support import random_points, study
 

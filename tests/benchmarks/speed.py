@@ -17,8 +17,8 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from pomodel import Box, Dispatch, RobustOPF
+from pomodel.engine.series import solve_series
 from pomodel.opf import REGULARIZATION
-from pomodel.series import solve_series
 from tests.support import random_points, study
 from training import ExceedanceCost
 

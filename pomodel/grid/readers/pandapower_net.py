@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from pomodel.errors import InputError, listing, warn
-from pomodel.network import MAX_BUSES, Network
-from pomodel.ptdf import BASE_MVA
-from pomodel.readers.case import COLUMNS
+from pomodel.grid.network import MAX_BUSES, Network
+from pomodel.grid.ptdf import BASE_MVA
+from pomodel.grid.readers.case import COLUMNS
 from sensitivity.sparse import Array
 
 _MODELLED = {"bus", "line", "trafo", "trafo3w", "impedance", "ext_grid", "gen", "sgen", "load"}

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from pomodel.checks import LARGEST
-from pomodel.costs import checked_curve
 from pomodel.errors import InputError, listing, unknown
-from pomodel.ptdf import PowerFlow
+from pomodel.grid.costs import checked_curve
+from pomodel.grid.ptdf import PowerFlow
 
 MAX_BUSES = 100_000
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pomodel.errors import listing
-from pomodel.system import Context, System
+from pomodel.grid.system import Context, System
 from sensitivity.compile.program import Program
 from sensitivity.errors import InfeasibleError
 from sensitivity.solve.diagnosis import least_violation

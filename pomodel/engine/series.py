@@ -6,10 +6,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pomodel.dispatch import Dispatch
+from pomodel.engine.screening import Screen
+from pomodel.grid.system import Context
 from pomodel.opf import RobustOPF
-from pomodel.screening import Screen
 from pomodel.sets import UncertaintySet
-from pomodel.system import Context
 from sensitivity.errors import InfeasibleError, SolverError
 from sensitivity.sparse import Array
 

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from pomodel.errors import InputError, listing, unknown, warn
-from pomodel.network import MAX_BUSES, Network
-from pomodel.ptdf import BASE_MVA
+from pomodel.grid.network import MAX_BUSES, Network
+from pomodel.grid.ptdf import BASE_MVA
 
 _UNMODELLED = ("links", "processes", "storage_units", "stores", "global_constraints")
 _BRANCHES = {"Line": "lines", "Transformer": "transformers"}

@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pomodel.errors import InputError
-from pomodel.readers.case import MAX_CELLS, Unknown, Value
-from pomodel.readers.m_tokens import Token
+from pomodel.grid.readers.case import MAX_CELLS, Unknown, Value
+from pomodel.grid.readers.m_tokens import Token
 from sensitivity.sparse import Array, Index
 
 MAX_WORK = 10 * MAX_CELLS

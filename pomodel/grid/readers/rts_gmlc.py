@@ -7,7 +7,7 @@ import pandas as pd
 
 from pomodel.errors import InputError
 from pomodel.files import PathLike, read_text
-from pomodel.network import Network
+from pomodel.grid.network import Network
 
 THERMAL = ("CT", "CC", "STEAM", "NUCLEAR")
 

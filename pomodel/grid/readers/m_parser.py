@@ -10,10 +10,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pomodel.errors import InputError
-from pomodel.readers.case import COLUMNS, Case, Unknown
-from pomodel.readers.m_arithmetic import Expression, Inherited, Scope, Unreadable
-from pomodel.readers.m_names import INDEX_FUNCTIONS
-from pomodel.readers.m_tokens import Token, statements
+from pomodel.grid.readers.case import COLUMNS, Case, Unknown
+from pomodel.grid.readers.m_arithmetic import Expression, Inherited, Scope, Unreadable
+from pomodel.grid.readers.m_names import INDEX_FUNCTIONS
+from pomodel.grid.readers.m_tokens import Token, statements
 
 REMEDY = (
     "Correct it, or write plain numbers: savecase('new.m', loadcase('old.m')) in MATPOWER does so."

@@ -7,12 +7,12 @@ import numpy as np
 
 from pomodel.errors import InputError, warn
 from pomodel.files import PathLike, decode, read_bytes
-from pomodel.network import Network
-from pomodel.readers.case import MAX_FILE_MB
-from pomodel.readers.m_parser import parse_m
-from pomodel.readers.mat_parser import parse_mat
-from pomodel.readers.matpower import left_out, matpower_network
-from pomodel.readers.rts_gmlc import read_rts_gmlc
+from pomodel.grid.network import Network
+from pomodel.grid.readers.case import MAX_FILE_MB
+from pomodel.grid.readers.m_parser import parse_m
+from pomodel.grid.readers.mat_parser import parse_mat
+from pomodel.grid.readers.matpower import left_out, matpower_network
+from pomodel.grid.readers.rts_gmlc import read_rts_gmlc
 
 
 def read_network(path: PathLike) -> Network:

@@ -10,9 +10,9 @@ import numpy as np
 import pyomo.environ as pyo
 
 from pomodel.exposure import Decisions, Exposure, Physics
+from pomodel.grid.system import Context, System
 from pomodel.model import SCHEDULED_COSTS, add_line, typical_size
 from pomodel.sets import UncertaintySet, parameters
-from pomodel.system import Context, System
 from sensitivity.compile.compiler import Compiler
 from sensitivity.compile.fingerprint import Fingerprint
 from sensitivity.compile.program import Fragment, Program

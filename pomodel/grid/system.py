@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from pomodel import checks
-from pomodel.costs import curve_cost
 from pomodel.errors import InputError, listing, unknown
-from pomodel.network import Network, label
+from pomodel.grid.costs import curve_cost
+from pomodel.grid.network import Network, label
 from sensitivity.sparse import Array, Index
 
 KINDS = ("wind", "solar", "load")

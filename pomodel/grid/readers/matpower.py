@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 
 from pomodel.checks import LARGEST
-from pomodel.costs import checked_curve
 from pomodel.errors import InputError, listing, unknown
-from pomodel.network import MAX_BUSES, Network
-from pomodel.ptdf import BASE_MVA
-from pomodel.readers.case import COLUMNS, Case, Unknown
+from pomodel.grid.costs import checked_curve
+from pomodel.grid.network import MAX_BUSES, Network
+from pomodel.grid.ptdf import BASE_MVA
+from pomodel.grid.readers.case import COLUMNS, Case, Unknown
 from sensitivity.sparse import Array
 
 ISOLATED = 4

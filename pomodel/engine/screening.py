@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pomodel.compiled import CompiledModel, RobustState
-from pomodel.infeasibility import explain_infeasibility
+from pomodel.engine.compiled import CompiledModel, RobustState
+from pomodel.explain.infeasibility import explain_infeasibility
 from sensitivity.compile.program import Program
 from sensitivity.errors import InfeasibleError
 from sensitivity.solve.checked import Guess, solve_from, solve_holding, solve_near, solve_program

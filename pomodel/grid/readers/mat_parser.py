@@ -11,7 +11,7 @@ from itertools import islice
 import numpy as np
 
 from pomodel.errors import InputError, listing
-from pomodel.readers.case import MAX_CELLS, Case, Unknown, Value
+from pomodel.grid.readers.case import MAX_CELLS, Case, Unknown, Value
 
 MAX_UNPACKED_MB = 200
 MAX_VARIABLES = 100_000

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from pomodel.compiled import CompiledModel
+from pomodel.engine.compiled import CompiledModel
 from sensitivity.analyse.structure import Structure
 from sensitivity.solve.optimum import Optimum
 from sensitivity.sparse import Array, Mask

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import brentq
 
-from pomodel.compiled import CompiledModel
+from pomodel.engine.compiled import CompiledModel
+from pomodel.engine.screening import OVERLOAD_MW, Screened, binding_only, solve_screened
 from pomodel.errors import listing, unknown
-from pomodel.quantities import QUANTITIES, Quantities
-from pomodel.screening import OVERLOAD_MW, Screened, binding_only, solve_screened
+from pomodel.explain.quantities import QUANTITIES, Quantities
 from sensitivity import KinkWarning, NotUniqueWarning, Solution, Solver
 from sensitivity.analyse.analysis import Range
 from sensitivity.analyse.kinks import Piece

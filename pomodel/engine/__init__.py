@@ -1,0 +1,1 @@
+"""How the Pyomo models are solved fast: compiled once, screened, and run in series."""
