@@ -13,7 +13,7 @@ from cases.study import Study
 from pomodel.errors import listing
 from pomodel.files import write_atomically, write_json
 from training import LinearMap, Settings, Training, compare
-from training.comparison import gaps, solved_by_all
+from training.scoring.comparison import gaps, solved_by_all
 
 FORMAT, VERSION = "pomodel-summary", 1
 

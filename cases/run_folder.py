@@ -15,7 +15,7 @@ from pomodel import InputError, __version__
 from pomodel.files import read_json, write_json
 from sensitivity import Solver
 from training import METHODS, Settings
-from training.policy_file import check_version
+from training.policy.policy_file import check_version
 
 FORMAT, VERSION = "pomodel-run", 1
 RECORD = "run.json"

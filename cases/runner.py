@@ -20,12 +20,12 @@ from pomodel.files import PathLike
 from sensitivity.solve.solvers import Solver, as_solver
 from sensitivity.sparse import Array
 from training import METHODS, Settings, Training, evaluate, fit, save_policy
-from training.checkpoint import Checkpoint, load_checkpoint, save_checkpoint
-from training.methods import PAPER_METHODS, check_method, set_type
-from training.selection import choose_error_model
-from training.task import Task
+from training.loop.checkpoint import Checkpoint, load_checkpoint, save_checkpoint
+from training.methods.registry import PAPER_METHODS, check_method, set_type
+from training.methods.selection import choose_error_model
+from training.methods.task import Task
+from training.scoring.yardstick import evaluate_stochastic
 from training.workers import Workers
-from training.yardstick import evaluate_stochastic
 
 CHECKPOINT_SECONDS = 1.0
 _DRAWING = threading.Lock()  # Seeds may run in threads, and matplotlib is not thread-safe.

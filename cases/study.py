@@ -12,8 +12,8 @@ from pomodel.errors import listing, warn
 from pomodel.opf import REGULARIZATION
 from sensitivity.sparse import Array, Index
 from training import History, NormalErrors
-from training.blocks import GAP_HOURS, blocks, split
-from training.history import bus_demand, check_forecasts, demand_shares
+from training.data.blocks import GAP_HOURS, blocks, split
+from training.data.history import bus_demand, check_forecasts, demand_shares
 
 TEST_SAMPLES = 4000
 """Errors per synthetic test context. With fewer, the yardstick fits their accidents."""

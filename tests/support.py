@@ -8,7 +8,7 @@ import numpy as np
 
 from cases import load_study
 from pomodel import Box
-from training.history import contexts
+from training.data.history import contexts
 
 DATA = Path(__file__).parent / "data"
 ROOT = DATA.parent.parent

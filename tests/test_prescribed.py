@@ -13,9 +13,10 @@ from scipy.stats import binom, norm
 from cases import run_study
 from pomodel import Box, RobustOPF, StochasticOPF, build_model
 from tests.support import random_points, study
-from training import History, NearestErrors, RescaledErrors, Settings, calibration, fit
-from training.selection import choose_error_model
-from training.task import Task
+from training import History, NearestErrors, RescaledErrors, Settings, fit
+from training.methods import calibration
+from training.methods.selection import choose_error_model
+from training.methods.task import Task
 
 
 def test_cuts_give_the_optimum_of_the_extensive_form():
@@ -98,7 +99,9 @@ def test_training_that_harms_validation_is_stopped_and_undone(monkeypatch):
     )
     opf = RobustOPF(case.system, solver="piqp")
     start = fit("prescribed", opf, case.train, replace(settings, epochs=0)).policy
-    monkeypatch.setattr("training.optimisers.Adam.step", lambda _, __, g, *___: np.ones_like(g))
+    monkeypatch.setattr(
+        "training.loop.optimisers.Adam.step", lambda _, __, g, *___: np.ones_like(g)
+    )
     run = fit("prescribed", opf, case.train, settings)
     assert (run.epochs, run.policy.details["stopped_at_epoch"]) == (3, 0)
     assert np.array_equal(run.policy.map.weights, start.map.weights)

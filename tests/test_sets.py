@@ -14,9 +14,9 @@ from pomodel.engine.series import Memory
 from tests.benchmarks.gradients import verdict
 from tests.support import random_points, study
 from training import ExceedanceCost, Settings, fit
-from training.batch import Batch, batch_gradient
-from training.history import contexts
-from training.methods import set_type
+from training.data.history import contexts
+from training.loop.batch import Batch, batch_gradient
+from training.methods.registry import set_type
 from training.workers import Workers
 
 

@@ -20,8 +20,8 @@ from training import (
     evaluate,
     fit,
 )
-from training.evaluation import FIGURES
-from training.shapes import ClippedBox
+from training.policy.shapes import ClippedBox
+from training.scoring.evaluation import FIGURES
 
 
 @pytest.fixture(scope="module")

@@ -1,19 +1,19 @@
 """Learn a map from context to uncertainty set, and score it."""
 
-from training.comparison import compare
-from training.conditional import NearestErrors, RescaledErrors
-from training.evaluation import evaluate
-from training.history import History
-from training.losses import CVaR, ExceedanceCost, Loss, Score
-from training.maps import MLP, LinearMap, Map
-from training.methods import METHODS, fit
-from training.optimisers import SGD, Adam
-from training.policy import Policy
-from training.policy_file import load_policy, save_policy
-from training.samplers import BinnedErrors, NormalErrors, PooledErrors, Sampler
+from training.data.history import History
+from training.loop.losses import CVaR, ExceedanceCost, Loss, Score
+from training.loop.optimisers import SGD, Adam
+from training.loop.trainer import Recipe, Training, train
+from training.methods.registry import METHODS, fit
+from training.policy.maps import MLP, LinearMap, Map
+from training.policy.policy import Policy
+from training.policy.policy_file import load_policy, save_policy
+from training.policy.shapes import Shape
+from training.sampling.conditional import NearestErrors, RescaledErrors
+from training.sampling.samplers import BinnedErrors, NormalErrors, PooledErrors, Sampler
+from training.scoring.comparison import compare
+from training.scoring.evaluation import evaluate
 from training.settings import Settings
-from training.shapes import Shape
-from training.trainer import Recipe, Training, train
 from training.workers import Workers
 
 __all__ = [

@@ -8,8 +8,8 @@ from matplotlib.ticker import PercentFormatter
 
 from cases.plots.style import BLUE, COLOURS, COST, DASHES, GREY, RED, axes, legend_above, thousands
 from cases.results import Results
-from training.comparison import solved_by_all
-from training.evaluation import COST_PARTS
+from training.scoring.comparison import solved_by_all
+from training.scoring.evaluation import COST_PARTS
 
 _MARKERS = "osD^vP*Xh"
 

@@ -17,7 +17,7 @@ from cases.results import Results
 from pomodel import RobustOPF
 from sensitivity import SensitivityError
 from training import LinearMap, Policy
-from training.conditional import thinned
+from training.sampling.conditional import thinned
 
 DRAWN_BUSES = 150
 EXPLAINED_SHARES = 1500

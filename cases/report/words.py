@@ -5,7 +5,7 @@ from dataclasses import asdict
 
 from cases.results import Results
 from training import Settings, compare
-from training.comparison import solved_by_all
+from training.scoring.comparison import solved_by_all
 
 
 def ranking(results: Results) -> list[str]:

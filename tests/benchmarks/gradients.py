@@ -9,10 +9,10 @@ from pomodel import Box, Dispatch, RobustOPF
 from pomodel.engine.series import Memory, solve_series
 from tests.support import random_points, study
 from training import CVaR, ExceedanceCost, PooledErrors, Settings
-from training.batch import Batch, batch_gradient
-from training.history import contexts
-from training.presets import default_preset
-from training.task import Task
+from training.data.history import contexts
+from training.loop.batch import Batch, batch_gradient
+from training.methods.presets import default_preset
+from training.methods.task import Task
 from training.workers import Workers
 
 STEP = 1e-5

@@ -9,9 +9,9 @@ from scipy.spatial import KDTree
 from scipy.special import expit
 
 from sensitivity.sparse import Array, Mask
-from training.features import standardised
-from training.history import History
-from training.samplers import at_most
+from training.data.features import standardised
+from training.data.history import History
+from training.sampling.samplers import at_most
 
 MOST_ROWS = 20_000
 """A fit uses at most this many rows, evenly spread."""

@@ -11,12 +11,12 @@ import pandas as pd
 from pomodel import InfeasibleError, RobustOPF, checks
 from pomodel.engine.series import Memory
 from sensitivity.sparse import Array
-from training.batch import Batch, BatchResult, batch_gradient
-from training.history import History, contexts
-from training.losses import Loss
-from training.optimisers import Optimiser
-from training.policy import Policy
-from training.samplers import Sampler
+from training.data.history import History, contexts
+from training.loop.batch import Batch, BatchResult, batch_gradient
+from training.loop.losses import Loss
+from training.loop.optimisers import Optimiser
+from training.policy.policy import Policy
+from training.sampling.samplers import Sampler
 from training.workers import Workers
 
 

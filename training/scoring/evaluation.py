@@ -18,9 +18,9 @@ from pomodel import (
 from pomodel.engine.series import Failure, solve_series
 from pomodel.model import SCHEDULED_COSTS
 from sensitivity.sparse import Array
-from training.history import History, contexts
-from training.losses import exceedance_rate, excess_at_risk
-from training.policy import Policy
+from training.data.history import History, contexts
+from training.loop.losses import exceedance_rate, excess_at_risk
+from training.policy.policy import Policy
 from training.workers import Workers
 
 CHUNK = 168

@@ -10,17 +10,17 @@ import pandas as pd
 
 from pomodel import RobustOPF
 from sensitivity.sparse import Array
-from training.evaluation import evaluate
-from training.features import Features, standardised
-from training.history import History, demand_shares
-from training.losses import CVaR, ExceedanceCost, Loss
-from training.maps import Map
-from training.optimisers import Optimiser
-from training.policy import Policy
-from training.samplers import Sampler
+from training.data.features import Features, standardised
+from training.data.history import History, demand_shares
+from training.loop.losses import CVaR, ExceedanceCost, Loss
+from training.loop.optimisers import Optimiser
+from training.loop.trainer import Recipe, Training, train
+from training.policy.maps import Map
+from training.policy.policy import Policy
+from training.policy.shapes import Shape
+from training.sampling.samplers import Sampler
+from training.scoring.evaluation import evaluate
 from training.settings import Settings
-from training.shapes import Shape
-from training.trainer import Recipe, Training, train
 from training.workers import Workers
 
 

@@ -7,7 +7,7 @@ import pandas as pd
 
 from pomodel import InfeasibleError, SolverError
 from sensitivity.sparse import Array, Index, Mask
-from training.evaluation import FIGURES
+from training.scoring.evaluation import FIGURES
 
 RESAMPLES = 2000
 

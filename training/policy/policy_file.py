@@ -11,10 +11,10 @@ from pomodel import InputError, Resource, checks
 from pomodel.errors import unknown
 from pomodel.files import PathLike, read_json, write_json
 from pomodel.sets import intervals
-from training.features import Features
-from training.maps import MLP, LinearMap
-from training.policy import Policy
-from training.shapes import CenterAndWidth, ClippedBox, ClippedBudget, ClippedTransform
+from training.data.features import Features
+from training.policy.maps import MLP, LinearMap
+from training.policy.policy import Policy
+from training.policy.shapes import CenterAndWidth, ClippedBox, ClippedBudget, ClippedTransform
 
 FORMAT, VERSION = "pomodel-policy", 1
 KINDS: tuple[type, ...] = (

@@ -8,8 +8,8 @@ import pandas as pd
 
 from pomodel import Context, InfeasibleError, RobustOPF, SolverError, StochasticOPF
 from sensitivity.sparse import Array
-from training.evaluation import as_table, outcome
-from training.history import History, contexts
+from training.data.history import History, contexts
+from training.scoring.evaluation import as_table, outcome
 from training.workers import Workers
 
 CHUNK = 25

@@ -8,14 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from sensitivity.sparse import Array
-from training.blocks import blocks, split
-from training.comparison import bootstrap
-from training.conditional import NearestErrors, RescaledErrors, thinned
-from training.features import CALENDAR
-from training.history import History
-from training.quantiles import quantile_score
-from training.samplers import Physical, PooledErrors, Sampler
-from training.task import Task
+from training.data.blocks import blocks, split
+from training.data.features import CALENDAR
+from training.data.history import History
+from training.methods.quantiles import quantile_score
+from training.methods.task import Task
+from training.sampling.conditional import NearestErrors, RescaledErrors, thinned
+from training.sampling.samplers import Physical, PooledErrors, Sampler
+from training.scoring.comparison import bootstrap
 
 SAMPLERS: dict[str, Callable[[History, Sequence[str]], Sampler]] = {
     "rescaled": RescaledErrors,

@@ -4,14 +4,14 @@ from collections.abc import Callable
 
 from pomodel import Box, InputError, RobustOPF
 from pomodel.errors import unknown
-from training.baselines import quantile, tuned_percentile
-from training.history import History
-from training.prescribed import prescribed, shape_for
-from training.presets import default_preset, fixed_box, paper_preset
-from training.samplers import BinnedErrors, PooledErrors, Sampler
+from training.data.history import History
+from training.loop.trainer import Training
+from training.methods.baselines import quantile, tuned_percentile
+from training.methods.prescribed import prescribed, shape_for
+from training.methods.presets import default_preset, fixed_box, paper_preset
+from training.methods.task import Task
+from training.sampling.samplers import BinnedErrors, PooledErrors, Sampler
 from training.settings import Settings
-from training.task import Task
-from training.trainer import Training
 from training.workers import Workers
 
 PAPER_METHODS = ("full", "percentile", "single", "p-all", "p-cond", "p-bins")

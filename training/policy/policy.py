@@ -12,10 +12,10 @@ from pomodel import Context, InputError, Resource, System, UncertaintySet
 from pomodel.errors import listing, warn
 from pomodel.sets import intervals
 from sensitivity.sparse import Array
-from training.features import CALENDAR, Features, values
-from training.history import History, bus_demand, check_forecasts
-from training.maps import LinearMap, Map
-from training.shapes import Range, Shape
+from training.data.features import CALENDAR, Features, values
+from training.data.history import History, bus_demand, check_forecasts
+from training.policy.maps import LinearMap, Map
+from training.policy.shapes import Range, Shape
 
 FAR = 0.25
 """A value is far outside the training data when it leaves their range by this share of it."""

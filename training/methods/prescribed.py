@@ -5,22 +5,22 @@ from typing import Any
 
 import numpy as np
 
-from training.blocks import blocks, split
-from training.calibration import calibrate, calibration_split
-from training.comparison import bootstrap
-from training.conditional import thinned
-from training.evaluation import evaluate
-from training.features import context_names
-from training.history import History
-from training.maps import MLP, LinearMap, Map
-from training.optimisers import Adam
-from training.policy import Policy
-from training.quantiles import fit_quantiles
-from training.selection import ErrorModel, choose_error_model
+from training.data.blocks import blocks, split
+from training.data.features import context_names
+from training.data.history import History
+from training.loop.optimisers import Adam
+from training.loop.trainer import Recipe, Training
+from training.methods.calibration import calibrate, calibration_split
+from training.methods.quantiles import fit_quantiles
+from training.methods.selection import ErrorModel, choose_error_model
+from training.methods.task import Task
+from training.policy.maps import MLP, LinearMap, Map
+from training.policy.policy import Policy
+from training.policy.shapes import ClippedBox, ClippedBudget, ClippedTransform
+from training.sampling.conditional import thinned
+from training.scoring.comparison import bootstrap
+from training.scoring.evaluation import evaluate
 from training.settings import Settings
-from training.shapes import ClippedBox, ClippedBudget, ClippedTransform
-from training.task import Task
-from training.trainer import Recipe, Training
 
 SHAPES: dict[str, type[ClippedBox]] = {
     "box": ClippedBox,

@@ -9,7 +9,7 @@ import pandas as pd
 from pomodel import InputError
 from pomodel.grid.ptdf import BASE_MVA
 from sensitivity.sparse import Array
-from training.history import History, bus_demand
+from training.data.history import History, bus_demand
 
 CALENDAR = ("hour_sin", "hour_cos", "season_sin", "season_cos")
 

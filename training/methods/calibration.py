@@ -14,13 +14,13 @@ import numpy as np
 import pandas as pd
 from scipy.special import betaincinv
 
-from training.blocks import split
-from training.conditional import thinned
-from training.evaluation import evaluate_sets
-from training.history import History
-from training.policy import Policy
-from training.samplers import Sampler
-from training.task import Task
+from training.data.blocks import split
+from training.data.history import History
+from training.methods.task import Task
+from training.policy.policy import Policy
+from training.sampling.conditional import thinned
+from training.sampling.samplers import Sampler
+from training.scoring.evaluation import evaluate_sets
 
 COARSE = (1.0, 1.2, 1.45, 1.75, 2.2, 3.0, 5.0, 10.0)
 SHRINK = 0.965

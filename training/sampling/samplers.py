@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from sensitivity.sparse import Array
-from training.history import History
+from training.data.history import History
 
 MOST_SAMPLES = 2000
 

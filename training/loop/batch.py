@@ -12,8 +12,8 @@ from pomodel import Context, Dispatch, RobustOPF, UncertaintySet
 from pomodel.engine.screening import Screen
 from pomodel.engine.series import Failure, Memory, memory_key, solve_series
 from sensitivity.sparse import Array
-from training.losses import Loss
-from training.policy import Policy
+from training.loop.losses import Loss
+from training.policy.policy import Policy
 from training.workers import Workers
 
 

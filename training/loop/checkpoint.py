@@ -12,10 +12,10 @@ from pomodel.engine.screening import Screen
 from pomodel.engine.series import Memory
 from pomodel.files import PathLike, read_json, to_json, write_json
 from sensitivity.solve.checked import Guess
-from training import policy_file
-from training.evaluation import FIGURES
-from training.losses import CVaR, ExceedanceCost
-from training.trainer import Training
+from training.loop.losses import CVaR, ExceedanceCost
+from training.loop.trainer import Training
+from training.policy import policy_file
+from training.scoring.evaluation import FIGURES
 
 FORMAT, VERSION = "pomodel-checkpoint", 1
 _LOSSES = {"CVaR": CVaR, "ExceedanceCost": ExceedanceCost}

@@ -3,16 +3,16 @@
 import numpy as np
 
 from pomodel.grid.ptdf import BASE_MVA
-from training.features import context_names, per_unit
-from training.history import demand_shares
-from training.losses import CVaR, ExceedanceCost
-from training.maps import LinearMap
-from training.optimisers import SGD, Adam
-from training.policy import Policy
-from training.samplers import Physical, Sampler
-from training.shapes import CenterAndWidth, ClippedBox
-from training.task import Task
-from training.trainer import Recipe
+from training.data.features import context_names, per_unit
+from training.data.history import demand_shares
+from training.loop.losses import CVaR, ExceedanceCost
+from training.loop.optimisers import SGD, Adam
+from training.loop.trainer import Recipe
+from training.methods.task import Task
+from training.policy.maps import LinearMap
+from training.policy.policy import Policy
+from training.policy.shapes import CenterAndWidth, ClippedBox
+from training.sampling.samplers import Physical, Sampler
 
 
 def fixed_box(task: Task, level: float) -> Policy:

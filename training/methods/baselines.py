@@ -6,15 +6,15 @@ from functools import cache
 
 import numpy as np
 
-from training.blocks import split
-from training.conditional import thinned
-from training.features import context_names
-from training.maps import LinearMap
-from training.policy import Policy
-from training.quantiles import fit_quantiles
-from training.selection import choose_error_model
-from training.shapes import ClippedBox
-from training.task import Task
+from training.data.blocks import split
+from training.data.features import context_names
+from training.methods.quantiles import fit_quantiles
+from training.methods.selection import choose_error_model
+from training.methods.task import Task
+from training.policy.maps import LinearMap
+from training.policy.policy import Policy
+from training.policy.shapes import ClippedBox
+from training.sampling.conditional import thinned
 
 LEVELS = (0.0005, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.4)
 VALIDATION_ROWS = 800

@@ -4,7 +4,7 @@ import numpy as np
 
 from pomodel import InputError
 from sensitivity.sparse import Index, Mask
-from training.history import History
+from training.data.history import History
 
 _HOUR = 3600
 _LENGTHS = ((7 * 24 * _HOUR, 16), (24 * _HOUR, 8))

@@ -6,10 +6,10 @@ import numpy as np
 from scipy.optimize import minimize
 
 from sensitivity.sparse import Array
-from training.conditional import thinned
-from training.history import History
-from training.policy import Policy
-from training.samplers import Sampler
+from training.data.history import History
+from training.policy.policy import Policy
+from training.sampling.conditional import thinned
+from training.sampling.samplers import Sampler
 
 ROWS = 1000
 RIDGE = 1e-3

@@ -1,0 +1,1 @@
+"""Histories, their blocks of time, and the features that a map sees."""

@@ -1,0 +1,1 @@
+"""The errors that a context is scored against in training."""

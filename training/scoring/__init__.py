@@ -1,0 +1,1 @@
+"""Costs on unseen periods, the yardstick, and comparisons between methods."""
