@@ -1,11 +1,11 @@
 """Studies: load one, run it, and read its results."""
 
 from cases.histories import read_contexts, read_history
-from cases.loading import load_study
-from cases.results import Results
-from cases.runner import run_study
-from cases.study import Split, Study, history_study
-from cases.synthetic import Synthetic, synthetic_study
+from cases.runs.results import Results
+from cases.runs.runner import run_study
+from cases.studies.loading import load_study
+from cases.studies.study import Split, Study, history_study
+from cases.studies.synthetic import Synthetic, synthetic_study
 
 __all__ = [
     "Results",

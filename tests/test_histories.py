@@ -12,10 +12,10 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from cases.csv_output import to_csv
 from cases.histories import delimited, read_contexts, read_history, reader, table, workbook
-from cases.rts import rts_table
-from cases.sources import locate
+from cases.runs.csv_output import to_csv
+from cases.studies.rts import rts_table
+from cases.studies.sources import locate
 from pomodel import InputError, Resource
 from pomodel.errors import DataWarning
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from cases.sources import locate
+from cases.studies.sources import locate
 from pomodel import RobustOPF, System, read_network
 from sensitivity import FallbackWarning, Problem, Solver, SolverError, SolverUnavailableError
 from sensitivity.qp import QP, residuals

@@ -10,8 +10,8 @@ import pandas as pd
 import pytest
 
 from cases import history_study, load_study, run_study
-from cases.rts import rts_history
-from cases.sources import locate
+from cases.studies.rts import rts_history
+from cases.studies.sources import locate
 from pomodel import DataWarning, InputError
 from tests.support import DATA, study
 from training import History, Settings

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
 from cases.plots.style import BLUE, COLOURS, COST, DASHES, GREY, RED, axes, legend_above, thousands
-from cases.results import Results
+from cases.runs.results import Results
 from training.scoring.comparison import solved_by_all
 from training.scoring.evaluation import COST_PARTS
 

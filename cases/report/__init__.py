@@ -9,7 +9,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from cases.report.figures import figures
 from cases.report.words import repeat_command, verdict, winner
-from cases.results import Results, formatted
+from cases.runs.results import Results, formatted
 from pomodel.files import write_atomically
 from training import LinearMap
 

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 
 from cases import plots
 from cases.plots.heat_maps import MOST
-from cases.results import Results
+from cases.runs.results import Results
 from pomodel import RobustOPF
 from sensitivity import SensitivityError
 from training import LinearMap, Policy

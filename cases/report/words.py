@@ -3,7 +3,7 @@
 import shlex
 from dataclasses import asdict
 
-from cases.results import Results
+from cases.runs.results import Results
 from training import Settings, compare
 from training.scoring.comparison import solved_by_all
 

@@ -14,7 +14,7 @@ from pathlib import Path
 from threadpoolctl import threadpool_limits
 
 from cases import Synthetic, load_study, synthetic_study
-from cases.sources import locate
+from cases.studies.sources import locate
 from pomodel import Resource, RobustOPF, System, read_network
 from training import Settings, Workers, evaluate, fit
 

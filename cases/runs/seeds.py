@@ -7,10 +7,10 @@ from pathlib import Path
 import pandas as pd
 from scipy.special import stdtrit
 
-from cases.csv_output import to_csv
-from cases.results import FORMAT, VERSION, Results
-from cases.run_folder import RECORD, clear
-from cases.study import Study
+from cases.runs.csv_output import to_csv
+from cases.runs.results import FORMAT, VERSION, Results
+from cases.runs.run_folder import RECORD, clear
+from cases.studies.study import Study
 from pomodel.files import write_atomically, write_json
 
 MOST_AT_ONCE = 6

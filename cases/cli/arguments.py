@@ -11,8 +11,8 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
-from cases import commands
-from cases.loading import BUNDLED
+from cases.cli import commands
+from cases.studies.loading import BUNDLED
 from pomodel import DataWarning, InputError, __version__
 from sensitivity import (
     FallbackWarning,

@@ -8,8 +8,8 @@ from typing import Any
 
 import pandas as pd
 
-from cases.csv_output import to_csv
-from cases.study import Study
+from cases.runs.csv_output import to_csv
+from cases.studies.study import Study
 from pomodel.errors import listing
 from pomodel.files import write_atomically, write_json
 from training import LinearMap, Settings, Training, compare

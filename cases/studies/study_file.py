@@ -6,8 +6,8 @@ from dataclasses import MISSING, dataclass, fields
 from pathlib import Path
 from typing import Any
 
-from cases.study import Split
-from cases.synthetic import Synthetic
+from cases.studies.study import Split
+from cases.studies.synthetic import Synthetic
 from pomodel import InputError, Prices, Resource, checks
 from pomodel.errors import unknown
 from pomodel.files import read_text

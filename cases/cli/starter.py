@@ -8,8 +8,8 @@ import pandas as pd
 from scipy.signal import lfilter
 from scipy.special import expit
 
-from cases.csv_output import to_csv
-from cases.sources import is_packaged, locate
+from cases.runs.csv_output import to_csv
+from cases.studies.sources import is_packaged, locate
 from pomodel import InfeasibleError, InputError, Network, Resource, RobustOPF, System, read_network
 from pomodel.errors import listing
 from pomodel.files import write_atomically

@@ -7,16 +7,16 @@ from dataclasses import replace
 from pathlib import Path
 
 from cases.histories import read_history
-from cases.rts import rts_history
-from cases.sources import is_packaged, locate, sha256
-from cases.study import Study, history_study
-from cases.study_file import StudyFile, read_study_file
-from cases.synthetic import synthetic_study
+from cases.studies.rts import rts_history
+from cases.studies.sources import is_packaged, locate, sha256
+from cases.studies.study import Study, history_study
+from cases.studies.study_file import StudyFile, read_study_file
+from cases.studies.synthetic import synthetic_study
 from pomodel import DataWarning, InputError, Network, Resource, System, checks, read_network
 from pomodel.errors import unknown
 from pomodel.files import PathLike
 
-_FOLDER = Path(__file__).parent / "bundled"
+_FOLDER = Path(__file__).parents[1] / "bundled"
 BUNDLED = sorted(path.stem for path in _FOLDER.glob("*.toml"))
 
 

@@ -10,7 +10,7 @@ from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from typing import Any
 
-from cases.study import Study
+from cases.studies.study import Study
 from pomodel import InputError, __version__
 from pomodel.files import read_json, write_json
 from sensitivity import Solver

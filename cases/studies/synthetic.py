@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from cases.study import FEWEST_ROWS, Study
+from cases.studies.study import FEWEST_ROWS, Study
 from pomodel import InputError, System, checks
 from training import History, NormalErrors
 

@@ -6,18 +6,18 @@ from argparse import Namespace
 from dataclasses import fields, replace
 from pathlib import Path
 
-from cases.csv_output import to_csv
-from cases.explain_view import explanation_json, explanation_text
+from cases.cli.explain_view import explanation_json, explanation_text
+from cases.cli.point import read_point
+from cases.cli.starter import write_starter
+from cases.cli.views import dispatch_json, dispatch_text
 from cases.histories import read_contexts
-from cases.loading import load_study, load_system
-from cases.point import read_point
-from cases.results import Results, closing_table
-from cases.run_folder import RECORD, default_folder, read_record
-from cases.runner import run_study
-from cases.seeds import over_seeds, run_seeds
-from cases.starter import write_starter
-from cases.study import Study
-from cases.views import dispatch_json, dispatch_text
+from cases.runs.csv_output import to_csv
+from cases.runs.results import Results, closing_table
+from cases.runs.run_folder import RECORD, default_folder, read_record
+from cases.runs.runner import run_study
+from cases.runs.seeds import over_seeds, run_seeds
+from cases.studies.loading import load_study, load_system
+from cases.studies.study import Study
 from pomodel import Dispatch, InputError, RobustOPF, checks
 from pomodel.errors import warn
 from pomodel.sets import intervals

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cases.views import dispatch_json, headline, table_text
+from cases.cli.views import dispatch_json, headline, table_text
 from pomodel import Dispatch, Explanation
 from pomodel.errors import listing
 from pomodel.sets import parameters

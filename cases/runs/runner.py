@@ -12,9 +12,9 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
-from cases import run_folder
-from cases.results import Results, save_results
-from cases.study import Study
+from cases.runs import run_folder
+from cases.runs.results import Results, save_results
+from cases.studies.study import Study
 from pomodel import InputError, RobustOPF, checks
 from pomodel.files import PathLike
 from sensitivity.solve.solvers import Solver, as_solver

@@ -1,0 +1,1 @@
+"""Running a study, and the folder of results that a run writes."""

@@ -1,0 +1,1 @@
+"""What a study is, and how one is loaded from a file or made up."""
