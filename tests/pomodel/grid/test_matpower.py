@@ -16,8 +16,7 @@ from scipy.io import savemat
 from pomodel import DataWarning, InfeasibleError, InputError, RobustOPF, System, read_network
 from pomodel.grid.readers.m_parser import parse_m
 from tests.benchmarks.networks import is_feasible, package
-
-from .support import DATA
+from tests.support import DATA
 
 pytestmark = pytest.mark.filterwarnings("ignore::pomodel.DataWarning")
 
