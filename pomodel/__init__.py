@@ -8,7 +8,8 @@ from pomodel.grid.network import Network
 from pomodel.grid.readers.formats import read_network
 from pomodel.grid.readers.pandapower_net import from_pandapower
 from pomodel.grid.readers.pypsa_net import from_pypsa
-from pomodel.grid.system import Context, Prices, Resource, System
+from pomodel.grid.resources import Context, Prices, Resource
+from pomodel.grid.system import System
 from pomodel.opf import RobustOPF, build_model
 from pomodel.sets import Box, Budget, TransformedBox, UncertaintySet
 from pomodel.stochastic import StochasticDispatch, StochasticOPF

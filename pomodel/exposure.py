@@ -5,18 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pomodel.grid.system import Context, System
+from pomodel.grid.layout import Layout
 from sensitivity.sparse import Array
-
-
-class Decisions(NamedTuple):
-    """The variables of the model that exceedance depends on, or a gradient with their shapes."""
-
-    dispatch: Array
-    curtailment: Array
-    reserve_up: Array
-    reserve_down: Array
-    participation: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,53 +25,40 @@ class Exposure:
         return errors @ self.a.T + self.b
 
 
-class Physics:
-    """The linear map from decisions to flows and exposure, on all lines, and its transpose."""
+class Limited(NamedTuple):
+    """Quantities that must stay in a range: `value` + `response`·ξ, from `lowest` to `highest`.
 
-    def __init__(self, system: System) -> None:
-        self._system, self._power_flow = system, system.network._power_flow
-        self._shunt = system.network.buses.shunt_mw.to_numpy()
-        self._provider_bus = system._generator_bus[system._providers]
-        providers, lines = len(system._providers), len(system._rated)
-        self.up, self.down = slice(0, providers), slice(providers, 2 * providers)
-        self.forward = slice(2 * providers, 2 * providers + lines)
-        self.backward = slice(2 * providers + lines, None)
-        prices = [system.prices.of_exceedance(kind) for kind in ("up", "down", "line")]
-        self._price = np.repeat(prices, [providers, providers, 2 * lines])
+    The entries are numbers or Pyomo expressions; the same rows serve scoring and optimising.
+    """
 
-    def flows(self, x: Decisions, context: Context) -> Array:
-        """A row for each line: its base flow f, then its response S to each resource."""
-        system, sign = self._system, self._system._sign
-        injection = np.zeros((len(self._shunt), 1 + len(sign)))
-        injection[:, 0] = -context.demand_mw - self._shunt
-        np.add.at(injection[:, 0], system._generator_bus, x.dispatch)
-        np.add.at(
-            injection[:, 0], system._resource_bus, sign * (context.forecast_mw - x.curtailment)
-        )
-        injection[system._resource_bus, np.arange(1, 1 + len(sign))] = sign
-        np.subtract.at(injection[:, 1:], self._provider_bus, x.participation * sign)
-        flows = self._power_flow.apply(injection)
-        flows[:, 0] += self._power_flow.shift_flow
-        return flows
+    value: np.ndarray
+    response: np.ndarray
+    lowest: np.ndarray
+    highest: np.ndarray
 
-    def exposure(self, x: Decisions, flows: Array, limits: Array) -> Exposure:
-        rated, moves = flows[self._system._rated], x.participation * self._system._sign
-        f, S = rated[:, 0], rated[:, 1:]
-        a = np.concatenate([-moves, moves, S, -S])
-        b = np.concatenate([-x.reserve_up, -x.reserve_down, f - limits, -f - limits])
-        return Exposure(a, b, self._price)
+    def rows(self) -> tuple[np.ndarray, np.ndarray]:
+        """(a, b) of the upper limits, then of the lower ones."""
+        a = np.concatenate([self.response, -self.response])
+        b = np.concatenate([self.value - self.highest, self.lowest - self.value])
+        return a, b
 
-    def pull_back(self, grad_a: Array, grad_b: Array) -> Decisions:
-        """Turn a gradient with respect to (a, b) into one with respect to the decisions."""
-        system, sign = self._system, self._system._sign
-        on_lines = np.zeros((len(self._power_flow.shift_flow), 1 + len(sign)))
-        on_lines[system._rated, 0] = grad_b[self.forward] - grad_b[self.backward]
-        on_lines[system._rated, 1:] = grad_a[self.forward] - grad_a[self.backward]
-        on_buses = self._power_flow.apply_transposed(on_lines)
-        return Decisions(
-            on_buses[system._generator_bus, 0],
-            -sign * on_buses[system._resource_bus, 0],
-            -grad_b[self.up],
-            -grad_b[self.down],
-            sign * (grad_a[self.down] - grad_a[self.up] - on_buses[self._provider_bus, 1:]),
-        )
+    @staticmethod
+    def gradient(grad_a: Array, grad_b: Array) -> "Limited":
+        """The transpose of `rows`."""
+        half = len(grad_b) // 2
+        upper, lower = grad_b[:half], grad_b[half:]
+        return Limited(upper - lower, grad_a[:half] - grad_a[half:], lower, -upper)
+
+
+def within_reserves(moves: np.ndarray, up: np.ndarray, down: np.ndarray) -> Limited:
+    return Limited(np.zeros(len(up)), moves, -down, up)
+
+
+def within_ratings(flow: np.ndarray, response: np.ndarray, limit: np.ndarray) -> Limited:
+    return Limited(flow, response, -limit, limit)
+
+
+def exceedance_prices(layout: Layout) -> Array:
+    prices = [layout.prices.of_exceedance(kind) for kind in ("up", "down", "line")]
+    providers = len(layout.providers)
+    return np.repeat(prices, [providers, providers, 2 * len(layout.rated)])

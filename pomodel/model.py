@@ -1,4 +1,4 @@
-"""The robust DC OPF as a Pyomo model: the only statement of the formulation.
+"""The robust DC OPF as a Pyomo model: with physics.py, the only statement of the formulation.
 
 Powers are in MW and costs in $/h. docs/model.md numbers the equations.
 """
@@ -9,61 +9,63 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
+from pomodel.algebra import dot, parameter
 from pomodel.grid.costs import segments
+from pomodel.grid.layout import Layout
 from pomodel.grid.ptdf import BASE_MVA
-from pomodel.grid.system import Context, System
-from pomodel.sets import UncertaintySet, parameters
-
-SCHEDULED_COSTS = ("energy_cost", "reserve_cost", "curtailment_cost")
+from pomodel.grid.resources import Context
+from pomodel.physics import add_balance, add_flow, add_injections, moves, signs
+from pomodel.sets import Row, UncertaintySet, parameters
 
 
 def robust_opf_model(
-    system: System, uncertainty: UncertaintySet, regularization: float, lines: Iterable[str]
+    layout: Layout, uncertainty: UncertaintySet, regularization: float, lines: Iterable[str]
 ) -> pyo.ConcreteModel:
     """The model at the nominal context, with the limits of the given `lines`."""
     model = pyo.ConcreteModel("robust DC OPF")
-    declare_data(model, system)
+    declare_data(model, layout)
     declare_set(model, uncertainty)
-    declare_decisions(model, system)
-    add_balance(model, system)
-    add_generator_limits(model, system)
-    add_reserve_cover(model, system, uncertainty)
+    declare_decisions(model, layout)
+    add_injections(model, layout)
+    add_balance(model, layout)
+    add_generator_limits(model, layout)
+    add_reserve_cover(model, layout, uncertainty)
     model.line = pyo.Block(list(lines))
     for name, block in model.line.items():
-        add_line(block, model, system, uncertainty, name)
-    add_scheduled_costs(model, system)
-    add_objective(model, system, regularization)
+        add_line(block, model, layout, uncertainty, name)
+    add_scheduled_costs(model, layout)
+    add_objective(model, layout, regularization)
     return model
 
 
-def declare_data(model: Any, system: System) -> None:
-    network, nominal = system.network, system.context()
-    generators, limits = network.generators, network.lines.limit_mw.iloc[system._rated]
+def declare_data(model: Any, layout: Layout) -> None:
+    network = layout.network
+    generators, limits = network.generators, network.lines.limit_mw.iloc[layout.rated]
     model.buses = pyo.Set(initialize=list(network.buses.index))
     model.generators = pyo.Set(initialize=list(generators.index))
-    model.providers = pyo.Set(initialize=list(generators.index[system._providers]))
-    model.resources = pyo.Set(initialize=system.resource_names)
-    model.rated_lines = pyo.Set(initialize=list(limits.index))
+    model.providers = pyo.Set(initialize=list(generators.index[layout.providers]))
+    model.resources = pyo.Set(initialize=layout.resource_names)
+    model.rated_lines = pyo.Set(initialize=layout.rated_names)
     model.directions = pyo.Set(initialize=["up", "down"])
 
-    model.demand_mw = _parameter(nominal.demand_mw, model.buses, "d")
-    model.forecast_mw = _parameter(nominal.forecast_mw, model.resources, "u")
-    model.line_limit_mw = _parameter(limits, model.rated_lines, "fmax")
-    model.energy_price = _parameter(generators.energy_price, model.generators, "cE")
-    offers = system.reserve_prices.iloc[system._providers]
-    model.reserve_price = _parameter(offers, model.providers, "cR")
+    model.demand_mw = parameter(network.buses.demand_mw, model.buses, "d")
+    model.forecast_mw = parameter(layout.nominal_mw, model.resources, "u")
+    model.line_limit_mw = parameter(limits, model.rated_lines, "fmax")
+    model.energy_price = parameter(generators.energy_price, model.generators, "cE")
+    offers = layout.reserve_prices.iloc[layout.providers]
+    model.reserve_price = parameter(offers, model.providers, "cR")
 
 
 def declare_set(model: Any, uncertainty: UncertaintySet) -> None:
     for name, values in parameters(uncertainty).items():
-        model.add_component(name, _parameter(values, model.resources, "θ"))
+        model.add_component(name, parameter(values, model.resources, "θ"))
 
 
-def declare_decisions(model: Any, system: System) -> None:
-    island = system.network._power_flow.island
-    home = dict(zip(model.generators, island[system._generator_bus], strict=True))
-    site = dict(zip(model.resources, island[system._resource_bus], strict=True))
-    sign = signs(system)
+def declare_decisions(model: Any, layout: Layout) -> None:
+    island = layout.island
+    home = dict(zip(model.generators, island[layout.generator_bus], strict=True))
+    site = dict(zip(model.resources, island[layout.resource_bus], strict=True))
+    sign = signs(layout)
 
     def curtailable(_: Any, j: str) -> tuple[float, Any]:
         return 0, model.forecast_mw[j] if sign[j] > 0 else 0
@@ -77,22 +79,11 @@ def declare_decisions(model: Any, system: System) -> None:
     model.reserve_down = pyo.Var(model.providers, bounds=(0, None), doc="r⁻")
     model.participation = pyo.Var(model.providers, model.resources, bounds=same_island, doc="A")
     model.shortfall = pyo.Var(model.providers, model.directions, bounds=(0, None), doc="s")
+    model.participation.typical_size = 0.5
 
 
-def add_balance(model: Any, system: System) -> None:
-    island = system.network._power_flow.island
-
-    @model.Constraint(range(island.max() + 1), doc="Σp + Σ(u − w) = Σd in each island")
-    def balance(_: Any, k: int) -> Any:
-        return _weighted_injection(model, system, 1.0 * (island == k)) == 0
-
-    @model.Constraint(model.resources, doc="Σ_g A[g,j] = 1")
-    def full_response(_: Any, j: str) -> Any:
-        return sum(model.participation[g, j] for g in model.providers) == 1
-
-
-def add_generator_limits(model: Any, system: System) -> None:
-    pmin, pmax = (system.network.generators[key].to_dict() for key in ("pmin_mw", "pmax_mw"))
+def add_generator_limits(model: Any, layout: Layout) -> None:
+    pmin, pmax = (layout.network.generators[key].to_dict() for key in ("pmin_mw", "pmax_mw"))
     for g in model.generators - model.providers:
         model.dispatch[g].bounds = pmin[g], pmax[g]
 
@@ -105,14 +96,15 @@ def add_generator_limits(model: Any, system: System) -> None:
         return pmin[g], model.dispatch[g] - model.reserve_down[g], None
 
 
-def add_reserve_cover(model: Any, system: System, uncertainty: UncertaintySet) -> None:
+def add_reserve_cover(model: Any, layout: Layout, uncertainty: UncertaintySet) -> None:
     """A generator moves by −Aξ. Its reserves must cover that for every ξ in the set."""
-    sign = signs(system)
+    move = moves(model, layout)
+    sign = signs(layout)
 
     @model.Block(model.providers)
     def duty(block: Any, g: str) -> None:
-        a = {j: sign[j] * model.participation[g, j] for j in model.resources}
-        down, up = uncertainty.reach_expressions(block, model, a, sign)
+        a = {j: -move[g, j] for j in model.resources}
+        down, up = _reach(block, model, uncertainty, a, sign)
         block.up, block.down = pyo.Expression(expr=up), pyo.Expression(expr=down)
 
     @model.Constraint(model.providers, doc="A(σ − μ) ≤ r⁺ + s")
@@ -124,36 +116,22 @@ def add_reserve_cover(model: Any, system: System, uncertainty: UncertaintySet) -
         return model.duty[g].down <= model.reserve_down[g] + model.shortfall[g, "down"]
 
 
-def add_flow(block: Any, model: Any, system: System, name: str) -> None:
-    power_flow, position = system.network._power_flow, system.network.lines.index.get_loc(name)
-    assert isinstance(position, int)
-    ptdf, limit = power_flow.row(position), model.line_limit_mw[name]
-    flow = _weighted_injection(model, system, ptdf) + float(power_flow.shift_flow[position])
-    block.flow = pyo.Var(doc="f")
-    block.base_flow = pyo.Constraint(expr=block.flow == flow, doc="f = PTDF · injection")
-    block.limit = pyo.Constraint(expr=(-limit, block.flow, limit), doc="|f| ≤ fmax")
-    at_provider = ptdf[system._generator_bus[system._providers]].tolist()
-    at_resource = dict(zip(model.resources, ptdf[system._resource_bus].tolist(), strict=True))
-    sign = signs(system)
-    block.response = pyo.Var(model.resources, doc="S")
-
-    @block.Constraint(model.resources, doc="S = B_W − B_G A")
-    def flow_response(_: Any, j: str) -> Any:
-        shares = (model.participation[g, j] for g in model.providers)
-        return block.response[j] == sign[j] * (at_resource[j] - _dot(at_provider, shares))
-
-
 def add_line(
-    block: Any, model: Any, system: System, uncertainty: UncertaintySet, name: str
+    block: Any,
+    model: Any,
+    layout: Layout,
+    uncertainty: UncertaintySet,
+    name: str,
+    responding: np.ndarray | None = None,
 ) -> None:
     """Everything that exists only for a monitored line. None of it is regularised."""
-    add_flow(block, model, system, name)
+    add_flow(block, model, layout, name, responding)
     block.penalty = pyo.Expression(expr=0)
-    if not system.resources:
+    if not layout.resource_names:
         return
     limit = model.line_limit_mw[name]
     block.shortfall = pyo.Var(model.directions, bounds=(0, None), doc="s")
-    up, down = uncertainty.reach_expressions(block, model, dict(block.response.items()), None)
+    up, down = _reach(block, model, uncertainty, dict(block.response.items()), None)
 
     @block.Constraint(doc="Sμ + Σt ≤ (fmax − f) + s")
     def margin_up(_: Any) -> Any:
@@ -163,17 +141,17 @@ def add_line(
     def margin_down(_: Any) -> Any:
         return down <= limit + block.flow + block.shortfall["down"]
 
-    block.penalty.expr = system.prices.shortfall * sum(block.shortfall.values())
+    block.penalty.expr = layout.prices.shortfall * sum(block.shortfall.values())
 
 
-def add_scheduled_costs(model: Any, system: System) -> None:
-    prices, p = system.prices, model.dispatch
-    generators = system.network.generators
-    _add_cost_curves(model, system)
+def add_scheduled_costs(model: Any, layout: Layout) -> None:
+    prices, p = layout.prices, model.dispatch
+    generators = layout.network.generators
+    _add_cost_curves(model, layout)
     model.energy_cost = pyo.Expression(
         expr=float(generators.fixed_cost.sum())
         + sum(model.energy_price[g] * p[g] for g in p)
-        + _dot(generators.quadratic_price.tolist(), (p[g] ** 2 for g in p))
+        + dot(generators.quadratic_price.tolist(), (p[g] ** 2 for g in p))
         + sum(model.curve_cost.values())
     )
     model.reserve_cost = pyo.Expression(
@@ -187,8 +165,8 @@ def add_scheduled_costs(model: Any, system: System) -> None:
     )
 
 
-def add_objective(model: Any, system: System, regularization: float) -> None:
-    prices, p = system.prices, model.dispatch
+def add_objective(model: Any, layout: Layout, regularization: float) -> None:
+    prices, p = layout.prices, model.dispatch
     model.shortfall_penalty = pyo.Expression(
         expr=prices.shortfall * sum(model.shortfall.values())
         + sum(line.penalty for line in model.line.values())
@@ -206,64 +184,48 @@ def add_objective(model: Any, system: System, regularization: float) -> None:
     )
 
 
+def first_stage(robust: Any, name: str) -> pyo.ConcreteModel:
+    """A copy of a robust model, with all of a user's additions, on which the set has no effect."""
+    model = robust.clone()
+    model.name = name
+    for component in (model.duty, model.cover_up, model.cover_down):
+        component.deactivate()
+    model.shortfall_penalty.expr = 0  # Free shortfall also voids the margins of built-in lines.
+    model.regularization.expr = 0
+    return model
+
+
 def load_point(model: Any, context: Context, uncertainty: UncertaintySet) -> None:
     """Write a context and a set into the model's Params."""
     for name, values in (vars(context) | parameters(uncertainty)).items():
-        for parameter, value in zip(model.component(name).values(), np.ravel(values), strict=True):
-            parameter.set_value(float(value))
+        for entry, value in zip(model.component(name).values(), np.ravel(values), strict=True):
+            entry.set_value(float(value))
 
 
-def typical_size(variable: Any) -> float:
-    """The per-unit base of a variable: the one place where MW become numbers near 1."""
-    name = variable.parent_component().local_name
-    return {
-        "participation": 0.5,
-        "response": 0.5,
-        "mean_excess": 1.0,
-        "curve_cost": 20 * BASE_MVA,
-    }.get(name, BASE_MVA)
+def _reach(
+    block: Any, model: Any, uncertainty: UncertaintySet, a: Row, sign: Row | None
+) -> tuple[Any, Any]:
+    """The largest a·ξ and −a·ξ over the set. Any rows that this needs are marked as auxiliary."""
+    before = set(block.component_map(pyo.Constraint))
+    reach = uncertainty.reach_expressions(block, model, a, sign)
+    for name, constraint in block.component_map(pyo.Constraint).items():
+        if name not in before:
+            constraint.auxiliary = True
+    return reach
 
 
-def _add_cost_curves(model: Any, system: System) -> None:
+def _add_cost_curves(model: Any, layout: Layout) -> None:
     pieces = {
         (g, k): (float(slope), float(intercept))
-        for g, curve in system.network.cost_curves.items()
+        for g, curve in layout.network.cost_curves.items()
         for k, (slope, intercept) in enumerate(zip(*segments(curve), strict=True), start=1)
     }
-    model.curve_cost = pyo.Var(list(system.network.cost_curves), doc="piecewise-linear cost")
+    model.curve_cost = pyo.Var(list(layout.network.cost_curves), doc="piecewise-linear cost")
+    model.curve_cost.typical_size = 20 * BASE_MVA
 
     @model.Constraint(list(pieces), doc="The cost lies above each segment")
     def cost_segment(_: Any, g: str, k: int) -> Any:
         slope, intercept = pieces[g, k]
         return model.curve_cost[g] >= slope * model.dispatch[g] + intercept
 
-
-def _weighted_injection(model: Any, system: System, weight: np.ndarray) -> Any:
-    """Σ over buses of weight × net injection."""
-    delivered = (model.forecast_mw[j] - model.curtailment[j] for j in model.resources)
-    return (
-        _dot(weight[system._generator_bus].tolist(), model.dispatch.values())
-        + _dot((weight[system._resource_bus] * system._sign).tolist(), delivered)
-        - _dot(weight.tolist(), model.demand_mw.values())
-        - float(weight @ system.network.buses.shunt_mw.to_numpy())
-    )
-
-
-def _dot(weights: Iterable[float], terms: Iterable[Any]) -> Any:
-    """A flat sum. The built-in `sum` nests Params too deeply to be copied or sent to a worker."""
-    return pyo.quicksum(w * term for w, term in zip(weights, terms, strict=True) if w)
-
-
-def signs(system: System) -> dict[str, float]:
-    return dict(zip(system.resource_names, system._sign.tolist(), strict=True))
-
-
-def _parameter(values: Any, index: Any, symbol: str) -> pyo.Param:
-    """A mutable Param with one `index` for each axis of `values`."""
-    array = np.asarray(values, dtype=float)
-    if array.ndim == 0:
-        return pyo.Param(initialize=float(array), mutable=True, within=pyo.Reals, doc=symbol)
-    keys = index if array.ndim == 1 else [(j, k) for j in index for k in index]
-    data = dict(zip(keys, array.ravel().tolist(), strict=True))
-    axes = [index] * array.ndim
-    return pyo.Param(*axes, initialize=data, mutable=True, within=pyo.Reals, doc=symbol)
+    model.cost_segment.auxiliary = True

@@ -7,12 +7,14 @@ import pyomo.environ as pyo
 
 from pomodel import checks
 from pomodel.dispatch import Dispatch
-from pomodel.engine.compiled import CompiledModel
-from pomodel.engine.screening import Screen
+from pomodel.engine.compiled import CompiledOPF
+from pomodel.engine.screening import Screen, solve_screened
 from pomodel.errors import InputError, unknown
-from pomodel.grid.system import Context, System
+from pomodel.grid.layout import Layout
+from pomodel.grid.resources import Context
+from pomodel.grid.system import System, layout_of
 from pomodel.model import load_point, robust_opf_model
-from pomodel.sets import Box, UncertaintySet, check_fits
+from pomodel.sets import Box, UncertaintySet, check_fits, parameters
 from sensitivity.solve.checked import report_fallback
 from sensitivity.solve.solvers import Solver, as_solver
 
@@ -21,7 +23,10 @@ REGULARIZATION = 1e-5
 
 
 class RobustOPF:
-    """Owns the Pyomo `model`. A constraint added to it is solved and differentiated too.
+    """Owns the Pyomo `model`. Whatever is added to it is solved and differentiated too.
+
+    Add constraints anywhere, costs to `model.objective.expr`, and devices to
+    `model.net_injection[bus]` and `model.net_response[bus, resource]`.
 
     `lines` ("all", or names) are part of `model` from the start, so that constraints can refer
     to them. Every other line is screened: it joins a solve only if it would be overloaded.
@@ -39,10 +44,12 @@ class RobustOPF:
         self.system, self.set_type = system, set_type
         self.solver = as_solver(solver)
         self._regularization = checks.number(regularization, "regularization", 0, 1e3)
+        self._layout = layout = layout_of(system)
+        self._built_for = system, set_type, layout.reserve_prices.copy()
         self._zero = set_type.zero(len(system.resources))
-        monitored = _monitored(system, lines)
-        self.model = robust_opf_model(system, self._zero, self._regularization, monitored)
-        self._compiled: CompiledModel | None = None
+        monitored = _monitored(layout, lines)
+        self.model = robust_opf_model(layout, self._zero, self._regularization, monitored)
+        self._compiled: CompiledOPF | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_compiled": None}  # Compiled data refer to components by identity.
@@ -56,21 +63,61 @@ class RobustOPF:
     ) -> Dispatch:
         """The cheapest dispatch that is safe for every error in the set.
 
-        By default the context is nominal and the set holds only 0. Raises InfeasibleError if
-        no dispatch exists, and SolverError if none passes the KKT check.
+        The context and the set default to those in the model's Params. Unless you edit these, the
+        context is nominal and the set holds only 0. Raises InfeasibleError if no dispatch exists,
+        and SolverError if none passes the KKT check.
         """
-        context, uncertainty = _checked_point(self.system, self._zero, context, uncertainty)
-        dispatch = Dispatch(self._compile(), self.solver, context, uncertainty, Screen())
+        compiled = compile_opf(self)
+        if context is None:
+            context = compiled.context(compiled.stated())
+        if uncertainty is None:
+            stated = compiled.set_fields(compiled.stated())
+            uncertainty = self.set_type(**{name: field[()] for name, field in stated.items()})
+        context = checked_context(self.system, context)
+        dispatch = solve_point(self, compiled, context, uncertainty, Screen())
         report_fallback(dispatch.solver, dispatch.fallbacks)
         return dispatch
 
-    def _compile(self) -> CompiledModel:
-        """The compiled model, made anew only if the model's structure has changed."""
-        if self._compiled is not None and self._compiled.fingerprint.matches():
-            self._compiled.refresh()
-        else:
-            self._compiled = CompiledModel(self.model, self.system, self._zero)
-        return self._compiled
+
+def compile_opf(opf: RobustOPF) -> CompiledOPF:
+    """The compiled model, made anew only if the model's structure has changed."""
+    check_unedited(opf)
+    if opf._compiled is not None and opf._compiled.fingerprint.matches():
+        opf._compiled.refresh()
+    else:
+        opf._compiled = CompiledOPF(opf.model, opf._layout, opf._zero)
+    return opf._compiled
+
+
+def check_unedited(opf: RobustOPF) -> None:
+    """Refuse an OPF whose model no longer states the system that it was built from."""
+    system, set_type, offers = opf._built_for
+    edited = opf._layout.edit_in(system.network)
+    if not opf._layout.reserve_prices.equals(offers):
+        edited = "system.reserve_prices"
+    if opf.system is not system:
+        edited = "opf.system"
+    if opf.set_type is not set_type:
+        edited = "opf.set_type"
+    if edited:
+        raise InputError(
+            f"{edited} has changed since this OPF was built, and its model still has the old "
+            "values. Build a new OPF, or set a Param such as opf.model.energy_price instead."
+        )
+
+
+def solve_point(
+    opf: RobustOPF,
+    compiled: CompiledOPF,
+    context: Context,
+    uncertainty: UncertaintySet,
+    start: Screen,
+) -> Dispatch:
+    """The dispatch for a checked context."""
+    check_fits(uncertainty, opf.set_type, compiled.layout.resource_names)
+    theta = compiled.theta(vars(context) | parameters(uncertainty))
+    solved = solve_screened(compiled, opf.solver, theta, start)
+    return Dispatch(opf.system, context, uncertainty, solved)
 
 
 def build_model(
@@ -81,30 +128,27 @@ def build_model(
     regularization: float = 0.0,
 ) -> pyo.ConcreteModel:
     """A stand-alone Pyomo model of one point, with every line, for any Pyomo solver."""
-    zero = (Box if uncertainty is None else type(uncertainty)).zero(len(system.resources))
-    context, uncertainty = _checked_point(system, zero, context, uncertainty)
+    layout = layout_of(system)
+    context = system.context() if context is None else checked_context(system, context)
+    uncertainty = Box.zero(len(system.resources)) if uncertainty is None else uncertainty
+    check_fits(uncertainty, type(uncertainty), system.resource_names)
     weight = checks.number(regularization, "regularization", 0, 1e3)
-    model = robust_opf_model(system, zero, weight, _monitored(system, "all"))
+    model = robust_opf_model(layout, uncertainty, weight, layout.rated_names)
     load_point(model, context, uncertainty)
     return model
 
 
-def _checked_point(
-    system: System, zero: UncertaintySet, context: Context | None, given: UncertaintySet | None
-) -> tuple[Context, UncertaintySet]:
-    if not isinstance(context, Context | None):
+def checked_context(system: System, context: Context) -> Context:
+    if not isinstance(context, Context):
         raise InputError(f"Expected a Context from System.context(), not {type(context).__name__}.")
-    uncertainty = zero if given is None else given
-    check_fits(uncertainty, type(zero), system.resource_names)
-    return system.context(**({} if context is None else vars(context))), uncertainty
+    return system.context(context.demand_mw, context.forecast_mw)
 
 
-def _monitored(system: System, lines: Iterable[str] | str) -> list[str]:
-    rated = system.network.lines.index[system._rated]
+def _monitored(layout: Layout, lines: Iterable[str] | str) -> list[str]:
     if isinstance(lines, str):
-        lines = rated if lines == "all" else [lines]
-    names = list(dict.fromkeys(lines))
+        lines = layout.rated_names if lines == "all" else [lines]
+    names, rated = list(dict.fromkeys(lines)), set(layout.rated_names)
     for name in names:
         if name not in rated:
-            raise unknown("rated line", name, rated)
+            raise unknown("rated line", name, layout.rated_names)
     return names

@@ -185,16 +185,15 @@ class TransformedBox:
         return cls(np.zeros(resources), np.zeros(resources), np.eye(resources))
 
     def reach(self, a: Array) -> tuple[Array, Array]:
-        center, spread = (
-            a @ self.center_mw,
-            np.abs(a * self.half_width_mw @ self.mixing).sum(axis=-1),
-        )
+        center = a @ self.center_mw
+        spread = np.abs((a * self.half_width_mw) @ self.mixing).sum(axis=-1)
         return spread + center, spread - center
 
     @staticmethod
     def reach_expressions(block: Any, model: Any, a: Row, sign: Row | None) -> tuple[Any, Any]:
         along = {k: sum(model.half_width_mw[j] * model.mixing[j, k] * a[j] for j in a) for k in a}
-        center, spread = _dot(a, model.center_mw), _absolute_sum(block, model, along, sign and 0)
+        center = _dot(a, model.center_mw)
+        spread = _absolute_sum(block, model, along, floor=None if sign is None else 0)
         return spread + center, spread - center
 
 

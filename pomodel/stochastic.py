@@ -10,72 +10,83 @@ A variable for each row and scenario would be too many. Instead, for any subset 
 with equality for the scenarios that exceed. Such cuts are added until the cost is exact.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyomo.environ as pyo
 
-from pomodel import model as opf
-from pomodel.engine.compiled import CompiledBase, State
+from pomodel.algebra import as_array, dot
+from pomodel.engine.compiled import CompiledModel
+from pomodel.engine.cuts import SLOTS, Cuts
+from pomodel.engine.lines import OVERLOAD_MW, screen_lines
+from pomodel.engine.objective import NOT_PAID
+from pomodel.engine.state import State
 from pomodel.errors import InputError
 from pomodel.explain.infeasibility import explain_infeasibility
-from pomodel.exposure import Exposure
-from pomodel.grid.system import Context, System
-from sensitivity.errors import InfeasibleError, SolverError
-from sensitivity.solve.checked import solve_holding
+from pomodel.exposure import Exposure, Limited, exceedance_prices, within_ratings, within_reserves
+from pomodel.grid.layout import Layout
+from pomodel.grid.resources import Context
+from pomodel.grid.system import System, layout_of
+from pomodel.model import first_stage
+from pomodel.opf import RobustOPF, check_unedited, checked_context
+from pomodel.physics import add_flow, moves
+from sensitivity.compile.compiler import active_objective
+from sensitivity.errors import InfeasibleError
+from sensitivity.solve.checked import solve_checked
+from sensitivity.solve.holding import Hold
 from sensitivity.solve.optimum import Optimum
 from sensitivity.solve.solvers import Solver, as_solver
-from sensitivity.sparse import Array, Index
-
-SLOTS = 32
-"""Cuts per row. They are Params, so the model is compiled only when a line joins it."""
+from sensitivity.sparse import Array, Mask
 
 ROUNDS = 80
 
 
-def stochastic_model(system: System, lines: list[str]) -> pyo.ConcreteModel:
-    model = pyo.ConcreteModel("two-stage stochastic DC OPF")
-    opf.declare_data(model, system)
-    opf.declare_decisions(model, system)
-    opf.add_balance(model, system)
-    opf.add_generator_limits(model, system)
-    opf.add_scheduled_costs(model, system)
-    model.line = pyo.Block(lines)
-    for name, block in model.line.items():
-        opf.add_flow(block, model, system, name)
-    rows = _exposure_rows(model, system)
-    slots = range(len(rows)), range(SLOTS)
-    model.cut_error = pyo.Param(*slots, model.resources, initialize=0, mutable=True, doc="Σξ/N")
-    model.cut_share = pyo.Param(*slots, initialize=0, mutable=True, doc="|S|/N")
-    model.cut_floor = pyo.Param(*slots, initialize=-np.inf, mutable=True, doc="0, or −∞ if unused")
-    model.mean_excess = pyo.Var(slots[0], bounds=(0, None))
+def stochastic_model(robust: Any, layout: Layout) -> pyo.ConcreteModel:
+    """The first stage of a robust model, with cuts for its reserves.
 
-    @model.Constraint(*slots)
-    def cut(_: Any, k: int, c: int) -> Any:
-        _, a, b = rows[k]
-        below = sum(model.cut_error[k, c, j] * a[j] for j in a) + model.cut_share[k, c] * b
-        return model.cut_floor[k, c], model.mean_excess[k] - below, None
-
-    prices = [system.prices.of_exceedance(kind) for kind, _, _ in rows]
-    exceedance = sum(price * model.mean_excess[k] for k, price in enumerate(prices))
-    scheduled = model.energy_cost + model.reserve_cost + model.curtailment_cost
-    model.objective = pyo.Objective(expr=scheduled + exceedance)
+    `add_line` adds the cuts of a line. Rows are numbered as in `Exposure`.
+    """
+    model = first_stage(robust, "two-stage stochastic DC OPF")
+    model.cut_error = pyo.Param(pyo.Any, mutable=True, within=pyo.Reals, doc="Σξ/N")
+    model.cut_share = pyo.Param(pyo.Any, mutable=True, within=pyo.Reals, doc="|S|/N")
+    model.cut_floor = pyo.Param(pyo.Any, mutable=True, within=pyo.Any, doc="0, or −∞ if unused")
+    model.mean_excess = pyo.Var(pyo.Any, dense=False, bounds=(0, None))
+    model.mean_excess.typical_size = 1.0
+    model.cut = pyo.Constraint(pyo.Any)
+    model.expected_exceedance = pyo.Expression(expr=0)
+    active_objective(model).expr += model.expected_exceedance
+    move = as_array(moves(model, layout).values()).reshape(len(model.providers), len(layout.sign))
+    up, down = as_array(model.reserve_up.values()), as_array(model.reserve_down.values())
+    add_cuts(model, layout, range(2 * len(up)), within_reserves(move, up, down))
     return model
 
 
-def _exposure_rows(model: Any, system: System) -> list[tuple[str, dict[str, Any], Any]]:
-    """(kind, aₖ, bₖ), in the order of `Exposure`."""
-    sign, rows = opf.signs(system), []
-    for kind, way, reserve in (("up", -1, model.reserve_up), ("down", 1, model.reserve_down)):
-        for g in model.providers:
-            a = {j: way * sign[j] * model.participation[g, j] for j in model.resources}
-            rows.append((kind, a, -reserve[g]))
-    for way in (1, -1):
-        for name, line in model.line.items():
-            a = {j: way * line.response[j] for j in model.resources}
-            rows.append(("line", a, way * line.flow - model.line_limit_mw[name]))
-    return rows
+def add_line(model: Any, layout: Layout, rated: int) -> None:
+    name = layout.rated_names[rated]
+    if name not in model.line:
+        model.line.index_set().add(name)
+        add_flow(model.line[name], model, layout, name)
+    line, limit = model.line[name], as_array([model.line_limit_mw[name]])
+    limited = within_ratings(as_array([line.flow]), as_array(line.response.values())[None], limit)
+    forward = 2 * len(model.providers) + rated
+    add_cuts(model, layout, [forward, forward + len(layout.rated)], limited)
+
+
+def add_cuts(model: Any, layout: Layout, rows: Iterable[int], limited: Limited) -> None:
+    rows = list(rows)
+    for k, a, b in zip(rows, *limited.rows(), strict=True):
+        for c in range(SLOTS):
+            model.cut_share[k, c], model.cut_floor[k, c] = 0, -np.inf
+            below = model.cut_share[k, c] * b
+            for j, a_j in zip(model.resources, a, strict=True):
+                model.cut_error[k, c, j] = 0
+                below += model.cut_error[k, c, j] * a_j
+            model.cut[k, c] = model.cut_floor[k, c], model.mean_excess[k] - below, None
+    prices = exceedance_prices(layout)[rows]
+    model.expected_exceedance.expr += dot(prices, (model.mean_excess[k] for k in rows))
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,134 +103,114 @@ class StochasticDispatch:
 
 
 class StochasticOPF:
-    """Solves the program per context, to a relative `tolerance`. Lines are screened."""
+    """Solves the program per context, to a relative `tolerance`. Lines are screened.
+
+    `system` may be a `RobustOPF`. The program then starts from a copy of its model, with all that
+    you have added to it.
+    """
 
     def __init__(
-        self, system: System, *, solver: str | Solver = "highs", tolerance: float = 1e-4
+        self, system: System | RobustOPF, *, solver: str | Solver = "highs", tolerance: float = 1e-4
     ) -> None:
-        self.system, self.solver, self.tolerance = system, as_solver(solver), tolerance
-        self._compile(np.zeros(0, dtype=np.intp))
-
-    def _compile(self, lines: Index) -> None:
-        names = self.system.network.lines.index[self.system._rated[lines]]
-        self.model = stochastic_model(self.system, list(names))
-        self._compiled = CompiledBase(self.model, self.system, opf.SCHEDULED_COSTS)
-        self._program, self._lines, physics = (
-            self._compiled.compiler.program(),
-            lines,
-            self._compiled.physics,
-        )
-        self._rows = np.concatenate(
-            [
-                np.arange(physics.forward.start),
-                physics.forward.start + lines,
-                physics.backward.start + lines,
-            ]
-        )
+        self._opf = system if isinstance(system, RobustOPF) else RobustOPF(system)
+        check_unedited(self._opf)
+        self.system, self.solver, self.tolerance = self._opf.system, as_solver(solver), tolerance
+        self._layout = layout_of(self.system)
+        self.model = stochastic_model(self._opf.model, self._layout)
+        self._lines = np.zeros(len(self._layout.rated), dtype=bool)
+        self._compiled: CompiledModel | None = None
 
     def solve(self, context: Context, errors_mw: Array) -> StochasticDispatch:
         """The best dispatch for equally likely `errors_mw` (scenarios × resources)."""
-        context, errors = self.system.context(**vars(context)), np.asarray(errors_mw, dtype=float)
-        if (
-            errors.shape[1:] != (len(self.system.resources),)
-            or not errors.size
-            or not np.isfinite(errors).all()
-        ):
-            raise InputError("errors_mw must be finite, and scenarios by resources.")
-        cuts, best = _Cuts(self.system, errors), None
-        for _ in range(ROUNDS):
-            optimum = self._solve_with(cuts, context)
-            state = State(self._compiled, optimum.x, optimum.theta)
-            exposure, forward = state.exposure, self._compiled.physics.forward
-            excess = exposure.excess(errors).T
-            true = exposure.price * excess.clip(0).mean(axis=1)
-            costs = {name: optimum.value(name) for name in opf.SCHEDULED_COSTS}
-            cost = sum(costs.values()) + float(true.sum())
-            overloaded = exposure.b[forward.start :].reshape(2, -1).max(axis=0) > 1e-7
-            if not overloaded.any() and (best is None or cost < best[0]):
-                best = cost, costs, exposure
-            allowed = self.tolerance * max(abs(cost), 1)
-            if best is not None and best[0] - optimum.value() <= allowed:
-                break
+        check_unedited(self._opf)
+        context = checked_context(self.system, context)
+        errors = checked_errors(errors_mw, len(self.system.resources))
+        if self._compiled is not None and self._compiled.fingerprint.matches():
+            self._compiled.refresh()
+        else:
+            self._compiled = None
+        search = _Search(Cuts(self._layout, errors), errors)
+        last = screen_lines(partial(self._round, context, search), self._lines)
+        assert search.best is not None
+        return StochasticDispatch(last.lower_bound, *search.best)
+
+    def _round(self, context: Context, search: "_Search", monitored: Mask) -> "_Round":
+        """Solve with the cuts so far, and add cuts where they miss the true cost."""
+        compiled, cuts = self._compile(monitored), search.cuts
+        optimum = self._solve_with(compiled, cuts, context)
+        state = State(compiled.readout, optimum.x, optimum.atoms)
+        state.check_physics()
+        exposure, reserves = state.exposure, 2 * len(self._layout.providers)
+        excess = exposure.excess(search.errors).T
+        true = exposure.price * excess.clip(0).mean(axis=1)
+        unpaid = (*NOT_PAID, "expected_exceedance")
+        costs = {name: optimum.value(name) for name in compiled.cost_names if name not in unpaid}
+        cost = sum(costs.values()) + float(true.sum())
+        overload = exposure.b[reserves:].reshape(2, -1).max(axis=0)
+        if not (overload[~monitored] > OVERLOAD_MW).any() and cost < search.cost:
+            search.best = cost, costs, exposure
+
+        search.rounds += 1
+        allowed = self.tolerance * max(abs(cost), 1)
+        is_settled = search.cost - optimum.value() <= allowed or search.rounds >= ROUNDS
+        if not is_settled:
             missed = true - exposure.price * cuts.estimate(exposure)
-            cuts.add(
-                np.flatnonzero(missed > max(allowed / len(missed), 1e-3 * missed.max())),
-                exposure,
-                excess,
-            )
-            needed = overloaded | cuts.used[forward.start :].any(axis=1).reshape(2, -1).any(axis=0)
-            lines = np.union1d(self._lines, np.flatnonzero(needed))
-            if len(lines) > len(self._lines):
-                self._compile(lines)
-        if best is None:
-            raise SolverError(
-                f"The stochastic program still overloads lines after {ROUNDS} rounds."
-            )
-        return StochasticDispatch(optimum.value(), *best)
+            worth_a_cut = missed > max(allowed / len(missed), 1e-3 * missed.max())
+            cuts.add(np.flatnonzero(worth_a_cut), exposure, excess)
+            # A line with a cut is needed too, even if its base flow is within its limit.
+            largest = np.where(cuts.used.any(axis=1), excess.max(axis=1), -np.inf)
+            overload = np.maximum(overload, largest[reserves:].reshape(2, -1).max(axis=0))
+        return _Round(optimum.value(), overload, state.outputs.limits, is_settled)
 
-    def _solve_with(self, cuts: "_Cuts", context: Context) -> Optimum:
-        compiled, rows = self._compiled, self._rows
-        theta = compiled.theta(
-            vars(context)
-            | {
-                "cut_error": cuts.error[rows],
-                "cut_share": cuts.share[rows],
-                "cut_floor": np.where(cuts.used[rows], 0, -np.inf),
-            }
-        )
+    def _compile(self, monitored: Mask) -> CompiledModel:
+        for rated in np.flatnonzero(monitored & ~self._lines).tolist():
+            add_line(self.model, self._layout, rated)
+            self._compiled = None
+        self._lines = monitored
+        if self._compiled is None:
+            empty = self._opf.set_type.zero(len(self.system.resources))
+            self._compiled = CompiledModel(self.model, self._layout, empty)
+            self._program = self._compiled.compiler.program()
+        return self._compiled
+
+    def _solve_with(self, compiled: CompiledModel, cuts: Cuts, context: Context) -> Optimum:
+        rows, program = list(self.model.mean_excess), self._program
+        values = {
+            "cut_error": cuts.error[rows],
+            "cut_share": cuts.share[rows],
+            "cut_floor": np.where(cuts.used[rows], 0, -np.inf),
+        }
+        theta = compiled.theta(vars(context) | values)
+        nothing = Hold(np.zeros(program.n, dtype=bool))  # This still leaves out the unused cuts.
         try:
-            return solve_holding(
-                self._program, theta, self.solver, np.zeros(self._program.n, bool)
-            )[0]
+            return solve_checked(program, theta, self.solver, hold=nothing)
         except InfeasibleError as error:
-            raise explain_infeasibility(self.system, context, self._program, theta, error) from None
+            raise explain_infeasibility(compiled, program, theta, error) from None
 
 
-class _Cuts:
-    """The cuts of every row of the exposure."""
+def checked_errors(errors_mw: Any, resources: int) -> Array:
+    errors = np.asarray(errors_mw, dtype=float)
+    if errors.shape[1:] != (resources,) or not errors.size or not np.isfinite(errors).all():
+        raise InputError("errors_mw must be finite, and scenarios by resources.")
+    return errors
 
-    def __init__(self, system: System, errors: Array) -> None:
-        providers, (count, size) = len(system._providers), errors.shape
-        shape = 2 * (providers + len(system._rated)), SLOTS
-        self._errors, self.error, self.share = errors, np.zeros((*shape, size)), np.zeros(shape)
-        self._idle = np.zeros(shape, dtype=int)
-        # A reserve that nothing else limits leaves this many scenarios uncovered.
-        offers = system.reserve_prices.to_numpy()[system._providers]
-        shares = [offers / max(system.prices.of_exceedance(kind), 1e-9) for kind in ("up", "down")]
-        self._newsvendor = np.ceil(count * np.concatenate(shares)).clip(1, count).astype(int)
-        directions = np.vstack([np.ones(size), np.eye(size)])[: SLOTS // 2] * system._sign
-        for way, rows in ((-1, slice(0, providers)), (1, slice(providers, 2 * providers))):
-            for slot, direction in enumerate(directions):
-                sums, sizes = self._tail_sums(errors @ (way * direction)), self._newsvendor[rows]
-                self.error[rows, slot], self.share[rows, slot] = sums[sizes - 1], sizes / count
+
+@dataclass
+class _Search:
+    """One context's cuts, and its best dispatch so far as (operating cost, costs, exposure)."""
+
+    cuts: Cuts
+    errors: Array
+    rounds: int = 0
+    best: tuple[float, dict[str, float], Exposure] | None = None
 
     @property
-    def used(self) -> Any:
-        return self.share > 0
+    def cost(self) -> float:
+        return np.inf if self.best is None else self.best[0]
 
-    def values(self, exposure: Exposure) -> Array:
-        return np.einsum("kcj,kj->kc", self.error, exposure.a) + self.share * exposure.b[:, None]
 
-    def estimate(self, exposure: Exposure) -> Array:
-        """What the cuts make of each row's mean excess."""
-        return self.values(exposure).max(axis=1).clip(0)
-
-    def add(self, rows: Index, exposure: Exposure, excess: Array) -> None:
-        """For each row, the exact cut and some beside it, in place of the stalest ones."""
-        count = len(self._errors)
-        # Dropping a cut that was tight a moment ago would let the solution return there.
-        values = self.values(exposure)
-        tight = values >= values.max(axis=1, keepdims=True).clip(0) - 1e-9
-        self._idle = np.where(tight, 0, self._idle + 1)
-        stalest = np.lexsort((values, -self._idle, self.used))
-        for k in rows:
-            sums, exceeding = self._tail_sums(excess[k]), int((excess[k] > 0).sum())
-            other = self._newsvendor[k] if k < len(self._newsvendor) else exceeding // 12
-            sizes = np.unique(np.clip([exceeding, exceeding // 3, 2 * exceeding, other], 1, count))
-            slots = stalest[k, : len(sizes)]
-            self._idle[k, slots] = -1
-            self.error[k, slots], self.share[k, slots] = sums[sizes - 1], sizes / count
-
-    def _tail_sums(self, excess: Array) -> Array:
-        """Row n − 1 is Σξ / N over the n scenarios with the largest excess."""
-        return np.cumsum(self._errors[np.argsort(-excess)], axis=0) / len(excess)
+class _Round(NamedTuple):
+    lower_bound: float
+    overload: Array
+    limits: Array
+    is_settled: bool

@@ -2,10 +2,11 @@
 
 from typing import Any
 
+from sensitivity.analyse.analysis import Analysis
 from sensitivity.compile.compiler import Compiler
 from sensitivity.compile.fingerprint import Fingerprint
 from sensitivity.solution import Solution
-from sensitivity.solve.checked import report_fallback, solve_program
+from sensitivity.solve.checked import report_fallback, solve_checked
 from sensitivity.solve.solvers import Solver, as_solver
 
 
@@ -24,12 +25,12 @@ class Problem:
         """Solve at the model's current parameters; with `load`, write x* into its variables."""
         if not self._fingerprint.matches():
             self._compile()
-        optimum = solve_program(self._program, self._program.parameters.current(), self.solver)
+        optimum = solve_checked(self._program, self._program.parameters.current(), self.solver)
         report_fallback(optimum.solver, optimum.failures)
         if load:
             for variable, value in zip(self._program.variables, optimum.x.tolist(), strict=True):
                 variable.set_value(value, skip_validation=True)
-        return Solution(optimum, self.solver, self._sign)
+        return Solution(Analysis(optimum, self.solver), self._sign)
 
     def _compile(self) -> None:
         compiler = Compiler(self.model)

@@ -9,15 +9,13 @@ import numpy as np
 import pandas as pd
 
 from sensitivity.analyse import display
-from sensitivity.analyse.analysis import Analysis
+from sensitivity.analyse.analysis import Analysis, Readings
 from sensitivity.analyse.kinks import Piece
 from sensitivity.analyse.kkt_view import KKTView
 from sensitivity.analyse.labels import Labels
 from sensitivity.errors import KinkWarning, NotUniqueWarning, listing
 from sensitivity.qp import residuals
-from sensitivity.solve.checked import solve_program
-from sensitivity.solve.optimum import Optimum
-from sensitivity.solve.solvers import Solver
+from sensitivity.solve.checked import solve_checked
 from sensitivity.sparse import Array
 
 
@@ -40,10 +38,10 @@ class Solution:
     parameter and `side="left"` lowers it. They are NaN where the solution jumps or ceases to exist.
     """
 
-    def __init__(self, optimum: Optimum, solver: Solver, sign: float = 1.0) -> None:
-        self._optimum, self._solver, self._sign = optimum, solver, sign
-        self._analysis, program = Analysis(optimum, solver), optimum.program
-        self._structure = self._analysis.structure
+    def __init__(self, analysis: Analysis, sign: float = 1.0) -> None:
+        optimum, program = analysis.optimum, analysis.optimum.program
+        self._analysis, self._optimum, self._sign = analysis, optimum, sign
+        self._structure = analysis.structure
         self._variables = Labels(program.variable_names, "variable")
         self._constraints = Labels(program.constraint_names, "constraint")
         self._parameters = Labels(program.parameters.names, "parameter")
@@ -161,17 +159,10 @@ class Solution:
 
     def kinks(self, wrt: Any = None) -> pd.DataFrame:
         """The parameters at a kink, with its constraints and the optimal value's two slopes."""
-        kinked = self._analysis.kinked(self._parameters.select(wrt))
-        rows = [
-            (
-                self._analysis.names(s),
-                -self._sign * s.left.value_slope,
-                self._sign * s.right.value_slope,
-            )
-            for s in map(self._analysis.sides, kinked)
-        ]
-        columns = ["constraints", "objective_left", "objective_right"]
-        return pd.DataFrame(rows, self._parameters.index[kinked], columns)
+        columns = self._parameters.select(wrt)
+        return self._analysis.kink_table(
+            columns, self._parameters.index[columns], lambda piece: self._sign * piece.value_slope
+        )
 
     def ranges(self, wrt: Any = None) -> pd.DataFrame:
         """Each parameter's range in which the active set holds, and the constraints that end it.
@@ -195,18 +186,19 @@ class Solution:
             return np.concatenate([[self._sign * value], x, -self._sign * y])[kept]
 
         def values(theta: Array) -> Array:
-            optimum = solve_program(self._optimum.program, theta, self._solver)
+            optimum = solve_checked(self._optimum.program, theta, self._analysis.solver)
             return joined(optimum.value(), optimum.x, optimum.y)
 
-        unit, columns = self._optimum.scaling, self._parameters.select(wrt)
-        size = np.abs(joined(unit.cost, unit.variable, unit.multiplier))
-        tables = [
-            self._analysis.check(
-                k, values, lambda p: joined(p.value_slope, *p.slopes), tolerance, size
-            ).set_axis(pd.Index(names, name="quantity")[kept])
-            for k in columns
-        ]
-        return pd.concat(tables, keys=self._parameters.index[columns]) if tables else pd.DataFrame()
+        unit = self._optimum.scaling
+        readings = Readings(
+            labels=pd.Index(names, name="quantity")[kept],
+            values=values,
+            slopes=lambda piece: joined(piece.value_slope, *piece.slopes),
+            size=np.abs(joined(unit.cost, unit.variable, unit.multiplier)),
+        )
+        columns = self._parameters.select(wrt)
+        labels = self._parameters.index[columns]
+        return self._analysis.check_table(columns, labels, readings, tolerance)
 
     def __repr__(self) -> str:
         return display.as_text(*self._overview())

@@ -5,6 +5,7 @@ from functools import cache
 from pathlib import Path
 
 import numpy as np
+import pyomo.environ as pyo
 
 from cases import load_study
 from pomodel import Box
@@ -38,3 +39,27 @@ def random_points(case, count, seed=0):
         upper = np.minimum(upper, capacity - context.forecast_mw)
         points.append((context, Box((upper - lower) / 2, (upper + lower) / 2)))
     return points
+
+
+def add_storage(opf, source, sink, most_mw=60):
+    """Charge at one bus and deliver at another, with a loss, a wear cost, and a share of errors."""
+    model, farm = opf.model, opf.system.resource_names[0]
+    model.efficiency = pyo.Param(initialize=0.95, mutable=True)
+    model.charge = pyo.Var(bounds=(0, most_mw))
+    model.follow = pyo.Var(bounds=(0, 0.3))
+    model.net_injection[source] -= model.charge
+    model.net_injection[sink] += model.efficiency * model.charge
+    model.net_response[sink, farm] -= model.follow
+    model.wear_cost = pyo.Expression(expr=0.01 * model.charge**2 + 2000 * model.follow**2)
+    model.objective.expr += model.wear_cost
+    return opf
+
+
+def power_flow(network, injection):
+    """Flows from bus angles by dense algebra. It shares no code with the toolkit."""
+    lines, buses = network.lines, list(network.buses.index)
+    incidence = np.zeros((len(lines), len(buses)))
+    for k, (start, end) in enumerate(zip(lines.from_bus, lines.to_bus, strict=True)):
+        incidence[k, buses.index(start)], incidence[k, buses.index(end)] = 1, -1
+    per_angle = incidence / lines.reactance.to_numpy()[:, None]
+    return per_angle @ np.linalg.pinv(incidence.T @ per_angle) @ injection[buses].to_numpy()

@@ -15,6 +15,7 @@ import cloudpickle
 from threadpoolctl import threadpool_limits
 
 from pomodel import InputError, RobustOPF, SolverError, checks
+from pomodel.opf import compile_opf
 
 Result = TypeVar("Result")
 
@@ -38,33 +39,48 @@ class Workers:
     """
 
     def __init__(self, count: int = 1, *, scheduler: str | None = None) -> None:
-        self.count = checks.whole_number(count, "The number of workers", 1, 1024)
-        self._parcels: WeakKeyDictionary[RobustOPF, _Parcel] = WeakKeyDictionary()
-        self._is_cluster, self._lock = scheduler is not None, threading.Lock()
-        self._pool: Any = None
-        self._closed = False
-        if scheduler is not None:
-            self._pool = _connect(scheduler)
-            self.count = sum(self._pool.nthreads().values())
-        elif self.count > 1:
-            self._pool = _processes(self.count)
+        self._pool = Pool(checks.whole_number(count, "The number of workers", 1, 1024), scheduler)
+        self.count = self._pool.count
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, error: object, *_: object) -> None:
+        self._pool.close(at_once=error is not None)
+
+
+def pool_of(workers: Workers | None) -> "Pool":
+    return (workers or Workers())._pool
+
+
+class Pool:
+    """Hands tasks to an executor, and hands them out again if a process dies."""
+
+    def __init__(self, count: int, scheduler: str | None) -> None:
+        self.count = count
+        self.executor: Any = None
+        self._parcels: WeakKeyDictionary[RobustOPF, _Parcel] = WeakKeyDictionary()
+        self._is_cluster, self._lock = scheduler is not None, threading.Lock()
+        self._closed = False
+        if scheduler is not None:
+            self.executor = _connect(scheduler)
+            self.count = sum(self.executor.nthreads().values())
+        elif count > 1:
+            self.executor = _processes(count)
+
+    def close(self, at_once: bool) -> None:
         with self._lock:
             self._closed = True
             if self._is_cluster:
-                self._pool.close()
-            elif self._pool is not None:
-                self._pool.shutdown(kill_workers=error is not None)
+                self.executor.close()
+            elif self.executor is not None:
+                self.executor.shutdown(kill_workers=at_once)
 
     def _map(
         self, function: Callable[..., Result], opf: RobustOPF, tasks: Sequence[Sequence[Any]]
     ) -> Iterator[Result]:
         """`function(opf, *task)` for each task, in order."""
-        if self._pool is None:
+        if self.executor is None:
             yield from (function(opf, *task) for task in tasks)
             return
         known = self._parcels.get(opf)
@@ -73,7 +89,7 @@ class Workers:
         started = [self._submit(parcel.token, content, function, task) for task in tasks]
         for k, task in enumerate(tasks):
             for attempt in range(_ATTEMPTS + 1):
-                pool, future = started[k]
+                executor, future = started[k]
                 try:
                     if (reply := future.result()) is not None:
                         yield reply[0]
@@ -81,10 +97,10 @@ class Workers:
                 except BrokenExecutor as error:  # A local worker died. Dask retries by itself.
                     if attempt >= _ATTEMPTS - 1:
                         raise SolverError(f"Worker processes keep dying: {error}") from None
-                    self._restart(pool)
+                    self._restart(executor)
                 started[k] = self._submit(parcel.token, parcel.content, function, task)
 
-    def _in_chunks(
+    def in_chunks(
         self,
         function: Callable[..., list[Result]],
         opf: RobustOPF,
@@ -101,24 +117,24 @@ class Workers:
         return results
 
     def _submit(self, *arguments: Any) -> tuple[Any, Any]:
-        pool, message = self._pool, cloudpickle.dumps(arguments)
+        executor, message = self.executor, cloudpickle.dumps(arguments)
         if self._is_cluster:
-            return pool, pool.submit(_serve, message, pure=False)
+            return executor, executor.submit(_serve, message, pure=False)
         try:
-            return pool, pool.submit(_serve, message)
+            return executor, executor.submit(_serve, message)
         except BrokenExecutor:
-            self._restart(pool)
-            return self._pool, self._pool.submit(_serve, message)
+            self._restart(executor)
+            return self.executor, self.executor.submit(_serve, message)
 
     def _restart(self, broken: Any) -> None:
         with self._lock:
-            if self._pool is broken and not self._closed:
-                self._pool = _processes(self.count)
+            if self.executor is broken and not self._closed:
+                self.executor = _processes(self.count)
 
 
 def _packed(opf: RobustOPF, known: _Parcel | None) -> _Parcel:
-    compiled = opf._compile()
-    state = compiled, compiled.theta({}).tobytes(), opf.solver
+    compiled = compile_opf(opf)
+    state = compiled, compiled.stated().tobytes(), opf.solver
     if known is not None and known.state == state:
         return known
     return _Parcel(state, uuid.uuid4().hex, cloudpickle.dumps(opf))

@@ -32,6 +32,11 @@ def run(args: Namespace) -> None:
     out = Path(args.out or default_folder(Path(args.study).stem, args.resume or args.overwrite))
     count = checks.whole_number(args.seeds, "--seeds", 1, 1000)
     earlier = (read_record(out) if args.resume else None) or {}
+    if earlier.get("own_methods") or earlier.get("model_sha256"):
+        raise InputError(
+            f"The run in {out} has a model or a method that was written in Python. "
+            "Resume it there, with run_study(..., resume=True)."
+        )
     given = {f.name: getattr(args, f.name) for f in fields(Settings)}
     settings = Settings(
         **earlier.get("settings", {}) | {k: v for k, v in given.items() if v is not None}
@@ -88,8 +93,10 @@ def solve(args: Namespace) -> None:
 
 def explain(args: Namespace) -> None:
     dispatch = _dispatch(args)
-    view = explanation_json(dispatch, args.wrt) if args.json else None
-    print(explanation_text(dispatch, args.wrt) if view is None else json.dumps(view, indent=1))
+    if args.json:
+        print(json.dumps(explanation_json(dispatch, args.wrt), indent=1))
+    else:
+        print(explanation_text(dispatch, args.wrt))
 
 
 def prescribe(args: Namespace) -> None:
@@ -114,7 +121,9 @@ def _dispatch(args: Namespace) -> Dispatch:
     if weight is None:
         # With no error to cover, only π would decide who takes part, and its slopes would mislead.
         has_width = intervals(uncertainty, len(system.resources))[1].any()
-        weight = policy.regularization if policy else regularization * has_width
+        weight = regularization if has_width else 0.0
+        if policy is not None:
+            weight = policy.regularization
     opf = RobustOPF(system, set_type=type(uncertainty), regularization=weight, solver=_solver(args))
     return opf.solve(context, uncertainty)
 

@@ -31,7 +31,9 @@ _OTHERS = ["forecast_mw", "demand_mw", "line_limit_mw", "energy_price", "reserve
 
 def explanation_json(dispatch: Dispatch, wrt: Sequence[str] | None) -> dict[str, Any]:
     explanation, own = dispatch.explain(), list(parameters(dispatch.uncertainty))
-    wrt = [*own, *(wrt or _OTHERS[: 1 if len(dispatch.system.network.buses) > LARGE else None])]
+    if not wrt:
+        wrt = ["forecast_mw"] if len(dispatch.system.network.buses) > LARGE else _OTHERS
+    wrt = [*own, *wrt]
     jacobian = explanation.jacobian(wrt=wrt)
     gradient: dict[str, dict[str, Any]] = {name: {} for name in wrt}
     for (name, parameter), value in jacobian.iloc[0].items():
@@ -94,7 +96,9 @@ def _moves(jacobian: pd.DataFrame) -> pd.DataFrame:
         moving = column[column.abs() > 5e-4]
         moving = moving.iloc[np.argsort(-moving.abs().round(6).to_numpy(), kind="stable")]
         words = [f"{name} {of.removesuffix('_mw')} {mw:+.3f}" for (of, name), mw in moving.items()]
-        texts.append(listing(words + ["a jump"] * bool(column.isna().any()), 4) or "nothing")
+        if column.isna().any():
+            words.append("a jump")
+        texts.append(listing(words, 4) or "nothing")
     width = max(map(len, texts), default=0)
     return pd.DataFrame(
         {"moves".ljust(width): [text.ljust(width) for text in texts]}, jacobian.columns

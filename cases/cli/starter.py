@@ -13,6 +13,7 @@ from cases.studies.sources import is_packaged, locate
 from pomodel import InfeasibleError, InputError, Network, Resource, RobustOPF, System, read_network
 from pomodel.errors import listing
 from pomodel.files import write_atomically
+from pomodel.grid.ptdf import PowerFlow
 from sensitivity.sparse import Array
 
 WEEKS = 16
@@ -57,9 +58,12 @@ def write_starter(source: str, folder: Path) -> list[Path]:
     network = read_network(path)
     farms, levels = _design(network)
     table = _sample_history(farms, network.buses.demand_mw.sum() * levels)
-    reference = (
-        source if is_packaged(source) else path.resolve().as_posix() if path.is_dir() else path.name
-    )
+    if is_packaged(source):
+        reference = source
+    elif path.is_dir():
+        reference = path.resolve().as_posix()
+    else:
+        reference = path.name
     generator = json.dumps(network.generators.index[0], ensure_ascii=False)
     entries = [
         _RESOURCE.format(f, f.bus if f.bus.isdecimal() else json.dumps(f.bus), generator)
@@ -86,7 +90,7 @@ def write_starter(source: str, folder: Path) -> list[Path]:
 
 def _design(network: Network) -> tuple[list[Resource], Array]:
     """Farms at the largest loads, and the lowest and highest share of demand that is feasible."""
-    demand, island = network.buses.demand_mw, network._power_flow.island
+    demand, island = network.buses.demand_mw, PowerFlow(network.buses.index, network.lines).island
     if demand.sum() <= 0:
         raise InputError("The network has no demand, so there is nothing to dispatch.")
     sites = demand[island == np.bincount(island, demand).argmax()].nlargest(3).index

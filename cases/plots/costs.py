@@ -6,8 +6,22 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
-from cases.plots.style import BLUE, COLOURS, COST, DASHES, GREY, RED, axes, legend_above, thousands
+from cases.plots.style import (
+    BLUE,
+    COLOURS,
+    COST,
+    DASHES,
+    GREY,
+    ORANGE,
+    PINK,
+    RED,
+    SKY,
+    axes,
+    legend_above,
+    thousands,
+)
 from cases.runs.results import Results
+from pomodel.engine.objective import ADDED_COST
 from training.scoring.comparison import solved_by_all
 from training.scoring.evaluation import COST_PARTS
 
@@ -40,7 +54,10 @@ def cost_parts(results: Results, ax: Axes | None = None) -> Axes:
     """Each method's mean operating cost, split into its parts."""
     ax, table = axes(ax), results.table
     left = np.zeros(len(table))
-    for part, colour in zip(COST_PARTS, (BLUE, COLOURS[5], COLOURS[3], RED), strict=True):
+    colours = dict(zip(COST_PARTS, (BLUE, SKY, ORANGE, RED), strict=True))
+    if ADDED_COST in table:
+        colours[ADDED_COST] = PINK
+    for part, colour in colours.items():
         label = part.removesuffix("_cost")
         bars = ax.barh(
             table.index, table[part], left=left, color=colour, edgecolor="white", label=label
@@ -54,7 +71,7 @@ def cost_parts(results: Results, ax: Axes | None = None) -> Axes:
     )
     ax.xaxis.set_major_formatter(thousands)
     ax.locator_params(axis="x", nbins=6)
-    legend_above(ax)
+    legend_above(ax, 5)
     return ax
 
 

@@ -9,6 +9,7 @@ from scipy.sparse.csgraph import shortest_path
 from cases.plots.style import BLUE, GREEN, GREY, axes, legend_above, text
 from pomodel import InputError, System
 from pomodel.errors import listing
+from pomodel.grid.system import layout_of
 from sensitivity.sparse import Array, Index
 
 MOST_BUSES = 500
@@ -20,17 +21,18 @@ def network_diagram(system: System, ax: Axes | None = None) -> Axes:
     network, ax = system.network, axes(ax)
     if len(network.buses) > MOST_BUSES:
         raise InputError(f"A diagram shows up to {MOST_BUSES} buses, not {len(network.buses):,}.")
+    layout = layout_of(system)
     ends = np.column_stack(
         [network.buses.index.get_indexer(network.lines[k]) for k in ("from_bus", "to_bus")]
     )
-    place, small = _layout(len(network.buses), ends), len(network.buses) <= LABELLED_BUSES
+    place, small = _places(len(network.buses), ends), len(network.buses) <= LABELLED_BUSES
     ax.add_collection(
         LineCollection(list(place[ends]), colors=GREY, linewidths=1.5 if small else 0.8, zorder=1)
     )
     size = 22 if small else 7
     ax.plot(*place.T, "o", ms=size * (1 if small else 0.5), mfc="white", mec="black", label="bus")
     ax.plot(
-        *place[system._generator_bus].T,
+        *place[layout.generator_bus].T,
         "o",
         ms=size,
         mfc="#cfe6f5" if small else BLUE,
@@ -38,7 +40,7 @@ def network_diagram(system: System, ax: Axes | None = None) -> Axes:
         label="with a generator",
     )
     ax.plot(
-        *place[system._resource_bus].T,
+        *place[layout.resource_bus].T,
         "s",
         ms=size + 7,
         mfc="none",
@@ -90,7 +92,7 @@ def _annotate(ax: Axes, system: System, place: Array, ends: Index) -> None:
         )
 
 
-def _layout(count: int, ends: Index) -> Array:
+def _places(count: int, ends: Index) -> Array:
     """Points whose distances follow the number of lines between them, by stress majorisation."""
     links = sp.csr_matrix((np.ones(len(ends)), tuple(ends.T)), shape=(count, count))
     hops = shortest_path(links, directed=False, unweighted=True)

@@ -91,7 +91,9 @@ def intervals_over_time(
     week, column = history.take(slice(start, start + WEEK)), _position(history, name)
     if week.time is not None and len(week) > 2:
         steps = np.diff(week.time.asi8)
-        week = week.take(slice(1 + np.append(steps > 6 * np.median(steps), True).argmax()))
+        gaps = np.flatnonzero(steps > 6 * np.median(steps))
+        if len(gaps):
+            week = week.take(slice(gaps[0] + 1))
     table, when = policy.prescribe(week), np.arange(len(week)) if week.time is None else week.time
     lower, upper = table[f"{name}_lower_mw"], table[f"{name}_upper_mw"]
     forecast = week.forecast_mw[:, column]

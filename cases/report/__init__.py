@@ -9,17 +9,18 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from cases.report.figures import figures
 from cases.report.words import repeat_command, verdict, winner
+from cases.runs.own import OPFs
 from cases.runs.results import Results, formatted
 from pomodel.files import write_atomically
-from training import LinearMap
+from training.policy.policy import has_weights
 
 MOST_COLUMNS = 8
 
 
-def write_report(results: Results, folder: Path) -> None:
+def write_report(results: Results, opfs: OPFs, folder: Path) -> None:
     best = winner(results)
     policy, tables = results.trainings[best].policy, {}
-    if isinstance(policy.map, LinearMap):
+    if has_weights(policy):
         weights = policy.weights.drop(columns="reference").T
         title = f"The weights of {best}: MW at the mean context, and MW per unit of each feature"
         if weights.shape[1] > MOST_COLUMNS:
@@ -27,7 +28,7 @@ def write_report(results: Results, folder: Path) -> None:
         if policy.details.get("preset") == "paper" and best != "prescribed":
             title = title.replace("the mean context", "zero")
         tables[title] = weights.iloc[:, :MOST_COLUMNS].map("{:z,.3f}".format)
-    record = results._record
+    record = results.summary()
     facts = {
         f"{role} {entry['file']}": f"SHA-256 {entry['sha256']}"
         for role, entry in record["inputs"].items()
@@ -41,7 +42,7 @@ def write_report(results: Results, folder: Path) -> None:
         results.study.name,
         verdict(results),
         results.table,
-        figures=figures(results, best),
+        figures=figures(results, best, opfs(policy.shape.set_type)),
         tables=tables,
         warnings=results.warnings,
         command=repeat_command(results),

@@ -15,8 +15,9 @@ from cases import plots
 from cases.plots.heat_maps import MOST
 from cases.runs.results import Results
 from pomodel import RobustOPF
+from pomodel.sets import parameters
 from sensitivity import SensitivityError
-from training import LinearMap, Policy
+from training.policy.policy import has_weights
 from training.sampling.conditional import thinned
 
 DRAWN_BUSES = 150
@@ -32,11 +33,11 @@ class Picture(NamedTuple):
     svg_base64: str
 
 
-def figures(results: Results, best: str) -> list[Picture]:
+def figures(results: Results, best: str, opf: RobustOPF) -> list[Picture]:
     # The browser draws the text, so a letter that matplotlib's font lacks is no loss.
     with warnings.catch_warnings(), rc_context({"svg.fonttype": "none", "svg.hashsalt": "pomodel"}):
         warnings.simplefilter("ignore")
-        plans = [*_comparisons(results), *_policy_plots(results, best)]
+        plans = [*_comparisons(results), *_policy_plots(results, best, opf)]
         return [
             Picture(title, caption, _svg(draw, height)) for title, caption, draw, height in plans
         ]
@@ -70,7 +71,7 @@ def _comparisons(results: Results) -> Iterator[Plan]:
         yield "Training", caption, partial(plots.training_curves, results), 3.2
 
 
-def _policy_plots(results: Results, best: str) -> Iterator[Plan]:
+def _policy_plots(results: Results, best: str, opf: RobustOPF) -> Iterator[Plan]:
     test, system, policy = results.study.test, results.study.system, results.trainings[best].policy
     count = len(system.resources)
     if count > 1:
@@ -95,7 +96,7 @@ def _policy_plots(results: Results, best: str) -> Iterator[Plan]:
             partial(plots.intervals_over_time, policy, test, widest),
             3.2,
         )
-    if isinstance(policy.map, LinearMap) and policy.features.names:
+    if has_weights(policy) and policy.features.names:
         caption = "How each bound of the error moves with each feature, before clipping."
         yield (
             "What the map has learned",
@@ -103,9 +104,9 @@ def _policy_plots(results: Results, best: str) -> Iterator[Plan]:
             partial(plots.map_weights, policy),
             2.4 + 0.22 * min(2 * count, MOST),
         )
-    if len(system._providers) * count <= EXPLAINED_SHARES:
+    if len(opf.model.providers) * count <= EXPLAINED_SHARES:
         with suppress(SensitivityError):
-            yield _sensitivities(results, best, policy)
+            yield _sensitivities(results, best, opf)
     if len(system.network.buses) <= DRAWN_BUSES:
         yield (
             "The network",
@@ -115,20 +116,19 @@ def _policy_plots(results: Results, best: str) -> Iterator[Plan]:
         )
 
 
-def _sensitivities(results: Results, best: str, policy: Policy) -> Plan:
-    study = results.study
+def _sensitivities(results: Results, best: str, opf: RobustOPF) -> Plan:
+    study, policy = results.study, results.trainings[best].policy
     row = int((results.outcomes[best].status == "solved").argmax())
-    opf = RobustOPF(
-        study.system, set_type=policy.shape.set_type, regularization=policy.regularization
-    )
     dispatch = opf.solve(
         study.test.context(study.system, row), policy.sets(study.test.take([row]))[0]
     )
-    jacobian = dispatch.explain().jacobian(
-        ["dispatch_mw", "reserve_up_mw", "reserve_down_mw"], "half_width_mw"
-    )
+    fields = list(parameters(dispatch.uncertainty))
+    wrt, step = "half_width_mw", "1 MW more half-width"
+    if wrt not in fields:  # a user's own kind of set
+        wrt, step = fields[0], f"one more unit of {fields[0]}"
+    jacobian = dispatch.explain().jacobian(["dispatch_mw", "reserve_up_mw", "reserve_down_mw"], wrt)
     moving = int((jacobian.abs() > 1e-6).any(axis=1).sum())
-    caption = f"The change for 1 MW more half-width, in test context {study.test.label(row)}."
+    caption = f"The change for {step}, in test context {study.test.label(row)}."
     return (
         "Which generators move",
         caption,

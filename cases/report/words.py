@@ -15,7 +15,8 @@ def ranking(results: Results) -> list[str]:
     """
     table = results.table
     miss = (table.exceedance_rate - results.settings.risk).clip(lower=0)
-    miss *= results.settings.objective == "chance"
+    if results.settings.objective != "chance":
+        miss[:] = 0
     return sorted(table.index, key=lambda m: (m == "p-cond", miss[m], table.operating_cost[m]))
 
 
@@ -69,23 +70,18 @@ def _against(results: Results, best: str, other: str) -> str:
 
 
 def repeat_command(results: Results) -> str | None:
-    """None for a study that was put together in Python."""
-    study, solver, defaults = results.study, results._record["solver"], asdict(Settings())
-    if "study" not in study.inputs:
+    """None for a run whose study, model or method was put together in Python."""
+    study, summary, defaults = results.study, results.summary(), asdict(Settings())
+    if "study" not in study.inputs or "model_sha256" in summary or "own_methods" in summary:
         return None
-    words = [
-        "pomodel",
-        "run",
-        study.inputs["study"]["file"],
-    ]
+    words = ["pomodel", "run", study.inputs["study"]["file"]]
     for name, value in asdict(results.settings).items():
-        words += [f"--{name.replace('_', '-')}", str(value)] * (
-            value != defaults[name] or name == "seed"
-        )
-    words += [word for method in results.trainings for word in ("--method", method)]
+        if value != defaults[name] or name == "seed":
+            words += [f"--{name.replace('_', '-')}", str(value)]
+    for method in results.trainings:
+        words += ["--method", method]
     words += ["--yardstick", str(0 if results.yardstick is None else len(results.yardstick))]
-    words += ["--solver", solver["name"]]
-    words += [
-        word for k, v in solver["options"].items() for word in ("--solver-option", f"{k}={v}")
-    ]
+    words += ["--solver", summary["solver"]["name"]]
+    for name, value in summary["solver"]["options"].items():
+        words += ["--solver-option", f"{name}={value}"]
     return shlex.join(words)

@@ -12,7 +12,8 @@ from cases.runs.csv_output import to_csv
 from cases.studies.study import Study
 from pomodel.errors import listing
 from pomodel.files import write_atomically, write_json
-from training import LinearMap, Settings, Training, compare
+from training import Settings, Training, compare
+from training.policy.policy import has_weights
 from training.scoring.comparison import gaps, solved_by_all
 
 FORMAT, VERSION = "pomodel-summary", 1
@@ -174,11 +175,8 @@ def save_results(results: Results, folder: Path) -> None:
     write_atomically(
         folder / "training.csv", to_csv(pd.concat(curves, names=["method"]).reset_index())
     )
-    linear = {
-        m: run.policy.weights
-        for m, run in results.trainings.items()
-        if isinstance(run.policy.map, LinearMap)
-    }
+    policies = {method: run.policy for method, run in results.trainings.items()}
+    linear = {method: policy.weights for method, policy in policies.items() if has_weights(policy)}
     if linear:
         weights = pd.concat(linear, names=["method"]).reset_index()
         write_atomically(folder / "weights.csv", to_csv(weights))

@@ -10,6 +10,8 @@ from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from typing import Any
 
+from cases.runs.digests import data_digest, model_digest
+from cases.runs.own import METHOD_NAME, OPFs, OwnMethod
 from cases.studies.study import Study
 from pomodel import InputError, __version__
 from pomodel.files import read_json, write_json
@@ -22,28 +24,33 @@ RECORD = "run.json"
 _FILES = [
     "summary.json", "report.html", "methods.csv", "contexts.csv", "training.csv",
     "weights.csv", "yardstick.csv", "seeds.csv",
-    *(f"{kind}/{method}.json" for kind in ("policies", "checkpoints") for method in METHODS),
-    RECORD,
 ]  # fmt: skip
 _LIBRARIES = ("numpy", "scipy", "pandas", "pyomo", "highspy", "piqp", "ipyopt")
 
 
-def describe(study: Study, settings: Settings, solver: Solver) -> dict[str, Any]:
+def describe(
+    study: Study, settings: Settings, opfs: OPFs, methods: Mapping[str, OwnMethod | None]
+) -> dict[str, Any]:
     """What it takes to repeat a run."""
     versions = {"pomodel": __version__, "python": platform.python_version()}
     for name in _LIBRARIES:
         with suppress(PackageNotFoundError):
             versions[name] = version(name)
+    solver = opfs.first.solver
     record = {
         "study": study.name,
         "settings": asdict(settings),
         "seed": settings.seed,
-        "regularization": study.regularization,
+        "regularization": opfs.first.regularization,
         "solver": {"name": solver.name, "options": dict(solver.options)},
         "inputs": dict(study.inputs),
-        "data_sha256": study._digest(),
+        "data_sha256": data_digest(study),
         "versions": versions,
     }
+    if opfs.is_own:
+        record["model_sha256"] = model_digest(opfs.first)
+    if any(methods.values()):
+        record["own_methods"] = [name for name, own in methods.items() if own is not None]
     return json.loads(json.dumps(record))
 
 
@@ -54,6 +61,9 @@ def prepare(folder: Path, record: Mapping[str, Any], resume: bool, overwrite: bo
         clear(folder, overwrite)
     else:
         _check_same(folder, saved, record)
+        if "own_methods" in saved:  # Their files stay, so --overwrite must still know of them.
+            names = dict.fromkeys([*saved["own_methods"], *record.get("own_methods", ())])
+            record = {**record, "own_methods": list(names)}
     write_json(folder / RECORD, {"format": FORMAT, "version": VERSION, **record})
 
 
@@ -62,7 +72,7 @@ def clear(folder: Path, overwrite: bool) -> None:
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file, but results need a folder.")
     runs = [folder, *folder.glob("seed-*")]
-    earlier = [run / name for run in runs for name in _FILES if (run / name).exists()]
+    earlier = [path for run in runs for path in _files_of(run) if path.exists()]
     if earlier and not overwrite:
         raise InputError(
             f"{folder} holds earlier results. Continue them with --resume and the same --seeds, "
@@ -70,6 +80,16 @@ def clear(folder: Path, overwrite: bool) -> None:
         )
     for path in earlier:
         path.unlink()
+
+
+def _files_of(run: Path) -> list[Path]:
+    """All that a run may have written in its folder, with its record last."""
+    methods = list(METHODS)
+    with suppress(InputError, TypeError):  # The record may be absent or damaged.
+        own = read_json(run / RECORD, "run record").get("own_methods", ())
+        methods += filter(METHOD_NAME.fullmatch, own)
+    stored = [f"{kind}/{name}.json" for kind in ("policies", "checkpoints") for name in methods]
+    return [run / name for name in (*_FILES, *stored, RECORD)]
 
 
 def read_record(folder: Path) -> dict[str, Any] | None:
@@ -81,7 +101,7 @@ def read_record(folder: Path) -> dict[str, Any] | None:
     try:
         Settings(**record["settings"])
         Solver(**record["solver"])
-        if not set(record["methods"]) <= {*METHODS}:
+        if not set(record["methods"]) <= {*METHODS, *record.get("own_methods", ())}:
             raise ValueError("it lists unknown methods")
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(f"{path} cannot be resumed: {error}") from None
@@ -105,6 +125,8 @@ def _check_same(folder: Path, saved: Mapping[str, Any], record: Mapping[str, Any
     ]
     if not changes and saved.get("data_sha256") != record["data_sha256"]:
         changes.append("the study's network, prices or history have changed")
+    if not changes and saved.get("model_sha256") != record.get("model_sha256"):
+        changes.append("the OPF's model is not the one that it began with")
     if changes:
         raise InputError(
             f"The run in {folder} cannot be resumed: {'; '.join(changes)}. "

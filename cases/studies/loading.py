@@ -44,7 +44,7 @@ def load_study(source: PathLike, seed: int = 0) -> Study:
                 rts_history(path) if path.is_dir() else path,
                 system.resources,
                 file.covariates,
-                buses=system._bus_names,
+                buses=list(system.network.buses.index),
                 day_first=file.day_first,
                 decimal=file.decimal,
                 sheet=file.sheet,

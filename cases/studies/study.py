@@ -1,6 +1,5 @@
 """A study: a system, the history to learn from, and the history to be judged on."""
 
-import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -9,11 +8,12 @@ import numpy as np
 
 from pomodel import InputError, System, checks
 from pomodel.errors import listing, warn
+from pomodel.grid.resources import capacities
 from pomodel.opf import REGULARIZATION
 from sensitivity.sparse import Array, Index
 from training import History, NormalErrors
 from training.data.blocks import GAP_HOURS, blocks, split
-from training.data.history import bus_demand, check_forecasts, demand_shares
+from training.data.history import bus_demand, check_forecasts, demand_of, demand_shares
 
 TEST_SAMPLES = 4000
 """Errors per synthetic test context. With fewer, the yardstick fits their accidents."""
@@ -56,27 +56,6 @@ class Study:
         """The blocks that a bootstrap keeps whole; None where contexts are independent."""
         return None if self.truth is not None else blocks(self.test, fewest=8)
 
-    def _digest(self) -> str:
-        """A hash of all the data, however they were loaded."""
-        network, digest = self.system.network, hashlib.sha256()
-        for table in (network.buses, network.lines, network.generators):
-            digest.update(table.to_csv(float_format="%.12g", lineterminator="\n").encode())
-        resources = [[r.name, r.bus, r.capacity_mw, r.kind] for r in self.system.resources]
-        prices = [self.system.prices.of_exceedance(kind) for kind in ("up", "down", "line")]
-        prices += [self.system.prices.shortfall, self.system.prices.curtailment]
-        digest.update(str(resources).encode())
-        numbers = [prices, self.system.reserve_prices, *network.cost_curves.values()]
-        for part in (self.train, self.test):
-            numbers += [
-                part._demand,
-                part.forecast_mw,
-                part.errors_mw,
-                part.columns(part.covariates),
-            ]
-        for values in numbers:  # Single precision, so that another machine's rounding is no change.
-            digest.update(np.ascontiguousarray(values, dtype="<f4").tobytes())
-        return digest.hexdigest()
-
 
 @dataclass(frozen=True, kw_only=True)
 class Split:
@@ -101,7 +80,7 @@ def history_study(
         )
     if history.resources != tuple(system.resource_names):
         history = History(history.table, system.resource_names, history.covariates)
-    check_forecasts(history, system._capacity)
+    check_forecasts(history, capacities(system.resources))
     _check_demand(system, history)
     parts = parts or Split()
     train, test = split(history, parts.test_every, gap_hours=parts.gap_hours)
@@ -109,12 +88,12 @@ def history_study(
 
 
 def _check_demand(system: System, history: History) -> None:
-    shares = demand_shares(system)
+    shares, demand = demand_shares(system), demand_of(history)
     bus_demand(history, shares, [0])
-    unlisted = shares.index[shares != 0].difference(history._buses)
-    if history._buses and len(unlisted):
+    unlisted = shares.index[shares != 0].difference(demand.buses)
+    if demand.buses and len(unlisted):
         warn(f"The history has no column for bus {listing(unlisted)}, so it has no demand there.")
-    typical, nominal = np.median(history._demand.sum(axis=1)), system.network.buses.demand_mw.sum()
+    typical, nominal = np.median(demand.total_mw), system.network.buses.demand_mw.sum()
     contrast = f"Demand is about {typical:,.6g} in the history, {nominal:,.6g} MW in the network."
     if nominal > 0 and typical > 100 * nominal:
         raise InputError(f"{contrast} It is probably in kW: divide it by 1,000.")

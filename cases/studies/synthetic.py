@@ -8,6 +8,7 @@ import pandas as pd
 
 from cases.studies.study import FEWEST_ROWS, Study
 from pomodel import InputError, System, checks
+from pomodel.grid.resources import capacities
 from training import History, NormalErrors
 
 MOST_LOADS = 20
@@ -44,7 +45,7 @@ def synthetic_study(
     system: System, design: Synthetic | None = None, *, seed: int = 0, name: str = "study"
 ) -> Study:
     """A study whose errors have a known distribution, for any system with resources."""
-    design, capacity = design or Synthetic(), system._capacity
+    design, capacity = design or Synthetic(), capacities(system.resources)
     if not len(capacity):
         raise InputError("A study needs at least one uncertain resource.")
     least = -1 / max(len(capacity) - 1, 1)

@@ -1,58 +1,72 @@
 """Pyomo models in compiled form, and where their named quantities sit in θ and x."""
 
 import copy
-from collections import OrderedDict
-from collections.abc import Mapping, Sequence
-from functools import cached_property
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
 
-from pomodel.exposure import Decisions, Exposure, Physics
-from pomodel.grid.system import Context, System
-from pomodel.model import SCHEDULED_COSTS, add_line, typical_size
+from pomodel.algebra import typical_size
+from pomodel.engine.lines import LinePrograms
+from pomodel.engine.objective import cost_terms
+from pomodel.engine.state import Readout, State
+from pomodel.errors import InputError
+from pomodel.grid.layout import Layout
+from pomodel.grid.resources import Context
+from pomodel.model import add_line
 from pomodel.sets import UncertaintySet, parameters
 from sensitivity.compile.compiler import Compiler
 from sensitivity.compile.fingerprint import Fingerprint
-from sensitivity.compile.program import Fragment, Program
+from sensitivity.compile.parameters import members
+from sensitivity.compile.program import Program
 from sensitivity.sparse import Array, Index, Mask
 
-COSTS = (*SCHEDULED_COSTS, "shortfall_penalty", "regularization")
-_KEPT_PROGRAMS = 32
 
+class CompiledModel:
+    """Any model with the OPF's data, decisions and physics. Its lines are those that it holds."""
 
-class CompiledBase:
-    """Any model with the OPF's data and decisions. `costs` names expressions to compile too."""
-
-    def __init__(self, model: Any, system: System, costs: Sequence[str]) -> None:
-        self.model, self.system, self.physics = model, system, Physics(system)
-        self.compiler = Compiler(
-            model, {name: model.component(name) for name in costs}, typical_size
-        )
-        self.size, position = len(self.compiler.column), self.compiler.parameters.position
+    def __init__(self, model: Any, layout: Layout, template: UncertaintySet) -> None:
+        self.model, self.layout, self.template = model, layout, template
+        self.fingerprint = Fingerprint(model)
+        costs = cost_terms(model)
+        self.cost_names = list(costs)
+        self.compiler = Compiler(model, costs, typical_size)
+        self.parameters = self.compiler.parameters
+        self.readout = Readout(model, layout, self.compiler)
         self.positions = {
-            param.name: np.array([position[id(param[k])] for k in param.index_set()], dtype=np.intp)
+            param.name: self.parameters.positions(members(param))
             for param in model.component_objects(pyo.Param)
             if param.mutable
         }
-        self.places = {name: self._places(model.component(name)) for name in Decisions._fields}
-        shape = len(model.providers), len(model.resources)
-        self.places["participation"] = self.places["participation"].reshape(shape)
+        self.built_in = np.array([name in model.line for name in layout.rated_names], dtype=bool)
+        nominal = Context(layout.network.buses.demand_mw.to_numpy(), layout.nominal_mw)
+        self._nominal = vars(nominal) | parameters(template)
         self.refresh()
 
-    def _places(self, variable: Any) -> Index:
-        """A fixed variable has no column; it is found in θ, which `decisions` appends to x."""
-        column, position = self.compiler.column, self.compiler.parameters.position
-        found = [column.get(id(v), self.size + position.get(id(v), 0)) for v in variable.values()]
-        return np.array(found, dtype=np.intp)
-
     def refresh(self) -> None:
-        """Read the Params that no context sets, such as prices and limits."""
-        self._theta = self.compiler.parameters.current()
+        """Read the model's Params, and note which of the context's and the set's are edited."""
+        self._theta = self.parameters.current()
+        nominal = self._overwritten(self._nominal)
+        self._edited = np.flatnonzero(np.isfinite(nominal) & (self._theta != nominal))
+
+    def stated(self) -> Array:
+        """θ as it stands in the model."""
+        return self._theta.copy()
 
     def theta(self, values: Mapping[str, Any]) -> Array:
-        """θ with these values for the Params of these names."""
+        """θ with these values for the Params of these names. It overrides no edit of the user's."""
+        theta = self._overwritten(values)
+        for k in self._edited:
+            if theta[k] != self._theta[k]:
+                raise InputError(
+                    f"model.{self.parameters.names[k]} was set to {self._theta[k]:g}, but the "
+                    f"context or set of this solve gives {theta[k]:g}. A value in the model is "
+                    "used only by opf.solve() without that argument."
+                )
+        return theta
+
+    def _overwritten(self, values: Mapping[str, Any]) -> Array:
         theta = self._theta.copy()
         for name, array in values.items():
             theta[self.positions[name]] = np.ravel(array)
@@ -61,95 +75,66 @@ class CompiledBase:
     def context(self, theta: Array) -> Context:
         return Context(theta[self.positions["demand_mw"]], theta[self.positions["forecast_mw"]])
 
-    def decisions(self, x: Array, theta: Array) -> Decisions:
-        values = np.concatenate([x[: self.size], theta])
-        return Decisions(*(values[place] for place in self.places.values()))
+    def set_fields(self, theta: Array) -> dict[str, Array]:
+        """The set's part of θ, or of a gradient with respect to θ."""
+        return {
+            name: theta[self.positions[name]].reshape(field.shape)
+            for name, field in parameters(self.template).items()
+        }
 
-    def scatter(self, gradient: Decisions, size: int) -> Array:
-        """The transpose of `decisions`, as a vector like x."""
-        values = np.zeros(self.size + len(self._theta))
-        for place, part in zip(self.places.values(), gradient, strict=True):
-            values[place] = part
-        return np.concatenate([values[: self.size], np.zeros(size - self.size)])
+    def line_blocks(self) -> dict[str, Any]:
+        """The block of each line that has been built."""
+        return dict(self.model.line.items())
 
 
-class CompiledModel(CompiledBase):
-    """The robust OPF. A line, counted among the rated ones, is compiled when first needed."""
+class CompiledOPF(CompiledModel):
+    """The robust OPF, with any choice of rated lines.
 
-    def __init__(self, model: Any, system: System, template: UncertaintySet) -> None:
-        super().__init__(model, system, COSTS)
-        self.template, self.fingerprint = template, Fingerprint(model)
-        self.shapes = {name: values.shape for name, values in parameters(template).items()}
-        self.line_names = list(model.rated_lines)
-        self.built_in = np.array([name in model.line for name in self.line_names], dtype=bool)
+    `owner` has, for each variable of the main model, the provider whose reserve it is part of,
+    or else −1.
+    """
+
+    def __init__(self, model: Any, layout: Layout, template: UncertaintySet) -> None:
+        super().__init__(model, layout, template)
+        self._lines = LinePrograms(
+            self.compiler, layout.rated_names, self._add_line, "shortfall_penalty"
+        )
         self.owner = self._owners()
         self.has_auxiliaries = any(
             list(duty.component_objects(pyo.Var)) for duty in model.duty.values()
         )
-        self._extra = pyo.ConcreteModel()
-        self._extra.line = pyo.Block(pyo.Any)
-        self._fragments: dict[int, Fragment] = {}
-        self._programs: OrderedDict[tuple[int, ...], Program] = OrderedDict()
-
-    def _owners(self) -> Index:
-        """For each variable of the main model, the provider whose reserve it is part of, or −1."""
-        owner = np.full(self.size + len(self._theta), -1)
-        reserves = [self.places[name] for name in ("participation", "reserve_up", "reserve_down")]
-        owned = np.column_stack([*reserves, self._places(self.model.shortfall).reshape(-1, 2)])
-        owner[owned] = np.arange(len(owned))[:, None]
-        for k, block in enumerate(self.model.duty.values()):
-            for variable in block.component_objects(pyo.Var):
-                if any(each.lb != 0 for each in variable.values()):
-                    return np.full(self.size, -1)  # It cannot be held at 0, so hold no provider.
-                owner[self._places(variable)] = k
-        return owner[: self.size]
-
-    def state(self, x: Array, theta: Array) -> "RobustState":
-        return RobustState(self, x, theta)
 
     def program(self, monitored: Mask) -> Program:
-        """The main model with these lines."""
-        lines = tuple((monitored & ~self.built_in).nonzero()[0].tolist())
-        if lines not in self._programs:
-            self._programs[lines] = self.compiler.program(map(self._fragment, lines))
-            if len(self._programs) > _KEPT_PROGRAMS:
-                self._programs.popitem(last=False)
-        self._programs.move_to_end(lines)
-        return self._programs[lines]
+        return self._lines.program(monitored & ~self.built_in)
 
-    def _fragment(self, line: int) -> Fragment:
-        if line not in self._fragments:
-            name = self.line_names[line]
-            block = self._extra.line[name]
-            add_line(block, self.model, self.system, self.template, name)
-            parts = {"shortfall_penalty": block.penalty}
-            self._fragments[line] = self.compiler.compile(block, block.penalty, parts)
-        return self._fragments[line]
+    def line_blocks(self) -> dict[str, Any]:
+        return super().line_blocks() | dict(self._lines.blocks.items())
 
+    def _add_line(self, block: Any, name: str) -> None:
+        add_line(block, self.model, self.layout, self.template, name, self.readout.responding)
 
-class State:
-    """What x means on every line, monitored or not."""
-
-    def __init__(self, compiled: CompiledBase, x: Array, theta: Array) -> None:
-        self._physics, self.limits = compiled.physics, theta[compiled.positions["line_limit_mw"]]
-        self.decisions = compiled.decisions(x, theta)
-        self.flows = compiled.physics.flows(self.decisions, compiled.context(theta))
-
-    @cached_property
-    def exposure(self) -> Exposure:
-        return self._physics.exposure(self.decisions, self.flows, self.limits)
+    def _owners(self) -> Index:
+        model, column = self.model, self.compiler.column
+        owner = np.full(len(column), -1)
+        for k, g in enumerate(model.providers):
+            owned = [model.reserve_up[g], model.reserve_down[g]]
+            owned += [model.participation[g, j] for j in model.resources]
+            owned += [model.shortfall[g, direction] for direction in model.directions]
+            owned += model.duty[g].component_data_objects(pyo.Var)
+            if all(variable.lb is not None for variable in owned):  # A free one cannot be held.
+                owner[[column[id(variable)] for variable in owned if id(variable) in column]] = k
+        return owner
 
 
 class RobustState(State):
     """Adds each line's largest |flow| over the set, and that less the limit for rated lines."""
 
-    def __init__(self, compiled: CompiledModel, x: Array, theta: Array) -> None:
-        super().__init__(compiled, x, theta)
+    def __init__(self, compiled: CompiledOPF, x: Array, theta: Array, atoms: Array) -> None:
+        super().__init__(compiled.readout, x, atoms)
         uncertainty = copy.copy(compiled.template)  # Unchecked: a derivative may step outside.
-        for name, shape in compiled.shapes.items():
-            vars(uncertainty)[name] = theta[compiled.positions[name]].reshape(shape)
+        vars(uncertainty).update(compiled.set_fields(theta))
         flow, response = self.flows[:, 0], self.flows[:, 1:]
         up, down = uncertainty.reach(response)
         robust = np.maximum(flow + up, down - flow)
         self.worst_flow = np.maximum(robust, np.abs(flow))  # A set need not hold ξ = 0.
-        self.overload = self.worst_flow[compiled.system._rated] - self.limits
+        self.overload = self.worst_flow[compiled.layout.rated] - self.outputs.limits

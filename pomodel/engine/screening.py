@@ -1,26 +1,26 @@
-"""Solve with few lines and few reserve providers, then prove that the others do not matter.
+"""Solve the robust OPF with few lines and few reserve providers, and prove that no other matters.
 
 A line outside the model is checked against its robust loading. A provider that is held at zero
 reserve is checked by its reduced costs. Both lists only grow, so the loop ends.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from pomodel.engine.compiled import CompiledModel, RobustState
+from pomodel.engine.compiled import CompiledOPF, RobustState
+from pomodel.engine.lines import screen_lines, worst
 from pomodel.explain.infeasibility import explain_infeasibility
-from sensitivity.compile.program import Program
 from sensitivity.errors import InfeasibleError
-from sensitivity.solve.checked import Guess, solve_from, solve_holding, solve_near, solve_program
+from sensitivity.solve.checked import Guess, solve_checked
+from sensitivity.solve.holding import Hold
 from sensitivity.solve.optimum import Optimum
 from sensitivity.solve.solvers import Solver
 from sensitivity.sparse import Array, Index, Mask
 
-OVERLOAD_MW = 1e-7
 BINDING_MW = 1e-5
-LINES_PER_ROUND = 5
 PROVIDERS_PER_ROUND = 12
 SMALL = 200
 
@@ -37,102 +37,132 @@ class Screen(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Screened:
-    """A solution of the whole problem."""
+class Solved:
+    """The robust OPF at one θ with the `monitored` lines, and all that was used to solve it."""
 
+    compiled: CompiledOPF
+    solver: Solver
     optimum: Optimum
     state: RobustState
     monitored: Mask
     failures: tuple[str, ...]
-    built_in: Mask
+    is_settled: bool
+
+    @property
+    def overload(self) -> Array:
+        return self.state.overload
+
+    @property
+    def limits(self) -> Array:
+        return self.state.outputs.limits
 
     @property
     def binding(self) -> Mask:
-        return self.state.overload > -BINDING_MW
+        return self.overload > -BINDING_MW
+
+    def costs(self) -> dict[str, float]:
+        """Each term of the objective."""
+        return {name: self.optimum.value(name) for name in self.compiled.cost_names}
+
+    def set_gradient(
+        self, on_outputs: Mapping[str, Array], on_costs: Mapping[str, float]
+    ) -> dict[str, Array]:
+        """The gradient of a loss with respect to each field of the set, by one adjoint solve.
+
+        The arguments are its derivatives with respect to some outputs and some compiled costs.
+        """
+        optimum = self.optimum
+        slope, atom_slope = self.compiled.readout.pull(on_outputs, optimum.x, optimum.atoms)
+        for name, weight in on_costs.items():
+            slope += weight * optimum.slope(name)
+            atom_slope += weight * optimum.atom_slope(name)
+        return self.compiled.set_fields(optimum.total_gradient(slope, atom_slope))
 
     def needed(self) -> Screen:
         """The lines at their limit, and the providers that take part.
 
         A small problem passes on its solution instead, which often proves optimal next time too.
         """
-        shares = self.state.decisions.participation
+        shares = self.state.outputs.participation
         if len(self.optimum.x) <= SMALL and len(shares) <= PROVIDERS_PER_ROUND:
-            lines, (x, y, side) = self.binding & self.monitored, self.on_binding_lines()
-            return Screen(
-                tuple(lines.nonzero()[0].tolist()), (), Guess(x.round(3), y.round(3), side)
-            )
-        providers = np.flatnonzero(shares.any(axis=1))
-        return Screen(tuple(self.binding.nonzero()[0].tolist()), tuple(providers.tolist()))
+            x, y, side = self._on_binding_lines()
+            guess = Guess(x.round(3), y.round(3), side)
+            return Screen(_positions(self.binding & self.monitored), (), guess)
+        return Screen(_positions(self.binding), _positions(np.count_nonzero(shares, axis=1) > 0))
 
-    def on_binding_lines(self) -> Guess:
+    def binding_only(self) -> tuple[Optimum, Mask]:
+        """The same optimum in a model with just the lines that bind, and which those are.
+
+        On any other line, t is not unique, and the KKT system would show the path of the screening.
+        """
+        kept = self.compiled.built_in | self.binding
+        program, theta = self.compiled.program(kept), self.optimum.theta
+        if (kept & ~self.monitored).any():  # At its limit, yet never overloaded on the way.
+            return solve_checked(program, theta, self.solver), kept
+        x, y, _ = self._on_binding_lines()
+        optimum = solve_checked(program, theta, self.solver, Guess(x, y))
+        return replace(optimum, solver=self.optimum.solver), kept
+
+    def _on_binding_lines(self) -> Guess:
         """The solution without the other monitored lines, whose variables are not unique."""
         optimum = self.optimum
-        kept = optimum.program.members(self.binding[self.monitored & ~self.built_in])
+        kept = optimum.program.members(self.binding[self.monitored & ~self.compiled.built_in])
         return Guess(optimum.x[kept[optimum.program.m :]], optimum.y[kept], optimum.kkt.side[kept])
 
 
-def solve_screened(
-    compiled: CompiledModel, solver: Solver, theta: Array, start: Screen
-) -> Screened:
+def solve_screened(compiled: CompiledOPF, solver: Solver, theta: Array, start: Screen) -> Solved:
+    """A solution of the whole problem."""
     monitored = compiled.built_in.copy()
     monitored[list(start.lines)] = True
-    free = _first_providers(compiled, theta, start)
-    failures: tuple[str, ...] = ()
-    guess = start.guess
-    while True:
+    solved = screen_lines(_Rounds(compiled, solver, theta, start), monitored)
+    solved.state.check_physics()
+    return solved
+
+
+class _Rounds:
+    """Each call solves with the providers that are free so far, then frees those that would pay."""
+
+    def __init__(self, compiled: CompiledOPF, solver: Solver, theta: Array, start: Screen) -> None:
+        self._compiled, self._solver, self._theta = compiled, solver, theta
+        self._guess, self._free = start.guess, _first_providers(compiled, theta, start)
+        self._owned = np.flatnonzero(compiled.owner >= 0)
+        self._failures: tuple[str, ...] = ()
+
+    def __call__(self, monitored: Mask) -> Solved:
+        compiled, theta = self._compiled, self._theta
         program = compiled.program(monitored)
-        warm = guess and solve_from(program, theta, guess)
-        optimum, urge = (
-            (warm, np.zeros(program.n)) if warm else _solve(compiled, program, theta, solver, free)
+        held = np.zeros(program.n, dtype=bool)
+        held[self._owned] = ~self._free[compiled.owner[self._owned]]
+        hold = Hold(held, thorough=compiled.has_auxiliaries)
+        try:
+            optimum = solve_checked(program, theta, self._solver, self._guess, hold)
+        except InfeasibleError as error:
+            raise explain_infeasibility(compiled, program, theta, error) from None
+        self._guess = None
+        self._failures += optimum.failures
+        wanted = self._wanted_providers(optimum)
+        self._free[wanted] = True
+        state = RobustState(compiled, optimum.x, theta, optimum.atoms)
+        return Solved(
+            compiled, self._solver, optimum, state, monitored, self._failures, not len(wanted)
         )
-        guess = None
-        failures += optimum.failures
-        state = compiled.state(optimum.x, theta)
-        excess = np.where(monitored, 0, state.overload - OVERLOAD_MW) / state.limits
-        lines = _worst(excess, max(LINES_PER_ROUND, int(monitored.sum()) // 2))
-        eager = np.zeros(len(free) + 1)
-        np.maximum.at(eager, compiled.owner, urge[: len(compiled.owner)])
-        providers = _worst(eager[:-1], max(PROVIDERS_PER_ROUND, int(free.sum())))
-        if not len(lines) and not len(providers):
-            return Screened(optimum, state, monitored, failures, compiled.built_in)
-        monitored[lines], free[providers] = True, True
+
+    def _wanted_providers(self, optimum: Optimum) -> Index:
+        saving = np.zeros(len(self._free))
+        np.maximum.at(saving, self._compiled.owner[self._owned], optimum.savings[self._owned])
+        return worst(saving, max(PROVIDERS_PER_ROUND, int(self._free.sum())))
 
 
-def _solve(
-    compiled: CompiledModel, program: Program, theta: Array, solver: Solver, free: Mask
-) -> tuple[Optimum, Array]:
-    held = np.zeros(program.n, dtype=bool)
-    held[: compiled.size] = ~np.append(free, True)[compiled.owner]
-    try:
-        return solve_holding(program, theta, solver, held, compiled.has_auxiliaries)
-    except InfeasibleError as error:
-        context = compiled.context(theta)
-        raise explain_infeasibility(compiled.system, context, program, theta, error) from None
-
-
-def binding_only(compiled: CompiledModel, solver: Solver, solved: Screened) -> tuple[Optimum, Mask]:
-    """The same optimum in a model with just the lines that bind, and which those are.
-
-    On any other line, t is not unique, and the KKT system would show the path of the screening.
-    """
-    kept = compiled.built_in | solved.binding
-    old, program = solved.optimum, compiled.program(kept)
-    if (kept & ~solved.monitored).any():  # At its limit, yet never overloaded on the way.
-        return solve_program(program, old.theta, solver), kept
-    x, y, _ = solved.on_binding_lines()
-    return replace(solve_near(program, old.theta, solver, x, y), solver=old.solver), kept
-
-
-def _worst(scores: Array, count: int) -> Index:
-    positive = np.flatnonzero(scores > 0)
-    return positive[np.argsort(-scores[positive], kind="stable")[:count]]
-
-
-def _first_providers(compiled: CompiledModel, theta: Array, start: Screen) -> Mask:
-    """Those of `start`, or else the cheapest. A small system frees all of them."""
+def _first_providers(compiled: CompiledOPF, theta: Array, start: Screen) -> Mask:
+    """Those of `start`, or else the cheapest. A small system, or one with islands, frees all."""
     offers = theta[compiled.positions["reserve_price"]]
-    system = compiled.system
-    island = system.network._power_flow.island
-    free = np.full(len(offers), len(offers) <= PROVIDERS_PER_ROUND or island.any())
-    free[list(start.providers) or np.argsort(offers, kind="stable")[:PROVIDERS_PER_ROUND]] = True
+    if len(offers) <= PROVIDERS_PER_ROUND or len(compiled.layout.islands) > 1:
+        return np.ones(len(offers), dtype=bool)
+    cheapest = np.argsort(offers, kind="stable")[:PROVIDERS_PER_ROUND]
+    free = np.zeros(len(offers), dtype=bool)
+    free[list(start.providers) or cheapest] = True
     return free
+
+
+def _positions(mask: Mask) -> tuple[int, ...]:
+    return tuple(np.flatnonzero(mask).tolist())

@@ -5,11 +5,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from pomodel.dispatch import Dispatch
+from pomodel.dispatch import Dispatch, solved_of
 from pomodel.engine.screening import Screen
-from pomodel.grid.system import Context
-from pomodel.opf import RobustOPF
-from pomodel.sets import UncertaintySet
+from pomodel.grid.resources import Context
+from pomodel.opf import RobustOPF, compile_opf, solve_point
+from pomodel.sets import UncertaintySet, parameters
 from sensitivity.errors import InfeasibleError, SolverError
 from sensitivity.sparse import Array
 
@@ -42,7 +42,8 @@ class Memory:
         if not self.screens:
             return Screen()
         distance = ((self.keys - key) ** 2).sum(axis=1)
-        if (nearest := self.screens[distance.argmin()]).guess is not None:
+        nearest = self.screens[distance.argmin()]
+        if nearest.guess is not None:
             return nearest
         near = [self.screens[k] for k in distance.argsort(kind="stable")[:_NEIGHBOURS]]
         lines = {line for screen in near for line in screen.lines}
@@ -52,8 +53,11 @@ class Memory:
 
 def memory_key(context: Context, uncertainty: UncertaintySet) -> Array:
     demand, forecast = context.demand_mw, context.forecast_mw
-    figures = [demand.sum() - forecast.sum(), demand[: _FEW_BUSES * (len(demand) <= _FEW_BUSES)]]
-    return np.concatenate([*figures, forecast, *vars(uncertainty).values()], axis=None).round(1)
+    figures = [demand.sum() - forecast.sum()]
+    if len(demand) <= _FEW_BUSES:
+        figures.append(demand)
+    figures += [forecast, *parameters(uncertainty).values()]
+    return np.concatenate(figures, axis=None).round(1)
 
 
 def solve_series(
@@ -66,15 +70,14 @@ def solve_series(
 
     Without `starts`, each solve learns from those before it in this series.
     """
-    compiled, memory = opf._compile(), Memory()
+    compiled, memory = compile_opf(opf), Memory()
     for k, (context, uncertainty) in enumerate(zip(contexts, sets, strict=True)):
-        key = memory_key(context, uncertainty)
-        start = memory.suggest(key) if starts is None else starts[k]
+        start = memory.suggest(memory_key(context, uncertainty)) if starts is None else starts[k]
         try:
-            dispatch = Dispatch(compiled, opf.solver, context, uncertainty, start)
+            dispatch = solve_point(opf, compiled, context, uncertainty, start)
         except (InfeasibleError, SolverError) as error:
             yield error.with_traceback(None)
             continue
         if starts is None:
-            memory.add(key, dispatch._solved.needed())
+            memory.add(memory_key(context, uncertainty), solved_of(dispatch).needed())
         yield dispatch

@@ -8,14 +8,16 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import brentq
 
-from pomodel.engine.compiled import CompiledModel
-from pomodel.engine.screening import OVERLOAD_MW, Screened, binding_only, solve_screened
+from pomodel.algebra import is_auxiliary
+from pomodel.engine.compiled import RobustState
+from pomodel.engine.lines import OVERLOAD_MW
+from pomodel.engine.screening import Solved, solve_screened
 from pomodel.errors import listing, unknown
 from pomodel.explain.quantities import QUANTITIES, Quantities
-from sensitivity import KinkWarning, NotUniqueWarning, Solution, Solver
-from sensitivity.analyse.analysis import Range
+from sensitivity import KinkWarning, NotUniqueWarning, Solution
+from sensitivity.analyse.analysis import Analysis, Range, Readings
 from sensitivity.analyse.kinks import Piece
-from sensitivity.sparse import Array
+from sensitivity.sparse import Array, Mask
 
 Names = str | Iterable[str] | None
 
@@ -29,16 +31,11 @@ class Explanation:
     None means all. At a kink, derivatives are one-sided, as in `sensitivity.Solution`.
     """
 
-    def __init__(self, compiled: CompiledModel, solver: Solver, solved: Screened) -> None:
-        self._compiled, self._solver, self._start = (
-            compiled,
-            solver,
-            solved.needed()._replace(guess=None),
-        )
-        self._optimum, self._kept = binding_only(compiled, solver, solved)
-        self.solution = Solution(self._optimum, solver)
-        self._analysis = self.solution._analysis
-        self._quantities = Quantities(self._compiled)
+    def __init__(self, solved: Solved, analysis: Analysis, kept: Mask) -> None:
+        self._solved, self._compiled, self._kept = solved, solved.compiled, kept
+        self._analysis, self._optimum = analysis, analysis.optimum
+        self._quantities = Quantities(solved.compiled)
+        self.solution = Solution(analysis)
 
     @property
     def binding(self) -> pd.DataFrame:
@@ -49,14 +46,10 @@ class Explanation:
         table, program = self.solution.constraints, self._optimum.program
         qp, x = self._optimum.qp, self._optimum.x
         in_use = np.bincount(qp.A.row, np.abs(qp.A.value * x[qp.A.col]), qp.m) > 1e-9
-        limits = (
-            np.append(in_use, np.abs(x) > 1e-9)
-            & (qp.lower < qp.upper)
-            & self._analysis.structure.active
-        )
-        names = pd.Index(program.constraint_names, name="constraint")[limits]
-        names = names[~names.str.contains("swing_bound|cost_segment", regex=True)]
-        table = table.loc[names]
+        in_use &= ~np.array([is_auxiliary(row) for row in program.constraints], dtype=bool)
+        limits = np.append(in_use, np.abs(x) > 1e-9)
+        limits &= (qp.lower < qp.upper) & self._analysis.structure.active
+        table = table.loc[pd.Index(program.constraint_names, name="constraint")[limits]]
         return pd.DataFrame(
             {"price": table.multiplier.abs(), "state": table.state, "unique": table.unique}
         )
@@ -87,17 +80,7 @@ class Explanation:
     def kinks(self, wrt: Names = None) -> pd.DataFrame:
         """The parameters that sit at a kink: its constraints, and the objective's two slopes."""
         columns, labels = self._columns(wrt)
-        kinked = self._analysis.kinked(columns)
-        rows = [
-            (
-                self._analysis.names(sides),
-                -self._slopes(sides.left)[0],
-                self._slopes(sides.right)[0],
-            )
-            for sides in map(self._analysis.sides, kinked)
-        ]
-        index = labels[np.isin(columns, kinked)]
-        return pd.DataFrame(rows, index, ["constraints", "objective_left", "objective_right"])
+        return self._analysis.kink_table(columns, labels, lambda piece: self._slopes(piece)[0])
 
     def ranges(self, wrt: Names = None) -> pd.DataFrame:
         """As `Solution.ranges`, with every line taken into account, monitored or not."""
@@ -110,19 +93,15 @@ class Explanation:
         loose = self._quantities.loose(self._analysis.structure)
         rows = [k for k in self._rows(of) if not loose[k]]
 
+        start = self._solved.needed()._replace(guess=None)
+
         def values(theta: Array) -> Array:
-            solved = solve_screened(self._compiled, self._solver, theta, self._start)
+            solved = solve_screened(self._compiled, self._solved.solver, theta, start)
             return self._quantities.values(solved.optimum)[rows]
 
-        tables = [
-            self._analysis.check(
-                k, values, lambda piece: self._slopes(piece)[rows], tolerance
-            ).set_axis(self._quantities.index[rows])
-            for k in columns
-        ]
-        return (
-            pd.concat(tables, keys=list(labels), names=labels.names) if tables else pd.DataFrame()
-        )
+        labelled = self._quantities.index[rows]
+        readings = Readings(labelled, values, lambda piece: self._slopes(piece)[rows])
+        return self._analysis.check_table(columns, labels, readings, tolerance)
 
     def _slopes(self, piece: Piece) -> Array:
         slopes = piece.limit(lambda point: self._quantities.slopes(point, piece.direction))
@@ -133,12 +112,13 @@ class Explanation:
             ):
                 return slopes * np.nan  # The solution jumps, and into a line that is left out here.
         if piece.jumps.any():
-            slopes[self._quantities.moved_by(piece.jumps)] = np.nan
+            slopes[self._quantities.moved_by(self._optimum, piece.jumps)] = np.nan
         return slopes
 
     def _overload(self, x: Array, theta: Array) -> Array:
         """Of each rated line that the KKT system leaves out."""
-        return np.where(self._kept, -np.inf, self._compiled.state(x, theta).overload)
+        state = RobustState(self._compiled, x, theta, self._compiled.parameters.atoms(theta))
+        return np.where(self._kept, -np.inf, state.overload)
 
     def _range(self, k: int) -> Range:
         found = self._analysis.range(k)
@@ -154,7 +134,7 @@ class Explanation:
                 overload, float(np.clip(getattr(found, end) - found.value, -1e7, 1e7))
             )
             if step is not None:
-                line = self._compiled.line_names[int(overload(step).argmax())]
+                line = self._compiled.layout.rated_names[int(overload(step).argmax())]
                 ended: dict[str, Any] = {
                     end: found.value + step,
                     f"{end}_ended_by": f"line[{line}]",
@@ -171,13 +151,17 @@ class Explanation:
         ]
 
     def _columns(self, wrt: Names) -> tuple[list[int], pd.MultiIndex]:
-        positions, model = self._compiled.positions, self._compiled.model
+        positions = self._compiled.positions
         names = _chosen(wrt, positions, "parameter")
-        labels = [
-            (name, _label(key)) for name in names for key in model.find_component(name).index_set()
-        ]
+        components = self._compiled.parameters.components
+        labels = [(name, _label(components[k].index())) for name in names for k in positions[name]]
         index = pd.MultiIndex.from_tuples(labels, names=["wrt", "parameter"])
         return [int(k) for name in names for k in positions[name]], index
+
+
+def explain(solved: Solved) -> Explanation:
+    optimum, kept = solved.binding_only()
+    return Explanation(solved, Analysis(optimum, solved.solver), kept)
 
 
 def _first_root(overload: Callable[[float], Array], far: float) -> float | None:
@@ -188,7 +172,9 @@ def _first_root(overload: Callable[[float], Array], far: float) -> float | None:
 
 
 def _chosen(names: Names, known: Iterable[str], what: str) -> list[str]:
-    chosen = list(known if names is None else [names] if isinstance(names, str) else names)
+    if names is None:
+        return list(known)
+    chosen = [names] if isinstance(names, str) else list(names)
     for name in chosen:
         if name not in known:
             raise unknown(what, name, known)
@@ -196,4 +182,6 @@ def _chosen(names: Names, known: Iterable[str], what: str) -> list[str]:
 
 
 def _label(key: Any) -> str:
-    return ",".join(map(str, key)) if isinstance(key, tuple) else "" if key is None else str(key)
+    if isinstance(key, tuple):
+        return ",".join(map(str, key))
+    return "" if key is None else str(key)

@@ -1,51 +1,63 @@
-"""Say why a context has no dispatch, in MW and by name."""
+"""Say why a context has no dispatch, in MW and by name, by relaxing rows of the model itself."""
+
+from dataclasses import replace
 
 import numpy as np
 
+from pomodel.engine.compiled import CompiledModel
 from pomodel.errors import listing
-from pomodel.grid.system import Context, System
 from sensitivity.compile.program import Program
 from sensitivity.errors import InfeasibleError
+from sensitivity.qp import QP
 from sensitivity.solve.diagnosis import least_violation
-from sensitivity.sparse import Array
+from sensitivity.sparse import Array, Index
+
+_NOISE_MW = 1e-7
 
 
 def explain_infeasibility(
-    system: System, context: Context, program: Program, theta: Array, error: InfeasibleError
+    compiled: CompiledModel, program: Program, theta: Array, error: InfeasibleError
 ) -> InfeasibleError:
-    cause = _imbalance(system, context) or _congestion(program, theta) or str(error)
+    qp = program.at(program.parameters.atoms(theta))
+    limits = program.rows({name: line.limit for name, line in compiled.line_blocks().items()})
+    cause = _imbalance(compiled, program, qp, limits) or _congestion(qp, limits) or str(error)
     return InfeasibleError(f"No feasible dispatch. {cause}", error.constraints)
 
 
-def _imbalance(system: System, context: Context) -> str | None:
-    network, island = system.network, system.network._power_flow.island
-    for k in range(island.max() + 1):
-        generators = network.generators[island[system._generator_bus] == k]
-        forecast = (system._sign * context.forecast_mw)[island[system._resource_bus] == k]
-        demand = (context.demand_mw + network.buses.shunt_mw.to_numpy())[island == k].sum()
-        demand -= forecast[forecast < 0].sum()
-        least, most = generators.pmin_mw.sum(), generators.pmax_mw.sum() + forecast.clip(0).sum()
-        place = f" in the island of bus {listing(network.buses.index[island == k], 3)}"
-        place = place if island.any() else ""
-        if demand > most + 1e-7:
-            return f"Demand{place} exceeds all capacity and forecasts by {demand - most:,.6g} MW."
-        if demand < least - 1e-7:
-            return f"Total pmin{place} exceeds demand by {least - demand:,.6g} MW."
+def _imbalance(
+    compiled: CompiledModel, program: Program, qp: QP, limits: dict[str, int]
+) -> str | None:
+    """What an island lacks, or has too much of, even if lines had no limits."""
+    lower, upper = qp.lower.copy(), qp.upper.copy()
+    lower[_rows(limits)], upper[_rows(limits)] = -np.inf, np.inf
+    balances = program.rows(dict(compiled.model.balance.items()))
+    lacking = least_violation(replace(qp, lower=lower, upper=upper), _rows(balances))
+    if lacking is None:
+        return None
+    layout = compiled.layout
+    for island, mw in zip(balances, lacking, strict=True):
+        place = ""
+        if len(layout.islands) > 1:
+            buses = layout.network.buses.index[layout.island == island]
+            place = f" in the island of bus {listing(buses, 3)}"
+        if mw > _NOISE_MW:
+            return f"Demand{place} exceeds all capacity and forecasts by {mw:,.6g} MW."
+        if mw < -_NOISE_MW:
+            return f"Total pmin{place} exceeds demand by {-mw:,.6g} MW."
     return None
 
 
-def _congestion(program: Program, theta: Array) -> str | None:
-    rows = [
-        k
-        for k, constraint in enumerate(program.constraints)
-        if constraint.local_name == "limit" and constraint.parent_block().name.startswith("line[")
-    ]
-    excess = least_violation(program.at(program.parameters.atoms(theta)), np.array(rows, int))
-    if excess is None or not (excess > 1e-9).any():
+def _congestion(qp: QP, limits: dict[str, int]) -> str | None:
+    excess = least_violation(qp, _rows(limits))
+    if excess is None:
         return None
     lines = [
-        f"{program.constraints[k].parent_block().index()} by {mw:,.4g} MW"
-        for k, mw in zip(rows, excess, strict=True)
+        f"{name} by {mw:,.4g} MW"
+        for name, mw in zip(limits, np.abs(excess), strict=True)
         if mw > 1e-9
     ]
-    return f"Even the best one overloads line {listing(lines)}."
+    return f"Even the best one overloads line {listing(lines)}." if lines else None
+
+
+def _rows(rows: dict[str, int]) -> Index:
+    return np.array(list(rows.values()), dtype=np.intp)

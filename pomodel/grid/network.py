@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -77,16 +76,13 @@ class Network:
         sizes = len(self.buses), len(self.lines), len(self.generators)
         return "Network({} buses, {} lines, {} generators)".format(*sizes)
 
-    @cached_property
-    def _power_flow(self) -> PowerFlow:
-        return PowerFlow(self.buses.index, self.lines)
-
     def ptdf(self, lines: Any = None) -> pd.DataFrame:
         """MW of flow on `lines` (default: all) per MW sent from a bus to its island's first bus."""
         names = self.lines.index if lines is None else pd.Index(lines)
         for name in names.difference(self.lines.index):
             raise unknown("line", name, self.lines.index)
-        rows = [self._power_flow.row(k) for k in self.lines.index.get_indexer(names)]
+        power_flow = PowerFlow(self.buses.index, self.lines)
+        rows = [power_flow.row(k) for k in self.lines.index.get_indexer(names)]
         table = np.reshape(rows, (len(names), len(self.buses)))
         return pd.DataFrame(table, index=names, columns=self.buses.index)
 

@@ -1,4 +1,4 @@
-"""What stays the same from hour to hour (the system), and what does not (the context)."""
+"""The system: all that stays the same from one period to the next."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -9,70 +9,10 @@ import numpy as np
 import pandas as pd
 
 from pomodel import checks
-from pomodel.errors import InputError, listing, unknown
-from pomodel.grid.costs import curve_cost
-from pomodel.grid.network import Network, label
-from sensitivity.sparse import Array, Index
-
-KINDS = ("wind", "solar", "load")
-
-
-@dataclass(frozen=True)
-class Resource:
-    """An uncertain wind farm, solar plant or load. Its error is actual − forecast.
-
-    `nominal_mw` is the forecast where none is given; by default, half the capacity.
-    """
-
-    name: str
-    bus: str
-    capacity_mw: float
-    kind: str = "wind"
-    nominal_mw: float | None = None
-
-    def __post_init__(self) -> None:
-        if not isinstance(self.name, str) or not self.name.strip():
-            raise InputError(f"A resource needs a name in text, not {self.name!r}.")
-        if self.kind not in KINDS:
-            raise unknown("kind", self.kind, KINDS, f"Resource {self.name}")
-        capacity = checks.number(self.capacity_mw, f"capacity_mw of {self.name}", 1e-6)
-        nominal = capacity / 2 if self.nominal_mw is None else self.nominal_mw
-        nominal = checks.number(nominal, f"nominal_mw of {self.name}", 0, capacity)
-        vars(self).update(bus=label(self.bus), capacity_mw=capacity, nominal_mw=nominal)
-
-
-@dataclass(frozen=True, kw_only=True)
-class Prices:
-    """Prices in $/MWh. Each kind of exceedance costs `exceedance` unless it has its own price.
-
-    A generator without a reserve price offers at `reserve_factor` times its energy price.
-    """
-
-    reserve_factor: float = 2.0
-    exceedance: float = 10_000.0
-    shortfall: float = 1_000.0
-    curtailment: float = 100.0
-    exceedance_up: float | None = None
-    exceedance_down: float | None = None
-    exceedance_line: float | None = None
-
-    def __post_init__(self) -> None:
-        for name, value in vars(self).items():
-            if value is not None or not name.startswith("exceedance_"):
-                checks.number(value, f"The price {name!r}", 1e-6 if name == "shortfall" else 0)
-
-    def of_exceedance(self, kind: str) -> float:
-        """The price of the kind 'up', 'down' or 'line'."""
-        own = getattr(self, f"exceedance_{kind}")
-        return float(self.exceedance if own is None else own)
-
-
-@dataclass(frozen=True, eq=False)
-class Context:
-    """Demand by bus and forecast by resource, in the system's order. See `System.context`."""
-
-    demand_mw: Array
-    forecast_mw: Array
+from pomodel.errors import InputError, listing
+from pomodel.grid.layout import Layout
+from pomodel.grid.network import Network
+from pomodel.grid.resources import Context, Prices, Resource
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,17 +29,7 @@ class System:
         if names.has_duplicates:
             twice = listing(np.array(self.resource_names)[names.duplicated()])
             raise InputError(f"More than one resource is named {twice}.")
-        for resource in self.resources:
-            if resource.bus not in self.network.buses.index:
-                buses = self.network.buses.index
-                raise unknown("bus", resource.bus, buses, f"Resource {resource.name}")
-        island = self.network._power_flow.island
-        covered = island[self._generator_bus[self._providers]]
-        for resource, bus in zip(self.resources, self._resource_bus, strict=True):
-            if island[bus] not in covered:
-                raise InputError(
-                    f"No generator that may hold reserve is connected to resource {resource.name}."
-                )
+        layout_of(self)  # This checks that the resources fit the network.
 
     @cached_property
     def resource_names(self) -> list[str]:
@@ -113,7 +43,7 @@ class System:
         buses = self.network.buses
         nominal = np.array([resource.nominal_mw for resource in self.resources], dtype=float)
         unlisted = buses.demand_mw.to_numpy() if demand_mw is None else np.zeros(len(buses))
-        demand = checks.by_name(demand_mw, "demand_mw", "bus", self._bus_names, unlisted)
+        demand = checks.by_name(demand_mw, "demand_mw", "bus", list(buses.index), unlisted)
         forecast = checks.by_name(
             forecast_mw, "forecast_mw", "resource", self.resource_names, nominal
         )
@@ -121,48 +51,16 @@ class System:
             checks.number(float(value), f"forecast_mw of {resource.name}", 0, resource.capacity_mw)
         return Context(demand, forecast)
 
-    @cached_property
+    @property
     def reserve_prices(self) -> pd.Series:
         """Each generator's own offer, or the factor times its mean price over its range."""
-        generators = self.network.generators
-        low = generators.pmin_mw.where(np.isfinite(generators.pmin_mw), 0.0)
-        high = generators.pmax_mw.where(np.isfinite(generators.pmax_mw), low)
-        energy = generators.energy_price + generators.quadratic_price * (low + high)
-        for name, curve in self.network.cost_curves.items():
-            span = max(high[name] - low[name], 1e-3)
-            rise = curve_cost(curve, low[name] + span) - curve_cost(curve, low[name])
-            energy[name] += rise / span
-        return generators.reserve_price.fillna(self.prices.reserve_factor * energy.clip(lower=0))
+        return layout_of(self).reserve_prices
 
-    @cached_property
-    def _bus_names(self) -> list[str]:
-        return list(self.network.buses.index)
 
-    @cached_property
-    def _capacity(self) -> Array:
-        return np.array([resource.capacity_mw for resource in self.resources])
-
-    @cached_property
-    def _sign(self) -> Array:
-        """+1 where a resource injects, −1 where it consumes."""
-        return np.array([-1.0 if r.kind == "load" else 1.0 for r in self.resources])
-
-    @cached_property
-    def _resource_bus(self) -> Index:
-        return self.network.buses.index.get_indexer(pd.Index([r.bus for r in self.resources]))
-
-    @cached_property
-    def _generator_bus(self) -> Index:
-        return self.network.buses.index.get_indexer(pd.Index(self.network.generators.bus))
-
-    @cached_property
-    def _providers(self) -> Index:
-        """The generators that may hold reserve; none if nothing is uncertain."""
-        table = self.network.generators
-        able = table.reserve_eligible & (table.pmax_mw > table.pmin_mw) & bool(self.resources)
-        return np.flatnonzero(able)
-
-    @cached_property
-    def _rated(self) -> Index:
-        """The lines that have a limit."""
-        return np.flatnonzero(np.isfinite(self.network.lines.limit_mw))
+def layout_of(system: System) -> Layout:
+    """The system by position. It is made anew if the network's tables have been edited."""
+    layout = vars(system).get("_layout")
+    if layout is None or layout.edit_in(system.network):
+        layout = Layout(system.network, system.resources, system.prices)
+        vars(system)["_layout"] = layout
+    return layout

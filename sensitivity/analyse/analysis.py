@@ -1,6 +1,6 @@
 """Questions about one parameter at a time: its two sides, its range, and its check."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -25,11 +25,24 @@ class Range(NamedTuple):
     exact: bool
 
 
+class Readings(NamedTuple):
+    """Labelled figures of an optimum, for a check of their derivatives.
+
+    `values` gives them from a fresh solve at some θ, `slopes` gives their derivatives on a piece,
+    and `size` is how large they typically are.
+    """
+
+    labels: pd.Index
+    values: Callable[[Array], Array]
+    slopes: Callable[[Piece], Array]
+    size: Array | float = 1.0
+
+
 class Analysis:
     """Parameters are given by their position in θ."""
 
     def __init__(self, optimum: Optimum, solver: Solver) -> None:
-        self.optimum, self.structure, self._solver = optimum, Structure(optimum), solver
+        self.optimum, self.structure, self.solver = optimum, Structure(optimum), solver
         self._sides: dict[int, Sides] = {}
 
     def axis(self, k: int) -> Array:
@@ -38,7 +51,7 @@ class Analysis:
         return direction
 
     def along(self, direction: Array) -> Sides:
-        return both_sides(self.structure, self._solver, direction)
+        return both_sides(self.structure, self.solver, direction)
 
     def sides(self, k: int) -> Sides:
         if k not in self._sides:
@@ -57,9 +70,8 @@ class Analysis:
         if len(columns) > 3 and not all(k in self._sides for k in columns):
             mix = np.zeros(len(self.optimum.theta))
             size = np.nan_to_num(np.abs(self.optimum.theta[columns]), posinf=0)
-            mix[columns] = np.random.default_rng(0).uniform(1, 2, len(columns)) * np.where(
-                size, size, 1
-            )
+            size[size == 0] = 1
+            mix[columns] = size * np.random.default_rng(0).uniform(1, 2, len(columns))
             constraints, unstable = suspects(self.structure, mix)
             if not (len(constraints) or unstable or self.structure.weak.any()):
                 return []
@@ -98,25 +110,43 @@ class Analysis:
             is_exact(self.structure, k),
         )
 
-    def check(
-        self,
-        k: int,
-        values: Callable[[Array], Array],
-        slopes: Callable[[Piece], Array],
-        tolerance: float,
-        size: Array | float = 1.0,
+    def kink_table(
+        self, columns: Sequence[int], labels: pd.Index, objective_slope: Callable[[Piece], float]
     ) -> pd.DataFrame:
-        """Compare `slopes` with differences of `values(θ)`; one-sided at a kink."""
+        """A row for each parameter at a kink: its constraints, and the objective's two slopes."""
+        kinked = self.kinked(columns)
+        rows = [
+            (self.names(sides), -objective_slope(sides.left), objective_slope(sides.right))
+            for sides in map(self.sides, kinked)
+        ]
+        index = labels[np.isin(columns, kinked)]
+        return pd.DataFrame(rows, index, ["constraints", "objective_left", "objective_right"])
+
+    def check_table(
+        self, columns: Sequence[int], labels: pd.Index, readings: Readings, tolerance: float
+    ) -> pd.DataFrame:
+        """Compare each reading's derivative with finite differences; one-sided at a kink."""
+        tables = [self._check(k, readings, tolerance) for k in columns]
+        if not tables:
+            return pd.DataFrame()
+        return pd.concat(tables, keys=list(labels), names=labels.names)
+
+    def _check(self, k: int, readings: Readings, tolerance: float) -> pd.DataFrame:
         sides, axis = self.sides(k), self.axis(k)
-        analytic = slopes(sides.right)
+        analytic = readings.slopes(sides.right)
         numeric, error = differences.compare(
-            lambda step: values(self.optimum.theta + step * axis),
+            lambda step: readings.values(self.optimum.theta + step * axis),
             analytic,
-            size,
+            readings.size,
             step_unit(self.optimum, axis),
             sides.is_kink,
             tolerance,
         )
-        agrees = (error <= tolerance) | (np.isnan(analytic) & sides.is_kink)
-        columns = {"analytic": analytic + 0.0, "finite_difference": numeric + 0.0, "error": error}
-        return pd.DataFrame(columns | {"kink": sides.is_kink, "agrees": agrees})
+        columns = {
+            "analytic": analytic + 0.0,
+            "finite_difference": numeric + 0.0,
+            "error": error,
+            "kink": sides.is_kink,
+            "agrees": (error <= tolerance) | (np.isnan(analytic) & sides.is_kink),
+        }
+        return pd.DataFrame(columns, readings.labels)

@@ -36,10 +36,12 @@ def compare(
         except (InfeasibleError, UnboundedError, ModelError):
             continue
         error = np.abs(numeric - analytic) / np.maximum(np.abs(analytic), floor)
-        if np.isnan(best).all() or np.nan_to_num(error).max(initial=0) < np.nan_to_num(best[1]).max(
-            initial=0
-        ):
+        if np.isnan(best).all() or _worst(error) < _worst(best[1]):
             best = np.array([numeric, error])
         if not (best[1] > tolerance).any():
             break
     return best[0], best[1]
+
+
+def _worst(errors: Array) -> float:
+    return float(np.nan_to_num(errors).max(initial=0))

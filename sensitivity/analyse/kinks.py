@@ -12,7 +12,7 @@ import numpy as np
 
 from sensitivity.analyse.structure import Structure
 from sensitivity.errors import InfeasibleError, ModelError, UnboundedError
-from sensitivity.solve.checked import solve_near
+from sensitivity.solve.checked import Guess, solve_checked
 from sensitivity.solve.optimum import Optimum
 from sensitivity.solve.solvers import Solver
 from sensitivity.sparse import Array, Index, Mask, largest
@@ -46,7 +46,9 @@ class Piece:
         both = self.limit(lambda point: np.concatenate(point.forward(self.direction)))
         dx, dy = np.split(both, [len(self.jumps)])
         noise = 1e-17 * self.origin.scaling.variable / step_unit(self.origin, self.direction)
-        return np.where(self.jumps, np.nan, dx * ~(np.abs(dx) < noise)), dy
+        dx[np.abs(dx) < noise] = 0
+        dx[self.jumps] = np.nan
+        return dx, dy
 
     @cached_property
     def value_slope(self) -> float:
@@ -101,9 +103,8 @@ def suspects(structure: Structure, direction: Array) -> tuple[Index, bool]:
     # A weakly active constraint that needs a multiplier to stay tight lets go on one side.
     pulled = structure.weak & (np.abs(dy) > 1e-11 * (1 + largest(dy)))
     drift = qp.P @ dx + qp.A.T @ dy[: qp.m] + dy[qp.m :] - a
-    return (pulled | _parting(optimum, direction)).nonzero()[0], largest(drift) > 1e-8 * (
-        1 + largest(dy)
-    )
+    unstable = largest(drift) > 1e-8 * (1 + largest(dy))
+    return np.flatnonzero(pulled | _parting(optimum, direction)), unstable
 
 
 def _parting(optimum: Optimum, direction: Array) -> Mask:
@@ -117,11 +118,10 @@ def step_unit(optimum: Optimum, direction: Array) -> float:
     change, qp = optimum.scaling.apply(optimum.data_change(direction)), optimum.kkt.qp
     limits = [change.lower / (1 + np.abs(qp.lower)), change.upper / (1 + np.abs(qp.upper))]
     size = max(map(largest, (change.P.value, change.q, change.A.value, *limits)))
-    return (
-        1 / size
-        if size
-        else (largest(optimum.theta[direction != 0]) or 1) / (largest(direction) or 1)
-    )
+    if size > 0:
+        return 1 / size
+    # The data do not depend on these parameters, so their own size is the only scale there is.
+    return (largest(optimum.theta[direction != 0]) or 1) / (largest(direction) or 1)
 
 
 def scaled_perturbation(optimum: Optimum, direction: Array) -> tuple[Array, Array]:
@@ -133,13 +133,12 @@ def _piece(structure: Structure, solver: Solver, direction: Array) -> Piece:
     optimum = structure.optimum
     unit, size = step_unit(optimum, direction), optimum.scaling.variable
     piece = Piece(optimum, direction, [], np.zeros(len(size), dtype=bool))
+    start = Guess(optimum.x, optimum.y)
     for step in STEPS:
         length = step * unit
         try:
             far, near = (
-                solve_near(
-                    optimum.program, optimum.theta + t * direction, solver, optimum.x, optimum.y
-                )
+                solve_checked(optimum.program, optimum.theta + t * direction, solver, start)
                 for t in (length, length / 2)
             )
         except (InfeasibleError, UnboundedError, ModelError):

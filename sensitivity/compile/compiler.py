@@ -1,15 +1,15 @@
 """Walk a Pyomo model once, and keep its coefficients as functions of the parameters."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
 
-from sensitivity.compile.parameters import Parameters
+from sensitivity.compile.parameters import Parameters, members
 from sensitivity.compile.polynomial import DegreeError, Polynomial, polynomial
 from sensitivity.compile.program import LOWER, OBJECTIVE, UPPER, Fragment, Program
-from sensitivity.compile.terms import CONSTANT, Terms
+from sensitivity.compile.terms import CONSTANT, Affine, Terms
 from sensitivity.errors import ModelError
 
 Term = tuple[int, int, int, float]
@@ -33,7 +33,7 @@ class Compiler:
         parts: Mapping[str, Any] | None = None,
         magnitude: Callable[[Any], float] | None = None,
     ) -> None:
-        self.objective = _objective(model)
+        self.objective = active_objective(model)
         self.sign = 1.0 if self.objective.sense == pyo.minimize else -1.0
         self.parameters = Parameters(_parameters(model))
         self._magnitude = magnitude
@@ -51,7 +51,7 @@ class Compiler:
         used: dict[int, Any] = {}
         bodies = [_expanded(c.body, 1, used, c, "Constraint {} is not linear") for c in constraints]
         fault = "Objective {} is neither linear nor quadratic"
-        functions = {name: _expanded(f, 2, used, f, fault) for name, f in (parts or {}).items()}
+        functions = {name: _expanded(f, 2, used, cost, fault) for name, f in (parts or {}).items()}
         functions[OBJECTIVE] = _expanded(self.sign * cost.expr, 2, used, cost, fault)
         variables = self._new_variables(block, used)
         column = self.column | {id(v): k for k, v in enumerate(variables, len(self.column))}
@@ -71,6 +71,15 @@ class Compiler:
             {name: self._function(f, column) for name, f in functions.items()},
             None if self._magnitude is None else np.array([*map(self._magnitude, variables)]),
         )
+
+    def affine(self, expressions: Sequence[Any]) -> Affine:
+        """Compile expressions that are linear in the main model's variables."""
+        terms: list[Term] = []
+        for row, expression in enumerate(expressions):
+            body = _expanded(expression, 1, {}, expression, "Expression {} is not linear")
+            for key, summands in body.items():
+                terms += self._terms(row, self.column[key[0]] if key else CONSTANT, summands)
+        return Affine(Terms.of(terms), len(expressions))
 
     def _new_variables(self, block: Any, used: dict[int, Any]) -> list[Any]:
         """The variables in use that have no column yet, in the order of their declaration."""
@@ -97,18 +106,20 @@ class Compiler:
             (UPPER, component.upper, np.inf),
         ):
             terms += self._terms(index, side, [absent if bound is None else bound])
-            terms += [] if bound is None else [(index, side, *term[2:]) for term in moved]
+            if bound is not None:
+                terms += [(index, side, atom, weight) for _, _, atom, weight in moved]
         return terms
 
     def _function(self, f: Polynomial, column: Mapping[int, int]) -> Terms:
         terms: list[Term] = []
         for key, summands in f.items():
-            i, j, *_ = *(column[variable] for variable in key), CONSTANT, CONSTANT
+            i = column[key[0]] if len(key) > 0 else CONSTANT
+            j = column[key[1]] if len(key) > 1 else CONSTANT
             terms += self._terms(i, j, summands)
         return Terms.of(terms)
 
 
-def _objective(model: Any) -> Any:
+def active_objective(model: Any) -> Any:
     if not hasattr(model, "component_data_objects") or not model.is_constructed():
         raise ModelError(
             "Expected a concrete Pyomo model. For an abstract one, call create_instance() first."
@@ -127,10 +138,10 @@ def _objective(model: Any) -> Any:
 
 def _parameters(model: Any) -> list[Any]:
     found = [
-        param[index]
+        member
         for param in model.component_objects(pyo.Param)
         if param.mutable
-        for index in (param.index_set() if param.index_set().isfinite() else param)
+        for member in members(param)
     ]
     found += [variable for variable in model.component_data_objects(pyo.Var) if variable.fixed]
     return list({id(component): component for component in found}.values())

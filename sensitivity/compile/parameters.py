@@ -5,7 +5,7 @@ nonlinear expressions of them. Only the last kind needs Pyomo after compiling.
 """
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -16,7 +16,7 @@ from pyomo.core.expr.calculus.derivatives import Modes, differentiate
 from pyomo.core.expr.calculus.diff_with_pyomo import DifferentiationException
 
 from sensitivity.errors import ModelError
-from sensitivity.sparse import Array
+from sensitivity.sparse import Array, Index
 
 ONE = 0
 """The atom that is the number 1."""
@@ -39,6 +39,9 @@ class Parameters:
     @cached_property
     def names(self) -> list[str]:
         return [component.name for component in self.components]
+
+    def positions(self, components: Iterable[Any]) -> Index:
+        return np.array([self.position[id(component)] for component in components], dtype=np.intp)
 
     def current(self) -> Array:
         """θ as it stands in the model; NaN where a parameter has no value."""
@@ -108,6 +111,12 @@ class Parameters:
             self._nonlinear.append(_ProductAtom(factors))
             self._products[tuple(factors)] = len(self) + len(self._nonlinear)
         return self._products[tuple(factors)]
+
+
+def members(param: Any) -> list[Any]:
+    """The entries of a mutable Param, in the order that they have in θ."""
+    indices = param.index_set() if param.index_set().isfinite() else param
+    return [param[index] for index in indices]
 
 
 def value_of(component: Any) -> float:

@@ -1,6 +1,6 @@
 """A compiled model: the map from parameters to a QP, and its transpose."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -80,6 +80,11 @@ class Program:
         """Which of the m + n constraints belong to the main model or to these further fragments."""
         kept = np.append(True, extras)
         return np.concatenate([kept.repeat(sizes) for sizes in self._sizes])
+
+    def rows(self, constraints: Mapping[Any, Any]) -> dict[Any, int]:
+        """The row of each of these Pyomo constraints that is in the program, by its key."""
+        key = {id(constraint): name for name, constraint in constraints.items()}
+        return {key[id(c)]: row for row, c in enumerate(self.constraints) if id(c) in key}
 
     @cached_property
     def variable_names(self) -> list[str]:

@@ -66,3 +66,27 @@ class Quadratic:
         """∂f/∂φ."""
         x = np.append(x, 1.0)
         return self.terms.pull(x[self.terms.i] * x[self.terms.j], atom_count)
+
+
+@dataclass(slots=True)
+class Affine:
+    """`size` expressions that are linear in x. Term k adds `values[k] · x[j[k]]` to number i[k]."""
+
+    terms: Terms
+    size: int
+
+    def values(self, x: Array, atoms: Array) -> Array:
+        return self._sum(np.append(x, 1.0), atoms)
+
+    def change(self, x: Array, atoms: Array, dx: Array, atom_change: Array) -> Array:
+        """The derivative of `values` along (dx, atom_change)."""
+        return self._sum(np.append(dx, 0.0), atoms) + self.values(x, atom_change)
+
+    def pull(self, weights: Array, x: Array, atoms: Array) -> tuple[Array, Array]:
+        """(∂/∂x, ∂/∂φ) of weights · values."""
+        terms, weights = self.terms, weights[self.terms.i]
+        on_x = total(terms.j + 1, weights * terms.values(atoms), len(x) + 1)[1:]
+        return on_x, terms.pull(weights * np.append(x, 1.0)[terms.j], len(atoms))
+
+    def _sum(self, x: Array, atoms: Array) -> Array:
+        return total(self.terms.i, self.terms.values(atoms) * x[self.terms.j], self.size)

@@ -2,88 +2,58 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from sensitivity.compile.program import Program
 from sensitivity.errors import FallbackWarning, SolverError
-from sensitivity.qp import QP, TOLERANCE, force_scale, residuals
+from sensitivity.qp import QP, force_scale, residuals
 from sensitivity.solve.diagnosis import raise_if_unsolvable
-from sensitivity.solve.holding import restrict
+from sensitivity.solve.holding import Hold, restrict
 from sensitivity.solve.kkt import Sides
 from sensitivity.solve.optimum import Optimum
-from sensitivity.solve.polish import Polished, polish
+from sensitivity.solve.polish import MOST_STEPS, Polished, polish
 from sensitivity.solve.scaling import choose_scaling
-from sensitivity.solve.solvers import Solver
+from sensitivity.solve.solvers import Solver, methods
 from sensitivity.solve.solvers.duals import recover
 from sensitivity.solve.solvers.method import Method, NoAnswer
-from sensitivity.sparse import Array, Mask, largest
+from sensitivity.sparse import Array, largest
 
 WARM_STEPS = 8
 
 
 class Guess(NamedTuple):
-    """A rough solution and its active set, as `Optimum` has them."""
+    """A rough solution, and its active set if that is known, as `Optimum` has them."""
 
     x: Array
     y: Array
-    side: Sides
+    side: Sides | None = None
 
 
-class _Instance:
-    """A program at one θ: its QP, and that QP scaled for the solvers."""
+def solve_checked(
+    program: Program,
+    theta: Array,
+    solver: Solver,
+    start: Guess | None = None,
+    hold: Hold | None = None,
+) -> Optimum:
+    """Return a point that passes the KKT check, or raise an error that says why there is none.
 
-    def __init__(self, program: Program, theta: Array) -> None:
-        self.program, self.theta, self.atoms = program, theta, program.parameters.atoms(theta)
-        self.qp = program.at(self.atoms)
-        self.rescale(program.magnitudes)
-
-    def rescale(self, magnitudes: Array | None) -> None:
-        self.scaling = choose_scaling(self.qp, magnitudes)
-        self.scaled = self.scaling.apply(self.qp)
-
-    def scaled_point(self, x: Array, y: Array) -> tuple[Array, Array]:
-        return x / self.scaling.variable, y / self.scaling.multiplier
-
-    def optimum(self, point: Polished, solver: str, failures: Sequence[str] = ()) -> Optimum:
-        x, y = point.x * self.scaling.variable, point.y * self.scaling.multiplier
-        data = self.program, self.theta, self.atoms, self.qp, self.scaling
-        return Optimum(*data, point.kkt, x, y, solver, tuple(failures))
-
-
-def solve_program(program: Program, theta: Array, solver: Solver) -> Optimum:
-    """Return a point that passes the KKT check, or raise an error that says why there is none."""
+    Two short cuts come before the whole problem goes to the solver. The first walks from `start`,
+    which needs no solver and leaves ties as they were. The second keeps the variables of `hold`
+    at their lower bounds. Its result is optimal only if its `savings` are all 0; otherwise the
+    caller must let those variables go and solve again.
+    """
     instance = _Instance(program, theta)
-    failures: list[str] = []
-    for _ in range(2):
-        for method in solver._methods(instance.scaled):
-            point = _attempt(method, instance.scaled, failures)
-            if point is not None:
-                return instance.optimum(point, method.name, failures)
-            if len(failures) == 1:
-                raise_if_unsolvable(program, instance.scaled)
-        instance.rescale(np.ones(program.n))  # The model's own units may be better.
-    raise SolverError(f"No solver passed the KKT check ({'; '.join(dict.fromkeys(failures))}).")
-
-
-def solve_near(program: Program, theta: Array, solver: Solver, x: Array, y: Array) -> Optimum:
-    """Like `solve_program`, but first try to walk from a nearby point, so that ties stay put."""
-    instance = _Instance(program, theta)
-    method = Method(solver.name, lambda _: instance.scaled_point(x, y))
-    point = _attempt(method, instance.scaled, [])
-    if point is None:
-        return solve_program(program, theta, solver)
-    return instance.optimum(point, method.name)
-
-
-def solve_from(program: Program, theta: Array, guess: Guess) -> Optimum | None:
-    """Try a similar problem's active set, and a few changes to it, with no solver at all."""
-    instance = _Instance(program, theta)
-    x, y = instance.scaled_point(guess.x, guess.y)
-    point = polish(instance.scaled, x, y, guess.side, WARM_STEPS)
-    return None if point is None else instance.optimum(point, "warm start")
+    optimum = None
+    if start is not None:
+        optimum = instance.walk_from(start)
+    if optimum is None and hold is not None:
+        optimum = instance.solve_restricted(solver, hold)
+    if optimum is None:
+        optimum = instance.solve_whole(solver)
+    return optimum
 
 
 def report_fallback(solver: str, failures: Sequence[str]) -> None:
@@ -92,45 +62,84 @@ def report_fallback(solver: str, failures: Sequence[str]) -> None:
         warnings.warn(message, FallbackWarning, stacklevel=3)
 
 
-def solve_holding(
-    program: Program, theta: Array, solver: Solver, held: Mask, thorough: bool = False
-) -> tuple[Optimum, Array]:
-    """Solve with `held` variables at their lower bounds, and say how much each wants to rise.
+class _Instance:
+    """A program at one θ: its QP, that QP scaled for the solvers, and what has failed on it."""
 
-    The result solves the whole program, and has passed its check, only if all those urges are 0.
-    Where the smaller problem gives trouble, the whole one is solved.
-    """
-    instance = _Instance(program, theta)
-    qp, scaled = instance.qp, instance.scaled
-    restriction = restrict(scaled, held)
-    failures: list[str] = []
-    method = next(solver._methods(scaled if restriction is None else restriction.qp))
-    point = _attempt(method, scaled if restriction is None else restriction.qp, failures)
-    if point is not None:
-        urge = np.zeros(qp.n)
-        if restriction is not None:
-            point = restriction.lift(point, thorough)
-            movable = held & (qp.lower[qp.m :] < qp.upper[qp.m :])
-            urge = np.where(movable & (point.y[qp.m :] > TOLERANCE / 10), point.y[qp.m :], 0.0)
-        if restriction is None or urge.any() or residuals(scaled, point.x, point.y).acceptable:
-            return instance.optimum(point, method.name), urge
-    whole = solve_program(program, theta, solver)
-    return replace(whole, failures=tuple(dict.fromkeys([*failures, *whole.failures]))), np.zeros(
-        qp.n
-    )
+    def __init__(self, program: Program, theta: Array) -> None:
+        self.program, self.theta = program, theta
+        self.atoms = program.parameters.atoms(theta)
+        self.qp = program.at(self.atoms)
+        self.failures: list[str] = []
+        self.rescale(program.magnitudes)
 
+    def rescale(self, magnitudes: Array | None) -> None:
+        self.scaling = choose_scaling(self.qp, magnitudes)
+        self.scaled = self.scaling.apply(self.qp)
 
-def _attempt(method: Method, qp: QP, failures: list[str]) -> Polished | None:
-    try:
-        x, y = method.run(qp) if qp.n else (np.zeros(0), np.zeros(qp.m))
-        if not (np.isfinite(x).all() and np.isfinite(y).all()):
-            raise NoAnswer("its answer is not finite")
-        if largest(y) > 1e4 * force_scale(qp, x):  # as on a feasible set with no interior
-            y = recover(qp, x)
-    except NoAnswer as reason:
-        failures.append(f"{method.name}: {reason}")
+    def walk_from(self, start: Guess) -> Optimum | None:
+        if (len(start.x), len(start.y)) != (self.qp.n, self.qp.m + self.qp.n):
+            return None  # A checkpoint may hold the guesses of another release's model.
+        x = start.x / self.scaling.variable
+        y = start.y / self.scaling.multiplier
+        # If a known active set needs more than a few changes, a solver is faster.
+        steps = MOST_STEPS if start.side is None else WARM_STEPS
+        point = polish(self.scaled, x, y, start.side, steps)
+        return None if point is None else self.optimum(point, "warm start")
+
+    def solve_restricted(self, solver: Solver, hold: Hold) -> Optimum | None:
+        restriction = restrict(self.scaled, hold.variables)
+        if restriction is None:
+            return None
+        method = next(methods(solver, restriction.qp))
+        point = self.attempt(method, restriction.qp)
+        if point is None:
+            return None
+        point = restriction.lift(point, hold.thorough)
+        savings = restriction.savings(point)
+        if savings.any() or residuals(self.scaled, point.x, point.y).acceptable:
+            return self.optimum(point, method.name, savings)
         return None
-    point = polish(qp, x, y)
-    if point is None:
-        failures.append(f"{method.name}: its answer fails the KKT check")
-    return point
+
+    def solve_whole(self, solver: Solver) -> Optimum:
+        is_solvable = False
+        for _ in range(2):
+            for method in methods(solver, self.scaled):
+                point = self.attempt(method, self.scaled)
+                if point is not None:
+                    return self.optimum(point, method.name)
+                if not is_solvable:
+                    raise_if_unsolvable(self.program, self.scaled)
+                    is_solvable = True
+            self.rescale(np.ones(self.program.n))  # The model's own units may be better.
+        reasons = "; ".join(dict.fromkeys(self.failures))
+        raise SolverError(f"No solver passed the KKT check ({reasons}).")
+
+    def attempt(self, method: Method, qp: QP) -> Polished | None:
+        try:
+            x, y = method.run(qp) if qp.n else (np.zeros(0), np.zeros(qp.m))
+            if not (np.isfinite(x).all() and np.isfinite(y).all()):
+                raise NoAnswer("its answer is not finite")
+            if largest(y) > 1e4 * force_scale(qp, x):  # as on a feasible set with no interior
+                y = recover(qp, x)
+        except NoAnswer as reason:
+            self.failures.append(f"{method.name}: {reason}")
+            return None
+        point = polish(qp, x, y)
+        if point is None:
+            self.failures.append(f"{method.name}: its answer fails the KKT check")
+        return point
+
+    def optimum(self, point: Polished, solver: str, savings: Array | None = None) -> Optimum:
+        return Optimum(
+            program=self.program,
+            theta=self.theta,
+            atoms=self.atoms,
+            qp=self.qp,
+            scaling=self.scaling,
+            kkt=point.kkt,
+            x=point.x * self.scaling.variable,
+            y=point.y * self.scaling.multiplier,
+            solver=solver,
+            failures=tuple(dict.fromkeys(self.failures)),
+            savings=np.zeros(self.qp.n) if savings is None else savings,
+        )

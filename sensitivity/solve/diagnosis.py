@@ -37,11 +37,12 @@ def conflicting_constraints(qp: QP) -> Index:
 
 
 def least_violation(qp: QP, rows: Index) -> Array | None:
-    """How far each of `rows` must give, at the least total; None if that does not suffice."""
+    """What must be added to each of `rows`, at the least total; None if nothing suffices."""
     result = _elastic(qp, rows)
     if result.status != 0:
         return None
-    return np.asarray(result.x[qp.n + qp.m :]).reshape(2, -1).sum(axis=0)
+    added, removed = np.reshape(result.x[qp.n + qp.m :], (2, -1))
+    return added - removed
 
 
 def _elastic(qp: QP, rows: Index) -> OptimizeResult:

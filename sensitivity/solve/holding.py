@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
@@ -12,6 +13,13 @@ from sensitivity.solve.polish import TIGHT, Polished, tight_sides
 from sensitivity.solve.solvers import highs
 from sensitivity.solve.solvers.method import NoAnswer
 from sensitivity.sparse import Array, Index, Mask, Triplets, blocks, diagonal, total
+
+
+class Hold(NamedTuple):
+    """The variables to hold. With `thorough`, an LP finds multipliers that a quick rule misses."""
+
+    variables: Mask
+    thorough: bool = False
 
 
 @dataclass(slots=True)
@@ -25,10 +33,7 @@ class Restriction:
     held_x: Array
 
     def lift(self, point: Polished, thorough: bool) -> Polished:
-        """Extend a solution of `qp`. It solves `whole` unless a held variable wants to move.
-
-        With `thorough`, an LP finds the multipliers that the quick rule misses.
-        """
+        """Extend a solution of `qp`. It solves `whole` unless a held variable wants to move."""
         whole, m = self.whole, self.whole.m
         x, rows = self.held_x.copy(), np.zeros(m)
         x[self.cols], rows[self.rows] = point.x, point.y[: self.qp.m]
@@ -45,6 +50,14 @@ class Restriction:
         side[fixed] = np.where(y[fixed] < 0, -1, 1)
         free, active = self.cols[point.kkt.free], self.rows[point.kkt.rows]
         return Polished(x, y, replace(point.kkt, qp=whole, side=side, free=free, rows=active))
+
+    def savings(self, lifted: Polished) -> Array:
+        """How fast the objective would fall if each held variable rose; 0 for all others."""
+        m = self.whole.m
+        can_rise = self.whole.lower[m:] < self.whole.upper[m:]
+        can_rise[self.cols] = False
+        gain = lifted.y[m:]
+        return np.where(can_rise & (gain > TOLERANCE / 10), gain, 0.0)
 
 
 def restrict(qp: QP, held: Mask) -> Restriction | None:

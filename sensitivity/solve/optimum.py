@@ -34,6 +34,7 @@ class Optimum:
     y: Array
     solver: str
     failures: tuple[str, ...]  # the methods that were tried first, and why each failed
+    savings: Array  # how fast raising each held variable would lower the scaled objective
 
     def value(self, function: str = OBJECTIVE) -> float:
         return self.program.functions[function].value(self.x, self.atoms)
@@ -41,6 +42,10 @@ class Optimum:
     def slope(self, function: str = OBJECTIVE) -> Array:
         """∂f/∂x of a compiled function."""
         return self.program.functions[function].gradient(self.x, self.atoms)
+
+    def atom_slope(self, function: str = OBJECTIVE) -> Array:
+        """∂f/∂φ of a compiled function, with x kept as it is."""
+        return self.program.functions[function].atom_gradient(self.x, len(self.atoms))
 
     def data_change(self, direction: Array) -> QP:
         """(dP, dq, dA and the change of the bounds) for dθ = direction."""
@@ -75,7 +80,7 @@ class Optimum:
         program, count = self.program, len(self.atoms)
         A = program.matrix
         gradient = (
-            program.functions[OBJECTIVE].atom_gradient(self.x, count)
+            self.atom_slope()
             + A.pull(self.y[A.i] * self.x[A.j], count)
             - self._bound_gradient(self.y)
         )
@@ -83,8 +88,11 @@ class Optimum:
 
     def function_gradient(self, function: str) -> Array:
         """∇θ f(x*(θ), θ) of a compiled function."""
-        direct = self.program.functions[function].atom_gradient(self.x, len(self.atoms))
-        return self.program.parameters.pull(self.theta, direct) + self.adjoint(self.slope(function))
+        return self.total_gradient(self.slope(function), self.atom_slope(function))
+
+    def total_gradient(self, slope: Array, atom_slope: Array) -> Array:
+        """∇θ f(x*(θ), θ) of any function, from its ∂f/∂x and ∂f/∂φ."""
+        return self.program.parameters.pull(self.theta, atom_slope) + self.adjoint(slope)
 
     def adjoint_multipliers_change(self, function: str, direction: Array, dx: Array) -> Array:
         """The derivative of w in  K (v, w) = (∂f/∂x, 0),  for an f without parameters."""

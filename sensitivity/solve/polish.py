@@ -11,6 +11,8 @@ from sensitivity.sparse import Array, Mask, largest
 TIGHT = 1e-10
 """A scaled slack under this is zero."""
 
+MOST_STEPS = 500
+
 
 @dataclass(slots=True)
 class Polished:
@@ -22,7 +24,7 @@ class Polished:
 
 
 def polish(
-    qp: QP, x: Array, y: Array, side: Sides | None = None, steps: int = 500
+    qp: QP, x: Array, y: Array, side: Sides | None = None, steps: int = MOST_STEPS
 ) -> Polished | None:
     """Solve the KKT equations on the active set that (x, y) suggests, or that `side` gives.
 
@@ -45,8 +47,9 @@ def polish(
             return None
         dx, dy = kkt.solve(-qp.stationarity(x, y), np.where(side != 0, bound - activity, 0.0))
         change = qp.activity(dx)
-        reach = _reach(qp, np.where(equality, 0, side * y), side * dy * ~equality, activity, change,
-                       side)  # fmt: skip
+        force = np.where(equality, 0, side * y)
+        force_change = np.where(equality, 0, side * dy)
+        reach = _reach(qp, force, force_change, activity, change, side)
         length = reach.min(initial=np.inf)
         if length >= 1:
             x, y = x + dx, y + dy

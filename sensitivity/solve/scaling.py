@@ -42,7 +42,7 @@ def choose_scaling(qp: QP, magnitudes: Array | None = None) -> Scaling:
     slopes += total(qp.P.row, np.abs(qp.P.scaled(variable, variable).value), qp.n)
     priced = np.sort(slopes[qp.q != 0] if qp.q.any() else slopes[slopes > 0])
     # A low quantile: penalty prices may be the majority, and must not drown the real ones.
-    cost = _power_of_two(priced[len(priced) // 3 :][:1])[0] if len(priced) else 1.0
+    cost = _power_of_two(priced[len(priced) // 3]) if len(priced) else 1.0
     return Scaling(variable, np.concatenate([_power_of_two(norms), variable]), float(cost))
 
 
@@ -63,9 +63,8 @@ def _estimate_magnitudes(qp: QP) -> Array:
     curved = qp.P.row == qp.P.col
     curvature = total(qp.P.row[curved], qp.P.value[curved], n)
     columns, one, objective = np.arange(n), n, m + n
-    parts: list[
-        tuple[Any, ...]
-    ] = [  # row, column, coefficient, power of the variable, weight in the fit
+    # row, column, coefficient, power of the variable, weight in the fit
+    parts: list[tuple[Any, ...]] = [
         (qp.A.row, qp.A.col, qp.A.value, 1, 1.0),
         (np.arange(m), one, nearest[:m], 1, 1.0),
         (m + columns, columns, 1.0 * (nearest[m:] > 0), 1, 0.2),

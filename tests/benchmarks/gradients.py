@@ -6,13 +6,16 @@ from collections import Counter
 import numpy as np
 
 from pomodel import Box, Dispatch, RobustOPF
+from pomodel.dispatch import solved_of
 from pomodel.engine.series import Memory, solve_series
+from pomodel.opf import compile_opf
 from tests.support import random_points, study
 from training import CVaR, ExceedanceCost, PooledErrors, Settings
 from training.data.history import contexts
 from training.loop.batch import Batch, batch_gradient
 from training.methods.presets import default_preset
 from training.methods.task import Task
+from training.policy.policy import physical_range
 from training.workers import Workers
 
 STEP = 1e-5
@@ -53,7 +56,7 @@ def solver_at(opf, context, box):
     first = next(solve_series(opf, [context], [box]))
     if not isinstance(first, Dispatch):
         return None
-    return lambda near: next(solve_series(opf, [context], [near], [first._solved.needed()]))
+    return lambda near: next(solve_series(opf, [context], [near], [solved_of(first).needed()]))
 
 
 def check_solution(opf, step, context, box):
@@ -62,11 +65,11 @@ def check_solution(opf, step, context, box):
     solve = solver_at(opf, context, Box(*theta))
     if solve is None:
         return "infeasible"
-    optimum, compiled = solve(Box(*theta))._optimum, opf._compile()
+    optimum, compiled = solved_of(solve(Box(*theta))).optimum, compile_opf(opf)
     size = len(compiled.owner)
     places = np.concatenate([compiled.positions[name] for name in ("center_mw", "half_width_mw")])
     jacobian = np.array([optimum.forward(np.eye(len(optimum.theta))[k])[0][:size] for k in places])
-    return verdict(jacobian, lambda t: solve(Box(*t))._optimum.x[:size], theta, step)
+    return verdict(jacobian, lambda t: solved_of(solve(Box(*t))).optimum.x[:size], theta, step)
 
 
 def check_weights(opf, case, policy, rng):
@@ -78,7 +81,7 @@ def check_weights(opf, case, policy, rng):
 
     def box(w):
         return policy.shape(
-            policy.with_weights(w).map(features)[0], policy._physical(context.forecast_mw)
+            policy.with_weights(w).map(features)[0], physical_range(policy, context.forecast_mw)
         )
 
     solve, solved = solver_at(opf, context, box(weights)), {}

@@ -5,6 +5,8 @@ import numpy as np
 import torch
 from cvxpylayers.torch import CvxpyLayer
 
+from pomodel.grid.system import layout_of
+
 BASE = 100.0
 BACK_ENDS = {
     "diffcp ECOS": {"solver": "DIFFCP", "solver_args": {"solve_method": "ECOS"}},
@@ -18,9 +20,9 @@ class Peer:
 
     def __init__(self, system, regularization, back_end, lines=None):
         torch.set_num_threads(1)
-        network, prices = system.network, system.prices
+        network, prices, layout = system.network, system.prices, layout_of(system)
         ptdf, limit = network.ptdf().to_numpy(), network.lines.limit_mw.to_numpy() / BASE
-        B_G, B_W = ptdf[:, system._generator_bus], ptdf[:, system._resource_bus]
+        B_G, B_W = ptdf[:, layout.generator_bus], ptdf[:, layout.resource_bus]
         k = np.arange(len(limit)) if lines is None else np.array(lines)
         energy, reserve = (
             network.generators.energy_price.to_numpy(),

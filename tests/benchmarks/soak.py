@@ -8,6 +8,7 @@ from collections import Counter
 from threadpoolctl import threadpool_limits
 
 from pomodel import Dispatch, RobustOPF
+from pomodel.dispatch import solved_of
 from pomodel.engine.series import solve_series
 from sensitivity.qp import residuals
 from tests.support import random_points, study
@@ -26,7 +27,8 @@ def soak(solves):
                 slowest = max(slowest, time.perf_counter() - began)
                 outcomes[type(result).__name__] += 1
                 if isinstance(result, Dispatch):
-                    found, unit = result._optimum, result._optimum.scaling
+                    found = solved_of(result).optimum
+                    unit = found.scaling
                     x, y = found.x / unit.variable, found.y / unit.multiplier
                     worst = max(worst, *residuals(unit.apply(found.qp), x, y))
                     outcomes["fallbacks"] += bool(result.fallbacks)

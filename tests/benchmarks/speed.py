@@ -17,6 +17,7 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from pomodel import Box, Dispatch, RobustOPF
+from pomodel.dispatch import solved_of
 from pomodel.engine.series import solve_series
 from pomodel.opf import REGULARIZATION
 from tests.support import random_points, study
@@ -91,7 +92,7 @@ def reference(name):
         dispatches = list(solve_series(opf, [context] * len(boxes), boxes))
         here, *costs = (ExceedanceCost()(dispatch, errors).value for dispatch in dispatches)
         found.append((here, -np.diff(np.reshape(costs, (2, -1)), axis=0)[0] / 1e-4))
-        lines.update(dispatches[0]._solved.needed().lines)
+        lines.update(solved_of(dispatches[0]).needed().lines)
     return found, sorted(lines)
 
 

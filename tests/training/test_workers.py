@@ -13,6 +13,7 @@ from distributed import LocalCluster
 from pomodel import RobustOPF
 from tests.support import study
 from training import Settings, Workers, evaluate, fit
+from training.workers import pool_of
 
 
 def outcome(workers=None, after_epoch=None):
@@ -37,7 +38,7 @@ def killing(pids):
 
 def test_local_workers_give_the_same_bits_even_if_one_dies():
     with Workers(2) as workers:
-        shared = outcome(workers, killing(lambda: list(workers._pool._processes)))
+        shared = outcome(workers, killing(lambda: list(pool_of(workers).executor._processes)))
     assert np.array_equal(shared, outcome())
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 from pomodel import InputError
 from pomodel.grid.ptdf import BASE_MVA
 from sensitivity.sparse import Array
-from training.data.history import History, bus_demand
+from training.data.history import History, bus_demand, demand_of
 
 CALENDAR = ("hour_sin", "hour_cos", "season_sin", "season_cos")
 
@@ -44,8 +44,9 @@ def per_unit(names: Sequence[str], history: History, shares: pd.Series) -> Featu
 
 def context_names(history: History, most_buses: float = 8) -> list[str]:
     """Demand and forecasts. Demand at more than `most_buses` buses enters as its total."""
-    demand = history._demand_columns if len(history._buses) <= most_buses else ["demand"]
-    return [*demand, *(f"{name}_forecast" for name in history.resources)]
+    demand = demand_of(history)
+    columns = demand.columns if len(demand.buses) <= most_buses else ["demand"]
+    return [*columns, *(f"{name}_forecast" for name in history.resources)]
 
 
 def values(names: Sequence[str], history: History, shares: pd.Series) -> Array:
@@ -53,11 +54,10 @@ def values(names: Sequence[str], history: History, shares: pd.Series) -> Array:
     for k, name in enumerate(names):
         bus = name.removeprefix("demand_")
         if name == "demand":
-            table[:, k] = history._demand.sum(axis=1)
+            table[:, k] = demand_of(history).total_mw
         elif bus != name and bus in shares.index and name not in history.table:
-            table[:, k] = bus_demand(history, shares, slice(None), [shares.index.get_loc(bus)])[
-                :, 0
-            ]
+            position = shares.index.get_loc(bus)
+            table[:, [k]] = bus_demand(history, shares, slice(None), [position])
         elif name in CALENDAR and name not in history.covariates:
             table[:, k] = _calendar(name, history)
         else:

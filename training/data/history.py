@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,22 @@ from pomodel import Context, InputError, System
 from pomodel.checks import LARGEST
 from pomodel.errors import unknown
 from sensitivity.sparse import Array, Index
+
+
+class Demand(NamedTuple):
+    """A history's demand as it was given: one column `demand`, or one `demand_<bus>` for some."""
+
+    columns: list[str]
+    mw: Array
+
+    @property
+    def buses(self) -> list[str]:
+        """The buses with a column of their own; none if demand is one total."""
+        return [name.removeprefix("demand_") for name in self.columns if name != "demand"]
+
+    @property
+    def total_mw(self) -> Array:
+        return self.mw.sum(axis=1)
 
 
 class History:
@@ -30,8 +46,8 @@ class History:
         others = {f"{name}_{kind}" for name in resources for kind in ("forecast", "actual")}
         others.update(covariates)
         by_bus = [c for c in table if str(c).startswith("demand_") and c not in others]
-        self._demand_columns = [str(column) for column in by_bus] or ["demand"]
-        self._demand = self.columns(self._demand_columns)
+        names = [str(column) for column in by_bus] or ["demand"]
+        self._demand = Demand(names, self.columns(names))
 
     def __len__(self) -> int:
         return len(self.table)
@@ -79,10 +95,9 @@ class History:
         """The rows at these positions, or where this mask is true."""
         return History(self.table.iloc[rows], self.resources, self.covariates)
 
-    @property
-    def _buses(self) -> list[str]:
-        """The buses with a column of their own; none if demand is one total."""
-        return [name[len("demand_") :] for name in self._demand_columns if name != "demand"]
+
+def demand_of(history: History) -> Demand:
+    return history._demand
 
 
 def demand_shares(system: System) -> pd.Series:
@@ -93,18 +108,19 @@ def demand_shares(system: System) -> pd.Series:
 
 def bus_demand(history: History, shares: pd.Series, rows: Any, buses: Any = slice(None)) -> Array:
     """Demand at some `buses` (positions in `shares`) in some `rows`."""
-    given = history._demand[rows]
-    if not history._buses:
+    demand = demand_of(history)
+    given = demand.mw[rows]
+    if not demand.buses:
         if not shares.any():
             raise InputError(
                 "The network has no demand to share a total out by. Give demand_<bus> columns."
             )
         return given * shares.to_numpy()[buses]
-    for bus in history._buses:
+    for bus in demand.buses:
         if bus not in shares.index:
             raise unknown("bus", bus, shares.index, f"Column demand_{bus}")
     source = np.full(len(shares), -1)
-    source[shares.index.get_indexer(pd.Index(history._buses))] = np.arange(given.shape[1])
+    source[shares.index.get_indexer(pd.Index(demand.buses))] = np.arange(given.shape[1])
     return np.where(source[buses] >= 0, given[:, source[buses]], 0.0)
 
 

@@ -9,12 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from pomodel import Context, Dispatch, RobustOPF, UncertaintySet
+from pomodel.dispatch import solved_of
 from pomodel.engine.screening import Screen
 from pomodel.engine.series import Failure, Memory, memory_key, solve_series
 from sensitivity.sparse import Array
 from training.loop.losses import Loss
-from training.policy.policy import Policy
-from training.workers import Workers
+from training.policy.policy import Policy, physical_range
+from training.workers import Workers, pool_of
 
 
 class Batch(NamedTuple):
@@ -55,12 +56,12 @@ def batch_gradient(
     max_gradient: float = np.inf,
 ) -> BatchResult:
     outputs = policy.map(batch.features)
-    ranges = [policy._physical(context.forecast_mw) for context in batch.contexts]
+    ranges = [physical_range(policy, context.forecast_mw) for context in batch.contexts]
     sets = [policy.shape(*pair) for pair in zip(outputs, ranges, strict=True)]
     keys = list(map(memory_key, batch.contexts, sets))
     columns = batch.contexts, sets, batch.errors, list(map(memory.suggest, keys))
     share = math.ceil(len(sets) / workers.count)
-    results = workers._in_chunks(partial(differentiate, loss), opf, columns, share)
+    results = pool_of(workers).in_chunks(partial(differentiate, loss), opf, columns, share)
 
     samples = {k: result for k, result in enumerate(results) if isinstance(result, Sample)}
     grad_outputs = np.zeros_like(outputs)
@@ -69,11 +70,9 @@ def batch_gradient(
         memory.add(keys[k], sample.screen)
     grad_outputs = _clipped(grad_outputs, clip, max_gradient)
     records = [sample.statistics for sample in samples.values()]
+    names = records[0] if records else ()
     return BatchResult(
-        {
-            key: sum(r[key] for r in records) / len(records)
-            for key in (records[0] if records else ())
-        },
+        {name: sum(record[name] for record in records) / len(records) for name in names},
         policy.map.gradient(batch.features, grad_outputs) / max(len(samples), 1),
         {k: result for k, result in enumerate(results) if not isinstance(result, Sample)},
         sum(sample.fell_back for sample in samples.values()),
@@ -108,4 +107,4 @@ def _sample(dispatch: Dispatch, loss: Loss, errors: Array) -> Sample:
     score = loss(dispatch, errors)
     gradient = dispatch.set_gradient(score.grad_a, score.grad_b, shortfall=score.shortfall)
     statistics = {"loss": score.value, **score.statistics}
-    return Sample(statistics, gradient, dispatch._solved.needed(), bool(dispatch.fallbacks))
+    return Sample(statistics, gradient, solved_of(dispatch).needed(), bool(dispatch.fallbacks))

@@ -1,6 +1,7 @@
 """A training run as versioned JSON, exact to the last bit, so that it can go on later."""
 
 import hashlib
+from collections.abc import Callable, Iterable
 from dataclasses import asdict
 from typing import Any, NamedTuple
 
@@ -13,13 +14,13 @@ from pomodel.engine.series import Memory
 from pomodel.files import PathLike, read_json, to_json, write_json
 from sensitivity.solve.checked import Guess
 from training.loop.losses import CVaR, ExceedanceCost
-from training.loop.trainer import Training
+from training.loop.trainer import Progress, Training, progress_of
 from training.policy import policy_file
-from training.scoring.evaluation import FIGURES
+from training.scoring.evaluation import with_numbers
 
 FORMAT, VERSION = "pomodel-checkpoint", 1
-_LOSSES = {"CVaR": CVaR, "ExceedanceCost": ExceedanceCost}
-_PLAIN = ("samples", "seconds", "fallbacks", "infeasible", "failed", "_records", "_state")
+_LOSSES = (CVaR, ExceedanceCost)
+_PLAIN = ("samples", "seconds", "fallbacks", "infeasible", "failed")
 
 
 class Checkpoint(NamedTuple):
@@ -32,20 +33,45 @@ class Checkpoint(NamedTuple):
 
 def save_checkpoint(checkpoint: Checkpoint, path: PathLike) -> None:
     run, table = checkpoint.training, checkpoint.outcomes
-    content = {name.lstrip("_"): getattr(run, name) for name in _PLAIN} | {
+    progress = progress_of(run)
+    content = {name: getattr(run, name) for name in _PLAIN} | {
+        "records": progress.records,
+        "state": progress.state,
         "policy": policy_file.to_dict(run.policy),
-        "loss": run.loss and {"kind": type(run.loss).__name__, **asdict(run.loss)},
-        "memory": vars(Memory() if checkpoint.fitted else run._memory),
+        "loss": None if run.loss is None else {"kind": type(run.loss).__name__, **asdict(run.loss)},
+        "memory": vars(Memory() if checkpoint.fitted else progress.memory),
         "fitted": checkpoint.fitted,
-        "outcomes": None
-        if table is None
-        else table.astype(object).where(table.notna(), None).to_dict("split"),
+        "outcomes": None,
     }
+    if table is not None:
+        content["outcomes"] = table.astype(object).where(table.notna(), None).to_dict("split")
     header = {"format": FORMAT, "version": VERSION, "sha256": _digest(content)}
     write_json(path, header | {"content": content}, indent=None)
 
 
-def load_checkpoint(path: PathLike) -> Checkpoint:
+def load_checkpoint(path: PathLike, own_kinds: Callable[[], Iterable[type]] = tuple) -> Checkpoint:
+    """`own_kinds` gives a user's map, shape and loss classes. It is called only if need be."""
+    content = _verified_content(path)
+    loss, policy, table = content["loss"], content["policy"], content["outcomes"]
+    kinds = {kind.__name__: kind for kind in (*_LOSSES, *policy_file.KINDS)}
+    named = [part["kind"] for part in (policy["map"], policy["shape"], loss) if part is not None]
+    if not set(named) <= set(kinds):
+        kinds |= {kind.__name__: kind for kind in own_kinds()}
+    for name in named:
+        if name not in kinds:
+            raise InputError(f"{path} was made with a {name}, which its method no longer uses.")
+    run = Training(
+        policy_file.from_dict(policy, kinds.values()),
+        None if loss is None else kinds[loss.pop("kind")](**loss),
+        _progress=Progress(content["records"], content["state"], _memory(content["memory"])),
+        **{name: content[name] for name in _PLAIN},
+    )
+    if table is not None:
+        table = with_numbers(pd.DataFrame(**table).rename_axis("context"))
+    return Checkpoint(run, content["fitted"], table)
+
+
+def _verified_content(path: PathLike) -> dict[str, Any]:
     try:
         data = read_json(path, "checkpoint")
         policy_file.check_version(data, path, FORMAT, VERSION)
@@ -53,21 +79,15 @@ def load_checkpoint(path: PathLike) -> Checkpoint:
             raise InputError(f"{path} is damaged: its checksum does not match.")
     except InputError as error:
         raise InputError(f"{error} Delete that file to train its method afresh.") from None
-    content = data["content"]
-    loss, memory, table = content["loss"], content["memory"], content["outcomes"]
-    screens = [
-        Screen(tuple(lines), tuple(providers), guess and Guess(*map(np.array, guess)))
-        for lines, providers, guess in memory["screens"]
-    ]
-    run = Training(
-        policy_file.from_dict(content["policy"]),
-        loss and _LOSSES[loss.pop("kind")](**loss),
-        _memory=Memory(np.array(memory["keys"]), screens),
-        **{name: content[name.lstrip("_")] for name in _PLAIN},
-    )
-    if table is not None:
-        table = pd.DataFrame(**table).rename_axis("context").astype(dict.fromkeys(FIGURES, float))
-    return Checkpoint(run, content["fitted"], table)
+    return data["content"]
+
+
+def _memory(stored: dict[str, Any]) -> Memory:
+    screens = []
+    for lines, providers, guess in stored["screens"]:
+        start = None if guess is None else Guess(*map(np.array, guess))
+        screens.append(Screen(tuple(lines), tuple(providers), start))
+    return Memory(np.array(stored["keys"]), screens)
 
 
 def _digest(content: Any) -> str:

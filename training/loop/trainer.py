@@ -15,7 +15,7 @@ from training.data.history import History, contexts
 from training.loop.batch import Batch, BatchResult, batch_gradient
 from training.loop.losses import Loss
 from training.loop.optimisers import Optimiser
-from training.policy.policy import Policy
+from training.policy.policy import Policy, check_opf, checked_history
 from training.sampling.samplers import Sampler
 from training.workers import Workers
 
@@ -47,6 +47,15 @@ class Recipe:
 
 
 @dataclass(eq=False)
+class Progress:
+    """What a run keeps between epochs: each epoch's statistics, and the state of its parts."""
+
+    records: list[dict[str, float]] = field(default_factory=list)
+    state: dict[str, Any] = field(default_factory=dict)
+    memory: Memory = field(default_factory=Memory)
+
+
+@dataclass(eq=False)
 class Training:
     """A training run, finished or not: all that is needed to go on with it.
 
@@ -62,18 +71,20 @@ class Training:
     fallbacks: int = 0
     infeasible: dict[str, str] = field(default_factory=dict)
     failed: dict[str, str] = field(default_factory=dict)
-    _records: list[dict[str, float]] = field(default_factory=list, repr=False)
-    _state: dict[str, Any] = field(default_factory=dict, repr=False)
-    _memory: Memory = field(default_factory=Memory, repr=False)
+    _progress: Progress = field(default_factory=Progress, repr=False)
 
     @property
     def epochs(self) -> int:
-        return len(self._records)
+        return len(self._progress.records)
 
     @property
     def curve(self) -> pd.DataFrame:
         """The loss and its statistics in each epoch."""
-        return pd.DataFrame(self._records, pd.RangeIndex(1, self.epochs + 1, name="epoch"))
+        return pd.DataFrame(self._progress.records, pd.RangeIndex(1, self.epochs + 1, name="epoch"))
+
+
+def progress_of(run: Training) -> Progress:
+    return run._progress
 
 
 def train(
@@ -91,8 +102,8 @@ def train(
     One seed gives one result.
     """
     run = start if isinstance(start, Training) else Training(start)
-    run.policy.check_fits(opf.system)
-    history = run.policy._history(history)
+    check_opf(run.policy, opf)
+    history = checked_history(run.policy, history)
     features = run.policy.features(history, run.policy.demand_shares)
     run.planned_epochs = recipe.epochs
     while run.epochs < (recipe.epochs if until is None else min(until, recipe.epochs)):
@@ -107,7 +118,7 @@ def train(
             run.policy,
             run.loss,
             batch,
-            run._memory,
+            run._progress.memory,
             workers or Workers(),
             recipe.clip,
             recipe.max_gradient,
@@ -116,7 +127,7 @@ def train(
             progress = run.epochs / recipe.epochs
             loss = result.statistics["loss"]
             step = recipe.optimiser.step(
-                run._state.setdefault("optimiser", {}), result.gradient, loss, progress
+                run._progress.state.setdefault("optimiser", {}), result.gradient, loss, progress
             )
             weights = run.policy.map.weights
             step -= recipe.decay * (1 - progress) * (weights - recipe.anchor)
@@ -133,7 +144,7 @@ def train(
 
 
 def _record(run: Training, result: BatchResult, labels: list[str], size: int) -> None:
-    run._records.append(result.statistics)
+    run._progress.records.append(result.statistics)
     run.samples += size - len(result.failures)
     run.fallbacks += result.fallbacks
     for label, error in zip(labels, result.failures.values(), strict=True):

@@ -57,6 +57,9 @@ def _tuned(task: Task, make: Callable[[Task, float], Policy]) -> Policy:
         return miss, table.operating_cost.mean()
 
     k = int(np.abs(np.log(np.array(LEVELS) / task.level)).argmin())
-    while (best := min((n for n in (k, k - 1, k + 1) if 0 <= n < len(LEVELS)), key=rank)) != k:
+    while True:
+        best = min((n for n in (k, k - 1, k + 1) if 0 <= n < len(LEVELS)), key=rank)
+        if best == k:
+            break
         k = best
     return make(task, LEVELS[k]).with_details(level=LEVELS[k])

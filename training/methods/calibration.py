@@ -113,7 +113,8 @@ def _candidates(task: Task, policy: Policy, sampler: Sampler) -> list[float]:
     safest = int(near_best[-1] if min(rates) <= risk / 4 else near_best[0])
     start = COARSE[max(safest - 1, 0)]
     steps = int(np.log(0.2 / start) / np.log(SHRINK))
-    return [*COARSE[safest : safest + bool(safest)], *(start * SHRINK**k for k in range(steps))]
+    fine = [start * SHRINK**k for k in range(steps)]
+    return [COARSE[safest], *fine] if safest > 0 else fine
 
 
 def _inflated(policy: Policy, inflation: float) -> Policy:

@@ -9,7 +9,7 @@ from training.data.blocks import blocks, split
 from training.data.features import context_names
 from training.data.history import History
 from training.loop.optimisers import Adam
-from training.loop.trainer import Recipe, Training
+from training.loop.trainer import Recipe, Training, progress_of
 from training.methods.calibration import calibrate, calibration_split
 from training.methods.quantiles import fit_quantiles
 from training.methods.selection import ErrorModel, choose_error_model
@@ -39,9 +39,9 @@ def shape_for(settings: Settings) -> type[ClippedBox]:
 
 
 def prescribed(task: Task, resume: Training | None) -> Training:
-    return (
-        _for_risk(task, resume) if task.settings.objective == "chance" else _for_cost(task, resume)
-    )
+    if task.settings.objective == "chance":
+        return _for_risk(task, resume)
+    return _for_cost(task, resume)
 
 
 def _for_cost(task: Task, resume: Training | None) -> Training:
@@ -51,7 +51,7 @@ def _for_cost(task: Task, resume: Training | None) -> Training:
     part = replace(task, history=inner)
     start = _start(part, model, task.level)
     recipe, run = _recipe(part, model, start, task.settings.risk), resume or Training(start)
-    watch = run._state.setdefault("validation", {"checks": 0, "stopped": False})
+    watch = progress_of(run).state.setdefault("validation", {"checks": 0, "stopped": False})
     while watch["checks"] < len(CHECKS) and not watch["stopped"]:
         run = part.train(run, recipe, until=round(CHECKS[watch["checks"]] * recipe.epochs))
         _validate(task, run, thinned(validation, VALIDATION_ROWS), watch)

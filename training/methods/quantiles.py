@@ -7,7 +7,7 @@ from scipy.optimize import minimize
 
 from sensitivity.sparse import Array
 from training.data.history import History
-from training.policy.policy import Policy
+from training.policy.policy import Policy, physical_range
 from training.sampling.conditional import thinned
 from training.sampling.samplers import Sampler
 
@@ -29,7 +29,7 @@ def fit_quantiles(
     history = thinned(history, ROWS)
     z, start = policy.features(history, policy.demand_shares), policy.map.weights
     quantiles = conditional_quantiles(sampler, history, np.array([level, 1 - level]))
-    low, high = (limit[:, None, :] for limit in policy._physical(history.forecast_mw))
+    low, high = (limit[:, None, :] for limit in physical_range(policy, history.forecast_mw))
     target, at_low, at_high = (
         table.reshape(len(z), -1)
         for table in (quantiles.clip(low, high) / unit_mw, quantiles <= low, quantiles >= high)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pomodel import RobustOPF
+from pomodel.grid.resources import capacities
 from sensitivity.sparse import Array
 from training.data.features import Features, standardised
 from training.data.history import History, demand_shares
@@ -51,7 +52,7 @@ class Task:
 
     @property
     def capacity_mw(self) -> Array:
-        return self.opf.system._capacity
+        return capacities(self.opf.system.resources)
 
     @cached_property
     def unit_mw(self) -> Array:
@@ -61,8 +62,7 @@ class Task:
     @property
     def reserve_price(self) -> float:
         """What a MW of reserve costs from one of the cheaper generators."""
-        system = self.opf.system
-        offers = system.reserve_prices.iloc[system._providers]
+        offers = pd.Series(self.opf.model.reserve_price.extract_values(), dtype=float)
         return float(offers[offers > 0].quantile(0.25)) if (offers > 0).any() else 1.0
 
     @property

@@ -2,14 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pomodel import Context, InputError, Resource, System, UncertaintySet
+from pomodel import Context, InputError, Resource, RobustOPF, System, UncertaintySet
 from pomodel.errors import listing, warn
+from pomodel.grid.resources import capacities
 from pomodel.sets import intervals
 from sensitivity.sparse import Array
 from training.data.features import CALENDAR, Features, values
@@ -56,9 +56,9 @@ class Policy:
         The first row is the bound in MW where every feature is at its reference value. The others
         are in MW per unit of the feature.
         """
-        if not (isinstance(self.map, LinearMap) and hasattr(self.shape, "in_mw")):
+        if not has_weights(self):
             raise InputError(f"Only a linear map to intervals has a table of weights, not {self}.")
-        kinds, slopes = self.shape.in_mw(self.map.weights)
+        kinds, slopes = self.shape.in_mw(self.map.weights)  # type: ignore[attr-defined]
         columns = [f"{resource.name}_{kind}" for kind in kinds for resource in self.resources]
         index = pd.Index(["constant", *self.features.names], name="feature")
         table = pd.DataFrame(slopes / np.append(1, self.features.scale)[:, None], index, columns)
@@ -66,17 +66,17 @@ class Policy:
 
     def sets(self, contexts: History | pd.DataFrame) -> list[UncertaintySet]:
         """The set for each row."""
-        history = self._history(contexts)
+        history = checked_history(self, contexts)
         outputs = self.map(self.features(history, self.demand_shares))
-        rows = zip(outputs, history.forecast_mw, strict=True)
-        return [self.shape(output, self._physical(forecast)) for output, forecast in rows]
+        rows = zip(outputs, *physical_range(self, history.forecast_mw), strict=True)
+        return [self.shape(output, (lowest, highest)) for output, lowest, highest in rows]
 
     def prescribe(self, contexts: History | pd.DataFrame) -> pd.DataFrame:
         """Each resource's interval, as an error (centre, half-width) and as output (lower, upper).
 
         Warns of contexts far outside the training data.
         """
-        history = self._history(contexts)
+        history = checked_history(self, contexts)
         self._warn_if_far(history)
         boxes = [intervals(each, len(self.resources)) for each in self.sets(history)]
         center, half_width = np.swapaxes(boxes, 0, 1)
@@ -99,7 +99,9 @@ class Policy:
         """
         self.check_fits(system)
         row = dict(others or {})
-        row |= zip([f"demand_{bus}" for bus in system._bus_names], context.demand_mw, strict=True)
+        row |= zip(
+            [f"demand_{bus}" for bus in system.network.buses.index], context.demand_mw, strict=True
+        )
         forecasts = [f"{name}_forecast" for name in system.resource_names]
         row |= zip(forecasts, context.forecast_mw, strict=True)
         needed = [*self.covariates, *(() if "time" in row else CALENDAR)]
@@ -127,22 +129,6 @@ class Policy:
                 f"The policy was made for another network: only one has bus {listing(changed)}."
             )
 
-    @cached_property
-    def _capacity(self) -> Array:
-        return np.array([resource.capacity_mw for resource in self.resources])
-
-    def _physical(self, forecast_mw: Array) -> Range:
-        return -forecast_mw, self._capacity - forecast_mw
-
-    def _history(self, contexts: History | pd.DataFrame) -> History:
-        names = tuple(resource.name for resource in self.resources)
-        if not isinstance(contexts, History) or contexts.resources != names:
-            table = contexts.table if isinstance(contexts, History) else contexts
-            contexts = History(table, names, self.covariates)
-        check_forecasts(contexts, self._capacity)
-        bus_demand(contexts, self.demand_shares, [0])  # Refuses a column for an unknown bus.
-        return contexts
-
     def _warn_if_far(self, history: History) -> None:
         features = self.features
         table = values(features.names, history, self.demand_shares)
@@ -156,6 +142,42 @@ class Policy:
                 f"{value} lies far outside the training data ({seen}) in row "
                 f"{listing(map(history.label, rows), 3)}, so the set is an extrapolation."
             )
+
+
+def has_weights(policy: Policy) -> bool:
+    return isinstance(policy.map, LinearMap) and hasattr(policy.shape, "in_mw")
+
+
+def physical_range(policy: Policy, forecast_mw: Array) -> Range:
+    """The least and the largest error that can happen at these forecasts."""
+    return -forecast_mw, capacities(policy.resources) - forecast_mw
+
+
+def checked_history(policy: Policy, contexts: History | pd.DataFrame) -> History:
+    """The contexts as a History of the policy's resources."""
+    names = tuple(resource.name for resource in policy.resources)
+    if not isinstance(contexts, History) or contexts.resources != names:
+        table = contexts.table if isinstance(contexts, History) else contexts
+        contexts = History(table, names, policy.covariates)
+    check_forecasts(contexts, capacities(policy.resources))
+    bus_demand(contexts, policy.demand_shares, [0])  # Refuses a column for an unknown bus.
+    return contexts
+
+
+def check_opf(policy: Policy, opf: RobustOPF) -> None:
+    """Refuse an OPF that would dispatch the policy's sets otherwise than they were made for."""
+    policy.check_fits(opf.system)
+    if policy.shape.set_type is not opf.set_type:
+        raise InputError(
+            f"The policy needs an OPF with set_type={policy.shape.set_type.__name__}, "
+            f"but this one has {opf.set_type.__name__}."
+        )
+    if policy.regularization != opf.regularization:
+        raise InputError(
+            f"The policy was made with regularization={policy.regularization:g}, but this OPF has "
+            f"{opf.regularization:g}, which breaks ties between generators otherwise. Build the "
+            "OPF with the policy's value, or change the policy's with dataclasses.replace."
+        )
 
 
 def _describe(resources: Sequence[Resource]) -> list[str]:

@@ -13,7 +13,7 @@ from pomodel.files import PathLike, read_json, write_json
 from pomodel.sets import intervals
 from training.data.features import Features
 from training.policy.maps import MLP, LinearMap
-from training.policy.policy import Policy
+from training.policy.policy import Policy, physical_range
 from training.policy.shapes import CenterAndWidth, ClippedBox, ClippedBudget, ClippedTransform
 
 FORMAT, VERSION = "pomodel-policy", 1
@@ -124,7 +124,7 @@ def _check_sizes(policy: Policy) -> None:
     count = len(policy.resources)
     try:
         outputs = policy.map(np.zeros((1, len(policy.features.names))))[0]
-        physical = policy._physical(np.zeros(count))
+        physical = physical_range(policy, np.zeros(count))
         example = policy.shape(outputs, physical)
         gradient = policy.shape.gradient(outputs, physical, asdict(example))
         fits = len(intervals(example, count)[0]) == count > 0 and gradient.shape == outputs.shape

@@ -99,7 +99,8 @@ class ClippedBudget(ClippedBox):
     def __call__(self, outputs: Array, physical: Range) -> UncertaintySet:
         center, half_width = self.intervals(outputs, physical)
         anchor = np.clip(0, center - half_width, center + half_width)
-        return Budget(center, half_width, anchor, *1 + (len(center) - 1) * expit(2 * outputs[-2:]))
+        below, above = 1 + (len(center) - 1) * expit(2 * outputs[-2:])
+        return Budget(center, half_width, anchor, below, above)
 
     def gradient(self, outputs: Array, physical: Range, grad: Mapping[str, Array]) -> Array:
         center, half_width = self.intervals(outputs, physical)
@@ -109,13 +110,8 @@ class ClippedBudget(ClippedBox):
             "half_width_mw": grad["half_width_mw"] - on_face * np.sign(center),
         }
         share = expit(2 * outputs[-2:])
-        slopes = (
-            2
-            * (len(center) - 1)
-            * share
-            * (1 - share)
-            * [grad["budget_below"], grad["budget_above"]]
-        )
+        budget_slope = 2 * (len(center) - 1) * share * (1 - share)
+        slopes = budget_slope * [grad["budget_below"], grad["budget_above"]]
         return np.append(super().gradient(outputs, physical, on_box), slopes)
 
 

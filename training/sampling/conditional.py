@@ -60,12 +60,9 @@ class NearestErrors:
         smoothing: float = 0.15,
     ) -> None:
         past = thinned(past, 10 * MOST_ROWS)
-        self._standard, self._analog, self._smoothing = (
-            _Standardiser(past, features),
-            analog,
-            smoothing,
-        )
-        self._values = past.errors_mw + analog * past.forecast_mw
+        self._standard = _Standardiser(past, features)
+        self._analog, self._smoothing = analog, smoothing
+        self._values = past.errors_mw + past.forecast_mw if analog else past.errors_mw
         self._count = min(neighbours or int(5 * len(past) ** 0.5), len(past))
         z = self._standard(past)
         self._tree = KDTree(z) if z.shape[1] else None
@@ -73,10 +70,11 @@ class NearestErrors:
     def __call__(self, history: History, row: int, rng: np.random.Generator) -> Array:
         values = self._values
         if self._tree is not None:
-            values = values[
-                np.atleast_1d(self._tree.query(self._standard(history)[row], self._count)[1])
-            ]
-        errors = at_most(values, rng) - self._analog * history.forecast_mw[row]
+            _, nearest = self._tree.query(self._standard(history)[row], self._count)
+            values = values[np.atleast_1d(nearest)]
+        errors = at_most(values, rng)
+        if self._analog:
+            errors = errors - history.forecast_mw[row]
         return errors * rng.lognormal(0, self._smoothing, (len(errors), 1))
 
 
@@ -97,10 +95,8 @@ class RescaledErrors:
         self._residuals = (errors - design @ self._location) / _positive(design @ self._scale)
 
     def __call__(self, history: History, row: int, rng: np.random.Generator) -> Array:
-        design, residuals = (
-            _design(self._standard(history)[row : row + 1]),
-            at_most(self._residuals, rng),
-        )
+        design = _design(self._standard(history)[row : row + 1])
+        residuals = at_most(self._residuals, rng)
         return self._unit * (design @ self._location + _positive(design @ self._scale) * residuals)
 
 

@@ -7,7 +7,7 @@ import pandas as pd
 
 from pomodel import InfeasibleError, SolverError
 from sensitivity.sparse import Array, Index, Mask
-from training.scoring.evaluation import FIGURES
+from training.scoring.evaluation import FIGURES, figures_in
 
 RESAMPLES = 2000
 
@@ -30,7 +30,7 @@ def compare(outcomes: Mapping[str, pd.DataFrame], blocks: Index | None = None) -
     """
     solved = solved_by_all(outcomes)
     groups = (np.arange(len(solved)) if blocks is None else np.asarray(blocks))[solved]
-    tables = {name: table.loc[solved, FIGURES] for name, table in outcomes.items()}
+    tables = {name: table.loc[solved, figures_in(table)] for name, table in outcomes.items()}
     result = pd.DataFrame({name: table.mean() for name, table in tables.items()}).T
     best = tables[str(result.operating_cost.idxmin())].operating_cost.to_numpy()
     for name, table in tables.items():

@@ -1,6 +1,6 @@
 """Score a policy on contexts and errors that it has not seen."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,19 +15,22 @@ from pomodel import (
     StochasticDispatch,
     UncertaintySet,
 )
+from pomodel.dispatch import solved_of
+from pomodel.engine.objective import ADDED_COST, NOT_PAID, SCHEDULED_COSTS
 from pomodel.engine.series import Failure, solve_series
-from pomodel.model import SCHEDULED_COSTS
 from sensitivity.sparse import Array
 from training.data.history import History, contexts
 from training.loop.losses import exceedance_rate, excess_at_risk
-from training.policy.policy import Policy
-from training.workers import Workers
+from training.policy.policy import Policy, check_opf, checked_history
+from training.workers import Workers, pool_of
 
 CHUNK = 168
 """Contexts per task. It is fixed, so that results do not depend on the number of workers."""
 
 COST_PARTS = [*SCHEDULED_COSTS, "exceedance_cost"]
 FIGURES = ["operating_cost", "penalised_cost", "exceedance_rate", *COST_PARTS, "shortfall_penalty"]
+FURTHER_FIGURES = [ADDED_COST]
+"""A table has each of these only where it applies."""
 
 
 def evaluate(
@@ -45,10 +48,8 @@ def evaluate(
     that happened. `status` is "solved", "infeasible" or "failed", and `note` gives the reason,
     or any fallback.
     """
-    policy.check_fits(opf.system)
-    history = policy._history(history)
-    if policy.shape.set_type is not opf.set_type:
-        raise InputError(f"The policy needs an OPF with set_type={policy.shape.set_type.__name__}.")
+    check_opf(policy, opf)
+    history = checked_history(policy, history)
     return evaluate_sets(opf, policy.sets(history), history, errors, workers, progress)
 
 
@@ -72,15 +73,24 @@ def evaluate_sets(
             sets[first : first + wave],
             errors[first : first + wave],
         )
-        records += (workers or Workers())._in_chunks(_assess, opf, columns, CHUNK, progress)
+        records += pool_of(workers).in_chunks(_assess, opf, columns, CHUNK, progress)
     return as_table(records, history)
 
 
 def as_table(records: Sequence[dict[str, Any]], history: History) -> pd.DataFrame:
     labels = history.table.get("time", history.table.index)
     index = pd.Index([str(label) for label in labels], name="context")
-    table = pd.DataFrame(records, index, columns=[*FIGURES, "status", "note"])
-    return table.astype(dict.fromkeys(FIGURES, float))
+    given = {name for record in records for name in record}
+    further = [name for name in FURTHER_FIGURES if name in given]
+    return with_numbers(pd.DataFrame(records, index, [*FIGURES, "status", "note", *further]))
+
+
+def figures_in(table: pd.DataFrame) -> list[str]:
+    return [*FIGURES, *(name for name in FURTHER_FIGURES if name in table)]
+
+
+def with_numbers(table: pd.DataFrame) -> pd.DataFrame:
+    return table.astype(dict.fromkeys(figures_in(table), float))
 
 
 def _assess(
@@ -99,15 +109,12 @@ def outcome(result: Dispatch | StochasticDispatch | Failure, errors: Array) -> d
     rows, excess = excess_at_risk(result.exposure, errors)
     exceedance = float(result.exposure.price[rows] @ np.maximum(excess, 0).mean(axis=1))
     if isinstance(result, Dispatch):
-        parts = {name: result._optimum.value(name) for name in SCHEDULED_COSTS}
-        scheduled, penalty, note = (
-            result.scheduled_cost,
-            result.shortfall_penalty,
-            "; ".join(result.fallbacks),
-        )
+        costs, note = solved_of(result).costs(), "; ".join(result.fallbacks)
+        scheduled, penalty = result.scheduled_cost, result.shortfall_penalty
     else:
-        parts, scheduled, penalty, note = result.costs, sum(result.costs.values()), 0.0, ""
-    return parts | {
+        costs, note = result.costs, ""
+        scheduled, penalty = sum(result.costs.values()), 0.0
+    return _parts(costs) | {
         "operating_cost": scheduled + exceedance,
         "penalised_cost": scheduled + exceedance + penalty,
         "exceedance_rate": exceedance_rate(excess),
@@ -116,3 +123,12 @@ def outcome(result: Dispatch | StochasticDispatch | Failure, errors: Array) -> d
         "status": "solved",
         "note": note,
     }
+
+
+def _parts(costs: Mapping[str, float]) -> dict[str, float]:
+    """The scheduled costs, with all that a user has added to the objective as one of them."""
+    parts = {name: costs[name] for name in SCHEDULED_COSTS}
+    added = [cost for name, cost in costs.items() if name not in (*SCHEDULED_COSTS, *NOT_PAID)]
+    if added:
+        parts[ADDED_COST] = sum(added)
+    return parts

@@ -10,7 +10,7 @@ from pomodel import Context, InfeasibleError, RobustOPF, SolverError, Stochastic
 from sensitivity.sparse import Array
 from training.data.history import History, contexts
 from training.scoring.evaluation import as_table, outcome
-from training.workers import Workers
+from training.workers import Workers, pool_of
 
 CHUNK = 25
 
@@ -25,7 +25,7 @@ def evaluate_stochastic(
 ) -> pd.DataFrame:
     """Like `evaluate`: decide on `scenarios`, and be scored on `errors`. Adds `lower_bound`."""
     columns = contexts(history, opf.system, np.arange(len(history))), scenarios, errors
-    records = workers._in_chunks(_assess, opf, columns, CHUNK, progress)
+    records = pool_of(workers).in_chunks(_assess, opf, columns, CHUNK, progress)
     bounds = [record.get("lower_bound", np.nan) for record in records]
     return as_table(records, history).assign(lower_bound=bounds)
 
@@ -34,9 +34,7 @@ def _assess(
     opf: RobustOPF, points: Sequence[Context], scenarios: Sequence[Array], errors: Sequence[Array]
 ) -> list[dict[str, Any]]:
     # Only HiGHS's simplex suits these LPs. A large one converges slowly in its last digits.
-    program = StochasticOPF(
-        opf.system, tolerance=1e-4 if len(opf.system._providers) <= 20 else 1e-3
-    )
+    program = StochasticOPF(opf, tolerance=1e-4 if len(opf.model.providers) <= 20 else 1e-3)
     records = []
     for context, expected, actual in zip(points, scenarios, errors, strict=True):
         try:

@@ -43,13 +43,14 @@ class Solver:
             raise SolverUnavailableError(f"time_limit must be positive, not {self.time_limit}.")
         _interface(self.name)
 
-    def _methods(self, qp: QP) -> Iterator[Method]:
-        """This solver first, then the fallbacks with their default options."""
-        yield from _interface(self.name)(qp, self.options, self.time_limit)
-        if self.name != "highs":
-            yield from highs.methods(qp, {}, self.time_limit)
-        if self.name != "piqp" and find_spec("piqp"):
-            yield from piqp.methods(qp, {}, self.time_limit)
+
+def methods(solver: Solver, qp: QP) -> Iterator[Method]:
+    """This solver first, then the fallbacks with their default options."""
+    yield from _interface(solver.name)(qp, solver.options, solver.time_limit)
+    if solver.name != "highs":
+        yield from highs.methods(qp, {}, solver.time_limit)
+    if solver.name != "piqp" and find_spec("piqp"):
+        yield from piqp.methods(qp, {}, solver.time_limit)
 
 
 def as_solver(solver: str | Solver) -> Solver:

@@ -36,7 +36,9 @@ def methods(qp: QP, options: Options, time_limit: float) -> Iterator[Method]:
     # On a screened OPF, presolve takes longer than it saves the simplex method.
     quick = qp.n <= SMALL and options.get("solver", order[0]) == "simplex"
     first = {"solver": order[0], "presolve": "off" if quick else "choose", **options}
-    others = [{"solver": name} for name in order[0 if quick or options else 1 :]]
+    if not (quick or options):  # The first attempt then has HiGHS's own settings already.
+        order = order[1:]
+    others = [{"solver": name} for name in order]
     for settings in (first, *others):
         yield Method(f"highs ({settings['solver']})", partial(_run, settings, time_limit))
 

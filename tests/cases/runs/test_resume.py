@@ -52,7 +52,7 @@ def test_resuming_after_a_fault_gives_the_same_files(
             raise fault
 
     with monkeypatch.context() as patch:
-        patch.setattr("cases.runs.runner.CHECKPOINT_SECONDS", 0)
+        patch.setattr("cases.runs.job.CHECKPOINT_SECONDS", 0)
         patch.setattr(os, "fsync", failing_disk)
         reply = cli(*RUN, *options, "--out", "broken")
     assert reply.status == status

@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 
 from cases import history_study, load_study, run_study
+from cases.runs.digests import data_digest
 from cases.studies.rts import rts_history
 from cases.studies.sources import locate
 from pomodel import DataWarning, InputError
@@ -195,7 +196,7 @@ def test_a_far_context_gets_a_warning(cli):
 
 
 def test_an_own_rts_folder_gives_the_bundled_study():
-    assert load_study(locate("rts-gmlc:"))._digest() == study("rts")._digest()
+    assert data_digest(load_study(locate("rts-gmlc:"))) == data_digest(study("rts"))
 
 
 def ieee118_study(folder, hours=None):

@@ -1,0 +1,49 @@
+"""Hashes that tell whether a run is resumed with the data and the model that it began with."""
+
+import hashlib
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from cases.studies.study import Study
+from pomodel import RobustOPF
+from pomodel.opf import compile_opf
+from training.data.history import demand_of
+
+
+def data_digest(study: Study) -> str:
+    """A hash of all the data, however they were loaded."""
+    network, digest = study.system.network, hashlib.sha256()
+    for table in (network.buses, network.lines, network.generators):
+        digest.update(table.to_csv(float_format="%.12g", lineterminator="\n").encode())
+    resources = [[r.name, r.bus, r.capacity_mw, r.kind] for r in study.system.resources]
+    prices = [study.system.prices.of_exceedance(kind) for kind in ("up", "down", "line")]
+    prices += [study.system.prices.shortfall, study.system.prices.curtailment]
+    digest.update(str(resources).encode())
+    numbers = [prices, study.system.reserve_prices, *network.cost_curves.values()]
+    for part in (study.train, study.test):
+        numbers += [
+            demand_of(part).mw,
+            part.forecast_mw,
+            part.errors_mw,
+            part.columns(part.covariates),
+        ]
+    return _hashed(digest, numbers)
+
+
+def model_digest(opf: RobustOPF) -> str:
+    """A hash of an OPF's compiled model: its coefficients, and the values of its parameters."""
+    compiled = compile_opf(opf)
+    base, theta = compiled.compiler.base, compiled.stated()
+    numbers: list[Any] = [compiled.parameters.atoms(theta)]
+    for terms in (base.matrix, base.row_bounds, base.variable_bounds, *base.functions.values()):
+        numbers += [terms.i, terms.j, terms.atom, terms.weight]
+    numbers += [compiled.readout.terms.i, compiled.readout.terms.weight]
+    return _hashed(hashlib.sha256(), numbers)
+
+
+def _hashed(digest: Any, numbers: Iterable[Any]) -> str:
+    for values in numbers:  # Single precision, so that another machine's rounding is no change.
+        digest.update(np.ascontiguousarray(values, dtype="<f4").tobytes())
+    return digest.hexdigest()

@@ -1,0 +1,135 @@
+"""Take each method of one study from wherever its checkpoint left it to its test results."""
+
+import sys
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from tqdm import tqdm
+
+from cases.runs.own import OPFs, OwnMethod, Plan
+from cases.studies.study import Study
+from sensitivity.sparse import Array
+from training import Settings, Training, Workers, evaluate, fit, save_policy, train
+from training.loop.checkpoint import Checkpoint, load_checkpoint, save_checkpoint
+from training.methods.registry import set_type
+from training.methods.selection import choose_error_model
+from training.methods.task import Task
+from training.scoring.yardstick import evaluate_stochastic
+
+CHECKPOINT_SECONDS = 1.0
+
+
+@dataclass
+class Job:
+    study: Study
+    settings: Settings
+    opfs: OPFs
+    workers: Workers
+    folder: Path | None
+    progress: bool
+    saved_at: float = -CHECKPOINT_SECONDS
+
+    @cached_property
+    def errors(self) -> Array:
+        return self.study.test_errors()
+
+    def fitted(self, method: str, own: OwnMethod | None) -> Checkpoint:
+        """Fit the method unless its checkpoint has done so, and save its policy."""
+        path, plan = self._checkpoint_path(method), None
+        if own is not None:
+            plan = Plan(method, partial(own, self.opfs.first, self.study.train, self.settings))
+        state = None
+        if path is not None and path.exists():
+            state = load_checkpoint(path, tuple if plan is None else plan.kinds)
+        if state is None or not state.fitted:
+            run = self._fit(method, plan, None if state is None else state.training)
+            state = self._save(method, Checkpoint(run, fitted=True))
+        if self.folder is not None:
+            save_policy(state.training.policy, self.folder / "policies" / f"{method}.json")
+        return state
+
+    def tested(self, method: str, own: OwnMethod | None) -> Checkpoint:
+        state = self.fitted(method, own)
+        if state.outcomes is not None:
+            return state
+        policy, test = state.training.policy, self.study.test
+        opf = self.opfs(policy.shape.set_type)
+        with self._bar(f"{method}: test", "context", len(test)) as bar:
+            table = evaluate(
+                opf, policy, test, self.errors, workers=self.workers, progress=bar.update
+            )
+        return self._save(method, state._replace(outcomes=table))
+
+    def yardstick(self, count: int) -> pd.DataFrame:
+        """Evenly spread test contexts, by position. With a known truth, it sees the test errors."""
+        study, opf = self.study, self.opfs.first
+        rows = np.linspace(0, len(study.test) - 1, count).astype(int)
+        history, errors = study.test.take(rows), list(self.errors[rows])
+        scenarios = errors
+        if study.truth is None:
+            task = Task("stochastic", opf, study.train, self.settings)
+            sampler, rng = choose_error_model(task).fitted(task), np.random.default_rng(0)
+            scenarios = [sampler(history, row, rng) for row in range(count)]
+        with self._bar("stochastic program", "context", count) as bar:
+            table = evaluate_stochastic(opf, history, scenarios, errors, self.workers, bar.update)
+        return table.reset_index().set_axis(rows)
+
+    def _fit(self, method: str, plan: Plan | None, resume: Training | None) -> Training:
+        with self._bar(f"{method}: train", "epoch", None) as bar:
+
+            def after_epoch(run: Training) -> None:
+                bar.total = run.planned_epochs
+                bar.update(run.epochs - bar.n)
+                if time.monotonic() - self.saved_at > CHECKPOINT_SECONDS:
+                    self._save(method, Checkpoint(run))
+
+            if plan is not None:
+                return self._follow(plan, resume, after_epoch)
+            return fit(
+                method,
+                self.opfs(set_type(method, self.settings)),
+                self.study.train,
+                self.settings,
+                truth=self.study.truth,
+                resume=resume,
+                workers=self.workers,
+                after_epoch=after_epoch,
+            )
+
+    def _follow(
+        self, plan: Plan, resume: Training | None, after_epoch: Callable[[Training], None]
+    ) -> Training:
+        policy, recipe = plan.parts
+        if recipe is None:
+            return Training(policy)
+        opf, history = self.opfs(policy.shape.set_type), self.study.train
+        return train(
+            opf, resume or policy, history, recipe, workers=self.workers, after_epoch=after_epoch
+        )
+
+    def _checkpoint_path(self, method: str) -> Path | None:
+        return None if self.folder is None else self.folder / "checkpoints" / f"{method}.json"
+
+    def _save(self, method: str, state: Checkpoint) -> Checkpoint:
+        path = self._checkpoint_path(method)
+        if path is not None:
+            save_checkpoint(state, path)
+        self.saved_at = time.monotonic()
+        return state
+
+    def _bar(self, title: str, unit: str, total: int | None) -> tqdm:
+        # A log file gets a line now and then, not ten redraws a second.
+        interval = 0.2 if sys.stderr.isatty() else 15
+        return tqdm(
+            desc=title,
+            unit=unit,
+            total=total,
+            disable=not self.progress,
+            leave=False,
+            mininterval=interval,
+        )

@@ -1,0 +1,132 @@
+"""What a user may bring to a run: methods of their own, and an OPF of their own."""
+
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import pyomo.environ as pyo
+
+from cases.runs.digests import data_digest
+from cases.studies.study import Study
+from pomodel import Box, InputError, RobustOPF
+from sensitivity import Solver
+from training import METHODS, History, Policy, Recipe, Settings
+from training.methods.registry import PAPER_METHODS, check_method
+
+OwnMethod = Callable[[RobustOPF, History, Settings], Policy | tuple[Policy, Recipe]]
+Methods = str | OwnMethod | Mapping[str, OwnMethod] | Sequence[Any]
+OwnOPF = RobustOPF | Callable[[type], RobustOPF]
+
+METHOD_NAME = re.compile(r"\w[\w.+-]*")
+"""A method's name is also that of its files."""
+
+
+def named_methods(
+    given: Methods | None, study: Study, settings: Settings
+) -> dict[str, OwnMethod | None]:
+    """The methods of a run by name: a user's function, or None for one of ours."""
+    if not given:
+        offered = PAPER_METHODS if settings.preset == "paper" else METHODS
+        given = [method for method in offered if method != "p-cond" or study.truth is not None]
+    methods: dict[str, OwnMethod | None] = {}
+    for name, function in _entries(given):
+        if function is None:
+            check_method(name, study.truth)
+        elif name in METHODS or not METHOD_NAME.fullmatch(name):
+            raise InputError(
+                f"{name!r} cannot name a method of your own. Choose a new name that suits a file, "
+                "as in methods={'mine': function}."
+            )
+        if methods.setdefault(name, function) is not function:
+            raise InputError(f"Two different methods are named {name!r}.")
+    return methods
+
+
+def _entries(given: Any) -> Iterator[tuple[str, OwnMethod | None]]:
+    if isinstance(given, str):
+        yield given, None
+    elif callable(given):
+        yield getattr(given, "__name__", repr(given)), given
+    elif isinstance(given, Mapping) and any(map(callable, given.values())):
+        for name, function in given.items():
+            if not callable(function):
+                raise InputError(f"The method {name!r} must be a function, not {function!r}.")
+            yield str(name), function
+    elif hasattr(given, "__iter__"):
+        for each in given:
+            yield from _entries(each)
+    else:
+        raise InputError(f"A method is a name or a function, not a {type(given).__name__}.")
+
+
+class Plan:
+    """What a user's method returns. The method is called once, and only if that is needed."""
+
+    def __init__(self, name: str, make: Callable[[], Any]) -> None:
+        self._name, self._make = name, make
+
+    @cached_property
+    def parts(self) -> tuple[Policy, Recipe | None]:
+        made = self._make()
+        policy, recipe = made if isinstance(made, tuple) and len(made) == 2 else (made, None)
+        if not (isinstance(policy, Policy) and isinstance(recipe, Recipe | None)):
+            raise InputError(
+                f"The method {self._name} must return a Policy, or a Policy and a Recipe to train "
+                f"it with, but returned a {type(made).__name__}."
+            )
+        return replace(policy, method=self._name), recipe
+
+    def kinds(self) -> list[type]:
+        """The classes that a checkpoint of this method may name."""
+        policy, recipe = self.parts
+        kinds: list[type] = [type(policy.map), type(policy.shape)]
+        return kinds if recipe is None else [*kinds, type(recipe.loss)]
+
+
+class OPFs:
+    """The OPF of a run for each kind of set. `first` serves where the kind does not matter."""
+
+    def __init__(self, study: Study, solver: Solver, own: OwnOPF | None) -> None:
+        self._study, self._solver, self._own = study, solver, own
+        self._built: dict[type, RobustOPF] = {}
+        self.is_own = own is not None
+        self.first = self(own.set_type if isinstance(own, RobustOPF) else Box)
+
+    def __call__(self, set_type: type) -> RobustOPF:
+        if set_type not in self._built:
+            self._built[set_type] = self._build(set_type)
+        return self._built[set_type]
+
+    def _build(self, set_type: type) -> RobustOPF:
+        study, own = self._study, self._own
+        if own is None:
+            return RobustOPF(
+                study.system,
+                set_type=set_type,
+                regularization=study.regularization,
+                solver=self._solver,
+            )
+        opf = own(set_type) if callable(own) and not isinstance(own, pyo.Block) else own
+        if not isinstance(opf, RobustOPF):
+            raise InputError(
+                "opf must be a RobustOPF, or a function that builds one for a set_type, "
+                f"but gave a {type(opf).__name__}."
+            )
+        if opf.set_type is not set_type:
+            raise InputError(
+                f"A method of this run needs an OPF with set_type={set_type.__name__}, but yours "
+                f"has {opf.set_type.__name__}. Pass a function that builds it for any set_type."
+            )
+        if data_digest(replace(study, system=opf.system)) != data_digest(study):
+            raise InputError(
+                "Your OPF has another network, other resources or other prices than the study. "
+                "Build it from study.system."
+            )
+        if self._solver not in (Solver(), opf.solver):
+            raise InputError(
+                f"Your OPF has the solver {opf.solver.name}. Choose {self._solver.name} where you "
+                "build it, and not in run_study."
+            )
+        return opf

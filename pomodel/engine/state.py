@@ -1,0 +1,140 @@
+"""Read a solution through the model's own expressions, and carry gradients back through them."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pomodel.errors import InputError, listing
+from pomodel.exposure import Exposure, Limited, exceedance_prices, within_ratings, within_reserves
+from pomodel.grid.layout import Layout
+from pomodel.physics import moves
+from sensitivity.compile.compiler import Compiler
+from sensitivity.sparse import Array, Index, total
+
+
+class Outputs(NamedTuple):
+    """What is read off a solution. Each is a Pyomo expression that is linear in the variables."""
+
+    dispatch: Array
+    curtailment: Array
+    reserve_up: Array
+    reserve_down: Array
+    participation: Array  # providers × resources
+    moves: Array  # providers × resources
+    injections: Array  # a row for each bus: its net injection, then its response to each error
+    limits: Array  # of the rated lines
+    stated_flows: Array  # a row for each line that is built in: its variables f and S
+
+
+class Readout:
+    """The compiled `Outputs` of a model."""
+
+    def __init__(self, model: Any, layout: Layout, compiler: Compiler) -> None:
+        self.layout, self.prices = layout, exceedance_prices(layout)
+        self.stated_lines = layout.network.lines.index.get_indexer(list(model.line))
+        resources, count = list(model.resources), len(model.resources)
+        injections = []
+        for bus in model.buses:
+            injections.append(model.net_injection[bus])
+            injections.extend(model.net_response[bus, j] for j in resources)
+        stated = [v for line in model.line.values() for v in (line.flow, *line.response.values())]
+        parts = {
+            "dispatch": (model.dispatch.values(), [len(model.generators)]),
+            "curtailment": (model.curtailment.values(), [count]),
+            "reserve_up": (model.reserve_up.values(), [len(model.providers)]),
+            "reserve_down": (model.reserve_down.values(), [len(model.providers)]),
+            "participation": (model.participation.values(), [len(model.providers), count]),
+            "moves": (moves(model, layout).values(), [len(model.providers), count]),
+            "injections": (injections, [len(model.buses), 1 + count]),
+            "limits": (model.line_limit_mw.values(), [len(model.rated_lines)]),
+            "stated_flows": (stated, [len(model.line), 1 + count]),
+        }
+        expressions: list[Any] = []
+        self._places: dict[str, Index] = {}
+        for name, (members, shape) in parts.items():
+            start = len(expressions)
+            expressions.extend(members)
+            self._places[name] = np.arange(start, len(expressions)).reshape(shape)
+        self._affine = compiler.affine(expressions)
+        self.terms = self._affine.terms
+
+    @cached_property
+    def responding(self) -> Index:
+        """The buses whose injection responds to some error."""
+        has_terms = np.isin(self._places["injections"][:, 1:], self.terms.i)
+        return np.flatnonzero(has_terms.any(axis=1))
+
+    def values(self, x: Array, atoms: Array) -> Outputs:
+        return self._split(self._affine.values(x, atoms))
+
+    def change(self, x: Array, atoms: Array, dx: Array, atom_change: Array) -> Outputs:
+        """The derivative of `values` along (dx, atom_change)."""
+        return self._split(self._affine.change(x, atoms, dx, atom_change))
+
+    def pull(self, gradient: Mapping[str, Array], x: Array, atoms: Array) -> tuple[Array, Array]:
+        """Turn a gradient with respect to some outputs, by name, into (∂/∂x, ∂/∂φ)."""
+        weights = np.zeros(self._affine.size)
+        for name, part in gradient.items():
+            weights[self._places[name]] = part
+        return self._affine.pull(weights, x, atoms)
+
+    def _split(self, values: Array) -> Outputs:
+        return Outputs(**{name: values[place] for name, place in self._places.items()})
+
+
+class State:
+    """What a solution means on every line, monitored or not.
+
+    `flows` has a row for each line: its base flow f, then its response S to each resource.
+    """
+
+    def __init__(self, readout: Readout, x: Array, atoms: Array) -> None:
+        self._readout, self._layout = readout, readout.layout
+        self.outputs = readout.values(x, atoms)
+        power_flow = self._layout.power_flow
+        self.flows = power_flow.apply(self.outputs.injections)
+        self.flows[:, 0] += power_flow.shift_flow
+
+    @cached_property
+    def exposure(self) -> Exposure:
+        outputs, rated = self.outputs, self.flows[self._layout.rated]
+        reserves = within_reserves(outputs.moves, outputs.reserve_up, outputs.reserve_down)
+        lines = within_ratings(rated[:, 0], rated[:, 1:], outputs.limits)
+        a, b = map(np.concatenate, zip(reserves.rows(), lines.rows(), strict=True))
+        return Exposure(a, b, self._readout.prices)
+
+    def exposure_gradient(self, grad_a: Array, grad_b: Array) -> dict[str, Array]:
+        """Turn a gradient with respect to the exposure into one with respect to the outputs."""
+        layout, count = self._layout, 2 * len(self._layout.providers)
+        reserves = Limited.gradient(grad_a[:count], grad_b[:count])
+        lines = Limited.gradient(grad_a[count:], grad_b[count:])
+        on_flows = np.zeros_like(self.flows)
+        on_flows[layout.rated, 0] = lines.value
+        on_flows[layout.rated, 1:] = lines.response
+        return {
+            "moves": reserves.response,
+            "reserve_up": reserves.highest,
+            "reserve_down": -reserves.lowest,
+            "injections": layout.power_flow.apply_transposed(on_flows),
+            "limits": lines.highest - lines.lowest,
+        }
+
+    def check_physics(self) -> None:
+        """Refuse a model whose balance or flows were edited apart from its injections."""
+        layout, injection = self._layout, self.outputs.injections[:, 0]
+        allowed = 1e-3 + 1e-6 * np.abs(injection).sum()
+        advice = "Add to model.net_injection[bus] and model.net_response[bus, resource] instead."
+        if np.abs(total(layout.island, injection, 0)).max() > allowed:
+            raise InputError(f"model.balance was edited, so the flows would be wrong. {advice}")
+        stated = self._readout.stated_lines
+        if len(stated):
+            misfit = np.abs(self.outputs.stated_flows - self.flows[stated])
+            misfit[:, 1:] *= layout.capacity_mw
+            names = layout.network.lines.index[stated[misfit.max(axis=1) > allowed]]
+            if len(names):
+                raise InputError(
+                    f"The flow of line {listing(names)} was edited, and does not follow from "
+                    f"the injections at the buses. {advice}"
+                )

@@ -1,0 +1,75 @@
+"""The uncertain resources of a system, its prices, and the context of one period."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pomodel import checks
+from pomodel.errors import InputError, unknown
+from pomodel.grid.network import label
+from sensitivity.sparse import Array
+
+KINDS = ("wind", "solar", "load")
+
+
+@dataclass(frozen=True)
+class Resource:
+    """An uncertain wind farm, solar plant or load. Its error is actual − forecast.
+
+    `nominal_mw` is the forecast where none is given; by default, half the capacity.
+    """
+
+    name: str
+    bus: str
+    capacity_mw: float
+    kind: str = "wind"
+    nominal_mw: float | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.name, str) or not self.name.strip():
+            raise InputError(f"A resource needs a name in text, not {self.name!r}.")
+        if self.kind not in KINDS:
+            raise unknown("kind", self.kind, KINDS, f"Resource {self.name}")
+        capacity = checks.number(self.capacity_mw, f"capacity_mw of {self.name}", 1e-6)
+        nominal = capacity / 2 if self.nominal_mw is None else self.nominal_mw
+        nominal = checks.number(nominal, f"nominal_mw of {self.name}", 0, capacity)
+        vars(self).update(bus=label(self.bus), capacity_mw=capacity, nominal_mw=nominal)
+
+
+def capacities(resources: Sequence[Resource]) -> Array:
+    return np.array([resource.capacity_mw for resource in resources])
+
+
+@dataclass(frozen=True, kw_only=True)
+class Prices:
+    """Prices in $/MWh. Each kind of exceedance costs `exceedance` unless it has its own price.
+
+    A generator without a reserve price offers at `reserve_factor` times its energy price.
+    """
+
+    reserve_factor: float = 2.0
+    exceedance: float = 10_000.0
+    shortfall: float = 1_000.0
+    curtailment: float = 100.0
+    exceedance_up: float | None = None
+    exceedance_down: float | None = None
+    exceedance_line: float | None = None
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if value is not None or not name.startswith("exceedance_"):
+                checks.number(value, f"The price {name!r}", 1e-6 if name == "shortfall" else 0)
+
+    def of_exceedance(self, kind: str) -> float:
+        """The price of the kind 'up', 'down' or 'line'."""
+        own = getattr(self, f"exceedance_{kind}")
+        return float(self.exceedance if own is None else own)
+
+
+@dataclass(frozen=True, eq=False)
+class Context:
+    """Demand by bus and forecast by resource, in the system's order. See `System.context`."""
+
+    demand_mw: Array
+    forecast_mw: Array

@@ -1,0 +1,101 @@
+"""The physics of the grid in Pyomo: the only statement of what flows where.
+
+Each bus has a net injection, and a response of that injection to each resource's error. Balance and
+flows are stated in terms of those two, so whatever is added to them counts everywhere.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+
+from pomodel.algebra import dot
+from pomodel.grid.layout import Layout
+
+
+def signs(layout: Layout) -> dict[str, float]:
+    return dict(zip(layout.resource_names, layout.sign.tolist(), strict=True))
+
+
+def moves(model: Any, layout: Layout) -> dict[tuple[str, str], Any]:
+    """How far generator g moves for each MW of resource j's error: it makes up its share."""
+    sign = signs(layout)
+    return {(g, j): -sign[j] * share for (g, j), share in model.participation.items()}
+
+
+def add_injections(model: Any, layout: Layout) -> None:
+    network, sign = layout.network, signs(layout)
+    home = network.generators.bus.to_dict()
+    supply, response = defaultdict(list), defaultdict(list)
+    for g, bus in home.items():
+        supply[bus].append(model.dispatch[g])
+    for (g, j), move in moves(model, layout).items():
+        response[home[g], j].append(move)
+    for j, bus in zip(model.resources, network.buses.index[layout.resource_bus], strict=True):
+        supply[bus].append(sign[j] * (model.forecast_mw[j] - model.curtailment[j]))
+        response[bus, j].append(sign[j])
+    shunt = network.buses.shunt_mw.to_dict()
+
+    @model.Expression(model.buses, doc="P = Σp + Σ(u − w) − d, over all that is at the bus")
+    def net_injection(_: Any, bus: str) -> Any:
+        return sum(supply[bus]) - model.demand_mw[bus] - shunt[bus]
+
+    @model.Expression(model.buses, model.resources, doc="R = ∂P/∂ξ")
+    def net_response(_: Any, bus: str, j: str) -> Any:
+        return sum(response.get((bus, j), ()))
+
+
+def island_total(layout: Layout, island: int, injections: Iterable[Any]) -> Any:
+    """The sum over one island of `injections`, which has an entry for every bus."""
+    return dot(layout.island == island, injections)
+
+
+def line_flow(layout: Layout, name: str, injections: Iterable[Any]) -> Any:
+    """f = PTDF · injections, plus what phase shifters push through the line."""
+    position = layout.network.lines.index.get_loc(name)
+    power_flow = layout.power_flow
+    return dot(power_flow.row(position), injections) + float(power_flow.shift_flow[position])
+
+
+def add_balance(model: Any, layout: Layout) -> None:
+    sign = signs(layout)
+    site = dict(zip(model.resources, layout.island[layout.resource_bus].tolist(), strict=True))
+
+    def total_response(island: int, j: str) -> Any:
+        return island_total(layout, island, (model.net_response[bus, j] for bus in model.buses))
+
+    @model.Constraint(layout.islands, doc="ΣP = 0 in each island")
+    def balance(_: Any, island: int) -> Any:
+        return island_total(layout, island, model.net_injection.values()) == 0
+
+    @model.Constraint(model.resources, doc="ΣR = 0 in the resource's island, so Σ_g A[g,j] = 1")
+    def full_response(_: Any, j: str) -> Any:
+        return -sign[j] * total_response(site[j], j) == 0
+
+    elsewhere = [(k, j) for k in layout.islands for j in model.resources if k != site[j]]
+
+    @model.Constraint(elsewhere, doc="ΣR = 0 in every other island")
+    def response_elsewhere(_: Any, island: int, j: str) -> Any:
+        return total_response(island, j) == 0
+
+
+def add_flow(
+    block: Any, model: Any, layout: Layout, name: str, responding: np.ndarray | None = None
+) -> None:
+    """A line's flow and its response. `responding` can leave out buses whose response is 0."""
+    limit, buses = model.line_limit_mw[name], layout.network.buses.index
+    flow = line_flow(layout, name, model.net_injection.values())
+    block.flow = pyo.Var(doc="f")
+    block.base_flow = pyo.Constraint(expr=block.flow == flow, doc="f = PTDF · P")
+    block.limit = pyo.Constraint(expr=(-limit, block.flow, limit), doc="|f| ≤ fmax")
+    block.response = pyo.Var(model.resources, doc="S")
+    block.response.typical_size = 0.5
+    ptdf = layout.power_flow.row(layout.network.lines.index.get_loc(name))
+    if responding is not None:
+        ptdf, buses = ptdf[responding], buses[responding]
+
+    @block.Constraint(model.resources, doc="S = PTDF · R")
+    def flow_response(_: Any, j: str) -> Any:
+        return block.response[j] == dot(ptdf, (model.net_response[bus, j] for bus in buses))
