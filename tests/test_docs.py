@@ -1,6 +1,5 @@
 """The docs say what the code does."""
 
-import ast
 import importlib
 import re
 import subprocess
@@ -10,11 +9,11 @@ import nbformat
 import pytest
 
 from docs.tools.pages import pieces, refreshed
+from tests.public_api import PACKAGES
 from tests.support import ROOT
 
 WALKTHROUGHS = sorted(ROOT.glob("docs/walkthroughs/*.md"))
 NUMBER = re.compile(r"-?\d[\d,]*(?:\.\d+)?")
-LAYERS = ["sensitivity", "pomodel", "training", "cases"]
 
 
 @pytest.mark.parametrize(
@@ -76,7 +75,7 @@ def test_the_site_builds_without_warnings_with_maths_and_notebooks(tmp_path):
         assert sum(cell.cell_type == "code" for cell in cells) == len(code)
 
 
-@pytest.mark.parametrize("package", [*LAYERS, "cases.plots"])
+@pytest.mark.parametrize("package", PACKAGES)
 def test_the_api_page_lists_every_public_name(package):
     section = (
         (ROOT / "docs/api.md")
@@ -88,19 +87,3 @@ def test_the_api_page_lists_every_public_name(package):
         line.split("|")[1] for line in section.splitlines() if line.startswith("|")
     )
     assert set(re.findall(r"`(\w+)`", first_cells)) == set(importlib.import_module(package).__all__)
-
-
-@pytest.mark.parametrize("package", LAYERS[:-1])
-def test_imports_point_one_way(package):
-    nodes = [
-        node
-        for file in (ROOT / package).rglob("*.py")
-        for node in ast.walk(ast.parse(file.read_bytes()))
-    ]
-    modules = [node.module for node in nodes if isinstance(node, ast.ImportFrom)]
-    modules += [
-        alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names
-    ]
-    assert not {module.split(".")[0] for module in modules} & set(
-        LAYERS[LAYERS.index(package) + 1 :]
-    )

@@ -39,3 +39,15 @@ def test_a_version_1_run_resumes(cli):
     assert (list(methods), methods["p-all"]["train_samples"]) == (["full", "p-all"], 8)
     losses = pd.read_csv("old/training.csv").loss
     assert losses[:2].tolist() == pytest.approx([record["loss"] for record in saved["records"]])
+
+
+def test_a_version_1_run_ends_with_every_key_and_figure_of_its_summary(cli):
+    shutil.copytree(V1 / "run", "old")
+    assert cli("run", V1 / "study.toml", "--out", "old", "--resume", "--yardstick", 2).status == 0
+    old, new = (
+        pd.json_normalize(json.loads(path.read_text())).iloc[0]
+        for path in (V1 / "summary.json", Path("old/summary.json"))
+    )
+    assert set(old.index) <= set(new.index)
+    costs = [key for key in old.index if key.endswith(("_cost", "_rate", "_bound"))]
+    assert new[costs].tolist() == pytest.approx(old[costs].tolist(), rel=2e-4)
