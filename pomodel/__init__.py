@@ -11,8 +11,10 @@ from pomodel.grid.readers.pypsa_net import from_pypsa
 from pomodel.grid.resources import Context, Prices, Resource
 from pomodel.grid.system import System
 from pomodel.opf import RobustOPF, build_model
-from pomodel.sets import Box, Budget, TransformedBox, UncertaintySet
-from pomodel.stochastic import StochasticDispatch, StochasticOPF
+from pomodel.redispatch import Redispatch
+from pomodel.sets import Box, Budget, Requirement, TransformedBox, UncertaintySet
+from pomodel.stochastic import StochasticOPF
+from pomodel.yardstick.result import StochasticDispatch
 from sensitivity import InfeasibleError, SolverError
 
 __version__ = "0.1.0"
@@ -29,6 +31,8 @@ __all__ = [
     "InputError",
     "Network",
     "Prices",
+    "Redispatch",
+    "Requirement",
     "Resource",
     "RobustOPF",
     "SolverError",

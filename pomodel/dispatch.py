@@ -1,6 +1,7 @@
 """The result of one robust OPF, as labelled tables."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ from pomodel.explain.quantities import objective_gradient
 from pomodel.exposure import Exposure
 from pomodel.grid.resources import Context
 from pomodel.grid.system import System
+from pomodel.redispatch import Redispatch, redispatch
 from pomodel.sets import UncertaintySet, intervals
 from sensitivity.compile.program import OBJECTIVE
 from sensitivity.sparse import Array
@@ -88,7 +90,12 @@ class Dispatch:
             "center_mw": center,
             "half_width_mw": half_width,
         }
-        return pd.DataFrame(columns, pd.Index(self.system.resource_names, name="resource"))
+        table = pd.DataFrame(columns, pd.Index(self.system.resource_names, name="resource"))
+        farms = list(self._solved.compiled.model.flexible_farms)
+        if farms:
+            table["own_share"] = 0.0
+            table.loc[farms, "own_share"] = self._state.outputs.own_share.round(12) + 0.0
+        return table
 
     @property
     def lines(self) -> pd.DataFrame:
@@ -111,6 +118,10 @@ class Dispatch:
         columns = {"demand_mw": self.context.demand_mw, "price": price}
         return pd.DataFrame(columns, self._layout.network.buses.index)
 
+    def redispatch(self, actual_mw: Any) -> Redispatch:
+        """What the operator does in real time. `actual_mw` is a list, or a map by resource."""
+        return redispatch(self._solved, actual_mw)
+
     def explain(self) -> Explanation:
         """What binds, and the derivatives of this dispatch with respect to every parameter."""
         return explain(self._solved)
@@ -126,7 +137,9 @@ class Dispatch:
         on_outputs = self._state.exposure_gradient(grad_a, grad_b)
         weights = {OBJECTIVE: scheduled, "regularization": -scheduled}
         weights["shortfall_penalty"] = shortfall - scheduled
-        return self._solved.set_gradient(on_outputs, weights)
+        readout, optimum = self._solved.compiled.readout, self._optimum
+        slopes = readout.pull(on_outputs, optimum.x, optimum.atoms)
+        return self._solved.set_gradient(*slopes, weights)
 
 
 def solved_of(dispatch: Dispatch) -> Solved:

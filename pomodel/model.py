@@ -15,26 +15,34 @@ from pomodel.grid.layout import Layout
 from pomodel.grid.ptdf import BASE_MVA
 from pomodel.grid.resources import Context
 from pomodel.physics import add_balance, add_flow, add_injections, moves, signs
-from pomodel.sets import Row, UncertaintySet, parameters
+from pomodel.sets import Row, UncertaintySet, parameters, secures_lines
+
+RECOURSES = ("affine", "redispatch")
 
 
 def robust_opf_model(
-    layout: Layout, uncertainty: UncertaintySet, regularization: float, lines: Iterable[str]
+    layout: Layout,
+    uncertainty: UncertaintySet,
+    regularization: float,
+    lines: Iterable[str],
+    recourse: str,
 ) -> pyo.ConcreteModel:
     """The model at the nominal context, with the limits of the given `lines`."""
     model = pyo.ConcreteModel("robust DC OPF")
     declare_data(model, layout)
     declare_set(model, uncertainty)
-    declare_decisions(model, layout)
+    declare_decisions(model, layout, recourse)
     add_injections(model, layout)
     add_balance(model, layout)
     add_generator_limits(model, layout)
     add_reserve_cover(model, layout, uncertainty)
+    add_own_cover(model, layout, uncertainty)
     model.line = pyo.Block(list(lines))
     for name, block in model.line.items():
         add_line(block, model, layout, uncertainty, name)
     add_scheduled_costs(model, layout)
-    add_objective(model, layout, regularization)
+    add_regularization(model, layout, regularization, recourse)
+    add_objective(model, layout)
     return model
 
 
@@ -61,7 +69,7 @@ def declare_set(model: Any, uncertainty: UncertaintySet) -> None:
         model.add_component(name, parameter(values, model.resources, "θ"))
 
 
-def declare_decisions(model: Any, layout: Layout) -> None:
+def declare_decisions(model: Any, layout: Layout, recourse: str) -> None:
     island = layout.island
     home = dict(zip(model.generators, island[layout.generator_bus], strict=True))
     site = dict(zip(model.resources, island[layout.resource_bus], strict=True))
@@ -79,7 +87,12 @@ def declare_decisions(model: Any, layout: Layout) -> None:
     model.reserve_down = pyo.Var(model.providers, bounds=(0, None), doc="r⁻")
     model.participation = pyo.Var(model.providers, model.resources, bounds=same_island, doc="A")
     model.shortfall = pyo.Var(model.providers, model.directions, bounds=(0, None), doc="s")
-    model.participation.typical_size = 0.5
+    # Only a redispatch can call on a farm, so under the affine recourse this set is empty.
+    farms = [j for j in model.resources if sign[j] > 0 and recourse == "redispatch"]
+    model.flexible_farms = pyo.Set(initialize=farms)
+    model.own_share = pyo.Var(model.flexible_farms, bounds=(0, None), doc="α")
+    model.spill_reserve = pyo.Var(model.flexible_farms, bounds=(0, None), doc="v")
+    model.participation.typical_size = model.own_share.typical_size = 0.5
 
 
 def add_generator_limits(model: Any, layout: Layout) -> None:
@@ -116,6 +129,25 @@ def add_reserve_cover(model: Any, layout: Layout, uncertainty: UncertaintySet) -
         return model.duty[g].down <= model.reserve_down[g] + model.shortfall[g, "down"]
 
 
+def add_own_cover(model: Any, layout: Layout, uncertainty: UncertaintySet) -> None:
+    """A farm takes the share α of its own error: it spills a rise, and curtails less in a fall."""
+    sign = signs(layout)
+
+    @model.Block(model.flexible_farms)
+    def own_duty(block: Any, j: str) -> None:
+        a = dict.fromkeys(model.resources, 0) | {j: model.own_share[j]}
+        rise, fall = _reach(block, model, uncertainty, a, sign)
+        block.rise, block.fall = pyo.Expression(expr=rise), pyo.Expression(expr=fall)
+
+    @model.Constraint(model.flexible_farms, doc="α(σ − μ) ≤ w")
+    def own_cover_up(_: Any, j: str) -> Any:
+        return model.own_duty[j].fall <= model.curtailment[j]
+
+    @model.Constraint(model.flexible_farms, doc="α(σ + μ) ≤ v")
+    def own_cover_down(_: Any, j: str) -> Any:
+        return model.own_duty[j].rise <= model.spill_reserve[j]
+
+
 def add_line(
     block: Any,
     model: Any,
@@ -127,7 +159,7 @@ def add_line(
     """Everything that exists only for a monitored line. None of it is regularised."""
     add_flow(block, model, layout, name, responding)
     block.penalty = pyo.Expression(expr=0)
-    if not layout.resource_names:
+    if not (layout.resource_names and secures_lines(uncertainty)):
         return
     limit = model.line_limit_mw[name]
     block.shortfall = pyo.Var(model.directions, bounds=(0, None), doc="s")
@@ -147,7 +179,7 @@ def add_line(
 def add_scheduled_costs(model: Any, layout: Layout) -> None:
     prices, p = layout.prices, model.dispatch
     generators = layout.network.generators
-    _add_cost_curves(model, layout)
+    add_cost_curves(model, layout, p)
     model.energy_cost = pyo.Expression(
         expr=float(generators.fixed_cost.sum())
         + sum(model.energy_price[g] * p[g] for g in p)
@@ -161,20 +193,29 @@ def add_scheduled_costs(model: Any, layout: Layout) -> None:
         )
     )
     model.curtailment_cost = pyo.Expression(
-        expr=prices.curtailment * sum(model.curtailment.values())
+        expr=prices.curtailment * sum([*model.curtailment.values(), *model.spill_reserve.values()])
     )
 
 
-def add_objective(model: Any, layout: Layout, regularization: float) -> None:
-    prices, p = layout.prices, model.dispatch
+def add_regularization(model: Any, layout: Layout, weight: float, recourse: str) -> None:
+    """π‖x‖² breaks ties. For a redispatch it favours more reserve, so all that is free is held."""
+    generators = layout.network.generators
+    span = (generators.pmax_mw - generators.pmin_mw).replace(np.inf, 0)
+    favoured = (span if recourse == "redispatch" else 0 * span).to_dict()
+    powers = [*model.dispatch.values(), *model.curtailment.values()]
+    for reserve in (model.reserve_up, model.reserve_down):
+        powers += [reserve[g] - favoured[g] for g in model.providers]
+    powers += [*model.shortfall.values(), *model.spill_reserve.values()]
+    squares = sum(x**2 for x in powers) + BASE_MVA**2 * sum(a**2 for a in planned_shares(model))
+    model.regularization = pyo.Expression(expr=weight * squares if weight else 0)
+
+
+def add_objective(model: Any, layout: Layout) -> None:
+    prices = layout.prices
     model.shortfall_penalty = pyo.Expression(
         expr=prices.shortfall * sum(model.shortfall.values())
         + sum(line.penalty for line in model.line.values())
     )
-    powers = (p, model.curtailment, model.reserve_up, model.reserve_down, model.shortfall)
-    squares = sum(x**2 for variable in powers for x in variable.values())
-    squares += BASE_MVA**2 * sum(share**2 for share in model.participation.values())
-    model.regularization = pyo.Expression(expr=regularization * squares if regularization else 0)
     model.objective = pyo.Objective(
         expr=model.energy_cost
         + model.reserve_cost
@@ -184,12 +225,17 @@ def add_objective(model: Any, layout: Layout, regularization: float) -> None:
     )
 
 
+def planned_shares(model: Any) -> list[Any]:
+    """A and α: the shares of the errors that the plan hands out."""
+    return [*model.participation.values(), *model.own_share.values()]
+
+
 def first_stage(robust: Any, name: str) -> pyo.ConcreteModel:
     """A copy of a robust model, with all of a user's additions, on which the set has no effect."""
     model = robust.clone()
     model.name = name
-    for component in (model.duty, model.cover_up, model.cover_down):
-        component.deactivate()
+    for name in ("duty", "cover_up", "cover_down", "own_duty", "own_cover_up", "own_cover_down"):
+        model.component(name).deactivate()
     model.shortfall_penalty.expr = 0  # Free shortfall also voids the margins of built-in lines.
     model.regularization.expr = 0
     return model
@@ -214,18 +260,18 @@ def _reach(
     return reach
 
 
-def _add_cost_curves(model: Any, layout: Layout) -> None:
+def add_cost_curves(block: Any, layout: Layout, output: Any) -> None:
     pieces = {
         (g, k): (float(slope), float(intercept))
         for g, curve in layout.network.cost_curves.items()
         for k, (slope, intercept) in enumerate(zip(*segments(curve), strict=True), start=1)
     }
-    model.curve_cost = pyo.Var(list(layout.network.cost_curves), doc="piecewise-linear cost")
-    model.curve_cost.typical_size = 20 * BASE_MVA
+    block.curve_cost = pyo.Var(list(layout.network.cost_curves), doc="piecewise-linear cost")
+    block.curve_cost.typical_size = 20 * BASE_MVA
 
-    @model.Constraint(list(pieces), doc="The cost lies above each segment")
+    @block.Constraint(list(pieces), doc="The cost lies above each segment")
     def cost_segment(_: Any, g: str, k: int) -> Any:
         slope, intercept = pieces[g, k]
-        return model.curve_cost[g] >= slope * model.dispatch[g] + intercept
+        return block.curve_cost[g] >= slope * output[g] + intercept
 
-    model.cost_segment.auxiliary = True
+    block.cost_segment.auxiliary = True

@@ -13,7 +13,7 @@ from pomodel.errors import InputError, unknown
 from pomodel.grid.layout import Layout
 from pomodel.grid.resources import Context
 from pomodel.grid.system import System, layout_of
-from pomodel.model import load_point, robust_opf_model
+from pomodel.model import RECOURSES, load_point, robust_opf_model
 from pomodel.sets import Box, UncertaintySet, check_fits, parameters
 from sensitivity.solve.checked import report_fallback
 from sensitivity.solve.solvers import Solver, as_solver
@@ -30,6 +30,9 @@ class RobustOPF:
 
     `lines` ("all", or names) are part of `model` from the start, so that constraints can refer
     to them. Every other line is screened: it joins a solve only if it would be overloaded.
+
+    With `recourse="redispatch"`, the plan is made for an operator who will redispatch: curtailed
+    wind serves as reserve, and reserve that costs nothing is held in full.
     """
 
     def __init__(
@@ -40,15 +43,17 @@ class RobustOPF:
         regularization: float = REGULARIZATION,
         solver: str | Solver = "highs",
         lines: Iterable[str] | str = (),
+        recourse: str = "affine",
     ) -> None:
         self.system, self.set_type = system, set_type
         self.solver = as_solver(solver)
         self._regularization = checks.number(regularization, "regularization", 0, 1e3)
+        self._recourse = _checked_recourse(recourse)
         self._layout = layout = layout_of(system)
         self._built_for = system, set_type, layout.reserve_prices.copy()
         self._zero = set_type.zero(len(system.resources))
         monitored = _monitored(layout, lines)
-        self.model = robust_opf_model(layout, self._zero, self._regularization, monitored)
+        self.model = robust_opf_model(layout, self._zero, self._regularization, monitored, recourse)
         self._compiled: CompiledOPF | None = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -57,6 +62,10 @@ class RobustOPF:
     @property
     def regularization(self) -> float:
         return self._regularization
+
+    @property
+    def recourse(self) -> str:
+        return self._recourse
 
     def solve(
         self, context: Context | None = None, uncertainty: UncertaintySet | None = None
@@ -126,6 +135,7 @@ def build_model(
     uncertainty: UncertaintySet | None = None,
     *,
     regularization: float = 0.0,
+    recourse: str = "affine",
 ) -> pyo.ConcreteModel:
     """A stand-alone Pyomo model of one point, with every line, for any Pyomo solver."""
     layout = layout_of(system)
@@ -133,7 +143,9 @@ def build_model(
     uncertainty = Box.zero(len(system.resources)) if uncertainty is None else uncertainty
     check_fits(uncertainty, type(uncertainty), system.resource_names)
     weight = checks.number(regularization, "regularization", 0, 1e3)
-    model = robust_opf_model(layout, uncertainty, weight, layout.rated_names)
+    model = robust_opf_model(
+        layout, uncertainty, weight, layout.rated_names, _checked_recourse(recourse)
+    )
     load_point(model, context, uncertainty)
     return model
 
@@ -142,6 +154,12 @@ def checked_context(system: System, context: Context) -> Context:
     if not isinstance(context, Context):
         raise InputError(f"Expected a Context from System.context(), not {type(context).__name__}.")
     return system.context(context.demand_mw, context.forecast_mw)
+
+
+def _checked_recourse(recourse: str) -> str:
+    if recourse not in RECOURSES:
+        raise unknown("recourse", recourse, RECOURSES)
+    return recourse
 
 
 def _monitored(layout: Layout, lines: Iterable[str] | str) -> list[str]:

@@ -36,6 +36,8 @@ def add_injections(model: Any, layout: Layout) -> None:
     for j, bus in zip(model.resources, network.buses.index[layout.resource_bus], strict=True):
         supply[bus].append(sign[j] * (model.forecast_mw[j] - model.curtailment[j]))
         response[bus, j].append(sign[j])
+        if j in model.flexible_farms:
+            response[bus, j].append(-model.own_share[j])
     shunt = network.buses.shunt_mw.to_dict()
 
     @model.Expression(model.buses, doc="P = Σp + Σ(u − w) − d, over all that is at the bus")
@@ -70,7 +72,9 @@ def add_balance(model: Any, layout: Layout) -> None:
     def balance(_: Any, island: int) -> Any:
         return island_total(layout, island, model.net_injection.values()) == 0
 
-    @model.Constraint(model.resources, doc="ΣR = 0 in the resource's island, so Σ_g A[g,j] = 1")
+    @model.Constraint(
+        model.resources, doc="ΣR = 0 in the resource's island, so the shares add up to 1"
+    )
     def full_response(_: Any, j: str) -> Any:
         return -sign[j] * total_response(site[j], j) == 0
 

@@ -42,6 +42,10 @@ def parameters(uncertainty: UncertaintySet) -> dict[str, Array]:
     return {f.name: np.asarray(getattr(uncertainty, f.name)) for f in fields(uncertainty)}
 
 
+def secures_lines(uncertainty: UncertaintySet) -> bool:
+    return getattr(uncertainty, "secures_lines", True)
+
+
 def intervals(uncertainty: UncertaintySet, resources: int) -> tuple[Array, Array]:
     """The centre and half-width of the smallest box around the set."""
     if isinstance(uncertainty, Box):
@@ -86,6 +90,23 @@ class Box:
         center, swings = _dot(a, model.center_mw), {j: a[j] * model.half_width_mw[j] for j in a}
         spread = _absolute_sum(block, model, swings) if sign is None else _dot(sign, swings)
         return spread + center, spread - center
+
+
+@dataclass(frozen=True, eq=False)
+class Requirement(Box):
+    """A system-wide reserve requirement, bought without regard to lines, as is today's practice.
+
+    Only the sums of the intervals count: they are the reserve that is required up and down.
+    """
+
+    secures_lines: ClassVar[bool] = False
+
+    @staticmethod
+    def reach_expressions(block: Any, model: Any, a: Row, sign: Row | None) -> tuple[Any, Any]:
+        assert sign is not None
+        share = _dot(sign, a) / len(a)  # Over all providers, these add up to 1.
+        center, spread = _dot(sign, model.center_mw), sum(model.half_width_mw.values())
+        return share * (spread + center), share * (spread - center)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,7 +1,7 @@
 """A convex QP in numbers, and the check that a point solves it."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,8 @@ class QP:
     The m rows of A and the n variable bounds form one list of m + n constraints. Their
     multipliers y satisfy Px + q + Cᵀy = 0: positive at an upper bound, negative at a lower one.
     The entries of A are in row order, and none is repeated.
+
+    The bounds may have a row for each of many problems, and x and y then have such rows too.
     """
 
     P: Triplets
@@ -36,15 +38,15 @@ class QP:
 
     def activity(self, x: Array) -> Array:
         """Cx."""
-        return np.concatenate([self.A @ x, x])
+        return np.concatenate([self.A @ x, x], axis=-1)
 
     def stationarity(self, x: Array, y: Array) -> Array:
         """Px + q + Cᵀy."""
-        return self.P @ x + self.q + self.A.T @ y[: self.m] + y[self.m :]
+        return self.P @ x + self.q + self.A.T @ y[..., : self.m] + y[..., self.m :]
 
     def with_bound_multipliers(self, x: Array, rows: Array) -> Array:
         """Complete the multipliers of the rows by those that make x stationary."""
-        return np.concatenate([rows, -(self.P @ x + self.q + self.A.T @ rows)])
+        return np.concatenate([rows, -(self.P @ x + self.q + self.A.T @ rows)], axis=-1)
 
     def restricted(self, rows: Index, cols: Index, x: Array) -> "QP":
         """The problem in `rows` and `cols` alone. `x` holds the others, and 0 in `cols`."""
@@ -71,9 +73,9 @@ class Residuals(NamedTuple):
         return all(residual <= TOLERANCE for residual in self)
 
 
-def force_scale(qp: QP, x: Array) -> float:
+def force_scale(qp: QP, x: Array) -> Array:
     """The size of the objective's gradient, which the multipliers balance."""
-    return 1 + largest(qp.q) + largest(qp.P.value) * largest(x)
+    return 1 + largest(qp.q) + largest(qp.P.value) * _worst(x)
 
 
 def residuals(qp: QP, x: Array, y: Array) -> Residuals:
@@ -83,12 +85,17 @@ def residuals(qp: QP, x: Array, y: Array) -> Residuals:
     above, below = (qp.upper - activity) / size, (activity - qp.lower) / size
     # Multipliers that cancel can be huge. They must not widen the tolerance, and hide errors of
     # their own size times the machine precision.
-    force = 1 + np.abs(qp.q) + 1e-4 * force_scale(qp, x)
-    imbalance = np.abs(qp.stationarity(x, y)) + 1e-16 * largest(y)
+    force = 1 + np.abs(qp.q) + 1e-4 * force_scale(qp, x)[..., None]
+    imbalance = np.abs(qp.stationarity(x, y)) + 1e-16 * _worst(y)[..., None]
     # A multiplier of the wrong sign points at the far bound, so this covers dual feasibility.
     gap = np.minimum(np.abs(y), np.abs(np.where(y > 0, above, below)))
     return Residuals(
-        largest(np.minimum(np.minimum(above, below), 0)),
-        largest(imbalance / force),
-        largest(gap),
+        _worst(np.minimum(np.minimum(above, below), 0)),
+        _worst(imbalance / force),
+        _worst(gap),
     )
+
+
+def _worst(values: Array) -> Any:
+    """The infinity norm of a vector, or of each row of a matrix."""
+    return np.abs(values).max(axis=-1, initial=0.0)

@@ -15,9 +15,15 @@ Array = NDArray[np.float64]
 Index = NDArray[np.intp]
 Mask = NDArray[np.bool_]
 
+_DENSE_ENTRIES = 10_000
+
 
 def total(index: Index, values: Array, size: int) -> Array:
-    """Sum `values` into `size` bins."""
+    """Sum `values` into `size` bins; for a matrix of values, each row by itself."""
+    if values.ndim == 2:
+        starts = np.arange(len(index) + 1)
+        bins = sp.csc_matrix((np.ones(len(index)), index, starts), shape=(size, len(index)))
+        return (bins @ values.T).T
     return np.bincount(index, values, size) if len(index) else np.zeros(size)  # type: ignore[return-value]
 
 
@@ -36,7 +42,12 @@ class Triplets:
     shape: tuple[int, int]
 
     def __matmul__(self, x: Array) -> Array:
-        return total(self.row, self.value * x[self.col], self.shape[0])
+        """The product with a vector, or with each of a stack of vectors (one in each row)."""
+        if x.ndim == 1:
+            return total(self.row, self.value * x[self.col], self.shape[0])
+        if self.shape[0] * self.shape[1] <= _DENSE_ENTRIES:
+            return x @ self.toarray().T
+        return (self.tocsc() @ x.T).T
 
     @property
     def T(self) -> "Triplets":

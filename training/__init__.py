@@ -3,6 +3,7 @@
 from training.data.history import History
 from training.loop.losses import CVaR, ExceedanceCost, Loss, Score
 from training.loop.optimisers import SGD, Adam
+from training.loop.redispatch_loss import RedispatchCost
 from training.loop.trainer import Recipe, Training, train
 from training.methods.registry import METHODS, fit
 from training.policy.maps import MLP, LinearMap, Map
@@ -33,6 +34,7 @@ __all__ = [
     "Policy",
     "PooledErrors",
     "Recipe",
+    "RedispatchCost",
     "RescaledErrors",
     "Sampler",
     "Score",

@@ -4,10 +4,12 @@ from dataclasses import dataclass
 
 from pomodel import checks
 from pomodel.errors import unknown
+from pomodel.model import RECOURSES
 
 CHOICES = {
     "objective": ("cost", "chance"),
     "preset": ("default", "paper"),
+    "recourse": RECOURSES,
     "map": ("linear", "mlp"),
     "set": ("box", "budget", "transformed"),
     "sampler": ("auto", "pooled", "nearest", "analog", "rescaled"),
@@ -20,6 +22,9 @@ class Settings:
 
     The `preset` "paper" uses the settings behind the paper's figures. Where a setting is None, the
     method chooses. `map`, `set`, `sampler` and `confidence` are for the method `prescribed`.
+
+    The `recourse` is what is trained on and scored: "affine" or "redispatch". By default it is
+    that of the OPF, or of the study.
     """
 
     objective: str = "cost"
@@ -32,6 +37,7 @@ class Settings:
     map: str | None = None
     set: str | None = None
     sampler: str | None = None
+    recourse: str | None = None
 
     def __post_init__(self) -> None:
         for name, choices in CHOICES.items():

@@ -113,13 +113,19 @@ def _run_options(parser: argparse.ArgumentParser) -> None:
         "--method",
         action="append",
         metavar="M",
-        help=f"{', '.join(METHODS)}; may be repeated (default: all)",
+        help=f"{', '.join(METHODS)}; may be repeated (default: all that apply)",
     )
     add(
         "--objective",
         choices=CHOICES["objective"],
         help="least cost (default), or a risk target",
     )
+    add(
+        "--recourse",
+        choices=CHOICES["recourse"],
+        help="what happens in real time, in training and in the test (the study's, or affine)",
+    )
+    add("--folds", type=int, metavar="N", help="test every period once, in N folds")
     add(
         "--risk",
         type=float,

@@ -46,6 +46,7 @@ def run(args: Namespace) -> None:
     solver = Solver(**earlier["solver"]) if earlier and not args.solver else _solver(args)
     methods = args.method or earlier.get("methods")
     yardstick = earlier.get("yardstick") if args.yardstick is None else args.yardstick
+    folds = earlier.get("folds") if args.folds is None else args.folds
 
     studies = [load_study(args.study, settings.seed + k) for k in range(count)]
 
@@ -57,6 +58,7 @@ def run(args: Namespace) -> None:
             solver=solver,
             workers=workers,
             yardstick=yardstick,
+            folds=folds,
             out=folder,
             resume=args.resume,
             overwrite=args.overwrite,
@@ -124,7 +126,13 @@ def _dispatch(args: Namespace) -> Dispatch:
         weight = regularization if has_width else 0.0
         if policy is not None:
             weight = policy.regularization
-    opf = RobustOPF(system, set_type=type(uncertainty), regularization=weight, solver=_solver(args))
+    opf = RobustOPF(
+        system,
+        set_type=type(uncertainty),
+        regularization=weight,
+        solver=_solver(args),
+        recourse="affine" if policy is None else policy.recourse,
+    )
     return opf.solve(context, uncertainty)
 
 

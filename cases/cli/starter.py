@@ -23,8 +23,12 @@ LEVELS = (1.0, 0.9, 0.8, 0.7, 0.6, 0.5, 1.1, 1.2)
 _TEMPLATE = """\
 # Run this study with: pomodel run study.toml
 # Paths are relative to this file. Powers are in MW and prices in $/MWh.
-version = 1
+version = 2
 network = {network}
+
+# Train and score as an operator would act: move within the reserves, spill surplus wind, and shed
+# load only as a last resort. "affine" scores as the paper does.
+recourse = "redispatch"
 
 # history.csv is MADE-UP data. Replace it with your own: a row per period, with the columns
 # time, demand (or demand_<bus>), <name>_forecast and <name>_actual. CSV or Excel.
@@ -37,9 +41,9 @@ history = "history.csv"
 
 [prices]
 reserve_factor = 2.0   # the reserve price, as a multiple of the energy price
-exceedance = 10000     # per MW by which an error overruns a reserve or a line
+exceedance = 10000     # per MW of shed load, dumped power or overload
 shortfall = 1000       # per MW of an interval that the grid cannot cover; a penalty, not a cost
-curtailment = 100
+curtailment = 100      # per MW of wind or sun that is spilled
 {resources}"""
 
 _RESOURCE = """

@@ -17,9 +17,11 @@ from cases.plots.style import (
     RED,
     SKY,
     axes,
+    exceedance_words,
     legend_above,
     thousands,
 )
+from cases.runs.operation import FLOOR, PART_NAMES
 from cases.runs.results import Results
 from pomodel.engine.objective import ADDED_COST
 from training.scoring.comparison import solved_by_all
@@ -59,11 +61,15 @@ def cost_parts(results: Results, ax: Axes | None = None) -> Axes:
         colours[ADDED_COST] = PINK
     for part, colour in colours.items():
         label = part.removesuffix("_cost")
+        if results.settings.recourse == "redispatch":
+            label = PART_NAMES[part]
         bars = ax.barh(
             table.index, table[part], left=left, color=colour, edgecolor="white", label=label
         )
         left = left + table[part].to_numpy()
     ax.bar_label(bars, [f"{cost:,.0f}" for cost in left], padding=3, fontsize=9)
+    if FLOOR in table and results.settings.recourse == "redispatch":
+        ax.axvline(table[FLOOR].iloc[0], color="black", linestyle=":", label="perfect foresight")
     ax.set(
         xlabel=f"mean {COST}",
         ylim=(len(table) - 0.5, -0.5),
@@ -71,7 +77,7 @@ def cost_parts(results: Results, ax: Axes | None = None) -> Axes:
     )
     ax.xaxis.set_major_formatter(thousands)
     ax.locator_params(axis="x", nbins=6)
-    legend_above(ax, 5)
+    legend_above(ax, 6)
     return ax
 
 
@@ -94,7 +100,7 @@ def cost_against_risk(results: Results, ax: Axes | None = None) -> Axes:
         )
     if results.settings.objective == "chance":
         ax.axvline(results.settings.risk, color=GREY, linestyle="--", label="risk target")
-    ax.set(xlabel="errors that exceed a reserve or a line", ylabel=f"mean {COST}")
+    ax.set(xlabel=f"how often {exceedance_words(results.settings)}", ylabel=f"mean {COST}")
     ax.xaxis.set_major_formatter(PercentFormatter(1))
     ax.yaxis.set_major_formatter(thousands)
     ax.legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize=9)

@@ -4,6 +4,8 @@ from typing import Any
 
 from matplotlib.axes import Axes
 
+from training import Settings
+
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 BLUE, ORANGE, GREEN, RED, PINK, SKY = (
     "#0072B2",
@@ -40,3 +42,10 @@ def legend_above(ax: Axes, columns: int = 4) -> None:
 
 def thousands(value: float, _: Any = None) -> str:
     return f"{value:z,.10g}"
+
+
+def exceedance_words(settings: Settings) -> str:
+    """What the exceedance rate is a share of, and what it counts."""
+    if settings.recourse == "redispatch":
+        return "outcomes need emergency action"
+    return "errors exceed a reserve or a line"

@@ -9,17 +9,24 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from cases.report.figures import figures
 from cases.report.words import repeat_command, verdict, winner
+from cases.runs.operation import (
+    formatted_operation,
+    formatted_parts,
+    formatted_periods,
+    worst_periods,
+)
 from cases.runs.own import OPFs
 from cases.runs.results import Results, formatted
 from pomodel.files import write_atomically
 from training.policy.policy import has_weights
+from training.scoring.comparison import solved_by_all
 
 MOST_COLUMNS = 8
 
 
 def write_report(results: Results, opfs: OPFs, folder: Path) -> None:
     best = winner(results)
-    policy, tables = results.trainings[best].policy, {}
+    policy, tables = results.trainings[best].policy, _operation_tables(results, best)
     if has_weights(policy):
         weights = policy.weights.drop(columns="reference").T
         title = f"The weights of {best}: MW at the mean context, and MW per unit of each feature"
@@ -48,6 +55,23 @@ def write_report(results: Results, opfs: OPFs, folder: Path) -> None:
         command=repeat_command(results),
         facts=facts,
     )
+
+
+def _operation_tables(results: Results, best: str) -> dict[str, pd.DataFrame]:
+    tables = {}
+    if results.settings.recourse == "redispatch":
+        tables["Cost by part, in $/h"] = formatted_parts(results.table)
+        tables["Reserves and reliability"] = formatted_operation(results.table)
+        worst = worst_periods(results.outcomes[best][solved_by_all(results.outcomes)])
+        tables[f"The worst periods of {best}"] = formatted_periods(worst)
+    if results.folds:
+        solved = solved_by_all(results.outcomes)
+        costs = {
+            m: t[solved].groupby("fold").operating_cost.mean() for m, t in results.outcomes.items()
+        }
+        by_fold = pd.DataFrame(costs).T.add_prefix("fold ")
+        tables["Operating cost in each fold, in $/h"] = by_fold.map("{:,.0f}".format)
+    return tables
 
 
 def write_seeds_report(name: str, table: pd.DataFrame, seeds: list[int], folder: Path) -> None:

@@ -3,7 +3,9 @@
 import shlex
 from dataclasses import asdict
 
-from cases.runs.results import Results
+from cases.plots.style import exceedance_words
+from cases.runs.operation import FLOOR
+from cases.runs.results import Results, floor_sentence, yardstick_name
 from training import Settings, compare
 from training.scoring.comparison import solved_by_all
 
@@ -29,7 +31,7 @@ def verdict(results: Results) -> list[str]:
     row, count = table.loc[best], solved_by_all(results.outcomes).sum()
     sentences = [
         f"{best} {'wins, at' if others else 'costs'} {row.operating_cost:,.0f} $/h over {count:,} "
-        f"test contexts, and {row.exceedance_rate:.2%} of the errors exceed a reserve or a line."
+        f"test contexts, and {row.exceedance_rate:.2%} of the {exceedance_words(settings)}."
     ]
     if settings.objective == "chance":
         met = (
@@ -41,12 +43,24 @@ def verdict(results: Results) -> list[str]:
     for other in dict.fromkeys([*others[:1], *(m for m in others if m == "percentile")]):
         sentences.append(_against(results, best, other))
     if "gap" in table:
-        what = (
-            "a stochastic program" if results.study.truth is None else "the best possible dispatch"
-        )
+        what = yardstick_name(results)
         sentences.append(
             f"{best} costs {abs(row.gap):.1%} {'more' if row.gap >= 0 else 'less'} than {what} "
             f"(95% interval of the gap: {row.gap_low:.1%} to {row.gap_high:.1%})."
+        )
+    if "redispatch_cost" in table:
+        cheapest = table.redispatch_cost.idxmin()
+        sentences.append(
+            "These costs price surplus wind like lost load. If an operator redispatched, "
+            f"{best} would cost {row.redispatch_cost:,.0f} $/h, and the cheapest would be "
+            f"{cheapest}. Run with --recourse redispatch to train for that."
+        )
+    if FLOOR in table:
+        sentences.append(floor_sentence(results))
+    if results.folds:
+        sentences.append(
+            f"Every period was tested once, in {len(results.folds)} folds. The policies that are "
+            "saved, and drawn below, were then fitted on the whole history."
         )
     if "p-cond" in others:
         sentences.append(
@@ -81,6 +95,8 @@ def repeat_command(results: Results) -> str | None:
     for method in results.trainings:
         words += ["--method", method]
     words += ["--yardstick", str(0 if results.yardstick is None else len(results.yardstick))]
+    if results.folds:
+        words += ["--folds", str(len(results.folds))]
     words += ["--solver", summary["solver"]["name"]]
     for name, value in summary["solver"]["options"].items():
         words += ["--solver-option", f"{name}={value}"]

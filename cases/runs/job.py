@@ -13,13 +13,16 @@ from tqdm import tqdm
 
 from cases.runs.own import OPFs, OwnMethod, Plan
 from cases.studies.study import Study
-from sensitivity.sparse import Array
-from training import Settings, Training, Workers, evaluate, fit, save_policy, train
+from sensitivity.sparse import Array, Index
+from training import Settings, Training, Workers, fit, save_policy, train
 from training.loop.checkpoint import Checkpoint, load_checkpoint, save_checkpoint
 from training.methods.registry import set_type
 from training.methods.selection import choose_error_model
 from training.methods.task import Task
-from training.scoring.yardstick import evaluate_stochastic
+from training.policy.policy import check_opf
+from training.scoring.evaluation import evaluate_sets
+from training.scoring.outcomes import Scoring
+from training.scoring.yardstick import evaluate_stochastic, perfect_foresight
 
 CHECKPOINT_SECONDS = 1.0
 
@@ -32,11 +35,18 @@ class Job:
     workers: Workers
     folder: Path | None
     progress: bool
+    title: str = ""
     saved_at: float = -CHECKPOINT_SECONDS
 
     @cached_property
     def errors(self) -> Array:
         return self.study.test_errors()
+
+    @property
+    def scoring(self) -> Scoring:
+        """An affine run on a real history also shows what its dispatches would really cost."""
+        recourse = self.opfs.first.recourse
+        return Scoring(recourse, beside=recourse == "affine" and self.study.truth is None)
 
     def fitted(self, method: str, own: OwnMethod | None) -> Checkpoint:
         """Fit the method unless its checkpoint has done so, and save its policy."""
@@ -55,20 +65,30 @@ class Job:
 
     def tested(self, method: str, own: OwnMethod | None) -> Checkpoint:
         state = self.fitted(method, own)
-        if state.outcomes is not None:
+        # A checkpoint of format version 1 has no cost under redispatch, so it is tested again.
+        wanted = "redispatch_cost" if self.scoring.beside else "operating_cost"
+        if state.outcomes is not None and wanted in state.outcomes:
             return state
         policy, test = state.training.policy, self.study.test
         opf = self.opfs(policy.shape.set_type)
+        check_opf(policy, opf)
         with self._bar(f"{method}: test", "context", len(test)) as bar:
-            table = evaluate(
-                opf, policy, test, self.errors, workers=self.workers, progress=bar.update
+            table = evaluate_sets(
+                opf, policy.sets(test), test, self.errors, self.workers, bar.update, self.scoring
             )
         return self._save(method, state._replace(outcomes=table))
 
-    def yardstick(self, count: int) -> pd.DataFrame:
-        """Evenly spread test contexts, by position. With a known truth, it sees the test errors."""
-        study, opf = self.study, self.opfs.first
-        rows = np.linspace(0, len(study.test) - 1, count).astype(int)
+    def floor(self) -> Array | None:
+        """Each test context's cost with perfect foresight, if the run redispatches at all."""
+        if self.scoring == Scoring("affine"):
+            return None
+        test = self.study.test
+        with self._bar("perfect foresight", "context", len(test)) as bar:
+            return perfect_foresight(self.opfs.first, test, self.errors, self.workers, bar.update)
+
+    def yardstick(self, rows: Index) -> pd.DataFrame:
+        """The test contexts at these positions. With a known truth, it sees the test errors."""
+        study, opf, count = self.study, self.opfs.first, len(rows)
         history, errors = study.test.take(rows), list(self.errors[rows])
         scenarios = errors
         if study.truth is None:
@@ -77,7 +97,7 @@ class Job:
             scenarios = [sampler(history, row, rng) for row in range(count)]
         with self._bar("stochastic program", "context", count) as bar:
             table = evaluate_stochastic(opf, history, scenarios, errors, self.workers, bar.update)
-        return table.reset_index().set_axis(rows)
+        return table.reset_index()
 
     def _fit(self, method: str, plan: Plan | None, resume: Training | None) -> Training:
         with self._bar(f"{method}: train", "epoch", None) as bar:
@@ -126,7 +146,7 @@ class Job:
         # A log file gets a line now and then, not ten redraws a second.
         interval = 0.2 if sys.stderr.isatty() else 15
         return tqdm(
-            desc=title,
+            desc=self.title + title,
             unit=unit,
             total=total,
             disable=not self.progress,

@@ -24,12 +24,15 @@ METHOD_NAME = re.compile(r"\w[\w.+-]*")
 
 
 def named_methods(
-    given: Methods | None, study: Study, settings: Settings
+    given: Methods | None, study: Study, settings: Settings, opf: OwnOPF | None
 ) -> dict[str, OwnMethod | None]:
     """The methods of a run by name: a user's function, or None for one of ours."""
     if not given:
-        offered = PAPER_METHODS if settings.preset == "paper" else METHODS
-        given = [method for method in offered if method != "p-cond" or study.truth is not None]
+        given = list(PAPER_METHODS if settings.preset == "paper" else METHODS)
+        unsuited = ["p-cond"] if study.truth is None else []
+        if settings.recourse == "affine" or isinstance(opf, RobustOPF):
+            unsuited.append("reserve-rule")  # It counts on a redispatch, and needs its own OPF.
+        given = [method for method in given if method not in unsuited]
     methods: dict[str, OwnMethod | None] = {}
     for name, function in _entries(given):
         if function is None:
@@ -88,11 +91,14 @@ class Plan:
 class OPFs:
     """The OPF of a run for each kind of set. `first` serves where the kind does not matter."""
 
-    def __init__(self, study: Study, solver: Solver, own: OwnOPF | None) -> None:
-        self._study, self._solver, self._own = study, solver, own
+    def __init__(
+        self, study: Study, solver: Solver, own: OwnOPF | None, recourse: str | None
+    ) -> None:
+        self._study, self._solver, self._own, self._recourse = study, solver, own, recourse
         self._built: dict[type, RobustOPF] = {}
         self.is_own = own is not None
         self.first = self(own.set_type if isinstance(own, RobustOPF) else Box)
+        self._recourse = self.first.recourse
 
     def __call__(self, set_type: type) -> RobustOPF:
         if set_type not in self._built:
@@ -107,6 +113,7 @@ class OPFs:
                 set_type=set_type,
                 regularization=study.regularization,
                 solver=self._solver,
+                recourse=self._recourse or "affine",
             )
         opf = own(set_type) if callable(own) and not isinstance(own, pyo.Block) else own
         if not isinstance(opf, RobustOPF):
@@ -118,6 +125,11 @@ class OPFs:
             raise InputError(
                 f"A method of this run needs an OPF with set_type={set_type.__name__}, but yours "
                 f"has {opf.set_type.__name__}. Pass a function that builds it for any set_type."
+            )
+        if self._recourse not in (None, opf.recourse):
+            raise InputError(
+                f"This run has the recourse {self._recourse!r}, but your OPF has {opf.recourse!r}. "
+                f"Build it with recourse={self._recourse!r}, or choose the other in Settings."
             )
         if data_digest(replace(study, system=opf.system)) != data_digest(study):
             raise InputError(

@@ -1,6 +1,6 @@
 """What a run found, as tables and files."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -9,6 +9,14 @@ from typing import Any
 import pandas as pd
 
 from cases.runs.csv_output import to_csv
+from cases.runs.operation import (
+    FLOOR,
+    formatted_operation,
+    formatted_parts,
+    hours_per_period,
+    with_energies,
+    worst_periods,
+)
 from cases.studies.study import Study
 from pomodel.errors import listing
 from pomodel.files import write_atomically, write_json
@@ -24,6 +32,9 @@ class Results:
     """`trainings` has each method's policy and curve; `outcomes` its costs in each test context.
 
     `yardstick` has those of the stochastic program, indexed by position among the test contexts.
+
+    After a run in folds, `folds` has each fold's trainings, and `outcomes` pools their tests.
+    `trainings` are then on the whole history: they are the ones to use, and were not tested.
     """
 
     study: Study
@@ -32,6 +43,7 @@ class Results:
     outcomes: Mapping[str, pd.DataFrame]
     yardstick: pd.DataFrame | None
     _record: Mapping[str, Any]
+    folds: Sequence[Mapping[str, Training]] = ()
 
     @cached_property
     def table(self) -> pd.DataFrame:
@@ -42,6 +54,9 @@ class Results:
         """
         blocks = self.study.test_blocks()
         table = compare(self.outcomes, blocks)
+        if self.settings.recourse == "redispatch":
+            periods = solved_by_all(self.outcomes).sum()
+            table = with_energies(table, periods * hours_per_period(self.study.test))
         if self.yardstick is None:
             return table
         costs = self.yardstick["operating_cost" if self.study.truth is None else "lower_bound"]
@@ -50,8 +65,9 @@ class Results:
     def left_out(self, status: str) -> dict[str, dict[str, str]]:
         """The training and test contexts that were "infeasible" or "failed", with the reason."""
         train, test = {}, {}
-        for training in self.trainings.values():
-            train.update(getattr(training, status))
+        for trainings in (*self.folds, self.trainings):
+            for training in trainings.values():
+                train.update(getattr(training, status))
         for table in self.outcomes.values():
             test.update(table.note[table.status == status].to_dict())
         return {"train": train, "test": test}
@@ -71,6 +87,10 @@ class Results:
         for method, record in self.calibrations.items():
             if not record["certified"]:
                 notes.append(f"{method}: {record['note']}")
+        for k, trainings in enumerate(self.folds):
+            for method, record in _calibrations(trainings).items():
+                if not record["certified"]:
+                    notes.append(f"{method}, fold {k}: {record['note']}")
         if self.yardstick is not None and (failed := (self.yardstick.status == "failed").sum()):
             notes.append(
                 f"The stochastic program failed in {failed} contexts; gaps leave them out."
@@ -82,10 +102,7 @@ class Results:
     @property
     def calibrations(self) -> dict[str, dict[str, Any]]:
         """What calibration found, for each method that had one."""
-        details = {method: run.policy.details for method, run in self.trainings.items()}
-        return {
-            method: each["calibration"] for method, each in details.items() if "calibration" in each
-        }
+        return _calibrations(self.trainings)
 
     def _yardstick_summary(self) -> dict[str, Any] | None:
         if self.yardstick is None or not (self.yardstick.status == "solved").any():
@@ -97,15 +114,23 @@ class Results:
     def _fallbacks(self, method: str) -> int:
         table = self.outcomes[method]
         in_test = ((table.status == "solved") & (table.note != "")).sum()
-        return self.trainings[method].fallbacks + int(in_test)
+        in_training = sum(each[method].fallbacks for each in (*self.folds, self.trainings))
+        return in_training + int(in_test)
 
     def summary(self) -> dict[str, Any]:
         """The content of summary.json."""
         methods: dict[str, dict[str, Any]] = {}
         for method, training in self.trainings.items():
-            methods[method] = self.table.loc[method].to_dict() | {
+            methods[method] = _plain(self.table.loc[method]) | {
                 "fallbacks": self._fallbacks(method)
             }
+            outcomes = self.outcomes[method][solved_by_all(self.outcomes)]
+            if self.settings.recourse == "redispatch":
+                worst = worst_periods(outcomes).reset_index()
+                methods[method]["worst_periods"] = [_plain(row) for _, row in worst.iterrows()]
+            if self.folds:
+                means = outcomes.groupby("fold")[["operating_cost", "exceedance_rate"]].mean()
+                methods[method]["by_fold"] = means.reset_index().to_dict("records")
             if method in self.calibrations:
                 methods[method]["calibration"] = self.calibrations[method]
             if training.loss is not None:
@@ -127,20 +152,49 @@ class Results:
         }
 
     def __repr__(self) -> str:
-        count = int(solved_by_all(self.outcomes).sum())
-        lines = [
-            f"{self.study.name}: means over {count:,} test contexts",
-            closing_table(self.table),
-        ]
+        table, count = self.table, int(solved_by_all(self.outcomes).sum())
+        title = f"{self.study.name}: means over {count:,} test contexts"
+        if self.folds:
+            title += f" in {len(self.folds)} folds"
+        lines = [title, closing_table(table)]
+        if self.settings.recourse == "redispatch":
+            lines[0] += ", with redispatch"
+            lines += ["", "Cost by part, in $/h:", _as_text(formatted_parts(table))]
+            lines += ["", _as_text(formatted_operation(table)), ""]
+        if FLOOR in table:
+            lines.append(floor_sentence(self))
         if yardstick := self._yardstick_summary():
-            what = "the best possible dispatch" if yardstick["is_bound"] else "a stochastic program"
+            what = yardstick_name(self)
             lines.append(f"The gap is to {what}, on {yardstick['contexts']:,} of those contexts.")
         lines += [
             f"{m}: {record['note']}"
             for m, record in self.calibrations.items()
             if record["certified"]
         ]
-        return "\n".join(lines)
+        return "\n".join(lines).rstrip()
+
+
+def yardstick_name(results: Results) -> str:
+    what = "a stochastic program" if results.study.truth is None else "the best possible dispatch"
+    how = "with redispatch" if results.settings.recourse == "redispatch" else "with affine recourse"
+    return f"{what} {how}"
+
+
+def floor_sentence(results: Results) -> str:
+    floor = results.table[FLOOR].iloc[0]
+    return f"With perfect foresight, which needs no reserve, the cost would be {floor:,.0f} $/h."
+
+
+def _calibrations(trainings: Mapping[str, Training]) -> dict[str, dict[str, Any]]:
+    details = {method: run.policy.details for method, run in trainings.items()}
+    return {
+        method: each["calibration"] for method, each in details.items() if "calibration" in each
+    }
+
+
+def _plain(row: pd.Series) -> dict[str, Any]:
+    """JSON has no NaN."""
+    return row.astype(object).where(row.notna(), None).to_dict()
 
 
 def formatted(table: pd.DataFrame) -> pd.DataFrame:
@@ -155,13 +209,19 @@ def formatted(table: pd.DataFrame) -> pd.DataFrame:
         "penalised $/h": table.penalised_cost.map("{:,.0f}".format),
         "exceedance": table.exceedance_rate.map("{:.2%}".format),
     }
+    if "redispatch_cost" in table:
+        shown["with redispatch $/h"] = table.redispatch_cost.map("{:,.0f}".format)
     if "gap" in table:
         shown["gap"] = table.gap.map("{:z.1%}".format)
     return pd.DataFrame(shown)
 
 
 def closing_table(table: pd.DataFrame) -> str:
-    shown = formatted(table).rename_axis(None)
+    return _as_text(formatted(table))
+
+
+def _as_text(table: pd.DataFrame) -> str:
+    shown = table.rename_axis(None)
     return shown.to_string(
         col_space={name: max(len(name), shown[name].str.len().max()) + 1 for name in shown}
     )

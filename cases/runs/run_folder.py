@@ -19,7 +19,7 @@ from sensitivity import Solver
 from training import METHODS, Settings
 from training.policy.policy_file import check_version
 
-FORMAT, VERSION = "pomodel-run", 1
+FORMAT, VERSION = "pomodel-run", 2
 RECORD = "run.json"
 _FILES = [
     "summary.json", "report.html", "methods.csv", "contexts.csv", "training.csv",
@@ -89,7 +89,8 @@ def _files_of(run: Path) -> list[Path]:
         own = read_json(run / RECORD, "run record").get("own_methods", ())
         methods += filter(METHOD_NAME.fullmatch, own)
     stored = [f"{kind}/{name}.json" for kind in ("policies", "checkpoints") for name in methods]
-    return [run / name for name in (*_FILES, *stored, RECORD)]
+    in_folds = [fold / name for fold in sorted(run.glob("fold-*")) for name in stored]
+    return [*in_folds, *(run / name for name in (*_FILES, *stored, RECORD))]
 
 
 def read_record(folder: Path) -> dict[str, Any] | None:
@@ -99,6 +100,8 @@ def read_record(folder: Path) -> dict[str, Any] | None:
     record = read_json(path, "run record")
     check_version(record, path, FORMAT, VERSION)
     try:
+        if record["version"] == 1:  # That version knew no other recourse.
+            record["settings"] = {**record["settings"], "recourse": "affine"}
         Settings(**record["settings"])
         Solver(**record["solver"])
         if not set(record["methods"]) <= {*METHODS, *record.get("own_methods", ())}:
@@ -118,8 +121,11 @@ def default_folder(name: str, reuse: bool) -> Path:
 
 
 def _check_same(folder: Path, saved: Mapping[str, Any], record: Mapping[str, Any]) -> None:
-    old = asdict(Settings(**saved["settings"])) | {"regularization": saved.get("regularization")}
-    new = record["settings"] | {"regularization": record["regularization"]}
+    old, new = (
+        asdict(Settings(**each["settings"]))
+        | {"regularization": each.get("regularization"), "folds": each.get("folds")}
+        for each in (saved, record)
+    )
     changes = [
         f"{key} was {old[key]}, not {value}" for key, value in new.items() if old[key] != value
     ]

@@ -1,20 +1,27 @@
 """Train and evaluate the methods of a study."""
 
 import threading
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any, NamedTuple
 
+import numpy as np
+import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from cases.runs import run_folder
+from cases.runs.folds import Fold, in_folds, pooled
 from cases.runs.job import Job
-from cases.runs.own import Methods, OPFs, OwnOPF, named_methods
+from cases.runs.operation import FLOOR
+from cases.runs.own import Methods, OPFs, OwnMethod, OwnOPF, named_methods
 from cases.runs.results import Results, save_results
 from cases.studies.study import Study
 from pomodel import InputError, RobustOPF, checks
 from pomodel.files import PathLike
 from sensitivity.solve.solvers import Solver, as_solver
-from training import Settings, Workers
+from sensitivity.sparse import Index
+from training import Settings, Training, Workers
 from training.methods.prescribed import SHAPES
 from training.methods.registry import set_type
 
@@ -30,6 +37,7 @@ def run_study(
     solver: str | Solver = "highs",
     workers: Workers | None = None,
     yardstick: int | None = None,
+    folds: int | None = None,
     out: PathLike | None = None,
     resume: bool = False,
     overwrite: bool = False,
@@ -46,32 +54,42 @@ def run_study(
     The stochastic program is solved for `yardstick` test contexts; by default for 50 if the
     errors are synthetic and the system is small, and else for none.
 
+    With `folds`, every period of the history is tested once, by policies that were fitted without
+    its block of time. The results pool all folds, and their policies are fitted on all the history.
+
     With `out`, checkpoints, policies and tables go there as the run proceeds. Earlier results in
     that folder are continued with `resume`, replaced with `overwrite`, and otherwise refused.
     """
     if resume and out is None:
         raise InputError("To resume a run, give its folder as `out`.")
     settings = _completed(settings or Settings(seed=study.seed), study, opf)
-    chosen = named_methods(methods, study, settings)
-    opfs = OPFs(study, as_solver(solver), opf)
+    parts = [Fold(study, np.arange(len(study.test)))]
+    if folds is not None:
+        study, parts = in_folds(study, folds)
+    opfs = OPFs(study, as_solver(solver), opf, settings.recourse)
+    settings = replace(settings, recourse=opfs.first.recourse)
+    chosen = named_methods(methods, study, settings, opf)
     for method, own in chosen.items():
         if own is None:
             opfs(set_type(method, settings))  # Refuses an unsuitable OPF before any work is done.
     yardstick = _yardstick_size(study, opfs.first, yardstick)
     record = run_folder.describe(study, settings, opfs, chosen)
+    if folds is not None:
+        record["folds"] = len(parts)
     folder = None if out is None else Path(out)
     if folder is not None:
         plan = {"methods": list(chosen), "yardstick": yardstick}
         run_folder.prepare(folder, record | plan, resume, overwrite)
 
     job = Job(study, settings, opfs, workers or Workers(), folder, progress)
+    sampled = np.linspace(0, len(study.test) - 1, yardstick).astype(int)
     # The matrices are small: more threads only wait for each other, and change the rounding.
     with threadpool_limits(1):
-        done = {method: job.tested(method, own) for method, own in chosen.items()}
-        stochastic = job.yardstick(yardstick) if yardstick else None
-    trainings = {method: each.training for method, each in done.items()}
-    outcomes = {method: each.outcomes for method, each in done.items()}
-    results = Results(study, settings, trainings, outcomes, stochastic, record)
+        if folds is None:
+            found = _tested(job, chosen, parts[0], sampled)
+            results = Results(study, settings, *found, record)
+        else:
+            results = _cross_validated(job, chosen, parts, sampled, record)
     if folder is not None:
         save_results(results, folder)
         from cases.report import write_report  # Loading matplotlib would slow every command.
@@ -79,6 +97,48 @@ def run_study(
         with _DRAWING:
             write_report(results, opfs, folder)
     return results
+
+
+class _Found(NamedTuple):
+    trainings: dict[str, Training]
+    outcomes: dict[str, pd.DataFrame]
+    yardstick: pd.DataFrame | None
+
+
+def _tested(
+    job: Job, methods: Mapping[str, OwnMethod | None], fold: Fold, sampled: Index
+) -> _Found:
+    """Fit and test each method. The stochastic program gets those of `sampled` that test here."""
+    done = {method: job.tested(method, own) for method, own in methods.items()}
+    trainings = {method: each.training for method, each in done.items()}
+    outcomes: dict[str, pd.DataFrame] = {method: each.outcomes for method, each in done.items()}
+    floor = job.floor()
+    if floor is not None:
+        outcomes = {method: table.assign(**{FLOOR: floor}) for method, table in outcomes.items()}
+    rows = np.flatnonzero(np.isin(fold.rows, sampled))
+    yardstick = job.yardstick(rows).set_axis(fold.rows[rows]) if len(rows) else None
+    return _Found(trainings, outcomes, yardstick)
+
+
+def _cross_validated(
+    job: Job,
+    methods: Mapping[str, OwnMethod | None],
+    folds: Sequence[Fold],
+    sampled: Index,
+    record: Mapping[str, Any],
+) -> Results:
+    found = []
+    for k, fold in enumerate(folds):
+        folder = None if job.folder is None else job.folder / f"fold-{k}"
+        part = replace(job, study=fold.study, folder=folder, title=f"fold {k}, ")
+        found.append(_tested(part, methods, fold, sampled))
+    final = replace(job, title="whole history, ")
+    trainings = {method: final.fitted(method, own).training for method, own in methods.items()}
+    outcomes = {m: pooled([each.outcomes[m] for each in found], folds) for m in methods}
+    yardsticks = [each.yardstick for each in found if each.yardstick is not None]
+    yardstick = pd.concat(yardsticks).sort_index() if yardsticks else None
+    by_fold = [each.trainings for each in found]
+    return Results(job.study, job.settings, trainings, outcomes, yardstick, record, folds=by_fold)
 
 
 def _yardstick_size(study: Study, opf: RobustOPF, asked: int | None) -> int:

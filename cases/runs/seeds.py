@@ -14,7 +14,7 @@ from cases.studies.study import Study
 from pomodel.files import write_atomically, write_json
 
 MOST_AT_ONCE = 6
-_FIGURES = ["operating_cost", "penalised_cost", "exceedance_rate", "gap"]
+_FIGURES = ["operating_cost", "penalised_cost", "exceedance_rate", "redispatch_cost", "gap"]
 
 
 def run_seeds(

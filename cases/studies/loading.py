@@ -54,7 +54,7 @@ def load_study(source: PathLike, seed: int = 0) -> Study:
         study,
         seed=seed,
         regularization=file.regularization,
-        training=file.training,
+        training=file.training | ({"recourse": file.recourse} if file.recourse else {}),
         inputs={
             role: {"file": given, "sha256": sha256(path)} for role, (given, path) in inputs.items()
         },

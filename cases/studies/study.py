@@ -2,9 +2,10 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from pomodel import InputError, System, checks
 from pomodel.errors import listing, warn
@@ -40,6 +41,7 @@ class Study:
     training: Mapping[str, Any] = field(default_factory=dict)
     inputs: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    _source: "_Source | None" = field(default=None, repr=False)
 
     def test_errors(self) -> Array:
         """Errors (contexts × samples × resources): many from the truth, or else the real one."""
@@ -53,7 +55,7 @@ class Study:
         return np.array([sampler(self.test, row, rng) for row in range(len(self.test))])
 
     def test_blocks(self) -> Index | None:
-        """The blocks that a bootstrap keeps whole; None where contexts are independent."""
+        """The blocks that count as one observation each; None where contexts are independent."""
         return None if self.truth is not None else blocks(self.test, fewest=8)
 
 
@@ -84,7 +86,31 @@ def history_study(
     _check_demand(system, history)
     parts = parts or Split()
     train, test = split(history, parts.test_every, gap_hours=parts.gap_hours)
-    return Study(name=name, system=system, train=train, test=test)
+    source = _Source(history, parts.gap_hours, train, test)
+    return Study(name=name, system=system, train=train, test=test, _source=source)
+
+
+class _Source(NamedTuple):
+    """The history that `train` and `test` were cut from, with the rows in the gaps between them."""
+
+    history: History
+    gap_hours: float
+    train: History
+    test: History
+
+
+def whole_history(study: Study) -> tuple[History, float]:
+    """All periods of a study, and the hours to leave unused around a test block."""
+    source = study._source
+    if source is not None and source.train is study.train and source.test is study.test:
+        return source.history, source.gap_hours
+    table = pd.concat([study.train.table, study.test.table])
+    history = History(table, study.train.resources, study.train.covariates)
+    if history.time is not None:
+        history = history.take(history.time.argsort(kind="stable"))
+    if source is not None:
+        return history, source.gap_hours
+    return history, GAP_HOURS if study.truth is None else 0
 
 
 def _check_demand(system: System, history: History) -> None:

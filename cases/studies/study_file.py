@@ -14,7 +14,7 @@ from pomodel.files import read_text
 from pomodel.opf import REGULARIZATION
 from training import Settings
 
-VERSION = 1
+VERSION = 2
 MOST_RESOURCES = 200
 _TRAINING = ("epochs", "batch_size", "paper_batch_size", "map", "set", "sampler")
 
@@ -34,6 +34,7 @@ class StudyFile:
     reserve_price: dict[str, float]
     no_reserve: list[str]
     regularization: float
+    recourse: str | None
     split: Split
     training: dict[str, Any]
     day_first: bool | None
@@ -147,6 +148,10 @@ def _training(value: Any, key: str) -> dict[str, Any]:
     return value
 
 
+def _recourse(value: Any, key: str) -> str | None:
+    return Settings(recourse=_text(value, key)).recourse
+
+
 def _decimal(value: Any, key: str) -> str:
     if value not in (".", ","):
         raise InputError(f'decimal must be "." or ",", not {value!r}.')
@@ -164,6 +169,7 @@ _KEYS: Mapping[str, tuple[Callable[[Any, str], Any], Any]] = {
     "reserve_price": (_reserve_prices, {}),
     "no_reserve": (_texts, []),
     "regularization": (lambda value, key: checks.number(value, key, 0, 1e3), REGULARIZATION),
+    "recourse": (_recourse, None),
     "split": (_section(Split), Split()),
     "training": (_training, {}),
     "day_first": (_flag, None),

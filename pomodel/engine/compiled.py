@@ -15,7 +15,7 @@ from pomodel.errors import InputError
 from pomodel.grid.layout import Layout
 from pomodel.grid.resources import Context
 from pomodel.model import add_line
-from pomodel.sets import UncertaintySet, parameters
+from pomodel.sets import UncertaintySet, parameters, secures_lines
 from sensitivity.compile.compiler import Compiler
 from sensitivity.compile.fingerprint import Fingerprint
 from sensitivity.compile.parameters import members
@@ -137,4 +137,5 @@ class RobustState(State):
         up, down = uncertainty.reach(response)
         robust = np.maximum(flow + up, down - flow)
         self.worst_flow = np.maximum(robust, np.abs(flow))  # A set need not hold ξ = 0.
-        self.overload = self.worst_flow[compiled.layout.rated] - self.outputs.limits
+        secured = self.worst_flow if secures_lines(uncertainty) else np.abs(flow)
+        self.overload = secured[compiled.layout.rated] - self.outputs.limits

@@ -65,17 +65,16 @@ class Solved:
         return {name: self.optimum.value(name) for name in self.compiled.cost_names}
 
     def set_gradient(
-        self, on_outputs: Mapping[str, Array], on_costs: Mapping[str, float]
+        self, slope: Array, atom_slope: Array, on_costs: Mapping[str, float]
     ) -> dict[str, Array]:
         """The gradient of a loss with respect to each field of the set, by one adjoint solve.
 
-        The arguments are its derivatives with respect to some outputs and some compiled costs.
+        The loss has the derivatives ∂/∂x and ∂/∂φ, and adds compiled costs with these weights.
         """
         optimum = self.optimum
-        slope, atom_slope = self.compiled.readout.pull(on_outputs, optimum.x, optimum.atoms)
         for name, weight in on_costs.items():
-            slope += weight * optimum.slope(name)
-            atom_slope += weight * optimum.atom_slope(name)
+            slope = slope + weight * optimum.slope(name)
+            atom_slope = atom_slope + weight * optimum.atom_slope(name)
         return self.compiled.set_fields(optimum.total_gradient(slope, atom_slope))
 
     def needed(self) -> Screen:
@@ -83,12 +82,14 @@ class Solved:
 
         A small problem passes on its solution instead, which often proves optimal next time too.
         """
-        shares = self.state.outputs.participation
+        outputs = self.state.outputs
+        shares = outputs.participation
         if len(self.optimum.x) <= SMALL and len(shares) <= PROVIDERS_PER_ROUND:
             x, y, side = self._on_binding_lines()
             guess = Guess(x.round(3), y.round(3), side)
             return Screen(_positions(self.binding & self.monitored), (), guess)
-        return Screen(_positions(self.binding), _positions(np.count_nonzero(shares, axis=1) > 0))
+        takes_part = shares.sum(axis=1) + outputs.reserve_up + outputs.reserve_down > 0
+        return Screen(_positions(self.binding), _positions(takes_part))
 
     def binding_only(self) -> tuple[Optimum, Mask]:
         """The same optimum in a model with just the lines that bind, and which those are.

@@ -22,6 +22,7 @@ class Outputs(NamedTuple):
     reserve_up: Array
     reserve_down: Array
     participation: Array  # providers × resources
+    own_share: Array  # of each farm that may take one
     moves: Array  # providers × resources
     injections: Array  # a row for each bus: its net injection, then its response to each error
     limits: Array  # of the rated lines
@@ -46,6 +47,7 @@ class Readout:
             "reserve_up": (model.reserve_up.values(), [len(model.providers)]),
             "reserve_down": (model.reserve_down.values(), [len(model.providers)]),
             "participation": (model.participation.values(), [len(model.providers), count]),
+            "own_share": (model.own_share.values(), [len(model.flexible_farms)]),
             "moves": (moves(model, layout).values(), [len(model.providers), count]),
             "injections": (injections, [len(model.buses), 1 + count]),
             "limits": (model.line_limit_mw.values(), [len(model.rated_lines)]),
@@ -96,6 +98,11 @@ class State:
         power_flow = self._layout.power_flow
         self.flows = power_flow.apply(self.outputs.injections)
         self.flows[:, 0] += power_flow.shift_flow
+
+    @property
+    def base_overload(self) -> Array:
+        """|f| − fmax on each rated line."""
+        return np.abs(self.flows[self._layout.rated, 0]) - self.outputs.limits
 
     @cached_property
     def exposure(self) -> Exposure:

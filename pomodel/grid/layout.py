@@ -35,6 +35,7 @@ class Layout:
         self.nominal_mw = np.array([resource.nominal_mw for resource in resources], dtype=float)
         self.sign = np.array([-1.0 if resource.kind == "load" else 1.0 for resource in resources])
         self.resource_bus = buses.get_indexer(pd.Index([resource.bus for resource in resources]))
+        self.shunt_mw = network.buses.shunt_mw.to_numpy()
         self.generator_bus = buses.get_indexer(pd.Index(generators.bus))
         can_move = generators.reserve_eligible & (generators.pmax_mw > generators.pmin_mw)
         self.providers = np.flatnonzero(can_move) if resources else np.zeros(0, dtype=np.intp)

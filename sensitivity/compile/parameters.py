@@ -51,6 +51,15 @@ class Parameters:
         """φ(θ)."""
         return np.concatenate([[1.0], theta, [atom.value(theta) for atom in self._nonlinear]])
 
+    def atoms_of_each(self, thetas: Array) -> Array:
+        """φ(θ) for each row of `thetas`."""
+        atoms = np.tile(self.atoms(thetas[0]), (len(thetas), 1))
+        atoms[:, 1 : 1 + len(self)] = thetas
+        for k, atom in enumerate(self._nonlinear, start=1 + len(self)):
+            if (thetas[:, atom.inputs] != thetas[0, atom.inputs]).any():
+                atoms[:, k] = [atom.value(theta) for theta in thetas]
+        return atoms
+
     def push(self, theta: Array, direction: Array) -> Array:
         """(∂φ/∂θ) · direction."""
         slopes = [atom.gradient(theta) @ direction[atom.inputs] for atom in self._nonlinear]

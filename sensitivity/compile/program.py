@@ -1,7 +1,7 @@
 """A compiled model: the map from parameters to a QP, and its transpose."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -104,6 +104,24 @@ class Program:
             raise ModelError(self._not_finite(atoms))
         self._check_convex(qp.P)
         return qp
+
+    def stacked(self, first: QP, atoms: Array) -> QP | None:
+        """`first`, the QP of atoms[0], with a row of bounds for each row of `atoms`.
+
+        None if the QPs differ in more than their bounds.
+        """
+        varies = (atoms != atoms[0]).any(axis=0)
+        if any(varies[terms.atom].any() for terms in (self.matrix, self.linear, self.hessian)):
+            return None
+        moving = varies[self.bounds.atom]
+        terms, size = self.bounds.where(moving), self.m + self.n
+        slopes = Triplets(
+            self._bound_slot[moving], terms.atom, terms.weight, (2 * size, len(varies))
+        )
+        slopes = slopes.select(np.arange(2 * size), np.flatnonzero(varies))
+        change = slopes @ (atoms[:, varies] - atoms[0, varies])
+        lower, upper = first.lower + change[:, :size], first.upper + change[:, size:]
+        return replace(first, lower=lower, upper=upper)
 
     def tangent(self, atom_change: Array) -> QP:
         """The derivative of the QP's data along a change of φ."""

@@ -39,7 +39,7 @@ class Terms:
         return Terms(self.i[keep], self.j[keep], self.atom[keep], self.weight[keep])
 
     def values(self, atoms: Array) -> Array:
-        return self.weight * atoms[self.atom]
+        return self.weight * atoms.take(self.atom, axis=-1)
 
     def pull(self, slopes: Array, atom_count: int) -> Array:
         """The gradient with respect to φ of Σₖ slopes[k] · values[k]."""
@@ -55,6 +55,11 @@ class Quadratic:
     def value(self, x: Array, atoms: Array) -> float:
         x = np.append(x, 1.0)
         return float(self.terms.values(atoms) @ (x[self.terms.i] * x[self.terms.j]))
+
+    def values(self, x: Array, atoms: Array) -> Array:
+        """`value` for each row of x and of the atoms."""
+        x = _extended(x, 1.0)
+        return (self.terms.values(atoms) * x[:, self.terms.i] * x[:, self.terms.j]).sum(axis=1)
 
     def gradient(self, x: Array, atoms: Array) -> Array:
         """∂f/∂x."""
@@ -76,7 +81,8 @@ class Affine:
     size: int
 
     def values(self, x: Array, atoms: Array) -> Array:
-        return self._sum(np.append(x, 1.0), atoms)
+        """For one x, or for each row of x and of the atoms."""
+        return self._sum(_extended(x, 1.0), atoms)
 
     def change(self, x: Array, atoms: Array, dx: Array, atom_change: Array) -> Array:
         """The derivative of `values` along (dx, atom_change)."""
@@ -89,4 +95,11 @@ class Affine:
         return on_x, terms.pull(weights * np.append(x, 1.0)[terms.j], len(atoms))
 
     def _sum(self, x: Array, atoms: Array) -> Array:
-        return total(self.terms.i, self.terms.values(atoms) * x[self.terms.j], self.size)
+        return total(
+            self.terms.i, self.terms.values(atoms) * x.take(self.terms.j, axis=-1), self.size
+        )
+
+
+def _extended(x: Array, constant: float) -> Array:
+    """x with one more entry at its end, where the index CONSTANT finds it."""
+    return np.concatenate([x, np.full((*x.shape[:-1], 1), constant)], axis=-1)

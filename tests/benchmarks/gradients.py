@@ -10,7 +10,7 @@ from pomodel.dispatch import solved_of
 from pomodel.engine.series import Memory, solve_series
 from pomodel.opf import compile_opf
 from tests.support import random_points, study
-from training import CVaR, ExceedanceCost, PooledErrors, Settings
+from training import CVaR, ExceedanceCost, PooledErrors, RedispatchCost, Settings
 from training.data.history import contexts
 from training.loop.batch import Batch, batch_gradient
 from training.methods.presets import default_preset
@@ -72,7 +72,7 @@ def check_solution(opf, step, context, box):
     return verdict(jacobian, lambda t: solved_of(solve(Box(*t))).optimum.x[:size], theta, step)
 
 
-def check_weights(opf, case, policy, rng):
+def check_weights(opf, case, policy, losses, rng):
     row = rng.integers(len(case.train), size=1)
     weights = policy.map.weights + 0.3 * rng.standard_normal(policy.map.weights.shape)
     policy, (context,) = policy.with_weights(weights), contexts(case.train, case.system, row)
@@ -86,7 +86,7 @@ def check_weights(opf, case, policy, rng):
 
     solve, solved = solver_at(opf, context, box(weights)), {}
     if solve is None:
-        return dict.fromkeys(LOSSES, "infeasible")
+        return dict.fromkeys(losses, "infeasible")
 
     def dispatch(w):
         if w.tobytes() not in solved:
@@ -94,7 +94,7 @@ def check_weights(opf, case, policy, rng):
         return solved[w.tobytes()]
 
     verdicts, batch = {}, Batch([context], features, [errors])
-    for name, loss in LOSSES.items():
+    for name, loss in losses.items():
         gradient = batch_gradient(opf, policy, loss, batch, Memory(), Workers()).gradient
         verdicts[name] = verdict(
             gradient, lambda w, f=loss: f(dispatch(w), errors).value, weights, STEP
@@ -111,11 +111,22 @@ def check(name, count):
     counts = {
         "x*": Counter(check_solution(opf, step, *point) for point in random_points(case, count))
     }
-    verdicts = [check_weights(opf, case, policy, rng) for _ in range(count)]
+    verdicts = [check_weights(opf, case, policy, LOSSES, rng) for _ in range(count)]
     return counts | {loss: Counter(each[loss] for each in verdicts) for loss in LOSSES}
 
 
+def check_redispatch(name, count):
+    """The same for the gradient through both stages."""
+    case, rng = study(name), np.random.default_rng(1)
+    opf = RobustOPF(case.system, solver="piqp", recourse="redispatch")
+    policy, _ = default_preset(Task("p-all", opf, case.train, Settings()), PooledErrors(case.train))
+    losses = {"redispatch": RedispatchCost()}
+    verdicts = [check_weights(opf, case, policy, losses, rng) for _ in range(count)]
+    return {"redispatch": Counter(each["redispatch"] for each in verdicts)}
+
+
 if __name__ == "__main__":
+    points = int(sys.argv[1]) if sys.argv[1:] else 200
     for name in ("case5", "rts"):
-        for what, counts in check(name, int(sys.argv[1]) if sys.argv[1:] else 200).items():
+        for what, counts in (check(name, points) | check_redispatch(name, points)).items():
             print(name, what, dict(counts), flush=True)

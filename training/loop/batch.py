@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pomodel import Context, Dispatch, RobustOPF, UncertaintySet
+from pomodel import Context, Dispatch, InfeasibleError, RobustOPF, SolverError, UncertaintySet
 from pomodel.dispatch import solved_of
 from pomodel.engine.screening import Screen
 from pomodel.engine.series import Failure, Memory, memory_key, solve_series
@@ -103,8 +103,13 @@ def differentiate(
     ]
 
 
-def _sample(dispatch: Dispatch, loss: Loss, errors: Array) -> Sample:
-    score = loss(dispatch, errors)
-    gradient = dispatch.set_gradient(score.grad_a, score.grad_b, shortfall=score.shortfall)
+def _sample(dispatch: Dispatch, loss: Loss, errors: Array) -> Sample | Failure:
+    try:
+        score = loss(dispatch, errors)
+    except (InfeasibleError, SolverError) as error:  # A loss may solve a second stage.
+        return error.with_traceback(None)
+    gradient = score.grad_set
+    if gradient is None:
+        gradient = dispatch.set_gradient(score.grad_a, score.grad_b, shortfall=score.shortfall)
     statistics = {"loss": score.value, **score.statistics}
     return Sample(statistics, gradient, solved_of(dispatch).needed(), bool(dispatch.fallbacks))

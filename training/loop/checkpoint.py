@@ -14,12 +14,13 @@ from pomodel.engine.series import Memory
 from pomodel.files import PathLike, read_json, to_json, write_json
 from sensitivity.solve.checked import Guess
 from training.loop.losses import CVaR, ExceedanceCost
+from training.loop.redispatch_loss import RedispatchCost
 from training.loop.trainer import Progress, Training, progress_of
 from training.policy import policy_file
 from training.scoring.evaluation import with_numbers
 
-FORMAT, VERSION = "pomodel-checkpoint", 1
-_LOSSES = (CVaR, ExceedanceCost)
+FORMAT, VERSION = "pomodel-checkpoint", 2
+_LOSSES = (CVaR, ExceedanceCost, RedispatchCost)
 _PLAIN = ("samples", "seconds", "fallbacks", "infeasible", "failed")
 
 

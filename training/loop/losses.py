@@ -21,6 +21,9 @@ class Score:
 
     `grad_a` and `grad_b` refer to the dispatch's exposure, and `shortfall` to its shortfall
     penalty. `statistics` are averaged over each batch and recorded.
+
+    A loss that does not go through the exposure gives `grad_set` instead: its whole gradient with
+    respect to each field of the set.
     """
 
     value: float
@@ -28,6 +31,7 @@ class Score:
     grad_b: Array
     shortfall: float = 0.0
     statistics: Mapping[str, float] = field(default_factory=dict)
+    grad_set: Mapping[str, Array] | None = None
 
 
 class Loss(Protocol):

@@ -1,65 +1,109 @@
-"""Baselines that use no gradient: one level is chosen on validation data."""
+"""Baselines that use no gradient: a lower and an upper level are chosen by their cost."""
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
+import pandas as pd
 
 from training.data.blocks import split
 from training.data.features import context_names
-from training.methods.quantiles import fit_quantiles
-from training.methods.selection import choose_error_model
+from training.methods.quantiles import Levels, conditional, fit_quantiles, fit_requirement
+from training.methods.selection import ErrorModel, choose_error_model
 from training.methods.task import Task
 from training.policy.maps import LinearMap
 from training.policy.policy import Policy
-from training.policy.shapes import ClippedBox
+from training.policy.shapes import ClippedBox, SharedRequirement
 from training.sampling.conditional import thinned
 
-LEVELS = (0.0005, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.4)
+LEVELS = (0.0005, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5)
 VALIDATION_ROWS = 800
+ESTIMATED_ROWS = 200
+
+Maker = Callable[[Levels], Policy]
 
 
 def tuned_percentile(task: Task) -> Policy:
     """One box between two percentiles, clipped to the physical range."""
-    return _tuned(task, lambda part, level: _percentile_box(part, level, []))
+    model = cache(partial(choose_error_model, task))
+    return _tuned(task, lambda part: partial(_percentile_box, part, []), model)
 
 
 def quantile(task: Task) -> Policy:
     """Bounds that are linear in the context, fitted to conditional quantiles."""
     model = choose_error_model(task)
 
-    def make(part: Task, level: float) -> Policy:
-        start = _percentile_box(part, 0.1, [*context_names(part.history), *model.features])
-        policy = fit_quantiles(start, part.history, model.fitted(part), level, part.unit_mw)
-        return policy.with_details(sampler=model.sampler)
+    def maker(part: Task) -> Maker:
+        names = [*context_names(part.history), *model.features]
+        start = _percentile_box(part, names, Levels(0.1, 0.1)).with_details(sampler=model.sampler)
+        sample = conditional(model.fitted(part), part.history)
+        return lambda levels: fit_quantiles(start, sample, levels, part.sign, part.unit_mw)
 
-    return _tuned(task, make)
+    return _tuned(task, maker, lambda: model)
 
 
-def _percentile_box(task: Task, level: float, names: list[str]) -> Policy:
-    features, outputs = task.features(names), (task.percentiles(level) / task.unit_mw).ravel()
+def reserve_rule(task: Task) -> Policy:
+    """A system-wide requirement, linear in the context, from quantiles of the total error."""
+    model = choose_error_model(task)
+
+    def maker(part: Task) -> Maker:
+        features = part.features([*context_names(part.history), *model.features])
+        unit = max(float((part.history.errors_mw @ part.sign).std()), float(part.unit_mw.min()))
+        constant = LinearMap.constant(np.ones(2), len(features.names))
+        shape = SharedRequirement(unit, part.sign)
+        start = part.policy(features, constant, shape, sampler=model.sampler)
+        return partial(fit_requirement, start, conditional(model.fitted(part), part.history))
+
+    return _tuned(task, maker, lambda: model)
+
+
+def _percentile_box(task: Task, names: list[str], levels: Levels) -> Policy:
+    features, outputs = task.features(names), (task.percentiles(levels) / task.unit_mw).ravel()
     return task.policy(
         features, LinearMap.constant(outputs, len(features.names)), ClippedBox(task.unit_mw)
     )
 
 
-def _tuned(task: Task, make: Callable[[Task, float], Policy]) -> Policy:
-    """Walk from the first guess to the best level, then fit again on all the history."""
-    inner, validation = split(task.history, 4)
-    part, validation = replace(task, history=inner), thinned(validation, VALIDATION_ROWS)
+def _tuned(task: Task, maker: Callable[[Task], Maker], model: Callable[[], ErrorModel]) -> Policy:
+    """The policy of the best levels.
+
+    Under the affine recourse they are judged on a held-out quarter of the history. Under
+    redispatch, a few hours of lost load decide the lower level, and a quarter holds too few of
+    those. So each context is scored against the error model's sample, which draws on all of it.
+    """
+    final = maker(task)
+    if task.opf.recourse == "affine":
+        inner, validation = split(task.history, 4)
+        make = maker(replace(task, history=inner))
+        score = partial(task.score, history=thinned(validation, VALIDATION_ROWS))
+    else:
+        make, sample = final, conditional(model().fitted(task), task.history, ESTIMATED_ROWS)
+        score = partial(task.score, history=sample.history, errors=sample.errors)
+    best = _best_levels(task, lambda levels: score(make(levels)))
+    return final(best).with_details(
+        level=best.lower, lower_level=best.lower, upper_level=best.upper
+    )
+
+
+def _best_levels(task: Task, outcomes: Callable[[Levels], pd.DataFrame]) -> Levels:
+    """From the first guess, step one level at a time for as long as that is better."""
 
     @cache
-    def rank(k: int) -> tuple[float, float]:
-        table, miss = task.score(make(part, LEVELS[k]), validation), 0.0
+    def rank(lower: int, upper: int) -> tuple[float, float]:
+        table, miss = outcomes(Levels(LEVELS[lower], LEVELS[upper])), 0.0
         if task.settings.objective == "chance":
             miss = max(table.exceedance_rate.mean() - task.settings.risk, 0)
         return miss, table.operating_cost.mean()
 
-    k = int(np.abs(np.log(np.array(LEVELS) / task.level)).argmin())
+    lower, upper = (int(np.abs(np.log(np.array(LEVELS) / x)).argmin()) for x in task.levels)
+    steps = [(-1, 0), (1, 0), (0, -1), (0, 1)]
     while True:
-        best = min((n for n in (k, k - 1, k + 1) if 0 <= n < len(LEVELS)), key=rank)
-        if best == k:
-            break
-        k = best
-    return make(task, LEVELS[k]).with_details(level=LEVELS[k])
+        for down, up in steps:
+            near = lower + down, upper + up
+            if min(near) >= 0 and max(near) < len(LEVELS) and rank(*near) < rank(lower, upper):
+                lower, upper = near
+                steps.sort(key=lambda step: step != (down, up))  # Try the same way first.
+                break
+        else:
+            return Levels(LEVELS[lower], LEVELS[upper])

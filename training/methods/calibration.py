@@ -8,6 +8,7 @@ chance of accepting any candidate whose true rate is over the target is then 1 â
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import cache
 from itertools import chain, pairwise
 
 import numpy as np
@@ -23,6 +24,7 @@ from training.sampling.samplers import Sampler
 from training.scoring.evaluation import evaluate_sets
 
 COARSE = (1.0, 1.2, 1.45, 1.75, 2.2, 3.0, 5.0, 10.0)
+LEAST = (1.0, 0.85, 0.7, 0.5)
 SHRINK = 0.965
 AT_ONCE = 7
 
@@ -103,17 +105,26 @@ def _candidates(task: Task, policy: Policy, sampler: Sampler) -> list[float]:
     """From the safest inflation downwards, as estimated on the training data."""
     guide, rng, risk = thinned(task.history, 200), np.random.default_rng(0), task.settings.risk
     errors = [sampler(guide, row, rng) for row in range(len(guide))]
+
+    @cache
+    def estimate(inflation: float) -> pd.DataFrame:
+        return task.score(_inflated(policy, inflation), guide, errors)
+
     rates: list[float] = []
     for inflation in COARSE:
-        rates.append(task.score(_inflated(policy, inflation), guide, errors).exceedance_rate.mean())
+        rates.append(estimate(inflation).exceedance_rate.mean())
         # The sampler knows no errors beyond those it has seen, so go two steps past its last one.
         if len(rates) > 2 and max(rates[-3:]) <= risk / 4:
             break
     near_best = np.flatnonzero(~(np.array(rates) > min(rates) + risk / 10))
     safest = int(near_best[-1] if min(rates) <= risk / 4 else near_best[0])
     start = COARSE[max(safest - 1, 0)]
-    steps = int(np.log(0.2 / start) / np.log(SHRINK))
-    fine = [start * SHRINK**k for k in range(steps)]
+    least = 0.2
+    if task.opf.recourse == "redispatch":
+        # Below the cheapest factor, a set would be both dearer and riskier.
+        least = min(LEAST, key=lambda factor: estimate(factor).operating_cost.mean())
+    steps = int(np.log(least / start) / np.log(SHRINK))
+    fine = [start * SHRINK**k for k in range(max(steps, 1))]
     return [COARSE[safest], *fine] if safest > 0 else fine
 
 

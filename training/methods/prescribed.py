@@ -11,7 +11,7 @@ from training.data.history import History
 from training.loop.optimisers import Adam
 from training.loop.trainer import Recipe, Training, progress_of
 from training.methods.calibration import calibrate, calibration_split
-from training.methods.quantiles import fit_quantiles
+from training.methods.quantiles import Levels, conditional, fit_quantiles
 from training.methods.selection import ErrorModel, choose_error_model
 from training.methods.task import Task
 from training.policy.maps import MLP, LinearMap, Map
@@ -49,7 +49,7 @@ def _for_cost(task: Task, resume: Training | None) -> Training:
     model = choose_error_model(task)
     inner, validation = split(task.history, 4)
     part = replace(task, history=inner)
-    start = _start(part, model, task.level)
+    start = _start(part, model, task.levels)
     recipe, run = _recipe(part, model, start, task.settings.risk), resume or Training(start)
     watch = progress_of(run).state.setdefault("validation", {"checks": 0, "stopped": False})
     while watch["checks"] < len(CHECKS) and not watch["stopped"]:
@@ -84,17 +84,17 @@ def _for_risk(task: Task, resume: Training | None) -> Training:
     model = choose_error_model(part)
     # A tail with only a few errors in it would teach their accidents.
     risk = min(max(task.settings.risk, 15 / len(fitting)), 0.5)
-    start = _start(part, model, risk / 4)
+    start = _start(part, model, replace(part, settings=replace(task.settings, risk=risk)).levels)
     recipe = _recipe(part, model, start, risk)
     run = part.train(resume or start, recipe)
     run.policy = calibrate(part, run.policy, recipe.sampler, calibration)
     return run
 
 
-def _start(task: Task, model: ErrorModel, level: float) -> Policy:
+def _start(task: Task, model: ErrorModel, levels: Levels) -> Policy:
     shape, count = shape_for(task.settings), len(task.unit_mw)
     features = task.features([*context_names(task.history), *model.features])
-    outputs = (task.percentiles(0.1) / task.unit_mw).ravel()
+    outputs = (task.percentiles(Levels(0.1, 0.1)) / task.unit_mw).ravel()
     if shape is ClippedBudget:
         outputs = np.append(outputs, [0.2, 0.2])  # three fifths of the way to the box
     if shape is ClippedTransform:
@@ -107,7 +107,8 @@ def _start(task: Task, model: ErrorModel, level: float) -> Policy:
     if task.settings.map == "mlp":
         map_ = MLP.around(linear, HIDDEN, np.random.default_rng(task.settings.seed))
     policy = task.policy(features, map_, shape(task.unit_mw), sampler=model.sampler)
-    return fit_quantiles(policy, task.history, model.fitted(task), level, task.unit_mw)
+    sample = conditional(model.fitted(task), task.history)
+    return fit_quantiles(policy, sample, levels, task.sign, task.unit_mw)
 
 
 def _recipe(task: Task, model: ErrorModel, start: Policy, risk: float) -> Recipe:

@@ -1,13 +1,16 @@
 """Starting policies and recipes for the paper's methods, under both presets."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from pomodel.grid.ptdf import BASE_MVA
 from training.data.features import context_names, per_unit
 from training.data.history import demand_shares
-from training.loop.losses import CVaR, ExceedanceCost
+from training.loop.losses import CVaR
 from training.loop.optimisers import SGD, Adam
 from training.loop.trainer import Recipe
+from training.methods.quantiles import Levels
 from training.methods.task import Task
 from training.policy.maps import LinearMap
 from training.policy.policy import Policy
@@ -17,7 +20,7 @@ from training.sampling.samplers import Physical, Sampler
 
 def fixed_box(task: Task, level: float) -> Policy:
     """One box between two percentiles of the errors, not clipped to the physical range."""
-    lower, upper = task.percentiles(level)
+    lower, upper = task.percentiles(Levels(level, level))
     outputs = np.concatenate([upper + lower, upper - lower]) / 2
     shape = CenterAndWidth(np.ones(len(lower)))
     return task.policy(task.features([]), LinearMap.constant(outputs), shape)
@@ -26,7 +29,7 @@ def fixed_box(task: Task, level: float) -> Policy:
 def default_preset(task: Task, sampler: Sampler) -> tuple[Policy, Recipe]:
     """Standardised features, bounds in standard deviations and within range, and Adam."""
     features = task.features([] if task.method == "single" else context_names(task.history))
-    outputs = (task.percentiles(task.level) / task.unit_mw).ravel()
+    outputs = (task.percentiles(task.levels) / task.unit_mw).ravel()
     start = LinearMap.constant(outputs, len(features.names))
     optimiser = Adam(0.1 / np.sqrt(1 + len(features.names)))
     loss, sampler = task.default_loss(task.settings.risk), Physical(sampler, task.capacity_mw)
@@ -42,11 +45,11 @@ def paper_preset(task: Task, sampler: Sampler) -> tuple[Policy, Recipe]:
     outputs = np.concatenate([np.zeros(count), task.unit_mw / 2 / BASE_MVA])
     shape = CenterAndWidth(np.full(count, BASE_MVA))
     policy = task.policy(features, LinearMap.constant(outputs, len(names)), shape)
-    if task.settings.objective == "cost":
-        optimiser = SGD((5e-6 if single else 1e-6) / BASE_MVA, momentum=0.3, patience=5)
-        return policy, task.recipe(
-            ExceedanceCost(penalised=True), sampler, optimiser, 100, max_gradient=_ceiling(task, 0)
-        )
+    optimiser = SGD((5e-6 if single else 1e-6) / BASE_MVA, momentum=0.3, patience=5)
+    if task.settings.objective == "cost" or task.opf.recourse == "redispatch":
+        penalised = replace(task.default_loss(task.settings.risk), penalised=True)
+        ceiling = _ceiling(task, 0)
+        return policy, task.recipe(penalised, sampler, optimiser, 100, max_gradient=ceiling)
     rate, momentum, multiplier = (1e-5, 0.5, 500.0) if single else (1e-6, 0.0, 500.0)
     loss = CVaR(
         risk=task.settings.risk,

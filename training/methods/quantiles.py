@@ -1,13 +1,15 @@
 """Fit a map to conditional quantiles. No OPF is solved, and no cost is looked at."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize
 
-from sensitivity.sparse import Array
+from sensitivity.sparse import Array, Mask
 from training.data.history import History
 from training.policy.policy import Policy, physical_range
+from training.policy.shapes import SharedRequirement
 from training.sampling.conditional import thinned
 from training.sampling.samplers import Sampler
 
@@ -15,25 +17,61 @@ ROWS = 1000
 RIDGE = 1e-3
 
 
-def conditional_quantiles(sampler: Sampler, history: History, levels: Array) -> Array:
-    """rows × levels × resources."""
-    rng = np.random.default_rng(0)
-    samples = np.array([sampler(history, row, rng) for row in range(len(history))])
-    return np.quantile(samples, levels, axis=1).swapaxes(0, 1)
+class Levels(NamedTuple):
+    """The shares of the errors to leave outside: `lower` as supply falls, `upper` as it rises.
+
+    Supply falls when a load rises, so for a load the two change places.
+    """
+
+    lower: float
+    upper: float
+
+    def bounds(self, errors: Array, sign: Array) -> Array:
+        """Each resource's (lower, upper) bounds. The samples are on the last axis but one."""
+        supply = np.quantile(errors * sign, [self.lower, 1 - self.upper], axis=-2)
+        return np.where(sign > 0, supply, -supply[::-1])
+
+
+class Conditional(NamedTuple):
+    """Some rows of a history, and a sampler's errors for each: rows × samples × resources."""
+
+    history: History
+    errors: Array
+
+
+def conditional(sampler: Sampler, history: History, most_rows: int = ROWS) -> Conditional:
+    history, rng = thinned(history, most_rows), np.random.default_rng(0)
+    errors = [sampler(history, row, rng) for row in range(len(history))]
+    return Conditional(history, np.array(errors))
 
 
 def fit_quantiles(
-    policy: Policy, history: History, sampler: Sampler, level: float, unit_mw: Array
+    policy: Policy, sample: Conditional, levels: Levels, sign: Array, unit_mw: Array
 ) -> Policy:
-    """Move the policy's bounds, by least squares, to the `level` and 1 − `level` quantiles."""
-    history = thinned(history, ROWS)
+    """Move the policy's bounds, by least squares, to each resource's quantiles."""
+    quantiles = levels.bounds(sample.errors, sign)
+    low, high = physical_range(policy, sample.history.forecast_mw)
+    target = np.hstack(quantiles.clip(low, high) / unit_mw)
+    at_low, at_high = np.hstack([*(quantiles <= low)]), np.hstack([*(quantiles >= high)])
+    return _least_squares(policy, sample.history, target, at_low, at_high)
+
+
+def fit_requirement(policy: Policy, sample: Conditional, levels: Levels) -> Policy:
+    """Move a system-wide requirement, by least squares, to the quantiles of the total error."""
+    shape = policy.shape
+    assert isinstance(shape, SharedRequirement)
+    fall, rise = np.quantile(sample.errors @ shape.sign, [levels.lower, 1 - levels.upper], axis=1)
+    needed = np.column_stack([-fall, rise])
+    room = shape.room(physical_range(policy, sample.history.forecast_mw)).sum(axis=-1).T
+    target = needed.clip(0, room) / shape.unit_mw
+    return _least_squares(policy, sample.history, target, needed <= 0, needed >= room - 1e-9)
+
+
+def _least_squares(
+    policy: Policy, history: History, target: Array, at_low: Mask, at_high: Mask
+) -> Policy:
+    """Fit the map's first outputs. Where the target is at a limit, any value beyond it will do."""
     z, start = policy.features(history, policy.demand_shares), policy.map.weights
-    quantiles = conditional_quantiles(sampler, history, np.array([level, 1 - level]))
-    low, high = (limit[:, None, :] for limit in physical_range(policy, history.forecast_mw))
-    target, at_low, at_high = (
-        table.reshape(len(z), -1)
-        for table in (quantiles.clip(low, high) / unit_mw, quantiles <= low, quantiles >= high)
-    )
 
     def loss(weights: Array) -> tuple[float, Array]:
         map_ = replace(policy.map, weights=weights.reshape(start.shape))
@@ -50,13 +88,17 @@ def fit_quantiles(
     return policy.with_weights(found.x.reshape(start.shape))
 
 
-def quantile_score(sampler: Sampler, history: History, level: float) -> Array:
-    """Each row's pinball loss in MW at both tails, for each resource and for their sum."""
-    rng, levels = np.random.default_rng(0), np.array([[level], [1 - level]])
-    samples = np.array([sampler(history, row, rng) for row in range(len(history))])
+def quantile_score(sampler: Sampler, history: History, levels: Levels, sign: Array) -> Array:
+    """Each row's pinball loss in MW at both tails, for each resource and for their sum.
+
+    A rarer tail counts for more, as its errors do in the cost that made it rare.
+    """
+    samples = conditional(sampler, history, len(history)).errors * sign
     samples, actual = (
         np.concatenate([errors, errors.sum(axis=2, keepdims=True)], axis=2)
-        for errors in (samples, history.errors_mw[:, None, :])
+        for errors in (samples, history.errors_mw[:, None, :] * sign)
     )
-    miss = actual - np.quantile(samples, levels[:, 0], axis=1).swapaxes(0, 1)
-    return np.maximum(levels * miss, (levels - 1) * miss).sum(axis=(1, 2))
+    shares = np.array([[levels.lower], [1 - levels.upper]])
+    miss = actual - np.quantile(samples, shares[:, 0], axis=1).swapaxes(0, 1)
+    weights = min(levels) / np.array(levels)[:, None]
+    return (weights * np.maximum(shares * miss, (shares - 1) * miss)).sum(axis=(1, 2))

@@ -1,12 +1,14 @@
 """Every method by name."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
-from pomodel import Box, InputError, RobustOPF
+from pomodel import Box, InputError, Requirement, RobustOPF
 from pomodel.errors import unknown
-from training.data.history import History
+from pomodel.grid.resources import capacities
+from training.data.history import History, check_forecasts
 from training.loop.trainer import Training
-from training.methods.baselines import quantile, tuned_percentile
+from training.methods.baselines import quantile, reserve_rule, tuned_percentile
 from training.methods.prescribed import prescribed, shape_for
 from training.methods.presets import default_preset, fixed_box, paper_preset
 from training.methods.task import Task
@@ -14,8 +16,13 @@ from training.sampling.samplers import BinnedErrors, PooledErrors, Sampler
 from training.settings import Settings
 from training.workers import Workers
 
+BASELINES = {
+    "tuned-percentile": tuned_percentile,
+    "quantile": quantile,
+    "reserve-rule": reserve_rule,
+}
 PAPER_METHODS = ("full", "percentile", "single", "p-all", "p-cond", "p-bins")
-METHODS = (*PAPER_METHODS, "tuned-percentile", "quantile", "prescribed")
+METHODS = (*PAPER_METHODS, *BASELINES, "prescribed")
 
 
 def check_method(method: str, truth: Sampler | None) -> None:
@@ -45,15 +52,19 @@ def fit(
     """
     check_method(method, truth)
     settings = settings or Settings()
+    if settings.recourse not in (None, opf.recourse):
+        raise InputError(f"These settings need an OPF with recourse={settings.recourse!r}.")
+    settings = replace(settings, recourse=opf.recourse)
     if list(history.resources) != opf.system.resource_names:
         history = History(history.table, opf.system.resource_names, history.covariates)
     if opf.set_type is not (needed := set_type(method, settings)):
         raise InputError(f"{method} needs an OPF with set_type={needed.__name__} here.")
+    check_forecasts(history, capacities(opf.system.resources))
     task = Task(method, opf, history, settings, workers, after_epoch)
     if method in ("full", "percentile"):
         return Training(fixed_box(task, 0.0 if method == "full" else 0.1))
-    if method in ("tuned-percentile", "quantile"):
-        return Training(quantile(task) if method == "quantile" else tuned_percentile(task))
+    if method in BASELINES:
+        return Training(BASELINES[method](task))
     if method == "prescribed":
         return prescribed(task, resume)
     sampler = BinnedErrors(history) if method == "p-bins" else PooledErrors(history)
@@ -63,4 +74,6 @@ def fit(
 
 
 def set_type(method: str, settings: Settings) -> type:
-    return shape_for(settings).set_type if method == "prescribed" else Box
+    if method == "prescribed":
+        return shape_for(settings).set_type
+    return Requirement if method == "reserve-rule" else Box

@@ -11,7 +11,7 @@ from sensitivity.sparse import Array
 from training.data.blocks import blocks, split
 from training.data.features import CALENDAR
 from training.data.history import History
-from training.methods.quantiles import quantile_score
+from training.methods.quantiles import Levels, quantile_score
 from training.methods.task import Task
 from training.sampling.conditional import NearestErrors, RescaledErrors, thinned
 from training.sampling.samplers import Physical, PooledErrors, Sampler
@@ -44,13 +44,16 @@ def choose_error_model(task: Task) -> ErrorModel:
     history, asked = task.history, task.settings.sampler
     folds = [split(history, FOLDS, fold) for fold in range(FOLDS)]
     parts = [(replace(task, history=past), thinned(held, 600)) for past, held in folds]
-    level = max(task.level, 20 / len(history)) if len(history) > 100 else 0.2
+    levels = Levels(0.2, 0.2)
+    if len(history) > 100:
+        levels = Levels(*(max(level, 20 / len(history)) for level in task.levels))
 
     groups = np.concatenate([blocks(held) + 10**6 * k for k, (_, held) in enumerate(parts)])
 
     @cache
     def score(model: ErrorModel) -> Array:
-        return np.concatenate([quantile_score(model.fitted(p), held, level) for p, held in parts])
+        scores = [quantile_score(model.fitted(p), held, levels, task.sign) for p, held in parts]
+        return np.concatenate(scores)
 
     def better(old: ErrorModel, new: ErrorModel, standard_errors: float = 1) -> ErrorModel:
         gain = score(old) - score(new)

@@ -10,17 +10,21 @@ import pandas as pd
 
 from pomodel import RobustOPF
 from pomodel.grid.resources import capacities
+from pomodel.grid.system import layout_of
 from sensitivity.sparse import Array
 from training.data.features import Features, standardised
 from training.data.history import History, demand_shares
 from training.loop.losses import CVaR, ExceedanceCost, Loss
 from training.loop.optimisers import Optimiser
+from training.loop.redispatch_loss import SCENARIOS, RedispatchCost
 from training.loop.trainer import Recipe, Training, train
+from training.methods.quantiles import Levels
 from training.policy.maps import Map
 from training.policy.policy import Policy
 from training.policy.shapes import Shape
 from training.sampling.samplers import Sampler
-from training.scoring.evaluation import evaluate
+from training.scoring.evaluation import evaluate_sets
+from training.scoring.outcomes import Scoring
 from training.settings import Settings
 from training.workers import Workers
 
@@ -47,8 +51,14 @@ class Task:
 
     def score(self, policy: Policy, history: History, errors: Any = None) -> pd.DataFrame:
         """The outcomes of the contexts that have a dispatch."""
-        table = evaluate(self.opf, policy, history, errors, workers=self.workers)
+        scoring = Scoring(self.opf.recourse, scenarios=SCENARIOS)
+        sets = policy.sets(history)
+        table = evaluate_sets(self.opf, sets, history, errors, self.workers, scoring=scoring)
         return table[table.status == "solved"]
+
+    @cached_property
+    def sign(self) -> Array:
+        return layout_of(self.opf.system).sign
 
     @property
     def capacity_mw(self) -> Array:
@@ -66,20 +76,31 @@ class Task:
         return float(offers[offers > 0].quantile(0.25)) if (offers > 0).any() else 1.0
 
     @property
-    def level(self) -> float:
-        """The share of errors to leave outside each bound, as a first guess.
+    def levels(self) -> Levels:
+        """The shares of errors to leave outside the bounds, as a first guess.
 
-        A newsvendor widens until reserve price = exceedance price × that share.
+        A newsvendor widens until reserve price = the price of an uncovered MW × that share. In a
+        redispatch, a surplus is only spilled, so far less of it is worth covering.
         """
+        prices, risk = self.opf.system.prices, self.settings.risk
+        short, surplus = prices.of_exceedance("up"), prices.of_exceedance("down")
+        if self.opf.recourse == "affine":
+            share = self._newsvendor(max(short, surplus))
+            level = risk / 4 if self.settings.objective == "chance" else share
+            return Levels(level, level)
+        if (self.sign > 0).any():  # Spilling also wastes the fuel that the wind would have saved.
+            surplus = min(surplus, prices.curtailment + self.reserve_price / 2)
+        lower = self._newsvendor(short)
         if self.settings.objective == "chance":
-            return self.settings.risk / 4
-        prices = self.opf.system.prices
-        exceedance = max(prices.of_exceedance("up"), prices.of_exceedance("down"), 1e-9)
-        return float(np.clip(self.reserve_price / exceedance, 0.002, 0.4))
+            lower = min(lower, risk / 2)
+        return Levels(lower, self._newsvendor(surplus))
 
-    def percentiles(self, level: float) -> Array:
-        """The rows (lower, upper) of the errors' `level` and 1 − `level` quantiles."""
-        return np.quantile(self.history.errors_mw, [level, 1 - level], axis=0)
+    def _newsvendor(self, price: float) -> float:
+        return float(np.clip(self.reserve_price / max(price, 1e-9), 0.002, 0.4))
+
+    def percentiles(self, levels: Levels) -> Array:
+        """The rows (lower, upper) of the bounds that leave these shares of all errors outside."""
+        return levels.bounds(self.history.errors_mw, self.sign)
 
     def features(self, names: list[str]) -> Features:
         return standardised(names, self.history, demand_shares(self.opf.system))
@@ -95,6 +116,7 @@ class Task:
             map=map,
             shape=shape,
             regularization=self.opf.regularization,
+            recourse=self.opf.recourse,
             details=chosen | {"seed": self.settings.seed} | details,
         )
 
@@ -112,6 +134,8 @@ class Task:
         )
 
     def default_loss(self, risk: float) -> Loss:
+        if self.opf.recourse == "redispatch":
+            return RedispatchCost(risk=risk if self.settings.objective == "chance" else None)
         if self.settings.objective == "cost":
             return ExceedanceCost()
         return CVaR(

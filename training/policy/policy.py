@@ -15,7 +15,7 @@ from sensitivity.sparse import Array
 from training.data.features import CALENDAR, Features, values
 from training.data.history import History, bus_demand, check_forecasts
 from training.policy.maps import LinearMap, Map
-from training.policy.shapes import Range, Shape
+from training.policy.shapes import Range, Shape, SharedRequirement
 
 FAR = 0.25
 """A value is far outside the training data when it leaves their range by this share of it."""
@@ -26,7 +26,7 @@ class Policy:
     """context → `features` → `map` → `shape` → set.
 
     `regularization` is the π it was trained with. Ties between identical units depend on π, so
-    dispatch with the same one. `details` records how it was made.
+    dispatch with the same one, and with its `recourse`. `details` records how it was made.
     """
 
     method: str
@@ -38,6 +38,7 @@ class Policy:
     shape: Shape
     regularization: float
     details: Mapping[str, Any] = field(default_factory=dict)
+    recourse: str = "affine"
 
     def __repr__(self) -> str:
         source = f"{type(self.map).__name__} of {len(self.features.names)} features"
@@ -74,7 +75,8 @@ class Policy:
     def prescribe(self, contexts: History | pd.DataFrame) -> pd.DataFrame:
         """Each resource's interval, as an error (centre, half-width) and as output (lower, upper).
 
-        Warns of contexts far outside the training data.
+        A system-wide requirement is given too, if the policy is one. Warns of contexts far outside
+        the training data.
         """
         history = checked_history(self, contexts)
         self._warn_if_far(history)
@@ -88,6 +90,9 @@ class Policy:
             table[f"{resource.name}_half_width_mw"] = half_width[:, j]
             table[f"{resource.name}_lower_mw"] = lower.clip(0, resource.capacity_mw)
             table[f"{resource.name}_upper_mw"] = upper.clip(0, resource.capacity_mw)
+        if isinstance(self.shape, SharedRequirement):
+            surplus, spread = center @ self.shape.sign, half_width.sum(axis=1)
+            table["reserve_up_mw"], table["reserve_down_mw"] = spread - surplus, spread + surplus
         return pd.DataFrame(table, index=history.table.index)
 
     def set_for(
@@ -171,6 +176,11 @@ def check_opf(policy: Policy, opf: RobustOPF) -> None:
         raise InputError(
             f"The policy needs an OPF with set_type={policy.shape.set_type.__name__}, "
             f"but this one has {opf.set_type.__name__}."
+        )
+    if policy.recourse != opf.recourse:
+        raise InputError(
+            f"The policy needs an OPF with recourse={policy.recourse!r}, "
+            f"but this one has {opf.recourse!r}."
         )
     if policy.regularization != opf.regularization:
         raise InputError(

@@ -10,13 +10,20 @@ import pandas as pd
 from pomodel import InputError, Resource, checks
 from pomodel.errors import unknown
 from pomodel.files import PathLike, read_json, write_json
+from pomodel.model import RECOURSES
 from pomodel.sets import intervals
 from training.data.features import Features
 from training.policy.maps import MLP, LinearMap
 from training.policy.policy import Policy, physical_range
-from training.policy.shapes import CenterAndWidth, ClippedBox, ClippedBudget, ClippedTransform
+from training.policy.shapes import (
+    CenterAndWidth,
+    ClippedBox,
+    ClippedBudget,
+    ClippedTransform,
+    SharedRequirement,
+)
 
-FORMAT, VERSION = "pomodel-policy", 1
+FORMAT, VERSION = "pomodel-policy", 2
 KINDS: tuple[type, ...] = (
     LinearMap,
     MLP,
@@ -24,6 +31,7 @@ KINDS: tuple[type, ...] = (
     ClippedBox,
     ClippedBudget,
     ClippedTransform,
+    SharedRequirement,
 )
 """Files name maps and shapes by class name, so these names are part of the format."""
 
@@ -62,6 +70,7 @@ def to_dict(policy: Policy) -> dict[str, Any]:
         "version": VERSION,
         "method": policy.method,
         "regularization": policy.regularization,
+        "recourse": policy.recourse,
         "resources": [asdict(resource) for resource in policy.resources],
         "covariates": policy.covariates,
         "features": asdict(policy.features),
@@ -78,6 +87,7 @@ def from_dict(data: Mapping[str, Any], kinds: Iterable[type] = ()) -> Policy:
     policy = Policy(
         method=_texts([data["method"]], "method")[0],
         regularization=checks.number(data["regularization"], "regularization", 0),
+        recourse=_recourse(data),
         resources=tuple(Resource(**entry) for entry in data["resources"]),
         covariates=_texts(data["covariates"], "covariates"),
         features=_features(data["features"]),
@@ -88,6 +98,13 @@ def from_dict(data: Mapping[str, Any], kinds: Iterable[type] = ()) -> Policy:
     )
     _check_sizes(policy)
     return policy
+
+
+def _recourse(data: Mapping[str, Any]) -> str:
+    recourse = "affine" if data["version"] == 1 else data["recourse"]  # Version 1 knew no other.
+    if recourse not in RECOURSES:
+        raise unknown("recourse", recourse, RECOURSES)
+    return recourse
 
 
 def _features(data: Mapping[str, Any]) -> Features:

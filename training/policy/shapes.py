@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Protocol
 import numpy as np
 from scipy.special import expit
 
-from pomodel import Box, Budget, TransformedBox, UncertaintySet
+from pomodel import Box, Budget, Requirement, TransformedBox, UncertaintySet
 from sensitivity.sparse import Array
 
 Range = tuple[Array, Array]
@@ -139,3 +139,35 @@ class ClippedTransform(ClippedBox):
         matrix = outputs[2 * count :].reshape(count, count)
         norm = np.abs(matrix).sum(axis=1, keepdims=True) + 1e-12
         return matrix / norm, norm
+
+
+@dataclass(frozen=True, eq=False)
+class SharedRequirement:
+    """Two outputs, in `unit_mw`: the reserve that the system requires up, and down.
+
+    Each is shared among the resources by the room that they have to err in that direction, which
+    also limits it. `sign` is −1 for a load, whose rise needs up reserve, and +1 for others.
+    """
+
+    set_type: ClassVar[type[Any]] = Requirement
+    unit_mw: float
+    sign: Array
+
+    def __call__(self, outputs: Array, physical: Range) -> Requirement:
+        room = self.room(physical)
+        share = np.clip(outputs * self.unit_mw / np.maximum(room.sum(axis=1), 1e-9), 0, 1)
+        up, down = share[:, None] * room
+        return Requirement(self.sign * (down - up) / 2, (down + up) / 2)
+
+    def gradient(self, outputs: Array, physical: Range, grad: Mapping[str, Array]) -> Array:
+        room = self.room(physical)
+        center, half_width = self.sign * grad["center_mw"], grad["half_width_mw"]
+        on_parts = np.array([half_width - center, half_width + center]) / 2
+        total = room.sum(axis=1)
+        inside = (outputs > 0) & (outputs * self.unit_mw < total)
+        return inside * self.unit_mw * (on_parts * room).sum(axis=1) / np.maximum(total, 1e-9)
+
+    def room(self, physical: Range) -> Array:
+        """How far each resource's supply can fall (the first entry) and rise (the second)."""
+        lowest, highest = physical
+        return np.where(self.sign > 0, [-lowest, highest], [highest, -lowest])

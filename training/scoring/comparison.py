@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
+from scipy.special import stdtrit
 
 from pomodel import InfeasibleError, SolverError
 from sensitivity.sparse import Array, Index, Mask
@@ -25,8 +26,8 @@ def compare(outcomes: Mapping[str, pd.DataFrame], blocks: Index | None = None) -
     """A row of means for each method's table from `evaluate`, with standard errors (`_se`).
 
     A context that any method lacks is left out for all. Contexts with the same number in `blocks`
-    are resampled together. `over_best` is the paired difference in operating cost to the cheapest
-    method, and `over_best_low` to `over_best_high` is its 95% bootstrap interval.
+    count as one observation. `over_best` is the paired difference in operating cost to the cheapest
+    method, and `over_best_low` to `over_best_high` is its 95% interval.
     """
     solved = solved_by_all(outcomes)
     groups = (np.arange(len(solved)) if blocks is None else np.asarray(blocks))[solved]
@@ -34,13 +35,37 @@ def compare(outcomes: Mapping[str, pd.DataFrame], blocks: Index | None = None) -
     result = pd.DataFrame({name: table.mean() for name, table in tables.items()}).T
     best = tables[str(result.operating_cost.idxmin())].operating_cost.to_numpy()
     for name, table in tables.items():
-        over = table.operating_cost.to_numpy() - best
-        means = bootstrap(np.column_stack([table[FIGURES[:3]], over]), groups)
-        for figure, column in zip(FIGURES[:3], means.T, strict=False):
+        means = bootstrap(table[FIGURES[:3]].to_numpy(), groups)
+        for figure, column in zip(FIGURES[:3], means.T, strict=True):
             result.loc[name, f"{figure}_se"] = column.std(ddof=1)
-        low, high = np.quantile(means[:, -1], [0.025, 0.975])
-        result.loc[name, ["over_best", "over_best_low", "over_best_high"]] = over.mean(), low, high
+        over = interval(table.operating_cost.to_numpy() - best, np.ones(len(best)), groups)
+        result.loc[name, ["over_best", "over_best_low", "over_best_high"]] = over
     return result.rename_axis("method")
+
+
+def interval(values: Array, sizes: Array, groups: Index) -> tuple[float, float, float]:
+    """Σ values / Σ sizes, and the ends of its 95% interval, where only groups are independent.
+
+    Weekly costs are skewed, and a dozen weeks often miss the dear ones. Student's interval is
+    therefore stretched on the side of the skew, by Hall's transformation of the t statistic.
+    """
+    group = np.unique(groups, return_inverse=True)[1]
+    ratio, count = float(values.sum() / sizes.sum()), group.max() + 1
+    if count < 2:
+        return ratio, np.nan, np.nan
+    residuals = np.bincount(group, values - ratio * sizes) * count / sizes.sum()
+    spread = residuals.std(ddof=1)
+    ends = np.array([1, -1]) * stdtrit(count - 1, 0.975)
+    candidates = [ends]
+    if count > 2 and spread > 0:
+        skewness = ((residuals / spread) ** 3).sum() * count / ((count - 1) * (count - 2))
+        # A small sample shows less than the true skewness, so larger values are allowed for too.
+        for factor in (1, 1 + 8.5 / count):
+            a = factor * skewness / (6 * np.sqrt(count))
+            if abs(a) > 1e-9:
+                candidates.append((np.cbrt(1 + 6 * a * (ends - a)) - 1) / (2 * a))
+    error = spread / np.sqrt(count)
+    return ratio, ratio - error * np.max(candidates), ratio - error * np.min(candidates)
 
 
 def bootstrap(values: Array, groups: Index) -> Array:
@@ -63,12 +88,10 @@ def gaps(
     rows = yardstick.index.to_numpy()
     if not len(rows):
         return pd.DataFrame()
-    costs = np.column_stack(
-        [*(table.operating_cost.iloc[rows] for table in outcomes.values()), yardstick]
-    )
-    means = np.vstack(
-        [costs.mean(axis=0), bootstrap(costs, rows if blocks is None else blocks[rows])]
-    )
-    gap = (means[:, :-1] - means[:, -1:]) / np.maximum(np.abs(means[:, -1:]), 1e-9)
-    low, high = np.quantile(gap[1:], [0.025, 0.975], axis=0)
-    return pd.DataFrame({"gap": gap[0], "gap_low": low, "gap_high": high}, list(outcomes))
+    groups, base = rows if blocks is None else blocks[rows], yardstick.to_numpy()
+    size = base if abs(base.mean()) > 1e-9 else np.full(len(base), 1e-9)
+    found = [
+        interval(table.operating_cost.to_numpy()[rows] - base, size * np.sign(size.sum()), groups)
+        for table in outcomes.values()
+    ]
+    return pd.DataFrame(found, list(outcomes), ["gap", "gap_low", "gap_high"])

@@ -1,6 +1,7 @@
 """Score a policy on contexts and errors that it has not seen."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,20 +9,18 @@ import pandas as pd
 
 from pomodel import (
     Context,
-    Dispatch,
-    InfeasibleError,
     InputError,
     RobustOPF,
-    StochasticDispatch,
     UncertaintySet,
 )
-from pomodel.dispatch import solved_of
-from pomodel.engine.objective import ADDED_COST, NOT_PAID, SCHEDULED_COSTS
-from pomodel.engine.series import Failure, solve_series
+from pomodel.engine.objective import ADDED_COST, SCHEDULED_COSTS
+from pomodel.engine.series import solve_series
+from pomodel.errors import unknown
+from pomodel.model import RECOURSES
 from sensitivity.sparse import Array
 from training.data.history import History, contexts
-from training.loop.losses import exceedance_rate, excess_at_risk
 from training.policy.policy import Policy, check_opf, checked_history
+from training.scoring.outcomes import Record, Scorer, Scoring
 from training.workers import Workers, pool_of
 
 CHUNK = 168
@@ -29,7 +28,22 @@ CHUNK = 168
 
 COST_PARTS = [*SCHEDULED_COSTS, "exceedance_cost"]
 FIGURES = ["operating_cost", "penalised_cost", "exceedance_rate", *COST_PARTS, "shortfall_penalty"]
-FURTHER_FIGURES = [ADDED_COST]
+OPERATION = [
+    "reserve_up_mw",
+    "reserve_down_mw",
+    "loss_of_load_probability",
+    "shed_mw",
+    "spill_mw",
+    "dump_mw",
+    "overload_mw",
+]
+FURTHER_FIGURES = [
+    ADDED_COST,
+    *OPERATION,
+    "redispatch_cost",
+    "redispatch_exceedance_rate",
+    "perfect_foresight_cost",
+]
 """A table has each of these only where it applies."""
 
 
@@ -39,6 +53,7 @@ def evaluate(
     history: History,
     errors: Any = None,
     *,
+    recourse: str | None = None,
     workers: Workers | None = None,
     progress: Callable[[int], Any] | None = None,
 ) -> pd.DataFrame:
@@ -47,10 +62,20 @@ def evaluate(
     `errors` holds a sample (samples × resources) for each context; by default, the one error
     that happened. `status` is "solved", "infeasible" or "failed", and `note` gives the reason,
     or any fallback.
+
+    The dispatch is scored under the policy's recourse. `recourse="redispatch"` shows what an
+    affine policy would cost an operator who redispatches.
     """
     check_opf(policy, opf)
     history = checked_history(policy, history)
-    return evaluate_sets(opf, policy.sets(history), history, errors, workers, progress)
+    if recourse not in (None, *RECOURSES):
+        raise unknown("recourse", recourse, RECOURSES)
+    if (recourse, policy.recourse) == ("affine", "redispatch"):
+        raise InputError(
+            "A plan for a redispatch counts on spilling wind, which the affine recourse cannot do."
+        )
+    scoring = Scoring(recourse or policy.recourse)
+    return evaluate_sets(opf, policy.sets(history), history, errors, workers, progress, scoring)
 
 
 def evaluate_sets(
@@ -60,24 +85,34 @@ def evaluate_sets(
     errors: Any = None,
     workers: Workers | None = None,
     progress: Callable[[int], Any] | None = None,
+    scoring: Scoring | None = None,
 ) -> pd.DataFrame:
     errors = history.errors_mw[:, None, :] if errors is None else errors
     if len(errors) != len(history):
         raise InputError(f"There are {len(history)} contexts, but {len(errors)} samples of errors.")
-    records: list[dict[str, Any]] = []
+    assess = partial(_assess, scoring or Scoring(opf.recourse))
+    return as_table(in_waves(assess, opf, history, [sets, errors], workers, progress), history)
+
+
+def in_waves(
+    assess: Callable[..., list[Any]],
+    opf: RobustOPF,
+    history: History,
+    columns: Sequence[Any],
+    workers: Workers | None,
+    progress: Callable[[int], Any] | None,
+) -> list[Any]:
+    """`assess(opf, contexts, *columns)` for the whole history, a chunk at a time."""
+    results: list[Any] = []
     wave = 128 * CHUNK  # Bounds the memory that a long history on a large network needs.
     for first in range(0, len(history), wave):
         rows = np.arange(first, min(first + wave, len(history)))
-        columns = (
-            contexts(history, opf.system, rows),
-            sets[first : first + wave],
-            errors[first : first + wave],
-        )
-        records += pool_of(workers).in_chunks(_assess, opf, columns, CHUNK, progress)
-    return as_table(records, history)
+        parts = [contexts(history, opf.system, rows), *(c[first : first + wave] for c in columns)]
+        results += pool_of(workers).in_chunks(assess, opf, parts, CHUNK, progress)
+    return results
 
 
-def as_table(records: Sequence[dict[str, Any]], history: History) -> pd.DataFrame:
+def as_table(records: Sequence[Record], history: History) -> pd.DataFrame:
     labels = history.table.get("time", history.table.index)
     index = pd.Index([str(label) for label in labels], name="context")
     given = {name for record in records for name in record}
@@ -94,41 +129,13 @@ def with_numbers(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _assess(
-    opf: RobustOPF, points: Sequence[Context], sets: Sequence[UncertaintySet], errors: Array
-) -> list[dict[str, Any]]:
-    dispatches = solve_series(opf, points, sets)
-    return [outcome(*pair) for pair in zip(dispatches, errors, strict=True)]
-
-
-def outcome(result: Dispatch | StochasticDispatch | Failure, errors: Array) -> dict[str, Any]:
-    if isinstance(result, Exception):
-        return {
-            "status": "infeasible" if isinstance(result, InfeasibleError) else "failed",
-            "note": str(result),
-        }
-    rows, excess = excess_at_risk(result.exposure, errors)
-    exceedance = float(result.exposure.price[rows] @ np.maximum(excess, 0).mean(axis=1))
-    if isinstance(result, Dispatch):
-        costs, note = solved_of(result).costs(), "; ".join(result.fallbacks)
-        scheduled, penalty = result.scheduled_cost, result.shortfall_penalty
-    else:
-        costs, note = result.costs, ""
-        scheduled, penalty = sum(result.costs.values()), 0.0
-    return _parts(costs) | {
-        "operating_cost": scheduled + exceedance,
-        "penalised_cost": scheduled + exceedance + penalty,
-        "exceedance_rate": exceedance_rate(excess),
-        "exceedance_cost": exceedance,
-        "shortfall_penalty": penalty,
-        "status": "solved",
-        "note": note,
-    }
-
-
-def _parts(costs: Mapping[str, float]) -> dict[str, float]:
-    """The scheduled costs, with all that a user has added to the objective as one of them."""
-    parts = {name: costs[name] for name in SCHEDULED_COSTS}
-    added = [cost for name, cost in costs.items() if name not in (*SCHEDULED_COSTS, *NOT_PAID)]
-    if added:
-        parts[ADDED_COST] = sum(added)
-    return parts
+    scoring: Scoring,
+    opf: RobustOPF,
+    points: Sequence[Context],
+    sets: Sequence[UncertaintySet],
+    errors: Array,
+) -> list[Record]:
+    scorer = Scorer(scoring)
+    for result, sample in zip(solve_series(opf, points, sets), errors, strict=True):
+        scorer.add(result, np.asarray(sample, dtype=float))
+    return scorer.records()

@@ -1,4 +1,7 @@
-"""The stochastic program on test contexts: a bound where the truth is known, else a competitor."""
+"""What methods are held against: the stochastic program, and perfect foresight.
+
+The program is a bound where the distribution of the errors is known, and else a competitor.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -7,9 +10,13 @@ import numpy as np
 import pandas as pd
 
 from pomodel import Context, InfeasibleError, RobustOPF, SolverError, StochasticOPF
+from pomodel.opf import compile_opf
+from pomodel.realtime.second_stage import second_stage
+from pomodel.yardstick.result import planned_redispatch
 from sensitivity.sparse import Array
 from training.data.history import History, contexts
-from training.scoring.evaluation import as_table, outcome
+from training.scoring.evaluation import as_table, in_waves
+from training.scoring.outcomes import affine_record, case_of, failure_record, redispatch_records
 from training.workers import Workers, pool_of
 
 CHUNK = 25
@@ -39,7 +46,43 @@ def _assess(
     for context, expected, actual in zip(points, scenarios, errors, strict=True):
         try:
             dispatch = program.solve(context, expected)
-            records.append(outcome(dispatch, actual) | {"lower_bound": dispatch.lower_bound})
         except (InfeasibleError, SolverError) as error:
-            records.append(outcome(error, actual))
+            records.append(failure_record(error))
+            continue
+        planned = planned_redispatch(dispatch)
+        if planned is None:
+            record = affine_record(dispatch, actual)
+        else:
+            stage, plan = planned
+            (record,) = redispatch_records(stage, [case_of(stage, plan, actual)], opf.solver)
+        records.append(record | {"lower_bound": dispatch.lower_bound})
     return records
+
+
+def perfect_foresight(
+    opf: RobustOPF,
+    history: History,
+    errors: Array,
+    workers: Workers,
+    progress: Callable[[int], Any],
+) -> Array | None:
+    """Each context's cost if the errors were known ahead: no reserve, and generators free to move.
+
+    None for a model with decisions of the user's own, since a redispatch leaves those as planned.
+    """
+    if second_stage(compile_opf(opf)).model.has_added_decisions:
+        return None
+    return np.array(in_waves(_foreseen, opf, history, [errors], workers, progress))
+
+
+def _foreseen(opf: RobustOPF, points: Sequence[Context], errors: Array) -> list[float]:
+    compiled = compile_opf(opf)
+    stage, generators = second_stage(compiled), compiled.layout.network.generators
+    idle, cases = np.zeros(len(compiled.compiler.column)), []
+    for context, sample in zip(points, errors, strict=True):
+        theta = compiled.theta(vars(context))
+        plan = stage.plan(idle, theta, compiled.parameters.atoms(theta), compiled.built_in)
+        plan = stage.with_ranges(plan, generators.pmin_mw, generators.pmax_mw)
+        cases.append(case_of(stage, plan._replace(reserve_cost=0.0), sample))
+    records = redispatch_records(stage, cases, opf.solver)
+    return [record.get("operating_cost", np.nan) for record in records]

@@ -1,10 +1,10 @@
 import pytest
 
-from tests.benchmarks.gradients import check
+from tests.benchmarks.gradients import check, check_redispatch
 
 
 @pytest.mark.parametrize(("name", "points"), [("case5", 25), ("rts", 5)])
 def test_solution_and_losses_match_central_differences(name, points):
-    for what, counts in check(name, points).items():
+    for what, counts in (check(name, points) | check_redispatch(name, points // 2)).items():
         assert counts["wrong"] == 0, what
-        assert counts["match"] >= points - 1, what
+        assert counts["match"] >= counts.total() - 1, what

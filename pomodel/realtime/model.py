@@ -1,0 +1,138 @@
+"""The real-time redispatch in Pyomo. docs/redispatch.md numbers its equations.
+
+Its injections and costs are not stated again. They are the day-ahead model's own expressions, with
+real-time outputs in the place of the planned ones, so a user's additions count here too.
+"""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.core import expr
+
+from pomodel.algebra import parameter
+from pomodel.engine.objective import NOT_PAID, cost_terms
+from pomodel.grid.layout import Layout
+from pomodel.model import add_cost_curves, planned_shares
+from pomodel.physics import island_total, line_flow, signs
+from sensitivity.sparse import Array
+
+Planned = Callable[[Any], Any]
+"""Gives what stands in real time for a variable or a Param of the day-ahead model."""
+
+
+def add_real_time(block: Any, day_ahead: Any, layout: Layout, planned: Planned) -> None:
+    """One outcome of the errors. The caller keeps `output` within `output_range`, and adds lines.
+
+    `block.costs` maps the name of each cost to its expression.
+    """
+    declare_outcome(block, layout)
+    declare_actions(block, layout)
+    add_cost_curves(block, layout, block.output)
+    # A redispatch is not bound by the plan's shares, and it pays only for what it really spills.
+    void = [*planned_shares(day_ahead), *day_ahead.spill_reserve.values()]
+    swaps: dict[int, Any] = dict.fromkeys(map(id, void), 0)
+    for before, now in (
+        (day_ahead.dispatch, block.output),
+        (day_ahead.curtailment, block.spill),
+        (day_ahead.curve_cost, block.curve_cost),
+    ):
+        swaps |= {id(before[key]): now[key] for key in now}
+
+    def in_real_time(expression: Any) -> Any:
+        for leaf in _leaves(expression):
+            if id(leaf) not in swaps:
+                swaps[id(leaf)] = planned(leaf)
+        return expr.replace_expressions(expression, swaps)
+
+    add_real_time_balance(block, day_ahead, layout, in_real_time)
+    costs = cost_terms(day_ahead)
+    settled = ("reserve_cost", *NOT_PAID)  # These do not depend on what happens.
+    block.costs = {name: in_real_time(costs[name]) for name in costs if name not in settled}
+    prices = layout.prices
+    block.costs["exceedance_cost"] = block.emergency_factor * (
+        prices.of_exceedance("up") * pyo.quicksum(block.shed.values())
+        + prices.of_exceedance("down") * pyo.quicksum(block.dump.values())
+    )
+
+
+def output_range(day_ahead: Any, g: str) -> tuple[Any, Any]:
+    """p − r⁻ ≤ q ≤ p + r⁺: a generator moves only within its reserves."""
+    p = day_ahead.dispatch[g]
+    if g not in day_ahead.providers:
+        return p, p
+    return p - day_ahead.reserve_down[g], p + day_ahead.reserve_up[g]
+
+
+def declare_outcome(block: Any, layout: Layout) -> None:
+    resources, buses = layout.resource_names, list(layout.network.buses.index)
+    block.error_mw = parameter(np.zeros(len(resources)), resources, "ξ")
+    block.available_mw = parameter(np.zeros(len(resources)), resources, "a, if it is positive")
+    block.load_mw = parameter(np.zeros(len(buses)), buses, "all load at the bus, if it is positive")
+    block.emergency_factor = parameter(1, None, "raises the exceedance prices, for a risk target")
+
+
+def outcome_data(
+    layout: Layout, demand_mw: Array, forecast_mw: Array, errors_mw: Array
+) -> dict[str, Array]:
+    """The values of the outcomes' Params. Each argument and each value has a row for each one."""
+    actual = forecast_mw + errors_mw
+    load = bus_load(layout, demand_mw, actual)
+    return {"error_mw": errors_mw, "available_mw": actual.clip(0), "load_mw": load.clip(0)}
+
+
+def bus_load(layout: Layout, demand_mw: Array, actual_mw: Array) -> Array:
+    """Demand and shunts, with the uncertain loads at their actual values. That much may be shed."""
+    load = demand_mw + layout.shunt_mw
+    for j in np.flatnonzero(layout.sign < 0):
+        load[:, layout.resource_bus[j]] += actual_mw[:, j]
+    return load
+
+
+def declare_actions(block: Any, layout: Layout) -> None:
+    generators, sign = layout.network.generators, signs(layout)
+
+    def spillable(_: Any, j: str) -> tuple[float, Any]:
+        return 0, block.available_mw[j] if sign[j] > 0 else 0
+
+    def sheddable(_: Any, bus: str) -> tuple[float, Any]:
+        return 0, block.load_mw[bus]
+
+    block.output = pyo.Var(list(generators.index), doc="q")
+    block.spill = pyo.Var(layout.resource_names, bounds=spillable)
+    block.shed = pyo.Var(list(layout.network.buses.index), bounds=sheddable)
+    block.dump = pyo.Var(list(generators.bus.unique()), bounds=(0, None))
+
+
+def add_real_time_balance(
+    block: Any, day_ahead: Any, layout: Layout, in_real_time: Callable[[Any], Any]
+) -> None:
+    @block.Expression(list(day_ahead.buses), doc="P + Rξ + shed − dump, where R lacks the shares A")
+    def net_injection(_: Any, bus: str) -> Any:
+        injection = in_real_time(day_ahead.net_injection[bus].expr) + block.shed[bus]
+        for j in day_ahead.resources:
+            injection += in_real_time(day_ahead.net_response[bus, j].expr) * block.error_mw[j]
+        return injection - block.dump[bus] if bus in block.dump else injection
+
+    @block.Constraint(layout.islands)
+    def balance(_: Any, island: int) -> Any:
+        return island_total(layout, island, block.net_injection.values()) == 0
+
+
+def add_real_time_line(line: Any, block: Any, layout: Layout, name: str, limit: Any) -> None:
+    """|f| ≤ fmax + overload, in the outcome `block`."""
+    line.overload = pyo.Var(["up", "down"], bounds=(0, None))
+    flow = line_flow(layout, name, block.net_injection.values())
+    line.limit = pyo.Constraint(
+        expr=(-limit, flow - line.overload["up"] + line.overload["down"], limit)
+    )
+    price = block.emergency_factor * layout.prices.of_exceedance("line")
+    line.penalty = pyo.Expression(expr=price * sum(line.overload.values()))
+
+
+def _leaves(expression: Any) -> Iterable[Any]:
+    """The variables and the mutable Params of an expression."""
+    if isinstance(expression, int | float):
+        return ()
+    return (*expr.identify_variables(expression), *expr.identify_mutable_parameters(expression))

@@ -1,0 +1,212 @@
+"""The redispatch of a given plan, compiled once and solved for any number of outcomes."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import pyomo.environ as pyo
+
+from pomodel.algebra import typical_size
+from pomodel.engine.compiled import CompiledModel
+from pomodel.engine.lines import LinePrograms, screen_lines
+from pomodel.engine.screening import Solved
+from pomodel.grid.layout import Layout
+from pomodel.realtime.model import add_real_time, add_real_time_line, outcome_data, output_range
+from sensitivity.compile.compiler import Compiler
+from sensitivity.solve.family import Family, solve_family
+from sensitivity.solve.solvers import Solver
+from sensitivity.sparse import Array, Mask
+
+_NUMBERS_AT_ONCE = 100_000
+_ACTIONS = ("output", "spill", "shed", "dump")
+
+
+def redispatch_model(day_ahead: Any, layout: Layout) -> tuple[pyo.ConcreteModel, list[Any]]:
+    """The model, and the day-ahead expression that each of its Params `planned[k]` stands for."""
+    model = pyo.ConcreteModel("real-time redispatch")
+    sources: list[Any] = []
+    model.planned = pyo.Param(pyo.Any, mutable=True, within=pyo.Any)
+
+    def planned(expression: Any) -> Any:
+        model.planned[len(sources)] = 0
+        sources.append(expression)
+        return model.planned[len(sources) - 1]
+
+    add_real_time(model, day_ahead, layout, planned)
+    model.has_added_decisions = any(s.is_variable_type() and not s.fixed for s in sources)
+    for g, output in model.output.items():
+        output.bounds = tuple(map(planned, output_range(day_ahead, g)))
+    model.limits = {name: planned(limit) for name, limit in day_ahead.line_limit_mw.items()}
+    model.objective = pyo.Objective(expr=pyo.quicksum(model.costs.values()))
+    return model, sources
+
+
+class Plan(NamedTuple):
+    """What the day ahead leaves to real time: its context, the values of `planned`, and reserves.
+
+    `lines` are monitored from the start, which affects only the speed.
+    """
+
+    demand_mw: Array
+    forecast_mw: Array
+    values: Array
+    lines: Mask
+    reserve_cost: float
+    reserve_up_mw: float
+    reserve_down_mw: float
+
+
+class SecondStage:
+    """The compiled redispatch of one day-ahead model."""
+
+    def __init__(self, day_ahead: CompiledModel) -> None:
+        self.layout = layout = day_ahead.layout
+        self.model, sources = redispatch_model(day_ahead.model, layout)
+        model = self.model
+        self.sources = day_ahead.compiler.affine(sources)
+        first = day_ahead.model
+        held = [
+            pyo.quicksum(reserve.values()) for reserve in (first.reserve_up, first.reserve_down)
+        ]
+        self._reserves = day_ahead.compiler.affine([first.reserve_cost, *held])
+        self._context = day_ahead.positions["demand_mw"], day_ahead.positions["forecast_mw"]
+        self.cost_names = list(model.costs)
+        compiler = Compiler(model, model.costs, typical_size)
+        self.parameters = parameters = compiler.parameters
+        self.positions = {
+            param.name: parameters.positions(param.values())
+            for param in model.component_objects(pyo.Param)
+        }
+        self.limits = parameters.positions(model.limits.values())
+        self._ranges = [
+            parameters.positions(getattr(output, end) for output in model.output.values())
+            for end in ("lower", "upper")
+        ]
+        self.columns = {
+            name: [compiler.column[id(variable)] for variable in model.component(name).values()]
+            for name in _ACTIONS
+        }
+        self.injections = compiler.affine(list(model.net_injection.values()))
+        self._lines = LinePrograms(compiler, layout.rated_names, self._add_line, "exceedance_cost")
+
+    def plan(self, x: Array, theta: Array, atoms: Array, lines: Mask) -> Plan:
+        """The plan of a solution of the day-ahead model."""
+        demand, forecast = (theta[place] for place in self._context)
+        reserves = self._reserves.values(x, atoms).tolist()
+        return Plan(demand, forecast, self.sources.values(x, atoms), lines, *reserves)
+
+    def with_ranges(self, plan: Plan, lowest_mw: Array, highest_mw: Array) -> Plan:
+        """The plan with other limits on each generator's output."""
+        values = plan.values.copy()
+        values[self._ranges[0]], values[self._ranges[1]] = lowest_mw, highest_mw
+        return plan._replace(values=values)
+
+    def solve(
+        self,
+        plans: Sequence[Plan],
+        errors_mw: Sequence[Array],
+        solver: Solver,
+        emergency_factor: float = 1.0,
+    ) -> Iterator["Outcomes"]:
+        """Redispatch each plan for each row of its errors. Many outcomes come in several parts."""
+        demand, forecast, planned, lines, *_ = map(np.array, zip(*plans, strict=True))
+        owners = np.repeat(np.arange(len(plans)), [len(errors) for errors in errors_mw])
+        errors = np.concatenate(errors_mw)
+        parts = min(math.ceil(len(errors) * len(self.parameters) / _NUMBERS_AT_ONCE), len(errors))
+        for rows in np.array_split(np.arange(len(errors)), parts):
+            owner = owners[rows]
+            thetas = np.empty((len(rows), len(self.parameters)))
+            thetas[:, self.positions["planned"]] = planned[owner]
+            thetas[:, self.positions["emergency_factor"]] = emergency_factor
+            data = outcome_data(self.layout, demand[owner], forecast[owner], errors[rows])
+            for name, table in data.items():
+                thetas[:, self.positions[name]] = table
+            monitored = lines[owner[0] : owner[-1] + 1].max(axis=0)
+            yield screen_lines(partial(self._round, thetas, solver), monitored)
+
+    def _round(self, thetas: Array, solver: Solver, monitored: Mask) -> "Outcomes":
+        family = solve_family(self._lines.program(monitored), thetas, solver)
+        return Outcomes(self, family, monitored)
+
+    def _add_line(self, line: Any, name: str) -> None:
+        add_real_time_line(line, self.model, self.layout, name, self.model.limits[name])
+
+
+_STAGES: WeakKeyDictionary[CompiledModel, SecondStage] = WeakKeyDictionary()
+
+
+def second_stage(day_ahead: CompiledModel) -> SecondStage:
+    """It is compiled when first needed, and anew whenever the day-ahead model is."""
+    if day_ahead not in _STAGES:
+        _STAGES[day_ahead] = SecondStage(day_ahead)
+    return _STAGES[day_ahead]
+
+
+def plan_of(solved: Solved) -> Plan:
+    optimum = solved.optimum
+    stage = second_stage(solved.compiled)
+    return stage.plan(optimum.x, optimum.theta, optimum.atoms, solved.monitored)
+
+
+@dataclass(frozen=True, eq=False)
+class Outcomes:
+    """Redispatches. Each table has a row for each outcome, and is in MW."""
+
+    stage: SecondStage
+    family: Family
+    monitored: Mask
+    is_settled = True
+
+    def __len__(self) -> int:
+        return len(self.family.x)
+
+    def action(self, name: str) -> Array:
+        """`output`, `spill`, `shed` or `dump`."""
+        return self.family.x[:, self.stage.columns[name]]
+
+    @cached_property
+    def flows(self) -> Array:
+        power_flow = self.stage.layout.power_flow
+        injections = self.stage.injections.values(self.family.x, self.family.atoms)
+        return power_flow.apply(injections.T).T + power_flow.shift_flow
+
+    @property
+    def limits(self) -> Array:
+        return self.family.thetas[0, self.stage.limits]
+
+    @cached_property
+    def loading(self) -> Array:
+        """|f| − fmax on each rated line."""
+        return np.abs(self.flows[:, self.stage.layout.rated]) - self.limits
+
+    @property
+    def overloads(self) -> Array:
+        return self.loading.clip(0)
+
+    @property
+    def overload(self) -> Array:
+        return self.loading.max(axis=0)
+
+    @property
+    def emergency(self) -> Array:
+        """Shed load, dumped power and overloads together."""
+        parts = self.action("shed"), self.action("dump"), self.overloads
+        return np.sum([part.sum(axis=1) for part in parts], axis=0)
+
+    def figures(self) -> dict[str, Array]:
+        """Each outcome's costs in $/h, and its totals in MW."""
+        costs = {name: self.family.values(name) for name in self.stage.cost_names}
+        totals = {f"{name}_mw": self.action(name).sum(axis=1) for name in _ACTIONS[1:]}
+        return costs | totals | {"overload_mw": self.overloads.sum(axis=1)}
+
+    def shedding_margins(self) -> Array:
+        """The price at each bus, less that of shedding load there, in $/MWh."""
+        return self.family.y[:, self.family.program.m :][:, self.stage.columns["shed"]]
+
+    def plan_gradient(self, weights: Array) -> Array:
+        """The gradient of the weighted costs with respect to `Plan.values`."""
+        return self.family.value_gradient(weights)[self.stage.positions["planned"]]

@@ -1,0 +1,1 @@
+"""The two-stage stochastic programs behind `StochasticOPF`, one for each recourse."""

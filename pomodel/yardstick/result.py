@@ -1,0 +1,74 @@
+"""The result of a stochastic program, and the bounds that close in on it."""
+
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pomodel.engine.lines import OVERLOAD_MW
+from pomodel.engine.state import State
+from pomodel.exposure import Exposure
+from pomodel.grid.resources import Context
+from pomodel.realtime.second_stage import Plan, SecondStage
+from sensitivity.solve.solvers import Solver
+from sensitivity.sparse import Array, Mask
+
+ROUNDS = 80
+
+
+@dataclass(frozen=True, eq=False)
+class StochasticDispatch:
+    """No dispatch has a mean operating cost under `lower_bound` on the scenarios; in $/h.
+
+    This one has `operating_cost` there. `costs` splits the part that is paid ahead of time, which
+    is only the reserves if the recourse is a redispatch. `exposure` is for the affine recourse.
+    """
+
+    lower_bound: float
+    operating_cost: float
+    costs: dict[str, float]
+    exposure: Exposure
+    _plan: tuple[SecondStage, Plan] | None = field(default=None, repr=False)
+
+
+def planned_redispatch(dispatch: StochasticDispatch) -> tuple[SecondStage, Plan] | None:
+    return dispatch._plan
+
+
+class Round(NamedTuple):
+    """What line screening needs to know of one solve."""
+
+    overload: Array
+    limits: Array
+    is_settled: bool
+
+
+class Search:
+    """One context's problem, and the best dispatch and the best bound that are known so far."""
+
+    def __init__(self, context: Context, errors: Array, solver: Solver, tolerance: float) -> None:
+        self.context, self.errors, self.solver = context, errors, solver
+        self._tolerance, self._rounds, self._bound = tolerance, 0, -np.inf
+        self._best: StochasticDispatch | None = None
+
+    def record(self, found: StochasticDispatch, state: State, monitored: Mask) -> None:
+        """A dispatch counts only if its plan overloads no line."""
+        state.check_physics()
+        self._rounds += 1
+        self._bound = max(self._bound, found.lower_bound)
+        self.allowed_gap = self._tolerance * max(abs(found.operating_cost), 1)
+        if (state.base_overload[~monitored] > OVERLOAD_MW).any():
+            return
+        if self._best is None or found.operating_cost < self._best.operating_cost:
+            self._best = found
+
+    @property
+    def is_over(self) -> bool:
+        if self._best is None:
+            return False
+        gap = self._best.operating_cost - self._bound
+        return gap <= self.allowed_gap or self._rounds >= ROUNDS
+
+    def result(self) -> StochasticDispatch:
+        assert self._best is not None
+        return replace(self._best, lower_bound=self._bound)

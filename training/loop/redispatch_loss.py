@@ -1,0 +1,72 @@
+"""The loss of both stages: the reserves bought a day ahead, and the redispatch that follows."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from pomodel import Dispatch, checks
+from pomodel.dispatch import solved_of
+from pomodel.realtime.second_stage import plan_of, second_stage
+from sensitivity.sparse import Array
+from training.loop.losses import EXCEEDED_MW, Score
+from training.sampling.tails import tail_sample
+
+SCENARIOS = 64
+_MULTIPLIER_STEP = 0.1
+
+
+@dataclass(frozen=True, kw_only=True)
+class RedispatchCost:
+    """L = reserve cost + mean over ξ of the optimal cost of the redispatch.
+
+    The multipliers of p − r⁻ ≤ q ≤ p + r⁺ are that optimum's derivatives with respect to the plan,
+    so the gradient takes one adjoint solve however many errors there are. A weighted sample of
+    about `scenarios` of them is solved, which keeps the tails whole.
+
+    The exceedance prices count `multiplier` times. With a `risk`, the multiplier rises after an
+    epoch in which a larger share of the errors needed emergency action, and otherwise falls. It
+    stays at 1 or more, since a lower one would give a policy that is both dearer and riskier.
+    `penalised` adds the shortfall penalty.
+    """
+
+    scenarios: int = SCENARIOS
+    risk: float | None = None
+    multiplier: float = 1.0
+    penalised: bool = False
+
+    def __post_init__(self) -> None:
+        checks.whole_number(self.scenarios, "scenarios", 2)
+        checks.number(self.multiplier, "multiplier", 0)
+        if self.risk is not None:
+            checks.number(self.risk, "risk", 1e-6, 0.5)
+
+    def __call__(self, dispatch: Dispatch, errors: Array) -> Score:
+        solved = solved_of(dispatch)
+        stage, plan, optimum = second_stage(solved.compiled), plan_of(solved), solved.optimum
+        errors, weights = tail_sample(errors, stage.layout.sign, self.scenarios, plan)
+        paid_ahead = {"reserve_cost": 1.0, "shortfall_penalty": float(self.penalised)}
+        value = sum(weight * optimum.value(name) for name, weight in paid_ahead.items())
+        on_plan, rate, done = np.zeros(len(plan.values)), 0.0, 0
+        for outcomes in stage.solve([plan], [errors], solved.solver, self.multiplier):
+            share = weights[done : done + len(outcomes)]
+            value += float(share @ outcomes.family.values())
+            rate += float(share @ (outcomes.emergency > EXCEEDED_MW))
+            on_plan += outcomes.plan_gradient(share)
+            done += len(outcomes)
+        slopes = stage.sources.pull(on_plan, optimum.x, optimum.atoms)
+        return Score(
+            value,
+            grad_a=np.zeros(0),
+            grad_b=np.zeros(0),
+            statistics={"exceedance_rate": rate},
+            grad_set=solved.set_gradient(*slopes, paid_ahead),
+        )
+
+    def updated(self, statistics: Mapping[str, float]) -> Self:
+        if self.risk is None:
+            return self
+        miss = min(statistics["exceedance_rate"] / self.risk - 1, 1)
+        multiplier = self.multiplier * (1 + _MULTIPLIER_STEP * miss)
+        return replace(self, multiplier=float(np.clip(multiplier, 1, 100)))

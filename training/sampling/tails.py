@@ -1,0 +1,40 @@
+"""Let a few weighted errors stand for many, without losing the tails where the cost arises."""
+
+import zlib
+from functools import lru_cache
+
+import numpy as np
+
+from pomodel.realtime.second_stage import Plan
+from sensitivity.sparse import Array
+
+
+def tail_sample(errors: Array, sign: Array, count: int, plan: Plan) -> tuple[Array, Array]:
+    """About `count` of the errors, and weights that add up to 1.
+
+    An error's chance to be kept falls with its rank from either end of the total supply, so the
+    worst ones are all kept, and its weight is the inverse of that chance. The draw is systematic
+    along the total, and seeded by the errors and the plan's context, so it can be repeated.
+    """
+    size = len(errors)
+    if size <= count:
+        return errors, np.full(size, 1 / size)
+    order = np.argsort(errors @ sign)
+    chance = _chances(size, count)
+    seed = np.concatenate([errors[0], plan.demand_mw, plan.forecast_mw]).tobytes()
+    kept = np.diff(np.floor(zlib.crc32(seed) / 2**32 + chance.cumsum()), prepend=0) > 0
+    weights = 1 / chance[kept]
+    return errors[order[kept]], weights / weights.sum()
+
+
+@lru_cache(16)
+def _chances(size: int, count: int) -> Array:
+    """The chance of each rank to be kept. None is over 1, and they add up to `count`."""
+    rank = np.arange(size) + 0.5
+    interest = 1 / rank + 0.5 / rank[::-1] + 3 / size
+    falling = np.sort(interest)[::-1]
+    rest = falling[::-1].cumsum()[::-1]
+    # The factor that would fit if the k most interesting ones were certain to be kept.
+    factors = (count - np.arange(count)) / rest[:count]
+    factor = factors[np.argmax(factors * falling[:count] <= 1)]
+    return np.minimum(factor * interest, 1)
