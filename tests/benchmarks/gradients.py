@@ -78,6 +78,8 @@ def check_weights(opf, case, policy, losses, rng):
     policy, (context,) = policy.with_weights(weights), contexts(case.train, case.system, row)
     features = policy.features(case.train.take(row), policy.demand_shares)
     errors = case.train.errors_mw[rng.integers(len(case.train), size=100)]
+    if opf.recourse == "redispatch":  # It works with the actual outputs, which cannot be negative.
+        errors = errors.clip(*physical_range(policy, context.forecast_mw))
 
     def box(w):
         return policy.shape(
@@ -120,6 +122,8 @@ def check_redispatch(name, count):
     case, rng = study(name), np.random.default_rng(1)
     opf = RobustOPF(case.system, solver="piqp", recourse="redispatch")
     policy, _ = default_preset(Task("p-all", opf, case.train, Settings()), PooledErrors(case.train))
+    # Most of the starting bounds are clipped, and their gradient of 0 would prove little.
+    policy = policy.with_weights(policy.map.weights / 3)
     losses = {"redispatch": RedispatchCost()}
     verdicts = [check_weights(opf, case, policy, losses, rng) for _ in range(count)]
     return {"redispatch": Counter(each["redispatch"] for each in verdicts)}

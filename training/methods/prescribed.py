@@ -35,7 +35,7 @@ VALIDATION_ROWS = 400
 
 
 def shape_for(settings: Settings) -> type[ClippedBox]:
-    return SHAPES[settings.set or "budget"]
+    return SHAPES[settings.set or ("box" if settings.recourse == "redispatch" else "budget")]
 
 
 def prescribed(task: Task, resume: Training | None) -> Training:
