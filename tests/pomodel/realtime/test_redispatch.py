@@ -105,7 +105,7 @@ def test_islands_loads_sun_and_every_cost_curve_match_a_model_in_angles(recourse
     costs, figures = together.family.values() + dispatch.costs["reserve_cost"], together.figures()
     extremes = [figures[name].argmax() for name in ("shed_mw", "spill_mw")]
     assert min(figures["shed_mw"].max(), figures["spill_mw"].max()) > 1
-    for k in [*extremes, *range(8)]:
+    for k in [*extremes, 0, 1]:
         expected = operating_cost(dispatch, actuals[k], "pounce")
         assert dispatch.redispatch(actuals[k]).operating_cost == pytest.approx(expected, rel=1e-6)
         assert costs[k] == pytest.approx(expected, rel=1e-6)

@@ -33,7 +33,7 @@ def test_quantile_weights_are_those_of_the_normal_distribution():
     case = study("case5")
     policy = fit("quantile", RobustOPF(case.system, solver="piqp"), case.train).policy
     slope = policy.weights.loc["W2_forecast", "W2_upper_error_mw"]
-    assert slope == pytest.approx(0.15 * norm.isf(policy.details["level"]), rel=0.25)
+    assert slope == pytest.approx(0.15 * norm.isf(policy.details["upper_level"]), rel=0.25)
     table, row = policy.weights, case.test.table.iloc[0]
     bound = table.W2_upper_error_mw @ (row[table.index[1:]] - table.reference).reindex(
         table.index

@@ -4,9 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from tests.benchmarks.coverage import SKEWED, coverage
 from training import (
     compare,
 )
+from training.scoring.comparison import interval
 from training.scoring.evaluation import FIGURES
 
 
@@ -19,3 +21,17 @@ def test_standard_errors_match_theory_and_respect_blocks():
     assert alone.loc["b", ["over_best_low", "over_best_high"]].tolist() == pytest.approx([1, 1])
     blocked = compare({"a": table}, np.arange(400) // 4)
     assert blocked.operating_cost_se["a"] == pytest.approx(values.std() / 10, rel=0.06)
+
+
+@pytest.mark.parametrize("name", SKEWED)
+def test_intervals_cover_skewed_weekly_costs(name):
+    assert 0.93 <= coverage(name, weeks=13, trials=2000) <= 0.985
+
+
+def test_an_interval_is_students_for_symmetric_groups_and_absent_for_one():
+    values = np.array([-3.0, -1, 0, 1, 3]).repeat(2) + 10
+    reach = 2.776445 * np.sqrt(5 / 5)
+    assert interval(values, np.ones(10), np.arange(10) // 2) == pytest.approx(
+        (10, 10 - reach, 10 + reach)
+    )
+    assert np.isnan(interval(values, np.ones(10), np.zeros(10))[1:]).all()

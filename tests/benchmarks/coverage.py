@@ -1,0 +1,26 @@
+"""How often the 95% intervals hold the true mean: python -m tests.benchmarks.coverage."""
+
+import numpy as np
+from scipy import stats
+
+from training.scoring.comparison import interval
+
+SKEWED = {
+    "exponential": stats.expon(),
+    "gamma, shape 0.5": stats.gamma(0.5),
+    "log-normal, sigma 0.5": stats.lognorm(0.5),
+    "log-normal, sigma 1": stats.lognorm(1),
+}
+OTHERS = {"normal": stats.norm(), "log-normal, sigma 1.5": stats.lognorm(1.5)}
+
+
+def coverage(name, weeks, trials):
+    costs = (SKEWED | OTHERS)[name]
+    samples = costs.rvs((trials, weeks), random_state=np.random.default_rng(1))
+    _, low, high = np.transpose([interval(x, np.ones(weeks), np.arange(weeks)) for x in samples])
+    return np.mean((low <= costs.mean()) & (costs.mean() <= high))
+
+
+if __name__ == "__main__":
+    for name in SKEWED | OTHERS:
+        print(name, *(f"{n} weeks: {coverage(name, n, 20_000):.1%}" for n in (13, 52)), sep="; ")

@@ -1,0 +1,77 @@
+"""The figures for redispatch in docs/results.md: python -m tests.benchmarks.redispatch PART.
+
+PART is gaps, choices or time. The figures for the whole year come from `pomodel run`.
+"""
+
+import sys
+from dataclasses import replace
+
+from threadpoolctl import threadpool_limits
+
+from cases import load_study, run_study
+from cases.runs.folds import in_folds
+from pomodel import RobustOPF
+from tests.benchmarks.results import SOLVER
+from training import Settings, evaluate, fit
+from training.methods.registry import set_type
+
+REDISPATCH = Settings(recourse="redispatch")
+
+
+def gaps():
+    """`prescribed` against the two-stage optimum, on 100 test contexts for each of five seeds."""
+    for seed in range(5):
+        study, settings = load_study("case5", seed), replace(REDISPATCH, seed=seed)
+        study = replace(study, test=study.test.take(slice(0, None, 5)))
+        results = run_study(study, ["quantile", "prescribed"], settings, yardstick=100)
+        print(seed, results.table.gap.map("{:.2%}".format).to_dict())
+
+
+class _PlainFirstStage(RobustOPF):
+    """The paper's robust OPF, trained and scored with a redispatch."""
+
+    recourse = "redispatch"
+
+
+def choices():
+    """The first stage and the set, judged in each fold on its own training hours alone."""
+    for k, (study, _) in enumerate(in_folds(load_study("rts"), 4)[1]):
+        costs = {}
+        for label, kind, settings in (
+            ("default", RobustOPF, REDISPATCH),
+            ("plain first stage", _PlainFirstStage, REDISPATCH),
+            ("budget set", RobustOPF, replace(REDISPATCH, set="budget")),
+        ):
+            recourse = "redispatch" if kind is RobustOPF else "affine"
+            needed = set_type("prescribed", settings)
+            opf = kind(study.system, set_type=needed, solver=SOLVER, recourse=recourse)
+            policy = fit("prescribed", opf, study.train, settings).policy
+            hours = study.train.take(slice(0, None, 3))
+            costs[label] = f"{evaluate(opf, policy, hours).operating_cost.mean():,.0f}"
+        print(f"fold {k}", costs)
+
+
+def time():
+    """Training under redispatch over training under the affine recourse, with default settings."""
+    for name, method, solver, epochs in (
+        ("case5", "prescribed", "highs", 100),
+        ("case5", "p-all", "highs", 100),
+        ("rts", "prescribed", "highs", 40),
+        ("rts", "prescribed", "piqp", 40),
+        ("rts", "p-all", "highs", 40),
+    ):
+        study, seconds = load_study(name), []
+        for recourse in ("affine", "redispatch"):
+            settings = Settings(recourse=recourse, epochs=epochs)
+            needed = set_type(method, settings)
+            opf = RobustOPF(study.system, set_type=needed, solver=solver, recourse=recourse)
+            run = fit(method, opf, study.train, settings)
+            seconds.append(1e3 * run.seconds / run.samples)
+        print(name, method, solver, "{:.1f} and {:.1f} ms a sample,".format(*seconds), end=" ")
+        print(f"ratio {seconds[1] / seconds[0]:.2f}")
+
+
+if __name__ == "__main__":
+    sys.stdout.reconfigure(line_buffering=True)
+    with threadpool_limits(1):
+        {"gaps": gaps, "choices": choices, "time": time}[sys.argv[1]]()
