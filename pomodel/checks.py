@@ -60,3 +60,11 @@ def by_name(values: Any, what: str, kind: str, names: Sequence[str], default: Ar
             raise unknown(kind, name, names, what)
         array[position[str(name)]] = number(value, f"{what} of {name}")
     return array
+
+
+def errors(errors_mw: Any, resources: int) -> Array:
+    """A sample of error vectors."""
+    sample = np.asarray(errors_mw, dtype=float)
+    if sample.shape[1:] != (resources,) or not sample.size or not np.isfinite(sample).all():
+        raise InputError("errors_mw must be finite, and scenarios by resources.")
+    return sample

@@ -14,7 +14,7 @@ from pomodel.grid.layout import Layout
 from pomodel.grid.resources import Context
 from pomodel.grid.system import System, layout_of
 from pomodel.model import RECOURSES, load_point, robust_opf_model
-from pomodel.sets import Box, UncertaintySet, check_fits, parameters
+from pomodel.sets import Box, UncertaintySet, check_fits, parameters, secures_lines
 from sensitivity.solve.checked import report_fallback
 from sensitivity.solve.solvers import Solver, as_solver
 
@@ -125,6 +125,8 @@ def solve_point(
     """The dispatch for a checked context."""
     check_fits(uncertainty, opf.set_type, compiled.layout.resource_names)
     theta = compiled.theta(vars(context) | parameters(uncertainty))
+    if secures_lines(compiled.template) and not secures_lines(uncertainty):
+        compiled = compiled.for_requirement
     solved = solve_screened(compiled, opf.solver, theta, start)
     return Dispatch(opf.system, context, uncertainty, solved)
 

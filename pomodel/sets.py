@@ -43,7 +43,7 @@ def parameters(uncertainty: UncertaintySet) -> dict[str, Array]:
 
 
 def secures_lines(uncertainty: UncertaintySet) -> bool:
-    return getattr(uncertainty, "secures_lines", True)
+    return not isinstance(uncertainty, Requirement)
 
 
 def intervals(uncertainty: UncertaintySet, resources: int) -> tuple[Array, Array]:
@@ -55,7 +55,7 @@ def intervals(uncertainty: UncertaintySet, resources: int) -> tuple[Array, Array
 
 
 def check_fits(uncertainty: UncertaintySet, kind: type, resources: Sequence[str]) -> None:
-    if type(uncertainty) is not kind:
+    if type(uncertainty) is not kind and (type(uncertainty), kind) != (Requirement, Box):
         raise InputError(
             f"This OPF was built for a {kind.__name__}, but got a {type(uncertainty).__name__}. "
             "Choose the kind of set with RobustOPF(..., set_type=...)."
@@ -96,17 +96,9 @@ class Box:
 class Requirement(Box):
     """A system-wide reserve requirement, bought without regard to lines, as is today's practice.
 
-    Only the sums of the intervals count: they are the reserve that is required up and down.
+    Generators cover its intervals as they would a box's, so the sums of those are the reserve that
+    is required up and down. Lines are limited only at the forecast. An OPF for a `Box` takes it.
     """
-
-    secures_lines: ClassVar[bool] = False
-
-    @staticmethod
-    def reach_expressions(block: Any, model: Any, a: Row, sign: Row | None) -> tuple[Any, Any]:
-        assert sign is not None
-        share = _dot(sign, a) / len(a)  # Over all providers, these add up to 1.
-        center, spread = _dot(sign, model.center_mw), sum(model.half_width_mw.values())
-        return share * (spread + center), share * (spread - center)
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,10 +4,7 @@ It chooses the dispatch directly for a sample of errors, with no set in between,
 less on those errors under the same recourse.
 """
 
-from typing import Any
-
-import numpy as np
-
+from pomodel import checks
 from pomodel.errors import InputError
 from pomodel.grid.resources import Context
 from pomodel.grid.system import System, layout_of
@@ -52,12 +49,5 @@ class StochasticOPF:
         """The best dispatch for equally likely `errors_mw` (scenarios × resources)."""
         check_unedited(self._opf)
         context = checked_context(self.system, context)
-        errors = _checked_errors(errors_mw, len(self.system.resources))
+        errors = checks.errors(errors_mw, len(self.system.resources))
         return self._program.solve(Search(context, errors, self.solver, self.tolerance))
-
-
-def _checked_errors(errors_mw: Any, resources: int) -> Array:
-    errors = np.asarray(errors_mw, dtype=float)
-    if errors.shape[1:] != (resources,) or not errors.size or not np.isfinite(errors).all():
-        raise InputError("errors_mw must be finite, and scenarios by resources.")
-    return errors

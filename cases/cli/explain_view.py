@@ -20,6 +20,7 @@ _LEGEND = {
     "headroom": "output plus up reserve is at pmax.",
     "footroom": "output less down reserve is at pmin.",
     "cover_": "a reserve just covers the generator's share of the worst error in the set.",
+    "own_cover": "a farm covers part of its own error, by curtailing less or by spilling.",
     "margin_": "a line is at its limit for the worst error in the set.",
     ".bounds": "that variable reaches its bound, or leaves it.",
     ".swing": "the worst error for that generator (duty) or line moves to another corner.",

@@ -17,6 +17,8 @@ def dispatch_json(dispatch: Dispatch) -> dict[str, Any]:
         dispatch.buses.price,
         *(resources[name] for name in ("curtailment_mw", "center_mw", "half_width_mw")),
     ]
+    if "own_share" in resources:
+        columns.append(resources.own_share)
     return {
         "objective": dispatch.objective,
         "shortfall_penalty": dispatch.shortfall_penalty,

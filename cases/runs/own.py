@@ -24,14 +24,14 @@ METHOD_NAME = re.compile(r"\w[\w.+-]*")
 
 
 def named_methods(
-    given: Methods | None, study: Study, settings: Settings, opf: OwnOPF | None
+    given: Methods | None, study: Study, settings: Settings
 ) -> dict[str, OwnMethod | None]:
     """The methods of a run by name: a user's function, or None for one of ours."""
     if not given:
         given = list(PAPER_METHODS if settings.preset == "paper" else METHODS)
         unsuited = ["p-cond"] if study.truth is None else []
-        if settings.recourse == "affine" or isinstance(opf, RobustOPF):
-            unsuited.append("reserve-rule")  # It counts on a redispatch, and needs its own OPF.
+        if settings.recourse == "affine":
+            unsuited.append("reserve-rule")  # It leaves the lines to a redispatch.
         given = [method for method in given if method not in unsuited]
     methods: dict[str, OwnMethod | None] = {}
     for name, function in _entries(given):

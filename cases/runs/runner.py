@@ -68,7 +68,7 @@ def run_study(
         study, parts = in_folds(study, folds)
     opfs = OPFs(study, as_solver(solver), opf, settings.recourse)
     settings = replace(settings, recourse=opfs.first.recourse)
-    chosen = named_methods(methods, study, settings, opf)
+    chosen = named_methods(methods, study, settings)
     for method, own in chosen.items():
         if own is None:
             opfs(set_type(method, settings))  # Refuses an unsuitable OPF before any work is done.

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from pomodel.errors import InputError
 from pomodel.grid.layout import Layout
 from pomodel.grid.resources import Context
 from pomodel.model import add_line
-from pomodel.sets import UncertaintySet, parameters, secures_lines
+from pomodel.sets import Requirement, UncertaintySet, parameters, secures_lines
 from sensitivity.compile.compiler import Compiler
 from sensitivity.compile.fingerprint import Fingerprint
 from sensitivity.compile.parameters import members
@@ -109,6 +110,16 @@ class CompiledOPF(CompiledModel):
 
     def line_blocks(self) -> dict[str, Any]:
         return super().line_blocks() | dict(self._lines.blocks.items())
+
+    @cached_property
+    def for_requirement(self) -> "CompiledOPF":
+        """A copy, with the same θ, in which no line is secured against errors."""
+        model = self.model.clone()
+        for line in model.line.values():
+            for name in ("margin_up", "margin_down"):
+                if line.component(name) is not None:
+                    line.component(name).deactivate()
+        return CompiledOPF(model, self.layout, Requirement.zero(len(self.layout.sign)))
 
     def _add_line(self, block: Any, name: str) -> None:
         add_line(block, self.model, self.layout, self.template, name, self.readout.responding)

@@ -22,6 +22,7 @@ from sensitivity.solve.solvers import Solver
 from sensitivity.sparse import Array, Mask
 
 _NUMBERS_AT_ONCE = 100_000
+_FEWEST_AT_ONCE = 64
 _ACTIONS = ("output", "spill", "shed", "dump")
 
 
@@ -116,8 +117,8 @@ class SecondStage:
         demand, forecast, planned, lines, *_ = map(np.array, zip(*plans, strict=True))
         owners = np.repeat(np.arange(len(plans)), [len(errors) for errors in errors_mw])
         errors = np.concatenate(errors_mw)
-        parts = min(math.ceil(len(errors) * len(self.parameters) / _NUMBERS_AT_ONCE), len(errors))
-        for rows in np.array_split(np.arange(len(errors)), parts):
+        at_once = max(_NUMBERS_AT_ONCE / len(self.parameters), _FEWEST_AT_ONCE)
+        for rows in np.array_split(np.arange(len(errors)), math.ceil(len(errors) / at_once)):
             owner = owners[rows]
             thetas = np.empty((len(rows), len(self.parameters)))
             thetas[:, self.positions["planned"]] = planned[owner]

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 
-from pomodel import Box, InputError, Requirement, RobustOPF
+from pomodel import Box, InputError, RobustOPF
 from pomodel.errors import unknown
 from pomodel.grid.resources import capacities
 from training.data.history import History, check_forecasts
@@ -74,6 +74,4 @@ def fit(
 
 
 def set_type(method: str, settings: Settings) -> type:
-    if method == "prescribed":
-        return shape_for(settings).set_type
-    return Requirement if method == "reserve-rule" else Box
+    return shape_for(settings).set_type if method == "prescribed" else Box

@@ -149,7 +149,7 @@ class SharedRequirement:
     also limits it. `sign` is −1 for a load, whose rise needs up reserve, and +1 for others.
     """
 
-    set_type: ClassVar[type[Any]] = Requirement
+    set_type: ClassVar[type[Any]] = Box
     unit_mw: float
     sign: Array
 

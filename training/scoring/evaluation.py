@@ -12,6 +12,7 @@ from pomodel import (
     InputError,
     RobustOPF,
     UncertaintySet,
+    checks,
 )
 from pomodel.engine.objective import ADDED_COST, SCHEDULED_COSTS
 from pomodel.engine.series import solve_series
@@ -137,5 +138,5 @@ def _assess(
 ) -> list[Record]:
     scorer = Scorer(scoring)
     for result, sample in zip(solve_series(opf, points, sets), errors, strict=True):
-        scorer.add(result, np.asarray(sample, dtype=float))
+        scorer.add(result, checks.errors(sample, len(opf.system.resources)))
     return scorer.records()

@@ -87,3 +87,13 @@ def test_training_goes_through_a_constraint_that_a_user_adds():
         for opf in (capped, free)
     ]
     assert costs[0] < costs[1]
+
+
+def test_a_plan_for_redispatch_is_explained_too():
+    system = study("case5").system
+    context = system.context({2: 60, 3: 60, 4: 60})  # more wind than demand
+    dispatch = RobustOPF(system, recourse="redispatch").solve(context, Box([-20, -25], [30, 40]))
+    explanation = dispatch.explain()
+    assert dispatch.resources.own_share.max() > 0.1
+    assert explanation.binding.index.str.startswith("own_cover").any()
+    assert explanation.check(wrt=["half_width_mw", "forecast_mw"]).agrees.all()

@@ -184,13 +184,16 @@ def test_a_plan_for_redispatch_needs_no_emergency_inside_its_set(kind):
     assert dispatch.objective == pytest.approx(model.objective(), rel=1e-5)
 
 
-def test_a_requirement_buys_its_total_and_ignores_lines():
+@pytest.mark.parametrize("options", [{}, {"lines": "all"}, {"set_type": Requirement}])
+def test_a_requirement_buys_its_total_and_ignores_lines(options):
     system = study("case5").system
-    opf = RobustOPF(system, set_type=Requirement)
+    opf = RobustOPF(system, **options)
+    opf.solve(None, Requirement.zero(2))
+    opf.model.reserve_price["G3"] = 16
     dispatch = opf.solve(None, Requirement([-5, -10], [20, 30]))
     reserves = dispatch.generators[["reserve_up_mw", "reserve_down_mw"]].sum()
     assert reserves.tolist() == pytest.approx([65, 35])
-    assert dispatch.objective == pytest.approx(opf.solve().objective + 15 * 100)
+    assert dispatch.objective == pytest.approx(opf.solve().objective + 16 * 100)
     assert (dispatch.lines.worst_flow_mw > dispatch.lines.limit_mw + 1).any()
 
 

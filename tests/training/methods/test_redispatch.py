@@ -8,7 +8,7 @@ import pytest
 from scipy.stats import norm
 
 from cases import Synthetic, run_study, synthetic_study
-from pomodel import InputError, Prices, Requirement, Resource, RobustOPF
+from pomodel import InputError, Prices, Resource, RobustOPF
 from pomodel.engine.series import Memory
 from tests.benchmarks.gradients import verdict
 from tests.support import study
@@ -71,7 +71,7 @@ def test_the_reserve_rule_requires_the_quantiles_of_the_total_error():
         case.system, resources=[case.system.resources[0], Resource("L", 2, 300, "load")]
     )
     case = synthetic_study(system, Synthetic(demand_range=(0.4, 0.5), correlation=0.5, test=20))
-    opf = RobustOPF(system, set_type=Requirement, recourse="redispatch")
+    opf = RobustOPF(system, recourse="redispatch")
     policy = fit("reserve-rule", opf, case.train, REDISPATCH).policy
     table, (wind, load) = policy.prescribe(case.test), 0.15 * case.test.forecast_mw.T
     spread = np.sqrt(wind**2 + load**2 - wind * load)  # The two errors partly cancel.
