@@ -13,7 +13,7 @@ from unittest.mock import patch
 from cases.cli import main
 
 PACKAGES = ("sensitivity", "pomodel", "training", "cases", "cases.plots")
-RESULTS = ("Solution", "Dispatch", "Explanation")
+RESULTS = ("Solution", "Dispatch", "Redispatch", "Explanation")
 """Only the toolkit makes these, from internal objects, so their constructors are not public."""
 
 

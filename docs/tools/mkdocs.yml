@@ -27,8 +27,10 @@ nav:
       - walkthroughs/5-own-grid.md
       - walkthroughs/6-solvers.md
       - walkthroughs/7-extending.md
+      - walkthroughs/8-redispatch.md
   - Reference:
       - model.md
+      - redispatch.md
       - kkt.md
       - methods.md
       - commands.md

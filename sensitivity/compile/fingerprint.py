@@ -1,5 +1,6 @@
 """Notice that a model's structure has changed since it was compiled."""
 
+import operator
 from typing import Any
 
 import pyomo.environ as pyo
@@ -14,9 +15,7 @@ class Fingerprint:
 
     def matches(self) -> bool:
         now = _objects(self._model)
-        return len(now) == len(self._objects) and all(
-            new is old for new, old in zip(now, self._objects, strict=True)
-        )
+        return len(now) == len(self._objects) and all(map(operator.is_, now, self._objects))
 
 
 def _objects(model: Any) -> list[Any]:
@@ -27,7 +26,9 @@ def _objects(model: Any) -> list[Any]:
             for variable in component.values():
                 # The public `lower` and `upper` may build a new expression at each call.
                 objects += (variable.fixed, variable.domain, variable._lb, variable._ub)
-        elif component.ctype in (pyo.Constraint, pyo.Objective, pyo.Expression):
+        elif component.ctype is pyo.Expression:
+            objects += [data.expr for data in component.values()]
+        elif component.ctype in (pyo.Constraint, pyo.Objective):
             for data in component.values():
                 objects += (data.active, data.expr, getattr(data, "sense", None))
     return objects

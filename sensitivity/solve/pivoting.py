@@ -62,11 +62,15 @@ def pivot_together(
 def _pivot(
     M: Array, h: Array, c: Array, side: Sides, lower: Array, upper: Array
 ) -> tuple[Sides, Array, Array]:
-    """From the active sets `side` to the last ones, with their z and the multipliers of M."""
+    """From the active sets `side` to the last ones, with their z and the multipliers of M.
+
+    `force` has the size of each bound's multiplier at the last point where all had the right sign.
+    """
     m, unsolved = len(M), np.arange(len(side))
     last, z, multipliers = side.copy(), np.zeros(lower.shape), np.zeros((len(side), m))
+    force = np.zeros(lower.shape)
     noise = _FEASIBLE * (1 + np.abs(c).max())
-    for _ in range(30 + 4 * (m + np.count_nonzero(h))):
+    for _ in range(30 + 6 * (m + np.count_nonzero(h))):
         try:
             point = _solve(M, h, c, side, lower, upper)
         except np.linalg.LinAlgError:
@@ -80,11 +84,14 @@ def _pivot(
         if not going.any():
             break
         if must_release.any():
-            worst = wrong_sign[must_release].argmax(axis=1)
-            side[must_release] = _release(M, h, point.of(must_release), worst)
+            rows = must_release
+            side[rows], force[rows] = _release(
+                M, h, point.of(rows), force[rows], wrong_sign[rows] > noise
+            )
         if must_fix.any():
-            side[must_fix] = _fix(M, h, point.of(must_fix), beyond[must_fix])
-        unsolved, side, lower, upper = unsolved[going], side[going], lower[going], upper[going]
+            side[must_fix], force[must_fix] = _fix(M, h, point.of(must_fix), beyond[must_fix])
+        unsolved, side, force = unsolved[going], side[going], force[going]
+        lower, upper = lower[going], upper[going]
     return last, z, multipliers
 
 
@@ -120,21 +127,27 @@ def _inverses(M: Array, h: Array, is_free: Mask) -> tuple[Index, Array]:
     return free[basis], inverse[basis]
 
 
-def _release(M: Array, h: Array, point: _Point, variable: Index) -> Sides:
-    """Free a variable whose multiplier has the wrong sign, which only curvature can bring about.
+def _release(
+    M: Array, h: Array, point: _Point, force: Array, is_wrong: Mask
+) -> tuple[Sides, Array]:
+    """Move the multipliers towards the point's until one reaches 0, and free its variable.
 
-    If no curvature would stop it, it goes all the way to its other bound.
+    Only curvature can bring this about. If none would stop the variable, it changes bounds.
     """
-    side, problems, size = point.side, np.arange(len(variable)), point.free.shape[1]
+    side, problems, size = point.side, np.arange(len(force)), point.free.shape[1]
+    target = side * point.y
+    reach = np.divide(force, force - target, out=np.full(force.shape, np.inf), where=is_wrong)
+    variable = reach.argmin(axis=1)
+    force = force + reach[problems, variable, None] * (target - force)
     column = M.T[variable]
     stiffness = h[variable] - np.einsum(
         "pi,pik,pk->p", column, point.inverse[:, size:, size:], column
     )
     side[problems, variable] = np.where(stiffness > _PIVOT, 0, -side[problems, variable])
-    return side
+    return side, force.clip(0)
 
 
-def _fix(M: Array, h: Array, point: _Point, beyond: Array) -> Sides:
+def _fix(M: Array, h: Array, point: _Point, beyond: Array) -> tuple[Sides, Array]:
     """Put the variable that is furthest beyond a bound on that bound, and free another if need be.
 
     Its multiplier grows, and the others change with it. Those that reach 0 first go to their other
@@ -149,7 +162,8 @@ def _fix(M: Array, h: Array, point: _Point, beyond: Array) -> Sides:
 
     fall = -side * ((np.sign(violation)[:, None] * column[:, size:]) @ M)
     can_help = (fall > _PIVOT) & (point.room > 0) & needs_another[:, None]
-    ratio = np.divide(side * point.y, fall, out=np.full(fall.shape, np.inf), where=can_help)
+    force = side * point.y
+    ratio = np.divide(force, fall, out=np.full(fall.shape, np.inf), where=can_help)
     relief = np.where(can_help, np.where(h > 0, np.inf, fall * point.room), 0)
     order = ratio.argsort(axis=1, kind="stable")[:, : max(can_help.sum(axis=1).max(), 1)]
     rows = problems[:, None]
@@ -160,4 +174,7 @@ def _fix(M: Array, h: Array, point: _Point, beyond: Array) -> Sides:
     side[problems[is_exchanged], entering[is_exchanged]] = 0
     is_fixed = is_exchanged | ~needs_another  # Any other problem is infeasible, and stays as it is.
     side[problems[is_fixed], leaving[is_fixed]] = np.sign(violation[is_fixed])
-    return side
+    step = np.where(is_exchanged, ratio[problems, entering], 0)
+    force = np.abs(force - step[:, None] * fall)
+    force[problems, leaving] = step
+    return side, force
