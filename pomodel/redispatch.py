@@ -67,17 +67,12 @@ class Redispatch:
 
     @property
     def lines(self) -> pd.DataFrame:
-        layout = self._layout
-        limit, overload = (
-            np.full(len(layout.network.lines), np.inf),
-            np.zeros(len(layout.network.lines)),
-        )
-        limit[layout.rated], overload[layout.rated] = (
-            self._outcomes.limits,
-            self._outcomes.overloads[0],
-        )
+        layout, flow = self._layout, self._outcomes.flows[0]
+        limit = np.full(len(flow), np.inf)
+        limit[layout.rated] = self._outcomes.limits
+        overload = (np.abs(flow) - limit).clip(0).round(9)
         return layout.network.lines[["from_bus", "to_bus"]].assign(
-            flow_mw=self._outcomes.flows[0], limit_mw=limit, overload_mw=overload
+            flow_mw=flow, limit_mw=limit, overload_mw=overload
         )
 
     @property

@@ -145,10 +145,8 @@ class Solution:
 
     def adjoint(self, variables: Any = None, duals: Any = None) -> pd.Series:
         """The gradient of Σ weight · variable + Σ weight · dual, from one solve."""
-        on_x, on_y = (
-            self._variables.vector(variables),
-            -self._sign * self._constraints.vector(duals),
-        )
+        on_x = self._variables.vector(variables)
+        on_y = -self._sign * self._constraints.vector(duals)
         self._warn_not_unique(on_x.nonzero()[0], on_y.nonzero()[0])
         gradient = self._optimum.adjoint(on_x, on_y)
         kinked = self._analysis.kinked(range(len(gradient)))

@@ -11,13 +11,14 @@ from cases import load_study
 from tests.support import DATA
 from training import load_policy
 
-V1 = DATA / "formats" / "v1"
+V1, V2 = DATA / "formats" / "v1", DATA / "formats" / "v2"
 
 
 @pytest.mark.parametrize("name", ["paper", "box", "budget", "mlp-transformed"])
 def test_version_1_policies_prescribe_as_they_did(name):
     expected = pd.read_csv(V1 / "prescriptions.csv", index_col="policy").loc[name]
     table = load_policy(V1 / f"policy-{name}.json").prescribe(pd.read_csv(V1 / "contexts.csv"))
+    assert load_policy(V1 / f"policy-{name}.json").recourse == "affine"
     assert table[expected.columns].to_numpy() == pytest.approx(expected.to_numpy(), rel=1e-10)
 
 
@@ -51,3 +52,24 @@ def test_a_version_1_run_ends_with_every_key_and_figure_of_its_summary(cli):
     assert set(old.index) <= set(new.index)
     costs = [key for key in old.index if key.endswith(("_cost", "_rate", "_bound"))]
     assert new[costs].tolist() == pytest.approx(old[costs].tolist(), rel=2e-4)
+
+
+@pytest.mark.parametrize("name", ["prescribed", "reserve-rule"])
+def test_version_2_policies_keep_their_recourse_and_prescribe_as_they_did(name):
+    expected = pd.read_csv(V2 / f"prescriptions-{name}.csv")
+    policy = load_policy(V2 / f"policy-{name}.json")
+    assert policy.recourse == "redispatch"
+    pd.testing.assert_frame_equal(policy.prescribe(pd.read_csv(V1 / "contexts.csv")), expected)
+
+
+def test_a_version_2_run_resumes_in_the_middle_of_a_fold(cli):
+    shutil.copytree(V2 / "run", "old")
+    assert cli("run", V2 / "study.toml", "--out", "old", "--resume").status == 0
+    summary = json.loads(Path("old/summary.json").read_text())
+    assert (summary["settings"]["recourse"], summary["folds"]) == ("redispatch", 2)
+    saved, finished = (
+        json.loads((folder / "fold-0/checkpoints/p-all.json").read_text())["content"]
+        for folder in (V2 / "run", Path("old"))
+    )
+    assert (len(saved["records"]), len(finished["records"])) == (2, 4)
+    assert finished["records"][:2] == saved["records"]

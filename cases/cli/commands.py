@@ -12,10 +12,11 @@ from cases.cli.starter import write_starter
 from cases.cli.views import dispatch_json, dispatch_text
 from cases.histories import read_contexts
 from cases.runs.csv_output import to_csv
-from cases.runs.results import Results, closing_table
+from cases.runs.results import Results
 from cases.runs.run_folder import RECORD, default_folder, read_record
 from cases.runs.runner import run_study
 from cases.runs.seeds import over_seeds, run_seeds
+from cases.runs.text import closing_table
 from cases.studies.loading import load_study, load_system
 from cases.studies.study import Study
 from pomodel import Dispatch, InputError, RobustOPF, checks

@@ -122,4 +122,6 @@ def _records(table: pd.DataFrame) -> list[dict[str, Any]]:
 
 def _plain(value: Any) -> Any:
     """JSON has no NaN and no infinity."""
-    return (float(value) if np.isfinite(value) else None) if isinstance(value, float) else value
+    if not isinstance(value, float):
+        return value
+    return float(value) if np.isfinite(value) else None

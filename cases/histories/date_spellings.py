@@ -104,6 +104,7 @@ def _seconds(number: Callable[[str], np.ndarray], half: str | None) -> np.ndarra
     valid = (minute < 60) & (second <= 60)
     if half:
         valid &= hour <= 12
-        hour = hour % 12 + 12 * (half == "p")
-    seconds = 3600 * hour + 60 * minute + second + (number("tenth") >= 5)
+        hour = hour % 12 + (12 if half == "p" else 0)
+    second = np.where(number("tenth") >= 5, second + 1, second)
+    seconds = 3600 * hour + 60 * minute + second
     return np.where(valid & (seconds <= 24 * 3600), seconds, -1)

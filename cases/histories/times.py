@@ -34,8 +34,9 @@ def to_times(cells: pd.Series, day_first: bool | None, origin: Origin) -> pd.Dat
         _check_spelling(unordered, cells, place(unordered.index[0]))
         if day_first is None:
             day_first = _day_comes_first(unordered, place(unordered.index[0]))
-        swap = fields.open.to_numpy() * (not day_first) > 0
-        month, day = np.where(swap, day, month), np.where(swap, month, day)
+        if not day_first:
+            swap = fields.open.to_numpy() > 0
+            month, day = np.where(swap, day, month), np.where(swap, month, day)
 
     year, seconds = fields.year.to_numpy(), fields.seconds.to_numpy()
     months = (12 * (year - 1970) + month - 1).astype("M8[M]")

@@ -21,8 +21,9 @@ from cases.plots.style import (
     legend_above,
     thousands,
 )
-from cases.runs.operation import FLOOR, PART_NAMES
+from cases.runs.operation import FLOOR
 from cases.runs.results import Results
+from cases.runs.text import PART_NAMES
 from pomodel.engine.objective import ADDED_COST
 from training.scoring.comparison import solved_by_all
 from training.scoring.evaluation import COST_PARTS

@@ -76,9 +76,10 @@ def _annotate(ax: Axes, system: System, place: Array, ends: Index) -> None:
             for r in system.resources
             if r.bus == bus
         ]
-        notes = [f"demand {demand:g} MW"] * bool(demand) + (
-            notes if len(notes) < 4 else [listing(notes, 1)]
-        )
+        if len(notes) >= 4:
+            notes = [listing(notes, 1)]
+        if demand:
+            notes.insert(0, f"demand {demand:g} MW")
         side = 1 if point[0] >= 0 else -1
         ax.text(point[0], point[1], text(bus, 4), ha="center", va="center")
         ax.annotate(
@@ -102,7 +103,7 @@ def _places(count: int, ends: Index) -> Array:
     place = (directions * np.sqrt(np.abs(spread)))[:, [-1, -2 % count]]
     place += 0.01 * np.random.default_rng(0).standard_normal(place.shape)
     weight = (hops > 0) / np.maximum(hops, 1) ** 2
-    for _ in range(100 * (count > 1)):
+    for _ in range(100 if count > 1 else 0):
         apart = place[:, None] - place
         wanted = place + apart * (hops / np.maximum(np.linalg.norm(apart, axis=2), 1e-9))[..., None]
         place = (place + np.einsum("ik,ikx->ix", weight, wanted) / weight.sum(axis=1)[:, None]) / 2

@@ -9,14 +9,10 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from cases.report.figures import figures
 from cases.report.words import repeat_command, verdict, winner
-from cases.runs.operation import (
-    formatted_operation,
-    formatted_parts,
-    formatted_periods,
-    worst_periods,
-)
+from cases.runs.operation import worst_periods
 from cases.runs.own import OPFs
-from cases.runs.results import Results, formatted
+from cases.runs.results import Results
+from cases.runs.text import formatted, formatted_operation, formatted_parts, formatted_periods
 from pomodel.files import write_atomically
 from training.policy.policy import has_weights
 from training.scoring.comparison import solved_by_all

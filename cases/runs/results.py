@@ -1,27 +1,22 @@
-"""What a run found, as tables and files."""
+"""What a run found, as tables and as a summary."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from cases.runs.csv_output import to_csv
 from cases.runs.operation import (
     FLOOR,
-    formatted_operation,
-    formatted_parts,
     hours_per_period,
     with_energies,
     worst_periods,
 )
+from cases.runs.text import as_text, closing_table, formatted_operation, formatted_parts
 from cases.studies.study import Study
 from pomodel.errors import listing
-from pomodel.files import write_atomically, write_json
 from training import Settings, Training, compare
-from training.policy.policy import has_weights
 from training.scoring.comparison import gaps, solved_by_all
 
 FORMAT, VERSION = "pomodel-summary", 1
@@ -159,8 +154,8 @@ class Results:
         lines = [title, closing_table(table)]
         if self.settings.recourse == "redispatch":
             lines[0] += ", with redispatch"
-            lines += ["", "Cost by part, in $/h:", _as_text(formatted_parts(table))]
-            lines += ["", _as_text(formatted_operation(table)), ""]
+            lines += ["", "Cost by part, in $/h:", as_text(formatted_parts(table))]
+            lines += ["", as_text(formatted_operation(table)), ""]
         if FLOOR in table:
             lines.append(floor_sentence(self))
         if yardstick := self._yardstick_summary():
@@ -195,51 +190,3 @@ def _calibrations(trainings: Mapping[str, Training]) -> dict[str, dict[str, Any]
 def _plain(row: pd.Series) -> dict[str, Any]:
     """JSON has no NaN."""
     return row.astype(object).where(row.notna(), None).to_dict()
-
-
-def formatted(table: pd.DataFrame) -> pd.DataFrame:
-    """The main columns of a comparison, as text."""
-    shown = {
-        "operating $/h": table.operating_cost.map("{:,.0f}".format),
-        "s.e.": table.operating_cost_se.map("{:,.0f}".format),
-        "over best (95%)": [
-            f"{r.over_best_low:z,.0f} to {r.over_best_high:z,.0f}" if r.over_best else "-"
-            for r in table.itertuples()
-        ],
-        "penalised $/h": table.penalised_cost.map("{:,.0f}".format),
-        "exceedance": table.exceedance_rate.map("{:.2%}".format),
-    }
-    if "redispatch_cost" in table:
-        shown["with redispatch $/h"] = table.redispatch_cost.map("{:,.0f}".format)
-    if "gap" in table:
-        shown["gap"] = table.gap.map("{:z.1%}".format)
-    return pd.DataFrame(shown)
-
-
-def closing_table(table: pd.DataFrame) -> str:
-    return _as_text(formatted(table))
-
-
-def _as_text(table: pd.DataFrame) -> str:
-    shown = table.rename_axis(None)
-    return shown.to_string(
-        col_space={name: max(len(name), shown[name].str.len().max()) + 1 for name in shown}
-    )
-
-
-def save_results(results: Results, folder: Path) -> None:
-    write_atomically(folder / "methods.csv", to_csv(results.table.reset_index()))
-    outcomes = pd.concat(results.outcomes, names=["method"])
-    write_atomically(folder / "contexts.csv", to_csv(outcomes.reset_index()))
-    curves = {method: run.curve for method, run in results.trainings.items()}
-    write_atomically(
-        folder / "training.csv", to_csv(pd.concat(curves, names=["method"]).reset_index())
-    )
-    policies = {method: run.policy for method, run in results.trainings.items()}
-    linear = {method: policy.weights for method, policy in policies.items() if has_weights(policy)}
-    if linear:
-        weights = pd.concat(linear, names=["method"]).reset_index()
-        write_atomically(folder / "weights.csv", to_csv(weights))
-    if results.yardstick is not None:
-        write_atomically(folder / "yardstick.csv", to_csv(results.yardstick))
-    write_json(folder / "summary.json", results.summary())

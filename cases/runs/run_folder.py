@@ -1,4 +1,4 @@
-"""The folder of a run: its record, its checkpoints, and the guard for earlier results."""
+"""The folder of a run: its record, its tables, and the guard for earlier results."""
 
 import json
 import platform
@@ -10,13 +10,18 @@ from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
+from cases.runs.csv_output import to_csv
 from cases.runs.digests import data_digest, model_digest
 from cases.runs.own import METHOD_NAME, OPFs, OwnMethod
+from cases.runs.results import Results
 from cases.studies.study import Study
 from pomodel import InputError, __version__
-from pomodel.files import read_json, write_json
+from pomodel.files import read_json, write_atomically, write_json
 from sensitivity import Solver
 from training import METHODS, Settings
+from training.policy.policy import has_weights
 from training.policy.policy_file import check_version
 
 FORMAT, VERSION = "pomodel-run", 2
@@ -138,3 +143,21 @@ def _check_same(folder: Path, saved: Mapping[str, Any], record: Mapping[str, Any
             f"The run in {folder} cannot be resumed: {'; '.join(changes)}. "
             "Restore that, or start a new run in another --out."
         )
+
+
+def save_results(results: Results, folder: Path) -> None:
+    write_atomically(folder / "methods.csv", to_csv(results.table.reset_index()))
+    outcomes = pd.concat(results.outcomes, names=["method"])
+    write_atomically(folder / "contexts.csv", to_csv(outcomes.reset_index()))
+    curves = {method: run.curve for method, run in results.trainings.items()}
+    write_atomically(
+        folder / "training.csv", to_csv(pd.concat(curves, names=["method"]).reset_index())
+    )
+    policies = {method: run.policy for method, run in results.trainings.items()}
+    linear = {method: policy.weights for method, policy in policies.items() if has_weights(policy)}
+    if linear:
+        weights = pd.concat(linear, names=["method"]).reset_index()
+        write_atomically(folder / "weights.csv", to_csv(weights))
+    if results.yardstick is not None:
+        write_atomically(folder / "yardstick.csv", to_csv(results.yardstick))
+    write_json(folder / "summary.json", results.summary())

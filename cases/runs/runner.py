@@ -15,7 +15,7 @@ from cases.runs.folds import Fold, in_folds, pooled
 from cases.runs.job import Job
 from cases.runs.operation import FLOOR
 from cases.runs.own import Methods, OPFs, OwnMethod, OwnOPF, named_methods
-from cases.runs.results import Results, save_results
+from cases.runs.results import Results
 from cases.studies.study import Study
 from pomodel import InputError, RobustOPF, checks
 from pomodel.files import PathLike
@@ -91,7 +91,7 @@ def run_study(
         else:
             results = _cross_validated(job, chosen, parts, sampled, record)
     if folder is not None:
-        save_results(results, folder)
+        run_folder.save_results(results, folder)
         from cases.report import write_report  # Loading matplotlib would slow every command.
 
         with _DRAWING:

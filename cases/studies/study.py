@@ -48,10 +48,8 @@ class Study:
         if self.truth is None:
             return self.test.errors_mw[:, None, :]
         samples = min(TEST_SAMPLES, max(_MOST_NUMBERS // self.test.forecast_mw.size, 50))
-        sampler, rng = (
-            replace(self.truth, samples=samples),
-            np.random.default_rng([self.seed, 1, 1]),
-        )
+        sampler = replace(self.truth, samples=samples)
+        rng = np.random.default_rng([self.seed, 1, 1])
         return np.array([sampler(self.test, row, rng) for row in range(len(self.test))])
 
     def test_blocks(self) -> Index | None:

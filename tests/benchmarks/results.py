@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from cases import Synthetic, load_study, run_study, synthetic_study
-from cases.runs.results import closing_table
+from cases.runs.text import closing_table
 from training import History, Settings, compare
 
 SOLVER = "piqp"  # Every solver gives these figures; this one gives them soonest.
