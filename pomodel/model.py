@@ -234,8 +234,8 @@ def first_stage(robust: Any, name: str) -> pyo.ConcreteModel:
     """A copy of a robust model, with all of a user's additions, on which the set has no effect."""
     model = robust.clone()
     model.name = name
-    for name in ("duty", "cover_up", "cover_down", "own_duty", "own_cover_up", "own_cover_down"):
-        model.component(name).deactivate()
+    for part in ("duty", "cover_up", "cover_down", "own_duty", "own_cover_up", "own_cover_down"):
+        model.component(part).deactivate()
     model.shortfall_penalty.expr = 0  # Free shortfall also voids the margins of built-in lines.
     model.regularization.expr = 0
     return model

@@ -1,4 +1,6 @@
 import json
+import os
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import pytest
@@ -38,3 +40,23 @@ def cli(capfd, tmp_path, monkeypatch):
         return Reply(status, *capfd.readouterr())
 
     return call
+
+
+@pytest.fixture
+def disk_that_fails(monkeypatch):
+    """Within it, every epoch is saved, and the write after the first `writes` raises `fault`."""
+
+    @contextmanager
+    def failing(writes, fault):
+        countdown = iter(range(writes))
+
+        def fsync(_):
+            if next(countdown, None) is None:
+                raise fault
+
+        with monkeypatch.context() as patch:
+            patch.setattr("cases.runs.job.CHECKPOINT_SECONDS", 0)
+            patch.setattr(os, "fsync", fsync)
+            yield
+
+    return failing

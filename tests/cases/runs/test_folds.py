@@ -1,7 +1,6 @@
 """Runs in folds, and what a run on a real history reports."""
 
 import json
-import os
 import shlex
 from html import unescape
 from pathlib import Path
@@ -81,17 +80,9 @@ def test_every_period_tests_once_and_the_figures_pool_them(cli, history):
     assert solved.json["half_width_mw"]["W1"] > 0
 
 
-def test_folds_resume_and_share_out_to_the_same_files(cli, history, monkeypatch):
+def test_folds_resume_and_share_out_to_the_same_files(cli, history, disk_that_fails):
     assert cli(*FOLDS, "--out", "whole").status == 0
-    countdown = iter(range(20))
-
-    def failing_disk(_):
-        if next(countdown, None) is None:
-            raise KeyboardInterrupt
-
-    with monkeypatch.context() as patch:
-        patch.setattr("cases.runs.job.CHECKPOINT_SECONDS", 0)
-        patch.setattr(os, "fsync", failing_disk)
+    with disk_that_fails(20, KeyboardInterrupt):
         assert cli(*FOLDS, "--out", "broken").status == 130
     assert Path("broken/fold-1").exists() and not Path("broken/policies").exists()
     assert "folds was 3, not 4" in cli(*RUN, "--folds", 4, "--out", "broken", "--resume").err

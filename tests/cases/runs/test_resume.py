@@ -14,7 +14,7 @@ from tests.support import ROOT
 
 RUN = [
     "run",
-    "case5",
+    "short.toml",
     "--method",
     "p-all",
     "--epochs",
@@ -24,6 +24,15 @@ RUN = [
     "--yardstick",
     "2",
 ]
+
+
+@pytest.fixture(autouse=True)
+def short_study(cli):
+    """The 5-bus study with fewer contexts."""
+    text = (ROOT / "cases/bundled/case5.toml").read_text()
+    text = text.replace("train = 1500", "train = 300").replace("test = 500", "test = 30")
+    network = (ROOT / "cases/bundled/case5.m").as_posix()
+    Path("short.toml").write_text(text.replace("case5.m", network))
 
 
 def outputs(folder):
@@ -42,27 +51,19 @@ def outputs(folder):
     ],
 )
 def test_resuming_after_a_fault_gives_the_same_files(
-    cli, monkeypatch, fault, status, writes, options
+    cli, disk_that_fails, fault, status, writes, options
 ):
     assert cli(*RUN, *options, "--out", "whole").status == 0
-    countdown = iter(range(writes))
-
-    def failing_disk(_):
-        if next(countdown, None) is None:
-            raise fault
-
-    with monkeypatch.context() as patch:
-        patch.setattr("cases.runs.job.CHECKPOINT_SECONDS", 0)
-        patch.setattr(os, "fsync", failing_disk)
+    with disk_that_fails(writes, fault):
         reply = cli(*RUN, *options, "--out", "broken")
     assert reply.status == status
     assert "--resume" in reply.err
-    assert cli("run", "case5", "--out", "broken", "--resume").status == 0
+    assert cli("run", "short.toml", "--out", "broken", "--resume").status == 0
     assert outputs("broken") == outputs("whole")
 
 
 def test_a_run_killed_at_a_random_moment_resumes_to_the_same_policy(cli):
-    run = ["run", "case5", "--method", "p-all", "--epochs", "80", "--yardstick", "0"]
+    run = ["run", "short.toml", "--method", "p-all", "--epochs", "80", "--yardstick", "0"]
     command = [sys.executable, "-m", "cases", *run, "--out", "killed"]
     with subprocess.Popen(command, env=os.environ | {"PYTHONPATH": str(ROOT)}) as process:
         while process.poll() is None and not Path("killed/checkpoints/p-all.json").exists():
@@ -77,7 +78,7 @@ def test_a_run_killed_at_a_random_moment_resumes_to_the_same_policy(cli):
 
 
 def test_earlier_results_are_kept_unless_asked(cli):
-    full = ["run", "case5", "--method", "full", "--out", "out"]
+    full = ["run", "short.toml", "--method", "full", "--out", "out"]
     cli(*RUN, "--out", "out")
     Path("out/notes.txt").write_text("mine")
     before = outputs("out")
