@@ -32,8 +32,16 @@ def tuned_percentile(task: Task) -> Policy:
 
 def quantile(task: Task) -> Policy:
     """Bounds that are linear in the context, fitted to conditional quantiles."""
-    model = choose_error_model(task)
+    return _quantile(task, choose_error_model(task))
 
+
+def quantile_levels(task: Task, model: ErrorModel) -> Levels:
+    """The levels that `quantile` finds best with this error model."""
+    details = _quantile(task, model).details
+    return Levels(details["lower_level"], details["upper_level"])
+
+
+def _quantile(task: Task, model: ErrorModel) -> Policy:
     def maker(part: Task) -> Maker:
         names = [*context_names(part.history), *model.features]
         start = _percentile_box(part, names, Levels(0.1, 0.1)).with_details(sampler=model.sampler)

@@ -10,6 +10,7 @@ from training.data.features import context_names
 from training.data.history import History
 from training.loop.optimisers import Adam
 from training.loop.trainer import Recipe, Training, progress_of
+from training.methods.baselines import quantile_levels
 from training.methods.calibration import calibrate, calibration_split
 from training.methods.quantiles import Levels, conditional, fit_quantiles
 from training.methods.selection import ErrorModel, choose_error_model
@@ -49,7 +50,9 @@ def _for_cost(task: Task, resume: Training | None) -> Training:
     model = choose_error_model(task)
     inner, validation = split(task.history, 4)
     part = replace(task, history=inner)
-    start = _start(part, model, task.levels)
+    # Under redispatch, the lower bounds learn only from rare errors, so they must start out well.
+    levels = quantile_levels(task, model) if task.opf.recourse == "redispatch" else task.levels
+    start = _start(part, model, levels)
     recipe, run = _recipe(part, model, start, task.settings.risk), resume or Training(start)
     watch = progress_of(run).state.setdefault("validation", {"checks": 0, "stopped": False})
     while watch["checks"] < len(CHECKS) and not watch["stopped"]:
