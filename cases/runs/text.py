@@ -64,11 +64,11 @@ def formatted_operation(table: pd.DataFrame) -> pd.DataFrame:
 
 def formatted_periods(periods: pd.DataFrame) -> pd.DataFrame:
     names = {
-        "operating_cost": "operating $/h",
-        FLOOR: "with foresight $/h",
-        "reserve_up_mw": "reserve up MW",
+        "operating_cost": "cost $/h",
+        FLOOR: "foresight $/h",
+        "reserve_up_mw": "held up MW",
         "shed_mw": "shed MW",
-        "spill_mw": "spilled MW",
+        "spill_mw": "spill MW",
         "overload_mw": "overload MW",
     }
     return periods.rename(columns=names).map(_whole)
