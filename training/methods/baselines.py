@@ -32,16 +32,8 @@ def tuned_percentile(task: Task) -> Policy:
 
 def quantile(task: Task) -> Policy:
     """Bounds that are linear in the context, fitted to conditional quantiles."""
-    return _quantile(task, choose_error_model(task))
+    model = choose_error_model(task)
 
-
-def quantile_levels(task: Task, model: ErrorModel) -> Levels:
-    """The levels that `quantile` finds best with this error model."""
-    details = _quantile(task, model).details
-    return Levels(details["lower_level"], details["upper_level"])
-
-
-def _quantile(task: Task, model: ErrorModel) -> Policy:
     def maker(part: Task) -> Maker:
         names = [*context_names(part.history), *model.features]
         start = _percentile_box(part, names, Levels(0.1, 0.1)).with_details(sampler=model.sampler)
@@ -74,24 +66,26 @@ def _percentile_box(task: Task, names: list[str], levels: Levels) -> Policy:
 
 
 def _tuned(task: Task, maker: Callable[[Task], Maker], model: Callable[[], ErrorModel]) -> Policy:
-    """The policy of the best levels.
-
-    Under the affine recourse they are judged on a held-out quarter of the history. Under
-    redispatch, a few hours of lost load decide the lower level, and a quarter holds too few of
-    those. So each context is scored against the error model's sample, which draws on all of it.
-    """
+    """The policy of the best levels. The affine recourse judges them on a held-out quarter."""
     final = maker(task)
-    if task.opf.recourse == "affine":
-        inner, validation = split(task.history, 4)
-        make = maker(replace(task, history=inner))
-        score = partial(task.score, history=thinned(validation, VALIDATION_ROWS))
+    if task.opf.recourse == "redispatch":
+        best = estimated_levels(task, final, model())
     else:
-        make, sample = final, conditional(model().fitted(task), task.history, ESTIMATED_ROWS)
-        score = partial(task.score, history=sample.history, errors=sample.errors)
-    best = _best_levels(task, lambda levels: score(make(levels)))
-    return final(best).with_details(
-        level=best.lower, lower_level=best.lower, upper_level=best.upper
-    )
+        inner, validation = split(task.history, 4)
+        make, held = maker(replace(task, history=inner)), thinned(validation, VALIDATION_ROWS)
+        best = _best_levels(task, lambda levels: task.score(make(levels), held))
+    details = {"level": best.lower, "lower_level": best.lower, "upper_level": best.upper}
+    return final(best).with_details(**details)
+
+
+def estimated_levels(task: Task, make: Maker, model: ErrorModel) -> Levels:
+    """The best levels, with each context scored against the error model's sample.
+
+    Under redispatch, a few hours of lost load decide the lower level. A held-out quarter has too
+    few of those, whereas the error model draws on all the history.
+    """
+    history, errors = conditional(model.fitted(task), task.history, ESTIMATED_ROWS)
+    return _best_levels(task, lambda levels: task.score(make(levels), history, errors))
 
 
 def _best_levels(task: Task, outcomes: Callable[[Levels], pd.DataFrame]) -> Levels:

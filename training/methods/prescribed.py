@@ -10,7 +10,7 @@ from training.data.features import context_names
 from training.data.history import History
 from training.loop.optimisers import Adam
 from training.loop.trainer import Recipe, Training, progress_of
-from training.methods.baselines import quantile_levels
+from training.methods.baselines import Maker, estimated_levels
 from training.methods.calibration import calibrate, calibration_split
 from training.methods.quantiles import Levels, conditional, fit_quantiles
 from training.methods.selection import ErrorModel, choose_error_model
@@ -50,9 +50,10 @@ def _for_cost(task: Task, resume: Training | None) -> Training:
     model = choose_error_model(task)
     inner, validation = split(task.history, 4)
     part = replace(task, history=inner)
-    # Under redispatch, the lower bounds learn only from rare errors, so they must start out well.
-    levels = quantile_levels(task, model) if task.opf.recourse == "redispatch" else task.levels
-    start = _start(part, model, levels)
+    levels = task.levels
+    if task.opf.recourse == "redispatch":  # Lower bounds learn only from rare errors there.
+        levels = estimated_levels(task, _starter(task, model), model)
+    start = _starter(part, model)(levels)
     recipe, run = _recipe(part, model, start, task.settings.risk), resume or Training(start)
     watch = progress_of(run).state.setdefault("validation", {"checks": 0, "stopped": False})
     while watch["checks"] < len(CHECKS) and not watch["stopped"]:
@@ -87,14 +88,16 @@ def _for_risk(task: Task, resume: Training | None) -> Training:
     model = choose_error_model(part)
     # A tail with only a few errors in it would teach their accidents.
     risk = min(max(task.settings.risk, 15 / len(fitting)), 0.5)
-    start = _start(part, model, replace(part, settings=replace(task.settings, risk=risk)).levels)
+    levels = replace(part, settings=replace(task.settings, risk=risk)).levels
+    start = _starter(part, model)(levels)
     recipe = _recipe(part, model, start, risk)
     run = part.train(resume or start, recipe)
     run.policy = calibrate(part, run.policy, recipe.sampler, calibration)
     return run
 
 
-def _start(task: Task, model: ErrorModel, levels: Levels) -> Policy:
+def _starter(task: Task, model: ErrorModel) -> Maker:
+    """Gives the untrained policy whose bounds are the conditional quantiles at some levels."""
     shape, count = shape_for(task.settings), len(task.unit_mw)
     features = task.features([*context_names(task.history), *model.features])
     outputs = (task.percentiles(Levels(0.1, 0.1)) / task.unit_mw).ravel()
@@ -111,7 +114,7 @@ def _start(task: Task, model: ErrorModel, levels: Levels) -> Policy:
         map_ = MLP.around(linear, HIDDEN, np.random.default_rng(task.settings.seed))
     policy = task.policy(features, map_, shape(task.unit_mw), sampler=model.sampler)
     sample = conditional(model.fitted(task), task.history)
-    return fit_quantiles(policy, sample, levels, task.sign, task.unit_mw)
+    return lambda levels: fit_quantiles(policy, sample, levels, task.sign, task.unit_mw)
 
 
 def _recipe(task: Task, model: ErrorModel, start: Policy, risk: float) -> Recipe:
