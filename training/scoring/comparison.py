@@ -94,4 +94,7 @@ def gaps(
         interval(table.operating_cost.to_numpy()[rows] - base, size * np.sign(size.sum()), groups)
         for table in outcomes.values()
     ]
-    return pd.DataFrame(found, list(outcomes), ["gap", "gap_low", "gap_high"])
+    result = pd.DataFrame(found, list(outcomes), ["gap", "gap_low", "gap_high"])
+    if base.mean() > 0 and all(table.operating_cost.min() >= 0 for table in outcomes.values()):
+        result["gap_low"] = result.gap_low.clip(lower=-1)  # No method costs less than nothing.
+    return result

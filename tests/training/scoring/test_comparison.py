@@ -8,7 +8,7 @@ from tests.benchmarks.coverage import SKEWED, coverage
 from training import (
     compare,
 )
-from training.scoring.comparison import interval
+from training.scoring.comparison import gaps, interval
 from training.scoring.evaluation import FIGURES
 
 
@@ -35,3 +35,10 @@ def test_an_interval_is_students_for_symmetric_groups_and_absent_for_one():
         (10, 10 - reach, 10 + reach)
     )
     assert np.isnan(interval(values, np.ones(10), np.zeros(10))[1:]).all()
+
+
+def test_a_gap_is_never_below_minus_one():
+    yardstick = pd.Series([10.0] * 7 + [300.0])
+    table = pd.DataFrame({"operating_cost": [11.0] * 8, "status": "solved"})
+    found = gaps({"a": table}, yardstick, None).loc["a"]
+    assert (found.gap, found.gap_low) == pytest.approx((88 / 370 - 1, -1))
