@@ -99,11 +99,12 @@ class Parameters:
             return [(node.expr, weight)]
         elif isinstance(node, expr.SumExpression):
             return [(term, weight) for term in node.args]
-        elif isinstance(node, expr.NegationExpression):
-            return [(node.args[0], -weight)]
-        elif isinstance(node, expr.ProductExpression) and any(map(_is_number, node.args)):
-            factor, rest = node.args if _is_number(node.args[0]) else node.args[::-1]
-            return [(rest, weight * pyo.value(factor))]
+        elif scaled := _scaled(node):
+            return [(scaled[1], weight * scaled[0])]
+        elif isinstance(node, expr.ProductExpression) and any(map(_scaled, node.args)):
+            # Without their numbers, the factors may be two plain parameters, which is far faster.
+            (a, left), (b, right) = (_scaled(arg) or (1.0, arg) for arg in node.args)
+            return [(left * right, weight * a * b)]
         elif isinstance(node, expr.DivisionExpression) and _is_number(node.args[1]):
             return [(node.args[0], weight / pyo.value(node.args[1]))]
         else:
@@ -131,6 +132,16 @@ def members(param: Any) -> list[Any]:
 def value_of(component: Any) -> float:
     value = component(exception=False)
     return value if isinstance(value, int | float | np.number) else np.nan  # type: ignore[return-value]
+
+
+def _scaled(node: Any) -> tuple[float, Any] | None:
+    """(number, rest) for a node that is a number times something."""
+    if isinstance(node, expr.NegationExpression):
+        return -1.0, node.args[0]
+    if isinstance(node, expr.ProductExpression) and any(map(_is_number, node.args)):
+        factor, rest = node.args if _is_number(node.args[0]) else node.args[::-1]
+        return pyo.value(factor), rest
+    return None
 
 
 def _is_number(node: Any) -> bool:
