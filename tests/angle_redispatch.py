@@ -2,6 +2,7 @@
 
 import numpy as np
 import pyomo.environ as pyo
+import pyomo_pounce  # noqa: F401  It registers the solver "pounce", for quadratic costs.
 
 
 def add_outcome(block, system, demand, actual, lowest, highest):
