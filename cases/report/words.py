@@ -1,5 +1,6 @@
 """The report's sentences."""
 
+import math
 import shlex
 from dataclasses import asdict
 
@@ -44,10 +45,12 @@ def verdict(results: Results) -> list[str]:
         sentences.append(_against(results, best, other))
     if "gap" in table:
         what = yardstick_name(results)
-        sentences.append(
-            f"{best} costs {abs(row.gap):.1%} {'more' if row.gap >= 0 else 'less'} than {what} "
-            f"(95% interval of the gap: {row.gap_low:.1%} to {row.gap_high:.1%})."
+        sentence = (
+            f"{best} costs {abs(row.gap):.1%} {'more' if row.gap >= 0 else 'less'} than {what}"
         )
+        if not math.isnan(row.gap_low):  # One context gives no interval.
+            sentence += f" (95% interval of the gap: {row.gap_low:.1%} to {row.gap_high:.1%})"
+        sentences.append(f"{sentence}.")
     if "redispatch_cost" in table:
         cheapest = table.redispatch_cost.idxmin()
         sentences.append(
