@@ -9,7 +9,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from cases.report.figures import figures
 from cases.report.words import repeat_command, verdict, winner
-from cases.runs.operation import worst_periods
+from cases.runs.operation import fold_means, worst_periods
 from cases.runs.own import OPFs
 from cases.runs.results import Results
 from cases.runs.text import formatted, formatted_operation, formatted_parts, formatted_periods
@@ -54,17 +54,14 @@ def write_report(results: Results, opfs: OPFs, folder: Path) -> None:
 
 
 def _operation_tables(results: Results, best: str) -> dict[str, pd.DataFrame]:
-    tables = {}
+    tables, solved = {}, solved_by_all(results.outcomes)
     if results.settings.recourse == "redispatch":
         tables["Cost by part, in $/h"] = formatted_parts(results.table)
         tables["Reserves and reliability"] = formatted_operation(results.table)
-        worst = worst_periods(results.outcomes[best][solved_by_all(results.outcomes)])
+        worst = worst_periods(results.outcomes[best][solved])
         tables[f"The worst periods of {best}"] = formatted_periods(worst)
     if results.folds:
-        solved = solved_by_all(results.outcomes)
-        costs = {
-            m: t[solved].groupby("fold").operating_cost.mean() for m, t in results.outcomes.items()
-        }
+        costs = {m: fold_means(t[solved]).operating_cost for m, t in results.outcomes.items()}
         by_fold = pd.DataFrame(costs).T.add_prefix("fold ")
         tables["Operating cost in each fold, in $/h"] = by_fold.map("{:,.0f}".format)
     return tables

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
@@ -16,6 +15,7 @@ from cases.studies.study import Study
 from sensitivity.sparse import Array, Index
 from training import Settings, Training, Workers, fit, save_policy, train
 from training.loop.checkpoint import Checkpoint, load_checkpoint, save_checkpoint
+from training.methods.quantiles import conditional
 from training.methods.registry import set_type
 from training.methods.selection import choose_error_model
 from training.methods.task import Task
@@ -93,8 +93,8 @@ class Job:
         scenarios = errors
         if study.truth is None:
             task = Task("stochastic", opf, study.train, self.settings)
-            sampler, rng = choose_error_model(task).fitted(task), np.random.default_rng(0)
-            scenarios = [sampler(history, row, rng) for row in range(count)]
+            sampler = choose_error_model(task).fitted(task)
+            scenarios = list(conditional(sampler, history, count).errors)
         with self._bar("stochastic program", "context", count) as bar:
             table = evaluate_stochastic(opf, history, scenarios, errors, self.workers, bar.update)
         return table.reset_index()

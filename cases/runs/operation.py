@@ -30,3 +30,7 @@ def worst_periods(outcomes: pd.DataFrame) -> pd.DataFrame:
     loss = outcomes.operating_cost - outcomes.get(FLOOR, 0)
     worst = loss.reset_index(drop=True).nlargest(WORST_PERIODS).index
     return outcomes.iloc[worst].filter(_OF_A_PERIOD)
+
+
+def fold_means(outcomes: pd.DataFrame) -> pd.DataFrame:
+    return outcomes.groupby("fold")[["operating_cost", "exceedance_rate"]].mean()

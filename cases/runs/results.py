@@ -9,6 +9,7 @@ import pandas as pd
 
 from cases.runs.operation import (
     FLOOR,
+    fold_means,
     hours_per_period,
     with_energies,
     worst_periods,
@@ -115,17 +116,17 @@ class Results:
     def summary(self) -> dict[str, Any]:
         """The content of summary.json."""
         methods: dict[str, dict[str, Any]] = {}
+        solved = solved_by_all(self.outcomes)
         for method, training in self.trainings.items():
             methods[method] = _plain(self.table.loc[method]) | {
                 "fallbacks": self._fallbacks(method)
             }
-            outcomes = self.outcomes[method][solved_by_all(self.outcomes)]
+            outcomes = self.outcomes[method][solved]
             if self.settings.recourse == "redispatch":
                 worst = worst_periods(outcomes).reset_index()
                 methods[method]["worst_periods"] = [_plain(row) for _, row in worst.iterrows()]
             if self.folds:
-                means = outcomes.groupby("fold")[["operating_cost", "exceedance_rate"]].mean()
-                methods[method]["by_fold"] = means.reset_index().to_dict("records")
+                methods[method]["by_fold"] = fold_means(outcomes).reset_index().to_dict("records")
             if method in self.calibrations:
                 methods[method]["calibration"] = self.calibrations[method]
             if training.loss is not None:
@@ -140,7 +141,7 @@ class Results:
             "methods": methods,
             "yardstick": self._yardstick_summary(),
             "train_contexts": len(self.study.train),
-            "test_contexts": int(solved_by_all(self.outcomes).sum()),
+            "test_contexts": int(solved.sum()),
             "infeasible_contexts": self.left_out("infeasible"),
             "failed_contexts": self.left_out("failed"),
             "warnings": self.warnings,

@@ -19,7 +19,7 @@ from pomodel.realtime.model import add_real_time, add_real_time_line, outcome_da
 from sensitivity.compile.compiler import Compiler
 from sensitivity.solve.family import Family, solve_family
 from sensitivity.solve.solvers import Solver
-from sensitivity.sparse import Array, Mask
+from sensitivity.sparse import Array, Index, Mask
 
 _NUMBERS_AT_ONCE = 100_000
 _FEWEST_AT_ONCE = 64
@@ -127,11 +127,11 @@ class SecondStage:
             for name, table in data.items():
                 thetas[:, self.positions[name]] = table
             monitored = lines[owner[0] : owner[-1] + 1].max(axis=0)
-            yield screen_lines(partial(self._round, thetas, solver), monitored)
+            yield screen_lines(partial(self._round, rows, thetas, solver), monitored)
 
-    def _round(self, thetas: Array, solver: Solver, monitored: Mask) -> "Outcomes":
+    def _round(self, rows: Index, thetas: Array, solver: Solver, monitored: Mask) -> "Outcomes":
         family = solve_family(self._lines.program(monitored), thetas, solver)
-        return Outcomes(self, family, monitored)
+        return Outcomes(self, rows, family, monitored)
 
     def _add_line(self, line: Any, name: str) -> None:
         add_real_time_line(line, self.model, self.layout, name, self.model.limits[name])
@@ -158,12 +158,10 @@ class Outcomes:
     """Redispatches. Each table has a row for each outcome, and is in MW."""
 
     stage: SecondStage
+    rows: Index  # their positions among all the errors that were asked for
     family: Family
     monitored: Mask
     is_settled = True
-
-    def __len__(self) -> int:
-        return len(self.family.x)
 
     def action(self, name: str) -> Array:
         """`output`, `spill`, `shed` or `dump`."""

@@ -58,6 +58,11 @@ def exceedance_rate(excess: Array) -> float:
     return float((excess > EXCEEDED_MW).any(axis=0).mean())
 
 
+def rate_factor(rate: float, risk: float, step: float) -> float:
+    """Scales a multiplier by up to the share `step`: upwards if `rate` is over `risk`."""
+    return 1 + step * min(rate / risk - 1, 1)
+
+
 @dataclass(frozen=True)
 class ExceedanceCost:
     """L = scheduled cost + mean over ξ of Σₖ priceₖ [aₖ·ξ + bₖ]⁺.
@@ -124,8 +129,8 @@ class CVaR:
         slope = 1 - statistics["tail_share"] / self.risk
         multiplier = max(self.multiplier + self.multiplier_step * statistics["cvar_mw"], 0.0)
         if self.track_rate:
-            miss = min(statistics["exceedance_rate"] / self.risk - 1, 1)
-            multiplier = min(self.multiplier * (1 + self.multiplier_step * miss), 1e9)
+            factor = rate_factor(statistics["exceedance_rate"], self.risk, self.multiplier_step)
+            multiplier = min(self.multiplier * factor, 1e9)
             slope = max(slope, -1)
         threshold = self.threshold_mw - self.threshold_step * slope
         return replace(self, multiplier=multiplier, threshold_mw=threshold)

@@ -10,7 +10,7 @@ from pomodel import Dispatch, checks
 from pomodel.dispatch import solved_of
 from pomodel.realtime.second_stage import plan_of, second_stage
 from sensitivity.sparse import Array
-from training.loop.losses import EXCEEDED_MW, Score
+from training.loop.losses import EXCEEDED_MW, Score, rate_factor
 from training.sampling.tails import tail_sample
 
 SCENARIOS = 64
@@ -48,13 +48,12 @@ class RedispatchCost:
         errors, weights = tail_sample(errors, stage.layout.sign, self.scenarios, plan)
         paid_ahead = {"reserve_cost": 1.0, "shortfall_penalty": float(self.penalised)}
         value = sum(weight * optimum.value(name) for name, weight in paid_ahead.items())
-        on_plan, rate, done = np.zeros(len(plan.values)), 0.0, 0
+        on_plan, rate = np.zeros(len(plan.values)), 0.0
         for outcomes in stage.solve([plan], [errors], solved.solver, self.multiplier):
-            share = weights[done : done + len(outcomes)]
+            share = weights[outcomes.rows]
             value += float(share @ outcomes.family.values())
             rate += float(share @ (outcomes.emergency > EXCEEDED_MW))
             on_plan += outcomes.plan_gradient(share)
-            done += len(outcomes)
         slopes = stage.sources.pull(on_plan, optimum.x, optimum.atoms)
         return Score(
             value,
@@ -67,6 +66,6 @@ class RedispatchCost:
     def updated(self, statistics: Mapping[str, float]) -> Self:
         if self.risk is None:
             return self
-        miss = min(statistics["exceedance_rate"] / self.risk - 1, 1)
-        multiplier = self.multiplier * (1 + _MULTIPLIER_STEP * miss)
+        rate = statistics["exceedance_rate"]
+        multiplier = self.multiplier * rate_factor(rate, self.risk, _MULTIPLIER_STEP)
         return replace(self, multiplier=float(np.clip(multiplier, 1, 100)))

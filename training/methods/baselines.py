@@ -26,7 +26,7 @@ Maker = Callable[[Levels], Policy]
 
 def tuned_percentile(task: Task) -> Policy:
     """One box between two percentiles, clipped to the physical range."""
-    model = cache(partial(choose_error_model, task))
+    model = partial(choose_error_model, task)  # Only a redispatch needs it.
     return _tuned(task, lambda part: partial(_percentile_box, part, []), model)
 
 

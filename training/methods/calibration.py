@@ -17,9 +17,9 @@ from scipy.special import betaincinv
 
 from training.data.blocks import split
 from training.data.history import History
+from training.methods.quantiles import conditional
 from training.methods.task import Task
 from training.policy.policy import Policy
-from training.sampling.conditional import thinned
 from training.sampling.samplers import Sampler
 from training.scoring.evaluation import evaluate_sets
 
@@ -103,8 +103,8 @@ def _exceedances(
 
 def _candidates(task: Task, policy: Policy, sampler: Sampler) -> list[float]:
     """From the safest inflation downwards, as estimated on the training data."""
-    guide, rng, risk = thinned(task.history, 200), np.random.default_rng(0), task.settings.risk
-    errors = [sampler(guide, row, rng) for row in range(len(guide))]
+    guide, errors = conditional(sampler, task.history, 200)
+    risk = task.settings.risk
 
     @cache
     def estimate(inflation: float) -> pd.DataFrame:

@@ -147,17 +147,16 @@ def _means(
 ) -> tuple[dict[str, Array], str]:
     plans, errors, weights = zip(*cases, strict=True)
     owner = np.repeat(np.arange(len(cases)), [len(each) for each in errors])
-    weight, done = np.concatenate(weights), 0
+    weight = np.concatenate(weights)
     means: dict[str, Array] = {}
     failures: dict[str, None] = {}
     for outcomes in stage.solve(plans, errors, solver):
-        rows, figures = slice(done, done + len(outcomes)), outcomes.figures()
+        rows, figures = outcomes.rows, outcomes.figures()
         figures["exceedance_rate"] = (outcomes.emergency > EXCEEDED_MW).astype(float)
         figures["loss_of_load_probability"] = (figures["shed_mw"] > EXCEEDED_MW).astype(float)
         for name, values in figures.items():
             means[name] = means.get(name, 0) + total(owner[rows], weight[rows] * values, len(cases))
         failures |= dict.fromkeys(outcomes.family.failures)
-        done += len(outcomes)
     return means, "; ".join(failures)
 
 
