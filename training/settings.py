@@ -12,7 +12,7 @@ CHOICES = {
     "recourse": RECOURSES,
     "map": ("linear", "mlp"),
     "set": ("box", "budget", "transformed"),
-    "sampler": ("auto", "pooled", "nearest", "analog", "rescaled"),
+    "sampler": ("auto", "pooled", "nearest", "analog", "rescaled", "separate"),
 }
 
 

@@ -29,7 +29,7 @@ def rts_history(path: PathLike) -> pd.DataFrame:
 def rts_table(folder: Path) -> pd.DataFrame:
     """Every hour of the year in the columns of a history. Demand is net of PV and hydro."""
     buses, units = read_buses(folder), read_units(folder)
-    series = {key: _hourly(folder, *place) for key, place in _SERIES.items()}
+    series = {key: hourly(folder, *place) for key, place in _SERIES.items()}
     share = buses["MW Load"] / buses.groupby("Area")["MW Load"].transform("sum")
     try:
         demand = series["load"][buses.Area].set_axis(buses.index, axis=1) * share
@@ -42,7 +42,7 @@ def rts_table(folder: Path) -> pd.DataFrame:
     return pd.concat([demand.add_prefix("demand_"), *parts], axis=1).copy().reset_index()
 
 
-def _hourly(folder: Path, kind: str, name: str) -> pd.DataFrame:
+def hourly(folder: Path, kind: str, name: str) -> pd.DataFrame:
     """The mean in each hour. Checkouts differ in the case of folder names."""
     root = folder / "timeseries_data_files"
     found = [each for each in root.glob("*") if each.name.casefold() == kind.casefold()]

@@ -13,12 +13,13 @@ from training.data.features import CALENDAR
 from training.data.history import History
 from training.methods.quantiles import Levels, quantile_score
 from training.methods.task import Task
-from training.sampling.conditional import NearestErrors, RescaledErrors, thinned
+from training.sampling.conditional import NearestErrors, RescaledErrors, SeparateErrors, thinned
 from training.sampling.samplers import Physical, PooledErrors, Sampler
 from training.scoring.comparison import bootstrap
 
 SAMPLERS: dict[str, Callable[[History, Sequence[str]], Sampler]] = {
     "rescaled": RescaledErrors,
+    "separate": SeparateErrors,
     "nearest": NearestErrors,
     "analog": partial(NearestErrors, analog=True),
     "pooled": lambda past, _: PooledErrors(past),

@@ -8,7 +8,7 @@ from scipy.optimize import minimize
 from scipy.spatial import KDTree
 from scipy.special import expit
 
-from sensitivity.sparse import Array, Mask
+from sensitivity.sparse import Array, Index, Mask
 from training.data.features import standardised
 from training.data.history import History
 from training.sampling.samplers import at_most
@@ -16,6 +16,7 @@ from training.sampling.samplers import at_most
 MOST_ROWS = 20_000
 """A fit uses at most this many rows, evenly spread."""
 
+SMOOTHING = 0.15
 _NO_SHARES = pd.Series(dtype=float)
 
 
@@ -26,19 +27,29 @@ def thinned(history: History, most: int) -> History:
 
 
 class _Standardiser:
-    """Forecasts and further features in standard deviations, kept for the last table asked for."""
+    """Each resource's forecast and then further features, in standard deviations.
+
+    The values for the last table that was asked for are kept.
+    """
 
     def __init__(self, past: History, features: Sequence[str] | None) -> None:
-        names = [f"{name}_forecast" for name in past.resources]
-        names += past.covariates if features is None else features
-        self._features = standardised(names, past, _NO_SHARES)
-        self._last = past, self._features(past, _NO_SHARES)
+        self._further = standardised(
+            past.covariates if features is None else features, past, _NO_SHARES
+        )
+        spread = past.forecast_mw.std(axis=0)
+        varies = spread > 1e-9 * (1 + past.forecast_mw.max(axis=0))
+        self._mean, self._scale = past.forecast_mw.mean(axis=0), np.where(varies, spread, np.inf)
+        self._last = past, self._values(past)
 
     def __call__(self, history: History) -> Array:
         last = self._last
         if last[0] is not history:
-            last = self._last = history, self._features(history, _NO_SHARES)
+            last = self._last = history, self._values(history)
         return last[1]
+
+    def _values(self, history: History) -> Array:
+        forecasts = (history.forecast_mw - self._mean) / self._scale
+        return np.hstack([forecasts, self._further(history, _NO_SHARES)])
 
 
 class NearestErrors:
@@ -46,8 +57,9 @@ class NearestErrors:
 
     By default those are the covariates, and there are 5√n `neighbours` among n periods. With
     `analog`, a neighbour lends its actual output and not its error, which suits resources that
-    often end at 0 or at capacity. Each vector is stretched by a log-normal factor with the standard
-    deviation `smoothing`, since the future holds errors somewhat beyond the largest one seen.
+    often end at 0 or at capacity. Each vector is stretched about the median by a log-normal factor
+    with the standard deviation `smoothing`, since the future holds errors somewhat beyond the
+    largest one seen.
     """
 
     def __init__(
@@ -57,51 +69,92 @@ class NearestErrors:
         *,
         neighbours: int | None = None,
         analog: bool = False,
-        smoothing: float = 0.15,
+        smoothing: float = SMOOTHING,
     ) -> None:
         past = thinned(past, 10 * MOST_ROWS)
         self._standard = _Standardiser(past, features)
         self._analog, self._smoothing = analog, smoothing
         self._values = past.errors_mw + past.forecast_mw if analog else past.errors_mw
         self._count = min(neighbours or int(5 * len(past) ** 0.5), len(past))
-        z = self._standard(past)
-        self._tree = KDTree(z) if z.shape[1] else None
+        self._tree = KDTree(self._standard(past))
 
     def __call__(self, history: History, row: int, rng: np.random.Generator) -> Array:
-        values = self._values
-        if self._tree is not None:
-            _, nearest = self._tree.query(self._standard(history)[row], self._count)
-            values = values[np.atleast_1d(nearest)]
-        errors = at_most(values, rng)
+        _, nearest = self._tree.query(self._standard(history)[row], self._count)
+        errors = at_most(self._values[np.atleast_1d(nearest)], rng)
         if self._analog:
             errors = errors - history.forecast_mw[row]
-        return errors * rng.lognormal(0, self._smoothing, (len(errors), 1))
+        return _stretched(errors, self._smoothing, rng)
+
+
+class SeparateErrors:
+    """Each resource takes the errors of the periods that were nearest in its own forecast.
+
+    Among twenty forecasts no past period is near in all, but many are near in any one. The errors
+    are then paired up as they ranked in the periods that were nearest overall, which restores
+    their dependence. Weather forecasters know this as the Schaake shuffle.
+    """
+
+    def __init__(self, past: History, features: Sequence[str] | None = None) -> None:
+        past = thinned(past, MOST_ROWS)
+        self._standard = _Standardiser(past, features)
+        self._z = np.ascontiguousarray(self._standard(past).T)
+        self._errors = np.ascontiguousarray(past.errors_mw.T)
+        self._count = max(min(int(10 * len(past) ** 0.5), len(past) // 3), 1)
+
+    def __call__(self, history: History, row: int, rng: np.random.Generator) -> Array:
+        squares = (self._z - self._standard(history)[row][:, None]) ** 2
+        forecasts, further = np.split(squares, [len(self._errors)])
+        # The rest of the context counts a little, and decides among equal forecasts.
+        distance = forecasts + (0.05 * forecasts.mean(axis=0) + 0.1 * further.sum(axis=0))
+        own = np.sort(np.take_along_axis(self._errors, self._nearest(distance), axis=1))
+        together = self._errors[:, self._nearest(squares.sum(axis=0))]
+        errors = np.empty_like(own)
+        np.put_along_axis(errors, together.argsort(), own, axis=1)
+        return _stretched(errors.T, SMOOTHING, rng)
+
+    def _nearest(self, distance: Array) -> Index:
+        return np.argpartition(distance, self._count - 1)[..., : self._count]
+
+
+def _stretched(errors: Array, smoothing: float, rng: np.random.Generator) -> Array:
+    """Stretching about 0 would turn the bias of a forecast into a spread that it does not have."""
+    median = np.median(errors, axis=0)
+    return median + (errors - median) * rng.lognormal(0, smoothing, (len(errors), 1))
 
 
 class RescaledErrors:
     """ξ = location + scale · residual, with both fitted to the context and the residuals pooled.
 
-    Location and scale are linear in the forecasts and `features` (by default the covariates), and
-    fitted by normal likelihood.
+    Location and scale are linear in the resource's own forecast, the mean of the other forecasts
+    and `features` (by default the covariates). They are fitted by normal likelihood.
     """
 
     def __init__(self, past: History, features: Sequence[str] | None = None) -> None:
         past = thinned(past, MOST_ROWS)
         self._standard = _Standardiser(past, features)
         self._unit = np.maximum(past.errors_mw.std(axis=0), 1e-9)
-        design, errors = _design(self._standard(past)), past.errors_mw / self._unit
-        fits = [_location_and_scale(design, column) for column in errors.T]
-        self._location, self._scale = np.transpose(fits, (1, 2, 0))
-        self._residuals = (errors - design @ self._location) / _positive(design @ self._scale)
+        designs, errors = _designs(self._standard(past), len(self._unit)), past.errors_mw / self._unit
+        self._fits = np.array(list(map(_location_and_scale, designs, errors.T)))
+        location, scale = self._predicted(designs)
+        self._residuals = (errors - location) / scale
 
     def __call__(self, history: History, row: int, rng: np.random.Generator) -> Array:
-        design = _design(self._standard(history)[row : row + 1])
-        residuals = at_most(self._residuals, rng)
-        return self._unit * (design @ self._location + _positive(design @ self._scale) * residuals)
+        z = self._standard(history)[row : row + 1]
+        location, scale = self._predicted(_designs(z, len(self._unit)))
+        return self._unit * (location + scale * at_most(self._residuals, rng))
+
+    def _predicted(self, designs: Array) -> tuple[Array, Array]:
+        location, raw = (designs @ self._fits.swapaxes(1, 2)).T
+        return location, _positive(raw)
 
 
-def _design(z: Array) -> Array:
-    return np.column_stack([np.ones(len(z)), z])
+def _designs(z: Array, resources: int) -> Array:
+    """The regressors of each resource: resources × rows × regressors."""
+    forecasts, further = np.split(z, [resources], axis=1)
+    others = (forecasts.sum(axis=1, keepdims=True) - forecasts) / max(resources - 1, 1)
+    ones = np.ones(len(z))
+    pairs = zip(forecasts.T, others.T, strict=True)
+    return np.array([np.column_stack([ones, own, rest, further]) for own, rest in pairs])
 
 
 def _positive(raw: Array) -> Array:
@@ -130,4 +183,5 @@ def _likeliest(design: Array, errors: Array, kept: Mask) -> Array:
 
     start = np.zeros(kept.shape)
     start[1, 0] = 1
-    return minimize(loss, start.ravel(), jac=True, method="L-BFGS-B").x.reshape(2, -1) * kept
+    found = minimize(loss, start.ravel(), jac=True, method="L-BFGS-B", options={"maxiter": 40})
+    return found.x.reshape(2, -1) * kept
