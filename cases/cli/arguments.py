@@ -146,8 +146,8 @@ def _run_options(parser: argparse.ArgumentParser) -> None:
     add("--batch-size", type=int, metavar="N", help="contexts in each step")
     add("--confidence", type=float, help="with which the risk target must hold (0.9)")
     add("--map", choices=CHOICES["map"], help="for prescribed (linear)")
-    add("--set", choices=CHOICES["set"], help="for prescribed (budget; box under redispatch)")
-    add("--sampler", choices=CHOICES["sampler"], help="for prescribed and quantile (auto)")
+    add("--set", choices=CHOICES["set"], help="for prescribed (chosen by validation)")
+    add("--sampler", choices=CHOICES["sampler"], help="for prescribed and the baselines (auto)")
     add("--yardstick", type=int, metavar="N", help="solve the stochastic program for N contexts")
     add("--seeds", type=int, default=1, metavar="N", help="repeat for N seeds, from --seed on")
     where = parser.add_mutually_exclusive_group().add_argument

@@ -19,7 +19,7 @@ from cases.runs.seeds import over_seeds, run_seeds
 from cases.runs.text import closing_table
 from cases.studies.loading import load_study, load_system
 from cases.studies.study import Study
-from pomodel import Dispatch, InputError, RobustOPF, checks
+from pomodel import Box, Dispatch, InputError, RobustOPF, checks
 from pomodel.errors import warn
 from pomodel.sets import intervals
 from sensitivity import Solver
@@ -114,6 +114,13 @@ def prescribe(args: Namespace) -> None:
         sheet=args.sheet,
     )
     print(to_csv(policy.prescribe(contexts)), end="")
+    kind = type(policy.sets(contexts.take([0]))[0])
+    if kind is not Box:
+        warn(
+            f"This policy's set is a {kind.__name__}, not a box, and the last columns give the "
+            "rest of it. Securing the whole intervals is not what was scored, and may cost more. "
+            "For a tool that takes only intervals, train `prescribed` with --set box."
+        )
 
 
 def _dispatch(args: Namespace) -> Dispatch:

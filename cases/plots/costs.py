@@ -10,7 +10,6 @@ from cases.plots.style import (
     BLUE,
     COLOURS,
     COST,
-    DASHES,
     GREY,
     ORANGE,
     PINK,
@@ -105,25 +104,4 @@ def cost_against_risk(results: Results, ax: Axes | None = None) -> Axes:
     ax.xaxis.set_major_formatter(PercentFormatter(1))
     ax.yaxis.set_major_formatter(thousands)
     ax.legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize=9)
-    return ax
-
-
-def training_curves(results: Results, ax: Axes | None = None) -> Axes:
-    """Each trained method's loss, averaged over a tenth of its epochs.
-
-    Each epoch draws other contexts, which is most of the noise.
-    """
-    ax = axes(ax)
-    curves = {method: run.curve.loss for method, run in results.trainings.items() if run.samples}
-    for k, (method, loss) in enumerate(curves.items()):
-        smooth = loss.rolling(max(1, len(loss) // 10), center=True, min_periods=1).mean()
-        style: dict[str, Any] = {
-            "color": COLOURS[k % len(COLOURS)],
-            "linestyle": DASHES[k % len(DASHES)],
-        }
-        ax.plot(smooth, marker="o" if len(loss) < 10 else "", label=method, **style)
-    ax.set(xlabel="epoch", ylabel=r"training loss (\$/h)")
-    ax.yaxis.set_major_formatter(thousands)
-    if curves:
-        legend_above(ax, 5)
     return ax

@@ -66,8 +66,11 @@ def _comparisons(results: Results) -> Iterator[Plan]:
         partial(plots.cost_against_risk, results),
         3.5,
     )
-    if any(run.samples for run in results.trainings.values()):
-        caption = "Moving averages. Each epoch draws other contexts, which is most of the noise."
+    if any(len(run.scores) for run in results.trainings.values()):
+        caption = (
+            "Each method is scored on its own fixed sample of training contexts and errors. "
+            "A cross is a candidate that was given up, and a star the start of another kind of set."
+        )
         yield "Training", caption, partial(plots.training_curves, results), 3.2
 
 

@@ -6,7 +6,7 @@ from dataclasses import asdict
 
 from cases.plots.style import exceedance_words
 from cases.runs.operation import FLOOR
-from cases.runs.results import Results, floor_sentence, yardstick_name
+from cases.runs.results import Results, floor_sentence, recorded, yardstick_name
 from training import Settings, compare
 from training.scoring.comparison import solved_by_all
 
@@ -69,7 +69,11 @@ def verdict(results: Results) -> list[str]:
         sentences.append(
             "p-cond is given the true distribution of the errors, so it does not compete."
         )
-    return sentences + [f"{m}: {record['note']}" for m, record in results.calibrations.items()]
+    for name in ("selection", "calibration"):
+        sentences += [
+            f"{m}: {each['note']}" for m, each in recorded(results.trainings, name).items()
+        ]
+    return sentences
 
 
 def _against(results: Results, best: str, other: str) -> str:

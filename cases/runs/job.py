@@ -3,7 +3,7 @@
 import sys
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from pathlib import Path
 
@@ -13,11 +13,12 @@ from tqdm import tqdm
 from cases.runs.own import OPFs, OwnMethod, Plan
 from cases.studies.study import Study
 from sensitivity.sparse import Array, Index
-from training import Settings, Training, Workers, fit, save_policy, train
+from training import Settings, Training, Workers, save_policy
 from training.loop.checkpoint import Checkpoint, load_checkpoint, save_checkpoint
+from training.methods.baselines import Baselines, Shared
+from training.methods.descent import watched
 from training.methods.quantiles import conditional
-from training.methods.registry import set_type
-from training.methods.selection import choose_error_model
+from training.methods.registry import checked_task, fit_task, set_type
 from training.methods.task import Task
 from training.policy.policy import check_opf
 from training.scoring.evaluation import evaluate_sets
@@ -37,6 +38,10 @@ class Job:
     progress: bool
     title: str = ""
     saved_at: float = -CHECKPOINT_SECONDS
+
+    @cached_property
+    def shared(self) -> Shared:
+        return Shared()
 
     @cached_property
     def errors(self) -> Array:
@@ -93,7 +98,7 @@ class Job:
         scenarios = errors
         if study.truth is None:
             task = Task("stochastic", opf, study.train, self.settings)
-            sampler = choose_error_model(task).fitted(task)
+            sampler = Baselines(task, self.shared).sampler
             scenarios = list(conditional(sampler, history, count).errors)
         with self._bar("stochastic program", "context", count) as bar:
             table = evaluate_stochastic(opf, history, scenarios, errors, self.workers, bar.update)
@@ -110,16 +115,10 @@ class Job:
 
             if plan is not None:
                 return self._follow(plan, resume, after_epoch)
-            return fit(
-                method,
-                self.opfs(set_type(method, self.settings)),
-                self.study.train,
-                self.settings,
-                truth=self.study.truth,
-                resume=resume,
-                workers=self.workers,
-                after_epoch=after_epoch,
-            )
+            opf = self.opfs(set_type(method, self.settings))
+            task = checked_task(method, opf, self.study.train, self.settings)
+            task = replace(task, workers=self.workers, after_epoch=after_epoch)
+            return fit_task(task, self.opfs, self.shared, self.study.truth, resume)
 
     def _follow(
         self, plan: Plan, resume: Training | None, after_epoch: Callable[[Training], None]
@@ -128,9 +127,8 @@ class Job:
         if recipe is None:
             return Training(policy)
         opf, history = self.opfs(policy.shape.set_type), self.study.train
-        return train(
-            opf, resume or policy, history, recipe, workers=self.workers, after_epoch=after_epoch
-        )
+        task = Task(policy.method, opf, history, self.settings, self.workers, after_epoch)
+        return watched(task, resume or policy, recipe)
 
     def _checkpoint_path(self, method: str) -> Path | None:
         return None if self.folder is None else self.folder / "checkpoints" / f"{method}.json"

@@ -6,14 +6,12 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
-import pyomo.environ as pyo
-
 from cases.runs.digests import data_digest
 from cases.studies.study import Study
 from pomodel import Box, InputError, RobustOPF
 from sensitivity import Solver
 from training import METHODS, History, Policy, Recipe, Settings
-from training.methods.registry import PAPER_METHODS, check_method
+from training.methods.registry import PAPER_METHODS, built_for, check_method
 
 OwnMethod = Callable[[RobustOPF, History, Settings], Policy | tuple[Policy, Recipe]]
 Methods = str | OwnMethod | Mapping[str, OwnMethod] | Sequence[Any]
@@ -115,17 +113,7 @@ class OPFs:
                 solver=self._solver,
                 recourse=self._recourse or "affine",
             )
-        opf = own(set_type) if callable(own) and not isinstance(own, pyo.Block) else own
-        if not isinstance(opf, RobustOPF):
-            raise InputError(
-                "opf must be a RobustOPF, or a function that builds one for a set_type, "
-                f"but gave a {type(opf).__name__}."
-            )
-        if opf.set_type is not set_type:
-            raise InputError(
-                f"A method of this run needs an OPF with set_type={set_type.__name__}, but yours "
-                f"has {opf.set_type.__name__}. Pass a function that builds it for any set_type."
-            )
+        opf = built_for(own, set_type)
         if self._recourse not in (None, opf.recourse):
             raise InputError(
                 f"This run has the recourse {self._recourse!r}, but your OPF has {opf.recourse!r}. "

@@ -21,6 +21,7 @@ from training import Settings, Training, compare
 from training.scoring.comparison import gaps, solved_by_all
 
 FORMAT, VERSION = "pomodel-summary", 1
+_SUCCESS = {"selection": "trained", "calibration": "certified"}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -80,13 +81,9 @@ class Results:
                         f"Left out for {cause}: {len(contexts):,} of the {part} contexts "
                         f"({listing(contexts, 5)}). {next(iter(contexts.values()))}"
                     )
-        for method, record in self.calibrations.items():
-            if not record["certified"]:
-                notes.append(f"{method}: {record['note']}")
+        notes += [f"{method}: {note}" for method, note in _setbacks(self.trainings)]
         for k, trainings in enumerate(self.folds):
-            for method, record in _calibrations(trainings).items():
-                if not record["certified"]:
-                    notes.append(f"{method}, fold {k}: {record['note']}")
+            notes += [f"{method}, fold {k}: {note}" for method, note in _setbacks(trainings)]
         if self.yardstick is not None and (failed := (self.yardstick.status == "failed").sum()):
             notes.append(
                 f"The stochastic program failed in {failed} contexts; gaps leave them out."
@@ -98,7 +95,7 @@ class Results:
     @property
     def calibrations(self) -> dict[str, dict[str, Any]]:
         """What calibration found, for each method that had one."""
-        return _calibrations(self.trainings)
+        return recorded(self.trainings, "calibration")
 
     def _yardstick_summary(self) -> dict[str, Any] | None:
         if self.yardstick is None or not (self.yardstick.status == "solved").any():
@@ -127,8 +124,9 @@ class Results:
                 methods[method]["worst_periods"] = [_plain(row) for _, row in worst.iterrows()]
             if self.folds:
                 methods[method]["by_fold"] = fold_means(outcomes).reset_index().to_dict("records")
-            if method in self.calibrations:
-                methods[method]["calibration"] = self.calibrations[method]
+            for name in ("selection", "calibration"):
+                if name in training.policy.details:
+                    methods[method][name] = training.policy.details[name]
             if training.loss is not None:
                 methods[method] |= {
                     "train_seconds": training.seconds,
@@ -162,11 +160,9 @@ class Results:
         if yardstick := self._yardstick_summary():
             what = yardstick_name(self)
             lines.append(f"The gap is to {what}, on {yardstick['contexts']:,} of those contexts.")
-        lines += [
-            f"{m}: {record['note']}"
-            for m, record in self.calibrations.items()
-            if record["certified"]
-        ]
+        for name, success in _SUCCESS.items():  # The others are warnings.
+            records = recorded(self.trainings, name).items()
+            lines += [f"{method}: {each['note']}" for method, each in records if each[success]]
         return "\n".join(lines).rstrip()
 
 
@@ -181,11 +177,20 @@ def floor_sentence(results: Results) -> str:
     return f"With perfect foresight, which needs no reserve, the cost would be {floor:,.0f} $/h."
 
 
-def _calibrations(trainings: Mapping[str, Training]) -> dict[str, dict[str, Any]]:
+def recorded(trainings: Mapping[str, Training], name: str) -> dict[str, dict[str, Any]]:
+    """The "selection" or the "calibration" of each method that has one."""
     details = {method: run.policy.details for method, run in trainings.items()}
-    return {
-        method: each["calibration"] for method, each in details.items() if "calibration" in each
-    }
+    return {method: each[name] for method, each in details.items() if name in each}
+
+
+def _setbacks(trainings: Mapping[str, Training]) -> list[tuple[str, str]]:
+    """The methods that gained nothing by training or miss their risk target, with their notes."""
+    return [
+        (method, record["note"])
+        for name, success in _SUCCESS.items()
+        for method, record in recorded(trainings, name).items()
+        if not record[success]
+    ]
 
 
 def _plain(row: pd.Series) -> dict[str, Any]:

@@ -28,7 +28,7 @@ FORMAT, VERSION = "pomodel-run", 2
 RECORD = "run.json"
 _FILES = [
     "summary.json", "report.html", "methods.csv", "contexts.csv", "training.csv",
-    "weights.csv", "yardstick.csv", "seeds.csv",
+    "scores.csv", "weights.csv", "yardstick.csv", "seeds.csv",
 ]  # fmt: skip
 _LIBRARIES = ("numpy", "scipy", "pandas", "pyomo", "highspy", "piqp", "ipyopt")
 
@@ -153,6 +153,10 @@ def save_results(results: Results, folder: Path) -> None:
     write_atomically(
         folder / "training.csv", to_csv(pd.concat(curves, names=["method"]).reset_index())
     )
+    scores = {method: run.scores for method, run in results.trainings.items() if len(run.scores)}
+    if scores:
+        table = pd.concat(scores, names=["method"]).reset_index()
+        write_atomically(folder / "scores.csv", to_csv(table))
     policies = {method: run.policy for method, run in results.trainings.items()}
     linear = {method: policy.weights for method, policy in policies.items() if has_weights(policy)}
     if linear:

@@ -22,8 +22,8 @@ from pomodel.files import PathLike
 from sensitivity.solve.solvers import Solver, as_solver
 from sensitivity.sparse import Index
 from training import Settings, Training, Workers
-from training.methods.prescribed import SHAPES
 from training.methods.registry import set_type
+from training.methods.reshaping import set_name
 
 _DRAWING = threading.Lock()  # Seeds may run in threads, and matplotlib is not thread-safe.
 
@@ -154,7 +154,6 @@ def _completed(settings: Settings, study: Study, opf: OwnOPF | None) -> Settings
     paper_batch_size = own.pop("paper_batch_size", None)
     if settings.preset == "paper" and paper_batch_size:
         own["batch_size"] = paper_batch_size
-    for name, shape in SHAPES.items():
-        if isinstance(opf, RobustOPF) and opf.set_type is shape.set_type:
-            own["set"] = name
+    if isinstance(opf, RobustOPF) and set_name(opf.set_type) is not None:
+        own["set"] = set_name(opf.set_type)
     return replace(settings, **{k: v for k, v in own.items() if getattr(settings, k) is None})

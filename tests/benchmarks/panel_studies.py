@@ -89,7 +89,8 @@ def built_study(name):
     nominal = network.buses.demand_mw.sum()
     load = series("load")[0].sum(axis=1)
     low, high = design.demand
-    columns = {"demand": nominal * (low + (high - low) * (load - load.min()) / (load.max() - load.min()))}
+    level = (load - load.min()) / (load.max() - load.min())
+    columns = {"demand": nominal * (low + (high - low) * level)}
     resources = []
     for kind, (buses, share) in design.kinds.items():
         forecast, actual = series(kind)

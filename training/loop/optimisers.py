@@ -56,3 +56,11 @@ class Adam:
         # The floor keeps a gradient that is only rounding noise from moving its weight.
         size = np.sqrt(moments[1]) + 1e-7 * abs(loss) + 1e-12
         return -self.rate * (1 + np.cos(np.pi * progress)) / 2 * moments[0] / size
+
+
+@dataclass(frozen=True)
+class SteadyAdam(Adam):
+    """Adam at a constant rate, for a caller who changes that rate itself."""
+
+    def step(self, state: dict[str, Any], gradient: Array, loss: float, progress: float) -> Array:
+        return super().step(state, gradient, loss, 0.0)

@@ -82,6 +82,15 @@ class Training:
         """The loss and its statistics in each epoch."""
         return pd.DataFrame(self._progress.records, pd.RangeIndex(1, self.epochs + 1, name="epoch"))
 
+    @property
+    def scores(self) -> pd.DataFrame:
+        """Mean outcomes on one fixed sample, at some epochs. `train` by itself records none.
+
+        `kept` is False for a policy that was given up because an earlier one had scored better.
+        """
+        columns = ["epoch", "set", "operating_cost", "exceedance_rate", "kept"]
+        return pd.DataFrame(self._progress.state.get("scores"), columns=columns).set_index("epoch")
+
 
 def progress_of(run: Training) -> Progress:
     return run._progress
@@ -137,7 +146,7 @@ def train(
         run.seconds += time.perf_counter() - began
         if after_epoch is not None:
             after_epoch(run)
-    if run.epochs and not run.samples:
+    if run.epochs >= max(recipe.epochs, 1) and not run.samples:
         reason = next(iter((run.infeasible | run.failed).values()))
         raise InfeasibleError(f"No training context could be solved. For the first: {reason}")
     return run

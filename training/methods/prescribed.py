@@ -1,124 +1,132 @@
-"""`prescribed`: start from conditional quantiles, then train on cost with conditional errors."""
+"""`prescribed`: start from the best baseline, train it, and keep only what validation confirms."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
-import numpy as np
-
-from training.data.blocks import blocks, split
-from training.data.features import context_names
-from training.data.history import History
+from pomodel import Box, RobustOPF
+from training.data.blocks import split
 from training.loop.optimisers import Adam
 from training.loop.trainer import Recipe, Training, progress_of
-from training.methods.baselines import Maker, estimated_levels
+from training.methods.baselines import Baselines, Tuned
 from training.methods.calibration import calibrate, calibration_split
-from training.methods.quantiles import Levels, conditional, fit_quantiles
-from training.methods.selection import ErrorModel, choose_error_model
+from training.methods.descent import descend, shared_out
+from training.methods.judging import is_better
+from training.methods.quantiles import conditional
+from training.methods.reshaping import reshaped, set_name, with_hidden_layer
 from training.methods.task import Task
-from training.policy.maps import MLP, LinearMap, Map
+from training.methods.validation import Validation, selection_record
+from training.policy.maps import LinearMap
 from training.policy.policy import Policy
-from training.policy.shapes import ClippedBox, ClippedBudget, ClippedTransform
-from training.sampling.conditional import thinned
-from training.scoring.comparison import bootstrap
-from training.scoring.evaluation import evaluate
-from training.settings import Settings
 
-SHAPES: dict[str, type[ClippedBox]] = {
-    "box": ClippedBox,
-    "budget": ClippedBudget,
-    "transformed": ClippedTransform,
-}
-HIDDEN = 16
-CHECKS = (0.0, 0.3, 0.6)
-"""The shares of the epochs after which validation may stop the training."""
+OPFs = Callable[[type], RobustOPF]
 
-VALIDATION_ROWS = 400
+EPOCHS = 100
+"""The default for each kind of set that is trained."""
+
+CLIP = 20
+VALIDATION_CONTEXTS = 300
+MOST_MIXED = 3
+"""A mixing matrix grows with the square of the resources. Beyond this many, a budget is tried."""
 
 
-def shape_for(settings: Settings) -> type[ClippedBox]:
-    return SHAPES[settings.set or ("box" if settings.recourse == "redispatch" else "budget")]
-
-
-def prescribed(task: Task, resume: Training | None) -> Training:
-    if task.settings.objective == "chance":
-        return _for_risk(task, resume)
-    return _for_cost(task, resume)
-
-
-def _for_cost(task: Task, resume: Training | None) -> Training:
-    """Train on three quarters while the fourth watches for overfitting, then finish on all."""
-    model = choose_error_model(task)
-    inner, validation = split(task.history, 4)
-    part = replace(task, history=inner)
-    levels = task.levels
-    if task.opf.recourse == "redispatch":  # Lower bounds learn only from rare errors there.
-        levels = estimated_levels(task, _starter(task, model), model)
-    start = _starter(part, model)(levels)
-    recipe, run = _recipe(part, model, start, task.settings.risk), resume or Training(start)
-    watch = progress_of(run).state.setdefault("validation", {"checks": 0, "stopped": False})
-    while watch["checks"] < len(CHECKS) and not watch["stopped"]:
-        run = part.train(run, recipe, until=round(CHECKS[watch["checks"]] * recipe.epochs))
-        _validate(task, run, thinned(validation, VALIDATION_ROWS), watch)
-    if watch["stopped"]:
-        run.policy = run.policy.with_weights(np.array(watch["weights"]))
-        run.policy = run.policy.with_details(stopped_at_epoch=watch["epoch"])
-        return run
-    return task.train(run, replace(recipe, sampler=model.fitted(task)))
-
-
-def _validate(task: Task, run: Training, validation: History, watch: dict[str, Any]) -> None:
-    """Stop once the cost is over two standard errors above the best so far, in a paired test."""
-    costs = evaluate(
-        task.opf, run.policy, validation, workers=task.workers
-    ).operating_cost.to_numpy()
-    watch["checks"] += 1
-    if "costs" in watch:
-        change = np.nan_to_num(costs - watch["costs"])
-        error = bootstrap(change[:, None], blocks(validation)).std()
-        watch["stopped"] = bool(change.mean() > 2 * error + 1e-9 * abs(np.nansum(costs)))
-        if change.mean() > 0:
-            return
-    watch.update(costs=costs, weights=run.policy.map.weights, epoch=run.epochs)
-
-
-def _for_risk(task: Task, resume: Training | None) -> Training:
-    """Learn the shape of the set on one part of the history, and its size on the other."""
+def prescribed(baselines: Baselines, opfs: OPFs | None, resume: Training | None) -> Training:
+    """With `opfs`, a richer set may take the place of the box. Otherwise the set is the OPF's."""
+    task = baselines.task
+    if task.settings.objective == "cost":
+        return _trained(baselines, opfs, resume)
+    # Learn the shape of the set on one part of the history, and its size on the other.
     fitting, calibration = calibration_split(task.history, task.settings.risk)
-    part = replace(task, history=fitting)
-    model = choose_error_model(part)
     # A tail with only a few errors in it would teach their accidents.
     risk = min(max(task.settings.risk, 15 / len(fitting)), 0.5)
-    levels = replace(part, settings=replace(task.settings, risk=risk)).levels
-    start = _starter(part, model)(levels)
-    recipe = _recipe(part, model, start, risk)
-    run = part.train(resume or start, recipe)
-    run.policy = calibrate(part, run.policy, recipe.sampler, calibration)
+    part = Baselines(replace(task, history=fitting, settings=replace(task.settings, risk=risk)))
+    run = _trained(part, opfs, resume)
+    task = _for(run.policy, replace(task, history=fitting), opfs)
+    run.policy = calibrate(task, run.policy, part.sampler, calibration)
     return run
 
 
-def _starter(task: Task, model: ErrorModel) -> Maker:
-    """Gives the untrained policy whose bounds are the conditional quantiles at some levels."""
-    shape, count = shape_for(task.settings), len(task.unit_mw)
-    features = task.features([*context_names(task.history), *model.features])
-    outputs = (task.percentiles(Levels(0.1, 0.1)) / task.unit_mw).ravel()
-    if shape is ClippedBudget:
-        outputs = np.append(outputs, [0.2, 0.2])  # three fifths of the way to the box
-    if shape is ClippedTransform:
-        standard = (task.history.errors_mw - task.history.errors_mw.mean(axis=0)) / task.unit_mw
-        outputs = np.append(
-            outputs, 0.9 * np.eye(count) + 0.1 * standard.T @ standard / len(standard)
-        )
-    linear = LinearMap.constant(outputs, len(features.names))
-    map_: Map = linear
-    if task.settings.map == "mlp":
-        map_ = MLP.around(linear, HIDDEN, np.random.default_rng(task.settings.seed))
-    policy = task.policy(features, map_, shape(task.unit_mw), sampler=model.sampler)
-    sample = conditional(model.fitted(task), task.history)
-    return lambda levels: fit_quantiles(policy, sample, levels, task.sign, task.unit_mw)
-
-
-def _recipe(task: Task, model: ErrorModel, start: Policy, risk: float) -> Recipe:
-    loss = task.default_loss(risk)
-    return task.recipe(
-        loss, model.fitted(task), Adam(0.05), 100, anchor=start.map.weights, decay=1e-3, clip=20
+def _trained(baselines: Baselines, opfs: OPFs | None, resume: Training | None) -> Training:
+    """Each kind of set in turn starts from the one before, and is kept if it proves better."""
+    if resume is not None and _is_inherited(resume):
+        return _finished(baselines, opfs, resume)
+    task, trials = baselines.task, {}
+    baseline, latest = _best_baselines(baselines)
+    kept, run = baseline, resume or Training(baseline)
+    sets = _sets_to_try(task, opfs)
+    recipe = _recipe(baselines, len(sets))
+    inner, held = split(task.history, 4)
+    sample = conditional(baselines.sampler, held, task.affordable(VALIDATION_CONTEXTS))
+    validation = Validation(sample, lambda policy: _for(policy, task, opfs))
+    for name, epochs in zip(sets, shared_out(range(recipe.epochs), len(sets)), strict=False):
+        start = reshaped(latest, name, exact=False)
+        part = _for(start, replace(task, history=inner), opfs)
+        latest = descend(part, run, start, recipe, baselines.fixed, epochs)
+        trials[name] = validation.trial(latest, kept)
+        if trials[name].kept:
+            kept = latest
+    run.policy = replace(kept, method=task.method).with_details(
+        sampler=baselines.model.sampler, selection=selection_record(baseline.method, trials)
     )
+    return run
+
+
+def _is_inherited(run: Training) -> bool:
+    """Whether the run began in a release that trained one set, from its first epoch to its last."""
+    state = progress_of(run).state
+    if run.epochs and "descents" not in state:
+        state["inherited_epochs"] = run.epochs
+    return "inherited_epochs" in state
+
+
+def _finished(baselines: Baselines, opfs: OPFs | None, run: Training) -> Training:
+    task, recipe = _for(run.policy, baselines.task, opfs), _recipe(baselines, sets=1)
+    epochs = range(progress_of(run).state["inherited_epochs"], recipe.epochs)
+    run.policy = descend(task, run, run.policy, recipe, baselines.fixed, epochs)
+    return run
+
+
+def _best_baselines(baselines: Baselines) -> tuple[Policy, Policy]:
+    """The best baseline, and the best one with intervals of its own, ready to be trained."""
+    task = baselines.task
+
+    def better(old: Tuned, new: Tuned) -> Tuned:
+        return new if is_better(new.outcomes, old.outcomes, task.settings) else old
+
+    quantile = baselines.tuned("quantile")
+    best = box = better(quantile, baselines.tuned("tuned-percentile"))
+    if _may_be_a_requirement(task):
+        best = better(box, baselines.tuned("reserve-rule"))
+    start = quantile.policy
+    if box is not quantile:
+        constant = LinearMap.constant(box.policy.map.weights[0], len(start.features.names))
+        start = replace(start, map=constant, details=box.policy.details)
+    if task.settings.map == "mlp":
+        start = with_hidden_layer(start, task.settings.seed)
+    return best.policy, start
+
+
+def _may_be_a_requirement(task: Task) -> bool:
+    """`reserve-rule` leaves the lines to a redispatch, and calibration cannot stretch it."""
+    settings = task.settings
+    suits = (settings.recourse, settings.objective, settings.set) == ("redispatch", "cost", None)
+    return suits and task.opf.set_type is Box
+
+
+def _sets_to_try(task: Task, opfs: OPFs | None) -> list[str]:
+    """A redispatch is not bound to the planned response, and gains nothing from a richer set."""
+    count, given = len(task.history.resources), opfs is None or task.settings.set is not None
+    if given or count == 1 or task.opf.recourse == "redispatch":
+        return [str(set_name(task.opf.set_type))]
+    return ["box", "transformed" if count <= MOST_MIXED else "budget"]
+
+
+def _recipe(baselines: Baselines, sets: int) -> Recipe:
+    """`descend` brings its own optimiser."""
+    task = baselines.task
+    loss = task.default_loss(task.settings.risk)
+    return task.recipe(loss, baselines.sampler, Adam(), EPOCHS * sets, clip=CLIP)
+
+
+def _for(policy: Policy, task: Task, opfs: OPFs | None) -> Task:
+    """The task with the OPF that takes this policy's sets."""
+    return task if opfs is None else replace(task, opf=opfs(policy.shape.set_type))

@@ -2,25 +2,25 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cache, partial
+
+import pyomo.environ as pyo
 
 from pomodel import Box, InputError, RobustOPF
 from pomodel.errors import unknown
 from pomodel.grid.resources import capacities
 from training.data.history import History, check_forecasts
 from training.loop.trainer import Training
-from training.methods.baselines import quantile, reserve_rule, tuned_percentile
-from training.methods.prescribed import prescribed, shape_for
+from training.methods.baselines import BASELINES, Baselines, Shared
+from training.methods.descent import watched
+from training.methods.prescribed import OPFs, prescribed
 from training.methods.presets import default_preset, fixed_box, paper_preset
+from training.methods.reshaping import SHAPES, set_name
 from training.methods.task import Task
 from training.sampling.samplers import BinnedErrors, PooledErrors, Sampler
 from training.settings import Settings
 from training.workers import Workers
 
-BASELINES = {
-    "tuned-percentile": tuned_percentile,
-    "quantile": quantile,
-    "reserve-rule": reserve_rule,
-}
 PAPER_METHODS = ("full", "percentile", "single", "p-all", "p-cond", "p-bins")
 METHODS = (*PAPER_METHODS, *BASELINES, "prescribed")
 
@@ -37,7 +37,7 @@ def check_method(method: str, truth: Sampler | None) -> None:
 
 def fit(
     method: str,
-    opf: RobustOPF,
+    opf: RobustOPF | OPFs,
     history: History,
     settings: Settings | None = None,
     *,
@@ -48,30 +48,69 @@ def fit(
 ) -> Training:
     """Make a method's policy from `history`.
 
+    `prescribed` trains the kind of set that `opf` takes. To have it choose the kind by validation,
+    pass a function that builds the OPF for any `set_type`.
+
     `truth` samples the true errors, for p-cond. `resume` is an unfinished run of the same call.
     """
     check_method(method, truth)
-    settings = settings or Settings()
+    settings, opfs = settings or Settings(), None
+    if not isinstance(opf, RobustOPF):
+        opfs = cache(partial(built_for, opf))
+        opf = opfs(set_type(method, settings))
+    task = replace(checked_task(method, opf, history, settings), workers=workers)
+    return fit_task(replace(task, after_epoch=after_epoch), opfs, Shared(), truth, resume)
+
+
+def checked_task(method: str, opf: RobustOPF, history: History, settings: Settings) -> Task:
     if settings.recourse not in (None, opf.recourse):
         raise InputError(f"These settings need an OPF with recourse={settings.recourse!r}.")
-    settings = replace(settings, recourse=opf.recourse)
     if list(history.resources) != opf.system.resource_names:
         history = History(history.table, opf.system.resource_names, history.covariates)
-    if opf.set_type is not (needed := set_type(method, settings)):
+    needed = set_type(method, replace(settings, set=settings.set or set_name(opf.set_type)))
+    if opf.set_type is not needed:
         raise InputError(f"{method} needs an OPF with set_type={needed.__name__} here.")
     check_forecasts(history, capacities(opf.system.resources))
-    task = Task(method, opf, history, settings, workers, after_epoch)
+    return Task(method, opf, history, replace(settings, recourse=opf.recourse))
+
+
+def fit_task(
+    task: Task,
+    opfs: OPFs | None,
+    shared: Shared,
+    truth: Sampler | None,
+    resume: Training | None,
+) -> Training:
+    """Tasks with the same history and settings may pass one `shared`, which saves only time."""
+    method = task.method
     if method in ("full", "percentile"):
         return Training(fixed_box(task, 0.0 if method == "full" else 0.1))
     if method in BASELINES:
-        return Training(BASELINES[method](task))
+        return Training(Baselines(task, shared).tuned(method).policy)
     if method == "prescribed":
-        return prescribed(task, resume)
-    sampler = BinnedErrors(history) if method == "p-bins" else PooledErrors(history)
-    preset = paper_preset if settings.preset == "paper" else default_preset
+        return prescribed(Baselines(task, shared), opfs, resume)
+    sampler = BinnedErrors(task.history) if method == "p-bins" else PooledErrors(task.history)
+    preset = paper_preset if task.settings.preset == "paper" else default_preset
     policy, recipe = preset(task, truth if method == "p-cond" and truth else sampler)
-    return task.train(resume or policy, recipe)
+    return watched(task, resume or policy, recipe)
 
 
 def set_type(method: str, settings: Settings) -> type:
-    return shape_for(settings).set_type if method == "prescribed" else Box
+    """The kind of set that a method starts with."""
+    return SHAPES[settings.set or "box"].set_type if method == "prescribed" else Box
+
+
+def built_for(build: RobustOPF | OPFs, kind: type) -> RobustOPF:
+    """A user's OPF for this kind of set, checked."""
+    opf = build(kind) if callable(build) and not isinstance(build, pyo.Block) else build
+    if not isinstance(opf, RobustOPF):
+        raise InputError(
+            "opf must be a RobustOPF, or a function that builds one for a set_type, "
+            f"but gave a {type(opf).__name__}."
+        )
+    if opf.set_type is not kind:
+        raise InputError(
+            f"A method of this run needs an OPF with set_type={kind.__name__}, but yours "
+            f"has {opf.set_type.__name__}. Pass a function that builds it for any set_type."
+        )
+    return opf

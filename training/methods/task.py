@@ -28,6 +28,8 @@ from training.scoring.outcomes import Scoring
 from training.settings import Settings
 from training.workers import Workers
 
+BATCH_SIZE = 20
+
 
 @dataclass(frozen=True, eq=False)
 class Task:
@@ -50,11 +52,14 @@ class Task:
         )
 
     def score(self, policy: Policy, history: History, errors: Any = None) -> pd.DataFrame:
-        """The outcomes of the contexts that have a dispatch."""
+        """A row of outcomes for each context. Its figures are NaN if it has no dispatch."""
         scoring = Scoring(self.opf.recourse, scenarios=SCENARIOS)
         sets = policy.sets(history)
-        table = evaluate_sets(self.opf, sets, history, errors, self.workers, scoring=scoring)
-        return table[table.status == "solved"]
+        return evaluate_sets(self.opf, sets, history, errors, self.workers, scoring=scoring)
+
+    def affordable(self, contexts: int) -> int:
+        """The size of a sample. Small batches are asked for where solves are slow, so it shrinks."""
+        return min(contexts, contexts * (self.settings.batch_size or BATCH_SIZE) // BATCH_SIZE)
 
     @cached_property
     def sign(self) -> Array:
@@ -128,7 +133,7 @@ class Task:
             sampler=sampler,
             optimiser=optimiser,
             epochs=epochs if self.settings.epochs is None else self.settings.epochs,
-            batch_size=self.settings.batch_size or 20,
+            batch_size=self.settings.batch_size or BATCH_SIZE,
             seed=self.settings.seed,
             **more,
         )

@@ -10,7 +10,7 @@ import pandas as pd
 from pomodel import Context, InputError, Resource, RobustOPF, System, UncertaintySet
 from pomodel.errors import listing, warn
 from pomodel.grid.resources import capacities
-from pomodel.sets import intervals
+from pomodel.sets import intervals, parameters
 from sensitivity.sparse import Array
 from training.data.features import CALENDAR, Features, values
 from training.data.history import History, bus_demand, check_forecasts
@@ -75,12 +75,13 @@ class Policy:
     def prescribe(self, contexts: History | pd.DataFrame) -> pd.DataFrame:
         """Each resource's interval, as an error (centre, half-width) and as output (lower, upper).
 
-        A system-wide requirement is given too, if the policy is one. Warns of contexts far outside
-        the training data.
+        Where the set is no box, further columns give the rest of it: a requirement's reserves, or
+        the other fields of a richer set. Warns of contexts far outside the training data.
         """
         history = checked_history(self, contexts)
         self._warn_if_far(history)
-        boxes = [intervals(each, len(self.resources)) for each in self.sets(history)]
+        sets = self.sets(history)
+        boxes = [intervals(each, len(self.resources)) for each in sets]
         center, half_width = np.swapaxes(boxes, 0, 1)
         middle = history.forecast_mw + center
         table: dict[str, Any] = {"time": history.table["time"]} if "time" in history.table else {}
@@ -93,6 +94,7 @@ class Policy:
         if isinstance(self.shape, SharedRequirement):
             surplus, spread = center @ self.shape.sign, half_width.sum(axis=1)
             table["reserve_up_mw"], table["reserve_down_mw"] = spread - surplus, spread + surplus
+        table |= _other_fields(sets, history.resources)
         return pd.DataFrame(table, index=history.table.index)
 
     def set_for(
@@ -147,6 +149,19 @@ class Policy:
                 f"{value} lies far outside the training data ({seen}) in row "
                 f"{listing(map(history.label, rows), 3)}, so the set is an extrapolation."
             )
+
+
+def _other_fields(sets: Sequence[UncertaintySet], resources: Sequence[str]) -> dict[str, Array]:
+    """Columns such as budget_below, W1_anchor_mw and W1_mixing_W2, with a row for each set."""
+    columns, fields = {}, [parameters(each) for each in sets]
+    for name in fields[0]:
+        if name in ("center_mw", "half_width_mw"):
+            continue
+        stacked = np.array([each[name] for each in fields])
+        for position in np.ndindex(stacked.shape[1:]):
+            owners = [resources[j] for j in position]
+            columns["_".join([*owners[:1], name, *owners[1:]])] = stacked[:, *position]
+    return columns
 
 
 def has_weights(policy: Policy) -> bool:

@@ -7,23 +7,25 @@ import pandas as pd
 from scipy.optimize import minimize
 from scipy.spatial import KDTree
 from scipy.special import expit
+from scipy.stats import normaltest
 
 from sensitivity.sparse import Array, Index, Mask
 from training.data.features import standardised
 from training.data.history import History
-from training.sampling.samplers import at_most
+from training.sampling.samplers import MOST_SAMPLES, at_most
 
 MOST_ROWS = 20_000
 """A fit uses at most this many rows, evenly spread."""
 
-SMOOTHING = 0.15
 _NO_SHARES = pd.Series(dtype=float)
 
 
 def thinned(history: History, most: int) -> History:
+    """One row from each of `most` equal stretches. Even steps might always hit the same hour."""
     if len(history) <= most:
         return history
-    return history.take(np.linspace(0, len(history) - 1, most).astype(int))
+    edges = np.arange(most + 1) * len(history) // most
+    return history.take(np.random.default_rng(0).integers(edges[:-1], edges[1:]))
 
 
 class _Standardiser:
@@ -69,7 +71,7 @@ class NearestErrors:
         *,
         neighbours: int | None = None,
         analog: bool = False,
-        smoothing: float = SMOOTHING,
+        smoothing: float = 0.15,
     ) -> None:
         past = thinned(past, 10 * MOST_ROWS)
         self._standard = _Standardiser(past, features)
@@ -110,7 +112,7 @@ class SeparateErrors:
         together = self._errors[:, self._nearest(squares.sum(axis=0))]
         errors = np.empty_like(own)
         np.put_along_axis(errors, together.argsort(), own, axis=1)
-        return _stretched(errors.T, SMOOTHING, rng)
+        return _stretched(errors.T, 0.05, rng)  # So many neighbours need little smoothing.
 
     def _nearest(self, distance: Array) -> Index:
         return np.argpartition(distance, self._count - 1)[..., : self._count]
@@ -127,25 +129,48 @@ class RescaledErrors:
 
     Location and scale are linear in the resource's own forecast, the mean of the other forecasts
     and `features` (by default the covariates). They are fitted by normal likelihood.
+
+    If the residuals pass a test of normality, normal ones with their covariance are drawn instead.
+    All the residuals then inform the tails, and not only the few that lie there.
     """
 
     def __init__(self, past: History, features: Sequence[str] | None = None) -> None:
         past = thinned(past, MOST_ROWS)
         self._standard = _Standardiser(past, features)
         self._unit = np.maximum(past.errors_mw.std(axis=0), 1e-9)
-        designs, errors = _designs(self._standard(past), len(self._unit)), past.errors_mw / self._unit
+        designs = _designs(self._standard(past), len(self._unit))
+        errors = past.errors_mw / self._unit
         self._fits = np.array(list(map(_location_and_scale, designs, errors.T)))
         location, scale = self._predicted(designs)
         self._residuals = (errors - location) / scale
+        self._moments = None
+        if _look_normal(self._residuals):
+            covariance = np.atleast_2d(np.cov(self._residuals.T))
+            self._moments = self._residuals.mean(axis=0), covariance
 
     def __call__(self, history: History, row: int, rng: np.random.Generator) -> Array:
         z = self._standard(history)[row : row + 1]
         location, scale = self._predicted(_designs(z, len(self._unit)))
-        return self._unit * (location + scale * at_most(self._residuals, rng))
+        if self._moments is not None:
+            residuals = rng.multivariate_normal(*self._moments, MOST_SAMPLES, method="eigh")
+        else:
+            residuals = at_most(self._residuals, rng)
+        return self._unit * (location + scale * residuals)
 
     def _predicted(self, designs: Array) -> tuple[Array, Array]:
         location, raw = (designs @ self._fits.swapaxes(1, 2)).T
         return location, _positive(raw)
+
+
+def _look_normal(residuals: Array) -> bool:
+    """Whether skewness and kurtosis are normal, in each column and in their sum, at the 1% level.
+
+    A few hundred rows could hide heavy tails, so they never pass.
+    """
+    columns = np.column_stack([residuals, residuals.sum(axis=1)])
+    if len(columns) < 500 or columns.std(axis=0).min() < 1e-6:
+        return False
+    return bool(normaltest(columns).pvalue.min() > 0.01 / columns.shape[1])
 
 
 def _designs(z: Array, resources: int) -> Array:

@@ -1,0 +1,63 @@
+"""Give a policy of boxes a richer set or a richer map."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from sensitivity.sparse import Array
+from training.policy.maps import MLP, LinearMap, Map
+from training.policy.policy import Policy
+from training.policy.shapes import ClippedBox, ClippedBudget, ClippedTransform
+
+SHAPES: dict[str, type[ClippedBox]] = {
+    "box": ClippedBox,
+    "budget": ClippedBudget,
+    "transformed": ClippedTransform,
+}
+HIDDEN = 16
+_FULL_BUDGET = 20.0
+_TRAINABLE_BUDGET = 0.5
+_TURN = 0.15
+
+
+def set_name(set_type: type) -> str | None:
+    """The name that `Settings.set` has for this kind of set, if it has one."""
+    return next((name for name, shape in SHAPES.items() if shape.set_type is set_type), None)
+
+
+def reshaped(policy: Policy, name: str, *, exact: bool) -> Policy:
+    """The policy's intervals as the named kind of set.
+
+    With `exact`, that set is the whole box. Training could not move it from there, because a full
+    budget has no slope and the identity is a kink. Without `exact`, it lacks the corners.
+    """
+    assert isinstance(policy.shape, ClippedBox)
+    assert isinstance(policy.map, LinearMap | MLP)
+    count, further = len(policy.resources), np.zeros(0)
+    if name == "budget":
+        further = np.full(2, _FULL_BUDGET if exact else _TRAINABLE_BUDGET)
+    if name == "transformed":
+        below_diagonal = np.tri(count, k=-1)
+        turn = 0 if exact else _TURN * (below_diagonal - below_diagonal.T)
+        further = (np.eye(count) + turn).ravel()
+    map_ = _with_outputs(policy.map, len(policy.features.names), 2 * count, further)
+    return replace(policy, map=map_, shape=SHAPES[name](policy.shape.unit_mw))
+
+
+def with_hidden_layer(policy: Policy, seed: int) -> Policy:
+    assert isinstance(policy.map, LinearMap)
+    return replace(policy, map=MLP.around(policy.map, HIDDEN, np.random.default_rng(seed)))
+
+
+def _with_outputs(map_: LinearMap | MLP, features: int, kept: int, further: Array) -> Map:
+    """The map's first `kept` outputs, followed by constant ones."""
+
+    def last_layer(weights: Array) -> Array:
+        constant = LinearMap.constant(further, len(weights) - 1)
+        return np.hstack([weights[:, :kept], constant.weights])
+
+    if isinstance(map_, LinearMap):
+        return LinearMap(last_layer(map_.weights))
+    first, last = np.split(map_.weights, [(1 + features) * map_.hidden])
+    last = last_layer(last.reshape(1 + features + map_.hidden, -1))
+    return MLP(np.concatenate([first, last], None), map_.hidden)

@@ -1,0 +1,80 @@
+"""Whether a trained policy should replace a simpler one, judged where no step was taken."""
+
+from collections.abc import Callable, Mapping
+from functools import cache
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from training.data.blocks import blocks
+from training.methods.judging import rank, saving, solved_by_both
+from training.methods.quantiles import Conditional
+from training.methods.task import Task
+from training.policy.policy import Policy
+
+LEAST_SAVING = 1e-4
+LEAST_SAVING_OF_A_SET = 5e-4
+MOST_REAL_LOSS = 5e-3
+
+
+class Trial(NamedTuple):
+    """The shares of the cost that a policy saved, with their standard errors, and the verdict."""
+
+    saving: float
+    saving_se: float
+    real_saving: float
+    real_saving_se: float
+    kept: bool
+
+
+class Validation:
+    """Scores policies on one `sample`. `task_for` gives each the OPF that it needs."""
+
+    def __init__(self, sample: Conditional, task_for: Callable[[Policy], Task]) -> None:
+        self._sample, self._task_for = sample, task_for
+        self._outcomes = cache(self._score)
+
+    def trial(self, new: Policy, old: Policy) -> Trial:
+        """The error model decides, as real errors are too few to show a small saving.
+
+        Those can still veto a policy that only exploits a fault of the error model.
+        """
+        settings, groups = self._task_for(new).settings, blocks(self._sample.history)
+        (modelled, real), (old_modelled, old_real) = self._outcomes(new), self._outcomes(old)
+        saved, error = saving(modelled, old_modelled, groups)
+        really_saved, real_error = saving(real, old_real, groups)
+        needed = LEAST_SAVING
+        if new.shape.set_type is not old.shape.set_type:
+            needed = max(2 * error, LEAST_SAVING_OF_A_SET)
+        cheaper = saved > needed and really_saved + 2 * real_error > -MOST_REAL_LOSS
+        both = solved_by_both(modelled, old_modelled)
+        miss, old_miss = (rank(outcomes, settings)[0] for outcomes in both)
+        tolerance = settings.risk / 5  # Calibration makes up for so small a difference.
+        kept = miss < old_miss - tolerance or (cheaper and miss <= old_miss + tolerance)
+        return Trial(saved, error, really_saved, real_error, bool(kept))
+
+    def _score(self, policy: Policy) -> tuple[pd.DataFrame, pd.DataFrame]:
+        task, (history, errors) = self._task_for(policy), self._sample
+        return task.score(policy, history, errors), task.score(policy, history)
+
+
+def selection_record(baseline: str, trials: Mapping[str, Trial]) -> dict[str, Any]:
+    """What `prescribed` tried and what it kept, in figures and in words."""
+    trained = any(trial.kept for trial in trials.values())
+    sentences = [f"Training gained nothing in validation, so this is the baseline {baseline}."]
+    if not trials:
+        sentences = [f"No epoch was trained, so this is the baseline {baseline}."]
+    if trained:
+        sentences = [f"The best baseline on the training data was {baseline}."]
+        for name, trial in trials.items():
+            sentences.append(
+                f"A trained {name} set cost {abs(trial.saving):.2%} "
+                f"{'less' if trial.saving >= 0 else 'more'} in validation, and "
+                f"{'took its place' if trial.kept else 'was not kept'}."
+            )
+    return {
+        "baseline": baseline,
+        "trained": trained,
+        "trials": {name: trial._asdict() for name, trial in trials.items()},
+        "note": " ".join(sentences),
+    }
