@@ -7,6 +7,7 @@ import pytest
 from threadpoolctl import threadpool_limits
 
 from cases.cli import main
+from training import Recipe
 
 
 class Reply(NamedTuple):
@@ -18,6 +19,27 @@ class Reply(NamedTuple):
     def json(self):
         assert self.status == 0, self.err
         return json.loads(self.out)
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--without-training",
+        action="store_true",
+        help="run the tests marked `learns` with no epoch trained, and expect each to fail",
+    )
+
+
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("--without-training"):
+        items[:] = [item for item in items if item.get_closest_marker("learns")]
+        for item in items:
+            item.add_marker(pytest.mark.xfail(strict=True))
+
+
+@pytest.fixture(autouse=True)
+def training_switch(request, monkeypatch):
+    if request.config.getoption("--without-training"):
+        monkeypatch.setattr(Recipe, "__post_init__", lambda recipe: vars(recipe).update(epochs=0))
 
 
 @pytest.fixture(autouse=True, scope="session")

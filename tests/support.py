@@ -8,7 +8,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 from cases import load_study
-from pomodel import Box
+from pomodel import Box, RobustOPF
 from training.data.history import contexts
 
 DATA = Path(__file__).parent / "data"
@@ -16,6 +16,11 @@ ROOT = DATA.parent.parent
 REFERENCE = json.loads((DATA / "robust_opf.json").read_text())
 
 study = cache(load_study)
+
+
+def opfs_of(system, recourse="affine"):
+    """Builds the system's OPF for any kind of set."""
+    return cache(lambda kind: RobustOPF(system, set_type=kind, solver="piqp", recourse=recourse))
 
 
 def reference_point(entry):

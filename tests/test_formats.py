@@ -73,3 +73,17 @@ def test_a_version_2_run_resumes_in_the_middle_of_a_fold(cli):
     )
     assert (len(saved["records"]), len(finished["records"])) == (2, 4)
     assert finished["records"][:2] == saved["records"]
+
+
+@pytest.mark.learns
+def test_a_version_1_run_of_prescribed_goes_on_with_its_own_set(cli):
+    shutil.copytree(V1 / "run-prescribed", "old")
+    assert cli("run", "case5", "--out", "old", "--resume").status == 0
+    saved, finished = (
+        json.loads((folder / "checkpoints/prescribed.json").read_text())["content"]
+        for folder in (V1 / "run-prescribed", Path("old"))
+    )
+    assert (len(finished["records"]), finished["records"][:5]) == (10, saved["records"])
+    assert finished["policy"]["shape"] == saved["policy"]["shape"]
+    scores = pd.read_csv("old/scores.csv", index_col="epoch").operating_cost
+    assert scores.index[0] == 5 and scores.min() < scores[5]

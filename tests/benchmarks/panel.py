@@ -51,9 +51,11 @@ class Contest:
         groups = costs.index.to_numpy() if blocks is None else blocks[solved]
         over = interval((costs.prescribed - costs[best]).to_numpy(), costs[best].to_numpy(), groups)
         return {
-            **costs.mean().round(),
+            **costs.mean().round().to_dict(),
             "best": best,
-            **dict(zip(("over", "low", "high"), (round(100 * x, 2) for x in over), strict=True)),
+            **dict(
+                zip(("over", "low", "high"), (round(100 * float(x), 2) for x in over), strict=True)
+            ),
             "set": type(policy.sets(self.study.test.take([0]))[0]).__name__,
             "sampler": policy.details["sampler"],
             "left_out": int((~solved).sum()),

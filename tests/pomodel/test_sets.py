@@ -17,6 +17,7 @@ from training import ExceedanceCost, Settings, fit
 from training.data.history import contexts
 from training.loop.batch import Batch, batch_gradient
 from training.methods.registry import set_type
+from training.methods.reshaping import reshaped
 from training.workers import Workers
 
 
@@ -98,12 +99,12 @@ def test_the_box_is_a_special_case():
 )
 def test_weight_gradients_match_finite_differences(name, kind, map_):
     case, rng = study(name), np.random.default_rng(2)
-    settings = Settings(set=kind, map=map_, sampler="pooled", epochs=0)
+    settings = Settings(set=kind, map=map_, sampler="pooled", epochs=0, batch_size=1)
     opf, few = (
         RobustOPF(case.system, set_type=set_type("prescribed", settings), solver="piqp"),
         case.train.take(slice(120)),
     )
-    policy = fit("prescribed", opf, few, settings).policy
+    policy = reshaped(fit("prescribed", opf, few, settings).policy, kind, exact=False)
     weights = policy.map.weights + 0.2 * rng.standard_normal(policy.map.weights.shape)
     moves = rng.standard_normal((4, *weights.shape))
     batch = Batch(
@@ -126,13 +127,13 @@ def test_weight_gradients_match_finite_differences(name, kind, map_):
 @pytest.mark.parametrize(("kind", "map_"), [("budget", "linear"), ("transformed", "mlp")])
 def test_their_policies_prescribe_solve_and_explain(cli, kind, map_):
     options = f"--method prescribed --set {kind} --map {map_} --sampler rescaled --epochs 1"
-    options += " --yardstick 0 --solver piqp"
+    options += " --batch-size 2 --yardstick 0 --solver piqp"
     assert cli("run", "case5", *options.split()).status == 0
     policy = "results/case5/policies/prescribed.json"
     Path("next.csv").write_text("demand,W1_forecast,W2_forecast\n1000,100,150\n")
-    header, row = (
-        line.split(",") for line in cli("prescribe", policy, "next.csv").out.splitlines()
-    )
+    prescribed = cli("prescribe", policy, "next.csv")
+    assert "not a box, and the last columns give the rest" in prescribed.err
+    header, row = (line.split(",") for line in prescribed.out.splitlines())
     reply = cli("explain", "case5", "--policy", policy, "--json").json
     assert reply["half_width_mw"]["W1"] == pytest.approx(
         float(row[header.index("W1_half_width_mw")])

@@ -50,22 +50,22 @@ def _trained(baselines: Baselines, opfs: OPFs | None, resume: Training | None) -
     if resume is not None and _is_inherited(resume):
         return _finished(baselines, opfs, resume)
     task, trials = baselines.task, {}
-    baseline, latest = _best_baselines(baselines)
-    kept, run = baseline, resume or Training(baseline)
+    kept, latest = _best_baselines(baselines)
+    baseline, run = kept.method, resume or Training(replace(kept, method=task.method))
     sets = _sets_to_try(task, opfs)
     recipe = _recipe(baselines, len(sets))
     inner, held = split(task.history, 4)
     sample = conditional(baselines.sampler, held, task.affordable(VALIDATION_CONTEXTS))
     validation = Validation(sample, lambda policy: _for(policy, task, opfs))
     for name, epochs in zip(sets, shared_out(range(recipe.epochs), len(sets)), strict=False):
-        start = reshaped(latest, name, exact=False)
+        start = replace(reshaped(latest, name, exact=False), method=task.method)
         part = _for(start, replace(task, history=inner), opfs)
         latest = descend(part, run, start, recipe, baselines.fixed, epochs)
         trials[name] = validation.trial(latest, kept)
         if trials[name].kept:
             kept = latest
     run.policy = replace(kept, method=task.method).with_details(
-        sampler=baselines.model.sampler, selection=selection_record(baseline.method, trials)
+        sampler=baselines.model.sampler, selection=selection_record(baseline, trials)
     )
     return run
 
@@ -93,16 +93,16 @@ def _best_baselines(baselines: Baselines) -> tuple[Policy, Policy]:
         return new if is_better(new.outcomes, old.outcomes, task.settings) else old
 
     quantile = baselines.tuned("quantile")
-    best = box = better(quantile, baselines.tuned("tuned-percentile"))
-    if _may_be_a_requirement(task):
-        best = better(box, baselines.tuned("reserve-rule"))
-    start = quantile.policy
-    if box is not quantile:
-        constant = LinearMap.constant(box.policy.map.weights[0], len(start.features.names))
-        start = replace(start, map=constant, details=box.policy.details)
+    box = better(quantile, baselines.tuned("tuned-percentile"))
+    start = box.policy
+    if box is not quantile:  # The same sets, from a map that can learn to use the context.
+        features, covariates = quantile.policy.features, quantile.policy.covariates
+        constant = LinearMap.constant(start.map.weights[0], len(features.names))
+        start = replace(start, features=features, covariates=covariates, map=constant)
     if task.settings.map == "mlp":
         start = with_hidden_layer(start, task.settings.seed)
-    return best.policy, start
+    best = better(box, baselines.tuned("reserve-rule")) if _may_be_a_requirement(task) else box
+    return start if best is box else best.policy, start
 
 
 def _may_be_a_requirement(task: Task) -> bool:

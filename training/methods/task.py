@@ -58,7 +58,7 @@ class Task:
         return evaluate_sets(self.opf, sets, history, errors, self.workers, scoring=scoring)
 
     def affordable(self, contexts: int) -> int:
-        """The size of a sample. Small batches are asked for where solves are slow, so it shrinks."""
+        """A sample's size. Small batches are asked for where solves are slow, so it shrinks too."""
         return min(contexts, contexts * (self.settings.batch_size or BATCH_SIZE) // BATCH_SIZE)
 
     @cached_property

@@ -37,7 +37,8 @@ class Validation:
     def trial(self, new: Policy, old: Policy) -> Trial:
         """The error model decides, as real errors are too few to show a small saving.
 
-        Those can still veto a policy that only exploits a fault of the error model.
+        Those can still veto a policy that exploits a fault of the model, if they show it to be both
+        dearer and riskier. Dearer alone would prove nothing, since reserve is wasted in calm weeks.
         """
         settings, groups = self._task_for(new).settings, blocks(self._sample.history)
         (modelled, real), (old_modelled, old_real) = self._outcomes(new), self._outcomes(old)
@@ -46,7 +47,9 @@ class Validation:
         needed = LEAST_SAVING
         if new.shape.set_type is not old.shape.set_type:
             needed = max(2 * error, LEAST_SAVING_OF_A_SET)
-        cheaper = saved > needed and really_saved + 2 * real_error > -MOST_REAL_LOSS
+        dearer = really_saved + 2 * real_error < -MOST_REAL_LOSS
+        riskier = real.exceedance_cost.mean() > old_real.exceedance_cost.mean()
+        cheaper = saved > needed and not (dearer and riskier)
         both = solved_by_both(modelled, old_modelled)
         miss, old_miss = (rank(outcomes, settings)[0] for outcomes in both)
         tolerance = settings.risk / 5  # Calibration makes up for so small a difference.

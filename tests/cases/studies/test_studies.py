@@ -13,9 +13,9 @@ from cases import history_study, load_study, run_study
 from cases.runs.digests import data_digest
 from cases.studies.rts import rts_history
 from cases.studies.sources import locate
-from pomodel import DataWarning, InputError
-from tests.support import DATA, study
-from training import History, Settings
+from pomodel import DataWarning, InputError, RobustOPF
+from tests.support import DATA, REFERENCE, study
+from training import History, Settings, evaluate, fit
 
 BASE = 'network = "awkward.m"\nhistory = "history.csv"\n'
 FARM = '[[resource]]\nname = "north"\nbus = 23\ncapacity_mw = 40\n'
@@ -248,3 +248,19 @@ def test_118_bus_study_in_two_dialects(cli, tmp_path):
         costs.append([methods[name]["operating_cost"] for name in ("p-all", "percentile")])
     assert costs[0] == costs[1]
     assert costs[0][0] < costs[0][1]
+
+
+def test_rts_split_demand_and_evaluation():
+    case = study("rts")
+    assert (len(case.train), len(case.test)) == (6432, 2184)
+    for entry in REFERENCE[6:]:
+        row = pd.concat([case.train.table, case.test.table]).set_index("time").loc[entry["time"]]
+        for bus, demand in entry["point"]["demand_mw"].items():
+            assert row[f"demand_{bus}"] == pytest.approx(demand, abs=1e-3)
+    opf = RobustOPF(case.system)
+    outcomes = evaluate(
+        opf, fit("percentile", opf, case.train).policy, case.test.take(slice(0, None, 50))
+    )
+    assert set(outcomes.status) == {"solved"}
+    parts = outcomes[["energy_cost", "reserve_cost", "curtailment_cost", "exceedance_cost"]]
+    assert parts.sum(axis=1).tolist() == pytest.approx(outcomes.operating_cost.tolist())

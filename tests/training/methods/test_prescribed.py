@@ -1,67 +1,141 @@
-"""`prescribed` and the baselines."""
+"""`prescribed` finds its own step, never returns worse than its start, and keeps the set simple."""
 
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 import pytest
-from scipy.stats import norm
 
-from cases import run_study
-from pomodel import RobustOPF
-from tests.support import study
-from training import History, Settings, fit
-from training.methods.selection import choose_error_model
-from training.methods.task import Task
+from cases import Synthetic, run_study, synthetic_study
+from pomodel import Box, Budget, Prices, Requirement, Resource, RobustOPF
+from pomodel.files import to_json
+from tests.support import opfs_of, study
+from training import Settings, evaluate, fit
+from training.loop.checkpoint import Checkpoint, load_checkpoint, save_checkpoint
+from training.methods import descent
+from training.methods.baselines import Baselines
+from training.methods.quantiles import Conditional, conditional
+from training.methods.registry import checked_task
+from training.methods.validation import Validation
+from training.policy.policy_file import to_dict
+
+QUICK = Settings(sampler="rescaled", epochs=20, batch_size=5)
 
 
-def test_prescribed_is_within_a_percent_of_the_optimum_and_ahead_of_the_baselines():
-    results = run_study(
-        study("case5"), ["tuned-percentile", "quantile", "prescribed"], solver="piqp", yardstick=50
-    )
+@pytest.fixture(scope="module")
+def case():
+    case = study("case5")
+    return replace(case, test=case.test.take(slice(0, None, 10)))
+
+
+@pytest.mark.learns
+def test_prescribed_is_near_the_optimum_and_ahead_of_the_baselines(case):
+    methods = ["tuned-percentile", "quantile", "prescribed"]
+    results = run_study(case, methods, Settings(epochs=40, set="box"), solver="piqp", yardstick=30)
     gap = results.table.gap
     assert 0 < gap["prescribed"] < 0.01
-    assert gap["prescribed"] < gap["quantile"] < gap["tuned-percentile"]
+    assert gap["prescribed"] + 0.001 < gap["quantile"] < gap["tuned-percentile"]
+    assert "A trained box set cost" in repr(results) and not results.warnings
     for table in results.outcomes.values():
-        assert (
-            table.operating_cost.iloc[results.yardstick.index].to_numpy()
-            >= results.yardstick.lower_bound - 1e-6
-        ).all()
+        costs = table.operating_cost.iloc[results.yardstick.index].to_numpy()
+        assert (costs >= results.yardstick.lower_bound - 1e-6).all()
 
 
-def test_quantile_weights_are_those_of_the_normal_distribution():
-    case = study("case5")
-    policy = fit("quantile", RobustOPF(case.system, solver="piqp"), case.train).policy
-    slope = policy.weights.loc["W2_forecast", "W2_upper_error_mw"]
-    assert slope == pytest.approx(0.15 * norm.isf(policy.details["upper_level"]), rel=0.25)
-    table, row = policy.weights, case.test.table.iloc[0]
-    bound = table.W2_upper_error_mw @ (row[table.index[1:]] - table.reference).reindex(
-        table.index
-    ).fillna(1)
-    assert row.W2_forecast + bound == pytest.approx(policy.prescribe(case.test).W2_upper_mw.iloc[0])
-
-
-@pytest.mark.parametrize("daily", [0, 8])
-def test_the_calendar_is_used_only_where_it_predicts(daily):
-    rng, time = np.random.default_rng(0), pd.date_range("2024-01-01", periods=1500, freq="h")
-    table = study("case5").train.table.assign(time=time)
-    for name in ("W1", "W2"):
-        spread = 10 + daily * np.sin(2 * np.pi * time.hour.to_numpy() / 24)
-        table[f"{name}_actual"] = table[f"{name}_forecast"] + spread * rng.standard_normal(1500)
-    task = Task("", RobustOPF(study("case5").system), History(table, ["W1", "W2"]), Settings())
-    assert choose_error_model(task).features == (("hour_sin", "hour_cos") if daily else ())
-
-
-def test_training_that_harms_validation_is_stopped_and_undone(monkeypatch):
-    case, settings = (
-        study("case5"),
-        Settings(set="box", sampler="rescaled", epochs=10, batch_size=2),
-    )
+@pytest.mark.learns
+@pytest.mark.parametrize("first_step", [0.002, 2.0])
+def test_a_step_that_is_far_off_is_mended(case, monkeypatch, first_step):
+    monkeypatch.setattr(descent, "FIRST_STEP", first_step)
     opf = RobustOPF(case.system, solver="piqp")
-    start = fit("prescribed", opf, case.train, replace(settings, epochs=0)).policy
-    monkeypatch.setattr(
-        "training.loop.optimisers.Adam.step", lambda _, __, g, *___: np.ones_like(g)
+    costs = fit("prescribed", opf, case.train, replace(QUICK, epochs=60)).scores.operating_cost
+    assert costs.min() < 0.999 * costs[0] < costs.iloc[1]
+
+
+@pytest.mark.learns
+def test_harm_in_the_last_epochs_is_undone(case, monkeypatch):
+    def harm_from_now_on(run):
+        if run.epochs == 16:
+            monkeypatch.setattr(descent.SteadyAdam, "step", lambda *given: np.ones_like(given[2]))
+
+    opf = RobustOPF(case.system, solver="piqp")
+    run = fit("prescribed", opf, case.train, QUICK, after_epoch=harm_from_now_on)
+    costs = run.scores.operating_cost
+    assert costs[20] > costs[0] > costs.min() and not run.scores.kept[20]
+    task = checked_task("prescribed", opf, case.train, QUICK)
+    assert task.score(run.policy, *Baselines(task).fixed).operating_cost.mean() == pytest.approx(
+        costs.min(), rel=1e-9
     )
-    run = fit("prescribed", opf, case.train, settings)
-    assert (run.epochs, run.policy.details["stopped_at_epoch"]) == (3, 0)
-    assert np.array_equal(run.policy.map.weights, start.map.weights)
+
+
+@pytest.mark.learns
+def test_a_run_that_gains_nothing_says_so_and_keeps_the_baseline(case, monkeypatch):
+    monkeypatch.setattr(descent.SteadyAdam, "step", lambda *given: np.ones_like(given[2]))
+    settings = replace(QUICK, epochs=4)
+    results = run_study(case, ["quantile", "prescribed"], settings, solver="piqp", yardstick=0)
+    assert results.warnings == [
+        "prescribed: Training gained nothing in validation, so this is the baseline quantile."
+    ]
+    assert results.outcomes["prescribed"].equals(results.outcomes["quantile"])
+
+
+@pytest.mark.learns
+@pytest.mark.parametrize(("correlation", "kind"), [(0, Budget), (1, Box)])
+def test_the_box_is_kept_unless_errors_do_not_all_come_at_once(correlation, kind):
+    """Independent farms at cheap and dear buses need a budget. Identical errors fill the box."""
+    farms = [Resource(f"W{k}", bus, 100, nominal_mw=50) for k, bus in enumerate([3, 3, 5, 5])]
+    system = replace(study("case5").system, resources=farms)
+    made_up = Synthetic(demand_range=(0.5, 1.0), correlation=correlation, test=2)
+    history = synthetic_study(system, made_up).train
+    policy = fit("prescribed", opfs_of(system), history, replace(QUICK, epochs=60)).policy
+    assert list(policy.details["selection"]["trials"]) == ["box", "budget"]
+    assert policy.shape.set_type is kind
+
+
+@pytest.mark.learns
+def test_a_run_resumes_to_the_same_bits_from_either_set(case, tmp_path):
+    opfs, settings = opfs_of(case.system), replace(QUICK, epochs=12, batch_size=2)
+
+    def save(run):
+        save_checkpoint(Checkpoint(run), tmp_path / f"{run.epochs}.json")
+
+    whole = fit("prescribed", opfs, case.train, settings, after_epoch=save)
+    for epoch in (2, 6, 7, 12):
+        saved = load_checkpoint(tmp_path / f"{epoch}.json").training
+        resumed = fit("prescribed", opfs, case.train, settings, resume=saved)
+        assert to_json(to_dict(resumed.policy)) == to_json(to_dict(whole.policy))
+        assert resumed.scores.equals(whole.scores)
+
+
+def test_real_errors_veto_a_policy_that_only_a_wrong_error_model_favours(case):
+    task = checked_task("quantile", RobustOPF(case.system, solver="piqp"), case.train, QUICK)
+    sound = Baselines(task).tuned("quantile").policy
+    narrow, held = sound.with_weights(sound.map.weights / 5), case.train.take(slice(60))
+    too_calm = Conditional(held, np.zeros((60, 1, 2)))
+    trial = Validation(too_calm, lambda _: task).trial(narrow, sound)
+    assert trial.saving > 0.01 and trial.real_saving < -0.1 and not trial.kept
+    calm_weeks = case.train.take(np.abs(case.train.errors_mw).max(axis=1) < 2)
+    trial = Validation(conditional(Baselines(task).sampler, calm_weeks), lambda _: task).trial(
+        sound, narrow
+    )
+    assert trial.saving > 0.1 and trial.real_saving < -0.01 and trial.kept
+
+
+def test_the_start_is_the_reserve_rule_where_that_is_the_best_baseline():
+    """Four farms whose errors largely cancel, on a grid whose lines have no limit."""
+    system = study("case5").system
+    network = replace(system.network, lines=system.network.lines.assign(limit_mw=np.inf))
+    farms = [Resource(f"W{k}", 3, 200, nominal_mw=50) for k in range(4)]
+    system = replace(system, network=network, resources=farms, prices=Prices(exceedance=2000))
+    case = synthetic_study(system, Synthetic(forecast_range=(0, 2), correlation=-0.3, test=2))
+    opfs, settings = opfs_of(system, "redispatch"), replace(QUICK, epochs=0)
+    policy = fit("prescribed", opfs, case.train, settings).policy
+    assert policy.details["selection"]["baseline"] == "reserve-rule"
+    assert type(policy.sets(case.test)[0]) is Requirement
+
+
+@pytest.mark.parametrize("name", ["budget", "transformed"])
+def test_an_opf_for_a_richer_set_starts_from_the_same_baseline(case, name):
+    opfs, costs = opfs_of(case.system), []
+    for kind in ("box", name):
+        policy = fit("prescribed", opfs, case.train, replace(QUICK, epochs=0, set=kind)).policy
+        costs.append(evaluate(opfs(policy.shape.set_type), policy, case.test).operating_cost)
+    assert policy.shape.set_type is not Box
+    assert costs[1].tolist() == pytest.approx(costs[0].tolist(), rel=1e-6)

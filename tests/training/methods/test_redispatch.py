@@ -23,7 +23,7 @@ REDISPATCH = Settings(recourse="redispatch", sampler="rescaled")
 
 @pytest.fixture(autouse=True)
 def few_rows(monkeypatch):
-    monkeypatch.setattr("training.methods.baselines.ESTIMATED_ROWS", 25)
+    monkeypatch.setattr("training.methods.baselines.FIXED_CONTEXTS", 25)
 
 
 def opf_for(system, method, settings=REDISPATCH):
@@ -31,6 +31,7 @@ def opf_for(system, method, settings=REDISPATCH):
     return RobustOPF(system, set_type=kind, solver="piqp", recourse="redispatch")
 
 
+@pytest.mark.learns
 def test_training_takes_a_poor_policy_near_the_two_stage_optimum():
     case = study("case5")
     case = replace(case, test=case.test.take(slice(4)))
@@ -110,6 +111,7 @@ def test_weight_gradients_match_finite_differences(method, options):
     assert verdict(analytic, lambda s: result(s).statistics["loss"], np.zeros(3), 1e-6) == "match"
 
 
+@pytest.mark.learns
 def test_a_risk_target_makes_emergency_action_rarer_than_cost_alone_does():
     case = study("case5")
     system = replace(case.system, prices=replace(case.system.prices, exceedance=200))
@@ -119,6 +121,7 @@ def test_a_risk_target_makes_emergency_action_rarer_than_cost_alone_does():
         settings = replace(REDISPATCH, objective=objective, risk=0.08, epochs=20, batch_size=5)
         results = run_study(case, "prescribed", settings, solver="piqp", yardstick=0)
         rates[objective] = results.table.exceedance_rate.item()
+        assert results.summary()["methods"]["prescribed"]["selection"]["trained"]
     assert results.calibrations["prescribed"]["certified"]
     assert 0.01 < rates["chance"] <= 0.08 < rates["cost"]
 

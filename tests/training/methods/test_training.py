@@ -1,18 +1,18 @@
+"""The paper's methods learn."""
+
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 import pytest
 
 from cases import run_study
 from pomodel import RobustOPF
-from tests.support import REFERENCE, study
-from training import (
-    History,
-    Settings,
-    evaluate,
-    fit,
-)
+from tests.support import study
+from training import History, PooledErrors, Settings, evaluate, fit
+from training.methods.presets import paper_preset
+from training.methods.task import Task
+
+pytestmark = pytest.mark.learns
 
 
 def test_one_seed_gives_one_result():
@@ -55,30 +55,31 @@ def test_paper_preset_reproduces_the_paper_and_the_default_beats_it():
     assert default.penalised_cost < paper.penalised_cost
 
 
-@pytest.mark.parametrize("preset", ["paper", "default"])
-def test_chance_objective_comes_near_its_target(preset):
-    settings = Settings(objective="chance", preset=preset)
-    table = run_study(study("case5"), ["p-all"], settings, solver="piqp", yardstick=0).table
-    assert table.exceedance_rate["p-all"] <= 0.03
+@pytest.mark.parametrize(
+    ("preset", "lowest", "highest"), [("paper", 0.0005, 0.01), ("default", 0.007, 0.012)]
+)
+def test_chance_objective_comes_near_its_target(preset, lowest, highest):
+    """The rate is that under the pooled errors, which are all that `p-all` knows."""
+    case, settings = study("case5"), Settings(objective="chance", preset=preset)
+    opf, test = RobustOPF(case.system, solver="piqp"), case.test.take(slice(100))
+    policy = fit("p-all", opf, case.train, settings).policy
+    outcomes = evaluate(opf, policy, test, [case.train.errors_mw] * len(test))
+    assert lowest < outcomes.exceedance_rate.mean() < highest
 
 
-def test_rts_split_demand_and_evaluation():
-    case = study("rts")
-    assert (len(case.train), len(case.test)) == (6432, 2184)
-    for entry in REFERENCE[6:]:
-        row = pd.concat([case.train.table, case.test.table]).set_index("time").loc[entry["time"]]
-        for bus, demand in entry["point"]["demand_mw"].items():
-            assert row[f"demand_{bus}"] == pytest.approx(demand, abs=1e-3)
-    opf = RobustOPF(case.system)
-    outcomes = evaluate(
-        opf, fit("percentile", opf, case.train).policy, case.test.take(slice(0, None, 50))
-    )
-    assert set(outcomes.status) == {"solved"}
-    parts = outcomes[["energy_cost", "reserve_cost", "curtailment_cost", "exceedance_cost"]]
-    assert parts.sum(axis=1).tolist() == pytest.approx(outcomes.operating_cost.tolist())
-
-
-def test_the_paper_preset_does_not_diverge_on_rts():
+def test_the_paper_preset_learns_on_rts_and_does_not_diverge():
     case, settings = study("rts"), Settings(preset="paper", epochs=3, batch_size=5)
-    policy = fit("p-all", RobustOPF(case.system, solver="piqp"), case.train, settings).policy
-    assert policy.prescribe(case.train).filter(like="center").abs().max().max() < 847
+    run = fit("p-all", RobustOPF(case.system, solver="piqp"), case.train, settings)
+    assert run.policy.prescribe(case.train).filter(like="center").abs().max().max() < 847
+    assert run.scores.operating_cost.iloc[-1] < 0.9 * run.scores.operating_cost.iloc[0]
+
+
+def test_scores_on_the_fixed_sample_show_learning_and_change_no_step():
+    case, settings = study("case5"), Settings(preset="paper", epochs=10)
+    opf = RobustOPF(case.system, solver="piqp")
+    run = fit("single", opf, case.train, settings)
+    assert run.scores.index.tolist() == [0, 4, 7, 10]
+    assert (run.scores.operating_cost.diff().dropna() < 0).all()
+    task = Task("single", opf, case.train, settings)
+    unwatched = task.train(*paper_preset(task, PooledErrors(case.train)))
+    assert np.array_equal(run.policy.map.weights, unwatched.policy.map.weights)

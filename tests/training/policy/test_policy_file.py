@@ -1,10 +1,11 @@
 import json
 
+import numpy as np
 import pandas as pd
 import pytest
 
-from pomodel import InputError, RobustOPF
-from tests.support import study
+from pomodel import Budget, InputError, RobustOPF, TransformedBox
+from tests.support import DATA, study
 from training import Settings, fit, load_policy, save_policy
 
 
@@ -43,3 +44,21 @@ def test_a_damaged_policy_names_its_cause(policy, tmp_path, damage, cause):
     path.write_text(json.dumps(data))
     with pytest.raises(InputError, match=cause):
         load_policy(path)
+
+
+@pytest.mark.parametrize("name", ["budget", "mlp-transformed"])
+def test_the_columns_of_a_prescription_give_back_the_whole_set(name):
+    policy = load_policy(DATA / "formats" / "v1" / f"policy-{name}.json")
+    contexts = pd.read_csv(DATA / "formats" / "v1" / "contexts.csv")
+    row, names = policy.prescribe(contexts).iloc[0], [each.name for each in policy.resources]
+
+    def vector(column):
+        return [row[f"{resource}_{column}"] for resource in names]
+
+    box = vector("center_mw"), vector("half_width_mw")
+    if name == "budget":
+        rebuilt = Budget(*box, vector("anchor_mw"), row.budget_below, row.budget_above)
+    else:
+        rebuilt = TransformedBox(*box, np.transpose([vector(f"mixing_{k}") for k in names]))
+    directions = np.random.default_rng(0).standard_normal((9, len(names)))
+    assert np.allclose(rebuilt.reach(directions), policy.sets(contexts)[0].reach(directions))

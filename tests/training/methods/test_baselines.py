@@ -1,0 +1,51 @@
+"""The baselines, and the error model that they rest on."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.stats import norm
+
+from cases import run_study
+from pomodel import RobustOPF
+from pomodel.files import to_json
+from tests.support import opfs_of, study
+from training import History, Settings, fit
+from training.methods.selection import choose_error_model
+from training.methods.task import Task
+from training.policy.policy_file import to_dict
+
+
+def test_quantile_weights_are_those_of_the_normal_distribution():
+    case = study("case5")
+    policy = fit("quantile", RobustOPF(case.system, solver="piqp"), case.train).policy
+    slope = policy.weights.loc["W2_forecast", "W2_upper_error_mw"]
+    assert slope == pytest.approx(0.15 * norm.isf(policy.details["upper_level"]), rel=0.25)
+    table, row = policy.weights, case.test.table.iloc[0]
+    bound = table.W2_upper_error_mw @ (row[table.index[1:]] - table.reference).reindex(
+        table.index
+    ).fillna(1)
+    assert row.W2_forecast + bound == pytest.approx(policy.prescribe(case.test).W2_upper_mw.iloc[0])
+
+
+@pytest.mark.parametrize("daily", [0, 8])
+def test_the_calendar_is_used_only_where_it_predicts(daily):
+    rng, time = np.random.default_rng(0), pd.date_range("2024-01-01", periods=1500, freq="h")
+    table = study("case5").train.table.assign(time=time)
+    for name in ("W1", "W2"):
+        spread = 10 + daily * np.sin(2 * np.pi * time.hour.to_numpy() / 24)
+        table[f"{name}_actual"] = table[f"{name}_forecast"] + spread * rng.standard_normal(1500)
+    task = Task("", RobustOPF(study("case5").system), History(table, ["W1", "W2"]), Settings())
+    assert choose_error_model(task).features == (("hour_sin", "hour_cos") if daily else ())
+
+
+def test_methods_that_share_their_work_get_the_policies_that_they_get_alone():
+    case, settings = study("case5"), Settings(epochs=2, batch_size=2)
+    case = replace(case, train=case.train.take(slice(300)), test=case.test.take(slice(2)))
+    methods = ["prescribed", "quantile", "tuned-percentile"]
+    together = run_study(case, methods, settings, solver="piqp", yardstick=0).trainings
+    for method in methods:
+        assert together[method].policy.method == method
+        alone = fit(method, opfs_of(case.system), case.train, settings).policy
+        assert to_json(to_dict(alone)) == to_json(to_dict(together[method].policy))
