@@ -1,30 +1,23 @@
 """The figures of docs/results.md: python -m tests.benchmarks.results PART.
 
-PART is gaps, risk, ingredients-case5, ingredients-rts, baselines-rts or risk-rts.
+PART is gaps, risk, paper-risk, baselines-rts, last-error-rts or risk-rts.
 """
 
 import sys
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import pandas as pd
 
-from cases import Synthetic, load_study, run_study, synthetic_study
+from cases import load_study, run_study
 from cases.runs.text import closing_table
-from training import History, Settings, compare
+from pomodel import RobustOPF
+from training import History, PooledErrors, Settings, compare, evaluate
+from training.methods.presets import paper_preset
+from training.methods.task import Task
 
 SOLVER = "piqp"  # Every solver gives these figures; this one gives them soonest.
-
-VARIANTS = {
-    "prescribed": {},
-    "set box": {"set": "box"},
-    "set transformed": {"set": "transformed"},
-    "map mlp": {"map": "mlp"},
-    "not trained on cost": {"epochs": 0},
-    **{
-        f"sampler {name}": {"sampler": name} for name in ("pooled", "nearest", "analog", "rescaled")
-    },
-}
 
 
 def run(study, methods, yardstick=0, **settings):
@@ -34,14 +27,9 @@ def run(study, methods, yardstick=0, **settings):
 
 def gaps():
     """`prescribed` against the stochastic optimum, on 100 test contexts for each of five seeds."""
-    uncorrelated = Synthetic(demand_range=(0.5, 1.1), correlation=0)
-    for name in ("case5", "case5-b", "zero correlation"):
-        found = []
-        for seed in range(5):
-            study = load_study(name if name.startswith("case") else "case5", seed)
-            if not name.startswith("case"):
-                study = synthetic_study(study.system, uncorrelated, seed=seed)
-            found.append(run(study, ["prescribed"], 100).table.loc["prescribed"])
+    for name in ("case5", "case5-b"):
+        studies = [load_study(name, seed) for seed in range(5)]
+        found = [run(study, ["prescribed"], 100).table.loc["prescribed"] for study in studies]
         table = pd.DataFrame(found)
         print(
             name, f"{table.operating_cost.mean():,.0f} $/h, gaps", *table.gap.map("{:.2%}".format)
@@ -62,6 +50,36 @@ def risk():
     print(f"{(rate <= 0.01).sum()} of 20 at most 1%; rate {rate.mean():.2%}, gap {gap.mean():.1%}")
 
 
+def paper_risk():
+    """The `paper` preset under the chance objective, with two more settings of the paper's code."""
+    rows = []
+    for seed, spread, patience in product(range(5), (False, True), (None, 5)):
+        study = load_study("case5", seed)
+        opf = RobustOPF(study.system, solver=SOLVER, lines="all")
+        if spread:
+            regularise_strongly(opf.model)
+        task = Task(
+            "p-all", opf, study.train, Settings(objective="chance", preset="paper", seed=seed)
+        )
+        start, recipe = paper_preset(task, PooledErrors(study.train))
+        trained = task.train(
+            start, replace(recipe, optimiser=replace(recipe.optimiser, patience=patience))
+        )
+        plain = RobustOPF(study.system, solver=SOLVER)
+        rate = evaluate(plain, trained.policy, study.test, study.test_errors()).exceedance_rate
+        rows.append((spread, patience or 0, 100 * rate.mean(), trained.curve.cvar_mw[-20:].mean()))
+    table = pd.DataFrame(rows, columns=["regularised", "patience", "test rate, %", "CVaR, MW"])
+    print(table.groupby(["regularised", "patience"]).agg(["mean", "min", "max"]).round(2))
+
+
+def regularise_strongly(model):
+    """0.1‖x‖² in the units of the paper's code: per-unit powers, 10 A, and costs over 100."""
+    powers = [*model.dispatch.values(), *model.reserve_up.values(), *model.reserve_down.values()]
+    margins = 2 * sum(line.flow**2 for line in model.line.values())
+    shares = sum(a**2 for a in model.participation.values())
+    model.regularization.expr = 1e-3 * (sum(x**2 for x in powers) + margins) + 1e3 * shares
+
+
 def with_last_error(study):
     """Adds each farm's error of the hour before, which is not known a day ahead."""
     names = study.system.resource_names
@@ -78,26 +96,12 @@ def with_last_error(study):
     return replace(study, train=train, test=test)
 
 
-def ingredients(name):
-    """One change at a time, paired with the default on the same test sample."""
-    study, base = load_study(name), None
-    plan = [(label, study, "prescribed", settings) for label, settings in VARIANTS.items()]
-    if name == "rts":
-        plan.insert(2, ("last hour's error", with_last_error(study), "prescribed", {}))
-    for label, variant, method, settings in plan:
-        if base is not None and settings == {
-            "sampler": base.trainings[method].policy.details["sampler"]
-        }:
-            continue
-        results = run(variant, [method], **settings)
-        base = base or results
-        pair = {"base": base.outcomes[method], "variant": results.outcomes[method]}
-        print(
-            label,
-            difference(pair, study),
-            results.trainings[method].policy.details,
-            results.warnings,
-        )
+def last_error_rts():
+    study = load_study("rts")
+    base, later = (
+        run(each, ["prescribed"]).outcomes["prescribed"] for each in (study, with_last_error(study))
+    )
+    print(difference({"base": base, "variant": later}, study))
 
 
 def difference(pair, study):
@@ -126,10 +130,5 @@ def risk_rts():
 
 if __name__ == "__main__":
     sys.stdout.reconfigure(line_buffering=True)
-    part, _, system = sys.argv[1].partition("-")
-    if part == "ingredients":
-        ingredients(system)
-    else:
-        {"gaps": gaps, "risk": risk, "baselines-rts": baselines_rts, "risk-rts": risk_rts}[
-            sys.argv[1]
-        ]()
+    parts = gaps, risk, paper_risk, baselines_rts, last_error_rts, risk_rts
+    {part.__name__.replace("_", "-"): part for part in parts}[sys.argv[1]]()

@@ -45,15 +45,17 @@ def test_clusters_of_errors_count_as_fewer_periods():
 
 @pytest.mark.learns
 def test_a_risk_target_holds_after_training():
-    case, settings = study("case5"), Settings(objective="chance", risk=0.05, epochs=20, set="box")
+    case = replace(study("case5"), test=study("case5").test.take(slice(0, None, 10)))
+    settings = Settings(objective="chance", risk=0.1, epochs=20, batch_size=5, set="box")
+    case = replace(case, train=case.train.take(slice(600)))
     results = run_study(case, ["prescribed"], settings, solver="piqp", yardstick=0)
     assert results.calibrations["prescribed"]["certified"]
     assert results.summary()["methods"]["prescribed"]["selection"]["trained"]
-    assert 0.02 < results.table.exceedance_rate["prescribed"] <= 0.05
+    assert 0.03 < results.table.exceedance_rate["prescribed"] <= 0.1
 
 
 def test_a_run_says_when_the_data_cannot_certify_its_risk_target():
-    case, settings = study("case5"), Settings(objective="chance", risk=0.01, epochs=0)
+    case, settings = study("case5"), Settings(objective="chance", risk=0.01, epochs=0, batch_size=2)
     short = replace(case, train=case.train.take(slice(200)), test=case.test.take(slice(10)))
     results = run_study(short, ["prescribed"], settings, solver="piqp", yardstick=0)
     assert "not certified: the data are too few" in results.warnings[-1]

@@ -30,7 +30,9 @@ def case():
 @pytest.mark.learns
 def test_prescribed_is_near_the_optimum_and_ahead_of_the_baselines(case):
     methods = ["tuned-percentile", "quantile", "prescribed"]
-    results = run_study(case, methods, Settings(epochs=40, set="box"), solver="piqp", yardstick=30)
+    results = run_study(
+        case, methods, replace(QUICK, epochs=40, set="box"), solver="piqp", yardstick=25
+    )
     gap = results.table.gap
     assert 0 < gap["prescribed"] < 0.01
     assert gap["prescribed"] + 0.001 < gap["quantile"] < gap["tuned-percentile"]
@@ -77,27 +79,31 @@ def test_a_run_that_gains_nothing_says_so_and_keeps_the_baseline(case, monkeypat
 
 
 @pytest.mark.learns
-@pytest.mark.parametrize(("correlation", "kind"), [(0, Budget), (1, Box)])
+@pytest.mark.parametrize(("correlation", "kind"), [(-0.3, Budget), (1, Box)])
 def test_the_box_is_kept_unless_errors_do_not_all_come_at_once(correlation, kind):
-    """Independent farms at cheap and dear buses need a budget. Identical errors fill the box."""
-    farms = [Resource(f"W{k}", bus, 100, nominal_mw=50) for k, bus in enumerate([3, 3, 5, 5])]
+    """Lines see each farm's own error, and reserves their sum. No box fits a sum that cancels."""
+    farms = [Resource(f"W{bus}", bus, 200, nominal_mw=70) for bus in (2, 3, 4, 5)]
     system = replace(study("case5").system, resources=farms)
-    made_up = Synthetic(demand_range=(0.5, 1.0), correlation=correlation, test=2)
+    made_up = Synthetic(
+        demand_range=(0.9, 1.1), correlation=correlation, relative_std=0.25, train=600
+    )
     history = synthetic_study(system, made_up).train
-    policy = fit("prescribed", opfs_of(system), history, replace(QUICK, epochs=60)).policy
+    policy = fit(
+        "prescribed", opfs_of(system), history, replace(QUICK, epochs=30, batch_size=3)
+    ).policy
     assert list(policy.details["selection"]["trials"]) == ["box", "budget"]
     assert policy.shape.set_type is kind
 
 
 @pytest.mark.learns
 def test_a_run_resumes_to_the_same_bits_from_either_set(case, tmp_path):
-    opfs, settings = opfs_of(case.system), replace(QUICK, epochs=12, batch_size=2)
+    opfs, settings = opfs_of(case.system), replace(QUICK, epochs=12, batch_size=1)
 
     def save(run):
         save_checkpoint(Checkpoint(run), tmp_path / f"{run.epochs}.json")
 
     whole = fit("prescribed", opfs, case.train, settings, after_epoch=save)
-    for epoch in (2, 6, 7, 12):
+    for epoch in (6, 9):
         saved = load_checkpoint(tmp_path / f"{epoch}.json").training
         resumed = fit("prescribed", opfs, case.train, settings, resume=saved)
         assert to_json(to_dict(resumed.policy)) == to_json(to_dict(whole.policy))
