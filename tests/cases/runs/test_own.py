@@ -51,7 +51,7 @@ def test_an_own_opf_is_trained_scored_bounded_and_reported(case, tmp_path):
 
     results = run_study(case, ["full", "prescribed"], SHORT, opf=build, yardstick=2, out=tmp_path)
     policy = results.trainings["prescribed"].policy
-    alone = evaluate(build(Budget), policy, case.test, case.test_errors())
+    alone = evaluate(build(policy.shape.set_type), policy, case.test, case.test_errors())
     assert results.table.operating_cost["prescribed"] == pytest.approx(alone.operating_cost.mean())
     assert (results.table.added_cost > 0).all() and (results.yardstick.added_cost > 0).all()
     assert (results.table.gap > 0).all()

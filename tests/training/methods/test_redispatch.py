@@ -17,6 +17,7 @@ from training.data.history import contexts
 from training.loop.batch import Batch, batch_gradient
 from training.methods.quantiles import Levels
 from training.methods.registry import set_type
+from training.methods.reshaping import reshaped
 
 REDISPATCH = Settings(recourse="redispatch", sampler="rescaled")
 
@@ -94,9 +95,12 @@ def test_the_reserve_rule_requires_the_quantiles_of_the_total_error():
 )
 def test_weight_gradients_match_finite_differences(method, options):
     case, rng = study("case5"), np.random.default_rng(2)
-    settings, few = replace(REDISPATCH, epochs=1, **options), case.train.take(slice(120))
+    settings = replace(REDISPATCH, epochs=1, batch_size=2, **options)
+    few = case.train.take(slice(120))
     opf = opf_for(case.system, method, settings)
     policy = fit(method, opf, few, settings).policy
+    if "set" in options:  # Away from the kink of the whole box.
+        policy = reshaped(policy, options["set"], exact=False)
     weights = policy.map.weights * rng.uniform(0.5, 1, policy.map.weights.shape)
     moves = rng.standard_normal((3, *weights.shape))
     features = policy.features(few, policy.demand_shares)[:3]
