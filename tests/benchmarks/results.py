@@ -27,13 +27,11 @@ def run(study, methods, yardstick=0, **settings):
 
 def gaps():
     """`prescribed` against the stochastic optimum, on 100 test contexts for each of five seeds."""
-    for name in ("case5", "case5-b"):
-        studies = [load_study(name, seed) for seed in range(5)]
-        found = [run(study, ["prescribed"], 100).table.loc["prescribed"] for study in studies]
-        table = pd.DataFrame(found)
-        print(
-            name, f"{table.operating_cost.mean():,.0f} $/h, gaps", *table.gap.map("{:.2%}".format)
-        )
+    studies = [load_study("case5", seed) for seed in range(5)]
+    table = pd.DataFrame(
+        [run(each, ["prescribed"], 100).table.loc["prescribed"] for each in studies]
+    )
+    print(f"{table.operating_cost.mean():,.0f} $/h, gaps", *table.gap.map("{:.2%}".format))
 
 
 def risk():

@@ -17,6 +17,7 @@ from training.sampling.samplers import MOST_SAMPLES, at_most
 MOST_ROWS = 20_000
 """A fit uses at most this many rows, evenly spread."""
 
+SMOOTHING = 0.15
 _NO_SHARES = pd.Series(dtype=float)
 
 
@@ -71,7 +72,7 @@ class NearestErrors:
         *,
         neighbours: int | None = None,
         analog: bool = False,
-        smoothing: float = 0.15,
+        smoothing: float = SMOOTHING,
     ) -> None:
         past = thinned(past, 10 * MOST_ROWS)
         self._standard = _Standardiser(past, features)
@@ -94,6 +95,9 @@ class SeparateErrors:
     Among twenty forecasts no past period is near in all, but many are near in any one. The errors
     are then paired up as they ranked in the periods that were nearest overall, which restores
     their dependence. Weather forecasters know this as the Schaake shuffle.
+
+    A fall is lent as a share of the forecast. A high forecast has mostly lower neighbours, and in
+    MW their falls could never take all of it away.
     """
 
     def __init__(self, past: History, features: Sequence[str] | None = None) -> None:
@@ -101,6 +105,7 @@ class SeparateErrors:
         self._standard = _Standardiser(past, features)
         self._z = np.ascontiguousarray(self._standard(past).T)
         self._errors = np.ascontiguousarray(past.errors_mw.T)
+        self._falls = self._errors / np.maximum(past.forecast_mw.T, 1e-9)
         self._count = max(min(int(10 * len(past) ** 0.5), len(past) // 3), 1)
 
     def __call__(self, history: History, row: int, rng: np.random.Generator) -> Array:
@@ -108,11 +113,14 @@ class SeparateErrors:
         forecasts, further = np.split(squares, [len(self._errors)])
         # The rest of the context counts a little, and decides among equal forecasts.
         distance = forecasts + (0.05 * forecasts.mean(axis=0) + 0.1 * further.sum(axis=0))
-        own = np.sort(np.take_along_axis(self._errors, self._nearest(distance), axis=1))
+        nearest = self._nearest(distance)
+        own = np.take_along_axis(self._errors, nearest, axis=1)
+        falls = np.take_along_axis(self._falls, nearest, axis=1)
+        own = np.sort(np.where(own < 0, falls * history.forecast_mw[row][:, None], own))
         together = self._errors[:, self._nearest(squares.sum(axis=0))]
         errors = np.empty_like(own)
         np.put_along_axis(errors, together.argsort(), own, axis=1)
-        return _stretched(errors.T, 0.05, rng)  # So many neighbours need little smoothing.
+        return _stretched(errors.T, SMOOTHING, rng)
 
     def _nearest(self, distance: Array) -> Index:
         return np.argpartition(distance, self._count - 1)[..., : self._count]

@@ -82,3 +82,11 @@ def test_residuals_are_drawn_as_normal_only_if_they_are():
 def test_a_thinned_history_has_every_hour_of_the_day():
     history = history_of(np.ones((24 * 199 + 1, 1)), np.zeros((24 * 199 + 1, 1)))
     assert thinned(history, 200).time.hour.nunique() == 24
+
+
+def test_wind_that_can_vanish_at_any_forecast_can_vanish_at_the_highest():
+    rng = np.random.default_rng(0)
+    forecast = rng.exponential(100, (4000, 1))
+    history = history_of(forecast, -forecast * (rng.random(forecast.shape) < 0.1))
+    errors = SeparateErrors(history)(history, forecast.argmax(), rng)
+    assert np.median(errors[errors < 0]) == pytest.approx(-forecast.max(), rel=0.1)
