@@ -69,7 +69,7 @@ BUILT = {
     ),
 }
 DEVELOPMENT = ("case5", "rts", "denmark", "mixed-39")
-"""The defaults were chosen on these studies, and the others were then run once."""
+"""The defaults were chosen on these studies. No choice may rest on the others."""
 
 HELD_OUT = ("wind-30", "solar-57", "loads-24", "many-39")
 

@@ -52,7 +52,7 @@ def choices():
 
 
 def time():
-    """Training under redispatch over training under the affine recourse, with default settings."""
+    """Training under redispatch over training under the affine recourse, for one sample."""
     for name, method, solver, epochs in (
         ("case5", "prescribed", "highs", 100),
         ("case5", "p-all", "highs", 100),
@@ -62,7 +62,8 @@ def time():
     ):
         study, seconds = load_study(name), []
         for recourse in ("affine", "redispatch"):
-            settings = Settings(recourse=recourse, epochs=epochs)
+            kind = "budget" if recourse == "affine" else "box"
+            settings = Settings(recourse=recourse, epochs=epochs, set=kind)
             needed = set_type(method, settings)
             opf = RobustOPF(study.system, set_type=needed, solver=solver, recourse=recourse)
             run = fit(method, opf, study.train, settings)
