@@ -10,7 +10,8 @@ from training.policy.maps import MLP, LinearMap, Map
 from training.policy.policy import Policy
 from training.policy.policy_file import load_policy, save_policy
 from training.policy.shapes import Shape
-from training.sampling.conditional import NearestErrors, RescaledErrors
+from training.sampling.neighbours import NearestErrors
+from training.sampling.rescaled import RescaledErrors
 from training.sampling.samplers import BinnedErrors, NormalErrors, PooledErrors, Sampler
 from training.scoring.comparison import compare
 from training.scoring.evaluation import evaluate

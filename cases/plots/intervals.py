@@ -11,7 +11,7 @@ from pomodel import UncertaintySet
 from pomodel.errors import unknown
 from sensitivity.sparse import Array
 from training import History, Policy
-from training.sampling.conditional import thinned
+from training.data.blocks import thinned
 
 WEEK = 168
 

@@ -17,8 +17,8 @@ from cases.runs.results import Results
 from pomodel import RobustOPF
 from pomodel.sets import parameters
 from sensitivity import SensitivityError
+from training.data.blocks import thinned
 from training.policy.policy import has_weights
-from training.sampling.conditional import thinned
 
 DRAWN_BUSES = 150
 EXPLAINED_SHARES = 1500

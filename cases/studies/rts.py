@@ -21,8 +21,11 @@ _SERIES = {
 
 
 def rts_history(path: PathLike) -> pd.DataFrame:
+    return without_repeated_wind(rts_table(data_folder(path)))
+
+
+def without_repeated_wind(table: pd.DataFrame) -> pd.DataFrame:
     """The year without 1–7 March, whose wind repeats that of 23–29 February."""
-    table = rts_table(data_folder(path))
     return table[~((table.time.dt.month == 3) & (table.time.dt.day <= 7))]
 
 

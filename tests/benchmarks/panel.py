@@ -7,16 +7,16 @@ DENMARK is the study file of the Danish history, which is not part of this repos
 
 import argparse
 from concurrent.futures import ProcessPoolExecutor
-from functools import cache, partial
+from functools import partial
 from itertools import product
 
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from pomodel import Box, RobustOPF
+from pomodel import Box
 from pomodel.model import RECOURSES
 from tests.benchmarks.panel_studies import DEVELOPMENT, HELD_OUT, panel_study
-from tests.benchmarks.results import SOLVER
+from tests.support import opfs_of
 from training import Settings, evaluate
 from training.methods.baselines import BASELINES, Shared
 from training.methods.registry import checked_task, fit_task
@@ -30,8 +30,7 @@ class Contest:
 
     def __init__(self, study, recourse):
         self.study, self.shared, self.errors = study, Shared(), study.test_errors()
-        build = partial(RobustOPF, study.system, solver=SOLVER, recourse=recourse)
-        self.opfs = cache(lambda kind: build(set_type=kind))
+        self.opfs = opfs_of(study.system, recourse)
         names = [m for m in BASELINES if m != "reserve-rule" or recourse == "redispatch"]
         self.baselines = {name: self.tested(name, Settings())[1] for name in names}
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from cases import history_study, load_study
-from cases.studies.rts import hourly
+from cases.studies.rts import hourly, without_repeated_wind
 from cases.studies.sources import locate
 from pomodel import DataWarning, Prices, Resource, System, read_network
 from pomodel.grid.readers.rts_gmlc import data_folder
@@ -102,9 +102,8 @@ def built_study(name):
             columns[f"{resource.name}_forecast"] = forecast[unit] / peak * capacity
             columns[f"{resource.name}_actual"] = actual[unit] / peak * capacity
             resources.append(resource)
-    table = pd.DataFrame(columns).reset_index()
-    repeated_wind = (table.time.dt.month == 3) & (table.time.dt.day <= 7)
-    history = History(table[~repeated_wind], [resource.name for resource in resources])
+    table = without_repeated_wind(pd.DataFrame(columns).reset_index())
+    history = History(table, [resource.name for resource in resources])
     return history_study(System(network, resources, design.prices), history, name=name)
 
 

@@ -54,3 +54,11 @@ def _seconds(history: History) -> Index:
     assert history.time is not None
     seconds = history.time.as_unit("s").asi8
     return seconds - seconds.min() // (24 * _HOUR) * (24 * _HOUR)
+
+
+def thinned(history: History, most: int) -> History:
+    """One row from each of `most` equal stretches. Even steps might always hit the same hour."""
+    if len(history) <= most:
+        return history
+    edges = np.arange(most + 1) * len(history) // most
+    return history.take(np.random.default_rng(0).integers(edges[:-1], edges[1:]))

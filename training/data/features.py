@@ -8,7 +8,7 @@ import pandas as pd
 
 from pomodel import InputError
 from pomodel.grid.ptdf import BASE_MVA
-from sensitivity.sparse import Array
+from sensitivity.sparse import Array, Mask
 from training.data.history import History, bus_demand, demand_of
 
 CALENDAR = ("hour_sin", "hour_cos", "season_sin", "season_cos")
@@ -31,9 +31,14 @@ class Features:
 def standardised(names: Sequence[str], history: History, shares: pd.Series) -> Features:
     """Mean 0 and standard deviation 1 on `history`. A constant column is left out."""
     table = values(names, history, shares)
-    varies = table.std(axis=0) > 1e-9 * (1 + np.abs(table).max(axis=0))
-    kept, table = tuple(np.array(names, dtype=object)[varies]), table[:, varies]
+    varying = varies(table)
+    kept, table = tuple(np.array(names, dtype=object)[varying]), table[:, varying]
     return Features(kept, table.mean(0), table.std(0), table.min(0), table.max(0))
+
+
+def varies(table: Array) -> Mask:
+    """Which columns differ between rows by more than round-off."""
+    return table.std(axis=0) > 1e-9 * (1 + np.abs(table).max(axis=0))
 
 
 def per_unit(names: Sequence[str], history: History, shares: pd.Series) -> Features:

@@ -70,6 +70,10 @@ class Baselines:
     def fixed(self) -> Conditional:
         return conditional(self.sampler, self.task.history, self.task.affordable(FIXED_CONTEXTS))
 
+    @cached_property
+    def _fitting(self) -> Conditional:
+        return conditional(self.sampler, self.task.history)
+
     @property
     def features(self) -> list[str]:
         return [*context_names(self.task.history), *self.model.features]
@@ -92,7 +96,7 @@ class Baselines:
 
     def _quantiles(self) -> Callable[[Levels], Policy]:
         """Bounds that are linear in the context, fitted to conditional quantiles."""
-        task, sample = self.task, conditional(self.sampler, self.task.history)
+        task, sample = self.task, self._fitting
         start = _percentile_box(task, self.features, Levels(0.1, 0.1))
         start = start.with_details(sampler=self.model.sampler)
         return lambda levels: fit_quantiles(start, sample, levels, task.sign, task.unit_mw)
@@ -104,7 +108,7 @@ class Baselines:
         constant = LinearMap.constant(np.ones(2), len(features.names))
         shape = SharedRequirement(unit, task.sign)
         start = task.policy(features, constant, shape, sampler=self.model.sampler)
-        return partial(fit_requirement, start, conditional(self.sampler, task.history))
+        return partial(fit_requirement, start, self._fitting)
 
     def _best_levels(self, make: Callable[[Levels], Policy]) -> Tuned:
         """From the first guess, step one level at a time for as long as that is better."""

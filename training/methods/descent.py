@@ -13,13 +13,13 @@ import pandas as pd
 
 from pomodel.engine.series import Memory
 from sensitivity.sparse import Array
+from training.data.blocks import thinned
 from training.data.history import History
 from training.loop.optimisers import SteadyAdam
 from training.loop.trainer import Recipe, Training, progress_of
 from training.methods.judging import is_better
 from training.methods.task import Task
 from training.policy.policy import Policy
-from training.sampling.conditional import thinned
 
 ROUNDS = 8
 WATCHED_BATCHES = 2

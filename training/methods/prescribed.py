@@ -5,11 +5,11 @@ from dataclasses import replace
 
 from pomodel import Box, RobustOPF
 from training.data.blocks import split
-from training.loop.optimisers import Adam
+from training.loop.optimisers import SteadyAdam
 from training.loop.trainer import Recipe, Training, progress_of
 from training.methods.baselines import Baselines, Tuned
 from training.methods.calibration import calibrate, calibration_split
-from training.methods.descent import descend, shared_out
+from training.methods.descent import FIRST_STEP, descend, shared_out
 from training.methods.judging import is_better
 from training.methods.quantiles import conditional
 from training.methods.reshaping import reshaped, set_name, with_hidden_layer
@@ -18,7 +18,7 @@ from training.methods.validation import Validation, selection_record
 from training.policy.maps import LinearMap
 from training.policy.policy import Policy
 
-OPFs = Callable[[type], RobustOPF]
+OPFBuilder = Callable[[type], RobustOPF]
 
 EPOCHS = 100
 """The default for each kind of set that is trained."""
@@ -29,7 +29,7 @@ MOST_MIXED = 3
 """A mixing matrix grows with the square of the resources. Beyond this many, a budget is tried."""
 
 
-def prescribed(baselines: Baselines, opfs: OPFs | None, resume: Training | None) -> Training:
+def prescribed(baselines: Baselines, opfs: OPFBuilder | None, resume: Training | None) -> Training:
     """With `opfs`, a richer set may take the place of the box. Otherwise the set is the OPF's."""
     task = baselines.task
     if task.settings.objective == "cost":
@@ -45,7 +45,7 @@ def prescribed(baselines: Baselines, opfs: OPFs | None, resume: Training | None)
     return run
 
 
-def _trained(baselines: Baselines, opfs: OPFs | None, resume: Training | None) -> Training:
+def _trained(baselines: Baselines, opfs: OPFBuilder | None, resume: Training | None) -> Training:
     """Each kind of set in turn starts from the one before, and is kept if it proves better."""
     if resume is not None and _is_inherited(resume):
         return _finished(baselines, opfs, resume)
@@ -78,7 +78,7 @@ def _is_inherited(run: Training) -> bool:
     return "inherited_epochs" in state
 
 
-def _finished(baselines: Baselines, opfs: OPFs | None, run: Training) -> Training:
+def _finished(baselines: Baselines, opfs: OPFBuilder | None, run: Training) -> Training:
     task, recipe = _for(run.policy, baselines.task, opfs), _recipe(baselines, sets=1)
     epochs = range(progress_of(run).state["inherited_epochs"], recipe.epochs)
     run.policy = descend(task, run, run.policy, recipe, baselines.fixed, epochs)
@@ -112,7 +112,7 @@ def _may_be_a_requirement(task: Task) -> bool:
     return suits and task.opf.set_type is Box
 
 
-def _sets_to_try(task: Task, opfs: OPFs | None) -> list[str]:
+def _sets_to_try(task: Task, opfs: OPFBuilder | None) -> list[str]:
     """A redispatch is not bound to the planned response, and gains nothing from a richer set."""
     count, given = len(task.history.resources), opfs is None or task.settings.set is not None
     if given or count == 1 or task.opf.recourse == "redispatch":
@@ -121,12 +121,11 @@ def _sets_to_try(task: Task, opfs: OPFs | None) -> list[str]:
 
 
 def _recipe(baselines: Baselines, sets: int) -> Recipe:
-    """`descend` brings its own optimiser."""
     task = baselines.task
     loss = task.default_loss(task.settings.risk)
-    return task.recipe(loss, baselines.sampler, Adam(), EPOCHS * sets, clip=CLIP)
+    return task.recipe(loss, baselines.sampler, SteadyAdam(FIRST_STEP), EPOCHS * sets, clip=CLIP)
 
 
-def _for(policy: Policy, task: Task, opfs: OPFs | None) -> Task:
+def _for(policy: Policy, task: Task, opfs: OPFBuilder | None) -> Task:
     """The task with the OPF that takes this policy's sets."""
     return task if opfs is None else replace(task, opf=opfs(policy.shape.set_type))

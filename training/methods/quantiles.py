@@ -7,10 +7,10 @@ import numpy as np
 from scipy.optimize import minimize
 
 from sensitivity.sparse import Array, Mask
+from training.data.blocks import thinned
 from training.data.history import History
 from training.policy.policy import Policy, physical_range
 from training.policy.shapes import SharedRequirement
-from training.sampling.conditional import thinned
 from training.sampling.samplers import Sampler
 
 ROWS = 1000

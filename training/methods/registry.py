@@ -13,7 +13,7 @@ from training.data.history import History, check_forecasts
 from training.loop.trainer import Training
 from training.methods.baselines import BASELINES, Baselines, Shared
 from training.methods.descent import watched
-from training.methods.prescribed import OPFs, prescribed
+from training.methods.prescribed import OPFBuilder, prescribed
 from training.methods.presets import default_preset, fixed_box, paper_preset
 from training.methods.reshaping import SHAPES, set_name
 from training.methods.task import Task
@@ -37,7 +37,7 @@ def check_method(method: str, truth: Sampler | None) -> None:
 
 def fit(
     method: str,
-    opf: RobustOPF | OPFs,
+    opf: RobustOPF | OPFBuilder,
     history: History,
     settings: Settings | None = None,
     *,
@@ -76,7 +76,7 @@ def checked_task(method: str, opf: RobustOPF, history: History, settings: Settin
 
 def fit_task(
     task: Task,
-    opfs: OPFs | None,
+    opfs: OPFBuilder | None,
     shared: Shared,
     truth: Sampler | None,
     resume: Training | None,
@@ -100,7 +100,7 @@ def set_type(method: str, settings: Settings) -> type:
     return SHAPES[settings.set or "box"].set_type if method == "prescribed" else Box
 
 
-def built_for(build: RobustOPF | OPFs, kind: type) -> RobustOPF:
+def built_for(build: RobustOPF | OPFBuilder, kind: type) -> RobustOPF:
     """A user's OPF for this kind of set, checked."""
     opf = build(kind) if callable(build) and not isinstance(build, pyo.Block) else build
     if not isinstance(opf, RobustOPF):

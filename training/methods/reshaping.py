@@ -4,8 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from sensitivity.sparse import Array
-from training.policy.maps import MLP, LinearMap, Map
+from training.policy.maps import MLP, LinearMap, Map, mlp_with_outputs, with_outputs
 from training.policy.policy import Policy
 from training.policy.shapes import ClippedBox, ClippedBudget, ClippedTransform
 
@@ -40,24 +39,13 @@ def reshaped(policy: Policy, name: str, *, exact: bool) -> Policy:
         below_diagonal = np.tri(count, k=-1)
         turn = 0 if exact else _TURN * (below_diagonal - below_diagonal.T)
         further = (np.eye(count) + turn).ravel()
-    map_ = _with_outputs(policy.map, len(policy.features.names), 2 * count, further)
+    if isinstance(policy.map, MLP):
+        map_: Map = mlp_with_outputs(policy.map, len(policy.features.names), 2 * count, further)
+    else:
+        map_ = with_outputs(policy.map, 2 * count, further)
     return replace(policy, map=map_, shape=SHAPES[name](policy.shape.unit_mw))
 
 
 def with_hidden_layer(policy: Policy, seed: int) -> Policy:
     assert isinstance(policy.map, LinearMap)
     return replace(policy, map=MLP.around(policy.map, HIDDEN, np.random.default_rng(seed)))
-
-
-def _with_outputs(map_: LinearMap | MLP, features: int, kept: int, further: Array) -> Map:
-    """The map's first `kept` outputs, followed by constant ones."""
-
-    def last_layer(weights: Array) -> Array:
-        constant = LinearMap.constant(further, len(weights) - 1)
-        return np.hstack([weights[:, :kept], constant.weights])
-
-    if isinstance(map_, LinearMap):
-        return LinearMap(last_layer(map_.weights))
-    first, last = np.split(map_.weights, [(1 + features) * map_.hidden])
-    last = last_layer(last.reshape(1 + features + map_.hidden, -1))
-    return MLP(np.concatenate([first, last], None), map_.hidden)

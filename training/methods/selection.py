@@ -8,12 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from sensitivity.sparse import Array
-from training.data.blocks import blocks, split
+from training.data.blocks import blocks, split, thinned
 from training.data.features import CALENDAR
 from training.data.history import History
 from training.methods.quantiles import Levels, quantile_score
 from training.methods.task import Task
-from training.sampling.conditional import NearestErrors, RescaledErrors, SeparateErrors, thinned
+from training.sampling.neighbours import NearestErrors, SeparateErrors
+from training.sampling.rescaled import RescaledErrors
 from training.sampling.samplers import Physical, PooledErrors, Sampler
 from training.scoring.comparison import bootstrap
 

@@ -60,11 +60,11 @@ class MLP:
         )
 
     def __call__(self, z: Array) -> Array:
-        first, second = self._layers(z)
+        first, second = _layers(self, z.shape[1])
         return second(np.hstack([z, np.tanh(first(z)) / np.sqrt(self.hidden)]))
 
     def gradient(self, z: Array, grad_outputs: Array) -> Array:
-        (first, second), size = self._layers(z), np.sqrt(self.hidden)
+        (first, second), size = _layers(self, z.shape[1]), np.sqrt(self.hidden)
         units = np.tanh(first(z))
         grad_units = grad_outputs @ second.weights[-self.hidden :].T * (1 - units**2) / size
         parts = (
@@ -73,9 +73,20 @@ class MLP:
         )
         return np.concatenate(parts, None)
 
-    def _layers(self, z: Array) -> tuple[LinearMap, LinearMap]:
-        inputs = 1 + z.shape[1]
-        first, second = np.split(self.weights, [inputs * self.hidden])
-        return LinearMap(first.reshape(inputs, -1)), LinearMap(
-            second.reshape(inputs + self.hidden, -1)
-        )
+
+def with_outputs(linear: LinearMap, kept: int, further: Array) -> LinearMap:
+    """The map's first `kept` outputs, followed by constant ones."""
+    constant = LinearMap.constant(further, len(linear.weights) - 1)
+    return LinearMap(np.hstack([linear.weights[:, :kept], constant.weights]))
+
+
+def mlp_with_outputs(mlp: MLP, features: int, kept: int, further: Array) -> MLP:
+    first, last = _layers(mlp, features)
+    weights = np.concatenate([first.weights, with_outputs(last, kept, further).weights], None)
+    return MLP(weights, mlp.hidden)
+
+
+def _layers(mlp: MLP, features: int) -> tuple[LinearMap, LinearMap]:
+    inputs = 1 + features
+    first, last = np.split(mlp.weights, [inputs * mlp.hidden])
+    return LinearMap(first.reshape(inputs, -1)), LinearMap(last.reshape(inputs + mlp.hidden, -1))

@@ -7,7 +7,8 @@ from scipy.stats import kurtosis
 
 from tests.support import study
 from training import BinnedErrors, History, NearestErrors, NormalErrors, RescaledErrors
-from training.sampling.conditional import SeparateErrors, thinned
+from training.data.blocks import thinned
+from training.sampling.neighbours import SeparateErrors
 
 
 def test_samplers_have_the_stated_spread_and_correlation():
