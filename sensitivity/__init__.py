@@ -1,6 +1,7 @@
 """Solve any Pyomo LP or convex QP, check the result, and differentiate it."""
 
 from sensitivity.errors import (
+    ConditioningWarning,
     FallbackWarning,
     InfeasibleError,
     KinkWarning,
@@ -16,6 +17,7 @@ from sensitivity.solution import Solution
 from sensitivity.solve.solvers import Solver
 
 __all__ = [
+    "ConditioningWarning",
     "FallbackWarning",
     "InfeasibleError",
     "KinkWarning",

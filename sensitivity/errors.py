@@ -35,6 +35,10 @@ class FallbackWarning(UserWarning):
     """The chosen solver failed the KKT check, and another method gave the result."""
 
 
+class ConditioningWarning(UserWarning):
+    """The point passed the check, but round-off may have moved it far from the solution."""
+
+
 class KinkWarning(UserWarning):
     """The solution has no two-sided derivative with respect to some parameter."""
 

@@ -1,12 +1,17 @@
 """The way in: a Pyomo model, compiled once and solved many times."""
 
+import warnings
 from typing import Any
 
 from sensitivity.analyse.analysis import Analysis
 from sensitivity.compile.compiler import Compiler
 from sensitivity.compile.fingerprint import Fingerprint
+from sensitivity.compile.model_parts import borrowed_parameters
+from sensitivity.compile.parameters import UnknownParameter
+from sensitivity.errors import ConditioningWarning
 from sensitivity.solution import Solution
 from sensitivity.solve.checked import report_fallback, solve_checked
+from sensitivity.solve.refine.doubts import doubts
 from sensitivity.solve.solvers import Solver, as_solver
 
 
@@ -25,14 +30,26 @@ class Problem:
         """Solve at the model's current parameters; with `load`, write x* into its variables."""
         if not self._fingerprint.matches():
             self._compile()
-        optimum = solve_checked(self._program, self._program.parameters.current(), self.solver)
+        program = self._program
+        optimum = solve_checked(program, program.parameters.current(), self.solver)
         report_fallback(optimum.solver, optimum.failures)
+        if reasons := doubts(optimum):
+            message = f"The problem is ill-conditioned: {'; '.join(reasons)}."
+            warnings.warn(message, ConditioningWarning, stacklevel=2)
         if load:
-            for variable, value in zip(self._program.variables, optimum.x.tolist(), strict=True):
+            for variable, value in zip(program.variables, optimum.x.tolist(), strict=True):
                 variable.set_value(value, skip_validation=True)
         return Solution(Analysis(optimum, self.solver), self._sign)
 
     def _compile(self) -> None:
-        compiler = Compiler(self.model)
+        borrowed: list[Any] = []
+        try:
+            compiler = Compiler(self.model)
+        except UnknownParameter:  # Only now is it worth walking every expression once more.
+            borrowed = borrowed_parameters(self.model)
+            compiler = Compiler(self.model, borrowed=borrowed)
         self._program, self._sign = compiler.program(), compiler.sign
-        self._fingerprint = Fingerprint(self.model)
+        self._program.written = compiler.written()
+        root = self.model.model()
+        used = [*self._program.variables, *(p for p in borrowed if p.is_variable_type())]
+        self._fingerprint = Fingerprint(root, [v for v in used if v.model() is not root])

@@ -36,6 +36,10 @@ class QP:
     def n(self) -> int:
         return self.A.shape[1]
 
+    def __abs__(self) -> "QP":
+        """With the absolute values of P, q and A, to add up the sizes of terms."""
+        return QP(abs(self.P), np.abs(self.q), abs(self.A), self.lower, self.upper)
+
     def activity(self, x: Array) -> Array:
         """Cx."""
         return np.concatenate([self.A @ x, x], axis=-1)
@@ -79,7 +83,7 @@ def force_scale(qp: QP, x: Array) -> Array:
 
 
 def residuals(qp: QP, x: Array, y: Array) -> Residuals:
-    """Measure how far (x, y) is from solving a scaled QP."""
+    """Measure how far (x, y) is from solving a QP whose typical sizes are 1."""
     activity = qp.activity(x)
     size = 1 + np.abs(activity)
     above, below = (qp.upper - activity) / size, (activity - qp.lower) / size

@@ -1,9 +1,9 @@
 """A solution under its Pyomo names, with its derivatives."""
 
 import warnings
-from collections.abc import Iterable
-from functools import cached_property
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Iterator
+from functools import cached_property, wraps
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -13,8 +13,8 @@ from sensitivity.analyse.analysis import Analysis, Readings
 from sensitivity.analyse.kinks import Piece
 from sensitivity.analyse.kkt_view import KKTView
 from sensitivity.analyse.labels import Labels
+from sensitivity.clock import time_limit
 from sensitivity.errors import KinkWarning, NotUniqueWarning, listing
-from sensitivity.qp import residuals
 from sensitivity.solve.checked import solve_checked
 from sensitivity.sparse import Array
 
@@ -25,6 +25,20 @@ class Derivative(NamedTuple):
     variables: pd.Series
     duals: pd.Series
     objective: float
+
+
+Method = TypeVar("Method", bound=Callable[..., Any])
+
+
+def _timed(method: Method) -> Method:
+    """Each call has the solver's time limit to itself."""
+
+    @wraps(method)
+    def call(solution: "Solution", *arguments: Any, **named: Any) -> Any:
+        with time_limit(solution._analysis.solver.time_limit):
+            return method(solution, *arguments, **named)
+
+    return cast(Method, call)
 
 
 class Solution:
@@ -76,17 +90,15 @@ class Solution:
 
     @property
     def residuals(self) -> pd.Series:
-        """The worst relative violation of each KKT condition, on the scaled problem."""
-        structure = self._structure
-        return pd.Series(
-            residuals(structure.qp, structure.x, structure.y)._asdict(), name="residual"
-        )
+        """The worst violation of each KKT condition, as a share of the size of its terms."""
+        return pd.Series(self._structure.point.residuals._asdict(), name="residual")
 
     @cached_property
     def kkt(self) -> KKTView:
         return KKTView(self._structure)
 
     @property
+    @_timed
     def constraints(self) -> pd.DataFrame:
         """Each one's slack, multiplier (its dual) and state, and whether the dual is unique."""
         qp, structure = self._optimum.qp, self._structure
@@ -101,10 +113,12 @@ class Solution:
         return pd.DataFrame(columns, self._constraints.index)[self._bounded]
 
     @property
+    @_timed
     def nonunique_variables(self) -> list[str]:
         """The variables that can take other values at the same optimum."""
         return list(self._variables.index[self._structure.loose[0]])
 
+    @_timed
     def jacobian(self, of: Any = None, wrt: Any = None, side: str = "right") -> pd.DataFrame:
         """∂variable/∂parameter."""
         rows, columns = self._variables.select(of), self._parameters.select(wrt)
@@ -112,6 +126,7 @@ class Solution:
         table = [sign * piece.slopes[0][rows] for sign, piece in self._pieces(columns, side)]
         return self._table(table, self._variables.index[rows], columns)
 
+    @_timed
     def dual_jacobian(self, of: Any = None, wrt: Any = None, side: str = "right") -> pd.DataFrame:
         """∂dual/∂parameter."""
         rows = [k for k in self._constraints.select(of) if self._bounded[k]]
@@ -121,14 +136,19 @@ class Solution:
         table = [-self._sign * sign * piece.slopes[1][rows] for sign, piece in pieces]
         return self._table(table, self._constraints.index[rows], columns)
 
+    @_timed
     def objective_gradient(self, wrt: Any = None, side: str = "right") -> pd.Series:
-        """∂(optimal value)/∂parameter."""
+        """∂(optimal value)/∂parameter. It warns only of kinks in that value itself."""
         columns = self._parameters.select(wrt)
-        slopes = [self._sign * sign * p.value_slope for sign, p in self._pieces(columns, side)]
-        return (
-            pd.Series(slopes, self._parameters.index[columns], dtype=float, name="gradient") + 0.0
-        )
+        kinked = self._analysis.kinked_in_value(columns)
+        gradient = self._optimum.value_gradient()
+        gradient[kinked] = [sign * p.value_slope for sign, p in self._analysis.pieces(kinked, side)]
+        if message := self._analysis.kink_message(kinked, side):
+            _warn(message, KinkWarning)
+        index = self._parameters.index[columns]
+        return pd.Series(self._sign * gradient[columns] + 0.0, index, name="gradient")
 
+    @_timed
     def forward(self, direction: Any) -> Derivative:
         """The derivative along `direction`, a map from parameter names to their rates of change."""
         sides = self._analysis.along(self._parameters.vector(direction))
@@ -143,18 +163,20 @@ class Solution:
         variables = pd.Series(dx + 0.0, self._variables.index)
         return Derivative(variables, self._as_duals(dy), self._sign * sides.right.value_slope)
 
+    @_timed
     def adjoint(self, variables: Any = None, duals: Any = None) -> pd.Series:
         """The gradient of Σ weight · variable + Σ weight · dual, from one solve."""
         on_x = self._variables.vector(variables)
         on_y = -self._sign * self._constraints.vector(duals)
         self._warn_not_unique(on_x.nonzero()[0], on_y.nonzero()[0])
         gradient = self._optimum.adjoint(on_x, on_y)
-        kinked = self._analysis.kinked(range(len(gradient)))
-        for k, (_, piece) in zip(kinked, self._pieces(kinked, "right"), strict=True):
+        rough = self._analysis.rough(range(len(gradient)))
+        for k, (_, piece) in zip(rough, self._pieces(rough, "right"), strict=True):
             dx, dy = piece.slopes
             gradient[k] = on_x[on_x != 0] @ dx[on_x != 0] + on_y[on_y != 0] @ dy[on_y != 0]
         return pd.Series(gradient + 0.0, self._parameters.index, name="gradient")
 
+    @_timed
     def kinks(self, wrt: Any = None) -> pd.DataFrame:
         """The parameters at a kink, with its constraints and the optimal value's two slopes."""
         columns = self._parameters.select(wrt)
@@ -162,6 +184,7 @@ class Solution:
             columns, self._parameters.index[columns], lambda piece: self._sign * piece.value_slope
         )
 
+    @_timed
     def ranges(self, wrt: Any = None) -> pd.DataFrame:
         """Each parameter's range in which the active set holds, and the constraints that end it.
 
@@ -170,8 +193,12 @@ class Solution:
         columns = self._parameters.select(wrt)
         return pd.DataFrame([*map(self._analysis.range, columns)], self._parameters.index[columns])
 
+    @_timed
     def check(self, wrt: Any = None, tolerance: float = 1e-4) -> pd.DataFrame:
-        """Compare the derivatives of all that is unique with finite differences of fresh solves."""
+        """Compare the derivatives of all that is unique with finite differences of fresh solves.
+
+        Both sides are checked. `analytic` and `finite_difference` are those for a rise.
+        """
         loose_x, loose_y = self._structure.loose
         kept = np.concatenate([[True], ~loose_x, ~loose_y & self._bounded])
         names = [
@@ -187,12 +214,16 @@ class Solution:
             optimum = solve_checked(self._optimum.program, theta, self._analysis.solver)
             return joined(optimum.value(), optimum.x, optimum.y)
 
-        unit = self._optimum.scaling
+        optimum, sizes = self._optimum, self._structure.point.sizes
+        x_size = sizes.lengths[optimum.qp.m :] * optimum.scaling.variable
+        y_size = sizes.multipliers * optimum.scaling.multiplier
+        value_size = 1e16 * optimum.value_roundoff()
         readings = Readings(
             labels=pd.Index(names, name="quantity")[kept],
             values=values,
             slopes=lambda piece: joined(piece.value_slope, *piece.slopes),
-            size=np.abs(joined(unit.cost, unit.variable, unit.multiplier)),
+            size=np.abs(joined(value_size, x_size, y_size)),
+            unit=lambda k: abs(np.nan_to_num(optimum.theta[k], posinf=0, neginf=0)) or 1.0,
         )
         columns = self._parameters.select(wrt)
         labels = self._parameters.index[columns]
@@ -204,6 +235,7 @@ class Solution:
     def _repr_html_(self) -> str:
         return display.as_html(*self._overview())
 
+    @_timed
     def _overview(self) -> tuple[list[str], list[pd.DataFrame]]:
         lines = [
             f"Optimal value {self.objective:z,.8g}, by {self.solver}.",
@@ -214,10 +246,10 @@ class Solution:
             lines.append(f"Not unique: {listing(self.nonunique_variables)}.")
         return lines, [self.variables.to_frame(), self.constraints]
 
-    def _pieces(self, columns: list[int], side: str) -> list[tuple[float, Piece]]:
+    def _pieces(self, columns: list[int], side: str) -> Iterator[tuple[float, Piece]]:
         pieces = self._analysis.pieces(columns, side)
-        if message := self._analysis.kink_message(columns, side):
-            _warn(message, KinkWarning, 4)
+        if message := self._analysis.kink_message(self._analysis.kinked(columns), side):
+            _warn(message, KinkWarning, 5)
         return pieces
 
     def _warn_not_unique(self, variables: Iterable[int] = (), duals: Iterable[int] = ()) -> None:
@@ -231,7 +263,7 @@ class Solution:
             _warn(
                 f"Not unique, and so neither is its derivative: {listing(names)}.",
                 NotUniqueWarning,
-                4,
+                5,
             )
 
     def _as_duals(self, y: Array) -> pd.Series:
@@ -242,5 +274,5 @@ class Solution:
         return pd.DataFrame(values, index, self._parameters.index[wrt])
 
 
-def _warn(message: str, category: type[Warning], depth: int = 3) -> None:
+def _warn(message: str, category: type[Warning], depth: int = 4) -> None:
     warnings.warn(message, category, stacklevel=depth)

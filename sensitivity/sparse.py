@@ -41,6 +41,14 @@ class Triplets:
     value: Array
     shape: tuple[int, int]
 
+    @classmethod
+    def of(cls, matrix: sp.csr_matrix) -> "Triplets":
+        """In row order, and without zeros."""
+        entries = matrix.tocoo()
+        kept = entries.data != 0
+        row, col = (index[kept].astype(np.intp) for index in (entries.row, entries.col))
+        return cls(row, col, entries.data[kept], matrix.shape)
+
     def __matmul__(self, x: Array) -> Array:
         """The product with a vector, or with each of a stack of vectors (one in each row)."""
         if x.ndim == 1:
@@ -52,6 +60,13 @@ class Triplets:
     @property
     def T(self) -> "Triplets":
         return Triplets(self.col, self.row, self.value, (self.shape[1], self.shape[0]))
+
+    def __abs__(self) -> "Triplets":
+        return Triplets(self.row, self.col, np.abs(self.value), self.shape)
+
+    def diagonal(self) -> Array:
+        on = self.row == self.col
+        return total(self.row[on], self.value[on], self.shape[0])
 
     def scaled(self, rows: Array, cols: Array) -> "Triplets":
         """diag(rows) · self · diag(cols)."""

@@ -19,7 +19,7 @@ from pomodel.model import add_line
 from pomodel.sets import Requirement, UncertaintySet, parameters, secures_lines
 from sensitivity.compile.compiler import Compiler
 from sensitivity.compile.fingerprint import Fingerprint
-from sensitivity.compile.parameters import members
+from sensitivity.compile.model_parts import members
 from sensitivity.compile.program import Program
 from sensitivity.sparse import Array, Index, Mask
 

@@ -6,7 +6,7 @@ import pyomo.environ as pyo
 from pyomo.core.expr import SumExpression
 
 from pomodel.errors import InputError
-from sensitivity.compile.compiler import active_objective
+from sensitivity.compile.model_parts import active_objective
 
 SCHEDULED_COSTS = ("energy_cost", "reserve_cost", "curtailment_cost")
 NOT_PAID = ("shortfall_penalty", "regularization")

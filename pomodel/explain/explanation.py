@@ -14,12 +14,17 @@ from pomodel.engine.lines import OVERLOAD_MW
 from pomodel.engine.screening import Solved, solve_screened
 from pomodel.errors import listing, unknown
 from pomodel.explain.quantities import QUANTITIES, Quantities
+from pomodel.explain.ties import past_tie_break
 from sensitivity import KinkWarning, NotUniqueWarning, Solution
 from sensitivity.analyse.analysis import Analysis, Range, Readings
+from sensitivity.analyse.change import step_unit
 from sensitivity.analyse.kinks import Piece
 from sensitivity.sparse import Array, Mask
 
 Names = str | Iterable[str] | None
+
+_CHECKED_SIZE = 1e4
+"""Prices and flows are computed from numbers of about this size, which sets their round-off."""
 
 
 class Explanation:
@@ -58,7 +63,7 @@ class Explanation:
         """Rows are (of, element) and columns are (wrt, parameter)."""
         rows, (columns, labels) = self._rows(of), self._columns(wrt)
         pieces = self._analysis.pieces(columns, side)
-        if message := self._analysis.kink_message(columns, side):
+        if message := self._analysis.kink_message(self._analysis.kinked(columns), side):
             warnings.warn(message, KinkWarning, stacklevel=2)
         index = self._quantities.index[rows]
         if len(loose := self.not_unique.intersection(index)):
@@ -99,20 +104,24 @@ class Explanation:
             solved = solve_screened(self._compiled, self._solved.solver, theta, start)
             return self._quantities.values(solved.optimum)[rows]
 
-        labelled = self._quantities.index[rows]
-        readings = Readings(labelled, values, lambda piece: self._slopes(piece)[rows])
+        readings = Readings(
+            labels=self._quantities.index[rows],
+            values=values,
+            slopes=lambda piece: self._slopes(piece)[rows],
+            size=np.full(len(rows), _CHECKED_SIZE),
+            unit=lambda k: step_unit(self._optimum, self._analysis.axis(k)),
+        )
         return self._analysis.check_table(columns, labels, readings, tolerance)
 
     def _slopes(self, piece: Piece) -> Array:
-        slopes = piece.limit(lambda point: self._quantities.slopes(point, piece.direction))
-        for _, point in piece.points:
-            if (
-                point is not self._optimum
-                and self._overload(point.x, point.theta).max(initial=0) > OVERLOAD_MW
-            ):
-                return slopes * np.nan  # The solution jumps, and into a line that is left out here.
-        if piece.jumps.any():
-            slopes[self._quantities.moved_by(self._optimum, piece.jumps)] = np.nan
+        piece, jumps = past_tie_break(piece)
+        point = piece.point
+        if point is None or self._overload(point.x, point.theta).max(initial=0) > OVERLOAD_MW:
+            # There is no solution, or it jumps into a line that is left out here.
+            return np.full(len(self._quantities.index), np.nan)
+        slopes = self._quantities.slopes(piece)
+        if jumps.any():
+            slopes[self._quantities.moved_by(self._optimum, jumps)] = np.nan
         return slopes
 
     def _overload(self, x: Array, theta: Array) -> Array:

@@ -5,6 +5,7 @@ import pandas as pd
 
 from pomodel.engine.compiled import CompiledOPF
 from pomodel.engine.state import Outputs, State
+from sensitivity.analyse.kinks import Piece
 from sensitivity.analyse.structure import Structure
 from sensitivity.solve.optimum import Optimum
 from sensitivity.sparse import Array, Mask
@@ -40,10 +41,13 @@ class Quantities:
         primal = _primal(state.outputs, state.flows)
         return np.concatenate([[objective], primal, objective_gradient(optimum)[self._demand]])
 
-    def slopes(self, optimum: Optimum, direction: Array) -> Array:
-        """The derivative of `values` along a direction of θ, on the optimum's active set."""
-        dx, dy = optimum.forward(direction)
-        objective = optimum.value_gradient() @ direction - optimum.slope("regularization") @ dx
+    def slopes(self, piece: Piece) -> Array:
+        """The derivative of `values` along a piece that exists."""
+        optimum, direction = piece.point, piece.direction
+        assert optimum is not None
+        dx = np.nan_to_num(piece.derivative.dx) * optimum.scaling.variable
+        dy = piece.slopes[1]
+        objective = piece.value_slope - optimum.slope("regularization") @ dx
         primal = self._primal_change(optimum, dx, direction)
         # Prices are linear in the duals, from which the regulariser's share is taken out.
         shift = optimum.adjoint_multipliers_change("regularization", direction, dx)

@@ -28,7 +28,7 @@ from pomodel.physics import add_flow, moves
 from pomodel.sets import UncertaintySet
 from pomodel.yardstick.cuts import SLOTS, Cuts
 from pomodel.yardstick.result import Round, Search, StochasticDispatch
-from sensitivity.compile.compiler import active_objective
+from sensitivity.compile.model_parts import active_objective
 from sensitivity.errors import InfeasibleError
 from sensitivity.solve.checked import solve_checked
 from sensitivity.solve.holding import Hold

@@ -25,7 +25,7 @@ from pomodel.realtime.model import add_real_time, add_real_time_line, outcome_da
 from pomodel.realtime.second_stage import Plan, SecondStage, second_stage
 from pomodel.sets import UncertaintySet
 from pomodel.yardstick.result import Round, Search, StochasticDispatch
-from sensitivity.compile.compiler import active_objective
+from sensitivity.compile.model_parts import active_objective
 from sensitivity.errors import InfeasibleError
 from sensitivity.solve.checked import solve_checked
 from sensitivity.sparse import Array, Index, Mask

@@ -1,16 +1,18 @@
 """Questions about one parameter at a time: its two sides, its range, and its check."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from sensitivity.analyse import differences
-from sensitivity.analyse.kinks import Piece, Sides, both_sides, step_unit, suspects
+from sensitivity.analyse.kinks import Piece, Sides, both_sides
 from sensitivity.analyse.ranging import is_exact, reach
 from sensitivity.analyse.structure import Structure
+from sensitivity.clock import seconds_left
 from sensitivity.errors import ModelError, listing
+from sensitivity.solve.checked import with_audit
 from sensitivity.solve.optimum import Optimum
 from sensitivity.solve.solvers import Solver
 from sensitivity.sparse import Array
@@ -29,20 +31,23 @@ class Readings(NamedTuple):
     """Labelled figures of an optimum, for a check of their derivatives.
 
     `values` gives them from a fresh solve at some θ, `slopes` gives their derivatives on a piece,
-    and `size` is how large they typically are.
+    and `size` is that of the numbers they are computed from. `unit` gives a parameter's own size.
     """
 
     labels: pd.Index
     values: Callable[[Array], Array]
     slopes: Callable[[Piece], Array]
-    size: Array | float = 1.0
+    size: Array
+    unit: Callable[[int], float]
 
 
 class Analysis:
     """Parameters are given by their position in θ."""
 
     def __init__(self, optimum: Optimum, solver: Solver) -> None:
-        self.optimum, self.structure, self.solver = optimum, Structure(optimum), solver
+        self.optimum, self.solver = with_audit(optimum, solver), solver
+        assert self.optimum.audit is not None
+        self.structure = Structure(self.optimum.audit, self.optimum)
         self._sides: dict[int, Sides] = {}
 
     def axis(self, k: int) -> Array:
@@ -54,45 +59,57 @@ class Analysis:
         return both_sides(self.structure, self.solver, direction)
 
     def sides(self, k: int) -> Sides:
+        seconds_left()
         if k not in self._sides:
             self._sides[k] = self.along(self.axis(k))
         return self._sides[k]
 
-    def pieces(self, columns: Iterable[int], side: str) -> list[tuple[float, Piece]]:
+    def pieces(self, columns: Iterable[int], side: str) -> Iterator[tuple[float, Piece]]:
         """Each parameter's piece on that side, with the sign that makes its slope a derivative."""
         if side not in ("left", "right"):
             raise ModelError(f"side must be 'left' or 'right', not {side!r}.")
-        return [(1.0 if side == "right" else -1.0, getattr(self.sides(k), side)) for k in columns]
+        return ((1.0 if side == "right" else -1.0, getattr(self.sides(k), side)) for k in columns)
+
+    def rough(self, columns: Iterable[int]) -> list[int]:
+        """Those whose derivatives do not come from the KKT matrix alone."""
+        suspects = self._suspects(list(columns), lambda piece: not piece.is_smooth)
+        return [k for k in suspects if self.sides(k).corners or not self.sides(k).right.is_smooth]
 
     def kinked(self, columns: Iterable[int]) -> list[int]:
-        """Those at a kink. One random mix of them finds out whether to look at each."""
-        columns = list(columns)
-        if len(columns) > 3 and not all(k in self._sides for k in columns):
-            mix = np.zeros(len(self.optimum.theta))
-            size = np.nan_to_num(np.abs(self.optimum.theta[columns]), posinf=0)
-            size[size == 0] = 1
-            mix[columns] = size * np.random.default_rng(0).uniform(1, 2, len(columns))
-            constraints, unstable = suspects(self.structure, mix)
-            if not (len(constraints) or unstable or self.structure.weak.any()):
-                return []
-        return [k for k in columns if self.sides(k).is_kink]
+        return [k for k in self.rough(columns) if self.sides(k).is_kink]
+
+    def kinked_in_value(self, columns: Iterable[int]) -> list[int]:
+        """Those at which the optimal value itself has a kink, which takes far less work."""
+        suspects = self._suspects(list(columns), lambda piece: piece.breaks_a_tie)
+        return [k for k in suspects if self.sides(k).value_has_kink]
+
+    def _suspects(self, columns: list[int], is_suspect: Callable[[Piece], bool]) -> list[int]:
+        """One random mix of the parameters often shows that none needs a look of its own."""
+        if len(columns) <= 3 or all(k in self._sides for k in columns):
+            return columns
+        mix = np.zeros(len(self.optimum.theta))
+        mix[columns] = np.random.default_rng(0).uniform(1, 2, len(columns))
+        sides = self.along(mix)
+        return columns if sides.corners or is_suspect(sides.right) else []
 
     def names(self, sides: Sides) -> list[str]:
         return [self.optimum.program.constraint_names[k] for k in sides.constraints]
 
     def cause(self, sides: Sides) -> str:
-        jumps = (sides.right.jumps | sides.left.jumps).nonzero()[0]
-        variables = listing(self.optimum.program.variable_names[k] for k in jumps)
-        return listing(self.names(sides), 2) or f"a jump in {variables}"
+        if causes := [*sides.corners, *self.names(sides)]:
+            return listing(causes, 2)
+        names = self.optimum.program.variable_names
+        if len(jumps := np.flatnonzero(sides.right.jumps | sides.left.jumps)):
+            return f"a jump in {listing(names[k] for k in jumps)}"
+        return "it acts on a variable or dual that is not unique"
 
-    def kink_message(self, columns: Iterable[int], side: str) -> str | None:
+    def kink_message(self, kinked: Sequence[int], side: str) -> str | None:
+        if not kinked:
+            return None
         names = self.optimum.program.parameters.names
-        kinks = [f"{names[k]} ({self.cause(self.sides(k))})" for k in self.kinked(columns)]
-        return (
-            f"At a kink, so these are {side}-hand derivatives: {listing(kinks, 3)}."
-            if kinks
-            else None
-        )
+        kinks = [f"{names[k]} ({self.cause(self.sides(k))})" for k in kinked[:3]]
+        listed = listing([*kinks, *kinked[3:]], 3)
+        return f"At a kink, so these are {side}-hand derivatives: {listed}."
 
     def range(self, k: int) -> Range:
         value, sides = float(self.optimum.theta[k]), self.sides(k)
@@ -125,28 +142,27 @@ class Analysis:
     def check_table(
         self, columns: Sequence[int], labels: pd.Index, readings: Readings, tolerance: float
     ) -> pd.DataFrame:
-        """Compare each reading's derivative with finite differences; one-sided at a kink."""
-        tables = [self._check(k, readings, tolerance) for k in columns]
+        """Compare each reading's derivative with finite differences, on each side by itself."""
+        here = readings.values(self.optimum.theta)
+        tables = [self._check(k, readings, here, tolerance) for k in columns]
         if not tables:
             return pd.DataFrame()
         return pd.concat(tables, keys=list(labels), names=labels.names)
 
-    def _check(self, k: int, readings: Readings, tolerance: float) -> pd.DataFrame:
-        sides, axis = self.sides(k), self.axis(k)
-        analytic = readings.slopes(sides.right)
-        numeric, error = differences.compare(
-            lambda step: readings.values(self.optimum.theta + step * axis),
-            analytic,
-            readings.size,
-            step_unit(self.optimum, axis),
-            sides.is_kink,
-            tolerance,
-        )
-        columns = {
-            "analytic": analytic + 0.0,
-            "finite_difference": numeric + 0.0,
-            "error": error,
-            "kink": sides.is_kink,
-            "agrees": (error <= tolerance) | (np.isnan(analytic) & sides.is_kink),
-        }
-        return pd.DataFrame(columns, readings.labels)
+    def _check(self, k: int, readings: Readings, here: Array, tolerance: float) -> pd.DataFrame:
+        sides, axis, size = self.sides(k), self.axis(k), readings.size + np.abs(here)
+
+        def values(step: float) -> Array:
+            return readings.values(self.optimum.theta + step * axis)
+
+        columns, errors = {}, []
+        for suffix, sign, piece in (("", 1, sides.right), ("_left", -1, sides.left)):
+            analytic, unit = sign * readings.slopes(piece), sign * readings.unit(k)
+            found = differences.one_sided(values, here, size, unit, tolerance)
+            columns[f"analytic{suffix}"] = analytic + 0.0
+            columns[f"finite_difference{suffix}"] = found.slope + 0.0
+            errors.append(differences.error(analytic, found, size, unit))
+        error = np.maximum(*errors)
+        verdict = {"error": error, "kink": sides.is_kink, "agrees": error <= tolerance}
+        table = pd.DataFrame(columns | verdict, readings.labels)
+        return table[[*list(columns)[:2], *verdict, *list(columns)[2:]]]

@@ -1,159 +1,227 @@
 """Directional derivatives that stay right where the active set changes.
 
-At a kink, the derivative in a direction is that of the smooth piece that the direction leads into.
-That piece is found by solving a little way along, and its derivative is extrapolated back.
+Most directions keep the active set, and one solve with the KKT matrix gives their derivative. The
+others are found out first, and get theirs from the QPs in `cones.py`.
 """
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from sensitivity.analyse.structure import Structure
-from sensitivity.errors import InfeasibleError, ModelError, UnboundedError
-from sensitivity.solve.checked import Guess, solve_checked
+from sensitivity.analyse import cones
+from sensitivity.analyse.change import Change, Linearised
+from sensitivity.analyse.structure import Degeneracy, Structure
 from sensitivity.solve.optimum import Optimum
+from sensitivity.solve.refine.audit import Audit, audited
+from sensitivity.solve.refine.roundoff import ROUNDOFF, without_noise
 from sensitivity.solve.solvers import Solver
 from sensitivity.sparse import Array, Index, Mask, largest
 
-STEPS = (1e-4, 1e-5, 1e-6, 1e-7)
-"""How far to move the scaled data, until the point is on the piece next to the kink."""
+
+class _Derivative(NamedTuple):
+    """In scaled units. `point` has the piece's active set; `sizes` set the round-off of each."""
+
+    dx: Array
+    dy: Array
+    point: Optimum | None
+    sizes: Array | float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
 class Piece:
-    """The smooth piece of x*(θ) that `direction` leads into, as weighted points on it.
+    """The smooth piece of x*(θ) that `direction` leads into. Each part is computed when asked for.
 
-    Without points, the problem has no solution on that side. `jumps` marks the variables that
-    are not continuous there.
+    All slopes are NaN if the problem has no solution on that side.
     """
 
-    origin: Optimum
+    structure: Structure
+    solver: Solver
     direction: Array
-    points: Sequence[tuple[float, Optimum]]
-    jumps: Mask
 
-    def limit(self, slope: Callable[[Optimum], Array]) -> Array:
-        """What `slope` tends to on the way back to the origin; NaN where there is no piece."""
-        if not self.points:
-            return np.nan * slope(self.origin)
-        return np.sum([weight * slope(point) for weight, point in self.points], axis=0)
+    @cached_property
+    def change(self) -> Change:
+        return Change.along(self.structure.optimum, self.direction)
+
+    @cached_property
+    def linear(self) -> Linearised:
+        return self.change.at(self.structure.point)
+
+    @cached_property
+    def breaks_a_tie(self) -> bool:
+        """Whether the optimal pairs (x, y) differ in how the direction changes their value."""
+        structure, linear, data = self.structure, self.linear, self.change.data
+        if not self.change.exists or linear.parting(structure.qp).any():
+            return True
+        moves, shifts = structure.loose
+        between_ties = (
+            data.A.value[shifts[data.A.row] & moves[data.A.col]],
+            data.P.value[moves[data.P.row] & moves[data.P.col]],
+        )
+        bounds = linear.bounds(structure.point.kkt.side)
+        return any(values.any() for values in between_ties) or any(
+            _does_work(dx, linear.cost, linear.origin.forces)
+            or _does_work(dy, bounds, linear.origin.lengths)
+            for dx, dy in structure.null_vectors
+        )
+
+    @cached_property
+    def suspects(self) -> Mask:
+        """The constraints that may not stay as they are."""
+        structure, linear = self.structure, self.linear
+        qp, kkt, m = structure.qp, structure.point.kkt, structure.qp.m
+        suspects, bounds = linear.parting(qp), linear.bounds(kkt.side)
+        if not (self.breaks_a_tie or structure.weak.any()):
+            return suspects
+        dx, dy = kkt.correction(-linear.cost, bounds)
+        # Dependent constraints that move apart cannot all stay tight.
+        strain = (qp.activity(dx) - bounds) * structure.active
+        if largest(strain) > 1e-13 * largest(abs(qp).activity(np.abs(dx)) + np.abs(bounds)):
+            strain[m:] = (qp.A.T @ strain[:m]) * structure.active[m:]
+            return suspects | (np.abs(strain) > 1e-6 * largest(strain))
+        # A weakly active constraint that needs a multiplier to stay tight lets go on one side.
+        terms = abs(qp).stationarity(np.abs(dx), np.abs(dy)) - np.abs(qp.q) + np.abs(linear.cost)
+        terms = np.concatenate([np.full(m, largest(dy[:m])), terms])
+        return suspects | (structure.weak & (np.abs(dy) > 1e-15 * terms))
+
+    @cached_property
+    def is_smooth(self) -> bool:
+        """True if the active set holds, so that one linear solve gives the derivative."""
+        if self.breaks_a_tie or self.suspects.any():
+            return False
+        return not _undetermined(self.structure, self.structure, self.change).any()
+
+    @cached_property
+    def landing(self) -> cones.Landing | None:
+        point = self.structure.point
+        if not self.breaks_a_tie:
+            return cones.Landing(point.x, point.y, 0.0, 0.0)
+        if not self.change.exists:
+            return None
+        return cones.landing(self.structure, self.change, self.solver)
+
+    @cached_property
+    def jumps(self) -> Mask:
+        """The variables that are not continuous."""
+        x = self.structure.point.x
+        return np.zeros(len(x), dtype=bool) if self.landing is None else self.landing.x != x
+
+    @cached_property
+    def value_slope(self) -> float:
+        if self.landing is None:
+            return np.nan
+        optimum = self.structure.optimum
+        here = self.structure.lagrangian_slope @ self.change.atoms
+        return float(here + self.landing.gain * optimum.scaling.cost)
+
+    @property
+    def point(self) -> Optimum | None:
+        """The optimum at the start of the piece, with the piece's active set."""
+        return self.derivative.point
 
     @cached_property
     def slopes(self) -> tuple[Array, Array]:
         """(dx, dy) along the direction; NaN for a variable that jumps."""
-        both = self.limit(lambda point: np.concatenate(point.forward(self.direction)))
-        dx, dy = np.split(both, [len(self.jumps)])
-        noise = 1e-17 * self.origin.scaling.variable / step_unit(self.origin, self.direction)
-        dx[np.abs(dx) < noise] = 0
-        dx[self.jumps] = np.nan
-        return dx, dy
+        unit, found = self.structure.optimum.scaling, self.derivative
+        return np.where(self.jumps, np.nan, found.dx * unit.variable), found.dy * unit.multiplier
 
     @cached_property
-    def value_slope(self) -> float:
-        return float(self.limit(lambda point: point.value_gradient() @ self.direction))
+    def derivative(self) -> _Derivative:
+        structure, optimum, point = self.structure, self.structure.optimum, self.structure.point
+        if self.is_smooth:
+            dx, dy = point.kkt.solve(-self.linear.cost, self.linear.bounds(point.kkt.side))
+            return _Derivative(dx, dy, optimum)
+        start = self._start()
+        found = None if start is None else cones.on_critical_cone(start, self.change, self.solver)
+        if start is None or found is None:
+            return _Derivative(np.nan * point.x, np.nan * point.y, None)
+        both = np.concatenate([found.x, found.y])
+        cone = Degeneracy(found)
+        both[_undetermined(structure, cone, self.change)] = np.nan
+        both[: len(point.x)][cone.loose[0] & ~structure.loose[0]] = np.nan  # A tie opens up there.
+        side = np.where(start.y != 0, start.kkt.side, found.kkt.side)
+        unit, kkt = optimum.scaling, replace(found.kkt, qp=structure.qp, side=side)
+        landed = replace(optimum, x=start.x * unit.variable, y=start.y * unit.multiplier, kkt=kkt)
+        sizes = np.concatenate([found.sizes.variables, found.sizes.multipliers])
+        return _Derivative(both[: len(point.x)], both[len(point.x) :], landed, sizes)
+
+    def _start(self) -> Audit | None:
+        point, landing = self.structure.point, self.landing
+        if landing is None:
+            return None
+        if np.array_equal(landing.x, point.x) and np.array_equal(landing.y, point.y):
+            return point
+        qp, equality = point.kkt.qp, point.kkt.qp.lower == point.kkt.qp.upper
+        side = np.where(equality & (landing.y == 0), 1, np.sign(landing.y)).astype(np.int8)
+        return audited(qp, landing.x, landing.y, side, point.origin, None)
 
 
 @dataclass(frozen=True, eq=False)
 class Sides:
-    """The pieces along and against a direction. `constraints` make a kink; none if it is smooth."""
+    """The pieces along and against a direction. `corners` are non-smooth terms that it moves."""
 
     right: Piece
     left: Piece
-    constraints: Index
+    corners: list[str]
+
+    @cached_property
+    def value_has_kink(self) -> bool:
+        if not (self.corners or self.right.breaks_a_tie):
+            return False
+        right, left = self.right.landing, self.left.landing
+        if right is None or left is None:
+            return True
+        if self.corners:
+            slopes = np.array([self.right.value_slope, self.left.value_slope])
+            return bool(abs(slopes.sum()) > 1e-12 * largest(slopes))
+        return abs(right.gain) + abs(left.gain) > 10 * ROUNDOFF * (right.terms + left.terms)
+
+    @cached_property
+    def is_kink(self) -> bool:
+        """Whether the two sides differ in the value, or in any variable or dual that is unique."""
+        if not self.corners and self.right.is_smooth:
+            return False
+        if self.value_has_kink or self.right.jumps.any() or self.left.jumps.any():
+            return True
+        right, left = self.right.derivative, self.left.derivative
+        ahead, back = (np.concatenate([each.dx, each.dy]) for each in (right, left))
+        differ = without_noise(ahead + back, 10 * (right.sizes + left.sizes))
+        same = np.abs(differ) <= 1e-9 * np.abs(ahead)
+        return not same[~np.concatenate(self.right.structure.loose)].all()
 
     @property
-    def is_kink(self) -> bool:
-        return len(self.constraints) > 0 or bool(self.right.jumps.any() or self.left.jumps.any())
+    def constraints(self) -> Index:
+        return np.flatnonzero(self.right.suspects | self.left.suspects)
 
 
 def both_sides(structure: Structure, solver: Solver, direction: Array) -> Sides:
-    optimum, none = structure.optimum, np.zeros(0, dtype=np.intp)
-    constraints, unstable = suspects(structure, direction)
-    if not len(constraints) and not unstable:
-        steady = np.zeros(len(optimum.x), dtype=bool)
-        right, left = (Piece(optimum, d, [(1.0, optimum)], steady) for d in (direction, -direction))
-        return Sides(right, left, none)
-    right, left = (_piece(structure, solver, d) for d in (direction, -direction))
-    unit = step_unit(optimum, direction)
-    ahead, back = (unit * p.slopes[0] / optimum.scaling.variable for p in (right, left))
-    unique = ~structure.loose[0]
-    tolerance = 1e-6 * (1e-2 + largest(np.nan_to_num(ahead[unique])))
-    same = (np.abs(ahead + back)[unique] <= tolerance).all()
-    slopes = unit * np.array([right.value_slope, left.value_slope]) / optimum.scaling.cost
-    same &= abs(slopes.sum()) <= 1e-6 * (1e-2 + abs(slopes[0]))
-    return Sides(right, left, none if same else constraints)
-
-
-def suspects(structure: Structure, direction: Array) -> tuple[Index, bool]:
-    """The constraints that may not all stay active, and whether x may not stay stationary."""
-    optimum, qp = structure.optimum, structure.qp
-    a, b = scaled_perturbation(optimum, direction)
-    dx, dy = optimum.kkt.solve(a, b)
-    activity = qp.activity(dx)
-    # Dependent constraints that move apart cannot all stay tight.
-    torn = structure.active & (np.abs(activity - b) > 1e-8 * (1 + largest(activity)))
-    if torn.any():
-        strain = np.where(torn, activity - b, 0)
-        torn[qp.m :] |= structure.active[qp.m :] & (
-            np.abs(qp.A.T @ strain[: qp.m]) > 1e-6 * largest(strain)
-        )
-        return torn.nonzero()[0], True
-    # A weakly active constraint that needs a multiplier to stay tight lets go on one side.
-    pulled = structure.weak & (np.abs(dy) > 1e-11 * (1 + largest(dy)))
-    drift = qp.P @ dx + qp.A.T @ dy[: qp.m] + dy[qp.m :] - a
-    unstable = largest(drift) > 1e-8 * (1 + largest(dy))
-    return np.flatnonzero(pulled | _parting(optimum, direction)), unstable
-
-
-def _parting(optimum: Optimum, direction: Array) -> Mask:
-    """Constraints whose two bounds happen to meet, and move apart."""
-    change = optimum.data_change(direction)
-    return (optimum.qp.lower == optimum.qp.upper) & (change.lower != change.upper)
-
-
-def step_unit(optimum: Optimum, direction: Array) -> float:
-    """The step along `direction` that changes the scaled data by about 1."""
-    change, qp = optimum.scaling.apply(optimum.data_change(direction)), optimum.kkt.qp
-    limits = [change.lower / (1 + np.abs(qp.lower)), change.upper / (1 + np.abs(qp.upper))]
-    size = max(map(largest, (change.P.value, change.q, change.A.value, *limits)))
-    if size > 0:
-        return 1 / size
-    # The data do not depend on these parameters, so their own size is the only scale there is.
-    return (largest(optimum.theta[direction != 0]) or 1) / (largest(direction) or 1)
-
-
-def scaled_perturbation(optimum: Optimum, direction: Array) -> tuple[Array, Array]:
-    a, b = optimum.perturbation(direction * step_unit(optimum, direction))
-    return a * optimum.scaling.variable / optimum.scaling.cost, b / optimum.scaling.constraint
-
-
-def _piece(structure: Structure, solver: Solver, direction: Array) -> Piece:
     optimum = structure.optimum
-    unit, size = step_unit(optimum, direction), optimum.scaling.variable
-    piece = Piece(optimum, direction, [], np.zeros(len(size), dtype=bool))
-    start = Guess(optimum.x, optimum.y)
-    for step in STEPS:
-        length = step * unit
-        try:
-            far, near = (
-                solve_checked(optimum.program, optimum.theta + t * direction, solver, start)
-                for t in (length, length / 2)
-            )
-        except (InfeasibleError, UnboundedError, ModelError):
-            if step > 1e-5:
-                continue
-            break  # A still smaller step would hide inside the tolerance of the check.
-        slope_far, slope_near = far.forward(direction)[0], near.forward(direction)[0]
-        # The midpoint rule, from the far point back to the origin.
-        miss = np.abs(far.x - length * slope_near - optimum.x) / size
-        moved = largest((length * slope_near / size)[~structure.loose[0]])
-        jumps = miss > 1e-10 + 1e-5 * moved
-        same = np.array_equal(far.kkt.side != 0, near.kkt.side != 0)
-        same = same or largest((slope_far - slope_near) * length / size) <= 1e-3 * moved
-        points = [(2.0, near), (-1.0, far)] if same else [(1.0, near)]
-        piece = Piece(optimum, direction, points, jumps)
-        if same and not (jumps & ~structure.loose[0]).any():
-            break
-    return piece
+    corners = optimum.program.parameters.corners(optimum.theta, direction)
+    right, left = (Piece(structure, solver, d) for d in (direction, -direction))
+    return Sides(right, left, corners)
+
+
+def _does_work(null: Array, rates: Array, sizes: Array | float) -> bool:
+    return bool(abs(null @ rates) > ROUNDOFF * np.abs(null) @ (sizes * (rates != 0)))
+
+
+def _undetermined(structure: Structure, piece: Degeneracy, change: Change) -> Mask:
+    """Which unique variables and duals have a derivative that depends on one that is not unique.
+
+    That takes a parameter which multiplies the latter. Second-order terms then decide.
+    """
+    qp, kkt, d = piece.qp, piece.point.kkt, change.data
+    found = np.zeros(qp.n + qp.m + qp.n, dtype=bool)
+    if not change.multiplies:
+        return found
+    curvature = largest(qp.P.value) or 1.0
+    for dx, dy in piece.null_vectors:
+        forces = abs(d.P) @ np.abs(dx) + abs(d.A).T @ np.abs(dy[: qp.m])
+        a = without_noise(d.P @ dx + d.A.T @ dy[: qp.m], 1e4 * forces)
+        b = without_noise(d.A @ dx, 1e4 * (abs(d.A) @ np.abs(dx))) * (kkt.side[: qp.m] != 0)
+        if a.any() or b.any():
+            on_x, on_y = kkt.correction(a, np.concatenate([b, np.zeros(qp.n)]))
+            found[: qp.n] |= np.abs(on_x) > 1e-8 * (largest(a) / curvature + largest(b))
+            found[qp.n :] |= np.abs(on_y) > 1e-8 * (largest(a) + curvature * largest(b))
+    return found & ~np.concatenate(structure.loose)

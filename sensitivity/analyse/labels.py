@@ -6,6 +6,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyomo.environ as pyo
+from pyomo.core.base.component_namer import index_repr
+from pyomo.core.base.indexed_component import IndexedComponent
+from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 
 from sensitivity.errors import ModelError
 from sensitivity.sparse import Array
@@ -26,7 +30,13 @@ class Labels:
         """Positions for None (all), one component or name, or a list of them."""
         if chosen is None:
             return list(range(len(self.index)))
-        if hasattr(chosen, "parent_component"):
+        if _is_view(chosen):
+            # Members that are fixed, unused or deactivated have no place here.
+            names = [member.name for member in _viewed(chosen).values()]
+            if known := [name for name in names if name in self._places]:
+                return self.select(known)
+            name = names[0] if names else str(chosen)
+        elif hasattr(chosen, "parent_component"):
             name = chosen.name
         elif isinstance(chosen, Iterable) and not isinstance(chosen, str):
             return [k for each in chosen for k in self.select(each)]
@@ -39,20 +49,64 @@ class Labels:
         return self._places[name]
 
     def vector(self, weights: Any) -> Array:
-        """A full vector from a map of names (or a list of pairs of components) to numbers."""
+        """A full vector from a map of names (or a list of pairs of components) to numbers.
+
+        The members of a component get one number, one each in their order, or a Series, dict or
+        DataFrame with their indices as its labels.
+        """
         vector = np.zeros(len(self.index))
-        pairs = weights.items() if isinstance(weights, Mapping | pd.Series) else weights
-        if isinstance(weights, np.ndarray):
-            pairs = [(None, weights)]
-        for key, value in () if weights is None else pairs:
-            places = self.select(key)
-            try:
-                vector[places] += np.asarray(value, dtype=float)
-            except (ValueError, TypeError):
-                raise ModelError(f"{key} needs one number, or {len(places)} of them.") from None
+        for key, value in _pairs(weights):
+            if isinstance(value, pd.DataFrame):
+                value = value.stack(list(range(value.columns.nlevels)), future_stack=True)
+            if isinstance(value, Mapping | pd.Series):
+                entries = [(self._member(key, label), number) for label, number in value.items()]
+            else:
+                entries = [(key, value)]
+            for chosen, numbers in entries:
+                places = self.select(chosen)
+                try:
+                    np.add.at(vector, places, np.asarray(numbers, dtype=float))
+                except (ValueError, TypeError):
+                    count = len(places)
+                    raise ModelError(f"{chosen} needs one number, or {count} of them.") from None
         if not np.isfinite(vector).all():
             raise ModelError(f"The weight of {self.index[~np.isfinite(vector)][0]} is not finite.")
         return vector
+
+    def _member(self, key: Any, label: Any) -> Any:
+        """The member of `key` that has this index, or this full name as in a `Solution`."""
+        if isinstance(label, str) and set(self._places.get(label, [-1])) <= set(self.select(key)):
+            return label
+        if not _is_view(key):
+            return str(getattr(key, "name", key)) + index_repr(label)
+        if label not in (members := _viewed(key)):
+            raise ModelError(f"{key} has no member {label!r}.")
+        return members[label]
+
+
+def _pairs(weights: Any) -> list[tuple[Any, Any]]:
+    if weights is None:
+        return []
+    if isinstance(weights, np.ndarray):
+        return [(None, weights)]
+    try:
+        pairs = weights.items() if isinstance(weights, Mapping | pd.Series) else weights
+        return [(key, value) for key, value in pairs]
+    except (TypeError, ValueError):
+        raise ModelError(
+            "Give a dict or a Series from names to numbers, or a list of (component, number) pairs."
+        ) from None
+
+
+def _is_view(chosen: Any) -> bool:
+    """True for a slice such as `model.block[:].x`, and for a Reference."""
+    if isinstance(chosen, IndexedComponent_slice):
+        return True
+    return isinstance(chosen, IndexedComponent) and chosen.is_reference()
+
+
+def _viewed(view: Any) -> Any:
+    return pyo.Reference(view) if isinstance(view, IndexedComponent_slice) else view
 
 
 _WHY = {

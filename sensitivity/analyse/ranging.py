@@ -1,16 +1,17 @@
 """How far a parameter can move before the active set changes."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from sensitivity.analyse.kinks import scaled_perturbation, step_unit
+from sensitivity.analyse.change import Change
 from sensitivity.analyse.structure import Structure
 from sensitivity.solve.diagnosis import solve_lp
+from sensitivity.solve.refine.roundoff import inherited_sizes, without_noise
+from sensitivity.solve.scaling import low_quantile
 from sensitivity.sparse import Array, largest
-
-_FAR = 1e9
 
 
 class Reach(NamedTuple):
@@ -22,22 +23,21 @@ class Reach(NamedTuple):
 
 def reach(structure: Structure, direction: Array) -> Reach:
     """The first step at which a slack or a multiplier reaches 0, by linear extrapolation."""
-    optimum, qp = structure.optimum, structure.qp
-    unit = step_unit(optimum, direction)
-    change = optimum.scaling.apply(optimum.data_change(unit * direction))
-    dx, dy = optimum.kkt.solve(*scaled_perturbation(optimum, direction))
-    activity, speed = qp.activity(structure.x), qp.activity(dx)
-    speed[: qp.m] += change.A @ structure.x
-    noise, side, ranged = 1e-10 * (1 + largest(speed)), optimum.kkt.side, qp.lower < qp.upper
-    to_upper = _steps(qp.upper - activity, (speed - change.upper) * (side <= 0) * ranged, noise)
-    to_lower = _steps(activity - qp.lower, (change.lower - speed) * (side >= 0) * ranged, noise)
+    point, qp, change = structure.point, structure.qp, Change.along(structure.optimum, direction)
+    linear, side = change.at(point), point.kkt.side
+    dx, dy = point.kkt.correction(-linear.cost, linear.bounds(side))
+    linearised = replace(point.kkt, qp=replace(qp, q=linear.cost))
+    sizes = inherited_sizes(linearised, dx, dy, linear.origin)
+    activity, speed, ranged = qp.activity(point.x), qp.activity(dx), qp.lower < qp.upper
+    rises = without_noise(speed - linear.upper, 100 * sizes.lengths) * (side <= 0) * ranged
+    falls = without_noise(linear.lower - speed, 100 * sizes.lengths) * (side >= 0) * ranged
+    to_upper, to_lower = _steps(qp.upper - activity, rises), _steps(activity - qp.lower, falls)
     first = _first(np.minimum(to_upper, to_lower))
-    sign = structure.sign * ~structure.weak
-    dual = _first(_steps(sign * structure.y, -sign * dy, 1e-12 * (1 + largest(dy))))
+    sign, dy = structure.sign * ~structure.weak, without_noise(dy, 100 * sizes.multipliers)
+    dual = _first(_steps(sign * point.y, -sign * dy))
     if dual.length < first.length and structure.loose[1].any():
-        dual = _dual_reach(structure, dy, change.A.T.tocsc(), first.length)
-    first = min(first, dual, key=lambda each: each.length)
-    return Reach(first.length * unit, first.constraint)
+        dual = _dual_reach(structure, dy, change.data.A.T.tocsc(), first.length)
+    return min(first, dual, key=lambda each: each.length)
 
 
 def is_exact(structure: Structure, parameter: int) -> bool:
@@ -50,18 +50,14 @@ def is_exact(structure: Structure, parameter: int) -> bool:
     return not any(parameter in program.parameters.inputs(atom) for atom in atoms)
 
 
-def _steps(room: Array, speed: Array, noise: float) -> Array:
-    return np.divide(
-        np.maximum(room, 0), speed, out=np.full(len(room), np.inf), where=speed > noise
-    )
+def _steps(room: Array, speed: Array) -> Array:
+    return np.divide(np.maximum(room, 0), speed, out=np.full(len(room), np.inf), where=speed > 0)
 
 
 def _first(steps: Array) -> Reach:
-    return (
-        Reach(float(steps.min()), int(steps.argmin()))
-        if steps.min(initial=np.inf) < _FAR
-        else Reach(np.inf, None)
-    )
+    if np.isinf(steps).all():
+        return Reach(np.inf, None)
+    return Reach(float(steps.min()), int(steps.argmin()))
 
 
 def _dual_reach(structure: Structure, dy: Array, coefficients: sp.spmatrix, most: float) -> Reach:
@@ -70,9 +66,12 @@ def _dual_reach(structure: Structure, dy: Array, coefficients: sp.spmatrix, most
     max t  such that some z of the right signs has  Cᵀz = Cᵀ(y + t dy).
     """
     kept = (structure.active & ~structure.weak).nonzero()[0]
-    columns, sign, y = structure.transposed[:, kept], structure.sign[kept], structure.y[kept]
+    columns, sign, y = structure.transposed[:, kept], structure.sign[kept], structure.point.y[kept]
+    # In units in which the multipliers that change, and their rates, are about 1.
+    force, rate = low_quantile(y[dy[kept] != 0]) or low_quantile(y) or 1, largest(dy)
+    y, dy, unit, coefficients = y / force, dy / rate, force / rate, coefficients * force / rate
     lower = np.append(np.where(sign > 0, -np.abs(y), -np.inf), 0)
-    upper = np.append(np.where(sign < 0, np.abs(y), np.inf), min(most, _FAR))
+    upper = np.append(np.where(sign < 0, np.abs(y), np.inf), min(most / unit, 1e15))
     cost, shift, m = np.append(0 * y, -1), np.zeros(len(dy)), structure.qp.m
     pull = columns @ dy[kept]
     found = Reach(0.0, None)
@@ -84,6 +83,6 @@ def _dual_reach(structure: Structure, dy: Array, coefficients: sp.spmatrix, most
         if result.status != 0 or result.x[-1] >= upper[-1]:
             return Reach(np.inf, None)
         blame = np.abs(result.lower.marginals + result.upper.marginals)[:-1]
-        found = Reach(float(result.x[-1]), int(kept[blame.argmax()]))
-        shift[kept] = (result.x[:-1] - found.length * dy[kept]) * structure.loose[1][kept]
+        found = Reach(float(result.x[-1] * unit), int(kept[blame.argmax()]))
+        shift[kept] = (result.x[:-1] - result.x[-1] * dy[kept]) * structure.loose[1][kept]
     return found

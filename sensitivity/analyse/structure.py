@@ -8,40 +8,37 @@ import scipy.sparse as sp
 from scipy.linalg import qr
 from scipy.sparse.csgraph import connected_components
 
+from sensitivity.clock import seconds_left
 from sensitivity.errors import SolverError
 from sensitivity.qp import QP
 from sensitivity.solve.diagnosis import solve_lp
 from sensitivity.solve.kkt import KKT, factorise
 from sensitivity.solve.optimum import Optimum
+from sensitivity.solve.refine.audit import Audit
 from sensitivity.sparse import Array, Mask, largest
+
+_NULL = 1e-10
+"""A smaller entry of a null vector is round-off."""
 
 
 @dataclass(frozen=True, eq=False)
-class Structure:
-    """Masks over the m + n constraints and the n variables. All work is on the scaled problem."""
+class Degeneracy:
+    """Masks over the m + n constraints and the n variables of a scaled problem's solution."""
 
-    optimum: Optimum
+    point: Audit
 
     @property
     def qp(self) -> QP:
-        return self.optimum.kkt.qp
-
-    @cached_property
-    def x(self) -> Array:
-        return self.optimum.x / self.optimum.scaling.variable
-
-    @cached_property
-    def y(self) -> Array:
-        return self.optimum.y / self.optimum.scaling.multiplier
+        return self.point.kkt.qp
 
     @cached_property
     def active(self) -> Mask:
-        return self.optimum.kkt.side != 0
+        return self.point.kkt.side != 0
 
     @cached_property
     def sign(self) -> Array:
         """The sign that each multiplier must have; 0 for equalities and inactive constraints."""
-        return np.where(self.qp.lower == self.qp.upper, 0.0, self.optimum.kkt.side)
+        return np.where(self.qp.lower == self.qp.upper, 0.0, self.point.kkt.side)
 
     @cached_property
     def transposed(self) -> sp.csc_matrix:
@@ -55,7 +52,7 @@ class Structure:
         A multiplier that is 0 here may be positive in another one. The LP looks for a change Δ with
         CᵀΔ = 0 that lifts as many of them as it can.
         """
-        weak = (self.sign != 0) & (np.abs(self.y) <= 1e-10 + 1e-13 * largest(self.y))
+        weak = (self.sign != 0) & (self.point.y == 0)
         if weak.any():
             pushed = self.transposed[:, weak] @ sp.diags(self.sign[weak])
             others = self.transposed[:, self.active & ~weak]
@@ -74,39 +71,37 @@ class Structure:
         kkt, rng = self.factorised(self.active & ~self.weak), np.random.default_rng(0)
         m, free, vectors = self.qp.m, len(kkt.free), []
         for _ in range(3):
-            null = rng.standard_normal(kkt.matrix.shape[0])
-            for _ in range(3):
-                null -= kkt.refine(kkt.matrix @ null)
-            dx, dy = np.zeros(self.qp.n), np.zeros(len(self.y))
+            null = kkt.null_vector(rng)
+            dx, dy = np.zeros(self.qp.n), np.zeros(len(self.sign))
             dx[kkt.free], dy[kkt.rows] = null[:free], null[free:]
             dy[m:] = -(self.qp.A.T @ dy[:m]) * (kkt.side[m:] != 0)
-            vectors.append((dx, dy))
+            vectors.append((dx * (np.abs(dx) > _NULL), dy * (np.abs(dy) > _NULL)))
         return vectors
 
     @cached_property
     def loose(self) -> tuple[Mask, Mask]:
         """The variables and the multipliers that are not unique."""
-        variables, duals = (
-            np.abs(part).max(axis=0) > 1e-8 for part in zip(*self.null_vectors, strict=True)
-        )
+        variables, duals = (np.any(part, axis=0) for part in zip(*self.null_vectors, strict=True))
         return variables, duals
 
     @cached_property
     def redundant(self) -> Mask:
         """Active constraints whose removal leaves x optimal and the others independent."""
-        redundant, dependent = np.zeros(len(self.y), bool), self.loose[1].nonzero()[0]
+        redundant, dependent = np.zeros(len(self.sign), bool), self.loose[1].nonzero()[0]
         if not len(dependent):
             return redundant
         columns, sign = self.transposed[:, dependent], self.sign[dependent]
         # A vertex of the multipliers rests on independent constraints; QR completes the basis.
         upper = np.where(np.concatenate([sign >= 0, sign <= 0]), np.inf, 0)
-        force = columns @ (self.y[dependent] / (largest(self.y[dependent]) or 1))
+        y = self.point.y[dependent]
+        force = columns @ (y / (largest(y) or 1))
         parts = self._vertex(
             np.ones(len(upper)), sp.hstack([columns, -columns]), force, 0 * sign.repeat(2), upper
         )
         preference = np.where(parts.reshape(2, -1).sum(axis=0) > 0, 1, 1e-4)
         group = connected_components(abs(columns.T) @ abs(columns), directed=False)[1]
         for label in range(group.max() + 1):
+            seconds_left()
             members = (group == label).nonzero()[0]
             block = columns[:, members]
             dense = block[np.unique(block.indices)].toarray()
@@ -125,7 +120,7 @@ class Structure:
         return np.select(masks, ["inactive", "weakly active", "redundant"], "active")
 
     def factorised(self, kept: Mask) -> KKT:
-        return factorise(self.qp, (self.optimum.kkt.side * kept).astype(np.int8))
+        return factorise(self.qp, (self.point.kkt.side * kept).astype(np.int8))
 
     @staticmethod
     def _vertex(
@@ -135,3 +130,14 @@ class Structure:
         if result.status != 0:
             raise SolverError(f"The multipliers could not be analysed: {result.message}")
         return result.x
+
+
+@dataclass(frozen=True, eq=False)
+class Structure(Degeneracy):
+    """The degeneracy of an optimum, with that optimum in the model's own units."""
+
+    optimum: Optimum
+
+    @cached_property
+    def lagrangian_slope(self) -> Array:
+        return self.optimum.lagrangian_slope()

@@ -6,25 +6,23 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from sensitivity.compile.parameters import Parameters, members
-from sensitivity.compile.polynomial import DegreeError, Polynomial, polynomial
+from sensitivity.compile.model_parts import active_objective, declared_parameters
+from sensitivity.compile.parameters import Parameters
+from sensitivity.compile.polynomial import DegreeError, Polynomial, Product, polynomial
 from sensitivity.compile.program import LOWER, OBJECTIVE, UPPER, Fragment, Program
-from sensitivity.compile.terms import CONSTANT, Affine, Terms
+from sensitivity.compile.terms import CONSTANT, Affine, Quadratic, Terms
+from sensitivity.compile.written import Factors, Written
 from sensitivity.errors import ModelError
 
 Term = tuple[int, int, int, float]
-
-_HARMLESS = (
-    pyo.Block, pyo.Constraint, pyo.Objective, pyo.Var, pyo.Param, pyo.Expression, pyo.Set,
-    pyo.RangeSet, pyo.SetOf, pyo.Suffix, pyo.BuildAction, pyo.BuildCheck,
-)  # fmt: skip
 
 
 class Compiler:
     """Compiles a model, and later any blocks of extra constraints on its variables.
 
     `parts` names expressions, such as pieces of the objective, to compile beside it.
-    `magnitude` gives a variable's typical size; without it, sizes are estimated at each solve.
+    `magnitude` gives a variable's typical size, which its solutions are then checked against.
+    `borrowed` has parameters that are declared outside the model.
     """
 
     def __init__(
@@ -32,10 +30,11 @@ class Compiler:
         model: Any,
         parts: Mapping[str, Any] | None = None,
         magnitude: Callable[[Any], float] | None = None,
+        borrowed: Sequence[Any] = (),
     ) -> None:
         self.objective = active_objective(model)
         self.sign = 1.0 if self.objective.sense == pyo.minimize else -1.0
-        self.parameters = Parameters(_parameters(model))
+        self.parameters = Parameters([*declared_parameters(model), *borrowed])
         self._magnitude = magnitude
         self.column: dict[int, int] = {}
         self.base = self.compile(model, self.objective, parts)
@@ -81,6 +80,15 @@ class Compiler:
                 terms += self._terms(row, self.column[key[0]] if key else CONSTANT, summands)
         return Affine(Terms.of(terms), len(expressions))
 
+    def written(self) -> Written | None:
+        """The objective without multiplying out; None if it holds no product of sums."""
+        products: list[Product] = []
+        rest = polynomial(self.sign * self.objective.expr, 2, {}, products)
+        if not products:
+            return None
+        factors = Factors(*map(self.affine, zip(*products, strict=True)))
+        return Written(factors, Quadratic(self._function(rest, self.column)))
+
     def _new_variables(self, block: Any, used: dict[int, Any]) -> list[Any]:
         """The variables in use that have no column yet, in the order of their declaration."""
         declared = {id(v): v for v in block.component_data_objects(pyo.Var) if id(v) in used}
@@ -117,34 +125,6 @@ class Compiler:
             j = column[key[1]] if len(key) > 1 else CONSTANT
             terms += self._terms(i, j, summands)
         return Terms.of(terms)
-
-
-def active_objective(model: Any) -> Any:
-    if not hasattr(model, "component_data_objects") or not model.is_constructed():
-        raise ModelError(
-            "Expected a concrete Pyomo model. For an abstract one, call create_instance() first."
-        )
-    for component in model.component_objects(active=True):
-        if component.ctype not in _HARMLESS and hasattr(component, "deactivate"):
-            raise ModelError(
-                f"{component.name} is a {component.ctype.__name__}, which no LP or QP can hold."
-            )
-    objectives = list(model.component_data_objects(pyo.Objective, active=True))
-    if len(objectives) != 1:
-        found = ", ".join(objective.name for objective in objectives) or "none"
-        raise ModelError(f"The model needs exactly one active objective; it has {found}.")
-    return objectives[0]
-
-
-def _parameters(model: Any) -> list[Any]:
-    found = [
-        member
-        for param in model.component_objects(pyo.Param)
-        if param.mutable
-        for member in members(param)
-    ]
-    found += [variable for variable in model.component_data_objects(pyo.Var) if variable.fixed]
-    return list({id(component): component for component in found}.values())
 
 
 def _expanded(

@@ -1,7 +1,7 @@
 """The vector θ of a model's parameters, and the atoms φ(θ) that its coefficients are made of.
 
 Every coefficient is a weighted sum of atoms: the number 1, the parameters themselves, and any
-nonlinear expressions of them. Only the last kind needs Pyomo after compiling.
+nonlinear expressions of them.
 """
 
 from collections import defaultdict
@@ -12,9 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.core import expr
-from pyomo.core.expr.calculus.derivatives import Modes, differentiate
-from pyomo.core.expr.calculus.diff_with_pyomo import DifferentiationException
 
+from sensitivity.compile.formula import Formula
 from sensitivity.errors import ModelError
 from sensitivity.sparse import Array, Index
 
@@ -24,13 +23,20 @@ ONE = 0
 Combination = dict[int, float]
 
 
+class UnknownParameter(ModelError):
+    """An expression holds a parameter that is declared outside the model."""
+
+    def __init__(self, leaf: Any) -> None:
+        super().__init__(f"{leaf.name} is used by the model, but is no part of it.")
+
+
 class Parameters:
     """The mutable Params and fixed variables of a model, in a fixed order."""
 
     def __init__(self, components: Sequence[Any]) -> None:
         self.components = list(components)
         self.position = {id(component): k for k, component in enumerate(self.components)}
-        self._nonlinear: list[_NonlinearAtom | _ProductAtom] = []
+        self._nonlinear: list[Formula | _ProductAtom] = []
         self._products: dict[tuple[int, ...], int] = {}
 
     def __len__(self) -> int:
@@ -61,16 +67,30 @@ class Parameters:
         return atoms
 
     def push(self, theta: Array, direction: Array) -> Array:
-        """(∂φ/∂θ) · direction."""
-        slopes = [atom.gradient(theta) @ direction[atom.inputs] for atom in self._nonlinear]
+        """How fast φ changes along `direction`: NaN for an atom that has no such derivative."""
+        slopes = np.zeros(len(self._nonlinear))
+        for k, atom in enumerate(self._nonlinear):
+            if (rates := direction[atom.inputs]).any():
+                slopes[k] = _slopes(atom, theta, rates[:, None])[0]
         return np.concatenate([[0.0], direction, slopes])
 
     def pull(self, theta: Array, weights: Array) -> Array:
-        """(∂φ/∂θ)ᵀ · weights."""
-        gradient = weights[1 : 1 + len(self)].copy()
-        for atom, weight in zip(self._nonlinear, weights[1 + len(self) :], strict=False):
-            gradient[atom.inputs] += weight * atom.gradient(theta)
+        """(∂φ/∂θ)ᵀ · weights. At a corner of an atom, the derivative is that for a rise."""
+        gradient, nonlinear = weights[1 : 1 + len(self)].copy(), weights[1 + len(self) :]
+        for k in np.flatnonzero(nonlinear):
+            atom = self._nonlinear[k]
+            gradient[atom.inputs] += nonlinear[k] * _slopes(atom, theta, np.eye(len(atom.inputs)))
         return gradient
+
+    def corners(self, theta: Array, direction: Array) -> list[str]:
+        """The text of each atom whose derivatives along and against `direction` differ."""
+        found = []
+        for atom in self._nonlinear:
+            if isinstance(atom, Formula) and (rates := direction[atom.inputs]).any():
+                ahead, back = _slopes(atom, theta, np.column_stack([rates, -rates]))
+                if ahead != -back:
+                    found.append(atom.text)
+        return found
 
     def inputs(self, atom: int) -> list[int]:
         """The positions in θ that an atom depends on."""
@@ -95,6 +115,8 @@ class Parameters:
             into[1 + self.position[id(node)]] += weight
         elif _is_number(node):
             into[ONE] += weight * pyo.value(node)
+        elif not node.is_expression_type():
+            raise UnknownParameter(node)
         elif node.is_named_expression_type():
             return [(node.expr, weight)]
         elif isinstance(node, expr.SumExpression):
@@ -108,25 +130,29 @@ class Parameters:
         elif isinstance(node, expr.DivisionExpression) and _is_number(node.args[1]):
             return [(node.args[0], weight / pyo.value(node.args[1]))]
         else:
-            into[self._nonlinear_atom(node)] += weight
+            atom, factor = self._nonlinear_atom(node)
+            into[atom] += weight * factor
         return []
 
-    def _nonlinear_atom(self, node: Any) -> int:
-        """A model may hold the same product of two parameters thousands of times."""
+    def _nonlinear_atom(self, node: Any) -> tuple[int, float]:
+        """(atom, factor). A model may hold one product of two parameters thousands of times."""
         factors = [self.position[id(arg)] for arg in node.args if id(arg) in self.position]
-        if not (isinstance(node, expr.ProductExpression) and len(set(factors)) == 2):
-            self._nonlinear.append(_NonlinearAtom(node, self.position))
-            return len(self) + len(self._nonlinear)
-        if tuple(factors) not in self._products:
-            self._nonlinear.append(_ProductAtom(factors))
-            self._products[tuple(factors)] = len(self) + len(self._nonlinear)
-        return self._products[tuple(factors)]
+        if isinstance(node, expr.ProductExpression) and len(set(factors)) == 2:
+            if tuple(factors) not in self._products:
+                self._nonlinear.append(_ProductAtom(factors))
+                self._products[tuple(factors)] = len(self) + len(self._nonlinear)
+            return self._products[tuple(factors)], 1.0
+        formula = Formula(node, self._position_of)
+        if not formula.inputs:  # such as max(0, 0), from a domain together with bounds
+            return ONE, float(pyo.value(node))
+        self._nonlinear.append(formula)
+        return len(self) + len(self._nonlinear), 1.0
 
-
-def members(param: Any) -> list[Any]:
-    """The entries of a mutable Param, in the order that they have in θ."""
-    indices = param.index_set() if param.index_set().isfinite() else param
-    return [param[index] for index in indices]
+    def _position_of(self, leaf: Any) -> int | None:
+        """None for a number."""
+        if id(leaf) in self.position or _is_number(leaf):
+            return self.position.get(id(leaf))
+        raise UnknownParameter(leaf)
 
 
 def value_of(component: Any) -> float:
@@ -154,48 +180,20 @@ def _is_number(node: Any) -> bool:
 
 
 class _ProductAtom(NamedTuple):
-    """p1*p2, the common case, which needs no Pyomo."""
+    """p1*p2, the common case, which needs no `Formula`."""
 
     inputs: list[int]
 
     def value(self, theta: Array) -> float:
-        return theta[self.inputs[0]] * theta[self.inputs[1]]
+        return float(theta[self.inputs[0]]) * float(theta[self.inputs[1]])
 
-    def gradient(self, theta: Array) -> Array:
-        return theta[self.inputs[::-1]]
+    def slopes(self, theta: Array, directions: Array) -> Array:
+        return theta[self.inputs[::-1]] @ directions
 
 
-class _NonlinearAtom:
-    """An expression such as exp(p), copied onto stand-ins so that the model is never changed."""
-
-    def __init__(self, node: Any, position: dict[int, int]) -> None:
-        self.text = str(node)
-        leaves = [*expr.identify_mutable_parameters(node), *expr.identify_variables(node)]
-        leaves = [leaf for leaf in leaves if id(leaf) in position]
-        self.inputs = [position[id(leaf)] for leaf in leaves]
-        self._variable = pyo.Var(range(len(leaves)))
-        self._variable.construct()
-        self._stand_ins = list(self._variable.values())
-        swaps = {id(leaf): var for leaf, var in zip(leaves, self._stand_ins, strict=True)}
-        self._expression = expr.replace_expressions(node, swaps)
-
-    def value(self, theta: Array) -> float:
-        self._load(theta)
-        try:
-            return float(self._expression())
-        except (ArithmeticError, ValueError, TypeError) as error:
-            raise ModelError(f"{self.text} has no value at these parameters: {error}") from None
-
-    def gradient(self, theta: Array) -> Array:
-        self._load(theta)
-        try:
-            slopes = differentiate(
-                self._expression, wrt_list=self._stand_ins, mode=Modes.reverse_numeric
-            )
-            return np.array(slopes, dtype=float)
-        except (ArithmeticError, ValueError, TypeError, DifferentiationException) as error:
-            raise ModelError(f"{self.text} has no derivative here: {error}") from None
-
-    def _load(self, theta: Array) -> None:
-        for stand_in, k in zip(self._stand_ins, self.inputs, strict=True):
-            stand_in.set_value(float(theta[k]))
+def _slopes(atom: Formula | _ProductAtom, theta: Array, directions: Array) -> Array:
+    """An infinite limit stays infinite. An infinite slope, as of a root at 0, counts as none."""
+    if not np.isfinite(theta[atom.inputs]).all() and np.isinf(atom.value(theta)):
+        return np.zeros(directions.shape[1])
+    slopes = atom.slopes(theta, directions)
+    return np.where(np.isinf(slopes), np.nan, slopes)

@@ -12,13 +12,21 @@ from pyomo.core.expr.numvalue import is_constant, is_potentially_variable, value
 Polynomial = dict[tuple[int, ...], list[Any]]
 """For each product of variables (by their `id`), the summands of its coefficient."""
 
+Product = tuple[Any, Any, Any]
+"""A weight without free variables, and two factors with them."""
+
 
 class DegreeError(Exception):
     """The expression is no polynomial of the degree that is allowed."""
 
 
-def polynomial(expression: Any, degree: int, variables: dict[int, Any]) -> Polynomial:
-    """Expand `expression`, and enter its free variables in `variables`."""
+def polynomial(
+    expression: Any, degree: int, variables: dict[int, Any], products: list[Product] | None = None
+) -> Polynomial:
+    """Expand `expression`, and enter its free variables in `variables`.
+
+    If there is a list of `products`, those of sums are moved to it and not multiplied out.
+    """
     terms: Polynomial = defaultdict(list)
     pending = [(expression, 1)]
     while pending:
@@ -30,6 +38,8 @@ def polynomial(expression: Any, degree: int, variables: dict[int, Any]) -> Polyn
             terms[(id(node),)].append(factor)
         elif node.is_named_expression_type():
             pending.append((node.expr, factor))
+        elif products is not None and _is_weighted_difference(factor, node):
+            products.append((factor, node, 1))
         elif isinstance(node, expr.SumExpression):
             pending += [(term, factor) for term in reversed(node.args)]
         elif isinstance(node, expr.NegationExpression):
@@ -40,8 +50,21 @@ def polynomial(expression: Any, degree: int, variables: dict[int, Any]) -> Polyn
             pending.append((node.args[0], factor / node.args[1]))
         elif _is_parametric(node):
             terms[()].append(factor * node)
+        elif isinstance(node, expr.ProductExpression) and _is_parametric(node.args[1]):
+            pending.append((node.args[0], factor * node.args[1]))
+        elif isinstance(node, expr.ProductExpression) and _is_parametric(node.args[0]):
+            pending.append((node.args[1], factor * node.args[0]))
+        elif isinstance(node, expr.Expr_ifExpression) and _is_parametric(node.args[0]):
+            condition, then, otherwise = node.args
+            pending.append((otherwise, factor * expr.Expr_if(condition, 0, 1)))
+            pending.append((then, factor * expr.Expr_if(condition, 1, 0)))
         else:
-            left, right = (polynomial(side, degree, variables) for side in _factors(node))
+            factors = _factors(node)
+            left, right = (polynomial(side, degree, variables) for side in factors)
+            is_of_sums = len(left) * len(right) > 1 and max(map(len, [*left, *right])) == 1
+            if products is not None and is_of_sums:
+                products.append((factor, *factors))
+                continue
             right_sums = [(key, sum(parts)) for key, parts in right.items()]
             for first, parts in left.items():
                 scaled = factor * sum(parts)
@@ -60,6 +83,14 @@ def _factors(node: Any) -> tuple[Any, Any]:
         if power in (1, 2):
             return base, base if power == 2 else 1
     raise DegreeError
+
+
+def _is_weighted_difference(factor: Any, node: Any) -> bool:
+    """True for price · (x − target), where the price would magnify the round-off of each part."""
+    is_unweighted = type(factor) in (int, float) and abs(factor) == 1
+    if is_unweighted or not isinstance(node, expr.SumExpression):
+        return False
+    return node.polynomial_degree() == 1 and not all(map(is_potentially_variable, node.args))
 
 
 def _is_parametric(node: Any) -> bool:

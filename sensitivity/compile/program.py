@@ -10,6 +10,7 @@ from scipy.sparse.csgraph import connected_components
 
 from sensitivity.compile.parameters import Parameters
 from sensitivity.compile.terms import CONSTANT, Quadratic, Terms
+from sensitivity.compile.written import Written
 from sensitivity.errors import ModelError
 from sensitivity.qp import QP
 from sensitivity.sparse import Array, Index, Mask, Triplets, total
@@ -32,7 +33,10 @@ class Fragment:
 
 
 class Program:
-    """The main model, which is the first fragment, joined with any further ones."""
+    """The main model, which is the first fragment, joined with any further ones.
+
+    If its objective is also given as `written`, the values and slopes of that come from there.
+    """
 
     def __init__(self, fragments: Sequence[Fragment], parameters: Parameters, name: str) -> None:
         self.parameters, self.objective_name = parameters, name
@@ -41,6 +45,7 @@ class Program:
         self.m, self.n = len(self.constraints), len(self.variables)
         self._sizes = np.array([(len(f.constraints), len(f.variables)) for f in fragments]).T
         self.matrix, self.bounds, self.functions = self._join(fragments)
+        self.written: Written | None = None
         sizes = [f.magnitudes for f in fragments if f.magnitudes is not None]
         self.magnitudes = np.concatenate(sizes) if sizes else None
 
@@ -75,6 +80,11 @@ class Program:
             start += len(own)
         joined = {name: Quadratic(Terms.join(parts)) for name, parts in functions.items()}
         return Terms.join(matrix), Terms.join(bounds), joined
+
+    def function(self, name: str) -> Quadratic | Written:
+        if name == OBJECTIVE and self.written is not None:
+            return self.written
+        return self.functions[name]
 
     def members(self, extras: Mask) -> Mask:
         """Which of the m + n constraints belong to the main model or to these further fragments."""
@@ -128,13 +138,24 @@ class Program:
         bounds = np.where(np.isinf(self.bounds.weight), 0, self.bounds.weight)
         return self._evaluate(atom_change, bounds * atom_change[self.bounds.atom])
 
+    def tangent_terms(self, atom_change: Array) -> QP:
+        """`tangent` with the absolute value of every term, which sets the size of its round-off."""
+        bounds = np.where(np.isinf(self.bounds.weight), 0, self.bounds.weight)
+        P, q, A = (np.abs(t.values(atom_change)) for t in (self.hessian, self.linear, self.matrix))
+        return self._assemble(P, q, A, np.abs(bounds * atom_change[self.bounds.atom]))
+
     def _evaluate(self, atoms: Array, bounds: Array) -> QP:
+        P, q, A = self.hessian.values(atoms), self.linear.values(atoms), self.matrix.values(atoms)
+        return self._assemble(P, q, A, bounds)
+
+    def _assemble(self, P: Array, q: Array, A: Array, bounds: Array) -> QP:
+        """From the value of each term."""
         m, n = self.m, self.n
-        entries = total(self._entry, self.matrix.values(atoms), len(self._pattern[0]))
+        entries = total(self._entry, A, len(self._pattern[0]))
         lower, upper = total(self._bound_slot, bounds, 2 * (m + n)).reshape(2, -1)
         return QP(
-            Triplets(self.hessian.i, self.hessian.j, self.hessian.values(atoms), (n, n)),
-            total(self.linear.i, self.linear.values(atoms), n),
+            Triplets(self.hessian.i, self.hessian.j, P, (n, n)),
+            total(self.linear.i, q, n),
             Triplets(*self._pattern, entries, (m, n)),
             lower,
             upper,
@@ -156,7 +177,7 @@ class Program:
         if self._separable:
             culprits = (total(P.row, P.value, self.n) < 0).nonzero()[0]
         else:
-            culprits = _concave_variables(P)
+            culprits = concave_variables(P)
         if len(culprits):
             names = ", ".join(self.variable_names[k] for k in culprits[:5])
             raise ModelError(
@@ -165,7 +186,7 @@ class Program:
             )
 
 
-def _concave_variables(P: Triplets) -> Index:
+def concave_variables(P: Triplets) -> Index:
     """The variables that carry a direction of negative curvature, if there is one."""
     matrix = P.tocsc()
     size = np.sqrt(np.abs(matrix.diagonal()))

@@ -56,6 +56,11 @@ class Quadratic:
         x = np.append(x, 1.0)
         return float(self.terms.values(atoms) @ (x[self.terms.i] * x[self.terms.j]))
 
+    def roundoff(self, x: Array, atoms: Array) -> float:
+        """How far round-off in the terms can move the value."""
+        x = np.append(np.abs(x), 1.0)
+        return 1e-16 * float(np.abs(self.terms.values(atoms)) @ (x[self.terms.i] * x[self.terms.j]))
+
     def values(self, x: Array, atoms: Array) -> Array:
         """`value` for each row of x and of the atoms."""
         x = _extended(x, 1.0)
@@ -67,10 +72,10 @@ class Quadratic:
         i, j, values = self.terms.i, self.terms.j, self.terms.values(atoms)
         return (total(i + 1, values * x[j], n + 1) + total(j + 1, values * x[i], n + 1))[1:]
 
-    def atom_gradient(self, x: Array, atom_count: int) -> Array:
+    def atom_gradient(self, x: Array, atoms: Array) -> Array:
         """∂f/∂φ."""
         x = np.append(x, 1.0)
-        return self.terms.pull(x[self.terms.i] * x[self.terms.j], atom_count)
+        return self.terms.pull(x[self.terms.i] * x[self.terms.j], len(atoms))
 
 
 @dataclass(slots=True)
@@ -83,6 +88,11 @@ class Affine:
     def values(self, x: Array, atoms: Array) -> Array:
         """For one x, or for each row of x and of the atoms."""
         return self._sum(_extended(x, 1.0), atoms)
+
+    def sizes(self, x: Array, atoms: Array) -> Array:
+        """The sum of the absolute values of each expression's terms."""
+        terms = self.terms.values(atoms) * np.append(x, 1.0)[self.terms.j]
+        return total(self.terms.i, np.abs(terms), self.size)
 
     def change(self, x: Array, atoms: Array, dx: Array, atom_change: Array) -> Array:
         """The derivative of `values` along (dx, atom_change)."""

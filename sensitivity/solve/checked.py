@@ -2,23 +2,34 @@
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from sensitivity.clock import time_limit
 from sensitivity.compile.program import Program
-from sensitivity.errors import FallbackWarning, SolverError
-from sensitivity.qp import QP, force_scale, residuals
-from sensitivity.solve.diagnosis import raise_if_unsolvable
+from sensitivity.errors import (
+    FallbackWarning,
+    InfeasibleError,
+    SolverError,
+    UnboundedError,
+    listing,
+)
+from sensitivity.qp import QP, residuals
+from sensitivity.solve import diagnosis
+from sensitivity.solve.attempts import attempt
 from sensitivity.solve.holding import Hold, restrict
 from sensitivity.solve.kkt import Sides
 from sensitivity.solve.optimum import Optimum
 from sensitivity.solve.polish import MOST_STEPS, Polished, polish
+from sensitivity.solve.refine.flat import WrittenObjective
+from sensitivity.solve.refine.roundoff import Origin
+from sensitivity.solve.refine.rounds import Refinement, Unsettled
 from sensitivity.solve.scaling import choose_scaling
 from sensitivity.solve.solvers import Solver, methods
-from sensitivity.solve.solvers.duals import recover
 from sensitivity.solve.solvers.method import Method, NoAnswer
-from sensitivity.sparse import Array, largest
+from sensitivity.sparse import Array
 
 WARM_STEPS = 8
 
@@ -40,20 +51,46 @@ def solve_checked(
 ) -> Optimum:
     """Return a point that passes the KKT check, or raise an error that says why there is none.
 
-    Two short cuts come before the whole problem goes to the solver. The first walks from `start`,
+    A program that states no typical sizes is refined until it holds in its own terms. One that
+    does is checked against those sizes, and has two short cuts. The first walks from `start`,
     which needs no solver and leaves ties as they were. The second keeps the variables of `hold`
     at their lower bounds. Its result is optimal only if its `savings` are all 0; otherwise the
     caller must let those variables go and solve again.
     """
-    instance = _Instance(program, theta)
-    optimum = None
-    if start is not None:
-        optimum = instance.walk_from(start)
-    if optimum is None and hold is not None:
-        optimum = instance.solve_restricted(solver, hold)
-    if optimum is None:
-        optimum = instance.solve_whole(solver)
-    return optimum
+    instance, optimum = _Instance(program, theta), None
+    try:
+        with time_limit(solver.time_limit):
+            if program.magnitudes is not None:
+                if start is not None:
+                    optimum = instance.walk_from(start)
+                if optimum is None and hold is not None:
+                    optimum = instance.solve_restricted(solver, hold)
+                if optimum is None:
+                    optimum = instance.solve_whole(solver)
+            return optimum or instance.refine(solver)
+    except diagnosis.Conflict as proof:
+        names = [program.constraint_names[k] for k in proof.constraints]
+        message = f"No point satisfies these constraints together: {listing(names)}."
+        raise InfeasibleError(message, names) from None
+    except Unsettled as failure:
+        unmet = listing(program.constraint_names[k] for k in failure.constraints)
+        cause = f" These conflict, but by no more than round-off could explain: {unmet}."
+        raise SolverError(f"{failure}{cause if unmet else ''}") from None
+    except diagnosis.Ray as proof:
+        along = listing(program.variable_names[k] for k in proof.variables)
+        message = f"{program.objective_name} improves without end along {along}."
+        raise UnboundedError(message) from None
+
+
+def with_audit(optimum: Optimum, solver: Solver) -> Optimum:
+    """The same optimum, refined to round-off if it was checked against typical sizes only."""
+    if optimum.audit is not None:
+        return optimum
+    unit = optimum.scaling
+    start = optimum.x / unit.variable, optimum.y / unit.multiplier, optimum.kkt.side
+    with time_limit(solver.time_limit):
+        refined = _Instance(optimum.program, optimum.theta).refine(solver, start)
+    return replace(refined, solver=optimum.solver, failures=optimum.failures)
 
 
 def report_fallback(solver: str, failures: Sequence[str]) -> None:
@@ -69,12 +106,9 @@ class _Instance:
         self.program, self.theta = program, theta
         self.atoms = program.parameters.atoms(theta)
         self.qp = program.at(self.atoms)
-        self.failures: list[str] = []
-        self.rescale(program.magnitudes)
-
-    def rescale(self, magnitudes: Array | None) -> None:
-        self.scaling = choose_scaling(self.qp, magnitudes)
+        self.scaling = choose_scaling(self.qp, program.magnitudes)
         self.scaled = self.scaling.apply(self.qp)
+        self.failures: list[str] = []
 
     def walk_from(self, start: Guess) -> Optimum | None:
         if (len(start.x), len(start.y)) != (self.qp.n, self.qp.m + self.qp.n):
@@ -100,34 +134,30 @@ class _Instance:
             return self.optimum(point, method.name, savings)
         return None
 
-    def solve_whole(self, solver: Solver) -> Optimum:
-        is_solvable = False
-        for _ in range(2):
-            for method in methods(solver, self.scaled):
-                point = self.attempt(method, self.scaled)
-                if point is not None:
-                    return self.optimum(point, method.name)
-                if not is_solvable:
-                    raise_if_unsolvable(self.program, self.scaled)
-                    is_solvable = True
-            self.rescale(np.ones(self.program.n))  # The model's own units may be better.
-        reasons = "; ".join(dict.fromkeys(self.failures))
-        raise SolverError(f"No solver passed the KKT check ({reasons}).")
+    def solve_whole(self, solver: Solver) -> Optimum | None:
+        for count, method in enumerate(methods(solver, self.scaled)):
+            point = self.attempt(method, self.scaled)
+            if point is not None:
+                return self.optimum(point, method.name)
+            if count == 0:
+                diagnosis.raise_if_unsolvable(self.scaled)
+        return None
+
+    def refine(self, solver: Solver, start: tuple[Array, Array, Sides] | None = None) -> Optimum:
+        written = self.program.written
+        objective = None if written is None else WrittenObjective(written, self.atoms, self.scaling)
+        origin = Origin(one=1 / self.scaling.variable)
+        search = Refinement(self.scaled, solver, origin, objective, failures=self.failures)
+        audit = search.solve(start)
+        point = Polished(audit.x, audit.y, audit.kkt)
+        return replace(self.optimum(point, search.method or "conjugate gradients"), audit=audit)
 
     def attempt(self, method: Method, qp: QP) -> Polished | None:
         try:
-            x, y = method.run(qp) if qp.n else (np.zeros(0), np.zeros(qp.m))
-            if not (np.isfinite(x).all() and np.isfinite(y).all()):
-                raise NoAnswer("its answer is not finite")
-            if largest(y) > 1e4 * force_scale(qp, x):  # as on a feasible set with no interior
-                y = recover(qp, x)
+            return attempt(method, qp)
         except NoAnswer as reason:
             self.failures.append(f"{method.name}: {reason}")
             return None
-        point = polish(qp, x, y)
-        if point is None:
-            self.failures.append(f"{method.name}: its answer fails the KKT check")
-        return point
 
     def optimum(self, point: Polished, solver: str, savings: Array | None = None) -> Optimum:
         return Optimum(

@@ -96,7 +96,7 @@ def _pivoted(qp: QP) -> tuple[Array, Array, Mask]:
         singletons = _Singletons(qp_moving, is_entry & (entries[qp.A.row] == 1))
         kept = np.concatenate([rows, m + cols])
         x[:, cols], multipliers[:, rows] = pivot_together(
-            total(qp.P.row, qp.P.value, qp.n)[cols],
+            qp.P.diagonal()[cols],
             qp.q[cols],
             qp.A.select(rows, cols).toarray(),
             singletons.lower[:, kept],

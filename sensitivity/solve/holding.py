@@ -118,6 +118,6 @@ def _price_by_lp(qp: QP, side: Sides, y: Array) -> None:
         np.full(sum(sizes), np.inf),
     )
     with suppress(NoAnswer):  # Whatever it gives is checked with the whole problem.
-        rise = next(highs.methods(lp, {"presolve": "off"}, 10)).run(lp)[0][: len(rows)]
+        rise = next(highs.methods(lp, {"presolve": "off"})).run(lp)[0][: len(rows)]
         y[rows] += rise * side[rows]
         y[qp.m + cols] -= effect @ rise

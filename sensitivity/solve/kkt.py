@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from scipy.linalg.lapack import dgetrf, dgetrs
 from scipy.sparse.linalg import splu
 
+from sensitivity.clock import seconds_left
 from sensitivity.qp import QP
 from sensitivity.sparse import Array, Index, Triplets, blocks, diagonal, largest
 
@@ -37,11 +38,38 @@ class KKT:
 
     def solve(self, a: Array, b: Array) -> tuple[Array, Array]:
         """Return (dx, dy). The system is symmetric, so this is the adjoint solve too."""
+        return self._solve(a, b, self.refine)
+
+    def correction(self, a: Array, b: Array) -> tuple[Array, Array]:
+        """The shortest (dx, dy) that does what can be done, where `solve` may have no solution.
+
+        Lengths and forces are solved for apart, since they may differ by many powers of ten.
+        """
+        dx = self._solve(0 * a, b, self._least_squares)[0]
+        more, dy = self._solve(a - self.qp.P @ dx, 0 * b, self._least_squares)
+        return (dx + more if self.qp.P.value.any() else dx), dy
+
+    def null_vector(self, rng: np.random.Generator) -> Array:
+        """A random vector that `matrix` maps to 0. Its entries are about 1, or else about 0."""
+        null = rng.standard_normal(self.matrix.shape[0])
+        for _ in range(3):
+            null -= self.refine(self.matrix @ null)
+        return null
+
+    def _least_squares(self, rhs: Array) -> Array:
+        """The part of `rhs` that no step can meet is removed, or it would return divided by δ."""
+        if not rhs.any():
+            return rhs
+        for _ in range(2):
+            rhs = self.matrix @ self.solve_shifted(rhs)
+        return self.refine(rhs)
+
+    def _solve(self, a: Array, b: Array, inverse: Callable[[Array], Array]) -> tuple[Array, Array]:
         qp, m = self.qp, self.qp.m
         dx, dy = b[m:].copy(), np.zeros(m + qp.n)
         dx[self.free] = 0
         top, bottom = (a - qp.P @ dx, b[:m] - qp.A @ dx) if dx.any() else (a, b)
-        step = self.refine(np.concatenate([top[self.free], bottom[self.rows]]))
+        step = inverse(np.concatenate([top[self.free], bottom[self.rows]]))
         dx[self.free], dy[self.rows] = step[: len(self.free)], step[len(self.free) :]
         dy[m:] = a - qp.P @ dx - qp.A.T @ dy[:m]
         dy[m + self.free] = 0
@@ -62,6 +90,7 @@ class KKT:
 
 def factorise(qp: QP, side: Sides) -> KKT:
     """Assemble and factorise the KKT matrix of the constraints that `side` marks as active."""
+    seconds_left()
     rows, free = side[: qp.m].nonzero()[0], (side[qp.m :] == 0).nonzero()[0]
     H, J = qp.P.select(free, free), qp.A.select(rows, free)
     matrix = blocks([[H, J.T],
@@ -83,4 +112,7 @@ def _lu(matrix: Triplets, shift: Triplets) -> Callable[[Array], Array]:
     if matrix.shape[0] < DENSE_BELOW:
         lu, pivots, _ = dgetrf(shifted.toarray().T, overwrite_a=True)
         return lambda rhs: dgetrs(lu, pivots, rhs)[0]
-    return splu(shifted.tocsc(), relax=1, panel_size=1).solve  # Supernodes do not pay here.
+    try:
+        return splu(shifted.tocsc(), relax=1, panel_size=1).solve  # Supernodes do not pay here.
+    except RuntimeError as error:  # SuperLU's word for a singular matrix
+        raise np.linalg.LinAlgError(error) from None

@@ -16,6 +16,7 @@ import numpy as np
 from sensitivity.compile.program import LOWER, OBJECTIVE, Program
 from sensitivity.qp import QP
 from sensitivity.solve.kkt import KKT
+from sensitivity.solve.refine.audit import Audit
 from sensitivity.solve.scaling import Scaling
 from sensitivity.sparse import Array
 
@@ -35,32 +36,27 @@ class Optimum:
     solver: str
     failures: tuple[str, ...]  # the methods that were tried first, and why each failed
     savings: Array  # how fast raising each held variable would lower the scaled objective
+    audit: Audit | None = None  # None if it was checked against typical sizes only
 
     def value(self, function: str = OBJECTIVE) -> float:
-        return self.program.functions[function].value(self.x, self.atoms)
+        return self.program.function(function).value(self.x, self.atoms)
+
+    def value_roundoff(self) -> float:
+        """How far round-off in the objective's terms, and in the rows', can move the value."""
+        in_rows = float(np.abs(self.y[: self.qp.m]) @ (abs(self.qp.A) @ np.abs(self.x)))
+        return self.program.function(OBJECTIVE).roundoff(self.x, self.atoms) + 1e-16 * in_rows
 
     def slope(self, function: str = OBJECTIVE) -> Array:
         """∂f/∂x of a compiled function."""
-        return self.program.functions[function].gradient(self.x, self.atoms)
+        return self.program.function(function).gradient(self.x, self.atoms)
 
     def atom_slope(self, function: str = OBJECTIVE) -> Array:
         """∂f/∂φ of a compiled function, with x kept as it is."""
-        return self.program.functions[function].atom_gradient(self.x, len(self.atoms))
+        return self.program.function(function).atom_gradient(self.x, self.atoms)
 
     def data_change(self, direction: Array) -> QP:
         """(dP, dq, dA and the change of the bounds) for dθ = direction."""
         return self.program.tangent(self.program.parameters.push(self.theta, direction))
-
-    def perturbation(self, direction: Array) -> tuple[Array, Array]:
-        """The right-hand side of the system above for dθ = direction."""
-        d = self.data_change(direction)
-        b = np.where(self.kkt.side > 0, d.upper, d.lower)
-        b[: d.m] -= d.A @ self.x
-        return -(d.P @ self.x + d.q + d.A.T @ self.y[: d.m]), b
-
-    def forward(self, direction: Array) -> tuple[Array, Array]:
-        """(dx, dy) for dθ = direction."""
-        return self._solve(*self.perturbation(direction))
 
     def adjoint(self, x_weights: Array, y_weights: Array | None = None) -> Array:
         """∇θ (x_weights · x* + y_weights · y*), from one solve."""
@@ -77,14 +73,13 @@ class Optimum:
 
     def value_gradient(self) -> Array:
         """∇θ of the optimal value: by the envelope theorem, ∂/∂θ of the Lagrangian."""
-        program, count = self.program, len(self.atoms)
-        A = program.matrix
-        gradient = (
-            self.atom_slope()
-            + A.pull(self.y[A.i] * self.x[A.j], count)
-            - self._bound_gradient(self.y)
-        )
-        return program.parameters.pull(self.theta, gradient)
+        return self.program.parameters.pull(self.theta, self.lagrangian_slope())
+
+    def lagrangian_slope(self) -> Array:
+        """∂/∂φ of f + y · (Cx − b)."""
+        A = self.program.matrix
+        on_matrix = A.pull(self.y[A.i] * self.x[A.j], len(self.atoms))
+        return self.atom_slope() + on_matrix - self._bound_gradient(self.y)
 
     def function_gradient(self, function: str) -> Array:
         """∇θ f(x*(θ), θ) of a compiled function."""

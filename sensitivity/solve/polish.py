@@ -34,7 +34,7 @@ def polish(
     """
     m = qp.m
     equality = qp.lower == qp.upper
-    side = _guess_sides(qp, x, y) if side is None else _usable(qp, side)
+    side = guess_sides(qp, x, y) if side is None else _usable(qp, side)
     y = np.where(equality | (side * y > 0), y, 0.0)
     stalls = 0
     for _ in range(steps):
@@ -43,7 +43,7 @@ def polish(
         activity = qp.activity(x)
         try:
             kkt = factorise(qp, side)
-        except RuntimeError:  # SuperLU's word for a singular matrix
+        except np.linalg.LinAlgError:
             return None
         dx, dy = kkt.solve(-qp.stationarity(x, y), np.where(side != 0, bound - activity, 0.0))
         change = qp.activity(dx)
@@ -75,7 +75,8 @@ def tight_sides(qp: QP, x: Array, y: Array) -> Sides:
     return _sides(activity - qp.lower <= margin, qp.upper - activity <= margin, y)
 
 
-def _guess_sides(qp: QP, x: Array, y: Array) -> Sides:
+def guess_sides(qp: QP, x: Array, y: Array) -> Sides:
+    """A constraint counts as active where its multiplier is larger than its slack."""
     activity = qp.activity(x)
     equality = qp.lower == qp.upper
     at_lower = activity - qp.lower <= np.maximum(-y, TIGHT)

@@ -1,12 +1,12 @@
 """Bring a QP to numbers near 1, where tolerances and shifts have one meaning."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from sensitivity.qp import QP
-from sensitivity.sparse import Array, total
+from sensitivity.sparse import Array, Mask, total
 
 
 @dataclass(slots=True)
@@ -35,56 +35,109 @@ class Scaling:
 
 
 def choose_scaling(qp: QP, magnitudes: Array | None = None) -> Scaling:
-    """Scale variables to their typical `magnitudes`, rows to norm 1, and the median cost to 1."""
-    variable = _power_of_two(_estimate_magnitudes(qp) if magnitudes is None else magnitudes)
+    """Scale variables to their typical `magnitudes`, rows to norm 1, and a low price to 1.
+
+    Without magnitudes, they are estimated, and it is the curvature that becomes about 1.
+    """
+    variable = power_of_two(_estimate_magnitudes(qp) if magnitudes is None else magnitudes)
     norms = np.sqrt(total(qp.A.row, (qp.A.value * variable[qp.A.col]) ** 2, qp.m))
-    slopes = np.abs(qp.q) * variable
-    slopes += total(qp.P.row, np.abs(qp.P.scaled(variable, variable).value), qp.n)
-    priced = np.sort(slopes[qp.q != 0] if qp.q.any() else slopes[slopes > 0])
-    # A low quantile: penalty prices may be the majority, and must not drown the real ones.
-    cost = _power_of_two(priced[len(priced) // 3]) if len(priced) else 1.0
-    return Scaling(variable, np.concatenate([_power_of_two(norms), variable]), float(cost))
+    curvature = total(qp.P.row, np.abs(qp.P.scaled(variable, variable).value), qp.n)
+    slopes = np.abs(qp.q) * variable + curvature
+    cost = low_quantile(slopes[qp.q != 0] if qp.q.any() else slopes)
+    if magnitudes is None and curvature.any():
+        cost = max(np.sqrt(low_quantile(curvature, 0) * curvature.max()), 1e-3 * curvature.max())
+    constraint = np.concatenate([power_of_two(norms), variable])
+    return Scaling(variable, constraint, float(power_of_two(cost)))
 
 
-def _power_of_two(values: Array) -> Array:
+def low_quantile(values: Array, share: float = 1 / 3) -> float:
+    """Of the sizes that are not 0. Penalties or loose limits may well be the majority."""
+    sizes = np.sort(np.abs(values[values != 0]))
+    return float(sizes[int(share * len(sizes) + 1e-9)]) if len(sizes) else 0.0
+
+
+def power_of_two(values: Any) -> Any:
     return np.ldexp(1.0, np.frexp(values)[1])
 
 
 def _estimate_magnitudes(qp: QP) -> Array:
     """Fit variable sizes so that the terms of each row, and of the objective, are alike.
 
-    This is Curtis and Reid's least-squares scaling of logarithms. The objective is one more row,
-    and right-hand sides are one more column, whose variable is the number 1.
+    This is Curtis and Reid's least-squares scaling of logarithms. The matrices are fitted first.
+    Costs and bounds join in later, and only those that are near the rest, so that no penalty, loose
+    limit or round-off has a say.
     """
-    m, n = qp.m, qp.n
-    nearest = np.minimum(*(np.where(b == 0, np.inf, np.abs(b)) for b in (qp.lower, qp.upper)))
-    # Such bounds stand for "no limit" and say nothing of the variable's size.
-    nearest[nearest >= 1e15] = 0
-    curved = qp.P.row == qp.P.col
-    curvature = total(qp.P.row[curved], qp.P.value[curved], n)
-    columns, one, objective = np.arange(n), n, m + n
-    # row, column, coefficient, power of the variable, weight in the fit
-    parts: list[tuple[Any, ...]] = [
-        (qp.A.row, qp.A.col, qp.A.value, 1, 1.0),
-        (np.arange(m), one, nearest[:m], 1, 1.0),
-        (m + columns, columns, 1.0 * (nearest[m:] > 0), 1, 0.2),
-        (m + columns, one, nearest[m:], 1, 0.2),
-        (objective, columns, qp.q, 1, 1.0),
-        (objective, columns, curvature, 2, 0.2),
+    m, n, columns = qp.m, qp.n, np.arange(qp.n)
+    matrices = [
+        _Entries(qp.A.row, qp.A.col, qp.A.value, 1, 1.0),
+        _Entries(m + n + 1, columns, qp.P.diagonal(), 2, 0.2),
     ]
+    roundoff = 1e-12 * abs(qp).activity(np.ones(n))
+    ends = np.abs([qp.lower, qp.upper])
+    limits = np.where(ends > roundoff, ends, np.inf).min(axis=0)
+    limits[np.isinf(limits)] = 0
+    # Along a chain of rows, the fit can drift far from the model's own units, and do worse.
+    starts = _fitted(matrices, np.zeros(n + 1), m + n + 2)[:n], np.zeros(n)
+    start = max((_Start.at(qp, size, limits) for size in starts), key=_Start.near)
+    near = limits * start.limits
+    others = [
+        _Entries(np.arange(m), n, near[:m], 1, 1.0),
+        _Entries(m + columns, columns, start.limits[m:].astype(float), 1, 0.2),
+        _Entries(m + columns, n, near[m:], 1, 0.2),
+        _Entries(m + n, columns, qp.q * start.costs, 1, 1.0),
+    ]
+    return np.exp2(_fitted(matrices + others, np.append(start.size, 0), m + n + 2)[:n])
+
+
+class _Start(NamedTuple):
+    """Logarithms of sizes, with the limits and the costs that are near the typical one there."""
+
+    size: Array
+    limits: Mask
+    costs: Mask
+
+    @classmethod
+    def at(cls, qp: QP, size: Array, limits: Array) -> "_Start":
+        terms = abs(qp).activity(np.exp2(size))
+        terms[terms == 0] = np.inf
+        forcing = limits * ((qp.lower >= limits) | (qp.upper <= -limits))
+        level = low_quantile(forcing / terms, 0.5) or low_quantile(limits / terms, 0.1) or 1
+        costs = np.abs(qp.q) * np.exp2(size)
+        near = _is_near(limits / terms, level), _is_near(costs, low_quantile(costs))
+        return cls(size + np.log2(level), *near)
+
+    def near(self) -> int:
+        return int(self.limits.sum() + self.costs.sum())
+
+
+def _is_near(values: Array, typical: float) -> Mask:
+    return (values > 1e-4 * typical) & (values < 1e4 * typical)
+
+
+class _Entries(NamedTuple):
+    """Terms value · x[column]^power in rows of the fit. The last column is the number 1."""
+
+    row: Any
+    column: Any
+    value: Array
+    power: int
+    trust: float
+
+
+def _fitted(parts: list[_Entries], size: Array, rows: int) -> Array:
+    """The logarithms of the sizes, starting from `size`."""
     spread = [np.broadcast_arrays(*part) for part in parts]
     row, col, value, power, trust = (np.concatenate(field) for field in zip(*spread, strict=True))
     keep = value != 0
     row, col, power, trust = row[keep], col[keep], power[keep], trust[keep]
-    log, size, weight = np.log2(np.abs(value[keep])), np.zeros(n + 1), trust
-    for sweep in range(60):
+    log, weight = np.log2(np.abs(value[keep])), trust
+    for sweep in range(30):
         term = log + power * size[col]
-        level = total(row, weight * term, m + n + 1) / (total(row, weight, m + n + 1) + 1e-12)
+        level = total(row, weight * term, rows) / (total(row, weight, rows) + 1e-12)
         misfit = term - level[row]
-        size -= total(col, weight * power * misfit, n + 1) / (
-            total(col, weight * power**2, n + 1) + 1e-12
-        )
-        size -= size[one]
-        if sweep >= 20:  # From here on, outliers such as a coefficient of 1e-17 lose their say.
+        pull = total(col, weight * power * misfit, len(size))
+        size = size - pull / (total(col, weight * power**2, len(size)) + 1e-12)
+        size -= size[-1]
+        if sweep >= 15:  # From here on, outliers such as a coefficient of 1e-17 lose their say.
             weight = trust / (1 + (misfit / 4) ** 2)
-    return np.exp2(size[:n])
+    return size

@@ -29,8 +29,9 @@ _INSTALL = {
 
 @dataclass(frozen=True)
 class Solver:
-    """A solver by name, with its own options and a limit in seconds for each call.
+    """A solver by name, with its own options and a limit in seconds.
 
+    The limit covers a whole solve, with its polish and fallbacks, or one call for derivatives.
     The name is "highs", "piqp", "ipopt", or any that `pyomo.SolverFactory` knows.
     """
 
@@ -46,11 +47,11 @@ class Solver:
 
 def methods(solver: Solver, qp: QP) -> Iterator[Method]:
     """This solver first, then the fallbacks with their default options."""
-    yield from _interface(solver.name)(qp, solver.options, solver.time_limit)
+    yield from _interface(solver.name)(qp, solver.options)
     if solver.name != "highs":
-        yield from highs.methods(qp, {}, solver.time_limit)
+        yield from highs.methods(qp, {})
     if solver.name != "piqp" and find_spec("piqp"):
-        yield from piqp.methods(qp, {}, solver.time_limit)
+        yield from piqp.methods(qp, {})
 
 
 def as_solver(solver: str | Solver) -> Solver:
@@ -58,7 +59,7 @@ def as_solver(solver: str | Solver) -> Solver:
 
 
 @cache
-def _interface(name: str) -> Callable[[QP, Options, float], Iterator[Method]]:
+def _interface(name: str) -> Callable[[QP, Options], Iterator[Method]]:
     if name == "highs":
         return highs.methods
     if name == "piqp" and find_spec("piqp"):
@@ -66,8 +67,11 @@ def _interface(name: str) -> Callable[[QP, Options, float], Iterator[Method]]:
     if name == "ipopt" and not which("ipopt") and find_spec("ipyopt"):
         return ipopt.methods
     known = factory.is_known(name)
-    if known and factory.is_available(name):
-        return partial(factory.methods, name)
+    # Under these two plain names, Pyomo starts a program, which the Python packages may lack.
+    interfaces = [f"{name}_direct", name] if name in ("cplex", "gurobi") else [name]
+    for interface in interfaces:
+        if known and factory.is_available(interface):
+            return partial(factory.methods, interface)
     advice = next((how for key, how in _INSTALL.items() if key in name.split("_")), None)
     if known or advice:
         advice = advice or "see its vendor's guide, and put its executable on the PATH"

@@ -1,6 +1,7 @@
 """Any solver that pyomo.SolverFactory knows. It gets the scaled QP as a small Pyomo model."""
 
 import logging
+import math
 from collections.abc import Iterator
 from functools import partial
 from importlib.metadata import entry_points
@@ -13,8 +14,17 @@ from pyomo.solvers.plugins.solvers.persistent_solver import PersistentSolver
 
 from sensitivity.qp import QP
 from sensitivity.solve.solvers.duals import multipliers
-from sensitivity.solve.solvers.method import Method, NoAnswer, Options
+from sensitivity.solve.solvers.method import Method, NoAnswer, Options, within_time
 from sensitivity.sparse import Array
+
+_TIME_OPTIONS = {
+    "gurobi": "TimeLimit",
+    "cplex": "timelimit",
+    "xpress": "timelimit",
+    "mosek": "dparam.optimizer_max_time",
+    "ipopt": "max_cpu_time",
+}
+"""Pyomo's direct and persistent interfaces drop `timelimit`, and need the solver's own option."""
 
 
 def is_known(name: str) -> bool:
@@ -32,12 +42,16 @@ def is_available(name: str) -> bool:
             return False
 
 
-def methods(name: str, qp: QP, options: Options, time_limit: float) -> Iterator[Method]:
-    yield Method(name, partial(_run, name, options, time_limit))
+def methods(name: str, qp: QP, options: Options) -> Iterator[Method]:
+    yield Method(name, partial(_run, name, options))
 
 
-def _run(name: str, options: Options, time_limit: float, qp: QP) -> tuple[Array, Array]:
+def _run(name: str, options: Options, qp: QP) -> tuple[Array, Array]:
     model = _as_model(qp)
+    limit, options = within_time(), dict(options)
+    if own := _TIME_OPTIONS.get(name.removesuffix("_persistent").removesuffix("_direct")):
+        given = next((key for key in options if key.lower() == own.lower()), own)
+        options[given] = within_time(options.get(given))
     with LoggingIntercept(module="pyomo", level=logging.WARNING):
         try:
             if name not in pyo.SolverFactory:
@@ -45,8 +59,7 @@ def _run(name: str, options: Options, time_limit: float, qp: QP) -> tuple[Array,
             solver = pyo.SolverFactory(name)
             if isinstance(solver, PersistentSolver):
                 solver.set_instance(model)
-            limit = max(1, round(time_limit))
-            results = solver.solve(model, options=dict(options), timelimit=limit)
+            results = solver.solve(model, options=options, timelimit=math.ceil(min(limit, 1e6)))
         except Exception as error:  # Whatever a foreign solver raises, a fallback may succeed.
             reason = " ".join(str(error).split())[:200]
             raise NoAnswer(f"{type(error).__name__}: {reason}") from None

@@ -10,7 +10,7 @@ from highspy._core import _Highs
 
 from sensitivity.errors import SolverUnavailableError
 from sensitivity.qp import QP
-from sensitivity.solve.solvers.method import Method, NoAnswer, Options
+from sensitivity.solve.solvers.method import Method, NoAnswer, Options, within_time
 from sensitivity.sparse import Array, Triplets, largest
 
 SMALL = 1500
@@ -24,7 +24,7 @@ _HOPELESS = (
 )
 
 
-def methods(qp: QP, options: Options, time_limit: float) -> Iterator[Method]:
+def methods(qp: QP, options: Options) -> Iterator[Method]:
     """HiGHS's algorithms, the most promising for this problem first."""
     curvature = largest(qp.P.value)
     if curvature == 0:
@@ -40,23 +40,25 @@ def methods(qp: QP, options: Options, time_limit: float) -> Iterator[Method]:
         order = order[1:]
     others = [{"solver": name} for name in order]
     for settings in (first, *others):
-        yield Method(f"highs ({settings['solver']})", partial(_run, settings, time_limit))
+        yield Method(f"highs ({settings['solver']})", partial(_run, settings))
 
 
-def _run(options: Options, time_limit: float, qp: QP) -> tuple[Array, Array]:
+def _run(options: Options, qp: QP) -> tuple[Array, Array]:
     highs = _Highs()  # Its subclass Highs prints a banner before it can be silenced.
     settings = {
         "output_flag": False,
-        "time_limit": float(time_limit),
         "qp_iteration_limit": 10 * (qp.n + qp.m) + 100,
         "ipm_iteration_limit": 200,
         **options,
     }
+    settings["time_limit"] = within_time(settings.get("time_limit"))
     for name, value in settings.items():
         if highs.setOptionValue(name, value) == highspy.HighsStatus.kError:
             raise SolverUnavailableError(f"HiGHS does not accept the option {name}={value!r}.")
     _pass_model(highs, qp, linear=options["solver"] in ("simplex", "ipx"))
-    highs.run()
+    if highs.run() == highspy.HighsStatus.kError and "threads" in options:
+        _Highs.resetGlobalScheduler(True)  # All instances share the threads of the first one.
+        highs.run()
     status, solution = highs.getModelStatus(), highs.getSolution()
     if status in _HOPELESS or not solution.value_valid or len(solution.row_dual) != qp.m:
         raise NoAnswer(highs.modelStatusToString(status))

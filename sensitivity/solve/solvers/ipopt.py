@@ -1,6 +1,7 @@
 """IPOPT in this process, through ipyopt."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -9,7 +10,7 @@ import scipy.sparse as sp
 
 from sensitivity.errors import SolverUnavailableError
 from sensitivity.qp import QP
-from sensitivity.solve.solvers.method import Method, NoAnswer, Options
+from sensitivity.solve.solvers.method import Method, NoAnswer, Options, within_time
 from sensitivity.sparse import Array
 
 _SETTINGS = {
@@ -27,10 +28,8 @@ _SETTINGS = {
 _USABLE = (0, 1, 3, -1)  # solved, acceptable, step too small, iteration limit
 
 
-def methods(qp: QP, options: Options, time_limit: float) -> Iterator[Method]:
-    yield Method(
-        "ipopt", partial(_run, {**_SETTINGS, "max_cpu_time": float(time_limit), **options})
-    )
+def methods(qp: QP, options: Options) -> Iterator[Method]:
+    yield Method("ipopt", partial(_run, {**_SETTINGS, **options}))
 
 
 def _run(options: Options, qp: QP) -> tuple[Array, Array]:
@@ -51,14 +50,20 @@ def _run(options: Options, qp: QP) -> tuple[Array, Array]:
         lambda x, out: store(out, qp.A.value),
         lambda x, y, weight, out: store(out, weight * P.data),
     )  # fmt: skip
-    for name, value in options.items():
-        try:
-            problem.set(**{name: value})
-        except (ValueError, TypeError):
-            message = f"IPOPT does not accept the option {name}={value!r}."
-            raise SolverUnavailableError(message) from None
+    limit = within_time(options.get("max_cpu_time"))
+    for name, value in {**options, "max_cpu_time": limit}.items():
+        _set(problem, name, value)
     rows, at_lower, at_upper = np.zeros(m), np.zeros(n), np.zeros(n)
     x, _, status = problem.solve(np.zeros(n), mult_g=rows, mult_x_L=at_lower, mult_x_U=at_upper)
     if status not in _USABLE:
         raise NoAnswer(f"status {status}")
     return x, np.concatenate([rows, at_upper - at_lower])
+
+
+def _set(problem: Any, name: str, value: Any) -> None:
+    """ipyopt takes an option's type from its value, so 1 is no value for a real option."""
+    for typed in (value, float(value)) if isinstance(value, int) else (value,):
+        with suppress(ValueError, TypeError):
+            problem.set(**{name: typed})
+            return
+    raise SolverUnavailableError(f"IPOPT does not accept the option {name}={value!r}.")

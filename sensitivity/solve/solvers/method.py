@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
+from sensitivity.clock import seconds_left
 from sensitivity.qp import QP
 from sensitivity.sparse import Array
 
@@ -18,3 +19,11 @@ class Method(NamedTuple):
 
     name: str
     run: Callable[[QP], tuple[Array, Array]]
+
+
+def within_time(option: Any = None) -> Any:
+    """The seconds that are left, unless the solver's own option for them says less."""
+    left = min(seconds_left(), 1e9)
+    if option is None or (isinstance(option, int | float) and option > left):
+        return left
+    return option

@@ -1,18 +1,23 @@
 """PIQP, a proximal interior-point solver."""
 
+import time
 from collections.abc import Iterator
 from functools import partial
+from typing import Any
 
 import numpy as np
 
+from sensitivity.clock import seconds_left
 from sensitivity.errors import SolverUnavailableError
 from sensitivity.qp import QP
 from sensitivity.solve.solvers.method import Method, NoAnswer, Options
 from sensitivity.sparse import Array
 
+LARGE = 50_000
+"""With fewer entries than this, all iterations together take about a second at most."""
 
-def methods(qp: QP, options: Options, time_limit: float) -> Iterator[Method]:
-    """PIQP has no clock; its iteration limit bounds the work."""
+
+def methods(qp: QP, options: Options) -> Iterator[Method]:
     yield Method("piqp", partial(_run, options))
 
 
@@ -22,7 +27,8 @@ def _run(options: Options, qp: QP) -> tuple[Array, Array]:
     solver = piqp.SparseSolver()
     for name, value in {"max_iter": 150, **options}.items():
         try:
-            setattr(solver.settings, name, value)
+            is_named = name == "kkt_solver" and isinstance(value, str)
+            setattr(solver.settings, name, getattr(piqp.KKTSolver, value) if is_named else value)
         except (AttributeError, TypeError):
             message = f"PIQP does not accept the option {name}={value!r}."
             raise SolverUnavailableError(message) from None
@@ -36,9 +42,20 @@ def _run(options: Options, qp: QP) -> tuple[Array, Array]:
         qp.A.select(unequal, columns).tocsc(), lower[unequal], upper[unequal],
         qp.lower[m:], qp.upper[m:],
     )  # fmt: skip
+    if len(qp.A.value) + len(qp.P.value) > LARGE:
+        _limit_iterations(solver)
     status = solver.solve()
     if status not in (piqp.PIQP_SOLVED, piqp.PIQP_MAX_ITER_REACHED):
         raise NoAnswer(status.name)
     result, y = solver.result, np.zeros(m + qp.n)
     y[equal], y[unequal], y[m:] = result.y, result.z_u - result.z_l, result.z_bu - result.z_bl
     return np.array(result.x), y
+
+
+def _limit_iterations(solver: Any) -> None:
+    """PIQP has no clock, so its start and first iteration are timed: two factorisations."""
+    most, solver.settings.max_iter = solver.settings.max_iter, 1
+    before = time.monotonic()
+    solver.solve()
+    each = (time.monotonic() - before) / 2
+    solver.settings.max_iter = int(np.clip(seconds_left() / max(each, 1e-6), 1, most))

@@ -45,9 +45,9 @@ def test_a_fallback_is_reported():
 
 def test_a_wrong_answer_is_never_passed_on(monkeypatch):
     model, planted = random_qp(2)
-    monkeypatch.setattr(highs, "_run", lambda _, __, qp: (np.full(qp.n, 9.0), np.ones(qp.m + qp.n)))
+    monkeypatch.setattr(highs, "_run", lambda _, qp: (np.full(qp.n, 9.0), np.ones(qp.m + qp.n)))
     assert Problem(model).solve().variables.tolist() == pytest.approx(planted.tolist())
-    monkeypatch.setattr("sensitivity.solve.checked.polish", lambda *_: None)
+    monkeypatch.setattr("sensitivity.solve.refine.rounds.polish", lambda *_, steps: None)
     with pytest.raises(SolverError, match="fails the KKT check"):
         Problem(model).solve()
 

@@ -1,0 +1,124 @@
+"""The check of a point, in which each KKT condition is judged against its own terms."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from sensitivity.qp import QP, Residuals
+from sensitivity.solve.kkt import KKT, Sides, factorise
+from sensitivity.solve.refine.flat import WrittenObjective, descend
+from sensitivity.solve.refine.roundoff import (
+    ROUNDOFF,
+    Origin,
+    Sizes,
+    inherited_sizes,
+    without_noise,
+)
+from sensitivity.sparse import Array, largest
+
+CLEAN = 1e-13
+"""The largest residual that round-off explains."""
+
+DOUBTFUL = 1e-9
+"""Up to this residual, a point that cannot be improved is returned with a warning."""
+
+
+@dataclass(frozen=True, eq=False)
+class Audit:
+    """A point of a scaled QP. `kkt` has all that is tight, and a multiplier is 0 or clearly not.
+
+    In `kkt.qp`, two bounds that differ only by round-off are equal. `was_flat` is true if only the
+    objective as it is written led to this point.
+    """
+
+    kkt: KKT
+    x: Array
+    y: Array
+    sizes: Sizes
+    origin: Origin
+    was_flat: bool
+
+    @cached_property
+    def excess(self) -> Array:
+        """How far each constraint is violated."""
+        qp = self.kkt.qp
+        activity = qp.activity(self.x)
+        return np.maximum(np.maximum(qp.lower - activity, activity - qp.upper), 0)
+
+    @cached_property
+    def gaps(self) -> Array:
+        """The distance to the bound that a multiplier claims to be pressing on."""
+        qp = self.kkt.qp
+        distance = np.where(self.y > 0, qp.upper, qp.lower) - qp.activity(self.x)
+        return np.where(self.y != 0, np.abs(distance), 0)
+
+    @cached_property
+    def imbalance(self) -> Array:
+        return self.kkt.qp.stationarity(self.x, self.y)
+
+    @cached_property
+    def shares(self) -> tuple[Array, Array, Array]:
+        """The entries that `residuals` has the worst of."""
+        lengths, forces = self.sizes.lengths + 1e-300, self.sizes.forces + 1e-300
+        with np.errstate(over="ignore"):
+            return self.excess / lengths, np.abs(self.imbalance) / forces, self.gaps / lengths
+
+    @property
+    def residuals(self) -> Residuals:
+        return Residuals(*map(largest, self.shares))
+
+    @property
+    def worst(self) -> float:
+        return max(self.residuals)
+
+    @property
+    def is_exact(self) -> bool:
+        """An imbalance that only just passed could pose as a multiplier, so it has a lower bar."""
+        return self.worst <= CLEAN and self.residuals.stationarity <= ROUNDOFF / 10
+
+
+def audited(
+    qp: QP, x: Array, y: Array, side: Sides, origin: Origin, written: WrittenObjective | None
+) -> Audit:
+    """Solve the KKT equations of `side` to round-off, and judge the result."""
+    was_flat = False
+    for _ in range(4):
+        kkt = factorise(qp, side)
+        x, y = _newton(kkt, x, y)
+        if written is not None and (lower := descend(written, kkt, x, y)) is not None:
+            x, was_flat = lower, True
+        sizes = inherited_sizes(kkt, x, y, origin)
+        x[kkt.free] = without_noise(x, sizes.variables)[kkt.free]
+        y = without_noise(y, sizes.multipliers)
+        snapped, side = _tight(qp, x, y, kkt.side, sizes.lengths)
+        if np.array_equal(side != 0, kkt.side != 0):
+            break
+    else:
+        kkt = factorise(qp, side)
+    y = np.where((side * y > 0) | (snapped.lower == snapped.upper), y, 0.0)
+    return Audit(replace(kkt, qp=snapped, side=side), x, y, sizes, origin, was_flat)
+
+
+def _newton(kkt: KKT, x: Array, y: Array) -> tuple[Array, Array]:
+    qp, active = kkt.qp, kkt.side != 0
+    bound = np.where(active, np.where(kkt.side > 0, qp.upper, qp.lower), 0)
+    x, y = np.where(active[qp.m :], bound[qp.m :], x), y * active
+    for _ in range(2):
+        dx, dy = kkt.correction(-qp.stationarity(x, y), (bound - qp.activity(x)) * active)
+        x, y = x + dx, y + dy
+    # The round-off of a high price must not leave a trace in the constraints.
+    x = x + kkt.correction(0 * x, (bound - qp.activity(x)) * active)[0]
+    return x, y
+
+
+def _tight(qp: QP, x: Array, y: Array, side: Sides, lengths: Array) -> tuple[QP, Sides]:
+    """The active set at x, and the QP in which bounds that are both reached are one."""
+    activity, noise = qp.activity(x), ROUNDOFF * lengths
+    at_lower, at_upper = np.abs(activity - qp.lower) <= noise, np.abs(qp.upper - activity) <= noise
+    equality = (qp.lower >= qp.upper) | (at_lower & at_upper)
+    side = np.select(
+        [equality, at_lower, at_upper, y != 0], [np.where(y < 0, -1, 1), -1, 1, side], 0
+    )
+    lower = np.where(at_lower & at_upper, qp.upper, qp.lower)
+    return replace(qp, lower=lower), side.astype(np.int8)

@@ -1,0 +1,69 @@
+"""Reasons not to trust a point, although it passed the check."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from sensitivity.errors import listing
+from sensitivity.solve.kkt import KKT
+from sensitivity.solve.optimum import Optimum
+from sensitivity.solve.refine.audit import CLEAN, Audit
+from sensitivity.solve.refine.roundoff import ROUNDOFF, least_sizes
+from sensitivity.sparse import Mask, largest
+
+AMPLIFIED = 1e9
+"""A figure that is this many times smaller than its terms keeps only about six digits."""
+
+
+def doubts(optimum: Optimum) -> list[str]:
+    """A clause for each reason, with the names that it concerns."""
+    program, audit, found = optimum.program, optimum.audit, []
+    assert audit is not None
+    for reason, concerned in _about_variables(audit):
+        if concerned.any():
+            found.append(reason.format(listing(np.array(program.variable_names)[concerned], 4)))
+    for reason, concerned in _about_constraints(audit):
+        if concerned.any():
+            found.append(reason.format(listing(np.array(program.constraint_names)[concerned], 4)))
+    error = optimum.value_roundoff() + np.abs(audit.y) @ audit.gaps * optimum.scaling.cost
+    if error > 1e-7 * max(abs(optimum.value()), 1):
+        found.append(f"the terms of {program.objective_name} cancel, to within {error:.0e}")
+    return found
+
+
+def _about_variables(audit: Audit) -> Iterator[tuple[str, Mask]]:
+    qp, x, sizes = audit.kkt.qp, np.abs(audit.x), audit.sizes
+    imbalance = audit.shares[1]
+    yield f"{{}} is optimal only to {largest(imbalance):.0e} of its terms", imbalance > CLEAN
+
+    typical = np.where(x > 0, x, largest(x)) + least_sizes(qp, audit.x, audit.origin)
+    unstable = (sizes.variables > AMPLIFIED * typical) | _nearly_singular(audit.kkt)
+    if audit.was_flat:
+        unstable |= (qp.P.diagonal() > 0) & (audit.kkt.side[qp.m :] == 0)
+    yield "round-off in the data can move {} far, and the derivatives further", unstable
+
+    undecided = (audit.y[qp.m :] == 0) & (qp.q != 0)
+    lost = sizes.forces > 10 * AMPLIFIED * (np.abs(qp.q) + abs(qp.P) @ x)
+    yield "the cost of {} is lost in the round-off of far larger prices", undecided & lost
+
+
+def _about_constraints(audit: Audit) -> Iterator[tuple[str, Mask]]:
+    qp, side, (excess, _, gaps) = audit.kkt.qp, audit.kkt.side, audit.shares
+    missed = np.maximum(excess, gaps)
+    yield f"{{}} holds only to {largest(missed):.0e} of its terms", missed > CLEAN
+
+    bound = np.abs(np.where(side > 0, qp.upper, qp.lower))
+    is_meant = bound > ROUNDOFF * abs(qp).activity(least_sizes(qp, audit.x, audit.origin))
+    lost = (side != 0) & is_meant & (abs(qp).activity(np.abs(audit.x)) > 1e3 * AMPLIFIED * bound)
+    yield "the bound of {} is lost in the round-off of far larger terms", lost
+
+
+def _nearly_singular(kkt: KKT) -> Mask:
+    """The variables in equations that are too near to dependent to solve, yet not dependent."""
+    moved, free = np.zeros(kkt.qp.n, dtype=bool), len(kkt.free)
+    null = kkt.null_vector(np.random.default_rng(0))
+    error = np.abs(kkt.matrix @ null)
+    if largest(null) > 1e-6 and largest(error) > 1e-14 * largest(null) * largest(kkt.matrix.value):
+        unbalanced = error[:free] > 0.1 * largest(error)
+        moved[kkt.free] = unbalanced | (np.abs(null[:free]) > 0.01 * largest(null))
+    return moved

@@ -1,0 +1,146 @@
+"""Solve, check each condition against its own terms, and solve for what is left."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from sensitivity.errors import SolverError
+from sensitivity.qp import QP, residuals
+from sensitivity.solve import diagnosis
+from sensitivity.solve.attempts import answer
+from sensitivity.solve.kkt import Sides
+from sensitivity.solve.polish import guess_sides, polish
+from sensitivity.solve.refine.audit import CLEAN, DOUBTFUL, Audit, audited
+from sensitivity.solve.refine.correction import Correction, from_scratch, of_faults
+from sensitivity.solve.refine.flat import WrittenObjective
+from sensitivity.solve.refine.roundoff import Origin, own_lengths
+from sensitivity.solve.solvers import Solver, methods
+from sensitivity.solve.solvers.method import Method, NoAnswer
+from sensitivity.sparse import Array, Index
+
+ROUNDS = 8
+STEPS = 60
+"""How far polish may walk. Beyond that, another round is faster."""
+
+ROUGH = 1e-3
+"""An answer with larger residuals is no use as a start for that round."""
+
+
+class Unsettled(SolverError):
+    """There is neither a solution nor a proof that none exists. `constraints` could not be met."""
+
+    def __init__(self, failures: Sequence[str], constraints: Index) -> None:
+        reasons = "; ".join(dict.fromkeys(failures)) or "the problem is too ill-conditioned"
+        super().__init__(f"No solver passed the KKT check ({reasons}).")
+        self.constraints = constraints
+
+
+@dataclass
+class Refinement:
+    """The search for one QP's solution. The entries of its matrices should be about 1.
+
+    `method` is the first that gave an answer, and `failures` has those that gave none.
+    """
+
+    qp: QP
+    solver: Solver
+    origin: Origin
+    written: WrittenObjective | None = None
+    method: str = ""
+    failures: list[str] = field(default_factory=list)
+    _unmet: Index = field(default_factory=lambda: np.zeros(0, dtype=np.intp))
+
+    def solve(self, start: tuple[Array, Array, Sides] | None = None) -> Audit:
+        """Raises Conflict or Ray with a proof, and SolverError if there is no usable point."""
+        best, latest = None, None if start is None else self._audited(*start)
+        if latest is None or not latest.worst <= DOUBTFUL:
+            latest = self._first()
+        for _ in range(ROUNDS):
+            if latest is None:
+                break
+            if latest.is_exact:
+                return latest
+            if best is None or latest.worst < best.worst:
+                best = latest
+            elif best.worst <= CLEAN:
+                break
+            latest = self._corrected(latest.x, of_faults(latest))
+        if best is None or not best.worst <= DOUBTFUL:
+            if best is not None:
+                self._unmet = np.flatnonzero(np.maximum(*best.shares[::2]) > DOUBTFUL)
+            raise Unsettled(self.failures, self._unmet)
+        return best
+
+    def _first(self) -> Audit | None:
+        qp, zero = self.qp, np.zeros(self.qp.n)
+        whole = from_scratch(qp, zero, own_lengths(qp, zero, self.origin))
+        bounds = np.abs(np.where(qp.lower > qp.upper, qp.lower, 0))
+        diagnosis.raise_if_crossed(qp, bounds + self._forgiving(zero))
+        # The only bound that seemed to set the scale may be round-off.
+        for coarser in (1, 2**17, 2**34):
+            found = self._corrected(zero, replace(whole, length=coarser * whole.length))
+            if found is not None:
+                return found
+        side = (qp.lower == qp.upper).astype(np.int8)
+        return self._audited(zero, np.zeros(qp.m + qp.n), side) if self.written else None
+
+    def _corrected(self, x: Array, correction: Correction) -> Audit | None:
+        variants, failures = correction.variants(), []
+        for method in methods(self.solver, variants[0]):
+            try:
+                step, y, side = _usable(*_first_answer(method, variants))
+            except NoAnswer as reason:
+                failures.append(f"{method.name}: {reason}")
+                if len(failures) == 1 and not self._seems_solvable(x, correction):
+                    return None
+                continue
+            if not self.method:  # Later rounds only improve on this answer.
+                self.method = method.name
+                self.failures += failures
+            y = correction.kept + correction.force * y
+            return self._audited(x + correction.length * step, y, side)
+        self.failures += [] if self.method else failures
+        return None
+
+    def _seems_solvable(self, x: Array, correction: Correction) -> bool:
+        """Raises if there is a proof that the problem itself, and not only the step, is not."""
+        nearest = diagnosis.nearest_point(correction.variants()[0])
+        if nearest is None:
+            return True
+        if nearest.violation > 1e-9:
+            x = x + correction.length * nearest.x
+            self._unmet = diagnosis.raise_if_proved(self.qp, x, nearest.rows, self._forgiving(x))
+            return False
+        ray = diagnosis.steepest_ray(correction.magnified())
+        if self.written is None or not self.written.bends(self.qp, ray):
+            diagnosis.raise_if_ray(self.qp, ray)
+        return True
+
+    def _forgiving(self, x: Array) -> Array:
+        """Lengths for a proof. A conflict of 10⁻⁹ of the user's units may be their round-off."""
+        return own_lengths(self.qp, np.abs(x) + 100 * self.origin.one, self.origin)
+
+    def _audited(self, x: Array, y: Array, side: Sides) -> Audit | None:
+        side = side * np.isfinite(np.where(side > 0, self.qp.upper, self.qp.lower))
+        try:
+            return audited(self.qp, x, y, side, self.origin, self.written)
+        except np.linalg.LinAlgError:
+            return None
+
+
+def _first_answer(method: Method, variants: list[QP]) -> tuple[QP, Array, Array]:
+    for qp in variants[:-1]:
+        with suppress(NoAnswer):
+            return qp, *answer(method, qp)
+    return variants[-1], *answer(method, variants[-1])
+
+
+def _usable(qp: QP, x: Array, y: Array) -> tuple[Array, Array, Sides]:
+    point = polish(qp, x, y, steps=STEPS)
+    if point is not None:
+        return point.x, point.y, point.kkt.side
+    if max(residuals(qp, x, y)) > ROUGH:
+        raise NoAnswer("its answer fails the KKT check")
+    return x, y, guess_sides(qp, x, y)

@@ -1,0 +1,187 @@
+"""Small degenerate LPs and QPs, made nasty in ways that keep their answer, and judged exactly."""
+
+import warnings
+from contextlib import contextmanager
+from fractions import Fraction
+from typing import NamedTuple
+
+import numpy as np
+import pyomo.environ as pyo
+
+from sensitivity import (
+    ConditioningWarning,
+    InfeasibleError,
+    KinkWarning,
+    Problem,
+    SolverError,
+)
+from tests.exact_qp import solve_exactly
+
+TRICKS = ("rows", "columns", "loose", "round-off", "shift", "penalty", "duplicates")
+STEP = Fraction(1, 10**30)
+
+
+class Plain(NamedTuple):
+    """min ½|Fx|² + (q + t₀dq)·x  with (G + t₂dG)x ≤ h + t₁dh and x ≥ 0, in whole numbers.
+
+    The first `equalities` rows hold with equality.
+    """
+
+    F: np.ndarray
+    q: np.ndarray
+    G: np.ndarray
+    h: np.ndarray
+    dq: np.ndarray
+    dh: np.ndarray
+    dG: np.ndarray
+    equalities: int
+
+    def solve(self, t=(0, 0, 0), tilt=0):
+        F, q, G, h, dq, dh, dG = (array.astype(object) for array in self[:-1])
+        G, h, k = G + t[2] * dG, h + t[1] * dh, self.equalities
+        G, h = np.vstack([G, -G[:k]]), np.concatenate([h, -h[:k]])
+        return solve_exactly(F.T @ F, q + t[0] * dq + tilt, G, h)
+
+
+def plain_problem(rng, penalty):
+    """Few distinct numbers make ties and degenerate vertices common. Some are infeasible."""
+
+    def numbers(most, *shape, density=1.0):
+        return rng.integers(-most, most + 1, shape) * (rng.random(shape) < density)
+
+    n, m, equalities = rng.integers(2, 7), rng.integers(2, 6), rng.integers(0, 2)
+    F = numbers(2, rng.choice([0, 0, 1, n]), n, density=0.7)
+    G, inside = numbers(3, m, n, density=0.7), rng.integers(0, 4, n)
+    G[~G.any(axis=1), 0] = 1
+    G[-1] = 1  # Keeps x bounded, so that loose limits change nothing.
+    h = G @ inside + rng.choice([0, 0, 1, 3], m) * (np.arange(m) >= equalities)
+    if rng.random() < 0.1:
+        h -= rng.integers(0, 6, m)
+    q, dq = numbers(3, n), numbers(2, n, density=0.6)
+    dh, dG = numbers(2, m, density=0.6), numbers(1, m, n, density=0.3)
+    dG[-1] = 0
+    if penalty:  # Each of these columns relaxes a row at a high price, which moves with t₀.
+        relief = -np.eye(m, dtype=int)[:, : rng.integers(1, m + 1)]
+        prices = np.full(relief.shape[1], 10 ** rng.integers(4, 13))
+        F, dG = (np.pad(matrix, [(0, 0), (0, len(prices))]) for matrix in (F, dG))
+        G, q, dq = np.hstack([G, relief]), np.append(q, prices), np.append(dq, prices)
+    return Plain(F, q, G, h, dq, dh, dG, equalities)
+
+
+def nasty_model(plain, rng, tricks):
+    """(model, unit, shift, cost unit), where the plain x is model.z / unit − shift."""
+    (m, n), ordinary = plain.G.shape, np.abs(plain.q) < 10
+
+    def sizes(trick, low, high, count):
+        return 10 ** rng.uniform(low, high, count) if trick in tricks else np.ones(count)
+
+    def off(bound):
+        if "round-off" not in tricks:
+            return bound
+        return bound + int(rng.integers(-3, 4)) * (0.3 - 0.1 - 0.2) * (1 + 4 * abs(bound))
+
+    unit, (cost,) = sizes("columns", -5, 5, n), sizes("rows", -5, 5, 1)
+    shift = ("shift" in tricks) * ordinary * rng.normal(0, 10 ** rng.uniform(2, 6), n)
+    model = pyo.ConcreteModel()
+    model.t = t = pyo.Param(range(3), initialize=0.0, mutable=True)
+    model.z, model.rows = pyo.Var(range(n)), pyo.ConstraintList()
+    x = [model.z[j] / unit[j] - shift[j] for j in range(n)]
+
+    def dot(weights):
+        return sum(float(w) * x[j] for j, w in enumerate(weights) if w)
+
+    rows = [*range(m), *(rng.integers(m, size=3) if "duplicates" in tricks else [])]
+    for i, factor in zip(rows, sizes("rows", -6, 6, len(rows)), strict=True):
+        left = factor * (dot(plain.G[i]) + t[2] * dot(plain.dG[i]))
+        right = factor * (off(float(plain.h[i])) + float(plain.dh[i]) * t[1])
+        model.rows.add(left == right if i < plain.equalities else left <= right)
+    for j, limit in enumerate(sizes("loose", 6, 15, n)):
+        is_bound, zero = rng.random(2) < 0.6, off(0.0) * ordinary[j]
+        if is_bound[0]:
+            model.z[j].setlb((zero + shift[j]) * unit[j])
+        else:
+            model.rows.add(x[j] >= zero)
+        if "loose" in tricks and is_bound[1]:
+            model.z[j].setub((limit + shift[j]) * unit[j])
+        elif "loose" in tricks:
+            model.rows.add(x[j] <= limit)
+    squares = sum(dot(row) ** 2 for row in plain.F) / 2
+    model.cost = pyo.Objective(expr=cost * (squares + dot(plain.q) + t[0] * dot(plain.dq)))
+    return model, unit, shift, cost
+
+
+def case(seed):
+    """One trick alone for every second seed, and otherwise a random mix."""
+    rng = np.random.default_rng(seed)
+    tricks = {trick for trick in TRICKS if rng.random() < 0.5}
+    if seed % 2:
+        tricks = {TRICKS[seed // 2 % len(TRICKS)]}
+    plain = plain_problem(rng, "penalty" in tricks)
+    return plain, tricks, *nasty_model(plain, rng, tricks)
+
+
+def verdict(seed, solver="highs"):
+    """ "right", "warned" or "refused". A silent wrong number fails an assertion."""
+    plain, _, model, unit, shift, cost = case(seed)
+    exact = plain.solve()
+    try:
+        with recorded() as caught:
+            solution = Problem(model, solver).solve()
+        if ConditioningWarning in {warning.category for warning in caught}:
+            return "warned"
+        assert exact is not None, "an infeasible problem was solved"
+        assert_close(solution.objective / cost, exact[1], "value")
+        unique = ~solution.variables.index.isin(solution.nonunique_variables)
+        x = solution.variables.to_numpy() / unit - shift
+        tilt = STEP * np.random.default_rng(seed).integers(1, 1000, len(x)).astype(object)
+        for sign in (1, -1):  # Two optima that differ wherever they can.
+            assert_close(x[unique], plain.solve(tilt=sign * tilt)[0][unique], "x")
+        excess = plain.G @ x - plain.h
+        assert max(*excess, *-excess[: plain.equalities], *-x) < 1e-6, "x is infeasible"
+        units = np.append(cost, unit[unique])
+        complete = [judge_slopes(solution, plain, exact, k, unique, units) for k in range(3)]
+    except InfeasibleError:
+        assert exact is None, "a feasible problem was called infeasible"
+        return "right"
+    except SolverError:
+        return "refused"
+    return "right" if all(complete) else "warned"
+
+
+def judge_slopes(solution, plain, exact, k, unique, units):
+    """Whether all derivatives by t[k] that exist were given. Any NaN needs a warning."""
+    is_complete, slopes, warned = True, [], []
+    for side, step in (("right", STEP), ("left", -STEP)):
+        moved, true = plain.solve(step * (np.arange(3) == k).astype(object)), np.nan * units
+        if moved is not None:
+            true = (np.append(moved[1] - exact[1], (moved[0] - exact[0])[unique]) / step).astype(
+                float
+            )
+            true[np.abs(true) > 1e20] = np.nan  # a jump
+        with recorded() as of_value:
+            value = solution.objective_gradient(f"t[{k}]", side).to_numpy()
+        with recorded() as of_x:
+            x = solution.jacobian(wrt=f"t[{k}]", side=side).to_numpy()[unique, 0]
+        ours = np.append(value, x) / units
+        given = ~np.isnan(ours)
+        assert_close(ours[given], true[given], f"{side} slope by t[{k}]")
+        flags = [KinkWarning in {w.category for w in caught} for caught in (of_value, of_x)]
+        warned = np.repeat(flags, [1, len(x)])
+        assert warned[~given].all(), f"a silent NaN by t[{k}]"
+        is_complete &= np.isnan(true[~given]).all()
+        slopes.append(true)
+    assert warned[~np.isclose(*slopes, rtol=1e-6, atol=1e-6)].all(), f"a silent kink in t[{k}]"
+    return is_complete
+
+
+def assert_close(ours, exact, what):
+    exact = np.asarray(exact, dtype=float)
+    assert np.allclose(ours, exact, rtol=1e-6, atol=1e-6), f"{what}: {ours}, and not {exact}"
+
+
+@contextmanager
+def recorded():
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        warnings.simplefilter("error", RuntimeWarning)
+        yield caught
