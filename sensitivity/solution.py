@@ -1,7 +1,7 @@
 """A solution under its Pyomo names, with its derivatives."""
 
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from functools import cached_property, wraps
 from typing import Any, NamedTuple, TypeVar, cast
 
@@ -10,7 +10,6 @@ import pandas as pd
 
 from sensitivity.analyse import display
 from sensitivity.analyse.analysis import Analysis, Readings
-from sensitivity.analyse.kinks import Piece
 from sensitivity.analyse.kkt_view import KKTView
 from sensitivity.analyse.labels import Labels
 from sensitivity.clock import time_limit
@@ -123,7 +122,9 @@ class Solution:
         """∂variable/∂parameter."""
         rows, columns = self._variables.select(of), self._parameters.select(wrt)
         self._warn_not_unique(variables=rows)
-        table = [sign * piece.slopes[0][rows] for sign, piece in self._pieces(columns, side)]
+        pieces = self._analysis.pieces(columns, side)
+        self._warn_of_kinks(columns, self._analysis.kinked(columns), side)
+        table = [sign * piece.slopes[0][rows] for sign, piece in pieces]
         return self._table(table, self._variables.index[rows], columns)
 
     @_timed
@@ -132,7 +133,8 @@ class Solution:
         rows = [k for k in self._constraints.select(of) if self._bounded[k]]
         columns = self._parameters.select(wrt)
         self._warn_not_unique(duals=rows)
-        pieces = self._pieces(columns, side)
+        pieces = self._analysis.pieces(columns, side)
+        self._warn_of_kinks(columns, self._analysis.kinked(columns), side)
         table = [-self._sign * sign * piece.slopes[1][rows] for sign, piece in pieces]
         return self._table(table, self._constraints.index[rows], columns)
 
@@ -143,8 +145,7 @@ class Solution:
         kinked = self._analysis.kinked_in_value(columns)
         gradient = self._optimum.value_gradient()
         gradient[kinked] = [sign * p.value_slope for sign, p in self._analysis.pieces(kinked, side)]
-        if message := self._analysis.kink_message(kinked, side):
-            _warn(message, KinkWarning)
+        self._warn_of_kinks(columns, kinked, side)
         index = self._parameters.index[columns]
         return pd.Series(self._sign * gradient[columns] + 0.0, index, name="gradient")
 
@@ -171,8 +172,9 @@ class Solution:
         self._warn_not_unique(on_x.nonzero()[0], on_y.nonzero()[0])
         gradient = self._optimum.adjoint(on_x, on_y)
         rough = self._analysis.rough(range(len(gradient)))
-        for k, (_, piece) in zip(rough, self._pieces(rough, "right"), strict=True):
-            dx, dy = piece.slopes
+        self._warn_of_kinks(range(len(gradient)), self._analysis.kinked(rough), "right")
+        for k in rough:
+            dx, dy = self._analysis.sides(k).right.slopes
             gradient[k] = on_x[on_x != 0] @ dx[on_x != 0] + on_y[on_y != 0] @ dy[on_y != 0]
         return pd.Series(gradient + 0.0, self._parameters.index, name="gradient")
 
@@ -223,7 +225,7 @@ class Solution:
             values=values,
             slopes=lambda piece: joined(piece.value_slope, *piece.slopes),
             size=np.abs(joined(value_size, x_size, y_size)),
-            unit=lambda k: abs(np.nan_to_num(optimum.theta[k], posinf=0, neginf=0)) or 1.0,
+            unit=self._analysis.unit,
         )
         columns = self._parameters.select(wrt)
         labels = self._parameters.index[columns]
@@ -246,11 +248,14 @@ class Solution:
             lines.append(f"Not unique: {listing(self.nonunique_variables)}.")
         return lines, [self.variables.to_frame(), self.constraints]
 
-    def _pieces(self, columns: list[int], side: str) -> Iterator[tuple[float, Piece]]:
-        pieces = self._analysis.pieces(columns, side)
-        if message := self._analysis.kink_message(self._analysis.kinked(columns), side):
-            _warn(message, KinkWarning, 5)
-        return pieces
+    def _warn_of_kinks(self, columns: Iterable[int], kinked: list[int], side: str) -> None:
+        others = sorted(set(columns) - set(kinked))
+        for message in (
+            self._analysis.kink_message(kinked, side),
+            self._analysis.near_kink_message(others, side),
+        ):
+            if message is not None:
+                _warn(message, KinkWarning, 5)
 
     def _warn_not_unique(self, variables: Iterable[int] = (), duals: Iterable[int] = ()) -> None:
         names = [self._variables.index[k] for k in variables if self._structure.loose[0][k]]

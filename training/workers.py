@@ -7,7 +7,8 @@ import signal
 import threading
 import uuid
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import BrokenExecutor
+from concurrent.futures import BrokenExecutor, CancelledError
+from contextlib import contextmanager, nullcontext
 from typing import Any, NamedTuple, Self, TypeVar
 from weakref import WeakKeyDictionary
 
@@ -110,10 +111,12 @@ class Pool:
     ) -> list[Result]:
         """`function(opf, *columns)`, computed for `size` rows at a time."""
         starts, results = range(0, len(columns[0]), size), []
-        for part in self._map(function, opf, [[c[k : k + size] for c in columns] for k in starts]):
-            results += part
-            if progress is not None:
-                progress(len(part))
+        tasks = [[column[k : k + size] for column in columns] for k in starts]
+        with _cluster_faults() if self._is_cluster else nullcontext():
+            for part in self._map(function, opf, tasks):
+                results += part
+                if progress is not None:
+                    progress(len(part))
         return results
 
     def _submit(self, *arguments: Any) -> tuple[Any, Any]:
@@ -180,3 +183,20 @@ def _connect(address: str) -> Any:
         client.close()
         raise InputError(f"The Dask scheduler at {address} has no workers.") from None
     return client
+
+
+@contextmanager
+def _cluster_faults() -> Iterator[None]:
+    from distributed import KilledWorker
+    from distributed.client import ClosedClientError
+    from distributed.comm import CommClosedError
+
+    try:
+        yield
+    except (CancelledError, ClosedClientError, CommClosedError):
+        raise SolverError(
+            "The connection to the Dask scheduler is lost. Start the cluster again; a run then "
+            "resumes from its last checkpoint."
+        ) from None
+    except KilledWorker as error:
+        raise SolverError(f"Dask workers keep dying: {error}") from None

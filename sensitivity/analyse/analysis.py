@@ -8,7 +8,7 @@ import pandas as pd
 
 from sensitivity.analyse import differences
 from sensitivity.analyse.kinks import Piece, Sides, both_sides
-from sensitivity.analyse.ranging import is_exact, reach
+from sensitivity.analyse.ranging import close_end, is_exact, reach
 from sensitivity.analyse.structure import Structure
 from sensitivity.clock import seconds_left
 from sensitivity.errors import ModelError, listing
@@ -16,6 +16,9 @@ from sensitivity.solve.checked import with_audit
 from sensitivity.solve.optimum import Optimum
 from sensitivity.solve.solvers import Solver
 from sensitivity.sparse import Array
+
+NEAR = 1e-7
+"""A kink within this share of a parameter's size gets a warning too."""
 
 
 class Range(NamedTuple):
@@ -110,6 +113,27 @@ class Analysis:
         kinks = [f"{names[k]} ({self.cause(self.sides(k))})" for k in kinked[:3]]
         listed = listing([*kinks, *kinked[3:]], 3)
         return f"At a kink, so these are {side}-hand derivatives: {listed}."
+
+    def near_kink_message(self, columns: Iterable[int], side: str) -> str | None:
+        """Names the parameters whose derivative on that side holds for next to no change."""
+        if not self.structure.nearly_degenerate.any():
+            return None
+        names, near = self.optimum.program.parameters.names, []
+        for k in columns:
+            seconds_left()
+            step = self.axis(k) * self.unit(k) * (1 if side == "right" else -1)
+            end = close_end(self.structure, step, NEAR)
+            if end is not None and end.constraint is not None:
+                constraint = self.optimum.program.constraint_names[end.constraint]
+                near.append(f"{names[k]} ({constraint}, after {end.length * self.unit(k):.0e})")
+        if not near:
+            return None
+        return f"So near a kink that these derivatives hardly hold at all: {listing(near, 3)}."
+
+    def unit(self, k: int) -> float:
+        """The size of a parameter, or 1 if it has none."""
+        size = abs(float(self.optimum.theta[k]))
+        return size if 0 < size < np.inf else 1.0
 
     def range(self, k: int) -> Range:
         value, sides = float(self.optimum.theta[k]), self.sides(k)

@@ -24,7 +24,7 @@ from sensitivity.solve.refine.audit import Audit
 from sensitivity.solve.refine.roundoff import Origin, without_noise
 from sensitivity.solve.refine.rounds import Refinement
 from sensitivity.solve.solvers import Solver
-from sensitivity.sparse import Array, Mask, Triplets, largest
+from sensitivity.sparse import Array, Mask, Triplets, diagonal, largest
 
 
 class Landing(NamedTuple):
@@ -49,6 +49,8 @@ def landing(structure: Structure, change: Change, solver: Solver) -> Landing | N
     side = point.kkt.side
     if (linear.parting(qp) & (linear.lower > linear.upper)).any():
         return None
+    if _stays(structure, change, linear):
+        return Landing(point.x, point.y, 0.0, 0.0)
     moving, shifting = (np.flatnonzero(mask) for mask in structure.loose)
     C, dC = structure.transposed.T.tocsr(), _with_bounds(change.data.A)
     bends = _acts_on_ties(structure, change.data.P)
@@ -106,6 +108,29 @@ def on_critical_cone(point: Audit, change: Change, solver: Solver) -> Audit | No
     with suppress(Conflict, Ray):
         return Refinement(cone, solver, linear.origin).solve(start)
     return None
+
+
+def goes_on(point: Audit, slope: Audit, change: Change, solver: Solver) -> bool:
+    """Whether some e keeps x + t·dx + t²·e feasible, where the coefficients change as well."""
+    qp, side, none = point.kkt.qp, point.kkt.side * (slope.kkt.side != 0), np.zeros(len(point.x))
+    lengths = np.concatenate([change.terms.A @ slope.sizes.variables, none])
+    bend = without_noise(-np.concatenate([change.data.A @ slope.x, none]), lengths)
+    if not bend[side != 0].any():
+        return True
+    bounds = _cone(qp, Linearised(none, bend, bend, Origin()), side, np.zeros(len(side), bool))
+    try:
+        Refinement(QP(diagonal(none), none, qp.A, *bounds), solver, Origin(0, lengths)).solve()
+    except Conflict:
+        return False
+    return True
+
+
+def _stays(structure: Structure, change: Change, linear: Linearised) -> bool:
+    """True if only linear costs change, and each presses its variable against its bound."""
+    if change.multiplies or linear.lower.any() or linear.upper.any():
+        return False
+    pushed = structure.loose[0] & (linear.cost != 0)
+    return bool((structure.sign[structure.qp.m :] * linear.cost < 0)[pushed].all())
 
 
 def _cone(qp: QP, linear: Linearised, side: Sides, held: Mask) -> tuple[Array, Array]:

@@ -54,16 +54,32 @@ class Piece:
         structure, linear, data = self.structure, self.linear, self.change.data
         if not self.change.exists or linear.parting(structure.qp).any():
             return True
+        if self.turns_dependent_rows:
+            return True
         moves, shifts = structure.loose
         between_ties = (
             data.A.value[shifts[data.A.row] & moves[data.A.col]],
             data.P.value[moves[data.P.row] & moves[data.P.col]],
         )
-        bounds = linear.bounds(structure.point.kkt.side)
-        return any(values.any() for values in between_ties) or any(
-            _does_work(dx, linear.cost, linear.origin.forces)
-            or _does_work(dy, bounds, linear.origin.lengths)
-            for dx, dy in structure.null_vectors
+        return self.tilt > ROUNDOFF or any(values.any() for values in between_ties)
+
+    @cached_property
+    def turns_dependent_rows(self) -> bool:
+        """Whether coefficients change so that dependent constraints may cease to be that."""
+        dA, free = self.change.data.A.T, self.structure.point.kkt.free
+        if not dA.value.any():
+            return False
+        nulls = (dy[: dA.shape[1]] for _, dy in self.structure.null_vectors)
+        return any(without_noise(dA @ dy, 1e4 * (abs(dA) @ np.abs(dy)))[free].any() for dy in nulls)
+
+    @cached_property
+    def tilt(self) -> float:
+        """How much that change varies among the optimal pairs, as a share of its terms."""
+        linear, origin = self.linear, self.linear.origin
+        bounds = linear.bounds(self.structure.point.kkt.side)
+        return max(
+            max(_share(dx, linear.cost, origin.forces), _share(dy, bounds, origin.lengths))
+            for dx, dy in self.structure.null_vectors
         )
 
     @cached_property
@@ -108,8 +124,16 @@ class Piece:
         return np.zeros(len(x), dtype=bool) if self.landing is None else self.landing.x != x
 
     @cached_property
-    def value_slope(self) -> float:
+    def exists(self) -> bool:
+        """If dependent rows turn, they can hold to first order and yet part at once."""
         if self.landing is None:
+            return False
+        turns = self.change.data.A.value[self.structure.loose[1][self.change.data.A.row]].any()
+        return not (turns and self.breaks_a_tie) or self.point is not None
+
+    @cached_property
+    def value_slope(self) -> float:
+        if self.landing is None or not self.exists:
             return np.nan
         optimum = self.structure.optimum
         here = self.structure.lagrangian_slope @ self.change.atoms
@@ -130,11 +154,15 @@ class Piece:
     def derivative(self) -> _Derivative:
         structure, optimum, point = self.structure, self.structure.optimum, self.structure.point
         if self.is_smooth:
-            dx, dy = point.kkt.solve(-self.linear.cost, self.linear.bounds(point.kkt.side))
+            dx, dy = point.kkt.solve_exactly(-self.linear.cost, self.linear.bounds(point.kkt.side))
             return _Derivative(dx, dy, optimum)
         start = self._start()
         found = None if start is None else cones.on_critical_cone(start, self.change, self.solver)
-        if start is None or found is None:
+        if (
+            start is None
+            or found is None
+            or not cones.goes_on(start, found, self.change, self.solver)
+        ):
             return _Derivative(np.nan * point.x, np.nan * point.y, None)
         both = np.concatenate([found.x, found.y])
         cone = Degeneracy(found)
@@ -169,8 +197,11 @@ class Sides:
     def value_has_kink(self) -> bool:
         if not (self.corners or self.right.breaks_a_tie):
             return False
+        # An LP's optima extend along every null vector, so a clear tilt needs no more proof.
+        if not (self.corners or self.right.structure.qp.P.value.any()) and self.right.tilt > 1e-6:
+            return True
         right, left = self.right.landing, self.left.landing
-        if right is None or left is None:
+        if right is None or left is None or not (self.right.exists and self.left.exists):
             return True
         if self.corners:
             slopes = np.array([self.right.value_slope, self.left.value_slope])
@@ -202,8 +233,8 @@ def both_sides(structure: Structure, solver: Solver, direction: Array) -> Sides:
     return Sides(right, left, corners)
 
 
-def _does_work(null: Array, rates: Array, sizes: Array | float) -> bool:
-    return bool(abs(null @ rates) > ROUNDOFF * np.abs(null) @ (sizes * (rates != 0)))
+def _share(null: Array, rates: Array, sizes: Array | float) -> float:
+    return float(abs(null @ rates) / (np.abs(null) @ (sizes * (rates != 0)) + 1e-300))
 
 
 def _undetermined(structure: Structure, piece: Degeneracy, change: Change) -> Mask:

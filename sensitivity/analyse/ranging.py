@@ -40,6 +40,20 @@ def reach(structure: Structure, direction: Array) -> Reach:
     return min(first, dual, key=lambda each: each.length)
 
 
+def close_end(structure: Structure, direction: Array, within: float) -> Reach | None:
+    """The end of the range, if a nearly degenerate constraint ends it `within` this step."""
+    point, qp, near = structure.point, structure.qp, structure.nearly_degenerate
+    linear = Change.along(structure.optimum, within * direction).at(point)
+    dx, dy = point.kkt.correction(-linear.cost, linear.bounds(point.kkt.side))
+    moved = qp.activity(point.x + dx)
+    crosses = (moved > qp.upper + linear.upper) | (moved < qp.lower + linear.lower)
+    flips = structure.sign * (point.y + dy) < 0
+    if not (near & np.where(structure.active, flips, crosses)).any():
+        return None
+    end = reach(structure, direction)
+    return end if end.length < within else None
+
+
 def is_exact(structure: Structure, parameter: int) -> bool:
     """True if the parameter enters only costs and bounds, and linearly: x* is then linear in it."""
     program = structure.optimum.program

@@ -66,6 +66,15 @@ class Degeneracy:
         return weak
 
     @cached_property
+    def nearly_degenerate(self) -> Mask:
+        """Constraints with a slack or a multiplier that is tiny beside its terms, but not 0."""
+        point, qp = self.point, self.qp
+        activity = qp.activity(point.x)
+        slack = np.minimum(qp.upper - activity, activity - qp.lower)
+        barely_held = (self.sign * point.y > 0) & (np.abs(point.y) < 1e-6 * point.sizes.multipliers)
+        return barely_held | (~self.active & (slack < 1e-6 * point.sizes.lengths))
+
+    @cached_property
     def null_vectors(self) -> list[tuple[Array, Array]]:
         """Random (dx, dy) that the KKT matrix of the strongly active constraints maps to 0."""
         kkt, rng = self.factorised(self.active & ~self.weak), np.random.default_rng(0)

@@ -40,6 +40,12 @@ class KKT:
         """Return (dx, dy). The system is symmetric, so this is the adjoint solve too."""
         return self._solve(a, b, self.refine)
 
+    def solve_exactly(self, a: Array, b: Array) -> tuple[Array, Array]:
+        """`solve`, but a huge entry of dy leaves no trace in a small one of dx."""
+        dx, dy = self.solve(a, b)
+        more_x, more_y = self.correction(0 * a, (b - self.qp.activity(dx)) * (self.side != 0))
+        return dx + more_x, dy + more_y
+
     def correction(self, a: Array, b: Array) -> tuple[Array, Array]:
         """The shortest (dx, dy) that does what can be done, where `solve` may have no solution.
 

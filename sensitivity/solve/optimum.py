@@ -102,7 +102,8 @@ class Optimum:
 
     def _solve(self, a: Array, b: Array) -> tuple[Array, Array]:
         unit = self.scaling
-        dx, dy = self.kkt.solve(a * unit.variable / unit.cost, b / unit.constraint)
+        solve = self.kkt.solve if self.audit is None else self.kkt.solve_exactly
+        dx, dy = solve(a * unit.variable / unit.cost, b / unit.constraint)
         return dx * unit.variable, dy * unit.multiplier
 
     def _bound_gradient(self, weights: Array) -> Array:

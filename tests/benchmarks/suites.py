@@ -3,19 +3,23 @@
 FOLDER holds netlib/*.mps, maros-meszaros/*.mat and objectives.csv, which are not part of this
 repository. Each problem is solved with the default solver. Then its costs and its right-hand sides
 move, all together and one alone, and each one-sided slope of the optimal value is compared with
-differences from another solver: SciPy's interior-point method with crossover for an LP, and
-Clarabel for a QP.
+differences from other solvers: SciPy's interior-point method or Clarabel for an LP, and Clarabel,
+PIQP or HiGHS's active-set method for a QP. They get the numbers directly, and no polish.
 """
 
 import sys
 import time
 from collections import Counter
+from functools import cache
+from itertools import product
 from pathlib import Path
 
 import clarabel
 import numpy as np
 import pandas as pd
+import piqp
 import scipy.sparse as sp
+from highspy._core import HessianFormat, HighsModelStatus, _Highs
 from scipy.optimize import linprog
 from threadpoolctl import threadpool_limits
 
@@ -41,48 +45,72 @@ def directions(numbers):
     return on_costs, on_bounds
 
 
-def other_value(numbers):
-    """The optimal value from the other solver: NaN if it fails, and inf if there is none."""
-    n = len(numbers.q)
-    C = sp.vstack([numbers.A, sp.eye(n)], format="csr")
+def as_rows(numbers):
+    """(G, h, E, e) with Gx ≤ h and Ex = e."""
+    C = sp.vstack([numbers.A, sp.eye(len(numbers.q))], format="csr")
     lower, upper, equal = numbers.lower, numbers.upper, numbers.lower == numbers.upper
     above, below = np.isfinite(upper) & ~equal, np.isfinite(lower) & ~equal
-    G, h = sp.vstack([C[above], -C[below]]), np.r_[upper[above], -lower[below]]
-    if not numbers.P.nnz:
-        tolerances = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
-        rows = G, h, C[equal], upper[equal]
-        found = linprog(numbers.q, *rows, (None, None), "highs-ipm", options=tolerances)
-        return {0: found.fun, 2: np.inf, 3: np.inf}.get(found.status, np.nan)
-    settings = clarabel.DefaultSettings()
+    G, h = sp.vstack([C[above], -C[below]], format="csc"), np.r_[upper[above], -lower[below]]
+    return G, h, C[equal].tocsc(), upper[equal]
+
+
+def by_scipy(numbers):
+    """Each of these gives the optimal value: NaN if it fails, and inf if there is none."""
+    tolerances = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
+    found = linprog(numbers.q, *as_rows(numbers), (None, None), "highs-ipm", options=tolerances)
+    return {0: found.fun, 2: np.inf, 3: np.inf}.get(found.status, np.nan)
+
+
+def by_clarabel(numbers):
+    (G, h, E, e), settings = as_rows(numbers), clarabel.DefaultSettings()
     settings.verbose = False
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-12
-    cones = [clarabel.ZeroConeT(int(equal.sum())), clarabel.NonnegativeConeT(len(h))]
-    rows = sp.vstack([C[equal], G], format="csc"), np.r_[upper[equal], h]
-    P = sp.triu(numbers.P, format="csc")
+    cones = [clarabel.ZeroConeT(len(e)), clarabel.NonnegativeConeT(len(h))]
+    P, rows = sp.triu(numbers.P, format="csc"), (sp.vstack([E, G], format="csc"), np.r_[e, h])
     found = clarabel.DefaultSolver(P, numbers.q, *rows, cones, settings).solve()
     if "Infeasible" in str(found.status):
         return np.inf
     return found.obj_val if "Solved" in str(found.status) else np.nan
 
 
+def by_piqp(numbers):
+    (G, h, E, e), solver = as_rows(numbers), piqp.SparseSolver()
+    for name in ("eps_abs", "eps_duality_gap_abs", "eps_rel", "eps_duality_gap_rel"):
+        setattr(solver.settings, name, 1e-10 if name.endswith("abs") else 1e-13)
+    solver.setup(numbers.P.tocsc(), numbers.q, E, e, G, None, h)
+    return solver.result.info.primal_obj if solver.solve() == piqp.PIQP_SOLVED else np.nan
+
+
+def by_active_set(numbers):
+    """For a feasible set without an interior, on which the two above are not accurate."""
+    (m, n), A, P = numbers.A.shape, numbers.A, sp.tril(numbers.P, format="csc")
+    highs, lower, upper = _Highs(), numbers.lower, numbers.upper
+    for name, value in {"output_flag": False, "solver": "qpasm", "time_limit": 2.0}.items():
+        highs.setOptionValue(name, value)
+    highs.addCols(n, numbers.q, lower[m:], upper[m:], 0, [], [], [])
+    highs.addRows(m, lower[:m], upper[:m], A.nnz, A.indptr, A.indices, A.data)
+    highs.passHessian(n, P.nnz, int(HessianFormat.kTriangular), P.indptr, P.indices, P.data)
+    highs.run()
+    is_solved = highs.getModelStatus() == HighsModelStatus.kOptimal
+    return highs.getObjectiveValue() if is_solved else np.nan
+
+
 def compared(ours, numbers, here, on_costs, on_bounds):
-    """The verdict on one slope. The other solver's error is unknown, so any step may confirm it."""
-
-    def difference(step):
-        lower, upper = numbers.lower + step * on_bounds, numbers.upper + step * on_bounds
-        moved = numbers._replace(q=numbers.q + step * on_costs, lower=lower, upper=upper)
-        return (other_value(moved) - here) / step
-
-    found = []
-    for step in STEPS:
-        far, near = difference(step), difference(step / 2)
+    """The verdict on one slope. The others' error is unknown, so any step of any may confirm it."""
+    others = (by_clarabel, by_piqp, by_active_set) if numbers.P.nnz else (by_scipy, by_clarabel)
+    for solve, step in product(others, STEPS):
+        differences = []
+        for h in (step, step / 2):
+            lower, upper = numbers.lower + h * on_bounds, numbers.upper + h * on_bounds
+            moved = numbers._replace(q=numbers.q + h * on_costs, lower=lower, upper=upper)
+            differences.append((solve(moved) - here(solve)) / h)
+        far, near = differences
         if np.isnan(ours) and np.isinf(near):
             return "no solution on that side, by both"
-        found.append(2 * near - far if np.isfinite([far, near]).all() else np.nan)
-        if abs(found[-1] - ours) <= TOLERANCE * max(abs(ours), 1e-3 * abs(here), 1e-3):
+        allowed = TOLERANCE * max(abs(ours), 1e-3 * abs(here(solve)), 1e-3)
+        if np.isfinite(differences).all() and abs(2 * near - far - ours) <= allowed:
             return "matches"
-    print("   ", ours, "against", found)
-    return "NaN, where the other solver finds a solution" if np.isnan(ours) else "differs"
+    return "differs"
 
 
 def judge(path, optimum, verdicts):
@@ -94,7 +122,7 @@ def judge(path, optimum, verdicts):
     row = {"seconds": time.perf_counter() - start, "solver": solution.solver, "slopes_seconds": 0}
     row["error"] = abs(solution.objective - optimum) / max(abs(optimum), 1)
     row["doubtful"] = ConditioningWarning in {warning.category for warning in caught}
-    here = other_value(numbers)
+    here = cache(lambda solve: solve(numbers))
     for k in range(len(on_costs)):
         for side, sign in (("right", 1), ("left", -1)):
             start = time.perf_counter()
@@ -108,9 +136,9 @@ def judge(path, optimum, verdicts):
             row["slopes_seconds"] += time.perf_counter() - start
             verdict = compared(sign * ours, numbers, here, sign * on_costs[k], sign * on_bounds[k])
             is_kink = KinkWarning in {warning.category for warning in caught}
-            verdicts[verdict + (", at a kink" if is_kink else "")] += 1
-            if verdict.startswith(("differs", "NaN")):
-                print(path.stem, k, side, verdict, "kink" * is_kink, flush=True)
+            verdicts[verdict + (", with a KinkWarning" if is_kink else "")] += 1
+            if verdict == "differs":
+                print(path.stem, k, side, verdict, *(w.message for w in caught), flush=True)
     return row
 
 

@@ -10,7 +10,7 @@ import pyomo.environ as pyo
 import pytest
 from distributed import LocalCluster
 
-from pomodel import RobustOPF
+from pomodel import RobustOPF, SolverError
 from tests.support import study
 from training import Settings, Workers, evaluate, fit
 from training.workers import pool_of
@@ -56,6 +56,14 @@ def test_a_dask_cluster_gives_the_same_bits_even_if_a_worker_dies(cli):
     assert json.loads(Path("cluster/summary.json").read_text()) == json.loads(
         Path("here/summary.json").read_text()
     )
+
+
+def test_a_lost_scheduler_is_named():
+    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
+    cluster = LocalCluster(n_workers=1, threads_per_worker=1, **options)
+    lost = pytest.raises(SolverError, match="Dask scheduler is lost")
+    with lost, Workers(scheduler=cluster.scheduler_address) as workers:
+        outcome(workers, lambda _: cluster.close())
 
 
 @pytest.mark.parametrize(

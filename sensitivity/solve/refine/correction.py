@@ -33,14 +33,13 @@ class Correction:
     def magnified(self) -> QP:
         step, length, force = self.step, self.length, self.force
         P = replace(step.P, value=step.P.value * length / force)
-        return QP(P, step.q / force, step.A, step.lower / length, step.upper / length)
+        whole = QP(P, step.q / force, step.A, step.lower / length, step.upper / length)
+        return _without_bounds_beyond(whole, 1e20)  # Solvers take those for infinite anyway.
 
     def variants(self) -> list[QP]:
         """The magnified QP without what is far, and then with it if that is different."""
         whole = self.magnified()
-        lower = np.where(whole.lower < -FAR, -np.inf, whole.lower)
-        upper = np.where(whole.upper > FAR, np.inf, whole.upper)
-        tame = replace(whole, q=whole.q.clip(-10 * FAR, 10 * FAR), lower=lower, upper=upper)
+        tame = replace(_without_bounds_beyond(whole, FAR), q=whole.q.clip(-10 * FAR, 10 * FAR))
         fields = (tame.q, whole.q), (tame.lower, whole.lower), (tame.upper, whole.upper)
         return [whole] if all(np.array_equal(*pair) for pair in fields) else [tame, whole]
 
@@ -78,6 +77,14 @@ def of_faults(audit: Audit) -> Correction:
 
 def _correction(step: QP, length: float, force: float, kept: Array) -> Correction:
     return Correction(step, float(power_of_two(length)), float(power_of_two(force)), kept)
+
+
+def _without_bounds_beyond(qp: QP, far: float) -> QP:
+    lower, upper = (
+        np.where(qp.lower < -far, -np.inf, qp.lower),
+        np.where(qp.upper > far, np.inf, qp.upper),
+    )
+    return replace(qp, lower=lower, upper=upper)
 
 
 def _centred(qp: QP, x: Array, lengths: Array, cost: Array) -> QP:

@@ -8,7 +8,7 @@ from sensitivity.errors import listing
 from sensitivity.solve.kkt import KKT
 from sensitivity.solve.optimum import Optimum
 from sensitivity.solve.refine.audit import CLEAN, Audit
-from sensitivity.solve.refine.roundoff import ROUNDOFF, least_sizes
+from sensitivity.solve.refine.roundoff import ROUNDOFF, least_sizes, without_noise
 from sensitivity.sparse import Mask, largest
 
 AMPLIFIED = 1e9
@@ -36,15 +36,23 @@ def _about_variables(audit: Audit) -> Iterator[tuple[str, Mask]]:
     imbalance = audit.shares[1]
     yield f"{{}} is optimal only to {largest(imbalance):.0e} of its terms", imbalance > CLEAN
 
-    typical = np.where(x > 0, x, largest(x)) + least_sizes(qp, audit.x, audit.origin)
+    least = least_sizes(qp, audit.x, audit.origin)
+    yield (
+        "all terms around {} are so small that they may be round-off",
+        least < 1e-10 * audit.origin.one,
+    )
+
+    typical = np.where(x > 0, x, largest(x)) + least
     unstable = (sizes.variables > AMPLIFIED * typical) | _nearly_singular(audit.kkt)
     if audit.was_flat:
         unstable |= (qp.P.diagonal() > 0) & (audit.kkt.side[qp.m :] == 0)
     yield "round-off in the data can move {} far, and the derivatives further", unstable
 
-    undecided = (audit.y[qp.m :] == 0) & (qp.q != 0)
-    lost = sizes.forces > 10 * AMPLIFIED * (np.abs(qp.q) + abs(qp.P) @ x)
-    yield "the cost of {} is lost in the round-off of far larger prices", undecided & lost
+    own = np.abs(qp.q) + abs(qp.P) @ x
+    slope = np.abs(without_noise(qp.P @ audit.x + qp.q, own))
+    prices = abs(qp.A).T @ sizes.multipliers[: qp.m]
+    lost = (audit.y[qp.m :] == 0) & (slope > 0) & (prices > 10 * AMPLIFIED * slope + 1e3 * own)
+    yield "the cost of {} is lost in the round-off of far larger prices", lost
 
 
 def _about_constraints(audit: Audit) -> Iterator[tuple[str, Mask]]:

@@ -25,6 +25,7 @@ _SETTINGS = {
     "jac_c_constant": "yes",
     "jac_d_constant": "yes",
 }
+_COUNTS = ("iter", "level", "steps", "soc", "history", "mumps")
 _USABLE = (0, 1, 3, -1)  # solved, acceptable, step too small, iteration limit
 
 
@@ -61,8 +62,12 @@ def _run(options: Options, qp: QP) -> tuple[Array, Array]:
 
 
 def _set(problem: Any, name: str, value: Any) -> None:
-    """ipyopt takes an option's type from its value, so 1 is no value for a real option."""
-    for typed in (value, float(value)) if isinstance(value, int) else (value,):
+    """ipyopt takes an option's type from its value, and IPOPT prints a page about a wrong one."""
+    values = [value]
+    if isinstance(value, int):
+        is_count = any(word in name for word in _COUNTS) and not name.endswith("tol")
+        values = [value, float(value)] if is_count else [float(value), value]
+    for typed in values:
         with suppress(ValueError, TypeError):
             problem.set(**{name: typed})
             return

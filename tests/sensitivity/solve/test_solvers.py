@@ -1,11 +1,16 @@
+from itertools import count
+from types import SimpleNamespace
+
 import numpy as np
+import pyomo.environ as pyo
 import pytest
 
 from cases.studies.sources import locate
 from pomodel import RobustOPF, System, read_network
-from sensitivity import FallbackWarning, Problem, Solver, SolverError, SolverUnavailableError
+from sensitivity import FallbackWarning, Problem, Solver, SolverError, SolverUnavailableError, clock
 from sensitivity.qp import QP, residuals
-from sensitivity.solve.solvers import duals, highs
+from sensitivity.solve import solvers
+from sensitivity.solve.solvers import duals, highs, piqp
 from sensitivity.sparse import Triplets, diagonal
 from tests.benchmarks.solvers import SOLVERS, disagreement, policy_disagreement
 from tests.random_qp import random_qp
@@ -45,7 +50,10 @@ def test_a_fallback_is_reported():
 
 def test_a_wrong_answer_is_never_passed_on(monkeypatch):
     model, planted = random_qp(2)
-    monkeypatch.setattr(highs, "_run", lambda _, qp: (np.full(qp.n, 9.0), np.ones(qp.m + qp.n)))
+    for interface in (highs, piqp):
+        monkeypatch.setattr(
+            interface, "_run", lambda _, qp: (np.full(qp.n, 9.0), np.ones(qp.m + qp.n))
+        )
     assert Problem(model).solve().variables.tolist() == pytest.approx(planted.tolist())
     monkeypatch.setattr("sensitivity.solve.refine.rounds.polish", lambda *_, steps: None)
     with pytest.raises(SolverError, match="fails the KKT check"):
@@ -74,3 +82,52 @@ def test_huge_multipliers_that_cancel_prove_nothing():
     )
     assert residuals(qp, np.ones(1), np.array([0, 2.0, 0])).acceptable
     assert not residuals(qp, np.ones(1), np.array([1e17, 1e17, 0])).acceptable
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("ipopt", [{"acceptable_tol": 1, "max_iter": 300}]),
+        ("piqp", [{"kkt_solver": "sparse_ldlt_cond"}]),
+        ("highs", [{"threads": 2}, {"threads": 1}, {}]),
+    ],
+)
+def test_options_as_the_solvers_document_them(name, options, capfd):
+    model, planted = random_qp(1)
+    for each in options:
+        found = Problem(model, Solver(name, each)).solve().variables
+        assert found.tolist() == pytest.approx(planted.tolist())
+    assert capfd.readouterr().out == ""
+
+
+@pytest.mark.parametrize(
+    ("name", "option"),
+    [("gurobi_direct", "TimeLimit"), ("gurobi_persistent", "TimeLimit"), ("cplex", "timelimit")],
+)
+def test_the_time_limit_reaches_interfaces_that_drop_pyomos_own(name, option, monkeypatch):
+    calls = []
+
+    def interface(asked):
+        def solve(model, options, timelimit):
+            calls.append((asked, options))
+            raise RuntimeError("no licence")
+
+        return SimpleNamespace(available=lambda **_: "_" in asked, solve=solve)
+
+    monkeypatch.setattr(type(pyo.SolverFactory), "__call__", lambda _, asked: interface(asked))
+    monkeypatch.setattr(solvers, "_interface", solvers._interface.__wrapped__)
+    with pytest.warns(FallbackWarning, match="no licence"):
+        Problem(random_qp(1)[0], Solver(name, time_limit=500)).solve()
+    assert calls[0][0] == {"cplex": "cplex_direct"}.get(name, name)
+    assert 0 < calls[0][1][option] <= 500
+
+
+def test_the_time_limit_covers_polish_and_analysis(monkeypatch):
+    problem = Problem(random_qp(1, weak=True)[0], Solver(time_limit=1000))
+    solution = problem.solve()
+    # Each look at this clock takes 400 s, so a solver can start, but not all that follows it.
+    monkeypatch.setattr(clock, "time", SimpleNamespace(monotonic=count(0, 400).__next__))
+    for call in (problem.solve, solution.jacobian, solution.check):
+        with pytest.raises(SolverError, match="time limit of 1000 s"):
+            call()
