@@ -13,7 +13,7 @@ from sensitivity.analyse.analysis import Analysis, Readings
 from sensitivity.analyse.kkt_view import KKTView
 from sensitivity.analyse.labels import Labels
 from sensitivity.clock import time_limit
-from sensitivity.errors import KinkWarning, NotUniqueWarning, listing
+from sensitivity.errors import ConditioningWarning, KinkWarning, NotUniqueWarning, listing
 from sensitivity.solve.checked import solve_checked
 from sensitivity.sparse import Array
 
@@ -147,6 +147,13 @@ class Solution:
         gradient[kinked] = [sign * p.value_slope for sign, p in self._analysis.pieces(kinked, side)]
         self._warn_of_kinks(columns, kinked, side)
         index = self._parameters.index[columns]
+        lost = self._optimum.value_gradient_roundoff() > 1e-7 * np.maximum(np.abs(gradient), 1)
+        if lost[columns].any():
+            names = listing(index[lost[columns]])
+            _warn(
+                f"Large terms cancel in the slope by {names}, so few digits are right.",
+                ConditioningWarning,
+            )
         return pd.Series(self._sign * gradient[columns] + 0.0, index, name="gradient")
 
     @_timed

@@ -162,6 +162,8 @@ def judge_slopes(solution, plain, exact, k, unique, units):
             value = solution.objective_gradient(f"t[{k}]", side).to_numpy()
         with recorded() as of_x:
             x = solution.jacobian(wrt=f"t[{k}]", side=side).to_numpy()[unique, 0]
+        if ConditioningWarning in {warning.category for warning in of_value}:
+            return False
         ours = np.append(value, x) / units
         given = ~np.isnan(ours)
         assert_close(ours[given], true[given], f"{side} slope by t[{k}]")

@@ -75,6 +75,14 @@ class Optimum:
         """∇θ of the optimal value: by the envelope theorem, ∂/∂θ of the Lagrangian."""
         return self.program.parameters.pull(self.theta, self.lagrangian_slope())
 
+    def value_gradient_roundoff(self) -> Array:
+        """How far round-off in y · dA x can move each entry of `value_gradient`."""
+        A = self.program.matrix
+        terms = np.abs(self.y[A.i] * self.x[A.j]) * np.sign(A.weight)
+        return 1e-16 * np.abs(
+            self.program.parameters.pull(self.theta, A.pull(terms, len(self.atoms)))
+        )
+
     def lagrangian_slope(self) -> Array:
         """∂/∂φ of f + y · (Cx − b)."""
         A = self.program.matrix

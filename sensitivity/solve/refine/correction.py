@@ -55,21 +55,16 @@ def from_scratch(qp: QP, x: Array, lengths: Array) -> Correction:
 
 
 def of_faults(audit: Audit) -> Correction:
-    """Mends the constraints if any is at fault, and otherwise stationarity."""
+    """The step from a point that failed the check. The largest faults set the scale."""
     qp, (excess, _, gaps) = audit.kkt.qp, audit.shares
-    faults = np.maximum(audit.excess * (excess > CLEAN), audit.gaps * (gaps > CLEAN))
-    pressing = np.where(qp.lower == qp.upper, 0, audit.y)
-    curvature = largest(qp.P.value)
-    if faults.any():
-        imbalance = np.zeros(qp.n)
-        force = max(low_quantile(pressing), largest(faults) * curvature / 100) or 1.0
-    else:
-        imbalance = without_noise(audit.imbalance, audit.sizes.forces / 30)
-        force = largest(imbalance)
+    length = largest(np.maximum(audit.excess * (excess > CLEAN), audit.gaps * (gaps > CLEAN)))
+    imbalance = without_noise(audit.imbalance, audit.sizes.forces / 30)
+    pressing, curvature = np.where(qp.lower == qp.upper, 0, audit.y), largest(qp.P.value)
+    force = max(largest(imbalance) or low_quantile(pressing), length * curvature / 100) or 1.0
     pressing = pressing.clip(-FAR * force / 10, FAR * force / 10)
     cost = imbalance - qp.A.T @ pressing[: qp.m] - pressing[qp.m :]
     step = _centred(qp, audit.x, audit.sizes.lengths, cost)
-    length = largest(faults) or _free_length(replace(step, q=imbalance))
+    length = length or _free_length(replace(step, q=imbalance))
     if curvature > 0:
         length = min(length, FAR * force / curvature)
     return _correction(step, length, force, audit.y - pressing)

@@ -61,7 +61,7 @@ class Refinement:
             if latest is None:
                 break
             if latest.is_exact:
-                return latest
+                return self._without_cancelling(latest)
             if best is None or latest.worst < best.worst:
                 best = latest
             elif best.worst <= CLEAN:
@@ -72,6 +72,18 @@ class Refinement:
                 self._unmet = np.flatnonzero(np.maximum(*best.shares[::2]) > DOUBTFUL)
             raise Unsettled(self.failures, self._unmet)
         return best
+
+    def _without_cancelling(self, point: Audit) -> Audit:
+        """Dependent constraints can carry huge multipliers that cancel, at the cost of digits."""
+        qp, kkt, slope = self.qp, point.kkt, self.qp.P @ point.x + self.qp.q
+        shortest = kkt.correction(-slope, 0 * point.y)[1]
+        now, least = (abs(qp.A).T @ np.abs(y[: qp.m]) for y in (point.y, shortest))
+        if (now <= 1e3 * (least + np.abs(slope)) + 1e-9 * point.sizes.forces).all():
+            return point
+        other = self._audited(point.x, shortest, kkt.side)
+        if other is not None and not other.is_exact:
+            other = self._corrected(other.x, of_faults(other))
+        return other if other is not None and other.is_exact else point
 
     def _first(self) -> Audit | None:
         qp, zero = self.qp, np.zeros(self.qp.n)
