@@ -45,9 +45,12 @@ class Triplets:
     def of(cls, matrix: sp.csr_matrix) -> "Triplets":
         """In row order, and without zeros."""
         entries = matrix.tocoo()
-        kept = entries.data != 0
-        row, col = (index[kept].astype(np.intp) for index in (entries.row, entries.col))
-        return cls(row, col, entries.data[kept], matrix.shape)
+        row, col = entries.row.astype(np.intp), entries.col.astype(np.intp)
+        return cls(row, col, entries.data, matrix.shape).without_zeros()
+
+    def without_zeros(self) -> "Triplets":
+        kept = np.flatnonzero(self.value)
+        return Triplets(self.row[kept], self.col[kept], self.value[kept], self.shape)
 
     def __matmul__(self, x: Array) -> Array:
         """The product with a vector, or with each of a stack of vectors (one in each row)."""

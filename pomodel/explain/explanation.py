@@ -116,8 +116,11 @@ class Explanation:
     def _slopes(self, piece: Piece) -> Array:
         piece, jumps = past_tie_break(piece)
         point = piece.point
-        if point is None or self._overload(point.x, point.theta).max(initial=0) > OVERLOAD_MW:
-            # There is no solution, or it jumps into a line that is left out here.
+        has_moved = point is not self._optimum
+        # The solution may jump into a line that is left out here.
+        if point is None or (
+            has_moved and (self._overload(point.x, point.theta) > OVERLOAD_MW).any()
+        ):
             return np.full(len(self._quantities.index), np.nan)
         slopes = self._quantities.slopes(piece)
         if jumps.any():

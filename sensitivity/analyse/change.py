@@ -1,6 +1,6 @@
 """How the scaled data of a problem change along one direction of its parameters."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -27,7 +27,8 @@ class Change:
         atoms = program.parameters.push(optimum.theta, direction)
         known = np.nan_to_num(atoms)
         parts = program.tangent(known), program.tangent_terms(known)
-        return cls(atoms, *map(scaling.apply, parts))
+        sparse = (replace(qp, P=qp.P.without_zeros(), A=qp.A.without_zeros()) for qp in parts)
+        return cls(atoms, *map(scaling.apply, sparse))
 
     @property
     def exists(self) -> bool:

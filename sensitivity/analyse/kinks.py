@@ -76,7 +76,9 @@ class Piece:
     def tilt(self) -> float:
         """How much that change varies among the optimal pairs, as a share of its terms."""
         linear, origin = self.linear, self.linear.origin
-        bounds = linear.bounds(self.structure.point.kkt.side)
+        bounds, (moves, shifts) = linear.bounds(self.structure.point.kkt.side), self.structure.loose
+        if not (linear.cost[moves].any() or bounds[shifts].any()):
+            return 0.0
         return max(
             max(_share(dx, linear.cost, origin.forces), _share(dy, bounds, origin.lengths))
             for dx, dy in self.structure.null_vectors

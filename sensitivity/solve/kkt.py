@@ -43,6 +43,8 @@ class KKT:
     def solve_exactly(self, a: Array, b: Array) -> tuple[Array, Array]:
         """`solve`, but a huge entry of dy leaves no trace in a small one of dx."""
         dx, dy = self.solve(a, b)
+        if not a[self.free].any():
+            return dx, dy
         more_x, more_y = self.correction(0 * a, (b - self.qp.activity(dx)) * (self.side != 0))
         return dx + more_x, dy + more_y
 

@@ -9,6 +9,7 @@ Differentiating both gives
 The term dAᵀy is there because parameters may multiply variables.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -60,7 +61,8 @@ class Optimum:
 
     def adjoint(self, x_weights: Array, y_weights: Array | None = None) -> Array:
         """∇θ (x_weights · x* + y_weights · y*), from one solve."""
-        v, w = self._solve(x_weights, np.zeros_like(self.y) if y_weights is None else y_weights)
+        solve = self.kkt.solve if self.audit is None else self.kkt.solve_exactly
+        v, w = self._solve(x_weights, 0 * self.y if y_weights is None else y_weights, solve)
         program, x, y, count = self.program, self.x, self.y, len(self.atoms)
         A, P, q = program.matrix, program.hessian, program.linear
         gradient = (
@@ -100,17 +102,20 @@ class Optimum:
     def adjoint_multipliers_change(self, function: str, direction: Array, dx: Array) -> Array:
         """The derivative of w in  K (v, w) = (∂f/∂x, 0),  for an f without parameters."""
         f, d = self.program.functions[function], self.data_change(direction)
-        v, w = self._solve(self.slope(function), np.zeros_like(self.y))
-        a = f.gradient(dx, self.atoms) - f.gradient(0 * dx, self.atoms) - d.P @ v - d.A.T @ w[: d.m]
-        return self._solve(a, np.concatenate([-(d.A @ v), np.zeros(d.n)]))[1]
+        a, b = f.gradient(dx, self.atoms) - f.gradient(0 * dx, self.atoms), np.zeros(len(self.y))
+        if d.P.value.any() or d.A.value.any():
+            v, w = self._solve(self.slope(function), b, self.kkt.solve)
+            a, b[: d.m] = a - d.P @ v - d.A.T @ w[: d.m], -(d.A @ v)
+        return self._solve(a, b, self.kkt.solve)[1]
 
     def bound_gradient(self, weights: Array) -> Array:
         """∇θ (weights · b), where b holds the active bounds."""
         return self.program.parameters.pull(self.theta, self._bound_gradient(weights))
 
-    def _solve(self, a: Array, b: Array) -> tuple[Array, Array]:
+    def _solve(
+        self, a: Array, b: Array, solve: Callable[..., tuple[Array, Array]]
+    ) -> tuple[Array, Array]:
         unit = self.scaling
-        solve = self.kkt.solve if self.audit is None else self.kkt.solve_exactly
         dx, dy = solve(a * unit.variable / unit.cost, b / unit.constraint)
         return dx * unit.variable, dy * unit.multiplier
 
