@@ -1,6 +1,6 @@
 """Studies: load one, run it, and read its results."""
 
-from cases.histories import read_contexts, read_history
+from cases.histories import Source, read_contexts, read_history
 from cases.runs.results import Results
 from cases.runs.runner import run_study
 from cases.studies.loading import load_study
@@ -9,6 +9,7 @@ from cases.studies.synthetic import Synthetic, synthetic_study
 
 __all__ = [
     "Results",
+    "Source",
     "Split",
     "Study",
     "Synthetic",

@@ -6,11 +6,13 @@ from argparse import Namespace
 from dataclasses import fields, replace
 from pathlib import Path
 
+from cases.cli.check import check_study
 from cases.cli.explain_view import explanation_json, explanation_text
 from cases.cli.point import read_point
 from cases.cli.starter import write_starter
 from cases.cli.views import dispatch_json, dispatch_text
-from cases.histories import read_contexts
+from cases.histories.reader import Site, contexts_of
+from cases.histories.source import as_sources
 from cases.runs.csv_output import to_csv
 from cases.runs.results import Results
 from cases.runs.run_folder import RECORD, default_folder, read_record
@@ -19,11 +21,12 @@ from cases.runs.seeds import over_seeds, run_seeds
 from cases.runs.text import closing_table
 from cases.studies.loading import load_study, load_system
 from cases.studies.study import Study
-from pomodel import Box, Dispatch, InputError, RobustOPF, checks
+from pomodel import Box, Dispatch, InputError, Requirement, RobustOPF, checks
 from pomodel.errors import warn
 from pomodel.sets import intervals
 from sensitivity import Solver
 from training import Settings, Workers, load_policy
+from training.policy.shapes import SharedRequirement
 
 
 def run(args: Namespace) -> None:
@@ -83,6 +86,11 @@ def run(args: Namespace) -> None:
     print(f"Policies and tables are in {out}. Open {out / 'report.html'}", file=sys.stderr)
 
 
+def check(args: Namespace) -> None:
+    for text in check_study(args.study, args.plot):
+        print(text, end="\n\n")
+
+
 def init(args: Namespace) -> None:
     written = write_starter(args.network, Path(args.out))
     print(*written, sep="\n")
@@ -104,17 +112,16 @@ def explain(args: Namespace) -> None:
 
 def prescribe(args: Namespace) -> None:
     policy = load_policy(args.policy)
-    contexts = read_contexts(
-        args.contexts,
-        policy.resources,
-        policy.covariates,
-        buses=list(policy.demand_shares.index),
-        day_first=args.day_first,
-        decimal=args.decimal,
-        sheet=args.sheet,
+    options = {key: getattr(args, key) for key in ("day_first", "decimal", "sheet", "timezone")}
+    like = policy.details.get("sources") if args.study is None else load_study(args.study).sources
+    uses_demand = any(name.startswith("demand") for name in policy.features.names)
+    buses = list(policy.demand_shares.index)
+    site = Site(policy.resources, policy.covariates, buses, None if uses_demand else 0.0)
+    contexts = contexts_of(
+        as_sources(args.contexts, **options), site, as_sources(like) if like else []
     )
     print(to_csv(policy.prescribe(contexts)), end="")
-    kind = type(policy.sets(contexts.take([0]))[0])
+    kind = Requirement if isinstance(policy.shape, SharedRequirement) else policy.shape.set_type
     if kind is not Box:
         warn(
             f"This policy's set is a {kind.__name__}, not a box, and the last columns give the "

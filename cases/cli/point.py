@@ -5,10 +5,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cases.histories import Source
+from cases.histories.table import Origin
+from cases.histories.times.column import read_times
 from pomodel import Box, Context, InputError, System, UncertaintySet, checks
 from pomodel.errors import unknown, warn
 from pomodel.files import PathLike, read_json
 from training import Policy
+from training.data.zones import zone
 
 KEYS = ("demand_mw", "forecast_mw", "center_mw", "half_width_mw", "time", "covariates")
 
@@ -59,10 +63,14 @@ def _prescribed(
         if name in given:
             others[name] = checks.number(given[name], f"The covariate {name}")
     if "time" in point:
-        try:
-            others["time"] = pd.Timestamp.fromisoformat(point["time"])
-        except (ValueError, TypeError):
-            raise InputError(
-                f'"time" must read as "2020-01-31 13:00", not {point["time"]!r}.'
-            ) from None
+        others["time"] = _time(point["time"])
     return policy.set_for(system, context, others)
+
+
+def _time(text: Any) -> pd.Timestamp:
+    """In any spelling that a history may have."""
+    cells = pd.Series([text], ["1"], dtype=object, name="time")
+    times = read_times([cells], Source("point"), Origin("its time", "entry"))
+    if times.starts.isna().any():
+        raise InputError(f'"time" must be a date such as "2020-01-31 13:00", not {text!r}.')
+    return times.starts[0] if times.zone is None else times.starts[0].tz_convert(zone(times.zone))

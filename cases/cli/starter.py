@@ -23,7 +23,7 @@ LEVELS = (1.0, 0.9, 0.8, 0.7, 0.6, 0.5, 1.1, 1.2)
 _TEMPLATE = """\
 # Run this study with: pomodel run study.toml
 # Paths are relative to this file. Powers are in MW and prices in $/MWh.
-version = 2
+version = 3
 network = {network}
 
 # Train and score as an operator would act: move within the reserves, spill surplus wind, and shed
@@ -33,7 +33,10 @@ recourse = "redispatch"
 # history.csv is MADE-UP data. Replace it with your own: a row per period, with the columns
 # time, demand (or demand_<bus>), <name>_forecast and <name>_actual. CSV or Excel.
 history = "history.csv"
+# For files with their publisher's own columns, write a [[history]] table for each instead, with
+# file = "…" and columns = {{ farm1_forecast = "…" }}. `pomodel check` shows what is read.
 
+# timezone = "Europe/Berlin"        # the local zone, and that of times written without one
 # covariates = ["wind_direction"]   # more columns of the history that are known ahead of time
 # day_first = true                  # read 01/02/2024 as 1 February
 # no_reserve = [{generator}]               # generators that hold no reserve

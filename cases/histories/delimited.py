@@ -6,10 +6,11 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import chain, islice
+from typing import Any
 
 import pandas as pd
 
-from cases.histories.header import Wanted, locate
+from cases.histories.header import Wanted
 from cases.histories.table import HEADER_LINES, Origin, Table, check_length
 from pomodel.errors import InputError, warn
 
@@ -26,16 +27,21 @@ class _Layout:
     separator: str
     header_end: int
     width: int
-    columns: dict[str, int]
+    columns: dict[Any, int]
 
 
 def delimited_table(text: str, name: str, wanted: Wanted) -> Table:
-    check_length(text.count("\n") - HEADER_LINES, name)
+    rows = max(text.count("\n") - HEADER_LINES, 0)
+    check_length(rows, name)
     data, origin = text.encode(errors="replace"), Origin(name, "line")
     separator, line, header = _find_header(list(islice(_lines(data), HEADER_LINES)), wanted)
-    columns = locate(header, wanted, origin.at(line))
-    layout = _Layout(origin, separator, line, len(header), columns)
-    return Table(origin, lambda: _blocks(data, layout), "." if separator == "," else None)
+
+    def blocks(columns: dict[Any, int], most: int | None = None) -> Iterator[pd.DataFrame]:
+        return _blocks(
+            data, _Layout(origin, separator, line, len(header), columns), most or BLOCK_LINES
+        )
+
+    return Table(origin, header, origin.at(line), rows, blocks, "." if separator == "," else None)
 
 
 def _lines(data: bytes) -> Iterator[str]:
@@ -58,14 +64,14 @@ def _find_header(lines: list[str], wanted: Wanted) -> tuple[str, int, list[str]]
             merit = (score, 0 if score else len(cells))
             if merit > most:
                 best, most = (separator, number, cells), merit
-        if most[0] > len(wanted.keys) + 1:
+        if most[0] > len(wanted.keys) + 1 + len(wanted.theirs):
             break
     return best
 
 
-def _blocks(data: bytes, layout: _Layout) -> Iterator[pd.DataFrame]:
+def _blocks(data: bytes, layout: _Layout, most: int) -> Iterator[pd.DataFrame]:
     lines, done = islice(_lines(data), layout.header_end, None), layout.header_end
-    while block := list(islice(lines, min(BLOCK_LINES, BLOCK_CELLS // layout.width + 1))):
+    while block := list(islice(lines, min(most, BLOCK_CELLS // layout.width + 1))):
         if _is_plain(block, layout):
             cells, used = _split_plain(block, layout), len(block)
             cells.index = pd.RangeIndex(done + 1, done + 1 + used)

@@ -1,65 +1,161 @@
 """Which column of a file holds what."""
 
 import difflib
+import json
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
 
+from cases.histories.source import Source, names_in
+from cases.histories.table import Table
+from pomodel import Resource
 from pomodel.errors import InputError, listing, unknown, warn
+from pomodel.grid.network import label
 
+FORECAST_DEMAND = "demand_forecast"
 _NOT_BUSES = {"forecast", "actual", "total", "note", "notes", "comment", "unit", "source"}
-_TIME_LIKE = {"date", "datetime", "date_time", "timestamp", "time_utc", "utc", "datum", "zeit"}
 
 
 @dataclass(frozen=True)
 class Wanted:
-    """The columns that must be there besides demand, and the buses that may have one."""
+    """The columns that must be there besides demand, and the buses that may have one.
+
+    `mapped` has those of ours that some source maps, and `theirs` a file's names for them.
+    """
 
     names: Sequence[str]
     buses: Sequence[str] | None
+    mapped: Sequence[str] = ()
+    theirs: Sequence[str] = ()
 
     @cached_property
     def keys(self) -> set[str]:
-        return {_key(name) for name in self.names}
+        return {key_of(name) for name in self.names}
+
+    def includes(self, name: str) -> bool:
+        bus = name.removeprefix("demand_")
+        is_of_a_bus = bus != name and (self.buses is None or bus in self.buses)
+        return name in ("demand", FORECAST_DEMAND) or name in self.names or is_of_a_bus
 
     def score(self, cells: Sequence[str]) -> int:
         """How many of the wanted columns a row names. Demand counts once."""
-        keys = {_key(cell) for cell in cells}
+        keys = {key_of(cell) for cell in cells}
         demand = any(key.partition("_")[0] == "demand" for key in keys - self.keys)
-        return len(keys & (self.keys | {"time"})) + demand
+        return len(keys & {*self.keys, "time", *map(key_of, self.theirs)}) + demand
 
     def all_in(self, cells: Sequence[str]) -> bool:
-        return self.keys <= {_key(cell) for cell in cells}
+        return (set(map(key_of, self.theirs)) or self.keys) <= {key_of(cell) for cell in cells}
 
 
-def locate(header: Sequence[str], wanted: Wanted, where: str) -> dict[str, int]:
-    """The position of each column to read, by canonical name and in canonical order."""
-    found = _positions(header, ["time", "demand", *wanted.names], where)
-    others = {k: cell for k, cell in enumerate(header) if k not in found.values() and cell.strip()}
-    for name in wanted.names:
+def wanted_of(
+    resources: Sequence[Resource],
+    kinds: Sequence[str],
+    covariates: Sequence[str],
+    buses: Sequence[str] | None,
+) -> Wanted:
+    if isinstance(covariates, str) or not all(isinstance(c, str) and c.strip() for c in covariates):
+        raise InputError(f"covariates must be a list of column names, not {covariates!r}.")
+    for name in {"time", "demand"}.intersection(covariates):
+        raise InputError(f"{name!r} is always read, so remove it from the covariates.")
+    columns = [*(f"{each.name}_{kind}" for each in resources for kind in kinds), *covariates]
+    return Wanted(columns, None if buses is None else [label(bus) for bus in buses])
+
+
+def check_keys(sources: Sequence[Source], wanted: Wanted) -> None:
+    """A mistyped key of `columns` or `scale` must not be ignored."""
+    for source in sources:
+        for key, table in (("columns", source.columns), ("scale", source.scale)):
+            for name in table:
+                if not wanted.includes(name):
+                    raise unknown("key", name, ["demand", *wanted.names], f"{source.name}, {key}")
+
+
+def mapped_columns(table: Table, source: Source, wanted: Wanted) -> dict[str, list[int]]:
+    """The positions to sum for each of our columns here. Those not mapped go by our names."""
+    ours = {}
+    for name, theirs in source.columns.items():
+        if wanted.includes(name):
+            ours[name] = list(positions(table, names_in(theirs), required=True).values())
+    taken = {k for places in ours.values() for k in places}
+    header = ["" if k in taken else cell for k, cell in enumerate(table.header)]
+    own = _locate(header, wanted, table.place)
+    ours |= {name: [k] for name, k in own.items() if name not in wanted.mapped}
+    for name in source.scale:
+        if ours and wanted.includes(name) and name not in ours:
+            raise InputError(
+                f"{table.place}: scale has {name!r}, which is not read from this file."
+            )
+    return ours
+
+
+def positions(table: Table, names: Sequence[str], required: bool = False) -> dict[str, int]:
+    found = _positions(table.header, names, table.place)
+    for name in names if required else ():
         if name not in found:
-            raise _missing(name, header, list(others.values()), where)
-    by_bus = _bus_columns(others, "demand" in found, wanted.buses, where)
-    if not by_bus and "demand" not in found:
-        error = _missing("demand", header, list(others.values()), where)
-        raise InputError(f"{error} Give the total in MW, or a column demand_<bus> for each bus.")
+            raise InputError(_lacks(name, {table.place: table.header}, ()))
+    return found
+
+
+def missing_column(
+    names: Sequence[str],
+    headers: Mapping[str, Sequence[str]],
+    wanted: Wanted,
+    sources: Sequence[Source],
+) -> InputError:
+    """Lists each file's own columns, and the lines of a study that would map them to `names`."""
+    for source in sources:
+        if names[0] in source.columns:
+            return InputError(
+                f"{_lacks(names[0], headers, wanted.names)} In the history it came from "
+                f"{listing(map(repr, names_in(source.columns[names[0]])))} of {source.name}. Give "
+                "such a file too."
+            )
+    entries = ", ".join(f'{_toml_key(name)} = "…"' for name in names[:4])
+    file = json.dumps(Path(sources[-1].name).name, ensure_ascii=False)
+    advice = "Give the total in MW, or a column demand_<bus> for each bus. " * (names == ["demand"])
+    return InputError(
+        f"{_lacks(names[0], headers, wanted.names)} {advice}To read it from a column of another "
+        f"name, add this to the study, with that name for the dots:\n\n  [[history]]\n"
+        f"  file = {file}\n  columns = {{ {entries} }}"
+    )
+
+
+def _lacks(name: str, headers: Mapping[str, Sequence[str]], ours: Sequence[str]) -> str:
+    known = {key_of(each) for each in ("time", *ours)}
+    cells = [cell.strip() for header in headers.values() for cell in header]
+    spelled = {key_of(cell): cell for cell in cells if key_of(cell) not in known}
+    near = difflib.get_close_matches(key_of(name), spelled, n=1)
+    text = f"{listing(headers, 3)}: the column {name!r} is missing."
+    text += f" The nearest is {spelled[near[0]]!r}." if near else ""
+    shown = (
+        cell if cell.isidentifier() else repr(cell[:100]) for cell in dict.fromkeys(cells) if cell
+    )
+    return f"{text} The columns are: {listing(shown, 40)}."
+
+
+def _toml_key(name: str) -> str:
+    return name if re.fullmatch(r"[\w-]+", name, re.ASCII) else json.dumps(name, ensure_ascii=False)
+
+
+def _locate(header: Sequence[str], wanted: Wanted, where: str) -> dict[str, int]:
+    """The position of each column that has one of our names."""
+    found = _positions(header, ["demand", *wanted.names], where)
+    others = {k: cell for k, cell in enumerate(header) if k not in found.values() and cell.strip()}
+    has_total = "demand" in found or "demand" in wanted.mapped
+    by_bus = _bus_columns(others, has_total, wanted.buses, where)
     for bus in (wanted.buses or ()) if by_bus else ():
         if f"demand_{bus}" in found:
             raise InputError(f"{where}: demand_{bus} is a bus's demand, so it is no covariate.")
-    like_time = [cell for cell in others.values() if _key(cell) in _TIME_LIKE]
-    if like_time and "time" not in found:
-        warn(
-            f"{where}: no column is named 'time', so the rows are taken in their order and "
-            f"without dates. If {like_time[0]!r} holds the times, rename it to 'time'."
-        )
-    first = {name: found[name] for name in ("time", "demand") if name in found}
-    return first | by_bus | found
+    if not (by_bus or has_total):
+        found |= _positions(header, [FORECAST_DEMAND], where)
+    return by_bus | found
 
 
-def _key(name: str) -> str:
+def key_of(name: str) -> str:
     """A name without what typing and spreadsheets vary: case, spaces, an escape, '(MW)'."""
     text = unicodedata.normalize("NFKC", name[:500]).replace("\u200b", "").replace("\ufeff", "")
     text = re.sub(r"^'(?=[=+\-@])|[(\[]mw[)\]]$", "", text.strip().casefold())
@@ -70,11 +166,11 @@ def _positions(header: Sequence[str], names: Sequence[str], where: str) -> dict[
     """Names that differ only in case or spaces must be spelled exactly; others need not."""
     places: dict[str, list[int]] = {}
     for k, cell in enumerate(header):
-        places.setdefault(_key(cell), []).append(k)
-    alike, found = Counter(map(_key, set(names))), {}
+        places.setdefault(key_of(cell), []).append(k)
+    alike, found = Counter(map(key_of, set(names))), {}
     for name in names:
-        matches = places.get(_key(name), [])
-        if alike[_key(name)] > 1:
+        matches = places.get(key_of(name), [])
+        if alike[key_of(name)] > 1:
             matches = [k for k in matches if header[k].strip() in (name, f"'{name}")]
         if len(matches) > 1:
             raise InputError(
@@ -86,16 +182,6 @@ def _positions(header: Sequence[str], names: Sequence[str], where: str) -> dict[
     return found
 
 
-def _missing(name: str, header: Sequence[str], others: Sequence[str], where: str) -> InputError:
-    spelled = {_key(cell): cell.strip() for cell in others}
-    near = difflib.get_close_matches(_key(name), spelled, n=1)
-    if near:
-        hint = f"The nearest is {spelled[near[0]]!r}; rename it if that is the one."
-    else:
-        hint = f"The columns are: {listing((cell.strip()[:40] for cell in header), 12)}."
-    return InputError(f"{where}: the column {name!r} is missing. {hint}")
-
-
 def _bus_columns(
     others: dict[int, str], has_total: bool, buses: Sequence[str] | None, where: str
 ) -> dict[str, int]:
@@ -103,10 +189,10 @@ def _bus_columns(
     suffixes = {
         k: re.sub(r"(?i)^\W*demand[\s_]+|[(\[]mw[)\]]$", "", cell.strip()).strip()
         for k, cell in others.items()
-        if _key(cell).startswith("demand_")
+        if key_of(cell).startswith("demand_")
     }
     if buses is None:
-        names = [name for name in suffixes.values() if name and _key(name) not in _NOT_BUSES]
+        names = [name for name in suffixes.values() if name and key_of(name) not in _NOT_BUSES]
         numbered = has_total or any(name.isdecimal() for name in names)
         buses = [name for name in names if name.isdecimal() or not numbered]
     header = [others[k] if k in suffixes else "" for k in range(max(suffixes, default=-1) + 1)]
@@ -115,7 +201,7 @@ def _bus_columns(
     ignored = [k for k in suffixes if k not in taken]
     for k in ignored:
         name = suffixes[k]
-        mistyped = not has_total and _key(name) not in _NOT_BUSES and _like_bus(name, buses)
+        mistyped = not has_total and key_of(name) not in _NOT_BUSES and _like_bus(name, buses)
         if name.isdecimal() or mistyped:
             error = unknown("bus", name, buses, f"{where}, column {others[k].strip()!r}")
             raise InputError(f"{error} Correct the column's name, or remove the column.")

@@ -1,6 +1,7 @@
 """Numbers in any spelling. Each goes through `float`, so equal digits give equal bits."""
 
 import re
+from collections.abc import Iterable
 from contextlib import suppress
 from decimal import Decimal
 
@@ -26,12 +27,12 @@ _SPELLING = {
 _NOT_PLAIN = {mark: re.compile(rf"[^0-9eE+\- \n{mark}]") for mark in _NAMES}
 
 
-def decimal_mark(table: Table) -> str:
+def decimal_mark(blocks: Iterable[pd.DataFrame], table: Table) -> str:
     """The mark of the first number that can be read in only one way."""
     doubt = None
-    for block in table.blocks():
+    for block in blocks:
         for name, cells in block.items():
-            if name == "time" or cells.dtype.kind != "O":
+            if cells.dtype.kind != "O":
                 continue
             for row, cell in cells.items():
                 if isinstance(cell, str) and ("." in cell or "," in cell):

@@ -1,153 +1,203 @@
-"""From a source to a checked `History`."""
+"""From one source, or several, to a checked `History`."""
 
-import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import pandas as pd
 
-from cases.histories import plausibility
-from cases.histories.delimited import delimited_table
-from cases.histories.header import Wanted, locate
-from cases.histories.numbers import decimal_mark, to_numbers
-from cases.histories.repeats import note_repeats
-from cases.histories.table import MOST_MB, Origin, Table, check_length
-from cases.histories.times import to_times
-from cases.histories.workbook import OLD_EXCEL, ZIP, workbook_table
-from pomodel import Resource
-from pomodel.errors import DataWarning, InputError, listing, warn
-from pomodel.files import PathLike, decode, read_bytes
-from pomodel.grid.network import label
+from cases.histories.checks import plausibility
+from cases.histories.checks.agreement import note_disagreements
+from cases.histories.checks.repeats import note_repeats
+from cases.histories.demand import has_demand, with_one_demand
+from cases.histories.header import Wanted, check_keys, missing_column, wanted_of
+from cases.histories.joining import Joined, joined
+from cases.histories.matching import read_like
+from cases.histories.one_file import Part, read_part
+from cases.histories.opening import check_size, open_table
+from cases.histories.source import Source, as_sources, files_of, names_in
+from cases.histories.table import Origin, Table, check_length
+from pomodel import Resource, System
+from pomodel.errors import InputError, listing, warn
 from training import History
+from training.data.history import DATES_ONLY, LOCAL_ZONE
+from training.data.zones import zone
 
 _CALM_HISTORY_ROWS = 23
 _CALM_CONTEXT_ROWS = 1_000
 """So many rows may all be below 1 MW before that counts as the wrong unit."""
 
 
+class Site(NamedTuple):
+    """What a table is read for. `demand_mw` stands in if it has no demand."""
+
+    resources: Sequence[Resource]
+    covariates: Sequence[str]
+    buses: Sequence[str] | None
+    demand_mw: float | None = None
+
+
+class Reading(NamedTuple):
+    """A history, with the files that it was read from and the number of periods left out."""
+
+    history: History
+    parts: list[Part]
+    dropped: int
+
+
 def read_history(
-    source: PathLike | pd.DataFrame,
-    resources: Sequence[Resource],
+    source: Any,
+    resources: Sequence[Resource] | System,
     covariates: Sequence[str] = (),
     *,
     buses: Sequence[str] | None = None,
     day_first: bool | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
+    timezone: str | None = None,
 ) -> History:
-    """Past periods from a CSV file, a workbook or a DataFrame, in order of time.
+    """Past periods in order of time, from a file, a DataFrame, a `Source`, or a list of those.
 
-    Rows with an empty cell are left out. The index is the line or row in the file, or the
-    DataFrame's own. `demand_<bus>` columns are checked against `buses`. `day_first`, `decimal`
-    and `sheet` settle what a file leaves open. Notes on the data are `DataWarning`s.
+    Several sources are joined on time. Rows with an empty cell are left out. The index is the line
+    or row in a single file, or the DataFrame's own. `demand_<bus>` columns are checked against
+    `buses`; a `System` in place of the `resources` gives those, and its demand if there is none.
+
+    `timezone` is the local one. Like `day_first`, `decimal` and `sheet`, it also holds for each
+    source that has none of its own. Notes on the data are `DataWarning`s.
     """
-    kinds, names = ("forecast", "actual"), [resource.name for resource in resources]
-    raw = _open(source, _wanted(names, kinds, covariates, buses), sheet)
-    table = _complete_rows(_values(raw, covariates, day_first, decimal, names), raw.origin)
-    if "time" in table:
-        table = table.sort_values("time", kind="stable")
-        plausibility.note_repeated_times(table["time"], raw.origin)
-    checked = _in_range(table, resources, kinds, raw.origin, _CALM_HISTORY_ROWS)
-    note_repeats(checked, names, raw.origin)
-    return History(checked, names, covariates)
+    options = {"day_first": day_first, "decimal": decimal, "sheet": sheet, "timezone": timezone}
+    sources = as_sources(source, **options)
+    return history_of(sources, site_of(resources, covariates, buses), timezone).history
 
 
 def read_contexts(
-    source: PathLike | pd.DataFrame,
-    resources: Sequence[Resource],
+    source: Any,
+    resources: Sequence[Resource] | System,
     covariates: Sequence[str] = (),
     *,
     buses: Sequence[str] | None = None,
     day_first: bool | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
+    timezone: str | None = None,
+    like: Any = None,
 ) -> History:
-    """As `read_history`, but without actuals. Every row is kept, in its order, or refused."""
-    kinds, names = ("forecast",), [resource.name for resource in resources]
-    raw = _open(source, _wanted(names, kinds, covariates, buses), sheet)
-    table = _values(raw, covariates, day_first, decimal, names)
+    """As `read_history`, but without actuals. A single file keeps every row, in its order.
+
+    `like` has the sources of a history, such as `study.sources`. Each file is then read as those
+    of them are whose columns it has.
+    """
+    options = {"day_first": day_first, "decimal": decimal, "sheet": sheet, "timezone": timezone}
+    mapping = as_sources(like) if isinstance(like, Source) or like else []
+    return contexts_of(
+        as_sources(source, **options), site_of(resources, covariates, buses), mapping
+    )
+
+
+def site_of(
+    resources: Sequence[Resource] | System, covariates: Sequence[str], buses: Sequence[str] | None
+) -> Site:
+    if not isinstance(resources, System):
+        return Site(resources, covariates, buses)
+    demand = resources.network.buses.demand_mw
+    return Site(resources.resources, covariates, buses or list(demand.index), float(demand.sum()))
+
+
+def history_of(sources: Sequence[Source], site: Site, timezone: str | None) -> Reading:
+    kinds = ("forecast", "actual")
+    wanted = wanted_of(site.resources, kinds, site.covariates, site.buses)
+    check_keys(sources, wanted)
+    mapped = [name for source in sources for name in source.columns]
+    parts = _parts(_opened(sources, wanted), replace(wanted, mapped=mapped))
+    found = _combined(parts, sources, wanted, site)
+    table = _complete_rows(found.values, found.origin)
+    if "time" in table:
+        table = table.sort_values("time", kind="stable", key=lambda time: time.dt.floor("s"))
+        _note_repeated_times(parts)
+    history = _checked(found._replace(values=table), parts, site, kinds, _CALM_HISTORY_ROWS)
+    history = _in_zone(history, parts, sources, timezone)
+    note_repeats(history.table, history.resources, found.origin)
+    if not parts[0].repeated:
+        note_disagreements(history.table, site.resources)
+    return Reading(history, parts, found.periods - len(history))
+
+
+def contexts_of(sources: Sequence[Source], site: Site, mapping: Sequence[Source]) -> History:
+    wanted = wanted_of(site.resources, ("forecast",), site.covariates, site.buses)
+    opened = _opened(sources, wanted)
+    if mapping:
+        check_size([file for source in sources for file in files_of(source)])
+        opened = iter([pair for source in sources for pair in read_like(source, mapping, wanted)])
+    pairs = list(opened)
+    used = [source for _, source in pairs]
+    parts = _parts(pairs, replace(wanted, mapped=[name for s in used for name in s.columns]))
+    found = _combined(parts, used, wanted, site, mapping)
+    table = found.values
     for row, cells in table[table.isna().any(axis=1)].head(1).iterrows():
         raise InputError(
-            f"{raw.origin.at(row)} has no value for {listing(cells.index[cells.isna()])}. "
+            f"{found.origin.at(row)} has no value for {listing(cells.index[cells.isna()])}. "
             "Every context needs one; fill it in or remove the row."
         )
-    checked = _in_range(table, resources, kinds, raw.origin, _CALM_CONTEXT_ROWS)
-    return History(checked, names, covariates)
+    if parts[0].repeated and not parts[0].has_clock:
+        warn(parts[0].repeated)
+    history = _checked(found, parts, site, ("forecast",), _CALM_CONTEXT_ROWS)
+    return _in_zone(history, parts, used, None)
 
 
-def _wanted(
-    names: Sequence[str],
-    kinds: Sequence[str],
-    covariates: Sequence[str],
-    buses: Sequence[str] | None,
-) -> Wanted:
-    if isinstance(covariates, str) or not all(isinstance(c, str) and c.strip() for c in covariates):
-        raise InputError(f"covariates must be a list of column names, not {covariates!r}.")
-    for name in {"time", "demand"}.intersection(covariates):
-        raise InputError(f"{name!r} is always read, so remove it from the covariates.")
-    columns = [*(f"{name}_{kind}" for name in names for kind in kinds), *covariates]
-    return Wanted(columns, None if buses is None else [label(bus) for bus in buses])
+def _opened(sources: Sequence[Source], wanted: Wanted) -> Iterator[tuple[Table, Source]]:
+    """One at a time, so that only one file's text is held."""
+    files = [files_of(source) for source in sources]
+    check_size([file for each in files for file in each])
+    for source, each in zip(sources, files, strict=True):
+        needed = [theirs for ours, theirs in source.columns.items() if wanted.includes(ours)]
+        theirs = [name for names in (*needed, source.time) for name in names_in(names)]
+        if needed or not source.columns:
+            for file in each:
+                yield open_table(file, replace(wanted, theirs=theirs), source.sheet), source
 
 
-def _open(source: PathLike | pd.DataFrame, wanted: Wanted, sheet: str | None) -> Table:
-    if isinstance(source, pd.DataFrame):
-        return _frame_table(source, wanted)
-    data, name = read_bytes(source, MOST_MB), str(source)
-    if data.startswith(ZIP):
-        return workbook_table(data, name, wanted, sheet)
-    if data.startswith(OLD_EXCEL):
-        raise InputError(
-            f"{name} is an old Excel workbook (.xls) or has a password. "
-            "Save it as .xlsx without a password, or as CSV."
-        )
-    return delimited_table(decode(data, name), name, wanted)
+def _parts(opened: Iterable[tuple[Table, Source]], wanted: Wanted) -> list[Part]:
+    parts, rows = [], dict[int, int]()
+    for table, source in opened:
+        rows[id(source)] = rows.get(id(source), 0) + table.rows
+        check_length(rows[id(source)], source.name)
+        parts.append(read_part(table, source, wanted))
+    return parts
 
 
-def _frame_table(frame: pd.DataFrame, wanted: Wanted) -> Table:
-    origin = Origin("The DataFrame")
-    check_length(len(frame), origin.name)
-    header = [str(column) for column in frame.columns]
-    timed = isinstance(frame.index, pd.DatetimeIndex) or str(frame.index.name).casefold() == "time"
-    if timed and "time" not in (cell.strip().casefold() for cell in header):
-        frame, header = frame.reset_index(allow_duplicates=True), ["time", *header]
-    columns = locate(header, wanted, origin.name)
-    cells = frame.iloc[:, list(columns.values())].set_axis(list(columns), axis=1)
-    return Table(origin, lambda: [cells])
-
-
-def _values(
-    raw: Table,
-    covariates: Sequence[str],
-    day_first: bool | None,
-    decimal: str | None,
-    names: Sequence[str],
-) -> pd.DataFrame:
-    """Numbers and times, with NaN and NaT for empty cells, and demand in one form only."""
-    if decimal not in (None, ".", ","):
-        raise InputError(f'decimal must be "." or ",", not {decimal!r}.')
-    if day_first not in (None, True, False):
-        raise InputError(f"day_first must be true or false, not {day_first!r}.")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DataWarning)  # The second pass gives the same notes.
-        mark = decimal or decimal_mark(raw)
-    parts = [_block_values(block, mark, raw.origin) for block in raw.blocks() if len(block)]
-    if not parts:
-        raise InputError(f"{raw.origin.name} has a header, but no rows below it.")
-    table = pd.concat(parts)
-    check_length(len(table), raw.origin.name)
-    if "time" in table:
-        table["time"] = to_times(table["time"], day_first, raw.origin)
-    own = {*covariates, *(f"{name}_{kind}" for name in names for kind in ("forecast", "actual"))}
-    by_bus = [name for name in table if name.startswith("demand_") and name not in own]
-    if by_bus and "demand" in table:
-        plausibility.check_total(table.pop("demand"), table[by_bus], raw.origin)
-    return table
-
-
-def _block_values(block: pd.DataFrame, mark: str, origin: Origin) -> pd.DataFrame:
-    """Times stay as they are: the order of day and month shows only in the whole column."""
-    numbers = {name: to_numbers(block[name], mark, origin) for name in block if name != "time"}
-    time = {"time": block["time"]} if "time" in block else {}
-    return pd.DataFrame(time | numbers, index=block.index)
+def _combined(
+    parts: list[Part],
+    sources: Sequence[Source],
+    wanted: Wanted,
+    site: Site,
+    mapping: Sequence[Source] = (),
+) -> Joined:
+    """The joined table, with every column that is wanted."""
+    columns = [name for part in parts for name in part.values]
+    headers = {part.place: part.header for part in parts}
+    lacking = [name for name in wanted.names if name not in columns]
+    if not lacking and not has_demand(columns, wanted) and site.demand_mw is None:
+        lacking = ["demand"]
+    if lacking:
+        raise missing_column(lacking, headers, wanted, [*mapping, *sources])
+    for part in parts:
+        if not len(part.values.columns):
+            raise InputError(
+                f"{part.place}: none of its columns is used. Map some with columns = {{ … }}, or "
+                f"leave the file out. The columns are: {listing(part.header, 30)}."
+            )
+    minutes = max(source.step_minutes or 0 for source in sources)
+    found = joined(parts, round(60 * minutes) or None)
+    table = found.values
+    if not has_demand(columns, wanted):
+        table = table.assign(demand=site.demand_mw)
+        if site.demand_mw:
+            warn(
+                f"{found.origin.name}: there is no column 'demand', so every period has the "
+                f"network's, {site.demand_mw:,.6g} MW. To read it from a column, map that with "
+                'columns = { demand = "…" }.'
+            )
+    return found._replace(values=with_one_demand(table, wanted, found.origin))
 
 
 def _complete_rows(table: pd.DataFrame, origin: Origin) -> pd.DataFrame:
@@ -169,17 +219,50 @@ def _complete_rows(table: pd.DataFrame, origin: Origin) -> pd.DataFrame:
     return table[~gaps]
 
 
-def _in_range(
-    table: pd.DataFrame,
-    resources: Sequence[Resource],
-    kinds: Sequence[str],
-    origin: Origin,
-    calm_rows: int,
-) -> pd.DataFrame:
-    table = table.copy()
-    for resource in resources:
+def _note_repeated_times(parts: Sequence[Part]) -> None:
+    for part in parts:
+        wall = part.values.time.dropna().dt.floor("s")
+        if part.repeated:
+            warn(f"{part.repeated} As it is, all those rows are pooled as one series.")
+        elif len(again := wall[wall.duplicated()]):
+            warn(
+                f"{part.origin.name}: a time occurs again in {part.origin.rows(again.index)}, "
+                f"first {again.iloc[0]}, as when clocks go back. All those rows are kept, in their "
+                'order. With timezone = "Europe/Berlin" or the like, each gets its own time.'
+            )
+
+
+def _checked(
+    found: Joined, parts: Sequence[Part], site: Site, kinds: Sequence[str], calm_rows: int
+) -> History:
+    table = found.values.copy()
+    for resource in site.resources:
         for column in (f"{resource.name}_{kind}" for kind in kinds):
+            origin = found.origins[column]
             plausibility.check_not_per_unit(table[column], resource, origin, calm_rows)
             table[column] = plausibility.within_capacity(table[column], resource, origin)
-    plausibility.note_placeholders(table, origin)
-    return table
+    for note in (note for part in parts for note in part.notes):
+        warn(note)
+    if found.origin.unit == "period":
+        table = table.reset_index(drop=True)
+    return History(table, [resource.name for resource in site.resources], site.covariates)
+
+
+def _in_zone(
+    history: History, parts: Sequence[Part], sources: Sequence[Source], timezone: str | None
+) -> History:
+    """Times are shown in a zone that was declared. One that was only read is kept beside UTC."""
+    table = history.table
+    if "time" not in table:
+        return history
+    times = table.time.dt.floor("s")
+    declared = timezone or next((source.timezone for source in sources if source.timezone), None)
+    if declared is not None:
+        times = times.dt.tz_convert(zone(declared))
+    table = table.assign(time=times)
+    written = next((part.zone for part in parts if part.zone not in (None, "UTC")), None)
+    if declared is None and written is not None:
+        table.attrs[LOCAL_ZONE] = written
+    if not all(part.has_clock for part in parts):
+        table.attrs[DATES_ONLY] = True
+    return History(table, history.resources, history.covariates)

@@ -1,6 +1,8 @@
 """What every source of periods comes down to: a header, and blocks of raw cells."""
 
+import warnings
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 
 import pandas as pd
@@ -33,14 +35,26 @@ class Origin:
 
 @dataclass(frozen=True)
 class Table:
-    """`blocks()` reads the needed columns from the top, by canonical name and row number.
+    """`blocks(columns)` reads the columns at these positions, under these names, by row number.
 
-    `usual_decimal` is the decimal mark where the numbers do not tell, if the format implies one.
+    `place` names the header's row, and `rows` is about how many lie below it. `usual_decimal` is
+    the decimal mark where the numbers do not tell, if the format implies one.
     """
 
     origin: Origin
-    blocks: Callable[[], Iterable[pd.DataFrame]]
+    header: list[str]
+    place: str
+    rows: int
+    blocks: Callable[..., Iterable[pd.DataFrame]]
     usual_decimal: str | None = None
+
+    def sample(self, positions: list[int], rows: int) -> pd.DataFrame:
+        """The first rows of these columns. Their faults are left for the full read to report."""
+        columns, none = {k: k for k in positions}, pd.DataFrame(columns=positions)
+        with warnings.catch_warnings(), suppress(InputError):
+            warnings.simplefilter("ignore")
+            return next(iter(self.blocks(columns, rows)), none) if positions else none
+        return none
 
 
 def is_missing(text: str) -> bool:

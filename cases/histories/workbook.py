@@ -10,7 +10,7 @@ from typing import Any
 
 import pandas as pd
 
-from cases.histories.header import Wanted, locate
+from cases.histories.header import Wanted
 from cases.histories.table import HEADER_LINES, MOST_MB, Origin, Table, check_length
 from pomodel.errors import InputError, listing, unknown
 
@@ -27,10 +27,16 @@ def workbook_table(data: bytes, name: str, wanted: Wanted, sheet: str | None) ->
         headers = {title: _find_header(sheets[title], wanted) for title in titles}
     title = _choose(headers, wanted, name)
     origin, (row, header) = Origin(f"{name}, sheet {title!r}"), headers[title]
-    columns = locate(header, wanted, origin.at(row))
-    with _guarded(name):
-        cells = _read_cells(sheets[title], row, columns, name)
-    return Table(origin, lambda: [cells])
+    read: dict[Any, pd.DataFrame] = {}
+
+    def blocks(columns: dict[Any, int], most: int | None = None) -> list[pd.DataFrame]:
+        key = *columns.items(), most
+        if key not in read:
+            with _guarded(name):
+                read[key] = _read_cells(sheets[title], row, columns, name, most)
+        return [read[key]]
+
+    return Table(origin, header, origin.at(row), 0, blocks)
 
 
 @contextmanager
@@ -85,10 +91,12 @@ def _choose(headers: dict[str, tuple[int, list[str]]], wanted: Wanted, name: str
     return max(fitting or headers, key=lambda title: wanted.score(headers[title][1]))
 
 
-def _read_cells(sheet: Any, header_row: int, columns: dict[str, int], name: str) -> pd.DataFrame:
+def _read_cells(
+    sheet: Any, header_row: int, columns: dict[Any, int], name: str, most: int | None
+) -> pd.DataFrame:
     numbers, rows = [], []
     below = sheet.iter_rows(min_row=header_row + 1, values_only=True)
-    for number, row in enumerate(below, header_row + 1):
+    for number, row in enumerate(islice(below, most), header_row + 1):
         check_length(number - header_row, name)
         if any(cell is not None and str(cell).strip() for cell in row):
             numbers.append(number)

@@ -10,6 +10,7 @@ from pathlib import Path
 import pandas as pd
 from tqdm import tqdm
 
+from cases.histories.source import as_table
 from cases.runs.own import OPFs, OwnMethod, Plan
 from cases.studies.study import Study
 from sensitivity.sparse import Array, Index
@@ -63,6 +64,8 @@ class Job:
             state = load_checkpoint(path, tuple if plan is None else plan.kinds)
         if state is None or not state.fitted:
             run = self._fit(method, plan, None if state is None else state.training)
+            if self.study.sources:  # So that the policy alone can read tomorrow's files.
+                run.policy = run.policy.with_details(sources=[*map(as_table, self.study.sources)])
             state = self._save(method, Checkpoint(run, fitted=True))
         if self.folder is not None:
             save_policy(state.training.policy, self.folder / "policies" / f"{method}.json")

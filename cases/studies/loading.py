@@ -6,7 +6,9 @@ from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
-from cases.histories import read_history
+from cases.histories.reader import Reading, history_of, site_of
+from cases.histories.source import Source, as_sources, files_of
+from cases.histories.times.steps import steps_of
 from cases.studies.rts import rts_history
 from cases.studies.sources import is_packaged, locate, sha256
 from cases.studies.study import Study, history_study
@@ -22,52 +24,77 @@ BUNDLED = sorted(path.stem for path in _FOLDER.glob("*.toml"))
 
 def load_study(source: PathLike, seed: int = 0) -> Study:
     """A bundled study, a study file, or `rts` on an RTS-GMLC folder. `seed` draws made-up data."""
-    seed = checks.whole_number(seed, "seed")
+    seed, file = checks.whole_number(seed, "seed"), study_file(source)
+    with noting() as notes:
+        system = system_of(file)
+        reading = None if file.history is None else read_study_history(file, system)
+        study = assembled(file, system, reading, seed)
+    network = locate(file.network, file.path.parent)
+    inputs = {"study": (str(source), [file.path]), "network": (file.network, [network])}
+    if file.history is not None:
+        given = ", ".join(each.name for each in as_sources(file.history))
+        inputs["history"] = given, [path for each in _located(file) for path in files_of(each)]
+    hashed = {
+        role: {"file": name, "sha256": sha256(*paths)} for role, (name, paths) in inputs.items()
+    }
+    return replace(study, inputs=hashed, notes=tuple(notes))
+
+
+def study_file(source: PathLike) -> StudyFile:
     if is_network(source) and not Path(source).is_dir():
         raise InputError(
             f"{source} is a network, not a study. Make one with `pomodel init {source}`."
         )
-    file = _study_file(source)
-    name, base = file.path.stem, file.path.parent
-    inputs = {
-        "study": (str(source), file.path),
-        "network": (file.network, locate(file.network, base)),
-    }
-    with _noting() as notes:
-        system = _system(file)
-        if file.synthetic is not None:
-            study = synthetic_study(system, file.synthetic, seed=seed, name=name)
-        else:
-            path = locate(str(file.history), base)
-            inputs["history"] = str(file.history), path
-            history = read_history(
-                rts_history(path) if path.is_dir() else path,
-                system.resources,
-                file.covariates,
-                buses=list(system.network.buses.index),
-                day_first=file.day_first,
-                decimal=file.decimal,
-                sheet=file.sheet,
-            )
-            study = history_study(system, history, file.split, name=name)
-    return replace(
-        study,
-        seed=seed,
-        regularization=file.regularization,
-        training=file.training | ({"recourse": file.recourse} if file.recourse else {}),
-        inputs={
-            role: {"file": given, "sha256": sha256(path)} for role, (given, path) in inputs.items()
-        },
-        notes=tuple(notes),
-    )
+    path = Path(source)
+    if source in BUNDLED:
+        return read_study_file(_FOLDER / f"{source}.toml")
+    if path.is_dir():
+        folder = str(path.resolve())
+        return replace(study_file("rts"), network=folder, history=folder)
+    if not path.exists() and not path.suffix:
+        raise unknown("study", source, BUNDLED)
+    return read_study_file(path)
+
+
+def read_study_history(file: StudyFile, system: System) -> Reading:
+    sources = _located(file)
+    if isinstance(file.history, str) and Path(sources[0].file).is_dir():
+        sources = [replace(sources[0], file=rts_history(sources[0].file))]
+    return history_of(sources, site_of(system, file.covariates, None), file.timezone)
+
+
+def assembled(file: StudyFile, system: System, reading: Reading | None, seed: int) -> Study:
+    """The study on the history that was read, or else on the file's made-up data."""
+    if reading is None:
+        assert file.synthetic is not None
+        study = synthetic_study(system, file.synthetic, seed=seed, name=file.path.stem)
+    else:
+        study = history_study(system, reading.history, file.split, name=file.path.stem)
+        study = replace(study, sources=tuple(_mapping(file, reading)))
+    training = file.training | ({"recourse": file.recourse} if file.recourse else {})
+    return replace(study, seed=seed, regularization=file.regularization, training=training)
+
+
+def _located(file: StudyFile) -> list[Source]:
+    options = {key: getattr(file, key) for key in ("day_first", "decimal", "sheet", "timezone")}
+    sources = as_sources(file.history, **options)
+    return [replace(each, file=locate(each.file, file.path.parent)) for each in sources]
+
+
+def _mapping(file: StudyFile, reading: Reading) -> list[Source]:
+    """How to read files like the history's, down to the step that it was averaged to."""
+    if isinstance(file.history, str) and file.timezone is None:
+        return []
+    steps = [] if reading.history.time is None else steps_of(reading.history.time)
+    return [replace(s, step_minutes=steps[0] / 60) if steps else s for s in _located(file)]
 
 
 def load_system(source: PathLike) -> tuple[System, float]:
     """The system of a study or a bare network, and its regularisation. No history is read."""
     if is_network(source):
         return System(read_network(locate(str(source)))), 0.0
-    file = _study_file(source)
-    return _system(file), file.regularization
+    file = study_file(source)
+    return system_of(file), file.regularization
 
 
 def is_network(source: PathLike) -> bool:
@@ -77,19 +104,7 @@ def is_network(source: PathLike) -> bool:
     )
 
 
-def _study_file(source: PathLike) -> StudyFile:
-    path = Path(source)
-    if source in BUNDLED:
-        return read_study_file(_FOLDER / f"{source}.toml")
-    if path.is_dir():
-        folder = str(path.resolve())
-        return replace(_study_file("rts"), network=folder, history=folder)
-    if not path.exists() and not path.suffix:
-        raise unknown("study", source, BUNDLED)
-    return read_study_file(path)
-
-
-def _system(file: StudyFile) -> System:
+def system_of(file: StudyFile) -> System:
     network = read_network(locate(file.network, file.path.parent))
     try:
         return _equip(network, file)
@@ -126,7 +141,7 @@ def _equip(network: Network, file: StudyFile) -> System:
 
 
 @contextmanager
-def _noting() -> Iterator[list[str]]:
+def noting() -> Iterator[list[str]]:
     """Keep the text of each DataWarning for the results, and let it through too."""
     notes: list[str] = []
     with warnings.catch_warnings(record=True) as caught:

@@ -54,9 +54,9 @@ def _package_folder(module: str, package: str, extra: str) -> Path:
     return Path(next(iter(spec.submodule_search_locations)))
 
 
-def sha256(path: Path) -> str:
-    """The hash of a file, or of the tables and wind, load, solar and hydro series of RTS-GMLC."""
-    files = [path]
+def sha256(path: Path, *others: Path) -> str:
+    """The hash of some files, or of the tables and the time series of RTS-GMLC."""
+    files = [path, *others]
     if path.is_dir():
         folder = data_folder(path)
         patterns = ("SourceData/*.csv", "*/*/DAY_AHEAD_*.csv", "*/*/REAL_TIME_wind.csv")

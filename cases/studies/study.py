@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from cases.histories.source import Source
 from pomodel import InputError, System, checks
 from pomodel.errors import listing, warn
 from pomodel.grid.resources import capacities
@@ -28,7 +29,8 @@ class Study:
     """`truth` is the true distribution of the errors, known where they are synthetic.
 
     `training` holds defaults for `Settings`, `inputs` the name and SHA-256 of each file that was
-    read, and `notes` the warnings about the data.
+    read, and `notes` the warnings about the data. `sources` says how the history's files were read,
+    for `read_contexts` to read others like them.
     """
 
     name: str
@@ -41,7 +43,8 @@ class Study:
     training: Mapping[str, Any] = field(default_factory=dict)
     inputs: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
-    _source: "_Source | None" = field(default=None, repr=False)
+    sources: tuple[Source, ...] = ()
+    _whole: "_Whole | None" = field(default=None, repr=False)
 
     def test_errors(self) -> Array:
         """Errors (contexts × samples × resources): many from the truth, or else the real one."""
@@ -84,11 +87,11 @@ def history_study(
     _check_demand(system, history)
     parts = parts or Split()
     train, test = split(history, parts.test_every, gap_hours=parts.gap_hours)
-    source = _Source(history, parts.gap_hours, train, test)
-    return Study(name=name, system=system, train=train, test=test, _source=source)
+    whole = _Whole(history, parts.gap_hours, train, test)
+    return Study(name=name, system=system, train=train, test=test, _whole=whole)
 
 
-class _Source(NamedTuple):
+class _Whole(NamedTuple):
     """The history that `train` and `test` were cut from, with the rows in the gaps between them."""
 
     history: History
@@ -99,15 +102,15 @@ class _Source(NamedTuple):
 
 def whole_history(study: Study) -> tuple[History, float]:
     """All periods of a study, and the hours to leave unused around a test block."""
-    source = study._source
-    if source is not None and source.train is study.train and source.test is study.test:
-        return source.history, source.gap_hours
+    whole = study._whole
+    if whole is not None and whole.train is study.train and whole.test is study.test:
+        return whole.history, whole.gap_hours
     table = pd.concat([study.train.table, study.test.table])
     history = History(table, study.train.resources, study.train.covariates)
     if history.time is not None:
         history = history.take(history.time.argsort(kind="stable"))
-    if source is not None:
-        return history, source.gap_hours
+    if whole is not None:
+        return history, whole.gap_hours
     return history, GAP_HOURS if study.truth is None else 0
 
 

@@ -6,6 +6,7 @@ from dataclasses import MISSING, dataclass, fields
 from pathlib import Path
 from typing import Any
 
+from cases.histories.source import Source, as_sources
 from cases.studies.study import Split
 from cases.studies.synthetic import Synthetic
 from pomodel import InputError, Prices, Resource, checks
@@ -13,8 +14,9 @@ from pomodel.errors import unknown
 from pomodel.files import read_text
 from pomodel.opf import REGULARIZATION
 from training import Settings
+from training.data.zones import zone
 
-VERSION = 2
+VERSION = 3
 MOST_RESOURCES = 200
 _TRAINING = ("epochs", "batch_size", "paper_batch_size", "map", "set", "sampler")
 
@@ -26,7 +28,7 @@ class StudyFile:
     path: Path
     version: int
     network: str
-    history: str | None
+    history: str | list[Source] | None
     synthetic: Synthetic | None
     resource: list[dict[str, Any]]
     covariates: list[str]
@@ -40,6 +42,7 @@ class StudyFile:
     day_first: bool | None
     decimal: str | None
     sheet: str | None
+    timezone: str | None
 
 
 def read_study_file(path: Path) -> StudyFile:
@@ -110,6 +113,28 @@ def _version(value: Any, key: str) -> int:
     return int(value)
 
 
+def _history(value: Any, key: str) -> str | list[Source]:
+    if not isinstance(value, list | dict):
+        return _text(value, key)
+    sources, faults = [], []
+    for number, entry in enumerate(value if isinstance(value, list) else [value], start=1):
+        where = f"[[history]] number {number}"
+        try:
+            if not isinstance(entry, str):
+                _known(entry, where, [f.name for f in fields(Source)])
+            sources += as_sources([entry])
+        except InputError as error:
+            faults.append(str(error) if str(error).startswith(where) else f"{where}: {error}")
+    if faults or not sources:
+        raise InputError("\n  ".join(faults) or "history lists no file.")
+    return sources
+
+
+def _timezone(value: Any, key: str) -> str:
+    zone(value)
+    return value
+
+
 def _resources(value: Any, key: str) -> list[dict[str, Any]]:
     if not isinstance(value, list) or not 0 < len(value) <= MOST_RESOURCES:
         raise InputError(f"Give 1 to {MOST_RESOURCES} resources, each under its own [[resource]].")
@@ -161,7 +186,7 @@ def _decimal(value: Any, key: str) -> str:
 _KEYS: Mapping[str, tuple[Callable[[Any, str], Any], Any]] = {
     "version": (_version, 1),
     "network": (_text, None),
-    "history": (_text, None),
+    "history": (_history, None),
     "synthetic": (_section(Synthetic), None),
     "resource": (_resources, None),
     "covariates": (_texts, []),
@@ -175,4 +200,5 @@ _KEYS: Mapping[str, tuple[Callable[[Any, str], Any], Any]] = {
     "day_first": (_flag, None),
     "decimal": (_decimal, None),
     "sheet": (_text, None),
+    "timezone": (_timezone, None),
 }

@@ -37,6 +37,7 @@ nav:
       - studies.md
       - networks.md
       - histories.md
+      - publishers.md
       - formats.md
       - api.md
       - results.md

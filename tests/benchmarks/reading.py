@@ -4,14 +4,15 @@ import sys
 import tempfile
 import time
 import tracemalloc
+import warnings
 from pathlib import Path
 from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
 
-from cases.histories import read_history, reader
-from pomodel import Resource
+from cases.histories import Source, opening, read_history
+from pomodel import DataWarning, InputError, Resource
 
 FARMS = [Resource(name, "1", 300) for name in ("north", "east", "south")]
 
@@ -27,25 +28,40 @@ def sample(rows):
 
 
 def write(table, path):
+    """Returns what `read_history` takes."""
     if path.suffix == ".xlsx":
         table.to_excel(path, index=False)
     elif path.stem == "german":
         table.to_csv(path, index=False, sep=";", decimal=",", date_format="%d.%m.%Y %H:%M")
+    elif path.stem == "joined":
+        return published(table, path.parent)
     else:
         table.to_csv(path, index=False)
+    return path
 
 
-def measure(path):
+def published(table, folder):
+    """Hourly forecasts in UTC, and five-minute actuals in local time, in four files."""
+    forecasts, actuals = table.filter(regex="time|demand|forecast"), table.filter(like="actual")
+    forecasts[::12].to_csv(folder / "forecasts.csv", index=False, date_format="%Y-%m-%dT%H:%MZ")
+    local = table.time.dt.tz_localize("UTC").dt.tz_convert("Europe/Berlin")
+    actuals = actuals.assign(Datum=local.dt.strftime("%d.%m.%Y"), Von=local.dt.strftime("%H:%M"))
+    for k, rows in enumerate(np.array_split(np.arange(len(table)), 4)):
+        actuals.iloc[rows].to_csv(folder / f"actuals_{k}.csv", index=False, sep=";", decimal=",")
+    return [folder / "forecasts.csv", Source(folder / "actuals_*.csv", timezone="Europe/Berlin")]
+
+
+def measure(source, size):
     """(CPU seconds, peak MB). Tracing slows the reader down, so memory has a run of its own."""
     seconds = []
     for _ in range(3):
         start = time.process_time()
-        read_history(path, FARMS, day_first=True)
+        read_history(source, FARMS, day_first=True)
         seconds.append(time.process_time() - start)
     tracemalloc.start()
     # A bounded read reserves address space up to the size limit, which tracing counts as used.
-    with patch.object(reader, "MOST_MB", path.stat().st_size // 10**6 + 1):
-        read_history(path, FARMS, day_first=True)
+    with patch.object(opening, "MOST_MB", size // 10**6 + 1):
+        read_history(source, FARMS, day_first=True)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     return min(seconds), peak / 1e6
@@ -54,11 +70,20 @@ def measure(path):
 if __name__ == "__main__":
     rows = int(sys.argv[1]) if len(sys.argv) > 1 else 25_000
     with tempfile.TemporaryDirectory() as folder:
-        for name, length in (("plain.csv", rows), ("german.csv", rows), ("book.xlsx", rows // 25)):
-            path, figures = Path(folder) / name, []
+        warnings.simplefilter("ignore", DataWarning)
+        lengths = {
+            "plain.csv": rows,
+            "german.csv": rows,
+            "book.xlsx": rows // 25,
+            "joined": 2 * rows,
+        }
+        for name, length in lengths.items():
+            figures = []
             for count in (length, 10 * length):
-                write(sample(count), path)
-                figures.append(measure(path))
+                source = write(sample(count), Path(folder) / name)
+                figures.append(
+                    measure(source, sum(f.stat().st_size for f in Path(folder).iterdir()))
+                )
             (short_s, short_mb), (long_s, long_mb) = figures
             print(
                 f"{name}: {length:,} and {10 * length:,} rows, "
@@ -66,3 +91,13 @@ if __name__ == "__main__":
                 f"{short_mb:.1f} and {long_mb:.1f} MB (×{long_mb / short_mb:.1f})",
                 flush=True,
             )
+        for k in range(2):
+            with open(Path(folder) / f"large_{k}.csv", "wb") as file:
+                file.truncate(600 * 10**6)
+        (Path(folder) / "long.csv").write_text("time,demand\n" + "1,1\n" * 5_000_200)
+        for name in ("large_*.csv", "long.csv"):
+            start = time.process_time()
+            try:
+                read_history(Path(folder) / name, FARMS)
+            except InputError:
+                print(f"{name}: refused after {time.process_time() - start:.2f} s")

@@ -6,34 +6,41 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from pomodel import InputError
+from pomodel.errors import InputError, warn
 from pomodel.grid.ptdf import BASE_MVA
 from sensitivity.sparse import Array, Mask
-from training.data.history import History, bus_demand, demand_of
+from training.data.history import DATES_ONLY, History, bus_demand, demand_of
+from training.data.zones import zone
 
 CALENDAR = ("hour_sin", "hour_cos", "season_sin", "season_cos")
+UNRECORDED = "unrecorded"
+"""The zone of a policy from before zones were stored. It counts the hour of a zoned time in UTC."""
 
 
 @dataclass(frozen=True, eq=False)
 class Features:
-    """z = (value − mean) / scale. `low` and `high` are the extremes seen in training."""
+    """z = (value − mean) / scale. `low` and `high` are the extremes seen in training.
+
+    The hour and the season are those of `timezone`, which is None if the history's times had none.
+    """
 
     names: tuple[str, ...]
     mean: Array
     scale: Array
     low: Array
     high: Array
+    timezone: str | None = UNRECORDED
 
     def __call__(self, history: History, shares: pd.Series) -> Array:
-        return (values(self.names, history, shares) - self.mean) / self.scale
+        return (values(self.names, history, shares, self.timezone) - self.mean) / self.scale
 
 
 def standardised(names: Sequence[str], history: History, shares: pd.Series) -> Features:
     """Mean 0 and standard deviation 1 on `history`. A constant column is left out."""
-    table = values(names, history, shares)
+    table = values(names, history, shares, history.timezone)
     varying = varies(table)
     kept, table = tuple(np.array(names, dtype=object)[varying]), table[:, varying]
-    return Features(kept, table.mean(0), table.std(0), table.min(0), table.max(0))
+    return Features(kept, table.mean(0), table.std(0), table.min(0), table.max(0), history.timezone)
 
 
 def varies(table: Array) -> Mask:
@@ -43,8 +50,10 @@ def varies(table: Array) -> Mask:
 
 def per_unit(names: Sequence[str], history: History, shares: pd.Series) -> Features:
     """The paper's features: uncentred, in per-unit."""
-    table, ones = values(names, history, shares), np.ones(len(names))
-    return Features(tuple(names), 0 * ones, BASE_MVA * ones, table.min(0), table.max(0))
+    table, ones = values(names, history, shares, history.timezone), np.ones(len(names))
+    return Features(
+        tuple(names), 0 * ones, BASE_MVA * ones, table.min(0), table.max(0), history.timezone
+    )
 
 
 def context_names(history: History, most_buses: float = 8) -> list[str]:
@@ -54,7 +63,9 @@ def context_names(history: History, most_buses: float = 8) -> list[str]:
     return [*columns, *(f"{name}_forecast" for name in history.resources)]
 
 
-def values(names: Sequence[str], history: History, shares: pd.Series) -> Array:
+def values(
+    names: Sequence[str], history: History, shares: pd.Series, timezone: str | None
+) -> Array:
     table = np.empty((len(history), len(names)))
     for k, name in enumerate(names):
         bus = name.removeprefix("demand_")
@@ -64,16 +75,51 @@ def values(names: Sequence[str], history: History, shares: pd.Series) -> Array:
             position = shares.index.get_loc(bus)
             table[:, [k]] = bus_demand(history, shares, slice(None), [position])
         elif name in CALENDAR and name not in history.covariates:
-            table[:, k] = _calendar(name, history)
+            table[:, k] = _calendar(name, history, timezone)
         else:
             table[:, k] = history.columns([name])[:, 0]
     return table
 
 
-def _calendar(name: str, history: History) -> Array:
-    if history.time is None:
+def check_placed(features: Features, history: History) -> None:
+    """Refuse times whose local hour cannot be told, and say where it had to be assumed."""
+    uses_hour = any(
+        name in features.names and name not in history.covariates for name in CALENDAR[:2]
+    )
+    time, local = history.time, features.timezone
+    if time is None or not uses_hour:
+        return
+    at_midnight = (time == time.normalize()).all()
+    if history.table.attrs.get(DATES_ONLY) or (
+        at_midnight and len(time) > 1 and not time.is_unique
+    ):
+        message = (
+            "The policy uses the hour of the day, but these times are dates without a clock. Write "
+            "them as 2020-01-31 13:00, or name both columns in the study, as in "
+            'time = ["date", "hour"].'
+        )
+        if local != UNRECORDED:
+            raise InputError(message)
+        warn(message)
+    if local is None and history.timezone == "UTC":
+        raise InputError(
+            "These times are in UTC, but the policy's history had no zone, so their local hour is "
+            "unknown. Write them as that history did, or set timezone in the study and train again."
+        )
+    if local is None and time.tz is not None:
+        warn("The policy's history had no time zone, so these times count by their own clock.")
+    if local not in (None, UNRECORDED) and time.tz is None:
+        warn(f"These times have no zone, so they are taken to be in the policy's, {local}.")
+
+
+def _calendar(name: str, history: History, timezone: str | None) -> Array:
+    time = history.time
+    if time is None:
         raise InputError("This policy uses the hour and the season, so it needs a 'time' column.")
-    time = history.time if history.time.tz is None else history.time.tz_convert("UTC")
+    if time.tz is not None:
+        time = time.tz_convert(
+            zone("UTC" if timezone == UNRECORDED else timezone or history.timezone)
+        )
     cycle, wave = name.split("_")
     turn = (time.hour + time.minute / 60) / 24 if cycle == "hour" else time.dayofyear / 365.25
     return (np.sin if wave == "sin" else np.cos)(2 * np.pi * np.asarray(turn, dtype=float))

@@ -11,6 +11,10 @@ from pomodel import Context, InputError, System
 from pomodel.checks import LARGEST
 from pomodel.errors import unknown
 from sensitivity.sparse import Array, Index
+from training.data.zones import zone, zone_of, zone_with
+
+LOCAL_ZONE, DATES_ONLY = "timezone", "dates_only"
+"""Keys of a table's `attrs`: the local zone of times in UTC, and their lack of a clock."""
 
 
 class Demand(NamedTuple):
@@ -76,12 +80,18 @@ class History:
     def time(self) -> pd.DatetimeIndex | None:
         if "time" not in self.table:
             return None
-        if not pd.api.types.is_datetime64_any_dtype(self.table["time"]):
-            try:
-                return pd.DatetimeIndex(pd.to_datetime(self.table["time"], format="ISO8601"))
-            except (ValueError, TypeError):
-                raise InputError("The column 'time' must hold dates as 2020-01-31 13:00.") from None
-        return pd.DatetimeIndex(self.table["time"])
+        if pd.api.types.is_datetime64_any_dtype(self.table["time"]):
+            return pd.DatetimeIndex(self.table["time"])
+        try:
+            return _parsed(self.table["time"])
+        except (ValueError, TypeError):
+            raise InputError("The column 'time' must hold dates as 2020-01-31 13:00.") from None
+
+    @cached_property
+    def timezone(self) -> str | None:
+        """The zone in which the hour of the day is counted; None if the times have none."""
+        name = None if self.time is None else zone_of(self.time)
+        return self.table.attrs.get(LOCAL_ZONE, name) if name == "UTC" else name
 
     def label(self, row: Any) -> str:
         """The time of a row, or else its name."""
@@ -94,6 +104,22 @@ class History:
     def take(self, rows: Any) -> "History":
         """The rows at these positions, or where this mask is true."""
         return History(self.table.iloc[rows], self.resources, self.covariates)
+
+
+def _parsed(cells: pd.Series) -> pd.DatetimeIndex:
+    """Offsets that change with the season become the zone that has them."""
+    texts = cells.astype(str)
+    is_zoned = texts.str.contains(r"\d:\d\d.*(?:Z|[+-]\d\d:?\d\d)$")
+    if not is_zoned.any():
+        return pd.DatetimeIndex(pd.to_datetime(cells, format="ISO8601"))
+    if not is_zoned.all():
+        raise ValueError
+    times = pd.DatetimeIndex(pd.to_datetime(texts, format="ISO8601", utc=True))
+    walls = pd.to_datetime(
+        texts.str.replace(r"(Z|[+-]\d\d:?\d\d)$", "", regex=True), format="ISO8601"
+    )
+    offsets = (pd.DatetimeIndex(walls) - times.tz_localize(None)).total_seconds()
+    return times.tz_convert(zone(zone_with(times, offsets.to_numpy().astype(np.intp))))
 
 
 def demand_of(history: History) -> Demand:

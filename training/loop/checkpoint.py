@@ -19,7 +19,7 @@ from training.loop.trainer import Progress, Training, progress_of
 from training.policy import policy_file
 from training.scoring.evaluation import with_numbers
 
-FORMAT, VERSION = "pomodel-checkpoint", 2
+FORMAT, VERSION = "pomodel-checkpoint", 3
 _LOSSES = (CVaR, ExceedanceCost, RedispatchCost)
 _PLAIN = ("samples", "seconds", "fallbacks", "infeasible", "failed")
 

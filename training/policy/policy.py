@@ -12,7 +12,7 @@ from pomodel.errors import listing, warn
 from pomodel.grid.resources import capacities
 from pomodel.sets import intervals, parameters
 from sensitivity.sparse import Array
-from training.data.features import CALENDAR, Features, values
+from training.data.features import CALENDAR, Features, check_placed, values
 from training.data.history import History, bus_demand, check_forecasts
 from training.policy.maps import LinearMap, Map
 from training.policy.shapes import Range, Shape, SharedRequirement
@@ -68,6 +68,7 @@ class Policy:
     def sets(self, contexts: History | pd.DataFrame) -> list[UncertaintySet]:
         """The set for each row."""
         history = checked_history(self, contexts)
+        check_placed(self.features, history)
         outputs = self.map(self.features(history, self.demand_shares))
         rows = zip(outputs, *physical_range(self, history.forecast_mw), strict=True)
         return [self.shape(output, (lowest, highest)) for output, lowest, highest in rows]
@@ -138,7 +139,7 @@ class Policy:
 
     def _warn_if_far(self, history: History) -> None:
         features = self.features
-        table = values(features.names, history, self.demand_shares)
+        table = values(features.names, history, self.demand_shares, features.timezone)
         margin = FAR * (features.high - features.low) + 1e-6
         far = (table < features.low - margin) | (table > features.high + margin)
         for k in np.flatnonzero(far.any(axis=0))[:5]:

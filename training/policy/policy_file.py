@@ -12,7 +12,8 @@ from pomodel.errors import unknown
 from pomodel.files import PathLike, read_json, write_json
 from pomodel.model import RECOURSES
 from pomodel.sets import intervals
-from training.data.features import Features
+from training.data.features import UNRECORDED, Features
+from training.data.zones import zone
 from training.policy.maps import MLP, LinearMap
 from training.policy.policy import Policy, physical_range
 from training.policy.shapes import (
@@ -23,7 +24,7 @@ from training.policy.shapes import (
     SharedRequirement,
 )
 
-FORMAT, VERSION = "pomodel-policy", 2
+FORMAT, VERSION = "pomodel-policy", 3
 KINDS: tuple[type, ...] = (
     LinearMap,
     MLP,
@@ -90,7 +91,7 @@ def from_dict(data: Mapping[str, Any], kinds: Iterable[type] = ()) -> Policy:
         recourse=_recourse(data),
         resources=tuple(Resource(**entry) for entry in data["resources"]),
         covariates=_texts(data["covariates"], "covariates"),
-        features=_features(data["features"]),
+        features=_features(data["features"], data["version"]),
         map=_build(data["map"], "map", classes),
         shape=_build(data["shape"], "shape", classes),
         details=dict(data["details"]),
@@ -107,13 +108,17 @@ def _recourse(data: Mapping[str, Any]) -> str:
     return recourse
 
 
-def _features(data: Mapping[str, Any]) -> Features:
+def _features(data: Mapping[str, Any], version: int) -> Features:
     names = _texts(data["names"], "features.names")
     keys = ("mean", "scale", "low", "high")
     columns = [checks.vector(_numbers(data[k], k), f"features.{k}", names) for k in keys]
     if (columns[1] <= 0).any():
         raise InputError("features.scale must be positive.")
-    return Features(names, *columns)
+    timezone = UNRECORDED if version < 3 else data["timezone"]
+    if timezone not in (None, UNRECORDED):
+        zone(timezone)
+    mean, scale, low, high = columns
+    return Features(names, mean, scale, low, high, timezone)
 
 
 def _build(data: Mapping[str, Any], what: str, classes: Mapping[str, type]) -> Any:

@@ -12,7 +12,7 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from cases.histories import delimited, read_contexts, read_history, reader, table, workbook
+from cases.histories import delimited, opening, read_contexts, read_history, table, workbook
 from cases.runs.csv_output import to_csv
 from cases.studies.rts import rts_table
 from cases.studies.sources import locate
@@ -414,7 +414,7 @@ def test_limits(read, monkeypatch, tmp_path):
     with refused("more than the limit of 5,000,000 rows"):
         read(HEADER + "\n1" * 5_000_200)
     with open(tmp_path / "large.csv", "wb") as file:
-        file.truncate(reader.MOST_MB * 10**6 + 1)
+        file.truncate(opening.MOST_MB * 10**6 + 1)
     with refused("larger than the limit of 1,000 MB"):
         read_history(tmp_path / "large.csv", FARM)
     monkeypatch.setattr(workbook, "MOST_MB", 1)

@@ -26,7 +26,9 @@ def note_repeats(table: pd.DataFrame, resources: Sequence[str], origin: Origin) 
 
     def label(row: int) -> str:
         place = f"{origin.unit} {table.index[row]}"
-        return f"{table['time'].iloc[row]} ({place})" if "time" in table else place
+        if "time" not in table:
+            return place
+        return f"{table.time.iloc[row]}" + ("" if origin.unit == "period" else f" ({place})")
 
     more = f" It is the longest of {len(copies):,} such stretches." if len(copies) > 1 else ""
     warn(

@@ -1,5 +1,7 @@
 """Checks of the values: units, ranges, totals and times."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import pandas as pd
 
@@ -39,7 +41,9 @@ def _far_above(values: pd.Series, resource: Resource, origin: Origin) -> InputEr
     hint = "Correct the cell or capacity_mw; the column must be in MW."
     if typical > capacity and capacity * 10 < peak <= capacity * (1 + SLACK) * 1e6:
         unit, factor = ("kW", 1000) if peak <= capacity * (1 + SLACK) * 1e3 else ("W", 10**6)
-        hint = f"The column is likely in {unit}; divide it by {factor:,} to get MW."
+        hint = (
+            f"The column is likely in {unit}; divide it by {factor:,}, or set its scale, to get MW."
+        )
     elif capacity < 50 < peak <= 100 * (1 + SLACK):
         hint += " Is it in percent of capacity?"
     return InputError(
@@ -57,7 +61,7 @@ def check_not_per_unit(values: pd.Series, resource: Resource, origin: Origin, ca
         f"{origin.name}, column {values.name!r}: all values lie within about 0 to 1, but the "
         f"capacity is {capacity:g} MW."
     )
-    remedy = f"multiply it by {capacity:g} (or by 1,000 for GW) to get MW."
+    remedy = f"multiply it by {capacity:g} (or by 1,000 for GW), or set its scale, to get MW."
     if len(values) > calm:
         raise InputError(f"{finding} The column is likely in per-unit; {remedy}")
     warn(f"{finding} They are read as MW. If the column is in per-unit, {remedy}")
@@ -74,21 +78,10 @@ def check_total(total: pd.Series, by_bus: pd.DataFrame, origin: Origin) -> None:
         )
 
 
-def note_placeholders(table: pd.DataFrame, origin: Origin) -> None:
-    for name, values in table.items():
-        if name != "time" and values.min() in _PLACEHOLDERS:
-            rows = origin.rows(values.index[values == values.min()])
-            warn(
-                f"{origin.name}: {name} is {values.min():g} in {rows}, and is read as that number. "
-                "If it marks a missing value, empty those cells."
-            )
-
-
-def note_repeated_times(time: pd.Series, origin: Origin) -> None:
-    again = time[time.duplicated()]
-    if len(again):
-        cause = "" if time.dt.tz else " Once a year that is the hour when clocks go back."
-        warn(
-            f"{origin.name}: a time occurs again in {origin.rows(again.index)}, first "
-            f"{again.iloc[0]}. All those rows are kept, in their order.{cause}"
+def placeholders(values: pd.Series, origin: Origin) -> Iterator[str]:
+    if values.min() in _PLACEHOLDERS:
+        rows = origin.rows(values.index[values == values.min()])
+        yield (
+            f"{origin.name}: {values.name} is {values.min():g} in {rows}, and is read as that "
+            "number. If it marks a missing value, empty those cells."
         )

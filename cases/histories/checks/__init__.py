@@ -1,0 +1,1 @@
+"""Notes and refusals for values that were read, but look wrong."""

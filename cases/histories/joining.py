@@ -1,0 +1,135 @@
+"""Stack the files of each column, average the columns to one step, and join them on time."""
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import pandas as pd
+
+from cases.histories.one_file import Part
+from cases.histories.table import Origin
+from cases.histories.times.steps import averaged, in_words, phase_of, steps_of
+from pomodel.errors import InputError, listing, warn
+
+
+class Joined(NamedTuple):
+    """`origins` names the place of each column's cells, and `origin` that of a whole row.
+
+    `periods` counts those that did not match too.
+    """
+
+    values: pd.DataFrame
+    origin: Origin
+    origins: dict[str, Origin]
+    periods: int
+
+
+def joined(parts: Sequence[Part], least_step: int | None) -> Joined:
+    """One file at one step stays as it is. `least_step` is in seconds."""
+    first, names = parts[0], list(dict.fromkeys(name for part in parts for name in part.values))
+    as_it_is = Joined(
+        first.values, first.origin, dict.fromkeys(names, first.origin), len(first.values)
+    )
+    if len(parts) == 1 and ("time" not in names or first.repeated):
+        return as_it_is
+    if len(parts) > 1:
+        _check_joinable(parts)
+    names.remove("time")
+    having = {name: [part for part in parts if name in part.values] for name in names}
+    series = {name: _stacked(name, having[name]) for name in names}
+    steps = {name: steps_of(series[name].index) for name in names}
+    if len(parts) > 1 or least_step:  # In a short file, the rows are all that shows a step.
+        for name in names:
+            times = pd.DatetimeIndex(having[name][0].values.time)
+            steps[name] = steps[name] or steps_of(times, fewest=1)
+    distinct = {step for each in steps.values() for step in each} | {least_step or 0} - {0}
+    step = math.lcm(*distinct)
+    finer = [name for name in names if steps[name] not in ([], [step])]
+    if len(parts) == 1 and not finer:
+        return as_it_is
+    coarsest = next((name for name in names if step in steps[name]), None)
+    phase = 0 if coarsest is None else phase_of(series[coarsest].index, step)
+    series |= {name: averaged(series[name], steps[name][0], step, phase) for name in finer}
+    if finer and step != least_step:
+        shorter = sorted(distinct - {step, least_step}) or [least_step or 0]
+        warn(
+            f"The periods differ in length, so those of {listing(map(in_words, shorter))} are "
+            f"averaged to {in_words(step)}, in {listing(finer)}."
+        )
+    values = pd.concat(series, axis=1, sort=True).rename_axis(None)
+    origins, periods = {name: _origin(having[name]) for name in names}, len(values)
+    if len(parts) > 1:
+        values = _matched(values, origins)
+    values.insert(0, "time", values.index)
+    return Joined(values.set_axis(values.index.floor("s")), _origin(parts), origins, periods)
+
+
+def _check_joinable(parts: Sequence[Part]) -> None:
+    for part in parts:
+        if "time" not in part.values:
+            raise InputError(
+                f"{part.origin.name} has no column of dates, so it cannot be joined with other "
+                f'files. Name one with time = "…". The columns are: {listing(part.header, 30)}.'
+            )
+        if part.repeated:
+            raise InputError(f"{part.repeated} Files are joined on time, so each must occur once.")
+    zoned = {part.zone is not None: part.origin.name for part in parts}
+    if len(zoned) > 1:
+        raise InputError(
+            f"The times of {zoned[True]} have a zone, and those of {zoned[False]} have none. "
+            'Give the latter one with timezone = "Europe/Berlin" or the like.'
+        )
+
+
+def _stacked(name: str, parts: Sequence[Part]) -> pd.Series:
+    """Files may overlap if they agree."""
+    pieces = [pd.Series(p.values[name].to_numpy(), pd.DatetimeIndex(p.values.time)) for p in parts]
+    series = pd.concat([piece[piece.index.notna()].dropna() for piece in pieces])
+    again = series.index.duplicated()
+    if not again.any():
+        return series
+    kept = series[~again]
+    for time in series.index[series.to_numpy() != kept[series.index].to_numpy()][:1]:
+        files = listing(part.origin.name for part in parts if (part.values.time == time).any())
+        raise InputError(
+            f"{name} has different values at {time.floor('s')} in {files}. Remove the overlap, or "
+            "map those files to different columns."
+        )
+    return kept
+
+
+def _matched(values: pd.DataFrame, origins: dict[str, Origin]) -> pd.DataFrame:
+    """The periods for which every file has something."""
+    files: dict[str, list[str]] = {}
+    for name, origin in origins.items():
+        files.setdefault(origin.name, []).append(name)
+    present = pd.DataFrame(
+        {file: values[names].notna().any(axis=1) for file, names in files.items()}
+    )
+    in_all = present.all(axis=1)
+    if not in_all.any():
+        spans = (f"{file} has {_span(values.index[has])}" for file, has in present.items())
+        raise InputError(
+            f"The files share no period: {'; '.join(spans)}. Check their dates, and timezone and "
+            "hour_ending."
+        )
+    if not in_all.all():
+        lacking = (
+            f"{file} lacks {(~has).sum():,}" for file, has in present.items() if not has.all()
+        )
+        warn(
+            f"Left out {(~in_all).sum():,} of {len(values):,} periods that did not match, first "
+            f"{values.index[~in_all][0].floor('s')}: {'; '.join(lacking)}."
+        )
+    return values[in_all]
+
+
+def _span(times: pd.DatetimeIndex) -> str:
+    return f"{times[0].floor('s')} to {times[-1].floor('s')}" if len(times) else "no values"
+
+
+def _origin(parts: Sequence[Part]) -> Origin:
+    return Origin(
+        listing(dict.fromkeys(Path(part.source.name).name for part in parts), 3), "period"
+    )

@@ -1,0 +1,155 @@
+"""One file of a history, with all that it takes to read it as its publisher wrote it."""
+
+import glob
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from pomodel import InputError, checks
+from pomodel.errors import unknown
+from training.data.zones import zone
+
+MOST_FILES = 10_000
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """A CSV file, a workbook or a DataFrame. A pattern such as `wind_*.csv` stacks its files.
+
+    `columns` maps our column names to the file's, or to lists of them that are summed. `scale` has
+    a factor for any of ours. `where` keeps the rows that have these values in these columns.
+
+    `time` is one column, or a date and a clock or hour number; by default its content shows which.
+    `timezone` is that of times written without a zone. With `hour_ending`, a time names the end of
+    its period. `step_minutes` averages the rows to longer periods.
+
+    Of several forecasts for one period, the latest is kept whose time in the column `issued` lies
+    at least `lead_hours` before it. `day_first`, `decimal` and `sheet` settle what is left open.
+    """
+
+    file: Any
+    columns: Mapping[str, str | Sequence[str]] = field(default_factory=dict)
+    scale: Mapping[str, float] = field(default_factory=dict)
+    where: Mapping[str, Any] = field(default_factory=dict)
+    time: str | Sequence[str] | None = None
+    timezone: str | None = None
+    hour_ending: bool | None = None
+    step_minutes: float | None = None
+    issued: str | None = None
+    lead_hours: float = 0.0
+    day_first: bool | None = None
+    decimal: str | None = None
+    sheet: str | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.file, str | PathLike | pd.DataFrame) or str(self.file) == "":
+            raise InputError(f"file must be a path or a DataFrame, not {self.file!r}.")
+        _check_columns(self)
+        _check_times(self)
+        if self.decimal not in (None, ".", ","):
+            raise InputError(f'decimal must be "." or ",", not {self.decimal!r}.')
+
+    @property
+    def name(self) -> str:
+        return "The DataFrame" if isinstance(self.file, pd.DataFrame) else str(self.file)
+
+
+def names_in(value: str | Sequence[str] | None) -> list[str]:
+    return [value] if isinstance(value, str) else list(value or ())
+
+
+def as_sources(given: Any, **defaults: Any) -> list[Source]:
+    """From a file, a `Source`, a dict of its fields, or a list of those."""
+    entries = given if isinstance(given, list | tuple) else [given]
+    if not entries:
+        raise InputError("The list of history files is empty.")
+    sources = []
+    for entry in entries:
+        source = _source(entry)
+        sources.append(
+            replace(source, **{k: v for k, v in defaults.items() if getattr(source, k) is None})
+        )
+    return sources
+
+
+def as_table(source: Source) -> dict[str, Any]:
+    """The fields that are set, as JSON. Of the file's path, only its name is kept."""
+    given = {f.name: getattr(source, f.name) for f in fields(source)}
+    table = {
+        key: value for key, value in given.items() if key != "file" and value not in (None, {})
+    }
+    return {"file": Path(source.name).name} | table
+
+
+def files_of(source: Source) -> list[Any]:
+    """A name that exists is no pattern, even if it holds a bracket."""
+    file = source.file
+    if isinstance(file, pd.DataFrame) or not glob.has_magic(str(file)) or Path(file).exists():
+        return [file]
+    parts = Path(file).parts
+    # A folder that exists is no pattern either.
+    fixed = next((k for k in range(len(parts) - 1, 0, -1) if Path(*parts[:k]).is_dir()), 0)
+    folder = Path(*parts[:fixed])
+    found = sorted(folder / name for name in glob.glob(str(Path(*parts[fixed:])), root_dir=folder))
+    if not found:
+        raise InputError(f"{file}: no file matches this pattern.")
+    if len(found) > MOST_FILES:
+        raise InputError(f"{file} matches more than the limit of {MOST_FILES:,} files.")
+    return found
+
+
+def _source(entry: Any) -> Source:
+    if isinstance(entry, Source):
+        return entry
+    if not isinstance(entry, Mapping):
+        return Source(entry)
+    keys = [f.name for f in fields(Source)]
+    for key in entry:
+        if key not in keys:
+            raise unknown("key", key, keys)
+    if "file" not in entry:
+        raise InputError("The key 'file' is missing.")
+    return Source(**entry)
+
+
+def _check_columns(source: Source) -> None:
+    for key in ("columns", "scale", "where"):
+        table = getattr(source, key)
+        if not isinstance(table, Mapping) or not all(isinstance(name, str) for name in table):
+            raise InputError(f"{key} must be a table with column names as its keys, not {table!r}.")
+    for name, theirs in source.columns.items():
+        if not _are_names(theirs):
+            raise InputError(f"columns: {name} needs a column's name, or a list of them.")
+    for name, factor in source.scale.items():
+        if checks.number(factor, f"The scale of {name}") == 0:
+            raise InputError(f"The scale of {name} must not be 0.")
+    for name, value in source.where.items():
+        if not isinstance(value, str | int | float):
+            raise InputError(f"where: {name} needs one number or text in quotes, not {value!r}.")
+
+
+def _check_times(source: Source) -> None:
+    if source.time is not None and not (_are_names(source.time) and len(names_in(source.time)) < 3):
+        raise InputError(f"time must name one column, or a date and a clock, not {source.time!r}.")
+    for key in ("issued", "sheet"):
+        if not isinstance(value := getattr(source, key), str | None):
+            raise InputError(f"{key} must be text in quotes, not {value!r}.")
+    for key in ("hour_ending", "day_first"):
+        if (value := getattr(source, key)) not in (None, True, False):
+            raise InputError(f"{key} must be true or false, not {value!r}.")
+    if source.timezone is not None:
+        zone(source.timezone)
+    if source.step_minutes is not None:
+        checks.number(source.step_minutes, "step_minutes", 1 / 60, 7 * 24 * 60)
+    if checks.number(source.lead_hours, "lead_hours", 0, 10_000) and source.issued is None:
+        raise InputError("lead_hours needs issued, the column that says when a forecast was made.")
+
+
+def _are_names(value: Any) -> bool:
+    names = [value] if isinstance(value, str) else value
+    is_list = isinstance(names, list | tuple) and len(names) > 0
+    return is_list and all(isinstance(name, str) and name.strip() for name in names)

@@ -1,0 +1,1 @@
+"""From cells to times: their spellings, their column, their zone and their step."""

@@ -1,0 +1,66 @@
+"""The length of a period, and the average of short periods over longer ones."""
+
+import numpy as np
+import pandas as pd
+
+from sensitivity.sparse import Index
+
+SUSTAINED = 12
+"""This many equal steps in a row are a step of the series, and no run of gaps."""
+
+
+def steps_of(times: pd.DatetimeIndex, fewest: int = 3) -> list[int]:
+    """The steps in seconds, the shortest first. None are found in fewer or irregular times."""
+    gaps = np.diff(_distinct(times))
+    lengths, counts = np.unique(gaps, return_counts=True)
+    if not len(gaps) or counts.max() < fewest:
+        return []
+    usual = lengths[counts.argmax()]
+    firsts = np.flatnonzero(np.diff(gaps, prepend=0))
+    kept = gaps[firsts[np.diff(firsts, append=len(gaps)) >= SUSTAINED]]
+    steps = np.union1d(kept[kept <= max(usual, 3600)], usual)
+    return steps.tolist() if np.isin(gaps, steps).mean() >= 0.5 else []
+
+
+def durations(times: pd.DatetimeIndex, before: bool = False, usual: int = 3600) -> Index:
+    """The seconds that each row stands for: from its time on, or `before` it."""
+    distinct, steps = _distinct(times), steps_of(times, fewest=1) or [usual]
+    if len(steps) == 1:
+        return np.full(len(times), steps[0])
+    gaps = np.diff(distinct)
+    behind, ahead = np.append(steps[-1], gaps), np.append(gaps, steps[-1])
+    # Beside a gap, a short period must not pass for a long one.
+    own = np.minimum(np.minimum(behind, ahead), steps[-1])
+    if before:
+        own = np.where(np.isin(behind, steps), behind, own)
+    return own[distinct.searchsorted(_seconds(times)).clip(0, len(distinct) - 1)]
+
+
+def phase_of(times: pd.DatetimeIndex, step: int) -> int:
+    """Where periods of this step usually start, in seconds after a multiple of it."""
+    phases, counts = np.unique(_distinct(times) % step, return_counts=True)
+    return int(phases[counts.argmax()])
+
+
+def averaged(values: pd.Series, own: int, step: int, phase: int) -> pd.Series:
+    """The mean over each period; NaN if the values do not cover it. `own` is their usual step."""
+    lengths = pd.Series(durations(values.index, usual=own), values.index)
+    starts = values.index - pd.to_timedelta((_seconds(values.index) - phase) % step, "s")
+    covered = lengths.groupby(starts).sum()
+    return (values * (lengths / step)).groupby(starts).sum().where(covered == step)
+
+
+def in_words(seconds: float) -> str:
+    for unit, length in (("day", 86_400), ("hour", 3600), ("minute", 60), ("second", 1)):
+        if seconds % length == 0:
+            return f"{seconds // length:g} {unit}{'' if seconds == length else 's'}"
+    return f"{seconds:g} seconds"
+
+
+def _seconds(times: pd.DatetimeIndex) -> Index:
+    return times.as_unit("us").asi8 // 10**6
+
+
+def _distinct(times: pd.DatetimeIndex) -> Index:
+    seconds = np.sort(_seconds(times.dropna()))
+    return seconds[np.diff(seconds, prepend=seconds[:1] - 1) > 0]

@@ -1,0 +1,57 @@
+"""Time zones by name: one that zoneinfo knows, such as Europe/Berlin, or an offset as in -08:00."""
+
+import re
+from datetime import timedelta, timezone, tzinfo
+from zoneinfo import ZoneInfo, available_timezones
+
+import numpy as np
+import pandas as pd
+
+from pomodel.errors import InputError, unknown
+from sensitivity.sparse import Index
+
+_OFFSET = re.compile(r"(?:UTC)?([+-])(0?\d|1[0-4])(?::?([0-5]\d))?")
+_LIKELIEST = (
+    "Europe/Berlin", "Europe/London", "Europe/Athens", "America/New_York", "America/Chicago",
+    "America/Denver", "America/Los_Angeles", "Australia/Sydney", "Pacific/Auckland",
+)  # fmt: skip
+
+
+def zone(name: object) -> tzinfo:
+    if not isinstance(name, str):
+        raise InputError(f'timezone must be a name such as "Europe/Berlin", not {name!r}.')
+    if match := _OFFSET.fullmatch(name):
+        shift = timedelta(hours=int(match[2]), minutes=int(match[3] or 0))
+        return timezone(shift if match[1] == "+" else -shift)
+    try:
+        return ZoneInfo(name)
+    except (KeyError, ValueError, OSError):
+        raise unknown("timezone", name, sorted(available_timezones())) from None
+
+
+def zone_of(times: pd.DatetimeIndex) -> str | None:
+    """None for times without a zone."""
+    if times.tz is None:
+        return None
+    name = getattr(times.tz, "key", None) or getattr(times.tz, "zone", None)
+    return name or zone_with(times, _offsets(times))
+
+
+def zone_with(times: pd.DatetimeIndex, offsets: Index) -> str:
+    """A zone that has these offsets, in seconds, at these times; else the most usual offset."""
+    kept = np.flatnonzero(times.notna())
+    times, offsets = times[kept], offsets[kept]
+    distinct, counts = np.unique(offsets, return_counts=True)
+    if len(distinct) == 2:
+        changes = np.flatnonzero(np.diff(offsets))[:100]
+        probes = np.concatenate([changes, changes + 1, [0, -1]])
+        for name in (*_LIKELIEST, *sorted(n for n in available_timezones() if "/" in n)):
+            if (_offsets(times[probes].tz_convert(ZoneInfo(name))) == offsets[probes]).all():
+                return name
+    usual = int(distinct[counts.argmax()]) if len(distinct) else 0
+    hours, minutes = divmod(abs(usual) // 60, 60)
+    return f"{'-' if usual < 0 else '+'}{hours:02}:{minutes:02}" if usual else "UTC"
+
+
+def _offsets(times: pd.DatetimeIndex) -> Index:
+    return times.tz_localize(None).as_unit("s").asi8 - times.as_unit("s").asi8
