@@ -1,5 +1,6 @@
 """What a release wrote opens whole in every later one. The samples are never edited."""
 
+import io
 import json
 import shutil
 from pathlib import Path
@@ -7,11 +8,11 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from cases import load_study
+from cases import load_study, read_contexts
 from tests.support import DATA
 from training import load_policy
 
-V1, V2 = DATA / "formats" / "v1", DATA / "formats" / "v2"
+V1, V2, V3 = (DATA / "formats" / version for version in ("v1", "v2", "v3"))
 
 
 @pytest.mark.parametrize("name", ["paper", "box", "budget", "mlp-transformed"])
@@ -20,6 +21,15 @@ def test_version_1_policies_prescribe_as_they_did(name):
     table = load_policy(V1 / f"policy-{name}.json").prescribe(pd.read_csv(V1 / "contexts.csv"))
     assert load_policy(V1 / f"policy-{name}.json").recourse == "affine"
     assert table[expected.columns].to_numpy() == pytest.approx(expected.to_numpy(), rel=1e-10)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_version_1_policy_counts_the_hour_as_it_did():
+    policy = load_policy(V1 / "policy-hour.json")
+    for time, *expected in pd.read_csv(V1 / "prescriptions-hour.csv").to_numpy():
+        frame = pd.DataFrame({"time": [time], "demand": 600, "wind_forecast": 50})
+        for contexts in (frame, read_contexts(frame, policy.resources)):
+            assert policy.prescribe(contexts).iloc[0].tolist()[1:] == pytest.approx(expected)
 
 
 def test_a_version_1_study_loads():
@@ -87,3 +97,17 @@ def test_a_version_1_run_of_prescribed_goes_on_with_its_own_set(cli):
     assert finished["policy"]["shape"] == saved["policy"]["shape"]
     scores = pd.read_csv("old/scores.csv", index_col="epoch").operating_cost
     assert scores.index[0] == 5 and scores.min() < scores[5]
+
+
+def test_a_version_3_policy_reads_its_publishers_file(cli):
+    reply = cli("prescribe", V3 / "policy.json", V3 / "tomorrow.csv")
+    expected = pd.read_csv(V3 / "prescriptions.csv")
+    pd.testing.assert_frame_equal(pd.read_csv(io.StringIO(reply.out)), expected)
+
+
+def test_a_version_3_run_resumes(cli):
+    shutil.copytree(V3 / "run", "old")
+    assert cli("run", V3 / "study.toml", "--out", "old", "--resume").status == 0
+    policies = (Path("old/policies/quantile.json"), V3 / "policy.json")
+    new, old = (json.loads(path.read_text()) for path in policies)
+    assert all(new[key] == old[key] for key in ("features", "map", "details"))
