@@ -14,7 +14,6 @@ from pomodel.engine.lines import OVERLOAD_MW
 from pomodel.engine.screening import Solved, solve_screened
 from pomodel.errors import listing, unknown
 from pomodel.explain.quantities import QUANTITIES, Quantities
-from pomodel.explain.ties import past_tie_break
 from sensitivity import KinkWarning, NotUniqueWarning, Solution
 from sensitivity.analyse.analysis import Analysis, Range, Readings
 from sensitivity.analyse.change import step_unit
@@ -114,8 +113,7 @@ class Explanation:
         return self._analysis.check_table(columns, labels, readings, tolerance)
 
     def _slopes(self, piece: Piece) -> Array:
-        piece, jumps = past_tie_break(piece)
-        point = piece.point
+        point, jumps = piece.point, np.isnan(piece.slopes[0])
         has_moved = point is not self._optimum
         # The solution may jump into a line that is left out here.
         if point is None or (

@@ -119,7 +119,7 @@ def goes_on(point: Audit, slope: Audit, change: Change, solver: Solver) -> bool:
         return True
     bounds = _cone(qp, Linearised(none, bend, bend, Origin()), side, np.zeros(len(side), bool))
     try:
-        Refinement(QP(diagonal(none), none, qp.A, *bounds), solver, Origin(0, lengths)).solve()
+        Refinement(QP(diagonal(none), none, qp.A, *bounds), solver, Origin(0, lengths, 1)).solve()
     except Conflict:
         return False
     return True

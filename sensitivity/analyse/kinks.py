@@ -95,7 +95,7 @@ class Piece:
         dx, dy = kkt.correction(-linear.cost, bounds)
         # Dependent constraints that move apart cannot all stay tight.
         strain = (qp.activity(dx) - bounds) * structure.active
-        if largest(strain) > 1e-13 * largest(abs(qp).activity(np.abs(dx)) + np.abs(bounds)):
+        if self.breaks_a_tie and largest(strain) > 1e-10 * largest(bounds) > 0:
             strain[m:] = (qp.A.T @ strain[:m]) * structure.active[m:]
             return suspects | (np.abs(strain) > 1e-6 * largest(strain))
         # A weakly active constraint that needs a multiplier to stay tight lets go on one side.

@@ -46,7 +46,9 @@ class KKT:
         if not a[self.free].any():
             return dx, dy
         more_x, more_y = self.correction(0 * a, (b - self.qp.activity(dx)) * (self.side != 0))
-        return dx + more_x, dy + more_y
+        dx += more_x
+        dx[np.abs(dx) < 1e-26 * largest(a[self.free])] = 0  # the square of the round-off
+        return dx, dy + more_y
 
     def correction(self, a: Array, b: Array) -> tuple[Array, Array]:
         """The shortest (dx, dy) that does what can be done, where `solve` may have no solution.

@@ -9,6 +9,7 @@ from pomodel import Box, Dispatch, RobustOPF
 from pomodel.dispatch import solved_of
 from pomodel.engine.series import Memory, solve_series
 from pomodel.opf import compile_opf
+from sensitivity.analyse.analysis import Analysis
 from tests.support import random_points, study
 from training import CVaR, ExceedanceCost, PooledErrors, RedispatchCost, Settings
 from training.data.history import contexts
@@ -68,7 +69,8 @@ def check_solution(opf, step, context, box):
     optimum, compiled = solved_of(solve(Box(*theta))).optimum, compile_opf(opf)
     size = len(compiled.owner)
     places = np.concatenate([compiled.positions[name] for name in ("center_mw", "half_width_mw")])
-    jacobian = np.array([optimum.forward(np.eye(len(optimum.theta))[k])[0][:size] for k in places])
+    analysis = Analysis(optimum, opf.solver)
+    jacobian = np.array([analysis.sides(k).right.slopes[0][:size] for k in places])
     return verdict(jacobian, lambda t: solved_of(solve(Box(*t))).optimum.x[:size], theta, step)
 
 
