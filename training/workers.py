@@ -20,6 +20,7 @@ from pomodel.opf import compile_opf
 
 Result = TypeVar("Result")
 
+CONNECT_SECONDS = 10
 _KEPT_OPFS = 8
 _ATTEMPTS = 3
 _worker = threading.local()
@@ -174,7 +175,7 @@ def _connect(address: str) -> Any:
             "A Dask cluster needs the extra pomodel[dask]: pip install distributed."
         ) from None
     try:
-        client = Client(address, timeout=10, set_as_default=False)
+        client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(f"Cannot reach a Dask scheduler at {address}: {error}") from None
     try:

@@ -3,6 +3,7 @@
 import json
 import os
 import signal
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -28,6 +29,9 @@ def outcome(workers=None, after_epoch=None):
     return np.concatenate([policy.map.weights, costs], axis=None)
 
 
+alone = cache(outcome)
+
+
 def killing(pids):
     def after_epoch(run):
         if run.epochs == 3:
@@ -39,7 +43,7 @@ def killing(pids):
 def test_local_workers_give_the_same_bits_even_if_one_dies():
     with Workers(2) as workers:
         shared = outcome(workers, killing(lambda: list(pool_of(workers).executor._processes)))
-    assert np.array_equal(shared, outcome())
+    assert np.array_equal(shared, alone())
 
 
 def test_a_dask_cluster_gives_the_same_bits_even_if_a_worker_dies(cli):
@@ -50,15 +54,17 @@ def test_a_dask_cluster_gives_the_same_bits_even_if_a_worker_dies(cli):
                 workers, killing(lambda: [each.pid for each in cluster.workers.values()])
             )
         run = ["run", "case5", "--method", "single", "--epochs", 2, "--yardstick", 2, "--seeds", 2]
+        run += ["--solver", "piqp"]
         assert cli(*run, "--scheduler", cluster.scheduler_address, "--out", "cluster").status == 0
-    assert np.array_equal(shared, outcome())
+    assert np.array_equal(shared, alone())
     assert cli(*run, "--out", "here").status == 0
     assert json.loads(Path("cluster/summary.json").read_text()) == json.loads(
         Path("here/summary.json").read_text()
     )
 
 
-def test_a_lost_scheduler_is_named():
+def test_a_lost_scheduler_is_named(monkeypatch):
+    monkeypatch.setattr("training.workers.CONNECT_SECONDS", 2)
     options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
     cluster = LocalCluster(n_workers=1, threads_per_worker=1, **options)
     lost = pytest.raises(SolverError, match="Dask scheduler is lost")

@@ -20,6 +20,7 @@ SAMPLE_ROWS = 50
 _CLOCK = re.compile(r"\s*\d\d?[AB]?:\d\d.{0,30}", re.I)
 _HOUR_NUMBER = re.compile(r"\s*(?:HE?\s*)?(\d\d?)(?:\.0)?\s*([ABX*]?)\s*", re.I)
 _ENDS = {"end", "ending", "to", "bis", "until", "stop", "he"}
+_LIKE_TIME = re.compile(r"(?<![a-z])(?:date|datum|time|zeit|mtu|interval|utc)|utc$")
 _NO_PERIOD = re.compile("publi|issue|creat|updat|modif|export|vintage|init|erstellt")
 
 
@@ -41,13 +42,17 @@ def time_columns(table: Table, source: Source, taken: Collection[int]) -> list[i
             return [k, clocks[0]]
         if k == named and kinds[k] != "clock":
             return [k]
+    like_time = [k for k in free if _LIKE_TIME.search(key_of(table.header[k]))]
     for kind in ("time", "date"):
         for k in free:
             is_varied = sample[k].nunique() > 1 or len(sample[k]) == 1
-            if kinds[k] == kind and (
-                is_varied or re.search("dat|time|zeit", key_of(table.header[k]))
-            ):
+            if kinds[k] == kind and (is_varied or k in like_time):
                 return [k]
+    if named is None and like_time:
+        warn(
+            f"{table.place}: {table.header[like_time[0]].strip()!r} holds no dates in a known "
+            "spelling, so the rows are taken in their order and without times."
+        )
     return [] if named is None else [named]
 
 
@@ -93,9 +98,9 @@ def _kind(cells: pd.Series, origin: Origin) -> str | None:
     """ "time", "date" or "clock", if that is what the cells hold."""
     if cells.dtype.kind == "M":
         return "date" if (cells.dropna() == cells.dropna().dt.normalize()).all() else "time"
-    cells = cells[[not is_missing(str(cell)) for cell in cells]].iloc[-SAMPLE_ROWS + 2 :]
-    if len(cells) > 2:
-        cells = cells.iloc[1:]  # It may be a row of units.
+    cells = cells[[not is_missing(str(cell)) for cell in cells]]
+    if len(cells) > 2:  # The first may be a unit. A stray cell further down is reported later.
+        cells = cells.iloc[1:] if str(cells.iloc[1]).strip().isdecimal() else cells.iloc[1:3]
     if not len(cells):
         return None
     if all(_CLOCK.fullmatch(str(cell)) and not re.search(r"\d{4}", str(cell)) for cell in cells):

@@ -109,6 +109,13 @@ def test_the_time_column_is_found_by_its_content(header, zone):
     assert list(read_history(saved(frame), WIND).time) == hours("2021-05-13", 4, zone)
 
 
+def test_a_time_that_cannot_be_read_is_not_dropped_in_silence():
+    with noted("'Interval Start' holds no dates"):
+        read_history(with_times(44329.0, 44329.5, header="Interval Start"), WIND)
+    with refused("line 5, column 'Start': 'Total' is not a date"):
+        read_history(with_times(*hours("2021-05-13", 3), "Total", header="Start"), WIND)
+
+
 def test_a_date_and_a_clock_are_found_too():
     rows = ["13.05.21,23:00,00:00", "14.05.21,00:00,01:00"]
     file = with_times(*rows, header="Datum,Von,bis")

@@ -47,7 +47,7 @@ def outputs(folder):
         (KeyboardInterrupt(), 130, 5, ["--objective", "chance"]),
         (OSError(28, "No space left on device"), 2, 4, ["--preset", "paper"]),
         (OSError(28, "No space left on device"), 2, 13, []),
-        (KeyboardInterrupt(), 130, 19, ["--method", "prescribed"]),
+        (KeyboardInterrupt(), 130, 19, ["--method", "prescribed", "--solver", "piqp"]),
     ],
 )
 def test_resuming_after_a_fault_gives_the_same_files(

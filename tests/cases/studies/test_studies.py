@@ -168,7 +168,8 @@ def test_awkward_names_stay_text(write, cli):
 @pytest.mark.parametrize("network", [DATA / "awkward.m", "pglib:case24_ieee_rts"])
 def test_init_writes_a_study_that_runs(cli, network):
     assert cli("init", network, "--out", "mine").status == 0
-    assert cli("run", "mine/study.toml", "--method", "single", "--epochs", 1).status == 0
+    run = ["run", "mine/study.toml", "--method", "single", "--epochs", 1, "--solver", "piqp"]
+    assert cli(*run).status == 0
     summary = json.loads(Path("results/study/summary.json").read_text())
     assert summary["test_contexts"] == 672
     assert set(summary["inputs"]) == {"study", "network", "history"}
