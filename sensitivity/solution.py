@@ -143,11 +143,12 @@ class Solution:
         """∂(optimal value)/∂parameter. It warns only of kinks in that value itself."""
         columns = self._parameters.select(wrt)
         kinked = self._analysis.kinked_in_value(columns)
-        gradient = self._optimum.value_gradient()
+        gradient, roundoff = self._optimum.value_gradient(), self._optimum.value_gradient_roundoff()
+        gradient[np.abs(gradient) <= 10 * roundoff] = 0
         gradient[kinked] = [sign * p.value_slope for sign, p in self._analysis.pieces(kinked, side)]
         self._warn_of_kinks(columns, kinked, side)
         index = self._parameters.index[columns]
-        lost = self._optimum.value_gradient_roundoff() > 1e-7 * np.maximum(np.abs(gradient), 1)
+        lost = self._optimum.is_lost(gradient, roundoff)
         if lost[columns].any():
             names = listing(index[lost[columns]])
             _warn(

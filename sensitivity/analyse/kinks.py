@@ -13,6 +13,7 @@ import numpy as np
 from sensitivity.analyse import cones
 from sensitivity.analyse.change import Change, Linearised
 from sensitivity.analyse.structure import Degeneracy, Structure
+from sensitivity.solve.kkt import KKT
 from sensitivity.solve.optimum import Optimum
 from sensitivity.solve.refine.audit import Audit, audited
 from sensitivity.solve.refine.roundoff import ROUNDOFF, without_noise
@@ -92,10 +93,13 @@ class Piece:
         suspects, bounds = linear.parting(qp), linear.bounds(kkt.side)
         if not (self.breaks_a_tie or structure.weak.any()):
             return suspects
-        dx, dy = kkt.correction(-linear.cost, bounds)
+        dx, dy = kkt.nearest(-linear.cost, bounds)
         # Dependent constraints that move apart cannot all stay tight.
-        strain = (qp.activity(dx) - bounds) * structure.active
-        if self.breaks_a_tie and largest(strain) > 1e-10 * largest(bounds) > 0:
+        terms = (abs(qp).activity(np.abs(dx)) + linear.origin.lengths) * structure.active
+        strain = without_noise(
+            (qp.activity(dx) - bounds) * structure.active, 100 * terms + largest(terms)
+        )
+        if strain.any():
             strain[m:] = (qp.A.T @ strain[:m]) * structure.active[m:]
             return suspects | (np.abs(strain) > 1e-6 * largest(strain))
         # A weakly active constraint that needs a multiplier to stay tight lets go on one side.
@@ -137,9 +141,12 @@ class Piece:
     def value_slope(self) -> float:
         if self.landing is None or not self.exists:
             return np.nan
-        optimum = self.structure.optimum
-        here = self.structure.lagrangian_slope @ self.change.atoms
-        return float(here + self.landing.gain * optimum.scaling.cost)
+        cost, atoms = self.structure.optimum.scaling.cost, self.change.atoms
+        slope = float(self.structure.lagrangian_slope @ atoms + self.landing.gain * cost)
+        if self.landing.terms * cost <= 1e6 * max(abs(slope), 1e-3) or self.start is None:
+            return slope
+        # Its two parts cancel, so it is worth working the slope out afresh where it lands.
+        return float(self._as_optimum(self.start, self.start.kkt).lagrangian_slope() @ atoms)
 
     @property
     def point(self) -> Optimum | None:
@@ -158,7 +165,7 @@ class Piece:
         if self.is_smooth:
             dx, dy = point.kkt.solve_exactly(-self.linear.cost, self.linear.bounds(point.kkt.side))
             return _Derivative(dx, dy, optimum)
-        start = self._start()
+        start = self.start
         found = None if start is None else cones.on_critical_cone(start, self.change, self.solver)
         if (
             start is None
@@ -171,12 +178,18 @@ class Piece:
         both[_undetermined(structure, cone, self.change)] = np.nan
         both[: len(point.x)][cone.loose[0] & ~structure.loose[0]] = np.nan  # A tie opens up there.
         side = np.where(start.y != 0, start.kkt.side, found.kkt.side)
-        unit, kkt = optimum.scaling, replace(found.kkt, qp=structure.qp, side=side)
-        landed = replace(optimum, x=start.x * unit.variable, y=start.y * unit.multiplier, kkt=kkt)
+        landed = self._as_optimum(start, replace(found.kkt, qp=structure.qp, side=side))
         sizes = np.concatenate([found.sizes.variables, found.sizes.multipliers])
         return _Derivative(both[: len(point.x)], both[len(point.x) :], landed, sizes)
 
-    def _start(self) -> Audit | None:
+    def _as_optimum(self, point: Audit, kkt: KKT) -> Optimum:
+        optimum = self.structure.optimum
+        unit = optimum.scaling
+        return replace(optimum, x=point.x * unit.variable, y=point.y * unit.multiplier, kkt=kkt)
+
+    @cached_property
+    def start(self) -> Audit | None:
+        """The landing, solved to round-off."""
         point, landing = self.structure.point, self.landing
         if landing is None:
             return None
@@ -254,7 +267,10 @@ def _undetermined(structure: Structure, piece: Degeneracy, change: Change) -> Ma
         a = without_noise(d.P @ dx + d.A.T @ dy[: qp.m], 1e4 * forces)
         b = without_noise(d.A @ dx, 1e4 * (abs(d.A) @ np.abs(dx))) * (kkt.side[: qp.m] != 0)
         if a.any() or b.any():
-            on_x, on_y = kkt.correction(a, np.concatenate([b, np.zeros(qp.n)]))
+            on_x, on_y = kkt.nearest(a, np.concatenate([b, np.zeros(qp.n)]))
+            # What the free variables cannot make up for may take others off their bounds.
+            strain = (b - qp.A @ on_x) * (kkt.side[: qp.m] != 0)
+            on_x = on_x + kkt.nearest(0 * a, np.concatenate([0 * b, qp.A.T @ strain]))[0]
             found[: qp.n] |= np.abs(on_x) > 1e-8 * (largest(a) / curvature + largest(b))
             found[qp.n :] |= np.abs(on_y) > 1e-8 * (largest(a) + curvature * largest(b))
     return found & ~np.concatenate(structure.loose)

@@ -25,7 +25,7 @@ def reach(structure: Structure, direction: Array) -> Reach:
     """The first step at which a slack or a multiplier reaches 0, by linear extrapolation."""
     point, qp, change = structure.point, structure.qp, Change.along(structure.optimum, direction)
     linear, side = change.at(point), point.kkt.side
-    dx, dy = point.kkt.correction(-linear.cost, linear.bounds(side))
+    dx, dy = point.kkt.nearest(-linear.cost, linear.bounds(side))
     linearised = replace(point.kkt, qp=replace(qp, q=linear.cost))
     sizes = inherited_sizes(linearised, dx, dy, linear.origin)
     activity, speed, ranged = qp.activity(point.x), qp.activity(dx), qp.lower < qp.upper
@@ -44,7 +44,7 @@ def close_end(structure: Structure, direction: Array, within: float) -> Reach | 
     """The end of the range, if a nearly degenerate constraint ends it `within` this step."""
     point, qp, near = structure.point, structure.qp, structure.nearly_degenerate
     linear = Change.along(structure.optimum, within * direction).at(point)
-    dx, dy = point.kkt.correction(-linear.cost, linear.bounds(point.kkt.side))
+    dx, dy = point.kkt.nearest(-linear.cost, linear.bounds(point.kkt.side))
     moved = qp.activity(point.x + dx)
     crosses = (moved > qp.upper + linear.upper) | (moved < qp.lower + linear.lower)
     flips = structure.sign * (point.y + dy) < 0

@@ -53,11 +53,19 @@ class KKT:
     def correction(self, a: Array, b: Array) -> tuple[Array, Array]:
         """The shortest (dx, dy) that does what can be done, where `solve` may have no solution.
 
-        Lengths and forces are solved for apart, since they may differ by many powers of ten.
+        Lengths and forces are solved for apart, since they may differ by many powers of ten. The
+        result has a relative error of about δ.
         """
         dx = self._solve(0 * a, b, self._least_squares)[0]
         more, dy = self._solve(a - self.qp.P @ dx, 0 * b, self._least_squares)
         return (dx + more if self.qp.P.value.any() else dx), dy
+
+    def nearest(self, a: Array, b: Array) -> tuple[Array, Array]:
+        """`correction`, to round-off."""
+        qp, (dx, dy) = self.qp, self.correction(a, b)
+        left = a - qp.P @ dx - qp.A.T @ dy[: qp.m] - dy[qp.m :]
+        more_x, more_y = self.correction(left, (b - qp.activity(dx)) * (self.side != 0))
+        return dx + more_x, dy + more_y
 
     def null_vector(self, rng: np.random.Generator) -> Array:
         """A random vector that `matrix` maps to 0. Its entries are about 1, or else about 0."""

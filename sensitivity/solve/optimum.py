@@ -11,6 +11,7 @@ The term dAᵀy is there because parameters may multiply variables.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -18,7 +19,7 @@ from sensitivity.compile.program import LOWER, OBJECTIVE, Program
 from sensitivity.qp import QP
 from sensitivity.solve.kkt import KKT
 from sensitivity.solve.refine.audit import Audit
-from sensitivity.solve.scaling import Scaling
+from sensitivity.solve.scaling import Scaling, low_quantile
 from sensitivity.sparse import Array
 
 
@@ -41,6 +42,10 @@ class Optimum:
 
     def value(self, function: str = OBJECTIVE) -> float:
         return self.program.function(function).value(self.x, self.atoms)
+
+    def is_lost(self, values: Any, roundoff: Any) -> Any:
+        """Whether round-off spoils figures of the objective. A low price is the measure near 0."""
+        return roundoff > 1e-7 * np.maximum(np.abs(values), min(low_quantile(self.qp.q) or 1, 1))
 
     def value_roundoff(self) -> float:
         """How far round-off in the objective's terms, and in the rows', can move the value."""

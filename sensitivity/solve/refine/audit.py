@@ -97,7 +97,17 @@ def audited(
     else:
         kkt = factorise(qp, side)
     y = np.where((side * y > 0) | (snapped.lower == snapped.upper), y, 0.0)
+    holding = side * ((y != 0) | (snapped.lower == snapped.upper))
+    if (holding != side).any():
+        y, sizes = _on_support(factorise(qp, holding), x, y, sizes, origin)
     return Audit(replace(kkt, qp=snapped, side=side), x, y, sizes, origin, was_flat)
+
+
+def _on_support(kkt: KKT, x: Array, y: Array, sizes: Sizes, origin: Origin) -> tuple[Array, Sizes]:
+    """A multiplier that only balanced the round-off in one that is now 0 must become 0 too."""
+    own = inherited_sizes(kkt, x, y, origin)
+    forces, multipliers = map(np.maximum, own[2:], sizes[2:])
+    return without_noise(y, multipliers), sizes._replace(forces=forces, multipliers=multipliers)
 
 
 def _newton(kkt: KKT, x: Array, y: Array) -> tuple[Array, Array]:
@@ -105,7 +115,9 @@ def _newton(kkt: KKT, x: Array, y: Array) -> tuple[Array, Array]:
     bound = np.where(active, np.where(kkt.side > 0, qp.upper, qp.lower), 0)
     x, y = np.where(active[qp.m :], bound[qp.m :], x), y * active
     for _ in range(2):
-        dx, dy = kkt.correction(-qp.stationarity(x, y), (bound - qp.activity(x)) * active)
+        # What is left of a high price is its round-off, and must not spread to small multipliers.
+        imbalance = without_noise(qp.stationarity(x, y), abs(qp).stationarity(abs(x), abs(y)) / 100)
+        dx, dy = kkt.correction(-imbalance, (bound - qp.activity(x)) * active)
         x, y = x + dx, y + dy
     # The round-off of a high price must not leave a trace in the constraints.
     x = x + kkt.correction(0 * x, (bound - qp.activity(x)) * active)[0]

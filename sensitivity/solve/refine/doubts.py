@@ -9,6 +9,7 @@ from sensitivity.solve.kkt import KKT
 from sensitivity.solve.optimum import Optimum
 from sensitivity.solve.refine.audit import CLEAN, Audit
 from sensitivity.solve.refine.roundoff import ROUNDOFF, least_sizes, without_noise
+from sensitivity.solve.scaling import low_quantile
 from sensitivity.sparse import Mask, largest
 
 AMPLIFIED = 1e9
@@ -26,7 +27,7 @@ def doubts(optimum: Optimum) -> list[str]:
         if concerned.any():
             found.append(reason.format(listing(np.array(program.constraint_names)[concerned], 4)))
     error = optimum.value_roundoff() + np.abs(audit.y) @ audit.gaps * optimum.scaling.cost
-    if error > 1e-7 * max(abs(optimum.value()), 1):
+    if optimum.is_lost(optimum.value(), error):
         found.append(f"the terms of {program.objective_name} cancel, to within {error:.0e}")
     return found
 
@@ -59,6 +60,10 @@ def _about_constraints(audit: Audit) -> Iterator[tuple[str, Mask]]:
     qp, side, (excess, _, gaps) = audit.kkt.qp, audit.kkt.side, audit.shares
     missed = np.maximum(excess, gaps)
     yield f"{{}} holds only to {largest(missed):.0e} of its terms", missed > CLEAN
+
+    typical = np.maximum(np.abs(audit.y), low_quantile(audit.y) or np.inf)
+    lost = (side != 0) & (audit.sizes.multipliers > 10 * AMPLIFIED * typical)
+    yield "the dual of {} is near the round-off of far larger prices", lost
 
     bound = np.abs(np.where(side > 0, qp.upper, qp.lower))
     is_meant = bound > ROUNDOFF * abs(qp).activity(least_sizes(qp, audit.x, audit.origin))
