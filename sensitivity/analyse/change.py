@@ -43,7 +43,7 @@ class Change:
     def at(self, point: Audit) -> "Linearised":
         d, terms, m = self.data, self.terms, self.data.m
         moved = np.concatenate([d.A @ point.x, np.zeros(d.n)])
-        x_size, y_size = point.sizes.variables, point.sizes.multipliers[:m]
+        x_size, y_size = point.sizes.lengths[m:], point.sizes.multipliers[:m]
         forces = terms.P @ x_size + terms.q + terms.A.T @ y_size
         lengths = np.maximum(terms.lower, terms.upper)
         lengths[:m] += terms.A @ x_size
