@@ -68,3 +68,11 @@ def errors(errors_mw: Any, resources: int) -> Array:
     if sample.shape[1:] != (resources,) or not sample.size or not np.isfinite(sample).all():
         raise InputError("errors_mw must be finite, and scenarios by resources.")
     return sample
+
+
+def instance(value: Any, kind: Any, what: str, call: str) -> None:
+    """Refuse a value that is not of this kind, or these kinds, and show the right `call`."""
+    if not isinstance(value, kind):
+        kinds = " or ".join(each.__name__ for each in (kind if isinstance(kind, tuple) else [kind]))
+        given = f"the class {value.__name__}" if isinstance(value, type) else type(value).__name__
+        raise InputError(f"{what} must be of the type {kinds}, not {given}. For example: {call}")

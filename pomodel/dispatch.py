@@ -6,9 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pomodel.display import Displayed
 from pomodel.engine.screening import Solved
+from pomodel.errors import listing
 from pomodel.explain.explanation import Explanation, explain
 from pomodel.explain.quantities import objective_gradient
+from pomodel.explain.wording import line_name
 from pomodel.exposure import Exposure
 from pomodel.grid.resources import Context
 from pomodel.grid.system import System
@@ -17,8 +20,10 @@ from pomodel.sets import UncertaintySet, intervals
 from sensitivity.compile.program import OBJECTIVE
 from sensitivity.sparse import Array
 
+SHORTFALL_MW = 1e-4
 
-class Dispatch:
+
+class Dispatch(Displayed):
     """The result of `RobustOPF.solve`. Powers are in MW, costs in $/h and prices in $/MWh."""
 
     def __init__(
@@ -30,6 +35,11 @@ class Dispatch:
 
     def __repr__(self) -> str:
         return f"Dispatch(objective={self.objective:,.2f} $/h, solver={self.solver!r})"
+
+    def _overview(self) -> tuple[list[str], list[pd.DataFrame]]:
+        lines = [f"Objective {self.objective:,.2f} $/h, by {self.solver}."]
+        lines += [shortfall_sentence(self)] if len(self.shortfall_mw) else []
+        return lines, [self.generators.round(2), self.resources.round(2)]
 
     @property
     def solver(self) -> str:
@@ -49,6 +59,25 @@ class Dispatch:
     @cached_property
     def shortfall_penalty(self) -> float:
         return self._optimum.value("shortfall_penalty")
+
+    @cached_property
+    def shortfall_mw(self) -> pd.Series:
+        """What the dispatch leaves uncovered of the set, by reserve or line; often nothing."""
+        layout, exposure = self._layout, self.exposure
+        count = 2 * len(layout.providers)
+        reserves = self.uncertainty.reach(exposure.a[:count])[0] + exposure.b[:count]
+        providers, overload = (
+            layout.network.generators.index[layout.providers],
+            self._solved.overload,
+        )
+        found = {
+            f"the {direction} reserve of {providers[k]}": excess[k]
+            for direction, excess in zip(("up", "down"), reserves.reshape(2, -1), strict=True)
+            for k in np.flatnonzero(excess > SHORTFALL_MW)
+        }
+        for k in np.flatnonzero(overload > SHORTFALL_MW):
+            found[line_name(layout, layout.rated_names[k])] = overload[k]
+        return pd.Series(found, dtype=float, name="shortfall_mw")
 
     @property
     def scheduled_cost(self) -> float:
@@ -140,6 +169,11 @@ class Dispatch:
         readout, optimum = self._solved.compiled.readout, self._optimum
         slopes = readout.pull(on_outputs, optimum.x, optimum.atoms)
         return self._solved.set_gradient(*slopes, weights)
+
+
+def shortfall_sentence(dispatch: Dispatch) -> str:
+    places = (f"{name} by {mw:,.4g} MW" for name, mw in dispatch.shortfall_mw.items())
+    return f"The dispatch does not cover the whole set. It falls short at {listing(places, 4)}."
 
 
 def solved_of(dispatch: Dispatch) -> Solved:

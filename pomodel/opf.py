@@ -6,10 +6,10 @@ from typing import Any
 import pyomo.environ as pyo
 
 from pomodel import checks
-from pomodel.dispatch import Dispatch
+from pomodel.dispatch import Dispatch, shortfall_sentence
 from pomodel.engine.compiled import CompiledOPF
 from pomodel.engine.screening import Screen, solve_screened
-from pomodel.errors import InputError, unknown
+from pomodel.errors import InputError, unknown, warn
 from pomodel.grid.layout import Layout
 from pomodel.grid.resources import Context
 from pomodel.grid.system import System, layout_of
@@ -45,6 +45,9 @@ class RobustOPF:
         lines: Iterable[str] | str = (),
         recourse: str = "affine",
     ) -> None:
+        checks.instance(system, System, "system", "RobustOPF(System(network, resources))")
+        if not (isinstance(set_type, type) and hasattr(set_type, "reach_expressions")):
+            raise InputError(f"set_type must be a class such as Budget, not {set_type!r}.")
         self.system, self.set_type = system, set_type
         self.solver = as_solver(solver)
         self._regularization = checks.number(regularization, "regularization", 0, 1e3)
@@ -83,7 +86,12 @@ class RobustOPF:
             stated = compiled.set_fields(compiled.stated())
             uncertainty = self.set_type(**{name: field[()] for name, field in stated.items()})
         context = checked_context(self.system, context)
+        if not hasattr(uncertainty, "reach_expressions") or isinstance(uncertainty, type):
+            call = "opf.solve(context, policy.set_for(system, context))"
+            checks.instance(uncertainty, self.set_type, "uncertainty", call)
         dispatch = solve_point(self, compiled, context, uncertainty, Screen())
+        if len(dispatch.shortfall_mw):
+            warn(shortfall_sentence(dispatch))
         report_fallback(dispatch.solver, dispatch.fallbacks)
         return dispatch
 
@@ -140,6 +148,7 @@ def build_model(
     recourse: str = "affine",
 ) -> pyo.ConcreteModel:
     """A stand-alone Pyomo model of one point, with every line, for any Pyomo solver."""
+    checks.instance(system, System, "system", "build_model(System(network, resources))")
     layout = layout_of(system)
     context = system.context() if context is None else checked_context(system, context)
     uncertainty = Box.zero(len(system.resources)) if uncertainty is None else uncertainty
@@ -154,7 +163,10 @@ def build_model(
 
 def checked_context(system: System, context: Context) -> Context:
     if not isinstance(context, Context):
-        raise InputError(f"Expected a Context from System.context(), not {type(context).__name__}.")
+        raise InputError(
+            f"Expected a Context from System.context(), not {type(context).__name__}. For a table "
+            "of periods, call policy.dispatch(system, table)."
+        )
     return system.context(context.demand_mw, context.forecast_mw)
 
 

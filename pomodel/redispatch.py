@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pomodel import checks
+from pomodel.display import Displayed
 from pomodel.engine.screening import Solved
 from pomodel.errors import InputError, listing
 from pomodel.grid.layout import Layout
@@ -15,7 +16,7 @@ from sensitivity.solve.checked import report_fallback
 from sensitivity.sparse import Array
 
 
-class Redispatch:
+class Redispatch(Displayed):
     """The result of `Dispatch.redispatch`: the cheapest way to live with the actual outputs.
 
     Powers are in MW, costs in $/h and prices in $/MWh. The costs are unique. Where actions tie, as
@@ -30,6 +31,11 @@ class Redispatch:
     def __repr__(self) -> str:
         cost, emergency = f"{self.operating_cost:,.2f} $/h", f"{self.emergency_mw:,.3f} MW"
         return f"Redispatch(operating_cost={cost}, emergency={emergency})"
+
+    def _overview(self) -> tuple[list[str], list[pd.DataFrame]]:
+        cost, emergency = f"{self.operating_cost:,.2f} $/h", f"{self.emergency_mw:,.3f} MW"
+        line = f"Operating cost {cost}, with {emergency} of emergency action."
+        return [line], [self.generators.round(2), self.resources.round(2)]
 
     @property
     def costs(self) -> pd.Series:

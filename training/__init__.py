@@ -6,6 +6,7 @@ from training.loop.optimisers import SGD, Adam
 from training.loop.redispatch_loss import RedispatchCost
 from training.loop.trainer import Recipe, Training, train
 from training.methods.registry import METHODS, fit
+from training.operation.schedule import Replay, Schedule
 from training.policy.maps import MLP, LinearMap, Map
 from training.policy.policy import Policy
 from training.policy.policy_file import load_policy, save_policy
@@ -36,8 +37,10 @@ __all__ = [
     "PooledErrors",
     "Recipe",
     "RedispatchCost",
+    "Replay",
     "RescaledErrors",
     "Sampler",
+    "Schedule",
     "Score",
     "Settings",
     "Shape",

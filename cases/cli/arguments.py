@@ -91,16 +91,16 @@ def _parser() -> argparse.ArgumentParser:
         metavar="NAME",
         help="a parameter to differentiate by, such as demand_mw; may be repeated",
     )
+    explain.add_argument("--names", action="store_true", help="show the constraints' Pyomo names")
     prescribe = command("prescribe", "Print a policy's intervals for new contexts, as CSV.")
-    prescribe.add_argument("policy", metavar="POLICY", help="a policy file from `run`")
-    add = prescribe.add_argument
-    add("contexts", metavar="CONTEXTS", nargs="+", help="tables of demand and forecasts")
-    add("--study", help="read them as this study reads its history (default: as the policy's did)")
-    add("--timezone", metavar="ZONE", help="the zone of times that are written without one")
-    add("--day-first", action="store_true", default=None, help="read 01/02 as 1 February")
-    add("--month-first", action="store_false", dest="day_first", help="read it as 2 January")
-    add("--decimal", choices=".,", help="the decimal mark, where the file leaves it open")
-    add("--sheet", help="the sheet of a workbook")
+    _context_options(prescribe)
+    prescribe.add_argument("--study", help="read CONTEXTS as this study reads its history")
+    dispatch = command("dispatch", "Print the dispatch and the reserves of new contexts, as CSV.")
+    dispatch.add_argument("study", metavar="STUDY", help=_STUDY)
+    _context_options(dispatch)
+    dispatch.add_argument("--out", metavar="DIR", help="also write all tables and a report there")
+    dispatch.add_argument("--overwrite", action="store_true", help="replace the tables in --out")
+    _solver_options(dispatch)
     check = command("check", "Read a study, and show what was understood. Nothing is trained.")
     check.add_argument("study", metavar="STUDY", help=_STUDY)
     check.add_argument("--plot", metavar="FILE", help="draw the forecasts and their errors")
@@ -108,6 +108,17 @@ def _parser() -> argparse.ArgumentParser:
     init.add_argument("network", metavar="NETWORK", help=_NETWORK)
     init.add_argument("--out", default=".", metavar="DIR", help="where they go (default: here)")
     return parser
+
+
+def _context_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("policy", metavar="POLICY", help="a policy file from `run`")
+    add("contexts", metavar="CONTEXTS", nargs="+", help="tables of demand and forecasts")
+    add("--timezone", metavar="ZONE", help="the zone of times that are written without one")
+    add("--day-first", action="store_true", default=None, help="read 01/02 as 1 February")
+    add("--month-first", action="store_false", dest="day_first", help="read it as 2 January")
+    add("--decimal", choices=".,", help="the decimal mark, where the file leaves it open")
+    add("--sheet", help="the sheet of a workbook")
 
 
 def _run_options(parser: argparse.ArgumentParser) -> None:

@@ -7,25 +7,31 @@ from dataclasses import fields, replace
 from pathlib import Path
 
 from cases.cli.check import check_study
-from cases.cli.explain_view import explanation_json, explanation_text
+from cases.cli.dispatching import check_free, write_parts
+from cases.cli.explain_json import explanation_json
+from cases.cli.explain_text import explanation_text
 from cases.cli.point import read_point
 from cases.cli.starter import write_starter
 from cases.cli.views import dispatch_json, dispatch_text
-from cases.histories.reader import Site, contexts_of
+from cases.histories.reader import Site, contexts_of, site_of
 from cases.histories.source import as_sources
 from cases.runs.csv_output import to_csv
+from cases.runs.progress import Phase
 from cases.runs.results import Results
 from cases.runs.run_folder import RECORD, default_folder, read_record
 from cases.runs.runner import run_study
 from cases.runs.seeds import over_seeds, run_seeds
 from cases.runs.text import closing_table
-from cases.studies.loading import load_study, load_system
+from cases.studies.loading import load_study, load_system, mapping_of, study_file, system_of
 from cases.studies.study import Study
-from pomodel import Box, Dispatch, InputError, Requirement, RobustOPF, checks
+from cases.studies.study_file import StudyFile
+from pomodel import Box, Dispatch, InfeasibleError, InputError, Requirement, RobustOPF, checks
 from pomodel.errors import warn
 from pomodel.sets import intervals
 from sensitivity import Solver
-from training import Settings, Workers, load_policy
+from training import History, Policy, Settings, Workers, load_policy
+from training.operation.schedule import troubles
+from training.policy.policy import dispatched
 from training.policy.shapes import SharedRequirement
 
 
@@ -52,7 +58,8 @@ def run(args: Namespace) -> None:
     yardstick = earlier.get("yardstick") if args.yardstick is None else args.yardstick
     folds = earlier.get("folds") if args.folds is None else args.folds
 
-    studies = [load_study(args.study, settings.seed + k) for k in range(count)]
+    with Phase("Reading the study"):
+        studies = [load_study(args.study, settings.seed + k) for k in range(count)]
 
     def one(study: Study, folder: Path) -> Results:
         results = run_study(
@@ -87,8 +94,9 @@ def run(args: Namespace) -> None:
 
 
 def check(args: Namespace) -> None:
-    for text in check_study(args.study, args.plot):
-        print(text, end="\n\n")
+    with Phase("Reading the study"):
+        for text in check_study(args.study, args.plot):
+            print(text, end="\n\n")
 
 
 def init(args: Namespace) -> None:
@@ -98,28 +106,28 @@ def init(args: Namespace) -> None:
 
 
 def solve(args: Namespace) -> None:
-    dispatch = _dispatch(args)
-    print(json.dumps(dispatch_json(dispatch), indent=1) if args.json else dispatch_text(dispatch))
+    with Phase("Solving"):
+        found = _solved(args)
+    print(json.dumps(dispatch_json(found), indent=1) if args.json else dispatch_text(found))
 
 
 def explain(args: Namespace) -> None:
-    dispatch = _dispatch(args)
-    if args.json:
-        print(json.dumps(explanation_json(dispatch, args.wrt), indent=1))
-    else:
-        print(explanation_text(dispatch, args.wrt))
+    with Phase("Solving and differentiating"):
+        found = _solved(args)
+        if args.json:
+            text = json.dumps(explanation_json(found, args.wrt), indent=1)
+        else:
+            text = explanation_text(found, args.wrt, args.names)
+    print(text)
 
 
 def prescribe(args: Namespace) -> None:
     policy = load_policy(args.policy)
-    options = {key: getattr(args, key) for key in ("day_first", "decimal", "sheet", "timezone")}
-    like = policy.details.get("sources") if args.study is None else load_study(args.study).sources
+    file = None if args.study is None else study_file(args.study)
     uses_demand = any(name.startswith("demand") for name in policy.features.names)
     buses = list(policy.demand_shares.index)
     site = Site(policy.resources, policy.covariates, buses, None if uses_demand else 0.0)
-    contexts = contexts_of(
-        as_sources(args.contexts, **options), site, as_sources(like) if like else []
-    )
+    contexts = _contexts(args, policy, site, file, actuals=False)
     print(to_csv(policy.prescribe(contexts)), end="")
     kind = Requirement if isinstance(policy.shape, SharedRequirement) else policy.shape.set_type
     if kind is not Box:
@@ -130,7 +138,43 @@ def prescribe(args: Namespace) -> None:
         )
 
 
-def _dispatch(args: Namespace) -> Dispatch:
+def dispatch(args: Namespace) -> None:
+    file, policy = study_file(args.study), load_policy(args.policy)
+    folder, system = None if args.out is None else Path(args.out), system_of(file)
+    if folder is not None:
+        check_free(folder, args.overwrite)
+    opf = policy.opf(system, _solver(args))
+    site = site_of(system, policy.covariates, None)
+    if any(name.startswith("demand") for name in policy.features.names):
+        site = site._replace(demand_mw=None)  # The history's demand varied, so it must be given.
+    contexts = _contexts(args, policy, site, file, actuals=folder is not None)
+    first, periods = write_parts(dispatched(policy, opf, contexts), len(contexts), folder)
+    if folder is not None:
+        from cases.report.day import write_day_report  # Loading matplotlib takes a second.
+
+        facts = {"policy": f"{args.policy}: {policy}", "contexts": ", ".join(args.contexts)}
+        write_day_report(file.path.stem, first, periods, facts, folder)
+        print(f"The tables are in {folder}. Open {folder / 'report.html'}", file=sys.stderr)
+    sentences, is_complete = troubles(periods), (periods.status == "solved").all()
+    for sentence in sentences if is_complete else sentences[1:]:
+        warn(sentence)
+    if not is_complete:
+        raise InfeasibleError(sentences[0])
+
+
+def _contexts(
+    args: Namespace, policy: Policy, site: Site, file: StudyFile | None, actuals: bool
+) -> History:
+    """Read by the study's tables, or else by those that the policy remembers."""
+    options = {key: getattr(args, key) for key in ("day_first", "decimal", "sheet", "timezone")}
+    stored = as_sources(policy.details["sources"]) if policy.details.get("sources") else []
+    minutes = stored[0].step_minutes if stored else None
+    mapping = ([] if file is None else mapping_of(file, minutes)) or stored
+    with Phase("Reading the contexts"):
+        return contexts_of(as_sources(args.contexts, **options), site, mapping, actuals)
+
+
+def _solved(args: Namespace) -> Dispatch:
     system, regularization = load_system(args.study)
     policy = None if args.policy is None else load_policy(args.policy)
     context, uncertainty = read_point(args.point, system, policy)

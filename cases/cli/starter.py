@@ -9,11 +9,12 @@ from scipy.signal import lfilter
 from scipy.special import expit
 
 from cases.runs.csv_output import to_csv
-from cases.studies.sources import is_packaged, locate
+from cases.studies.sources import locate
 from pomodel import InfeasibleError, InputError, Network, Resource, RobustOPF, System, read_network
 from pomodel.errors import listing
 from pomodel.files import write_atomically
 from pomodel.grid.ptdf import PowerFlow
+from pomodel.grid.readers.packages import is_packaged
 from sensitivity.sparse import Array
 
 WEEKS = 16

@@ -22,6 +22,7 @@ def dispatch_json(dispatch: Dispatch) -> dict[str, Any]:
     return {
         "objective": dispatch.objective,
         "shortfall_penalty": dispatch.shortfall_penalty,
+        "shortfall_mw": dispatch.shortfall_mw.to_dict(),
         **{str(column.name): (column + 0.0).to_dict() for column in columns},
         "participation": dispatch.participation.to_dict("index"),
         "solver": dispatch.solver,

@@ -25,12 +25,14 @@ class Wanted:
     """The columns that must be there besides demand, and the buses that may have one.
 
     `mapped` has those of ours that some source maps, and `theirs` a file's names for them.
+    Of `names`, the `optional` ones may be missing or empty.
     """
 
     names: Sequence[str]
     buses: Sequence[str] | None
     mapped: Sequence[str] = ()
     theirs: Sequence[str] = ()
+    optional: Sequence[str] = ()
 
     @cached_property
     def keys(self) -> set[str]:

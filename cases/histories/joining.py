@@ -25,8 +25,11 @@ class Joined(NamedTuple):
     periods: int
 
 
-def joined(parts: Sequence[Part], least_step: int | None) -> Joined:
-    """One file at one step stays as it is. `least_step` is in seconds."""
+def joined(parts: Sequence[Part], least_step: int | None, optional: Sequence[str]) -> Joined:
+    """One file at one step stays as it is. `least_step` is in seconds.
+
+    A period is kept even if it has none of the `optional` columns.
+    """
     first, names = parts[0], list(dict.fromkeys(name for part in parts for name in part.values))
     as_it_is = Joined(
         first.values, first.origin, dict.fromkeys(names, first.origin), len(first.values)
@@ -60,7 +63,7 @@ def joined(parts: Sequence[Part], least_step: int | None) -> Joined:
     values = pd.concat(series, axis=1, sort=True).rename_axis(None)
     origins, periods = {name: _origin(having[name]) for name in names}, len(values)
     if len(parts) > 1:
-        values = _matched(values, origins)
+        values = _matched(values, {k: origin for k, origin in origins.items() if k not in optional})
     values.insert(0, "time", values.index)
     return Joined(values.set_axis(values.index.floor("s")), _origin(parts), origins, periods)
 

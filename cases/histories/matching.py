@@ -26,7 +26,7 @@ def read_like(
                 alike.setdefault(repr((needed, source.where)), []).append(source)
         # A publisher's wind and solar files may have the same header. Then their names decide.
         name = Path(table.origin.name).name
-        fitting = [max(group, key=lambda s: _likeness(s, name)) for group in alike.values()]
+        fitting = [max(group, key=lambda s: _likeness(s, name, wanted)) for group in alike.values()]
         for source in fitting:
             yield table, _overridden(source, given)
         if not fitting:
@@ -38,8 +38,11 @@ def _theirs(source: Source, wanted: Wanted) -> list[str]:
     return [name for theirs in needed for name in names_in(theirs)]
 
 
-def _likeness(source: Source, name: str) -> float:
-    return SequenceMatcher(None, Path(source.name).name, name).ratio()
+def _likeness(source: Source, name: str, wanted: Wanted) -> float:
+    """A name that is like neither source's is taken for the forecasts, and not the actuals."""
+    likeness = SequenceMatcher(None, Path(source.name).name, name).ratio()
+    is_of_actuals = bool(source.columns) and set(source.columns) <= set(wanted.optional)
+    return likeness - (is_of_actuals and likeness < 0.6)
 
 
 def _overridden(source: Source, given: Source) -> Source:

@@ -17,7 +17,7 @@ from cases.histories.one_file import Part, read_part
 from cases.histories.opening import check_size, open_table
 from cases.histories.source import Source, as_sources, files_of, names_in
 from cases.histories.table import Origin, Table, check_length
-from pomodel import Resource, System
+from pomodel import Resource, System, checks
 from pomodel.errors import InputError, listing, warn
 from training import History
 from training.data.history import DATES_ONLY, LOCAL_ZONE
@@ -81,6 +81,7 @@ def read_contexts(
     sheet: str | None = None,
     timezone: str | None = None,
     like: Any = None,
+    actuals: bool = False,
 ) -> History:
     """As `read_history`, but without actuals. A single file keeps every row, in its order.
 
@@ -90,7 +91,7 @@ def read_contexts(
     options = {"day_first": day_first, "decimal": decimal, "sheet": sheet, "timezone": timezone}
     mapping = as_sources(like) if isinstance(like, Source) or like else []
     return contexts_of(
-        as_sources(source, **options), site_of(resources, covariates, buses), mapping
+        as_sources(source, **options), site_of(resources, covariates, buses), mapping, actuals
     )
 
 
@@ -98,6 +99,10 @@ def site_of(
     resources: Sequence[Resource] | System, covariates: Sequence[str], buses: Sequence[str] | None
 ) -> Site:
     if not isinstance(resources, System):
+        call = 'read_history("history.csv", system)'
+        checks.instance(resources, (System, Sequence), "resources", call)
+        for resource in resources:
+            checks.instance(resource, Resource, "Each resource", call)
         return Site(resources, covariates, buses)
     demand = resources.network.buses.demand_mw
     return Site(resources.resources, covariates, buses or list(demand.index), float(demand.sum()))
@@ -122,8 +127,15 @@ def history_of(sources: Sequence[Source], site: Site, timezone: str | None) -> R
     return Reading(history, parts, found.periods - len(history))
 
 
-def contexts_of(sources: Sequence[Source], site: Site, mapping: Sequence[Source]) -> History:
-    wanted = wanted_of(site.resources, ("forecast",), site.covariates, site.buses)
+def contexts_of(
+    sources: Sequence[Source], site: Site, mapping: Sequence[Source], actuals: bool = False
+) -> History:
+    """With `actuals`, those are read too where there are any."""
+    kinds = ("forecast", "actual") if actuals else ("forecast",)
+    optional = [f"{resource.name}_actual" for resource in site.resources if actuals]
+    wanted = replace(
+        wanted_of(site.resources, kinds, site.covariates, site.buses), optional=optional
+    )
     opened = _opened(sources, wanted)
     if mapping:
         check_size([file for source in sources for file in files_of(source)])
@@ -132,7 +144,7 @@ def contexts_of(sources: Sequence[Source], site: Site, mapping: Sequence[Source]
     used = [source for _, source in pairs]
     parts = _parts(pairs, replace(wanted, mapped=[name for s in used for name in s.columns]))
     found = _combined(parts, used, wanted, site, mapping)
-    table = found.values
+    table = found.values.drop(columns=optional, errors="ignore")
     for row, cells in table[table.isna().any(axis=1)].head(1).iterrows():
         raise InputError(
             f"{found.origin.at(row)} has no value for {listing(cells.index[cells.isna()])}. "
@@ -140,7 +152,7 @@ def contexts_of(sources: Sequence[Source], site: Site, mapping: Sequence[Source]
         )
     if parts[0].repeated and not parts[0].has_clock:
         warn(parts[0].repeated)
-    history = _checked(found, parts, site, ("forecast",), _CALM_CONTEXT_ROWS)
+    history = _checked(found, parts, site, kinds, _CALM_CONTEXT_ROWS)
     return _in_zone(history, parts, used, None)
 
 
@@ -175,7 +187,7 @@ def _combined(
     """The joined table, with every column that is wanted."""
     columns = [name for part in parts for name in part.values]
     headers = {part.place: part.header for part in parts}
-    lacking = [name for name in wanted.names if name not in columns]
+    lacking = [name for name in wanted.names if name not in [*columns, *wanted.optional]]
     if not lacking and not has_demand(columns, wanted) and site.demand_mw is None:
         lacking = ["demand"]
     if lacking:
@@ -187,7 +199,7 @@ def _combined(
                 f"leave the file out. The columns are: {listing(part.header, 30)}."
             )
     minutes = max(source.step_minutes or 0 for source in sources)
-    found = joined(parts, round(60 * minutes) or None)
+    found = joined(parts, round(60 * minutes) or None, wanted.optional)
     table = found.values
     if not has_demand(columns, wanted):
         table = table.assign(demand=site.demand_mw)
@@ -237,7 +249,7 @@ def _checked(
 ) -> History:
     table = found.values.copy()
     for resource in site.resources:
-        for column in (f"{resource.name}_{kind}" for kind in kinds):
+        for column in table.columns.intersection([f"{resource.name}_{kind}" for kind in kinds]):
             origin = found.origins[column]
             plausibility.check_not_per_unit(table[column], resource, origin, calm_rows)
             table[column] = plausibility.within_capacity(table[column], resource, origin)

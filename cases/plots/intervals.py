@@ -3,15 +3,18 @@
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
 from cases.plots.style import BLUE, COLOURS, DASHES, GREY, RED, SKY, axes, legend_above, text
-from pomodel import UncertaintySet
+from pomodel import UncertaintySet, checks
 from pomodel.errors import unknown
 from sensitivity.sparse import Array
 from training import History, Policy
 from training.data.blocks import thinned
+from training.data.history import has_actuals
+from training.policy.policy import checked_history
 
 WEEK = 168
 
@@ -23,10 +26,12 @@ def sets_over_errors(
     ax: Axes | None = None,
 ) -> Axes:
     """Sets, or lists of them, over the errors of a `pair` of resources; by default the first."""
+    checks.instance(history, History, "history", "sets_over_errors(sets, History(table, names))")
     ax, names = axes(ax), pair or (history.resources * 2)[:2]
     shown = [_position(history, name) for name in names]
-    x, y = thinned(history, 1500).errors_mw[:, shown].T
-    ax.scatter(x, y, s=9, color=GREY, alpha=0.6, linewidths=0, label="errors", rasterized=True)
+    if has_actuals(history):
+        x, y = thinned(history, 1500).errors_mw[:, shown].T
+        ax.scatter(x, y, s=9, color=GREY, alpha=0.6, linewidths=0, label="errors", rasterized=True)
     for k, (label, given) in enumerate(sets.items()):
         group = given if isinstance(given, Sequence) else [given]
         colour, dash = COLOURS[k % len(COLOURS)], DASHES[k % len(DASHES)]
@@ -46,20 +51,24 @@ def sets_over_errors(
     return ax
 
 
-def intervals_against_errors(policy: Policy, history: History, ax: Axes | None = None) -> Axes:
+def intervals_against_errors(
+    policy: Policy, history: History | pd.DataFrame, ax: Axes | None = None
+) -> Axes:
     """For each resource, its errors as a box plot beside the intervals of 40 contexts."""
+    history = checked_history(policy, history)
     ax, places = axes(ax), np.arange(len(history.resources))
     table = policy.prescribe(thinned(history, 40))
     dots = {"marker": ".", "markersize": 2, "markeredgecolor": GREY, "rasterized": True}
-    ax.boxplot(
-        thinned(history, 3000).errors_mw,
-        positions=places - 0.25,
-        widths=0.25,
-        orientation="horizontal",
-        flierprops=dots,
-        medianprops={"color": BLUE, "linewidth": 2},
-        label="errors (median)",
-    )
+    if has_actuals(history):
+        ax.boxplot(
+            thinned(history, 3000).errors_mw,
+            positions=places - 0.25,
+            widths=0.25,
+            orientation="horizontal",
+            flierprops=dots,
+            medianprops={"color": BLUE, "linewidth": 2},
+            label="errors (median)",
+        )
     for k, name in enumerate(history.resources):
         center, half_width = table[f"{name}_center_mw"], table[f"{name}_half_width_mw"]
         order = center.argsort().to_numpy().argsort()
@@ -81,12 +90,13 @@ def intervals_against_errors(policy: Policy, history: History, ax: Axes | None =
 
 def intervals_over_time(
     policy: Policy,
-    history: History,
+    history: History | pd.DataFrame,
     resource: str | None = None,
     start: int = 0,
     ax: Axes | None = None,
 ) -> Axes:
     """One resource's forecast, interval and actual, for up to 168 unbroken rows from `start`."""
+    history = checked_history(policy, history)
     ax, name = axes(ax), resource or history.resources[0]
     week, column = history.take(slice(start, start + WEEK)), _position(history, name)
     if week.time is not None and len(week) > 2:
@@ -99,12 +109,12 @@ def intervals_over_time(
     forecast = week.forecast_mw[:, column]
     ax.fill_between(when, lower, upper, color=SKY, alpha=0.4, linewidth=0, label="interval")
     ax.plot(when, forecast, color=BLUE, label="forecast")
-    ax.plot(
-        when, forecast + week.errors_mw[:, column], ".", color="black", markersize=4, label="actual"
-    )
+    if f"{name}_actual" in week.table:
+        actual = pd.to_numeric(week.table[f"{name}_actual"], errors="coerce")
+        ax.plot(when, actual, ".", color="black", markersize=4, label="actual")
     ax.set(xlabel="context" if week.time is None else "", ylabel=f"{text(name)} (MW)")
     if week.time is not None:
-        ax.xaxis.set_major_formatter(ConciseDateFormatter(AutoDateLocator()))
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(AutoDateLocator(), tz=week.time.tz))
     legend_above(ax)
     return ax
 

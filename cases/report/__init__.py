@@ -8,6 +8,7 @@ import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from cases.report.figures import figures
+from cases.report.page import write_page
 from cases.report.words import repeat_command, verdict, winner
 from cases.runs.operation import fold_means, worst_periods
 from cases.runs.own import OPFs
@@ -81,13 +82,6 @@ def write_seeds_report(name: str, table: pd.DataFrame, seeds: list[int], folder:
 
 
 def _write(folder: Path, name: str, sentences: list[str], table: pd.DataFrame, **more: Any) -> None:
-    pages = Environment(
-        loader=PackageLoader("cases.report", "."), autoescape=True, undefined=StrictUndefined
-    )
-    empty: Mapping[str, Any] = dict.fromkeys(
-        ("figures", "tables", "warnings", "command", "facts", "seeds")
-    )
-    page = pages.get_template("report.html").render(
-        {**empty, **more}, name=name, sentences=sentences, methods=formatted(table)
-    )
-    write_atomically(folder / "report.html", page)
+    empty = dict.fromkeys(("figures", "tables", "warnings", "command", "facts", "seeds"))
+    content = empty | more | {"name": name, "sentences": sentences, "methods": formatted(table)}
+    write_page(folder, "report.html", **content)

@@ -34,12 +34,15 @@ class Picture(NamedTuple):
 
 
 def figures(results: Results, best: str, opf: RobustOPF) -> list[Picture]:
+    return pictures(lambda: [*_comparisons(results), *_policy_plots(results, best, opf)])
+
+
+def pictures(plans: Callable[[], list[Plan]]) -> list[Picture]:
     # The browser draws the text, so a letter that matplotlib's font lacks is no loss.
     with warnings.catch_warnings(), rc_context({"svg.fonttype": "none", "svg.hashsalt": "pomodel"}):
         warnings.simplefilter("ignore")
-        plans = [*_comparisons(results), *_policy_plots(results, best, opf)]
         return [
-            Picture(title, caption, _svg(draw, height)) for title, caption, draw, height in plans
+            Picture(title, caption, _svg(draw, height)) for title, caption, draw, height in plans()
         ]
 
 

@@ -7,13 +7,13 @@ import pandas as pd
 _FORMULA = ("=", "+", "-", "@", "\t", "\r")
 
 
-def to_csv(table: pd.DataFrame) -> str:
+def to_csv(table: pd.DataFrame, header: bool = True) -> str:
     """Text that would start a formula gets a leading apostrophe, the spreadsheets' own escape."""
     texts = [k for k, dtype in enumerate(table.dtypes) if dtype.kind == "O"]
     safe = table.rename(columns=_as_text)
     for k in texts:
         safe.isetitem(k, safe.iloc[:, k].map(_as_text))
-    return safe.to_csv(index=False, lineterminator="\n", float_format="%.12g")
+    return safe.to_csv(index=False, header=header, lineterminator="\n", float_format="%.12g")
 
 
 def _as_text(cell: Any) -> Any:

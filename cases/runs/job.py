@@ -1,6 +1,5 @@
 """Take each method of one study from wherever its checkpoint left it to its test results."""
 
-import sys
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -8,10 +7,10 @@ from functools import cached_property, partial
 from pathlib import Path
 
 import pandas as pd
-from tqdm import tqdm
 
 from cases.histories.source import as_table
 from cases.runs.own import OPFs, OwnMethod, Plan
+from cases.runs.progress import Phase
 from cases.studies.study import Study
 from sensitivity.sparse import Array, Index
 from training import Settings, Training, Workers, save_policy
@@ -80,7 +79,7 @@ class Job:
         policy, test = state.training.policy, self.study.test
         opf = self.opfs(policy.shape.set_type)
         check_opf(policy, opf)
-        with self._bar(f"{method}: test", "context", len(test)) as bar:
+        with self._bar(f"Testing {method}", "context", len(test)) as bar:
             table = evaluate_sets(
                 opf, policy.sets(test), test, self.errors, self.workers, bar.update, self.scoring
             )
@@ -91,7 +90,7 @@ class Job:
         if self.scoring == Scoring("affine"):
             return None
         test = self.study.test
-        with self._bar("perfect foresight", "context", len(test)) as bar:
+        with self._bar("Perfect foresight", "context", len(test)) as bar:
             return perfect_foresight(self.opfs.first, test, self.errors, self.workers, bar.update)
 
     def yardstick(self, rows: Index) -> pd.DataFrame:
@@ -99,20 +98,19 @@ class Job:
         study, opf, count = self.study, self.opfs.first, len(rows)
         history, errors = study.test.take(rows), list(self.errors[rows])
         scenarios = errors
-        if study.truth is None:
-            task = Task("stochastic", opf, study.train, self.settings)
-            sampler = Baselines(task, self.shared).sampler
-            scenarios = list(conditional(sampler, history, count).errors)
-        with self._bar("stochastic program", "context", count) as bar:
+        with self._bar("The stochastic program", "context", count) as bar:
+            if study.truth is None:
+                task = Task("stochastic", opf, study.train, self.settings)
+                sampler = Baselines(task, self.shared).sampler
+                scenarios = list(conditional(sampler, history, count).errors)
             table = evaluate_stochastic(opf, history, scenarios, errors, self.workers, bar.update)
         return table.reset_index()
 
     def _fit(self, method: str, plan: Plan | None, resume: Training | None) -> Training:
-        with self._bar(f"{method}: train", "epoch", None) as bar:
+        with self._bar(f"Fitting {method}", "epoch", None) as bar:
 
             def after_epoch(run: Training) -> None:
-                bar.total = run.planned_epochs
-                bar.update(run.epochs - bar.n)
+                bar.total, bar.done = run.planned_epochs, run.epochs
                 if time.monotonic() - self.saved_at > CHECKPOINT_SECONDS:
                     self._save(method, Checkpoint(run))
 
@@ -120,7 +118,9 @@ class Job:
                 return self._follow(plan, resume, after_epoch)
             opf = self.opfs(set_type(method, self.settings))
             task = checked_task(method, opf, self.study.train, self.settings)
-            task = replace(task, workers=self.workers, after_epoch=after_epoch)
+            task = replace(
+                task, workers=self.workers, after_epoch=after_epoch, announce=bar.announce
+            )
             return fit_task(task, self.opfs, self.shared, self.study.truth, resume)
 
     def _follow(
@@ -143,14 +143,5 @@ class Job:
         self.saved_at = time.monotonic()
         return state
 
-    def _bar(self, title: str, unit: str, total: int | None) -> tqdm:
-        # A log file gets a line now and then, not ten redraws a second.
-        interval = 0.2 if sys.stderr.isatty() else 15
-        return tqdm(
-            desc=self.title + title,
-            unit=unit,
-            total=total,
-            disable=not self.progress,
-            leave=False,
-            mininterval=interval,
-        )
+    def _bar(self, title: str, unit: str, total: int | None) -> Phase:
+        return Phase(self.title + title, unit, total, self.progress)

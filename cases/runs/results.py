@@ -14,9 +14,10 @@ from cases.runs.operation import (
     with_energies,
     worst_periods,
 )
-from cases.runs.text import as_text, closing_table, formatted_operation, formatted_parts
+from cases.runs.text import as_text, closing_table, formatted, formatted_operation, formatted_parts
 from cases.studies.study import Study
 from pomodel.errors import listing
+from sensitivity.analyse.display import as_html
 from training import Settings, Training, compare
 from training.scoring.comparison import gaps, solved_by_all
 
@@ -144,6 +145,10 @@ class Results:
             "failed_contexts": self.left_out("failed"),
             "warnings": self.warnings,
         }
+
+    def _repr_html_(self) -> str:
+        lines = repr(self).splitlines()
+        return as_html([lines[0], *self.warnings], [formatted(self.table)])
 
     def __repr__(self) -> str:
         table, count = self.table, int(solved_by_all(self.outcomes).sum())

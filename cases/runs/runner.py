@@ -15,6 +15,7 @@ from cases.runs.folds import Fold, in_folds, pooled
 from cases.runs.job import Job
 from cases.runs.operation import FLOOR
 from cases.runs.own import Methods, OPFs, OwnMethod, OwnOPF, named_methods
+from cases.runs.progress import Phase
 from cases.runs.results import Results
 from cases.studies.study import Study
 from pomodel import InputError, RobustOPF, checks
@@ -60,6 +61,9 @@ def run_study(
     With `out`, checkpoints, policies and tables go there as the run proceeds. Earlier results in
     that folder are continued with `resume`, replaced with `overwrite`, and otherwise refused.
     """
+    call = 'run_study(load_study("case5"), ["prescribed"], Settings(epochs=50))'
+    checks.instance(study, Study, "study", call)
+    checks.instance(settings or Settings(), Settings, "settings", call)
     if resume and out is None:
         raise InputError("To resume a run, give its folder as `out`.")
     settings = _completed(settings or Settings(seed=study.seed), study, opf)
@@ -94,7 +98,7 @@ def run_study(
         run_folder.save_results(results, folder)
         from cases.report import write_report  # Loading matplotlib would slow every command.
 
-        with _DRAWING:
+        with _DRAWING, Phase("Writing the report", shown=progress):
             write_report(results, opfs, folder)
     return results
 
@@ -130,9 +134,9 @@ def _cross_validated(
     found = []
     for k, fold in enumerate(folds):
         folder = None if job.folder is None else job.folder / f"fold-{k}"
-        part = replace(job, study=fold.study, folder=folder, title=f"fold {k}, ")
+        part = replace(job, study=fold.study, folder=folder, title=f"Fold {k}: ")
         found.append(_tested(part, methods, fold, sampled))
-    final = replace(job, title="whole history, ")
+    final = replace(job, title="Whole history: ")
     trainings = {method: final.fitted(method, own).training for method, own in methods.items()}
     outcomes = {m: pooled([each.outcomes[m] for each in found], folds) for m in methods}
     yardsticks = [each.yardstick for each in found if each.yardstick is not None]

@@ -1,5 +1,6 @@
 """From a name or a path to a system and a study."""
 
+import os
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,13 +11,14 @@ from cases.histories.reader import Reading, history_of, site_of
 from cases.histories.source import Source, as_sources, files_of
 from cases.histories.times.steps import steps_of
 from cases.studies.rts import rts_history
-from cases.studies.sources import is_packaged, locate, sha256
+from cases.studies.sources import locate, sha256
 from cases.studies.study import Study, history_study
 from cases.studies.study_file import StudyFile, read_study_file
 from cases.studies.synthetic import synthetic_study
 from pomodel import DataWarning, InputError, Network, Resource, System, checks, read_network
 from pomodel.errors import unknown
 from pomodel.files import PathLike
+from pomodel.grid.readers.packages import is_packaged
 
 _FOLDER = Path(__file__).parents[1] / "bundled"
 BUNDLED = sorted(path.stem for path in _FOLDER.glob("*.toml"))
@@ -41,6 +43,7 @@ def load_study(source: PathLike, seed: int = 0) -> Study:
 
 
 def study_file(source: PathLike) -> StudyFile:
+    checks.instance(source, (str, os.PathLike), "source", 'load_study("study.toml")')
     if is_network(source) and not Path(source).is_dir():
         raise InputError(
             f"{source} is a network, not a study. Make one with `pomodel init {source}`."
@@ -70,7 +73,8 @@ def assembled(file: StudyFile, system: System, reading: Reading | None, seed: in
         study = synthetic_study(system, file.synthetic, seed=seed, name=file.path.stem)
     else:
         study = history_study(system, reading.history, file.split, name=file.path.stem)
-        study = replace(study, sources=tuple(_mapping(file, reading)))
+        steps = [] if reading.history.time is None else steps_of(reading.history.time)
+        study = replace(study, sources=tuple(mapping_of(file, steps[0] / 60 if steps else None)))
     training = file.training | ({"recourse": file.recourse} if file.recourse else {})
     return replace(study, seed=seed, regularization=file.regularization, training=training)
 
@@ -81,12 +85,11 @@ def _located(file: StudyFile) -> list[Source]:
     return [replace(each, file=locate(each.file, file.path.parent)) for each in sources]
 
 
-def _mapping(file: StudyFile, reading: Reading) -> list[Source]:
-    """How to read files like the history's, down to the step that it was averaged to."""
-    if isinstance(file.history, str) and file.timezone is None:
+def mapping_of(file: StudyFile, step_minutes: float | None) -> list[Source]:
+    """How to read files like the history's, which had periods of this length."""
+    if file.history is None or (isinstance(file.history, str) and file.timezone is None):
         return []
-    steps = [] if reading.history.time is None else steps_of(reading.history.time)
-    return [replace(s, step_minutes=steps[0] / 60) if steps else s for s in _located(file)]
+    return [replace(s, step_minutes=step_minutes or s.step_minutes) for s in _located(file)]
 
 
 def load_system(source: PathLike) -> tuple[System, float]:

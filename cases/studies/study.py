@@ -15,7 +15,14 @@ from pomodel.opf import REGULARIZATION
 from sensitivity.sparse import Array, Index
 from training import History, NormalErrors
 from training.data.blocks import GAP_HOURS, blocks, split
-from training.data.history import bus_demand, check_forecasts, demand_of, demand_shares
+from training.data.history import (
+    as_history,
+    bus_demand,
+    check_forecasts,
+    demand_of,
+    demand_shares,
+    in_order,
+)
 
 TEST_SAMPLES = 4000
 """Errors per synthetic test context. With fewer, the yardstick fits their accidents."""
@@ -24,7 +31,7 @@ _MOST_NUMBERS = 10**7
 FEWEST_ROWS = 96
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Study:
     """`truth` is the true distribution of the errors, known where they are synthetic.
 
@@ -45,6 +52,9 @@ class Study:
     notes: tuple[str, ...] = ()
     sources: tuple[Source, ...] = ()
     _whole: "_Whole | None" = field(default=None, repr=False)
+
+    def __repr__(self) -> str:
+        return f"Study({self.name!r}: {self.system.network}, train={self.train}, test={self.test})"
 
     def test_errors(self) -> Array:
         """Errors (contexts × samples × resources): many from the truth, or else the real one."""
@@ -73,16 +83,24 @@ class Split:
 
 
 def history_study(
-    system: System, history: History, parts: Split | None = None, *, name: str = "study"
+    system: System,
+    history: History | pd.DataFrame,
+    parts: Split | None = None,
+    *,
+    name: str = "study",
 ) -> Study:
     """A study on real periods, split in blocks of time."""
+    checks.instance(system, System, "system", "history_study(System(network, resources), history)")
+    is_table, history = (
+        isinstance(history, pd.DataFrame),
+        as_history(history, system.resource_names),
+    )
+    history = in_order(history) if is_table else history
     if len(history) < FEWEST_ROWS:
         raise InputError(
             f"The history has {len(history)} usable rows, but at least {FEWEST_ROWS} are needed "
             "to train, validate and test. A few thousand give useful results."
         )
-    if history.resources != tuple(system.resource_names):
-        history = History(history.table, system.resource_names, history.covariates)
     check_forecasts(history, capacities(system.resources))
     _check_demand(system, history)
     parts = parts or Split()
@@ -107,8 +125,7 @@ def whole_history(study: Study) -> tuple[History, float]:
         return whole.history, whole.gap_hours
     table = pd.concat([study.train.table, study.test.table])
     history = History(table, study.train.resources, study.train.covariates)
-    if history.time is not None:
-        history = history.take(history.time.argsort(kind="stable"))
+    history = in_order(history)
     if whole is not None:
         return history, whole.gap_hours
     return history, GAP_HOURS if study.truth is None else 0

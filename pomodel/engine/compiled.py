@@ -142,7 +142,8 @@ class RobustState(State):
 
     def __init__(self, compiled: CompiledOPF, x: Array, theta: Array, atoms: Array) -> None:
         super().__init__(compiled.readout, x, atoms)
-        uncertainty = copy.copy(compiled.template)  # Unchecked: a derivative may step outside.
+        # Unchecked, since a derivative may step outside.
+        self.uncertainty = uncertainty = copy.copy(compiled.template)
         vars(uncertainty).update(compiled.set_fields(theta))
         flow, response = self.flows[:, 0], self.flows[:, 1:]
         up, down = uncertainty.reach(response)

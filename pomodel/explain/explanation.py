@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,11 +10,13 @@ import pandas as pd
 from scipy.optimize import brentq
 
 from pomodel.algebra import is_auxiliary
+from pomodel.display import Displayed
 from pomodel.engine.compiled import RobustState
 from pomodel.engine.lines import OVERLOAD_MW
 from pomodel.engine.screening import Solved, solve_screened
 from pomodel.errors import listing, unknown
 from pomodel.explain.quantities import QUANTITIES, Quantities
+from pomodel.explain.wording import Limit, limit_of, line_name
 from sensitivity import KinkWarning, NotUniqueWarning, Solution
 from sensitivity.analyse.analysis import Analysis, Range, Readings
 from sensitivity.analyse.change import step_unit
@@ -26,7 +29,7 @@ _CHECKED_SIZE = 1e4
 """Prices and flows are computed from numbers of about this size, which sets their round-off."""
 
 
-class Explanation:
+class Explanation(Displayed):
     """Derivatives of a dispatch. `solution` has the KKT system, under the model's Pyomo names.
 
     `of` names quantities: objective, dispatch_mw, reserve_up_mw, reserve_down_mw, curtailment_mw,
@@ -54,9 +57,34 @@ class Explanation:
         limits = np.append(in_use, np.abs(x) > 1e-9)
         limits &= (qp.lower < qp.upper) & self._analysis.structure.active
         table = table.loc[pd.Index(program.constraint_names, name="constraint")[limits]]
-        return pd.DataFrame(
-            {"price": table.multiplier.abs(), "state": table.state, "unique": table.unique}
-        )
+        columns = {"price": table.multiplier.abs(), "state": table.state, "unique": table.unique}
+        return pd.DataFrame(columns).assign(meaning=[*map(self.describe, table.index)])
+
+    def describe(self, constraint: str, as_change: bool = False) -> str:
+        """A constraint in an operator's words.
+
+        Args:
+            constraint: Its Pyomo name, as in `binding`, `kinks` or `ranges`.
+            as_change: Say what happens at the end of a range, and not what holds now.
+        """
+        layout, position = self._compiled.layout, self._positions.get(constraint)
+        if position is not None:
+            limit = limit_of(self._solved, self._optimum, position)
+        elif constraint[5:-1] in layout.rated_names:  # a line that is left out of the KKT system
+            limit = Limit(line_name(layout, constraint[5:-1]), "its limit")
+        else:
+            raise unknown("constraint", constraint, self._positions)
+        is_active = position is not None and self._analysis.structure.active[position]
+        return limit.said(("leaves" if is_active else "reaches") if as_change else "is at")
+
+    @cached_property
+    def _positions(self) -> dict[str, int]:
+        return {name: k for k, name in enumerate(self._optimum.program.constraint_names)}
+
+    def _overview(self) -> tuple[list[str], list[pd.DataFrame]]:
+        binding = self.binding.sort_values("price", ascending=False, kind="stable")
+        table = binding.set_index("meaning")[["price"]].rename_axis(None).round(2)
+        return ["What binds, with its price in $/MWh:" if len(table) else "Nothing binds."], [table]
 
     def jacobian(self, of: Names = None, wrt: Names = None, side: str = "right") -> pd.DataFrame:
         """Rows are (of, element) and columns are (wrt, parameter)."""

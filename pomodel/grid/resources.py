@@ -1,7 +1,8 @@
 """The uncertain resources of a system, its prices, and the context of one period."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -73,3 +74,10 @@ class Context:
 
     demand_mw: Array
     forecast_mw: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Period(Context):
+    """A context that also has what only a policy needs: its `time` and covariates, by name."""
+
+    others: Mapping[str, Any]

@@ -1,8 +1,9 @@
 """The system: all that stays the same from one period to the next."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from pomodel import checks
 from pomodel.errors import InputError, listing
 from pomodel.grid.layout import Layout
 from pomodel.grid.network import Network
-from pomodel.grid.resources import Context, Prices, Resource
+from pomodel.grid.resources import Context, Period, Prices, Resource
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +25,13 @@ class System:
     prices: Prices = field(default_factory=Prices)
 
     def __post_init__(self) -> None:
+        call = 'System(read_network("grid.m"), [Resource("north", bus=12, capacity_mw=300)])'
+        checks.instance(self.network, Network, "network", f"{call}, or from_pandapower(net)")
+        checks.instance(self.resources, Iterable, "resources", call)
+        checks.instance(self.prices, Prices, "prices", "Prices(exceedance=5000)")
         vars(self).update(resources=tuple(self.resources))
+        for resource in self.resources:
+            checks.instance(resource, Resource, "Each resource", call)
         names = pd.Index([name.casefold() for name in self.resource_names])
         if names.has_duplicates:
             twice = listing(np.array(self.resource_names)[names.duplicated()])
@@ -35,12 +42,29 @@ class System:
     def resource_names(self) -> list[str]:
         return [resource.name for resource in self.resources]
 
-    def context(self, demand_mw: Any = None, forecast_mw: Any = None) -> Context:
-        """A checked context, from lists or from maps by name; None means nominal.
+    def context(self, demand_mw: Any = None, forecast_mw: Any = None, time: Any = None) -> Context:
+        """A checked context for one period.
 
-        A bus that a map leaves out has no demand. A resource that it leaves out is nominal.
+        Args:
+            demand_mw: A total, which is shared out as in the network; or a list, or a map by bus.
+                A bus that a map leaves out has no demand. None is the network's demand.
+            forecast_mw: A list, or a map by resource. One that is left out has its nominal value.
+            time: The start of the period, for a policy that uses the hour or the season.
+
+        Examples:
+            ```python
+            system.context(900, {"W1": 80, "W2": 120}, time="2025-04-28 17:00")
+            ```
         """
         buses = self.network.buses
+        if isinstance(demand_mw, Real):
+            if abs(buses.demand_mw.sum()) < 1e-9:
+                raise InputError(
+                    "The network has no demand to share a total out by. Give it by bus."
+                )
+            demand_mw = (
+                buses.demand_mw * checks.number(demand_mw, "demand_mw") / buses.demand_mw.sum()
+            )
         nominal = np.array([resource.nominal_mw for resource in self.resources], dtype=float)
         unlisted = buses.demand_mw.to_numpy() if demand_mw is None else np.zeros(len(buses))
         demand = checks.by_name(demand_mw, "demand_mw", "bus", list(buses.index), unlisted)
@@ -49,7 +73,9 @@ class System:
         )
         for resource, value in zip(self.resources, forecast, strict=True):
             checks.number(float(value), f"forecast_mw of {resource.name}", 0, resource.capacity_mw)
-        return Context(demand, forecast)
+        return (
+            Context(demand, forecast) if time is None else Period(demand, forecast, {"time": time})
+        )
 
     @property
     def reserve_prices(self) -> pd.Series:

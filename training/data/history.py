@@ -1,15 +1,17 @@
 """Periods of demand, forecasts and actuals, in the columns of a history file."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from pomodel import Context, InputError, System
+from pomodel import Context, InputError, System, checks
 from pomodel.checks import LARGEST
+from pomodel.display import Displayed
 from pomodel.errors import unknown
+from pomodel.grid.resources import Period
 from sensitivity.sparse import Array, Index
 from training.data.zones import zone, zone_of, zone_with
 
@@ -33,7 +35,7 @@ class Demand(NamedTuple):
         return self.mw.sum(axis=1)
 
 
-class History:
+class History(Displayed):
     """A row for each period, in order of time.
 
     `table` has `demand` (total) or `demand_<bus>` columns, `<name>_forecast` for each resource,
@@ -43,6 +45,16 @@ class History:
     def __init__(
         self, table: pd.DataFrame, resources: Sequence[str], covariates: Sequence[str] = ()
     ) -> None:
+        checks.instance(table, pd.DataFrame, "table", 'cases.read_history("history.csv", system)')
+        for names in (resources, covariates):
+            if isinstance(names, str) or not (
+                isinstance(names, Iterable) and all(isinstance(name, str) for name in names)
+            ):
+                raise InputError(
+                    "Give lists of names, as in History(table, system.resource_names)."
+                )
+        if "time" not in table and isinstance(table.index, pd.DatetimeIndex):
+            table = table.rename_axis(None).assign(time=table.index)
         self.table, self.resources, self.covariates = table, tuple(resources), tuple(covariates)
         if not len(table):
             raise InputError("The table of periods has no rows.")
@@ -58,6 +70,9 @@ class History:
 
     def __repr__(self) -> str:
         return f"History({len(self):,} periods of {', '.join(self.resources)})"
+
+    def _overview(self) -> tuple[list[str], list[pd.DataFrame]]:
+        return [repr(self)], [self.table.head()]
 
     def columns(self, names: Sequence[str]) -> Array:
         """Those columns as finite numbers."""
@@ -99,7 +114,12 @@ class History:
 
     def context(self, system: System, row: int) -> Context:
         """The context of the row at this position."""
-        return contexts(self, system, np.array([row]))[0]
+        (context,), part = contexts(self, system, np.array([row])), self.take([row])
+        others = dict(zip(self.covariates, part.columns(self.covariates)[0], strict=True))
+        if part.time is not None:
+            time = part.time[0]
+            others["time"] = time if time.tz is None else time.tz_convert(zone(self.timezone))
+        return Period(context.demand_mw, context.forecast_mw, others)
 
     def take(self, rows: Any) -> "History":
         """The rows at these positions, or where this mask is true."""
@@ -120,6 +140,33 @@ def _parsed(cells: pd.Series) -> pd.DatetimeIndex:
     )
     offsets = (pd.DatetimeIndex(walls) - times.tz_localize(None)).total_seconds()
     return times.tz_convert(zone(zone_with(times, offsets.to_numpy().astype(np.intp))))
+
+
+def as_history(
+    periods: History | pd.DataFrame, names: Sequence[str], covariates: Sequence[str] = ()
+) -> History:
+    """With the resources in this order. A DataFrame has no covariates but these."""
+    call = 'cases.read_history("history.csv", system)'
+    checks.instance(periods, (History, pd.DataFrame), "The periods", call)
+    if isinstance(periods, pd.DataFrame):
+        return History(periods, names, covariates)
+    if periods.resources == tuple(names):
+        return periods
+    return History(periods.table, names, covariates or periods.covariates)
+
+
+def in_order(history: History) -> History:
+    time = history.time
+    return (
+        history
+        if time is None or time.is_monotonic_increasing
+        else history.take(time.argsort(kind="stable"))
+    )
+
+
+def has_actuals(history: History) -> bool:
+    names = [f"{name}_actual" for name in history.resources]
+    return all(name in history.table and history.table[name].notna().all() for name in names)
 
 
 def demand_of(history: History) -> Demand:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pomodel import InfeasibleError, RobustOPF, checks
+from pomodel.display import Displayed
 from pomodel.engine.series import Memory
 from sensitivity.sparse import Array
 from training.data.history import History, contexts
@@ -55,8 +56,8 @@ class Progress:
     memory: Memory = field(default_factory=Memory)
 
 
-@dataclass(eq=False)
-class Training:
+@dataclass(eq=False, repr=False)
+class Training(Displayed):
     """A training run, finished or not: all that is needed to go on with it.
 
     `samples` counts the contexts solved and differentiated. `infeasible` and `failed` map the
@@ -72,6 +73,13 @@ class Training:
     infeasible: dict[str, str] = field(default_factory=dict)
     failed: dict[str, str] = field(default_factory=dict)
     _progress: Progress = field(default_factory=Progress, repr=False)
+
+    def _overview(self) -> tuple[list[str], list[pd.DataFrame]]:
+        lines = [f"Training of {self.policy}: {self.epochs:,} epochs. Its `policy` is the result."]
+        lines += (
+            [self.policy.details["selection"]["note"]] if "selection" in self.policy.details else []
+        )
+        return lines, [self.scores]
 
     @property
     def epochs(self) -> int:
@@ -112,6 +120,9 @@ def train(
     """
     run = start if isinstance(start, Training) else Training(start)
     check_opf(run.policy, opf)
+    checks.instance(
+        recipe, Recipe, "recipe", "Recipe(loss=ExceedanceCost(), sampler=…, optimiser=Adam())"
+    )
     history = checked_history(run.policy, history)
     features = run.policy.features(history, run.policy.demand_shares)
     run.planned_epochs = recipe.epochs

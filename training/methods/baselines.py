@@ -59,6 +59,7 @@ class Baselines:
     @property
     def model(self) -> ErrorModel:
         if self._shared.model is None:
+            self.task.announce("choosing the error model")
             self._shared.model = choose_error_model(self.task)
         return self._shared.model
 
@@ -86,7 +87,9 @@ class Baselines:
                 "quantile": self._quantiles,
                 "reserve-rule": self._requirements,
             }
-            policy, outcomes = self._best_levels(makers[name]())
+            make = makers[name]()
+            self.task.announce(f"tuning {name}")
+            policy, outcomes = self._best_levels(make)
             known[key] = Tuned(replace(policy, method=name), outcomes)
         return known[key]
 

@@ -41,6 +41,7 @@ def prescribed(baselines: Baselines, opfs: OPFBuilder | None, resume: Training |
     part = Baselines(replace(task, history=fitting, settings=replace(task.settings, risk=risk)))
     run = _trained(part, opfs, resume)
     task = _for(run.policy, replace(task, history=fitting), opfs)
+    task.announce("calibrating the risk")
     run.policy = calibrate(task, run.policy, part.sampler, calibration)
     return run
 
@@ -60,7 +61,9 @@ def _trained(baselines: Baselines, opfs: OPFBuilder | None, resume: Training | N
     for name, epochs in zip(sets, shared_out(range(recipe.epochs), len(sets)), strict=False):
         start = replace(reshaped(latest, name, exact=False), method=task.method)
         part = _for(start, replace(task, history=inner), opfs)
+        task.announce(f"training a {name} set")
         latest = descend(part, run, start, recipe, baselines.fixed, epochs)
+        task.announce("validating")
         trials[name] = validation.trial(latest, kept)
         if trials[name].kept:
             kept = latest

@@ -4,12 +4,13 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, partial
 
+import pandas as pd
 import pyomo.environ as pyo
 
-from pomodel import Box, InputError, RobustOPF
+from pomodel import Box, InputError, RobustOPF, System, checks
 from pomodel.errors import unknown
 from pomodel.grid.resources import capacities
-from training.data.history import History, check_forecasts
+from training.data.history import History, as_history, check_forecasts, in_order
 from training.loop.trainer import Training
 from training.methods.baselines import BASELINES, Baselines, Shared
 from training.methods.descent import watched
@@ -37,8 +38,8 @@ def check_method(method: str, truth: Sampler | None) -> None:
 
 def fit(
     method: str,
-    opf: RobustOPF | OPFBuilder,
-    history: History,
+    opf: System | RobustOPF | OPFBuilder,
+    history: History | pd.DataFrame,
     settings: Settings | None = None,
     *,
     truth: Sampler | None = None,
@@ -53,23 +54,38 @@ def fit(
 
     `truth` samples the true errors, for p-cond. `resume` is an unfinished run of the same call.
     """
+    call = 'fit("prescribed", system, history, Settings(epochs=50))'
+    checks.instance(method, str, "method", call)
     check_method(method, truth)
     settings, opfs = settings or Settings(), None
+    checks.instance(settings, Settings, "settings", call)
+    if isinstance(opf, System):
+        opf = partial(_built, opf, settings.recourse or "affine")
+    elif not callable(opf) or isinstance(opf, pyo.Block):
+        checks.instance(opf, (System, RobustOPF), "opf", call)
     if not isinstance(opf, RobustOPF):
         opfs = cache(partial(built_for, opf))
         opf = opfs(set_type(method, settings))
+    if isinstance(history, pd.DataFrame):
+        history = in_order(as_history(history, opf.system.resource_names))
     task = replace(checked_task(method, opf, history, settings), workers=workers)
     return fit_task(replace(task, after_epoch=after_epoch), opfs, Shared(), truth, resume)
+
+
+def _built(system: System, recourse: str, set_type: type) -> RobustOPF:
+    return RobustOPF(system, set_type=set_type, recourse=recourse)
 
 
 def checked_task(method: str, opf: RobustOPF, history: History, settings: Settings) -> Task:
     if settings.recourse not in (None, opf.recourse):
         raise InputError(f"These settings need an OPF with recourse={settings.recourse!r}.")
-    if list(history.resources) != opf.system.resource_names:
-        history = History(history.table, opf.system.resource_names, history.covariates)
+    history = as_history(history, opf.system.resource_names)
     needed = set_type(method, replace(settings, set=settings.set or set_name(opf.set_type)))
     if opf.set_type is not needed:
-        raise InputError(f"{method} needs an OPF with set_type={needed.__name__} here.")
+        raise InputError(
+            f"{method} needs an OPF with set_type={needed.__name__} here. "
+            "Given the system in its place, fit builds the right one."
+        )
     check_forecasts(history, capacities(opf.system.resources))
     return Task(method, opf, history, replace(settings, recourse=opf.recourse))
 

@@ -39,6 +39,7 @@ class Task:
     settings: Settings
     workers: Workers | None = None
     after_epoch: Callable[[Training], None] | None = None
+    announce: Callable[[str], None] = lambda step: None
 
     def train(self, start: Policy | Training, recipe: Recipe, until: int | None = None) -> Training:
         return train(

@@ -1,19 +1,23 @@
 """A policy: everything between a context and its uncertainty set."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pomodel import Context, InputError, Resource, RobustOPF, System, UncertaintySet
+from pomodel import Context, InputError, Resource, RobustOPF, System, UncertaintySet, checks
+from pomodel.display import Displayed
 from pomodel.errors import listing, warn
-from pomodel.grid.resources import capacities
+from pomodel.grid.resources import Period, capacities
 from pomodel.sets import intervals, parameters
+from sensitivity import Solver
 from sensitivity.sparse import Array
 from training.data.features import CALENDAR, Features, check_placed, values
-from training.data.history import History, bus_demand, check_forecasts
+from training.data.history import History, as_history, bus_demand, check_forecasts
+from training.operation.periods import schedules
+from training.operation.schedule import Schedule, stacked, troubles
 from training.policy.maps import LinearMap, Map
 from training.policy.shapes import Range, Shape, SharedRequirement
 
@@ -21,8 +25,8 @@ FAR = 0.25
 """A value is far outside the training data when it leaves their range by this share of it."""
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Policy:
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class Policy(Displayed):
     """context → `features` → `map` → `shape` → set.
 
     `regularization` is the π it was trained with. Ties between identical units depend on π, so
@@ -106,7 +110,16 @@ class Policy:
         Any of those that the policy uses and `others` lacks takes its mean, with a warning.
         """
         self.check_fits(system)
-        row = dict(others or {})
+        call = "policy.set_for(system, system.context(900)), or policy.sets(table)"
+        checks.instance(context, Context, "context", call)
+        checks.instance(
+            {} if others is None else others,
+            (Mapping, pd.Series),
+            "others",
+            '{"time": "2025-04-28 17:00"}',
+        )
+        row = dict(context.others) if isinstance(context, Period) else {}
+        row.update({} if others is None else others)
         row |= zip(
             [f"demand_{bus}" for bus in system.network.buses.index], context.demand_mw, strict=True
         )
@@ -123,8 +136,54 @@ class Policy:
         self._warn_if_far(history)
         return self.sets(history)[0]
 
+    def opf(self, system: System, solver: str | Solver = "highs") -> RobustOPF:
+        """The OPF that this policy was made for, with its kind of set, its π and its recourse.
+
+        Args:
+            system: The system with the policy's resources and buses.
+            solver: A solver's name, or a `Solver` with options.
+        """
+        self.check_fits(system)
+        options = {"regularization": self.regularization, "recourse": self.recourse}
+        return RobustOPF(system, set_type=self.shape.set_type, solver=solver, **options)
+
+    def dispatch(
+        self,
+        system: System | RobustOPF,
+        contexts: History | pd.DataFrame,
+        *,
+        solver: str | Solver = "highs",
+    ) -> Schedule:
+        """The dispatch of each period. Where the contexts have actuals, real time is replayed too.
+
+        A period without a dispatch does not stop the others. Such periods, and any in which the
+        grid cannot cover the set, are named in a `DataWarning`.
+
+        Args:
+            system: The system, or your own OPF of it, such as `policy.opf(system)` with additions.
+            contexts: A row for each period, with the demand, the forecasts and any covariates.
+            solver: A solver's name, or a `Solver`. Your own OPF keeps its solver.
+
+        Examples:
+            ```python
+            day = policy.dispatch(system, pd.read_csv("tomorrow.csv"))
+            print(day.dispatch_mw, day.reserve_up_mw, day.price)
+            ```
+        """
+        call = "policy.dispatch(system, contexts)"
+        checks.instance(system, (System, RobustOPF), "system", call)
+        opf = self.opf(system, solver) if isinstance(system, System) else system
+        schedule = stacked(list(dispatched(self, opf, contexts)))
+        for sentence in troubles(schedule.periods):
+            warn(sentence)
+        return schedule
+
+    def _overview(self) -> tuple[list[str], list[pd.DataFrame]]:
+        return [repr(self)], [self.weights.round(3)] if has_weights(self) else []
+
     def check_fits(self, system: System) -> None:
         """Refuse a system with other resources or buses than the policy was made for."""
+        checks.instance(system, System, "system", "System(network, resources), or study.system")
         own, given = _describe(self.resources), _describe(system.resources)
         if own != given:
             raise InputError(
@@ -165,6 +224,16 @@ def _other_fields(sets: Sequence[UncertaintySet], resources: Sequence[str]) -> d
     return columns
 
 
+def dispatched(
+    policy: Policy, opf: RobustOPF, contexts: History | pd.DataFrame
+) -> Iterator[Schedule]:
+    """The schedule in consecutive parts."""
+    check_opf(policy, opf)
+    history = checked_history(policy, contexts)
+    policy._warn_if_far(history)
+    return schedules(opf, history, policy.sets)
+
+
 def has_weights(policy: Policy) -> bool:
     return isinstance(policy.map, LinearMap) and hasattr(policy.shape, "in_mw")
 
@@ -176,27 +245,33 @@ def physical_range(policy: Policy, forecast_mw: Array) -> Range:
 
 def checked_history(policy: Policy, contexts: History | pd.DataFrame) -> History:
     """The contexts as a History of the policy's resources."""
-    names = tuple(resource.name for resource in policy.resources)
-    if not isinstance(contexts, History) or contexts.resources != names:
-        table = contexts.table if isinstance(contexts, History) else contexts
-        contexts = History(table, names, policy.covariates)
+    check_policy(policy)
+    names = [resource.name for resource in policy.resources]
+    contexts = as_history(contexts, names, policy.covariates)
     check_forecasts(contexts, capacities(policy.resources))
     bus_demand(contexts, policy.demand_shares, [0])  # Refuses a column for an unknown bus.
     return contexts
 
 
+def check_policy(policy: Policy) -> None:
+    call = 'fit("prescribed", system, history).policy, or load_policy("policy.json")'
+    checks.instance(policy, Policy, "policy", call)
+
+
 def check_opf(policy: Policy, opf: RobustOPF) -> None:
     """Refuse an OPF that would dispatch the policy's sets otherwise than they were made for."""
+    check_policy(policy)
+    checks.instance(opf, RobustOPF, "opf", "policy.opf(system)")
     policy.check_fits(opf.system)
     if policy.shape.set_type is not opf.set_type:
         raise InputError(
             f"The policy needs an OPF with set_type={policy.shape.set_type.__name__}, "
-            f"but this one has {opf.set_type.__name__}."
+            f"but this one has {opf.set_type.__name__}. policy.opf(system) builds the right one."
         )
     if policy.recourse != opf.recourse:
         raise InputError(
             f"The policy needs an OPF with recourse={policy.recourse!r}, "
-            f"but this one has {opf.recourse!r}."
+            f"but this one has {opf.recourse!r}. policy.opf(system) builds the right one."
         )
     if policy.regularization != opf.regularization:
         raise InputError(

@@ -15,7 +15,7 @@ from pomodel.sets import intervals
 from training.data.features import UNRECORDED, Features
 from training.data.zones import zone
 from training.policy.maps import MLP, LinearMap
-from training.policy.policy import Policy, physical_range
+from training.policy.policy import Policy, check_policy, physical_range
 from training.policy.shapes import (
     CenterAndWidth,
     ClippedBox,
@@ -39,6 +39,7 @@ KINDS: tuple[type, ...] = (
 
 def save_policy(policy: Policy, path: PathLike) -> None:
     """Write the policy atomically."""
+    check_policy(policy)
     write_json(path, to_dict(policy))
 
 

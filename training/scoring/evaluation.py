@@ -11,6 +11,7 @@ from pomodel import (
     Context,
     InputError,
     RobustOPF,
+    System,
     UncertaintySet,
     checks,
 )
@@ -20,7 +21,7 @@ from pomodel.errors import unknown
 from pomodel.model import RECOURSES
 from sensitivity.sparse import Array
 from training.data.history import History, contexts
-from training.policy.policy import Policy, check_opf, checked_history
+from training.policy.policy import Policy, check_opf, check_policy, checked_history
 from training.scoring.outcomes import Record, Scorer, Scoring
 from training.workers import Workers, pool_of
 
@@ -49,9 +50,9 @@ FURTHER_FIGURES = [
 
 
 def evaluate(
-    opf: RobustOPF,
+    opf: RobustOPF | System,
     policy: Policy,
-    history: History,
+    history: History | pd.DataFrame,
     errors: Any = None,
     *,
     recourse: str | None = None,
@@ -67,6 +68,8 @@ def evaluate(
     The dispatch is scored under the policy's recourse. `recourse="redispatch"` shows what an
     affine policy would cost an operator who redispatches.
     """
+    check_policy(policy)
+    opf = policy.opf(opf) if isinstance(opf, System) else opf
     check_opf(policy, opf)
     history = checked_history(policy, history)
     if recourse not in (None, *RECOURSES):

@@ -1,10 +1,12 @@
 """Choose the reader for a network file."""
 
+import os
 import re
 from pathlib import Path
 
 import numpy as np
 
+from pomodel import checks
 from pomodel.errors import InputError, warn
 from pomodel.files import PathLike, decode, read_bytes
 from pomodel.grid.network import Network
@@ -12,6 +14,7 @@ from pomodel.grid.readers.case import MAX_FILE_MB
 from pomodel.grid.readers.m_parser import parse_m
 from pomodel.grid.readers.mat_parser import parse_mat
 from pomodel.grid.readers.matpower import left_out, matpower_network
+from pomodel.grid.readers.packages import is_packaged, packaged_path
 from pomodel.grid.readers.rts_gmlc import read_rts_gmlc
 
 
@@ -21,6 +24,11 @@ def read_network(path: PathLike) -> Network:
     Raises InputError for a file that cannot be read exactly, and gives a DataWarning for each
     part of it that is left out, such as DC lines. No file is executed.
     """
+    checks.instance(
+        path, (str, os.PathLike), "path", 'read_network("grid.m") or from_pandapower(net)'
+    )
+    if is_packaged(str(path)) and not Path(path).exists():
+        path = packaged_path(str(path))
     if Path(path).is_dir():
         return read_rts_gmlc(path)
     data, suffix = read_bytes(path, MAX_FILE_MB), Path(path).suffix.lower()

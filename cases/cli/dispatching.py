@@ -1,0 +1,136 @@
+"""`pomodel dispatch`: write each few periods as they are solved, so that memory stays flat."""
+
+import os
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TextIO
+
+import numpy as np
+import pandas as pd
+
+from cases.runs.csv_output import to_csv
+from cases.runs.progress import Phase
+from pomodel import InputError
+from pomodel.errors import listing
+from training import Schedule
+
+TABLES = ("dispatch", "participation", "prices", "flows", "resources", "costs", "real_time")
+FILES = [*(f"{name}.csv" for name in TABLES), "report.html"]
+
+
+def check_free(folder: Path, overwrite: bool) -> None:
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder} is a file, but the tables need a folder.")
+    if (folder / "run.json").exists():
+        raise InputError(f"{folder} holds the results of a run. Choose another --out.")
+    taken = [name for name in FILES if (folder / name).exists()]
+    if taken and not overwrite:
+        raise InputError(
+            f"{folder} already has {listing(taken)}. Replace them with --overwrite, or choose "
+            "another --out."
+        )
+
+
+def write_parts(
+    parts: Iterable[Schedule], count: int, folder: Path | None
+) -> tuple[Schedule, pd.DataFrame]:
+    """Print the dispatch, and save all tables. Returns the first part, and a row for each period."""
+    shown, rows = None, []
+    with _drafts(folder) as files, Phase("dispatch", "period", count) as phase:
+        for part in parts:
+            dispatch = _long(part, phase.done, "generator", _of_generators(part))
+            print(to_csv(dispatch, header=not phase.done), end="")
+            if folder is not None:
+                for name, table in _tables(part, phase.done).items():
+                    if name not in files:
+                        files[name] = _draft(folder, name).open("w", encoding="utf-8", newline="")
+                    files[name].write(to_csv(table, header=not files[name].tell()))
+            shown = shown or part
+            rows.append(_by_period(part))
+            phase.update(len(part))
+    assert shown is not None
+    return shown, pd.concat(rows)
+
+
+@contextmanager
+def _drafts(folder: Path | None) -> Iterator[dict[str, TextIO]]:
+    """Earlier tables stay until all the new ones are whole."""
+    files: dict[str, TextIO] = {}
+    if folder is None:
+        yield files
+        return
+    folder.mkdir(parents=True, exist_ok=True)
+    try:
+        yield files
+        for file in files.values():
+            file.close()
+        for name in TABLES:
+            if name in files:
+                os.replace(_draft(folder, name), folder / f"{name}.csv")
+            else:
+                (folder / f"{name}.csv").unlink(missing_ok=True)
+    finally:
+        for name, file in files.items():
+            _draft(folder, name).unlink(missing_ok=True)
+            file.close()
+
+
+def _draft(folder: Path, name: str) -> Path:
+    return folder / f".{name}.csv.part"
+
+
+def _of_generators(part: Schedule) -> dict[str, pd.DataFrame]:
+    return {
+        name: getattr(part, name) for name in ("dispatch_mw", "reserve_up_mw", "reserve_down_mw")
+    }
+
+
+def _tables(part: Schedule, first: int) -> dict[str, pd.DataFrame]:
+    resources = {name: part.resources[name] for name in part.resources.columns.unique(0)}
+    shares = _long(part, first, "pair", {"participation": part.participation})
+    pairs = pd.DataFrame(shares.pop("pair").tolist(), columns=["generator", "resource"])
+    shares = pd.concat([shares.iloc[:, :-1], pairs, shares.participation], axis=1)
+    costs = pd.concat(
+        [part.costs.reset_index(drop=True), part.periods.reset_index(drop=True)], axis=1
+    )
+    tables = {
+        "dispatch": _long(part, first, "generator", _of_generators(part)),
+        "participation": shares[shares.participation > 0],
+        "prices": _long(part, first, "bus", {"price": part.price}),
+        "flows": _long(part, first, "line", {"flow_mw": part.flow_mw, "loading": part.loading}),
+        "resources": _long(part, first, "resource", resources),
+        "costs": pd.concat([_contexts(part, first), costs], axis=1),
+    }
+    if part.real_time is not None:
+        replayed = _contexts(part, first)[part.periods.replayed.to_numpy()].reset_index(drop=True)
+        figures = part.real_time.costs.assign(
+            spill_mw=part.real_time.spill_mw.sum(axis=1).to_numpy()
+        )
+        tables["real_time"] = pd.concat([replayed, figures.reset_index(drop=True)], axis=1)
+    return tables
+
+
+def _contexts(part: Schedule, first: int) -> pd.DataFrame:
+    table = pd.DataFrame({"context": first + np.arange(len(part))})
+    index = part.periods.index
+    return table.assign(time=index.map(str)) if index.name == "time" else table
+
+
+def _long(part: Schedule, first: int, kind: str, tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
+    """A row for each period and element."""
+    elements, contexts = next(iter(tables.values())).columns, _contexts(part, first)
+    rows = contexts.loc[contexts.index.repeat(len(elements))].reset_index(drop=True)
+    columns = {name: table.to_numpy().ravel().round(9) + 0.0 for name, table in tables.items()}
+    return rows.assign(**{kind: np.tile(elements.to_numpy(), len(part))}, **columns)
+
+
+def _by_period(part: Schedule) -> pd.DataFrame:
+    """What the report and the closing warnings need."""
+    table = part.periods.assign(scheduled_cost=part.costs.scheduled_cost.to_numpy())
+    if part.real_time is not None:
+        costs, replayed = part.real_time.costs, part.periods.replayed.to_numpy()
+        table.loc[replayed, "operating_cost"] = costs.operating_cost.to_numpy()
+        emergency = costs[["shed_mw", "dump_mw", "overload_mw"]].sum(axis=1)
+        table.loc[replayed, "emergency_mw"] = emergency.to_numpy()
+    return table

@@ -1,0 +1,122 @@
+"""The output of `pomodel explain`, in an operator's words."""
+
+import warnings
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from cases.cli.views import MOST_ROWS, headline
+from pomodel import Dispatch, Explanation
+from pomodel.errors import listing
+from pomodel.sets import parameters
+from sensitivity import KinkWarning
+
+_MOVING = {
+    "dispatch_mw": "output",
+    "reserve_up_mw": "up reserve",
+    "reserve_down_mw": "down reserve",
+    "curtailment_mw": "curtailment",
+}
+_PARAMETERS = {
+    "center_mw": "centre of {}",
+    "half_width_mw": "half-width of {}",
+    "anchor_mw": "anchor of {}",
+    "budget_below": "budget for falls",
+    "budget_above": "budget for rises",
+    "forecast_mw": "forecast of {}",
+    "demand_mw": "demand at bus {}",
+    "line_limit_mw": "limit of line {}",
+    "energy_price": "energy price of {}",
+    "reserve_price": "reserve price of {}",
+}
+
+
+class _Words(NamedTuple):
+    """With `names`, each constraint also has its Pyomo name."""
+
+    explanation: Explanation
+    names: bool
+
+    def constraint(self, name: str, as_change: bool = False) -> str:
+        return self.explanation.describe(name, as_change) + (f" [{name}]" if self.names else "")
+
+
+def explanation_text(dispatch: Dispatch, wrt: Sequence[str] | None, names: bool) -> str:
+    explanation = dispatch.explain()
+    words = _Words(explanation, names)
+    parts = [headline(dispatch), _binding(words)]
+    if not (wrt or dispatch.system.resources):
+        prices = dispatch.buses.price
+        span = f"Prices run from {prices.min():,.2f} to {prices.max():,.2f} $/MWh."
+        return "\n\n".join([*parts, f"{span} Add --wrt demand_mw to see which generators move."])
+    wrt = wrt or list(parameters(dispatch.uncertainty))
+    with warnings.catch_warnings(action="ignore", category=KinkWarning):  # The text names each.
+        jacobian = explanation.jacobian(["objective", *_MOVING], wrt)
+    ranges, kinks = explanation.ranges(wrt), explanation.kinks(wrt)
+    for label in jacobian.columns[:MOST_ROWS]:
+        kink = kinks.loc[label] if label in kinks.index else None
+        parts.append(_parameter(words, label, jacobian[label], ranges.loc[label], kink))
+    if jacobian.shape[1] > MOST_ROWS:
+        parts.append(f"... and {jacobian.shape[1] - MOST_ROWS:,} more; --json lists all.")
+    if not dispatch.resources.half_width_mw.any() and len(dispatch.resources):
+        parts.append("The intervals have no width. Give some with --point or --policy.")
+    return "\n\n".join(parts)
+
+
+def _binding(words: _Words) -> str:
+    table = words.explanation.binding.sort_values("price", ascending=False, kind="stable")
+    if not len(table):
+        return "No limit binds."
+    lines = ["What binds, and what one more MW of room there would save in $/h:"]
+    for name, row in table.head(MOST_ROWS).iterrows():
+        remark = "" if row["unique"] else " (the saving is shared with other limits)"
+        lines.append(f"{row.price:z10,.2f}  {words.constraint(name)}{remark}")
+    if len(table) > MOST_ROWS:
+        lines.append(f"... and {len(table) - MOST_ROWS:,} more; --json lists all.")
+    return "\n".join(lines)
+
+
+def _parameter(
+    words: _Words,
+    label: tuple[str, str],
+    slopes: pd.Series,
+    span: pd.Series,
+    kink: pd.Series | None,
+) -> str:
+    kind, element = label
+    title = _PARAMETERS.get(kind, f"{kind} {{}}").format(element).strip()
+    unit = " MW" if kind.endswith("_mw") else ""
+    lines = [f"The {title} is {span['value']:z,.2f}{unit}."]
+    lines.append(f"  One{unit or ' unit'} more {_cost(slopes.iloc[0])}.")
+    lines.append(f"  It moves, in MW: {_moves(slopes[1:])}.")
+    if kink is not None:
+        causes = listing(dict.fromkeys(map(words.constraint, kink.constraints)), 2)
+        less = f"One{unit or ' unit'} less {_cost(-kink.objective_left)}"
+        lines.append(f"  {less}, since this is a kink{': ' if causes else ''}{causes}.")
+        return "\n".join(lines)
+    about = "" if span.exact else "about "
+    for end, way in (("lower", "down"), ("upper", "up")):
+        if cause := span[f"{end}_ended_by"]:
+            change = words.constraint(cause, as_change=True)
+            lines.append(f"  That holds {way} to {about}{span[end]:z,.2f}, where {change}.")
+    return "\n".join(lines)
+
+
+def _cost(slope: float) -> str:
+    if np.isnan(slope):
+        return "leaves no dispatch nearby"
+    if abs(slope) < 0.005:
+        return "costs nothing"
+    return f"{'costs' if slope > 0 else 'saves'} {abs(slope):,.2f} $/h"
+
+
+def _moves(slopes: pd.Series) -> str:
+    """The largest ones."""
+    moving = slopes[slopes.abs() > 5e-4]
+    moving = moving.iloc[np.argsort(-moving.abs().round(6).to_numpy(), kind="stable")]
+    words = [f"{name} {_MOVING[of]} {mw:+.3f}" for (of, name), mw in moving.items()]
+    if slopes.isna().any():
+        words.append("a jump")
+    return listing(words, 4) or "nothing"

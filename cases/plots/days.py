@@ -1,0 +1,127 @@
+"""A schedule over time: generation, reserves, prices and the lines that bind."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.figure import Figure
+
+from cases.plots.style import BLUE, COLOURS, DASHES, GREEN, GREY, RED, SKY, axes, legend_above, text
+from pomodel import checks
+from pomodel.explain.wording import line_name
+from pomodel.grid.system import layout_of
+from training import Schedule
+
+MOST_GENERATORS = 8
+MOST_LINES = 6
+_UNITS = ("#0072B2", "#E69F00", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442", "#332288", "#882255")
+
+
+def day(schedule: Schedule) -> Figure:
+    """Generation, reserves, prices and lines, one above the other.
+
+    Args:
+        schedule: The result of `Policy.dispatch`.
+    """
+    import matplotlib.pyplot as plt
+
+    checks.instance(schedule, Schedule, "schedule", "plots.day(policy.dispatch(system, contexts))")
+    figure, panels = plt.subplots(4, figsize=(8, 10), sharex=True, layout="constrained")
+    for draw, ax in zip((generation, reserves, prices, lines), panels, strict=True):
+        draw(schedule, ax)
+    return figure
+
+
+def generation(schedule: Schedule, ax: Axes) -> None:
+    """The largest generators by name, the rest together, and wind and sun after curtailment."""
+    planned = schedule.dispatch_mw.clip(lower=0)
+    named = planned.mean().nlargest(MOST_GENERATORS)
+    named = named.index[named > 1e-6]
+    layers = {text(name): planned[name] for name in named}
+    colours = list(_UNITS[: len(layers)])
+    others = (
+        planned.drop(columns=named).sum(axis=1, skipna=False).where(planned.notna().all(axis=1))
+    )
+    if others.max() > 1e-6:
+        layers["other generators"], colours = others, [*colours, "#bbbbbb"]
+    supplies = layout_of(schedule.system).sign > 0
+    used = (schedule.resources.forecast_mw - schedule.resources.curtailment_mw).to_numpy()
+    layers["wind and sun"] = used[:, supplies].sum(axis=1)
+    stack = [_steps(layer) for layer in layers.values()]
+    when = _time_axis(schedule, ax, "MW")
+    ax.stackplot(when, stack, labels=list(layers), colors=[*colours, GREEN], step="post", lw=0)
+    loads = schedule.resources.forecast_mw.to_numpy()[:, ~supplies].sum(axis=1)
+    demand = _steps(schedule.periods.demand_mw + loads)
+    ax.step(when, demand, where="post", color="black", linewidth=1.2, label="demand")
+    legend_above(ax, 6)
+
+
+def reserves(schedule: Schedule, ax: Axes) -> None:
+    """Upward is what generators must add. The intervals are summed over the resources."""
+    table, sign = schedule.resources, layout_of(schedule.system).sign
+    ends = [
+        -sign * (table[name] - table.forecast_mw).to_numpy() for name in ("lower_mw", "upper_mw")
+    ]
+    low, high = (_steps(end(*ends).sum(axis=1)) for end in (np.minimum, np.maximum))
+    when = _time_axis(schedule, ax, "MW to make up")
+    ax.fill_between(when, low, high, step="post", color=SKY, alpha=0.4, lw=0, label="intervals")
+    for label, held, colour in (
+        ("up reserve", schedule.reserve_up_mw, BLUE),
+        ("down reserve", -schedule.reserve_down_mw, RED),
+    ):
+        total = _steps(held.sum(axis=1, skipna=False))
+        ax.step(when, total, where="post", color=colour, label=label)
+    if "actual_mw" in table:
+        real = _steps((table.forecast_mw - table.actual_mw).to_numpy() @ sign)
+        ax.step(when, real, where="post", color="black", linewidth=0.8, label="what happened")
+    ax.axhline(0, color=GREY, linewidth=0.6)
+    legend_above(ax)
+
+
+def prices(schedule: Schedule, ax: Axes) -> None:
+    price, when = schedule.price, _time_axis(schedule, ax, r"price (\$/MWh)")
+    low, middle, high = (_steps(price.quantile(q, axis=1)) for q in (0, 0.5, 1))
+    ax.fill_between(when, low, high, step="post", color=SKY, alpha=0.4, lw=0, label="all buses")
+    ax.step(when, middle, where="post", color=BLUE, label="median bus")
+    ax.ticklabel_format(axis="y", useOffset=False)
+    if np.nanmax(high, initial=0) - np.nanmin(low, initial=np.inf) < 1 and price.notna().any(
+        axis=None
+    ):
+        ax.set_ylim(np.nanmin(low) - 1, np.nanmax(high) + 1)
+    legend_above(ax)
+
+
+def lines(schedule: Schedule, ax: Axes) -> None:
+    """Those that bind most often; if none does, the three that come nearest."""
+    loading, when = 100 * schedule.loading, _time_axis(schedule, ax, "worst-case loading (%)")
+    binding = (loading > 100 - 1e-4).sum()
+    shown = binding[binding > 0].nlargest(MOST_LINES).index
+    if not len(shown):
+        shown = loading.max().nlargest(3).index
+    for k, name in enumerate(shown):
+        style = {"color": COLOURS[k], "linestyle": DASHES[k % len(DASHES)]}
+        label = text(line_name(layout_of(schedule.system), name))
+        ax.step(when, _steps(loading[name]), where="post", label=label, **style)
+    ax.axhline(100, color=GREY, linewidth=0.6, label="limit")
+    ax.set_ylim(top=max(ax.get_ylim()[1], 105), bottom=min(ax.get_ylim()[0], 90))
+    legend_above(ax)
+
+
+def _steps(values: pd.Series | np.ndarray) -> np.ndarray:
+    """The last value twice, so that the last period has a width too."""
+    array = np.asarray(values, dtype=float)
+    return np.append(array, array[-1])
+
+
+def _time_axis(schedule: Schedule, ax: Axes, label: str) -> np.ndarray | pd.DatetimeIndex:
+    """The edges of the periods. Times that are not evenly spaced give way to positions."""
+    index = schedule.periods.index
+    axes(ax).set(ylabel=label)
+    ax.margins(x=0)
+    steps = np.diff(index) if isinstance(index, pd.DatetimeIndex) else np.zeros(0)
+    if not len(steps) or (steps != steps[0]).any() or index[1] <= index[0]:
+        ax.set(xlabel="period")
+        return np.arange(len(index) + 1)
+    locator = AutoDateLocator(tz=index.tz)
+    ax.xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator, tz=index.tz))
+    return index.append(index[-1:] + steps[0])

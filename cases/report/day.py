@@ -1,0 +1,77 @@
+"""The report of `pomodel dispatch`."""
+
+from functools import partial
+from pathlib import Path
+
+import pandas as pd
+
+from cases.plots import days
+from cases.report.figures import Plan, pictures
+from cases.report.page import write_page
+from training import Schedule
+from training.operation.schedule import totals, troubles
+
+_HEADINGS = {
+    "demand_mw": "demand, MW",
+    "dispatch_mw": "generators, MW",
+    "reserve_up_mw": "up reserve, MW",
+    "reserve_down_mw": "down reserve, MW",
+    "scheduled_cost": "scheduled, $/h",
+}
+
+
+def write_day_report(
+    name: str, first: Schedule, periods: pd.DataFrame, facts: dict[str, str], folder: Path
+) -> None:
+    """`periods` has the status and the costs of all periods. Those of `first` are shown."""
+    solved = periods[periods.status == "solved"]
+    sentences = [f"None of the {len(periods):,} periods has a dispatch."]
+    if len(solved):
+        sentences = [
+            f"{len(solved):,} of {len(periods):,} periods are dispatched, at a mean scheduled cost "
+            f"of {solved.scheduled_cost.mean():,.0f} $/h."
+        ]
+    if "operating_cost" in periods:
+        replayed = periods.dropna(subset="operating_cost")
+        sentences.append(
+            f"In real time, {len(replayed):,} of them cost {replayed.operating_cost.mean():,.0f} "
+            f"$/h on average, and {(replayed.emergency_mw > 1e-3).sum():,} needed emergency action."
+        )
+    if len(first) < len(periods):
+        sentences.append(f"This page shows the first {len(first):,}. The CSV files have all.")
+    table = totals(first).rename(columns=_HEADINGS).map("{:z,.1f}".format, na_action="ignore")
+    if isinstance(table.index, pd.DatetimeIndex):
+        table.index = table.index.strftime("%Y-%m-%d %H:%M")
+    write_page(
+        folder,
+        "day.html",
+        name=name,
+        sentences=sentences,
+        warnings=troubles(periods),
+        figures=pictures(lambda: _plans(first)) if first.dispatch_mw.notna().any(axis=None) else [],
+        table=table.fillna("no dispatch"),
+        facts=facts,
+    )
+
+
+def _plans(schedule: Schedule) -> list[Plan]:
+    plans = [
+        ("Generation", "The plan at the forecast, after curtailment.", days.generation),
+        (
+            "Reserves against the intervals",
+            "The band adds up the resources' intervals. The reserves can be smaller if the set "
+            "leaves out its corners, or if farms cover their own errors by curtailing or spilling.",
+            days.reserves,
+        ),
+        (
+            "Prices",
+            "The cost of one more MW of demand. It differs by bus if a line binds.",
+            days.prices,
+        ),
+        (
+            "The lines that bind",
+            "Each line's largest flow over the set. If none binds, the nearest three are shown.",
+            days.lines,
+        ),
+    ]
+    return [(title, caption, partial(draw, schedule), 3.0) for title, caption, draw in plans]

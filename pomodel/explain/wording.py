@@ -1,0 +1,110 @@
+"""The constraints of the OPF in an operator's words."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pomodel.algebra import is_auxiliary
+from pomodel.engine.screening import Solved
+from pomodel.grid.layout import Layout
+from pomodel.sets import intervals
+from sensitivity.solve.optimum import Optimum
+
+_PROVIDERS = {
+    "headroom": ("the output of {0} plus its up reserve", "its maximum"),
+    "footroom": ("the output of {0} less its down reserve", "its minimum"),
+    "cover_up": ("the up reserve of {0}", "just what its share of the errors needs"),
+    "cover_down": ("the down reserve of {0}", "just what its share of the errors needs"),
+    "own_cover_up": ("the curtailment of {0}", "just what covers its own fall"),
+    "own_cover_down": ("the planned spill of {0}", "just what covers its own rise"),
+}
+_VARIABLES = {
+    "dispatch": "the output of {0}",
+    "curtailment": "the curtailment of {0}",
+    "reserve_up": "the up reserve of {0}",
+    "reserve_down": "the down reserve of {0}",
+    "participation": "the share of {0} in the error of {1}",
+    "shortfall": "the shortfall in the {1} reserve of {0}",
+    "own_share": "the share of {0} in its own error",
+    "spill_reserve": "the planned spill of {0}",
+}
+_FIXED = {
+    "balance": "supply meets demand",
+    "full_response": "the error of {0} is shared out in full",
+    "response_elsewhere": "the error of {1} stays in its island",
+    "cost_segment": "{0} is at a corner of its cost curve",
+}
+
+
+class Limit(NamedTuple):
+    """`subject` is at `place`, `when`. Without a place, the subject is a whole clause."""
+
+    subject: str
+    place: str = ""
+    when: str = ""
+
+    def said(self, verb: str) -> str:
+        """With a verb such as "is at", "reaches" or "leaves"."""
+        return f"{self.subject} {verb} {self.place}{self.when}" if self.place else self.subject
+
+
+def limit_of(solved: Solved, optimum: Optimum, position: int) -> Limit:
+    """For a row or a bound of the optimum's program. One that a user added keeps its name."""
+    program = optimum.program
+    is_row = position < program.m
+    member = program.constraints[position] if is_row else program.variables[position - program.m]
+    block, kind = member.parent_block(), member.parent_component().local_name
+    owner = None if block.parent_block() is None else block.parent_component().local_name
+    keys = member.index() if isinstance(member.index(), tuple) else (member.index(),)
+    if owner == "line":
+        return _of_a_line(solved, block.index(), kind)
+    if owner in ("duty", "own_duty") and (not is_row or is_auxiliary(member)):
+        return Limit(f"the worst case for {block.index()} changes")
+    if is_row and owner is None and kind in _PROVIDERS:
+        return Limit(_PROVIDERS[kind][0].format(*keys), _PROVIDERS[kind][1])
+    if is_row and owner is None and kind in _FIXED:
+        return Limit(_FIXED[kind].format(*keys))
+    if is_row:
+        return Limit(f"your constraint {member.name}", "its limit")
+    is_ours = owner is None and kind in _VARIABLES
+    subject = _VARIABLES[kind].format(*keys) if is_ours else f"your variable {member.name}"
+    return Limit(subject, _nearest_bound(optimum, position))
+
+
+def line_name(layout: Layout, name: str) -> str:
+    line = layout.network.lines.loc[name]
+    return f"line {line.from_bus}–{line.to_bus} ({name})"
+
+
+def _of_a_line(solved: Solved, name: str, kind: str) -> Limit:
+    line = line_name(solved.compiled.layout, name)
+    if kind == "limit":
+        return Limit(line, "its limit", " at the forecast")
+    if kind in ("margin_up", "margin_down"):
+        return Limit(line, "its limit", _worst_case(solved, name, 1 if kind == "margin_up" else -1))
+    if kind == "shortfall":
+        return Limit(f"the overload of {line} in its worst case", "0")
+    return Limit(f"the worst case for {line} changes")
+
+
+def _worst_case(solved: Solved, name: str, direction: int) -> str:
+    """The one or two resources whose errors load the line most."""
+    layout = solved.compiled.layout
+    response = direction * solved.state.flows[layout.network.lines.index.get_loc(name), 1:]
+    effects = np.abs(response) * intervals(solved.state.uncertainty, len(response))[1]
+    largest = [
+        j
+        for j in np.argsort(-effects, kind="stable")[:2]
+        if effects[j] > 1e-6 + 0.2 * effects.max()
+    ]
+    states = [
+        f"{layout.resource_names[j]} is {'high' if response[j] > 0 else 'low'}" for j in largest
+    ]
+    return f" when {' and '.join(states)}" if states else " whatever the errors"
+
+
+def _nearest_bound(optimum: Optimum, position: int) -> str:
+    qp, x = optimum.qp, optimum.x[position - optimum.qp.m]
+    if qp.upper[position] - x < x - qp.lower[position]:
+        return "its maximum"
+    return "0" if qp.lower[position] == 0 else "its minimum"

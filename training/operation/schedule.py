@@ -1,0 +1,135 @@
+"""The dispatch of many periods, as labelled tables."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import Any, TypeVar
+
+import pandas as pd
+
+from pomodel import System
+from pomodel.display import Displayed
+from pomodel.errors import listing
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Replay(Displayed):
+    """What an operator does in real time. Each table has a row for each period with actuals.
+
+    Attributes:
+        output_mw: Each generator's real output.
+        flow_mw: Each line's real flow.
+        price: What one more MW of demand at each bus would cost then, in $/MWh.
+        spill_mw: What each resource spills.
+        costs: The `operating_cost` and its parts in $/h, and the totals `shed_mw`, `dump_mw` and
+            `overload_mw` of emergency action.
+    """
+
+    output_mw: pd.DataFrame
+    flow_mw: pd.DataFrame
+    price: pd.DataFrame
+    spill_mw: pd.DataFrame
+    costs: pd.DataFrame
+
+    def _overview(self) -> tuple[list[str], list[pd.DataFrame]]:
+        return [f"Real time in {len(self.costs):,} periods, in $/h and MW."], [self.costs]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Schedule(Displayed):
+    """The result of `Policy.dispatch`. Each table has a row for each period, by its time.
+
+    A period without a dispatch has NaN in its row.
+
+    Attributes:
+        system: The system that was dispatched.
+        dispatch_mw: Each generator's planned output.
+        reserve_up_mw: Each generator's upward reserve.
+        reserve_down_mw: Each generator's downward reserve.
+        participation: Each generator's share of each resource's error. The columns are (generator,
+            resource), for the generators that may hold reserve.
+        flow_mw: Each line's flow at the forecast.
+        loading: Each line's largest flow over the set, as a share of its limit.
+        price: The price at each bus, in $/MWh.
+        resources: The columns are (quantity, resource), with the quantities `forecast_mw`,
+            `lower_mw`, `upper_mw`, `curtailment_mw` and, if the contexts have it, `actual_mw`.
+        costs: The `scheduled_cost` and its parts in $/h, and the `shortfall_penalty`.
+        periods: The total `demand_mw`, the `shortfall_mw` that the dispatch leaves of the set, the
+            `status` ("solved", "infeasible" or "failed"), a `note` with the cause, and whether
+            real time was `replayed`.
+        real_time: The replay of the periods that have actuals; None if there are none.
+
+    Examples:
+        ```python
+        day = policy.dispatch(system, tomorrow)
+        day.dispatch_mw["G1"], day.resources["upper_mw"], day.price.max(axis=1)
+        ```
+    """
+
+    system: System
+    dispatch_mw: pd.DataFrame
+    reserve_up_mw: pd.DataFrame
+    reserve_down_mw: pd.DataFrame
+    participation: pd.DataFrame
+    flow_mw: pd.DataFrame
+    loading: pd.DataFrame
+    price: pd.DataFrame
+    resources: pd.DataFrame
+    costs: pd.DataFrame
+    periods: pd.DataFrame
+    real_time: Replay | None
+
+    def __len__(self) -> int:
+        return len(self.periods)
+
+    def _overview(self) -> tuple[list[str], list[pd.DataFrame]]:
+        cost = self.costs.scheduled_cost.mean()
+        lines = [f"{len(self):,} periods, at a mean scheduled cost of {cost:,.0f} $/h."]
+        return [*lines, *troubles(self.periods)], [totals(self).round(2)]
+
+
+def totals(schedule: Schedule) -> pd.DataFrame:
+    """A few figures for each period."""
+    columns = {
+        "demand_mw": schedule.periods.demand_mw,
+        "dispatch_mw": schedule.dispatch_mw.sum(axis=1, skipna=False),
+        "reserve_up_mw": schedule.reserve_up_mw.sum(axis=1, skipna=False),
+        "reserve_down_mw": schedule.reserve_down_mw.sum(axis=1, skipna=False),
+        "scheduled_cost": schedule.costs.scheduled_cost,
+    }
+    return pd.DataFrame(
+        {name: column.to_numpy() for name, column in columns.items()}, schedule.periods.index
+    )
+
+
+def troubles(periods: pd.DataFrame) -> list[str]:
+    """A sentence on the periods without a dispatch, and one on those with shortfall."""
+    found, count = [], f"of {len(periods):,} periods"
+    unsolved, short = periods[periods.status != "solved"], periods[periods.shortfall_mw > 0]
+    if len(unsolved):
+        found.append(
+            f"There is no dispatch in {len(unsolved):,} {count}: {listing(unsolved.index)}. "
+            f"For the first: {unsolved.note.iloc[0]}"
+        )
+    if len(short):
+        found.append(
+            f"The dispatch does not cover the whole set in {len(short):,} {count}: "
+            f"{listing(short.index)}. It falls short by up to {short.shortfall_mw.max():,.4g} MW."
+        )
+    return found
+
+
+Tables = TypeVar("Tables", Schedule, Replay)
+
+
+def stacked(parts: Sequence[Tables]) -> Tables:
+    """Consecutive parts as one."""
+    joined: dict[str, Any] = {}
+    for field in fields(parts[0]):
+        values = [value for part in parts if (value := getattr(part, field.name)) is not None]
+        if field.name == "system":
+            joined["system"] = values[0]
+        elif field.name == "real_time":
+            joined["real_time"] = stacked(values) if values else None
+        else:
+            joined[field.name] = pd.concat(values)
+    return type(parts[0])(**joined)
