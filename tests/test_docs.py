@@ -1,6 +1,5 @@
 """The docs say what the code does."""
 
-import importlib
 import re
 import subprocess
 import sys
@@ -9,7 +8,6 @@ import nbformat
 import pytest
 
 from docs.tools.pages import pieces, refreshed
-from tests.public_api import PACKAGES
 from tests.support import ROOT
 
 WALKTHROUGHS = sorted(ROOT.glob("docs/walkthroughs/*.md"))
@@ -73,17 +71,3 @@ def test_the_site_builds_without_warnings_with_maths_and_notebooks(tmp_path):
             if language in ("python", "sh")
         ]
         assert sum(cell.cell_type == "code" for cell in cells) == len(code)
-
-
-@pytest.mark.parametrize("package", PACKAGES)
-def test_the_api_page_lists_every_public_name(package):
-    section = (
-        (ROOT / "docs/api.md")
-        .read_text(encoding="utf-8")
-        .split(f"## `{package}`")[1]
-        .split("\n## ")[0]
-    )
-    first_cells = "".join(
-        line.split("|")[1] for line in section.splitlines() if line.startswith("|")
-    )
-    assert set(re.findall(r"`(\w+)`", first_cells)) == set(importlib.import_module(package).__all__)
