@@ -66,10 +66,8 @@ class Dispatch(Displayed):
         layout, exposure = self._layout, self.exposure
         count = 2 * len(layout.providers)
         reserves = self.uncertainty.reach(exposure.a[:count])[0] + exposure.b[:count]
-        providers, overload = (
-            layout.network.generators.index[layout.providers],
-            self._solved.overload,
-        )
+        providers = layout.network.generators.index[layout.providers]
+        overload = self._solved.overload
         found = {
             f"the {direction} reserve of {providers[k]}": excess[k]
             for direction, excess in zip(("up", "down"), reserves.reshape(2, -1), strict=True)

@@ -35,7 +35,7 @@ def check_free(folder: Path, overwrite: bool) -> None:
 def write_parts(
     parts: Iterable[Schedule], count: int, folder: Path | None
 ) -> tuple[Schedule, pd.DataFrame]:
-    """Print the dispatch, and save all tables. Returns the first part, and a row for each period."""
+    """Print the dispatch and save the tables. Returns the first part and a row for each period."""
     shown, rows = None, []
     with _drafts(folder) as files, Phase("dispatch", "period", count) as phase:
         for part in parts:

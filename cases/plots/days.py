@@ -39,9 +39,7 @@ def generation(schedule: Schedule, ax: Axes) -> None:
     named = named.index[named > 1e-6]
     layers = {text(name): planned[name] for name in named}
     colours = list(_UNITS[: len(layers)])
-    others = (
-        planned.drop(columns=named).sum(axis=1, skipna=False).where(planned.notna().all(axis=1))
-    )
+    others = planned.sum(axis=1, skipna=False) - planned[named].sum(axis=1)
     if others.max() > 1e-6:
         layers["other generators"], colours = others, [*colours, "#bbbbbb"]
     supplies = layout_of(schedule.system).sign > 0
@@ -84,9 +82,7 @@ def prices(schedule: Schedule, ax: Axes) -> None:
     ax.fill_between(when, low, high, step="post", color=SKY, alpha=0.4, lw=0, label="all buses")
     ax.step(when, middle, where="post", color=BLUE, label="median bus")
     ax.ticklabel_format(axis="y", useOffset=False)
-    if np.nanmax(high, initial=0) - np.nanmin(low, initial=np.inf) < 1 and price.notna().any(
-        axis=None
-    ):
+    if price.notna().any(axis=None) and np.nanmax(high) - np.nanmin(low) < 1:
         ax.set_ylim(np.nanmin(low) - 1, np.nanmax(high) + 1)
     legend_above(ax)
 

@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
-from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from cases.report.figures import figures
 from cases.report.page import write_page
@@ -14,7 +13,6 @@ from cases.runs.operation import fold_means, worst_periods
 from cases.runs.own import OPFs
 from cases.runs.results import Results
 from cases.runs.text import formatted, formatted_operation, formatted_parts, formatted_periods
-from pomodel.files import write_atomically
 from training.policy.policy import has_weights
 from training.scoring.comparison import solved_by_all
 

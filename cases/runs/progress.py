@@ -50,9 +50,7 @@ class Phase:
         counted = "{desc} {percentage:3.0f}%|{bar}| {n_fmt}/{total_fmt} {unit}s, {elapsed}"
         with tqdm(unit=self.unit, leave=False, delay=0.5, miniters=0, bar_format="") as bar:
             while not self._ended.wait(0.2):
-                bar.total, bar.bar_format = (
-                    self.total,
-                    counted if self.total else "{desc} {elapsed}",
-                )
+                bar.total = self.total
+                bar.bar_format = counted if self.total else "{desc} {elapsed}"
                 bar.set_description_str(f"{self.title}: {self.step}".rstrip(), refresh=False)
                 bar.update(self.done - bar.n)

@@ -91,11 +91,9 @@ def history_study(
 ) -> Study:
     """A study on real periods, split in blocks of time."""
     checks.instance(system, System, "system", "history_study(System(network, resources), history)")
-    is_table, history = (
-        isinstance(history, pd.DataFrame),
-        as_history(history, system.resource_names),
-    )
-    history = in_order(history) if is_table else history
+    if isinstance(history, pd.DataFrame):
+        history = in_order(as_history(history, system.resource_names))
+    history = as_history(history, system.resource_names)
     if len(history) < FEWEST_ROWS:
         raise InputError(
             f"The history has {len(history)} usable rows, but at least {FEWEST_ROWS} are needed "

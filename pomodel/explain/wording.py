@@ -13,10 +13,10 @@ from sensitivity.solve.optimum import Optimum
 _PROVIDERS = {
     "headroom": ("the output of {0} plus its up reserve", "its maximum"),
     "footroom": ("the output of {0} less its down reserve", "its minimum"),
-    "cover_up": ("the up reserve of {0}", "just what its share of the errors needs"),
-    "cover_down": ("the down reserve of {0}", "just what its share of the errors needs"),
-    "own_cover_up": ("the curtailment of {0}", "just what covers its own fall"),
-    "own_cover_down": ("the planned spill of {0}", "just what covers its own rise"),
+    "cover_up": ("the up reserve of {0}", "the least that covers its share of the errors"),
+    "cover_down": ("the down reserve of {0}", "the least that covers its share of the errors"),
+    "own_cover_up": ("the curtailment of {0}", "the least that covers its own fall"),
+    "own_cover_down": ("the planned spill of {0}", "the least that covers its own rise"),
 }
 _VARIABLES = {
     "dispatch": "the output of {0}",

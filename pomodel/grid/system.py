@@ -62,9 +62,8 @@ class System:
                 raise InputError(
                     "The network has no demand to share a total out by. Give it by bus."
                 )
-            demand_mw = (
-                buses.demand_mw * checks.number(demand_mw, "demand_mw") / buses.demand_mw.sum()
-            )
+            shares = buses.demand_mw / buses.demand_mw.sum()
+            demand_mw = shares * checks.number(demand_mw, "demand_mw")
         nominal = np.array([resource.nominal_mw for resource in self.resources], dtype=float)
         unlisted = buses.demand_mw.to_numpy() if demand_mw is None else np.zeros(len(buses))
         demand = checks.by_name(demand_mw, "demand_mw", "bus", list(buses.index), unlisted)
@@ -73,9 +72,9 @@ class System:
         )
         for resource, value in zip(self.resources, forecast, strict=True):
             checks.number(float(value), f"forecast_mw of {resource.name}", 0, resource.capacity_mw)
-        return (
-            Context(demand, forecast) if time is None else Period(demand, forecast, {"time": time})
-        )
+        if time is None:
+            return Context(demand, forecast)
+        return Period(demand, forecast, {"time": time})
 
     @property
     def reserve_prices(self) -> pd.Series:

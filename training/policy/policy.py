@@ -112,14 +112,10 @@ class Policy(Displayed):
         self.check_fits(system)
         call = "policy.set_for(system, system.context(900)), or policy.sets(table)"
         checks.instance(context, Context, "context", call)
-        checks.instance(
-            {} if others is None else others,
-            (Mapping, pd.Series),
-            "others",
-            '{"time": "2025-04-28 17:00"}',
-        )
+        others = {} if others is None else others
+        checks.instance(others, (Mapping, pd.Series), "others", '{"time": "2025-04-28 17:00"}')
         row = dict(context.others) if isinstance(context, Period) else {}
-        row.update({} if others is None else others)
+        row.update(others)
         row |= zip(
             [f"demand_{bus}" for bus in system.network.buses.index], context.demand_mw, strict=True
         )
