@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 
 
 class SensitivityError(Exception):
-    """Base of every error of this package."""
+    """The base of every error of this package."""
 
 
 class ModelError(SensitivityError, ValueError):
@@ -12,7 +12,13 @@ class ModelError(SensitivityError, ValueError):
 
 
 class InfeasibleError(SensitivityError):
-    """No point satisfies all constraints; `constraints` names some that conflict."""
+    """No point satisfies all constraints.
+
+    Args:
+        message: What is infeasible, in words.
+        constraints: The names of some constraints that conflict, if any are known. They are kept in
+            the attribute `constraints`.
+    """
 
     def __init__(self, message: str, constraints: Sequence[str] = ()) -> None:
         super().__init__(message)

@@ -41,14 +41,25 @@ def _timed(method: Method) -> Method:
 
 
 class Solution:
-    """A point that passed the KKT check. It does not change when the model does.
+    """The result of `Problem.solve`: a point that passed the KKT check, with its derivatives.
 
-    A dual is the change of the optimal value per unit of the constraint's bound, as in Pyomo.
-    The bounds of a variable x are the constraint `x.bounds`. `of` and `wrt` take a component, a
-    name, a list of those, or None for all.
+    It does not change when the model does. A dual is the change of the optimal value per unit of
+    the constraint's bound, as in Pyomo. The bounds of a variable x are the constraint `x.bounds`.
 
-    At a kink, derivatives are one-sided and come with a KinkWarning: `side="right"` raises the
-    parameter and `side="left"` lowers it. They are NaN where the solution jumps or ceases to exist.
+    The arguments `of` and `wrt` take a Pyomo component, a name, a slice such as `model.block[:].x`,
+    or a list of those. An indexed component stands for all its members.
+
+    At a kink, the derivatives for a rise and for a fall of a parameter differ. They are then
+    one-sided and come with a `KinkWarning`. They are NaN where the solution jumps or ceases to
+    exist.
+
+    Examples:
+        ```python
+        solution = Problem(model).solve()
+        print(solution.variables, solution.duals)
+        print(solution.jacobian(of=model.x, wrt="cap"))
+        assert solution.check().agrees.all()
+        ```
     """
 
     def __init__(self, analysis: Analysis, sign: float = 1.0) -> None:
@@ -63,18 +74,22 @@ class Solution:
 
     @property
     def objective(self) -> float:
+        """The optimal value."""
         return self._sign * self._optimum.value()
 
     @property
     def variables(self) -> pd.Series:
+        """The value of each variable, by its Pyomo name. Fixed and unused ones are left out."""
         return pd.Series(self._optimum.x + 0.0, self._variables.index, name="value")
 
     @property
     def duals(self) -> pd.Series:
+        """The dual of each constraint, and of the bounds of each variable that has any."""
         return self._as_duals(self._optimum.y)
 
     @property
     def parameters(self) -> pd.Series:
+        """The value that each mutable Param and fixed variable had in this solve."""
         return pd.Series(self._optimum.theta, self._parameters.index, name="value", copy=True)
 
     @property
@@ -89,17 +104,30 @@ class Solution:
 
     @property
     def residuals(self) -> pd.Series:
-        """The worst violation of each KKT condition, as a share of the size of its terms."""
+        """The worst violation of each KKT condition, as a share of the size of its terms.
+
+        The entries are `feasibility`, `stationarity` and `complementarity`.
+        """
         return pd.Series(self._structure.point.residuals._asdict(), name="residual")
 
     @cached_property
     def kkt(self) -> KKTView:
+        """The KKT matrix [[P, Cᵀ], [C, 0]] of the Hessian P and the active constraints C.
+
+        Its `matrix`, `hessian` and `active_rows` are labelled tables, and `sparse` is the matrix
+        for scipy, in the order of `labels`. `condition` estimates the condition number, and
+        `plot(ax)` draws the sparsity pattern.
+        """
         return KKTView(self._structure)
 
     @property
     @_timed
     def constraints(self) -> pd.DataFrame:
-        """Each one's slack, multiplier (its dual) and state, and whether the dual is unique."""
+        """A row for each constraint.
+
+        The columns are its `slack`, its `multiplier` (the dual), its `state` ("inactive", "active",
+        "weakly active" or "redundant"), and whether the dual is `unique`.
+        """
         qp, structure = self._optimum.qp, self._structure
         activity = qp.activity(self._optimum.x)
         slack = np.minimum(qp.upper - activity, activity - qp.lower)
@@ -119,7 +147,13 @@ class Solution:
 
     @_timed
     def jacobian(self, of: Any = None, wrt: Any = None, side: str = "right") -> pd.DataFrame:
-        """∂variable/∂parameter."""
+        """∂variable/∂parameter, with a row for each variable and a column for each parameter.
+
+        Args:
+            of: The variables; None means all.
+            wrt: The parameters; None means all.
+            side: At a kink, "right" gives the derivative for a rise and "left" that for a fall.
+        """
         rows, columns = self._variables.select(of), self._parameters.select(wrt)
         self._warn_not_unique(variables=rows)
         pieces = self._analysis.pieces(columns, side)
@@ -129,7 +163,13 @@ class Solution:
 
     @_timed
     def dual_jacobian(self, of: Any = None, wrt: Any = None, side: str = "right") -> pd.DataFrame:
-        """∂dual/∂parameter."""
+        """∂dual/∂parameter, with a row for each constraint and a column for each parameter.
+
+        Args:
+            of: The constraints; None means all.
+            wrt: The parameters; None means all.
+            side: At a kink, "right" gives the derivative for a rise and "left" that for a fall.
+        """
         rows = [k for k in self._constraints.select(of) if self._bounded[k]]
         columns = self._parameters.select(wrt)
         self._warn_not_unique(duals=rows)
@@ -140,7 +180,12 @@ class Solution:
 
     @_timed
     def objective_gradient(self, wrt: Any = None, side: str = "right") -> pd.Series:
-        """∂(optimal value)/∂parameter. It warns only of kinks in that value itself."""
+        """∂(optimal value)/∂parameter. It warns only of kinks in that value itself.
+
+        Args:
+            wrt: The parameters; None means all.
+            side: At a kink, "right" gives the derivative for a rise and "left" that for a fall.
+        """
         columns = self._parameters.select(wrt)
         kinked = self._analysis.kinked_in_value(columns)
         gradient, roundoff = self._optimum.value_gradient(), self._optimum.value_gradient_roundoff()
@@ -159,7 +204,17 @@ class Solution:
 
     @_timed
     def forward(self, direction: Any) -> Derivative:
-        """The derivative along `direction`, a map from parameter names to their rates of change."""
+        """The derivative of the solution as the parameters move in one direction.
+
+        Args:
+            direction: A dict or Series from parameter names to their rates of change, or a list of
+                (component, rate) pairs. A parameter that is left out stays as it is. An indexed one
+                takes one number for all its members, or a dict, Series or DataFrame by index.
+
+        Returns:
+            A named tuple with the rates of change of the `variables`, the `duals` and the
+            `objective`.
+        """
         sides = self._analysis.along(self._parameters.vector(direction))
         if sides.is_kink:
             cause = self._analysis.cause(sides)
@@ -174,7 +229,21 @@ class Solution:
 
     @_timed
     def adjoint(self, variables: Any = None, duals: Any = None) -> pd.Series:
-        """The gradient of Σ weight · variable + Σ weight · dual, from one solve."""
+        """The gradient of Σ weight · variable + Σ weight · dual, from one solve.
+
+        Args:
+            variables: The weights of variables, in any form that `forward` takes. A variable that
+                is left out has the weight 0.
+            duals: The weights of duals, by constraint, in the same way.
+
+        Returns:
+            The derivative with respect to each parameter. At a kink, it is that for a rise.
+
+        Examples:
+            ```python
+            solution.adjoint({"x": 2})  # the gradient of 2x
+            ```
+        """
         on_x = self._variables.vector(variables)
         on_y = -self._sign * self._constraints.vector(duals)
         self._warn_not_unique(on_x.nonzero()[0], on_y.nonzero()[0])
@@ -188,7 +257,15 @@ class Solution:
 
     @_timed
     def kinks(self, wrt: Any = None) -> pd.DataFrame:
-        """The parameters at a kink, with its constraints and the optimal value's two slopes."""
+        """The parameters that sit at a kink.
+
+        Args:
+            wrt: The parameters to look at; None means all.
+
+        Returns:
+            A row for each, with the `constraints` that make the kink, and the slopes of the optimal
+            value for a fall (`objective_left`) and for a rise (`objective_right`).
+        """
         columns = self._parameters.select(wrt)
         return self._analysis.kink_table(
             columns, self._parameters.index[columns], lambda piece: self._sign * piece.value_slope
@@ -196,9 +273,16 @@ class Solution:
 
     @_timed
     def ranges(self, wrt: Any = None) -> pd.DataFrame:
-        """Each parameter's range in which the active set holds, and the constraints that end it.
+        """How far each parameter can move by itself before the set of active constraints changes.
 
-        Where `exact` is false, x* is not linear in the parameter, and the range is first-order.
+        Args:
+            wrt: The parameters; None means all.
+
+        Returns:
+            A row for each parameter, with its `value`, the ends `lower` and `upper` of its range,
+            and the constraints that change there, `lower_ended_by` and `upper_ended_by`. Where
+            `exact` is false, the solution is not linear in the parameter, and the range is a
+            first-order estimate.
         """
         columns = self._parameters.select(wrt)
         return pd.DataFrame([*map(self._analysis.range, columns)], self._parameters.index[columns])
@@ -207,7 +291,16 @@ class Solution:
     def check(self, wrt: Any = None, tolerance: float = 1e-4) -> pd.DataFrame:
         """Compare the derivatives of all that is unique with finite differences of fresh solves.
 
-        Both sides are checked. `analytic` and `finite_difference` are those for a rise.
+        Args:
+            wrt: The parameters; None means all. Each takes several solves.
+            tolerance: The largest relative error that counts as agreement.
+
+        Returns:
+            A row for each parameter and quantity (the objective, a variable or a dual). `analytic`
+            and `finite_difference` are the slopes for a rise, and `analytic_left` and
+            `finite_difference_left` those for a fall. `error` is the larger relative error of the
+            two sides, `agrees` says whether it is within the tolerance, and `kink` whether the
+            parameter is at a kink.
         """
         loose_x, loose_y = self._structure.loose
         kept = np.concatenate([[True], ~loose_x, ~loose_y & self._bounded])

@@ -29,10 +29,21 @@ _INSTALL = {
 
 @dataclass(frozen=True)
 class Solver:
-    """A solver by name, with its own options and a limit in seconds.
+    """A solver by name, with its own options and a time limit.
 
-    The limit covers a whole solve, with its polish and fallbacks, or one call for derivatives.
-    The name is "highs", "piqp", "ipopt", or any that `pyomo.SolverFactory` knows.
+    Attributes:
+        name: "highs", "piqp", "ipopt", or any name that `pyomo.SolverFactory` knows.
+        options: The solver's own options, by name. A fallback does not get them.
+        time_limit: The seconds allowed for a whole solve, with its polish and fallbacks. Each call
+            for derivatives has the same time again.
+
+    Raises:
+        SolverUnavailableError: The solver is unknown or not installed.
+
+    Examples:
+        ```python
+        Problem(model, Solver("highs", {"presolve": "off"}, time_limit=10)).solve()
+        ```
     """
 
     name: str = "highs"
