@@ -18,13 +18,31 @@ CHOICES = {
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """`objective` is "cost", or "chance" to keep the exceedance rate under `risk`.
+    """The choices for `fit` and `run_study`.
 
-    The `preset` "paper" uses the settings behind the paper's figures. Where a setting is None, the
-    method chooses. `map`, `set`, `sampler` and `confidence` are for the method `prescribed`.
+    Where a setting is None, `run_study` takes it from the study, and otherwise the method chooses.
 
-    The `recourse` is what is trained on and scored: "affine" or "redispatch". By default it is
-    that of the OPF, or of the study.
+    Attributes:
+        objective: "cost" for the least operating cost, or "chance" to keep the rate of exceedance
+            under `risk`.
+        risk: The share of the periods that may have an exceedance, for the objective "chance".
+        preset: "default", or "paper" for the settings behind the paper's figures.
+        seed: The seed of the random numbers in training.
+        epochs: The number of steps. By default it is 100 for each kind of set that is trained.
+        batch_size: The number of contexts in each step; by default 20.
+        confidence: The probability with which `prescribed` is to meet its `risk`.
+        map: The map of `prescribed`: "linear", which is the default, or "mlp".
+        set: The set of `prescribed`: "box", "budget" or "transformed". By default validation
+            chooses, unless you give one OPF, which fixes the kind.
+        sampler: The error model of `prescribed` and the tuned baselines: "pooled", "nearest",
+            "analog", "rescaled" or "separate". With None or "auto", cross-validation chooses.
+        recourse: What happens in real time, in training and in scoring: "affine" or "redispatch".
+            By default it is that of the OPF or the study, and otherwise "affine".
+
+    Examples:
+        ```python
+        settings = Settings(objective="chance", risk=0.05, recourse="redispatch", epochs=50)
+        ```
     """
 
     objective: str = "cost"

@@ -35,9 +35,17 @@ class _Parcel(NamedTuple):
 
 
 class Workers:
-    """`count` local processes, or the Dask cluster at `scheduler`; by default, this process.
+    """Where solves run: in this process, in local processes, or on a Dask cluster.
 
-    Use it in a `with` block. Each worker compiles an OPF once.
+    Use it in a `with` block. Each worker compiles an OPF once. Results do not depend on the number
+    of workers.
+
+    Args:
+        count: The number of local processes. With 1, solves run in this process.
+        scheduler: The address of a Dask scheduler to use in their place. It needs the extra `dask`.
+
+    Attributes:
+        count: The number of solves that can run at once, which on a cluster is that of its threads.
     """
 
     def __init__(self, count: int = 1, *, scheduler: str | None = None) -> None:

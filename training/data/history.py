@@ -36,10 +36,28 @@ class Demand(NamedTuple):
 
 
 class History(Displayed):
-    """A row for each period, in order of time.
+    """Periods of demand, forecasts and actuals, with a row for each in order of time.
 
-    `table` has `demand` (total) or `demand_<bus>` columns, `<name>_forecast` for each resource,
-    the covariates, and optionally `time` and `<name>_actual`. Its index names the rows.
+    `cases.read_history` makes one from files, and checks their values too.
+
+    Args:
+        table: The periods. It has the total `demand` or `demand_<bus>` columns, and
+            `<name>_forecast` for each resource, all in MW. Training and scoring also need
+            `<name>_actual`. A `time` column or a `DatetimeIndex` is optional.
+        resources: The names of the resources, such as `system.resource_names`.
+        covariates: Further columns that are known ahead of time, which a policy may use.
+
+    Attributes:
+        table: The periods. Its index names the rows.
+        resources: The names of the resources, in the order of the columns of each array.
+        covariates: The names of the covariates.
+        forecast_mw: The forecasts, as an array of periods × resources.
+
+    Examples:
+        ```python
+        table = pd.DataFrame({"demand": [900, 950], "W1_forecast": [80, 90], "W1_actual": [70, 95]})
+        print(History(table, ["W1"]).errors_mw)  # −10 and 5
+        ```
     """
 
     def __init__(
@@ -75,7 +93,11 @@ class History(Displayed):
         return [repr(self)], [self.table.head()]
 
     def columns(self, names: Sequence[str]) -> Array:
-        """Those columns as finite numbers."""
+        """Some columns as an array of periods × names. Every cell must be a finite number.
+
+        Args:
+            names: The names of the columns.
+        """
         values = np.empty((len(self), len(names)))
         for k, name in enumerate(names):
             if name not in self.table:
@@ -88,11 +110,12 @@ class History(Displayed):
 
     @cached_property
     def errors_mw(self) -> Array:
-        """ξ = actual − forecast."""
+        """The errors ξ = actual − forecast, as an array of periods × resources."""
         return self.columns([f"{name}_actual" for name in self.resources]) - self.forecast_mw
 
     @cached_property
     def time(self) -> pd.DatetimeIndex | None:
+        """The start of each period; None if the table has no times."""
         if "time" not in self.table:
             return None
         if pd.api.types.is_datetime64_any_dtype(self.table["time"]):
@@ -109,11 +132,20 @@ class History(Displayed):
         return self.table.attrs.get(LOCAL_ZONE, name) if name == "UTC" else name
 
     def label(self, row: Any) -> str:
-        """The time of a row, or else its name."""
+        """The time of a row as text, or its name if the table has no times.
+
+        Args:
+            row: The position of the row, counted from 0.
+        """
         return str(self.table["time"].iloc[row] if "time" in self.table else self.table.index[row])
 
     def context(self, system: System, row: int) -> Context:
-        """The context of the row at this position."""
+        """The context of one period, with its time and covariates for `Policy.set_for`.
+
+        Args:
+            system: The system, whose network shares a total demand out among the buses.
+            row: The position of the row, counted from 0.
+        """
         (context,), part = contexts(self, system, np.array([row])), self.take([row])
         others = dict(zip(self.covariates, part.columns(self.covariates)[0], strict=True))
         if part.time is not None:
@@ -122,7 +154,11 @@ class History(Displayed):
         return Period(context.demand_mw, context.forecast_mw, others)
 
     def take(self, rows: Any) -> "History":
-        """The rows at these positions, or where this mask is true."""
+        """A history of some of the rows.
+
+        Args:
+            rows: Their positions, a slice, or a mask that is true for each of them.
+        """
         return History(self.table.iloc[rows], self.resources, self.covariates)
 
 

@@ -17,13 +17,17 @@ _NOISE = 1e-8
 
 @dataclass(frozen=True, eq=False)
 class Score:
-    """A loss in $/h that includes the scheduled cost once, and its derivatives.
+    """What a `Loss` returns for one dispatch: its value, and its derivatives.
 
-    `grad_a` and `grad_b` refer to the dispatch's exposure, and `shortfall` to its shortfall
-    penalty. `statistics` are averaged over each batch and recorded.
-
-    A loss that does not go through the exposure gives `grad_set` instead: its whole gradient with
-    respect to each field of the set.
+    Attributes:
+        value: The loss in $/h. It includes the scheduled cost once.
+        grad_a: The derivative with respect to `dispatch.exposure.a`, in the shape of that.
+        grad_b: The derivative with respect to `dispatch.exposure.b`.
+        shortfall: The derivative with respect to the shortfall penalty: 1 if the loss includes that
+            penalty, and 0 if it does not.
+        statistics: Figures by name, which are averaged over each batch and recorded.
+        grad_set: For a loss that does not go through the exposure, its whole gradient with respect
+            to each field of the set. It takes the place of the three derivatives above.
     """
 
     value: float
@@ -35,14 +39,24 @@ class Score:
 
 
 class Loss(Protocol):
-    """A frozen dataclass whose fields are numbers."""
+    """The protocol of a loss. Write yours as a frozen dataclass whose fields are numbers."""
 
     __dataclass_fields__: ClassVar[dict[str, Any]]
 
-    def __call__(self, dispatch: Dispatch, errors: Array) -> Score: ...
+    def __call__(self, dispatch: Dispatch, errors: Array) -> Score:
+        """The loss of one dispatch, with its derivatives.
+
+        Args:
+            dispatch: The dispatch for one context and its set.
+            errors: Equally likely errors in MW, as samples × resources.
+        """
 
     def updated(self, statistics: Mapping[str, float]) -> Self:
-        """The loss for the next epoch, given the mean statistics of this one."""
+        """The loss for the next epoch. One that never changes returns itself.
+
+        Args:
+            statistics: The means of `Score.statistics` over this epoch's batch.
+        """
 
 
 def excess_at_risk(exposure: Exposure, errors: Array, level: float = 0.0) -> tuple[Index, Array]:
@@ -65,14 +79,20 @@ def rate_factor(rate: float, risk: float, step: float) -> float:
 
 @dataclass(frozen=True)
 class ExceedanceCost:
-    """L = scheduled cost + mean over ξ of Σₖ priceₖ [aₖ·ξ + bₖ]⁺.
+    """The operating cost under the affine recourse, as a `Loss`.
 
-    That is the operating cost; `penalised` adds the shortfall penalty, as the paper does.
+        L = scheduled cost + mean over ξ of Σₖ priceₖ [aₖ·ξ + bₖ]⁺
+
+    The rows k are those of the dispatch's `Exposure`.
+
+    Attributes:
+        penalised: Whether to add the shortfall penalty, as the paper does.
     """
 
     penalised: bool = False
 
     def __call__(self, dispatch: Dispatch, errors: Array) -> Score:
+        """The loss of `dispatch` under `errors`, with the statistic `exceedance_rate`."""
         exposure = dispatch.exposure
         rows, excess = excess_at_risk(exposure, errors)
         slope = (excess > _NOISE) * (exposure.price[rows, None] / len(errors))
@@ -81,20 +101,31 @@ class ExceedanceCost:
         return _score(dispatch, cost, rows, slope, errors, self.penalised, statistics)
 
     def updated(self, statistics: Mapping[str, float]) -> Self:
+        """This same loss, whatever the `statistics`."""
         return self
 
 
 @dataclass(frozen=True, kw_only=True)
 class CVaR:
-    """L = scheduled cost + λH,  H = τ + mean over ξ of [maxₖ(aₖ·ξ + bₖ) − τ]⁺ / γ.
+    """The scheduled cost plus a price on the conditional value at risk of the worst excess.
 
-    γ is `risk`, λ is `multiplier` in $/MWh and τ is `threshold_mw`. Rows with aₖ = 0, which would
-    keep H from ever falling below 0, count only with `all_rows`. After each epoch
+        L = scheduled cost + λH,    H = τ + mean over ξ of [maxₖ(aₖ·ξ + bₖ) − τ]⁺ / γ
+
+    The rows k are those of the dispatch's `Exposure`. After each epoch,
 
         τ ← τ − threshold_step · ∂H/∂τ,        λ ← [λ + multiplier_step · H]⁺.
 
-    H ≤ 0 asks for much less than the risk γ. With `track_rate`, λ instead changes by up to the
-    share `multiplier_step`, upwards when more than γ of the samples exceed and else downwards.
+    Attributes:
+        risk: γ, the share of the errors that may exceed a reserve or a line's limit.
+        multiplier: λ, in $/MWh.
+        multiplier_step: The step of λ, in $/MWh for each MW of H; with `track_rate`, a share of λ.
+        threshold_step: The step of τ, in MW.
+        threshold_mw: τ, the estimate of the value at risk.
+        track_rate: Whether λ follows the rate of exceedance, because H ≤ 0 asks for much less risk
+            than γ. It then changes by up to the share `multiplier_step`: upwards when more than γ
+            of the samples exceed, and otherwise downwards.
+        all_rows: Whether rows with aₖ = 0 count too. They can keep H from ever falling below 0.
+        penalised: Whether to add the shortfall penalty, as the paper does.
     """
 
     risk: float
@@ -107,6 +138,11 @@ class CVaR:
     penalised: bool = False
 
     def __call__(self, dispatch: Dispatch, errors: Array) -> Score:
+        """The loss of `dispatch` under `errors`.
+
+        Its statistics are `exceedance_rate`, `cvar_mw` (H), and `tail_share`, which is the share of
+        the errors whose worst excess is over τ.
+        """
         exposure, tau = dispatch.exposure, self.threshold_mw
         rows, excess = excess_at_risk(exposure, errors, min(tau, 0))
         rate = exceedance_rate(excess)
@@ -126,6 +162,7 @@ class CVaR:
         )
 
     def updated(self, statistics: Mapping[str, float]) -> Self:
+        """The loss with τ and λ after one step, given the mean `statistics` of this epoch."""
         slope = 1 - statistics["tail_share"] / self.risk
         multiplier = max(self.multiplier + self.multiplier_step * statistics["cvar_mw"], 0.0)
         if self.track_rate:

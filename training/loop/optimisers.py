@@ -15,9 +15,13 @@ class Optimiser(Protocol):
 
 @dataclass(frozen=True)
 class SGD:
-    """v ← momentum·v + g,  w ← w − rate·v.
+    """Gradient descent with momentum:  v ← momentum·v + g,  w ← w − rate·v.
 
-    With a `patience`, the rate falls tenfold after more epochs than that with no better loss.
+    Attributes:
+        rate: The change of a weight for each unit of its gradient.
+        momentum: The share of the last step's velocity v that is kept.
+        patience: The rate falls tenfold after more epochs than this with no better loss. With None,
+            it never falls.
     """
 
     rate: float
@@ -25,6 +29,14 @@ class SGD:
     patience: int | None = None
 
     def step(self, state: dict[str, Any], gradient: Array, loss: float, progress: float) -> Array:
+        """The change of the weights in one epoch.
+
+        Args:
+            state: What the optimiser remembers. It starts empty, and is changed in place.
+            gradient: The gradient g of the batch's loss with respect to the weights.
+            loss: The batch's loss in $/h, which `patience` watches.
+            progress: The share of the epochs that are done. This optimiser does not use it.
+        """
         state["velocity"] = self.momentum * np.asarray(state.get("velocity", 0.0)) + gradient
         rate = state.setdefault("rate", self.rate)
         if loss < state.get("best", np.inf):
@@ -38,13 +50,27 @@ class SGD:
 
 @dataclass(frozen=True)
 class Adam:
-    """Kingma and Ba's Adam, with a rate that falls to 0 along a cosine."""
+    """Kingma and Ba's Adam, with a rate that falls to 0 along a cosine.
+
+    Attributes:
+        rate: The rate in the first epoch, which is about how far each weight then moves.
+        first_decay: β₁, the share of the running mean of the gradient that each step keeps.
+        second_decay: β₂, the same for the running mean of its square.
+    """
 
     rate: float = 0.05
     first_decay: float = 0.9
     second_decay: float = 0.99
 
     def step(self, state: dict[str, Any], gradient: Array, loss: float, progress: float) -> Array:
+        """The change of the weights in one epoch.
+
+        Args:
+            state: What the optimiser remembers. It starts empty, and is changed in place.
+            gradient: The gradient of the batch's loss with respect to the weights.
+            loss: The batch's loss in $/h, whose size tells a gradient from rounding noise.
+            progress: The share of the epochs that are done, from 0 towards 1.
+        """
         count = state["count"] = state.get("count", 0) + 1
         moments = []
         for key, decay, value in (

@@ -19,16 +19,21 @@ _MULTIPLIER_STEP = 0.1
 
 @dataclass(frozen=True, kw_only=True)
 class RedispatchCost:
-    """L = reserve cost + mean over ξ of the optimal cost of the redispatch.
+    """The operating cost when an operator redispatches, as a `Loss`.
+
+        L = reserve cost + mean over ξ of the optimal cost of the redispatch
 
     The multipliers of p − r⁻ ≤ q ≤ p + r⁺ are that optimum's derivatives with respect to the plan,
-    so the gradient takes one adjoint solve however many errors there are. A weighted sample of
-    about `scenarios` of them is solved, which keeps the tails whole.
+    so the gradient takes one adjoint solve however many errors there are.
 
-    The exceedance prices count `multiplier` times. With a `risk`, the multiplier rises after an
-    epoch in which a larger share of the errors needed emergency action, and otherwise falls. It
-    stays at 1 or more, since a lower one would give a policy that is both dearer and riskier.
-    `penalised` adds the shortfall penalty.
+    Attributes:
+        scenarios: About how many of the errors are solved. They are a weighted sample, which keeps
+            the tails whole.
+        risk: The share of the errors that may need emergency action. The multiplier rises after an
+            epoch with a larger share, and otherwise falls. With None, it stays as it is.
+        multiplier: How many times the exceedance prices count. A `risk` keeps it from 1 to 100,
+            since a lower one would give a policy that is both dearer and riskier.
+        penalised: Whether to add the shortfall penalty.
     """
 
     scenarios: int = SCENARIOS
@@ -43,6 +48,10 @@ class RedispatchCost:
             checks.number(self.risk, "risk", 1e-6, 0.5)
 
     def __call__(self, dispatch: Dispatch, errors: Array) -> Score:
+        """The loss of `dispatch` under `errors`.
+
+        Its statistic `exceedance_rate` is the share of the errors that need emergency action.
+        """
         solved = solved_of(dispatch)
         stage, plan, optimum = second_stage(solved.compiled), plan_of(solved), solved.optimum
         errors, weights = tail_sample(errors, stage.layout.sign, self.scenarios, plan)
@@ -64,6 +73,7 @@ class RedispatchCost:
         )
 
     def updated(self, statistics: Mapping[str, float]) -> Self:
+        """The loss with its next multiplier, given the mean `statistics` of this epoch."""
         if self.risk is None:
             return self
         rate = statistics["exceedance_rate"]

@@ -23,11 +23,21 @@ from training.workers import Workers
 
 @dataclass(frozen=True, kw_only=True)
 class Recipe:
-    """How to train. An epoch is one step on `batch_size` contexts, as in the paper.
+    """How `train` is to train. An epoch is one step on one batch of contexts, as in the paper.
 
-    Each step also takes the weights back towards `anchor`, by the share `decay` of the way.
-    With `clip`, no context's gradient is longer than that many times the batch's median.
-    Nor is any longer than `max_gradient`, in $/h per unit of the map's outputs.
+    Attributes:
+        loss: What to minimise, such as `ExceedanceCost()`.
+        sampler: What gives the errors that each context is scored against.
+        optimiser: `Adam`, `SGD`, or any object with a `step` method like theirs.
+        epochs: The number of steps.
+        batch_size: The number of contexts in each step.
+        seed: The seed of the batches and their errors.
+        anchor: The weights that `decay` pulls towards, as an array or as one number for all.
+        decay: The share of the way to the anchor that the first step also takes the weights. It
+            falls linearly to 0 over the epochs.
+        clip: No context's gradient is longer than this many times the batch's median. None sets no
+            such limit.
+        max_gradient: Nor is any longer than this, in $/h per unit of the map's outputs.
     """
 
     loss: Loss
@@ -58,10 +68,17 @@ class Progress:
 
 @dataclass(eq=False, repr=False)
 class Training(Displayed):
-    """A training run, finished or not: all that is needed to go on with it.
+    """A training run, finished or not, with all that is needed to go on with it.
 
-    `samples` counts the contexts solved and differentiated. `infeasible` and `failed` map the
-    contexts that were left out to the reason.
+    Attributes:
+        policy: The policy as it is now, which is the result once the run has finished.
+        loss: The loss as the last epoch left it; None if no epoch has run.
+        planned_epochs: The number of epochs that the whole run is to have.
+        samples: The number of contexts that were solved and differentiated.
+        seconds: The time that the epochs took.
+        fallbacks: The number of those contexts in which a fallback method gave the result.
+        infeasible: The reason for each context that was left out as infeasible, by its label.
+        failed: The same for each context that was left out because the solver failed.
     """
 
     policy: Policy
@@ -83,18 +100,20 @@ class Training(Displayed):
 
     @property
     def epochs(self) -> int:
+        """The number of epochs that are done."""
         return len(self._progress.records)
 
     @property
     def curve(self) -> pd.DataFrame:
-        """The loss and its statistics in each epoch."""
+        """A row for each epoch, with its batch's mean `loss` in $/h and that loss's statistics."""
         return pd.DataFrame(self._progress.records, pd.RangeIndex(1, self.epochs + 1, name="epoch"))
 
     @property
     def scores(self) -> pd.DataFrame:
         """Mean outcomes on one fixed sample, at some epochs. `train` by itself records none.
 
-        `kept` is False for a policy that was given up because an earlier one had scored better.
+        The columns are the kind of `set`, the `operating_cost` in $/h, the `exceedance_rate`, and
+        `kept`, which is False for a policy that was given up because an earlier one scored better.
         """
         columns = ["epoch", "set", "operating_cost", "exceedance_rate", "kept"]
         return pd.DataFrame(self._progress.state.get("scores"), columns=columns).set_index("epoch")
@@ -114,9 +133,30 @@ def train(
     workers: Workers | None = None,
     after_epoch: Callable[[Training], None] | None = None,
 ) -> Training:
-    """Improve a policy's weights, or continue a run, up to the epoch `until`.
+    """Improve a policy's weights with a loss, a sampler and an optimiser of your choice.
 
-    One seed gives one result.
+    One seed gives one result, however the run is interrupted or shared among workers.
+
+    Args:
+        opf: The OPF that dispatches the policy's sets, such as `policy.opf(system)`.
+        start: The policy to start from, or an unfinished run, which is continued in place.
+        history: The periods that each batch of contexts is drawn from.
+        recipe: How to train.
+        until: The epoch to stop after. By default it is the recipe's last one.
+        workers: Where the solves run; by default, in this process.
+        after_epoch: A function that is called with the run after each epoch.
+
+    Raises:
+        InfeasibleError: No context of the whole run could be solved.
+
+    Examples:
+        ```python
+        recipe = Recipe(
+            loss=ExceedanceCost(), sampler=NearestErrors(history), optimiser=Adam(0.02), epochs=3
+        )
+        run = train(policy.opf(system), policy, history, recipe)
+        print(run.curve, run.policy)
+        ```
     """
     run = start if isinstance(start, Training) else Training(start)
     check_opf(run.policy, opf)

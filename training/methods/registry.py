@@ -24,6 +24,11 @@ from training.workers import Workers
 
 PAPER_METHODS = ("full", "percentile", "single", "p-all", "p-cond", "p-bins")
 METHODS = (*PAPER_METHODS, *BASELINES, "prescribed")
+"""The names of the built-in methods.
+
+"full", "percentile", "single", "p-all", "p-cond" and "p-bins" are the paper's. "tuned-percentile",
+"quantile" and "reserve-rule" are tuned baselines, and "prescribed" improves on the best baseline.
+"""
 
 
 def check_method(method: str, truth: Sampler | None) -> None:
@@ -47,12 +52,29 @@ def fit(
     workers: Workers | None = None,
     after_epoch: Callable[[Training], None] | None = None,
 ) -> Training:
-    """Make a method's policy from `history`.
+    """Learn a policy from a history, by one of the built-in methods.
 
-    `prescribed` trains the kind of set that `opf` takes. To have it choose the kind by validation,
-    pass a function that builds the OPF for any `set_type`.
+    Args:
+        method: One of `METHODS`, such as "prescribed" or the baseline "quantile".
+        opf: The system, your own `RobustOPF`, or a function that builds one for any `set_type`.
+            Given one OPF, `prescribed` trains the kind of set that it takes. Otherwise it chooses
+            the kind by validation.
+        history: The past periods, with their actuals.
+        settings: The objective, the length of training and so on; by default, `Settings()`.
+        truth: A sampler of the true errors, such as `study.truth`. Only "p-cond" needs it.
+        resume: An unfinished run of the same call, to go on with.
+        workers: Where the solves run; by default, in this process.
+        after_epoch: A function that is called with the run after each epoch.
 
-    `truth` samples the true errors, for p-cond. `resume` is an unfinished run of the same call.
+    Returns:
+        The run, whose `policy` is the result. That of a baseline has no epochs.
+
+    Examples:
+        ```python
+        quick = Settings(epochs=4, batch_size=1, set="box")  # Leave these out for full training.
+        run = fit("prescribed", system, history, quick)
+        print(run.scores, run.policy.prescribe(tomorrow))
+        ```
     """
     call = 'fit("prescribed", system, history, Settings(epochs=50))'
     checks.instance(method, str, "method", call)

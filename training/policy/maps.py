@@ -9,42 +9,69 @@ from sensitivity.sparse import Array
 
 
 class Map(Protocol):
-    """A frozen dataclass with an array of `weights`; the trainer replaces that field."""
+    """The protocol of a map from features to the outputs that a `Shape` turns into a set.
+
+    Write yours as a frozen dataclass with the field `weights`, which the trainer replaces.
+    """
 
     __dataclass_fields__: ClassVar[dict[str, Any]]
 
     @property
-    def weights(self) -> Array: ...
+    def weights(self) -> Array:
+        """The numbers that are trained, as an array of any shape."""
 
     def __call__(self, z: Array) -> Array:
-        """A row of outputs for each row of features."""
+        """The outputs, as contexts × outputs.
+
+        Args:
+            z: The features, as contexts × features.
+        """
 
     def gradient(self, z: Array, grad_outputs: Array) -> Array:
-        """The gradient of Σ grad_outputs · outputs with respect to `weights`."""
+        """The gradient of Σ grad_outputs · outputs with respect to `weights`, in their shape.
+
+        Args:
+            z: The features, as contexts × features.
+            grad_outputs: The derivative of the loss with respect to each output of each context.
+        """
 
 
 @dataclass(frozen=True, eq=False)
 class LinearMap:
-    """outputs = m + Mz. The first row of `weights` is m; without features, the map is constant."""
+    """The `Map`  outputs = m + Mz.  Without features, it is constant.
+
+    Attributes:
+        weights: A column for each output. The first row is m, and each feature has a further row.
+    """
 
     weights: Array
 
     @classmethod
     def constant(cls, outputs: Array, features: int = 0) -> "LinearMap":
+        """A map whose slopes are all 0.
+
+        Args:
+            outputs: The outputs m that it gives in every context.
+            features: The number of features that it takes, and can learn slopes for.
+        """
         return cls(np.vstack([outputs, np.zeros((features, len(outputs)))]))
 
     def __call__(self, z: Array) -> Array:
+        """A row of outputs for each row of the features `z`."""
         return self.weights[0] + z @ self.weights[1:]
 
     def gradient(self, z: Array, grad_outputs: Array) -> Array:
+        """The gradient of Σ `grad_outputs` · outputs at `z`, with respect to the weights."""
         return np.vstack([grad_outputs.sum(axis=0), z.T @ grad_outputs])
 
 
 @dataclass(frozen=True, eq=False)
 class MLP:
-    """A linear map plus one hidden layer:  outputs = m + Mz + V tanh(b + Wz) / √hidden.
+    """A linear `Map` plus one hidden layer:  outputs = m + Mz + V tanh(b + Wz) / √hidden.
 
-    `weights` is flat: (b, W) and then (m, M, V), each with a row for each input.
+    Attributes:
+        weights: A flat array of (b, W) and then (m, M, V), each with a row for each input.
+        hidden: The number of hidden units.
     """
 
     weights: Array
@@ -52,7 +79,13 @@ class MLP:
 
     @classmethod
     def around(cls, linear: LinearMap, hidden: int, rng: np.random.Generator) -> "MLP":
-        """Starts out equal to `linear`."""
+        """A map that starts out equal to a linear one, because V is 0.
+
+        Args:
+            linear: The map that gives m and M.
+            hidden: The number of hidden units.
+            rng: The random numbers for b and W.
+        """
         inputs, outputs = linear.weights.shape
         first = rng.standard_normal((inputs, hidden)) / np.sqrt(inputs)
         return cls(
@@ -60,10 +93,12 @@ class MLP:
         )
 
     def __call__(self, z: Array) -> Array:
+        """A row of outputs for each row of the features `z`."""
         first, second = _layers(self, z.shape[1])
         return second(np.hstack([z, np.tanh(first(z)) / np.sqrt(self.hidden)]))
 
     def gradient(self, z: Array, grad_outputs: Array) -> Array:
+        """The gradient of Σ `grad_outputs` · outputs at `z`, with respect to the weights."""
         (first, second), size = _layers(self, z.shape[1]), np.sqrt(self.hidden)
         units = np.tanh(first(z))
         grad_units = grad_outputs @ second.weights[-self.hidden :].T * (1 - units**2) / size

@@ -38,13 +38,32 @@ KINDS: tuple[type, ...] = (
 
 
 def save_policy(policy: Policy, path: PathLike) -> None:
-    """Write the policy atomically."""
+    """Write a policy as JSON. The file is written whole or not at all.
+
+    Args:
+        policy: The policy to save.
+        path: The file to write. One that exists is replaced.
+
+    Examples:
+        ```python
+        save_policy(policy, "policy.json")
+        policy = load_policy("policy.json")
+        ```
+    """
     check_policy(policy)
     write_json(path, to_dict(policy))
 
 
 def load_policy(path: PathLike, kinds: Iterable[type] = ()) -> Policy:
-    """Read a policy. `kinds` lists your own map and shape classes, if it uses any."""
+    """Read a policy that `save_policy` or a run has written. No code in the file is run.
+
+    Args:
+        path: The JSON file.
+        kinds: Your own map and shape classes, if the policy uses any.
+
+    Raises:
+        InputError: The file is no policy, is damaged, or comes from a newer release.
+    """
     data = read_json(path, "policy file")
     check_version(data, path, FORMAT, VERSION)
     try:

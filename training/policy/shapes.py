@@ -15,15 +15,33 @@ Range = tuple[Array, Array]
 
 
 class Shape(Protocol):
-    """A frozen dataclass whose fields are numbers or arrays."""
+    """The protocol of a shape, which turns a map's outputs into an uncertainty set.
+
+    Write yours as a frozen dataclass whose fields are numbers or arrays.
+
+    Attributes:
+        set_type: The class of set that the OPF must be built for.
+    """
 
     __dataclass_fields__: ClassVar[dict[str, Any]]
     set_type: ClassVar[type[Any]]
 
-    def __call__(self, outputs: Array, physical: Range) -> UncertaintySet: ...
+    def __call__(self, outputs: Array, physical: Range) -> UncertaintySet:
+        """The set of one context.
+
+        Args:
+            outputs: The map's outputs for that context.
+            physical: The least and the largest error that each resource can have there, in MW.
+        """
 
     def gradient(self, outputs: Array, physical: Range, grad: Mapping[str, Array]) -> Array:
-        """Turn a gradient with respect to the set's fields into one for the outputs."""
+        """Turn a gradient with respect to the set's fields into one for the outputs.
+
+        Args:
+            outputs: The map's outputs for one context.
+            physical: The least and the largest error that each resource can have there, in MW.
+            grad: The derivative of the loss with respect to each field of the set, by name.
+        """
 
 
 @dataclass(frozen=True, eq=False)

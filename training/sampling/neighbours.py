@@ -15,13 +15,17 @@ SMOOTHING = 0.15
 
 
 class NearestErrors:
-    """The errors of the past periods whose forecasts and `features` were nearest.
+    """A `Sampler` of the errors of the past periods that were most like the context.
 
-    By default those are the covariates, and there are 5√n `neighbours` among n periods. With
-    `analog`, a neighbour lends its actual output and not its error, which suits resources that
-    often end at 0 or at capacity. Each vector is stretched about the median by a log-normal factor
-    with the standard deviation `smoothing`, since the future holds errors somewhat beyond the
-    largest one seen.
+    Args:
+        past: The periods that lend their errors.
+        features: The columns that count in the distance, beside the forecasts. By default they are
+            the covariates.
+        neighbours: The number of periods that lend; by default, 5√n of the n periods.
+        analog: Whether a neighbour lends its actual output and not its error. That suits resources
+            that often end at 0 or at capacity.
+        smoothing: The standard deviation of the logarithm of a random factor that stretches each
+            error about the median, since the future holds errors beyond the largest one seen.
     """
 
     def __init__(
@@ -41,6 +45,7 @@ class NearestErrors:
         self._tree = KDTree(self._standard(past))
 
     def __call__(self, history: History, row: int, rng: np.random.Generator) -> Array:
+        """The neighbours' errors for this `row` of `history`, stretched at random by `rng`."""
         _, nearest = self._tree.query(self._standard(history)[row], self._count)
         errors = at_most(self._values[np.atleast_1d(nearest)], rng)
         if self._analog:

@@ -14,13 +14,17 @@ from training.sampling.standardiser import MOST_ROWS, Standardiser
 
 
 class RescaledErrors:
-    """ξ = location + scale · residual, with both fitted to the context and the residuals pooled.
+    """A `Sampler` of  ξ = location + scale · residual,  with the residuals of all periods pooled.
 
     Location and scale are linear in the resource's own forecast, the mean of the other forecasts
-    and `features` (by default the covariates). They are fitted by normal likelihood.
+    and the features. They are fitted by normal likelihood.
 
     If the residuals pass a test of normality, normal ones with their covariance are drawn instead.
     All the residuals then inform the tails, and not only the few that lie there.
+
+    Args:
+        past: The periods to fit to.
+        features: The columns to fit to, beside the forecasts. By default they are the covariates.
     """
 
     def __init__(self, past: History, features: Sequence[str] | None = None) -> None:
@@ -38,6 +42,7 @@ class RescaledErrors:
             self._moments = self._residuals.mean(axis=0), covariance
 
     def __call__(self, history: History, row: int, rng: np.random.Generator) -> Array:
+        """Up to 2,000 errors for this `row` of `history`, with any draws taken from `rng`."""
         z = self._standard(history)[row : row + 1]
         location, scale = self._predicted(_designs(z, len(self._unit)))
         if self._moments is not None:

@@ -12,8 +12,16 @@ MOST_SAMPLES = 2000
 
 
 class Sampler(Protocol):
+    """The protocol of a sampler, which gives the errors that a context is scored against."""
+
     def __call__(self, history: History, row: int, rng: np.random.Generator) -> Array:
-        """Error vectors in MW (samples × resources) for one row of `history`."""
+        """Equally likely errors for one context, in MW, as samples × resources.
+
+        Args:
+            history: The periods that the context is one of.
+            row: The position of the context among them.
+            rng: The source of all random numbers, so that one seed gives one result.
+        """
 
 
 def at_most(errors: Array, rng: np.random.Generator) -> Array:
@@ -24,18 +32,29 @@ def at_most(errors: Array, rng: np.random.Generator) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class PooledErrors:
-    """All errors of the `past`, whatever the context."""
+    """A `Sampler` of all past errors, whatever the context.
+
+    Attributes:
+        past: The periods that lend their errors.
+    """
 
     past: History
 
     def __call__(self, history: History, row: int, rng: np.random.Generator) -> Array:
+        """All errors, or 2,000 drawn by `rng` if there are more. `history` and `row` are unused."""
         return at_most(self.past.errors_mw, rng)
 
 
 class BinnedErrors:
-    """For each resource apart, past errors whose forecast lay in the same of ten equal bins.
+    """A `Sampler` of past errors at similar forecasts, for each resource apart.
 
     This loses the correlation between resources, as in the paper.
+
+    Args:
+        past: The periods that lend their errors.
+        bins: The number of equally wide bins that each resource's forecasts are cut into. An empty
+            bin takes the errors of the nearest one that has any.
+        samples: The number of errors to draw for a context.
     """
 
     def __init__(self, past: History, bins: int = 10, samples: int = 200) -> None:
@@ -50,6 +69,7 @@ class BinnedErrors:
             self._errors.append([errors[member == k] for k in nearest])
 
     def __call__(self, history: History, row: int, rng: np.random.Generator) -> Array:
+        """Errors drawn by `rng` from the bins of the forecasts in this `row` of `history`."""
         resources = zip(history.forecast_mw[row], self._edges, self._errors, strict=True)
         pools = [errors[np.searchsorted(edges, u)] for u, edges, errors in resources]
         return np.column_stack(
@@ -59,7 +79,14 @@ class BinnedErrors:
 
 @dataclass(frozen=True, eq=False)
 class NormalErrors:
-    """Normal errors whose standard deviation is a share of the forecast, clipped to the range."""
+    """A `Sampler` of normal errors, clipped so that each output lies between 0 and its capacity.
+
+    Attributes:
+        capacity_mw: The capacity of each resource.
+        relative_std: The standard deviation of an error, as a share of its forecast.
+        correlation: The correlation between the errors of any two resources.
+        samples: The number of errors to draw for a context.
+    """
 
     capacity_mw: Array
     relative_std: float = 0.15
@@ -67,10 +94,16 @@ class NormalErrors:
     samples: int = 200
 
     def __call__(self, history: History, row: int, rng: np.random.Generator) -> Array:
+        """Errors drawn by `rng` for the forecasts in this `row` of `history`."""
         return self.draw(np.tile(history.forecast_mw[row], (self.samples, 1)), rng)
 
     def draw(self, forecast_mw: Array, rng: np.random.Generator) -> Array:
-        """One error vector for each row of forecasts."""
+        """One error vector in MW for each row of forecasts.
+
+        Args:
+            forecast_mw: The forecasts, as periods × resources.
+            rng: The source of the random numbers.
+        """
         count = len(self.capacity_mw)
         own = rng.standard_normal(forecast_mw.shape)
         # The symmetric square root of a correlation matrix with one value off the diagonal.

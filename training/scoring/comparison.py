@@ -23,11 +23,25 @@ def solved_by_all(outcomes: Mapping[str, pd.DataFrame]) -> Mask:
 
 
 def compare(outcomes: Mapping[str, pd.DataFrame], blocks: Index | None = None) -> pd.DataFrame:
-    """A row of means for each method's table from `evaluate`, with standard errors (`_se`).
+    """Compare methods on the same contexts. A context that any method lacks is left out for all.
 
-    A context that any method lacks is left out for all. Contexts with the same number in `blocks`
-    count as one observation. `over_best` is the paired difference in operating cost to the cheapest
-    method, and `over_best_low` to `over_best_high` is its 95% interval.
+    Args:
+        outcomes: Each method's table from `evaluate`, by the method's name.
+        blocks: A number for each context, as from `Study.test_blocks`. Contexts with the same
+            number count as one observation. By default all contexts are independent.
+
+    Returns:
+        A row for each method, with the mean of each figure of `evaluate`. The standard errors are
+        `operating_cost_se`, `penalised_cost_se` and `exceedance_rate_se`. `over_best` is the paired
+        difference in operating cost to the cheapest method, in $/h, and `over_best_low` to
+        `over_best_high` is its 95% interval.
+
+    Examples:
+        ```python
+        policies = {"mine": policy, "full": fit("full", system, history).policy}
+        table = compare({name: evaluate(system, each, tomorrow) for name, each in policies.items()})
+        print(table[["operating_cost", "over_best", "over_best_low", "over_best_high"]])
+        ```
     """
     solved = solved_by_all(outcomes)
     groups = (np.arange(len(solved)) if blocks is None else np.asarray(blocks))[solved]

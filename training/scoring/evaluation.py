@@ -59,14 +59,37 @@ def evaluate(
     workers: Workers | None = None,
     progress: Callable[[int], Any] | None = None,
 ) -> pd.DataFrame:
-    """A row of costs in $/h for each context, averaged over its errors.
+    """Dispatch each context with a policy's set, and find what that costs when errors happen.
 
-    `errors` holds a sample (samples × resources) for each context; by default, the one error
-    that happened. `status` is "solved", "infeasible" or "failed", and `note` gives the reason,
-    or any fallback.
+    Args:
+        opf: The system, or your own OPF of it, such as `policy.opf(system)` with additions.
+        policy: The policy to score.
+        history: The contexts, which should be ones that the policy was not trained on.
+        errors: A sample of errors in MW (samples × resources) for each context, as from
+            `Study.test_errors`. By default each context has the one error that happened.
+        recourse: The recourse to score under; by default, the policy's. "redispatch" shows what an
+            affine policy would cost an operator who redispatches.
+        workers: Where the solves run; by default, in this process.
+        progress: A function that is called with the number of contexts in each finished chunk.
 
-    The dispatch is scored under the policy's recourse. `recourse="redispatch"` shows what an
-    affine policy would cost an operator who redispatches.
+    Returns:
+        A row for each context, with means over its errors. Costs are in $/h.
+
+        - `operating_cost` is the sum of `energy_cost`, `reserve_cost`, `curtailment_cost`,
+          `exceedance_cost` and, if your OPF has costs of its own, `added_cost`.
+        - `penalised_cost` adds the `shortfall_penalty` to that.
+        - `exceedance_rate` is the share of the errors that exceed a reserve or a line's limit, or
+          under redispatch the share that need emergency action.
+        - `status` is "solved", "infeasible" or "failed", and `note` gives the reason or any
+          fallback. A context that was not solved has NaN for its figures.
+        - Under redispatch there are also the totals `reserve_up_mw`, `reserve_down_mw`, `shed_mw`,
+          `spill_mw`, `dump_mw` and `overload_mw`, and the `loss_of_load_probability`.
+
+    Examples:
+        ```python
+        outcomes = evaluate(system, policy, study.test.take(range(24)))
+        print(outcomes[["operating_cost", "exceedance_rate"]].mean())
+        ```
     """
     check_policy(policy)
     opf = policy.opf(opf) if isinstance(opf, System) else opf
