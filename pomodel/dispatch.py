@@ -24,7 +24,21 @@ SHORTFALL_MW = 1e-4
 
 
 class Dispatch(Displayed):
-    """The result of `RobustOPF.solve`. Powers are in MW, costs in $/h and prices in $/MWh."""
+    """The result of `RobustOPF.solve`: the plan for one period, as labelled tables.
+
+    Powers are in MW, costs in $/h and prices in $/MWh.
+
+    Attributes:
+        system: The system that was dispatched.
+        context: The demand and the forecasts that it was dispatched for.
+        uncertainty: The set of errors that it was secured against.
+
+    Examples:
+        ```python
+        dispatch = RobustOPF(system).solve(system.context(900), Box([0, 0], [20, 30]))
+        print(dispatch.generators, dispatch.costs, dispatch.buses.price)
+        ```
+    """
 
     def __init__(
         self, system: System, context: Context, uncertainty: UncertaintySet, solved: Solved
@@ -53,11 +67,12 @@ class Dispatch(Displayed):
 
     @cached_property
     def objective(self) -> float:
-        """With the shortfall penalty, without regularisation."""
+        """The optimal value in $/h, with the shortfall penalty and without regularisation."""
         return self._optimum.value() - self._optimum.value("regularization")
 
     @cached_property
     def shortfall_penalty(self) -> float:
+        """The penalty in $/h for the part of the set that is left uncovered. Nobody pays it."""
         return self._optimum.value("shortfall_penalty")
 
     @cached_property
@@ -89,10 +104,12 @@ class Dispatch(Displayed):
 
     @property
     def exposure(self) -> Exposure:
+        """How far any error would exceed each reserve and line limit, under the affine recourse."""
         return self._state.exposure
 
     @property
     def generators(self) -> pd.DataFrame:
+        """Each generator's `bus`, `dispatch_mw`, `reserve_up_mw` and `reserve_down_mw`."""
         x, layout = self._state.outputs, self._layout
         reserves = np.zeros((2, len(x.dispatch)))
         reserves[:, layout.providers] = x.reserve_up, x.reserve_down
@@ -110,6 +127,11 @@ class Dispatch(Displayed):
 
     @property
     def resources(self) -> pd.DataFrame:
+        """Each resource's `forecast_mw`, `curtailment_mw`, `center_mw` and `half_width_mw`.
+
+        The last two give the smallest interval of errors that holds the set. A plan for a
+        redispatch also has `own_share`, the share of its error that a farm covers itself.
+        """
         center, half_width = intervals(self.uncertainty, len(self.system.resources))
         columns = {
             "forecast_mw": self.context.forecast_mw,
@@ -126,7 +148,12 @@ class Dispatch(Displayed):
 
     @property
     def lines(self) -> pd.DataFrame:
-        """Base flows, the margins fmax ∓ f, and the largest |flow| over the set."""
+        """Each line's `from_bus`, `to_bus`, `limit_mw` and flows.
+
+        `flow_mw` is the flow f at the forecast, positive from the from-bus. `margin_up_mw` is limit
+        − f, `margin_down_mw` is limit + f, and `worst_flow_mw` is the largest size of the flow over
+        the set.
+        """
         flow = self._state.flows[:, 0]
         limit = np.full(len(flow), np.inf)
         limit[self._layout.rated] = self._solved.limits
@@ -140,13 +167,17 @@ class Dispatch(Displayed):
 
     @property
     def buses(self) -> pd.DataFrame:
-        """Demand, and the price: the change in `objective` for one more MW of it."""
+        """Each bus's `demand_mw`, and its `price`: the change in `objective` for one more MW."""
         price = objective_gradient(self._optimum)[self._solved.compiled.positions["demand_mw"]]
         columns = {"demand_mw": self.context.demand_mw, "price": price}
         return pd.DataFrame(columns, self._layout.network.buses.index)
 
     def redispatch(self, actual_mw: Any) -> Redispatch:
-        """What the operator does in real time. `actual_mw` is a list, or a map by resource."""
+        """What the operator does in real time, once the outputs are known.
+
+        Args:
+            actual_mw: The actual output of every resource, as a list or as a map by name.
+        """
         return redispatch(self._solved, actual_mw)
 
     def explain(self) -> Explanation:
@@ -158,8 +189,14 @@ class Dispatch(Displayed):
     ) -> dict[str, Array]:
         """The gradient of a loss with respect to each field of the set, by one adjoint solve.
 
-        The arguments are the loss's derivatives with respect to `exposure.a`, `exposure.b`,
-        `scheduled_cost` and `shortfall_penalty`.
+        Args:
+            grad_a: The derivative of the loss with respect to `exposure.a`, in the shape of that.
+            grad_b: Its derivative with respect to `exposure.b`.
+            scheduled: Its derivative with respect to `scheduled_cost`.
+            shortfall: Its derivative with respect to `shortfall_penalty`.
+
+        Returns:
+            An array for each field, such as `center_mw` and `half_width_mw` for a box.
         """
         on_outputs = self._state.exposure_gradient(grad_a, grad_b)
         weights = {OBJECTIVE: scheduled, "regularization": -scheduled}

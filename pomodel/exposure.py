@@ -11,9 +11,15 @@ from sensitivity.sparse import Array
 
 @dataclass(frozen=True, eq=False)
 class Exposure:
-    """The K rows: up reserves, down reserves, then both directions of every rated line.
+    """How a dispatch fares under the affine recourse: an error ξ exceeds row k by [aₖ·ξ + bₖ]⁺.
 
-    `a` is K × resources, `b` is in MW, and `price` is each row's exceedance price in $/MWh.
+    The rows are the up reserve of each generator that may hold reserve, then the down reserves,
+    then every rated line in its own direction, and then every rated line in the other.
+
+    Attributes:
+        a: The MW by which each row moves for a MW of each error, as rows × resources.
+        b: Each row's excess in MW when there is no error. It is negative where there is room.
+        price: Each row's exceedance price, in $/MWh.
     """
 
     a: Array
@@ -21,7 +27,11 @@ class Exposure:
     price: Array
 
     def excess(self, errors: Array) -> Array:
-        """aₖ·ξ + bₖ in MW, with a row for each error vector ξ and a column for each k."""
+        """aₖ·ξ + bₖ in MW, with a row for each error vector ξ and a column for each k.
+
+        Args:
+            errors: The errors in MW, as samples × resources.
+        """
         return errors @ self.a.T + self.b
 
 

@@ -23,16 +23,38 @@ REGULARIZATION = 1e-5
 
 
 class RobustOPF:
-    """Owns the Pyomo `model`. Whatever is added to it is solved and differentiated too.
+    """The robust DC optimal power flow of one system, to be solved for any context and set.
 
-    Add constraints anywhere, costs to `model.objective.expr`, and devices to
-    `model.net_injection[bus]` and `model.net_response[bus, resource]`.
+    Whatever you add to its `model` is solved and differentiated too. Add constraints anywhere,
+    costs to `model.objective.expr`, and devices to `model.net_injection[bus]` and
+    `model.net_response[bus, resource]`.
 
-    `lines` ("all", or names) are part of `model` from the start, so that constraints can refer
-    to them. Every other line is screened: it joins a solve only if it would be overloaded.
+    Args:
+        system: The network with its resources and prices.
+        set_type: The class of the sets that it takes, such as `Box` or `Budget`.
+        regularization: The weight π, in $/MW²h, of a small quadratic term that breaks ties between
+            generators. With 0, the dispatch may not be unique.
+        solver: A solver's name, or a `Solver` with options.
+        lines: The names of the lines, or "all", that are part of `model` from the start, so that
+            your constraints can refer to them. Every other line is screened: it joins a solve only
+            if it would be overloaded.
+        recourse: "affine" plans for generators that follow the errors by fixed shares. "redispatch"
+            plans for an operator who will redispatch: curtailed wind serves as reserve, and reserve
+            that costs nothing is held in full.
 
-    With `recourse="redispatch"`, the plan is made for an operator who will redispatch: curtailed
-    wind serves as reserve, and reserve that costs nothing is held in full.
+    Attributes:
+        model: The Pyomo model.
+        system: The system that it was built for.
+        set_type: The class of set that it was built for.
+        solver: The `Solver` that each solve tries first.
+
+    Examples:
+        ```python
+        opf = RobustOPF(system)
+        opf.model.cap = pyo.Constraint(expr=opf.model.dispatch["G3"] <= 300)
+        dispatch = opf.solve(system.context(900), Box([0, 0], [20, 30]))
+        print(dispatch.generators)
+        ```
     """
 
     def __init__(
@@ -64,10 +86,12 @@ class RobustOPF:
 
     @property
     def regularization(self) -> float:
+        """The weight π that the model was built with, in $/MW²h."""
         return self._regularization
 
     @property
     def recourse(self) -> str:
+        """The recourse that the model plans for: "affine" or "redispatch"."""
         return self._recourse
 
     def solve(
@@ -75,9 +99,18 @@ class RobustOPF:
     ) -> Dispatch:
         """The cheapest dispatch that is safe for every error in the set.
 
-        The context and the set default to those in the model's Params. Unless you edit these, the
-        context is nominal and the set holds only 0. Raises InfeasibleError if no dispatch exists,
-        and SolverError if none passes the KKT check.
+        Any part of the set may be left uncovered at the price `Prices.shortfall`. A `DataWarning`
+        then says where.
+
+        Args:
+            context: The demand and the forecasts, from `System.context`. By default they are those
+                in the model's Params, which are nominal unless you edit them.
+            uncertainty: A set of the class `set_type`. By default it is the one in the model's
+                Params, which holds only 0 unless you edit them.
+
+        Raises:
+            InfeasibleError: No dispatch exists. The message names the cause.
+            SolverError: No method gave a dispatch that passes the KKT check.
         """
         compiled = compile_opf(self)
         if context is None:
@@ -147,7 +180,22 @@ def build_model(
     regularization: float = 0.0,
     recourse: str = "affine",
 ) -> pyo.ConcreteModel:
-    """A stand-alone Pyomo model of one point, with every line, for any Pyomo solver."""
+    """A stand-alone Pyomo model of one period, with every line, for any Pyomo solver.
+
+    Args:
+        system: The network with its resources and prices.
+        context: The demand and the forecasts; by default, the nominal ones.
+        uncertainty: A set of any kind; by default, the box that holds only 0.
+        regularization: The weight π in $/MW²h, as in `RobustOPF`. By default there is none.
+        recourse: The recourse to plan for, "affine" or "redispatch", as in `RobustOPF`.
+
+    Examples:
+        ```python
+        model = build_model(system, system.context(900), Box([0, 0], [20, 30]))
+        model.cover_up.pprint()
+        print(Problem(model).solve().objective)
+        ```
+    """
     checks.instance(system, System, "system", "build_model(System(network, resources))")
     layout = layout_of(system)
     context = system.context() if context is None else checked_context(system, context)

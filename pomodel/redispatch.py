@@ -21,6 +21,12 @@ class Redispatch(Displayed):
 
     Powers are in MW, costs in $/h and prices in $/MWh. The costs are unique. Where actions tie, as
     when two buses could shed load at one price, the tables show one of the best choices.
+
+    Examples:
+        ```python
+        real_time = dispatch.redispatch({"W1": 60, "W2": 130})
+        print(real_time.generators, real_time.operating_cost, real_time.emergency_mw)
+        ```
     """
 
     def __init__(self, solved: Solved, actual_mw: Array, outcomes: Outcomes) -> None:
@@ -47,6 +53,7 @@ class Redispatch(Displayed):
 
     @property
     def operating_cost(self) -> float:
+        """The sum of `costs`, in $/h."""
         return float(self.costs.sum())
 
     @property
@@ -56,7 +63,10 @@ class Redispatch(Displayed):
 
     @property
     def generators(self) -> pd.DataFrame:
-        """Each one's planned dispatch, its real output, and the move between them."""
+        """Each generator's `bus`, planned `dispatch_mw` and real `output_mw`.
+
+        `move_mw` is the output less the plan.
+        """
         planned, output = self._solved.state.outputs.dispatch, self._action("output")
         return self._layout.network.generators[["bus"]].assign(
             dispatch_mw=planned, output_mw=output, move_mw=output - planned
@@ -64,6 +74,7 @@ class Redispatch(Displayed):
 
     @property
     def resources(self) -> pd.DataFrame:
+        """Each resource's `forecast_mw` and `actual_mw`, and the `spill_mw` that goes unused."""
         columns = {
             "forecast_mw": self._context.forecast_mw,
             "actual_mw": self._actual,
@@ -73,6 +84,7 @@ class Redispatch(Displayed):
 
     @property
     def lines(self) -> pd.DataFrame:
+        """Each line's `from_bus`, `to_bus`, real `flow_mw`, `limit_mw` and `overload_mw`."""
         layout, flow = self._layout, self._outcomes.flows[0]
         limit = np.full(len(flow), np.inf)
         limit[layout.rated] = self._outcomes.limits
@@ -83,7 +95,10 @@ class Redispatch(Displayed):
 
     @property
     def buses(self) -> pd.DataFrame:
-        """Demand, shed load, dumped power, and the price: what one more MW of demand would cost."""
+        """Each bus's `demand_mw`, its shed load `shed_mw`, and its dumped power `dump_mw`.
+
+        `price` is what one more MW of demand would cost there in real time.
+        """
         buses, stage = self._layout.network.buses.index, self._outcomes.stage
         dump = pd.Series(self._action("dump"), list(stage.model.dump))
         columns = {

@@ -16,25 +16,38 @@ Row = dict[str, Any]
 
 
 class UncertaintySet(Protocol):
-    """A frozen dataclass whose fields are numbers, or arrays with one axis or two by resource.
+    """The protocol of a set of errors ξ = actual − forecast. The OPF needs only its reach.
 
-    The model gets a mutable Param for each field, under the field's name.
+    Write yours as a frozen dataclass whose fields are numbers, or arrays with one axis or two by
+    resource. The model gets a mutable Param for each field, under the field's name.
     """
 
     __dataclass_fields__: ClassVar[dict[str, Any]]
 
     @classmethod
     def zero(cls, resources: int) -> Self:
-        """The set that holds only ξ = 0."""
+        """The set that holds only ξ = 0.
+
+        Args:
+            resources: The number of resources.
+        """
 
     def reach(self, a: Array) -> tuple[Array, Array]:
-        """(max a·ξ, max −a·ξ) for each row of `a`."""
+        """The largest a·ξ and the largest −a·ξ over the set, for each row of `a`.
+
+        Args:
+            a: The directions, as rows × resources.
+        """
 
     @staticmethod
     def reach_expressions(block: Any, model: Any, a: Row, sign: Row | None) -> tuple[Any, Any]:
-        """Two linear expressions whose least values are the reach; their variables go on `block`.
+        """Two linear Pyomo expressions whose least values are the reach in one direction.
 
-        `sign` has +1 or −1 for each aⱼ, where the signs are known.
+        Args:
+            block: The Pyomo block that takes any variables and constraints that they need.
+            model: The model, which has the set's fields as Params.
+            a: The direction, as a Pyomo expression for each resource's name.
+            sign: +1 or −1 for each entry of `a` if the signs are known, and otherwise None.
         """
 
 
@@ -69,7 +82,20 @@ def check_fits(uncertainty: UncertaintySet, kind: type, resources: Sequence[str]
 
 @dataclass(frozen=True, eq=False)
 class Box:
-    """{ξ : |ξ − μ| ≤ σ}, whose reach is ±a·μ + Σⱼ |aⱼ| σⱼ."""
+    """An interval for each resource's error: the set of ξ with μ − σ ≤ ξ ≤ μ + σ.
+
+    Its reach is ±a·μ + Σⱼ |aⱼ| σⱼ.
+
+    Attributes:
+        center_mw: μ, the middle of each interval, in the order of the system's resources.
+        half_width_mw: σ, half the length of each interval.
+
+    Examples:
+        ```python
+        box = Box(center_mw=[0, -5], half_width_mw=[20, 30])
+        print(box.reach(np.array([[1, 1]])))  # The total error is at most 45 and at least −55.
+        ```
+    """
 
     center_mw: Array
     half_width_mw: Array
@@ -79,14 +105,20 @@ class Box:
 
     @classmethod
     def zero(cls, resources: int) -> Self:
+        """The box that holds only ξ = 0, for this number of `resources`."""
         return cls(np.zeros(resources), np.zeros(resources))
 
     def reach(self, a: Array) -> tuple[Array, Array]:
+        """The largest a·ξ and the largest −a·ξ over the set, for each row of `a`."""
         center, spread = a @ self.center_mw, np.abs(a) @ self.half_width_mw
         return spread + center, spread - center
 
     @staticmethod
     def reach_expressions(block: Any, model: Any, a: Row, sign: Row | None) -> tuple[Any, Any]:
+        """The reach along `a` in terms of `model`'s Params, as `UncertaintySet` describes.
+
+        Without a `sign`, the absolute values need variables, which go on `block`.
+        """
         center, swings = _dot(a, model.center_mw), {j: a[j] * model.half_width_mw[j] for j in a}
         spread = _absolute_sum(block, model, swings) if sign is None else _dot(sign, swings)
         return spread + center, spread - center
@@ -98,6 +130,10 @@ class Requirement(Box):
 
     Generators cover its intervals as they would a box's, so the sums of those are the reserve that
     is required up and down. Lines are limited only at the forecast. An OPF for a `Box` takes it.
+
+    Attributes:
+        center_mw: The middle of each resource's part of the requirement, as in `Box`.
+        half_width_mw: Half the length of each such interval.
     """
 
 
@@ -108,6 +144,19 @@ class Budget:
     ξ = anchor + above∘z⁺ − below∘z⁻  with 0 ≤ z ≤ 1, Σz⁺ ≤ `budget_above` and Σz⁻ ≤ `budget_below`,
     where `above` and `below` lead from the anchor to the faces of the box. This is Bertsimas and
     Sim's set with its two sides apart, because errors are skewed: a calm farm can only err upwards.
+
+    Attributes:
+        center_mw: The middle of the box, for each resource.
+        half_width_mw: Half the width of the box, for each resource.
+        anchor_mw: The errors that the resources stray from. It must lie in the box.
+        budget_below: How many resources may be at their lower face at once. It need not be whole.
+        budget_above: The same for the upper face.
+
+    Examples:
+        ```python
+        budget = Budget([0, 0], [20, 30], anchor_mw=[0, 0], budget_below=1.5, budget_above=1)
+        dispatch = RobustOPF(system, set_type=Budget).solve(system.context(900), budget)
+        ```
     """
 
     center_mw: Array
@@ -125,9 +174,12 @@ class Budget:
 
     @classmethod
     def zero(cls, resources: int) -> Self:
+        """The set that holds only ξ = 0, for this number of `resources`."""
         return cls(np.zeros(resources), np.zeros(resources), np.zeros(resources), 1, 1)
 
     def reach(self, a: Array) -> tuple[Array, Array]:
+        """The largest a·ξ and the largest −a·ξ over the set, for each row of `a`."""
+
         def largest(gains: Array, budget: float) -> Array:
             shares = np.clip(budget - np.arange(a.shape[-1]), 0, 1)
             return -np.sort(-np.maximum(gains, 0), axis=-1) @ shares
@@ -144,7 +196,11 @@ class Budget:
 
     @staticmethod
     def reach_expressions(block: Any, model: Any, a: Row, sign: Row | None) -> tuple[Any, Any]:
-        """By LP duality, the Γ largest gains add up to the least Γλ + Σνⱼ with λ + νⱼ ≥ gainⱼ."""
+        """The reach along `a` in terms of `model`'s Params, as `UncertaintySet` describes.
+
+        By LP duality, the Γ largest gains add up to the least Γλ + Σνⱼ with λ + νⱼ ≥ gainⱼ. The
+        variables λ and ν go on `block`, and a `sign` spares those whose gain cannot be positive.
+        """
         budget = {"above": model.budget_above, "below": model.budget_below}
         offset = {j: model.center_mw[j] - model.anchor_mw[j] for j in a}
         gains = {
@@ -175,7 +231,11 @@ class Budget:
 class TransformedBox:
     """The image of a box: ξ = μ + σ∘(Mz) with |zₖ| ≤ 1, whose reach is ±a·μ + Σₖ |(Mᵀ(σ∘a))ₖ|.
 
-    M is `mixing`. The identity gives the box; other entries tilt it along correlated errors.
+    Attributes:
+        center_mw: μ, the middle of the set, for each resource.
+        half_width_mw: σ, the scale of each resource's error.
+        mixing: M, as resources × resources. The identity gives the box, and other entries tilt it
+            along correlated errors.
     """
 
     center_mw: Array
@@ -195,15 +255,21 @@ class TransformedBox:
 
     @classmethod
     def zero(cls, resources: int) -> Self:
+        """The set that holds only ξ = 0, for this number of `resources`."""
         return cls(np.zeros(resources), np.zeros(resources), np.eye(resources))
 
     def reach(self, a: Array) -> tuple[Array, Array]:
+        """The largest a·ξ and the largest −a·ξ over the set, for each row of `a`."""
         center = a @ self.center_mw
         spread = np.abs((a * self.half_width_mw) @ self.mixing).sum(axis=-1)
         return spread + center, spread - center
 
     @staticmethod
     def reach_expressions(block: Any, model: Any, a: Row, sign: Row | None) -> tuple[Any, Any]:
+        """The reach along `a` in terms of `model`'s Params, as `UncertaintySet` describes.
+
+        The absolute values need variables on `block`, with a `sign` or without.
+        """
         along = {k: sum(model.half_width_mw[j] * model.mixing[j, k] * a[j] for j in a) for k in a}
         center = _dot(a, model.center_mw)
         spread = _absolute_sum(block, model, along, floor=None if sign is None else 0)

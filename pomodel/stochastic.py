@@ -18,10 +18,31 @@ from sensitivity.sparse import Array
 
 
 class StochasticOPF:
-    """Solves the program per context, to a relative `tolerance`. Lines are screened.
+    """The yardstick: a two-stage stochastic program, which needs no uncertainty set.
 
-    `system` may be a `RobustOPF`. The program then starts from a copy of its model, with all that
-    you have added to it, and takes its `recourse` unless you give one.
+    It chooses the dispatch directly for a sample of errors, so no set can cost less on those errors
+    under the same recourse. Lines are screened.
+
+    Args:
+        system: The system, or your own `RobustOPF`. The program then starts from a copy of its
+            model, with all that you have added to it.
+        solver: A solver's name, or a `Solver` with options.
+        tolerance: The gap between the cost and its lower bound at which a solve stops, as a share
+            of the cost.
+        recourse: "affine" or "redispatch". By default it is that of your OPF, or "affine" for a
+            system. It may not differ from your OPF's.
+
+    Attributes:
+        model: The Pyomo model that the program is built on.
+        system: The system that it was built for.
+        solver: The `Solver` that each solve tries first.
+        tolerance: The relative gap at which a solve stops.
+
+    Examples:
+        ```python
+        best = StochasticOPF(system).solve(system.context(900), history.errors_mw[:50])
+        print(best.lower_bound, best.operating_cost)
+        ```
     """
 
     def __init__(
@@ -46,7 +67,12 @@ class StochasticOPF:
         self._program = kind(self.model, layout_of(self.system), empty)
 
     def solve(self, context: Context, errors_mw: Array) -> StochasticDispatch:
-        """The best dispatch for equally likely `errors_mw` (scenarios × resources)."""
+        """The dispatch with the least mean operating cost over some errors.
+
+        Args:
+            context: The demand and the forecasts, from `System.context`.
+            errors_mw: Equally likely errors, as scenarios × resources.
+        """
         check_unedited(self._opf)
         context = checked_context(self.system, context)
         errors = checks.errors(errors_mw, len(self.system.resources))

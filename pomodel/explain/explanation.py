@@ -30,12 +30,25 @@ _CHECKED_SIZE = 1e4
 
 
 class Explanation(Displayed):
-    """Derivatives of a dispatch. `solution` has the KKT system, under the model's Pyomo names.
+    """The result of `Dispatch.explain`: what binds, and how the dispatch moves, in MW and $.
 
-    `of` names quantities: objective, dispatch_mw, reserve_up_mw, reserve_down_mw, curtailment_mw,
-    participation, flow_mw and price. `wrt` names the model's mutable Params: the set's fields,
-    demand_mw, forecast_mw, line_limit_mw, energy_price, reserve_price, and any of your own.
-    None means all. At a kink, derivatives are one-sided, as in `sensitivity.Solution`.
+    The argument `of` names one quantity or a list of them: "objective", "dispatch_mw",
+    "reserve_up_mw", "reserve_down_mw", "curtailment_mw", "participation", "flow_mw" and "price".
+
+    The argument `wrt` names the model's mutable Params: the set's fields, such as "half_width_mw",
+    and "demand_mw", "forecast_mw", "line_limit_mw", "energy_price", "reserve_price" and any of your
+    own. At a kink, derivatives are one-sided, as in `sensitivity.Solution`.
+
+    Attributes:
+        solution: The `Solution` of the model with the lines that bind, under its Pyomo names.
+
+    Examples:
+        ```python
+        explanation = dispatch.explain()
+        print(explanation.binding)
+        print(explanation.objective_gradient("half_width_mw"))  # the cost of a wider set, in $/MWh
+        print(explanation.jacobian("reserve_up_mw", "half_width_mw"))
+        ```
     """
 
     def __init__(self, solved: Solved, analysis: Analysis, kept: Mask) -> None:
@@ -46,9 +59,10 @@ class Explanation(Displayed):
 
     @property
     def binding(self) -> pd.DataFrame:
-        """The limits that hold the dispatch, with their shadow prices.
+        """A row for each limit that holds the dispatch, by its Pyomo name.
 
-        Limits that only keep an idle generator at 0 are left out.
+        The columns are the size of its shadow `price`, its `state`, whether that price is `unique`,
+        and its `meaning` in words. Limits that only keep an idle generator at 0 are left out.
         """
         table, program = self.solution.constraints, self._optimum.program
         qp, x = self._optimum.qp, self._optimum.x
@@ -87,7 +101,17 @@ class Explanation(Displayed):
         return ["What binds, with its price in $/MWh:" if len(table) else "Nothing binds."], [table]
 
     def jacobian(self, of: Names = None, wrt: Names = None, side: str = "right") -> pd.DataFrame:
-        """Rows are (of, element) and columns are (wrt, parameter)."""
+        """The derivatives of some quantities with respect to some parameters.
+
+        Args:
+            of: The quantities; None means all.
+            wrt: The parameters; None means all.
+            side: At a kink, "right" gives the derivative for a rise and "left" that for a fall.
+
+        Returns:
+            A table whose rows are (of, element), such as ("dispatch_mw", "G1"), and whose columns
+            are (wrt, parameter), such as ("half_width_mw", "W1").
+        """
         rows, (columns, labels) = self._rows(of), self._columns(wrt)
         pieces = self._analysis.pieces(columns, side)
         if message := self._analysis.kink_message(self._analysis.kinked(columns), side):
@@ -101,7 +125,12 @@ class Explanation(Displayed):
         return pd.DataFrame(np.reshape(table, (len(columns), len(rows))).T + 0.0, index, labels)
 
     def objective_gradient(self, wrt: Names = None, side: str = "right") -> pd.Series:
-        """The change in `Dispatch.objective`, in $/h per unit of each parameter."""
+        """The change in `Dispatch.objective`, in $/h per unit of each parameter.
+
+        Args:
+            wrt: The parameters; None means all.
+            side: At a kink, "right" gives the derivative for a rise and "left" that for a fall.
+        """
         return self.jacobian("objective", wrt, side).iloc[0].rename("gradient")
 
     @property
@@ -110,17 +139,45 @@ class Explanation(Displayed):
         return self._quantities.index[self._quantities.loose(self._analysis.structure)]
 
     def kinks(self, wrt: Names = None) -> pd.DataFrame:
-        """The parameters that sit at a kink: its constraints, and the objective's two slopes."""
+        """The parameters that sit at a kink.
+
+        Args:
+            wrt: The parameters to look at; None means all.
+
+        Returns:
+            A row for each, with the `constraints` that make the kink, and the slopes of the
+            objective for a fall (`objective_left`) and for a rise (`objective_right`).
+        """
         columns, labels = self._columns(wrt)
         return self._analysis.kink_table(columns, labels, lambda piece: self._slopes(piece)[0])
 
     def ranges(self, wrt: Names = None) -> pd.DataFrame:
-        """As `Solution.ranges`, with every line taken into account, monitored or not."""
+        """How far each parameter can move by itself before other limits bind.
+
+        Every line is taken into account, whether it is in the KKT system or not.
+
+        Args:
+            wrt: The parameters; None means all.
+
+        Returns:
+            A row for each parameter, with the columns of `Solution.ranges`: `value`, `lower`,
+            `upper`, `lower_ended_by`, `upper_ended_by` and `exact`.
+        """
         columns, labels = self._columns(wrt)
         return pd.DataFrame([*map(self._range, columns)], labels, Range._fields)
 
     def check(self, of: Names = None, wrt: Names = None, tolerance: float = 1e-4) -> pd.DataFrame:
-        """Compare derivatives with finite differences of fresh solves of the whole OPF."""
+        """Compare derivatives with finite differences of fresh solves of the whole OPF.
+
+        Args:
+            of: The quantities; None means all. Those that are not unique are left out.
+            wrt: The parameters; None means all. Each takes several solves.
+            tolerance: The largest relative error that counts as agreement.
+
+        Returns:
+            A row for each parameter and quantity, with the columns of `Solution.check`. `agrees`
+            has the verdict.
+        """
         columns, labels = self._columns(wrt)
         loose = self._quantities.loose(self._analysis.structure)
         rows = [k for k in self._rows(of) if not loose[k]]

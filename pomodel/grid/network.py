@@ -42,14 +42,32 @@ _UNLIMITED = {"limit_mw": np.inf, "pmax_mw": np.inf, "pmin_mw": -np.inf}
 class Network:
     """Buses, lines and generators, each a DataFrame indexed by name.
 
-    - `buses`: `demand_mw` (nominal) and `shunt_mw` (drawn in every context).
-    - `lines`: `from_bus`, `to_bus`, `reactance` (p.u. on 100 MVA, times any tap ratio),
-      `limit_mw` (inf for none) and `shift_deg`.
-    - `generators`: `bus`, `pmin_mw`, `pmax_mw`, `energy_price`, `quadratic_price`, `fixed_cost`,
-      `reserve_price` (NaN to follow the energy price) and `reserve_eligible`.
+    The tables are checked and copied, and every name becomes text. A generator's output p costs
 
-    Output p costs  fixed_cost + energy_price·p + quadratic_price·p²,  plus the piecewise-linear
-    curve through the (MW, $/h) points in `cost_curves`, for a generator that has one.
+        fixed_cost + energy_price·p + quadratic_price·p²
+
+    in $/h, plus its cost curve if it has one.
+
+    Attributes:
+        buses: The nominal `demand_mw`, and `shunt_mw`, which is drawn in every context. Both are 0
+            by default.
+        lines: `from_bus`, `to_bus` and `reactance` (per unit on 100 MVA, times any tap ratio) are
+            required. By default `limit_mw` is inf and the phase shift `shift_deg` is 0.
+        generators: `bus`, `pmax_mw` and `energy_price` ($/MWh) are required. By default `pmin_mw`,
+            `quadratic_price` ($/MW²h) and `fixed_cost` ($/h) are 0, `reserve_eligible` is true, and
+            `reserve_price` ($/MWh) is NaN, which makes it follow the energy price.
+        cost_curves: The points (MW, $/h) of a convex, piecewise-linear cost, for each generator
+            that has one.
+
+    Examples:
+        ```python
+        network = Network(
+            buses=pd.DataFrame({"demand_mw": [0, 80]}, ["west", "east"]),
+            lines=pd.DataFrame({"from_bus": "west", "to_bus": "east", "reactance": 0.1}, ["L1"]),
+            generators=pd.DataFrame({"bus": "west", "pmax_mw": 150, "energy_price": 20}, ["G1"]),
+        )
+        print(RobustOPF(System(network)).solve().lines)
+        ```
     """
 
     buses: pd.DataFrame
@@ -77,7 +95,14 @@ class Network:
         return "Network({} buses, {} lines, {} generators)".format(*sizes)
 
     def ptdf(self, lines: Any = None) -> pd.DataFrame:
-        """MW of flow on `lines` (default: all) per MW sent from a bus to its island's first bus."""
+        """The power transfer distribution factors, with a column for each bus.
+
+        An entry is the MW of flow on a line for each MW sent from that bus to the first bus of its
+        island.
+
+        Args:
+            lines: A list of the names of the lines to give a row for; by default, all.
+        """
         names = self.lines.index if lines is None else pd.Index(lines)
         for name in names.difference(self.lines.index):
             raise unknown("line", name, self.lines.index)

@@ -18,7 +18,12 @@ KINDS = ("wind", "solar", "load")
 class Resource:
     """An uncertain wind farm, solar plant or load. Its error is actual − forecast.
 
-    `nominal_mw` is the forecast where none is given; by default, half the capacity.
+    Attributes:
+        name: Its name. A history has the columns `<name>_forecast` and `<name>_actual`.
+        bus: The name or number of its bus.
+        capacity_mw: Its largest output, or for a load its largest consumption.
+        kind: "wind", "solar" or "load". A load comes on top of the demand at its bus.
+        nominal_mw: The forecast where none is given; by default, half the capacity.
     """
 
     name: str
@@ -44,9 +49,19 @@ def capacities(resources: Sequence[Resource]) -> Array:
 
 @dataclass(frozen=True, kw_only=True)
 class Prices:
-    """Prices in $/MWh. Each kind of exceedance costs `exceedance` unless it has its own price.
+    """The prices of a system that its network does not give. All but the factor are in $/MWh.
 
-    A generator without a reserve price offers at `reserve_factor` times its energy price.
+    Attributes:
+        reserve_factor: A generator without a reserve price asks this multiple of its mean energy
+            price between its least and its largest output.
+        exceedance: The price of each MW by which an error overruns a reserve or a line's limit. In
+            a redispatch, it is the price of emergency action.
+        shortfall: The penalty for each MW of a set that a dispatch leaves uncovered.
+        curtailment: The price of each MW of wind or sun that is curtailed or spilled.
+        exceedance_up: The price of overrunning an up reserve, or in a redispatch of shedding load.
+            By default it is `exceedance`, as are the next two.
+        exceedance_down: The price of overrunning a down reserve, or of dumping power.
+        exceedance_line: The price of overloading a line.
     """
 
     reserve_factor: float = 2.0
@@ -63,14 +78,23 @@ class Prices:
                 checks.number(value, f"The price {name!r}", 1e-6 if name == "shortfall" else 0)
 
     def of_exceedance(self, kind: str) -> float:
-        """The price of the kind 'up', 'down' or 'line'."""
+        """The price of one kind of exceedance, in $/MWh: its own, or else `exceedance`.
+
+        Args:
+            kind: "up", "down" or "line".
+        """
         own = getattr(self, f"exceedance_{kind}")
         return float(self.exceedance if own is None else own)
 
 
 @dataclass(frozen=True, eq=False)
 class Context:
-    """Demand by bus and forecast by resource, in the system's order. See `System.context`."""
+    """What is known of one period ahead of time. `System.context` makes one and checks it.
+
+    Attributes:
+        demand_mw: The demand at each bus, in the order of the network's buses.
+        forecast_mw: The forecast of each resource, in the order of the system's resources.
+    """
 
     demand_mw: Array
     forecast_mw: Array

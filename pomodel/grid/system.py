@@ -18,7 +18,20 @@ from pomodel.grid.resources import Context, Period, Prices, Resource
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """A network with its uncertain resources and its prices."""
+    """A network with its uncertain resources and its prices: all that stays the same over time.
+
+    Attributes:
+        network: The buses, lines and generators.
+        resources: The uncertain resources. Their order is that of every array of forecasts or
+            errors, and of every set. Without any, the OPF is the plain DC OPF.
+        prices: The prices of reserve, exceedance, shortfall and curtailment.
+
+    Examples:
+        ```python
+        farms = [Resource("north", bus="3", capacity_mw=200)]
+        system = System(read_network("grid.m"), farms, Prices(exceedance=5000))
+        ```
+    """
 
     network: Network
     resources: Sequence[Resource] = ()
@@ -40,6 +53,7 @@ class System:
 
     @cached_property
     def resource_names(self) -> list[str]:
+        """The names of the resources, in their order."""
         return [resource.name for resource in self.resources]
 
     def context(self, demand_mw: Any = None, forecast_mw: Any = None, time: Any = None) -> Context:
@@ -78,7 +92,7 @@ class System:
 
     @property
     def reserve_prices(self) -> pd.Series:
-        """Each generator's own offer, or the factor times its mean price over its range."""
+        """Each generator's reserve price in $/MWh: its own, or that from `reserve_factor`."""
         return layout_of(self).reserve_prices
 
 

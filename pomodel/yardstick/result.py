@@ -18,10 +18,14 @@ ROUNDS = 80
 
 @dataclass(frozen=True, eq=False)
 class StochasticDispatch:
-    """No dispatch has a mean operating cost under `lower_bound` on the scenarios; in $/h.
+    """The result of `StochasticOPF.solve`. Costs are in $/h.
 
-    This one has `operating_cost` there. `costs` splits the part that is paid ahead of time, which
-    is only the reserves if the recourse is a redispatch. `exposure` is for the affine recourse.
+    Attributes:
+        lower_bound: No dispatch has a lower mean operating cost than this on the scenarios.
+        operating_cost: The mean operating cost of this dispatch on the scenarios.
+        costs: The parts of that which are paid ahead of time, by name. If the recourse is a
+            redispatch, those are only the reserves.
+        exposure: How far any error would exceed each limit, under the affine recourse.
     """
 
     lower_bound: float

@@ -19,10 +19,22 @@ from pomodel.grid.readers.rts_gmlc import read_rts_gmlc
 
 
 def read_network(path: PathLike) -> Network:
-    """The network of a MATPOWER `.m` or `.mat` file, or of an RTS-GMLC folder.
+    """Read a network from a file, which is parsed and never executed.
 
-    Raises InputError for a file that cannot be read exactly, and gives a DataWarning for each
-    part of it that is left out, such as DC lines. No file is executed.
+    Each part that is left out, such as a DC line, gives a `DataWarning`.
+
+    Args:
+        path: A MATPOWER `.m` or `.mat` file, an RTS-GMLC folder, or a case from a data package that
+            is installed, such as "pglib:case118_ieee" or "matpower:case30".
+
+    Raises:
+        InputError: The file cannot be read exactly.
+
+    Examples:
+        ```python
+        network = read_network("grid.m")
+        print(network.generators, network.ptdf())
+        ```
     """
     checks.instance(
         path, (str, os.PathLike), "path", 'read_network("grid.m") or from_pandapower(net)'

@@ -22,10 +22,15 @@ _CONSUMERS = ("load", "storage")
 
 
 def from_pandapower(net: Any) -> Network:
-    """The network of `net`, which is left unchanged.
+    """The network of a pandapower net, as `pandapower.rundcopp` sees it.
 
-    Buses are named by their index, and other elements like 'line 3', 'trafo 0' or 'gen 2'.
-    Raises InputError for an element in service that cannot be modelled, such as a DC line.
+    Buses are named by their index, and other elements like "line 3", "trafo 0" or "gen 2".
+
+    Args:
+        net: The `pandapowerNet`, which is left unchanged.
+
+    Raises:
+        InputError: An element in service cannot be modelled, such as a DC line.
     """
     try:
         import pandapower

@@ -14,10 +14,15 @@ _BRANCHES = {"Line": "lines", "Transformer": "transformers"}
 
 
 def from_pypsa(n: Any, snapshot: Any = None) -> Network:
-    """The network of `n` at `snapshot`, with PyPSA's names. `n` is left unchanged.
+    """The network of one snapshot of a PyPSA network, with PyPSA's names.
 
-    `snapshot` may be left out if `n` has only one. Raises InputError for an active element that
-    cannot be modelled, such as a link, a store or an extendable generator.
+    Args:
+        n: The `pypsa.Network`, which is left unchanged.
+        snapshot: One of `n.snapshots`. It may be left out if there is only one.
+
+    Raises:
+        InputError: An active element cannot be modelled, such as a link, a store or an extendable
+            generator.
     """
     try:
         import pypsa
