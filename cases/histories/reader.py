@@ -56,14 +56,36 @@ def read_history(
     sheet: str | None = None,
     timezone: str | None = None,
 ) -> History:
-    """Past periods in order of time, from a file, a DataFrame, a `Source`, or a list of those.
+    """Read past periods with their actuals, check them, and put them in order of time.
 
-    Several sources are joined on time. Rows with an empty cell are left out. The index is the line
-    or row in a single file, or the DataFrame's own. `demand_<bus>` columns are checked against
-    `buses`; a `System` in place of the `resources` gives those, and its demand if there is none.
+    Rows with an empty cell are left out. Notes on the data are `DataWarning`s. The last four
+    arguments hold for each source that has no such setting of its own.
 
-    `timezone` is the local one. Like `day_first`, `decimal` and `sheet`, it also holds for each
-    source that has none of its own. Notes on the data are `DataWarning`s.
+    Args:
+        source: A CSV file, an Excel workbook, a DataFrame, a `Source` or a dict of its fields, or a
+            list of those. Several sources are joined on time.
+        resources: The resources, each of which needs `<name>_forecast` and `<name>_actual` in MW. A
+            `System` in their place also gives the buses, and its demand if the files have none.
+        covariates: Further columns to read, which must be known ahead of time.
+        buses: The names that `demand_<bus>` columns are checked against. By default they are the
+            system's, and without a system they are not checked.
+        day_first: Whether 01/02/2025 is the first of February. By default the dates must show it.
+        decimal: The decimal mark, "." or ",". By default it is detected.
+        sheet: The name of a workbook's sheet. By default it is detected.
+        timezone: The local zone, such as "Europe/Berlin", which is also that of times written
+            without one. By default it comes from the file.
+
+    Returns:
+        The history. Its index is the line or row in a single file, or the DataFrame's own.
+
+    Raises:
+        InputError: The data cannot be used. The message names the file, the place and the remedy.
+
+    Examples:
+        ```python
+        history = read_history("history.csv", system, timezone="Europe/Berlin")
+        print(history.table.head(), history.errors_mw.std(axis=0))
+        ```
     """
     options = {"day_first": day_first, "decimal": decimal, "sheet": sheet, "timezone": timezone}
     sources = as_sources(source, **options)
@@ -83,10 +105,28 @@ def read_contexts(
     like: Any = None,
     actuals: bool = False,
 ) -> History:
-    """As `read_history`, but without actuals. A single file keeps every row, in its order.
+    """Read periods to prescribe or dispatch for. Unlike a history, they need no actuals.
 
-    `like` has the sources of a history, such as `study.sources`. Each file is then read as those
-    of them are whose columns it has.
+    A single file keeps every row, in its order, so an empty cell raises `InputError`.
+
+    Args:
+        source: A file, a DataFrame, a `Source` or a list of those, as in `read_history`.
+        resources: The resources, each of which needs `<name>_forecast` in MW, or the `System`.
+        covariates: Further columns to read, such as `policy.covariates`.
+        buses: The names that `demand_<bus>` columns are checked against; by default, the system's.
+        day_first: Whether 01/02/2025 is the first of February. By default the dates must show it.
+        decimal: The decimal mark, "." or ",". By default it is detected.
+        sheet: The name of a workbook's sheet. By default it is detected.
+        timezone: The zone of times that are written without one.
+        like: The sources of a history, such as `study.sources`. Each file is then read in the way
+            of the sources whose columns it has.
+        actuals: Whether to read the actuals too, where there are any, so that `Policy.dispatch` can
+            replay real time.
+
+    Examples:
+        ```python
+        print(policy.prescribe(read_contexts("tomorrow.csv", system, policy.covariates)))
+        ```
     """
     options = {"day_first": day_first, "decimal": decimal, "sheet": sheet, "timezone": timezone}
     mapping = as_sources(like) if isinstance(like, Source) or like else []

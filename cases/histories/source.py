@@ -18,17 +18,33 @@ MOST_FILES = 10_000
 
 @dataclass(frozen=True, eq=False)
 class Source:
-    """A CSV file, a workbook or a DataFrame. A pattern such as `wind_*.csv` stacks its files.
+    """One file of a history, with all that it takes to read it as its publisher wrote it.
 
-    `columns` maps our column names to the file's, or to lists of them that are summed. `scale` has
-    a factor for any of ours. `where` keeps the rows that have these values in these columns.
+    Attributes:
+        file: A CSV file, an Excel workbook or a DataFrame. A pattern such as `wind_*.csv` stacks
+            its files.
+        columns: For each of our columns, the file's name for it, or a list of columns to sum. One
+            that no source maps is looked for under our name.
+        scale: A factor for any of our columns, such as 0.001 for a file in kW.
+        where: Only the rows that have these values in these columns are kept.
+        time: The column of times, or those of a date and of a clock or hour number. By default they
+            are found by their names and content.
+        timezone: The zone of times that are written without one, such as "Europe/Berlin".
+        hour_ending: Whether a time names the end of its period. By default it does only if the
+            column is named like `Interval End`, or the hours run from 1 to 24.
+        step_minutes: The length of the periods that rows are averaged to. By default it is the
+            coarsest step among the files.
+        issued: The column that says when each forecast was made, if a period has several. The
+            latest one that is early enough is kept.
+        lead_hours: How long before its period such a forecast must have been made.
+        day_first: Whether 01/02/2025 is the first of February. By default the dates must show it.
+        decimal: The decimal mark, "." or ",". By default it is detected.
+        sheet: The name of the workbook's sheet. By default it is detected.
 
-    `time` is one column, or a date and a clock or hour number; by default its content shows which.
-    `timezone` is that of times written without a zone. With `hour_ending`, a time names the end of
-    its period. `step_minutes` averages the rows to longer periods.
-
-    Of several forecasts for one period, the latest is kept whose time in the column `issued` lies
-    at least `lead_hours` before it. `day_first`, `decimal` and `sheet` settle what is left open.
+    Examples:
+        ```python
+        source = Source("wind.csv", columns={"W1_actual": "North kW"}, scale={"W1_actual": 0.001})
+        ```
     """
 
     file: Any
@@ -55,6 +71,7 @@ class Source:
 
     @property
     def name(self) -> str:
+        """The file's path as text, or "The DataFrame", as messages name it."""
         return "The DataFrame" if isinstance(self.file, pd.DataFrame) else str(self.file)
 
 

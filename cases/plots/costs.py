@@ -31,7 +31,18 @@ _MARKERS = "osD^vP*Xh"
 
 
 def cost_boxes(results: Results, ax: Axes | None = None) -> Axes:
-    """Each method's costs over the test contexts. Whiskers reach 1.5 times the box's length."""
+    """Each method's costs over the test contexts. Whiskers reach 1.5 times the box's length.
+
+    Args:
+        results: The result of `run_study`.
+        ax: The axes to draw on; by default, new ones.
+
+    Examples:
+        ```python
+        ax = plots.cost_boxes(results)
+        ax.figure.savefig("costs.png")
+        ```
+    """
     ax, solved = axes(ax), solved_by_all(results.outcomes)
     costs = [table.operating_cost[solved] for table in results.outcomes.values()]
     places = np.arange(len(costs))
@@ -53,7 +64,12 @@ def cost_boxes(results: Results, ax: Axes | None = None) -> Axes:
 
 
 def cost_parts(results: Results, ax: Axes | None = None) -> Axes:
-    """Each method's mean operating cost, split into its parts."""
+    """Each method's mean operating cost, split into its parts.
+
+    Args:
+        results: The result of `run_study`.
+        ax: The axes to draw on; by default, new ones.
+    """
     ax, table = axes(ax), results.table
     left = np.zeros(len(table))
     colours = dict(zip(COST_PARTS, (BLUE, SKY, ORANGE, RED), strict=True))
@@ -82,7 +98,12 @@ def cost_parts(results: Results, ax: Axes | None = None) -> Axes:
 
 
 def cost_against_risk(results: Results, ax: Axes | None = None) -> Axes:
-    """Mean operating cost against the rate of exceedance. Towards the lower left is better."""
+    """Mean operating cost against the rate of exceedance. Towards the lower left is better.
+
+    Args:
+        results: The result of `run_study`.
+        ax: The axes to draw on; by default, new ones.
+    """
     ax = axes(ax)
     for k, (method, row) in enumerate(results.table.iterrows()):
         style: dict[str, Any] = {

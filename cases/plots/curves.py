@@ -14,6 +14,10 @@ def training_curves(results: Results, ax: Axes | None = None) -> Axes:
 
     With a risk target, it is the rate of exceedance there instead. A cross marks a candidate that
     was given up, and a star the start of another kind of set.
+
+    Args:
+        results: The result of `run_study`.
+        ax: The axes to draw on; by default, new ones.
     """
     ax, chance = axes(ax), results.settings.objective == "chance"
     tables = {method: run.scores for method, run in results.trainings.items() if len(run.scores)}

@@ -17,7 +17,12 @@ LABELLED_BUSES = 12
 
 
 def network_diagram(system: System, ax: Axes | None = None) -> Axes:
-    """Buses, lines, generators and uncertain resources. A small network has its figures too."""
+    """Buses, lines, generators and uncertain resources. Up to 12 buses get names and MW too.
+
+    Args:
+        system: A system of up to 500 buses.
+        ax: The axes to draw on; by default, new ones.
+    """
     network, ax = system.network, axes(ax)
     if len(network.buses) > MOST_BUSES:
         raise InputError(f"A diagram shows up to {MOST_BUSES} buses, not {len(network.buses):,}.")

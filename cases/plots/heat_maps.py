@@ -12,7 +12,12 @@ MOST = 24
 
 
 def map_weights(policy: Policy, ax: Axes | None = None) -> Axes:
-    """A linear map's slopes: how each bound of the error moves with each feature."""
+    """A linear map's slopes: how each bound of the error moves with each feature.
+
+    Args:
+        policy: A policy with a linear map to intervals, so that it has a table of `weights`.
+        ax: The axes to draw on; by default, new ones.
+    """
     table = policy.weights.drop(columns="reference").iloc[1:].T
     table.index = table.index.str.removesuffix("_mw").str.removesuffix("_error")
     return _heat_map(table, "MW per MW (per unit of a covariate)", ax)
@@ -21,7 +26,15 @@ def map_weights(policy: Policy, ax: Axes | None = None) -> Axes:
 def sensitivity_map(
     jacobian: pd.DataFrame, unit: str = "MW per MW", ax: Axes | None = None
 ) -> Axes:
-    """A Jacobian from `Explanation` or `Solution`, without the rows that are all 0."""
+    """A Jacobian as a heat map, without the rows that are all 0.
+
+    Of a large one, the 24 rows and the 24 columns with the largest entries are drawn.
+
+    Args:
+        jacobian: A table from `Explanation.jacobian` or `Solution.jacobian`.
+        unit: The label of the colour bar.
+        ax: The axes to draw on; by default, new ones.
+    """
     moves = (jacobian.abs() > 1e-6).any(axis=1)
     return _heat_map(jacobian[moves] if moves.any() else jacobian, unit, ax)
 

@@ -25,7 +25,20 @@ def sets_over_errors(
     pair: Sequence[str] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Sets, or lists of them, over the errors of a `pair` of resources; by default the first."""
+    """The outlines of some sets over the errors of two resources.
+
+    Args:
+        sets: A set, or a list of sets, for each label of the legend.
+        history: The periods whose errors are drawn, if they have actuals.
+        pair: The names of the two resources; by default, the first two.
+        ax: The axes to draw on; by default, new ones.
+
+    Examples:
+        ```python
+        sets = {"learned": policy.sets(tomorrow), "fixed": Box([0, 0], [20, 30])}
+        plots.sets_over_errors(sets, history)
+        ```
+    """
     checks.instance(history, History, "history", "sets_over_errors(sets, History(table, names))")
     ax, names = axes(ax), pair or (history.resources * 2)[:2]
     shown = [_position(history, name) for name in names]
@@ -54,7 +67,13 @@ def sets_over_errors(
 def intervals_against_errors(
     policy: Policy, history: History | pd.DataFrame, ax: Axes | None = None
 ) -> Axes:
-    """For each resource, its errors as a box plot beside the intervals of 40 contexts."""
+    """For each resource, its errors as a box plot beside the intervals of 40 contexts.
+
+    Args:
+        policy: The policy that gives the intervals.
+        history: The periods that give the contexts and, if they have actuals, the errors.
+        ax: The axes to draw on; by default, new ones.
+    """
     history = checked_history(policy, history)
     ax, places = axes(ax), np.arange(len(history.resources))
     table = policy.prescribe(thinned(history, 40))
@@ -95,7 +114,15 @@ def intervals_over_time(
     start: int = 0,
     ax: Axes | None = None,
 ) -> Axes:
-    """One resource's forecast, interval and actual, for up to 168 unbroken rows from `start`."""
+    """One resource's forecast, interval and actual, for up to 168 periods with no long gap.
+
+    Args:
+        policy: The policy that gives the intervals.
+        history: The periods, with or without actuals.
+        resource: The name of the resource; by default, the first.
+        start: The position of the first period to draw.
+        ax: The axes to draw on; by default, new ones.
+    """
     history = checked_history(policy, history)
     ax, name = axes(ax), resource or history.resources[0]
     week, column = history.take(slice(start, start + WEEK)), _position(history, name)

@@ -27,12 +27,18 @@ _SUCCESS = {"selection": "trained", "calibration": "certified"}
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Results:
-    """`trainings` has each method's policy and curve; `outcomes` its costs in each test context.
+    """What `run_study` found. Printing it shows the comparison of the methods.
 
-    `yardstick` has those of the stochastic program, indexed by position among the test contexts.
-
-    After a run in folds, `folds` has each fold's trainings, and `outcomes` pools their tests.
-    `trainings` are then on the whole history: they are the ones to use, and were not tested.
+    Attributes:
+        study: The study that was run.
+        settings: The settings of the run, with the study's defaults filled in.
+        trainings: Each method's `Training`, which has its `policy`. After a run in folds, these are
+            fitted on the whole history: they are the ones to use, and were not tested.
+        outcomes: Each method's costs in each test context, as `training.evaluate` gives them. After
+            a run in folds, they pool the tests of all folds.
+        yardstick: The same for the stochastic program, with its `lower_bound`, indexed by position
+            among the test contexts; None if it was not solved.
+        folds: The trainings of each fold; empty unless the run was in folds.
     """
 
     study: Study
@@ -45,10 +51,12 @@ class Results:
 
     @cached_property
     def table(self) -> pd.DataFrame:
-        """A row for each method: mean test costs in $/h, as in `training.compare`.
+        """A row for each method, with its mean test costs in $/h, as in `training.compare`.
 
-        With a yardstick, `gap` is the share by which a method costs more on the same contexts:
-        than the optimum's lower bound if the truth is known, and else than the program's cost.
+        With a yardstick, `gap` is the share by which a method costs more on the same contexts, and
+        `gap_low` to `gap_high` is its 95% interval. The gap is to the program's lower bound if the
+        true errors are known, and otherwise to its cost. Under redispatch, `energy_not_served_mwh`
+        and `energy_spilled_mwh` are totals over the tested periods.
         """
         blocks = self.study.test_blocks()
         table = compare(self.outcomes, blocks)
@@ -61,7 +69,14 @@ class Results:
         return table.join(gaps(self.outcomes, costs, blocks))
 
     def left_out(self, status: str) -> dict[str, dict[str, str]]:
-        """The training and test contexts that were "infeasible" or "failed", with the reason."""
+        """The contexts that some method could not solve.
+
+        Args:
+            status: "infeasible" for those without a dispatch, or "failed" for solver failures.
+
+        Returns:
+            For "train" and for "test", the reason for each such context, by its label.
+        """
         train, test = {}, {}
         for trainings in (*self.folds, self.trainings):
             for training in trainings.values():
@@ -72,7 +87,7 @@ class Results:
 
     @cached_property
     def warnings(self) -> list[str]:
-        """All that a reader of the figures should know."""
+        """What a reader of the figures should know, such as notes on data or missed targets."""
         notes = list(self.study.notes)
         causes = {"infeasible": "no feasible dispatch", "failed": "a solver failure"}
         for status, cause in causes.items():
@@ -95,7 +110,11 @@ class Results:
 
     @property
     def calibrations(self) -> dict[str, dict[str, Any]]:
-        """What calibration found, for each method that had one."""
+        """What calibration found, for each method that had one.
+
+        Among the entries are whether the risk target is `certified`, the `rate` of exceedance, its
+        `upper_bound`, and a `note` in words.
+        """
         return recorded(self.trainings, "calibration")
 
     def _yardstick_summary(self) -> dict[str, Any] | None:
@@ -112,7 +131,7 @@ class Results:
         return in_training + int(in_test)
 
     def summary(self) -> dict[str, Any]:
-        """The content of summary.json."""
+        """The content of `summary.json`: each method's figures, and how to repeat the run."""
         methods: dict[str, dict[str, Any]] = {}
         solved = solved_by_all(self.outcomes)
         for method, training in self.trainings.items():

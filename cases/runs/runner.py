@@ -44,22 +44,39 @@ def run_study(
     overwrite: bool = False,
     progress: bool = False,
 ) -> Results:
-    """Fit each method (by default, all that apply) and score all on the same test sample.
+    """Fit some methods on a study's training history, and score all on the same test sample.
 
-    A method is one of `METHODS`, or your own function of (opf, history, settings). That returns a
-    Policy, or a Policy and a Recipe to train it with. A dict gives such functions other names.
+    Args:
+        study: The system with its training and test history.
+        methods: A method or a list of them; by default, all built-in ones that apply. A method is
+            one of `METHODS`, or your own function of (opf, history, settings). That returns a
+            `Policy`, or a `Policy` and a `Recipe` to train it with. A dict gives such functions
+            other names.
+        settings: The objective, the length of training and so on. What they leave open comes from
+            the study. By default the seed is the study's too.
+        opf: Your own `RobustOPF`, or a function that builds one for any `set_type`. Every method,
+            the stochastic program and the report then use your model, with its π. The methods use
+            its solver too.
+        solver: A solver's name, or a `Solver` with options, for a run without your own OPF.
+        workers: Where the solves run; by default, in this process.
+        yardstick: The number of test contexts to solve the stochastic program for. By default it is
+            50 if the errors are synthetic and the system is small, and otherwise 0.
+        folds: The number of folds. Every period is then tested once, by policies that were fitted
+            without its block of time, and the final policies are fitted on the whole history. By
+            default the study's one split is used.
+        out: The folder that gets checkpoints, policies, tables and `report.html`. By default
+            nothing is written. A folder with earlier results needs `resume` or `overwrite`.
+        resume: Whether to continue the run in `out` from its checkpoints.
+        overwrite: Whether to replace the results in `out`.
+        progress: Whether to show the progress of each phase.
 
-    `opf` is your own RobustOPF, or a function that builds one for any `set_type`. Every method,
-    the stochastic program and the report then use your model, with its solver and its π.
-
-    The stochastic program is solved for `yardstick` test contexts; by default for 50 if the
-    errors are synthetic and the system is small, and else for none.
-
-    With `folds`, every period of the history is tested once, by policies that were fitted without
-    its block of time. The results pool all folds, and their policies are fitted on all the history.
-
-    With `out`, checkpoints, policies and tables go there as the run proceeds. Earlier results in
-    that folder are continued with `resume`, replaced with `overwrite`, and otherwise refused.
+    Examples:
+        ```python
+        small = synthetic_study(system, Synthetic(train=200, test=10))
+        results = run_study(small, ["percentile", "p-all"], Settings(epochs=1), yardstick=0)
+        print(results.table[["operating_cost", "exceedance_rate"]])
+        policy = results.trainings["p-all"].policy
+        ```
     """
     call = 'run_study(load_study("case5"), ["prescribed"], Settings(epochs=50))'
     checks.instance(study, Study, "study", call)

@@ -25,7 +25,22 @@ BUNDLED = sorted(path.stem for path in _FOLDER.glob("*.toml"))
 
 
 def load_study(source: PathLike, seed: int = 0) -> Study:
-    """A bundled study, a study file, or `rts` on an RTS-GMLC folder. `seed` draws made-up data."""
+    """Read a study, with its network and its history.
+
+    Args:
+        source: The path of a study file, or a bundled study: "case5", "case5-b", "case2000" or
+            "rts". An RTS-GMLC folder gives "rts" on the data in that folder.
+        seed: The seed of any made-up data. It becomes the study's `seed`.
+
+    Raises:
+        InputError: A file cannot be used. The message names the cause.
+
+    Examples:
+        ```python
+        study = load_study("case5")
+        print(study.system.resources, study.train, study.test)
+        ```
+    """
     seed, file = checks.whole_number(seed, "seed"), study_file(source)
     with noting() as notes:
         system = system_of(file)

@@ -33,11 +33,22 @@ FEWEST_ROWS = 96
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Study:
-    """`truth` is the true distribution of the errors, known where they are synthetic.
+    """A system, the history to learn from, and the history to be judged on.
 
-    `training` holds defaults for `Settings`, `inputs` the name and SHA-256 of each file that was
-    read, and `notes` the warnings about the data. `sources` says how the history's files were read,
-    for `read_contexts` to read others like them.
+    Get one from `load_study`, `history_study` or `synthetic_study`.
+
+    Attributes:
+        name: The name that results and reports show.
+        system: The network with its resources and prices.
+        train: The periods that methods are fitted on.
+        test: The periods that they are scored on.
+        truth: The true distribution of the errors if they are synthetic, and otherwise None.
+        regularization: The weight π of the study's OPF, in $/MW²h.
+        seed: The seed of the synthetic test errors, and of a run that is given no `Settings`.
+        training: Defaults for the `Settings` that a run leaves at None.
+        inputs: The name and SHA-256 of each file that was read.
+        notes: The warnings about the data.
+        sources: How the history's files were read, for `read_contexts` to read others like them.
     """
 
     name: str
@@ -57,7 +68,10 @@ class Study:
         return f"Study({self.name!r}: {self.system.network}, train={self.train}, test={self.test})"
 
     def test_errors(self) -> Array:
-        """Errors (contexts × samples × resources): many from the truth, or else the real one."""
+        """The errors that methods are scored on, in MW, as contexts × samples × resources.
+
+        Each test context has up to 4,000 drawn from the `truth`, or else the one that happened.
+        """
         if self.truth is None:
             return self.test.errors_mw[:, None, :]
         samples = min(TEST_SAMPLES, max(_MOST_NUMBERS // self.test.forecast_mw.size, 50))
@@ -66,13 +80,23 @@ class Study:
         return np.array([sampler(self.test, row, rng) for row in range(len(self.test))])
 
     def test_blocks(self) -> Index | None:
-        """The blocks that count as one observation each; None where contexts are independent."""
+        """The number of each test context's block of time, for `training.compare`.
+
+        A block counts as one observation. Synthetic contexts are independent, and give None.
+        """
         return None if self.truth is not None else blocks(self.test, fewest=8)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Split:
-    """One of `test_every` blocks of time tests. Rows within `gap_hours` of it are not used."""
+    """How a history is split. Errors close in time are alike, so whole blocks of time test.
+
+    A block is a week if the history spans 16 of them, and otherwise a day or a run of rows.
+
+    Attributes:
+        test_every: One of this many blocks tests, from 2 to 8.
+        gap_hours: Rows this close to a test block are used for neither part. 0 keeps them.
+    """
 
     test_every: int = 4
     gap_hours: float = GAP_HOURS
@@ -89,7 +113,20 @@ def history_study(
     *,
     name: str = "study",
 ) -> Study:
-    """A study on real periods, split in blocks of time."""
+    """A study on real periods, which are split in blocks of time.
+
+    Args:
+        system: The network with its resources and prices.
+        history: At least 96 periods with their actuals. A few thousand give useful results.
+        parts: How to split them; by default, every fourth block tests.
+        name: The name that results and reports show.
+
+    Examples:
+        ```python
+        study = history_study(system, read_history("history.csv", system), Split(test_every=5))
+        print(len(study.train), len(study.test))
+        ```
+    """
     checks.instance(system, System, "system", "history_study(System(network, resources), history)")
     if isinstance(history, pd.DataFrame):
         history = in_order(as_history(history, system.resource_names))

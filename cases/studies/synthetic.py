@@ -17,9 +17,16 @@ MOST_LOADS = 20
 
 @dataclass(frozen=True, kw_only=True)
 class Synthetic:
-    """Each demand and forecast is uniform over a range, as a multiple of its nominal value.
+    """How `synthetic_study` draws its contexts and errors.
 
-    Errors are normal, with a standard deviation of `relative_std` times the forecast.
+    Attributes:
+        train: The number of training contexts, each with one error.
+        test: The number of test contexts.
+        demand_range: Each bus's demand is uniform over this range, as a multiple of its nominal
+            value. With more than 20 loads, demand varies as one total.
+        forecast_range: The same for each forecast, which is kept within the capacity.
+        relative_std: The standard deviation of the normal errors, as a share of the forecast.
+        correlation: The correlation between the errors of any two resources.
     """
 
     train: int = 1500
@@ -44,7 +51,19 @@ class Synthetic:
 def synthetic_study(
     system: System, design: Synthetic | None = None, *, seed: int = 0, name: str = "study"
 ) -> Study:
-    """A study whose errors have a known distribution, for any system with resources."""
+    """A study with made-up contexts, whose errors have a known distribution.
+
+    Args:
+        system: Any system with at least one resource.
+        design: How many contexts to draw, and from what; by default, `Synthetic()`.
+        seed: The seed of the contexts and errors.
+        name: The name that results and reports show.
+
+    Examples:
+        ```python
+        study = synthetic_study(system, Synthetic(train=500, relative_std=0.25), seed=1)
+        ```
+    """
     design, capacity = design or Synthetic(), capacities(system.resources)
     if not len(capacity):
         raise InputError("A study needs at least one uncertain resource.")
