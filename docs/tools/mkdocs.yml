@@ -8,6 +8,31 @@ theme:
   name: material
   font: false
   features: [navigation.sections, navigation.footer, content.code.copy, toc.integrate]
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [../..]
+          options:
+            preload_modules: [sensitivity, pomodel, training]
+            docstring_style: google
+            docstring_options: { returns_multiple_items: false, returns_named_value: false }
+            docstring_section_style: list
+            filters: ["!^_", "^__call__$"]
+            group_by_category: false
+            members_order: source
+            merge_init_into_class: true
+            separate_signature: true
+            line_length: 88
+            show_signature_annotations: true
+            signature_crossrefs: true
+            show_symbol_type_heading: true
+            show_attribute_values: false
+            show_labels: false
+            show_bases: false
+            show_source: false
+            show_root_toc_entry: false
 validation:
   anchors: warn
   omitted_files: warn
@@ -28,7 +53,9 @@ nav:
       - walkthroughs/6-solvers.md
       - walkthroughs/7-extending.md
       - walkthroughs/8-redispatch.md
+      - walkthroughs/9-tomorrow.md
   - Reference:
+      - glossary.md
       - model.md
       - redispatch.md
       - kkt.md
@@ -39,8 +66,15 @@ nav:
       - histories.md
       - publishers.md
       - formats.md
-      - api.md
+      - paper.md
       - results.md
       - performance.md
       - limits.md
       - architecture.md
+  - Python API:
+      - Overview: api.md
+      - cases: api/cases.md
+      - cases.plots: api/cases.plots.md
+      - training: api/training.md
+      - pomodel: api/pomodel.md
+      - sensitivity: api/sensitivity.md

@@ -1,10 +1,12 @@
 """MkDocs hooks: the README as the home page, maths as MathML, and a notebook for each walkthrough.
 
-The site needs no script and no network to show its maths.
+The site needs no script and no network to show its maths. The hooks also put the API reference in
+the order of its overview, link the two, and keep what is internal out of the signatures.
 """
 
 import base64
 import html
+import json
 import re
 import runpy
 from pathlib import Path
@@ -16,6 +18,12 @@ from mkdocs.structure.files import File
 TOOLS = Path(__file__).parent
 pieces = runpy.run_path(str(TOOLS / "pages.py"))["pieces"]
 MATHS = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
+RESULTS = ("Dispatch", "Redispatch", "Explanation", "Solution", "Schedule", "Replay")
+"""Only the toolkit makes these, so their constructors are not shown."""
+
+NAME = re.compile(r"`(\w+)`")
+FIRST_CELL = re.compile(r"^\|[^|]*", re.MULTILINE)
+SECTION = re.compile(r"^## `([\w.]+)`.*?(?=^## |\Z)", re.MULTILINE | re.DOTALL)
 # Brackets stretch only where a maths font is installed, so borders stand in for those of a matrix.
 STYLE = """<style>
 math { font-size: 1.1em; font-family: "Latin Modern Math", "STIX Two Math", "Cambria Math",
@@ -24,6 +32,8 @@ mtable { border: solid currentColor; border-width: 0 1.5px; border-radius: 6px; 
 div.maths { overflow-x: auto; padding: .5em 0; }
 .md-typeset td code { word-break: normal; }
 .md-typeset pre > code { white-space: pre-wrap; }
+.doc-contents:not(.first) { padding-left: 1.2em; border-left: 2px solid #0000001a; }
+.md-typeset .doc-contents ul li.doc-section-item { margin-bottom: .2em; }
 </style>"""
 
 
@@ -52,6 +62,42 @@ def notebook(page):
     return nbformat.v4.new_notebook(cells=cells, metadata={"kernelspec": kernel})
 
 
+def linked(section):
+    """A section of the API overview, with each name in its first column as a link."""
+    link = rf"[`\1`](api/{section[1]}.md#{section[1]}.\1)"
+    return FIRST_CELL.sub(lambda cell: NAME.sub(link, cell[0]), section[0])
+
+
+def listed_names(package):
+    """The public names of a package, in the order of the API overview."""
+    overview = (TOOLS.parent / "api.md").read_text(encoding="utf-8")
+    section = next(found[0] for found in SECTION.finditer(overview) if found[1] == package)
+    return NAME.findall("".join(FIRST_CELL.findall(section)))
+
+
+def tidy_signature(thing):
+    """Hide internal constructors and arguments, and show a constant's value for its name."""
+    if thing.is_class and thing.name in RESULTS:
+        thing.members.pop("__init__", None)
+    function = thing.members.get("__init__") if thing.is_class else thing
+    if function is None or not function.is_function:
+        return
+    for parameter in list(function.parameters):
+        if parameter.name.startswith("_") and not parameter.required:
+            del function.parameters[parameter.name]
+        elif str(parameter.default).isupper():
+            parameter.default = thing.module[str(parameter.default)].value
+
+
+def reference(markdown, package, config):
+    """A page that ends in `::: package`, with that package's public names as its members."""
+    handler, names = config.plugins["mkdocstrings"].get_handler("python"), listed_names(package)
+    module = handler.collect(package, handler.get_options({}))
+    for name in names:
+        tidy_signature(module[name].final_target)
+    return f"{markdown.rstrip()}\n    options:\n      members: {json.dumps(names)}\n"
+
+
 def on_files(files, config):
     readme = (TOOLS.parents[1] / "README.md").read_text(encoding="utf-8")
     files.append(File.generated(config, "index.md", content=readme.replace("](docs/", "](")))
@@ -61,7 +107,11 @@ def on_files(files, config):
     return files
 
 
-def on_page_markdown(markdown, page, **_):
+def on_page_markdown(markdown, page, config, **_):
+    if page.file.src_uri == "api.md":
+        return SECTION.sub(linked, markdown)
+    if page.file.src_uri.startswith("api/"):
+        return reference(markdown, page.file.name, config)
     if not page.file.src_uri.startswith("walkthroughs/"):
         return markdown
     title, _, rest = markdown.partition("\n")
