@@ -35,6 +35,14 @@ def test_the_code_of_a_page_prints_what_the_page_shows(page):
             )
 
 
+def test_the_readme_has_ten_lines_of_python_and_commands_that_a_walkthrough_runs():
+    blocks = dict(pieces((ROOT / "README.md").read_text(encoding="utf-8")))
+    assert len(blocks["python"].splitlines()) <= 10
+    walkthrough = (ROOT / "docs/walkthroughs/5-own-grid.md").read_text(encoding="utf-8")
+    run = "".join(body for language, body in pieces(walkthrough) if language == "sh")
+    assert set(blocks["shell"].splitlines()) <= set(run.splitlines())
+
+
 def test_the_make_targets_in_the_docs_exist():
     text = "".join(
         page.read_text(encoding="utf-8") for page in (ROOT / "README.md", *ROOT.glob("docs/*.md"))

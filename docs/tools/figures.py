@@ -5,6 +5,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from cases import load_study, plots, run_study
+from docs.tools.pages import pieces, printed
 from pomodel import RobustOPF
 from training import Settings, fit
 
@@ -62,6 +63,16 @@ def rts():
     )
 
 
+def day():
+    """The figure that the last walkthrough draws."""
+    names = {}
+    for language, body in pieces((FOLDER.parent / "walkthroughs/9-tomorrow.md").read_text("utf-8")):
+        if language == "python":
+            printed(language, body, names)
+    names["figure"].savefig(FOLDER / "day.png", dpi=90, metadata={"Software": None})
+
+
 if __name__ == "__main__":
+    day()
     five_bus()
     rts()
