@@ -121,7 +121,7 @@ def _long(part: Schedule, first: int, kind: str, tables: dict[str, pd.DataFrame]
     """A row for each period and element."""
     elements, contexts = next(iter(tables.values())).columns, _contexts(part, first)
     rows = contexts.loc[contexts.index.repeat(len(elements))].reset_index(drop=True)
-    columns = {name: table.to_numpy().ravel().round(9) + 0.0 for name, table in tables.items()}
+    columns = {name: table.to_numpy().ravel() for name, table in tables.items()}
     return rows.assign(**{kind: np.tile(elements.to_numpy(), len(part))}, **columns)
 
 

@@ -22,6 +22,11 @@ def day(schedule: Schedule) -> Figure:
 
     Args:
         schedule: The result of `Policy.dispatch`.
+
+    Examples:
+        ```python
+        figure = plots.day(policy.dispatch(system, tomorrow))
+        ```
     """
     import matplotlib.pyplot as plt
 
@@ -95,9 +100,9 @@ def lines(schedule: Schedule, ax: Axes) -> None:
     if not len(shown):
         shown = loading.max().nlargest(3).index
     for k, name in enumerate(shown):
-        style = {"color": COLOURS[k], "linestyle": DASHES[k % len(DASHES)]}
+        colour, dash = COLOURS[k], DASHES[k % len(DASHES)]
         label = text(line_name(layout_of(schedule.system), name))
-        ax.step(when, _steps(loading[name]), where="post", label=label, **style)
+        ax.step(when, _steps(loading[name]), where="post", label=label, color=colour, ls=dash)
     ax.axhline(100, color=GREY, linewidth=0.6, label="limit")
     ax.set_ylim(top=max(ax.get_ylim()[1], 105), bottom=min(ax.get_ylim()[0], 90))
     legend_above(ax)

@@ -1,6 +1,5 @@
 """report.html: one file that needs no network."""
 
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 

@@ -1,8 +1,8 @@
-"""Whole runs, growth and workers: python -m tests.benchmarks.scale [runs|growth|workers]..."""
+"""Whole runs and how they grow: python -m tests.benchmarks.scale [runs|growth|workers|year]..."""
 
+import contextlib
 import json
 import multiprocessing
-import os
 import resource
 import subprocess
 import sys
@@ -11,12 +11,13 @@ import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
+import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from cases import Synthetic, load_study, synthetic_study
 from cases.studies.sources import locate
 from pomodel import Resource, RobustOPF, System, read_network
-from training import Settings, Workers, evaluate, fit
+from training import Settings, Workers, evaluate, fit, save_policy
 
 RUNS = (
     "case5",
@@ -30,21 +31,29 @@ GROWTH = [
 ]
 
 
+# A process starts with its parent's peak memory, so a small one stands between.
+LAUNCHER = """
+import resource, subprocess as sub, sys
+sub.run(sys.argv[1:], check=True, stdout=sub.DEVNULL, stderr=sub.DEVNULL)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1024)
+"""
+
+
+def measured(*arguments):
+    """The seconds and the MB of one command."""
+    command, began = [sys.executable, "-m", "cases", *map(str, arguments)], time.perf_counter()
+    memory = subprocess.check_output([sys.executable, "-c", LAUNCHER, *command])
+    return time.perf_counter() - began, float(memory)
+
+
 def runs(chosen=RUNS):
     for arguments in chosen:
         with tempfile.TemporaryDirectory() as out:
-            command, began = (
-                [sys.executable, "-m", "cases", "run", *arguments.split(), "--out", out],
-                time.perf_counter(),
-            )
-            process = subprocess.Popen(
-                command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
-            )
-            usage, seconds = os.wait4(process.pid, 0)[2], time.perf_counter() - began
+            seconds, memory = measured("run", *arguments.split(), "--out", out)
             summary = json.loads(Path(out, "summary.json").read_text())
         last = [*summary["methods"].values()][-1]
         print(
-            f"pomodel run {arguments}: {seconds:.0f} s, {usage.ru_maxrss / 1024:.0f} MB;",
+            f"pomodel run {arguments}: {seconds:.0f} s, {memory:.0f} MB;",
             f"its last method {last['operating_cost']:,.0f} $/h,",
             f"{1e3 * last['train_seconds'] / last['train_samples']:.1f} ms a sample",
         )
@@ -107,7 +116,24 @@ def workers():
     print("Speed-up: training {:.2f}, evaluation {:.2f}, together {:.2f}".format(*ratios))
 
 
+def year():
+    """`pomodel dispatch` with all tables, for a tenth of a year of RTS and for the whole."""
+    study, figures = load_study("rts"), []
+    table = pd.concat([study.train.table, study.test.table] * 2).filter(regex="demand|_forecast")
+    table["time"] = pd.date_range("2021-01-01", periods=len(table), freq="h")
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        save_policy(fit("percentile", study.system, study.train).policy, "policy.json")
+        for count in (876, 8760):
+            table[:count].to_csv("contexts.csv", index=False)
+            options = ("--out", count, "--solver", "piqp")
+            figures.append(measured("dispatch", "rts", "policy.json", "contexts.csv", *options))
+            print(f"{count:,} contexts:", "{:.0f} s, {:.0f} MB".format(*figures[-1]))
+    ratios = [whole / tenth for tenth, whole in zip(*figures, strict=True)]
+    print("Ten times the contexts: {:.1f} times the time, {:.2f} times the memory".format(*ratios))
+
+
 if __name__ == "__main__":
     sys.stdout.reconfigure(line_buffering=True)
-    for part in sys.argv[1:] or ("runs", "growth", "workers"):
-        {"runs": runs, "growth": growth, "workers": workers}[part]()
+    parts = {"runs": runs, "growth": growth, "workers": workers, "year": year}
+    for part in sys.argv[1:] or parts:
+        parts[part]()

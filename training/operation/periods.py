@@ -1,12 +1,12 @@
 """Dispatch a policy's sets a few periods at a time, so that a caller need not hold them all."""
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from pomodel import Dispatch, InfeasibleError, Redispatch, RobustOPF, SolverError, UncertaintySet
+from pomodel import Dispatch, InfeasibleError, RobustOPF, SolverError, System, UncertaintySet
 from pomodel.engine.objective import NOT_PAID
 from pomodel.engine.series import Failure, solve_series
 from pomodel.errors import InputError, listing, warn
@@ -22,78 +22,105 @@ from training.scoring.outcomes import failure_record
 PERIODS = 168
 
 
+class _Period(NamedTuple):
+    """What the tables need of one solve. The solve itself is far larger, and is not kept."""
+
+    status: dict[str, Any]
+    rows: dict[str, Array]
+    replay: tuple[pd.Series, ...] | None = None
+
+
 def schedules(
     opf: RobustOPF, history: History, sets_of: Callable[[History], list[UncertaintySet]]
 ) -> Iterator[Schedule]:
     actuals, labels = _actuals(history, capacities(opf.system.resources)), _labels(history)
+    columns = _columns(opf)
     for first in range(0, len(history), PERIODS):
         rows = np.arange(first, min(first + PERIODS, len(history)))
         part = history.take(rows)
         sets = sets_of(part)
-        results = list(solve_series(opf, contexts(history, opf.system, rows), sets))
-        actual = None if actuals is None else actuals[rows]
-        yield _schedule(opf, part, sets, results, actual, labels[rows])
+        results = solve_series(opf, contexts(history, opf.system, rows), sets)
+        periods = [
+            _period(result, columns, None if actuals is None else actuals[row], labels[row])
+            for row, result in zip(rows, results, strict=True)
+        ]
+        resources = _intervals(part, sets, capacities(opf.system.resources))
+        if actuals is not None:
+            resources["actual_mw"] = actuals[rows]
+        demand = pd.Series(demand_of(part).total_mw, labels[rows])
+        yield _schedule(opf.system, periods, columns, resources, demand)
+
+
+def _columns(opf: RobustOPF) -> dict[str, pd.Index]:
+    """Of each table that a solve fills a row of."""
+    network, names = opf.system.network, pd.Index(opf.system.resource_names, name="resource")
+    pairs = [list(opf.model.providers), names]
+    paid = [name for name in compile_opf(opf).cost_names if name not in NOT_PAID]
+    return {
+        "dispatch_mw": network.generators.index,
+        "reserve_up_mw": network.generators.index,
+        "reserve_down_mw": network.generators.index,
+        "participation": pd.MultiIndex.from_product(pairs, names=["generator", "resource"]),
+        "flow_mw": network.lines.index,
+        "loading": network.lines.index,
+        "price": network.buses.index,
+        "curtailment_mw": names,
+        "costs": pd.Index(["scheduled_cost", *paid, "shortfall_penalty"]),
+    }
+
+
+def _period(
+    result: Dispatch | Failure, columns: dict[str, pd.Index], actual: Array | None, label: Any
+) -> _Period:
+    if not isinstance(result, Dispatch):
+        empty = {name: np.full(len(index), np.nan) for name, index in columns.items()}
+        return _Period({"shortfall_mw": np.nan, **failure_record(result)}, empty)
+    generators, lines = result.generators, result.lines
+    providers = columns["participation"].unique("generator")
+    costs = {"scheduled_cost": result.scheduled_cost, **result.costs}
+    rows = {
+        "dispatch_mw": generators.dispatch_mw,
+        "reserve_up_mw": generators.reserve_up_mw,
+        "reserve_down_mw": generators.reserve_down_mw,
+        "participation": result.participation.loc[providers],
+        "flow_mw": lines.flow_mw,
+        "loading": lines.worst_flow_mw / lines.limit_mw,
+        "price": result.buses.price,
+        "curtailment_mw": result.resources.curtailment_mw,
+        "costs": [costs[name] for name in columns["costs"]],
+    }
+    # Rounding removes the solver's noise, and adding 0 turns −0 into 0.
+    rounded = {name: np.ravel(row).round(9) + 0.0 for name, row in rows.items()}
+    note = "; ".join(result.fallbacks)
+    status = {"shortfall_mw": result.shortfall_mw.sum(), "status": "solved", "note": note}
+    return _Period(status, rounded, _replay(result, actual, label))
 
 
 def _schedule(
-    opf: RobustOPF,
-    part: History,
-    sets: Sequence[UncertaintySet],
-    results: Sequence[Dispatch | Failure],
-    actual: Array | None,
-    index: pd.Index,
+    system: System,
+    periods: Sequence[_Period],
+    columns: dict[str, pd.Index],
+    resources: dict[str, Array],
+    demand: pd.Series,
 ) -> Schedule:
-    network, names = opf.system.network, pd.Index(opf.system.resource_names, name="resource")
-    solved = {k: each for k, each in enumerate(results) if isinstance(each, Dispatch)}
-
-    def table(columns: pd.Index, row: Callable[[int], Any]) -> pd.DataFrame:
-        values = np.full((len(index), len(columns)), np.nan)
-        for k in solved:
-            values[k] = row(k)
-        return pd.DataFrame(values + 0.0, index, columns)
-
-    units = {k: each.generators for k, each in solved.items()}
-    lines = {k: each.lines for k, each in solved.items()}
-    providers = list(opf.model.providers)
-    pairs = pd.MultiIndex.from_product([providers, names], names=["generator", "resource"])
-    paid = [name for name in compile_opf(opf).cost_names if name not in NOT_PAID]
-    parts = pd.Index([*paid, "shortfall_penalty"])
-    costs = table(parts, lambda k: solved[k].costs[parts])
-    costs.insert(0, "scheduled_cost", costs[paid].sum(axis=1, skipna=False))
-    resources = _intervals(part, sets, capacities(opf.system.resources))
-    resources["curtailment_mw"] = table(
-        names, lambda k: solved[k].resources.curtailment_mw
-    ).to_numpy()
-    if actual is not None:
-        resources["actual_mw"] = actual
-    quantities = pd.MultiIndex.from_product([resources, names], names=["quantity", "resource"])
-    periods = pd.DataFrame([*map(_status, results)], index)
-    periods.insert(0, "demand_mw", demand_of(part).total_mw)
-    replays = {} if actual is None else _replays(solved, actual, index)
-    periods["replayed"] = [k in replays for k in range(len(index))]
+    index = demand.index
+    tables = {
+        name: pd.DataFrame([period.rows[name] for period in periods], index, labels)
+        for name, labels in columns.items()
+    }
+    curtailment = tables.pop("curtailment_mw")
+    resources = resources | {"curtailment_mw": curtailment.to_numpy()}
+    pairs = [list(resources), curtailment.columns]
+    quantities = pd.MultiIndex.from_product(pairs, names=["quantity", "resource"])
+    tables["resources"] = pd.DataFrame(np.hstack(list(resources.values())), index, quantities)
+    statuses = pd.DataFrame([period.status for period in periods], index)
+    statuses.insert(0, "demand_mw", demand.to_numpy())
+    statuses["replayed"] = [period.replay is not None for period in periods]
+    replays = [period.replay for period in periods if period.replay is not None]
+    replayed = [pd.DataFrame(rows, index[statuses.replayed]) for rows in zip(*replays, strict=True)]
     return Schedule(
-        system=opf.system,
-        dispatch_mw=table(network.generators.index, lambda k: units[k].dispatch_mw),
-        reserve_up_mw=table(network.generators.index, lambda k: units[k].reserve_up_mw),
-        reserve_down_mw=table(network.generators.index, lambda k: units[k].reserve_down_mw),
-        participation=table(
-            pairs, lambda k: solved[k].participation.loc[providers].to_numpy().ravel()
-        ),
-        flow_mw=table(network.lines.index, lambda k: lines[k].flow_mw),
-        loading=table(network.lines.index, lambda k: lines[k].worst_flow_mw / lines[k].limit_mw),
-        price=table(network.buses.index, lambda k: solved[k].buses.price),
-        resources=pd.DataFrame(np.hstack(list(resources.values())), index, quantities),
-        costs=costs,
-        periods=periods,
-        real_time=_as_tables(replays, index) if replays else None,
+        system=system, periods=statuses, real_time=Replay(*replayed) if replays else None, **tables
     )
-
-
-def _status(result: Dispatch | Failure) -> dict[str, Any]:
-    if not isinstance(result, Dispatch):
-        return {"shortfall_mw": np.nan, **failure_record(result)}
-    note = "; ".join(result.fallbacks)
-    return {"shortfall_mw": result.shortfall_mw.sum(), "status": "solved", "note": note}
 
 
 def _intervals(part: History, sets: Sequence[UncertaintySet], capacity: Array) -> dict[str, Array]:
@@ -106,26 +133,15 @@ def _intervals(part: History, sets: Sequence[UncertaintySet], capacity: Array) -
     }
 
 
-def _replays(solved: dict[int, Dispatch], actual: Array, index: pd.Index) -> dict[int, Redispatch]:
-    replays: dict[int, Redispatch] = {}
-    for k, dispatch in solved.items():
-        try:
-            if not np.isnan(actual[k]).any():
-                replays[k] = dispatch.redispatch(actual[k])
-        except (InfeasibleError, SolverError) as error:
-            warn(f"Real time could not be replayed for {index[k]}. {error}")
-    return replays
-
-
-def _as_tables(replays: dict[int, Redispatch], index: pd.Index) -> Replay:
-    rows = [_replayed(each) for each in replays.values()]
-    return Replay(
-        *(pd.DataFrame(column, index[list(replays)]) for column in zip(*rows, strict=True))
-    )
-
-
-def _replayed(found: Redispatch) -> tuple[pd.Series, ...]:
-    """A row for each table of a `Replay`."""
+def _replay(dispatch: Dispatch, actual: Array | None, label: Any) -> tuple[pd.Series, ...] | None:
+    """A row for each table of a `Replay`, if the period's actuals are known."""
+    if actual is None or np.isnan(actual).any():
+        return None
+    try:
+        found = dispatch.redispatch(actual)
+    except (InfeasibleError, SolverError) as error:
+        warn(f"Real time could not be replayed for {label}. {error}")
+        return None
     buses, lines = found.buses, found.lines
     costs = {"operating_cost": found.operating_cost, **found.costs}
     costs |= {"shed_mw": buses.shed_mw.sum(), "dump_mw": buses.dump_mw.sum()}

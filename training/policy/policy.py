@@ -27,10 +27,31 @@ FAR = 0.25
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Policy(Displayed):
-    """context → `features` → `map` → `shape` → set.
+    """A rule that gives each context its set:  context → `features` → `map` → `shape` → set.
 
-    `regularization` is the π it was trained with. Ties between identical units depend on π, so
-    dispatch with the same one, and with its `recourse`. `details` records how it was made.
+    Get one from `fit`, `run_study` or `load_policy`. `dataclasses.replace` makes a copy with a part
+    of your own.
+
+    Attributes:
+        method: The name of the method that made it.
+        resources: The resources that it was made for.
+        demand_shares: Each bus's share of a total demand.
+        covariates: The further columns that its contexts must have.
+        features: What the map sees of a context: (value − `mean`) / `scale` for each of `names`.
+        map: The map from features to outputs, which holds the weights that are trained.
+        shape: What turns the outputs into a set.
+        regularization: The π that it was trained with, in $/MW²h. Ties between identical units
+            depend on π, so dispatch with the same one, as `opf` and `dispatch` do.
+        details: How it was made, such as the `selection` and `calibration` of `prescribed`.
+        recourse: The recourse that it was made for: "affine" or "redispatch".
+
+    Examples:
+        ```python
+        policy = fit("percentile", system, history).policy
+        print(policy.prescribe(tomorrow))  # the intervals of each period
+        context = system.context(900, {"W1": 80, "W2": 120})
+        dispatch = policy.opf(system).solve(context, policy.set_for(system, context))
+        ```
     """
 
     method: str
@@ -49,17 +70,28 @@ class Policy(Displayed):
         return f"Policy({self.method!r}: {source} to {self.shape.set_type.__name__})"
 
     def with_weights(self, weights: Array) -> "Policy":
+        """A copy whose map has other weights.
+
+        Args:
+            weights: An array in the shape of `policy.map.weights`.
+        """
         return replace(self, map=replace(self.map, weights=weights))
 
     def with_details(self, **details: Any) -> "Policy":
+        """A copy with more `details`.
+
+        Args:
+            **details: The entries to add or replace. To be saved, they must be fit for JSON.
+        """
         return replace(self, details={**self.details, **details})
 
     @property
     def weights(self) -> pd.DataFrame:
         """A linear map as a table: a column for each bound, before any clipping.
 
-        The first row is the bound in MW where every feature is at its reference value. The others
-        are in MW per unit of the feature.
+        The first row is the bound in MW where every feature is at its value in the column
+        `reference`. The others are in MW per unit of the feature. A policy that is no linear map to
+        intervals raises `InputError`.
         """
         if not has_weights(self):
             raise InputError(f"Only a linear map to intervals has a table of weights, not {self}.")
@@ -70,7 +102,11 @@ class Policy(Displayed):
         return table.assign(reference=np.append(np.nan, self.features.mean))
 
     def sets(self, contexts: History | pd.DataFrame) -> list[UncertaintySet]:
-        """The set for each row."""
+        """The uncertainty set of each period.
+
+        Args:
+            contexts: A row for each period, with the demand, the forecasts and any covariates.
+        """
         history = checked_history(self, contexts)
         check_placed(self.features, history)
         outputs = self.map(self.features(history, self.demand_shares))
@@ -78,10 +114,19 @@ class Policy(Displayed):
         return [self.shape(output, (lowest, highest)) for output, lowest, highest in rows]
 
     def prescribe(self, contexts: History | pd.DataFrame) -> pd.DataFrame:
-        """Each resource's interval, as an error (centre, half-width) and as output (lower, upper).
+        """Each resource's interval in each period, as a table.
 
-        Where the set is no box, further columns give the rest of it: a requirement's reserves, or
-        the other fields of a richer set. Warns of contexts far outside the training data.
+        A context far outside the training data gives a `DataWarning`.
+
+        Args:
+            contexts: A row for each period, with the demand, the forecasts and any covariates.
+
+        Returns:
+            A row for each period, with its `time` if it has one. `<name>_center_mw` and
+            `<name>_half_width_mw` give the interval of the error, and `<name>_lower_mw` and
+            `<name>_upper_mw` that of the output. Where the set is no box, further columns give the
+            rest of it: a requirement's `reserve_up_mw` and `reserve_down_mw`, or the other fields
+            of a richer set.
         """
         history = checked_history(self, contexts)
         self._warn_if_far(history)
@@ -105,9 +150,13 @@ class Policy(Displayed):
     def set_for(
         self, system: System, context: Context, others: Mapping[str, Any] | None = None
     ) -> UncertaintySet:
-        """The set for one context. `others` gives `time` and the covariates.
+        """The uncertainty set of one context.
 
-        Any of those that the policy uses and `others` lacks takes its mean, with a warning.
+        Args:
+            system: The system with the policy's resources and buses.
+            context: The demand and the forecasts, from `System.context` or `History.context`.
+            others: The `time` and the covariates, by name. Any that the policy uses, and that
+                neither this nor the context gives, takes its training mean, with a `DataWarning`.
         """
         self.check_fits(system)
         call = "policy.set_for(system, system.context(900)), or policy.sets(table)"
@@ -140,8 +189,13 @@ class Policy(Displayed):
             solver: A solver's name, or a `Solver` with options.
         """
         self.check_fits(system)
-        options = {"regularization": self.regularization, "recourse": self.recourse}
-        return RobustOPF(system, set_type=self.shape.set_type, solver=solver, **options)
+        return RobustOPF(
+            system,
+            set_type=self.shape.set_type,
+            regularization=self.regularization,
+            solver=solver,
+            recourse=self.recourse,
+        )
 
     def dispatch(
         self,
@@ -178,7 +232,11 @@ class Policy(Displayed):
         return [repr(self)], [self.weights.round(3)] if has_weights(self) else []
 
     def check_fits(self, system: System) -> None:
-        """Refuse a system with other resources or buses than the policy was made for."""
+        """Raise `InputError` unless the policy was made for these resources and buses.
+
+        Args:
+            system: The system that the policy is to be used on.
+        """
         checks.instance(system, System, "system", "System(network, resources), or study.system")
         own, given = _describe(self.resources), _describe(system.resources)
         if own != given:

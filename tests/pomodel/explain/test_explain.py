@@ -61,8 +61,8 @@ def test_an_empty_box_is_a_kink_with_the_cheapest_reserve_as_its_slope(cli):
     assert ("center_mw", "W1") in [(k["wrt"], k["parameter"]) for k in reply.json["kinks"]]
     assert "kink" in reply.err
     text = cli("explain", "case5").out
-    assert "line[L6]" in text
-    assert "headroom: output plus up reserve is at pmax." in text
+    assert "line 4–5 (L6)" in text
+    assert "the output of G1 plus its up reserve is at its maximum" in text
 
 
 def test_training_goes_through_a_constraint_that_a_user_adds():
