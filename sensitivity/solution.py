@@ -350,13 +350,8 @@ class Solution:
         return lines, [self.variables.to_frame(), self.constraints]
 
     def _warn_of_kinks(self, columns: Iterable[int], kinked: list[int], side: str) -> None:
-        others = sorted(set(columns) - set(kinked))
-        for message in (
-            self._analysis.kink_message(kinked, side),
-            self._analysis.near_kink_message(others, side),
-        ):
-            if message is not None:
-                _warn(message, KinkWarning, 5)
+        for message in self._analysis.kink_messages(columns, kinked, side):
+            _warn(message, KinkWarning, 5)
 
     def _warn_not_unique(self, variables: Iterable[int] = (), duals: Iterable[int] = ()) -> None:
         names = [self._variables.index[k] for k in variables if self._structure.loose[0][k]]

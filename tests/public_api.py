@@ -13,7 +13,7 @@ from unittest.mock import patch
 from cases.cli import main
 
 PACKAGES = ("sensitivity", "pomodel", "training", "cases", "cases.plots")
-RESULTS = ("Solution", "Dispatch", "Redispatch", "Explanation")
+RESULTS = ("Solution", "Dispatch", "Redispatch", "Explanation", "Schedule", "Replay")
 """Only the toolkit makes these, from internal objects, so their constructors are not public."""
 
 

@@ -56,7 +56,7 @@ def generation(schedule: Schedule, ax: Axes) -> None:
     loads = schedule.resources.forecast_mw.to_numpy()[:, ~supplies].sum(axis=1)
     demand = _steps(schedule.periods.demand_mw + loads)
     ax.step(when, demand, where="post", color="black", linewidth=1.2, label="demand")
-    legend_above(ax, 6)
+    legend_above(ax)
 
 
 def reserves(schedule: Schedule, ax: Axes) -> None:

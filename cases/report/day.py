@@ -12,11 +12,11 @@ from training import Schedule
 from training.operation.schedule import totals, troubles
 
 _HEADINGS = {
-    "demand_mw": "demand, MW",
-    "dispatch_mw": "generators, MW",
-    "reserve_up_mw": "up reserve, MW",
-    "reserve_down_mw": "down reserve, MW",
-    "scheduled_cost": "scheduled, $/h",
+    "demand_mw": "demand",
+    "dispatch_mw": "generators",
+    "reserve_up_mw": "up reserve",
+    "reserve_down_mw": "down reserve",
+    "scheduled_cost": "scheduled cost",
 }
 
 
@@ -60,7 +60,8 @@ def _plans(schedule: Schedule) -> list[Plan]:
         (
             "Reserves against the intervals",
             "The band adds up the resources' intervals. The reserves can be smaller if the set "
-            "leaves out its corners, or if farms cover their own errors by curtailing or spilling.",
+            "leaves out its corners, or if farms cover their own errors. They can be larger if "
+            "reserve is free, or if the set reaches beyond what a farm can deliver.",
             days.reserves,
         ),
         (

@@ -114,7 +114,7 @@ class Explanation(Displayed):
         """
         rows, (columns, labels) = self._rows(of), self._columns(wrt)
         pieces = self._analysis.pieces(columns, side)
-        if message := self._analysis.kink_message(self._analysis.kinked(columns), side):
+        for message in self._analysis.kink_messages(columns, self._analysis.kinked(columns), side):
             warnings.warn(message, KinkWarning, stacklevel=2)
         index = self._quantities.index[rows]
         if len(loose := self.not_unique.intersection(index)):

@@ -106,7 +106,13 @@ class Analysis:
             return f"a jump in {listing(names[k] for k in jumps)}"
         return "it acts on a variable or dual that is not unique"
 
-    def kink_message(self, kinked: Sequence[int], side: str) -> str | None:
+    def kink_messages(self, columns: Iterable[int], kinked: Sequence[int], side: str) -> list[str]:
+        """One for the parameters that are `kinked`, and one for the others that nearly are."""
+        others = sorted(set(columns) - set(kinked))
+        messages = self._kink_message(kinked, side), self._near_kink_message(others, side)
+        return [message for message in messages if message is not None]
+
+    def _kink_message(self, kinked: Sequence[int], side: str) -> str | None:
         if not kinked:
             return None
         names = self.optimum.program.parameters.names
@@ -114,7 +120,7 @@ class Analysis:
         listed = listing([*kinks, *kinked[3:]], 3)
         return f"At a kink, so these are {side}-hand derivatives: {listed}."
 
-    def near_kink_message(self, columns: Iterable[int], side: str) -> str | None:
+    def _near_kink_message(self, columns: Iterable[int], side: str) -> str | None:
         """Names the parameters whose derivative on that side holds for next to no change."""
         if not self.structure.nearly_degenerate.any():
             return None
