@@ -27,7 +27,7 @@ from training.settings import CHOICES
 
 BAD_INPUT, NO_DISPATCH, INTERRUPTED = 2, 3, 130
 _STUDY = f"{', '.join(BUNDLED)}, or a study file"
-_NETWORK = "a MATPOWER file, an RTS-GMLC folder, or a name such as pglib:case118_ieee"
+_NETWORK = "a MATPOWER, pandapower, PyPSA or RTS-GMLC network, or a name such as pglib:case30_ieee"
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -100,6 +100,7 @@ def _parser() -> argparse.ArgumentParser:
     _context_options(dispatch)
     dispatch.add_argument("--out", metavar="DIR", help="also write all tables and a report there")
     dispatch.add_argument("--overwrite", action="store_true", help="replace the tables in --out")
+    _grid_options(dispatch)
     _solver_options(dispatch)
     check = command("check", "Read a study, and show what was understood. Nothing is trained.")
     check.add_argument("study", metavar="STUDY", help=_STUDY)
@@ -171,6 +172,7 @@ def _run_options(parser: argparse.ArgumentParser) -> None:
     where("--scheduler", metavar="ADDRESS", help="solve on the Dask cluster at this address")
     add("--resume", action="store_true", help="continue the run in --out")
     add("--overwrite", action="store_true", help="replace the results in --out")
+    _grid_options(parser)
     _solver_options(parser)
 
 
@@ -185,7 +187,26 @@ def _point_options(parser: argparse.ArgumentParser) -> None:
     add("--policy", metavar="FILE", help="take the set from this policy")
     add("--regularization", type=float, metavar="X", help="in $/MW^2h; 0 gives the exact problem")
     add("--json", action="store_true", help="print JSON")
+    _grid_options(parser)
     _solver_options(parser)
+
+
+def _grid_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "--contingencies",
+        type=_outages,
+        metavar="LINES",
+        help="the outages to secure against: all, none, or LINE,LINE,...",
+    )
+    add("--dc-lines", action="store_true", default=None, help="of a MATPOWER or RTS network")
+    add("--angle-limits", action="store_true", default=None, help="of a MATPOWER network")
+
+
+def _outages(text: str) -> list[str] | str:
+    if text == "all":
+        return text
+    return [] if text == "none" else [name.strip() for name in text.split(",")]
 
 
 def _solver_options(parser: argparse.ArgumentParser) -> None:

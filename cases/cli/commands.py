@@ -5,6 +5,7 @@ import sys
 from argparse import Namespace
 from dataclasses import fields, replace
 from pathlib import Path
+from typing import Any
 
 from cases.cli.check import check_study
 from cases.cli.dispatching import check_free, write_parts
@@ -22,7 +23,14 @@ from cases.runs.run_folder import RECORD, default_folder, read_record
 from cases.runs.runner import run_study
 from cases.runs.seeds import over_seeds, run_seeds
 from cases.runs.text import closing_table
-from cases.studies.loading import load_study, load_system, mapping_of, study_file, system_of
+from cases.studies.loading import (
+    grid_options,
+    load_study,
+    load_system,
+    mapping_of,
+    study_file,
+    system_of,
+)
 from cases.studies.study import Study
 from cases.studies.study_file import StudyFile
 from pomodel import Box, Dispatch, InfeasibleError, InputError, Requirement, RobustOPF, checks
@@ -58,8 +66,9 @@ def run(args: Namespace) -> None:
     yardstick = earlier.get("yardstick") if args.yardstick is None else args.yardstick
     folds = earlier.get("folds") if args.folds is None else args.folds
 
+    grid = earlier.get("inputs", {}).get("network", {}).get("options", {}) | _grid(args)
     with Phase("Reading the study"):
-        studies = [load_study(args.study, settings.seed + k) for k in range(count)]
+        studies = [load_study(args.study, settings.seed + k, **grid) for k in range(count)]
 
     def one(study: Study, folder: Path) -> Results:
         results = run_study(
@@ -139,7 +148,7 @@ def prescribe(args: Namespace) -> None:
 
 
 def dispatch(args: Namespace) -> None:
-    file, policy = study_file(args.study), load_policy(args.policy)
+    file, policy = replace(study_file(args.study), **_grid(args)), load_policy(args.policy)
     folder, system = None if args.out is None else Path(args.out), system_of(file)
     if folder is not None:
         check_free(folder, args.overwrite)
@@ -175,7 +184,7 @@ def _contexts(
 
 
 def _solved(args: Namespace) -> Dispatch:
-    system, regularization = load_system(args.study)
+    system, regularization = load_system(args.study, **_grid(args))
     policy = None if args.policy is None else load_policy(args.policy)
     context, uncertainty = read_point(args.point, system, policy)
     weight = args.regularization
@@ -193,6 +202,12 @@ def _solved(args: Namespace) -> Dispatch:
         recourse="affine" if policy is None else policy.recourse,
     )
     return opf.solve(context, uncertainty)
+
+
+def _grid(args: Namespace) -> dict[str, Any]:
+    return grid_options(
+        contingencies=args.contingencies, dc_lines=args.dc_lines, angle_limits=args.angle_limits
+    )
 
 
 def _solver(args: Namespace) -> Solver:

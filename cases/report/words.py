@@ -3,6 +3,7 @@
 import math
 import shlex
 from dataclasses import asdict
+from typing import Any
 
 from cases.plots.style import exceedance_words
 from cases.runs.operation import FLOOR
@@ -99,6 +100,10 @@ def repeat_command(results: Results) -> str | None:
     for name, value in asdict(results.settings).items():
         if value != defaults[name] or name == "seed":
             words += [f"--{name.replace('_', '-')}", str(value)]
+    options: Any = study.inputs["network"].get("options", {})
+    if (outages := options.get("contingencies")) is not None:
+        words += ["--contingencies", outages if outages == "all" else ",".join(outages) or "none"]
+    words += [f"--{name.replace('_', '-')}" for name, value in options.items() if value is True]
     for method in results.trainings:
         words += ["--method", method]
     words += ["--yardstick", str(0 if results.yardstick is None else len(results.yardstick))]

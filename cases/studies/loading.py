@@ -2,10 +2,11 @@
 
 import os
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from cases.histories.reader import Reading, history_of, site_of
 from cases.histories.source import Source, as_sources, files_of
@@ -24,13 +25,24 @@ _FOLDER = Path(__file__).parents[1] / "bundled"
 BUNDLED = sorted(path.stem for path in _FOLDER.glob("*.toml"))
 
 
-def load_study(source: PathLike, seed: int = 0) -> Study:
+def load_study(
+    source: PathLike,
+    seed: int = 0,
+    *,
+    contingencies: Sequence[str] | str | None = None,
+    dc_lines: bool | None = None,
+    angle_limits: bool | None = None,
+) -> Study:
     """Read a study, with its network and its history.
 
     Args:
         source: The path of a study file, or a bundled study: "case5", "case5-b", "case2000" or
             "rts". An RTS-GMLC folder gives "rts" on the data in that folder.
         seed: The seed of any made-up data. It becomes the study's `seed`.
+        contingencies: The outages to secure against, as for `System`. By default, this option and
+            the next two are as the study file has them.
+        dc_lines: Whether to read the network's DC lines, as for `read_network`.
+        angle_limits: Whether to read its limits on angle differences, as for `read_network`.
 
     Raises:
         InputError: A file cannot be used. The message names the cause.
@@ -41,7 +53,8 @@ def load_study(source: PathLike, seed: int = 0) -> Study:
         print(study.system.resources, study.train, study.test)
         ```
     """
-    seed, file = checks.whole_number(seed, "seed"), study_file(source)
+    grid = grid_options(contingencies=contingencies, dc_lines=dc_lines, angle_limits=angle_limits)
+    seed, file = checks.whole_number(seed, "seed"), replace(study_file(source), **grid)
     with noting() as notes:
         system = system_of(file)
         reading = None if file.history is None else read_study_history(file, system)
@@ -51,10 +64,20 @@ def load_study(source: PathLike, seed: int = 0) -> Study:
     if file.history is not None:
         given = ", ".join(each.name for each in as_sources(file.history))
         inputs["history"] = given, [path for each in _located(file) for path in files_of(each)]
-    hashed = {
+    hashed: dict[str, Any] = {
         role: {"file": name, "sha256": sha256(*paths)} for role, (name, paths) in inputs.items()
     }
+    if grid:
+        hashed["network"]["options"] = grid
     return replace(study, inputs=hashed, notes=tuple(notes))
+
+
+def grid_options(**options: Any) -> dict[str, Any]:
+    """Those that are given, to take the place of a study file's own."""
+    given = {key: value for key, value in options.items() if value is not None}
+    if isinstance(names := given.get("contingencies"), Iterable) and not isinstance(names, str):
+        given["contingencies"] = [str(name) for name in names]
+    return given
 
 
 def study_file(source: PathLike) -> StudyFile:
@@ -107,11 +130,12 @@ def mapping_of(file: StudyFile, step_minutes: float | None) -> list[Source]:
     return [replace(s, step_minutes=step_minutes or s.step_minutes) for s in _located(file)]
 
 
-def load_system(source: PathLike) -> tuple[System, float]:
+def load_system(source: PathLike, **grid: Any) -> tuple[System, float]:
     """The system of a study or a bare network, and its regularisation. No history is read."""
     if is_network(source):
-        return System(read_network(locate(str(source)))), 0.0
-    file = study_file(source)
+        outages = grid.pop("contingencies", ())
+        return System(read_network(locate(str(source)), **grid), contingencies=outages), 0.0
+    file = replace(study_file(source), **grid)
     return system_of(file), file.regularization
 
 
@@ -123,7 +147,8 @@ def is_network(source: PathLike) -> bool:
 
 
 def system_of(file: StudyFile) -> System:
-    network = read_network(locate(file.network, file.path.parent))
+    path = locate(file.network, file.path.parent)
+    network = read_network(path, dc_lines=file.dc_lines, angle_limits=file.angle_limits)
     try:
         return _equip(network, file)
     except InputError as error:
@@ -131,7 +156,7 @@ def system_of(file: StudyFile) -> System:
 
 
 def _equip(network: Network, file: StudyFile) -> System:
-    """Apply the study's reserve offers, and swap generators for the resources that replace them."""
+    """Apply the study's reserve offers, and size resources by the generators they replace."""
     generators, resources = network.generators.copy(), []
 
     def generator(name: str, key: str) -> str:
@@ -145,17 +170,12 @@ def _equip(network: Network, file: StudyFile) -> System:
         generators.loc[generator(name, "no_reserve"), "reserve_eligible"] = False
     for entry in map(dict, file.resource):
         if "replaces" in entry:
-            old = generators.loc[generator(entry.pop("replaces"), f"Resource {entry['name']}")]
+            old = generators.loc[generator(entry["replaces"], f"Resource {entry['name']}")]
             size = -old.pmin_mw if entry.get("kind") == "load" else old.pmax_mw
             entry = {"bus": old.bus, "capacity_mw": float(size)} | entry
-            generators = generators.drop(old.name)
         resources.append(Resource(**entry))
-    curves = {
-        name: curve for name, curve in network.cost_curves.items() if name in generators.index
-    }
-    return System(
-        replace(network, generators=generators, cost_curves=curves), resources, file.prices
-    )
+    network = replace(network, generators=generators)
+    return System(network, resources, file.prices, file.contingencies)
 
 
 @contextmanager

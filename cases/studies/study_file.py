@@ -28,6 +28,9 @@ class StudyFile:
     path: Path
     version: int
     network: str
+    contingencies: list[str] | str
+    dc_lines: bool
+    angle_limits: bool
     history: str | list[Source] | None
     synthetic: Synthetic | None
     resource: list[dict[str, Any]]
@@ -113,6 +116,12 @@ def _version(value: Any, key: str) -> int:
     return int(value)
 
 
+def _contingencies(value: Any, key: str) -> list[str] | str:
+    if value != "all" and not isinstance(value, list):
+        raise InputError(f'{key} must be "all" or a list of line names, not {value!r}.')
+    return value if value == "all" else _texts(value, key)
+
+
 def _history(value: Any, key: str) -> str | list[Source]:
     if not isinstance(value, list | dict):
         return _text(value, key)
@@ -150,7 +159,7 @@ def _resources(value: Any, key: str) -> list[dict[str, Any]]:
 
 
 def _check_resource(entry: Any, where: str) -> None:
-    given = dict(_known(entry, where, [*(f.name for f in fields(Resource)), "replaces"]))
+    given = dict(_known(entry, where, [f.name for f in fields(Resource)]))
     if "replaces" in given:
         _text(given.pop("replaces"), f"{where}: replaces")
         given = {"bus": "", "capacity_mw": checks.LARGEST} | given  # They come from the generator.
@@ -186,6 +195,9 @@ def _decimal(value: Any, key: str) -> str:
 _KEYS: Mapping[str, tuple[Callable[[Any, str], Any], Any]] = {
     "version": (_version, 1),
     "network": (_text, None),
+    "contingencies": (_contingencies, []),
+    "dc_lines": (_flag, False),
+    "angle_limits": (_flag, False),
     "history": (_history, None),
     "synthetic": (_section(Synthetic), None),
     "resource": (_resources, None),

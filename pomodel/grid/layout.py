@@ -66,7 +66,7 @@ class Layout:
         return None
 
 
-_TABLES = ("buses", "lines", "generators")
+_TABLES = ("buses", "lines", "generators", "links")
 
 
 def _changed_columns(old: pd.DataFrame, new: pd.DataFrame) -> str:

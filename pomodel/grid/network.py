@@ -1,4 +1,4 @@
-"""A grid as three tables, checked once."""
+"""A grid as tables, checked once."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -23,6 +23,20 @@ _COLUMNS: dict[str, dict[str, Any]] = {
         "reactance": _REQUIRED,
         "limit_mw": np.inf,
         "shift_deg": 0.0,
+        "emergency_limit_mw": np.nan,
+        "min_angle_deg": -np.inf,
+        "max_angle_deg": np.inf,
+    },
+    "link": {
+        "from_bus": _REQUIRED,
+        "to_bus": _REQUIRED,
+        "pmin_mw": 0.0,
+        "pmax_mw": _REQUIRED,
+        "loss_mw": 0.0,
+        "loss_share": 0.0,
+        "energy_price": 0.0,
+        "quadratic_price": 0.0,
+        "fixed_cost": 0.0,
     },
     "generator": {
         "bus": _REQUIRED,
@@ -35,12 +49,15 @@ _COLUMNS: dict[str, dict[str, Any]] = {
         "reserve_eligible": True,
     },
 }
-_UNLIMITED = {"limit_mw": np.inf, "pmax_mw": np.inf, "pmin_mw": -np.inf}
+_UNLIMITED = {
+    **dict.fromkeys(["limit_mw", "emergency_limit_mw", "max_angle_deg", "pmax_mw"], np.inf),
+    **dict.fromkeys(["min_angle_deg", "pmin_mw"], -np.inf),
+}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Network:
-    """Buses, lines and generators, each a DataFrame indexed by name.
+    """Buses, lines, generators and DC links, each a DataFrame indexed by name.
 
     The tables are checked and copied, and every name becomes text. A generator's output p costs
 
@@ -53,11 +70,17 @@ class Network:
             by default.
         lines: `from_bus`, `to_bus` and `reactance` (per unit on 100 MVA, times any tap ratio) are
             required. By default `limit_mw` is inf and the phase shift `shift_deg` is 0.
+            `emergency_limit_mw` holds after an outage; NaN, the default, means `limit_mw`. The
+            angle of the from-bus less that of the to-bus stays between `min_angle_deg` and
+            `max_angle_deg`, which are infinite by default.
         generators: `bus`, `pmax_mw` and `energy_price` ($/MWh) are required. By default `pmin_mw`,
             `quadratic_price` ($/MW²h) and `fixed_cost` ($/h) are 0, `reserve_eligible` is true, and
             `reserve_price` ($/MWh) is NaN, which makes it follow the energy price.
         cost_curves: The points (MW, $/h) of a convex, piecewise-linear cost, for each generator
             that has one.
+        links: The DC links. A link takes p, between `pmin_mw` and `pmax_mw`, from its `from_bus`,
+            and delivers p − loss_mw − loss_share·p at its `to_bus`. It has a generator's three
+            columns of cost. Only the buses and `pmax_mw` are required; the rest are 0 by default.
 
     Examples:
         ```python
@@ -74,6 +97,7 @@ class Network:
     lines: pd.DataFrame
     generators: pd.DataFrame
     cost_curves: Mapping[str, Any] = field(default_factory=dict)
+    links: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     def __post_init__(self) -> None:
         buses = _table(self.buses, "bus", None)
@@ -81,18 +105,23 @@ class Network:
             raise InputError(f"A network has 1 to {MAX_BUSES:,} buses, not {len(buses):,}.")
         lines = _table(self.lines, "line", buses.index)
         generators = _table(self.generators, "generator", buses.index)
+        links = _table(self.links, "link", buses.index)
         _check_lines(lines)
-        _check_generators(generators)
+        _check_units(generators, "generator")
+        _check_units(links, "link")
+        _refuse(generators.reserve_price < 0, "reserve_price of generator {} is negative.")
         curves = {}
         for name, curve in self.cost_curves.items():
             if str(name) not in generators.index:
                 raise unknown("generator", name, generators.index, "cost_curves")
             curves[str(name)] = checked_curve(name, curve)
-        vars(self).update(buses=buses, lines=lines, generators=generators, cost_curves=curves)
+        vars(self).update(buses=buses, lines=lines, generators=generators, links=links)
+        vars(self).update(cost_curves=curves)
 
     def __repr__(self) -> str:
         sizes = len(self.buses), len(self.lines), len(self.generators)
-        return "Network({} buses, {} lines, {} generators)".format(*sizes)
+        links = f", {len(self.links)} links" if len(self.links) else ""
+        return "Network({} buses, {} lines, {} generators{})".format(*sizes, links)
 
     def ptdf(self, lines: Any = None) -> pd.DataFrame:
         """The power transfer distribution factors, with a column for each bus.
@@ -151,7 +180,7 @@ def _numbers(cells: pd.Series, column: str, kind: str) -> pd.Series:
     if column in _UNLIMITED:
         values = values.mask(values * np.sign(_UNLIMITED[column]) >= LARGEST, _UNLIMITED[column])
     fine = (values.abs() <= LARGEST) | (values == _UNLIMITED.get(column))
-    if column == "reserve_price":
+    if column in ("reserve_price", "emergency_limit_mw"):
         fine |= cells.isna()
     if column == "reserve_eligible":
         fine = values.isin([0, 1])
@@ -172,13 +201,17 @@ def _check_lines(lines: pd.DataFrame) -> None:
         "Line {} has zero reactance, so its flow is undefined. Merge its buses, or give it a small "
         "reactance.",
     )
-    _refuse(lines.limit_mw <= 0, "limit_mw of line {} must be positive; use inf for no limit.")
-
-
-def _check_generators(generators: pd.DataFrame) -> None:
-    _refuse(generators.pmin_mw > generators.pmax_mw, "Generator {} has pmin above pmax.")
+    for column in ("limit_mw", "emergency_limit_mw"):
+        _refuse(lines[column] <= 0, column + " of line {} must be positive; use inf for no limit.")
     _refuse(
-        generators.quadratic_price < 0,
-        "The cost of generator {} is not convex: its quadratic coefficient is negative.",
+        lines.min_angle_deg >= lines.max_angle_deg,
+        "min_angle_deg of line {} must be below its max_angle_deg.",
     )
-    _refuse(generators.reserve_price < 0, "reserve_price of generator {} is negative.")
+
+
+def _check_units(units: pd.DataFrame, kind: str) -> None:
+    _refuse(units.pmin_mw > units.pmax_mw, kind.capitalize() + " {} has pmin above pmax.")
+    _refuse(
+        units.quadratic_price < 0,
+        f"The cost of {kind} {{}} is not convex: its quadratic coefficient is negative.",
+    )

@@ -24,6 +24,8 @@ class Resource:
         capacity_mw: Its largest output, or for a load its largest consumption.
         kind: "wind", "solar" or "load". A load comes on top of the demand at its bus.
         nominal_mw: The forecast where none is given; by default, half the capacity.
+        replaces: The name of a generator of the network that stands for this same plant, such as
+            "sgen 0". A `System` removes that generator, so that the plant is not counted twice.
     """
 
     name: str
@@ -31,6 +33,7 @@ class Resource:
     capacity_mw: float
     kind: str = "wind"
     nominal_mw: float | None = None
+    replaces: str | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.name, str) or not self.name.strip():

@@ -1,7 +1,7 @@
 """The system: all that stays the same from one period to the next."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from numbers import Real
 from typing import Any
@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from pomodel import checks
-from pomodel.errors import InputError, listing
+from pomodel.errors import InputError, listing, unknown, warn
 from pomodel.grid.layout import Layout
-from pomodel.grid.network import Network
+from pomodel.grid.network import Network, label
 from pomodel.grid.resources import Context, Period, Prices, Resource
 
 
@@ -25,6 +25,9 @@ class System:
         resources: The uncertain resources. Their order is that of every array of forecasts or
             errors, and of every set. Without any, the OPF is the plain DC OPF.
         prices: The prices of reserve, exceedance, shortfall and curtailment.
+        contingencies: The lines and transformers whose outage the dispatch must survive without
+            any action: "all", or a list of names. An outage that would split the grid is left out,
+            with a `DataWarning`.
 
     Examples:
         ```python
@@ -36,6 +39,7 @@ class System:
     network: Network
     resources: Sequence[Resource] = ()
     prices: Prices = field(default_factory=Prices)
+    contingencies: Sequence[str] | str = ()
 
     def __post_init__(self) -> None:
         call = 'System(read_network("grid.m"), [Resource("north", bus=12, capacity_mw=300)])'
@@ -49,7 +53,15 @@ class System:
         if names.has_duplicates:
             twice = listing(np.array(self.resource_names)[names.duplicated()])
             raise InputError(f"More than one resource is named {twice}.")
+        call = 'System(network, resources, contingencies="all")'
+        checks.instance(self.contingencies, Iterable, "contingencies", call)
+        if not isinstance(self.contingencies, str):
+            vars(self).update(contingencies=tuple(map(label, self.contingencies)))
+        network = _without_replaced(self.network, self.resources)
+        resources = tuple(replace(resource, replaces=None) for resource in self.resources)
+        vars(self).update(network=network, resources=resources)
         layout_of(self)  # This checks that the resources fit the network.
+        _warn_if_counted_twice(network, resources)
 
     @cached_property
     def resource_names(self) -> list[str]:
@@ -94,6 +106,35 @@ class System:
     def reserve_prices(self) -> pd.Series:
         """Each generator's reserve price in $/MWh: its own, or that from `reserve_factor`."""
         return layout_of(self).reserve_prices
+
+
+def _without_replaced(network: Network, resources: Sequence[Resource]) -> Network:
+    generators = network.generators
+    for resource in resources:
+        if resource.replaces is not None:
+            name = label(resource.replaces)
+            if name not in generators.index:
+                raise unknown("generator", name, generators.index, f"Resource {resource.name}")
+            generators = generators.drop(name)
+    if generators is network.generators:
+        return network
+    curves = {g: curve for g, curve in network.cost_curves.items() if g in generators.index}
+    return replace(network, generators=generators, cost_curves=curves)
+
+
+def _warn_if_counted_twice(network: Network, resources: Sequence[Resource]) -> None:
+    """A pandapower `sgen` with free energy, or a generator of the resource's name, is suspect."""
+    generators = network.generators[network.generators.pmax_mw > 0]
+    names = generators.index.astype(str)
+    is_free = (generators.energy_price == 0) & ~names.isin(list(network.cost_curves))
+    for resource in resources:
+        is_alike = (is_free & names.str.startswith("sgen ")) | (names == resource.name)
+        twins = names[is_alike & (generators.bus == resource.bus)]
+        if len(twins) and resource.kind != "load":
+            warn(
+                f"Resource {resource.name} comes on top of {listing(twins)} at bus {resource.bus}. "
+                f'If they are the same plant, give the resource replaces="{twins[0]}".'
+            )
 
 
 def layout_of(system: System) -> Layout:

@@ -92,7 +92,7 @@ def to_dict(policy: Policy) -> dict[str, Any]:
         "method": policy.method,
         "regularization": policy.regularization,
         "recourse": policy.recourse,
-        "resources": [asdict(resource) for resource in policy.resources],
+        "resources": [_stored(resource) for resource in policy.resources],
         "covariates": policy.covariates,
         "features": asdict(policy.features),
         "map": {"kind": type(policy.map).__name__, **asdict(policy.map)},
@@ -174,3 +174,8 @@ def _check_sizes(policy: Policy) -> None:
         fits = False
     if not fits:
         raise InputError("the sizes of its map, shape, features and resources do not agree.")
+
+
+def _stored(resource: Resource) -> dict[str, Any]:
+    """What a resource replaces concerns only the making of a system."""
+    return {key: value for key, value in asdict(resource).items() if key != "replaces"}

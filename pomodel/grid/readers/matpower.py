@@ -16,7 +16,7 @@ PIECEWISE, POLYNOMIAL = 1, 2
 _UNLIMITED = {"RATE_A": np.inf, "PMAX": np.inf, "PMIN": -np.inf}
 
 
-def matpower_network(case: Case) -> Network:
+def matpower_network(case: Case, dc_lines: bool = False, angle_limits: bool = False) -> Network:
     """Everything in service. Tables are indexed by their row in the file until they are named."""
     bus = _buses(case)
     live = bus.BUS_I[bus.BUS_TYPE != ISOLATED]
@@ -37,7 +37,7 @@ def matpower_network(case: Case) -> Network:
     return Network(buses, lines, generators.rename(index=lambda row: f"G{row + 1}"), curves)
 
 
-def left_out(case: Case, network: Network) -> list[str]:
+def left_out(case: Case, network: Network, dc_lines: bool, angle_limits: bool) -> list[str]:
     """What the case holds that bears on a dispatch, but is not in the network."""
     notes = []
     dcline = case.fields.get("dcline")

@@ -49,7 +49,7 @@ def read_buses(folder: Path) -> pd.DataFrame:
     return table.set_index("Bus ID")
 
 
-def read_rts_gmlc(path: PathLike) -> Network:
+def read_rts_gmlc(path: PathLike, dc_lines: bool = False) -> Network:
     """Thermal units with pmin 0 at their first incremental price; AC lines; peak load."""
     folder = data_folder(path)
     texts, numbers = ["UID", "From Bus", "To Bus"], ["X", "Tr Ratio", "Cont Rating"]
