@@ -11,8 +11,8 @@ from pomodel.engine.screening import Solved
 from pomodel.errors import listing
 from pomodel.explain.explanation import Explanation, explain
 from pomodel.explain.quantities import objective_gradient
-from pomodel.explain.wording import line_name
-from pomodel.exposure import Exposure
+from pomodel.explain.wording import limit_name
+from pomodel.exposure import Exposure, within_reserves
 from pomodel.grid.resources import Context
 from pomodel.grid.system import System
 from pomodel.redispatch import Redispatch, redispatch
@@ -78,18 +78,18 @@ class Dispatch(Displayed):
     @cached_property
     def shortfall_mw(self) -> pd.Series:
         """What the dispatch leaves uncovered of the set, by reserve or line; often nothing."""
-        layout, exposure = self._layout, self.exposure
-        count = 2 * len(layout.providers)
-        reserves = self.uncertainty.reach(exposure.a[:count])[0] + exposure.b[:count]
+        layout, x = self._layout, self._state.outputs
+        a, b = within_reserves(x.moves, x.reserve_up, x.reserve_down).rows()
+        reserves = self.uncertainty.reach(a)[0] + b
         providers = layout.network.generators.index[layout.providers]
-        overload = self._solved.overload
+        watched, overload, _ = self._state.loading
         found = {
             f"the {direction} reserve of {providers[k]}": excess[k]
             for direction, excess in zip(("up", "down"), reserves.reshape(2, -1), strict=True)
             for k in np.flatnonzero(excess > SHORTFALL_MW)
         }
         for k in np.flatnonzero(overload > SHORTFALL_MW):
-            found[line_name(layout, layout.rated_names[k])] = overload[k]
+            found[limit_name(layout, watched.numbers[k])] = overload[k]
         return pd.Series(found, dtype=float, name="shortfall_mw")
 
     @property
@@ -152,18 +152,45 @@ class Dispatch(Displayed):
 
         `flow_mw` is the flow f at the forecast, positive from the from-bus. `margin_up_mw` is limit
         − f, `margin_down_mw` is limit + f, and `worst_flow_mw` is the largest size of the flow over
-        the set.
+        the set. Where an angle limit makes the two directions differ, each margin is to its own
+        side's limit, and `limit_mw` is that in the direction of the worst flow.
         """
-        flow = self._state.flows[:, 0]
-        limit = np.full(len(flow), np.inf)
-        limit[self._layout.rated] = self._solved.limits
+        state = self._state
+        flow, (lower, upper) = state.flows[:, 0], self._layout.limits.ranges(state.outputs.limits)
         return self._layout.network.lines[["from_bus", "to_bus"]].assign(
             flow_mw=flow,
-            limit_mw=limit,
-            margin_up_mw=limit - flow,
-            margin_down_mw=limit + flow,
-            worst_flow_mw=self._state.worst_flow,
+            limit_mw=np.where(state.highest >= -state.lowest, upper, -lower),
+            margin_up_mw=upper - flow,
+            margin_down_mw=flow - lower,
+            worst_flow_mw=np.maximum(state.highest, -state.lowest),
         )
+
+    @property
+    def outages(self) -> pd.DataFrame:
+        """A row for each `line` that is at or over its emergency limit after an `outage`.
+
+        The columns are its `flow_mw` then at the forecast, its largest flow `worst_flow_mw` over
+        the set, the `limit_mw`, and the `shortfall_mw` by which the dispatch cannot keep that.
+        """
+        limits, (watched, overload, ratings) = self._layout.limits, self._state.loading
+        binds = np.isin(watched.numbers, list(self._solved.binding))
+        binds[: len(limits.rated)] = False
+        pairs = watched.take(binds)
+        flows = pairs.flows(self._state.flows)
+        low, high = self._state.range_of(flows)
+        columns = {
+            "flow_mw": flows[:, 0],
+            "worst_flow_mw": np.maximum(high, -low),
+            "limit_mw": ratings[binds],
+            "shortfall_mw": np.where(overload > SHORTFALL_MW, overload, 0)[binds],
+        }
+        return pd.DataFrame(columns, limits.labels(pairs))
+
+    @property
+    def links(self) -> pd.DataFrame:
+        """Each DC link's `from_bus` and `to_bus`, and the `flow_mw` that leaves the first."""
+        links = self._layout.network.links
+        return links[["from_bus", "to_bus"]].assign(flow_mw=self._state.outputs.link_flow)
 
     @property
     def buses(self) -> pd.DataFrame:

@@ -15,6 +15,8 @@ class Exposure:
 
     The rows are the up reserve of each generator that may hold reserve, then the down reserves,
     then every rated line in its own direction, and then every rated line in the other.
+    With contingencies, the rated lines are followed in both parts by lines after an outage. Those
+    are only the ones that errors no larger than the resources' capacities can overload.
 
     Attributes:
         a: The MW by which each row moves for a MW of each error, as rows × resources.
@@ -68,7 +70,7 @@ def within_ratings(flow: np.ndarray, response: np.ndarray, limit: np.ndarray) ->
     return Limited(flow, response, -limit, limit)
 
 
-def exceedance_prices(layout: Layout) -> Array:
+def exceedance_prices(layout: Layout, lines: int) -> Array:
     prices = [layout.prices.of_exceedance(kind) for kind in ("up", "down", "line")]
     providers = len(layout.providers)
-    return np.repeat(prices, [providers, providers, 2 * len(layout.rated)])
+    return np.repeat(prices, [providers, providers, 2 * lines])

@@ -12,9 +12,10 @@ import pyomo.environ as pyo
 from pomodel.algebra import dot, parameter
 from pomodel.grid.costs import segments
 from pomodel.grid.layout import Layout
+from pomodel.grid.limits import FlowLimit
 from pomodel.grid.ptdf import BASE_MVA
 from pomodel.grid.resources import Context
-from pomodel.physics import add_balance, add_flow, add_injections, moves, signs
+from pomodel.physics import add_balance, add_flow, add_injections, moves, rating, signs
 from pomodel.sets import Row, UncertaintySet, parameters, secures_lines
 
 RECOURSES = ("affine", "redispatch")
@@ -24,10 +25,10 @@ def robust_opf_model(
     layout: Layout,
     uncertainty: UncertaintySet,
     regularization: float,
-    lines: Iterable[str],
+    limits: Iterable[int],
     recourse: str,
 ) -> pyo.ConcreteModel:
-    """The model at the nominal context, with the limits of the given `lines`."""
+    """The model at the nominal context, with the flow limits that have these numbers."""
     model = pyo.ConcreteModel("robust DC OPF")
     declare_data(model, layout)
     declare_set(model, uncertainty)
@@ -37,9 +38,10 @@ def robust_opf_model(
     add_generator_limits(model, layout)
     add_reserve_cover(model, layout, uncertainty)
     add_own_cover(model, layout, uncertainty)
-    model.line = pyo.Block(list(lines))
-    for name, block in model.line.items():
-        add_line(block, model, layout, uncertainty, name)
+    chosen = [layout.limits.one(number) for number in limits]
+    model.line = pyo.Block([limit.name for limit in chosen])
+    for limit in chosen:
+        add_line(model.line[limit.name], model, layout, uncertainty, limit)
     add_scheduled_costs(model, layout)
     add_regularization(model, layout, regularization, recourse)
     add_objective(model, layout)
@@ -48,7 +50,7 @@ def robust_opf_model(
 
 def declare_data(model: Any, layout: Layout) -> None:
     network = layout.network
-    generators, limits = network.generators, network.lines.limit_mw.iloc[layout.rated]
+    generators, limits = network.generators, layout.limits
     model.buses = pyo.Set(initialize=list(network.buses.index))
     model.generators = pyo.Set(initialize=list(generators.index))
     model.providers = pyo.Set(initialize=list(generators.index[layout.providers]))
@@ -58,7 +60,10 @@ def declare_data(model: Any, layout: Layout) -> None:
 
     model.demand_mw = parameter(network.buses.demand_mw, model.buses, "d")
     model.forecast_mw = parameter(layout.nominal_mw, model.resources, "u")
-    model.line_limit_mw = parameter(limits, model.rated_lines, "fmax")
+    model.line_limit_mw = parameter(limits.normal_mw, model.rated_lines, "fmax")
+    if limits.has_outages:
+        secured = list(network.lines.index[limits.outages.secured])
+        model.emergency_limit_mw = parameter(limits.emergency_mw, secured, "fmax after an outage")
     model.energy_price = parameter(generators.energy_price, model.generators, "cE")
     offers = layout.reserve_prices.iloc[layout.providers]
     model.reserve_price = parameter(offers, model.providers, "cR")
@@ -82,6 +87,7 @@ def declare_decisions(model: Any, layout: Layout, recourse: str) -> None:
         return 0, None if home[g] == site[j] else 0
 
     model.dispatch = pyo.Var(model.generators, doc="p")
+    add_link_flows(model, layout)
     model.curtailment = pyo.Var(model.resources, bounds=curtailable, doc="w")
     model.reserve_up = pyo.Var(model.providers, bounds=(0, None), doc="r⁺")
     model.reserve_down = pyo.Var(model.providers, bounds=(0, None), doc="r⁻")
@@ -93,6 +99,15 @@ def declare_decisions(model: Any, layout: Layout, recourse: str) -> None:
     model.own_share = pyo.Var(model.flexible_farms, bounds=(0, None), doc="α")
     model.spill_reserve = pyo.Var(model.flexible_farms, bounds=(0, None), doc="v")
     model.participation.typical_size = model.own_share.typical_size = 0.5
+
+
+def add_link_flows(block: Any, layout: Layout) -> None:
+    links = layout.network.links
+
+    def within_range(_: Any, name: str) -> tuple[float, float]:
+        return links.pmin_mw[name], links.pmax_mw[name]
+
+    block.link_flow = pyo.Var(list(links.index), bounds=within_range, doc="h, at the from-bus")
 
 
 def add_generator_limits(model: Any, layout: Layout) -> None:
@@ -153,38 +168,44 @@ def add_line(
     model: Any,
     layout: Layout,
     uncertainty: UncertaintySet,
-    name: str,
+    limit: FlowLimit,
     responding: np.ndarray | None = None,
 ) -> None:
     """Everything that exists only for a monitored line. None of it is regularised."""
-    add_flow(block, model, layout, name, responding)
+    add_flow(block, model, limit, responding)
     block.penalty = pyo.Expression(expr=0)
-    if not (layout.resource_names and secures_lines(uncertainty)):
+    has_errors = bool(layout.resource_names) and secures_lines(uncertainty)
+    if not has_errors and limit.outage is None:
         return
-    limit = model.line_limit_mw[name]
+    fmax, flow = rating(model, limit), block.flow - limit.center_mw
     block.shortfall = pyo.Var(model.directions, bounds=(0, None), doc="s")
-    up, down = _reach(block, model, uncertainty, dict(block.response.items()), None)
+    up, down = 0, 0
+    if has_errors:
+        up, down = _reach(block, model, uncertainty, dict(block.response.items()), None)
 
     @block.Constraint(doc="Sμ + Σt ≤ (fmax − f) + s")
     def margin_up(_: Any) -> Any:
-        return up <= limit - block.flow + block.shortfall["up"]
+        return up <= fmax - flow + block.shortfall["up"]
 
     @block.Constraint(doc="−Sμ + Σt ≤ (fmax + f) + s")
     def margin_down(_: Any) -> Any:
-        return down <= limit + block.flow + block.shortfall["down"]
+        return down <= fmax + flow + block.shortfall["down"]
 
     block.penalty.expr = layout.prices.shortfall * sum(block.shortfall.values())
 
 
 def add_scheduled_costs(model: Any, layout: Layout) -> None:
     prices, p = layout.prices, model.dispatch
-    generators = layout.network.generators
+    generators, links, sent = layout.network.generators, layout.network.links, model.link_flow
     add_cost_curves(model, layout, p)
     model.energy_cost = pyo.Expression(
         expr=float(generators.fixed_cost.sum())
         + sum(model.energy_price[g] * p[g] for g in p)
         + dot(generators.quadratic_price.tolist(), (p[g] ** 2 for g in p))
         + sum(model.curve_cost.values())
+        + float(links.fixed_cost.sum())
+        + dot(links.energy_price.tolist(), sent.values())
+        + dot(links.quadratic_price.tolist(), (h**2 for h in sent.values()))
     )
     model.reserve_cost = pyo.Expression(
         expr=sum(
@@ -205,7 +226,7 @@ def add_regularization(model: Any, layout: Layout, weight: float, recourse: str)
     powers = [*model.dispatch.values(), *model.curtailment.values()]
     for reserve in (model.reserve_up, model.reserve_down):
         powers += [reserve[g] - favoured[g] for g in model.providers]
-    powers += [*model.shortfall.values(), *model.spill_reserve.values()]
+    powers += [*model.shortfall.values(), *model.spill_reserve.values(), *model.link_flow.values()]
     squares = sum(x**2 for x in powers) + BASE_MVA**2 * sum(a**2 for a in planned_shares(model))
     model.regularization = pyo.Expression(expr=weight * squares if weight else 0)
 

@@ -21,6 +21,8 @@ from sensitivity.solve.solvers import Solver, as_solver
 REGULARIZATION = 1e-5
 """The default π in $/MW²h."""
 
+MOST_PAIRS = 20_000
+
 
 class RobustOPF:
     """The robust DC optimal power flow of one system, to be solved for any context and set.
@@ -180,7 +182,7 @@ def build_model(
     regularization: float = 0.0,
     recourse: str = "affine",
 ) -> pyo.ConcreteModel:
-    """A stand-alone Pyomo model of one period, with every line, for any Pyomo solver.
+    """A stand-alone Pyomo model of one period, with every line and outage, for any Pyomo solver.
 
     Args:
         system: The network with its resources and prices.
@@ -202,9 +204,14 @@ def build_model(
     uncertainty = Box.zero(len(system.resources)) if uncertainty is None else uncertainty
     check_fits(uncertainty, type(uncertainty), system.resource_names)
     weight = checks.number(regularization, "regularization", 0, 1e3)
-    model = robust_opf_model(
-        layout, uncertainty, weight, layout.rated_names, _checked_recourse(recourse)
-    )
+    pairs = layout.limits.count - len(layout.rated)
+    if pairs > MOST_PAIRS:
+        raise InputError(
+            f"A stand-alone model would need {pairs:,} pairs of a line and an outage, and takes at "
+            f"most {MOST_PAIRS:,}. Name fewer contingencies, or use RobustOPF, which screens them."
+        )
+    every = layout.limits.every()
+    model = robust_opf_model(layout, uncertainty, weight, every, _checked_recourse(recourse))
     load_point(model, context, uncertainty)
     return model
 
@@ -224,11 +231,14 @@ def _checked_recourse(recourse: str) -> str:
     return recourse
 
 
-def _monitored(layout: Layout, lines: Iterable[str] | str) -> list[str]:
+def _monitored(layout: Layout, lines: Iterable[str] | str) -> list[int]:
     if isinstance(lines, str):
         lines = layout.rated_names if lines == "all" else [lines]
-    names, rated = list(dict.fromkeys(lines)), set(layout.rated_names)
+    names, rated = (
+        list(dict.fromkeys(lines)),
+        {name: k for k, name in enumerate(layout.rated_names)},
+    )
     for name in names:
         if name not in rated:
             raise unknown("rated line", name, layout.rated_names)
-    return names
+    return [rated[name] for name in names]

@@ -13,6 +13,7 @@ import pyomo.environ as pyo
 
 from pomodel.algebra import dot
 from pomodel.grid.layout import Layout
+from pomodel.grid.limits import FlowLimit
 
 
 def signs(layout: Layout) -> dict[str, float]:
@@ -38,9 +39,13 @@ def add_injections(model: Any, layout: Layout) -> None:
         response[bus, j].append(sign[j])
         if j in model.flexible_farms:
             response[bus, j].append(-model.own_share[j])
+    for name, link in network.links.iterrows():
+        sent = model.link_flow[name]
+        supply[link.from_bus].append(-sent)
+        supply[link.to_bus].append((1 - link.loss_share) * sent - link.loss_mw)
     shunt = network.buses.shunt_mw.to_dict()
 
-    @model.Expression(model.buses, doc="P = Σp + Σ(u − w) − d, over all that is at the bus")
+    @model.Expression(model.buses, doc="P = Σp + Σ(u − w) − d + what links bring, at the bus")
     def net_injection(_: Any, bus: str) -> Any:
         return sum(supply[bus]) - model.demand_mw[bus] - shunt[bus]
 
@@ -54,11 +59,20 @@ def island_total(layout: Layout, island: int, injections: Iterable[Any]) -> Any:
     return dot(layout.island == island, injections)
 
 
-def line_flow(layout: Layout, name: str, injections: Iterable[Any]) -> Any:
+def line_flow(limit: FlowLimit, injections: Iterable[Any]) -> Any:
     """f = PTDF · injections, plus what phase shifters push through the line."""
-    position = layout.network.lines.index.get_loc(name)
-    power_flow = layout.power_flow
-    return dot(power_flow.row(position), injections) + float(power_flow.shift_flow[position])
+    return dot(limit.ptdf, injections) + limit.shift_mw
+
+
+def rating(model: Any, limit: FlowLimit) -> Any:
+    """The Param of a limit's fmax. After an outage, that is the emergency rating."""
+    return (model.line_limit_mw if limit.outage is None else model.emergency_limit_mw)[limit.line]
+
+
+def ratings(model: Any, layout: Layout) -> list[Any]:
+    """The Params of all normal ratings, and then of all emergency ones."""
+    emergency = model.emergency_limit_mw.values() if layout.limits.has_outages else ()
+    return [*model.line_limit_mw.values(), *emergency]
 
 
 def add_balance(model: Any, layout: Layout) -> None:
@@ -86,19 +100,23 @@ def add_balance(model: Any, layout: Layout) -> None:
 
 
 def add_flow(
-    block: Any, model: Any, layout: Layout, name: str, responding: np.ndarray | None = None
+    block: Any, model: Any, limit: FlowLimit, responding: np.ndarray | None = None
 ) -> None:
-    """A line's flow and its response. `responding` can leave out buses whose response is 0."""
-    limit, buses = model.line_limit_mw[name], layout.network.buses.index
-    flow = line_flow(layout, name, model.net_injection.values())
+    """A line's flow and its response. `responding` can leave out buses whose response is 0.
+
+    Only the intact grid has a hard limit, so that no outage can make a context infeasible.
+    """
+    flow = line_flow(limit, model.net_injection.values())
     block.flow = pyo.Var(doc="f")
     block.base_flow = pyo.Constraint(expr=block.flow == flow, doc="f = PTDF · P")
-    block.limit = pyo.Constraint(expr=(-limit, block.flow, limit), doc="|f| ≤ fmax")
+    if limit.outage is None:
+        fmax, off_center = rating(model, limit), block.flow - limit.center_mw
+        block.limit = pyo.Constraint(expr=(-fmax, off_center, fmax), doc="|f| ≤ fmax")
     block.response = pyo.Var(model.resources, doc="S")
     block.response.typical_size = 0.5
-    ptdf = layout.power_flow.row(layout.network.lines.index.get_loc(name))
+    ptdf, buses = limit.ptdf, list(model.buses)
     if responding is not None:
-        ptdf, buses = ptdf[responding], buses[responding]
+        ptdf, buses = ptdf[responding], [buses[k] for k in responding]
 
     @block.Constraint(model.resources, doc="S = PTDF · R")
     def flow_response(_: Any, j: str) -> Any:

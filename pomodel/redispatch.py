@@ -7,7 +7,7 @@ import pandas as pd
 
 from pomodel import checks
 from pomodel.display import Displayed
-from pomodel.engine.screening import Solved
+from pomodel.engine.screening import BINDING_MW, Solved
 from pomodel.errors import InputError, listing
 from pomodel.grid.layout import Layout
 from pomodel.realtime.model import bus_load
@@ -86,11 +86,34 @@ class Redispatch(Displayed):
     def lines(self) -> pd.DataFrame:
         """Each line's `from_bus`, `to_bus`, real `flow_mw`, `limit_mw` and `overload_mw`."""
         layout, flow = self._layout, self._outcomes.flows[0]
-        limit = np.full(len(flow), np.inf)
-        limit[layout.rated] = self._outcomes.limits
-        overload = (np.abs(flow) - limit).clip(0).round(9)
+        lower, upper = layout.limits.ranges(self._outcomes.limits)
+        overload = np.maximum(flow - upper, lower - flow).clip(0).round(9)
         return layout.network.lines[["from_bus", "to_bus"]].assign(
-            flow_mw=flow, limit_mw=limit, overload_mw=overload
+            flow_mw=flow, limit_mw=np.where(flow >= 0, upper, -lower), overload_mw=overload
+        )
+
+    @property
+    def outages(self) -> pd.DataFrame:
+        """A row for each `line` that would be at or over its emergency limit after an `outage`.
+
+        The columns are its `flow_mw` then, the `limit_mw` and the `overload_mw`.
+        """
+        limits, outcomes = self._layout.limits, self._outcomes
+        binds = outcomes.excess[0] > -BINDING_MW
+        binds[: len(limits.rated)] = False
+        pairs = outcomes.watched.take(binds)
+        columns = {
+            "flow_mw": pairs.flows(outcomes.flows.T)[:, 0],
+            "limit_mw": outcomes.limits[pairs.rating],
+            "overload_mw": outcomes.overloads[0, binds].round(9),
+        }
+        return pd.DataFrame(columns, limits.labels(pairs))
+
+    @property
+    def links(self) -> pd.DataFrame:
+        """Each DC link's `from_bus`, `to_bus`, `planned_mw` and real `flow_mw`."""
+        return self._layout.network.links[["from_bus", "to_bus"]].assign(
+            planned_mw=self._solved.state.outputs.link_flow, flow_mw=self._action("link_flow")
         )
 
     @property

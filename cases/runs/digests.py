@@ -5,9 +5,10 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from cases.studies.study import Study
-from pomodel import RobustOPF
+from pomodel import RobustOPF, System
 from pomodel.opf import compile_opf
 from training.data.history import demand_of
 
@@ -15,7 +16,7 @@ from training.data.history import demand_of
 def data_digest(study: Study) -> str:
     """A hash of all the data, however they were loaded."""
     network, digest = study.system.network, hashlib.sha256()
-    for table in (network.buses, network.lines, network.generators):
+    for table in _tables(study.system):
         digest.update(table.to_csv(float_format="%.12g", lineterminator="\n").encode())
     resources = [[r.name, r.bus, r.capacity_mw, r.kind] for r in study.system.resources]
     prices = [study.system.prices.of_exceedance(kind) for kind in ("up", "down", "line")]
@@ -30,6 +31,20 @@ def data_digest(study: Study) -> str:
             part.columns(part.covariates),
         ]
     return _hashed(digest, numbers)
+
+
+def _tables(system: System) -> list[pd.DataFrame]:
+    """Only what is in use, so that a run without it keeps the hash of earlier releases."""
+    network, angles = system.network, ["min_angle_deg", "max_angle_deg"]
+    lines = network.lines
+    if not np.isfinite(lines[angles]).any(axis=None):
+        lines = lines.drop(columns=angles)
+    if system.outages:
+        lines = lines.assign(may_fail=lines.index.isin(system.outages))
+    else:
+        lines = lines.drop(columns="emergency_limit_mw")
+    tables = [network.buses, lines, network.generators]
+    return [*tables, network.links] if len(network.links) else tables
 
 
 def model_digest(opf: RobustOPF) -> str:

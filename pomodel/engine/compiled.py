@@ -9,11 +9,12 @@ import numpy as np
 import pyomo.environ as pyo
 
 from pomodel.algebra import typical_size
-from pomodel.engine.lines import LinePrograms
+from pomodel.engine.lines import LinePrograms, Lines, Loading
 from pomodel.engine.objective import cost_terms
 from pomodel.engine.state import Readout, State
 from pomodel.errors import InputError
 from pomodel.grid.layout import Layout
+from pomodel.grid.limits import FlowLimit
 from pomodel.grid.resources import Context
 from pomodel.model import add_line
 from pomodel.sets import Requirement, UncertaintySet, parameters, secures_lines
@@ -21,7 +22,7 @@ from sensitivity.compile.compiler import Compiler
 from sensitivity.compile.fingerprint import Fingerprint
 from sensitivity.compile.model_parts import members
 from sensitivity.compile.program import Program
-from sensitivity.sparse import Array, Index, Mask
+from sensitivity.sparse import Array, Index
 
 
 class CompiledModel:
@@ -40,7 +41,7 @@ class CompiledModel:
             for param in model.component_objects(pyo.Param)
             if param.mutable
         }
-        self.built_in = np.array([name in model.line for name in layout.rated_names], dtype=bool)
+        self.built_in = frozenset(self.readout.stated_lines.numbers.tolist())
         nominal = Context(layout.network.buses.demand_mw.to_numpy(), layout.nominal_mw)
         self._nominal = vars(nominal) | parameters(template)
         self.refresh()
@@ -98,15 +99,15 @@ class CompiledOPF(CompiledModel):
     def __init__(self, model: Any, layout: Layout, template: UncertaintySet) -> None:
         super().__init__(model, layout, template)
         self._lines = LinePrograms(
-            self.compiler, layout.rated_names, self._add_line, "shortfall_penalty"
+            self.compiler, layout.limits, self._add_line, "shortfall_penalty"
         )
         self.owner = self._owners()
         self.has_auxiliaries = any(
             list(duty.component_objects(pyo.Var)) for duty in model.duty.values()
         )
 
-    def program(self, monitored: Mask) -> Program:
-        return self._lines.program(monitored & ~self.built_in)
+    def program(self, monitored: Lines) -> Program:
+        return self._lines.program(monitored - self.built_in)
 
     def line_blocks(self) -> dict[str, Any]:
         return super().line_blocks() | dict(self._lines.blocks.items())
@@ -121,8 +122,8 @@ class CompiledOPF(CompiledModel):
                     line.component(name).deactivate()
         return CompiledOPF(model, self.layout, Requirement.zero(len(self.layout.sign)))
 
-    def _add_line(self, block: Any, name: str) -> None:
-        add_line(block, self.model, self.layout, self.template, name, self.readout.responding)
+    def _add_line(self, block: Any, limit: FlowLimit) -> None:
+        add_line(block, self.model, self.layout, self.template, limit, self.readout.responding)
 
     def _owners(self) -> Index:
         model, column = self.model, self.compiler.column
@@ -138,16 +139,30 @@ class CompiledOPF(CompiledModel):
 
 
 class RobustState(State):
-    """Adds each line's largest |flow| over the set, and that less the limit for rated lines."""
+    """Adds the `highest` and `lowest` flow of each line over the set, and the limits' `loading`."""
 
     def __init__(self, compiled: CompiledOPF, x: Array, theta: Array, atoms: Array) -> None:
         super().__init__(compiled.readout, x, atoms)
         # Unchecked, since a derivative may step outside.
         self.uncertainty = uncertainty = copy.copy(compiled.template)
         vars(uncertainty).update(compiled.set_fields(theta))
-        flow, response = self.flows[:, 0], self.flows[:, 1:]
-        up, down = uncertainty.reach(response)
-        robust = np.maximum(flow + up, down - flow)
-        self.worst_flow = np.maximum(robust, np.abs(flow))  # A set need not hold ξ = 0.
-        secured = self.worst_flow if secures_lines(uncertainty) else np.abs(flow)
-        self.overload = secured[compiled.layout.rated] - self.outputs.limits
+        flow, limits = self.flows[:, 0], compiled.layout.limits
+        low, high = self.range_of(self.flows)
+        # A set need not hold ξ = 0, but the intact grid has a limit there too.
+        self.lowest, self.highest = np.minimum(low, flow), np.maximum(high, flow)
+        is_secured = secures_lines(uncertainty)
+        low, high = (self.lowest, self.highest) if is_secured else (flow, flow)
+        watched = limits.near(low, high, self.outputs.limits)
+        low, high = low[watched.line], high[watched.line]
+        if limits.has_outages:
+            pairs = slice(len(limits.rated), None)
+            after = watched.flows(self.flows)[pairs]
+            low[pairs], high[pairs] = self.range_of(after) if is_secured else (after[:, 0],) * 2
+        ratings = self.outputs.limits[watched.rating]
+        farthest = np.maximum(high - watched.center_mw, watched.center_mw - low)
+        self.loading = Loading(watched, farthest - ratings, ratings)
+
+    def range_of(self, flows: Array) -> tuple[Array, Array]:
+        """The least and the largest f + S·ξ over the set, for each row (f, S)."""
+        up, down = self.uncertainty.reach(flows[:, 1:])
+        return flows[:, 0] - down, flows[:, 0] + up

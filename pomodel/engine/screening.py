@@ -6,12 +6,13 @@ reserve is checked by its reduced costs. Both lists only grow, so the loop ends.
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from pomodel.engine.compiled import CompiledOPF, RobustState
-from pomodel.engine.lines import screen_lines, worst
+from pomodel.engine.lines import Lines, Loading, screen_lines, worst
 from pomodel.explain.infeasibility import explain_infeasibility
 from sensitivity.errors import InfeasibleError
 from sensitivity.solve.checked import Guess, solve_checked
@@ -44,21 +45,22 @@ class Solved:
     solver: Solver
     optimum: Optimum
     state: RobustState
-    monitored: Mask
+    monitored: Lines
     failures: tuple[str, ...]
     is_settled: bool
 
     @property
-    def overload(self) -> Array:
-        return self.state.overload
+    def loadings(self) -> list[Loading]:
+        return [self.state.loading]
 
-    @property
-    def limits(self) -> Array:
-        return self.state.outputs.limits
-
-    @property
-    def binding(self) -> Mask:
-        return self.overload > -BINDING_MW
+    @cached_property
+    def binding(self) -> Lines:
+        """The limits that are reached, but for outages that only repeat a line's own limit."""
+        watched, overload, _ = self.state.loading
+        reached = watched.take(overload > -BINDING_MW)
+        is_pair = reached.numbers >= len(self.compiled.layout.rated)
+        repeats = set(reached.numbers[is_pair & (np.abs(reached.factor) < 1e-9)].tolist())
+        return frozenset(reached.numbers.tolist()) - (repeats - self.monitored)
 
     def costs(self) -> dict[str, float]:
         """Each term of the objective."""
@@ -87,18 +89,18 @@ class Solved:
         if len(self.optimum.x) <= SMALL and len(shares) <= PROVIDERS_PER_ROUND:
             x, y, side = self._on_binding_lines()
             guess = Guess(x.round(3), y.round(3), side)
-            return Screen(_positions(self.binding & self.monitored), (), guess)
+            return Screen(tuple(sorted(self.binding & self.monitored)), (), guess)
         takes_part = shares.sum(axis=1) + outputs.reserve_up + outputs.reserve_down > 0
-        return Screen(_positions(self.binding), _positions(takes_part))
+        return Screen(tuple(sorted(self.binding)), _positions(takes_part))
 
-    def binding_only(self) -> tuple[Optimum, Mask]:
+    def binding_only(self) -> tuple[Optimum, Lines]:
         """The same optimum in a model with just the lines that bind, and which those are.
 
         On any other line, t is not unique, and the KKT system would show the path of the screening.
         """
         kept = self.compiled.built_in | self.binding
         program, theta = self.compiled.program(kept), self.optimum.theta
-        if (kept & ~self.monitored).any():  # At its limit, yet never overloaded on the way.
+        if kept - self.monitored:  # At its limit, yet never overloaded on the way.
             return solve_checked(program, theta, self.solver), kept
         x, y, _ = self._on_binding_lines()
         optimum = solve_checked(program, theta, self.solver, Guess(x, y))
@@ -107,15 +109,18 @@ class Solved:
     def _on_binding_lines(self) -> Guess:
         """The solution without the other monitored lines, whose variables are not unique."""
         optimum = self.optimum
-        kept = optimum.program.members(self.binding[self.monitored & ~self.compiled.built_in])
+        screened = sorted(self.monitored - self.compiled.built_in)
+        kept = optimum.program.members(np.array([k in self.binding for k in screened], dtype=bool))
         return Guess(optimum.x[kept[optimum.program.m :]], optimum.y[kept], optimum.kkt.side[kept])
 
 
 def solve_screened(compiled: CompiledOPF, solver: Solver, theta: Array, start: Screen) -> Solved:
     """A solution of the whole problem."""
-    monitored = compiled.built_in.copy()
-    monitored[list(start.lines)] = True
-    solved = screen_lines(_Rounds(compiled, solver, theta, start), monitored)
+    rounds, monitored = (
+        _Rounds(compiled, solver, theta, start),
+        compiled.built_in.union(start.lines),
+    )
+    solved = screen_lines(rounds, monitored, compiled.layout.limits)
     solved.state.check_physics()
     return solved
 
@@ -129,7 +134,7 @@ class _Rounds:
         self._owned = np.flatnonzero(compiled.owner >= 0)
         self._failures: tuple[str, ...] = ()
 
-    def __call__(self, monitored: Mask) -> Solved:
+    def __call__(self, monitored: Lines) -> Solved:
         compiled, theta = self._compiled, self._theta
         program = compiled.program(monitored)
         held = np.zeros(program.n, dtype=bool)

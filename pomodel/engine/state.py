@@ -6,10 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pomodel.engine.lines import Loading
 from pomodel.errors import InputError, listing
 from pomodel.exposure import Exposure, Limited, exceedance_prices, within_ratings, within_reserves
 from pomodel.grid.layout import Layout
-from pomodel.physics import moves
+from pomodel.grid.limits import Watched
+from pomodel.physics import moves, ratings
 from sensitivity.compile.compiler import Compiler
 from sensitivity.sparse import Array, Index, total
 
@@ -19,13 +21,14 @@ class Outputs(NamedTuple):
 
     dispatch: Array
     curtailment: Array
+    link_flow: Array
     reserve_up: Array
     reserve_down: Array
     participation: Array  # providers × resources
     own_share: Array  # of each farm that may take one
     moves: Array  # providers × resources
     injections: Array  # a row for each bus: its net injection, then its response to each error
-    limits: Array  # of the rated lines
+    limits: Array  # the normal ratings, and then the emergency ones
     stated_flows: Array  # a row for each line that is built in: its variables f and S
 
 
@@ -33,25 +36,29 @@ class Readout:
     """The compiled `Outputs` of a model."""
 
     def __init__(self, model: Any, layout: Layout, compiler: Compiler) -> None:
-        self.layout, self.prices = layout, exceedance_prices(layout)
-        self.stated_lines = layout.network.lines.index.get_indexer(list(model.line))
+        self.layout = layout
+        blocks = {layout.limits.number(name): block for name, block in model.line.items()}
+        self.stated_lines = layout.limits.numbered(k for k in blocks if k is not None)
+        lines = [blocks[k] for k in self.stated_lines.numbers]
         resources, count = list(model.resources), len(model.resources)
         injections = []
         for bus in model.buses:
             injections.append(model.net_injection[bus])
             injections.extend(model.net_response[bus, j] for j in resources)
-        stated = [v for line in model.line.values() for v in (line.flow, *line.response.values())]
+        stated = [v for line in lines for v in (line.flow, *line.response.values())]
+        limits = ratings(model, layout)
         parts = {
             "dispatch": (model.dispatch.values(), [len(model.generators)]),
             "curtailment": (model.curtailment.values(), [count]),
+            "link_flow": (model.link_flow.values(), [len(model.link_flow)]),
             "reserve_up": (model.reserve_up.values(), [len(model.providers)]),
             "reserve_down": (model.reserve_down.values(), [len(model.providers)]),
             "participation": (model.participation.values(), [len(model.providers), count]),
             "own_share": (model.own_share.values(), [len(model.flexible_farms)]),
             "moves": (moves(model, layout).values(), [len(model.providers), count]),
             "injections": (injections, [len(model.buses), 1 + count]),
-            "limits": (model.line_limit_mw.values(), [len(model.rated_lines)]),
-            "stated_flows": (stated, [len(model.line), 1 + count]),
+            "limits": (limits, [len(limits)]),
+            "stated_flows": (stated, [len(lines), 1 + count]),
         }
         expressions: list[Any] = []
         self._places: dict[str, Index] = {}
@@ -100,17 +107,35 @@ class State:
         self.flows[:, 0] += power_flow.shift_flow
 
     @property
-    def base_overload(self) -> Array:
-        """|f| − fmax on each rated line."""
-        return np.abs(self.flows[self._layout.rated, 0]) - self.outputs.limits
+    def at_forecast(self) -> Loading:
+        """|f| − fmax on each rated line of the intact grid."""
+        lines = self._layout.limits.lines
+        limits = self.outputs.limits[lines.rating]
+        return Loading(lines, np.abs(self.flows[lines.line, 0] - lines.center_mw) - limits, limits)
+
+    @cached_property
+    def exposed(self) -> Watched:
+        """The flow limits that have rows in the `exposure`."""
+        limits, capacity = self._layout.limits, self._layout.capacity_mw
+        if not limits.has_outages:
+            return limits.lines
+        flow, swing = self.flows[:, 0], np.abs(self.flows[:, 1:]) @ capacity
+        near = limits.near(flow - swing, flow + swing, self.outputs.limits)
+        flows = np.abs(near.flows(self.flows))
+        may_exceed = flows[:, 0] + flows[:, 1:] @ capacity > self.outputs.limits[near.rating]
+        return near.take(may_exceed | (near.numbers < len(limits.rated)))
 
     @cached_property
     def exposure(self) -> Exposure:
-        outputs, rated = self.outputs, self.flows[self._layout.rated]
+        return self.exposure_of(self.exposed)
+
+    def exposure_of(self, watched: Watched) -> Exposure:
+        outputs, flows = self.outputs, watched.flows(self.flows)
         reserves = within_reserves(outputs.moves, outputs.reserve_up, outputs.reserve_down)
-        lines = within_ratings(rated[:, 0], rated[:, 1:], outputs.limits)
+        off_center, limits = flows[:, 0] - watched.center_mw, outputs.limits[watched.rating]
+        lines = within_ratings(off_center, flows[:, 1:], limits)
         a, b = map(np.concatenate, zip(reserves.rows(), lines.rows(), strict=True))
-        return Exposure(a, b, self._readout.prices)
+        return Exposure(a, b, exceedance_prices(self._layout, len(limits)))
 
     def exposure_gradient(self, grad_a: Array, grad_b: Array) -> dict[str, Array]:
         """Turn a gradient with respect to the exposure into one with respect to the outputs."""
@@ -118,14 +143,14 @@ class State:
         reserves = Limited.gradient(grad_a[:count], grad_b[:count])
         lines = Limited.gradient(grad_a[count:], grad_b[count:])
         on_flows = np.zeros_like(self.flows)
-        on_flows[layout.rated, 0] = lines.value
-        on_flows[layout.rated, 1:] = lines.response
+        self.exposed.add_transposed(np.column_stack([lines.value, lines.response]), on_flows)
+        on_limits = lines.highest - lines.lowest
         return {
             "moves": reserves.response,
             "reserve_up": reserves.highest,
             "reserve_down": -reserves.lowest,
             "injections": layout.power_flow.apply_transposed(on_flows),
-            "limits": lines.highest - lines.lowest,
+            "limits": total(self.exposed.rating, on_limits, len(self.outputs.limits)),
         }
 
     def check_physics(self) -> None:
@@ -136,10 +161,10 @@ class State:
         if np.abs(total(layout.island, injection, 0)).max() > allowed:
             raise InputError(f"model.balance was edited, so the flows would be wrong. {advice}")
         stated = self._readout.stated_lines
-        if len(stated):
-            misfit = np.abs(self.outputs.stated_flows - self.flows[stated])
+        if len(stated.numbers):
+            misfit = np.abs(self.outputs.stated_flows - stated.flows(self.flows))
             misfit[:, 1:] *= layout.capacity_mw
-            names = layout.network.lines.index[stated[misfit.max(axis=1) > allowed]]
+            names = [*map(layout.limits.name, stated.numbers[misfit.max(axis=1) > allowed])]
             if len(names):
                 raise InputError(
                     f"The flow of line {listing(names)} was edited, and does not follow from "

@@ -12,16 +12,16 @@ from scipy.optimize import brentq
 from pomodel.algebra import is_auxiliary
 from pomodel.display import Displayed
 from pomodel.engine.compiled import RobustState
-from pomodel.engine.lines import OVERLOAD_MW
+from pomodel.engine.lines import OVERLOAD_MW, Lines
 from pomodel.engine.screening import Solved, solve_screened
 from pomodel.errors import listing, unknown
 from pomodel.explain.quantities import QUANTITIES, Quantities
-from pomodel.explain.wording import Limit, limit_of, line_name
+from pomodel.explain.wording import flow_limit, limit_of
 from sensitivity import KinkWarning, NotUniqueWarning, Solution
 from sensitivity.analyse.analysis import Analysis, Range, Readings
 from sensitivity.analyse.change import step_unit
 from sensitivity.analyse.kinks import Piece
-from sensitivity.sparse import Array, Mask
+from sensitivity.sparse import Array
 
 Names = str | Iterable[str] | None
 
@@ -33,11 +33,13 @@ class Explanation(Displayed):
     """The result of `Dispatch.explain`: what binds, and how the dispatch moves, in MW and $.
 
     The argument `of` names one quantity or a list of them: "objective", "dispatch_mw",
-    "reserve_up_mw", "reserve_down_mw", "curtailment_mw", "participation", "flow_mw" and "price".
+    "reserve_up_mw", "reserve_down_mw", "curtailment_mw", "participation", "flow_mw", "link_mw"
+    and "price".
 
     The argument `wrt` names the model's mutable Params: the set's fields, such as "half_width_mw",
     and "demand_mw", "forecast_mw", "line_limit_mw", "energy_price", "reserve_price" and any of your
-    own. At a kink, derivatives are one-sided, as in `sensitivity.Solution`.
+    own. With contingencies, there is also "emergency_limit_mw". At a kink, derivatives are
+    one-sided, as in `sensitivity.Solution`.
 
     Attributes:
         solution: The `Solution` of the model with the lines that bind, under its Pyomo names.
@@ -51,7 +53,7 @@ class Explanation(Displayed):
         ```
     """
 
-    def __init__(self, solved: Solved, analysis: Analysis, kept: Mask) -> None:
+    def __init__(self, solved: Solved, analysis: Analysis, kept: Lines) -> None:
         self._solved, self._compiled, self._kept = solved, solved.compiled, kept
         self._analysis, self._optimum = analysis, analysis.optimum
         self._quantities = Quantities(solved.compiled)
@@ -84,8 +86,8 @@ class Explanation(Displayed):
         layout, position = self._compiled.layout, self._positions.get(constraint)
         if position is not None:
             limit = limit_of(self._solved, self._optimum, position)
-        elif constraint[5:-1] in layout.rated_names:  # a line that is left out of the KKT system
-            limit = Limit(line_name(layout, constraint[5:-1]), "its limit")
+        elif (number := layout.limits.number(constraint[5:-1])) is not None:
+            limit = flow_limit(layout, number)  # It is left out of the KKT system.
         else:
             raise unknown("constraint", constraint, self._positions)
         is_active = position is not None and self._analysis.structure.active[position]
@@ -201,19 +203,26 @@ class Explanation(Displayed):
         point, jumps = piece.point, np.isnan(piece.slopes[0])
         has_moved = point is not self._optimum
         # The solution may jump into a line that is left out here.
-        if point is None or (
-            has_moved and (self._overload(point.x, point.theta) > OVERLOAD_MW).any()
-        ):
+        if point is None or (has_moved and self._overload(point.x, point.theta)[0] > OVERLOAD_MW):
             return np.full(len(self._quantities.index), np.nan)
         slopes = self._quantities.slopes(piece)
         if jumps.any():
             slopes[self._quantities.moved_by(self._optimum, jumps)] = np.nan
         return slopes
 
-    def _overload(self, x: Array, theta: Array) -> Array:
-        """Of each rated line that the KKT system leaves out."""
+    def _overload(self, x: Array, theta: Array) -> tuple[float, int]:
+        """The largest overload among the limits that the KKT system leaves out, and its number."""
         state = RobustState(self._compiled, x, theta, self._compiled.parameters.atoms(theta))
-        return np.where(self._kept, -np.inf, state.overload)
+        watched, overload, _ = state.loading
+        # An outage that only repeats a line's own limit stays at 0, give or take round-off.
+        overload = overload - 2 * OVERLOAD_MW * (
+            watched.numbers >= len(self._compiled.layout.rated)
+        )
+        left_out = np.flatnonzero(~np.isin(watched.numbers, list(self._kept)))
+        if not len(left_out):
+            return -1.0, -1
+        worst = left_out[overload[left_out].argmax()]
+        return float(overload[worst]), int(watched.numbers[worst])
 
     def _range(self, k: int) -> Range:
         found = self._analysis.range(k)
@@ -221,7 +230,7 @@ class Explanation(Displayed):
             return found
         dx, axis = self._analysis.sides(k).right.slopes[0], self._analysis.axis(k)
 
-        def overload(step: float) -> Array:
+        def overload(step: float) -> tuple[float, int]:
             return self._overload(self._optimum.x + step * dx, self._optimum.theta + step * axis)
 
         for end in ("lower", "upper"):
@@ -229,7 +238,7 @@ class Explanation(Displayed):
                 overload, float(np.clip(getattr(found, end) - found.value, -1e7, 1e7))
             )
             if step is not None:
-                line = self._compiled.layout.rated_names[int(overload(step).argmax())]
+                line = self._compiled.layout.limits.name(overload(step)[1])
                 ended: dict[str, Any] = {
                     end: found.value + step,
                     f"{end}_ended_by": f"line[{line}]",
@@ -259,11 +268,11 @@ def explain(solved: Solved) -> Explanation:
     return Explanation(solved, Analysis(optimum, solved.solver), kept)
 
 
-def _first_root(overload: Callable[[float], Array], far: float) -> float | None:
+def _first_root(overload: Callable[[float], tuple[float, int]], far: float) -> float | None:
     """Overload is convex along a line, and negative at 0, so it crosses 0 once at most."""
-    if overload(far).max(initial=-1) <= 0:
+    if overload(far)[0] <= 0:
         return None
-    return float(brentq(lambda step: overload(step).max(), 0, far, xtol=1e-9))
+    return float(brentq(lambda step: overload(step)[0], 0, far, xtol=1e-9))
 
 
 def _chosen(names: Names, known: Iterable[str], what: str) -> list[str]:

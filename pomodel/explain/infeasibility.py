@@ -19,7 +19,8 @@ def explain_infeasibility(
     compiled: CompiledModel, program: Program, theta: Array, error: InfeasibleError
 ) -> InfeasibleError:
     qp = program.at(program.parameters.atoms(theta))
-    limits = program.rows({name: line.limit for name, line in compiled.line_blocks().items()})
+    rows = {name: line.component("limit") for name, line in compiled.line_blocks().items()}
+    limits = program.rows({name: row for name, row in rows.items() if row is not None})
     cause = _imbalance(compiled, program, qp, limits) or _congestion(qp, limits) or str(error)
     return InfeasibleError(f"No feasible dispatch. {cause}", error.constraints)
 

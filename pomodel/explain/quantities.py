@@ -12,7 +12,7 @@ from sensitivity.sparse import Array, Mask
 
 QUANTITIES = (
     "objective", "dispatch_mw", "reserve_up_mw", "reserve_down_mw", "curtailment_mw",
-    "participation", "flow_mw", "price",
+    "participation", "flow_mw", "link_mw", "price",
 )  # fmt: skip
 
 
@@ -28,7 +28,7 @@ class Quantities:
         elements = (
             [""], model.generators, model.providers, model.providers, model.resources,
             [f"{g},{j}" for g in model.providers for j in model.resources],
-            compiled.layout.network.lines.index, model.buses,
+            compiled.layout.network.lines.index, list(model.link_flow), model.buses,
         )  # fmt: skip
         labels = [
             (q, name) for q, names in zip(QUANTITIES, elements, strict=True) for name in names
@@ -79,4 +79,4 @@ class Quantities:
 
 def _primal(x: Outputs, flows: Array) -> Array:
     parts = x.dispatch, x.reserve_up, x.reserve_down, x.curtailment, x.participation.ravel()
-    return np.concatenate([*parts, flows[:, 0]])
+    return np.concatenate([*parts, flows[:, 0], x.link_flow])

@@ -7,8 +7,9 @@ import numpy as np
 from pomodel.algebra import is_auxiliary
 from pomodel.engine.screening import Solved
 from pomodel.grid.layout import Layout
-from pomodel.sets import intervals
+from pomodel.sets import intervals, secures_lines
 from sensitivity.solve.optimum import Optimum
+from sensitivity.sparse import Array
 
 _PROVIDERS = {
     "headroom": ("the output of {0} plus its up reserve", "its maximum"),
@@ -21,6 +22,7 @@ _PROVIDERS = {
 _VARIABLES = {
     "dispatch": "the output of {0}",
     "curtailment": "the curtailment of {0}",
+    "link_flow": "the flow on DC link {0}",
     "reserve_up": "the up reserve of {0}",
     "reserve_down": "the down reserve of {0}",
     "participation": "the share of {0} in the error of {1}",
@@ -57,7 +59,9 @@ def limit_of(solved: Solved, optimum: Optimum, position: int) -> Limit:
     owner = None if block.parent_block() is None else block.parent_component().local_name
     keys = member.index() if isinstance(member.index(), tuple) else (member.index(),)
     if owner == "line":
-        return _of_a_line(solved, block.index(), kind)
+        number = solved.compiled.layout.limits.number(block.index())
+        assert number is not None
+        return _of_a_line(solved, number, kind)
     if owner in ("duty", "own_duty") and (not is_row or is_auxiliary(member)):
         return Limit(f"the worst case for {block.index()} changes")
     if is_row and owner is None and kind in _PROVIDERS:
@@ -76,22 +80,47 @@ def line_name(layout: Layout, name: str) -> str:
     return f"line {line.from_bus}–{line.to_bus} ({name})"
 
 
-def _of_a_line(solved: Solved, name: str, kind: str) -> Limit:
-    line = line_name(solved.compiled.layout, name)
-    if kind == "limit":
-        return Limit(line, "its limit", " at the forecast")
-    if kind in ("margin_up", "margin_down"):
-        return Limit(line, "its limit", _worst_case(solved, name, 1 if kind == "margin_up" else -1))
-    if kind == "shortfall":
-        return Limit(f"the overload of {line} in its worst case", "0")
-    return Limit(f"the worst case for {line} changes")
+def limit_name(layout: Layout, number: int) -> str:
+    line, outage = layout.limits.parts(number)
+    after = "" if outage is None else f" after the loss of {line_name(layout, outage)}"
+    return line_name(layout, line) + after
 
 
-def _worst_case(solved: Solved, name: str, direction: int) -> str:
-    """The one or two resources whose errors load the line most."""
+def flow_limit(layout: Layout, number: int, direction: float = 0) -> Limit:
+    """With a `direction`, an angle limit is told from a rating."""
+    line, outage = layout.limits.parts(number)
+    if outage is not None:
+        after = f" after the loss of {line_name(layout, outage)}"
+        return Limit(line_name(layout, line), "its emergency limit", after)
+    end = layout.limits.normal_mw[number] + direction * layout.limits.lines.center_mw[number]
+    is_angle = direction != 0 and end < layout.network.lines.limit_mw[line] - 1e-6
+    return Limit(line_name(layout, line), "its angle limit" if is_angle else "its limit")
+
+
+def _of_a_line(solved: Solved, number: int, kind: str) -> Limit:
     layout = solved.compiled.layout
-    response = direction * solved.state.flows[layout.network.lines.index.get_loc(name), 1:]
-    effects = np.abs(response) * intervals(solved.state.uncertainty, len(response))[1]
+    watched = layout.limits.numbered([number])
+    flow, *response = watched.flows(solved.state.flows)[0]
+    if kind == "limit":
+        limit = flow_limit(layout, number, np.sign(flow - watched.center_mw[0]))
+        return limit._replace(when=" at the forecast")
+    if kind in ("margin_up", "margin_down"):
+        direction = 1 if kind == "margin_up" else -1
+        limit = flow_limit(layout, number, direction)
+        when = _worst_case(solved, direction * np.array(response))
+        return limit._replace(when=limit.when + when)
+    if kind == "shortfall":
+        return Limit(f"the overload of {limit_name(layout, number)} in its worst case", "0")
+    return Limit(f"the worst case for {limit_name(layout, number)} changes")
+
+
+def _worst_case(solved: Solved, response: Array) -> str:
+    """The one or two resources whose errors load the line most."""
+    layout, uncertainty = solved.compiled.layout, solved.state.uncertainty
+    widths = intervals(uncertainty, len(response))[1]
+    if not (widths.any() and secures_lines(uncertainty)):
+        return ""
+    effects = np.abs(response) * widths
     largest = [
         j
         for j in np.argsort(-effects, kind="stable")[:2]

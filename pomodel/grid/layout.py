@@ -8,6 +8,7 @@ import pandas as pd
 
 from pomodel.errors import InputError, listing, unknown
 from pomodel.grid.costs import curve_cost
+from pomodel.grid.limits import Limits
 from pomodel.grid.network import Network
 from pomodel.grid.ptdf import PowerFlow
 from pomodel.grid.resources import Prices, Resource, capacities
@@ -20,7 +21,13 @@ class Layout:
     `sign` is +1 for a resource that injects and −1 for one that consumes.
     """
 
-    def __init__(self, network: Network, resources: Sequence[Resource], prices: Prices) -> None:
+    def __init__(
+        self,
+        network: Network,
+        resources: Sequence[Resource],
+        prices: Prices,
+        contingencies: Sequence[str] | str,
+    ) -> None:
         self._given = {name: getattr(network, name).copy() for name in _TABLES}
         self._given_curves = {name: np.array(curve) for name, curve in network.cost_curves.items()}
         self.network = network = replace(network)  # This checks and copies the tables.
@@ -39,18 +46,20 @@ class Layout:
         self.generator_bus = buses.get_indexer(pd.Index(generators.bus))
         can_move = generators.reserve_eligible & (generators.pmax_mw > generators.pmin_mw)
         self.providers = np.flatnonzero(can_move) if resources else np.zeros(0, dtype=np.intp)
-        self.rated = np.flatnonzero(np.isfinite(network.lines.limit_mw))
-        self.rated_names = list(network.lines.index[self.rated])
         self.reserve_prices = _reserve_prices(network, prices)
         self.power_flow = PowerFlow(buses, network.lines)
+        self.limits = Limits(network.lines, self.power_flow, contingencies)
+        self.rated = self.limits.rated
+        self.rated_names = list(network.lines.index[self.rated])
         self.island = self.power_flow.island
         self.islands = range(self.island.max() + 1)
 
         covered = self.island[self.generator_bus[self.providers]]
         for name, bus in zip(self.resource_names, self.resource_bus, strict=True):
             if self.island[bus] not in covered:
+                links = " A DC link does not follow errors." if len(network.links) else ""
                 raise InputError(
-                    f"No generator that may hold reserve is connected to resource {name}."
+                    f"No generator that may hold reserve is connected to resource {name}.{links}"
                 )
 
     def edit_in(self, network: Network) -> str | None:

@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from pomodel.errors import InputError
-from sensitivity.sparse import Array
+from sensitivity.sparse import Array, Index
 
 BASE_MVA = 100.0
 
@@ -21,6 +21,7 @@ class PowerFlow:
         self._tables = buses, lines
         count = len(lines)
         ends = np.concatenate([buses.get_indexer(lines[end]) for end in ("from_bus", "to_bus")])
+        self._ends = ends.reshape(2, count)
         incidence = sp.csr_matrix(
             (np.repeat([1.0, -1.0], count), (np.tile(np.arange(count), 2), ends)),
             shape=(count, len(buses)),
@@ -52,6 +53,13 @@ class PowerFlow:
         result = np.zeros((len(self.island), *weights.shape[1:]))
         result[self._others] = self._angles.solve(self._transposed @ weights)
         return result
+
+    def transfers(self, lines: Index, across: Index) -> Array:
+        """The flow on each of `lines` for a MW sent between the ends of each line in `across`."""
+        rows = np.zeros((len(self.island), len(lines)))
+        rows[self._others] = self._angles.solve(self._flow_per_angle[lines].toarray().T)
+        start, end = self._ends[:, across]
+        return (rows[start] - rows[end]).T
 
     def row(self, line: int) -> Array:
         """One row of the PTDF, with rounding noise set to 0."""

@@ -62,11 +62,26 @@ class System:
         vars(self).update(network=network, resources=resources)
         layout_of(self)  # This checks that the resources fit the network.
         _warn_if_counted_twice(network, resources)
+        if splitting := self.outages_left_out:
+            warn(
+                f"Outages that would split the grid are left out ({len(splitting):,}): "
+                f"line {listing(splitting)}."
+            )
 
     @cached_property
     def resource_names(self) -> list[str]:
         """The names of the resources, in their order."""
         return [resource.name for resource in self.resources]
+
+    @property
+    def outages(self) -> list[str]:
+        """The names of the lines whose outage the dispatch is secured against."""
+        return list(self.network.lines.index[layout_of(self).limits.outages.lines])
+
+    @property
+    def outages_left_out(self) -> list[str]:
+        """Those of the `contingencies` that are left out, because they would split the grid."""
+        return list(self.network.lines.index[layout_of(self).limits.outages.splitting])
 
     def context(self, demand_mw: Any = None, forecast_mw: Any = None, time: Any = None) -> Context:
         """A checked context for one period.
@@ -141,6 +156,6 @@ def layout_of(system: System) -> Layout:
     """The system by position. It is made anew if the network's tables have been edited."""
     layout = vars(system).get("_layout")
     if layout is None or layout.edit_in(system.network):
-        layout = Layout(system.network, system.resources, system.prices)
+        layout = Layout(system.network, system.resources, system.prices, system.contingencies)
         vars(system)["_layout"] = layout
     return layout

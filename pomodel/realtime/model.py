@@ -14,7 +14,8 @@ from pyomo.core import expr
 from pomodel.algebra import parameter
 from pomodel.engine.objective import NOT_PAID, cost_terms
 from pomodel.grid.layout import Layout
-from pomodel.model import add_cost_curves, planned_shares
+from pomodel.grid.limits import FlowLimit
+from pomodel.model import add_cost_curves, add_link_flows, planned_shares
 from pomodel.physics import island_total, line_flow, signs
 from sensitivity.sparse import Array
 
@@ -36,6 +37,7 @@ def add_real_time(block: Any, day_ahead: Any, layout: Layout, planned: Planned) 
     for before, now in (
         (day_ahead.dispatch, block.output),
         (day_ahead.curtailment, block.spill),
+        (day_ahead.link_flow, block.link_flow),
         (day_ahead.curve_cost, block.curve_cost),
     ):
         swaps |= {id(before[key]): now[key] for key in now}
@@ -102,7 +104,10 @@ def declare_actions(block: Any, layout: Layout) -> None:
     block.output = pyo.Var(list(generators.index), doc="q")
     block.spill = pyo.Var(layout.resource_names, bounds=spillable)
     block.shed = pyo.Var(list(layout.network.buses.index), bounds=sheddable)
-    block.dump = pyo.Var(list(generators.bus.unique()), bounds=(0, None))
+    links = layout.network.links  # One that cannot go to 0 forces power in, as a generator may.
+    sources = dict.fromkeys([*generators.bus, *links.from_bus, *links.to_bus])
+    block.dump = pyo.Var(list(sources), bounds=(0, None))
+    add_link_flows(block, layout)
 
 
 def add_real_time_balance(
@@ -120,12 +125,12 @@ def add_real_time_balance(
         return island_total(layout, island, block.net_injection.values()) == 0
 
 
-def add_real_time_line(line: Any, block: Any, layout: Layout, name: str, limit: Any) -> None:
+def add_real_time_line(line: Any, block: Any, layout: Layout, limit: FlowLimit, fmax: Any) -> None:
     """|f| ≤ fmax + overload, in the outcome `block`."""
     line.overload = pyo.Var(["up", "down"], bounds=(0, None))
-    flow = line_flow(layout, name, block.net_injection.values())
+    flow = line_flow(limit, block.net_injection.values()) - limit.center_mw
     line.limit = pyo.Constraint(
-        expr=(-limit, flow - line.overload["up"] + line.overload["down"], limit)
+        expr=(-fmax, flow - line.overload["up"] + line.overload["down"], fmax)
     )
     price = block.emergency_factor * layout.prices.of_exceedance("line")
     line.penalty = pyo.Expression(expr=price * sum(line.overload.values()))

@@ -12,14 +12,16 @@ import pyomo.environ as pyo
 
 from pomodel.algebra import typical_size
 from pomodel.engine.compiled import CompiledModel
-from pomodel.engine.lines import LinePrograms, screen_lines
+from pomodel.engine.lines import LinePrograms, Lines, Loading, screen_lines
 from pomodel.engine.screening import Solved
 from pomodel.grid.layout import Layout
+from pomodel.grid.limits import FlowLimit, Watched
+from pomodel.physics import ratings
 from pomodel.realtime.model import add_real_time, add_real_time_line, outcome_data, output_range
 from sensitivity.compile.compiler import Compiler
 from sensitivity.solve.family import Family, solve_family
 from sensitivity.solve.solvers import Solver
-from sensitivity.sparse import Array, Index, Mask
+from sensitivity.sparse import Array, Index
 
 _NUMBERS_AT_ONCE = 100_000
 _FEWEST_AT_ONCE = 64
@@ -41,7 +43,7 @@ def redispatch_model(day_ahead: Any, layout: Layout) -> tuple[pyo.ConcreteModel,
     model.has_added_decisions = any(s.is_variable_type() and not s.fixed for s in sources)
     for g, output in model.output.items():
         output.bounds = tuple(map(planned, output_range(day_ahead, g)))
-    model.limits = {name: planned(limit) for name, limit in day_ahead.line_limit_mw.items()}
+    model.limits = [planned(rating) for rating in ratings(day_ahead, layout)]
     model.objective = pyo.Objective(expr=pyo.quicksum(model.costs.values()))
     return model, sources
 
@@ -55,7 +57,7 @@ class Plan(NamedTuple):
     demand_mw: Array
     forecast_mw: Array
     values: Array
-    lines: Mask
+    lines: Lines
     reserve_cost: float
     reserve_up_mw: float
     reserve_down_mw: float
@@ -82,19 +84,19 @@ class SecondStage:
             param.name: parameters.positions(param.values())
             for param in model.component_objects(pyo.Param)
         }
-        self.limits = parameters.positions(model.limits.values())
+        self.limits = parameters.positions(model.limits)
         self._ranges = [
             parameters.positions(getattr(output, end) for output in model.output.values())
             for end in ("lower", "upper")
         ]
         self.columns = {
             name: [compiler.column[id(variable)] for variable in model.component(name).values()]
-            for name in _ACTIONS
+            for name in (*_ACTIONS, "link_flow")
         }
         self.injections = compiler.affine(list(model.net_injection.values()))
-        self._lines = LinePrograms(compiler, layout.rated_names, self._add_line, "exceedance_cost")
+        self._lines = LinePrograms(compiler, layout.limits, self._add_line, "exceedance_cost")
 
-    def plan(self, x: Array, theta: Array, atoms: Array, lines: Mask) -> Plan:
+    def plan(self, x: Array, theta: Array, atoms: Array, lines: Lines) -> Plan:
         """The plan of a solution of the day-ahead model."""
         demand, forecast = (theta[place] for place in self._context)
         reserves = self._reserves.values(x, atoms).tolist()
@@ -114,7 +116,7 @@ class SecondStage:
         emergency_factor: float = 1.0,
     ) -> Iterator["Outcomes"]:
         """Redispatch each plan for each row of its errors. Many outcomes come in several parts."""
-        demand, forecast, planned, lines, *_ = map(np.array, zip(*plans, strict=True))
+        demand, forecast, planned = (np.array([plan[k] for plan in plans]) for k in range(3))
         owners = np.repeat(np.arange(len(plans)), [len(errors) for errors in errors_mw])
         errors = np.concatenate(errors_mw)
         at_once = max(_NUMBERS_AT_ONCE / len(self.parameters), _FEWEST_AT_ONCE)
@@ -126,15 +128,16 @@ class SecondStage:
             data = outcome_data(self.layout, demand[owner], forecast[owner], errors[rows])
             for name, table in data.items():
                 thetas[:, self.positions[name]] = table
-            monitored = lines[owner[0] : owner[-1] + 1].max(axis=0)
-            yield screen_lines(partial(self._round, rows, thetas, solver), monitored)
+            monitored = Lines().union(*(plan.lines for plan in plans[owner[0] : owner[-1] + 1]))
+            rounds = partial(self._round, rows, thetas, solver)
+            yield screen_lines(rounds, monitored, self.layout.limits)
 
-    def _round(self, rows: Index, thetas: Array, solver: Solver, monitored: Mask) -> "Outcomes":
+    def _round(self, rows: Index, thetas: Array, solver: Solver, monitored: Lines) -> "Outcomes":
         family = solve_family(self._lines.program(monitored), thetas, solver)
         return Outcomes(self, rows, family, monitored)
 
-    def _add_line(self, line: Any, name: str) -> None:
-        add_real_time_line(line, self.model, self.layout, name, self.model.limits[name])
+    def _add_line(self, line: Any, limit: FlowLimit) -> None:
+        add_real_time_line(line, self.model, self.layout, limit, self.model.limits[limit.rating])
 
 
 _STAGES: WeakKeyDictionary[CompiledModel, SecondStage] = WeakKeyDictionary()
@@ -160,11 +163,11 @@ class Outcomes:
     stage: SecondStage
     rows: Index  # their positions among all the errors that were asked for
     family: Family
-    monitored: Mask
+    monitored: Lines
     is_settled = True
 
     def action(self, name: str) -> Array:
-        """`output`, `spill`, `shed` or `dump`."""
+        """`output`, `spill`, `shed`, `dump` or `link_flow`."""
         return self.family.x[:, self.stage.columns[name]]
 
     @cached_property
@@ -178,17 +181,24 @@ class Outcomes:
         return self.family.thetas[0, self.stage.limits]
 
     @cached_property
-    def loading(self) -> Array:
-        """|f| − fmax on each rated line."""
-        return np.abs(self.flows[:, self.stage.layout.rated]) - self.limits
+    def watched(self) -> Watched:
+        """The flow limits that may be reached in any of these outcomes."""
+        low, high = self.flows.min(axis=0), self.flows.max(axis=0)
+        return self.stage.layout.limits.near(low, high, self.limits)
+
+    @cached_property
+    def excess(self) -> Array:
+        """|f| − fmax for each limit that is `watched`."""
+        flows = self.watched.flows(self.flows.T).T
+        return np.abs(flows - self.watched.center_mw) - self.limits[self.watched.rating]
 
     @property
     def overloads(self) -> Array:
-        return self.loading.clip(0)
+        return self.excess.clip(0)
 
     @property
-    def overload(self) -> Array:
-        return self.loading.max(axis=0)
+    def loadings(self) -> list[Loading]:
+        return [Loading(self.watched, self.excess.max(axis=0), self.limits[self.watched.rating])]
 
     @property
     def emergency(self) -> Array:

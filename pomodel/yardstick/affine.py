@@ -18,28 +18,27 @@ import pyomo.environ as pyo
 
 from pomodel.algebra import as_array, dot
 from pomodel.engine.compiled import CompiledModel
-from pomodel.engine.lines import screen_lines
+from pomodel.engine.lines import Lines, Loading, screen_lines
 from pomodel.engine.objective import NOT_PAID
 from pomodel.engine.state import State
 from pomodel.explain.infeasibility import explain_infeasibility
 from pomodel.exposure import Limited, exceedance_prices, within_ratings, within_reserves
 from pomodel.grid.layout import Layout
-from pomodel.physics import add_flow, moves
+from pomodel.physics import add_flow, moves, rating
 from pomodel.sets import UncertaintySet
-from pomodel.yardstick.cuts import SLOTS, Cuts
+from pomodel.yardstick.cuts import SLOTS, Cuts, line_rows
 from pomodel.yardstick.result import Round, Search, StochasticDispatch
 from sensitivity.compile.model_parts import active_objective
 from sensitivity.errors import InfeasibleError
 from sensitivity.solve.checked import solve_checked
 from sensitivity.solve.holding import Hold
 from sensitivity.solve.optimum import Optimum
-from sensitivity.sparse import Mask
 
 _NOT_PAID_AHEAD = (*NOT_PAID, "expected_exceedance")
 
 
 def add_reserve_cuts(model: Any, layout: Layout) -> None:
-    """Turn a first stage into the program, without lines. Rows are numbered as in `Exposure`."""
+    """Turn a first stage into the program, without lines. Rows are numbered as in `Cuts`."""
     model.cut_error = pyo.Param(pyo.Any, mutable=True, within=pyo.Reals, doc="Σξ/N")
     model.cut_share = pyo.Param(pyo.Any, mutable=True, within=pyo.Reals, doc="|S|/N")
     model.cut_floor = pyo.Param(pyo.Any, mutable=True, within=pyo.Any, doc="0, or −∞ if unused")
@@ -50,21 +49,22 @@ def add_reserve_cuts(model: Any, layout: Layout) -> None:
     active_objective(model).expr += model.expected_exceedance
     move = as_array(moves(model, layout).values()).reshape(len(model.providers), len(layout.sign))
     up, down = as_array(model.reserve_up.values()), as_array(model.reserve_down.values())
-    add_cuts(model, layout, range(2 * len(up)), within_reserves(move, up, down))
+    prices = exceedance_prices(layout, lines=0)
+    add_cuts(model, range(len(prices)), within_reserves(move, up, down), prices)
 
 
-def add_line(model: Any, layout: Layout, rated: int) -> None:
-    name = layout.rated_names[rated]
-    if name not in model.line:
-        model.line.index_set().add(name)
-        add_flow(model.line[name], model, layout, name)
-    line, limit = model.line[name], as_array([model.line_limit_mw[name]])
-    limited = within_ratings(as_array([line.flow]), as_array(line.response.values())[None], limit)
-    forward = 2 * len(model.providers) + rated
-    add_cuts(model, layout, [forward, forward + len(layout.rated)], limited)
+def add_line(model: Any, layout: Layout, number: int) -> None:
+    limit = layout.limits.one(number)
+    if limit.name not in model.line:
+        model.line.index_set().add(limit.name)
+        add_flow(model.line[limit.name], model, limit)
+    line, fmax = model.line[limit.name], as_array([rating(model, limit)])
+    flow, response = as_array([line.flow - limit.center_mw]), as_array(line.response.values())
+    rows, price = line_rows(layout, np.array([number])), layout.prices.of_exceedance("line")
+    add_cuts(model, rows.tolist(), within_ratings(flow, response[None], fmax), [price, price])
 
 
-def add_cuts(model: Any, layout: Layout, rows: Iterable[int], limited: Limited) -> None:
+def add_cuts(model: Any, rows: Iterable[int], limited: Limited, prices: Iterable[float]) -> None:
     rows = list(rows)
     for k, a, b in zip(rows, *limited.rows(), strict=True):
         for c in range(SLOTS):
@@ -74,7 +74,6 @@ def add_cuts(model: Any, layout: Layout, rows: Iterable[int], limited: Limited) 
                 model.cut_error[k, c, j] = 0
                 below += model.cut_error[k, c, j] * a_j
             model.cut[k, c] = model.cut_floor[k, c], model.mean_excess[k] - below, None
-    prices = exceedance_prices(layout)[rows]
     model.expected_exceedance.expr += dot(prices, (model.mean_excess[k] for k in rows))
 
 
@@ -82,7 +81,7 @@ class AffineProgram:
     def __init__(self, model: Any, layout: Layout, empty: UncertaintySet) -> None:
         add_reserve_cuts(model, layout)
         self._model, self._layout, self._empty = model, layout, empty
-        self._lines = np.zeros(len(layout.rated), dtype=bool)
+        self._lines = Lines()
         self._compile()
 
     def solve(self, search: Search) -> StochasticDispatch:
@@ -91,37 +90,40 @@ class AffineProgram:
         else:
             self._compile()
         cuts = Cuts(self._layout, search.errors)
-        screen_lines(partial(self._round, search, cuts), self._lines)
+        cuts.watch(self._lines)
+        screen_lines(partial(self._round, search, cuts), self._lines, self._layout.limits)
         return search.result()
 
-    def _round(self, search: Search, cuts: Cuts, monitored: Mask) -> Round:
+    def _round(self, search: Search, cuts: Cuts, monitored: Lines) -> Round:
         """Solve with the cuts so far, and add cuts where they miss the true cost."""
         self._monitor(monitored)
         optimum = self._solve_with(search, cuts)
         state = State(self._compiled.readout, optimum.x, optimum.atoms)
-        exposure = state.exposure
+        cuts.watch(state.exposed.numbers.tolist())
+        exposure = state.exposure_of(cuts.watched)
         excess = exposure.excess(search.errors).T
         true = exposure.price * excess.clip(0).mean(axis=1)
         paid = [name for name in self._compiled.cost_names if name not in _NOT_PAID_AHEAD]
         costs = {name: optimum.value(name) for name in paid}
         cost = sum(costs.values()) + float(true.sum())
-        search.record(StochasticDispatch(optimum.value(), cost, costs, exposure), state, monitored)
+        found = StochasticDispatch(optimum.value(), cost, costs, state.exposure)
+        search.record(found, state, monitored)
         if search.is_over:
-            return Round(np.zeros(len(monitored)), state.outputs.limits, is_settled=True)
+            return Round([], is_settled=True)
         missed = true - exposure.price * cuts.estimate(exposure)
         worth_a_cut = missed > max(search.allowed_gap / len(missed), 1e-3 * missed.max())
         cuts.add(np.flatnonzero(worth_a_cut), exposure, excess)
         # A line with a cut is needed, like one that the plan overloads.
         largest = np.where(cuts.used.any(axis=1), np.abs(excess).max(axis=1), -np.inf)
         on_lines = largest[2 * len(self._layout.providers) :].reshape(2, -1).max(axis=0)
-        overload = np.maximum(state.base_overload, on_lines)
-        return Round(overload, state.outputs.limits, is_settled=False)
+        with_cuts = Loading(cuts.watched, on_lines, state.outputs.limits[cuts.watched.rating])
+        return Round([state.at_forecast, with_cuts], is_settled=False)
 
-    def _monitor(self, monitored: Mask) -> None:
-        joining, self._lines = np.flatnonzero(monitored & ~self._lines), monitored
-        for rated in joining.tolist():
-            add_line(self._model, self._layout, rated)
-        if len(joining):
+    def _monitor(self, monitored: Lines) -> None:
+        joining, self._lines = monitored - self._lines, monitored
+        for number in sorted(joining):
+            add_line(self._model, self._layout, number)
+        if joining:
             self._compile()
 
     def _compile(self) -> None:
@@ -129,7 +131,7 @@ class AffineProgram:
         self._program = self._compiled.compiler.program()
 
     def _solve_with(self, search: Search, cuts: Cuts) -> Optimum:
-        rows, program = list(self._model.mean_excess), self._program
+        rows, program = np.searchsorted(cuts.rows, list(self._model.mean_excess)), self._program
         values = {
             "cut_error": cuts.error[rows],
             "cut_share": cuts.share[rows],

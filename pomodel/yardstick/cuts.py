@@ -1,5 +1,6 @@
 """Choose the cuts of the stochastic program: which subsets of the scenarios to sum over."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -12,12 +13,23 @@ SLOTS = 32
 """Cuts per row. They are Params, so the model is compiled only when a line joins it."""
 
 
+def line_rows(layout: Layout, numbers: Index) -> Index:
+    """The rows of these flow limits: in their own direction, and then in the other."""
+    first = 2 * len(layout.providers)
+    return np.concatenate([first + numbers, first + layout.limits.count + numbers])
+
+
 class Cuts:
-    """The cuts of every row of the exposure."""
+    """The cuts of every row of the exposure to the limits that are `watched`.
+
+    `rows` has the number that each row would have in an exposure to all limits.
+    """
 
     def __init__(self, layout: Layout, errors: Array) -> None:
         providers, (count, size) = len(layout.providers), errors.shape
-        shape = 2 * (providers + len(layout.rated)), SLOTS
+        self._layout, self.watched = layout, layout.limits.lines
+        self.rows = np.append(np.arange(2 * providers), line_rows(layout, self.watched.numbers))
+        shape = len(self.rows), SLOTS
         self._errors, self.error, self.share = errors, np.zeros((*shape, size)), np.zeros(shape)
         self._idle = np.zeros(shape, dtype=int)
         # A reserve that nothing else limits leaves this many scenarios uncovered.
@@ -29,6 +41,18 @@ class Cuts:
             for slot, direction in enumerate(directions):
                 sums, sizes = self._tail_sums(errors @ (way * direction)), self._newsvendor[rows]
                 self.error[rows, slot], self.share[rows, slot] = sums[sizes - 1], sizes / count
+
+    def watch(self, numbers: Iterable[int]) -> None:
+        """Make room for the rows of any of these flow limits that are new."""
+        known = set(self.watched.numbers.tolist())
+        if new := set(numbers) - known:
+            self.watched = self._layout.limits.numbered(known | new)
+            rows = line_rows(self._layout, np.array(sorted(new)))
+            places = np.searchsorted(self.rows, rows)
+            self.rows = np.insert(self.rows, places, rows)
+            self.error = np.insert(self.error, places, 0, axis=0)
+            self.share = np.insert(self.share, places, 0, axis=0)
+            self._idle = np.insert(self._idle, places, 0, axis=0)
 
     @property
     def used(self) -> Any:

@@ -16,11 +16,12 @@ import pyomo.environ as pyo
 
 from pomodel.algebra import parameter
 from pomodel.engine.compiled import CompiledModel
-from pomodel.engine.lines import LinePrograms, screen_lines
+from pomodel.engine.lines import LinePrograms, Lines, screen_lines
 from pomodel.engine.state import State
 from pomodel.explain.infeasibility import explain_infeasibility
 from pomodel.grid.layout import Layout
-from pomodel.physics import add_flow
+from pomodel.grid.limits import FlowLimit
+from pomodel.physics import add_flow, rating
 from pomodel.realtime.model import add_real_time, add_real_time_line, outcome_data, output_range
 from pomodel.realtime.second_stage import Plan, SecondStage, second_stage
 from pomodel.sets import UncertaintySet
@@ -28,7 +29,7 @@ from pomodel.yardstick.result import Round, Search, StochasticDispatch
 from sensitivity.compile.model_parts import active_objective
 from sensitivity.errors import InfeasibleError
 from sensitivity.solve.checked import solve_checked
-from sensitivity.sparse import Array, Index, Mask
+from sensitivity.sparse import Array, Index
 
 FEWEST_GROUPS = 16
 MOST_VARIABLES = 10_000
@@ -67,7 +68,7 @@ class _Sized(CompiledModel):
         super().__init__(model, layout, first.template)
         self.size = size
         self.lines = LinePrograms(
-            self.compiler, layout.rated_names, self._add_line, "expected_redispatch"
+            self.compiler, layout.limits, self._add_line, "expected_redispatch"
         )
         # A variable that only steered the robust model is in no row here, and is read as 0.
         variables = first.compiler.base.variables
@@ -94,15 +95,14 @@ class _Sized(CompiledModel):
     def line_blocks(self) -> dict[str, Any]:
         return dict(self.lines.blocks.items()) | super().line_blocks()
 
-    def _add_line(self, line: Any, name: str) -> None:
+    def _add_line(self, line: Any, limit: FlowLimit) -> None:
         model = self.model
-        if name not in model.line:
-            add_flow(line, model, self.layout, name, self.readout.responding)
+        if limit.outage is None and limit.name not in model.line:
+            add_flow(line, model, limit, self.readout.responding)
 
         @line.Block(range(self.size))
         def outcome(block: Any, k: int) -> None:
-            limit = model.line_limit_mw[name]
-            add_real_time_line(block, model.outcome[k], self.layout, name, limit)
+            add_real_time_line(block, model.outcome[k], self.layout, limit, rating(model, limit))
 
         penalties = (model.weight[k] * block.penalty for k, block in line.outcome.items())
         line.penalty = pyo.Expression(expr=pyo.quicksum(penalties))
@@ -113,7 +113,7 @@ class RedispatchProgram:
         self._compile = partial(CompiledModel, model, layout, empty)
         self._first = self._compile()
         self._sized: dict[int, _Sized] = {}
-        self._lines = np.zeros(len(layout.rated), dtype=bool)
+        self._lines = Lines()
         per_outcome = 2 * len(model.generators) + len(model.buses)
         self._most_groups = FEWEST_GROUPS
         while 2 * self._most_groups * per_outcome <= MOST_VARIABLES:
@@ -126,10 +126,10 @@ class RedispatchProgram:
         if not (is_same and self._first.fingerprint.matches()):
             self._first, self._sized = self._compile(), {}
         groups = _first_groups(search.errors @ self._first.layout.sign)
-        screen_lines(partial(self._round, search, groups), self._lines)
+        screen_lines(partial(self._round, search, groups), self._lines, self._first.layout.limits)
         return search.result()
 
-    def _round(self, search: Search, groups: list[Index], monitored: Mask) -> Round:
+    def _round(self, search: Search, groups: list[Index], monitored: Lines) -> Round:
         """Solve with these groups, find the plan's true cost, and split the groups that hide it."""
         first, stage, self._lines = self._first, second_stage(self._first), monitored
         bound, x = self._solve_with(search, groups, monitored)
@@ -142,16 +142,16 @@ class RedispatchProgram:
         found = StochasticDispatch(bound, cost, paid, state.exposure, (stage, plan))
         search.record(found, state, monitored)
         if search.is_over:
-            return Round(np.zeros(len(monitored)), state.outputs.limits, is_settled=True)
+            return Round([], is_settled=True)
         prices = np.concatenate([part.shedding_margins() for part in parts])
         was_split = self._split(search, groups, _hidden(stage, plan, search, groups, costs), prices)
         # A line that the redispatch finds at its limit is needed, like one that the plan overloads.
-        at_limit = np.max([part.loading.max(axis=0) for part in parts], axis=0) + 1e-5
-        overload = np.maximum(state.base_overload, at_limit)
-        return Round(overload, state.outputs.limits, is_settled=not was_split)
+        loadings = [each for part in parts for each in part.loadings]
+        at_limit = [each._replace(overload=each.overload + 1e-5) for each in loadings]
+        return Round([state.at_forecast, *at_limit], is_settled=not was_split)
 
     def _solve_with(
-        self, search: Search, groups: list[Index], monitored: Mask
+        self, search: Search, groups: list[Index], monitored: Lines
     ) -> tuple[float, Array]:
         size = FEWEST_GROUPS
         while size < len(groups):

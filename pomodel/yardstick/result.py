@@ -1,17 +1,18 @@
 """The result of a stochastic program, and the bounds that close in on it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from pomodel.engine.lines import OVERLOAD_MW
+from pomodel.engine.lines import OVERLOAD_MW, Lines, Loading
 from pomodel.engine.state import State
 from pomodel.exposure import Exposure
 from pomodel.grid.resources import Context
 from pomodel.realtime.second_stage import Plan, SecondStage
 from sensitivity.solve.solvers import Solver
-from sensitivity.sparse import Array, Mask
+from sensitivity.sparse import Array
 
 ROUNDS = 80
 
@@ -42,8 +43,7 @@ def planned_redispatch(dispatch: StochasticDispatch) -> tuple[SecondStage, Plan]
 class Round(NamedTuple):
     """What line screening needs to know of one solve."""
 
-    overload: Array
-    limits: Array
+    loadings: Sequence[Loading]
     is_settled: bool
 
 
@@ -55,13 +55,13 @@ class Search:
         self._tolerance, self._rounds, self._bound = tolerance, 0, -np.inf
         self._best: StochasticDispatch | None = None
 
-    def record(self, found: StochasticDispatch, state: State, monitored: Mask) -> None:
+    def record(self, found: StochasticDispatch, state: State, monitored: Lines) -> None:
         """A dispatch counts only if its plan overloads no line."""
         state.check_physics()
         self._rounds += 1
         self._bound = max(self._bound, found.lower_bound)
         self.allowed_gap = self._tolerance * max(abs(found.operating_cost), 1)
-        if (state.base_overload[~monitored] > OVERLOAD_MW).any():
+        if not monitored.issuperset(np.flatnonzero(state.at_forecast.overload > OVERLOAD_MW)):
             return
         if self._best is None or found.operating_cost < self._best.operating_cost:
             self._best = found

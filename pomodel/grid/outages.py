@@ -1,0 +1,95 @@
+"""What the outage of one line does to the flows on the others.
+
+After the loss of line o, line l carries f[l] + LODF[l, o]·f[o]. The matrix of these line outage
+distribution factors is never held whole. Each line keeps its largest few, and the rest are computed
+again for a line that is so near its limit that they could matter.
+"""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from pomodel.grid.ptdf import PowerFlow
+from sensitivity.sparse import Array, Index, Mask
+
+KEPT_FACTORS = 32
+_LINES_AT_ONCE = 128
+_SPLITS = 1e-8
+
+
+class Pairs(NamedTuple):
+    """Positions in `Outages.secured` and in `Outages.lines`, with the LODF of each such pair."""
+
+    secured: Index
+    outage: Index
+    factor: Array
+
+
+class Outages:
+    """`lines` may fail, and `secured` lines must then keep their limits. Both are positions.
+
+    `splitting` are the lines that were asked for, but whose loss would split the grid.
+    """
+
+    def __init__(self, power_flow: PowerFlow, asked: Index, secured: Index) -> None:
+        self._power_flow = power_flow
+        # The share of a transfer between a line's own ends that takes other paths.
+        detour = np.ones(len(asked))
+        for part in _parts(np.arange(len(asked))):
+            detour[part] -= power_flow.transfers(asked[part], asked[part]).diagonal()
+        splits = np.abs(detour) < _SPLITS
+        self.lines, self.splitting, self._detour = asked[~splits], asked[splits], detour[~splits]
+        self.secured = secured if len(self.lines) else secured[:0]
+
+    def factors(self, secured: Index) -> Array:
+        """The rows of the LODF matrix at these positions in `secured`."""
+        lines = self.secured[secured]
+        factors = self._power_flow.transfers(lines, self.lines) / self._detour
+        factors[lines[:, None] == self.lines] = -1  # A line that is lost carries nothing.
+        return factors
+
+    def near(self, low: Array, high: Array, limits: Array) -> Pairs:
+        """Every pair that may reach its limit while each line's flow is between `low` and `high`.
+
+        `limits` has an entry for each secured line.
+        """
+        middle, half = (high + low) / 2, (high - low) / 2
+
+        def reaching(secured: Index, outages: Index, factors: Array) -> Pairs:
+            line, lost = self.secured[secured, None], self.lines[outages]
+            spread = half[line] + np.abs(factors) * half[lost]
+            largest = np.abs(middle[line] + factors * middle[lost]) + spread
+            reaches: Mask = (largest >= limits[secured, None]) & (line != lost)
+            rows = np.nonzero(reaches)[0]
+            return Pairs(secured[rows], outages[reaches], factors[reaches])
+
+        outages, factors, others = self._largest
+        size = np.abs(middle) + half
+        is_doubtful = size[self.secured] + others * size[self.lines].max() >= limits
+        clear = np.flatnonzero(~is_doubtful)
+        found = [reaching(clear, outages[clear], factors[clear])]
+        for part in _parts(np.flatnonzero(is_doubtful)):
+            every = np.broadcast_to(np.arange(len(self.lines)), (len(part), len(self.lines)))
+            found.append(reaching(part, every, self.factors(part)))
+        return Pairs(*map(np.concatenate, zip(*found, strict=True)))
+
+    @cached_property
+    def _largest(self) -> tuple[Index, Array, Array]:
+        """For each secured line: the outages that matter most, their factors, and a bound on the
+        size of all its other factors."""
+        shape = len(self.secured), min(KEPT_FACTORS, len(self.lines))
+        outages, kept, others = np.zeros(shape, dtype=np.intp), np.zeros(shape), np.zeros(shape[0])
+        for part in _parts(np.arange(len(self.secured))):
+            factors = self.factors(part)
+            outages[part] = np.argpartition(-np.abs(factors), shape[1] - 1)[:, : shape[1]]
+            kept[part] = np.take_along_axis(factors, outages[part], axis=1)
+            np.put_along_axis(factors, outages[part], 0, axis=1)
+            others[part] = np.abs(factors).max(axis=1)
+        return outages, kept, others
+
+
+def _parts(positions: Index) -> Iterator[Index]:
+    for first in range(0, len(positions), _LINES_AT_ONCE):
+        yield positions[first : first + _LINES_AT_ONCE]
