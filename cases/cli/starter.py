@@ -1,6 +1,7 @@
 """`pomodel init`: a commented study and made-up data for a network, ready to run."""
 
 import json
+import re
 from pathlib import Path
 
 import numpy as np
@@ -73,10 +74,7 @@ def write_starter(source: str, folder: Path) -> list[Path]:
     else:
         reference = path.name
     generator = json.dumps(network.generators.index[0], ensure_ascii=False)
-    entries = [
-        _RESOURCE.format(f, f.bus if f.bus.isdecimal() else json.dumps(f.bus), generator)
-        for f in farms
-    ]
+    entries = [_RESOURCE.format(farm, _toml_bus(farm.bus), generator) for farm in farms]
     files: dict[str, str | bytes] = {
         "history.csv": to_csv(table[:-24]),
         "tomorrow.csv": to_csv(table[-24:].filter(regex="time|demand|_forecast")),
@@ -86,8 +84,8 @@ def write_starter(source: str, folder: Path) -> list[Path]:
             resources="".join(entries),
         ),
     }
-    copy = folder / path.name
-    if reference == path.name and not (copy.is_file() and copy.read_bytes() == path.read_bytes()):
+    copy, is_own_file = folder / path.name, path.is_file() and not is_packaged(source)
+    if is_own_file and not (copy.is_file() and copy.read_bytes() == path.read_bytes()):
         files = {path.name: path.read_bytes(), **files}
     if taken := [name for name in files if (folder / name).exists()]:
         raise InputError(f"{folder} already has {listing(taken)}. Choose another --out.")
@@ -96,12 +94,25 @@ def write_starter(source: str, folder: Path) -> list[Path]:
     return [folder / name for name in files]
 
 
+def _toml_bus(name: str) -> str:
+    """A number as it is, and any other name, such as 007, in quotes."""
+    return (
+        name if re.fullmatch("0|[1-9][0-9]{0,14}", name) else json.dumps(name, ensure_ascii=False)
+    )
+
+
 def _design(network: Network) -> tuple[list[Resource], Array]:
     """Farms at the largest loads, and the lowest and highest share of demand that is feasible."""
     demand, island = network.buses.demand_mw, PowerFlow(network.buses.index, network.lines).island
     if demand.sum() <= 0:
         raise InputError("The network has no demand, so there is nothing to dispatch.")
-    sites = demand[island == np.bincount(island, demand).argmax()].nlargest(3).index
+    units = network.generators
+    flexible = units.bus[units.reserve_eligible & (units.pmax_mw > units.pmin_mw)]
+    has_reserve = np.isin(island, island[demand.index.get_indexer(flexible)])
+    if not has_reserve.any():
+        raise InputError("No generator of the network may hold reserve, so none can cover errors.")
+    largest = demand[has_reserve].groupby(island[has_reserve]).sum().idxmax()
+    sites = demand[island == largest].nlargest(3).index
     capacity = float(f"{0.08 * demand.sum():.2g}")
     farms = [Resource(f"farm{k}", bus, capacity) for k, bus in enumerate(sites, start=1)]
     system = System(network, farms)

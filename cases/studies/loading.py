@@ -17,9 +17,12 @@ from cases.studies.study import Study, history_study
 from cases.studies.study_file import StudyFile, read_study_file
 from cases.studies.synthetic import synthetic_study
 from pomodel import DataWarning, InputError, Network, Resource, System, checks, read_network
-from pomodel.errors import unknown
+from pomodel.errors import listing, unknown, warn
 from pomodel.files import PathLike
+from pomodel.grid.readers.formats import SUFFIXES
+from pomodel.grid.readers.imported import ImportedNetwork
 from pomodel.grid.readers.packages import is_packaged
+from pomodel.grid.readers.pypsa_net.csv_folder import is_csv_folder
 
 _FOLDER = Path(__file__).parents[1] / "bundled"
 BUNDLED = sorted(path.stem for path in _FOLDER.glob("*.toml"))
@@ -82,7 +85,7 @@ def grid_options(**options: Any) -> dict[str, Any]:
 
 def study_file(source: PathLike) -> StudyFile:
     checks.instance(source, (str, os.PathLike), "source", 'load_study("study.toml")')
-    if is_network(source) and not Path(source).is_dir():
+    if is_network(source) and (is_csv_folder(source) or not Path(source).is_dir()):
         raise InputError(
             f"{source} is a network, not a study. Make one with `pomodel init {source}`."
         )
@@ -98,10 +101,22 @@ def study_file(source: PathLike) -> StudyFile:
 
 
 def read_study_history(file: StudyFile, system: System) -> Reading:
+    _warn_if_demand_is_net(system.network)
     sources = _located(file)
     if isinstance(file.history, str) and Path(sources[0].file).is_dir():
         sources = [replace(sources[0], file=rts_history(sources[0].file))]
     return history_of(sources, site_of(system, file.covariates, None), file.timezone)
+
+
+def _warn_if_demand_is_net(network: Network) -> None:
+    embedded = network.embedded if isinstance(network, ImportedNetwork) else {}
+    output = {name: mw for name, (_, mw) in embedded.items() if mw}
+    if output:
+        warn(
+            f"The network's demand is net of the {sum(output.values()):,.6g} MW of "
+            f"{listing(output)}, so the history's must be too. If such a plant's output is "
+            "uncertain, let a resource replace it."
+        )
 
 
 def assembled(file: StudyFile, system: System, reading: Reading | None, seed: int) -> Study:
@@ -142,7 +157,7 @@ def load_system(source: PathLike, **grid: Any) -> tuple[System, float]:
 def is_network(source: PathLike) -> bool:
     path = Path(source)
     return source not in BUNDLED and (
-        is_packaged(str(source)) or path.suffix.lower() in (".m", ".mat") or path.is_dir()
+        is_packaged(str(source)) or path.suffix.lower() in SUFFIXES or path.is_dir()
     )
 
 
@@ -158,6 +173,7 @@ def system_of(file: StudyFile) -> System:
 def _equip(network: Network, file: StudyFile) -> System:
     """Apply the study's reserve offers, and size resources by the generators they replace."""
     generators, resources = network.generators.copy(), []
+    nameplates = network.nameplate_mw if isinstance(network, ImportedNetwork) else {}
 
     def generator(name: str, key: str) -> str:
         if name not in generators.index:
@@ -171,7 +187,8 @@ def _equip(network: Network, file: StudyFile) -> System:
     for entry in map(dict, file.resource):
         if "replaces" in entry:
             old = generators.loc[generator(entry["replaces"], f"Resource {entry['name']}")]
-            size = -old.pmin_mw if entry.get("kind") == "load" else old.pmax_mw
+            size = nameplates.get(entry["replaces"], old.pmax_mw)
+            size = -old.pmin_mw if entry.get("kind") == "load" else size
             entry = {"bus": old.bus, "capacity_mw": float(size)} | entry
         resources.append(Resource(**entry))
     network = replace(network, generators=generators)

@@ -2,7 +2,10 @@
 
 import os
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -14,20 +17,43 @@ from pomodel.grid.readers.case import MAX_FILE_MB
 from pomodel.grid.readers.m_parser import parse_m
 from pomodel.grid.readers.mat_parser import parse_mat
 from pomodel.grid.readers.matpower import left_out, matpower_network
-from pomodel.grid.readers.packages import is_packaged, packaged_path
+from pomodel.grid.readers.packages import is_example_net, is_packaged, packaged_path
+from pomodel.grid.readers.pandapower_net import from_pandapower
+from pomodel.grid.readers.pandapower_net.files import example_net, read_pandapower
+from pomodel.grid.readers.pypsa_net import from_pypsa
+from pomodel.grid.readers.pypsa_net.csv_folder import is_csv_folder
+from pomodel.grid.readers.pypsa_net.files import first, read_pypsa
 from pomodel.grid.readers.rts_gmlc import read_rts_gmlc
 
+_PSSE = (
+    "is a PSS/E file, which has no costs. Convert it with MATPOWER's psse2mpc, fill in "
+    "mpc.gencost, and save it with savecase."
+)
+_PICKLE = "may be a pickle, which could run code. Save a pandapower net with pandapower.to_json."
+_NOT_READ = {
+    **dict.fromkeys([".raw", ".rawx"], _PSSE),
+    **dict.fromkeys([".p", ".pkl", ".pickle"], _PICKLE),
+    ".h5": "is an HDF5 file, which could hold pickles. Save a PyPSA network with export_to_netcdf.",
+}
+SUFFIXES = (".m", ".mat", ".json", ".nc", *_NOT_READ)
+"""A file with one of these is meant as a network."""
 
-def read_network(path: PathLike, *, dc_lines: bool = False, angle_limits: bool = False) -> Network:
+
+def read_network(
+    path: PathLike, *, dc_lines: bool = False, angle_limits: bool = False, snapshot: Any = None
+) -> Network:
     """Read a network from a file, which is parsed and never executed.
 
     Each part that is left out, such as a DC line, gives a `DataWarning`.
 
     Args:
-        path: A MATPOWER `.m` or `.mat` file, an RTS-GMLC folder, or a case from a data package that
-            is installed, such as "pglib:case118_ieee" or "matpower:case30".
+        path: A MATPOWER `.m` or `.mat` file, a pandapower `.json` file, a PyPSA `.nc` file or CSV
+            folder, or an RTS-GMLC folder. Or a case from a package that is installed, such as
+            "pglib:case118_ieee", "matpower:case30" or "pandapower:case9".
         dc_lines: Whether to read the DC lines of a MATPOWER or RTS-GMLC network, as links.
         angle_limits: Whether to read the limits on angle differences of a MATPOWER network.
+            Those of pandapower and PyPSA networks are always read, as are their DC lines.
+        snapshot: The snapshot of a PyPSA network to read; by default, the first.
 
     Raises:
         InputError: The file cannot be read exactly.
@@ -41,16 +67,49 @@ def read_network(path: PathLike, *, dc_lines: bool = False, angle_limits: bool =
     checks.instance(
         path, (str, os.PathLike), "path", 'read_network("grid.m") or from_pandapower(net)'
     )
+    suffix = "" if os.path.isdir(path) else Path(path).suffix.lower()
+    if suffix == ".nc" or is_csv_folder(path):
+        n = read_pypsa(path)
+        snapshot = first(path, "snapshot", n.snapshots) if snapshot is None else snapshot
+        with _naming(path):
+            return from_pypsa(n, snapshot, scenario=first(path, "scenario", n.scenarios))
+    if snapshot is not None:
+        raise InputError(f"{path} is no PyPSA network, so it has no snapshots.")
     if is_packaged(str(path)) and not Path(path).exists():
+        if is_example_net(str(path)):
+            return from_pandapower(example_net(str(path).partition(":")[2]))
         path = packaged_path(str(path))
+    if suffix == ".json":
+        net = read_pandapower(path)
+        with _naming(path):
+            return from_pandapower(net)
+    if suffix in _NOT_READ:
+        raise InputError(f"{path} {_NOT_READ[suffix]}")
     if Path(path).is_dir():
         return read_rts_gmlc(path, dc_lines)
+    return _read_matpower(path, dc_lines, angle_limits)
+
+
+@contextmanager
+def _naming(path: PathLike) -> Iterator[None]:
+    """A file may load, and still lack a column or have text in place of a number."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    except (AttributeError, LookupError, TypeError, ValueError) as error:
+        cause = f"{type(error).__name__}: {error}"
+        raise InputError(f"{path} is damaged: a table is not as expected ({cause}).") from error
+
+
+def _read_matpower(path: PathLike, dc_lines: bool, angle_limits: bool) -> Network:
     data, suffix = read_bytes(path, MAX_FILE_MB), Path(path).suffix.lower()
     binary = suffix == ".mat" or data.startswith(b"MATLAB ")
     if suffix not in (".m", ".mat", ".txt", "") and not binary and b"mpc." not in data:
         raise InputError(
-            f"{path} is no network that can be read. Give a MATPOWER .m or .mat file, or an "
-            "RTS-GMLC folder; from Python, use from_pandapower or from_pypsa."
+            f"{path} is no network that can be read. Give a MATPOWER .m or .mat file, a pandapower "
+            ".json file, a PyPSA .nc file or CSV folder, or an RTS-GMLC folder. From Python, "
+            "from_pandapower and from_pypsa take those tools' own objects."
         )
     text = "" if binary else decode(data, path)
     try:

@@ -1,4 +1,4 @@
-"""Networks by name, such as pglib:case118_ieee, from three data packages."""
+"""Networks by name, such as pglib:case118_ieee, from data packages."""
 
 from importlib.util import find_spec
 from pathlib import Path
@@ -13,7 +13,12 @@ _PACKAGES = {  # prefix: module, what pip installs, our extra
 
 
 def is_packaged(source: str) -> bool:
-    return ":" in source and source.partition(":")[0] in _PACKAGES
+    return is_example_net(source) or (":" in source and source.partition(":")[0] in _PACKAGES)
+
+
+def is_example_net(source: str) -> bool:
+    """Whether it names a function of `pandapower.networks`, and so has no file."""
+    return source.startswith("pandapower:")
 
 
 def packaged_path(source: str) -> Path:

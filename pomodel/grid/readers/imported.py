@@ -1,0 +1,73 @@
+"""What the importers of pandapower and PyPSA share."""
+
+import importlib
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import pandas as pd
+
+from pomodel.errors import InputError, listing, warn
+from pomodel.grid.network import MAX_BUSES, Network
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ImportedNetwork(Network):
+    """A network that knows what a resource needs to take the place of one of its generators.
+
+    Attributes:
+        nameplate_mw: The size of each plant whose `pmax_mw` is only its output in one period.
+        embedded: The bus and the MW of each fixed generator that `demand_mw` is net of. The same MW
+            are in `shunt_mw`, so that it counts once. If the generator is removed, they go back to
+            the demand.
+    """
+
+    nameplate_mw: Mapping[str, float] = field(default_factory=dict)
+    embedded: Mapping[str, tuple[str, float]] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        remaining = {}
+        for name, (bus, mw) in self.embedded.items():
+            if name in self.generators.index:
+                remaining[name] = bus, mw
+            elif bus in self.buses.index:
+                self.buses.loc[bus, "demand_mw"] += mw
+                self.buses.loc[bus, "shunt_mw"] -= mw
+        vars(self).update(embedded=remaining)
+
+
+def optional(package: str) -> Any:
+    """The package that the extra of the same name installs."""
+    try:
+        return importlib.import_module(package)
+    except ImportError as error:
+        raise InputError(
+            f"This network needs {package}, which cannot be imported ({error}). "
+            f"Install it with: pip install 'pomodel[{package}]'"
+        ) from None
+
+
+def check_size(buses: int) -> None:
+    if not 0 < buses <= MAX_BUSES:
+        raise InputError(f"A network has 1 to {MAX_BUSES:,} buses, not {buses:,}.")
+
+
+def words(text: str) -> set[str]:
+    return set(text.split())
+
+
+def is_set(cells: pd.Series) -> pd.Series:
+    """Where a column that has no stated default holds more than a blank, 0 or false."""
+    return cells.notna() & ~cells.astype(object).isin([0, ""])
+
+
+def warn_of_own_columns(tool: str, columns: Mapping[str, pd.Series]) -> None:
+    """Text in a user's own column is a note, but numbers may be meant for the optimisation."""
+    names = [
+        name
+        for name, cells in columns.items()
+        if pd.api.types.is_numeric_dtype(cells.infer_objects()) and is_set(cells).any()
+    ]
+    if names:
+        warn(f"The installed {tool} has no attribute {listing(names, 12)}, so it is ignored.")

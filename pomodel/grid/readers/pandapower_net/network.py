@@ -1,0 +1,87 @@
+"""Put a pandapower net's tables together, and warn of what differs from `rundcopp`."""
+
+from typing import Any
+
+import pandas as pd
+
+from pomodel.errors import InputError, listing, warn
+from pomodel.grid.network import Network
+from pomodel.grid.ptdf import PowerFlow
+from pomodel.grid.readers.imported import ImportedNetwork, check_size, optional
+from pomodel.grid.readers.pandapower_net.attributes import refuse_unmodelled
+from pomodel.grid.readers.pandapower_net.conversion import Grid, converted
+from pomodel.grid.readers.pandapower_net.costs import priced
+from pomodel.grid.readers.pandapower_net.dclines import links_of
+
+
+def from_pandapower(net: Any) -> Network:
+    """The network of a pandapower net, as `pandapower.rundcopp` sees it.
+
+    Buses are named by their index, and other elements like "line 3", "dcline 0" or "sgen 2". The
+    demand is net of each `sgen` that is not controllable, unless a resource replaces it.
+
+    Args:
+        net: The `pandapowerNet`, which is left unchanged.
+
+    Raises:
+        InputError: An element in service cannot be modelled, such as a `tcsc` or a DC grid.
+    """
+    if not isinstance(net, optional("pandapower").pandapowerNet):
+        raise InputError(
+            f"Expected a pandapower net, not {type(net).__name__}. For a file, use read_network."
+        )
+    check_size(len(net.bus))
+    refuse_unmodelled(net)
+    if not (net.ext_grid.in_service.any() or (net.gen.slack & net.gen.in_service).any()):
+        raise InputError("The net has no slack in service. Add an ext_grid, or set gen.slack.")
+    grid = converted(net)
+    generators, links, curves = priced(net, grid.generators, links_of(net, grid.bus_of))
+
+    sgens = _fixed_sgens(net, grid.bus_of)
+    at_bus = sgens.mw.groupby(sgens.bus).sum().reindex(grid.buses.index, fill_value=0.0)
+    fixed = pd.DataFrame({"bus": sgens.bus, "pmin_mw": sgens.mw, "pmax_mw": sgens.mw})
+    fixed = fixed.assign(reserve_eligible=False).reindex(columns=generators.columns, fill_value=0.0)
+    network = ImportedNetwork(
+        grid.buses.assign(shunt_mw=grid.buses.shunt_mw + at_bus),
+        grid.lines,
+        pd.concat([generators, fixed]) if len(fixed) else generators,
+        curves,
+        links,
+        nameplate_mw=sgens.nameplate_mw.to_dict(),
+        embedded={name: (bus, mw) for name, bus, mw in sgens[["bus", "mw"]].itertuples()},
+    )
+    _warn_of_unsupplied_loads(net, grid)
+    _warn_of_several_slacks(net, grid, network)
+    return network
+
+
+def _fixed_sgens(net: Any, bus_of: pd.Series) -> pd.DataFrame:
+    """Those that are not controllable. `rundcopp` clips their output, and gives them no cost."""
+    sgen = net.sgen[net.sgen.in_service.astype(bool) & net.sgen.bus.isin(bus_of.index)]
+    if "controllable" in sgen:
+        sgen = sgen[~sgen.controllable.isin([True])]
+    sizes = sgen.reindex(columns=["p_mw", "min_p_mw", "max_p_mw", "sn_mva"]).astype(float)
+    mw = sizes.p_mw.clip(sizes.min_p_mw, sizes.max_p_mw) * sgen.scaling
+    rated = sizes.max_p_mw.fillna(sizes.sn_mva).fillna(sizes.p_mw)
+    table = pd.DataFrame({"bus": sgen.bus.map(bus_of), "mw": mw, "nameplate_mw": rated.clip(mw)})
+    return table.set_axis([f"sgen {k}" for k in sgen.index])
+
+
+def _warn_of_unsupplied_loads(net: Any, grid: Grid) -> None:
+    in_service = net.load.in_service.astype(bool) & net.load.bus.map(net.bus.in_service)
+    if len(lost := net.load.index[in_service & ~net.load.bus.isin(grid.bus_of.index)]):
+        warn(f"Load {listing(lost)} has no path to a slack, and is left out as in pandapower.")
+
+
+def _warn_of_several_slacks(net: Any, grid: Grid, network: Network) -> None:
+    buses = [*net.ext_grid.bus[net.ext_grid.in_service.astype(bool)]]
+    buses += [*net.gen.bus[(net.gen.slack & net.gen.in_service).astype(bool)]]
+    slacks = grid.bus_of.reindex(buses).dropna().unique()
+    if len(slacks) > 1:
+        island = pd.Series(PowerFlow(network.buses.index, network.lines).island, grid.buses.index)
+        together = slacks[island[slacks].duplicated(keep=False).to_numpy()]
+        if len(together):
+            warn(
+                f"The slack buses {listing(together)} are connected. rundcopp fixes the angle of "
+                "each, but here their angles are free, so the cost may be lower."
+            )

@@ -1,0 +1,115 @@
+"""The files of a PyPSA CSV folder, as people and spreadsheets save them.
+
+PyPSA would take a misspelt column for the user's own and use the default, and "no" for true.
+"""
+
+import csv
+import io
+import os
+import re
+from pathlib import Path
+
+from pomodel.errors import InputError
+from pomodel.files import PathLike, read_text
+
+_NAME = re.compile(
+    r"(network|snapshots|investment_periods|buses|carriers|generators|loads|lines|line_types|links"
+    r"|transformers|transformer_types|processes|storage_units|stores|shunt_impedances"
+    r"|global_constraints)(-\w+(-pw)?)?\.csv"
+)
+_TRUTH = {
+    "true": "True",
+    "1": "True",
+    "1.0": "True",
+    "false": "False",
+    "0": "False",
+    "0.0": "False",
+}
+
+
+def is_csv_folder(path: PathLike) -> bool:
+    return os.path.isfile(os.path.join(path, "buses.csv"))
+
+
+def csv_files(folder: PathLike) -> list[Path]:
+    """Those that belong to the network."""
+    return sorted(file for file in Path(folder).iterdir() if _NAME.fullmatch(file.name))
+
+
+def unknown_components(folder: Path) -> list[str]:
+    """The other CSV files that connect something to a bus, or whose name is in the wrong case."""
+    found = []
+    for file in sorted(folder.iterdir()):
+        if file.suffix.lower() == ".csv" and file.is_file() and not _NAME.fullmatch(file.name):
+            with open(file, "rb") as stream:
+                header = stream.readline(10_000).strip().split(b",")
+            has_buses = header[0] == b"name" and (b"bus" in header or b"bus0" in header)
+            if has_buses or _NAME.fullmatch(file.name.lower()):
+                found.append(file.name)
+    return found
+
+
+def checked_rows(file: Path, types: dict[str, type]) -> list[list[str]]:
+    """The header and the rows, trimmed. `types` is empty unless the file lists components."""
+    lines = _lines(file)
+    header = lines.pop(min(lines))
+    if len(header) == 1 and re.search(r"[;\t|]", header[0]):
+        raise InputError(f"{file} must have commas between its columns, and decimal points.")
+    while len(header) > 1 and not header[-1]:
+        header.pop()
+    is_series = "-" in file.stem and not file.stem.endswith("-pw")
+    if types:
+        _check_header(file, header, types)
+    rows, names = [header], set()
+    for number, cells in lines.items():
+        where = f"{file}, line {number}"
+        if len(cells) < len(header) or any(cells[len(header) :]):
+            raise InputError(f"{where} has {len(cells)} cells, but the header has {len(header)}.")
+        if types and (not cells[0] or cells[0] in names):
+            raise InputError(f"{where} needs a name of its own, not {cells[0]!r}.")
+        names.add(cells[0])
+        row = [cells[0]]
+        for column, cell in zip(header[1:], cells[1:], strict=False):
+            kind = float if is_series else types.get(column, str)
+            row.append(_checked_cell(cell, kind, f"{where}: {column}"))
+        rows.append(row)
+    return rows
+
+
+def _lines(file: Path) -> dict[int, list[str]]:
+    """The cells of each line that is not blank, by its number."""
+    reader = csv.reader(io.StringIO(read_text(file, 1000, strict=True)), skipinitialspace=True)
+    lines = {}
+    try:
+        for cells in reader:
+            lines[reader.line_num] = [cell.strip() for cell in cells]
+    except csv.Error as error:
+        raise InputError(f"{file}, line {reader.line_num}: not valid CSV ({error}).") from None
+    lines = {number: cells for number, cells in lines.items() if any(cells)}
+    if not lines:
+        raise InputError(f"{file} is empty.")
+    return lines
+
+
+def _check_header(file: Path, header: list[str], types: dict[str, type]) -> None:
+    if header[0] != "name" and "name" in header:
+        raise InputError(f"{file}: the column 'name' must come first.")
+    for column in header[1:]:
+        meant = re.sub(r"[\s-]+", "_", column.lower())
+        if column not in types and meant in types:
+            raise InputError(f"{file}: PyPSA would ignore the column {column!r}. Write {meant!r}.")
+        if header.count(column) > 1:
+            raise InputError(f"{file} has the column {column!r} twice.")
+
+
+def _checked_cell(cell: str, kind: type, what: str) -> str:
+    if cell and kind is bool:
+        if cell.lower() not in _TRUTH:
+            raise InputError(f"{what} must be True or False, not {cell!r}.")
+        return _TRUTH[cell.lower()]
+    if cell and kind in (float, int):
+        try:
+            float(cell)
+        except ValueError:
+            raise InputError(f"{what} must be a number, not {cell!r}.") from None
+    return cell

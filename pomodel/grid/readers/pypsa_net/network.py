@@ -1,0 +1,87 @@
+"""Put the tables of a PyPSA network together."""
+
+from typing import Any
+
+import pandas as pd
+
+from pomodel.errors import InputError, listing, unknown, warn
+from pomodel.grid.network import Network
+from pomodel.grid.readers.imported import ImportedNetwork, check_size, optional
+from pomodel.grid.readers.pypsa_net.attributes import RAMPS, refuse_unmodelled
+from pomodel.grid.readers.pypsa_net.branches import lines_of, with_impedances
+from pomodel.grid.readers.pypsa_net.snapshot import Tables, of_scenario, tables_at, with_sizes
+from pomodel.grid.readers.pypsa_net.units import curves_of, generators_of, links_of, storage_of
+
+
+def from_pypsa(n: Any, snapshot: Any = None, *, scenario: str | None = None) -> Network:
+    """The network of one snapshot of a PyPSA network, with PyPSA's names.
+
+    Storage is held at its set point or solved dispatch, and extendable parts at their solved size.
+    Ramp limits and global constraints are left out. Each of these gives a `DataWarning`.
+
+    Args:
+        n: The `pypsa.Network`, which is left unchanged.
+        snapshot: One of `n.snapshots`. It may be left out if there is only one.
+        scenario: One of `n.scenarios`, if the network is stochastic.
+
+    Raises:
+        InputError: An active element cannot be modelled, such as a committable generator or a link
+            with three ends.
+    """
+    if not isinstance(n, optional("pypsa").Network):
+        raise InputError(
+            f"Expected a pypsa.Network, not {type(n).__name__}. For a file, use read_network."
+        )
+    n = of_scenario(n, scenario)
+    check_size(len(n.components["Bus"].static))
+    tables = tables_at(n, snapshot)
+    refuse_unmodelled(n, tables)
+    _refuse_unknown_buses(tables)
+    tables = with_sizes(with_impedances(n, tables), n.is_solved)
+    _warn_of_what_is_left_out(tables)
+
+    curves = curves_of(n, tables["Generator"])
+    generators = generators_of(tables["Generator"], curves)
+    storage = storage_of(tables)
+    producers = tables["Generator"][tables["Generator"].sign > 0]
+    return ImportedNetwork(
+        _buses(tables),
+        lines_of(tables),
+        pd.concat([generators, storage]) if len(storage) else generators,
+        curves,
+        links_of(tables["Link"]),
+        nameplate_mw=(producers.sign * producers.p_nom * producers.p_max_pu.clip(1)).to_dict(),
+    )
+
+
+def _refuse_unknown_buses(tables: Tables) -> None:
+    buses = tables["Bus"].index
+    for kind, table in tables.items():
+        if kind != "GlobalConstraint":
+            for column in table.columns.intersection(["bus", "bus0", "bus1"]):
+                for name, bus in table[column][~table[column].isin(buses)].items():
+                    raise unknown("bus", bus, buses, f"{column} of {kind} {name}")
+
+
+def _buses(tables: Tables) -> pd.DataFrame:
+    loads = tables["Load"]
+    demand = -loads.sign * loads.p_set
+    if demand.isna().any():
+        raise InputError(f"p_set of load {listing(loads.index[demand.isna()])} is not a number.")
+    by_bus = demand.groupby(loads.bus).sum()
+    return pd.DataFrame({"demand_mw": by_bus.reindex(tables["Bus"].index, fill_value=0)})
+
+
+def _warn_of_what_is_left_out(tables: Tables) -> None:
+    for kind in ("Generator", "Link"):
+        ramps = tables[kind].reindex(columns=RAMPS.split())
+        if len(names := ramps.index[ramps.notna().any(axis=1)]):
+            warn(f"The ramp limits of {kind} {listing(names)} are ignored for one period.")
+    if len(names := tables["GlobalConstraint"].index):
+        warn(f"GlobalConstraint {listing(names)} is ignored, since it spans all periods.")
+    shunts = tables["ShuntImpedance"]
+    if len(names := shunts.index[shunts.g != 0]):
+        warn(
+            f"The g of ShuntImpedance {listing(names)} is left out, as in PyPSA's optimize. "
+            "To model it, add a Load."
+        )

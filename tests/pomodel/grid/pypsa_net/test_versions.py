@@ -1,0 +1,96 @@
+"""What differs between versions of PyPSA. `make test` runs these on both that it installs."""
+
+import logging
+import socket
+from contextlib import nullcontext
+from pathlib import Path
+
+import pytest
+from pytest import approx
+
+from pomodel import DataWarning, InputError, from_pypsa, read_network
+from pomodel.grid.readers.pypsa_net import attributes
+from pomodel.grid.readers.pypsa_net.installed import release
+from tests.pomodel.grid.pypsa_net.support import QUIET, assert_agrees, solve
+
+pytestmark = QUIET
+
+
+def left_out_before(version, name):
+    return pytest.warns(DataWarning, match=name) if release() < version else nullcontext()
+
+
+@pytest.mark.parametrize("limited", ["Line", "Transformer"])
+def test_phase_shifts_and_angle_limits(triangle, limited):
+    n = triangle
+    n.add("Transformer", "shifter", bus0="east", bus1="west", x=0.1, s_nom=90, phase_shift=0.4)
+    n.components[limited].static["v_ang_max"] = 0.3
+    n.lines.loc["up", "v_ang_min"] = -0.01
+    n.add("ShuntImpedance", "leak", bus="north", g=1e-3)
+    with (
+        pytest.warns(match="leak"),
+        pytest.warns(match="v_ang_min of Line up"),
+        left_out_before((1, 3), "phase_shift of Transformer shifter"),
+        left_out_before((1, 4), f"v_ang_max of {limited}"),
+    ):
+        ours = assert_agrees(n)
+    assert (abs(ours.lines.flow_mw["direct"]) < 59) == (release() >= (1, 4))
+
+
+def test_maintenance_and_a_free_phase_shift_are_refused(triangle):
+    triangle.add("Generator", "old", bus="east", p_nom=9, maintainable=True)
+    ends = {"bus0": "west", "bus1": "east"}
+    triangle.add("Transformer", "pst", **ends, x=0.1, s_nom=90, phase_shift_max=10)
+    with pytest.raises(InputError, match="maintainable of Generator old.*_max of Transformer pst"):
+        from_pypsa(triangle)
+
+
+def test_what_a_later_pypsa_adds_is_refused_once_it_is_used(triangle, monkeypatch):
+    monkeypatch.setitem(attributes.IGNORED, "Generator", "efficiency")
+    triangle.generators["owner"], triangle.generators["age"] = "town", 12
+    with pytest.warns(DataWarning, match=r"no attribute Generator\.age,"):
+        from_pypsa(triangle)
+    triangle.generators.loc["gas", "weight"] = 2
+    monkeypatch.delitem(attributes.MODELLED, "Load")
+    with pytest.raises(InputError, match="weight of Generator gas .*; Load city"):
+        from_pypsa(triangle)
+
+
+def test_files_are_read_without_the_internet_or_a_log(pypsa, triangle, cli, monkeypatch):
+    triangle.set_snapshots(["day", "night"])
+    triangle.add("Load", "mill", bus="north", p_set=[10, 30])
+    cost = solve(from_pypsa(triangle, "day")).objective
+    Path("https:/localhost").mkdir(parents=True)
+    triangle.export_to_netcdf(Path("https:/localhost/grid.nc").resolve())
+    triangle.export_to_csv_folder("grid")
+    loads = " name , bus , p_set\r\ncity , east , 140\r\n,,\r\nmill,north,\r\n"
+    Path("grid/loads.csv").write_text(loads, encoding="utf-16", newline="")
+    lookups = []
+    monkeypatch.setattr(socket, "getaddrinfo", lambda *call: lookups.append(call) or [])
+    monkeypatch.setattr(logging.getLogger(), "handlers", [])
+    for path in ("https://localhost/grid.nc", "grid"):
+        with pytest.warns(DataWarning, match="2 snapshots. The first, day,"):
+            assert solve(read_network(path)).objective == approx(cost)
+    with pytest.raises(InputError, match="no such file"):
+        read_network("https://localhost/other.nc")
+    assert not lookups and not logging.getLogger().handlers
+
+
+def test_a_damaged_or_foreign_netcdf_file(triangle, tmp_path):
+    path, data = tmp_path / "grid.nc", triangle.export_to_netcdf()
+    data.to_netcdf(path)
+    whole = path.read_bytes()
+    for content, message in [(whole[: len(whole) // 2], "damaged"), (b"text", "no netCDF file")]:
+        path.write_bytes(content)
+        with pytest.raises(InputError, match=message):
+            read_network(path)
+    foreign = {
+        "no PyPSA network": data.drop_dims("buses_i"),
+        "has heat_pumps, which": data.assign_coords(heat_pumps_i=["one"]),
+    }
+    if release() < (1, 3):
+        foreign["need PyPSA 1.3"] = data.assign(generators_pw_marginal_cost=("breakpoint", [1.0]))
+    for message, changed in foreign.items():
+        changed.to_netcdf(path)
+        with pytest.raises(InputError, match=message):
+            read_network(path)
