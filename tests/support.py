@@ -67,4 +67,4 @@ def power_flow(network, injection):
     for k, (start, end) in enumerate(zip(lines.from_bus, lines.to_bus, strict=True)):
         incidence[k, buses.index(start)], incidence[k, buses.index(end)] = 1, -1
     per_angle = incidence / lines.reactance.to_numpy()[:, None]
-    return per_angle @ np.linalg.pinv(incidence.T @ per_angle) @ injection[buses].to_numpy()
+    return per_angle @ np.linalg.pinv(incidence.T @ per_angle) @ injection.loc[buses].to_numpy()

@@ -15,7 +15,9 @@ NUMBER = re.compile(r"-?\d[\d,]*(?:\.\d+)?")
 
 
 @pytest.mark.parametrize(
-    "page", [ROOT / "README.md", ROOT / "docs/kkt.md", *WALKTHROUGHS], ids=lambda p: p.stem
+    "page",
+    [ROOT / "README.md", ROOT / "docs/kkt.md", ROOT / "docs/security.md", *WALKTHROUGHS],
+    ids=lambda p: p.stem,
 )
 def test_the_code_of_a_page_prints_what_the_page_shows(page):
     shown = page.read_text(encoding="utf-8")

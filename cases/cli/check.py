@@ -50,10 +50,13 @@ def check_study(source: str, plot: str | None) -> Iterator[str]:
 
 def _network(system: System) -> str:
     network = system.network
+    more = f" DC links: {len(network.links):,}." if len(network.links) else ""
+    if system.outages:
+        more += f" Outages to secure against: {len(system.outages):,}."
     return (
         f"Network: {len(network.buses):,} buses, {len(network.lines):,} lines and "
         f"{len(network.generators):,} generators, with a demand of "
-        f"{network.buses.demand_mw.sum():,.6g} MW."
+        f"{network.buses.demand_mw.sum():,.6g} MW.{more}"
     )
 
 

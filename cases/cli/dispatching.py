@@ -15,7 +15,10 @@ from pomodel import InputError
 from pomodel.errors import listing
 from training import Schedule
 
-TABLES = ("dispatch", "participation", "prices", "flows", "resources", "costs", "real_time")
+TABLES = (
+    "dispatch", "participation", "prices", "flows", "links", "outages", "resources", "costs",
+    "real_time",
+)  # fmt: skip
 FILES = [*(f"{name}.csv" for name in TABLES), "report.html"]
 
 
@@ -102,6 +105,12 @@ def _tables(part: Schedule, first: int) -> dict[str, pd.DataFrame]:
         "resources": _long(part, first, "resource", resources),
         "costs": pd.concat([_contexts(part, first), costs], axis=1),
     }
+    if len(part.system.network.links):
+        tables["links"] = _long(part, first, "link", {"flow_mw": part.link_mw})
+    if part.system.outages:
+        tables["outages"] = part.outages.reset_index()
+        if "time" in part.outages:
+            tables["outages"]["time"] = tables["outages"].time.map(str)
     if part.real_time is not None:
         replayed = _contexts(part, first)[part.periods.replayed.to_numpy()].reset_index(drop=True)
         figures = part.real_time.costs.assign(

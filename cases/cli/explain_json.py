@@ -9,6 +9,7 @@ import pandas as pd
 
 from cases.cli.views import dispatch_json
 from pomodel import Dispatch
+from pomodel.grid.system import layout_of
 from pomodel.sets import parameters
 
 LARGE = 300
@@ -20,8 +21,11 @@ _OTHERS = ["forecast_mw", "demand_mw", "line_limit_mw", "energy_price", "reserve
 
 def explanation_json(dispatch: Dispatch, wrt: Sequence[str] | None) -> dict[str, Any]:
     explanation, own = dispatch.explain(), list(parameters(dispatch.uncertainty))
-    if not wrt:
-        wrt = ["forecast_mw"] if len(dispatch.system.network.buses) > LARGE else _OTHERS
+    if not wrt and len(dispatch.system.network.buses) > LARGE:
+        wrt = ["forecast_mw"]
+    elif not wrt:
+        has_outages = layout_of(dispatch.system).limits.has_outages
+        wrt = [*_OTHERS, "emergency_limit_mw"] if has_outages else _OTHERS
     wrt = [*own, *wrt]
     jacobian = explanation.jacobian(wrt=wrt)
     gradient: dict[str, dict[str, Any]] = {name: {} for name in wrt}

@@ -18,6 +18,7 @@ _MOVING = {
     "reserve_up_mw": "up reserve",
     "reserve_down_mw": "down reserve",
     "curtailment_mw": "curtailment",
+    "link_mw": "flow",
 }
 _PARAMETERS = {
     "center_mw": "centre of {}",
@@ -28,6 +29,7 @@ _PARAMETERS = {
     "forecast_mw": "forecast of {}",
     "demand_mw": "demand at bus {}",
     "line_limit_mw": "limit of line {}",
+    "emergency_limit_mw": "emergency limit of line {}",
     "energy_price": "energy price of {}",
     "reserve_price": "reserve price of {}",
 }
@@ -92,7 +94,9 @@ def _parameter(
     lines.append(f"  One{unit or ' unit'} more {_cost(slopes.iloc[0])}.")
     lines.append(f"  It moves, in MW: {_moves(slopes[1:])}.")
     if kink is not None:
-        causes = listing(dict.fromkeys(map(words.constraint, kink.constraints)), 2)
+        limits = words.explanation.binding.index.intersection(kink.constraints, sort=False)
+        tied = limits if len(limits) else kink.constraints
+        causes = listing(dict.fromkeys(map(words.constraint, tied)), 2)
         less = f"One{unit or ' unit'} less {_cost(-kink.objective_left)}"
         lines.append(f"  {less}, since this is a kink{': ' if causes else ''}{causes}.")
         return "\n".join(lines)

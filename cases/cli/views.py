@@ -19,12 +19,19 @@ def dispatch_json(dispatch: Dispatch) -> dict[str, Any]:
     ]
     if "own_share" in resources:
         columns.append(resources.own_share)
+    system, more = dispatch.system, {}
+    if len(system.network.links):
+        more["link_mw"] = (dispatch.links.flow_mw + 0.0).to_dict()
+    if system.contingencies:
+        more["outages"] = dispatch.outages.reset_index().to_dict("records")
+        more["outages_left_out"] = system.outages_left_out
     return {
         "objective": dispatch.objective,
         "shortfall_penalty": dispatch.shortfall_penalty,
         "shortfall_mw": dispatch.shortfall_mw.to_dict(),
         **{str(column.name): (column + 0.0).to_dict() for column in columns},
         "participation": dispatch.participation.to_dict("index"),
+        **more,
         "solver": dispatch.solver,
         "fallbacks": dispatch.fallbacks,
     }
@@ -37,7 +44,8 @@ def dispatch_text(dispatch: Dispatch) -> str:
         lines = lines.iloc[(-lines.worst_flow_mw / lines.limit_mw).argsort(kind="stable")]
     if len(generators) > MOST_ROWS:
         generators = generators.sort_values("dispatch_mw", ascending=False, kind="stable")
-    tables = [generators, dispatch.resources, lines, dispatch.buses]
+    outages = dispatch.outages.sort_values("shortfall_mw", ascending=False, kind="stable")
+    tables = [generators, dispatch.resources, lines, outages, dispatch.links, dispatch.buses]
     return "\n\n".join([headline(dispatch), *(table_text(table) for table in tables if len(table))])
 
 

@@ -11,6 +11,7 @@ from pomodel import checks
 from pomodel.explain.wording import line_name
 from pomodel.grid.system import layout_of
 from training import Schedule
+from training.operation.schedule import binding_outages
 
 MOST_GENERATORS = 8
 MOST_LINES = 6
@@ -93,19 +94,32 @@ def prices(schedule: Schedule, ax: Axes) -> None:
 
 
 def lines(schedule: Schedule, ax: Axes) -> None:
-    """Those that bind most often; if none does, the three that come nearest."""
+    """Those that bind most often; if none does, the three that come nearest.
+
+    A line that binds after an outage gets a mark in each period in which it does.
+    """
     loading, when = 100 * schedule.loading, _time_axis(schedule, ax, "worst-case loading (%)")
+    pairs = binding_outages(schedule.outages).index[: MOST_LINES // 2]
     binding = (loading > 100 - 1e-4).sum()
-    shown = binding[binding > 0].nlargest(MOST_LINES).index
-    if not len(shown):
+    shown = binding[binding > 0].nlargest(MOST_LINES - len(pairs)).index
+    if not len(shown) and not len(pairs):
         shown = loading.max().nlargest(3).index
+    for k, (line, outage) in enumerate(pairs):
+        rows = schedule.outages[
+            (schedule.outages.line == line) & (schedule.outages.outage == outage)
+        ]
+        starts = when[rows.index]
+        middles = starts + (k + 1) / (len(pairs) + 1) * (when[1] - when[0])
+        label, colour = text(f"{line} after the loss of {outage}", 40), COLOURS[len(shown) + k]
+        worst = 100 * rows.worst_flow_mw / rows.limit_mw
+        ax.plot(middles, worst, "os^"[k], ms=4, color=colour, label=label)
     for k, name in enumerate(shown):
         colour, dash = COLOURS[k], DASHES[k % len(DASHES)]
         label = text(line_name(layout_of(schedule.system), name))
         ax.step(when, _steps(loading[name]), where="post", label=label, color=colour, ls=dash)
     ax.axhline(100, color=GREY, linewidth=0.6, label="limit")
     ax.set_ylim(top=max(ax.get_ylim()[1], 105), bottom=min(ax.get_ylim()[0], 90))
-    legend_above(ax)
+    legend_above(ax, 3 if len(pairs) else 4)
 
 
 def _steps(values: pd.Series | np.ndarray) -> np.ndarray:

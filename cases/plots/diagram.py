@@ -1,5 +1,7 @@
 """A drawing of the network."""
 
+from typing import Any
+
 import numpy as np
 import scipy.sparse as sp
 from matplotlib.axes import Axes
@@ -19,6 +21,8 @@ LABELLED_BUSES = 12
 def network_diagram(system: System, ax: Axes | None = None) -> Axes:
     """Buses, lines, generators and uncertain resources. Up to 12 buses get names and MW too.
 
+    DC links are dashed.
+
     Args:
         system: A system of up to 500 buses.
         ax: The axes to draw on; by default, new ones.
@@ -27,13 +31,15 @@ def network_diagram(system: System, ax: Axes | None = None) -> Axes:
     if len(network.buses) > MOST_BUSES:
         raise InputError(f"A diagram shows up to {MOST_BUSES} buses, not {len(network.buses):,}.")
     layout = layout_of(system)
-    ends = np.column_stack(
-        [network.buses.index.get_indexer(network.lines[k]) for k in ("from_bus", "to_bus")]
+    ends, links = (
+        np.column_stack([network.buses.index.get_indexer(table[k]) for k in ("from_bus", "to_bus")])
+        for table in (network.lines, network.links)
     )
-    place, small = _places(len(network.buses), ends), len(network.buses) <= LABELLED_BUSES
-    ax.add_collection(
-        LineCollection(list(place[ends]), colors=GREY, linewidths=1.5 if small else 0.8, zorder=1)
-    )
+    place = _places(len(network.buses), np.vstack([ends, links]))
+    small = len(network.buses) <= LABELLED_BUSES
+    for pairs, dashes in ((ends, "solid"), (links, "dashed")):
+        style: dict[str, Any] = {"linewidths": 1.5 if small else 0.8, "linestyles": dashes}
+        ax.add_collection(LineCollection(list(place[pairs]), colors=GREY, zorder=1, **style))
     size = 22 if small else 7
     ax.plot(*place.T, "o", ms=size * (1 if small else 0.5), mfc="white", mec="black", label="bus")
     ax.plot(

@@ -7,6 +7,7 @@ import pandas as pd
 
 from cases.plots import days
 from cases.report.figures import Plan, pictures
+from cases.report.outages import outage_tables
 from cases.report.page import write_page
 from training import Schedule
 from training.operation.schedule import totals, troubles
@@ -50,6 +51,7 @@ def write_day_report(
         warnings=troubles(periods),
         figures=pictures(lambda: _plans(first)) if first.dispatch_mw.notna().any(axis=None) else [],
         table=table.fillna("no dispatch"),
+        tables=outage_tables(first, "these periods"),
         facts=facts,
     )
 
@@ -71,7 +73,8 @@ def _plans(schedule: Schedule) -> list[Plan]:
         ),
         (
             "The lines that bind",
-            "Each line's largest flow over the set. If none binds, the nearest three are shown.",
+            "Each line's largest flow over the set. If none binds, the nearest three are shown. "
+            "Any marks are for a line after an outage, against its emergency limit.",
             days.lines,
         ),
     ]

@@ -59,6 +59,11 @@ def verdict(results: Results) -> list[str]:
             f"{best} would cost {row.redispatch_cost:,.0f} $/h, and the cheapest would be "
             f"{cheapest}. Run with --recourse redispatch to train for that."
         )
+    if outages := results.study.system.outages:
+        sentences.append(
+            f"Every dispatch is secured against the outage of any one of {len(outages):,} lines. "
+            "An overload after an outage is priced like any other."
+        )
     if FLOOR in table:
         sentences.append(floor_sentence(results))
     if results.folds:

@@ -52,6 +52,9 @@ def describe(
         "data_sha256": data_digest(study),
         "versions": versions,
     }
+    if study.system.contingencies:
+        record["outages"] = study.system.outages
+        record["outages_left_out"] = study.system.outages_left_out
     if opfs.is_own:
         record["model_sha256"] = model_digest(opfs.first)
     if any(methods.values()):
@@ -135,7 +138,7 @@ def _check_same(folder: Path, saved: Mapping[str, Any], record: Mapping[str, Any
         f"{key} was {old[key]}, not {value}" for key, value in new.items() if old[key] != value
     ]
     if not changes and saved.get("data_sha256") != record["data_sha256"]:
-        changes.append("the study's network, prices or history have changed")
+        changes.append("the study's network, outages, prices or history have changed")
     if not changes and saved.get("model_sha256") != record.get("model_sha256"):
         changes.append("the OPF's model is not the one that it began with")
     if changes:

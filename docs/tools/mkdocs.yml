@@ -58,6 +58,7 @@ nav:
       - glossary.md
       - model.md
       - redispatch.md
+      - security.md
       - kkt.md
       - methods.md
       - commands.md

@@ -113,6 +113,8 @@ class Task:
 
     def policy(self, features: Features, map: Map, shape: Shape, **details: Any) -> Policy:
         chosen = {"objective": self.settings.objective, "preset": self.settings.preset}
+        if outages := self.opf.system.outages:
+            details["outages"] = len(outages)
         return Policy(
             method=self.method,
             resources=tuple(self.opf.system.resources),

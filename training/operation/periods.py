@@ -7,13 +7,15 @@ import numpy as np
 import pandas as pd
 
 from pomodel import Dispatch, InfeasibleError, RobustOPF, SolverError, System, UncertaintySet
+from pomodel.dispatch import solved_of
 from pomodel.engine.objective import NOT_PAID
 from pomodel.engine.series import Failure, solve_series
 from pomodel.errors import InputError, listing, warn
 from pomodel.grid.resources import capacities
+from pomodel.grid.system import layout_of
 from pomodel.opf import compile_opf
 from pomodel.sets import intervals
-from sensitivity.sparse import Array
+from sensitivity.sparse import Array, Index
 from training.data.history import History, contexts, demand_of
 from training.data.zones import zone
 from training.operation.schedule import Replay, Schedule
@@ -27,6 +29,7 @@ class _Period(NamedTuple):
 
     status: dict[str, Any]
     rows: dict[str, Array]
+    outages: pd.DataFrame | None = None
     replay: tuple[pd.Series, ...] | None = None
 
 
@@ -48,7 +51,7 @@ def schedules(
         if actuals is not None:
             resources["actual_mw"] = actuals[rows]
         demand = pd.Series(demand_of(part).total_mw, labels[rows])
-        yield _schedule(opf.system, periods, columns, resources, demand)
+        yield _schedule(opf.system, periods, columns, resources, demand, rows)
 
 
 def _columns(opf: RobustOPF) -> dict[str, pd.Index]:
@@ -63,6 +66,7 @@ def _columns(opf: RobustOPF) -> dict[str, pd.Index]:
         "participation": pd.MultiIndex.from_product(pairs, names=["generator", "resource"]),
         "flow_mw": network.lines.index,
         "loading": network.lines.index,
+        "link_mw": network.links.index,
         "price": network.buses.index,
         "curtailment_mw": names,
         "costs": pd.Index(["scheduled_cost", *paid, "shortfall_penalty"]),
@@ -85,6 +89,7 @@ def _period(
         "participation": result.participation.loc[providers],
         "flow_mw": lines.flow_mw,
         "loading": lines.worst_flow_mw / lines.limit_mw,
+        "link_mw": solved_of(result).state.outputs.link_flow,
         "price": result.buses.price,
         "curtailment_mw": result.resources.curtailment_mw,
         "costs": [costs[name] for name in columns["costs"]],
@@ -93,7 +98,8 @@ def _period(
     rounded = {name: np.ravel(row).round(9) + 0.0 for name, row in rows.items()}
     note = "; ".join(result.fallbacks)
     status = {"shortfall_mw": result.shortfall_mw.sum(), "status": "solved", "note": note}
-    return _Period(status, rounded, _replay(result, actual, label))
+    outages = result.outages if layout_of(result.system).limits.has_outages else None
+    return _Period(status, rounded, outages, _replay(result, actual, label))
 
 
 def _schedule(
@@ -102,6 +108,7 @@ def _schedule(
     columns: dict[str, pd.Index],
     resources: dict[str, Array],
     demand: pd.Series,
+    positions: Index,
 ) -> Schedule:
     index = demand.index
     tables = {
@@ -113,6 +120,7 @@ def _schedule(
     pairs = [list(resources), curtailment.columns]
     quantities = pd.MultiIndex.from_product(pairs, names=["quantity", "resource"])
     tables["resources"] = pd.DataFrame(np.hstack(list(resources.values())), index, quantities)
+    tables["outages"] = _outages(periods, positions, index)
     statuses = pd.DataFrame([period.status for period in periods], index)
     statuses.insert(0, "demand_mw", demand.to_numpy())
     statuses["replayed"] = [period.replay is not None for period in periods]
@@ -121,6 +129,18 @@ def _schedule(
     return Schedule(
         system=system, periods=statuses, real_time=Replay(*replayed) if replays else None, **tables
     )
+
+
+def _outages(periods: Sequence[_Period], positions: Index, labels: pd.Index) -> pd.DataFrame:
+    rows = [
+        (position, label, *row)
+        for position, label, period in zip(positions, labels, periods, strict=True)
+        if period.outages is not None
+        for row in period.outages.round(9).reset_index().itertuples(index=False)
+    ]
+    figures = ["flow_mw", "worst_flow_mw", "limit_mw", "shortfall_mw"]
+    table = pd.DataFrame(rows, columns=["context", "time", "line", "outage", *figures])
+    return table.set_index("context").drop(columns=[] if labels.name == "time" else "time")
 
 
 def _intervals(part: History, sets: Sequence[UncertaintySet], capacity: Array) -> dict[str, Array]:
@@ -147,7 +167,7 @@ def _replay(dispatch: Dispatch, actual: Array | None, label: Any) -> tuple[pd.Se
     costs |= {"shed_mw": buses.shed_mw.sum(), "dump_mw": buses.dump_mw.sum()}
     costs["overload_mw"] = lines.overload_mw.sum()
     output, spill = found.generators.output_mw, found.resources.spill_mw
-    return output, lines.flow_mw, buses.price, spill, pd.Series(costs)
+    return output, lines.flow_mw, found.links.flow_mw, buses.price, spill, pd.Series(costs)
 
 
 def _actuals(history: History, capacity: Array) -> Array | None:

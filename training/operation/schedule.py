@@ -18,6 +18,7 @@ class Replay(Displayed):
     Attributes:
         output_mw: Each generator's real output.
         flow_mw: Each line's real flow.
+        link_mw: What each DC link really takes from its from-bus.
         price: What one more MW of demand at each bus would cost then, in $/MWh.
         spill_mw: What each resource spills.
         costs: The `operating_cost` and its parts in $/h, and the totals `shed_mw`, `dump_mw` and
@@ -26,6 +27,7 @@ class Replay(Displayed):
 
     output_mw: pd.DataFrame
     flow_mw: pd.DataFrame
+    link_mw: pd.DataFrame
     price: pd.DataFrame
     spill_mw: pd.DataFrame
     costs: pd.DataFrame
@@ -49,6 +51,9 @@ class Schedule(Displayed):
             resource), for the generators that may hold reserve.
         flow_mw: Each line's flow at the forecast.
         loading: Each line's largest flow over the set, as a share of its limit.
+        link_mw: What each DC link takes from its from-bus.
+        outages: The rows of `Dispatch.outages` for all periods: each `line` that binds after an
+            `outage`. Its index is the period's position, and the `time` is a column.
         price: The price at each bus, in $/MWh.
         resources: The columns are (quantity, resource), with the quantities `forecast_mw`,
             `lower_mw`, `upper_mw`, `curtailment_mw` and, if the contexts have it, `actual_mw`.
@@ -72,6 +77,8 @@ class Schedule(Displayed):
     participation: pd.DataFrame
     flow_mw: pd.DataFrame
     loading: pd.DataFrame
+    link_mw: pd.DataFrame
+    outages: pd.DataFrame
     price: pd.DataFrame
     resources: pd.DataFrame
     costs: pd.DataFrame
@@ -99,6 +106,13 @@ def totals(schedule: Schedule) -> pd.DataFrame:
     return pd.DataFrame(
         {name: column.to_numpy() for name, column in columns.items()}, schedule.periods.index
     )
+
+
+def binding_outages(outages: pd.DataFrame) -> pd.DataFrame:
+    """For each (line, outage): the `periods` in which it binds, and its largest `shortfall_mw`."""
+    shortfall = outages.groupby(["line", "outage"], sort=False).shortfall_mw
+    table = shortfall.agg(periods="size", shortfall_mw="max")
+    return table.sort_values(["periods", "shortfall_mw"], ascending=False, kind="stable")
 
 
 def troubles(periods: pd.DataFrame) -> list[str]:
@@ -131,5 +145,5 @@ def stacked(parts: Sequence[Tables]) -> Tables:
         elif field.name == "real_time":
             joined["real_time"] = stacked(values) if values else None
         else:
-            joined[field.name] = pd.concat(values)
+            joined[field.name] = pd.concat([table for table in values if len(table)] or values)
     return type(parts[0])(**joined)

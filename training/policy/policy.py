@@ -249,6 +249,11 @@ class Policy(Displayed):
             raise InputError(
                 f"The policy was made for another network: only one has bus {listing(changed)}."
             )
+        if self.details.get("outages") and not system.outages:
+            warn(
+                "The policy was trained with contingencies, but this system has none, so its "
+                "dispatch is not secured against outages. Give the same contingencies here."
+            )
 
     def _warn_if_far(self, history: History) -> None:
         features = self.features
