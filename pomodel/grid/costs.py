@@ -7,6 +7,9 @@ import numpy as np
 from pomodel.errors import InputError
 from sensitivity.sparse import Array
 
+ROUNDING = 1e-4
+"""The share by which rounding a curve's points to a few digits can change a cost or a price."""
+
 
 def segments(points: Array) -> tuple[Array, Array]:
     """The slopes ($/MWh) and intercepts ($/h) whose maximum is the curve."""
@@ -22,8 +25,13 @@ def curve_cost(points: Array, power: float) -> float:
 
 
 def checked_curve(generator: str, curve: Any) -> Array:
-    """A convex curve as rows of (MW, $/h)."""
-    what = f"The cost curve of generator {generator}"
+    """A generator's convex curve as rows of (MW, $/h)."""
+    return convex_curve(f"generator {generator}", curve)
+
+
+def convex_curve(owner: str, curve: Any) -> Array:
+    """A convex curve as rows of (MW, $/h), without repeated points."""
+    what = f"The cost curve of {owner}"
     try:
         points = np.array(curve, dtype=float)
     except (TypeError, ValueError):
@@ -33,11 +41,11 @@ def checked_curve(generator: str, curve: Any) -> Array:
     if not (np.abs(points) < 1e15).all():
         raise InputError(f"{what} has a point that is not a finite number.")
     points = points[np.append(True, np.diff(points, axis=0).any(axis=1))]
-    if len(points) < 2 or (np.diff(points[:, 0]) < 1e-9).any():
+    if len(points) < 2:
+        raise InputError(f"{what} repeats one point, so it has no price. Give two that differ.")
+    if (np.diff(points[:, 0]) < 1e-9).any():
         raise InputError(f"{what} must list its points by rising MW.")
-    excess = max(curve_cost(points, power) - cost for power, cost in points)
-    # Points rounded to a few digits can bend a straight curve the wrong way by this much.
-    if excess > 1e-4 * np.abs(points[:, 1]).max() + 1e-9:
+    if not _is_convex(points):
         slopes = segments(points)[0]
         k = int(np.argmin(np.diff(slopes)))
         raise InputError(
@@ -45,3 +53,37 @@ def checked_curve(generator: str, curve: Any) -> Array:
             f"at {points[k + 1, 0]:g} MW. Give prices that rise with output."
         )
     return points
+
+
+def _is_convex(points: Array) -> bool:
+    """Whether no segment, extended, passes above a point by more than rounding explains."""
+    power, cost = points.T
+    slopes, intercepts = segments(points)
+    # A large constant cost must not hide a real fall in price, such as one of 5 %.
+    falls = -np.diff(slopes) > 0.05 * np.abs(slopes[:-1])
+    tolerance = ROUNDING / 100 if falls.any() else ROUNDING
+    for k, (slope, intercept) in enumerate(zip(slopes, intercepts, strict=True)):
+        excess = slope * power + intercept - cost
+        # Only the point and the segment's ends count, or one costly point would excuse all others.
+        size = np.maximum(np.abs(cost), np.abs(cost[k : k + 2]).max())
+        if (excess > tolerance * size + 1e-9).any():
+            return False
+    return True
+
+
+def straight_line(owner: str, points: Array, low: float, high: float) -> tuple[float, float]:
+    """The slope and intercept of a convex curve that has one price from `low` to `high` MW."""
+    if low == high:
+        return 0.0, curve_cost(points, low)
+    kinks = points[1:-1, 0]
+    first = np.searchsorted(kinks, low, side="right")
+    last = np.searchsorted(kinks, high, side="left")
+    slopes = segments(points)[0][first : last + 1]
+    if np.ptp(slopes) > ROUNDING * np.abs(slopes).max() + 1e-9:
+        raise InputError(
+            f"The cost curve of {owner} has prices from {slopes.min():g} to {slopes.max():g} "
+            "$/MWh, but only one can be modelled. Give a linear or a quadratic cost, or a "
+            "parallel line for each price."
+        )
+    slope, intercept = segments(points[[first, last + 1]])
+    return float(slope[0]), float(intercept[0])

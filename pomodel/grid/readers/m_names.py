@@ -18,3 +18,10 @@ INDEX_FUNCTIONS = {
     | _numbered("PC1 PC2 QC1MIN QC1MAX QC2MIN QC2MAX RAMP_AGC RAMP_10 RAMP_30 RAMP_Q APF", 11),
     "idx_cost": _numbered("PW_LINEAR POLYNOMIAL") | _numbered("MODEL STARTUP SHUTDOWN NCOST COST"),
 }
+
+DCLINE_INDEX = (
+    _numbered("F_BUS T_BUS BR_STATUS PF PT QF QT VF VT PMIN PMAX")
+    | _numbered("QMINF QMAXF QMINT QMAXT LOSS0 LOSS1", 12)
+    | _numbered("MU_PMIN MU_PMAX MU_QMINF MU_QMAXF MU_QMINT MU_QMAXT", 18)
+)
+"""The fields of the one struct that idx_dcline returns."""

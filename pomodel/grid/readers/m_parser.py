@@ -12,7 +12,7 @@ import numpy as np
 from pomodel.errors import InputError
 from pomodel.grid.readers.case import COLUMNS, Case, Unknown
 from pomodel.grid.readers.m_arithmetic import Expression, Inherited, Scope, Unreadable
-from pomodel.grid.readers.m_names import INDEX_FUNCTIONS
+from pomodel.grid.readers.m_names import DCLINE_INDEX, INDEX_FUNCTIONS
 from pomodel.grid.readers.m_tokens import Token, statements
 
 REMEDY = (
@@ -41,6 +41,7 @@ class _File(Scope):
     blocks: list[_Block] = field(default_factory=list)
     row_lines: dict[str, list[int]] = field(default_factory=dict)
     members: dict[str, set[str]] = field(default_factory=dict)
+    blanked: dict[str, dict[int, Unknown]] = field(default_factory=dict)
 
     @property
     def runs(self) -> bool | None:
@@ -62,11 +63,12 @@ def parse_m(source: str) -> Case:
                 _follow(file, tokens, first=number == 0)
     prefix = _prefix(file)
     if isinstance(whole := file.values.get(prefix[:-1]), Unknown):
-        for table in (*COLUMNS, "baseMVA", "gencost"):
+        for table in ("baseMVA", "bus", "gen", "branch", "gencost"):
             file.values.setdefault(prefix + table, whole)
     return Case(
         {k.removeprefix(prefix): v for k, v in file.values.items() if k.startswith(prefix)},
         {k.removeprefix(prefix): v for k, v in file.row_lines.items() if k.startswith(prefix)},
+        {k.removeprefix(prefix): v for k, v in file.blanked.items() if k.startswith(prefix)},
     )
 
 
@@ -151,8 +153,9 @@ def _follow(file: _File, tokens: list[Token], first: bool) -> None:
         try:
             _assign(file, left, right)
         except (Unreadable, Inherited) as error:
-            if not _blank_unused_columns(file, left, right):
-                _forget(file, left[0].text, _blame(error, left[0]))
+            cause = _blame(error, left[0])
+            if not _blank_unused_columns(file, left, right, cause):
+                _forget(file, left[0].text, cause)
 
 
 def _command(file: _File, tokens: list[Token], first: bool) -> None:
@@ -179,8 +182,7 @@ def _assign(file: _File, left: list[Token], right: list[Token]) -> None:
     name = left[0].text
     if not file.runs:
         raise Unreadable("it is set in a loop or under a condition, and code is not run")
-    if len(left) == 1 and "".join(token.text for token in right[:4]) in ("struct", "struct()"):
-        _forget(file, name, None)
+    if len(left) == 1 and _assign_known_form(file, name, right):
         return
     expression = Expression(right, file)
     value = expression.value()
@@ -203,8 +205,29 @@ def _assign(file: _File, left: list[Token], right: list[Token]) -> None:
     table[np.ix_(rows, columns)] = value
 
 
-def _blank_unused_columns(file: _File, left: list[Token], right: list[Token]) -> bool:
-    """Code that sets only what a DC OPF ignores, such as voltage limits, leaves NaN there."""
+def _assign_known_form(file: _File, name: str, right: list[Token]) -> bool:
+    """Follow the few assignments that are no arithmetic, but whose effect is known."""
+    code = "".join(token.text for token in right[:8])
+    if code in ("struct", "struct()"):
+        _forget(file, name, None)
+    elif code in ("idx_dcline", "idx_dcline()"):
+        _forget(file, name, None)
+        for column, number in DCLINE_INDEX.items():
+            _forget(file, f"{name}.{column}", None)
+            file.values[f"{name}.{column}"] = np.array([[float(number)]])
+    elif name.endswith(".version") and code in ("'1'", '"1"'):
+        _forget(file, name, None)
+        file.values[name] = np.array([[1.0]])
+    else:
+        # This call changes no table, and the reader's option decides about DC lines.
+        return code.lower() == f"toggle_dcline({name},'on')".lower()
+    return True
+
+
+def _blank_unused_columns(
+    file: _File, left: list[Token], right: list[Token], cause: Unknown
+) -> bool:
+    """Code that sets only what a plain DC OPF ignores, such as voltage limits, leaves NaN there."""
     name, texts = left[0].text, [token.text for token in left]
     table, used = file.values.get(name), COLUMNS.get(name.rpartition(".")[2])
     deletes = [token.text for token in right[:2]] == ["[", "]"]
@@ -220,6 +243,7 @@ def _blank_unused_columns(file: _File, left: list[Token], right: list[Token]) ->
     file.spend(table.size // 10)
     file.values[name] = table = table.copy()
     table[:, columns] = np.nan
+    file.blanked.setdefault(name, {}).update(dict.fromkeys((columns + 1).tolist(), cause))
     return True
 
 

@@ -1,11 +1,14 @@
 """The network of an RTS-GMLC folder (data by DOE, NREL and the Alliance for Sustainable Energy)."""
 
+import csv
 import io
+import re
+from collections.abc import Sequence
 from pathlib import Path
 
 import pandas as pd
 
-from pomodel.errors import InputError
+from pomodel.errors import InputError, listing, warn
 from pomodel.files import PathLike, read_text
 from pomodel.grid.network import Network
 
@@ -20,22 +23,69 @@ def data_folder(path: PathLike) -> Path:
     raise InputError(f"{path} is no RTS-GMLC folder: it has no SourceData/bus.csv.")
 
 
-def read_table(path: Path, texts: list[str], numbers: list[str] | None = None) -> pd.DataFrame:
-    """The given columns of one of the data set's CSV files; without `numbers`, all others."""
-    try:
-        table = pd.read_csv(io.StringIO(read_text(path, 200)), dtype=dict.fromkeys(texts, str))
-    except (pd.errors.ParserError, pd.errors.EmptyDataError) as error:
-        raise InputError(f"{path} is no valid CSV file: {error}") from None
+def read_table(
+    path: Path, texts: list[str], numbers: list[str] | None = None, optional: Sequence[str] = ()
+) -> pd.DataFrame:
+    """The given columns of one of the data set's CSV files; without `numbers`, all others.
+
+    Rows are indexed by their line in the file. The `optional` columns are not checked, and are
+    empty if the file lacks them.
+    """
+    table = _read_csv(path, texts, [*texts, *(numbers or []), *optional])
     numbers = [name for name in table.columns if name not in texts] if numbers is None else numbers
     for name in (*texts, *numbers):
         if name not in table:
-            raise InputError(f"{path} lacks the column {name!r}.")
+            raise InputError(f"{path} lacks the column {name!r}. It has {listing(table.columns)}.")
+    for name in texts:
+        # A spreadsheet may write the bus number 101 as 101.0.
+        table[name] = table[name].str.strip().str.replace(r"^(\d+)[.,]0+$", r"\1", regex=True)
     for name in numbers:
         values = pd.to_numeric(table[name], errors="coerce")
-        for row, cell in table[name][values.isna() & table[name].notna()].items():
-            raise InputError(f"{path}, line {row + 2}: {name} must be a number, not {cell!r}.")
+        for line, cell in table[name][values.isna() & table[name].notna()].items():
+            raise InputError(f"{path}, line {line}: {name} must be a number, not {cell!r}.")
         table[name] = values
-    return table[[*texts, *numbers]]
+    return table.reindex(columns=[*texts, *numbers, *optional])
+
+
+def _read_csv(path: Path, texts: list[str], wanted: list[str]) -> pd.DataFrame:
+    """The table as a spreadsheet may have saved it, with the `wanted` columns spelt as given."""
+    text = read_text(path, 200, strict=True)
+    spellings = {name.casefold(): name for name in wanted}
+    above, header = _header(text, set(spellings))
+    separator = max(",;\t", key=header.count)
+    decimal_comma = separator == ";" and not re.search(r"\d\.\d", text)
+    cells = next(csv.reader([header], delimiter=separator, skipinitialspace=True), [])
+    names = {cell: spellings.get(cell.strip().casefold(), cell.strip()) for cell in cells}
+    try:
+        table = pd.read_csv(
+            io.StringIO(text),
+            sep=separator,
+            decimal="," if decimal_comma else ".",
+            skiprows=above,
+            skipinitialspace=True,
+            skip_blank_lines=False,
+            dtype={cell: str for cell, name in names.items() if name in texts},
+        )
+    except (pd.errors.ParserError, pd.errors.EmptyDataError) as error:
+        raise InputError(f"{path} is no valid CSV file: {error}") from None
+    table = table.rename(columns=names)
+    table.index = pd.RangeIndex(above + 2, above + 2 + len(table))
+    return table.loc[table.notna().any(axis=1), ~table.columns.duplicated()].copy()
+
+
+def _header(text: str, names: set[str]) -> tuple[int, str]:
+    """How many lines stand above the header, and the header. A title may come first."""
+    lines = text[:100_000].split("\n")[:20]
+    for k, line in enumerate(lines):
+        if names & {cell.strip(' "').casefold() for cell in re.split("[,;\t]", line)}:
+            return k, line
+    return next(((k, line) for k, line in enumerate(lines) if line.strip()), (0, ""))
+
+
+def _by_name(path: Path, table: pd.DataFrame, column: str) -> pd.DataFrame:
+    for line in table.index[table[column].isna()]:
+        raise InputError(f"{path}, line {line}: {column} is empty. Give each row a name.")
+    return table.set_index(column)
 
 
 def read_units(folder: Path) -> pd.DataFrame:
@@ -50,10 +100,11 @@ def read_buses(folder: Path) -> pd.DataFrame:
 
 
 def read_rts_gmlc(path: PathLike, dc_lines: bool = False) -> Network:
-    """Thermal units with pmin 0 at their first incremental price; AC lines; peak load."""
+    """Thermal units with pmin 0 at their first incremental price; the lines; peak load."""
     folder = data_folder(path)
     texts, numbers = ["UID", "From Bus", "To Bus"], ["X", "Tr Ratio", "Cont Rating"]
-    branches = read_table(folder / "SourceData/branch.csv", texts, numbers).set_index("UID")
+    file = folder / "SourceData/branch.csv"
+    branches = _by_name(file, read_table(file, texts, numbers, optional=["STE Rating"]), "UID")
     units = read_units(folder)
     units = units[units["Unit Type"].isin(THERMAL)]
     lines = {
@@ -61,6 +112,7 @@ def read_rts_gmlc(path: PathLike, dc_lines: bool = False) -> Network:
         "to_bus": branches["To Bus"],
         "reactance": branches["X"] * branches["Tr Ratio"].replace(0, 1),
         "limit_mw": branches["Cont Rating"].astype(float).replace(0, float("inf")),
+        "emergency_limit_mw": _emergency_limits(file, branches["STE Rating"]),
     }
     generators = {
         "bus": units["Bus ID"],
@@ -68,4 +120,40 @@ def read_rts_gmlc(path: PathLike, dc_lines: bool = False) -> Network:
         "energy_price": units["HR_incr_1"] * units["Fuel Price $/MMBTU"] / 1000 + units["VOM"],
     }
     buses = pd.DataFrame({"demand_mw": read_buses(folder)["MW Load"]})
-    return Network(buses, pd.DataFrame(lines), pd.DataFrame(generators))
+    links = _links(folder / "SourceData/dc_branch.csv") if dc_lines else pd.DataFrame()
+    return Network(buses, pd.DataFrame(lines), pd.DataFrame(generators), links=links)
+
+
+def _emergency_limits(path: Path, cells: pd.Series) -> pd.Series:
+    """Only outages need these ratings, so a bad one does not stop the file."""
+    ratings = pd.to_numeric(cells, errors="coerce").astype(float)
+    if len(bad := cells.index[cells.notna() & ~(ratings >= 0)]):
+        warn(
+            f"{path}: STE Rating of line {listing(bad, 3)} is negative or no number, and counts "
+            "as not given. That matters only for outages."
+        )
+    return ratings.where(ratings > 0)
+
+
+def _links(path: Path) -> pd.DataFrame:
+    """Each carries up to its `MW Load` either way without loss, as in MATPOWER's case_RTS_GMLC."""
+    if not path.exists():
+        warn(f"{path}: no such file, so the network has no DC lines.")
+        return pd.DataFrame()
+    table = read_table(path, ["UID", "From Bus", "To Bus"], ["MW Load"], optional=["Control Mode"])
+    modes = table["Control Mode"].dropna().astype(str).str.strip()
+    for line, mode in modes[modes.str.lower() != "power"].items():
+        raise InputError(
+            f"{path}, line {line}: Control Mode must be 'Power', not {mode!r}, so that MW Load "
+            "is the line's capacity. To leave the line out, remove its row."
+        )
+    for line, cell in table["MW Load"][~(table["MW Load"] >= 0)].items():
+        raise InputError(f"{path}, line {line}: MW Load must be 0 or more, not {cell:g}.")
+    table = _by_name(path, table, "UID")
+    links = {
+        "from_bus": table["From Bus"],
+        "to_bus": table["To Bus"],
+        "pmin_mw": -table["MW Load"],
+        "pmax_mw": table["MW Load"],
+    }
+    return pd.DataFrame(links)
