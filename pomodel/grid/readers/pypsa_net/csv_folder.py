@@ -36,6 +36,10 @@ def csv_files(folder: PathLike) -> list[Path]:
     return sorted(file for file in Path(folder).iterdir() if _NAME.fullmatch(file.name))
 
 
+def is_series(file: Path) -> bool:
+    return "-" in file.stem and not file.stem.endswith("-pw")
+
+
 def unknown_components(folder: Path) -> list[str]:
     """The other CSV files that connect something to a bus, or whose name is in the wrong case."""
     found = []
@@ -57,20 +61,22 @@ def checked_rows(file: Path, types: dict[str, type]) -> list[list[str]]:
         raise InputError(f"{file} must have commas between its columns, and decimal points.")
     while len(header) > 1 and not header[-1]:
         header.pop()
-    is_series = "-" in file.stem and not file.stem.endswith("-pw")
     if types:
         _check_header(file, header, types)
     rows, names = [header], set()
     for number, cells in lines.items():
         where = f"{file}, line {number}"
         if len(cells) < len(header) or any(cells[len(header) :]):
-            raise InputError(f"{where} has {len(cells)} cells, but the header has {len(header)}.")
+            raise InputError(
+                f"{where} has {len(cells)} cells, but the first line, which must be the header, "
+                f"has {len(header)}."
+            )
         if types and (not cells[0] or cells[0] in names):
             raise InputError(f"{where} needs a name of its own, not {cells[0]!r}.")
         names.add(cells[0])
         row = [cells[0]]
         for column, cell in zip(header[1:], cells[1:], strict=False):
-            kind = float if is_series else types.get(column, str)
+            kind = float if is_series(file) else types.get(column, str)
             row.append(_checked_cell(cell, kind, f"{where}: {column}"))
         rows.append(row)
     return rows

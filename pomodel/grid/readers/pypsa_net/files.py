@@ -13,7 +13,12 @@ from typing import Any
 
 from pomodel.errors import InputError, listing, warn
 from pomodel.files import PathLike, read_bytes
-from pomodel.grid.readers.pypsa_net.csv_folder import checked_rows, csv_files, unknown_components
+from pomodel.grid.readers.pypsa_net.csv_folder import (
+    checked_rows,
+    csv_files,
+    is_series,
+    unknown_components,
+)
 from pomodel.grid.readers.pypsa_net.installed import offline_pypsa, release
 
 MAX_FILE_MB = 1000
@@ -75,13 +80,21 @@ def _import_folder(n: Any, folder: Path) -> None:
     _refuse_skipped(folder, unknown_components(folder), curves)
     types = {n.components[k].list_name: n.components[k].defaults.typ for k in n.all_components}
     with tempfile.TemporaryDirectory() as clean:
+        lengths = {}
         for file in csv_files(folder):
             rows = checked_rows(file, dict(types.get(file.stem, {})))
             with open(Path(clean) / file.name, "w", encoding="utf-8", newline="") as copy:
                 csv.writer(copy).writerows(rows)
+            lengths[file] = len(rows) - 1
             if file.stem == "network":
                 attributes = dict(zip(rows[0], rows[-1], strict=True))
                 _warn_if_newer(folder, attributes.get("pypsa_version", "0"))
+        snapshots = lengths.get(folder / "snapshots.csv", 1)
+        for file, length in lengths.items():
+            if is_series(file) and length != snapshots:
+                raise InputError(
+                    f"{file} needs a row for each snapshot: {snapshots}, not {length}."
+                )
         with _loading(folder):
             n.import_from_csv_folder(Path(clean), encoding="utf-8")
 

@@ -41,8 +41,7 @@ def tables_at(n: Any, snapshot: Any) -> Tables:
         for column, series in n.components[kind].dynamic.items():
             if series.empty:
                 continue
-            if len(strays := series.columns.difference(table.index)):
-                warn(f"There is no {kind} {listing(strays)}, so its series {column} is ignored.")
+            _check_names(series.columns, table.index, kind, column)
             values = series.iloc[row].reindex(table.index)
             is_static = ~table.index.isin(series.columns)
             table[column] = values.mask(is_static, table[column]) if column in table else values
@@ -53,6 +52,16 @@ def tables_at(n: Any, snapshot: Any) -> Tables:
             table = table[(age >= 0) & (age < table.lifetime)]
         tables[kind] = table
     return tables
+
+
+def _check_names(given: pd.Index, names: pd.Index, kind: str, column: str) -> None:
+    strays = given.difference(names)
+    if len(strays):
+        without_series = {str(name).casefold() for name in names.difference(given)}
+        for name in strays:
+            if str(name).casefold() in without_series:
+                raise unknown(kind, name, names, f"The series {column}")
+        warn(f"There is no {kind} {listing(strays)}, so its series {column} is ignored.")
 
 
 def _row(snapshots: pd.Index, snapshot: Any) -> int:
@@ -67,7 +76,9 @@ def _row(snapshots: pd.Index, snapshot: Any) -> int:
         rows = np.atleast_1d(np.arange(len(snapshots))[snapshots.get_loc(snapshot)])
     except (KeyError, TypeError, pd.errors.InvalidIndexError):
         rows = np.zeros(0, dtype=int)
-    if len(rows) != 1:
+    if len(rows) > 1:
+        raise InputError(f"{len(rows):,} snapshots match {snapshot}. Each needs a name of its own.")
+    if len(rows) == 0:
         raise unknown("snapshot", snapshot, snapshots)
     return int(rows[0])
 

@@ -232,7 +232,8 @@ def test_a_study_of_a_csv_folder(triangle, cli):
         ("loads.csv", "name,bus,active\ncity,east,no", "must be True or False"),
         ("loads.csv", "name,bus,p_set\ncity,east", "line 2 has 2 cells"),
         ("loads.csv", "name,bus,p_set\ncity,East,140", "Load city: unknown bus 'East'"),
-        ("loads-p_set.csv", ",city\n0,1\n1,2", "PyPSA cannot load it"),
+        ("loads-p_set.csv", ",city\n0,1\n1,2", "each snapshot: 1, not 2"),
+        ("loads-p_set.csv", ",CITY\n0,1", "unknown Load 'CITY'"),
         ("converters.csv", "name,bus0,bus1\nc,west,east", "converters.csv, which"),
     ],
 )
