@@ -64,6 +64,7 @@ nav:
       - commands.md
       - studies.md
       - networks.md
+      - importers.md
       - histories.md
       - publishers.md
       - formats.md
