@@ -82,10 +82,12 @@ def _header(text: str, names: set[str]) -> tuple[int, str]:
     return next(((k, line) for k, line in enumerate(lines) if line.strip()), (0, ""))
 
 
-def _by_name(path: Path, table: pd.DataFrame, column: str) -> pd.DataFrame:
-    for line in table.index[table[column].isna()]:
-        raise InputError(f"{path}, line {line}: {column} is empty. Give each row a name.")
-    return table.set_index(column)
+def _by_uid(path: Path, branches: pd.DataFrame) -> pd.DataFrame:
+    """A table of AC or DC lines, indexed by their names."""
+    for column in ("UID", "From Bus", "To Bus"):
+        for line in branches.index[branches[column].isna()]:
+            raise InputError(f"{path}, line {line}: {column} is empty. Fill it, or remove the row.")
+    return branches.set_index("UID")
 
 
 def read_units(folder: Path) -> pd.DataFrame:
@@ -104,7 +106,7 @@ def read_rts_gmlc(path: PathLike, dc_lines: bool = False) -> Network:
     folder = data_folder(path)
     texts, numbers = ["UID", "From Bus", "To Bus"], ["X", "Tr Ratio", "Cont Rating"]
     file = folder / "SourceData/branch.csv"
-    branches = _by_name(file, read_table(file, texts, numbers, optional=["STE Rating"]), "UID")
+    branches = _by_uid(file, read_table(file, texts, numbers, optional=["STE Rating"]))
     units = read_units(folder)
     units = units[units["Unit Type"].isin(THERMAL)]
     lines = {
@@ -149,7 +151,7 @@ def _links(path: Path) -> pd.DataFrame:
         )
     for line, cell in table["MW Load"][~(table["MW Load"] >= 0)].items():
         raise InputError(f"{path}, line {line}: MW Load must be 0 or more, not {cell:g}.")
-    table = _by_name(path, table, "UID")
+    table = _by_uid(path, table)
     links = {
         "from_bus": table["From Bus"],
         "to_bus": table["To Bus"],

@@ -77,6 +77,7 @@ def test_a_bad_short_term_rating_counts_as_not_given(read, cell):
         ("40.5", "-4", "line 2: MW Load must be 0 or more"),
         ("40.5", "40.5\n\nDC2,1,2,Power,lots", "line 4: MW Load must be a number, not 'lots'"),
         ("DC1", "", "line 2: UID is empty"),
+        ("1,2", "1,", "line 2: To Bus is empty"),
         ("1,2", "1,7", "link DC1: unknown bus '7'"),
         ("MW Load", "MW", "lacks the column 'MW Load'"),
     ],
