@@ -301,6 +301,8 @@ def test_other_paths(read, tmp_path):
     with pytest.raises(InputError, match="no RTS-GMLC folder"):
         read_network(tmp_path)
     with pytest.raises(InputError, match="Give a MATPOWER .m or .mat file"):
+        read("0, 100.0", "grid.dat")
+    with pytest.raises(InputError, match="PSS/E file.*psse2mpc"):
         read("0, 100.0", "grid.raw")
 
 
