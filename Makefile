@@ -21,7 +21,8 @@ test-main: $(VENV)/.test
 # Its output is printed in one piece, so that it does not mix with the other's.
 test-pypsa: $(NEWEST)/.installed
 	output=$$($(NEWEST)/bin/python -m pytest -q -p no:cacheprovider \
-		tests/pomodel/grid/pypsa_net 2>&1); status=$$?; printf '\n%s\n' "$$output"; exit $$status
+		tests/pomodel/grid/pypsa_net tests/cases/histories/test_publishers.py 2>&1); \
+		status=$$?; printf '\n%s\n' "$$output"; exit $$status
 
 bench: $(VENV)/.bench
 	$(BIN)/python -m tests.benchmarks.speed
@@ -31,7 +32,7 @@ bench: $(VENV)/.bench
 docs: $(VENV)/.docs
 	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict --quiet -f docs/tools/mkdocs.yml
 
-figures: $(VENV)/.rts $(VENV)/.piqp
+figures: $(VENV)/.rts
 	$(BIN)/python -m docs.tools.figures
 
 $(VENV)/.base: setup.cfg

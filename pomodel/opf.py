@@ -65,7 +65,7 @@ class RobustOPF:
         *,
         set_type: type[UncertaintySet] = Box,
         regularization: float = REGULARIZATION,
-        solver: str | Solver = "highs",
+        solver: str | Solver = "auto",
         lines: Iterable[str] | str = (),
         recourse: str = "affine",
     ) -> None:

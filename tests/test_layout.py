@@ -7,8 +7,8 @@ import pytest
 from tests.support import ROOT
 
 LAYERS = ["sensitivity", "pomodel", "training", "cases"]
-FOREIGN = {"fingerprint.py", "pandapower_net.py"}
-"""These read private parts of Pyomo and pandapower that have no public form."""
+FOREIGN = {"fingerprint.py"}
+"""It reads private parts of Pyomo that have no public form."""
 
 
 def trees(package):

@@ -213,7 +213,7 @@ def _solver_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--solver",
         metavar="S",
-        help="highs (default), piqp, ipopt or any Pyomo solver",
+        help="auto (default), highs, piqp, ipopt or any Pyomo solver",
     )
     parser.add_argument(
         "--solver-option",

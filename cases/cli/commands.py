@@ -220,4 +220,4 @@ def _solver(args: Namespace) -> Solver:
             options[name] = json.loads(text)
         except ValueError:
             options[name] = text
-    return Solver(args.solver or "highs", options)
+    return Solver(args.solver or ("highs" if options else "auto"), options)

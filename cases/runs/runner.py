@@ -35,7 +35,7 @@ def run_study(
     settings: Settings | None = None,
     *,
     opf: OwnOPF | None = None,
-    solver: str | Solver = "highs",
+    solver: str | Solver = "auto",
     workers: Workers | None = None,
     yardstick: int | None = None,
     folds: int | None = None,

@@ -165,7 +165,8 @@ class Limits:
 
 
 def _joined(first: Watched, second: Watched) -> Watched:
-    return Watched._make(map(np.append, first, second))
+    columns: list[np.ndarray] = [np.append(a, b) for a, b in zip(first, second, strict=True)]
+    return Watched(*columns)
 
 
 def _flow_range(lines: pd.DataFrame) -> tuple[Array, Array]:

@@ -13,7 +13,7 @@ import pyomo.environ as pyo
 from pomodel.algebra import typical_size
 from pomodel.engine.compiled import CompiledModel
 from pomodel.engine.lines import LinePrograms, Lines, Loading, screen_lines
-from pomodel.engine.screening import Solved
+from pomodel.engine.screening import BINDING_MW, Solved
 from pomodel.grid.layout import Layout
 from pomodel.grid.limits import FlowLimit, Watched
 from pomodel.physics import ratings
@@ -151,9 +151,13 @@ def second_stage(day_ahead: CompiledModel) -> SecondStage:
 
 
 def plan_of(solved: Solved) -> Plan:
-    optimum = solved.optimum
-    stage = second_stage(solved.compiled)
-    return stage.plan(optimum.x, optimum.theta, optimum.atoms, solved.monitored)
+    optimum, stage, lines = solved.optimum, second_stage(solved.compiled), solved.monitored
+    if stage.layout.limits.has_outages:
+        # A set that is far too wide leaves many pairs in shortfall, which real errors rarely reach.
+        watched, overload, _ = solved.state.loading
+        is_short = (watched.numbers >= len(stage.layout.rated)) & (overload > BINDING_MW)
+        lines = lines.difference(watched.numbers[is_short].tolist())
+    return stage.plan(optimum.x, optimum.theta, optimum.atoms, lines)
 
 
 @dataclass(frozen=True, eq=False)

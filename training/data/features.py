@@ -121,5 +121,5 @@ def _calendar(name: str, history: History, timezone: str | None) -> Array:
             zone("UTC" if timezone == UNRECORDED else timezone or history.timezone)
         )
     cycle, wave = name.split("_")
-    turn = (time.hour + time.minute / 60) / 24 if cycle == "hour" else time.dayofyear / 365.25
+    turn = (time.hour + time.minute / 60) / 24 if cycle == "hour" else time.day_of_year / 365.25
     return (np.sin if wave == "sin" else np.cos)(2 * np.pi * np.asarray(turn, dtype=float))

@@ -181,7 +181,7 @@ class Policy(Displayed):
         self._warn_if_far(history)
         return self.sets(history)[0]
 
-    def opf(self, system: System, solver: str | Solver = "highs") -> RobustOPF:
+    def opf(self, system: System, solver: str | Solver = "auto") -> RobustOPF:
         """The OPF that this policy was made for, with its kind of set, its π and its recourse.
 
         Args:
@@ -202,7 +202,7 @@ class Policy(Displayed):
         system: System | RobustOPF,
         contexts: History | pd.DataFrame,
         *,
-        solver: str | Solver = "highs",
+        solver: str | Solver = "auto",
     ) -> Schedule:
         """The dispatch of each period. Where the contexts have actuals, real time is replayed too.
 

@@ -61,7 +61,8 @@ def _without_zone(stamps: Stamps, seconds: Array, ending: bool) -> pd.DatetimeIn
     # On a day of 25 numbered hours, the fourth is taken to repeat the third.
     seconds = seconds - HOUR * (_has_25_hours(stamps, seconds) & (seconds > 3 * HOUR))
     wall = stamps.days + pd.to_timedelta(seconds, "s")
-    return (_starts(wall) if ending else wall) + SECOND_PASS * _second_pass(wall, stamps.is_second)
+    later = SECOND_PASS * _second_pass(wall, stamps.is_second).astype(int)
+    return (_starts(wall) if ending else wall) + later
 
 
 def _in_zone(stamps: Stamps, seconds: Array, tz: tzinfo, ending: bool) -> pd.DatetimeIndex:
@@ -74,7 +75,7 @@ def _in_zone(stamps: Stamps, seconds: Array, tz: tzinfo, ending: bool) -> pd.Dat
         readings = _localised(_starts(wall), stamps.is_second, tz), _starts(times)
         times = min(readings, key=lambda each: each.isna().sum() + each.duplicated().sum())
     midnights = _localised(stamps.days, np.zeros(len(wall), bool), tz)
-    elapsed = midnights + pd.to_timedelta(seconds, "s") - (wall - _starts(wall)) * ending
+    elapsed = midnights + pd.to_timedelta(seconds, "s") - (wall - _starts(wall)) * int(ending)
     is_counted = _has_25_hours(stamps, seconds)
     if ending:  # A short day whose hours are numbered 1 to 23 has a number that the clocks skip.
         by_day = pd.DataFrame({"last": seconds, "skipped": times.isna()}).groupby(stamps.days)

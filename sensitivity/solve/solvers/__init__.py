@@ -15,7 +15,6 @@ from sensitivity.solve.solvers import factory, highs, ipopt, piqp
 from sensitivity.solve.solvers.method import Method, Options
 
 _INSTALL = {
-    "piqp": "pip install piqp",
     "ipopt": "pip install ipyopt, or put an ipopt executable on the PATH",
     "pounce": "pip install pyomo-pounce",
     "gurobi": "pip install gurobipy",
@@ -32,7 +31,8 @@ class Solver:
     """A solver by name, with its own options and a time limit.
 
     Attributes:
-        name: "highs", "piqp", "ipopt", or any name that `pyomo.SolverFactory` knows.
+        name: "highs", "piqp", "ipopt", or any name that `pyomo.SolverFactory` knows. "auto" takes
+            HiGHS for a linear objective and PIQP for a quadratic one, and has no options.
         options: The solver's own options, by name. A fallback does not get them.
         time_limit: The seconds allowed for a whole solve, with its polish and fallbacks. Each call
             for derivatives has the same time again.
@@ -53,15 +53,23 @@ class Solver:
     def __post_init__(self) -> None:
         if not self.time_limit > 0:
             raise SolverUnavailableError(f"time_limit must be positive, not {self.time_limit}.")
-        _interface(self.name)
+        if self.name != "auto":
+            _interface(self.name)
+        elif self.options:
+            raise SolverUnavailableError(
+                'Options belong to one solver. Name it in place of "auto".'
+            )
 
 
 def methods(solver: Solver, qp: QP) -> Iterator[Method]:
     """This solver first, then the fallbacks with their default options."""
-    yield from _interface(solver.name)(qp, solver.options)
-    if solver.name != "highs":
+    name = solver.name
+    if name == "auto":
+        name = "piqp" if qp.P.value.any() else "highs"
+    yield from _interface(name)(qp, solver.options)
+    if name != "highs":
         yield from highs.methods(qp, {})
-    if solver.name != "piqp" and find_spec("piqp"):
+    if name != "piqp":
         yield from piqp.methods(qp, {})
 
 
@@ -73,7 +81,7 @@ def as_solver(solver: str | Solver) -> Solver:
 def _interface(name: str) -> Callable[[QP, Options], Iterator[Method]]:
     if name == "highs":
         return highs.methods
-    if name == "piqp" and find_spec("piqp"):
+    if name == "piqp":
         return piqp.methods
     if name == "ipopt" and not which("ipopt") and find_spec("ipyopt"):
         return ipopt.methods
@@ -87,7 +95,8 @@ def _interface(name: str) -> Callable[[QP, Options], Iterator[Method]]:
     if known or advice:
         advice = advice or "see its vendor's guide, and put its executable on the PATH"
         raise SolverUnavailableError(f"The solver {name!r} is not installed. To get it: {advice}.")
-    near = difflib.get_close_matches(name.lower(), ["highs", *_INSTALL, *pyo.SolverFactory], n=1)
+    names = ["auto", "highs", "piqp", *_INSTALL, *pyo.SolverFactory]
+    near = difflib.get_close_matches(name.lower(), names, n=1)
     raise SolverUnavailableError(
         f"Unknown solver {name!r}.{f' Did you mean {near[0]!r}?' if near else ''} "
         "Use highs, piqp, ipopt, or install a solver that pyomo.SolverFactory knows."

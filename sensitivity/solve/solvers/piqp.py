@@ -16,6 +16,15 @@ from sensitivity.sparse import Array
 LARGE = 50_000
 """With fewer entries than this, all iterations together take about a second at most."""
 
+SETTINGS = {
+    "max_iter": 150,
+    "eps_abs": 1e-10,
+    "eps_rel": 1e-12,
+    "eps_duality_gap_abs": 1e-11,
+    "eps_duality_gap_rel": 1e-13,
+}
+"""Tighter than PIQP's own. An iteration or two more leaves the polish with nothing to correct."""
+
 
 def methods(qp: QP, options: Options) -> Iterator[Method]:
     yield Method("piqp", partial(_run, options))
@@ -25,7 +34,7 @@ def _run(options: Options, qp: QP) -> tuple[Array, Array]:
     import piqp
 
     solver = piqp.SparseSolver()
-    for name, value in {"max_iter": 150, **options}.items():
+    for name, value in {**SETTINGS, **options}.items():
         try:
             is_named = name == "kkt_solver" and isinstance(value, str)
             setattr(solver.settings, name, getattr(piqp.KKTSolver, value) if is_named else value)

@@ -72,7 +72,7 @@ def test_every_key_takes_effect(write):
         (BASE + FARM + 'replaces = "G9"', "unknown generator 'G9'"),
         (BASE + FARM + FARM, "More than one resource"),
         (BASE + FARM.replace("[[resource]]", "[resource]"), r"its own \[\[resource\]\]"),
-        (BASE + "version = 3\n" + FARM, "Upgrade pomodel"),
+        (BASE + "version = 99\n" + FARM, "Upgrade pomodel"),
         (BASE + FARM + "[synthetic]", "either history"),
         ('network = "C:\\Users\\grid.m"', "single quotes"),
         (
