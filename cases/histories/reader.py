@@ -193,7 +193,7 @@ def contexts_of(
     if parts[0].repeated and not parts[0].has_clock:
         warn(parts[0].repeated)
     history = _checked(found, parts, site, kinds, _CALM_CONTEXT_ROWS)
-    return _in_zone(history, parts, used, None)
+    return _in_zone(history, parts, [*used, *mapping], None)
 
 
 def _opened(sources: Sequence[Source], wanted: Wanted) -> Iterator[tuple[Table, Source]]:

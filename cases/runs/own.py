@@ -124,7 +124,7 @@ class OPFs:
                 "Your OPF has another network, other resources or other prices than the study. "
                 "Build it from study.system."
             )
-        if self._solver not in (Solver(), opf.solver):
+        if self._solver not in (Solver("auto"), Solver("highs"), opf.solver):
             raise InputError(
                 f"Your OPF has the solver {opf.solver.name}. Choose {self._solver.name} where you "
                 "build it, and not in run_study."

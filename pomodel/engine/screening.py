@@ -24,6 +24,7 @@ from sensitivity.sparse import Array, Index, Mask
 BINDING_MW = 1e-5
 PROVIDERS_PER_ROUND = 12
 SMALL = 200
+MANY_LINES = 30
 
 
 class Screen(NamedTuple):
@@ -139,7 +140,8 @@ class _Rounds:
         program = compiled.program(monitored)
         held = np.zeros(program.n, dtype=bool)
         held[self._owned] = ~self._free[compiled.owner[self._owned]]
-        hold = Hold(held, thorough=compiled.has_auxiliaries)
+        # With many lines, pricing by an LP costs far less than a needless further solve.
+        hold = Hold(held, thorough=compiled.has_auxiliaries or len(monitored) > MANY_LINES)
         try:
             optimum = solve_checked(program, theta, self._solver, self._guess, hold)
         except InfeasibleError as error:

@@ -118,7 +118,7 @@ def test_a_finished_own_method_is_not_called_again(case, tmp_path):
         (lambda s: {"methods": [3]}, "a name or a function"),
         (lambda s: {"opf": RobustOPF(s, set_type=Budget)}, "needs an OPF with set_type=Box"),
         (lambda s: {"opf": RobustOPF(replace(s, prices=Prices()))}, "other prices"),
-        (lambda s: {"opf": RobustOPF(s), "solver": "piqp"}, "has the solver highs"),
+        (lambda s: {"opf": RobustOPF(s), "solver": "piqp"}, "has the solver auto"),
         (lambda s: {"opf": RobustOPF(s).model}, "must be a RobustOPF"),
     ],
 )

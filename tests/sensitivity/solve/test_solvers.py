@@ -14,6 +14,7 @@ from sensitivity.solve.solvers import duals, highs, piqp
 from sensitivity.sparse import Triplets, diagonal
 from tests.benchmarks.solvers import SOLVERS, disagreement, policy_disagreement
 from tests.random_qp import random_qp
+from tests.support import study
 
 
 @pytest.mark.parametrize("solver", SOLVERS[1:])
@@ -38,7 +39,15 @@ def test_duals_of_any_sign_or_none_are_recovered(sign, monkeypatch):
 @pytest.mark.filterwarnings("error::sensitivity.FallbackWarning")
 def test_quadratic_costs_need_no_fallback():
     system = System(read_network(locate("matpower:case118")))
-    assert RobustOPF(system, regularization=0).solve().solver == "highs (hipo)"
+    assert RobustOPF(system, regularization=0, solver="highs").solve().solver == "highs (hipo)"
+
+
+def test_the_default_solver_of_an_opf_follows_its_objective():
+    system = study("case5").system
+    assert RobustOPF(system).solve().solver == "piqp"
+    assert RobustOPF(system, regularization=0).solve().solver == "highs (simplex)"
+    with pytest.raises(SolverUnavailableError, match="Options belong to one solver"):
+        Solver("auto", {"max_iter": 3})
 
 
 def test_a_fallback_is_reported():
