@@ -99,6 +99,29 @@ def add_balance(model: Any, layout: Layout) -> None:
         return total_response(island, j) == 0
 
 
+def add_angles(model: Any, layout: Layout) -> None:
+    """The bus angles, and their response to each error. Flows are then stated in terms of those.
+
+    A flow is a sum over all injections, but over just a few angles. That pays where the model has
+    about as many flows as the grid has buses.
+    """
+    power_flow = layout.power_flow
+    buses = list(layout.network.buses.index[power_flow.others])
+    rows = dict(zip(buses, power_flow.injection_per_angle.toarray(), strict=True))
+    model.bus_angle = pyo.Var(buses, doc="θ, in radians")
+    model.angle_response = pyo.Var(buses, model.resources, doc="∂θ/∂ξ")
+    model.bus_angle.typical_size, model.angle_response.typical_size = 0.1, 5e-4
+
+    @model.Constraint(buses, doc="Yθ = P")
+    def power_flow_at(_: Any, bus: str) -> Any:
+        return dot(rows[bus], model.bus_angle.values()) == model.net_injection[bus]
+
+    @model.Constraint(buses, model.resources, doc="Y ∂θ/∂ξ = R")
+    def response_at(_: Any, bus: str, j: str) -> Any:
+        angles = (model.angle_response[other, j] for other in buses)
+        return dot(rows[bus], angles) == model.net_response[bus, j]
+
+
 def add_flow(
     block: Any, model: Any, limit: FlowLimit, responding: np.ndarray | None = None
 ) -> None:
@@ -106,7 +129,14 @@ def add_flow(
 
     Only the intact grid has a hard limit, so that no outage can make a context infeasible.
     """
-    flow = line_flow(limit, model.net_injection.values())
+    if model.component("angle_response") is None:
+        weights, buses, responses = limit.ptdf, list(model.buses), model.net_response
+        flow = line_flow(limit, model.net_injection.values())
+        if responding is not None:
+            weights, buses = weights[responding], [buses[k] for k in responding]
+    else:
+        weights, buses, responses = limit.per_angle, list(model.bus_angle), model.angle_response
+        flow = dot(weights, model.bus_angle.values()) + limit.shift_mw
     block.flow = pyo.Var(doc="f")
     block.base_flow = pyo.Constraint(expr=block.flow == flow, doc="f = PTDF · P")
     if limit.outage is None:
@@ -114,10 +144,7 @@ def add_flow(
         block.limit = pyo.Constraint(expr=(-fmax, off_center, fmax), doc="|f| ≤ fmax")
     block.response = pyo.Var(model.resources, doc="S")
     block.response.typical_size = 0.5
-    ptdf, buses = limit.ptdf, list(model.buses)
-    if responding is not None:
-        ptdf, buses = ptdf[responding], [buses[k] for k in responding]
 
     @block.Constraint(model.resources, doc="S = PTDF · R")
     def flow_response(_: Any, j: str) -> Any:
-        return block.response[j] == dot(ptdf, (model.net_response[bus, j] for bus in buses))
+        return block.response[j] == dot(weights, (responses[bus, j] for bus in buses))

@@ -17,6 +17,7 @@ from pomodel.grid.layout import Layout
 from pomodel.grid.limits import FlowLimit
 from pomodel.grid.resources import Context
 from pomodel.model import add_line
+from pomodel.physics import add_angles
 from pomodel.sets import Requirement, UncertaintySet, parameters, secures_lines
 from sensitivity.compile.compiler import Compiler
 from sensitivity.compile.fingerprint import Fingerprint
@@ -121,6 +122,13 @@ class CompiledOPF(CompiledModel):
                 if line.component(name) is not None:
                     line.component(name).deactivate()
         return CompiledOPF(model, self.layout, Requirement.zero(len(self.layout.sign)))
+
+    @cached_property
+    def with_angles(self) -> "CompiledOPF":
+        """A copy, with the same θ and the same solutions, that is quicker with very many lines."""
+        model = self.model.clone()
+        add_angles(model, self.layout)
+        return CompiledOPF(model, self.layout, self.template)
 
     def _add_line(self, block: Any, limit: FlowLimit) -> None:
         add_line(block, self.model, self.layout, self.template, limit, self.readout.responding)

@@ -14,6 +14,7 @@ import numpy as np
 from pomodel.engine.compiled import CompiledOPF, RobustState
 from pomodel.engine.lines import Lines, Loading, screen_lines, worst
 from pomodel.explain.infeasibility import explain_infeasibility
+from pomodel.grid.layout import Layout
 from sensitivity.errors import InfeasibleError
 from sensitivity.solve.checked import Guess, solve_checked
 from sensitivity.solve.holding import Hold
@@ -132,33 +133,41 @@ class _Rounds:
     def __init__(self, compiled: CompiledOPF, solver: Solver, theta: Array, start: Screen) -> None:
         self._compiled, self._solver, self._theta = compiled, solver, theta
         self._guess, self._free = start.guess, _first_providers(compiled, theta, start)
-        self._owned = np.flatnonzero(compiled.owner >= 0)
         self._failures: tuple[str, ...] = ()
 
     def __call__(self, monitored: Lines) -> Solved:
         compiled, theta = self._compiled, self._theta
-        program = compiled.program(monitored)
+        has_many = _are_many(monitored, compiled.layout)
+        if has_many:
+            compiled = compiled.with_angles
+        program, owned = compiled.program(monitored), np.flatnonzero(compiled.owner >= 0)
         held = np.zeros(program.n, dtype=bool)
-        held[self._owned] = ~self._free[compiled.owner[self._owned]]
+        held[owned] = ~self._free[compiled.owner[owned]]
         # With many lines, pricing by an LP costs far less than a needless further solve.
-        hold = Hold(held, thorough=compiled.has_auxiliaries or len(monitored) > MANY_LINES)
+        hold = Hold(held, thorough=compiled.has_auxiliaries or has_many)
         try:
             optimum = solve_checked(program, theta, self._solver, self._guess, hold)
         except InfeasibleError as error:
             raise explain_infeasibility(compiled, program, theta, error) from None
         self._guess = None
         self._failures += optimum.failures
-        wanted = self._wanted_providers(optimum)
+        wanted = self._wanted_providers(compiled.owner[owned], optimum.savings[owned])
         self._free[wanted] = True
         state = RobustState(compiled, optimum.x, theta, optimum.atoms)
         return Solved(
             compiled, self._solver, optimum, state, monitored, self._failures, not len(wanted)
         )
 
-    def _wanted_providers(self, optimum: Optimum) -> Index:
+    def _wanted_providers(self, owners: Index, savings: Array) -> Index:
         saving = np.zeros(len(self._free))
-        np.maximum.at(saving, self._compiled.owner[self._owned], optimum.savings[self._owned])
+        np.maximum.at(saving, owners, savings)
         return worst(saving, max(PROVIDERS_PER_ROUND, int(self._free.sum())))
+
+
+def _are_many(monitored: Lines, layout: Layout) -> bool:
+    """As happens with outages, where a set is far wider than the grid can secure."""
+    most = max(MANY_LINES, len(layout.network.buses) // 2)
+    return layout.limits.has_outages and len(monitored) > most
 
 
 def _first_providers(compiled: CompiledOPF, theta: Array, start: Screen) -> Mask:

@@ -21,7 +21,10 @@ _OPEN_SIDE_MW = 1e6
 
 
 class FlowLimit(NamedTuple):
-    """One limit, as a model states it. Its flow is `ptdf` · injections + `shift_mw`."""
+    """One limit, as a model states it. Its flow is `ptdf` · injections + `shift_mw`.
+
+    `per_angle` · angles is the same as the first term.
+    """
 
     name: str
     line: str
@@ -29,6 +32,7 @@ class FlowLimit(NamedTuple):
     rating: int
     center_mw: float
     ptdf: Array
+    per_angle: Array
     shift_mw: float
 
 
@@ -121,12 +125,13 @@ class Limits:
         _, line, outage, factor, center, rating = (part[0] for part in self.numbered([number]))
         power_flow = self._power_flow
         ptdf, shift = power_flow.row(line), power_flow.shift_flow[line]
+        per_angle = power_flow.flow_per_angle[[line, outage]].T @ np.array([1, factor])
         if factor:
             ptdf = ptdf + factor * power_flow.row(outage)
             ptdf[np.abs(ptdf) < 1e-12] = 0
             shift += factor * power_flow.shift_flow[outage]
         names = self.name(number), *self.parts(number)
-        return FlowLimit(*names, int(rating), float(center), ptdf, float(shift))
+        return FlowLimit(*names, int(rating), float(center), ptdf, per_angle, float(shift))
 
     def parts(self, number: int) -> tuple[str, str | None]:
         """The name of a limit's line, and that of its outage if it has one."""

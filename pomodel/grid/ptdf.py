@@ -15,7 +15,10 @@ BASE_MVA = 100.0
 
 
 class PowerFlow:
-    """flow = PTDF · injection + shift_flow, with the first bus of each island as its reference."""
+    """flow = PTDF · injection + shift_flow, with the first bus of each island as its reference.
+
+    The angles of the `others` give the injections there, and the flows without `shift_flow`.
+    """
 
     def __init__(self, buses: pd.Index, lines: pd.DataFrame) -> None:
         self._tables = buses, lines
@@ -28,12 +31,13 @@ class PowerFlow:
         )
         self.island = connected_components(abs(incidence.T) @ abs(incidence), directed=False)[1]
         references = np.unique(self.island, return_index=True)[1]
-        self._others = np.setdiff1d(np.arange(len(buses)), references)
+        self.others = np.setdiff1d(np.arange(len(buses)), references)
         susceptance = BASE_MVA / lines.reactance.to_numpy()  # MW per radian
-        self._flow_per_angle = (sp.diags(susceptance) @ incidence[:, self._others]).tocsr()
-        self._transposed = self._flow_per_angle.T.tocsr()
+        self.flow_per_angle = (sp.diags(susceptance) @ incidence[:, self.others]).tocsr()
+        self._transposed = self.flow_per_angle.T.tocsr()
+        self.injection_per_angle = (incidence[:, self.others].T @ self.flow_per_angle).tocsr()
         try:
-            self._angles = splu((incidence[:, self._others].T @ self._flow_per_angle).tocsc())
+            self._angles = splu(self.injection_per_angle.tocsc())
         except RuntimeError:
             raise InputError(
                 "The network has no unique power flow: positive and negative reactances cancel."
@@ -46,24 +50,24 @@ class PowerFlow:
 
     def apply(self, injection: Array) -> Array:
         """PTDF · injection, for a vector or for each column of a matrix."""
-        return self._flow_per_angle @ self._angles.solve(injection[self._others])
+        return self.flow_per_angle @ self._angles.solve(injection[self.others])
 
     def apply_transposed(self, weights: Array) -> Array:
         """PTDFᵀ · weights."""
         result = np.zeros((len(self.island), *weights.shape[1:]))
-        result[self._others] = self._angles.solve(self._transposed @ weights)
+        result[self.others] = self._angles.solve(self._transposed @ weights)
         return result
 
     def transfers(self, lines: Index, across: Index) -> Array:
         """The flow on each of `lines` for a MW sent between the ends of each line in `across`."""
         rows = np.zeros((len(self.island), len(lines)))
-        rows[self._others] = self._angles.solve(self._flow_per_angle[lines].toarray().T)
+        rows[self.others] = self._angles.solve(self.flow_per_angle[lines].toarray().T)
         start, end = self._ends[:, across]
         return (rows[start] - rows[end]).T
 
     def row(self, line: int) -> Array:
         """One row of the PTDF, with rounding noise set to 0."""
-        unit = np.zeros(self._flow_per_angle.shape[0])
+        unit = np.zeros(self.flow_per_angle.shape[0])
         unit[line] = 1
         row = self.apply_transposed(unit)
         return np.where(np.abs(row) > 1e-12, row, 0.0)

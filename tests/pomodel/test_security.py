@@ -55,6 +55,20 @@ def test_the_robust_cost_is_that_of_a_network_for_each_outage_and_corner(outages
         assert (dispatch.outages.shortfall_mw.sum() > 0) == (rating < 0.5)
 
 
+def test_angles_in_the_model_change_no_solution_and_no_gradient(monkeypatch):
+    system, errors = meshed(rating=0.2), np.random.default_rng(0).normal(0, 22, (40, 2))
+    found = []
+    for many in (1000, 0):
+        monkeypatch.setattr("pomodel.engine.screening.MANY_LINES", many)
+        dispatch = RobustOPF(system, recourse="redispatch").solve(system.context(500), BOX)
+        names = dispatch.explain().solution.variables.index
+        assert names.str.startswith("bus_angle").any() == (many == 0)
+        score = RedispatchCost()(dispatch, errors)
+        figures = dispatch.generators.iloc[:, 1:], dispatch.buses.price, *score.grad_set.values()
+        found.append(np.concatenate([score.value, *figures], axis=None))
+    assert found[1] == pytest.approx(found[0], abs=1e-6)
+
+
 def test_a_requirement_and_a_bare_network_are_secured_at_the_forecast():
     system = meshed()
     context = system.context(forecast_mw=[0, 0])
