@@ -47,6 +47,7 @@ class Outages:
         """The rows of the LODF matrix at these positions in `secured`."""
         lines = self.secured[secured]
         factors = self._power_flow.transfers(lines, self.lines) / self._detour
+        factors[np.abs(factors) < 1e-12] = 0
         factors[lines[:, None] == self.lines] = -1  # A line that is lost carries nothing.
         return factors
 

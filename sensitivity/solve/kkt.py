@@ -10,6 +10,7 @@ from scipy.sparse.linalg import splu
 
 from sensitivity.clock import seconds_left
 from sensitivity.qp import QP
+from sensitivity.solve.peeling import peeled
 from sensitivity.sparse import Array, Index, Triplets, blocks, diagonal, largest
 
 Sides = NDArray[np.int8]
@@ -106,8 +107,11 @@ class KKT:
         return step
 
 
-def factorise(qp: QP, side: Sides) -> KKT:
-    """Assemble and factorise the KKT matrix of the constraints that `side` marks as active."""
+def factorise(qp: QP, side: Sides, peel: bool = False) -> KKT:
+    """Assemble and factorise the KKT matrix of the constraints that `side` marks as active.
+
+    `peel` can save much time on a large matrix. The result is then fit only for `KKT.solve`.
+    """
     seconds_left()
     rows, free = side[: qp.m].nonzero()[0], (side[qp.m :] == 0).nonzero()[0]
     H, J = qp.P.select(free, free), qp.A.select(rows, free)
@@ -115,7 +119,27 @@ def factorise(qp: QP, side: Sides) -> KKT:
                      [J, None]])  # fmt: skip
     shift = np.full(matrix.shape[0], -SHIFT)
     shift[: len(free)] = SHIFT
-    return KKT(qp, side, free, rows, matrix, _lu(matrix, diagonal(shift)))
+    inverse = _peeled_lu(matrix, shift, len(free)) if peel else _lu(matrix, diagonal(shift))
+    return KKT(qp, side, free, rows, matrix, inverse)
+
+
+def _peeled_lu(matrix: Triplets, shift: Array, variables: int) -> Callable[[Array], Array]:
+    """Solve for the peeled rows' multipliers, then for the core, then for the peeled variables."""
+    last, first = peeled(matrix, variables)
+    if not len(last):
+        return _lu(matrix, diagonal(shift))
+    core = np.delete(np.arange(len(shift)), np.append(last, first))
+    triangle = splu(matrix.select(last, first).tocsc(), "NATURAL", diag_pivot_thresh=0)
+    solve_core = _lu(matrix.select(core, core), diagonal(shift[core]))
+
+    def solve(rhs: Array) -> Array:
+        step = np.zeros(len(rhs))
+        step[first] = triangle.solve(rhs[last])
+        step[core] = solve_core((rhs - matrix @ step)[core])
+        step[last] = triangle.solve((rhs - matrix @ step)[first], trans="T")
+        return step
+
+    return solve
 
 
 def _lu(matrix: Triplets, shift: Triplets) -> Callable[[Array], Array]:

@@ -13,6 +13,9 @@ TIGHT = 1e-10
 
 MOST_STEPS = 500
 
+PEELED_ABOVE = 1000
+"""With more variables than this, a walk of several steps uses the quicker factorisation."""
+
 
 @dataclass(slots=True)
 class Polished:
@@ -37,12 +40,13 @@ def polish(
     side = guess_sides(qp, x, y) if side is None else _usable(qp, side)
     y = np.where(equality | (side * y > 0), y, 0.0)
     stalls = 0
-    for _ in range(steps):
+    for step in range(steps):
+        peel = step > 0 and qp.n > PEELED_ABOVE
         bound = np.where(side > 0, qp.upper, qp.lower)
         x = np.where(side[m:] != 0, bound[m:], x)
         activity = qp.activity(x)
         try:
-            kkt = factorise(qp, side)
+            kkt = factorise(qp, side, peel)
         except np.linalg.LinAlgError:
             return None
         dx, dy = kkt.solve(-qp.stationarity(x, y), np.where(side != 0, bound - activity, 0.0))
@@ -55,7 +59,7 @@ def polish(
             x, y = x + dx, y + dy
             y[~equality & (side * y < 0)] = 0
             if residuals(qp, x, y).acceptable:
-                return _finish(kkt, x, y)
+                return _finish(kkt, x, y, peel)
             stalls += 1
             if stalls > 3:
                 return None
@@ -107,11 +111,11 @@ def _reach(
     return np.divide(room, used, out=np.full(len(room), np.inf), where=used > room + margin)
 
 
-def _finish(kkt: KKT, x: Array, y: Array) -> Polished:
+def _finish(kkt: KKT, x: Array, y: Array, is_peeled: bool) -> Polished:
     """A tight constraint with a zero multiplier may still hold x, so derivatives need it too."""
     tight = tight_sides(kkt.qp, x, y)
     side = np.where(tight != 0, tight, kkt.side)
-    if ((side != 0) != (kkt.side != 0)).any():
+    if is_peeled or ((side != 0) != (kkt.side != 0)).any():
         return Polished(x, y, factorise(kkt.qp, side))
     kkt.side = side
     return Polished(x, y, kkt)

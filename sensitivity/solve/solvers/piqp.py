@@ -18,12 +18,13 @@ LARGE = 50_000
 
 SETTINGS = {
     "max_iter": 150,
+    "preconditioner_scale_cost": True,
     "eps_abs": 1e-10,
     "eps_rel": 1e-12,
     "eps_duality_gap_abs": 1e-11,
     "eps_duality_gap_rel": 1e-13,
 }
-"""Tighter than PIQP's own. An iteration or two more leaves the polish with nothing to correct."""
+"""Tighter than PIQP's own: an iteration or two more mostly leaves the polish nothing to correct."""
 
 
 def methods(qp: QP, options: Options) -> Iterator[Method]:

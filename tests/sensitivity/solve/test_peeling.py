@@ -1,0 +1,25 @@
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+from sensitivity.qp import QP
+from sensitivity.solve.kkt import factorise
+from sensitivity.solve.peeling import peeled
+from sensitivity.sparse import Triplets, diagonal
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_peeled_solve_matches_a_dense_one(seed):
+    """Six curved variables in three rows, and a chain of five flat ones that hangs on them."""
+    rng = np.random.default_rng(seed)
+    A = np.zeros((8, 11))
+    A[:, :6], A[3:, 6:] = rng.normal(size=(8, 6)), np.tril(rng.uniform(1, 2, (5, 5)))
+    curvature, bounds = np.append(rng.uniform(1, 2, 6), np.zeros(5)), np.zeros(19)
+    qp = QP(diagonal(curvature), np.zeros(11), Triplets.of(sp.csr_matrix(A)), bounds, bounds)
+    side = np.append(np.ones(8), np.zeros(11)).astype(np.int8)
+    kkt = factorise(qp, side, peel=True)
+    variables, rows = peeled(kkt.matrix, 11)
+    assert (list(variables), list(rows - 11)) == ([10, 9, 8, 7, 6], [7, 6, 5, 4, 3])
+    rhs = rng.normal(size=19)
+    expected = np.linalg.solve(kkt.matrix.toarray(), rhs)
+    assert kkt.solve_shifted(rhs) == pytest.approx(expected, rel=1e-6, abs=1e-7)
