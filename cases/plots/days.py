@@ -102,7 +102,7 @@ def lines(schedule: Schedule, ax: Axes) -> None:
     pairs = binding_outages(schedule.outages).index[: MOST_LINES // 2]
     binding = (loading > 100 - 1e-4).sum()
     shown = binding[binding > 0].nlargest(MOST_LINES - len(pairs)).index
-    if not len(shown) and not len(pairs):
+    if not len(shown):
         shown = loading.max().nlargest(3).index
     for k, (line, outage) in enumerate(pairs):
         rows = schedule.outages[

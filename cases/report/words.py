@@ -61,7 +61,7 @@ def verdict(results: Results) -> list[str]:
         )
     if outages := results.study.system.outages:
         sentences.append(
-            f"Every dispatch is secured against the outage of any one of {len(outages):,} lines. "
+            f"Every dispatch is planned for the outage of any one of {len(outages):,} lines. "
             "An overload after an outage is priced like any other."
         )
     if FLOOR in table:
