@@ -137,14 +137,13 @@ class _Rounds:
 
     def __call__(self, monitored: Lines) -> Solved:
         compiled, theta = self._compiled, self._theta
-        has_many = _are_many(monitored, compiled.layout)
-        if has_many:
+        if _are_many(monitored, compiled.layout):
             compiled = compiled.with_angles
+            self._free[:] = True  # Providers are then a small part, and not worth another solve.
         program, owned = compiled.program(monitored), np.flatnonzero(compiled.owner >= 0)
         held = np.zeros(program.n, dtype=bool)
         held[owned] = ~self._free[compiled.owner[owned]]
-        # With many lines, pricing by an LP costs far less than a needless further solve.
-        hold = Hold(held, thorough=compiled.has_auxiliaries or has_many)
+        hold = Hold(held, thorough=compiled.has_auxiliaries)
         try:
             optimum = solve_checked(program, theta, self._solver, self._guess, hold)
         except InfeasibleError as error:
