@@ -165,7 +165,10 @@ class RobustState(State):
         if limits.has_outages:
             pairs = slice(len(limits.rated), None)
             after = watched.flows(self.flows)[pairs]
-            low[pairs], high[pairs] = self.range_of(after) if is_secured else (after[:, 0],) * 2
+            if is_secured:
+                low[pairs], high[pairs] = self.range_of(after)
+            else:
+                low[pairs] = high[pairs] = after[:, 0]
         ratings = self.outputs.limits[watched.rating]
         farthest = np.maximum(high - watched.center_mw, watched.center_mw - low)
         self.loading = Loading(watched, farthest - ratings, ratings)

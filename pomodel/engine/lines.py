@@ -17,7 +17,6 @@ OVERLOAD_MW = 1e-7
 LINES_PER_ROUND = 5
 _KEPT_PROGRAMS = 32
 
-
 Lines = frozenset[int]
 """The numbers of some flow limits. Each is a line, in the intact grid or after one outage."""
 

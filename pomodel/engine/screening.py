@@ -118,10 +118,8 @@ class Solved:
 
 def solve_screened(compiled: CompiledOPF, solver: Solver, theta: Array, start: Screen) -> Solved:
     """A solution of the whole problem."""
-    rounds, monitored = (
-        _Rounds(compiled, solver, theta, start),
-        compiled.built_in.union(start.lines),
-    )
+    rounds = _Rounds(compiled, solver, theta, start)
+    monitored = compiled.built_in.union(start.lines)
     solved = screen_lines(rounds, monitored, compiled.layout.limits)
     solved.state.check_physics()
     return solved

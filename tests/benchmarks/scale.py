@@ -22,7 +22,6 @@ from training import Settings, Workers, evaluate, fit, save_policy
 RUNS = (
     "case5",
     "rts --method prescribed",
-    "rts --method prescribed --solver piqp",
     "case2000 --method p-all",
 )
 GROWTH = [
