@@ -22,7 +22,7 @@ from training import Settings, Workers, evaluate, fit, save_policy
 RUNS = (
     "case5",
     "rts --method prescribed",
-    "case2000 --method p-all",
+    "case2000 --method p-all --solver highs",
 )
 GROWTH = [
     *((name, 10) for name in ("118_ieee", "500_goc", "1354_pegase", "2000_goc", "2869_pegase")),
@@ -98,7 +98,7 @@ def workers():
     """Training and evaluation on RTS, after each worker has started and compiled."""
     study, seconds = load_study("rts"), []
     for count in (1, 2):
-        opf = RobustOPF(study.system)
+        opf = RobustOPF(study.system, solver="highs")
         with Workers(count) as pool, threadpool_limits(1):
             fit("p-all", opf, study.train, Settings(epochs=5, seed=1), workers=pool)
             began = time.perf_counter()
