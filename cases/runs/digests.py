@@ -8,21 +8,23 @@ import numpy as np
 import pandas as pd
 
 from cases.studies.study import Study
-from pomodel import RobustOPF, System
+from pomodel import Network, RobustOPF
+from pomodel.grid.readers.imported import ImportedNetwork
 from pomodel.opf import compile_opf
 from training.data.history import demand_of
 
 
 def data_digest(study: Study) -> str:
     """A hash of all the data, however they were loaded."""
-    network, digest = study.system.network, hashlib.sha256()
-    for table in _tables(study.system):
+    network, digest = _without_embedded(study.system.network), hashlib.sha256()
+    for table in _tables(network, study.system.outages):
         digest.update(table.to_csv(float_format="%.12g", lineterminator="\n").encode())
     resources = [[r.name, r.bus, r.capacity_mw, r.kind] for r in study.system.resources]
     prices = [study.system.prices.of_exceedance(kind) for kind in ("up", "down", "line")]
     prices += [study.system.prices.shortfall, study.system.prices.curtailment]
     digest.update(str(resources).encode())
-    numbers = [prices, study.system.reserve_prices, *network.cost_curves.values()]
+    offers = study.system.reserve_prices[network.generators.index]
+    numbers = [prices, offers, *network.cost_curves.values()]
     for part in (study.train, study.test):
         numbers += [
             demand_of(part).mw,
@@ -33,14 +35,25 @@ def data_digest(study: Study) -> str:
     return _hashed(digest, numbers)
 
 
-def _tables(system: System) -> list[pd.DataFrame]:
+def _without_embedded(network: Network) -> Network:
+    """The demand is net of these generators, and earlier releases hashed only that."""
+    if not (isinstance(network, ImportedNetwork) and network.embedded):
+        return network
+    buses = network.buses.copy()
+    for bus, mw in network.embedded.values():
+        buses.loc[bus, "shunt_mw"] -= mw
+    buses["shunt_mw"] = buses.shunt_mw.mask(buses.shunt_mw.abs() < 1e-9, 0.0)
+    generators = network.generators.drop(list(network.embedded))
+    return Network(buses, network.lines, generators, network.cost_curves, network.links)
+
+
+def _tables(network: Network, outages: list[str]) -> list[pd.DataFrame]:
     """Only what is in use, so that a run without it keeps the hash of earlier releases."""
-    network, angles = system.network, ["min_angle_deg", "max_angle_deg"]
-    lines = network.lines
+    lines, angles = network.lines, ["min_angle_deg", "max_angle_deg"]
     if not np.isfinite(lines[angles]).any(axis=None):
         lines = lines.drop(columns=angles)
-    if system.outages:
-        lines = lines.assign(may_fail=lines.index.isin(system.outages))
+    if outages:
+        lines = lines.assign(may_fail=lines.index.isin(outages))
     else:
         lines = lines.drop(columns="emergency_limit_mw")
     tables = [network.buses, lines, network.generators]
