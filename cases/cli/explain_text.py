@@ -39,6 +39,7 @@ class _Words(NamedTuple):
     """With `names`, each constraint also has its Pyomo name."""
 
     explanation: Explanation
+    binding: pd.DataFrame
     names: bool
 
     def constraint(self, name: str, as_change: bool = False) -> str:
@@ -47,7 +48,7 @@ class _Words(NamedTuple):
 
 def explanation_text(dispatch: Dispatch, wrt: Sequence[str] | None, names: bool) -> str:
     explanation = dispatch.explain()
-    words = _Words(explanation, names)
+    words = _Words(explanation, explanation.binding, names)
     parts = [headline(dispatch), _binding(words)]
     if not (wrt or dispatch.system.resources):
         prices = dispatch.buses.price
@@ -68,7 +69,7 @@ def explanation_text(dispatch: Dispatch, wrt: Sequence[str] | None, names: bool)
 
 
 def _binding(words: _Words) -> str:
-    table = words.explanation.binding.sort_values("price", ascending=False, kind="stable")
+    table = words.binding.sort_values("price", ascending=False, kind="stable")
     if not len(table):
         return "No limit binds."
     lines = ["What binds, and what one more MW of room there would save in $/h:"]
@@ -94,7 +95,7 @@ def _parameter(
     lines.append(f"  One{unit or ' unit'} more {_cost(slopes.iloc[0])}.")
     lines.append(f"  It moves, in MW: {_moves(slopes[1:])}.")
     if kink is not None:
-        limits = words.explanation.binding.index.intersection(kink.constraints, sort=False)
+        limits = words.binding.index.intersection(kink.constraints, sort=False)
         tied = limits if len(limits) else kink.constraints
         causes = listing(dict.fromkeys(map(words.constraint, tied)), 2)
         less = f"One{unit or ' unit'} less {_cost(-kink.objective_left)}"

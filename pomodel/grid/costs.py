@@ -24,11 +24,6 @@ def curve_cost(points: Array, power: float) -> float:
     return float((slopes * power + intercepts).max())
 
 
-def checked_curve(generator: str, curve: Any) -> Array:
-    """A generator's convex curve as rows of (MW, $/h)."""
-    return convex_curve(f"generator {generator}", curve)
-
-
 def convex_curve(owner: str, curve: Any) -> Array:
     """A convex curve as rows of (MW, $/h), without repeated points."""
     what = f"The cost curve of {owner}"

@@ -9,7 +9,7 @@ import pandas as pd
 
 from pomodel.checks import LARGEST
 from pomodel.errors import InputError, listing, unknown
-from pomodel.grid.costs import checked_curve
+from pomodel.grid.costs import convex_curve
 from pomodel.grid.ptdf import PowerFlow
 
 MAX_BUSES = 100_000
@@ -114,7 +114,7 @@ class Network:
         for name, curve in self.cost_curves.items():
             if str(name) not in generators.index:
                 raise unknown("generator", name, generators.index, "cost_curves")
-            curves[str(name)] = checked_curve(name, curve)
+            curves[str(name)] = convex_curve(f"generator {name}", curve)
         vars(self).update(buses=buses, lines=lines, generators=generators, links=links)
         vars(self).update(cost_curves=curves)
 

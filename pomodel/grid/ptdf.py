@@ -14,6 +14,13 @@ from sensitivity.sparse import Array, Index
 BASE_MVA = 100.0
 
 
+def islands(buses: pd.Index, lines: pd.DataFrame) -> Index:
+    """For each bus, a number that it shares with the buses that AC lines join it to."""
+    ends = buses.get_indexer(lines.from_bus), buses.get_indexer(lines.to_bus)
+    graph = sp.coo_matrix((np.ones(len(lines)), ends), shape=(len(buses), len(buses)))
+    return connected_components(graph, directed=False)[1]
+
+
 class PowerFlow:
     """flow = PTDF · injection + shift_flow, with the first bus of each island as its reference.
 
@@ -29,7 +36,7 @@ class PowerFlow:
             (np.repeat([1.0, -1.0], count), (np.tile(np.arange(count), 2), ends)),
             shape=(count, len(buses)),
         )
-        self.island = connected_components(abs(incidence.T) @ abs(incidence), directed=False)[1]
+        self.island = islands(buses, lines)
         references = np.unique(self.island, return_index=True)[1]
         self.others = np.setdiff1d(np.arange(len(buses)), references)
         susceptance = BASE_MVA / lines.reactance.to_numpy()  # MW per radian

@@ -116,7 +116,9 @@ class SecondStage:
         emergency_factor: float = 1.0,
     ) -> Iterator["Outcomes"]:
         """Redispatch each plan for each row of its errors. Many outcomes come in several parts."""
-        demand, forecast, planned = (np.array([plan[k] for plan in plans]) for k in range(3))
+        demand = np.array([plan.demand_mw for plan in plans])
+        forecast = np.array([plan.forecast_mw for plan in plans])
+        planned = np.array([plan.values for plan in plans])
         owners = np.repeat(np.arange(len(plans)), [len(errors) for errors in errors_mw])
         errors = np.concatenate(errors_mw)
         at_once = max(_NUMBERS_AT_ONCE / len(self.parameters), _FEWEST_AT_ONCE)

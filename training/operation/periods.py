@@ -12,7 +12,6 @@ from pomodel.engine.objective import NOT_PAID
 from pomodel.engine.series import Failure, solve_series
 from pomodel.errors import InputError, listing, warn
 from pomodel.grid.resources import capacities
-from pomodel.grid.system import layout_of
 from pomodel.opf import compile_opf
 from pomodel.sets import intervals
 from sensitivity.sparse import Array, Index
@@ -79,7 +78,7 @@ def _period(
     if not isinstance(result, Dispatch):
         empty = {name: np.full(len(index), np.nan) for name, index in columns.items()}
         return _Period({"shortfall_mw": np.nan, **failure_record(result)}, empty)
-    generators, lines = result.generators, result.lines
+    solved, generators, lines = solved_of(result), result.generators, result.lines
     providers = columns["participation"].unique("generator")
     costs = {"scheduled_cost": result.scheduled_cost, **result.costs}
     rows = {
@@ -89,7 +88,7 @@ def _period(
         "participation": result.participation.loc[providers],
         "flow_mw": lines.flow_mw,
         "loading": lines.worst_flow_mw / lines.limit_mw,
-        "link_mw": solved_of(result).state.outputs.link_flow,
+        "link_mw": solved.state.outputs.link_flow,
         "price": result.buses.price,
         "curtailment_mw": result.resources.curtailment_mw,
         "costs": [costs[name] for name in columns["costs"]],
@@ -98,7 +97,7 @@ def _period(
     rounded = {name: np.ravel(row).round(9) + 0.0 for name, row in rows.items()}
     note = "; ".join(result.fallbacks)
     status = {"shortfall_mw": result.shortfall_mw.sum(), "status": "solved", "note": note}
-    outages = result.outages if layout_of(result.system).limits.has_outages else None
+    outages = result.outages if solved.compiled.layout.limits.has_outages else None
     return _Period(status, rounded, outages, _replay(result, actual, label))
 
 

@@ -2,13 +2,11 @@
 
 import numpy as np
 import pandas as pd
-import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
 
 from pomodel.checks import LARGEST
 from pomodel.errors import InputError, listing
 from pomodel.grid.network import MAX_BUSES, Network
-from pomodel.grid.ptdf import BASE_MVA
+from pomodel.grid.ptdf import BASE_MVA, islands
 from pomodel.grid.readers.case import ANGLE_COLUMNS, EMERGENCY_COLUMNS, ISOLATED, Case, bus_names
 from pomodel.grid.readers.matpower_costs import generator_costs
 from pomodel.grid.readers.matpower_links import link_notes, read_links
@@ -80,22 +78,14 @@ def _bus_notes(case: Case, network: Network) -> list[str]:
             f"bus {listing(odd, 3)} has a type other than 1 to 4, and is taken to be in service. "
             "To leave a bus out, give it type 4."
         )
-    islands = _islands(network)[types == REFERENCE]
-    if len(tied := islands.index[islands.duplicated(keep=False)]):
+    island = pd.Series(islands(types.index, network.lines), types.index)[types == REFERENCE]
+    if len(tied := island.index[island.duplicated(keep=False)]):
         notes.append(
             f"an island has more than one reference bus (type 3): {listing(tied, 6)}. MATPOWER "
             "fixes the angle of each, which restricts the flows between them. That is left out, "
             "so the cost may be lower than MATPOWER's. Give type 3 to one bus of each island."
         )
     return notes
-
-
-def _islands(network: Network) -> pd.Series:
-    """For each bus, a number that it shares with the buses that AC lines join it to."""
-    buses, lines = network.buses.index, network.lines
-    ends = buses.get_indexer(lines.from_bus), buses.get_indexer(lines.to_bus)
-    graph = sp.coo_matrix((np.ones(len(lines)), ends), shape=(len(buses), len(buses)))
-    return pd.Series(connected_components(graph, directed=False)[1], buses)
 
 
 def _lines(case: Case, branch: pd.DataFrame) -> pd.DataFrame:
