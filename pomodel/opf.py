@@ -59,6 +59,8 @@ class RobustOPF:
         ```
     """
 
+    _is_sealed = False
+
     def __init__(
         self,
         system: System,
@@ -133,12 +135,28 @@ class RobustOPF:
 
 def compile_opf(opf: RobustOPF) -> CompiledOPF:
     """The compiled model, made anew only if the model's structure has changed."""
+    if opf._is_sealed and opf._compiled is not None:
+        return opf._compiled
     check_unedited(opf)
     if opf._compiled is not None and opf._compiled.fingerprint.matches():
         opf._compiled.refresh()
     else:
         opf._compiled = CompiledOPF(opf.model, opf._layout, opf._zero)
     return opf._compiled
+
+
+def sealed(opf: RobustOPF) -> RobustOPF:
+    """Mark an OPF that no user can reach. That spares every search of its model for edits."""
+    opf._is_sealed = True
+    return opf
+
+
+def version_of(opf: RobustOPF) -> tuple[Any, ...]:
+    """Something that stays equal for as long as the OPF is not edited."""
+    if opf._is_sealed:
+        return ()
+    compiled = compile_opf(opf)
+    return compiled, compiled.stated().tobytes(), opf.solver
 
 
 def check_unedited(opf: RobustOPF) -> None:

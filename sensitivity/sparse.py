@@ -4,8 +4,10 @@ A training step slices and multiplies dozens of small matrices. Building a scipy
 more than any of those operations, so matrices stay triplets until they are factorised.
 """
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 import scipy.sparse as sp
@@ -49,7 +51,11 @@ class Triplets:
         return cls(row, col, entries.data, matrix.shape).without_zeros()
 
     def without_zeros(self) -> "Triplets":
-        kept = np.flatnonzero(self.value)
+        return self.where(self.value != 0)
+
+    def where(self, keep: Mask) -> "Triplets":
+        """With only some of the entries."""
+        kept = keep.nonzero()[0]
         return Triplets(self.row[kept], self.col[kept], self.value[kept], self.shape)
 
     def __matmul__(self, x: Array) -> Array:
@@ -95,8 +101,9 @@ class Triplets:
         first[1:] = place[1:] != place[:-1]
         values, kept = total(first.cumsum() - 1, self.value[order], 0), order[first]
         starts = self.col[kept].searchsorted(np.arange(self.shape[1] + 1))
-        indices = self.row[kept].astype(np.int32), starts.astype(np.int32)
-        matrix = sp.csc_matrix((values, *indices), shape=self.shape)
+        matrix = copy.copy(_empty(self.shape))  # The constructor's checks cost more than the rest.
+        matrix.data = values
+        matrix.indices, matrix.indptr = self.row[kept].astype(np.int32), starts.astype(np.int32)
         matrix.has_canonical_format = True
         return matrix
 
@@ -126,6 +133,11 @@ def blocks(grid: Sequence[Sequence[Triplets | None]]) -> Triplets:
         assert line[0] is not None
         top += line[0].shape[0]
     return Triplets(np.concatenate(rows), np.concatenate(cols), np.concatenate(values), (top, left))
+
+
+@lru_cache(256)
+def _empty(shape: tuple[int, int]) -> sp.csc_matrix:
+    return sp.csc_matrix(shape)
 
 
 def _positions(chosen: Index, size: int) -> Index:

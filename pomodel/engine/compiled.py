@@ -9,6 +9,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 from pomodel.algebra import typical_size
+from pomodel.engine.generators import Generators
 from pomodel.engine.lines import LinePrograms, Lines, Loading
 from pomodel.engine.objective import cost_terms
 from pomodel.engine.state import Readout, State
@@ -23,7 +24,7 @@ from sensitivity.compile.compiler import Compiler
 from sensitivity.compile.fingerprint import Fingerprint
 from sensitivity.compile.model_parts import members
 from sensitivity.compile.program import Program
-from sensitivity.sparse import Array, Index
+from sensitivity.sparse import Array
 
 
 class CompiledModel:
@@ -85,27 +86,26 @@ class CompiledModel:
             for name, field in parameters(self.template).items()
         }
 
+    def set_at(self, theta: Array) -> UncertaintySet:
+        """The set that θ describes. It is not checked, since a derivative may step outside."""
+        uncertainty = copy.copy(self.template)
+        vars(uncertainty).update(self.set_fields(theta))
+        return uncertainty
+
     def line_blocks(self) -> dict[str, Any]:
         """The block of each line that has been built."""
         return dict(self.model.line.items())
 
 
 class CompiledOPF(CompiledModel):
-    """The robust OPF, with any choice of rated lines.
-
-    `owner` has, for each variable of the main model, the provider whose reserve it is part of,
-    or else −1.
-    """
+    """The robust OPF, with any choice of rated lines."""
 
     def __init__(self, model: Any, layout: Layout, template: UncertaintySet) -> None:
         super().__init__(model, layout, template)
         self._lines = LinePrograms(
             self.compiler, layout.limits, self._add_line, "shortfall_penalty"
         )
-        self.owner = self._owners()
-        self.has_auxiliaries = any(
-            list(duty.component_objects(pyo.Var)) for duty in model.duty.values()
-        )
+        self.generators = Generators(model, layout, self.compiler)
 
     def program(self, monitored: Lines) -> Program:
         return self._lines.program(monitored - self.built_in)
@@ -133,27 +133,13 @@ class CompiledOPF(CompiledModel):
     def _add_line(self, block: Any, limit: FlowLimit) -> None:
         add_line(block, self.model, self.layout, self.template, limit, self.readout.responding)
 
-    def _owners(self) -> Index:
-        model, column = self.model, self.compiler.column
-        owner = np.full(len(column), -1)
-        for k, g in enumerate(model.providers):
-            owned = [model.reserve_up[g], model.reserve_down[g]]
-            owned += [model.participation[g, j] for j in model.resources]
-            owned += [model.shortfall[g, direction] for direction in model.directions]
-            owned += model.duty[g].component_data_objects(pyo.Var)
-            if all(variable.lb is not None for variable in owned):  # A free one cannot be held.
-                owner[[column[id(variable)] for variable in owned if id(variable) in column]] = k
-        return owner
-
 
 class RobustState(State):
     """Adds the `highest` and `lowest` flow of each line over the set, and the limits' `loading`."""
 
     def __init__(self, compiled: CompiledOPF, x: Array, theta: Array, atoms: Array) -> None:
         super().__init__(compiled.readout, x, atoms)
-        # Unchecked, since a derivative may step outside.
-        self.uncertainty = uncertainty = copy.copy(compiled.template)
-        vars(uncertainty).update(compiled.set_fields(theta))
+        self.uncertainty = uncertainty = compiled.set_at(theta)
         flow, limits = self.flows[:, 0], compiled.layout.limits
         low, high = self.range_of(self.flows)
         # A set need not hold ξ = 0, but the intact grid has a limit there too.

@@ -1,7 +1,7 @@
-"""Solve the robust OPF with few lines and few reserve providers, and prove that no other matters.
+"""Solve the robust OPF with few lines and few generators, and prove that no other matters.
 
-A line outside the model is checked against its robust loading. A provider that is held at zero
-reserve is checked by its reduced costs. Both lists only grow, so the loop ends.
+A line outside the model is checked against its robust loading. A generator that is held out of the
+solve is checked by its reduced costs. The model only grows, so the loop ends.
 """
 
 from collections.abc import Mapping
@@ -12,18 +12,18 @@ from typing import NamedTuple
 import numpy as np
 
 from pomodel.engine.compiled import CompiledOPF, RobustState
-from pomodel.engine.lines import Lines, Loading, screen_lines, worst
+from pomodel.engine.generators import PROVIDERS_PER_ROUND, Holding
+from pomodel.engine.lines import Lines, Loading, screen_lines
 from pomodel.explain.infeasibility import explain_infeasibility
 from pomodel.grid.layout import Layout
 from sensitivity.errors import InfeasibleError
 from sensitivity.solve.checked import Guess, solve_checked
-from sensitivity.solve.holding import Hold
+from sensitivity.solve.kkt import Sides
 from sensitivity.solve.optimum import Optimum
 from sensitivity.solve.solvers import Solver
-from sensitivity.sparse import Array, Index, Mask
+from sensitivity.sparse import Array, Mask
 
 BINDING_MW = 1e-5
-PROVIDERS_PER_ROUND = 12
 SMALL = 200
 MANY_LINES = 30
 
@@ -31,12 +31,14 @@ MANY_LINES = 30
 class Screen(NamedTuple):
     """The lines to monitor and the providers to free at first. It affects speed, not results.
 
-    A `guess` is a similar context's solution in the model with exactly these lines.
+    A `guess` is a similar context's solution in the model with exactly these lines. `pins` has −1
+    or +1 for each generator that is to be pinned at its lowest or highest output, and else 0.
     """
 
     lines: tuple[int, ...] = ()
     providers: tuple[int, ...] = ()
     guess: Guess | None = None
+    pins: Sides | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,8 +83,9 @@ class Solved:
             atom_slope = atom_slope + weight * optimum.atom_slope(name)
         return self.compiled.set_fields(optimum.total_gradient(slope, atom_slope))
 
+    @cached_property
     def needed(self) -> Screen:
-        """The lines at their limit, and the providers that take part.
+        """The lines and the generators at their limits, and the providers that take part.
 
         A small problem passes on its solution instead, which often proves optimal next time too.
         """
@@ -93,7 +96,8 @@ class Solved:
             guess = Guess(x.round(3), y.round(3), side)
             return Screen(tuple(sorted(self.binding & self.monitored)), (), guess)
         takes_part = shares.sum(axis=1) + outputs.reserve_up + outputs.reserve_down > 0
-        return Screen(tuple(sorted(self.binding)), _positions(takes_part))
+        pins = self.compiled.generators.firmly_at_limit(self.optimum)
+        return Screen(tuple(sorted(self.binding)), _positions(takes_part), None, pins)
 
     def binding_only(self) -> tuple[Optimum, Lines]:
         """The same optimum in a model with just the lines that bind, and which those are.
@@ -126,56 +130,40 @@ def solve_screened(compiled: CompiledOPF, solver: Solver, theta: Array, start: S
 
 
 class _Rounds:
-    """Each call solves with the providers that are free so far, then frees those that would pay."""
+    """Each call solves with the generators that are free so far, and frees any that would pay."""
 
     def __init__(self, compiled: CompiledOPF, solver: Solver, theta: Array, start: Screen) -> None:
         self._compiled, self._solver, self._theta = compiled, solver, theta
-        self._guess, self._free = start.guess, _first_providers(compiled, theta, start)
+        offers = theta[compiled.positions["reserve_price"]]
+        reserve_mw = np.sum(compiled.set_at(theta).reach(compiled.layout.sign[None]))
+        self._holding = Holding(
+            compiled.generators, offers, start.providers, start.pins, reserve_mw
+        )
+        self._guess = start.guess
         self._failures: tuple[str, ...] = ()
 
     def __call__(self, monitored: Lines) -> Solved:
         compiled, theta = self._compiled, self._theta
         if _are_many(monitored, compiled.layout):
             compiled = compiled.with_angles
-            self._free[:] = True  # Providers are then a small part, and not worth another solve.
-        program, owned = compiled.program(monitored), np.flatnonzero(compiled.owner >= 0)
-        held = np.zeros(program.n, dtype=bool)
-        held[owned] = ~self._free[compiled.owner[owned]]
-        hold = Hold(held, thorough=compiled.has_auxiliaries)
+            self._holding.free_all()  # Providers are then a small part, not worth another solve.
+        program = compiled.program(monitored)
+        holds = self._holding.holds(compiled.generators, program)
         try:
-            optimum = solve_checked(program, theta, self._solver, self._guess, hold)
+            optimum = solve_checked(program, theta, self._solver, self._guess, holds)
         except InfeasibleError as error:
             raise explain_infeasibility(compiled, program, theta, error) from None
         self._guess = None
         self._failures += optimum.failures
-        wanted = self._wanted_providers(compiled.owner[owned], optimum.savings[owned])
-        self._free[wanted] = True
+        is_settled = not self._holding.release(compiled.generators, optimum.savings)
         state = RobustState(compiled, optimum.x, theta, optimum.atoms)
-        return Solved(
-            compiled, self._solver, optimum, state, monitored, self._failures, not len(wanted)
-        )
-
-    def _wanted_providers(self, owners: Index, savings: Array) -> Index:
-        saving = np.zeros(len(self._free))
-        np.maximum.at(saving, owners, savings)
-        return worst(saving, max(PROVIDERS_PER_ROUND, int(self._free.sum())))
+        return Solved(compiled, self._solver, optimum, state, monitored, self._failures, is_settled)
 
 
 def _are_many(monitored: Lines, layout: Layout) -> bool:
     """As happens with outages, where a set is far wider than the grid can secure."""
     most = max(MANY_LINES, len(layout.network.buses) // 2)
     return layout.limits.has_outages and len(monitored) > most
-
-
-def _first_providers(compiled: CompiledOPF, theta: Array, start: Screen) -> Mask:
-    """Those of `start`, or else the cheapest. A small system, or one with islands, frees all."""
-    offers = theta[compiled.positions["reserve_price"]]
-    if len(offers) <= PROVIDERS_PER_ROUND or len(compiled.layout.islands) > 1:
-        return np.ones(len(offers), dtype=bool)
-    cheapest = np.argsort(offers, kind="stable")[:PROVIDERS_PER_ROUND]
-    free = np.zeros(len(offers), dtype=bool)
-    free[list(start.providers) or cheapest] = True
-    return free
 
 
 def _positions(mask: Mask) -> tuple[int, ...]:

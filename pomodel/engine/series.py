@@ -45,10 +45,16 @@ class Memory:
         nearest = self.screens[distance.argmin()]
         if nearest.guess is not None:
             return nearest
-        near = [self.screens[k] for k in distance.argsort(kind="stable")[:_NEIGHBOURS]]
-        lines = {line for screen in near for line in screen.lines}
-        providers = {provider for screen in near for provider in screen.providers}
-        return Screen(tuple(sorted(lines)), tuple(sorted(providers)))
+        return joined([self.screens[k] for k in distance.argsort(kind="stable")[:_NEIGHBOURS]])
+
+
+def joined(screens: Sequence[Screen]) -> Screen:
+    """Every line and provider that is in any of them. A generator is pinned if all agree on it."""
+    lines = {line for screen in screens for line in screen.lines}
+    providers = {provider for screen in screens for provider in screen.providers}
+    known = np.array([screen.pins for screen in screens if screen.pins is not None])
+    pins = known[0] * (known == known[0]).all(axis=0) if len(known) else None
+    return Screen(tuple(sorted(lines)), tuple(sorted(providers)), None, pins)
 
 
 def memory_key(context: Context, uncertainty: UncertaintySet) -> Array:
@@ -79,5 +85,5 @@ def solve_series(
             yield error.with_traceback(None)
             continue
         if starts is None:
-            memory.add(memory_key(context, uncertainty), solved_of(dispatch).needed())
+            memory.add(memory_key(context, uncertainty), solved_of(dispatch).needed)
         yield dispatch

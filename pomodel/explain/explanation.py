@@ -184,7 +184,7 @@ class Explanation(Displayed):
         loose = self._quantities.loose(self._analysis.structure)
         rows = [k for k in self._rows(of) if not loose[k]]
 
-        start = self._solved.needed()._replace(guess=None)
+        start = self._solved.needed._replace(guess=None)
 
         def values(theta: Array) -> Array:
             solved = solve_screened(self._compiled, self._solved.solver, theta, start)

@@ -140,6 +140,6 @@ class AffineProgram:
         theta = self._compiled.theta(vars(search.context) | values)
         nothing = Hold(np.zeros(program.n, dtype=bool))  # This still leaves out the unused cuts.
         try:
-            return solve_checked(program, theta, search.solver, hold=nothing)
+            return solve_checked(program, theta, search.solver, holds=[nothing])
         except InfeasibleError as error:
             raise explain_infeasibility(self._compiled, program, theta, error) from None

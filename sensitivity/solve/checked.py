@@ -1,7 +1,7 @@
 """Solve a compiled program, trusting no solver: check, polish, and fall back."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -47,15 +47,15 @@ def solve_checked(
     theta: Array,
     solver: Solver,
     start: Guess | None = None,
-    hold: Hold | None = None,
+    holds: Iterable[Hold] = (),
 ) -> Optimum:
     """Return a point that passes the KKT check, or raise an error that says why there is none.
 
     A program that states no typical sizes is refined until it holds in its own terms. One that
     does is checked against those sizes, and has two short cuts. The first walks from `start`,
-    which needs no solver and leaves ties as they were. The second keeps the variables of `hold`
-    at their lower bounds. Its result is optimal only if its `savings` are all 0; otherwise the
-    caller must let those variables go and solve again.
+    which needs no solver and leaves ties as they were. The second leaves out the variables of
+    the first of `holds` that allows a solution. Its result is optimal only if its `savings` are all
+    0; otherwise the caller must let those variables go and solve again.
     """
     instance, optimum = _Instance(program, theta), None
     try:
@@ -63,8 +63,8 @@ def solve_checked(
             if program.magnitudes is not None:
                 if start is not None:
                     optimum = instance.walk_from(start)
-                if optimum is None and hold is not None:
-                    optimum = instance.solve_restricted(solver, hold)
+                if optimum is None:
+                    optimum = instance.solve_restricted(solver, holds)
                 if optimum is None:
                     optimum = instance.solve_whole(solver)
             return optimum or instance.refine(solver)
@@ -120,18 +120,20 @@ class _Instance:
         point = polish(self.scaled, x, y, start.side, steps)
         return None if point is None else self.optimum(point, "warm start")
 
-    def solve_restricted(self, solver: Solver, hold: Hold) -> Optimum | None:
-        restriction = restrict(self.scaled, hold.variables)
-        if restriction is None:
-            return None
-        method = next(methods(solver, restriction.qp))
-        point = self.attempt(method, restriction.qp)
-        if point is None:
-            return None
-        point = restriction.lift(point, hold.thorough)
-        savings = restriction.savings(point)
-        if savings.any() or residuals(self.scaled, point.x, point.y).acceptable:
-            return self.optimum(point, method.name, savings)
+    def solve_restricted(self, solver: Solver, holds: Iterable[Hold]) -> Optimum | None:
+        for hold in holds:
+            values = hold.values / self.scaling.variable[hold.pinned]
+            restriction = restrict(self.scaled, hold._replace(values=values))
+            if restriction is None:
+                break
+            method = next(methods(solver, restriction.qp))
+            try:
+                point = restriction.lift(attempt(method, restriction.qp), hold.thorough)
+            except NoAnswer:  # Too much may be held, which is no failure of the solver.
+                continue
+            savings = restriction.savings(point)
+            if savings.any() or residuals(self.scaled, point.x, point.y).acceptable:
+                return self.optimum(point, method.name, savings)
         return None
 
     def solve_whole(self, solver: Solver) -> Optimum | None:

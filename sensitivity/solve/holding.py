@@ -1,4 +1,4 @@
-"""Solve with some variables held at their lower bounds, and price them afterwards."""
+"""Solve with some variables held at a limit, and price them afterwards."""
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -14,11 +14,20 @@ from sensitivity.solve.solvers import highs
 from sensitivity.solve.solvers.method import NoAnswer
 from sensitivity.sparse import Array, Index, Mask, Triplets, blocks, diagonal, total
 
+NEGLIGIBLE = TOLERANCE / 10
+"""A scaled reduced cost under this is zero."""
+
 
 class Hold(NamedTuple):
-    """The variables to hold. With `thorough`, an LP finds multipliers that a quick rule misses."""
+    """The variables to leave out of a solve.
 
-    variables: Mask
+    The `idle` ones stay at their lower bounds. The `pinned` ones stay at `values`, where a bound or
+    a row should stop them. With `thorough`, an LP finds multipliers that the quick rules miss.
+    """
+
+    idle: Mask
+    pinned: Index = np.zeros(0, dtype=np.intp)
+    values: Array = np.zeros(0)
     thorough: bool = False
 
 
@@ -31,20 +40,16 @@ class Restriction:
     rows: Index
     cols: Index
     held_x: Array
+    held_side: Sides  # of the constraints that were left out
 
     def lift(self, point: Polished, thorough: bool) -> Polished:
         """Extend a solution of `qp`. It solves `whole` unless a held variable wants to move."""
         whole, m = self.whole, self.whole.m
         x, rows = self.held_x.copy(), np.zeros(m)
         x[self.cols], rows[self.rows] = point.x, point.y[: self.qp.m]
-        side = tight_sides(whole, x, np.zeros(m + whole.n))
-        kept = np.concatenate([self.rows, m + self.cols])
-        side[kept] = 0
         y = whole.with_bound_multipliers(x, rows)
-        _price_dropped_rows(whole, side[:m], y)
-        if thorough:
-            y[m + self.cols] = 0
-            _price_by_lp(whole, side[:m], y)
+        side, kept = self.held_side.copy(), np.concatenate([self.rows, m + self.cols])
+        _price_dropped_rows(whole, side, y, thorough)
         y[kept], side[kept] = point.y, point.kkt.side
         fixed = (whole.lower == whole.upper).nonzero()[0]
         side[fixed] = np.where(y[fixed] < 0, -1, 1)
@@ -52,72 +57,117 @@ class Restriction:
         return Polished(x, y, replace(point.kkt, qp=whole, side=side, free=free, rows=active))
 
     def savings(self, lifted: Polished) -> Array:
-        """How fast the objective would fall if each held variable rose; 0 for all others."""
+        """How fast the objective would fall if each held variable moved; 0 for all others."""
         m = self.whole.m
-        can_rise = self.whole.lower[m:] < self.whole.upper[m:]
-        can_rise[self.cols] = False
-        gain = lifted.y[m:]
-        return np.where(can_rise & (gain > TOLERANCE / 10), gain, 0.0)
+        force = lifted.y[m:]
+        can_move = np.sign(force) != lifted.kkt.side[m:]
+        can_move[self.cols] = False
+        return np.where(can_move & (np.abs(force) > NEGLIGIBLE), np.abs(force), 0.0)
 
 
-def restrict(qp: QP, held: Mask) -> Restriction | None:
+def restrict(qp: QP, hold: Hold) -> Restriction | None:
     """None if there is nothing to leave out."""
+    held = hold.idle.copy()
+    held[hold.pinned] = True
     bounded = np.isfinite(qp.lower[: qp.m]) | np.isfinite(qp.upper[: qp.m])
     if bounded.all() and not held.any():
         return None
-    x = np.where(held, qp.lower[qp.m :], 0.0)
-    activity = qp.A @ x
+    x = np.where(hold.idle, qp.lower[qp.m :], 0.0)
+    x[hold.pinned] = hold.values
+    activity = qp.activity(x)
     # A row that the held values violate stays, so that the restriction is seen to be infeasible.
-    needed = (activity < qp.lower[: qp.m] - TIGHT) | (activity > qp.upper[: qp.m] + TIGHT)
-    needed[qp.A.row[~held[qp.A.col]]] = True
+    needed = ((activity < qp.lower - TIGHT) | (activity > qp.upper + TIGHT))[: qp.m]
+    moving = qp.A.where(~held[qp.A.col])
+    needed[moving.row] = True
     rows, cols = (needed & bounded).nonzero()[0], (~held).nonzero()[0]
-    return Restriction(qp, qp.restricted(rows, cols, x), rows, cols, x)
+    kept = np.concatenate([rows, qp.m + cols])
+    lower, upper = qp.lower[kept] - activity[kept], qp.upper[kept] - activity[kept]
+    q = (qp.q + qp.P @ x)[cols]
+    smaller = QP(qp.P.select(cols, cols), q, moving.select(rows, cols), lower, upper)
+    side = tight_sides(qp, activity, np.zeros(len(activity)))
+    side[kept] = 0
+    return Restriction(qp, smaller, rows, cols, x, side)
 
 
-def _price_dropped_rows(qp: QP, side: Sides, y: Array) -> None:
-    """Choose multipliers for tight rows that only held variables enter.
+def _price_dropped_rows(qp: QP, side: Sides, y: Array, thorough: bool) -> None:
+    """Choose multipliers for the tight rows that only held variables enter.
 
-    Any value of the right sign is stationary. Each is raised as far as the reduced costs that it
-    lowers allow, which lifts the others. A poor choice only frees a variable without need.
+    Any value of the right sign is stationary, and a poor choice only frees a variable without need.
+    A row's multiplier is `side` times its rise, and a variable's reduced cost is −y.
     """
-    entries = side[qp.A.row].nonzero()[0]
-    row, col = qp.A.row[entries], qp.A.col[entries]
-    value = qp.A.value[entries] * side[row]
-    lowers = value < 0
-    claim = -value[lowers] * np.bincount(col[lowers], minlength=qp.n)[col[lowers]]
-    for _ in range(3):
-        rise = np.full(qp.m, np.inf)
-        np.minimum.at(rise, row[lowers], np.maximum(-y[qp.m + col[lowers]], 0) / claim)
-        rise[np.isinf(rise)] = 0
-        y[: qp.m] += rise * side
-        y[qp.m :] -= total(col, value * rise[row], qp.n)
+    m = qp.m
+    tight = qp.A.where(side[qp.A.row] != 0)
+    effect = replace(tight, value=tight.value * side[tight.row])
+    is_inside = side[m + effect.col] == 0
+    rise = _rise_to_stop(effect.where(is_inside), y[m:])
+    is_settled = np.zeros(m, dtype=bool)
+    is_settled[effect.row[is_inside]] = True
+    cost, effect = effect.T @ rise - y[m:], effect.where(~is_settled[effect.row])
+    more = _rise_evenly(effect, cost)
+    more += _rise_by_need(effect, cost + effect.T @ more)
+    if thorough:
+        more = _rise_by_lp(effect, cost, more)
+    y[:m] += (rise + more) * side[:m]
+    y[m:] = -(cost + effect.T @ more)
 
 
-def _price_by_lp(qp: QP, side: Sides, y: Array) -> None:
-    """Choose those multipliers anew so that the reduced costs fall short by the least in sum.
+def _rise_to_stop(effect: Triplets, force: Array) -> Array:
+    """A pinned variable that is at no bound of its own needs a row to take up its force."""
+    stops = effect.where(effect.value * force[effect.col] > 0)
+    sharing = np.bincount(stops.col, minlength=len(force))[stops.col]
+    return total(stops.row, force[stops.col] / (stops.value * sharing), effect.shape[0])
+
+
+def _rise_evenly(effect: Triplets, cost: Array) -> Array:
+    """Raise each row as far as the reduced costs that it lowers allow, which lifts the others."""
+    lowers = effect.where(effect.value < 0)
+    claim = -lowers.value * np.bincount(lowers.col, minlength=len(cost))[lowers.col]
+    rise = np.full(effect.shape[0], np.inf)
+    np.minimum.at(rise, lowers.row, np.maximum(cost[lowers.col], 0) / claim)
+    return np.where(np.isinf(rise), 0, rise)
+
+
+def _rise_by_need(effect: Triplets, cost: Array) -> Array:
+    """Raise the rows that lift a negative reduced cost. They share what the others can spare."""
+    lifts = effect.where((effect.value > 0) & (cost[effect.col] < -NEGLIGIBLE))
+    is_useful = np.zeros(effect.shape[0], dtype=bool)
+    is_useful[lifts.row] = True
+    lowers = effect.where((effect.value < 0) & is_useful[effect.row])
+    spare = np.maximum(cost[lowers.col], 0)
+    room = np.full(len(is_useful), 1e9)
+    np.minimum.at(room, lowers.row, -spare / lowers.value)
+    wanted = np.zeros(len(room))
+    strength = lifts.T @ room + 1e-300
+    np.maximum.at(wanted, lifts.row, -cost[lifts.col] * room[lifts.row] / strength[lifts.col])
+    claims = -(lowers.T @ wanted) + 1e-300
+    granted = np.ones(len(wanted))
+    np.minimum.at(granted, lowers.row, spare / claims[lowers.col])
+    return wanted * granted
+
+
+def _rise_by_lp(effect: Triplets, cost: Array, rise: Array) -> Array:
+    """Choose the rises anew so that the reduced costs fall short by the least in sum.
 
     Held variables form separate groups, and only those where some reduced cost is short take part.
     """
-    entries = side[qp.A.row].nonzero()[0]
-    row, col = qp.A.row[entries], qp.A.col[entries]
-    links = Triplets(row, qp.m + col, np.ones(len(row)), (len(y), len(y))).tocsc()
-    group = connected_components(links, directed=False)[1]
-    short = np.isin(group, group[qp.m :][y[qp.m :] > TOLERANCE / 10])
-    rows, cols = (short[: qp.m] & (side != 0)).nonzero()[0], short[qp.m :].nonzero()[0]
-    if not len(rows):
-        return
-    effect = qp.A.select(rows, cols).scaled(side[rows].astype(float), np.ones(len(cols))).T
-    matrix = blocks([[effect, diagonal(np.ones(len(cols)))]]).in_row_order()
-    sizes = [len(cols), len(rows), len(cols)]
-    lower = np.concatenate([y[qp.m + cols], -np.abs(y[rows]), np.zeros(len(cols))])
+    m, n = effect.shape
+    is_short = np.zeros(n, dtype=bool)
+    is_short[effect.col] = (cost + effect.T @ rise)[effect.col] < -NEGLIGIBLE
+    if not is_short.any():
+        return rise
+    links = Triplets(effect.row, m + effect.col, np.ones(len(effect.row)), (m + n, m + n))
+    group = connected_components(links.tocsc(), directed=False)[1]
+    takes_part = np.isin(group, group[m:][is_short])
+    rows, cols = takes_part[:m].nonzero()[0], takes_part[m:].nonzero()[0]
+    matrix = blocks([[effect.select(rows, cols).T, diagonal(np.ones(len(cols)))]]).in_row_order()
+    count = len(rows) + len(cols)
     lp = QP(
-        diagonal(np.zeros(sum(sizes[1:]))),
-        np.repeat([0.0, 1.0], sizes[1:]),
+        diagonal(np.zeros(count)),
+        np.repeat([0.0, 1.0], [len(rows), len(cols)]),
         matrix,
-        lower,
-        np.full(sum(sizes), np.inf),
+        np.append(-cost[cols], np.zeros(count)),
+        np.full(len(cols) + count, np.inf),
     )
     with suppress(NoAnswer):  # Whatever it gives is checked with the whole problem.
-        rise = next(highs.methods(lp, {"presolve": "off"})).run(lp)[0][: len(rows)]
-        y[rows] += rise * side[rows]
-        y[qp.m + cols] -= effect @ rise
+        rise[rows] = next(highs.methods(lp, {"presolve": "off"})).run(lp)[0][: len(rows)]
+    return rise

@@ -10,7 +10,7 @@ from scipy.sparse.linalg import splu
 
 from sensitivity.clock import seconds_left
 from sensitivity.qp import QP
-from sensitivity.solve.peeling import peeled
+from sensitivity.solve.patterns import border_last, peeled
 from sensitivity.sparse import Array, Index, Triplets, blocks, diagonal, largest
 
 Sides = NDArray[np.int8]
@@ -155,6 +155,17 @@ def _lu(matrix: Triplets, shift: Triplets) -> Callable[[Array], Array]:
         lu, pivots, _ = dgetrf(shifted.toarray().T, overwrite_a=True)
         return lambda rhs: dgetrs(lu, pivots, rhs)[0]
     try:
-        return splu(shifted.tocsc(), relax=1, panel_size=1).solve  # Supernodes do not pay here.
+        return _sparse_lu(shifted)
     except RuntimeError as error:  # SuperLU's word for a singular matrix
         raise np.linalg.LinAlgError(error) from None
+
+
+def _sparse_lu(matrix: Triplets) -> Callable[[Array], Array]:
+    no_supernodes = {"relax": 1, "panel_size": 1}  # They do not pay here.
+    order = border_last(matrix)
+    if order is None:
+        return splu(matrix.tocsc(), **no_supernodes).solve
+    place = order.argsort()
+    reordered = Triplets(place[matrix.row], place[matrix.col], matrix.value, matrix.shape)
+    lu = splu(reordered.tocsc(), "NATURAL", diag_pivot_thresh=0.1, **no_supernodes)
+    return lambda rhs: lu.solve(rhs[order])[place]

@@ -37,7 +37,7 @@ class Optimum:
     y: Array
     solver: str
     failures: tuple[str, ...]  # the methods that were tried first, and why each failed
-    savings: Array  # how fast raising each held variable would lower the scaled objective
+    savings: Array  # how fast moving each held variable would lower the scaled objective
     audit: Audit | None = None  # None if it was checked against typical sizes only
 
     def value(self, function: str = OBJECTIVE) -> float:

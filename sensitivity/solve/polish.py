@@ -13,8 +13,11 @@ TIGHT = 1e-10
 
 MOST_STEPS = 500
 
-PEELED_ABOVE = 1000
-"""With more variables than this, a walk of several steps uses the quicker factorisation."""
+BOLD_ABOVE, BOLD_STEPS = 200, 12
+"""With more variables than this, the first steps may each meet many bounds."""
+
+PEELED_ABOVE, PEELED_FROM = 1000, 4
+"""With more variables than this, the later steps use the quicker factorisation."""
 
 
 @dataclass(slots=True)
@@ -41,7 +44,7 @@ def polish(
     y = np.where(equality | (side * y > 0), y, 0.0)
     stalls = 0
     for step in range(steps):
-        peel = step > 0 and qp.n > PEELED_ABOVE
+        peel = step >= PEELED_FROM and qp.n > PEELED_ABOVE
         bound = np.where(side > 0, qp.upper, qp.lower)
         x = np.where(side[m:] != 0, bound[m:], x)
         activity = qp.activity(x)
@@ -63,18 +66,20 @@ def polish(
             stalls += 1
             if stalls > 3:
                 return None
-            side = np.where(side != 0, side, tight_sides(qp, x, y))  # one that began violated
+            began_violated = tight_sides(qp, qp.activity(x), y)
+            side = np.where(side != 0, side, began_violated)
             continue
         x, y = x + length * dx, y + length * dy
         blocking = reach <= length * (1 + 1e-9)
+        if step < BOLD_STEPS and qp.n > BOLD_ABOVE and largest(dx) < 10:
+            blocking |= (side == 0) & (reach < 1)  # So short a step ends near the solution.
         y[blocking] = 0
         side = np.where(blocking, np.where(side == 0, np.sign(change), 0), side).astype(np.int8)
     return None
 
 
-def tight_sides(qp: QP, x: Array, y: Array) -> Sides:
+def tight_sides(qp: QP, activity: Array, y: Array) -> Sides:
     """Mark every constraint without slack. Where both bounds meet, the multiplier picks one."""
-    activity = qp.activity(x)
     margin = TIGHT * (1 + np.abs(activity))
     return _sides(activity - qp.lower <= margin, qp.upper - activity <= margin, y)
 
@@ -113,7 +118,7 @@ def _reach(
 
 def _finish(kkt: KKT, x: Array, y: Array, is_peeled: bool) -> Polished:
     """A tight constraint with a zero multiplier may still hold x, so derivatives need it too."""
-    tight = tight_sides(kkt.qp, x, y)
+    tight = tight_sides(kkt.qp, kkt.qp.activity(x), y)
     side = np.where(tight != 0, tight, kkt.side)
     if is_peeled or ((side != 0) != (kkt.side != 0)).any():
         return Polished(x, y, factorise(kkt.qp, side))

@@ -4,7 +4,7 @@ import scipy.sparse as sp
 
 from sensitivity.qp import QP
 from sensitivity.solve.kkt import factorise
-from sensitivity.solve.peeling import peeled
+from sensitivity.solve.patterns import peeled
 from sensitivity.sparse import Triplets, diagonal
 
 
