@@ -16,7 +16,8 @@ import cloudpickle
 from threadpoolctl import threadpool_limits
 
 from pomodel import InputError, RobustOPF, SolverError, checks
-from pomodel.opf import compile_opf
+from pomodel.opf import sealed, version_of
+from training.lanes import end_if_abandoned
 
 Result = TypeVar("Result")
 
@@ -29,7 +30,7 @@ _worker = threading.local()
 class _Parcel(NamedTuple):
     """An OPF ready to travel. It is sent only to a worker that does not know its `token`."""
 
-    state: tuple[Any, ...]
+    version: tuple[Any, ...]
     token: str
     content: bytes
 
@@ -59,6 +60,14 @@ class Workers:
         self._pool.close(at_once=error is not None)
 
 
+@contextmanager
+def workers_or(given: Workers | None, count: int) -> Iterator[Workers]:
+    """The workers that a caller gave, or else `count` of them for the length of this block."""
+    # The matrices are small: more threads only wait for each other, and change the rounding.
+    with threadpool_limits(1), Workers(count) if given is None else nullcontext(given) as workers:
+        yield workers
+
+
 def pool_of(workers: Workers | None) -> "Pool":
     return (workers or Workers())._pool
 
@@ -70,8 +79,9 @@ class Pool:
         self.count = count
         self.executor: Any = None
         self._parcels: WeakKeyDictionary[RobustOPF, _Parcel] = WeakKeyDictionary()
+        self._sent: set[str | None] = set()
         self._is_cluster, self._lock = scheduler is not None, threading.Lock()
-        self._closed = False
+        self._closed, self._packing = False, threading.Lock()
         if scheduler is not None:
             self.executor = _connect(scheduler)
             self.count = sum(self.executor.nthreads().values())
@@ -86,29 +96,22 @@ class Pool:
             elif self.executor is not None:
                 self.executor.shutdown(kill_workers=at_once)
 
-    def _map(
-        self, function: Callable[..., Result], opf: RobustOPF, tasks: Sequence[Sequence[Any]]
+    def map(
+        self, function: Callable[..., Result], opf: RobustOPF | None, tasks: Sequence[Sequence[Any]]
     ) -> Iterator[Result]:
-        """`function(opf, *task)` for each task, in order."""
+        """`function(opf, *task)` for each task, in order; without an OPF, `function(*task)`."""
+        end_if_abandoned()
         if self.executor is None:
-            yield from (function(opf, *task) for task in tasks)
+            yield from (function(*task) if opf is None else function(opf, *task) for task in tasks)
             return
-        known = self._parcels.get(opf)
-        parcel = self._parcels[opf] = _packed(opf, known)
-        content = None if parcel is known else parcel.content
-        started = [self._submit(parcel.token, content, function, task) for task in tasks]
-        for k, task in enumerate(tasks):
-            for attempt in range(_ATTEMPTS + 1):
-                executor, future = started[k]
-                try:
-                    if (reply := future.result()) is not None:
-                        yield reply[0]
-                        break
-                except BrokenExecutor as error:  # A local worker died. Dask retries by itself.
-                    if attempt >= _ATTEMPTS - 1:
-                        raise SolverError(f"Worker processes keep dying: {error}") from None
-                    self._restart(executor)
-                started[k] = self._submit(parcel.token, parcel.content, function, task)
+        token, content = (None, None) if opf is None else self._parcel(opf)[1:]
+        first = None if token in self._sent else content
+        self._sent.add(token)
+        with _cluster_faults() if self._is_cluster else nullcontext():
+            started = [self._submit(token, first, function, task) for task in tasks]
+            for submitted, task in zip(started, tasks, strict=True):
+                yield self._result(submitted, (token, content, function, task))
+                end_if_abandoned()
 
     def in_chunks(
         self,
@@ -121,12 +124,33 @@ class Pool:
         """`function(opf, *columns)`, computed for `size` rows at a time."""
         starts, results = range(0, len(columns[0]), size), []
         tasks = [[column[k : k + size] for column in columns] for k in starts]
-        with _cluster_faults() if self._is_cluster else nullcontext():
-            for part in self._map(function, opf, tasks):
-                results += part
-                if progress is not None:
-                    progress(len(part))
+        for part in self.map(function, opf, tasks):
+            results += part
+            if progress is not None:
+                progress(len(part))
         return results
+
+    def _parcel(self, opf: RobustOPF) -> _Parcel:
+        with self._packing:
+            version, known = version_of(opf), self._parcels.get(opf)
+            if known is None or known.version != version:
+                self._parcels[opf] = _Parcel(version, uuid.uuid4().hex, cloudpickle.dumps(opf))
+            return self._parcels[opf]
+
+    def _result(self, submitted: tuple[Any, Any], again: tuple[Any, ...]) -> Any:
+        """Wait for a task. If its worker lacks the OPF or dies, submit it `again`."""
+        deaths = 0
+        while True:
+            executor, future = submitted
+            try:
+                if (reply := future.result()) is not None:
+                    return reply[0]
+            except BrokenExecutor as error:  # A local worker died. Dask retries by itself.
+                deaths += 1
+                if deaths == _ATTEMPTS:
+                    raise SolverError(f"Worker processes keep dying: {error}") from None
+                self._restart(executor)
+            submitted = self._submit(*again)
 
     def _submit(self, *arguments: Any) -> tuple[Any, Any]:
         executor, message = self.executor, cloudpickle.dumps(arguments)
@@ -144,23 +168,19 @@ class Pool:
                 self.executor = _processes(self.count)
 
 
-def _packed(opf: RobustOPF, known: _Parcel | None) -> _Parcel:
-    compiled = compile_opf(opf)
-    state = compiled, compiled.stated().tobytes(), opf.solver
-    if known is not None and known.state == state:
-        return known
-    return _Parcel(state, uuid.uuid4().hex, cloudpickle.dumps(opf))
-
-
 def _serve(message: bytes) -> tuple[Any] | None:
     """Run one task on a worker; None asks for the OPF to be sent along."""
     token, content, function, task = cloudpickle.loads(message)
-    opfs = vars(_worker).setdefault("opfs", {})
+    if not hasattr(_worker, "opfs"):
+        _worker.opfs = {}
+        threadpool_limits(1)
+    if token is None:
+        return (function(*task),)
+    opfs = _worker.opfs
     if token not in opfs:
         if content is None:
             return None
-        threadpool_limits(1)
-        opfs[token] = cloudpickle.loads(content)
+        opfs[token] = sealed(cloudpickle.loads(content))
     opfs[token] = opf = opfs.pop(token)
     for stale in list(opfs)[:-_KEPT_OPFS]:
         del opfs[stale]

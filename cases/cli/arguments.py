@@ -168,7 +168,7 @@ def _run_options(parser: argparse.ArgumentParser) -> None:
     add("--yardstick", type=int, metavar="N", help="solve the stochastic program for N contexts")
     add("--seeds", type=int, default=1, metavar="N", help="repeat for N seeds, from --seed on")
     where = parser.add_mutually_exclusive_group().add_argument
-    where("--workers", type=int, default=1, metavar="N", help="solve in N processes")
+    where("--workers", type=int, metavar="N", help="solve in N processes (all cores, if it pays)")
     where("--scheduler", metavar="ADDRESS", help="solve on the Dask cluster at this address")
     add("--resume", action="store_true", help="continue the run in --out")
     add("--overwrite", action="store_true", help="replace the results in --out")

@@ -7,6 +7,8 @@ from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
+from threadpoolctl import threadpool_limits
+
 from cases.cli.check import check_study
 from cases.cli.dispatching import check_free, write_parts
 from cases.cli.explain_json import explanation_json
@@ -20,12 +22,12 @@ from cases.runs.csv_output import to_csv
 from cases.runs.progress import Phase
 from cases.runs.results import Results
 from cases.runs.run_folder import RECORD, default_folder, read_record
-from cases.runs.runner import run_study
+from cases.runs.runner import run_study, solves_of
 from cases.runs.seeds import over_seeds, run_seeds
 from cases.runs.text import closing_table
 from cases.studies.loading import (
     grid_options,
-    load_study,
+    load_for_seeds,
     load_system,
     mapping_of,
     study_file,
@@ -38,6 +40,7 @@ from pomodel.errors import warn
 from pomodel.sets import intervals
 from sensitivity import Solver
 from training import History, Policy, Settings, Workers, load_policy
+from training.methods.effort import default_count
 from training.operation.schedule import troubles
 from training.policy.policy import dispatched
 from training.policy.shapes import SharedRequirement
@@ -68,7 +71,7 @@ def run(args: Namespace) -> None:
 
     grid = earlier.get("inputs", {}).get("network", {}).get("options", {}) | _grid(args)
     with Phase("Reading the study"):
-        studies = [load_study(args.study, settings.seed + k, **grid) for k in range(count)]
+        studies = load_for_seeds(args.study, range(settings.seed, settings.seed + count), **grid)
 
     def one(study: Study, folder: Path) -> Results:
         results = run_study(
@@ -88,8 +91,12 @@ def run(args: Namespace) -> None:
             warn(note)
         return results
 
+    processes = args.workers
+    if processes is None:
+        solves = count * solves_of(studies[0], methods, settings, folds)
+        processes = default_count(studies[0].system, solver, solves)
     try:
-        with Workers(args.workers, scheduler=args.scheduler) as workers:
+        with Workers(processes, scheduler=args.scheduler) as workers, threadpool_limits(1):
             if count == 1:
                 print(one(studies[0], out))
             else:

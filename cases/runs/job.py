@@ -1,5 +1,6 @@
 """Take each method of one study from wherever its checkpoint left it to its test results."""
 
+import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -37,11 +38,10 @@ class Job:
     folder: Path | None
     progress: bool
     title: str = ""
-    saved_at: float = -CHECKPOINT_SECONDS
 
-    @cached_property
-    def shared(self) -> Shared:
-        return Shared()
+    def __post_init__(self) -> None:
+        self._shared: Shared = {}
+        self._saved_at: dict[str, float] = {}
 
     @cached_property
     def errors(self) -> Array:
@@ -100,8 +100,8 @@ class Job:
         scenarios = errors
         with self._bar("The stochastic program", "context", count) as bar:
             if study.truth is None:
-                task = Task("stochastic", opf, study.train, self.settings)
-                sampler = Baselines(task, self.shared).sampler
+                task = Task("stochastic", opf, study.train, self.settings, self.workers)
+                sampler = Baselines(task).sampler
                 scenarios = list(conditional(sampler, history, count).errors)
             table = evaluate_stochastic(opf, history, scenarios, errors, self.workers, bar.update)
         return table.reset_index()
@@ -111,7 +111,7 @@ class Job:
 
             def after_epoch(run: Training) -> None:
                 bar.total, bar.done = run.planned_epochs, run.epochs
-                if time.monotonic() - self.saved_at > CHECKPOINT_SECONDS:
+                if time.monotonic() - self._saved_at.get(method, -math.inf) > CHECKPOINT_SECONDS:
                     self._save(method, Checkpoint(run))
 
             if plan is not None:
@@ -121,7 +121,7 @@ class Job:
             task = replace(
                 task, workers=self.workers, after_epoch=after_epoch, announce=bar.announce
             )
-            return fit_task(task, self.opfs, self.shared, self.study.truth, resume)
+            return fit_task(task, self.opfs, self._shared, self.study.truth, resume)
 
     def _follow(
         self, plan: Plan, resume: Training | None, after_epoch: Callable[[Training], None]
@@ -140,7 +140,7 @@ class Job:
         path = self._checkpoint_path(method)
         if path is not None:
             save_checkpoint(state, path)
-        self.saved_at = time.monotonic()
+        self._saved_at[method] = time.monotonic()
         return state
 
     def _bar(self, title: str, unit: str, total: int | None) -> Phase:

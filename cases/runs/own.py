@@ -1,6 +1,7 @@
 """What a user may bring to a run: methods of their own, and an OPF of their own."""
 
 import re
+import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -9,6 +10,7 @@ from typing import Any
 from cases.runs.digests import data_digest
 from cases.studies.study import Study
 from pomodel import Box, InputError, RobustOPF
+from pomodel.opf import sealed
 from sensitivity import Solver
 from training import METHODS, History, Policy, Recipe, Settings
 from training.methods.registry import PAPER_METHODS, built_for, check_method
@@ -94,14 +96,21 @@ class OPFs:
     ) -> None:
         self._study, self._solver, self._own, self._recourse = study, solver, own, recourse
         self._built: dict[type, RobustOPF] = {}
-        self.is_own = own is not None
+        self.is_own, self._is_sealed, self._lock = own is not None, False, threading.Lock()
         self.first = self(own.set_type if isinstance(own, RobustOPF) else Box)
         self._recourse = self.first.recourse
 
     def __call__(self, set_type: type) -> RobustOPF:
-        if set_type not in self._built:
-            self._built[set_type] = self._build(set_type)
-        return self._built[set_type]
+        with self._lock:
+            if set_type not in self._built:
+                self._built[set_type] = self._build(set_type)
+        opf = self._built[set_type]
+        return sealed(opf) if self._is_sealed else opf
+
+    def seal(self) -> None:
+        """Promise that no code of a user's gets hold of these OPFs."""
+        self._is_sealed = True
+        sealed(self.first)
 
     def _build(self, set_type: type) -> RobustOPF:
         study, own = self._study, self._own

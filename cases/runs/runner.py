@@ -1,30 +1,27 @@
 """Train and evaluate the methods of a study."""
 
 import threading
-from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
-from threadpoolctl import threadpool_limits
 
 from cases.runs import run_folder
-from cases.runs.folds import Fold, in_folds, pooled
+from cases.runs.agenda import carry_out
+from cases.runs.folds import in_folds
 from cases.runs.job import Job
-from cases.runs.operation import FLOOR
-from cases.runs.own import Methods, OPFs, OwnMethod, OwnOPF, named_methods
+from cases.runs.own import Methods, OPFs, OwnOPF, named_methods
 from cases.runs.progress import Phase
 from cases.runs.results import Results
 from cases.studies.study import Study
 from pomodel import InputError, RobustOPF, checks
 from pomodel.files import PathLike
 from sensitivity.solve.solvers import Solver, as_solver
-from sensitivity.sparse import Index
-from training import Settings, Training, Workers
+from training import Settings, Workers
+from training.methods.effort import default_count, solves_to_fit
 from training.methods.registry import set_type
 from training.methods.reshaping import set_name
+from training.workers import workers_or
 
 _DRAWING = threading.Lock()  # Seeds may run in threads, and matplotlib is not thread-safe.
 
@@ -58,7 +55,8 @@ def run_study(
             the stochastic program and the report then use your model, with its π. The methods use
             its solver too.
         solver: A solver's name, or a `Solver` with options, for a run without your own OPF.
-        workers: Where the solves run; by default, in this process.
+        workers: Where the solves run. By default a long run uses the machine's cores, unless it
+            has an OPF or a method of your own.
         yardstick: The number of test contexts to solve the stochastic program for. By default it is
             50 if the errors are synthetic and the system is small, and otherwise 0.
         folds: The number of folds. Every period is then tested once, by policies that were fitted
@@ -84,9 +82,7 @@ def run_study(
     if resume and out is None:
         raise InputError("To resume a run, give its folder as `out`.")
     settings = _completed(settings or Settings(seed=study.seed), study, opf)
-    parts = [Fold(study, np.arange(len(study.test)))]
-    if folds is not None:
-        study, parts = in_folds(study, folds)
+    study, parts = (study, []) if folds is None else in_folds(study, folds)
     opfs = OPFs(study, as_solver(solver), opf, settings.recourse)
     settings = replace(settings, recourse=opfs.first.recourse)
     chosen = named_methods(methods, study, settings)
@@ -102,15 +98,15 @@ def run_study(
         plan = {"methods": list(chosen), "yardstick": yardstick}
         run_folder.prepare(folder, record | plan, resume, overwrite)
 
-    job = Job(study, settings, opfs, workers or Workers(), folder, progress)
+    is_ours, count = opf is None and not any(chosen.values()), 1
+    if is_ours:
+        opfs.seal()
+        solves = solves_of(study, list(chosen), settings, folds)
+        count = default_count(study.system, opfs.first.solver, solves)
     sampled = np.linspace(0, len(study.test) - 1, yardstick).astype(int)
-    # The matrices are small: more threads only wait for each other, and change the rounding.
-    with threadpool_limits(1):
-        if folds is None:
-            found = _tested(job, chosen, parts[0], sampled)
-            results = Results(study, settings, *found, record)
-        else:
-            results = _cross_validated(job, chosen, parts, sampled, record)
+    with workers_or(workers, count) as workers:
+        job = Job(study, settings, opfs, workers, folder, progress)
+        results = carry_out(job, chosen, parts, sampled, record, in_lanes=is_ours)
     if folder is not None:
         run_folder.save_results(results, folder)
         from cases.report import write_report  # Loading matplotlib would slow every command.
@@ -120,46 +116,11 @@ def run_study(
     return results
 
 
-class _Found(NamedTuple):
-    trainings: dict[str, Training]
-    outcomes: dict[str, pd.DataFrame]
-    yardstick: pd.DataFrame | None
-
-
-def _tested(
-    job: Job, methods: Mapping[str, OwnMethod | None], fold: Fold, sampled: Index
-) -> _Found:
-    """Fit and test each method. The stochastic program gets those of `sampled` that test here."""
-    done = {method: job.tested(method, own) for method, own in methods.items()}
-    trainings = {method: each.training for method, each in done.items()}
-    outcomes: dict[str, pd.DataFrame] = {method: each.outcomes for method, each in done.items()}
-    floor = job.floor()
-    if floor is not None:
-        outcomes = {method: table.assign(**{FLOOR: floor}) for method, table in outcomes.items()}
-    rows = np.flatnonzero(np.isin(fold.rows, sampled))
-    yardstick = job.yardstick(rows).set_axis(fold.rows[rows]) if len(rows) else None
-    return _Found(trainings, outcomes, yardstick)
-
-
-def _cross_validated(
-    job: Job,
-    methods: Mapping[str, OwnMethod | None],
-    folds: Sequence[Fold],
-    sampled: Index,
-    record: Mapping[str, Any],
-) -> Results:
-    found = []
-    for k, fold in enumerate(folds):
-        folder = None if job.folder is None else job.folder / f"fold-{k}"
-        part = replace(job, study=fold.study, folder=folder, title=f"Fold {k}: ")
-        found.append(_tested(part, methods, fold, sampled))
-    final = replace(job, title="Whole history: ")
-    trainings = {method: final.fitted(method, own).training for method, own in methods.items()}
-    outcomes = {m: pooled([each.outcomes[m] for each in found], folds) for m in methods}
-    yardsticks = [each.yardstick for each in found if each.yardstick is not None]
-    yardstick = pd.concat(yardsticks).sort_index() if yardsticks else None
-    by_fold = [each.trainings for each in found]
-    return Results(job.study, job.settings, trainings, outcomes, yardstick, record, folds=by_fold)
+def solves_of(study: Study, methods: Methods | None, settings: Settings, folds: int | None) -> int:
+    """About how many solves a run of built-in methods takes."""
+    settings = _completed(settings, study, None)
+    names = named_methods(methods, study, settings)
+    return (1 + (folds or 0)) * solves_to_fit(names, settings) + len(names) * len(study.test)
 
 
 def _yardstick_size(study: Study, opf: RobustOPF, asked: int | None) -> int:

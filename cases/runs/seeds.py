@@ -1,7 +1,7 @@
 """Repeat a study over seeds."""
 
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
@@ -12,6 +12,7 @@ from cases.runs.results import FORMAT, VERSION, Results
 from cases.runs.run_folder import RECORD, clear
 from cases.studies.study import Study
 from pomodel.files import write_atomically, write_json
+from training.lanes import side_by_side
 
 MOST_AT_ONCE = 6
 _FIGURES = ["operating_cost", "penalised_cost", "exceedance_rate", "redispatch_cost", "gap"]
@@ -29,13 +30,13 @@ def run_seeds(
     if not resume or (folder / RECORD).exists():
         clear(folder, overwrite)
     seeds = [study.seed for study in studies]
+
+    def table_of(study: Study) -> pd.DataFrame:
+        return run(study, folder / f"seed-{study.seed}").table
+
     # One batch cannot fill a large cluster, so several seeds feed the workers at once.
-    threads = ThreadPoolExecutor(min(workers, MOST_AT_ONCE))
-    try:
-        each = threads.map if workers > 1 else map
-        tables = list(each(lambda study: run(study, folder / f"seed-{study.seed}").table, studies))
-    finally:
-        threads.shutdown(wait=False, cancel_futures=True)
+    runs = [partial(table_of, study) for study in studies]
+    tables = side_by_side(runs, min(workers, MOST_AT_ONCE))
     table = pd.concat(tables, keys=seeds, names=["seed"])
     write_atomically(folder / "seeds.csv", to_csv(table.reset_index()))
     means = over_seeds(table)

@@ -75,6 +75,15 @@ def load_study(
     return replace(study, inputs=hashed, notes=tuple(notes))
 
 
+def load_for_seeds(source: PathLike, seeds: Sequence[int], **grid: Any) -> list[Study]:
+    """The study with each of these seeds. Its files are read once."""
+    first, file = load_study(source, seeds[0], **grid), study_file(source)
+    if file.history is not None:
+        return [replace(first, seed=seed) for seed in seeds]
+    made_up = [assembled(file, first.system, None, seed) for seed in seeds[1:]]
+    return [first, *(replace(each, inputs=first.inputs, notes=first.notes) for each in made_up)]
+
+
 def grid_options(**options: Any) -> dict[str, Any]:
     """Those that are given, to take the place of a study file's own."""
     given = {key: value for key, value in options.items() if value is not None}

@@ -57,7 +57,7 @@ def solver_at(opf, context, box):
     first = next(solve_series(opf, [context], [box]))
     if not isinstance(first, Dispatch):
         return None
-    return lambda near: next(solve_series(opf, [context], [near], [solved_of(first).needed()]))
+    return lambda near: next(solve_series(opf, [context], [near], [solved_of(first).needed]))
 
 
 def check_solution(opf, step, context, box):

@@ -18,7 +18,7 @@ from pomodel.model import RECOURSES
 from tests.benchmarks.panel_studies import DEVELOPMENT, HELD_OUT, panel_study
 from tests.support import opfs_of
 from training import Settings, evaluate
-from training.methods.baselines import BASELINES, Shared
+from training.methods.baselines import BASELINES
 from training.methods.registry import checked_task, fit_task
 from training.scoring.comparison import interval, solved_by_all
 
@@ -29,7 +29,7 @@ class Contest:
     """The baselines of one study. No seed changes them, so they are fitted and tested once."""
 
     def __init__(self, study, recourse):
-        self.study, self.shared, self.errors = study, Shared(), study.test_errors()
+        self.study, self.shared, self.errors = study, {}, study.test_errors()
         self.opfs = opfs_of(study.system, recourse)
         names = [m for m in BASELINES if m != "reserve-rule" or recourse == "redispatch"]
         self.baselines = {name: self.tested(name, Settings())[1] for name in names}

@@ -92,7 +92,7 @@ def reference(name):
         dispatches = list(solve_series(opf, [context] * len(boxes), boxes))
         here, *costs = (ExceedanceCost()(dispatch, errors).value for dispatch in dispatches)
         found.append((here, -np.diff(np.reshape(costs, (2, -1)), axis=0)[0] / 1e-4))
-        lines.update(solved_of(dispatches[0]).needed().lines)
+        lines.update(solved_of(dispatches[0]).needed.lines)
     return found, sorted(lines)
 
 

@@ -112,4 +112,4 @@ def _sample(dispatch: Dispatch, loss: Loss, errors: Array) -> Sample | Failure:
     if gradient is None:
         gradient = dispatch.set_gradient(score.grad_a, score.grad_b, shortfall=score.shortfall)
     statistics = {"loss": score.value, **score.statistics}
-    return Sample(statistics, gradient, solved_of(dispatch).needed(), bool(dispatch.fallbacks))
+    return Sample(statistics, gradient, solved_of(dispatch).needed, bool(dispatch.fallbacks))

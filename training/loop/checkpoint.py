@@ -19,7 +19,7 @@ from training.loop.trainer import Progress, Training, progress_of
 from training.policy import policy_file
 from training.scoring.evaluation import with_numbers
 
-FORMAT, VERSION = "pomodel-checkpoint", 3
+FORMAT, VERSION = "pomodel-checkpoint", 4
 _LOSSES = (CVaR, ExceedanceCost, RedispatchCost)
 _PLAIN = ("samples", "seconds", "fallbacks", "infeasible", "failed")
 
@@ -40,7 +40,7 @@ def save_checkpoint(checkpoint: Checkpoint, path: PathLike) -> None:
         "state": progress.state,
         "policy": policy_file.to_dict(run.policy),
         "loss": None if run.loss is None else {"kind": type(run.loss).__name__, **asdict(run.loss)},
-        "memory": vars(Memory() if checkpoint.fitted else progress.memory),
+        "memory": _stored(Memory() if checkpoint.fitted else progress.memory),
         "fitted": checkpoint.fitted,
         "outcomes": None,
     }
@@ -83,11 +83,22 @@ def _verified_content(path: PathLike) -> dict[str, Any]:
     return data["content"]
 
 
+def _stored(memory: Memory) -> dict[str, Any]:
+    """A screen's pins are one digit for each generator, since a grid may have thousands."""
+    screens = [
+        (lines, providers, guess, None if pins is None else (pins + ord("1")).tobytes().decode())
+        for lines, providers, guess, pins in memory.screens
+    ]
+    return {"keys": memory.keys, "screens": screens}
+
+
 def _memory(stored: dict[str, Any]) -> Memory:
     screens = []
-    for lines, providers, guess in stored["screens"]:
+    for lines, providers, guess, *since_version_4 in stored["screens"]:
+        digits = since_version_4[0] if since_version_4 else None
         start = None if guess is None else Guess(*map(np.array, guess))
-        screens.append(Screen(tuple(lines), tuple(providers), start))
+        pins = None if digits is None else np.frombuffer(digits.encode(), np.int8) - ord("1")
+        screens.append(Screen(tuple(lines), tuple(providers), start, pins))
     return Memory(np.array(stored["keys"]), screens)
 
 

@@ -1,7 +1,7 @@
 """Baselines that use no gradient: a lower and an upper level are chosen by their cost."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import cache, cached_property, partial
 from typing import NamedTuple
 
@@ -24,6 +24,7 @@ from training.policy.maps import LinearMap
 from training.policy.policy import Policy
 from training.policy.shapes import ClippedBox, SharedRequirement
 from training.sampling.samplers import Sampler
+from training.scoring.repeated import Screens
 
 BASELINES = ("tuned-percentile", "quantile", "reserve-rule")
 LEVELS = (0.0005, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5)
@@ -37,12 +38,8 @@ class Tuned(NamedTuple):
     outcomes: pd.DataFrame
 
 
-@dataclass
-class Shared:
-    """What one method has found, kept for the next with the same history and settings."""
-
-    model: ErrorModel | None = None
-    tuned: dict[tuple[str, type], Tuned] = field(default_factory=dict)
+Shared = dict[tuple[str, type], Tuned]
+"""The baselines that one method has tuned, kept for the next with the same history and settings."""
 
 
 class Baselines:
@@ -54,18 +51,16 @@ class Baselines:
     """
 
     def __init__(self, task: Task, shared: Shared | None = None) -> None:
-        self.task, self._shared = task, shared or Shared()
+        self.task, self._tuned = task, {} if shared is None else shared
 
-    @property
+    @cached_property
     def model(self) -> ErrorModel:
-        if self._shared.model is None:
-            self.task.announce("choosing the error model")
-            self._shared.model = choose_error_model(self.task)
-        return self._shared.model
+        self.task.announce("choosing the error model")
+        return choose_error_model(self.task)
 
     @cached_property
     def sampler(self) -> Sampler:
-        return self.model.fitted(self.task)
+        return self.model.fitted(self.task.history, self.task.capacity_mw)
 
     @cached_property
     def fixed(self) -> Conditional:
@@ -80,7 +75,7 @@ class Baselines:
         return [*context_names(self.task.history), *self.model.features]
 
     def tuned(self, name: str) -> Tuned:
-        known, key = self._shared.tuned, (name, self.task.opf.set_type)
+        known, key = self._tuned, (name, self.task.opf.set_type)
         if key not in known:
             makers = {
                 "tuned-percentile": self._percentiles,
@@ -116,13 +111,16 @@ class Baselines:
     def _best_levels(self, make: Callable[[Levels], Policy]) -> Tuned:
         """From the first guess, step one level at a time for as long as that is better."""
         task = self.task
+        screens: dict[tuple[int, ...], Screens] = {}
 
         @cache
-        def at(lower: int, upper: int) -> Tuned:
-            low, high = LEVELS[lower], LEVELS[upper]
+        def at(*place: int) -> Tuned:
+            low, high = LEVELS[place[0]], LEVELS[place[1]]
             policy = make(Levels(low, high))
             policy = policy.with_details(level=low, lower_level=low, upper_level=high)
-            return Tuned(policy, task.score(policy, *self.fixed))
+            scored = task.score(policy, *self.fixed, starts=screens.get((lower, upper)))
+            screens[place] = scored.screens
+            return Tuned(policy, scored.outcomes)
 
         lower, upper = (int(np.abs(np.log(np.array(LEVELS) / x)).argmin()) for x in task.levels)
         steps, visited = [(-1, 0), (1, 0), (0, -1), (0, 1)], set()
@@ -132,7 +130,8 @@ class Baselines:
                 near = lower + down, upper + up
                 if near in visited or min(near) < 0 or max(near) == len(LEVELS):
                     continue
-                if is_better(at(*near).outcomes, at(lower, upper).outcomes, task.settings):
+                here = at(lower, upper)  # A neighbour starts from its screens.
+                if is_better(at(*near).outcomes, here.outcomes, task.settings):
                     lower, upper = near
                     steps.sort(key=lambda step: step != (down, up))  # Try the same way first.
                     break

@@ -108,7 +108,7 @@ def _candidates(task: Task, policy: Policy, sampler: Sampler) -> list[float]:
 
     @cache
     def estimate(inflation: float) -> pd.DataFrame:
-        return task.score(_inflated(policy, inflation), guide, errors)
+        return task.score(_inflated(policy, inflation), guide, errors).outcomes
 
     rates: list[float] = []
     for inflation in COARSE:

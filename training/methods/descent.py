@@ -38,7 +38,7 @@ def watched(task: Task, start: Policy | Training, recipe: Recipe) -> Training:
     for epoch in [0, *(part.stop for part in _rounds(range(recipe.epochs)))]:
         task.train(run, recipe, until=epoch)
         if epoch == run.epochs and epoch not in run.scores.index:
-            _record(run, run.policy, task.score(run.policy, history, errors), kept=True)
+            _record(run, run.policy, task.score(run.policy, history, errors).outcomes, kept=True)
     return run
 
 
@@ -56,8 +56,11 @@ def descend(
     the best so far, the step grows. Otherwise the step is cut, and training goes back to the best.
     """
     state = _state(run, start, epochs.start)
-    best = start.with_weights(np.array(state["best"]))
-    outcomes = task.score(best, *fixed)
+    # All scores start from the screens of `start`, which a resumed run finds again.
+    first = task.score(start, *fixed)
+    best, outcomes = start.with_weights(np.array(state["best"])), first.outcomes
+    if not np.array_equal(best.map.weights, start.map.weights):
+        outcomes = task.score(best, *fixed, starts=first.screens).outcomes
     if not state["recorded"]:
         _record(run, best, outcomes, kept=True)
         state["recorded"] = True
@@ -75,7 +78,7 @@ def descend(
         rate = state["step"] / np.sqrt(1 + len(start.features.names))
         summing.train(run, replace(recipe, optimiser=SteadyAdam(rate, 0.5)), until=part.stop)
         candidate = start.with_weights(np.divide(state["sum"], len(part)))
-        scored = task.score(candidate, *fixed)
+        scored = task.score(candidate, *fixed, starts=first.screens).outcomes
         kept = is_better(scored, outcomes, task.settings)
         _record(run, candidate, scored, kept)
         if kept:

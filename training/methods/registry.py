@@ -10,17 +10,20 @@ import pyomo.environ as pyo
 from pomodel import Box, InputError, RobustOPF, System, checks
 from pomodel.errors import unknown
 from pomodel.grid.resources import capacities
+from pomodel.opf import sealed
+from sensitivity import Solver
 from training.data.history import History, as_history, check_forecasts, in_order
 from training.loop.trainer import Training
 from training.methods.baselines import BASELINES, Baselines, Shared
 from training.methods.descent import watched
+from training.methods.effort import default_count, solves_to_fit
 from training.methods.prescribed import OPFBuilder, prescribed
 from training.methods.presets import default_preset, fixed_box, paper_preset
 from training.methods.reshaping import SHAPES, set_name
 from training.methods.task import Task
 from training.sampling.samplers import BinnedErrors, PooledErrors, Sampler
 from training.settings import Settings
-from training.workers import Workers
+from training.workers import Workers, workers_or
 
 PAPER_METHODS = ("full", "percentile", "single", "p-all", "p-cond", "p-bins")
 METHODS = (*PAPER_METHODS, *BASELINES, "prescribed")
@@ -63,7 +66,8 @@ def fit(
         settings: The objective, the length of training and so on; by default, `Settings()`.
         truth: A sampler of the true errors, such as `study.truth`. Only "p-cond" needs it.
         resume: An unfinished run of the same call, to go on with.
-        workers: Where the solves run; by default, in this process.
+        workers: Where the solves run. By default a long fit of a system uses the machine's cores,
+            and any other stays in this process.
         after_epoch: A function that is called with the run after each epoch.
 
     Returns:
@@ -81,7 +85,9 @@ def fit(
     check_method(method, truth)
     settings, opfs = settings or Settings(), None
     checks.instance(settings, Settings, "settings", call)
+    count = 1
     if isinstance(opf, System):
+        count = default_count(opf, Solver("auto"), solves_to_fit([method], settings))
         opf = partial(_built, opf, settings.recourse or "affine")
     elif not callable(opf) or isinstance(opf, pyo.Block):
         checks.instance(opf, (System, RobustOPF), "opf", call)
@@ -90,12 +96,13 @@ def fit(
         opf = opfs(set_type(method, settings))
     if isinstance(history, pd.DataFrame):
         history = in_order(as_history(history, opf.system.resource_names))
-    task = replace(checked_task(method, opf, history, settings), workers=workers)
-    return fit_task(replace(task, after_epoch=after_epoch), opfs, Shared(), truth, resume)
+    task = replace(checked_task(method, opf, history, settings), after_epoch=after_epoch)
+    with workers_or(workers, count) as workers:
+        return fit_task(replace(task, workers=workers), opfs, {}, truth, resume)
 
 
 def _built(system: System, recourse: str, set_type: type) -> RobustOPF:
-    return RobustOPF(system, set_type=set_type, recourse=recourse)
+    return sealed(RobustOPF(system, set_type=set_type, recourse=recourse))
 
 
 def checked_task(method: str, opf: RobustOPF, history: History, settings: Settings) -> Task:

@@ -23,8 +23,8 @@ from training.policy.maps import Map
 from training.policy.policy import Policy
 from training.policy.shapes import Shape
 from training.sampling.samplers import Sampler
-from training.scoring.evaluation import evaluate_sets
 from training.scoring.outcomes import Scoring
+from training.scoring.repeated import Scored, Screens, score_sets
 from training.settings import Settings
 from training.workers import Workers
 
@@ -52,11 +52,13 @@ class Task:
             after_epoch=self.after_epoch,
         )
 
-    def score(self, policy: Policy, history: History, errors: Any = None) -> pd.DataFrame:
-        """A row of outcomes for each context. Its figures are NaN if it has no dispatch."""
+    def score(
+        self, policy: Policy, history: History, *samples: Any, starts: Screens | None = None
+    ) -> Scored:
+        """Outcomes against each sample of errors, where None stands for the real ones."""
         scoring = Scoring(self.opf.recourse, scenarios=SCENARIOS)
         sets = policy.sets(history)
-        return evaluate_sets(self.opf, sets, history, errors, self.workers, scoring=scoring)
+        return score_sets(self.opf, sets, history, samples, starts, scoring, self.workers)
 
     def affordable(self, contexts: int) -> int:
         """A sample's size. Small batches are asked for where solves are slow, so it shrinks too."""

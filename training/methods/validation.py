@@ -11,6 +11,7 @@ from training.methods.judging import rank, saving, solved_by_both
 from training.methods.quantiles import Conditional
 from training.methods.task import Task
 from training.policy.policy import Policy
+from training.scoring.repeated import Screens
 
 LEAST_SAVING = 1e-4
 LEAST_SAVING_OF_A_SET = 5e-4
@@ -33,6 +34,7 @@ class Validation:
     def __init__(self, sample: Conditional, task_for: Callable[[Policy], Task]) -> None:
         self._sample, self._task_for = sample, task_for
         self._outcomes = cache(self._score)
+        self._screens: dict[type, Screens] = {}
 
     def trial(self, new: Policy, old: Policy) -> Trial:
         """The error model decides, as real errors are too few to show a small saving.
@@ -56,9 +58,11 @@ class Validation:
         kept = miss < old_miss - tolerance or (cheaper and miss <= old_miss + tolerance)
         return Trial(saved, error, really_saved, real_error, bool(kept))
 
-    def _score(self, policy: Policy) -> tuple[pd.DataFrame, pd.DataFrame]:
-        task, (history, errors) = self._task_for(policy), self._sample
-        return task.score(policy, history, errors), task.score(policy, history)
+    def _score(self, policy: Policy) -> list[pd.DataFrame]:
+        task, kind = self._task_for(policy), policy.shape.set_type
+        scored = task.score(policy, *self._sample, None, starts=self._screens.get(kind))
+        self._screens[kind] = scored.screens
+        return scored.tables
 
 
 def selection_record(baseline: str, trials: Mapping[str, Trial]) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """Score a policy on contexts and errors that it has not seen."""
 
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -25,8 +26,8 @@ from training.policy.policy import Policy, check_opf, check_policy, checked_hist
 from training.scoring.outcomes import Record, Scorer, Scoring
 from training.workers import Workers, pool_of
 
-CHUNK = 168
-"""Contexts per task. It is fixed, so that results do not depend on the number of workers."""
+SHORTEST_CHUNK, LONGEST_CHUNK = 25, 168
+"""Contexts per task. A long chunk is quicker, since its solves learn from each other."""
 
 COST_PARTS = [*SCHEDULED_COSTS, "exceedance_cost"]
 FIGURES = ["operating_cost", "penalised_cost", "exceedance_rate", *COST_PARTS, "shortfall_penalty"]
@@ -114,11 +115,17 @@ def evaluate_sets(
     progress: Callable[[int], Any] | None = None,
     scoring: Scoring | None = None,
 ) -> pd.DataFrame:
+    assess = partial(_assess, scoring or Scoring(opf.recourse))
+    columns = [sets, samples_for(history, errors)]
+    return as_table(in_waves(assess, opf, history, columns, workers, progress), history)
+
+
+def samples_for(history: History, errors: Any) -> Any:
+    """A sample of errors for each context; by default, the one error that happened."""
     errors = history.errors_mw[:, None, :] if errors is None else errors
     if len(errors) != len(history):
         raise InputError(f"There are {len(history)} contexts, but {len(errors)} samples of errors.")
-    assess = partial(_assess, scoring or Scoring(opf.recourse))
-    return as_table(in_waves(assess, opf, history, [sets, errors], workers, progress), history)
+    return errors
 
 
 def in_waves(
@@ -127,15 +134,19 @@ def in_waves(
     history: History,
     columns: Sequence[Any],
     workers: Workers | None,
-    progress: Callable[[int], Any] | None,
+    progress: Callable[[int], Any] | None = None,
 ) -> list[Any]:
-    """`assess(opf, contexts, *columns)` for the whole history, a chunk at a time."""
+    """`assess(opf, contexts, *columns)` for the whole history, a chunk at a time.
+
+    The chunks depend on the history alone, so no result depends on the number of workers.
+    """
     results: list[Any] = []
-    wave = 128 * CHUNK  # Bounds the memory that a long history on a large network needs.
+    chunk = min(max(math.ceil(len(history) / 4), SHORTEST_CHUNK), LONGEST_CHUNK)
+    wave = 128 * chunk  # Bounds the memory that a long history on a large network needs.
     for first in range(0, len(history), wave):
         rows = np.arange(first, min(first + wave, len(history)))
         parts = [contexts(history, opf.system, rows), *(c[first : first + wave] for c in columns)]
-        results += pool_of(workers).in_chunks(assess, opf, parts, CHUNK, progress)
+        results += pool_of(workers).in_chunks(assess, opf, parts, chunk, progress)
     return results
 
 

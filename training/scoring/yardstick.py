@@ -70,9 +70,13 @@ def perfect_foresight(
 
     None for a model with decisions of the user's own, since a redispatch leaves those as planned.
     """
-    if second_stage(compile_opf(opf)).model.has_added_decisions:
+    if any(pool_of(workers).map(_has_added_decisions, opf, [()])):
         return None
     return np.array(in_waves(_foreseen, opf, history, [errors], workers, progress))
+
+
+def _has_added_decisions(opf: RobustOPF) -> bool:
+    return second_stage(compile_opf(opf)).model.has_added_decisions
 
 
 def _foreseen(opf: RobustOPF, points: Sequence[Context], errors: Array) -> list[float]:

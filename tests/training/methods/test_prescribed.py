@@ -62,9 +62,9 @@ def test_harm_in_the_last_epochs_is_undone(case, monkeypatch):
     costs = run.scores.operating_cost
     assert costs[20] > costs[0] > costs.min() and not run.scores.kept[20]
     task = checked_task("prescribed", opf, case.train, QUICK)
-    assert task.score(run.policy, *Baselines(task).fixed).operating_cost.mean() == pytest.approx(
-        costs.min(), rel=1e-9
-    )
+    assert task.score(
+        run.policy, *Baselines(task).fixed
+    ).outcomes.operating_cost.mean() == pytest.approx(costs.min(), rel=1e-9)
 
 
 @pytest.mark.learns
