@@ -85,11 +85,16 @@ def tight_sides(qp: QP, activity: Array, y: Array) -> Sides:
 
 
 def guess_sides(qp: QP, x: Array, y: Array) -> Sides:
-    """A constraint counts as active where its multiplier is larger than its slack."""
+    """A constraint counts as active where its multiplier is larger than its slack.
+
+    A large problem has many constraints where both are tiny. They count as active too, since it
+    takes fewer steps to release those that are not, than to find those that are.
+    """
     activity = qp.activity(x)
     equality = qp.lower == qp.upper
-    at_lower = activity - qp.lower <= np.maximum(-y, TIGHT)
-    at_upper = qp.upper - activity <= np.maximum(y, TIGHT)
+    force = 100 * y if qp.n > PEELED_ABOVE else y
+    at_lower = activity - qp.lower <= np.maximum(-force, TIGHT)
+    at_upper = qp.upper - activity <= np.maximum(force, TIGHT)
     return _sides(at_lower | equality, at_upper | equality, y)
 
 

@@ -1,9 +1,14 @@
-"""Whole runs and how they grow: python -m tests.benchmarks.scale [runs|growth|workers|year]..."""
+"""Whole runs and how they grow: python -m tests.benchmarks.scale [PART]...
+
+The parts are first, large, folds, growth, workers and year.
+"""
 
 import contextlib
 import json
 import multiprocessing
+import os
 import resource
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -12,6 +17,7 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import pandas as pd
+import psutil
 from threadpoolctl import threadpool_limits
 
 from cases import Synthetic, load_study, synthetic_study
@@ -19,43 +25,68 @@ from cases.studies.sources import locate
 from pomodel import Resource, RobustOPF, System, read_network
 from training import Settings, Workers, evaluate, fit, save_policy
 
-RUNS = (
-    "case5",
-    "rts --method prescribed",
-    "case2000 --method p-all --solver highs",
-)
+FIRST_RELEASE = "40edbea"
 GROWTH = [
     *((name, 10) for name in ("118_ieee", "500_goc", "1354_pegase", "2000_goc", "2869_pegase")),
     *(("118_ieee", resources) for resources in (4, 20, 40)),
 ]
 
 
-# A process starts with its parent's peak memory, so a small one stands between.
-LAUNCHER = """
-import resource, subprocess as sub, sys
-sub.run(sys.argv[1:], check=True, stdout=sub.DEVNULL, stderr=sub.DEVNULL)
-print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1024)
-"""
+def measured(*arguments, source=None):
+    """The seconds of one command, and its peak MB with all its workers.
+
+    `source` is a folder with another release of pomodel.
+    """
+    command, peak = [sys.executable, "-m", "cases", *map(str, arguments)], 0
+    environment = os.environ | ({"PYTHONPATH": source} if source else {})
+    quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+    began, process = (
+        time.perf_counter(),
+        psutil.Popen(command, cwd=source, env=environment, **quiet),
+    )
+    while process.poll() is None:
+        with contextlib.suppress(psutil.NoSuchProcess):
+            family = [process, *process.children(recursive=True)]
+            peak = max(peak, sum(member.memory_info().rss for member in family))
+        time.sleep(0.2)
+    assert process.returncode == 0, command
+    return time.perf_counter() - began, peak / 2**20
 
 
-def measured(*arguments):
-    """The seconds and the MB of one command."""
-    command, began = [sys.executable, "-m", "cases", *map(str, arguments)], time.perf_counter()
-    memory = subprocess.check_output([sys.executable, "-c", LAUNCHER, *command])
-    return time.perf_counter() - began, float(memory)
+def timed_run(arguments, source=None):
+    with tempfile.TemporaryDirectory() as out:
+        seconds, memory = measured("run", *arguments.split(), "--out", out, source=source)
+        methods = json.loads(Path(out, "summary.json").read_text())["methods"]
+    costs = ", ".join(f"{name} {each['operating_cost']:,.0f}" for name, each in methods.items())
+    print(f"pomodel run {arguments}: {seconds:.0f} s, {memory:.0f} MB; $/h: {costs}")
+    return seconds
 
 
-def runs(chosen=RUNS):
-    for arguments in chosen:
-        with tempfile.TemporaryDirectory() as out:
-            seconds, memory = measured("run", *arguments.split(), "--out", out)
-            summary = json.loads(Path(out, "summary.json").read_text())
-        last = [*summary["methods"].values()][-1]
-        print(
-            f"pomodel run {arguments}: {seconds:.0f} s, {memory:.0f} MB;",
-            f"its last method {last['operating_cost']:,.0f} $/h,",
-            f"{1e3 * last['train_seconds'] / last['train_samples']:.1f} ms a sample",
-        )
+def first():
+    """Default runs of the first release, which git provides, and of this one."""
+    with tempfile.TemporaryDirectory() as folder:
+        archive = Path(folder, "first.tar")
+        subprocess.run(["git", "archive", "-o", archive, FIRST_RELEASE], check=True)
+        shutil.unpack_archive(archive, folder, filter="data")
+        for arguments in ("case5", "rts --method prescribed"):
+            ratio = timed_run(arguments, folder) / timed_run(arguments)
+            print(f"That is {ratio:.1f} times as fast as {FIRST_RELEASE}.")
+
+
+def large():
+    """10,000 buses and 2,016 generators, with ten farms of 600 MW."""
+    lines = ['network = "pglib:case10000_goc"']
+    lines.append("synthetic = { train = 1500, test = 100, demand_range = [0.85, 1.0] }")
+    for k, bus in enumerate((1409, 820, 1345, 830, 1164, 1680, 1335, 1818, 455, 1688), start=1):
+        lines += ["[[resource]]", f'name = "W{k}"', f"bus = {bus}", "capacity_mw = 600"]
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "case10000.toml")
+        path.write_text("\n".join(lines))
+        timed_run(f"{path} --method prescribed")
+
+
+def folds():
+    timed_run("rts --recourse redispatch --folds 4 --method quantile --method prescribed")
 
 
 def sample_cost(name, resources):
@@ -69,7 +100,7 @@ def sample_cost(name, resources):
     study = synthetic_study(System(network, farms), Synthetic(demand_range=(0.85, 1), test=2))
     began, times = time.process_time(), []
     with threadpool_limits(1):
-        opf, settings = RobustOPF(study.system, solver="piqp"), Settings(epochs=8, batch_size=10)
+        opf, settings = RobustOPF(study.system), Settings(epochs=8, batch_size=10)
         fit(
             "p-all",
             opf,
@@ -98,7 +129,7 @@ def workers():
     """Training and evaluation on RTS, after each worker has started and compiled."""
     study, seconds = load_study("rts"), []
     for count in (1, 2):
-        opf = RobustOPF(study.system, solver="highs")
+        opf = RobustOPF(study.system)
         with Workers(count) as pool, threadpool_limits(1):
             fit("p-all", opf, study.train, Settings(epochs=5, seed=1), workers=pool)
             began = time.perf_counter()
@@ -124,8 +155,8 @@ def year():
         save_policy(fit("percentile", study.system, study.train).policy, "policy.json")
         for count in (876, 8760):
             table[:count].to_csv("contexts.csv", index=False)
-            options = ("--out", count, "--solver", "piqp")
-            figures.append(measured("dispatch", "rts", "policy.json", "contexts.csv", *options))
+            command = ["dispatch", "rts", "policy.json", "contexts.csv", "--out"]
+            figures.append(measured(*command, count))
             print(f"{count:,} contexts:", "{:.0f} s, {:.0f} MB".format(*figures[-1]))
     ratios = [whole / tenth for tenth, whole in zip(*figures, strict=True)]
     print("Ten times the contexts: {:.1f} times the time, {:.2f} times the memory".format(*ratios))
@@ -133,6 +164,6 @@ def year():
 
 if __name__ == "__main__":
     sys.stdout.reconfigure(line_buffering=True)
-    parts = {"runs": runs, "growth": growth, "workers": workers, "year": year}
+    parts = {part.__name__: part for part in (first, large, folds, growth, workers, year)}
     for part in sys.argv[1:] or parts:
         parts[part]()

@@ -1,7 +1,8 @@
 """Solve and gradient, here and in cvxpylayers: python -m tests.benchmarks.speed [STUDY]...
 
-Each contender runs in a process of its own, one after the other, on one core. All get the same
-stream of fresh contexts, boxes and errors. Set-up includes a warm-up on other contexts.
+pomodel is timed inside a real run of `prescribed` with default options, over all its training
+samples. cvxpylayers then gets an even spread of the same contexts, sets and errors. Each contender
+runs in a process of its own, one after the other, on one core.
 """
 
 import multiprocessing
@@ -10,123 +11,133 @@ import resource
 import sys
 import time
 import warnings
+from collections import defaultdict
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from pomodel import Box, Dispatch, RobustOPF
+from pomodel import RobustOPF
 from pomodel.dispatch import solved_of
 from pomodel.engine.series import solve_series
-from pomodel.opf import REGULARIZATION
-from tests.support import random_points, study
-from training import ExceedanceCost
+from pomodel.opf import REGULARIZATION, sealed
+from tests.support import study
+from training import ExceedanceCost, fit
+from training.loop import batch, trainer
 
-BACK_ENDS = ("diffcp ECOS", "diffcp Clarabel", "Moreau")
-CHECKED = 12
-"""The first timed points have their gradients checked; a slow contender times only these."""
+BACK_ENDS = ("ECOS", "Clarabel", "Moreau")
+SHARED = 20
+"""So many samples of each kind of set go to cvxpylayers, and have their gradients checked."""
 
-
-def samples(name, count, seed):
-    case, rng = study(name), np.random.default_rng(seed)
-    errors = case.train.errors_mw[rng.integers(len(case.train), size=(count, 200))]
-    points = [
-        (c, Box(b.center_mw, b.half_width_mw + 0.01)) for c, b in random_points(case, count, seed)
-    ]
-    return [(*point, sample) for point, sample in zip(points, errors, strict=True)]
+WRONG = 1e-4
+"""A contender whose median error of the cost is larger takes no part in the ratios."""
 
 
 def ours(name, solver):
-    """Yields (cost, gradient) for each sample, as the trainer computes them."""
+    """For each kind of set: the seconds for a sample, and the shared samples with their results."""
+    seconds, samples = defaultdict(float), defaultdict(list)
+    batch_gradient, differentiate = trainer.batch_gradient, batch.differentiate
 
-    def stream(points):
-        contexts, boxes, errors = zip(*points, strict=True)
-        dispatches = solve_series(RobustOPF(study(name).system, solver=solver), contexts, boxes)
-        for dispatch, sample in zip(dispatches, errors, strict=True):
-            if not isinstance(dispatch, Dispatch):
-                yield None
-                continue
-            score = ExceedanceCost()(dispatch, sample)
-            gradient = dispatch.set_gradient(score.grad_a, score.grad_b)
-            yield score.value, np.concatenate(list(gradient.values()))
+    def timed(opf, *arguments):
+        began = time.process_time()
+        result = batch_gradient(opf, *arguments)
+        seconds[opf.set_type] += time.process_time() - began
+        return result
 
-    return stream, 200, 500
+    def recorded(loss, opf, contexts, sets, errors, starts):
+        results = differentiate(loss, opf, contexts, sets, errors, starts)
+        samples[opf.set_type] += zip(zip(contexts, sets, errors, strict=True), results, strict=True)
+        return results
+
+    def opf_for(set_type):
+        return sealed(RobustOPF(case.system, set_type=set_type, solver=solver))
+
+    case, found = study(name), {}
+    trainer.batch_gradient, batch.differentiate = timed, recorded  # in this process alone
+    fit("prescribed", opf_for, case.train)
+    for kind, each in samples.items():
+        points, results = zip(*each[:: len(each) // SHARED], strict=True)
+        results = [(r.statistics["loss"], r.set_gradient["half_width_mw"]) for r in results]
+        found[kind] = seconds[kind] / len(each), points, results
+    return found
 
 
-def theirs(name, back_end, lines):
+def theirs(name, back_end, samples, lines):
+    """The same for cvxpylayers. Building its layer and a first solve are not timed."""
     from tests.benchmarks.peer import Peer
 
-    def stream(points):
-        peer = Peer(study(name).system, REGULARIZATION, back_end, lines)
-        for point in points:
-            try:
-                yield peer.gradient(*point)
-            except Exception:  # Each back end has its own error for a failed solve.
-                yield None
+    def attempt(peer, point):
+        try:
+            return peer.gradient(*point)
+        except Exception:  # Each back end has its own error for a failed solve.
+            return np.nan, np.nan
 
-    return (stream, 10, 200) if name == "case5" else (stream, 1, CHECKED)
+    found = {}
+    for kind, points in samples.items():
+        peer = Peer(study(name).system, kind, REGULARIZATION, back_end, lines.get(kind))
+        attempt(peer, points[0])
+        began = time.process_time()
+        results = [attempt(peer, point) for point in points]
+        found[kind] = (time.process_time() - began) / len(points), points, results
+    return found
 
 
-def measure(name, contender, *arguments):
+def on_one_core(contender, *arguments):
     os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
     warnings.simplefilter("ignore")
-    stream, warm_up, count = contender(name, *arguments)
-    points = samples(name, 200, 1)[:warm_up] + samples(name, 500, 2)[:count]
     with threadpool_limits(1):
-        began, results = time.process_time(), stream(points)
-        for _ in range(warm_up):
-            next(results)
-        ready, found, end = time.process_time(), list(results), time.process_time()
-    megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-    return 1e3 * (end - ready) / count, ready - began, megabytes, found
+        found = contender(*arguments)
+    return found, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
 
 
-def reference(name):
-    """Costs and central differences at the checked points, and the lines that bind at any."""
-    opf, found, lines = RobustOPF(study(name).system, solver="piqp"), [], set()
-    for context, box, errors in samples(name, 500, 2)[:CHECKED]:
-        theta = np.array([box.center_mw, box.half_width_mw])
-        moves = 5e-5 * np.eye(theta.size).reshape(-1, *theta.shape)
-        boxes = [Box(*t) for t in (theta, *(theta + moves), *(theta - moves))]
-        dispatches = list(solve_series(opf, [context] * len(boxes), boxes))
+def measure(contender, *arguments):
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+        return process.submit(on_one_core, contender, *arguments).result()
+
+
+def reference(name, points, step=1e-4):
+    """Costs and forward differences at these points, and the lines that bind at any of them."""
+    opf, found, lines = RobustOPF(study(name).system, set_type=type(points[0][1])), [], set()
+    for context, given, errors in points:
+        widths = given.half_width_mw + step * np.eye(len(given.half_width_mw))
+        sets = [given, *(replace(given, half_width_mw=width) for width in widths)]
+        dispatches = list(solve_series(opf, [context] * len(sets), sets))
         here, *costs = (ExceedanceCost()(dispatch, errors).value for dispatch in dispatches)
-        found.append((here, -np.diff(np.reshape(costs, (2, -1)), axis=0)[0] / 1e-4))
-        lines.update(solved_of(dispatches[0]).needed.lines)
+        found.append((here, (np.array(costs) - here) / step))
+        lines.update(solved_of(dispatches[0]).binding)
     return found, sorted(lines)
 
 
+def row(name, found, megabytes):
+    errors = [
+        [np.linalg.norm(x - y) / np.linalg.norm(y) for x, y in zip(*pair, strict=True)]
+        for _, points, results in found.values()
+        for pair in zip(results, reference(name, points)[0], strict=True)
+    ]
+    milliseconds = {f"{kind.__name__} ms": 1e3 * each[0] for kind, each in found.items()}
+    return milliseconds | {
+        "ms": np.mean([*milliseconds.values()]),
+        "peak MB": megabytes,
+        "unsolved": np.isnan(errors)[:, 0].sum(),
+        "cost error": np.nanmedian(errors, axis=0)[0],
+        "gradient error": np.nanmedian(errors, axis=0)[1],
+    }
+
+
 def compare(name):
-    truth, lines = reference(name)
-    plan = {f"pomodel {solver}": (ours, solver) for solver in ("highs", "piqp")}
-    plan |= {back_end: (theirs, back_end, None) for back_end in BACK_ENDS}
-    if name != "case5":
-        plan |= {f"{b}, {len(lines)} binding lines": (theirs, b, lines) for b in BACK_ENDS}
-    rows = {}
-    for label, contender in plan.items():
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
-            milliseconds, setup, megabytes, found = process.submit(
-                measure, name, *contender
-            ).result()
-        pairs = [(a, b) for a, b in zip(found, truth, strict=False) if a is not None]
-        cost, slope = np.transpose(
-            [
-                [np.linalg.norm(x - y) / np.linalg.norm(y) for x, y in zip(*p, strict=True)]
-                for p in pairs
-            ]
-            or [[np.nan] * 2]
-        )
-        rows[label] = {
-            "ms": milliseconds,
-            "set-up s": setup,
-            "peak MB": megabytes,
-            "unsolved": sum(each is None for each in found),
-            "median cost error": np.median(cost),
-            "median gradient error": np.median(slope),
-            "worst": slope.max(),
-        }
-    table = pd.DataFrame(rows).T
-    table.insert(1, "speed-up", table.ms[list(BACK_ENDS)].min() / table.ms)
+    runs = {f"pomodel {solver}": measure(ours, name, solver) for solver in ("auto", "highs")}
+    samples = {kind: points for kind, (_, points, _) in runs["pomodel auto"][0].items()}
+    binding = {kind: reference(name, points)[1] for kind, points in samples.items()}
+    print("Binding lines:", {kind.__name__: len(lines) for kind, lines in binding.items()})
+    models = {"all lines": {}, "binding lines": binding}
+    for model, lines in models.items():
+        runs |= {f"{b}, {model}": measure(theirs, name, b, samples, lines) for b in BACK_ENDS}
+    table = pd.DataFrame({label: row(name, *run) for label, run in runs.items()}).T
+    right = table.ms.where(table["cost error"] < WRONG)
+    for model in models:
+        table[f"against {model}"] = right.filter(like=model).min() / right
     return table
 
 
