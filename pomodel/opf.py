@@ -59,8 +59,6 @@ class RobustOPF:
         ```
     """
 
-    _is_sealed = False
-
     def __init__(
         self,
         system: System,
@@ -84,6 +82,7 @@ class RobustOPF:
         monitored = _monitored(layout, lines)
         self.model = robust_opf_model(layout, self._zero, self._regularization, monitored, recourse)
         self._compiled: CompiledOPF | None = None
+        self._is_sealed = False
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_compiled": None}  # Compiled data refer to components by identity.

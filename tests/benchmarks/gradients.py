@@ -67,7 +67,7 @@ def check_solution(opf, step, context, box):
     if solve is None:
         return "infeasible"
     optimum, compiled = solved_of(solve(Box(*theta))).optimum, compile_opf(opf)
-    size = len(compiled.owner)
+    size = len(compiled.generators.owner)
     places = np.concatenate([compiled.positions[name] for name in ("center_mw", "half_width_mw")])
     analysis = Analysis(optimum, opf.solver)
     jacobian = np.array([analysis.sides(k).right.slopes[0][:size] for k in places])

@@ -38,21 +38,6 @@ def test_reference_objective_by_both_routes(entry):
     )
 
 
-def test_screening_changes_nothing_on_rts(monkeypatch):
-    case = study("rts")
-    screened, points = RobustOPF(case.system), random_points(case, 4)
-    ours = [screened.solve(*point) for point in points]
-    monkeypatch.setattr("pomodel.engine.screening.PROVIDERS_PER_ROUND", 1000)
-    full = RobustOPF(case.system, lines="all", solver="piqp")
-    for dispatch, point in zip(ours, points, strict=True):
-        theirs = full.solve(*point)
-        assert dispatch.objective == pytest.approx(theirs.objective, rel=1e-9)
-        for table in ("generators", "participation"):
-            pd.testing.assert_frame_equal(
-                getattr(dispatch, table), getattr(theirs, table), atol=1e-5
-            )
-
-
 def test_no_corner_of_the_box_exceeds_more_than_the_shortfall():
     case = study("rts")
     opf, corners = RobustOPF(case.system), np.array([*itertools.product([-1, 1], repeat=4)])

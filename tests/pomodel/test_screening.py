@@ -1,0 +1,80 @@
+"""Whatever is left out of a solve at first, its result is that of the whole problem."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from pomodel import Budget, RobustOPF
+from pomodel.dispatch import solved_of
+from pomodel.engine.screening import Screen
+from pomodel.engine.series import joined, solve_series
+from tests.support import random_points, study
+from training import ExceedanceCost
+
+
+@pytest.fixture(scope="module")
+def whole():
+    """RTS points with their dispatches, solved with every line and every generator."""
+    case = study("rts")
+    opf, points = RobustOPF(case.system, lines="all"), random_points(case, 3)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("pomodel.engine.generators.PROVIDERS_PER_ROUND", 1000)
+        return points, [opf.solve(*point) for point in points]
+
+
+def gradient(dispatch):
+    score = ExceedanceCost()(dispatch, study("rts").train.errors_mw[:100])
+    return np.concatenate([*dispatch.set_gradient(score.grad_a, score.grad_b).values()], axis=None)
+
+
+def assert_same(dispatch, expected):
+    assert dispatch.objective == pytest.approx(expected.objective, rel=1e-9)
+    assert gradient(dispatch) == pytest.approx(gradient(expected), rel=1e-5, abs=1e-4)
+    for table in ("generators", "participation", "buses"):
+        pd.testing.assert_frame_equal(getattr(dispatch, table), getattr(expected, table), atol=1e-5)
+
+
+@pytest.mark.parametrize("solver", ["auto", "highs"])
+def test_no_start_changes_the_result(whole, solver):
+    opf, rng = RobustOPF(study("rts").system, solver=solver), np.random.default_rng(0)
+    count = len(opf.model.generators)
+    for (context, box), expected in zip(*whole, strict=True):
+        needed = solved_of(opf.solve(context, box)).needed
+        starts = [
+            Screen(),
+            needed,
+            needed._replace(pins=-needed.pins),
+            Screen((0, 5), (1,), None, rng.integers(-1, 2, count).astype(np.int8)),
+            Screen(pins=np.full(count, -1, np.int8)),
+        ]
+        for dispatch in solve_series(opf, [context] * 5, [box] * 5, starts):
+            assert_same(dispatch, expected)
+            assert not dispatch.fallbacks
+
+
+def test_a_start_from_what_was_needed_leaves_most_generators_out(whole):
+    opf, (context, box) = RobustOPF(study("rts").system), whole[0][0]
+    needed = solved_of(opf.solve(context, box)).needed
+    table, limits = whole[1][0].generators, opf.system.network.generators
+    limit = np.where(needed.pins > 0, limits.pmax_mw, limits.pmin_mw)
+    pinned = needed.pins != 0
+    assert pinned.sum() > len(pinned) / 2
+    assert table.dispatch_mw[pinned].to_numpy() == pytest.approx(limit[pinned], abs=1e-6)
+
+
+def test_a_budget_set_is_solved_alike_with_and_without_holding(monkeypatch):
+    case = study("rts")
+    contexts, boxes = zip(*random_points(case, 4, seed=1), strict=True)
+    sets = [Budget(b.center_mw, b.half_width_mw, np.zeros(4), 2.5, 1.5) for b in boxes]
+    opf = RobustOPF(case.system, set_type=Budget)
+    in_a_row = list(solve_series(opf, contexts, sets))
+    monkeypatch.setattr("pomodel.engine.generators.PROVIDERS_PER_ROUND", 1000)
+    for dispatch, context, budget in zip(in_a_row, contexts, sets, strict=True):
+        assert_same(dispatch, opf.solve(context, budget))
+
+
+def test_a_generator_is_pinned_only_if_all_neighbours_agree():
+    first = Screen((1,), (4,), None, np.array([1, -1, 0, 1], np.int8))
+    second = Screen((2,), (3,), None, np.array([1, -1, 1, -1], np.int8))
+    both = joined([first, second, Screen()])
+    assert (both.lines, both.providers, both.pins.tolist()) == ((1, 2), (3, 4), [1, -1, 0, 0])
