@@ -135,7 +135,7 @@ def blocks(grid: Sequence[Sequence[Triplets | None]]) -> Triplets:
     return Triplets(np.concatenate(rows), np.concatenate(cols), np.concatenate(values), (top, left))
 
 
-@lru_cache(256)
+@lru_cache(1024)
 def _empty(shape: tuple[int, int]) -> sp.csc_matrix:
     return sp.csc_matrix(shape)
 

@@ -20,7 +20,7 @@ from sensitivity.solve.optimum import Optimum
 from sensitivity.sparse import Array, Index, total
 
 PROVIDERS_PER_ROUND = 12
-MARGIN = 0.05
+MARGIN = 0.15
 """A generator is pinned only if the price at its bus is off its own by this share of the mean."""
 
 

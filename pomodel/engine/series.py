@@ -17,7 +17,7 @@ Failure = InfeasibleError | SolverError
 
 _REMEMBERED = 600
 _REMEMBERED_GUESSES = 200
-_NEIGHBOURS = 6
+_NEIGHBOURS = 12
 _FEW_BUSES = 30
 
 

@@ -27,7 +27,7 @@ from sensitivity.solve.refine.flat import WrittenObjective
 from sensitivity.solve.refine.roundoff import Origin
 from sensitivity.solve.refine.rounds import Refinement, Unsettled
 from sensitivity.solve.scaling import choose_scaling
-from sensitivity.solve.solvers import Solver, methods
+from sensitivity.solve.solvers import Solver, methods, quick_method
 from sensitivity.solve.solvers.method import Method, NoAnswer
 from sensitivity.sparse import Array
 
@@ -126,7 +126,7 @@ class _Instance:
             restriction = restrict(self.scaled, hold._replace(values=values))
             if restriction is None:
                 break
-            method = next(methods(solver, restriction.qp))
+            method = quick_method(solver, restriction.qp)
             try:
                 point = restriction.lift(attempt(method, restriction.qp), hold.thorough)
             except NoAnswer:  # Too much may be held, which is no failure of the solver.

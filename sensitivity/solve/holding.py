@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 
 from sensitivity.qp import QP, TOLERANCE
 from sensitivity.solve.kkt import Sides
@@ -150,15 +149,11 @@ def _rise_by_lp(effect: Triplets, cost: Array, rise: Array) -> Array:
 
     Held variables form separate groups, and only those where some reduced cost is short take part.
     """
-    m, n = effect.shape
-    is_short = np.zeros(n, dtype=bool)
+    is_short = np.zeros(len(cost), dtype=bool)
     is_short[effect.col] = (cost + effect.T @ rise)[effect.col] < -NEGLIGIBLE
     if not is_short.any():
         return rise
-    links = Triplets(effect.row, m + effect.col, np.ones(len(effect.row)), (m + n, m + n))
-    group = connected_components(links.tocsc(), directed=False)[1]
-    takes_part = np.isin(group, group[m:][is_short])
-    rows, cols = takes_part[:m].nonzero()[0], takes_part[m:].nonzero()[0]
+    rows, cols = _joined_to(effect, is_short)
     matrix = blocks([[effect.select(rows, cols).T, diagonal(np.ones(len(cols)))]]).in_row_order()
     count = len(rows) + len(cols)
     lp = QP(
@@ -171,3 +166,13 @@ def _rise_by_lp(effect: Triplets, cost: Array, rise: Array) -> Array:
     with suppress(NoAnswer):  # Whatever it gives is checked with the whole problem.
         rise[rows] = next(highs.methods(lp, {"presolve": "off"})).run(lp)[0][: len(rows)]
     return rise
+
+
+def _joined_to(matrix: Triplets, chosen: Mask) -> tuple[Index, Index]:
+    """The rows and columns that some chain of entries links to the `chosen` columns."""
+    rows, cols, count = np.zeros(matrix.shape[0], dtype=bool), chosen.copy(), 0
+    while count < cols.sum():
+        count = int(cols.sum())
+        rows[matrix.row[cols[matrix.col]]] = True
+        cols[matrix.col[rows[matrix.row]]] = True
+    return rows.nonzero()[0], cols.nonzero()[0]

@@ -42,7 +42,7 @@ def polish(
     equality = qp.lower == qp.upper
     side = guess_sides(qp, x, y) if side is None else _usable(qp, side)
     y = np.where(equality | (side * y > 0), y, 0.0)
-    stalls = 0
+    stalls, visited, is_cycling = 0, set(), False
     for step in range(steps):
         peel = step >= PEELED_FROM and qp.n > PEELED_ABOVE
         bound = np.where(side > 0, qp.upper, qp.lower)
@@ -73,6 +73,10 @@ def polish(
         blocking = reach <= length * (1 + 1e-9)
         if step < BOLD_STEPS and qp.n > BOLD_ABOVE and largest(dx) < 10:
             blocking |= (side == 0) & (reach < 1)  # So short a step ends near the solution.
+        is_cycling = length < TIGHT and (is_cycling or side.tobytes() in visited)
+        visited.add(side.tobytes())
+        if is_cycling:  # Bland's rule: only the first constraint changes, until the point moves.
+            blocking[blocking.argmax() + 1 :] = False
         y[blocking] = 0
         side = np.where(blocking, np.where(side == 0, np.sign(change), 0), side).astype(np.int8)
     return None

@@ -35,12 +35,14 @@ class Checkpoint(NamedTuple):
 def save_checkpoint(checkpoint: Checkpoint, path: PathLike) -> None:
     run, table = checkpoint.training, checkpoint.outcomes
     progress = progress_of(run)
+    unfinished = Progress() if checkpoint.fitted else progress
     content = {name: getattr(run, name) for name in _PLAIN} | {
         "records": progress.records,
         "state": progress.state,
         "policy": policy_file.to_dict(run.policy),
         "loss": None if run.loss is None else {"kind": type(run.loss).__name__, **asdict(run.loss)},
-        "memory": _stored(Memory() if checkpoint.fitted else progress.memory),
+        "memory": {"keys": unfinished.memory.keys, "screens": _stored(unfinished.memory.screens)},
+        "screens": _stored(unfinished.screens),
         "fitted": checkpoint.fitted,
         "outcomes": None,
     }
@@ -61,10 +63,12 @@ def load_checkpoint(path: PathLike, own_kinds: Callable[[], Iterable[type]] = tu
     for name in named:
         if name not in kinds:
             raise InputError(f"{path} was made with a {name}, which its method no longer uses.")
+    memory = Memory(np.array(content["memory"]["keys"]), _screens(content["memory"]["screens"]))
+    screens = _screens(content.get("screens", []))
     run = Training(
         policy_file.from_dict(policy, kinds.values()),
         None if loss is None else kinds[loss.pop("kind")](**loss),
-        _progress=Progress(content["records"], content["state"], _memory(content["memory"])),
+        _progress=Progress(content["records"], content["state"], memory, screens),
         **{name: content[name] for name in _PLAIN},
     )
     if table is not None:
@@ -83,23 +87,22 @@ def _verified_content(path: PathLike) -> dict[str, Any]:
     return data["content"]
 
 
-def _stored(memory: Memory) -> dict[str, Any]:
+def _stored(screens: Iterable[Screen]) -> list[Any]:
     """A screen's pins are one digit for each generator, since a grid may have thousands."""
-    screens = [
+    return [
         (lines, providers, guess, None if pins is None else (pins + ord("1")).tobytes().decode())
-        for lines, providers, guess, pins in memory.screens
+        for lines, providers, guess, pins in screens
     ]
-    return {"keys": memory.keys, "screens": screens}
 
 
-def _memory(stored: dict[str, Any]) -> Memory:
+def _screens(stored: list[Any]) -> list[Screen]:
     screens = []
-    for lines, providers, guess, *since_version_4 in stored["screens"]:
+    for lines, providers, guess, *since_version_4 in stored:
         digits = since_version_4[0] if since_version_4 else None
         start = None if guess is None else Guess(*map(np.array, guess))
         pins = None if digits is None else np.frombuffer(digits.encode(), np.int8) - ord("1")
         screens.append(Screen(tuple(lines), tuple(providers), start, pins))
-    return Memory(np.array(stored["keys"]), screens)
+    return screens
 
 
 def _digest(content: Any) -> str:

@@ -1,7 +1,7 @@
 """The paper's Algorithms 1 and 2. They differ only in the loss, which updates its own τ and λ."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,6 +10,7 @@ import pandas as pd
 
 from pomodel import InfeasibleError, RobustOPF, checks
 from pomodel.display import Displayed
+from pomodel.engine.screening import Screen
 from pomodel.engine.series import Memory
 from sensitivity.sparse import Array
 from training.data.history import History, contexts
@@ -59,11 +60,15 @@ class Recipe:
 
 @dataclass(eq=False)
 class Progress:
-    """What a run keeps between epochs: each epoch's statistics, and the state of its parts."""
+    """What a run keeps between epochs: each epoch's statistics, and the state of its parts.
+
+    `memory` starts the solves of a batch, and `screens` those of the sample that scores policies.
+    """
 
     records: list[dict[str, float]] = field(default_factory=list)
     state: dict[str, Any] = field(default_factory=dict)
     memory: Memory = field(default_factory=Memory)
+    screens: Sequence[Screen] = ()
 
 
 @dataclass(eq=False, repr=False)

@@ -111,15 +111,16 @@ class Baselines:
     def _best_levels(self, make: Callable[[Levels], Policy]) -> Tuned:
         """From the first guess, step one level at a time for as long as that is better."""
         task = self.task
-        screens: dict[tuple[int, ...], Screens] = {}
+        screens: Screens | None = None
 
         @cache
         def at(*place: int) -> Tuned:
+            nonlocal screens
             low, high = LEVELS[place[0]], LEVELS[place[1]]
             policy = make(Levels(low, high))
             policy = policy.with_details(level=low, lower_level=low, upper_level=high)
-            scored = task.score(policy, *self.fixed, starts=screens.get((lower, upper)))
-            screens[place] = scored.screens
+            scored = task.score(policy, *self.fixed, starts=screens)
+            screens = scored.screens
             return Tuned(policy, scored.outcomes)
 
         lower, upper = (int(np.abs(np.log(np.array(LEVELS) / x)).argmin()) for x in task.levels)
@@ -130,8 +131,7 @@ class Baselines:
                 near = lower + down, upper + up
                 if near in visited or min(near) < 0 or max(near) == len(LEVELS):
                     continue
-                here = at(lower, upper)  # A neighbour starts from its screens.
-                if is_better(at(*near).outcomes, here.outcomes, task.settings):
+                if is_better(at(*near).outcomes, at(lower, upper).outcomes, task.settings):
                     lower, upper = near
                     steps.sort(key=lambda step: step != (down, up))  # Try the same way first.
                     break

@@ -55,15 +55,13 @@ def descend(
     A round's candidate is the mean of its weights, which cancels much of their noise. If that is
     the best so far, the step grows. Otherwise the step is cut, and training goes back to the best.
     """
-    state = _state(run, start, epochs.start)
-    # All scores start from the screens of `start`, which a resumed run finds again.
-    first = task.score(start, *fixed)
-    best, outcomes = start.with_weights(np.array(state["best"])), first.outcomes
-    if not np.array_equal(best.map.weights, start.map.weights):
-        outcomes = task.score(best, *fixed, starts=first.screens).outcomes
-    if not state["recorded"]:
+    state, progress = _state(run, start, epochs.start), progress_of(run)
+    best = start.with_weights(np.array(state["best"]))
+    scored = task.score(best, *fixed, starts=progress.screens or None)
+    outcomes = scored.outcomes
+    if not state["recorded"]:  # A resumed run keeps its screens, to repeat an unbroken one.
         _record(run, best, outcomes, kept=True)
-        state["recorded"] = True
+        state["recorded"], progress.screens = True, scored.screens
 
     def add_weights(run: Training) -> None:
         state["sum"] = np.add(state["sum"], run.policy.map.weights)
@@ -78,11 +76,11 @@ def descend(
         rate = state["step"] / np.sqrt(1 + len(start.features.names))
         summing.train(run, replace(recipe, optimiser=SteadyAdam(rate, 0.5)), until=part.stop)
         candidate = start.with_weights(np.divide(state["sum"], len(part)))
-        scored = task.score(candidate, *fixed, starts=first.screens).outcomes
-        kept = is_better(scored, outcomes, task.settings)
-        _record(run, candidate, scored, kept)
+        scored = task.score(candidate, *fixed, starts=progress.screens or None)
+        kept, progress.screens = is_better(scored.outcomes, outcomes, task.settings), scored.screens
+        _record(run, candidate, scored.outcomes, kept)
         if kept:
-            best, outcomes = candidate, scored
+            best, outcomes = candidate, scored.outcomes
         else:
             run.policy = best
         step = state["step"] * (GROWTH if kept else CUT)

@@ -17,8 +17,10 @@ def rank(outcomes: pd.DataFrame, settings: Settings) -> tuple[float, float]:
 
 
 def is_better(new: pd.DataFrame, old: pd.DataFrame, settings: Settings) -> bool:
+    """A difference that round-off could explain is a tie, which the old policy wins."""
     new, old = solved_by_both(new, old)
-    return rank(new, settings) < rank(old, settings)
+    miss, cost = rank(new, settings)
+    return (miss, cost + 1e-9 * abs(cost)) < rank(old, settings)
 
 
 def solved_by_both(new: pd.DataFrame, old: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:

@@ -30,6 +30,9 @@ from training.workers import Workers
 
 BATCH_SIZE = 20
 
+LARGE = 10_000
+"""With more pairs of a provider and a resource than this, the default batch is half as large."""
+
 
 @dataclass(frozen=True, eq=False)
 class Task:
@@ -60,9 +63,14 @@ class Task:
         sets = policy.sets(history)
         return score_sets(self.opf, sets, history, samples, starts, scoring, self.workers)
 
+    @property
+    def batch_size(self) -> int:
+        is_large = len(self.opf.model.participation) > LARGE
+        return self.settings.batch_size or (BATCH_SIZE // 2 if is_large else BATCH_SIZE)
+
     def affordable(self, contexts: int) -> int:
         """A sample's size. Small batches are asked for where solves are slow, so it shrinks too."""
-        return min(contexts, contexts * (self.settings.batch_size or BATCH_SIZE) // BATCH_SIZE)
+        return min(contexts, contexts * self.batch_size // BATCH_SIZE)
 
     @cached_property
     def sign(self) -> Array:
@@ -138,7 +146,7 @@ class Task:
             sampler=sampler,
             optimiser=optimiser,
             epochs=epochs if self.settings.epochs is None else self.settings.epochs,
-            batch_size=self.settings.batch_size or BATCH_SIZE,
+            batch_size=self.batch_size,
             seed=self.settings.seed,
             **more,
         )

@@ -34,7 +34,7 @@ class Validation:
     def __init__(self, sample: Conditional, task_for: Callable[[Policy], Task]) -> None:
         self._sample, self._task_for = sample, task_for
         self._outcomes = cache(self._score)
-        self._screens: dict[type, Screens] = {}
+        self._screens: Screens | None = None
 
     def trial(self, new: Policy, old: Policy) -> Trial:
         """The error model decides, as real errors are too few to show a small saving.
@@ -59,9 +59,8 @@ class Validation:
         return Trial(saved, error, really_saved, real_error, bool(kept))
 
     def _score(self, policy: Policy) -> list[pd.DataFrame]:
-        task, kind = self._task_for(policy), policy.shape.set_type
-        scored = task.score(policy, *self._sample, None, starts=self._screens.get(kind))
-        self._screens[kind] = scored.screens
+        scored = self._task_for(policy).score(policy, *self._sample, None, starts=self._screens)
+        self._screens = scored.screens
         return scored.tables
 
 

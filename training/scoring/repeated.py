@@ -1,7 +1,7 @@
 """Score one policy after another on the same contexts.
 
 A context needs much the same lines and generators under similar policies. So each score passes on
-its screens, and the next one mostly solves each context at the first attempt.
+all that a context has needed so far, and the next one mostly solves it at the first attempt.
 """
 
 from collections.abc import Sequence
@@ -13,7 +13,7 @@ import pandas as pd
 from pomodel import Context, Dispatch, RobustOPF, UncertaintySet
 from pomodel.dispatch import solved_of
 from pomodel.engine.screening import Screen
-from pomodel.engine.series import solve_series
+from pomodel.engine.series import joined, solve_series
 from sensitivity.sparse import Array
 from training.data.history import History
 from training.scoring.evaluation import as_table, in_waves, samples_for
@@ -24,7 +24,7 @@ Screens = Sequence[Screen]
 
 
 class Scored(NamedTuple):
-    """A table of outcomes for each sample of errors, and what each context's solve needed."""
+    """A table of outcomes for each sample of errors, and the starts for the next score."""
 
     tables: list[pd.DataFrame]
     screens: Screens
@@ -60,8 +60,11 @@ def _assess(
     starts: Screens | None = None,
 ) -> list[tuple[Screen, *tuple[Record, ...]]]:
     scorers, screens = [Scorer(scoring) for _ in errors[0]], []
-    for result, samples in zip(solve_series(opf, points, sets, starts), errors, strict=True):
-        screens.append(solved_of(result).needed if isinstance(result, Dispatch) else Screen())
-        for scorer, sample in zip(scorers, samples, strict=True):
+    for k, result in enumerate(solve_series(opf, points, sets, starts)):
+        needed = solved_of(result).needed if isinstance(result, Dispatch) else Screen()
+        if starts is not None and needed.guess is None:
+            needed = joined([starts[k], needed])
+        screens.append(needed)
+        for scorer, sample in zip(scorers, errors[k], strict=True):
             scorer.add(result, sample)
     return list(zip(screens, *(scorer.records() for scorer in scorers), strict=True))

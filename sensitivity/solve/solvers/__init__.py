@@ -63,14 +63,25 @@ class Solver:
 
 def methods(solver: Solver, qp: QP) -> Iterator[Method]:
     """This solver first, then the fallbacks with their default options."""
-    name = solver.name
-    if name == "auto":
-        name = "piqp" if qp.P.value.any() else "highs"
+    name = _name(solver, qp)
     yield from _interface(name)(qp, solver.options)
     if name != "highs":
         yield from highs.methods(qp, {})
     if name != "piqp":
         yield from piqp.methods(qp, {})
+
+
+def quick_method(solver: Solver, qp: QP) -> Method:
+    """For a first try at a well-scaled problem, whose failure would cost only time."""
+    if _name(solver, qp) == "piqp":
+        return piqp.quick_method(qp, solver.options)
+    return next(methods(solver, qp))
+
+
+def _name(solver: Solver, qp: QP) -> str:
+    if solver.name != "auto":
+        return solver.name
+    return "piqp" if qp.P.value.any() else "highs"
 
 
 def as_solver(solver: str | Solver) -> Solver:

@@ -26,6 +26,21 @@ SETTINGS = {
 }
 """Tighter than PIQP's own: an iteration or two more mostly leaves the polish nothing to correct."""
 
+QUICK = {"preconditioner_iter": 0, "tau": 0.999}
+"""No scaling of its own, and longer steps. That saves a fifth on a problem with known sizes."""
+
+QUICK_IF_LARGE = QUICK | {
+    "eps_duality_gap_abs": 1e-13,
+    "eps_duality_gap_rel": 1e-18,
+    "max_iter": 70,
+}
+"""Here a step of the polish costs as much as ten iterations."""
+
+
+def quick_method(qp: QP, options: Options) -> Method:
+    quick = QUICK_IF_LARGE if qp.n > 1000 else QUICK
+    return Method("piqp", partial(_run, {**quick, **options}))
+
 
 def methods(qp: QP, options: Options) -> Iterator[Method]:
     yield Method("piqp", partial(_run, options))
