@@ -11,8 +11,10 @@ import pytest
 from cases import load_study, read_contexts
 from tests.support import DATA
 from training import load_policy
+from training.loop.checkpoint import load_checkpoint
+from training.loop.trainer import progress_of
 
-V1, V2, V3 = (DATA / "formats" / version for version in ("v1", "v2", "v3"))
+V1, V2, V3, V4 = (DATA / "formats" / f"v{version}" for version in (1, 2, 3, 4))
 
 
 @pytest.mark.parametrize("name", ["paper", "box", "budget", "mlp-transformed"])
@@ -111,3 +113,15 @@ def test_a_version_3_run_resumes(cli):
     policies = (Path("old/policies/quantile.json"), V3 / "policy.json")
     new, old = (json.loads(path.read_text()) for path in policies)
     assert all(new[key] == old[key] for key in ("features", "map", "details"))
+
+
+def test_a_version_4_run_resumes_with_its_pinned_generators(cli):
+    saved = load_checkpoint(V4 / "run/checkpoints/prescribed.json").training
+    progress = progress_of(saved)
+    assert (len(progress.memory.screens), len(progress.screens)) == (8, 20)
+    assert progress.screens[0].pins[[0, 2, 14]].tolist() == [-1, 0, 1]
+    shutil.copytree(V4 / "run", "old")
+    assert cli("run", V4 / "study.toml", "--out", "old", "--resume").status == 0
+    finished = load_checkpoint("old/checkpoints/prescribed.json").training
+    assert finished.epochs == 6
+    assert finished.curve[:4].equals(saved.curve)

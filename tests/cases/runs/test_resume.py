@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.support import ROOT
+from tests.support import DATA, ROOT
 
 RUN = [
     "run",
@@ -59,6 +59,18 @@ def test_resuming_after_a_fault_gives_the_same_files(
     assert reply.status == status
     assert "--resume" in reply.err
     assert cli("run", "short.toml", "--out", "broken", "--resume").status == 0
+    assert outputs("broken") == outputs("whole")
+
+
+def test_lanes_that_pin_generators_resume_to_the_same_files(cli, disk_that_fails):
+    study = DATA / "formats/v4/study.toml"
+    run = ["run", study, "--epochs", 12, "--batch-size", 2, "--sampler", "pooled"]
+    run += ["--method", "prescribed", "--method", "p-all", "--yardstick", 0]
+    assert cli(*run, "--workers", 1, "--out", "whole").status == 0
+    with disk_that_fails(24, KeyboardInterrupt):
+        assert cli(*run, "--workers", 2, "--out", "broken").status == 130
+    assert not Path("broken/policies/prescribed.json").exists()
+    assert cli("run", study, "--out", "broken", "--resume", "--workers", 1).status == 0
     assert outputs("broken") == outputs("whole")
 
 
