@@ -192,7 +192,10 @@ def _processes(count: int) -> Any:
 
     # Ctrl-C is for the main process. An idle worker leaves, so that none outlives a killed run.
     ignore = signal.SIGINT, signal.SIG_IGN
-    return ProcessPoolExecutor(count, timeout=60, initializer=signal.signal, initargs=ignore)
+    no_restarts = {"LOKY_MAX_MEMORY_LEAK_SIZE": "1e15"}  # loky takes a large model for a leak.
+    return ProcessPoolExecutor(
+        count, timeout=60, initializer=signal.signal, initargs=ignore, env=no_restarts
+    )
 
 
 def _connect(address: str) -> Any:

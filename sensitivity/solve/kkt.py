@@ -10,7 +10,7 @@ from scipy.sparse.linalg import splu
 
 from sensitivity.clock import seconds_left
 from sensitivity.qp import QP
-from sensitivity.solve.patterns import border_last, peeled
+from sensitivity.solve.patterns import border_last, is_border, peeled
 from sensitivity.sparse import Array, Index, Triplets, blocks, diagonal, largest
 
 Sides = NDArray[np.int8]
@@ -21,6 +21,9 @@ SHIFT = 1e-10
 
 DENSE_BELOW = 170
 """Under this order, LAPACK is done before SuperLU has set itself up."""
+
+BORDER_WEIGHT = 2.0**-16
+"""A dense row that becomes a pivot early fills in all others. Made small, it is rarely chosen."""
 
 
 @dataclass(slots=True)
@@ -110,7 +113,8 @@ class KKT:
 def factorise(qp: QP, side: Sides, peel: bool = False) -> KKT:
     """Assemble and factorise the KKT matrix of the constraints that `side` marks as active.
 
-    `peel` can save much time on a large matrix. The result is then fit only for `KKT.solve`.
+    `peel` can save much time on a large matrix that has no small blocks. The result is then fit
+    only for `KKT.solve`.
     """
     seconds_left()
     rows, free = side[: qp.m].nonzero()[0], (side[qp.m :] == 0).nonzero()[0]
@@ -119,7 +123,10 @@ def factorise(qp: QP, side: Sides, peel: bool = False) -> KKT:
                      [J, None]])  # fmt: skip
     shift = np.full(matrix.shape[0], -SHIFT)
     shift[: len(free)] = SHIFT
-    inverse = _peeled_lu(matrix, shift, len(free)) if peel else _lu(matrix, diagonal(shift))
+    if peel and border_last(matrix) is None:
+        inverse = _peeled_lu(matrix, shift, len(free))
+    else:
+        inverse = _lu(matrix, diagonal(shift))
     return KKT(qp, side, free, rows, matrix, inverse)
 
 
@@ -165,7 +172,8 @@ def _sparse_lu(matrix: Triplets) -> Callable[[Array], Array]:
     order = border_last(matrix)
     if order is None:
         return splu(matrix.tocsc(), **no_supernodes).solve
-    place = order.argsort()
-    reordered = Triplets(place[matrix.row], place[matrix.col], matrix.value, matrix.shape)
+    place, weight = order.argsort(), np.where(is_border(matrix), BORDER_WEIGHT, 1.0)
+    value = matrix.value * weight[matrix.row]
+    reordered = Triplets(place[matrix.row], place[matrix.col], value, matrix.shape)
     lu = splu(reordered.tocsc(), "NATURAL", diag_pivot_thresh=0.1, **no_supernodes)
-    return lambda rhs: lu.solve(rhs[order])[place]
+    return lambda rhs: lu.solve((rhs * weight)[order])[place]

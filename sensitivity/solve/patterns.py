@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from sensitivity.sparse import Index, Triplets
+from sensitivity.sparse import Index, Mask, Triplets
 
 SMALLEST_PIVOT = 1e-4
 DENSE_ROW = 20
@@ -16,8 +16,7 @@ def border_last(matrix: Triplets) -> Index | None:
     An OPF has a block for each generator, and its balance and flows are the border. Taking the
     shortest rows first then fills in little. SuperLU's own orders can fill in six times as much.
     """
-    length = np.bincount(matrix.row, minlength=matrix.shape[0])
-    is_dense = length > DENSE_ROW
+    is_dense = is_border(matrix)
     if not 0 < is_dense.sum() <= LARGEST_PART:
         return None
     if matrix.shape[0] > 2 * LARGEST_PART:
@@ -25,7 +24,15 @@ def border_last(matrix: Triplets) -> Index | None:
         block = connected_components(inner.tocsc().T, connection="strong")[1]
         if np.bincount(block).max() > LARGEST_PART:
             return None
-    return length.argsort(kind="stable")
+    return _row_lengths(matrix).argsort(kind="stable")
+
+
+def is_border(matrix: Triplets) -> Mask:
+    return _row_lengths(matrix) > DENSE_ROW
+
+
+def _row_lengths(matrix: Triplets) -> Index:
+    return np.bincount(matrix.row, minlength=matrix.shape[0])
 
 
 def peeled(matrix: Triplets, variables: int) -> tuple[Index, Index]:

@@ -73,6 +73,8 @@ def polish(
         blocking = reach <= length * (1 + 1e-9)
         if step < BOLD_STEPS and qp.n > BOLD_ABOVE and largest(dx) < 10:
             blocking |= (side == 0) & (reach < 1)  # So short a step ends near the solution.
+        if length < TIGHT and side[blocking].any():
+            blocking &= side != 0  # Releasing some and adding others at one point rarely ends.
         is_cycling = length < TIGHT and (is_cycling or side.tobytes() in visited)
         visited.add(side.tobytes())
         if is_cycling:  # Bland's rule: only the first constraint changes, until the point moves.
