@@ -16,6 +16,7 @@ from pomodel.engine.generators import PROVIDERS_PER_ROUND, Holding
 from pomodel.engine.lines import Lines, Loading, screen_lines
 from pomodel.explain.infeasibility import explain_infeasibility
 from pomodel.grid.layout import Layout
+from sensitivity.compile.program import Program
 from sensitivity.errors import InfeasibleError
 from sensitivity.solve.checked import Guess, solve_checked
 from sensitivity.solve.kkt import Sides
@@ -33,12 +34,14 @@ class Screen(NamedTuple):
 
     A `guess` is a similar context's solution in the model with exactly these lines. `pins` has −1
     or +1 for each generator that is to be pinned at its lowest or highest output, and else 0.
+    `basis` marks what was basic in the main model, if the simplex method solved it.
     """
 
     lines: tuple[int, ...] = ()
     providers: tuple[int, ...] = ()
     guess: Guess | None = None
     pins: Sides | None = None
+    basis: Mask | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +100,8 @@ class Solved:
             return Screen(tuple(sorted(self.binding & self.monitored)), (), guess)
         takes_part = shares.sum(axis=1) + outputs.reserve_up + outputs.reserve_down > 0
         pins = self.compiled.generators.firmly_at_limit(self.optimum)
-        return Screen(tuple(sorted(self.binding)), _positions(takes_part), None, pins)
+        lines, basis = tuple(sorted(self.binding)), _main_basis(self.optimum)
+        return Screen(lines, _positions(takes_part), None, pins, basis)
 
     def binding_only(self) -> tuple[Optimum, Lines]:
         """The same optimum in a model with just the lines that bind, and which those are.
@@ -139,7 +143,7 @@ class _Rounds:
         self._holding = Holding(
             compiled.generators, offers, start.providers, start.pins, reserve_mw
         )
-        self._guess = start.guess
+        self._guess, self._basis = start.guess, start.basis
         self._failures: tuple[str, ...] = ()
 
     def __call__(self, monitored: Lines) -> Solved:
@@ -148,16 +152,31 @@ class _Rounds:
             compiled = compiled.with_angles
             self._holding.free_all()  # Providers are then a small part, not worth another solve.
         program = compiled.program(monitored)
+        basis = _with_lines(self._basis, program)
         holds = self._holding.holds(compiled.generators, program)
+        holds = (hold._replace(basis=basis) for hold in holds)
         try:
             optimum = solve_checked(program, theta, self._solver, self._guess, holds)
         except InfeasibleError as error:
             raise explain_infeasibility(compiled, program, theta, error) from None
-        self._guess = None
+        self._guess, self._basis = None, _main_basis(optimum)
         self._failures += optimum.failures
         is_settled = not self._holding.release(compiled.generators, optimum.savings)
         state = RobustState(compiled, optimum.x, theta, optimum.atoms)
         return Solved(compiled, self._solver, optimum, state, monitored, self._failures, is_settled)
+
+
+def _main_basis(optimum: Optimum) -> Mask | None:
+    return None if optimum.basis is None else optimum.basis[optimum.program.is_main]
+
+
+def _with_lines(main_basis: Mask | None, program: Program) -> Mask | None:
+    """The rows of the lines start as basic. The basis of another kind of model is of no use."""
+    if main_basis is None or len(main_basis) != program.is_main.sum():
+        return None
+    basis = np.repeat([True, False], [program.m, program.n])
+    basis[program.is_main] = main_basis
+    return basis
 
 
 def _are_many(monitored: Lines, layout: Layout) -> bool:

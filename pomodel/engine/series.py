@@ -49,12 +49,15 @@ class Memory:
 
 
 def joined(screens: Sequence[Screen]) -> Screen:
-    """Every line and provider that is in any of them. A generator is pinned if all agree on it."""
+    """Every line and provider that is in any of them, and the basis of the first.
+
+    A generator is pinned if all agree on it.
+    """
     lines = {line for screen in screens for line in screen.lines}
     providers = {provider for screen in screens for provider in screen.providers}
     known = np.array([screen.pins for screen in screens if screen.pins is not None])
     pins = known[0] * (known == known[0]).all(axis=0) if len(known) else None
-    return Screen(tuple(sorted(lines)), tuple(sorted(providers)), None, pins)
+    return Screen(tuple(sorted(lines)), tuple(sorted(providers)), None, pins, screens[0].basis)
 
 
 def memory_key(context: Context, uncertainty: UncertaintySet) -> Array:

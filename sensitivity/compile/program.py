@@ -91,6 +91,11 @@ class Program:
         kept = np.append(True, extras)
         return np.concatenate([kept.repeat(sizes) for sizes in self._sizes])
 
+    @cached_property
+    def is_main(self) -> Mask:
+        """Which of the m + n constraints belong to the main model."""
+        return self.members(np.zeros(self._sizes.shape[1] - 1, dtype=bool))
+
     def rows(self, constraints: Mapping[Any, Any]) -> dict[Any, int]:
         """The row of each of these Pyomo constraints that is in the program, by its key."""
         key = {id(constraint): name for name, constraint in constraints.items()}

@@ -28,6 +28,7 @@ from sensitivity.solve.refine.roundoff import Origin
 from sensitivity.solve.refine.rounds import Refinement, Unsettled
 from sensitivity.solve.scaling import choose_scaling
 from sensitivity.solve.solvers import Solver, methods, quick_method
+from sensitivity.solve.solvers.highs import Basis
 from sensitivity.solve.solvers.method import Method, NoAnswer
 from sensitivity.sparse import Array
 
@@ -126,14 +127,18 @@ class _Instance:
             restriction = restrict(self.scaled, hold._replace(values=values))
             if restriction is None:
                 break
-            method = quick_method(solver, restriction.qp)
+            basis = Basis(None if hold.basis is None else hold.basis[restriction.kept])
+            method = quick_method(solver, restriction.qp, basis)
             try:
                 point = restriction.lift(attempt(method, restriction.qp), hold.thorough)
             except NoAnswer:  # Too much may be held, which is no failure of the solver.
                 continue
             savings = restriction.savings(point)
             if savings.any() or residuals(self.scaled, point.x, point.y).acceptable:
-                return self.optimum(point, method.name, savings)
+                optimum = self.optimum(point, method.name, savings)
+                if basis.is_basic is not None:
+                    optimum.basis = restriction.lift_basis(basis.is_basic)
+                return optimum
         return None
 
     def solve_whole(self, solver: Solver) -> Optimum | None:

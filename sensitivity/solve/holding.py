@@ -22,12 +22,14 @@ class Hold(NamedTuple):
 
     The `idle` ones stay at their lower bounds. The `pinned` ones stay at `values`, where a bound or
     a row should stop them. With `thorough`, an LP finds multipliers that the quick rules miss.
+    `basis` marks the rows and variables that the simplex method may start with as basic.
     """
 
     idle: Mask
     pinned: Index = np.zeros(0, dtype=np.intp)
     values: Array = np.zeros(0)
     thorough: bool = False
+    basis: Mask | None = None
 
 
 @dataclass(slots=True)
@@ -41,13 +43,24 @@ class Restriction:
     held_x: Array
     held_side: Sides  # of the constraints that were left out
 
+    @property
+    def kept(self) -> Index:
+        """The constraints of `whole` that `qp` has."""
+        return np.concatenate([self.rows, self.whole.m + self.cols])
+
+    def lift_basis(self, is_basic: Mask) -> Mask:
+        """A row that was left out is basic, and a held variable is not."""
+        whole = np.repeat([True, False], [self.whole.m, self.whole.n])
+        whole[self.kept] = is_basic
+        return whole
+
     def lift(self, point: Polished, thorough: bool) -> Polished:
         """Extend a solution of `qp`. It solves `whole` unless a held variable wants to move."""
         whole, m = self.whole, self.whole.m
         x, rows = self.held_x.copy(), np.zeros(m)
         x[self.cols], rows[self.rows] = point.x, point.y[: self.qp.m]
         y = whole.with_bound_multipliers(x, rows)
-        side, kept = self.held_side.copy(), np.concatenate([self.rows, m + self.cols])
+        side, kept = self.held_side.copy(), self.kept
         _price_dropped_rows(whole, side, y, thorough)
         y[kept], side[kept] = point.y, point.kkt.side
         fixed = (whole.lower == whole.upper).nonzero()[0]

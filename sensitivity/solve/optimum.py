@@ -20,7 +20,7 @@ from sensitivity.qp import QP
 from sensitivity.solve.kkt import KKT
 from sensitivity.solve.refine.audit import Audit
 from sensitivity.solve.scaling import Scaling, low_quantile
-from sensitivity.sparse import Array
+from sensitivity.sparse import Array, Mask
 
 
 @dataclass(slots=True)
@@ -39,6 +39,7 @@ class Optimum:
     failures: tuple[str, ...]  # the methods that were tried first, and why each failed
     savings: Array  # how fast moving each held variable would lower the scaled objective
     audit: Audit | None = None  # None if it was checked against typical sizes only
+    basis: Mask | None = None  # where the simplex method ended, if it solved a restricted problem
 
     def value(self, function: str = OBJECTIVE) -> float:
         return self.program.function(function).value(self.x, self.atoms)

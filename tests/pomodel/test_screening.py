@@ -8,6 +8,8 @@ from pomodel import Budget, RobustOPF
 from pomodel.dispatch import solved_of
 from pomodel.engine.screening import Screen
 from pomodel.engine.series import joined, solve_series
+from sensitivity.solve import attempts
+from sensitivity.solve.solvers import highs
 from tests.support import random_points, study
 from training import ExceedanceCost
 
@@ -45,9 +47,11 @@ def test_no_start_changes_the_result(whole, solver):
             needed,
             needed._replace(pins=-needed.pins),
             Screen((0, 5), (1,), None, rng.integers(-1, 2, count).astype(np.int8)),
-            Screen(pins=np.full(count, -1, np.int8)),
+            Screen(pins=np.full(count, -1, np.int8), basis=np.ones(3, dtype=bool)),
         ]
-        for dispatch in solve_series(opf, [context] * 5, [box] * 5, starts):
+        if solver == "highs":
+            starts.append(needed._replace(basis=rng.permutation(needed.basis)))
+        for dispatch in solve_series(opf, [context] * len(starts), [box] * len(starts), starts):
             assert_same(dispatch, expected)
             assert not dispatch.fallbacks
 
@@ -62,6 +66,21 @@ def test_a_start_from_what_was_needed_leaves_most_generators_out(whole):
     assert table.dispatch_mw[pinned].to_numpy() == pytest.approx(limit[pinned], abs=1e-6)
 
 
+def test_a_basis_spares_the_simplex_method_iterations(whole, monkeypatch):
+    opf, (context, box) = RobustOPF(study("rts").system, solver="highs"), whole[0][0]
+    needed, counts, final_basis = solved_of(opf.solve(context, box)).needed, [], highs._final_basis
+
+    def counted(solver, qp):
+        counts[-1] += solver.getInfo().simplex_iteration_count
+        return final_basis(solver, qp)
+
+    monkeypatch.setattr(highs, "_final_basis", counted)
+    for start in (needed, needed._replace(basis=None)):
+        counts.append(0)
+        list(solve_series(opf, [context], [box], [start]))
+    assert counts[0] < 0.75 * counts[1]
+
+
 def test_a_budget_set_is_solved_alike_with_and_without_holding(monkeypatch):
     case = study("rts")
     contexts, boxes = zip(*random_points(case, 4, seed=1), strict=True)
@@ -71,6 +90,23 @@ def test_a_budget_set_is_solved_alike_with_and_without_holding(monkeypatch):
     monkeypatch.setattr("pomodel.engine.generators.PROVIDERS_PER_ROUND", 1000)
     for dispatch, context, budget in zip(in_a_row, contexts, sets, strict=True):
         assert_same(dispatch, opf.solve(context, budget))
+
+
+def test_the_polish_gets_away_from_a_degenerate_vertex(monkeypatch):
+    """At this point, changing all blocked constraints at every step goes round in circles."""
+    case, points, polish = study("rts"), [], attempts.polish
+    context, box = random_points(case, 40, seed=1)[33]
+    budget = Budget(box.center_mw, box.half_width_mw, np.zeros(4), 2.5, 1.5)
+
+    def limited(qp, x, y):
+        points.append(polish(qp, x, y, steps=100))
+        return points[-1]
+
+    expected = RobustOPF(case.system, set_type=Budget).solve(context, budget)
+    monkeypatch.setattr(attempts, "polish", limited)
+    dispatch = RobustOPF(case.system, set_type=Budget, solver="highs").solve(context, budget)
+    assert None not in points
+    assert_same(dispatch, expected)
 
 
 def test_a_generator_is_pinned_only_if_all_neighbours_agree():

@@ -13,6 +13,8 @@ from pomodel.engine.screening import Screen
 from pomodel.engine.series import Memory
 from pomodel.files import PathLike, read_json, to_json, write_json
 from sensitivity.solve.checked import Guess
+from sensitivity.solve.kkt import Sides
+from sensitivity.sparse import Mask
 from training.loop.losses import CVaR, ExceedanceCost
 from training.loop.redispatch_loss import RedispatchCost
 from training.loop.trainer import Progress, Training, progress_of
@@ -88,21 +90,30 @@ def _verified_content(path: PathLike) -> dict[str, Any]:
 
 
 def _stored(screens: Iterable[Screen]) -> list[Any]:
-    """A screen's pins are one digit for each generator, since a grid may have thousands."""
     return [
-        (lines, providers, guess, None if pins is None else (pins + ord("1")).tobytes().decode())
-        for lines, providers, guess, pins in screens
+        (lines, providers, guess, _to_digits(pins, zero="1"), _to_digits(basis, zero="0"))
+        for lines, providers, guess, pins, basis in screens
     ]
 
 
 def _screens(stored: list[Any]) -> list[Screen]:
     screens = []
     for lines, providers, guess, *since_version_4 in stored:
-        digits = since_version_4[0] if since_version_4 else None
+        pins, basis = since_version_4 or (None, None)
         start = None if guess is None else Guess(*map(np.array, guess))
-        pins = None if digits is None else np.frombuffer(digits.encode(), np.int8) - ord("1")
-        screens.append(Screen(tuple(lines), tuple(providers), start, pins))
+        pins = None if pins is None else _from_digits(pins, zero="1")
+        basis = None if basis is None else _from_digits(basis, zero="0").astype(bool)
+        screens.append(Screen(tuple(lines), tuple(providers), start, pins, basis))
     return screens
+
+
+def _to_digits(values: Sides | Mask | None, zero: str) -> str | None:
+    """One digit for each value, since a grid may have thousands of generators."""
+    return None if values is None else (values.astype(np.int8) + ord(zero)).tobytes().decode()
+
+
+def _from_digits(digits: str, zero: str) -> Sides:
+    return np.frombuffer(digits.encode(), np.int8) - ord(zero)
 
 
 def _digest(content: Any) -> str:

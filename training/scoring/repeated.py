@@ -63,7 +63,7 @@ def _assess(
     for k, result in enumerate(solve_series(opf, points, sets, starts)):
         needed = solved_of(result).needed if isinstance(result, Dispatch) else Screen()
         if starts is not None and needed.guess is None:
-            needed = joined([starts[k], needed])
+            needed = joined([needed, starts[k]])
         screens.append(needed)
         for scorer, sample in zip(scorers, errors[k], strict=True):
             scorer.add(result, sample)

@@ -71,10 +71,13 @@ def methods(solver: Solver, qp: QP) -> Iterator[Method]:
         yield from piqp.methods(qp, {})
 
 
-def quick_method(solver: Solver, qp: QP) -> Method:
+def quick_method(solver: Solver, qp: QP, basis: highs.Basis) -> Method:
     """For a first try at a well-scaled problem, whose failure would cost only time."""
-    if _name(solver, qp) == "piqp":
+    name = _name(solver, qp)
+    if name == "piqp":
         return piqp.quick_method(qp, solver.options)
+    if name == "highs":
+        return highs.quick_method(qp, solver.options, basis)
     return next(methods(solver, qp))
 
 

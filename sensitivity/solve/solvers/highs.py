@@ -1,6 +1,7 @@
 """HiGHS, through highspy."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import partial
 
 import highspy
@@ -11,7 +12,7 @@ from highspy._core import _Highs
 from sensitivity.errors import SolverUnavailableError
 from sensitivity.qp import QP
 from sensitivity.solve.solvers.method import Method, NoAnswer, Options, within_time
-from sensitivity.sparse import Array, Triplets, largest
+from sensitivity.sparse import Array, Mask, Triplets, largest
 
 SMALL = 1500
 """Up to this many variables, polish walks from the LP's vertex sooner than HiPO converges."""
@@ -24,8 +25,28 @@ _HOPELESS = (
 )
 
 
+@dataclass
+class Basis:
+    """Which of the m rows and n variables are basic. The simplex starts there, and updates it.
+
+    It may come from another problem, since HiGHS repairs a basis that is singular or too small.
+    """
+
+    is_basic: Mask | None = None
+
+
 def methods(qp: QP, options: Options) -> Iterator[Method]:
     """HiGHS's algorithms, the most promising for this problem first."""
+    for settings in _settings(qp, options):
+        yield Method(f"highs ({settings['solver']})", partial(_run, settings))
+
+
+def quick_method(qp: QP, options: Options, basis: Basis) -> Method:
+    first = _settings(qp, options)[0]
+    return Method(f"highs ({first['solver']})", partial(_run, first, basis=basis))
+
+
+def _settings(qp: QP, options: Options) -> list[Options]:
     curvature = largest(qp.P.value)
     if curvature == 0:
         order = ["simplex", "ipx"]
@@ -38,12 +59,10 @@ def methods(qp: QP, options: Options) -> Iterator[Method]:
     first = {"solver": order[0], "presolve": "off" if quick else "choose", **options}
     if not (quick or options):  # The first attempt then has HiGHS's own settings already.
         order = order[1:]
-    others = [{"solver": name} for name in order]
-    for settings in (first, *others):
-        yield Method(f"highs ({settings['solver']})", partial(_run, settings))
+    return [first, *({"solver": name} for name in order)]
 
 
-def _run(options: Options, qp: QP) -> tuple[Array, Array]:
+def _run(options: Options, qp: QP, basis: Basis | None = None) -> tuple[Array, Array]:
     highs = _Highs()  # Its subclass Highs prints a banner before it can be silenced.
     settings = {
         "output_flag": False,
@@ -56,13 +75,35 @@ def _run(options: Options, qp: QP) -> tuple[Array, Array]:
         if highs.setOptionValue(name, value) == highspy.HighsStatus.kError:
             raise SolverUnavailableError(f"HiGHS does not accept the option {name}={value!r}.")
     _pass_model(highs, qp, linear=options["solver"] in ("simplex", "ipx"))
+    is_simplex = options["solver"] == "simplex"
+    if is_simplex and basis is not None and basis.is_basic is not None:
+        _set_basis(highs, basis.is_basic, qp.m)
     if highs.run() == highspy.HighsStatus.kError and "threads" in options:
         _Highs.resetGlobalScheduler(True)  # All instances share the threads of the first one.
         highs.run()
     status, solution = highs.getModelStatus(), highs.getSolution()
     if status in _HOPELESS or not solution.value_valid or len(solution.row_dual) != qp.m:
         raise NoAnswer(highs.modelStatusToString(status))
+    if basis is not None:
+        basis.is_basic = _final_basis(highs, qp) if is_simplex else None
     return np.array(solution.col_value), -np.array(solution.row_dual + solution.col_dual)
+
+
+def _set_basis(highs: _Highs, is_basic: Mask, rows: int) -> None:
+    basic, nonbasic = highspy.HighsBasisStatus.kBasic, highspy.HighsBasisStatus.kNonbasic
+    statuses = [basic if each else nonbasic for each in is_basic.tolist()]
+    start = highspy.HighsBasis()
+    start.row_status, start.col_status, start.alien = statuses[:rows], statuses[rows:], True
+    highs.setBasis(start)
+
+
+def _final_basis(highs: _Highs, qp: QP) -> Mask | None:
+    status, basic = highs.getBasicVariables()  # Row k has the number −1 − k.
+    if status != highspy.HighsStatus.kOk:
+        return None
+    is_basic = np.zeros(qp.m + qp.n, dtype=bool)
+    is_basic[np.where(basic < 0, -1 - basic, qp.m + basic)] = True
+    return is_basic
 
 
 def _pass_model(highs: _Highs, qp: QP, linear: bool) -> None:

@@ -64,8 +64,8 @@ def test_resuming_after_a_fault_gives_the_same_files(
 
 def test_lanes_that_pin_generators_resume_to_the_same_files(cli, disk_that_fails):
     study = DATA / "formats/v4/study.toml"
-    run = ["run", study, "--epochs", 12, "--batch-size", 2, "--sampler", "pooled"]
-    run += ["--method", "prescribed", "--method", "p-all", "--yardstick", 0]
+    run = ["run", study, "--epochs", 12, "--batch-size", 2, "--sampler", "pooled", "--set", "box"]
+    run += ["--method", "prescribed", "--method", "p-all", "--yardstick", 0, "--solver", "highs"]
     assert cli(*run, "--workers", 1, "--out", "whole").status == 0
     with disk_that_fails(24, KeyboardInterrupt):
         assert cli(*run, "--workers", 2, "--out", "broken").status == 130
