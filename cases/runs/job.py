@@ -26,7 +26,7 @@ from training.scoring.evaluation import evaluate_sets
 from training.scoring.outcomes import Scoring
 from training.scoring.yardstick import evaluate_stochastic, perfect_foresight
 
-CHECKPOINT_SECONDS = 1.0
+CHECKPOINT_SECONDS = 3.0
 
 
 @dataclass
