@@ -29,7 +29,8 @@ class Settings:
         preset: "default", or "paper" for the settings behind the paper's figures.
         seed: The seed of the random numbers in training.
         epochs: The number of steps. By default it is 100 for each kind of set that is trained.
-        batch_size: The number of contexts in each step; by default 20.
+        batch_size: The number of contexts in each step. By default it is 20, or 10 on a grid with
+            more than 10,000 pairs of a reserve provider and a resource.
         confidence: The probability with which `prescribed` is to meet its `risk`.
         map: The map of `prescribed`: "linear", which is the default, or "mlp".
         set: The set of `prescribed`: "box", "budget" or "transformed". By default validation
