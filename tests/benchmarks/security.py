@@ -6,7 +6,6 @@ import tempfile
 from pathlib import Path
 
 from tests.benchmarks.scale import measured
-from training import METHODS
 
 
 def rts():
@@ -15,11 +14,8 @@ def rts():
         with tempfile.TemporaryDirectory() as out:
             options = ("--recourse", "redispatch", "--contingencies", outages, "--out", out)
             seconds[outages], memory = measured("run", "rts", *options)
-            # The method `full` is tested between the saving of its policy and of the next one.
-            saved = [Path(out, "policies", f"{m}.json").stat().st_mtime for m in METHODS[:2]]
             methods = json.loads(Path(out, "summary.json").read_text())["methods"]
         print(f"Contingencies {outages}: {seconds[outages]:.0f} s, {memory:.0f} MB")
-        print(f"  Of that, the test of {METHODS[0]} takes {saved[1] - saved[0]:.0f} s.")
         for name, row in methods.items():
             costs = row["operating_cost"], row["perfect_foresight_cost"], row["exceedance_rate"]
             print(f"  {name}:", "{:,.0f} $/h, foresight {:,.0f}, {:.1%} exceed".format(*costs))
