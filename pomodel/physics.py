@@ -65,14 +65,20 @@ def line_flow(limit: FlowLimit, injections: Iterable[Any]) -> Any:
 
 
 def rating(model: Any, limit: FlowLimit) -> Any:
-    """The Param of a limit's fmax. After an outage, that is the emergency rating."""
-    return (model.line_limit_mw if limit.outage is None else model.emergency_limit_mw)[limit.line]
+    """A limit's fmax. After an outage, that is the emergency rating of the circuits that remain."""
+    if limit.outage is None:
+        return model.line_limit_mw[limit.line]
+    return limit.share * model.emergency_limit_mw[limit.line]
 
 
 def ratings(model: Any, layout: Layout) -> list[Any]:
-    """The Params of all normal ratings, and then of all emergency ones."""
-    emergency = model.emergency_limit_mw.values() if layout.limits.has_outages else ()
-    return [*model.line_limit_mw.values(), *emergency]
+    """All normal ratings, all emergency ones, and those of the lines that have lost a circuit."""
+    if not layout.limits.has_outages:
+        return list(model.line_limit_mw.values())
+    emergency, outages = list(model.emergency_limit_mw.values()), layout.limits.outages
+    secured, outage, _ = outages.remnants
+    reduced = [float(outages.kept[o]) * emergency[k] for k, o in zip(secured, outage, strict=True)]
+    return [*model.line_limit_mw.values(), *emergency, *reduced]
 
 
 def add_balance(model: Any, layout: Layout) -> None:

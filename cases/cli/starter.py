@@ -14,7 +14,7 @@ from cases.studies.sources import locate
 from pomodel import InfeasibleError, InputError, Network, Resource, RobustOPF, System, read_network
 from pomodel.errors import listing
 from pomodel.files import write_atomically
-from pomodel.grid.ptdf import PowerFlow
+from pomodel.grid.graph import ends_of, islands
 from pomodel.grid.readers.packages import is_packaged
 from sensitivity.sparse import Array
 
@@ -103,7 +103,8 @@ def _toml_bus(name: str) -> str:
 
 def _design(network: Network) -> tuple[list[Resource], Array]:
     """Farms at the largest loads, and the lowest and highest share of demand that is feasible."""
-    demand, island = network.buses.demand_mw, PowerFlow(network.buses.index, network.lines).island
+    demand = network.buses.demand_mw
+    island = islands(len(demand), ends_of(demand.index, network.lines))
     if demand.sum() <= 0:
         raise InputError("The network has no demand, so there is nothing to dispatch.")
     units = network.generators

@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from pomodel.explain.wording import line_name
+from pomodel.explain.wording import line_name, outage_name
 from pomodel.grid.system import layout_of
 from training import Schedule
 from training.operation.schedule import binding_outages
@@ -20,7 +20,7 @@ def outage_tables(schedule: Schedule, periods: str) -> dict[str, pd.DataFrame]:
         title += f": the first {MOST_ROWS} of {len(found):,}"
     found = found.head(MOST_ROWS)
     columns = {
-        "after the loss of": [line_name(layout, outage) for _, outage in found.index],
+        "after the loss of": [outage_name(layout, outage) for _, outage in found.index],
         "periods": found.periods.tolist(),
         "largest shortfall, MW": [f"{mw:,.1f}" for mw in found.shortfall_mw],
     }

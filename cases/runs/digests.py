@@ -56,6 +56,8 @@ def _tables(network: Network, outages: list[str]) -> list[pd.DataFrame]:
         lines = lines.assign(may_fail=lines.index.isin(outages))
     else:
         lines = lines.drop(columns="emergency_limit_mw")
+    if not (lines.circuits[outages] > 1).any():
+        lines = lines.drop(columns="circuits")
     tables = [network.buses, lines, network.generators]
     return [*tables, network.links] if len(network.links) else tables
 

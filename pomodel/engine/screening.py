@@ -148,7 +148,7 @@ class _Rounds:
 
     def __call__(self, monitored: Lines) -> Solved:
         compiled, theta = self._compiled, self._theta
-        if _are_many(monitored, compiled.layout):
+        if _are_many(monitored, compiled.layout) and not compiled.layout.power_flow.has_ties:
             compiled = compiled.with_angles
             self._holding.free_all()  # Providers are then a small part, not worth another solve.
         program = compiled.program(monitored)

@@ -28,7 +28,7 @@ class Outputs(NamedTuple):
     own_share: Array  # of each farm that may take one
     moves: Array  # providers × resources
     injections: Array  # a row for each bus: its net injection, then its response to each error
-    limits: Array  # the normal ratings, and then the emergency ones
+    limits: Array  # the ratings, in the order of `physics.ratings`
     stated_flows: Array  # a row for each line that is built in: its variables f and S
 
 

@@ -80,9 +80,14 @@ def line_name(layout: Layout, name: str) -> str:
     return f"line {line.from_bus}–{line.to_bus} ({name})"
 
 
+def outage_name(layout: Layout, name: str) -> str:
+    has_several = layout.network.lines.circuits[name] > 1
+    return ("one circuit of " if has_several else "") + line_name(layout, name)
+
+
 def limit_name(layout: Layout, number: int) -> str:
     line, outage = layout.limits.parts(number)
-    after = "" if outage is None else f" after the loss of {line_name(layout, outage)}"
+    after = "" if outage is None else f" after the loss of {outage_name(layout, outage)}"
     return line_name(layout, line) + after
 
 
@@ -90,7 +95,7 @@ def flow_limit(layout: Layout, number: int, direction: float = 0) -> Limit:
     """With a `direction`, an angle limit is told from a rating."""
     line, outage = layout.limits.parts(number)
     if outage is not None:
-        after = f" after the loss of {line_name(layout, outage)}"
+        after = f" after the loss of {outage_name(layout, outage)}"
         return Limit(line_name(layout, line), "its emergency limit", after)
     end = layout.limits.normal_mw[number] + direction * layout.limits.lines.center_mw[number]
     is_angle = direction != 0 and end < layout.network.lines.limit_mw[line] - 1e-6

@@ -23,7 +23,8 @@ _OPEN_SIDE_MW = 1e6
 class FlowLimit(NamedTuple):
     """One limit, as a model states it. Its flow is `ptdf` · injections + `shift_mw`.
 
-    `per_angle` · angles is the same as the first term.
+    `per_angle` · angles is the same as the first term. `share` is less than 1 for a line that has
+    lost one of its own circuits, and with it a part of its rating.
     """
 
     name: str
@@ -34,12 +35,14 @@ class FlowLimit(NamedTuple):
     ptdf: Array
     per_angle: Array
     shift_mw: float
+    share: float
 
 
 class Watched(NamedTuple):
     """Some limits, as arrays. Each one's flow is f[line] + factor · f[outage].
 
-    `rating` is a position among the normal ratings, followed by the emergency ones.
+    `rating` is a position among the normal ratings, followed by the emergency ones, and then by
+    those of the lines that have lost one of several circuits.
     """
 
     numbers: Index
@@ -77,7 +80,14 @@ class Limits:
         self.lines = Watched(numbers, rated, rated, np.zeros(len(rated)), center, numbers)
         emergency = lines.emergency_limit_mw.fillna(lines.limit_mw).to_numpy()
         asked = _positions(lines.index, contingencies)
-        self.outages = Outages(power_flow, asked, np.flatnonzero(np.isfinite(emergency)))
+        secured = np.flatnonzero(np.isfinite(emergency))
+        self.outages = Outages(power_flow, lines.circuits.to_numpy(), asked, secured)
+        undefined = self.outages.lines[np.abs(self.outages.detour) < 1e-14]
+        if len(undefined) and (lines.reactance < 0).any():
+            raise InputError(
+                f"Without line {listing(lines.index[undefined])} there is no unique power flow: "
+                "positive and negative reactances cancel. Leave it out of the contingencies."
+            )
         self.emergency_mw = emergency[self.outages.secured]
         self.count = len(rated) + len(self.outages.secured) * len(self.outages.lines)
 
@@ -89,7 +99,8 @@ class Limits:
         """All rated lines, and each pair that may reach its limit with flows in these ranges."""
         if not self.has_outages:
             return self.lines
-        pairs = self._of_pairs(self.outages.near(low, high, ratings[len(self.rated) :] - NEAR_MW))
+        emergency = ratings[len(self.rated) :][: len(self.outages.secured)]
+        pairs = self._of_pairs(self.outages.near(low, high, emergency - NEAR_MW))
         return _joined(self.lines, pairs.take(np.argsort(pairs.numbers)))
 
     def numbered(self, numbers: Iterable[int]) -> Watched:
@@ -116,9 +127,9 @@ class Limits:
         return pd.MultiIndex.from_arrays(names, names=["line", "outage"])
 
     def every(self) -> list[int]:
-        """The numbers of all limits, but for those of a line after its own outage."""
+        """The numbers of all limits, but for those of a line after the loss of all of it."""
         watched = self.numbered(range(self.count))
-        is_void = (watched.numbers >= len(self.rated)) & (watched.line == watched.outage)
+        is_void = (watched.line == watched.outage) & (watched.factor == -1)
         return watched.numbers[~is_void].tolist()
 
     def one(self, number: int) -> FlowLimit:
@@ -131,7 +142,10 @@ class Limits:
             ptdf[np.abs(ptdf) < 1e-12] = 0
             shift += factor * power_flow.shift_flow[outage]
         names = self.name(number), *self.parts(number)
-        return FlowLimit(*names, int(rating), float(center), ptdf, per_angle, float(shift))
+        share = 1.0
+        if line == outage and number >= len(self.rated):
+            share = float(self.outages.kept[self.outages.lines.searchsorted(line)])
+        return FlowLimit(*names, int(rating), float(center), ptdf, per_angle, float(shift), share)
 
     def parts(self, number: int) -> tuple[str, str | None]:
         """The name of a limit's line, and that of its outage if it has one."""
@@ -159,13 +173,16 @@ class Limits:
 
     def _of_pairs(self, pairs: Pairs) -> Watched:
         outages, first = self.outages, len(self.rated)
+        line, outage = outages.secured[pairs.secured], outages.lines[pairs.outage]
+        is_remnant = (line == outage) & (outages.kept[pairs.outage] > 0)
+        of_remnant = len(outages.secured) + outages.remnants.outage.searchsorted(pairs.outage)
         return Watched(
             numbers=first + pairs.secured * len(outages.lines) + pairs.outage,
-            line=outages.secured[pairs.secured],
-            outage=outages.lines[pairs.outage],
+            line=line,
+            outage=outage,
             factor=pairs.factor,
             center_mw=np.zeros(len(pairs.factor)),
-            rating=first + pairs.secured,
+            rating=first + np.where(is_remnant, of_remnant, pairs.secured),
         )
 
 

@@ -13,6 +13,7 @@ from pomodel.grid.costs import convex_curve
 from pomodel.grid.ptdf import PowerFlow
 
 MAX_BUSES = 100_000
+LEAST_REACTANCE = 1e-12
 
 _REQUIRED = object()
 _COLUMNS: dict[str, dict[str, Any]] = {
@@ -26,6 +27,7 @@ _COLUMNS: dict[str, dict[str, Any]] = {
         "emergency_limit_mw": np.nan,
         "min_angle_deg": -np.inf,
         "max_angle_deg": np.inf,
+        "circuits": 1.0,
     },
     "link": {
         "from_bus": _REQUIRED,
@@ -72,7 +74,8 @@ class Network:
             required. By default `limit_mw` is inf and the phase shift `shift_deg` is 0.
             `emergency_limit_mw` holds after an outage; NaN, the default, means `limit_mw`. The
             angle of the from-bus less that of the to-bus stays between `min_angle_deg` and
-            `max_angle_deg`, which are infinite by default.
+            `max_angle_deg`, which are infinite by default. A line may stand for several equal
+            `circuits`, with their joint reactance and limits. An outage then takes one of them.
         generators: `bus`, `pmax_mw` and `energy_price` ($/MWh) are required. By default `pmin_mw`,
             `quadratic_price` ($/MW²h) and `fixed_cost` ($/h) are 0, `reserve_eligible` is true, and
             `reserve_price` ($/MWh) is NaN, which makes it follow the energy price.
@@ -197,10 +200,11 @@ def _refuse(rows: pd.Series, message: str) -> None:
 
 def _check_lines(lines: pd.DataFrame) -> None:
     _refuse(
-        lines.reactance.abs() < 1e-12,
+        lines.reactance.abs() < LEAST_REACTANCE,
         "Line {} has zero reactance, so its flow is undefined. Merge its buses, or give it a small "
         "reactance.",
     )
+    _refuse(lines.circuits < 1, "circuits of line {} must be at least 1.")
     for column in ("limit_mw", "emergency_limit_mw"):
         _refuse(lines[column] <= 0, column + " of line {} must be positive; use inf for no limit.")
     _refuse(

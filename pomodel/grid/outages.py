@@ -3,6 +3,8 @@
 After the loss of line o, line l carries f[l] + LODF[l, o]·f[o]. The matrix of these line outage
 distribution factors is never held whole. Each line keeps its largest few, and the rest are computed
 again for a line that is so near its limit that they could matter.
+
+A line of several circuits loses only one. The rest of it then has a flow and a limit too.
 """
 
 from collections.abc import Iterator
@@ -11,12 +13,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pomodel.grid.graph import bridges
 from pomodel.grid.ptdf import PowerFlow
 from sensitivity.sparse import Array, Index, Mask
 
 KEPT_FACTORS = 32
 _LINES_AT_ONCE = 128
-_SPLITS = 1e-8
 
 
 class Pairs(NamedTuple):
@@ -30,26 +32,35 @@ class Pairs(NamedTuple):
 class Outages:
     """`lines` may fail, and `secured` lines must then keep their limits. Both are positions.
 
-    `splitting` are the lines that were asked for, but whose loss would split the grid.
+    `splitting` are the lines that were asked for, but whose loss would split the grid. `kept` is
+    the share of each of the `lines` that stays in service after its outage. `remnants` pairs each
+    secured line that keeps a share with its own outage.
     """
 
-    def __init__(self, power_flow: PowerFlow, asked: Index, secured: Index) -> None:
-        self._power_flow = power_flow
-        # The share of a transfer between a line's own ends that takes other paths.
-        detour = np.ones(len(asked))
-        for part in _parts(np.arange(len(asked))):
-            detour[part] -= power_flow.transfers(asked[part], asked[part]).diagonal()
-        splits = np.abs(detour) < _SPLITS
-        self.lines, self.splitting, self._detour = asked[~splits], asked[splits], detour[~splits]
+    def __init__(
+        self, power_flow: PowerFlow, circuits: Array, asked: Index, secured: Index
+    ) -> None:
+        self._power_flow, splits = power_flow, circuits[asked] == 1
+        if len(asked):
+            splits &= bridges(len(power_flow.island), power_flow.ends)[asked]
+        self.lines, self.splitting = asked[~splits], asked[splits]
         self.secured = secured if len(self.lines) else secured[:0]
+        self.kept = 1 - 1 / circuits[self.lines]
+        # The share of a transfer between a line's ends that avoids the circuit that is lost.
+        self.detour = self.kept.copy()
+        for part in _parts(np.arange(len(self.lines))):
+            self.detour[part] += (1 - self.kept[part]) * power_flow.detours(self.lines[part])
+        outage = np.flatnonzero((self.kept > 0) & np.isin(self.lines, self.secured))
+        own_factor = self.kept[outage] / self.detour[outage] - 1
+        self.remnants = Pairs(self.secured.searchsorted(self.lines[outage]), outage, own_factor)
 
     def factors(self, secured: Index) -> Array:
         """The rows of the LODF matrix at these positions in `secured`."""
         lines = self.secured[secured]
-        factors = self._power_flow.transfers(lines, self.lines) / self._detour
+        factors = self._power_flow.transfers(lines, self.lines) * (1 - self.kept) / self.detour
         factors[np.abs(factors) < 1e-12] = 0
-        factors[lines[:, None] == self.lines] = -1  # A line that is lost carries nothing.
-        return factors
+        # A line that is lost whole carries nothing: its own factor is −1.
+        return np.where(lines[:, None] == self.lines, self.kept / self.detour - 1, factors)
 
     def near(self, low: Array, high: Array, limits: Array) -> Pairs:
         """Every pair that may reach its limit while each line's flow is between `low` and `high`.
@@ -74,6 +85,9 @@ class Outages:
         for part in _parts(np.flatnonzero(is_doubtful)):
             every = np.broadcast_to(np.arange(len(self.lines)), (len(part), len(self.lines)))
             found.append(reaching(part, every, self.factors(part)))
+        secured, outage, _ = self.remnants  # Their flow and their limit both shrink with `kept`.
+        reaches = size[self.lines[outage]] / np.abs(self.detour[outage]) >= limits[secured]
+        found.append(Pairs(*(column[reaches] for column in self.remnants)))
         return Pairs(*map(np.concatenate, zip(*found, strict=True)))
 
     @cached_property

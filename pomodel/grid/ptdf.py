@@ -5,51 +5,52 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from pomodel.errors import InputError
+from pomodel.grid.graph import closes_a_loop, ends_of, islands, paths_from_roots
 from sensitivity.sparse import Array, Index
 
 BASE_MVA = 100.0
-
-
-def islands(buses: pd.Index, lines: pd.DataFrame) -> Index:
-    """For each bus, a number that it shares with the buses that AC lines join it to."""
-    ends = buses.get_indexer(lines.from_bus), buses.get_indexer(lines.to_bus)
-    graph = sp.coo_matrix((np.ones(len(lines)), ends), shape=(len(buses), len(buses)))
-    return connected_components(graph, directed=False)[1]
+_TIE = 1e-7
+"""A tie is a line with less than this share of the largest reactance."""
 
 
 class PowerFlow:
     """flow = PTDF · injection + shift_flow, with the first bus of each island as its reference.
 
     The angles of the `others` give the injections there, and the flows without `shift_flow`.
+    The angles at the ends of a tie agree in nearly all their digits, and subtracting them would
+    lose its flow. So in a grid that `has_ties`, the far end's angle is counted from the near end's.
     """
 
     def __init__(self, buses: pd.Index, lines: pd.DataFrame) -> None:
         self._tables = buses, lines
-        count = len(lines)
-        ends = np.concatenate([buses.get_indexer(lines[end]) for end in ("from_bus", "to_bus")])
-        self._ends = ends.reshape(2, count)
+        self.ends, count = ends_of(buses, lines), len(lines)
         incidence = sp.csr_matrix(
-            (np.repeat([1.0, -1.0], count), (np.tile(np.arange(count), 2), ends)),
+            (np.repeat([1.0, -1.0], count), (np.tile(np.arange(count), 2), self.ends.ravel())),
             shape=(count, len(buses)),
         )
-        self.island = islands(buses, lines)
+        self.island = islands(len(buses), self.ends)
         references = np.unique(self.island, return_index=True)[1]
         self.others = np.setdiff1d(np.arange(len(buses)), references)
-        susceptance = BASE_MVA / lines.reactance.to_numpy()  # MW per radian
-        self.flow_per_angle = (sp.diags(susceptance) @ incidence[:, self.others]).tocsr()
+        ties = _ties(len(buses), self.ends, lines.reactance.to_numpy())
+        self.has_ties = len(ties) > 0
+        # The angle of each bus is the sum of some of the unknowns. Without ties, it is its own.
+        self._sums = paths_from_roots(len(buses), self.ends[:, ties])[:, self.others]
+        self._sums_transposed = self._sums.T.tocsr()
+        self._drops = (incidence @ self._sums).sorted_indices()  # θ_from − θ_to of each line
+        self._susceptance = BASE_MVA / lines.reactance.to_numpy()  # MW per radian
+        self.flow_per_angle = (sp.diags(self._susceptance) @ self._drops).tocsr()
         self._transposed = self.flow_per_angle.T.tocsr()
-        self.injection_per_angle = (incidence[:, self.others].T @ self.flow_per_angle).tocsr()
+        self.injection_per_angle = (self._drops.T @ self.flow_per_angle).tocsr()
         try:
             self._angles = splu(self.injection_per_angle.tocsc())
         except RuntimeError:
             raise InputError(
                 "The network has no unique power flow: positive and negative reactances cancel."
             ) from None
-        pushed = -susceptance * np.radians(lines.shift_deg.to_numpy())
+        pushed = -self._susceptance * np.radians(lines.shift_deg.to_numpy())
         self.shift_flow = pushed - self.apply(incidence.T @ pushed)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -57,20 +58,28 @@ class PowerFlow:
 
     def apply(self, injection: Array) -> Array:
         """PTDF · injection, for a vector or for each column of a matrix."""
-        return self.flow_per_angle @ self._angles.solve(injection[self.others])
+        return self.flow_per_angle @ self._angles.solve(self._sums_transposed @ injection)
 
     def apply_transposed(self, weights: Array) -> Array:
         """PTDFᵀ · weights."""
-        result = np.zeros((len(self.island), *weights.shape[1:]))
-        result[self.others] = self._angles.solve(self._transposed @ weights)
-        return result
+        return self._sums @ self._angles.solve(self._transposed @ weights)
 
     def transfers(self, lines: Index, across: Index) -> Array:
         """The flow on each of `lines` for a MW sent between the ends of each line in `across`."""
-        rows = np.zeros((len(self.island), len(lines)))
-        rows[self.others] = self._angles.solve(self.flow_per_angle[lines].toarray().T)
-        start, end = self._ends[:, across]
-        return (rows[start] - rows[end]).T
+        angles = self._angles.solve(self.flow_per_angle[lines].toarray().T)
+        return (self._drops[across] @ angles).T
+
+    def detours(self, lines: Index) -> Array:
+        """The share of a transfer between each line's own ends that takes other paths.
+
+        A path's share of the transfer is its share of Σ flow · drop. Unlike 1 less the line's own
+        flow, that keeps its digits when it is tiny.
+        """
+        drops = self._drops @ self._angles.solve(self._drops[lines].toarray().T)
+        own = lines, np.arange(len(lines))
+        whole = drops[own]
+        drops[own] = 0
+        return np.divide(self._susceptance @ drops**2, whole, np.ones(len(lines)), where=whole != 0)
 
     def row(self, line: int) -> Array:
         """One row of the PTDF, with rounding noise set to 0."""
@@ -78,3 +87,11 @@ class PowerFlow:
         unit[line] = 1
         row = self.apply_transposed(unit)
         return np.where(np.abs(row) > 1e-12, row, 0.0)
+
+
+def _ties(bus_count: int, ends: Index, reactance: Array) -> Index:
+    """The positions of the ties, without the one of the largest reactance in any loop of them."""
+    size = np.abs(reactance)
+    ties = np.flatnonzero(size < _TIE * size.max(initial=0))
+    ties = ties[np.argsort(size[ties], kind="stable")]
+    return ties[~closes_a_loop(bus_count, ends[:, ties])]

@@ -14,6 +14,10 @@ from sensitivity.sparse import Array
 KINDS = ("wind", "solar", "load")
 
 
+class Replaced(str):
+    """The name of a generator that a `System` has found and removed. A network may now lack it."""
+
+
 @dataclass(frozen=True)
 class Resource:
     """An uncertain wind farm, solar plant or load. Its error is actual − forecast.
@@ -26,6 +30,7 @@ class Resource:
         nominal_mw: The forecast where none is given; by default, half the capacity.
         replaces: The name of a generator of the network that stands for this same plant, such as
             "sgen 0". A `System` removes that generator, so that the plant is not counted twice.
+            So does any further system that is made with `system.resources` or `policy.resources`.
     """
 
     name: str

@@ -13,7 +13,7 @@ from pomodel import checks
 from pomodel.errors import InputError, listing, unknown, warn
 from pomodel.grid.layout import Layout
 from pomodel.grid.network import Network, label
-from pomodel.grid.resources import Context, Period, Prices, Resource
+from pomodel.grid.resources import Context, Period, Prices, Replaced, Resource
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +58,7 @@ class System:
         if not isinstance(self.contingencies, str):
             vars(self).update(contingencies=tuple(map(label, self.contingencies)))
         network = _without_replaced(self.network, self.resources)
-        resources = tuple(replace(resource, replaces=None) for resource in self.resources)
+        resources = tuple(map(as_placed, self.resources))
         vars(self).update(network=network, resources=resources)
         layout_of(self)  # This checks that the resources fit the network.
         _warn_if_counted_twice(network, resources)
@@ -123,18 +123,40 @@ class System:
         return layout_of(self).reserve_prices
 
 
+def as_placed(resource: Resource) -> Resource:
+    """The resource as a system holds it. It suits a network with or without its generator."""
+    if resource.replaces is None:
+        return resource
+    return replace(resource, replaces=Replaced(label(resource.replaces)))
+
+
 def _without_replaced(network: Network, resources: Sequence[Resource]) -> Network:
     generators = network.generators
     for resource in resources:
-        if resource.replaces is not None:
-            name = label(resource.replaces)
-            if name not in generators.index:
-                raise unknown("generator", name, generators.index, f"Resource {resource.name}")
+        if resource.replaces is None:
+            continue
+        name = label(resource.replaces)
+        if name in generators.index:
+            _warn_if_it_has_a_cost(network, name, resource)
             generators = generators.drop(name)
+        elif not isinstance(resource.replaces, Replaced):
+            raise unknown("generator", name, generators.index, f"Resource {resource.name}")
     if generators is network.generators:
         return network
     curves = {g: curve for g, curve in network.cost_curves.items() if g in generators.index}
     return replace(network, generators=generators, cost_curves=curves)
+
+
+def _warn_if_it_has_a_cost(network: Network, name: str, resource: Resource) -> None:
+    prices = network.generators.loc[name, ["energy_price", "quadratic_price", "fixed_cost"]]
+    costs = [f"{column} {price:g}" for column, price in prices.items() if price]
+    if name in network.cost_curves and network.cost_curves[name][:, 1].any():
+        costs.append("a cost curve")
+    if costs:
+        warn(
+            f"Resource {resource.name} replaces {name}, whose cost ({listing(costs)}) is left out: "
+            "a resource's energy is free, and only its curtailment has a price."
+        )
 
 
 def _warn_if_counted_twice(network: Network, resources: Sequence[Resource]) -> None:

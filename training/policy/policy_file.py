@@ -10,6 +10,7 @@ import pandas as pd
 from pomodel import InputError, Resource, checks
 from pomodel.errors import unknown
 from pomodel.files import PathLike, read_json, write_json
+from pomodel.grid.system import as_placed
 from pomodel.model import RECOURSES
 from pomodel.sets import intervals
 from training.data.features import UNRECORDED, Features
@@ -24,7 +25,7 @@ from training.policy.shapes import (
     SharedRequirement,
 )
 
-FORMAT, VERSION = "pomodel-policy", 3
+FORMAT, VERSION = "pomodel-policy", 4
 KINDS: tuple[type, ...] = (
     LinearMap,
     MLP,
@@ -92,7 +93,7 @@ def to_dict(policy: Policy) -> dict[str, Any]:
         "method": policy.method,
         "regularization": policy.regularization,
         "recourse": policy.recourse,
-        "resources": [_stored(resource) for resource in policy.resources],
+        "resources": [asdict(resource) for resource in policy.resources],
         "covariates": policy.covariates,
         "features": asdict(policy.features),
         "map": {"kind": type(policy.map).__name__, **asdict(policy.map)},
@@ -109,7 +110,7 @@ def from_dict(data: Mapping[str, Any], kinds: Iterable[type] = ()) -> Policy:
         method=_texts([data["method"]], "method")[0],
         regularization=checks.number(data["regularization"], "regularization", 0),
         recourse=_recourse(data),
-        resources=tuple(Resource(**entry) for entry in data["resources"]),
+        resources=tuple(as_placed(Resource(**entry)) for entry in data["resources"]),
         covariates=_texts(data["covariates"], "covariates"),
         features=_features(data["features"], data["version"]),
         map=_build(data["map"], "map", classes),
@@ -174,8 +175,3 @@ def _check_sizes(policy: Policy) -> None:
         fits = False
     if not fits:
         raise InputError("the sizes of its map, shape, features and resources do not agree.")
-
-
-def _stored(resource: Resource) -> dict[str, Any]:
-    """What a resource replaces concerns only the making of a system."""
-    return {key: value for key, value in asdict(resource).items() if key != "replaces"}

@@ -5,8 +5,9 @@ import pandas as pd
 
 from pomodel.checks import LARGEST
 from pomodel.errors import InputError, listing
+from pomodel.grid.graph import ends_of, islands
 from pomodel.grid.network import MAX_BUSES, Network
-from pomodel.grid.ptdf import BASE_MVA, islands
+from pomodel.grid.ptdf import BASE_MVA
 from pomodel.grid.readers.case import ANGLE_COLUMNS, EMERGENCY_COLUMNS, ISOLATED, Case, bus_names
 from pomodel.grid.readers.matpower_costs import generator_costs
 from pomodel.grid.readers.matpower_links import link_notes, read_links
@@ -78,7 +79,8 @@ def _bus_notes(case: Case, network: Network) -> list[str]:
             f"bus {listing(odd, 3)} has a type other than 1 to 4, and is taken to be in service. "
             "To leave a bus out, give it type 4."
         )
-    island = pd.Series(islands(types.index, network.lines), types.index)[types == REFERENCE]
+    numbers = islands(len(types), ends_of(types.index, network.lines))
+    island = pd.Series(numbers, types.index)[types == REFERENCE]
     if len(tied := island.index[island.duplicated(keep=False)]):
         notes.append(
             f"an island has more than one reference bus (type 3): {listing(tied, 6)}. MATPOWER "

@@ -210,10 +210,34 @@ def test_a_convex_cost_of_a_load_is_read(pp, pair):
     assert assert_agrees_with_rundcopp(pp, pair).objective == approx(after)
 
 
-def test_connected_slacks_get_a_warning(pp, pair):
-    pp.create_ext_grid(pair, 1)
-    with pytest.warns(DataWarning, match="slack buses 0, 1 are connected"):
-        from_pandapower(pair)
+@pytest.mark.filterwarnings("error::pomodel.DataWarning")
+def test_connected_slacks_have_free_angles_as_in_rundcopp(pp):
+    net = pp.create_empty_network()
+    for bus, price in zip(pp.create_buses(net, 2, 110), (10, 50), strict=True):
+        grid = pp.create_ext_grid(net, bus, min_p_mw=0, max_p_mw=200)
+        pp.create_poly_cost(net, grid, "ext_grid", price)
+    pp.create_line_from_parameters(net, 0, 1, 10, 0.1, 0.4, 0, 1)
+    pp.create_load(net, 1, 100)
+    assert assert_agrees_with_rundcopp(pp, net).objective == approx(1000)
+
+
+def test_an_outage_takes_one_of_several_parallel_lines_or_transformers(pp):
+    def grid(copies, parallel):
+        net = pp.create_empty_network()
+        pp.create_buses(net, 3, [220, 110, 110])
+        for _ in range(copies):
+            both = {"parallel": parallel, "max_loading_percent": 100}
+            pp.create_transformer(net, 0, 1, "100 MVA 220/110 kV", **both)
+            pp.create_line_from_parameters(net, 1, 2, 10, 0.1, 0.4, 0, 0.4, **both)
+        pp.create_poly_cost(net, pp.create_ext_grid(net, 0, min_p_mw=0), "ext_grid", 10)
+        for bus, price in ((1, 30), (2, 50)):
+            pp.create_poly_cost(net, pp.create_gen(net, bus, 0, min_p_mw=0), "gen", price)
+            pp.create_load(net, bus, 200)
+        return RobustOPF(System(from_pandapower(net), contingencies="all"), regularization=0)
+
+    line_mw = 0.4 * 110 * 3**0.5
+    expected = 10 * 200 + 30 * 2 * line_mw + 50 * (200 - 2 * line_mw)
+    assert [grid(1, 3).solve().objective, grid(3, 1).solve().objective] == approx([expected] * 2)
 
 
 def test_demand_is_net_of_a_fixed_sgen_as_it_was_before_that_became_a_generator(pp, pair):

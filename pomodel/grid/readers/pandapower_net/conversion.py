@@ -76,11 +76,13 @@ def _bus_names(work: Any, live: int) -> pd.Series:
 
 
 def _lines(work: Any, branch: pd.DataFrame, in_service: Array, buses: pd.Series) -> pd.DataFrame:
-    names = np.empty(len(branch), dtype=object)
+    names, circuits = np.empty(len(branch), dtype=object), np.ones(len(branch))
     for kind, (start, stop) in work["_pd2ppc_lookups"]["branch"].items():
         index = work[kind].index
         if kind == "switch":
             index = index[work["_impedance_bb_switches"]]
+        if kind in ("line", "trafo"):
+            circuits[start:stop] = work[kind].parallel.clip(lower=1)
         sides = (" hv", " mv", " lv") if kind == "trafo3w" else ("",)
         names[start:stop] = [f"{kind} {k}{side}" for side in sides for k in index]
     lines = pd.DataFrame(
@@ -90,6 +92,7 @@ def _lines(work: Any, branch: pd.DataFrame, in_service: Array, buses: pd.Series)
             "reactance": branch.BR_X * branch.TAP.replace(0, 1) * BASE_MVA / work.sn_mva,
             "limit_mw": branch.RATE_A.fillna(0).replace(0, np.inf),
             "shift_deg": branch.SHIFT,
+            "circuits": circuits,
         }
     )
     return lines.set_axis(names)[in_service].dropna(subset=["from_bus", "to_bus"])

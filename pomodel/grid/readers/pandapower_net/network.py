@@ -6,7 +6,6 @@ import pandas as pd
 
 from pomodel.errors import InputError, listing, warn
 from pomodel.grid.network import Network
-from pomodel.grid.ptdf import PowerFlow
 from pomodel.grid.readers.imported import ImportedNetwork, check_size, optional
 from pomodel.grid.readers.pandapower_net.attributes import refuse_unmodelled
 from pomodel.grid.readers.pandapower_net.conversion import Grid, converted
@@ -41,7 +40,8 @@ def from_pandapower(net: Any) -> Network:
     at_bus = sgens.mw.groupby(sgens.bus).sum().reindex(grid.buses.index, fill_value=0.0)
     fixed = pd.DataFrame({"bus": sgens.bus, "pmin_mw": sgens.mw, "pmax_mw": sgens.mw})
     fixed = fixed.assign(reserve_eligible=False).reindex(columns=generators.columns, fill_value=0.0)
-    network = ImportedNetwork(
+    _warn_of_unsupplied_loads(net, grid)
+    return ImportedNetwork(
         grid.buses.assign(shunt_mw=grid.buses.shunt_mw + at_bus),
         grid.lines,
         pd.concat([generators, fixed]) if len(fixed) else generators,
@@ -50,9 +50,6 @@ def from_pandapower(net: Any) -> Network:
         nameplate_mw=sgens.nameplate_mw.to_dict(),
         embedded={name: (bus, mw) for name, bus, mw in sgens[["bus", "mw"]].itertuples()},
     )
-    _warn_of_unsupplied_loads(net, grid)
-    _warn_of_several_slacks(net, grid, network)
-    return network
 
 
 def _fixed_sgens(net: Any, bus_of: pd.Series) -> pd.DataFrame:
@@ -71,17 +68,3 @@ def _warn_of_unsupplied_loads(net: Any, grid: Grid) -> None:
     in_service = net.load.in_service.astype(bool) & net.load.bus.map(net.bus.in_service)
     if len(lost := net.load.index[in_service & ~net.load.bus.isin(grid.bus_of.index)]):
         warn(f"Load {listing(lost)} has no path to a slack, and is left out as in pandapower.")
-
-
-def _warn_of_several_slacks(net: Any, grid: Grid, network: Network) -> None:
-    buses = [*net.ext_grid.bus[net.ext_grid.in_service.astype(bool)]]
-    buses += [*net.gen.bus[(net.gen.slack & net.gen.in_service).astype(bool)]]
-    slacks = grid.bus_of.reindex(buses).dropna().unique()
-    if len(slacks) > 1:
-        island = pd.Series(PowerFlow(network.buses.index, network.lines).island, grid.buses.index)
-        together = slacks[island[slacks].duplicated(keep=False).to_numpy()]
-        if len(together):
-            warn(
-                f"The slack buses {listing(together)} are connected. rundcopp fixes the angle of "
-                "each, but here their angles are free, so the cost may be lower."
-            )

@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 
 from pomodel.errors import InputError, listing, warn
+from pomodel.grid.graph import closes_a_loop, ends_of, islands
+from pomodel.grid.network import LEAST_REACTANCE
 from pomodel.grid.ptdf import BASE_MVA
 from pomodel.grid.readers.pypsa_net.installed import offline_pypsa, release
 from pomodel.grid.readers.pypsa_net.snapshot import Tables
@@ -35,17 +37,40 @@ def with_impedances(n: Any, tables: Tables) -> Tables:
 
 
 def lines_of(tables: Tables) -> pd.DataFrame:
-    shared = set(tables["Line"].index) & set(tables["Transformer"].index)
+    shared, is_ac = set(tables["Line"].index) & set(tables["Transformer"].index), _is_ac(tables)
     parts = [
-        _branches(kind, tables[kind], tables["Bus"]).rename({k: f"{kind} {k}" for k in shared})
+        _branches(kind, tables[kind], is_ac).rename({k: f"{kind} {k}" for k in shared})
         for kind in _KINDS
     ]
-    return pd.concat([part for part in parts if len(part)] or parts[:1])
+    lines = pd.concat([part for part in parts if len(part)] or parts[:1])
+    return _with_ties(lines, tables["Bus"].index)
 
 
-def _branches(kind: str, table: pd.DataFrame, buses: pd.DataFrame) -> pd.DataFrame:
+def _is_ac(tables: Tables) -> pd.Series:
+    """For each bus. As in PyPSA, the carrier of a sub-network is that of its first bus."""
+    buses = tables["Bus"]
+    ends = [tables[kind].rename(columns={"bus0": "from_bus", "bus1": "to_bus"}) for kind in _KINDS]
+    island = islands(len(buses), np.hstack([ends_of(buses.index, each) for each in ends]))
+    return buses.carrier.groupby(island).transform("first") == "AC"
+
+
+def _with_ties(lines: pd.DataFrame, buses: pd.Index) -> pd.DataFrame:
+    """A line without reactance holds its buses at one angle, and so does one with next to none."""
+    ties = lines[(lines.reactance.abs() < LEAST_REACTANCE) & (lines.shift_deg == 0)]
+    if len(names := ties.index[closes_a_loop(len(buses), ends_of(buses, ties))]):
+        warn(
+            f"Line {listing(names)} closes a loop of lines without reactance. PyPSA's optimize "
+            "lets power take any way around it. Here the lines share it by their ratings, so the "
+            "cost may be higher. Give them their reactances, or make them Links."
+        )
+    rating = ties.limit_mw.clip(1, 1e5)
+    lines.loc[ties.index, "reactance"] = LEAST_REACTANCE * (rating.max() / rating)
+    return lines
+
+
+def _branches(kind: str, table: pd.DataFrame, is_ac: pd.Series) -> pd.DataFrame:
     # In a DC grid, the resistance shares out the flows as the reactance does in an AC grid.
-    impedance = table.x_pu_eff.where(table.bus0.map(buses.carrier) == "AC", table.r_pu_eff)
+    impedance = table.x_pu_eff.where(table.bus0.map(is_ac).astype(bool), table.r_pu_eff)
     limit = (table.s_nom * table.s_max_pu).mask(table.s_max_pu == 0, 0.0)
     has_no_circuit = (table.type != "") & (table.num_parallel == 0)
     is_open = has_no_circuit | np.isinf(impedance) | (impedance.isna() & (table.s_nom == 0))
@@ -64,6 +89,7 @@ def _branches(kind: str, table: pd.DataFrame, buses: pd.DataFrame) -> pd.DataFra
         "shift_deg": _shifts(table),
         "min_angle_deg": -angle.fillna(np.inf),
         "max_angle_deg": angle.fillna(np.inf),
+        "circuits": table.num_parallel.fillna(1).clip(lower=1),
     }
     return pd.DataFrame(columns)
 

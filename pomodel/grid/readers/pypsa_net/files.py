@@ -80,23 +80,33 @@ def _import_folder(n: Any, folder: Path) -> None:
     _refuse_skipped(folder, unknown_components(folder), curves)
     types = {n.components[k].list_name: n.components[k].defaults.typ for k in n.all_components}
     with tempfile.TemporaryDirectory() as clean:
-        lengths = {}
+        labels, snapshots = {}, [[""]]
         for file in csv_files(folder):
             rows = checked_rows(file, dict(types.get(file.stem, {})))
             with open(Path(clean) / file.name, "w", encoding="utf-8", newline="") as copy:
                 csv.writer(copy).writerows(rows)
-            lengths[file] = len(rows) - 1
+            if is_series(file):
+                labels[file] = [row[0] for row in rows[1:]]
+            if file.stem == "snapshots":
+                snapshots = rows[1:]
             if file.stem == "network":
                 attributes = dict(zip(rows[0], rows[-1], strict=True))
                 _warn_if_newer(folder, attributes.get("pypsa_version", "0"))
-        snapshots = lengths.get(folder / "snapshots.csv", 1)
-        for file, length in lengths.items():
-            if is_series(file) and length != snapshots:
-                raise InputError(
-                    f"{file} needs a row for each snapshot: {snapshots}, not {length}."
-                )
+        for file, given in labels.items():
+            _check_order(file, given, snapshots)
         with _loading(folder):
             n.import_from_csv_folder(Path(clean), encoding="utf-8")
+
+
+def _check_order(file: Path, labels: list[str], snapshots: list[list[str]]) -> None:
+    """PyPSA takes the rows of a series file in their order, whatever their labels say."""
+    if len(labels) != len(snapshots):
+        raise InputError(
+            f"{file} needs a row for each snapshot: {len(snapshots)}, not {len(labels)}."
+        )
+    columns = [list(column) for column in zip(*snapshots, strict=True)]
+    if labels not in columns and sorted(labels) in map(sorted, columns):
+        raise InputError(f"{file} must have its rows in the order of snapshots.csv.")
 
 
 def _refuse_skipped(path: PathLike, components: list[str], curves: list[str]) -> None:

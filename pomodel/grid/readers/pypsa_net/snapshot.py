@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pomodel.errors import InputError, listing, unknown, warn
+from sensitivity.sparse import Index
 
 Tables = dict[str, pd.DataFrame]
 """By PyPSA's name for the kind of component, such as "StorageUnit"."""
@@ -42,7 +43,7 @@ def tables_at(n: Any, snapshot: Any) -> Tables:
             if series.empty:
                 continue
             _check_names(series.columns, table.index, kind, column)
-            values = series.iloc[row].reindex(table.index)
+            values = _at(series, n.snapshots[row], f"{kind} {column}").reindex(table.index)
             is_static = ~table.index.isin(series.columns)
             table[column] = values.mask(is_static, table[column]) if column in table else values
         if "active" in table:
@@ -52,6 +53,24 @@ def tables_at(n: Any, snapshot: Any) -> Tables:
             table = table[(age >= 0) & (age < table.lifetime)]
         tables[kind] = table
     return tables
+
+
+def _at(series: pd.DataFrame, snapshot: Any, name: str) -> pd.Series:
+    """By label, since a series may have more rows than there are snapshots, or another order."""
+    rows = _rows(series.index, snapshot)
+    if len(rows) != 1:
+        raise InputError(
+            f"The series {name} needs one row for the snapshot {snapshot}, but has {len(rows)}. "
+            "Give it n.snapshots as its index."
+        )
+    return series.iloc[rows[0]]
+
+
+def _rows(labels: pd.Index, label: Any) -> Index:
+    try:
+        return np.atleast_1d(np.arange(len(labels))[labels.get_loc(label)])
+    except (KeyError, TypeError, pd.errors.InvalidIndexError):
+        return np.zeros(0, dtype=np.intp)
 
 
 def _check_names(given: pd.Index, names: pd.Index, kind: str, column: str) -> None:
@@ -72,10 +91,7 @@ def _row(snapshots: pd.Index, snapshot: Any) -> int:
                 "from_pypsa(n, n.snapshots[0])."
             )
         return 0
-    try:
-        rows = np.atleast_1d(np.arange(len(snapshots))[snapshots.get_loc(snapshot)])
-    except (KeyError, TypeError, pd.errors.InvalidIndexError):
-        rows = np.zeros(0, dtype=int)
+    rows = _rows(snapshots, snapshot)
     if len(rows) > 1:
         raise InputError(f"{len(rows):,} snapshots match {snapshot}. Each needs a name of its own.")
     if len(rows) == 0:

@@ -5,10 +5,11 @@ import socket
 from contextlib import nullcontext
 from pathlib import Path
 
+import pandas as pd
 import pytest
 from pytest import approx
 
-from pomodel import DataWarning, InputError, from_pypsa, read_network
+from pomodel import DataWarning, InputError, RobustOPF, System, from_pypsa, read_network
 from pomodel.grid.readers.pypsa_net import attributes
 from pomodel.grid.readers.pypsa_net.installed import release
 from tests.pomodel.grid.pypsa_net.support import QUIET, assert_agrees, solve
@@ -94,3 +95,50 @@ def test_a_damaged_or_foreign_netcdf_file(triangle, tmp_path):
         changed.to_netcdf(path)
         with pytest.raises(InputError, match=message):
             read_network(path)
+
+
+@pytest.mark.parametrize("rows", [[0, 1, 2, 3], [3, 2]])
+def test_a_series_is_read_by_its_labels(triangle, rows):
+    hours = pd.date_range("2030-01-01", periods=4, freq="h", name="snapshot")
+    triangle.set_snapshots(hours[2:])
+    triangle.loads_t.p_set = pd.DataFrame({"city": [50.0, 60, 150, 160]}, hours).iloc[rows]
+    assert from_pypsa(triangle, hours[2]).buses.demand_mw["east"] == 150
+    triangle.loads_t.p_set = triangle.loads_t.p_set.drop(hours[2])
+    with pytest.raises(InputError, match="Load p_set needs one row for the snapshot 2030-01-01 02"):
+        from_pypsa(triangle, hours[2])
+
+
+def test_a_series_file_in_another_order_than_the_snapshots_is_refused(triangle, tmp_path):
+    triangle.set_snapshots(["day", "night"])
+    triangle.export_to_csv_folder(tmp_path)
+    (tmp_path / "loads-p_set.csv").write_text(",city\nnight,50\nday,140\n")
+    with pytest.raises(InputError, match="loads-p_set.csv must have its rows in the order"):
+        read_network(tmp_path, snapshot="day")
+
+
+@pytest.mark.parametrize("bus", ["west", "north"])
+def test_the_first_bus_decides_between_reactance_and_resistance(triangle, bus):
+    triangle.lines["r"] = [1, 5, 3]
+    triangle.buses.loc[bus, "carrier"] = "DC"
+    assert_agrees(triangle)
+
+
+@pytest.mark.parametrize("lines", [["up"], ["direct"], ["up", "down"]])
+def test_a_line_without_reactance_holds_its_buses_at_one_angle(triangle, lines):
+    triangle.lines.loc[lines, "x"] = 0
+    assert_agrees(triangle)
+
+
+def test_parallel_lines_without_reactance_fill_together(triangle):
+    triangle.remove("Line", ["up", "down", "direct"])
+    triangle.add("Line", ["big", "small"], bus0="west", bus1="east", s_nom=[90, 30])
+    with pytest.warns(DataWarning, match="small closes a loop of lines without reactance"):
+        assert solve(from_pypsa(triangle)).objective == approx(120 * 15 + 20 * 40)
+
+
+def test_an_outage_takes_one_circuit_of_num_parallel(triangle):
+    triangle.remove("Line", ["up", "down", "direct"])
+    kind = {"type": "Al/St 240/40 4-bundle 380.0", "length": 50, "num_parallel": 2}
+    triangle.add("Line", "double", bus0="west", bus1="east", s_nom=200, **kind)
+    opf = RobustOPF(System(from_pypsa(triangle), contingencies="all"), regularization=0)
+    assert opf.solve().objective == approx(100 * 15 + 40 * 40)
