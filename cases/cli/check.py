@@ -10,12 +10,12 @@ import pandas as pd
 
 from cases.histories.one_file import Part
 from cases.histories.reader import Reading
-from cases.histories.times.steps import in_words, steps_of
 from cases.studies.loading import assembled, noting, read_study_history, study_file, system_of
 from cases.studies.study import Study, whole_history
 from pomodel import DataWarning, InputError, System
 from pomodel.files import write_atomically
 from training import History
+from training.data.steps import in_words, steps_of
 
 _PICTURES = ("png", "svg", "pdf")
 

@@ -16,7 +16,7 @@ from cases.cli.explain_text import explanation_text
 from cases.cli.point import read_point
 from cases.cli.starter import write_starter
 from cases.cli.views import dispatch_json, dispatch_text
-from cases.histories.reader import Site, contexts_of, site_of
+from cases.histories.reader import Request, contexts_of, request_for
 from cases.histories.source import as_sources
 from cases.runs.csv_output import to_csv
 from cases.runs.progress import Phase
@@ -40,10 +40,12 @@ from pomodel.errors import warn
 from pomodel.sets import intervals
 from sensitivity import Solver
 from training import History, Policy, Settings, Workers, load_policy
+from training.data.gate import Site
 from training.methods.effort import default_count
 from training.operation.schedule import troubles
-from training.policy.policy import dispatched
+from training.policy.policy import dispatched, uses_demand
 from training.policy.shapes import SharedRequirement
+from training.policy.trained_on import demand_columns
 
 
 def run(args: Namespace) -> None:
@@ -140,10 +142,9 @@ def explain(args: Namespace) -> None:
 def prescribe(args: Namespace) -> None:
     policy = load_policy(args.policy)
     file = None if args.study is None else study_file(args.study)
-    uses_demand = any(name.startswith("demand") for name in policy.features.names)
-    buses = list(policy.demand_shares.index)
-    site = Site(policy.resources, policy.covariates, buses, None if uses_demand else 0.0)
-    contexts = _contexts(args, policy, site, file, actuals=False)
+    site, buses = Site(policy.resources, policy.covariates), list(policy.demand_shares.index)
+    request = Request(site, buses, None if uses_demand(policy) else 0.0)
+    contexts = _contexts(args, policy, request, file, actuals=False)
     print(to_csv(policy.prescribe(contexts)), end="")
     kind = Requirement if isinstance(policy.shape, SharedRequirement) else policy.shape.set_type
     if kind is not Box:
@@ -160,10 +161,10 @@ def dispatch(args: Namespace) -> None:
     if folder is not None:
         check_free(folder, args.overwrite)
     opf = policy.opf(system, _solver(args))
-    site = site_of(system, policy.covariates, None)
-    if any(name.startswith("demand") for name in policy.features.names):
-        site = site._replace(demand_mw=None)  # The history's demand varied, so it must be given.
-    contexts = _contexts(args, policy, site, file, actuals=folder is not None)
+    request = request_for(system, policy.covariates, None)
+    if demand_columns(policy.details, policy.features.names):
+        request = request._replace(demand_mw=None)  # The history had its own, so these must too.
+    contexts = _contexts(args, policy, request, file, actuals=folder is not None)
     first, periods = write_parts(dispatched(policy, opf, contexts), len(contexts), folder)
     if folder is not None:
         from cases.report.day import write_day_report  # Loading matplotlib takes a second.
@@ -179,15 +180,14 @@ def dispatch(args: Namespace) -> None:
 
 
 def _contexts(
-    args: Namespace, policy: Policy, site: Site, file: StudyFile | None, actuals: bool
+    args: Namespace, policy: Policy, request: Request, file: StudyFile | None, actuals: bool
 ) -> History:
     """Read by the study's tables, or else by those that the policy remembers."""
     options = {key: getattr(args, key) for key in ("day_first", "decimal", "sheet", "timezone")}
     stored = as_sources(policy.details["sources"]) if policy.details.get("sources") else []
-    minutes = stored[0].step_minutes if stored else None
-    mapping = ([] if file is None else mapping_of(file, minutes)) or stored
+    mapping = ([] if file is None else mapping_of(file, stored)) or stored
     with Phase("Reading the contexts"):
-        return contexts_of(as_sources(args.contexts, **options), site, mapping, actuals)
+        return contexts_of(as_sources(args.contexts, **options), request, mapping, actuals)
 
 
 def _solved(args: Namespace) -> Dispatch:

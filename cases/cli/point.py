@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 
 from cases.histories import Source
-from cases.histories.table import Origin
 from cases.histories.times.column import read_times
 from pomodel import Box, Context, InputError, System, UncertaintySet, checks
 from pomodel.errors import unknown, warn
 from pomodel.files import PathLike, read_json
 from training import Policy
+from training.data.origin import Origin
 from training.data.zones import zone
 
 KEYS = ("demand_mw", "forecast_mw", "center_mw", "half_width_mw", "time", "covariates")

@@ -11,8 +11,9 @@ from typing import Any
 import pandas as pd
 
 from cases.histories.header import Wanted
-from cases.histories.table import HEADER_LINES, Origin, Table, check_length
+from cases.histories.table import HEADER_LINES, Table, check_length
 from pomodel.errors import InputError, warn
+from training.data.origin import Origin
 
 BLOCK_LINES = 20_000
 BLOCK_CELLS = 2_000_000

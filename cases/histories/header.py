@@ -15,8 +15,8 @@ from cases.histories.table import Table
 from pomodel import Resource
 from pomodel.errors import InputError, listing, unknown, warn
 from pomodel.grid.network import label
+from training.data.checks.demand import ACTUAL_DEMAND, FORECAST_DEMAND
 
-FORECAST_DEMAND = "demand_forecast"
 _NOT_BUSES = {"forecast", "actual", "total", "note", "notes", "comment", "unit", "source"}
 
 
@@ -207,6 +207,7 @@ def _bus_columns(
         if name.isdecimal() or mistyped:
             error = unknown("bus", name, buses, f"{where}, column {others[k].strip()!r}")
             raise InputError(f"{error} Correct the column's name, or remove the column.")
+    ignored = [k for k in ignored if key_of(others[k]) != ACTUAL_DEMAND]  # It has its own note.
     if ignored and found:
         warn(f"{where}: ignored {listing(others[k] for k in ignored)}, as no bus has that name.")
     return found

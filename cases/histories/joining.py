@@ -8,21 +8,23 @@ from typing import NamedTuple
 import pandas as pd
 
 from cases.histories.one_file import Part
-from cases.histories.table import Origin
-from cases.histories.times.steps import averaged, in_words, phase_of, steps_of
 from pomodel.errors import InputError, listing, warn
+from training.data.origin import Origin
+from training.data.steps import averaged, durations, in_words, phase_of, steps_of
 
 
 class Joined(NamedTuple):
     """`origins` names the place of each column's cells, and `origin` that of a whole row.
 
-    `periods` counts those that did not match too.
+    `periods` counts those that did not match too. `averaged_minutes` is their length, if shorter
+    ones were averaged to that.
     """
 
     values: pd.DataFrame
     origin: Origin
     origins: dict[str, Origin]
     periods: int
+    averaged_minutes: float | None = None
 
 
 def joined(parts: Sequence[Part], least_step: int | None, optional: Sequence[str]) -> Joined:
@@ -49,7 +51,8 @@ def joined(parts: Sequence[Part], least_step: int | None, optional: Sequence[str
     distinct = {step for each in steps.values() for step in each} | {least_step or 0} - {0}
     step = math.lcm(*distinct)
     finer = [name for name in names if steps[name] not in ([], [step])]
-    if len(parts) == 1 and not finer:
+    is_moved = first.source.hour_ending and [step] != steps_of(pd.DatetimeIndex(first.values.time))
+    if len(parts) == 1 and not finer and not (distinct and is_moved):
         return as_it_is
     coarsest = next((name for name in names if step in steps[name]), None)
     phase = 0 if coarsest is None else phase_of(series[coarsest].index, step)
@@ -65,7 +68,8 @@ def joined(parts: Sequence[Part], least_step: int | None, optional: Sequence[str
     if len(parts) > 1:
         values = _matched(values, {k: origin for k, origin in origins.items() if k not in optional})
     values.insert(0, "time", values.index)
-    return Joined(values.set_axis(values.index.floor("s")), _origin(parts), origins, periods)
+    values = values.set_axis(values.index.floor("s"))
+    return Joined(values, _origin(parts), origins, periods, step / 60 if finer else None)
 
 
 def _check_joinable(parts: Sequence[Part]) -> None:
@@ -87,8 +91,7 @@ def _check_joinable(parts: Sequence[Part]) -> None:
 
 def _stacked(name: str, parts: Sequence[Part]) -> pd.Series:
     """Files may overlap if they agree."""
-    pieces = [pd.Series(p.values[name].to_numpy(), pd.DatetimeIndex(p.values.time)) for p in parts]
-    series = pd.concat([piece[piece.index.notna()].dropna() for piece in pieces])
+    series = pd.concat([_column(name, part) for part in parts])
     again = series.index.duplicated()
     if not again.any():
         return series
@@ -100,6 +103,17 @@ def _stacked(name: str, parts: Sequence[Part]) -> pd.Series:
             "map those files to different columns."
         )
     return kept
+
+
+def _column(name: str, part: Part) -> pd.Series:
+    """Its values by the start of their periods, which may be longer than the rows'."""
+    starts = pd.DatetimeIndex(part.values.time)
+    has_value = starts.notna() & part.values[name].notna().to_numpy()
+    if part.source.hour_ending and steps_of(starts[has_value]) not in ([], steps_of(starts)):
+        ends = (starts + pd.to_timedelta(durations(starts), "s"))[has_value]
+        own = ends - pd.to_timedelta(durations(ends, before=True), "s")
+        return pd.Series(part.values[name].to_numpy()[has_value], own)
+    return pd.Series(part.values[name].to_numpy(), starts)[has_value]
 
 
 def _matched(values: pd.DataFrame, origins: dict[str, Origin]) -> pd.DataFrame:

@@ -1,17 +1,18 @@
 """Numbers in any spelling. Each goes through `float`, so equal digits give equal bits."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from decimal import Decimal
 
 import numpy as np
 import pandas as pd
 
-from cases.histories.table import Origin, Table, is_missing, shown
+from cases.histories.table import Table, is_missing, shown
 from pomodel.checks import LARGEST
 from pomodel.errors import InputError
 from sensitivity.sparse import Array
+from training.data.origin import Origin
 
 _REMEDY = 'decimal = "," or decimal = "." in the study file, or --decimal'
 _NAMES = {".": "point", ",": "comma"}
@@ -51,14 +52,20 @@ def decimal_mark(blocks: Iterable[pd.DataFrame], table: Table) -> str:
     return "."
 
 
-def to_numbers(cells: pd.Series, mark: str, origin: Origin) -> Array:
-    """NaN where a cell is empty."""
+def to_numbers(
+    cells: pd.Series, mark: str, origin: Origin, missing: Sequence[str | float]
+) -> Array:
+    """NaN where a cell is empty, or holds one of the `missing` marks."""
     if cells.dtype.kind in "iuf":
         values = cells.to_numpy(dtype=float, na_value=np.nan)
     else:
-        raw = cells.tolist()
+        raw, texts = cells.tolist(), {str(each).strip().casefold() for each in missing}
+        if texts:
+            raw = ["" if str(cell).strip().casefold() in texts else cell for cell in raw]
         plain = _all_plain(raw, mark)
         values = _one_by_one(raw, cells, mark, origin) if plain is None else plain
+    marks = pd.to_numeric(pd.Series(missing, dtype=object), errors="coerce").dropna()
+    values = np.where(np.isin(values, marks), np.nan, values)
     for k in np.flatnonzero(np.abs(values) > LARGEST)[:1]:
         raise InputError(
             f"{origin.at(cells.index[k], cells.name)}: {shown(cells.iloc[k])} is beyond the limit "
@@ -107,5 +114,5 @@ def _no_number(cell: object, mark: str, place: str) -> InputError:
         )
     return InputError(
         f"{place}: {shown(cell)} is not a number. Write a number without a unit, or leave the "
-        "cell empty if the value is missing."
+        f"cell empty if the value is missing, or set missing = [{shown(cell)}] in the study."
     )

@@ -3,21 +3,25 @@
 import re
 import warnings
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 import pandas as pd
 
-from cases.histories.checks.plausibility import placeholders
-from cases.histories.header import Wanted, mapped_columns, positions
+from cases.histories.header import Wanted, key_of, mapped_columns, positions
 from cases.histories.numbers import decimal_mark, to_numbers
-from cases.histories.source import Source
-from cases.histories.table import Origin, Table, check_length, is_missing
-from cases.histories.times.column import read_times, time_columns
+from cases.histories.source import Source, values_in
+from cases.histories.table import Table, check_length, is_missing
+from cases.histories.times.column import read_times, time_columns, twin_column
 from cases.histories.times.parsing import to_stamps
 from cases.histories.times.placing import placed
 from cases.histories.times.repeated import explain_repeated
-from pomodel.errors import DataWarning, InputError, listing
+from cases.histories.times.spellings import named_zone
+from pomodel.errors import DataWarning, InputError, listing, warn
+from training.data.checks.demand import ACTUAL_DEMAND, unused_actual_demand
+from training.data.checks.plausibility import placeholders
+from training.data.origin import Origin
 
 _UNIT = re.compile(r"\s*[(\[]?[^\d\s.,+-]{1,12}(?:\s[^\d\s]+)?[)\]]?\s*")
 
@@ -26,7 +30,7 @@ _UNIT = re.compile(r"\s*[(\[]?[^\d\s.,+-]{1,12}(?:\s[^\d\s]+)?[)\]]?\s*")
 class Part:
     """A file's numbers by row, with NaN for an empty cell, and `time` if it has one.
 
-    `notes` hold unless the values are refused anyway. `repeated` says why a time occurs twice, if
+    `source` also has what the file showed of its times. `notes` hold unless the values are refused anyway. `repeated` says why a time occurs twice, if
     that is not because the clocks go back.
     """
 
@@ -43,31 +47,66 @@ class Part:
 
 
 def read_part(table: Table, source: Source, wanted: Wanted) -> Part:
+    choices = product(*map(values_in, source.where.values()))
+    wheres = [dict(zip(source.where, choice, strict=True)) for choice in choices]
+    parts = [_picked(table, replace(source, where=where), wanted) for where in wheres]
+    if len(parts) == 1 or not len(parts[0].values.columns):
+        return parts[0]
+    return _added_up(parts)
+
+
+def _added_up(parts: Sequence[Part]) -> Part:
+    """A period that one of the parts lacks is empty."""
+    first, notes = parts[0], list(dict.fromkeys(note for part in parts for note in part.notes))
+    if "time" not in first.values:
+        raise InputError(f"{first.origin.name}: a list in where needs times to add the rows up by.")
+    for part in parts:
+        if part.repeated:
+            raise InputError(f"{part.repeated} Rows are added up by time, so each must occur once.")
+    rows = pd.concat([part.values for part in parts])
+    periods = rows.groupby("time", sort=False, dropna=False)
+    total = periods.sum(min_count=len(parts)).reset_index()
+    for name in total.columns.drop("time"):
+        if rows[name].any() and periods[name].nunique().max() == 1:
+            notes.append(
+                f"{first.origin.name}: {name} is the same in the {len(parts)} rows of each period, "
+                "and they are added up. If it is their total, read it in a table of its own."
+            )
+    return replace(first, values=total.set_axis(rows.index[~rows.time.duplicated()]), notes=notes)
+
+
+def _picked(table: Table, source: Source, wanted: Wanted) -> Part:
+    """The rows that have one value in each column of `where`."""
     origin, ours = table.origin, mapped_columns(table, source, wanted)
     numeric = sorted({k for places in ours.values() for k in places})
     if not numeric:
         return Part(source, origin, table.place, table.header, pd.DataFrame(), [])
     filters = positions(table, list(source.where), required=True)
     issued = list(positions(table, [source.issued] if source.issued else [], True).values())
-    timed = time_columns(table, source, [*numeric, *filters.values(), *issued])
-    numbers, texts = _read(table, source, numeric, [*timed, *issued], filters)
+    taken = [*numeric, *filters.values(), *issued]
+    timed = time_columns(table, source, taken)
+    twin = twin_column(table, source, timed, [*taken, *timed])
+    numbers, texts = _read(table, source, numeric, [*timed, *twin, *issued], filters)
     columns, notes = {}, list[str]()
     for name, places in ours.items():
         total = numbers[places].sum(axis=1, skipna=False) if places[1:] else numbers[places[0]]
         notes += placeholders(total.rename(name), origin)
         columns[name] = total * source.scale[name] if name in source.scale else total
+    if ACTUAL_DEMAND in (key_of(cell) for k, cell in enumerate(table.header) if k not in numeric):
+        notes += [unused_actual_demand(origin)] if ACTUAL_DEMAND not in wanted.names else []
     values = pd.DataFrame(columns, numbers.index)
+    if not timed and source.issued:
+        raise InputError(f"{origin.name}: issued needs a column with the time of each period.")
     if not timed:
         return Part(source, origin, table.place, table.header, values, notes)
-    names = [table.header[k].strip() for k in (*timed, *issued)]
-    cells = [texts[k].rename(name) for k, name in zip((*timed, *issued), names, strict=True)]
-    times = read_times(cells[: len(timed)], source, origin)
+    cells = {k: texts[k].rename(table.header[k].strip()) for k in texts}
+    times = read_times([cells[k] for k in timed], source, origin, *(cells[k] for k in twin))
     values.insert(0, "time", times.starts)
     if issued:
-        values = _latest(values, cells[-1], source, origin)
+        values = _latest(values, cells[issued[0]], source, origin)
     repeated = explain_repeated(table, values, [*numeric, *timed], times.has_clock)
-    found = names[: len(timed)], times.zone, times.has_clock, repeated
-    return Part(source, origin, table.place, table.header, values, notes, *found)
+    found = [cells[k].name for k in timed], times.zone, times.has_clock, repeated
+    return Part(times.source, origin, table.place, table.header, values, notes, *found)
 
 
 def _read(
@@ -89,9 +128,11 @@ def _read(
         warnings.simplefilter("ignore", DataWarning)  # The second pass gives the same notes.
         labelled = (block[numeric].rename(columns=names) for block in blocks(textual))
         mark = source.decimal or decimal_mark(labelled, table)
-    numbers, texts = [], []
+    numbers, texts, missing = [], [], source.missing or ()
     for block in blocks(textual):
-        columns = {k: to_numbers(block[k].rename(names[k]), mark, table.origin) for k in numeric}
+        columns = {
+            k: to_numbers(block[k].rename(names[k]), mark, table.origin, missing) for k in numeric
+        }
         numbers.append(pd.DataFrame(columns, block.index))
         texts.append(block[list(dict.fromkeys(textual))])
     if not numbers:
@@ -132,7 +173,9 @@ def _latest(values: pd.DataFrame, cells: pd.Series, source: Source, origin: Orig
     """For each period, the last row that was issued early enough."""
     zoned = values.time.dt.tz is not None
     plain = Source(source.file, timezone=source.timezone)
-    issued = placed(to_stamps(cells, source.day_first, origin), plain, cells.index, origin).starts
+    stamps = to_stamps(cells, source.day_first, origin)
+    stamps = stamps._replace(zone=stamps.zone or named_zone(str(cells.name)))
+    issued = placed(stamps, plain, cells.index, origin).starts
     if zoned != (issued.tz is not None):
         raise InputError(
             f"{origin.name}: only one of its times and {cells.name!r} has a zone. Set timezone."
@@ -143,4 +186,11 @@ def _latest(values: pd.DataFrame, cells: pd.Series, source: Source, origin: Orig
     if not len(early):
         raise InputError(f"{origin.name}: no row was issued {source.lead_hours:g} hours ahead.")
     early = early[np.argsort(lead[early], kind="stable")]
-    return values.assign(time=starts).iloc[np.sort(early[~starts[early].duplicated()])]
+    kept = np.sort(early[~starts[early].duplicated()])
+    if not source.lead_hours:
+        warn(
+            f"{origin.name}: each period has its latest forecast, typically from "
+            f"{np.median(lead[kept]):g} hours ahead. If the dispatch is planned earlier than that, "
+            "its errors are larger. Set lead_hours to say when."
+        )
+    return values.assign(time=starts).iloc[kept]

@@ -7,19 +7,22 @@ from typing import Any
 
 import pandas as pd
 
+from cases.histories.compressed import SUFFIXES, unpacked
 from cases.histories.delimited import delimited_table
 from cases.histories.header import Wanted
-from cases.histories.table import MOST_MB, Origin, Table, check_length
+from cases.histories.table import MOST_MB, Table, check_length
 from cases.histories.workbook import OLD_EXCEL, ZIP, workbook_table
 from pomodel.errors import InputError
 from pomodel.files import decode, read_bytes
+from training.data.origin import Origin
 
 
 def open_table(file: Any, wanted: Wanted, sheet: str | None) -> Table:
     """`wanted` helps to find the header."""
     if isinstance(file, pd.DataFrame):
         return _frame_table(file)
-    data, name = read_bytes(file, MOST_MB), str(file)
+    name = str(file)
+    data = unpacked(read_bytes(file, MOST_MB), name, MOST_MB)
     if data.startswith(ZIP):
         return workbook_table(data, name, wanted, sheet)
     if data.startswith(OLD_EXCEL):
@@ -33,14 +36,17 @@ def open_table(file: Any, wanted: Wanted, sheet: str | None) -> Table:
 def check_size(files: Sequence[Any]) -> None:
     """Before any of several files is read."""
     paths, size = {Path(file) for file in files if not isinstance(file, pd.DataFrame)}, 0
-    for path in paths:
+    for path in paths if len(paths) > 1 else ():
         with suppress(OSError, ValueError):  # Reading it will say why.
-            size += path.stat().st_size
-    if len(paths) > 1 and size > MOST_MB * 10**6:
-        raise InputError(
-            f"The {len(paths):,} files of the history are larger than the limit of {MOST_MB:,} MB "
-            "together. Use a shorter stretch of time."
-        )
+            if path.suffix.lower() in SUFFIXES:
+                size += len(unpacked(read_bytes(path, MOST_MB), str(path), MOST_MB))
+            else:
+                size += path.stat().st_size
+        if size > MOST_MB * 10**6:
+            raise InputError(
+                f"The {len(paths):,} files of the history are larger than the limit of "
+                f"{MOST_MB:,} MB together. Use a shorter stretch of time."
+            )
 
 
 def _frame_table(frame: pd.DataFrame) -> Table:

@@ -6,43 +6,42 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from cases.histories.checks import plausibility
-from cases.histories.checks.agreement import note_disagreements
-from cases.histories.checks.repeats import note_repeats
-from cases.histories.demand import has_demand, with_one_demand
 from cases.histories.header import Wanted, check_keys, missing_column, wanted_of
 from cases.histories.joining import Joined, joined
 from cases.histories.matching import read_like
 from cases.histories.one_file import Part, read_part
 from cases.histories.opening import check_size, open_table
 from cases.histories.source import Source, as_sources, files_of, names_in
-from cases.histories.table import Origin, Table, check_length
+from cases.histories.table import Table, check_length
 from pomodel import Resource, System, checks
 from pomodel.errors import InputError, listing, warn
 from training import History
-from training.data.history import DATES_ONLY, LOCAL_ZONE
+from training.data import gate
+from training.data.checks.demand import bus_columns, check_total, with_demand
+from training.data.history import DATES_ONLY, LOCAL_ZONE, with_table
+from training.data.origin import Origin
+from training.data.steps import in_words
 from training.data.zones import zone
 
-_CALM_HISTORY_ROWS = 23
-_CALM_CONTEXT_ROWS = 1_000
-"""So many rows may all be below 1 MW before that counts as the wrong unit."""
 
-
-class Site(NamedTuple):
+class Request(NamedTuple):
     """What a table is read for. `demand_mw` stands in if it has no demand."""
 
-    resources: Sequence[Resource]
-    covariates: Sequence[str]
+    site: gate.Site
     buses: Sequence[str] | None
     demand_mw: float | None = None
 
 
 class Reading(NamedTuple):
-    """A history, with the files that it was read from and the number of periods left out."""
+    """A history, with the files that it was read from and the number of periods left out.
+
+    `sources` say how each file turned out to be read, with the step that it was averaged to.
+    """
 
     history: History
     parts: list[Part]
     dropped: int
+    sources: list[Source]
 
 
 def read_history(
@@ -62,8 +61,8 @@ def read_history(
     arguments hold for each source that has no such setting of its own.
 
     Args:
-        source: A CSV file, an Excel workbook, a DataFrame, a `Source` or a dict of its fields, or a
-            list of those. Several sources are joined on time.
+        source: A CSV file, which may be zipped, an Excel workbook, a DataFrame, a `Source` or a
+            dict of its fields, or a list of those. Several sources are joined on time.
         resources: The resources, each of which needs `<name>_forecast` and `<name>_actual` in MW. A
             `System` in their place also gives the buses, and its demand if the files have none.
         covariates: Further columns to read, which must be known ahead of time.
@@ -89,7 +88,7 @@ def read_history(
     """
     options = {"day_first": day_first, "decimal": decimal, "sheet": sheet, "timezone": timezone}
     sources = as_sources(source, **options)
-    return history_of(sources, site_of(resources, covariates, buses), timezone).history
+    return history_of(sources, request_for(resources, covariates, buses), timezone).history
 
 
 def read_contexts(
@@ -131,50 +130,50 @@ def read_contexts(
     options = {"day_first": day_first, "decimal": decimal, "sheet": sheet, "timezone": timezone}
     mapping = as_sources(like) if isinstance(like, Source) or like else []
     return contexts_of(
-        as_sources(source, **options), site_of(resources, covariates, buses), mapping, actuals
+        as_sources(source, **options), request_for(resources, covariates, buses), mapping, actuals
     )
 
 
-def site_of(
+def request_for(
     resources: Sequence[Resource] | System, covariates: Sequence[str], buses: Sequence[str] | None
-) -> Site:
+) -> Request:
     if not isinstance(resources, System):
         call = 'read_history("history.csv", system)'
         checks.instance(resources, (System, Sequence), "resources", call)
         for resource in resources:
             checks.instance(resource, Resource, "Each resource", call)
-        return Site(resources, covariates, buses)
-    demand = resources.network.buses.demand_mw
-    return Site(resources.resources, covariates, buses or list(demand.index), float(demand.sum()))
+        return Request(gate.Site(resources, covariates), buses)
+    site = gate.site_of(resources, covariates)
+    if buses:  # They need not be the network's.
+        return Request(gate.Site(site.resources, covariates), buses, site.nominal_mw)
+    return Request(site, list(resources.network.buses.index), site.nominal_mw)
 
 
-def history_of(sources: Sequence[Source], site: Site, timezone: str | None) -> Reading:
-    kinds = ("forecast", "actual")
-    wanted = wanted_of(site.resources, kinds, site.covariates, site.buses)
+def history_of(sources: Sequence[Source], request: Request, timezone: str | None) -> Reading:
+    site = request.site
+    wanted = wanted_of(site.resources, ("forecast", "actual"), site.covariates, request.buses)
     check_keys(sources, wanted)
     mapped = [name for source in sources for name in source.columns]
     parts = _parts(_opened(sources, wanted), replace(wanted, mapped=mapped))
-    found = _combined(parts, sources, wanted, site)
+    found = _combined(parts, sources, wanted, request.demand_mw)
     table = _complete_rows(found.values, found.origin)
     if "time" in table:
         table = table.sort_values("time", kind="stable", key=lambda time: time.dt.floor("s"))
         _note_repeated_times(parts)
-    history = _checked(found._replace(values=table), parts, site, kinds, _CALM_HISTORY_ROWS)
-    history = _in_zone(history, parts, sources, timezone)
-    note_repeats(history.table, history.resources, found.origin)
-    if not parts[0].repeated:
-        note_disagreements(history.table, site.resources)
-    return Reading(history, parts, found.periods - len(history))
+    table = _in_zone(table, parts, sources, timezone)
+    history = _numbered(gate.checked_past(table, site, _read(found, parts)), found.origin)
+    as_read = [replace(part.source, step_minutes=found.averaged_minutes) for part in parts]
+    return Reading(history, parts, found.periods - len(history), as_read)
 
 
 def contexts_of(
-    sources: Sequence[Source], site: Site, mapping: Sequence[Source], actuals: bool = False
+    sources: Sequence[Source], request: Request, mapping: Sequence[Source], actuals: bool = False
 ) -> History:
     """With `actuals`, those are read too where there are any."""
-    kinds = ("forecast", "actual") if actuals else ("forecast",)
+    site, kinds = request.site, ("forecast", "actual") if actuals else ("forecast",)
     optional = [f"{resource.name}_actual" for resource in site.resources if actuals]
     wanted = replace(
-        wanted_of(site.resources, kinds, site.covariates, site.buses), optional=optional
+        wanted_of(site.resources, kinds, site.covariates, request.buses), optional=optional
     )
     opened = _opened(sources, wanted)
     if mapping:
@@ -183,7 +182,7 @@ def contexts_of(
     pairs = list(opened)
     used = [source for _, source in pairs]
     parts = _parts(pairs, replace(wanted, mapped=[name for s in used for name in s.columns]))
-    found = _combined(parts, used, wanted, site, mapping)
+    found = _combined(parts, used, wanted, request.demand_mw, mapping)
     table = found.values.drop(columns=optional, errors="ignore")
     for row, cells in table[table.isna().any(axis=1)].head(1).iterrows():
         raise InputError(
@@ -192,8 +191,13 @@ def contexts_of(
         )
     if parts[0].repeated and not parts[0].has_clock:
         warn(parts[0].repeated)
-    history = _checked(found, parts, site, kinds, _CALM_CONTEXT_ROWS)
-    return _in_zone(history, parts, [*used, *mapping], None)
+    if found.averaged_minutes and found.averaged_minutes == parts[0].source.step_minutes:
+        warn(
+            f"{found.origin.name}: the rows are averaged to periods of "
+            f"{in_words(60 * found.averaged_minutes)}, as the history's were."
+        )
+    table = _in_zone(found.values, parts, [*used, *mapping], None)
+    return _numbered(gate.checked_contexts(table, site, actuals, _read(found, parts)), found.origin)
 
 
 def _opened(sources: Sequence[Source], wanted: Wanted) -> Iterator[tuple[Table, Source]]:
@@ -221,14 +225,15 @@ def _combined(
     parts: list[Part],
     sources: Sequence[Source],
     wanted: Wanted,
-    site: Site,
+    demand_mw: float | None,
     mapping: Sequence[Source] = (),
 ) -> Joined:
     """The joined table, with every column that is wanted."""
     columns = [name for part in parts for name in part.values]
     headers = {part.place: part.header for part in parts}
     lacking = [name for name in wanted.names if name not in [*columns, *wanted.optional]]
-    if not lacking and not has_demand(columns, wanted) and site.demand_mw is None:
+    has_demand = any(name not in wanted.names and wanted.includes(name) for name in columns)
+    if not lacking and not has_demand and demand_mw is None:
         lacking = ["demand"]
     if lacking:
         raise missing_column(lacking, headers, wanted, [*mapping, *sources])
@@ -241,15 +246,24 @@ def _combined(
     minutes = max(source.step_minutes or 0 for source in sources)
     found = joined(parts, round(60 * minutes) or None, wanted.optional)
     table = found.values
-    if not has_demand(columns, wanted):
-        table = table.assign(demand=site.demand_mw)
-        if site.demand_mw:
+    if not has_demand:
+        table = table.assign(demand=demand_mw)
+        if demand_mw:
             warn(
                 f"{found.origin.name}: there is no column 'demand', so every period has the "
-                f"network's, {site.demand_mw:,.6g} MW. To read it from a column, map that with "
+                f"network's, {demand_mw:,.6g} MW. To read it from a column, map that with "
                 'columns = { demand = "…" }.'
             )
-    return found._replace(values=with_one_demand(table, wanted, found.origin))
+    return found._replace(values=_in_usual_order(table, wanted, found.origin))
+
+
+def _in_usual_order(table: pd.DataFrame, wanted: Wanted, origin: Origin) -> pd.DataFrame:
+    """With one form of demand: a total, or a column for each bus."""
+    table, by_bus = with_demand(table, wanted.names, origin), bus_columns(table, wanted.names)
+    if by_bus and "demand" in table:
+        check_total(table["demand"], table[by_bus], origin)
+    order = ["time", *(by_bus or ["demand"]), *wanted.names]
+    return table[[name for name in dict.fromkeys(order) if name in table]]
 
 
 def _complete_rows(table: pd.DataFrame, origin: Origin) -> pd.DataFrame:
@@ -284,29 +298,23 @@ def _note_repeated_times(parts: Sequence[Part]) -> None:
             )
 
 
-def _checked(
-    found: Joined, parts: Sequence[Part], site: Site, kinds: Sequence[str], calm_rows: int
-) -> History:
-    table = found.values.copy()
-    for resource in site.resources:
-        for column in table.columns.intersection([f"{resource.name}_{kind}" for kind in kinds]):
-            origin = found.origins[column]
-            plausibility.check_not_per_unit(table[column], resource, origin, calm_rows)
-            table[column] = plausibility.within_capacity(table[column], resource, origin)
-    for note in (note for part in parts for note in part.notes):
-        warn(note)
-    if found.origin.unit == "period":
-        table = table.reset_index(drop=True)
-    return History(table, [resource.name for resource in site.resources], site.covariates)
+def _read(found: Joined, parts: Sequence[Part]) -> gate.Read:
+    return gate.Read(found.origin, found.origins, [note for part in parts for note in part.notes])
+
+
+def _numbered(history: History, origin: Origin) -> History:
+    """Until here, the periods of joined files go by their times, which messages name."""
+    if origin.unit != "period":
+        return history
+    return with_table(history, history.table.reset_index(drop=True))
 
 
 def _in_zone(
-    history: History, parts: Sequence[Part], sources: Sequence[Source], timezone: str | None
-) -> History:
+    table: pd.DataFrame, parts: Sequence[Part], sources: Sequence[Source], timezone: str | None
+) -> pd.DataFrame:
     """Times are shown in a zone that was declared. One that was only read is kept beside UTC."""
-    table = history.table
     if "time" not in table:
-        return history
+        return table
     times = table.time.dt.floor("s")
     declared = timezone or next((source.timezone for source in sources if source.timezone), None)
     if declared is not None:
@@ -317,4 +325,4 @@ def _in_zone(
         table.attrs[LOCAL_ZONE] = written
     if not all(part.has_clock for part in parts):
         table.attrs[DATES_ONLY] = True
-    return History(table, history.resources, history.covariates)
+    return table

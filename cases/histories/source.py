@@ -26,9 +26,10 @@ class Source:
         columns: For each of our columns, the file's name for it, or a list of columns to sum. One
             that no source maps is looked for under our name.
         scale: A factor for any of our columns, such as 0.001 for a file in kW.
-        where: Only the rows that have these values in these columns are kept.
-        time: The column of times, or those of a date and of a clock or hour number. By default they
-            are found by their names and content.
+        where: Only the rows that have these values in these columns are kept. With a list of
+            values, such as several regions, their rows are added up for each period.
+        time: The column of times, or those of a date and of a clock or a period's number. By
+            default they are found by their names and content.
         timezone: The zone of times that are written without one, such as "Europe/Berlin".
         hour_ending: Whether a time names the end of its period. By default it does only if the
             column is named like `Interval End`, or the hours run from 1 to 24.
@@ -40,6 +41,9 @@ class Source:
         day_first: Whether 01/02/2025 is the first of February. By default the dates must show it.
         decimal: The decimal mark, "." or ",". By default it is detected.
         sheet: The name of the workbook's sheet. By default it is detected.
+        missing: Further texts or numbers that mark a missing value, such as ["M", -999].
+        period_minutes: The length of periods that are numbered through each day. By default the
+            numbers must show it, as 1 to 48 do.
 
     Examples:
         ```python
@@ -60,12 +64,16 @@ class Source:
     day_first: bool | None = None
     decimal: str | None = None
     sheet: str | None = None
+    missing: Sequence[str | float] | None = None
+    period_minutes: float | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.file, str | PathLike | pd.DataFrame) or str(self.file) == "":
             raise InputError(f"file must be a path or a DataFrame, not {self.file!r}.")
         _check_columns(self)
         _check_times(self)
+        if self.missing is not None and not _are_values(self.missing):
+            raise InputError(f'missing must be a list such as ["M", -999], not {self.missing!r}.')
         if self.decimal not in (None, ".", ","):
             raise InputError(f'decimal must be "." or ",", not {self.decimal!r}.')
 
@@ -77,6 +85,10 @@ class Source:
 
 def names_in(value: str | Sequence[str] | None) -> list[str]:
     return [value] if isinstance(value, str) else list(value or ())
+
+
+def values_in(value: Any) -> list[Any]:
+    return list(value) if isinstance(value, list | tuple) else [value]
 
 
 def as_sources(given: Any, **defaults: Any) -> list[Source]:
@@ -145,8 +157,14 @@ def _check_columns(source: Source) -> None:
         if checks.number(factor, f"The scale of {name}") == 0:
             raise InputError(f"The scale of {name} must not be 0.")
     for name, value in source.where.items():
-        if not isinstance(value, str | int | float):
-            raise InputError(f"where: {name} needs one number or text in quotes, not {value!r}.")
+        values = values_in(value)
+        if not _are_values(values) or len({str(v).strip().casefold() for v in values}) < len(
+            values
+        ):
+            raise InputError(
+                f"where: {name} needs a number, text in quotes, or a list of different ones, not "
+                f"{value!r}."
+            )
 
 
 def _check_times(source: Source) -> None:
@@ -162,6 +180,8 @@ def _check_times(source: Source) -> None:
         zone(source.timezone)
     if source.step_minutes is not None:
         checks.number(source.step_minutes, "step_minutes", 1 / 60, 7 * 24 * 60)
+    if source.period_minutes is not None:
+        checks.number(source.period_minutes, "period_minutes", 1, 12 * 60)
     if checks.number(source.lead_hours, "lead_hours", 0, 10_000) and source.issued is None:
         raise InputError("lead_hours needs issued, the column that says when a forecast was made.")
 
@@ -170,3 +190,8 @@ def _are_names(value: Any) -> bool:
     names = [value] if isinstance(value, str) else value
     is_list = isinstance(names, list | tuple) and len(names) > 0
     return is_list and all(isinstance(name, str) and name.strip() for name in names)
+
+
+def _are_values(values: Any) -> bool:
+    is_list = isinstance(values, list | tuple) and len(values) > 0
+    return is_list and all(isinstance(value, str | int | float) for value in values)

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from pomodel.errors import InputError, listing
+from pomodel.errors import InputError
+from training.data.origin import Origin
 
 MOST_ROWS = 5_000_000
 MOST_MB = 1_000
@@ -15,22 +16,21 @@ HEADER_LINES = 100
 """The header is looked for in this many lines."""
 
 _MISSING = {"", "-", "--", "–", "—", "na", "n/a", "n.a.", "n/e", "nan", "nat", "null", "none"}
-_MISSING |= {"<na>", "#n/a", "#nv", "\\n"}
-
-
-@dataclass(frozen=True)
-class Origin:
-    """Names places in messages. `unit` is 'line' in a text file and 'row' elsewhere."""
-
-    name: str
-    unit: str = "row"
-
-    def at(self, row: object, column: object = None) -> str:
-        place = f"{self.name}, {self.unit} {row}"
-        return place if column is None else f"{place}, column {column!r}"
-
-    def rows(self, rows: pd.Index) -> str:
-        return f"{self.unit}{'s' if len(rows) > 1 else ''} {listing(rows, 5)}"
+_MISSING |= {
+    "<na>",
+    "#n/a",
+    "#nv",
+    "\\n",
+    "#n/d",
+    "nd",
+    "n.d.",
+    "n.d",
+    "n/d",
+    "n.a",
+    "n.v.",
+    "k.a.",
+}
+_MISSING |= {"missing", "no data", "?", "..", "...", "…", ":"}
 
 
 @dataclass(frozen=True)

@@ -11,8 +11,9 @@ from typing import Any
 import pandas as pd
 
 from cases.histories.header import Wanted
-from cases.histories.table import HEADER_LINES, MOST_MB, Origin, Table, check_length
+from cases.histories.table import HEADER_LINES, MOST_MB, Table, check_length
 from pomodel.errors import InputError, listing, unknown
+from training.data.origin import Origin
 
 ZIP = b"PK\x03\x04"
 OLD_EXCEL = b"\xd0\xcf\x11\xe0"

@@ -5,10 +5,10 @@ import pandas as pd
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
-from cases.histories.times.steps import in_words
 from cases.plots.style import BLUE, GREY, RED, axes, legend_above, text
 from training import History
 from training.data.blocks import thinned
+from training.data.steps import in_words
 from training.data.zones import zone
 
 MOST_RESOURCES = 12

@@ -16,6 +16,7 @@ from cases.runs.own import OPFs
 from cases.runs.results import Results
 from cases.runs.text import formatted, formatted_operation, formatted_parts, formatted_periods
 from pomodel import DataWarning
+from training.data.history import with_table
 from training.policy.policy import has_weights
 from training.scoring.comparison import solved_by_all
 
@@ -64,7 +65,7 @@ def _outage_tables(results: Results, best: str, opfs: OPFs) -> dict[str, pd.Data
     rows = np.unique(np.linspace(0, len(test) - 1, SAMPLED_PERIODS).astype(int))
     table = test.table.iloc[rows].drop(columns=[f"{name}_actual" for name in test.resources])
     with warnings.catch_warnings(action="ignore", category=DataWarning):  # The run gave them.
-        schedule = policy.dispatch(opfs(policy.shape.set_type), table)
+        schedule = policy.dispatch(opfs(policy.shape.set_type), with_table(test, table))
     return outage_tables(schedule, f"{len(rows)} of the test periods, under {best}")
 
 

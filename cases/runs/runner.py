@@ -13,7 +13,7 @@ from cases.runs.job import Job
 from cases.runs.own import Methods, OPFs, OwnOPF, named_methods
 from cases.runs.progress import Phase
 from cases.runs.results import Results
-from cases.studies.study import Study
+from cases.studies.study import Study, checked_study
 from pomodel import InputError, RobustOPF, checks
 from pomodel.files import PathLike
 from sensitivity.solve.solvers import Solver, as_solver
@@ -82,6 +82,7 @@ def run_study(
     if resume and out is None:
         raise InputError("To resume a run, give its folder as `out`.")
     settings = _completed(settings or Settings(seed=study.seed), study, opf)
+    study = checked_study(study)
     study, parts = (study, []) if folds is None else in_folds(study, folds)
     opfs = OPFs(study, as_solver(solver), opf, settings.recourse)
     settings = replace(settings, recourse=opfs.first.recourse)

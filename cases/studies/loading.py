@@ -8,9 +8,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from cases.histories.reader import Reading, history_of, site_of
+from cases.histories.reader import Reading, history_of, request_for
 from cases.histories.source import Source, as_sources, files_of
-from cases.histories.times.steps import steps_of
 from cases.studies.rts import rts_history
 from cases.studies.sources import locate, sha256
 from cases.studies.study import Study, history_study
@@ -114,7 +113,7 @@ def read_study_history(file: StudyFile, system: System) -> Reading:
     sources = _located(file)
     if isinstance(file.history, str) and Path(sources[0].file).is_dir():
         sources = [replace(sources[0], file=rts_history(sources[0].file))]
-    return history_of(sources, site_of(system, file.covariates, None), file.timezone)
+    return history_of(sources, request_for(system, file.covariates, None), file.timezone)
 
 
 def _warn_if_demand_is_net(network: Network) -> None:
@@ -135,23 +134,34 @@ def assembled(file: StudyFile, system: System, reading: Reading | None, seed: in
         study = synthetic_study(system, file.synthetic, seed=seed, name=file.path.stem)
     else:
         study = history_study(system, reading.history, file.split, name=file.path.stem)
-        steps = [] if reading.history.time is None else steps_of(reading.history.time)
-        study = replace(study, sources=tuple(mapping_of(file, steps[0] / 60 if steps else None)))
+        study = replace(study, sources=tuple(mapping_of(file, reading.sources)))
     training = file.training | ({"recourse": file.recourse} if file.recourse else {})
     return replace(study, seed=seed, regularization=file.regularization, training=training)
 
 
 def _located(file: StudyFile) -> list[Source]:
-    options = {key: getattr(file, key) for key in ("day_first", "decimal", "sheet", "timezone")}
-    sources = as_sources(file.history, **options)
+    keys = ("day_first", "decimal", "sheet", "timezone", "missing")
+    sources = as_sources(file.history, **{key: getattr(file, key) for key in keys})
     return [replace(each, file=locate(each.file, file.path.parent)) for each in sources]
 
 
-def mapping_of(file: StudyFile, step_minutes: float | None) -> list[Source]:
-    """How to read files like the history's, which had periods of this length."""
-    if file.history is None or (isinstance(file.history, str) and file.timezone is None):
-        return []
-    return [replace(s, step_minutes=step_minutes or s.step_minutes) for s in _located(file)]
+def mapping_of(file: StudyFile, as_read: Sequence[Source]) -> list[Source]:
+    """How to read files like the history's, with what reading those has shown."""
+    if isinstance(file.history, str):
+        return _located(file) if file.timezone or file.missing else []
+    return [] if file.history is None else [_with_periods(s, as_read) for s in _located(file)]
+
+
+def _with_periods(source: Source, as_read: Sequence[Source]) -> Source:
+    """A file of a few rows may show neither the step of the history, nor how long its own are."""
+    for other in as_read:
+        source = replace(source, step_minutes=other.step_minutes or source.step_minutes)
+        is_same = Path(other.name).name == Path(source.name).name
+        if is_same and other.period_minutes and not source.period_minutes:
+            source = replace(
+                source, period_minutes=other.period_minutes, hour_ending=other.hour_ending
+            )
+    return source
 
 
 def load_system(source: PathLike, **grid: Any) -> tuple[System, float]:

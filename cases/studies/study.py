@@ -9,19 +9,14 @@ import pandas as pd
 
 from cases.histories.source import Source
 from pomodel import InputError, System, checks
-from pomodel.errors import listing, warn
-from pomodel.grid.resources import capacities
 from pomodel.opf import REGULARIZATION
 from sensitivity.sparse import Array, Index
 from training import History, NormalErrors
 from training.data.blocks import GAP_HOURS, blocks, split
+from training.data.gate import checked_contexts, checked_past, site_of
 from training.data.history import (
-    as_history,
-    bus_demand,
-    check_forecasts,
-    demand_of,
-    demand_shares,
     in_order,
+    with_table,
 )
 
 TEST_SAMPLES = 4000
@@ -128,16 +123,12 @@ def history_study(
         ```
     """
     checks.instance(system, System, "system", "history_study(System(network, resources), history)")
-    if isinstance(history, pd.DataFrame):
-        history = in_order(as_history(history, system.resource_names))
-    history = as_history(history, system.resource_names)
+    history = checked_past(history, site_of(system))
     if len(history) < FEWEST_ROWS:
         raise InputError(
             f"The history has {len(history)} usable rows, but at least {FEWEST_ROWS} are needed "
             "to train, validate and test. A few thousand give useful results."
         )
-    check_forecasts(history, capacities(system.resources))
-    _check_demand(system, history)
     parts = parts or Split()
     train, test = split(history, parts.test_every, gap_hours=parts.gap_hours)
     whole = _Whole(history, parts.gap_hours, train, test)
@@ -159,22 +150,16 @@ def whole_history(study: Study) -> tuple[History, float]:
     if whole is not None and whole.train is study.train and whole.test is study.test:
         return whole.history, whole.gap_hours
     table = pd.concat([study.train.table, study.test.table])
-    history = History(table, study.train.resources, study.train.covariates)
-    history = in_order(history)
+    history = in_order(with_table(study.train, table))
     if whole is not None:
         return history, whole.gap_hours
     return history, GAP_HOURS if study.truth is None else 0
 
 
-def _check_demand(system: System, history: History) -> None:
-    shares, demand = demand_shares(system), demand_of(history)
-    bus_demand(history, shares, [0])
-    unlisted = shares.index[shares != 0].difference(demand.buses)
-    if demand.buses and len(unlisted):
-        warn(f"The history has no column for bus {listing(unlisted)}, so it has no demand there.")
-    typical, nominal = np.median(demand.total_mw), system.network.buses.demand_mw.sum()
-    contrast = f"Demand is about {typical:,.6g} in the history, {nominal:,.6g} MW in the network."
-    if nominal > 0 and typical > 100 * nominal:
-        raise InputError(f"{contrast} It is probably in kW: divide it by 1,000.")
-    if nominal > 0 and not 0.05 < typical / nominal < 3:
-        warn(f"{contrast} Check its unit.")
+def checked_study(study: Study) -> Study:
+    """A study may have been given other periods since it was made."""
+    site = site_of(study.system)
+    train, test = checked_past(study.train, site), checked_contexts(study.test, site, actuals=True)
+    if train is study.train and test is study.test:
+        return study
+    return replace(study, train=train, test=test)

@@ -16,7 +16,7 @@ from pomodel.opf import REGULARIZATION
 from training import Settings
 from training.data.zones import zone
 
-VERSION = 3
+VERSION = 4
 MOST_RESOURCES = 200
 _TRAINING = ("epochs", "batch_size", "paper_batch_size", "map", "set", "sampler")
 
@@ -46,6 +46,7 @@ class StudyFile:
     decimal: str | None
     sheet: str | None
     timezone: str | None
+    missing: list[str | float] | None
 
 
 def read_study_file(path: Path) -> StudyFile:
@@ -213,4 +214,5 @@ _KEYS: Mapping[str, tuple[Callable[[Any, str], Any], Any]] = {
     "decimal": (_decimal, None),
     "sheet": (_text, None),
     "timezone": (_timezone, None),
+    "missing": (lambda value, key: Source("-", missing=value).missing, None),
 }

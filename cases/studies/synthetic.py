@@ -10,6 +10,7 @@ from cases.studies.study import FEWEST_ROWS, Study
 from pomodel import InputError, System, checks
 from pomodel.grid.resources import capacities
 from training import History, NormalErrors
+from training.data.gate import trusted
 
 MOST_LOADS = 20
 """With more loaded buses than this, demand varies as one total."""
@@ -91,5 +92,6 @@ def synthetic_study(
         pd.RangeIndex(1, count + 1),
         [*loads.index, *(f"{each}_{kind}" for kind in ("forecast", "actual") for each in names)],
     )
-    train, test = (History(part, names) for part in (table[: design.train], table[design.train :]))
+    history = trusted(History(table, names), system.resources)
+    train, test = history.take(slice(design.train)), history.take(slice(design.train, None))
     return Study(name=name, system=system, train=train, test=test, truth=truth, seed=seed)

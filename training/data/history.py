@@ -1,6 +1,6 @@
 """Periods of demand, forecasts and actuals, in the columns of a history file."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -13,6 +13,8 @@ from pomodel.display import Displayed
 from pomodel.errors import unknown
 from pomodel.grid.resources import Period
 from sensitivity.sparse import Array, Index
+from training.data.checks.demand import bus_columns, check_total
+from training.data.origin import Origin
 from training.data.zones import zone, zone_of, zone_with
 
 LOCAL_ZONE, DATES_ONLY = "timezone", "dates_only"
@@ -38,7 +40,8 @@ class Demand(NamedTuple):
 class History(Displayed):
     """Periods of demand, forecasts and actuals, with a row for each in order of time.
 
-    `cases.read_history` makes one from files, and checks their values too.
+    `cases.read_history` makes one from files. One that you make yourself gets the same checks of
+    its values when it is first used.
 
     Args:
         table: The periods. It has the total `demand` or `demand_<bus>` columns, and
@@ -74,14 +77,17 @@ class History(Displayed):
         if "time" not in table and isinstance(table.index, pd.DatetimeIndex):
             table = table.rename_axis(None).assign(time=table.index)
         self.table, self.resources, self.covariates = table, tuple(resources), tuple(covariates)
+        if list(table).count("time") > 1:
+            raise InputError("The column 'time' appears more than once. Keep only one.")
         if not len(table):
             raise InputError("The table of periods has no rows.")
+        self._passed = frozenset[Hashable]()
         self.forecast_mw = self.columns([f"{name}_forecast" for name in self.resources])
-        others = {f"{name}_{kind}" for name in resources for kind in ("forecast", "actual")}
-        others.update(covariates)
-        by_bus = [c for c in table if str(c).startswith("demand_") and c not in others]
-        names = [str(column) for column in by_bus] or ["demand"]
-        self._demand = Demand(names, self.columns(names))
+        by_bus = bus_columns(table, {*resource_columns(self.resources), *self.covariates})
+        self._demand = Demand(by_bus or ["demand"], self.columns(by_bus or ["demand"]))
+        if by_bus and "demand" in table:
+            total = pd.to_numeric(table["demand"], errors="coerce").astype(float)
+            check_total(total, pd.DataFrame(self._demand.mw, table.index), Origin("The table"))
 
     def __len__(self) -> int:
         return len(self.table)
@@ -102,6 +108,8 @@ class History(Displayed):
         for k, name in enumerate(names):
             if name not in self.table:
                 raise InputError(f"The column {name!r} is missing.")
+            if self.table[name].ndim > 1:
+                raise InputError(f"The column {name!r} appears more than once. Keep only one.")
             values[:, k] = pd.to_numeric(self.table[name], errors="coerce").astype(float)
             for row in np.flatnonzero(~(np.abs(values[:, k]) <= LARGEST))[:1]:
                 cell = self.table[name].iloc[row]
@@ -118,10 +126,13 @@ class History(Displayed):
         """The start of each period; None if the table has no times."""
         if "time" not in self.table:
             return None
-        if pd.api.types.is_datetime64_any_dtype(self.table["time"]):
-            return pd.DatetimeIndex(self.table["time"])
+        cells = self.table["time"]
+        for row in cells.index[cells.isna()][:1]:
+            raise InputError(f"The time in row {row} is empty. Fill it in, or remove the row.")
+        if pd.api.types.is_datetime64_any_dtype(cells):
+            return pd.DatetimeIndex(cells)
         try:
-            return _parsed(self.table["time"])
+            return _parsed(cells)
         except (ValueError, TypeError):
             raise InputError("The column 'time' must hold dates as 2020-01-31 13:00.") from None
 
@@ -159,7 +170,23 @@ class History(Displayed):
         Args:
             rows: Their positions, a slice, or a mask that is true for each of them.
         """
-        return History(self.table.iloc[rows], self.resources, self.covariates)
+        return with_table(self, self.table.iloc[rows])
+
+
+def resource_columns(resources: Sequence[str]) -> list[str]:
+    return [f"{name}_{kind}" for name in resources for kind in ("forecast", "actual")]
+
+
+def passed(history: History) -> frozenset[Hashable]:
+    """The checks of `gate` that need not be made again."""
+    return history._passed
+
+
+def with_table(history: History, table: pd.DataFrame, more: Iterable[Hashable] = ()) -> History:
+    """Other rows of the same origin. They have passed the same checks, and `more`."""
+    other = History(table, history.resources, history.covariates)
+    other._passed = history._passed.union(more)
+    return other
 
 
 def _parsed(cells: pd.Series) -> pd.DatetimeIndex:
@@ -188,7 +215,9 @@ def as_history(
         return History(periods, names, covariates)
     if periods.resources == tuple(names):
         return periods
-    return History(periods.table, names, covariates or periods.covariates)
+    reordered = History(periods.table, names, covariates or periods.covariates)
+    reordered._passed = periods._passed
+    return reordered
 
 
 def in_order(history: History) -> History:
@@ -236,12 +265,3 @@ def bus_demand(history: History, shares: pd.Series, rows: Any, buses: Any = slic
 def contexts(history: History, system: System, rows: Index) -> list[Context]:
     demand = bus_demand(history, demand_shares(system), rows)
     return [Context(*pair) for pair in zip(demand, history.forecast_mw[rows], strict=True)]
-
-
-def check_forecasts(history: History, capacity_mw: Array) -> None:
-    outside = (history.forecast_mw < 0) | (history.forecast_mw > capacity_mw)
-    for row, j in np.argwhere(outside)[:1]:
-        raise InputError(
-            f"{history.resources[j]}_forecast is {history.forecast_mw[row, j]:g} in row "
-            f"{history.label(row)}, outside its range of 0 to {capacity_mw[j]:g} MW."
-        )

@@ -168,7 +168,7 @@ def train(
     checks.instance(
         recipe, Recipe, "recipe", "Recipe(loss=ExceedanceCost(), sampler=…, optimiser=Adam())"
     )
-    history = checked_history(run.policy, history)
+    history = checked_history(run.policy, history, opf.system, actuals=True)
     features = run.policy.features(history, run.policy.demand_shares)
     run.planned_epochs = recipe.epochs
     while run.epochs < (recipe.epochs if until is None else min(until, recipe.epochs)):

@@ -9,10 +9,10 @@ import pyomo.environ as pyo
 
 from pomodel import Box, InputError, RobustOPF, System, checks
 from pomodel.errors import unknown
-from pomodel.grid.resources import capacities
 from pomodel.opf import sealed
 from sensitivity import Solver
-from training.data.history import History, as_history, check_forecasts, in_order
+from training.data.gate import checked_past, site_of
+from training.data.history import History
 from training.loop.trainer import Training
 from training.methods.baselines import BASELINES, Baselines, Shared
 from training.methods.descent import watched
@@ -94,8 +94,6 @@ def fit(
     if not isinstance(opf, RobustOPF):
         opfs = cache(partial(built_for, opf))
         opf = opfs(set_type(method, settings))
-    if isinstance(history, pd.DataFrame):
-        history = in_order(as_history(history, opf.system.resource_names))
     task = replace(checked_task(method, opf, history, settings), after_epoch=after_epoch)
     with workers_or(workers, count) as workers:
         return fit_task(replace(task, workers=workers), opfs, {}, truth, resume)
@@ -105,17 +103,18 @@ def _built(system: System, recourse: str, set_type: type) -> RobustOPF:
     return sealed(RobustOPF(system, set_type=set_type, recourse=recourse))
 
 
-def checked_task(method: str, opf: RobustOPF, history: History, settings: Settings) -> Task:
+def checked_task(
+    method: str, opf: RobustOPF, history: History | pd.DataFrame, settings: Settings
+) -> Task:
     if settings.recourse not in (None, opf.recourse):
         raise InputError(f"These settings need an OPF with recourse={settings.recourse!r}.")
-    history = as_history(history, opf.system.resource_names)
+    history = checked_past(history, site_of(opf.system))
     needed = set_type(method, replace(settings, set=settings.set or set_name(opf.set_type)))
     if opf.set_type is not needed:
         raise InputError(
             f"{method} needs an OPF with set_type={needed.__name__} here. "
             "Given the system in its place, fit builds the right one."
         )
-    check_forecasts(history, capacities(opf.system.resources))
     return Task(method, opf, history, replace(settings, recourse=opf.recourse))
 
 

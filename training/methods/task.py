@@ -22,6 +22,7 @@ from training.methods.quantiles import Levels
 from training.policy.maps import Map
 from training.policy.policy import Policy
 from training.policy.shapes import Shape
+from training.policy.trained_on import trained_on
 from training.sampling.samplers import Sampler
 from training.scoring.outcomes import Scoring
 from training.scoring.repeated import Scored, Screens, score_sets
@@ -125,6 +126,7 @@ class Task:
         chosen = {"objective": self.settings.objective, "preset": self.settings.preset}
         if outages := self.opf.system.outages:
             details["outages"] = len(outages)
+        details["trained_on"] = trained_on(self.opf.system, self.history)
         return Policy(
             method=self.method,
             resources=tuple(self.opf.system.resources),

@@ -10,7 +10,7 @@ from pomodel import Dispatch, InfeasibleError, RobustOPF, SolverError, System, U
 from pomodel.dispatch import solved_of
 from pomodel.engine.objective import NOT_PAID
 from pomodel.engine.series import Failure, solve_series
-from pomodel.errors import InputError, listing, warn
+from pomodel.errors import listing, warn
 from pomodel.grid.resources import capacities
 from pomodel.opf import compile_opf
 from pomodel.sets import intervals
@@ -35,7 +35,7 @@ class _Period(NamedTuple):
 def schedules(
     opf: RobustOPF, history: History, sets_of: Callable[[History], list[UncertaintySet]]
 ) -> Iterator[Schedule]:
-    actuals, labels = _actuals(history, capacities(opf.system.resources)), _labels(history)
+    actuals, labels = _actuals(history), _labels(history)
     columns = _columns(opf)
     for first in range(0, len(history), PERIODS):
         rows = np.arange(first, min(first + PERIODS, len(history)))
@@ -169,7 +169,7 @@ def _replay(dispatch: Dispatch, actual: Array | None, label: Any) -> tuple[pd.Se
     return output, lines.flow_mw, found.links.flow_mw, buses.price, spill, pd.Series(costs)
 
 
-def _actuals(history: History, capacity: Array) -> Array | None:
+def _actuals(history: History) -> Array | None:
     """NaN where an actual is not known yet; None if the contexts have none."""
     names = [f"{name}_actual" for name in history.resources]
     lacking = [name for name in names if name not in history.table]
@@ -177,14 +177,7 @@ def _actuals(history: History, capacity: Array) -> Array | None:
         if len(lacking) < len(names):
             warn(f"Real time is not replayed, because there is no column {listing(lacking)}.")
         return None
-    cells = history.table[names]
-    actual = cells.apply(pd.to_numeric, errors="coerce").to_numpy(dtype=float)
-    is_wrong = cells.notna().to_numpy() & ~((actual >= 0) & (actual <= capacity))
-    for row, j in np.argwhere(is_wrong)[:1]:
-        raise InputError(
-            f"{names[j]} is {cells.iloc[row, j]} in row {history.label(row)}, but must be empty or "
-            f"lie between 0 and {capacity[j]:g} MW."
-        )
+    actual = history.table[names].apply(pd.to_numeric).to_numpy(dtype=float, na_value=np.nan)
     return None if np.isnan(actual).all() else actual
 
 

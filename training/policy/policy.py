@@ -15,11 +15,13 @@ from pomodel.sets import intervals, parameters
 from sensitivity import Solver
 from sensitivity.sparse import Array
 from training.data.features import CALENDAR, Features, check_placed, values
-from training.data.history import History, as_history, bus_demand, check_forecasts
+from training.data.gate import Site, checked_contexts, site_of, trusted
+from training.data.history import History
 from training.operation.periods import schedules
 from training.operation.schedule import Schedule, stacked, troubles
 from training.policy.maps import LinearMap, Map
 from training.policy.shapes import Range, Shape, SharedRequirement
+from training.policy.trained_on import check_buses, demand_columns, warn_of_another_grid
 
 FAR = 0.25
 """A value is far outside the training data when it leaves their range by this share of it."""
@@ -177,7 +179,9 @@ class Policy(Displayed):
             names = dict.fromkeys("time" if name in CALENDAR else name for name in absent)
             warn(f"The policy uses {listing(names)}, which is not given; it assumes the mean.")
         table = pd.DataFrame([row | absent], index=[1])
+        system.context(context.demand_mw, context.forecast_mw)  # Refuses a value out of range.
         history = History(table, system.resource_names, [*self.covariates, *absent])
+        history = trusted(history, self.resources)
         self._warn_if_far(history)
         return self.sets(history)[0]
 
@@ -249,11 +253,7 @@ class Policy(Displayed):
             raise InputError(
                 f"The policy was made for another network: only one has bus {listing(changed)}."
             )
-        if self.details.get("outages") and not system.outages:
-            warn(
-                "The policy was trained with contingencies, but this system has none, so its "
-                "dispatch is not secured against outages. Give the same contingencies here."
-            )
+        warn_of_another_grid(self.details, system)
 
     def _warn_if_far(self, history: History) -> None:
         features = self.features
@@ -288,7 +288,7 @@ def dispatched(
 ) -> Iterator[Schedule]:
     """The schedule in consecutive parts."""
     check_opf(policy, opf)
-    history = checked_history(policy, contexts)
+    history = checked_history(policy, contexts, opf.system, actuals=True)
     policy._warn_if_far(history)
     return schedules(opf, history, policy.sets)
 
@@ -302,14 +302,25 @@ def physical_range(policy: Policy, forecast_mw: Array) -> Range:
     return -forecast_mw, capacities(policy.resources) - forecast_mw
 
 
-def checked_history(policy: Policy, contexts: History | pd.DataFrame) -> History:
-    """The contexts as a History of the policy's resources."""
+def checked_history(
+    policy: Policy,
+    contexts: History | pd.DataFrame,
+    system: System | None = None,
+    actuals: bool = False,
+) -> History:
+    """The contexts as a History of the policy's resources. With a `system`, they are dispatched."""
     check_policy(policy)
-    names = [resource.name for resource in policy.resources]
-    contexts = as_history(contexts, names, policy.covariates)
-    check_forecasts(contexts, capacities(policy.resources))
-    bus_demand(contexts, policy.demand_shares, [0])  # Refuses a column for an unknown bus.
-    return contexts
+    site = Site(policy.resources, policy.covariates, policy.demand_shares)
+    if system is not None:
+        site = site_of(system, policy.covariates)
+    history = checked_contexts(contexts, site, actuals)
+    if system is not None or uses_demand(policy):
+        check_buses(demand_columns(policy.details, policy.features.names), history)
+    return history
+
+
+def uses_demand(policy: Policy) -> bool:
+    return any(name.startswith("demand") for name in policy.features.names)
 
 
 def check_policy(policy: Policy) -> None:

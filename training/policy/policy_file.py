@@ -24,6 +24,7 @@ from training.policy.shapes import (
     ClippedTransform,
     SharedRequirement,
 )
+from training.policy.trained_on import check_record
 
 FORMAT, VERSION = "pomodel-policy", 4
 KINDS: tuple[type, ...] = (
@@ -118,6 +119,7 @@ def from_dict(data: Mapping[str, Any], kinds: Iterable[type] = ()) -> Policy:
         details=dict(data["details"]),
         demand_shares=pd.Series(_numbers(list(shares.values()), "demand_shares"), list(shares)),
     )
+    check_record(policy.details)
     _check_sizes(policy)
     return policy
 

@@ -95,7 +95,7 @@ def evaluate(
     check_policy(policy)
     opf = policy.opf(opf) if isinstance(opf, System) else opf
     check_opf(policy, opf)
-    history = checked_history(policy, history)
+    history = checked_history(policy, history, opf.system, actuals=errors is None)
     if recourse not in (None, *RECOURSES):
         raise unknown("recourse", recourse, RECOURSES)
     if (recourse, policy.recourse) == ("affine", "redispatch"):

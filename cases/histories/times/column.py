@@ -10,16 +10,21 @@ import pandas as pd
 
 from cases.histories.header import key_of, positions
 from cases.histories.source import Source, names_in
-from cases.histories.table import Origin, Table, is_missing, shown
+from cases.histories.table import Table, is_missing, shown
+from cases.histories.times.numbered import are_short_periods, numbered
 from cases.histories.times.parsing import Stamps, to_stamps
 from cases.histories.times.placing import Times, placed
-from cases.histories.times.spellings import date_fields, named_zone
+from cases.histories.times.spellings import date_fields, named_zone, words_of
 from pomodel.errors import InputError, warn
+from training.data.origin import Origin
+from training.data.steps import durations
 
 SAMPLE_ROWS = 50
 _CLOCK = re.compile(r"\s*\d\d?[AB]?:\d\d.{0,30}", re.I)
 _HOUR_NUMBER = re.compile(r"\s*(?:HE?\s*)?(\d\d?)(?:\.0)?\s*([ABX*]?)\s*", re.I)
-_ENDS = {"end", "ending", "to", "bis", "until", "stop", "he"}
+_JOINED = "(?:utc|gmt|local|interval|period|hour|date|time|stamp|delivery|settlement|trading)*"
+_END = re.compile(rf"(?<![a-z])(?:{_JOINED}end(?:ing|s|e)?{_JOINED}|to|bis|until|stop|he)(?![a-z])")
+_START = re.compile("start|begin|from|von")
 _LIKE_TIME = re.compile(r"(?<![a-z])(?:date|datum|time|zeit|mtu|interval|utc)|utc$")
 _NO_PERIOD = re.compile("publi|issue|creat|updat|modif|export|vintage|init|erstellt")
 
@@ -56,18 +61,46 @@ def time_columns(table: Table, source: Source, taken: Collection[int]) -> list[i
     return [] if named is None else [named]
 
 
-def read_times(cells: list[pd.Series], source: Source, origin: Origin) -> Times:
+def twin_column(
+    table: Table, source: Source, timed: list[int], taken: Collection[int]
+) -> list[int]:
+    """A column of ends, if it may tell whether the times name the start or the end of a period."""
+    name = table.header[timed[-1]] if timed else ""
+    if (
+        not timed
+        or source.hour_ending is not None
+        or _is_end(name)
+        or _START.search(words_of(name))
+    ):
+        return []
+    ends = [k for k, cell in enumerate(table.header) if k not in taken and _is_end(cell)][:20]
+    sample, kind = table.sample(ends, SAMPLE_ROWS), "clock" if timed[1:] else "time"
+    return [k for k in ends if _kind(sample[k], table.origin) == kind][:1]
+
+
+def read_times(
+    cells: list[pd.Series], source: Source, origin: Origin, twin: pd.Series | None = None
+) -> Times:
     """From one or two columns, each under its name in the file."""
     stamps = to_stamps(cells[0], source.day_first, origin)
     names = [str(column.name) for column in cells]
     in_header = next(filter(None, map(named_zone, names)), None)
     ending = _is_end(names[-1])
     if len(cells) == 2:
+        if are_short_periods(cells[1], source):
+            return numbered(stamps.days, cells[1], in_header, source, origin)
         clocks, are_numbers = _clocks(cells[1], origin)
         days = stamps.days.where(clocks.days.notna())
         stamps = clocks._replace(days=days, zone=clocks.zone)
         hours = clocks.seconds[clocks.days.notna()] / 3600
         ending |= are_numbers and len(hours) > 0 and hours.min() >= 1 and hours.max() >= 24
+    elif source.period_minutes is not None:
+        raise InputError(
+            f"{origin.name}: period_minutes is for numbered periods. Name the column of their date "
+            'and that of their number, as in time = ["date", "period"].'
+        )
+    if twin is not None and not ending:
+        ending = _equals_its_twin(cells, twin, source, origin)
     if source.hour_ending is None and ending:
         warn(
             f"{origin.name}: {names[-1]!r} is taken to name the end of each period. "
@@ -75,6 +108,30 @@ def read_times(cells: list[pd.Series], source: Source, origin: Origin) -> Times:
         )
         source = replace(source, hour_ending=True)
     return placed(stamps._replace(zone=stamps.zone or in_header), source, cells[0].index, origin)
+
+
+def _equals_its_twin(
+    cells: list[pd.Series], twin: pd.Series, source: Source, origin: Origin
+) -> bool:
+    """Whether the times are those of the column of ends. If it is unclear, a note says so."""
+    as_written = replace(source, hour_ending=False)
+    with warnings.catch_warnings(action="ignore"):
+        times = read_times(cells, as_written, origin).starts
+        try:
+            ends = read_times([*cells[:-1], twin], as_written, origin).starts
+        except InputError:
+            return False
+    if (times.tz is None) == (ends.tz is None):
+        later = ((ends - times) / pd.Timedelta(seconds=1)).to_numpy()
+        if np.mean(np.abs(later) < 1) > 0.5:
+            return True
+        if np.mean(np.abs(later - durations(times)) < 1) > 0.5:
+            return False
+    warn(
+        f"{origin.name}: {cells[-1].name!r} is taken to name the start of each period, but it may "
+        f"be {twin.name!r} in another zone. Set timezone, or hour_ending = true or false."
+    )
+    return False
 
 
 def _clocks(cells: pd.Series, origin: Origin) -> tuple[Stamps, bool]:
@@ -118,5 +175,4 @@ def _kind(cells: pd.Series, origin: Origin) -> str | None:
 
 
 def _is_end(name: str) -> bool:
-    words = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold()
-    return bool(_ENDS.intersection(re.findall(r"[a-z]+", words))) and "from" not in words
+    return bool(_END.search(words_of(name))) and "from" not in words_of(name)

@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from cases.histories.table import Origin, shown
+from cases.histories.table import shown
 from cases.histories.times.spellings import date_fields
 from pomodel.errors import InputError, warn
 from sensitivity.sparse import Array, Mask
+from training.data.origin import Origin
 from training.data.zones import zone_of
 
 _REMEDY = "day_first = true or false in the study file, or --day-first or --month-first"

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from cases.histories.source import Source
-from cases.histories.table import Origin
 from cases.histories.times.parsing import Stamps
-from cases.histories.times.steps import durations
 from pomodel.errors import InputError, warn
 from sensitivity.sparse import Array, Mask
+from training.data.origin import Origin
+from training.data.steps import durations
 from training.data.zones import zone, zone_with
 
 HOUR = 3600
@@ -20,11 +20,15 @@ SECOND_PASS = pd.Timedelta(microseconds=1)
 
 
 class Times(NamedTuple):
-    """The start of each period: in UTC if it has a `zone`, which is then the local one."""
+    """The start of each period: in UTC if it has a `zone`, which is then the local one.
+
+    `source` also has what the times themselves showed of `hour_ending` and `period_minutes`.
+    """
 
     starts: pd.DatetimeIndex
     zone: str | None
     has_clock: bool
+    source: Source
 
 
 def placed(stamps: Stamps, source: Source, rows: pd.Index, origin: Origin) -> Times:
@@ -54,7 +58,7 @@ def placed(stamps: Stamps, source: Source, rows: pd.Index, origin: Origin) -> Ti
                 'as in timezone = "+01:00".'
             )
         name = name if name != "UTC" else source.timezone or name
-    return Times(starts.as_unit("us"), name, not np.isnan(stamps.seconds).all())
+    return Times(starts.as_unit("us"), name, not np.isnan(stamps.seconds).all(), source)
 
 
 def _without_zone(stamps: Stamps, seconds: Array, ending: bool) -> pd.DatetimeIndex:

@@ -8,19 +8,9 @@ import pandas as pd
 from cases.histories.table import Table
 from cases.histories.times.spellings import date_fields
 from pomodel.errors import InputError
+from training.data.steps import is_clock_change
 
 _LOOKED_AT = 2_000
-
-
-def is_clock_change(times: pd.Series) -> bool:
-    """Whether all that repeats is one hour of a night, once, and at most once a year."""
-    wall = times.dropna().dt.floor("s")
-    again = wall[wall.duplicated()]
-    ordered = again.sort_values()
-    firsts = ordered.where(~(ordered.diff() < pd.Timedelta(days=300))).ffill()
-    is_rare = (ordered - firsts < pd.Timedelta(hours=1)).all()
-    at_night = again.dt.hour.isin([23, 0, 1, 2, 3]).all() and wall.dt.hour.nunique() > 1
-    return not len(again) or (wall.dt.tz is None and again.is_unique and is_rare and at_night)
 
 
 def explain_repeated(
@@ -51,7 +41,7 @@ def explain_repeated(
 
 def _remedy(name: str, date: str, cells: pd.Series, has_clock: bool, table: Table) -> str:
     key, first = json.dumps(name, ensure_ascii=False), cells.iloc[0].strip()
-    if not has_clock and cells.str.fullmatch(r"\s*\d\d?(\.0|:\d\d.*)?\s*").all():
+    if not has_clock and cells.str.fullmatch(r"\s*\d{1,3}(\.0|:\d\d.*)?\s*").all():
         is_ending = re.search("end|^he$", name, re.I) or not cells.str.match(r"\s*0+\b").any()
         lines = f"time = [{json.dumps(date, ensure_ascii=False)}, {key}]"
         lines += " and hour_ending = true" if is_ending else ""

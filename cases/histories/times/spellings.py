@@ -10,8 +10,9 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from cases.histories.table import Origin, is_missing, shown
+from cases.histories.table import is_missing, shown
 from pomodel.errors import InputError
+from training.data.origin import Origin
 
 FIELDS = (
     "year", "month", "day", "seconds", "clocked", "second", "offset", "zoned", "open", "dotted",
@@ -63,18 +64,24 @@ _CLOCK = (
 # An interval, as in '… 00:00 - … 01:00 (UTC)', counts by its start.
 _END = rf"(?:(?:\s[-–]\s|[–/])[-+0./: t]+(?:[ap]m)?\s*(?:\(?(?P<end_zone>{_ZONES})\)?)?)?"
 _PATTERNS = [re.compile(rf"\s*'?{_WEEKDAY}{date}{_CLOCK}{_END}{_PAIR}\s*", re.I) for date in _DATES]
+_UTC = r"(?:(?<!m)gmt|(?<!o)utc(?!h))"  # but not as in mgmt, outcome or Dutch
 _ZEROS = str.maketrans("123456789", "0" * 9)
 
 
 def named_zone(header: str) -> str | None:
-    """The zone in a column's name, such as 'MTU (UTC)', 'HourUTC' or 'Time (CET/CEST)'."""
-    words = re.sub(r"(?<=[a-z])(?=[A-Z]{3})", " ", header).casefold()
-    if match := re.search(r"(?<![a-z])(?:utc|gmt)\s*([+-]\d\d?(?::\d\d)?)", words):
+    """The zone in a column's name, such as 'MTU (UTC)', 'GMTIntervalEnd' or 'Time (CET/CEST)'."""
+    words = words_of(header)
+    if match := re.search(rf"{_UTC}\s*([+-]\d\d?(?::\d\d)?)", words):
         return match[1]
     for pair, name in _ZONE_PAIRS.items():
         if re.search(rf"(?<![a-z])(?:{pair}|{pair.replace('/', '_')})", words):
             return name
-    return "UTC" if re.search(r"(?<![a-z])(?:utc|gmt)(?![a-z])", words) else None
+    return "UTC" if re.search(_UTC, words) else None
+
+
+def words_of(header: str) -> str:
+    """In lower case, with a space wherever a capital letter began a word."""
+    return re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", " ", header).casefold()
 
 
 def date_fields(cells: pd.Series, origin: Origin) -> tuple[pd.DataFrame, str | None]:

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from numpy.lib.stride_tricks import sliding_window_view
 
-from cases.histories.table import Origin
 from pomodel.errors import listing, warn
+from training.data.origin import Origin
 
 WINDOW = 16
 DISTINCT = 12

@@ -50,6 +50,17 @@ def averaged(values: pd.Series, own: int, step: int, phase: int) -> pd.Series:
     return (values * (lengths / step)).groupby(starts).sum().where(covered == step)
 
 
+def is_clock_change(times: pd.Series) -> bool:
+    """Whether all that repeats is one hour of a night, once, and at most once a year."""
+    wall = times.dropna().dt.floor("s")
+    again = wall[wall.duplicated()]
+    ordered = again.sort_values()
+    firsts = ordered.where(~(ordered.diff() < pd.Timedelta(days=300))).ffill()
+    is_rare = (ordered - firsts < pd.Timedelta(hours=1)).all()
+    at_night = again.dt.hour.isin([23, 0, 1, 2, 3]).all() and wall.dt.hour.nunique() > 1
+    return not len(again) or (wall.dt.tz is None and again.is_unique and is_rare and at_night)
+
+
 def in_words(seconds: float) -> str:
     for unit, length in (("day", 86_400), ("hour", 3600), ("minute", 60), ("second", 1)):
         if seconds % length == 0:

@@ -1,18 +1,19 @@
-"""Checks of the values: units, ranges, totals and times."""
+"""Checks of a column's values: their unit and their range."""
 
 from collections.abc import Iterator
 
-import numpy as np
 import pandas as pd
 
-from cases.histories.table import Origin
 from pomodel import Resource
 from pomodel.errors import InputError, warn
+from training.data.origin import Origin
 
 SLACK = 0.1
 """Own use, overload and metering put output outside its range by at most this share of capacity."""
 
+_ROUND_OFF = 1e-9
 _PLACEHOLDERS = (-999, -9999, -99999)
+_IF_MISSING = "If it marks a missing value, empty the cells, or list it in the study's missing."
 
 
 def within_capacity(values: pd.Series, resource: Resource, origin: Origin) -> pd.Series:
@@ -23,9 +24,9 @@ def within_capacity(values: pd.Series, resource: Resource, origin: Origin) -> pd
     if values.min() < -SLACK * capacity:
         raise InputError(
             f"{origin.at(values.idxmin(), values.name)}: {values.min():g} MW is far below 0. "
-            "Output and load are both positive. If it marks a missing value, empty the cell."
+            f"Output and load are both positive. {_IF_MISSING}"
         )
-    outside = values[(values < 0) | (values > capacity)]
+    outside = values[(values < -_ROUND_OFF) | (values > capacity + _ROUND_OFF)]
     if len(outside):
         warn(
             f"{origin.name}: {values.name} lies slightly outside 0 to {capacity:g} MW in "
@@ -67,21 +68,10 @@ def check_not_per_unit(values: pd.Series, resource: Resource, origin: Origin, ca
     warn(f"{finding} They are read as MW. If the column is in per-unit, {remedy}")
 
 
-def check_total(total: pd.Series, by_bus: pd.DataFrame, origin: Origin) -> None:
-    """A total beside the buses' columns must be their sum, or it is unclear which is meant."""
-    added = by_bus.sum(axis=1, skipna=False)
-    rounding = 0.005 * by_bus.abs().sum(axis=1) + 0.5
-    for k in np.flatnonzero((total - added).abs() > rounding)[:1]:
-        raise InputError(
-            f"{origin.at(total.index[k])}: demand is {total.iloc[k]:g} MW, but the demand_<bus> "
-            f"columns add up to {added.iloc[k]:g} MW. Keep either the total or the buses' columns."
-        )
-
-
 def placeholders(values: pd.Series, origin: Origin) -> Iterator[str]:
     if values.min() in _PLACEHOLDERS:
         rows = origin.rows(values.index[values == values.min()])
         yield (
             f"{origin.name}: {values.name} is {values.min():g} in {rows}, and is read as that "
-            "number. If it marks a missing value, empty those cells."
+            f"number. {_IF_MISSING}"
         )

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from cases.histories.times.steps import in_words, steps_of
 from pomodel import Resource
 from pomodel.errors import warn
 from sensitivity.sparse import Array, Index, Mask
+from training.data.steps import in_words, steps_of
 
 FEWEST_ROWS = 96
 _MOST_SHIFT_HOURS = 26

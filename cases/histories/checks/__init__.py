@@ -1,1 +1,0 @@
-"""Notes and refusals for values that were read, but look wrong."""

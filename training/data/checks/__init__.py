@@ -1,0 +1,1 @@
+"""Notes and refusals for values that look wrong. `gate` applies them."""

@@ -1,0 +1,191 @@
+"""The one way in for periods: files, DataFrames and histories all get the same checks here.
+
+A history remembers the checks that it has passed, and hands that on to its parts. So each note is
+given once, and a calm day of a good history is not taken for one in the wrong unit.
+"""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pomodel import Resource, System
+from pomodel.errors import InputError, listing, warn
+from training.data.checks.agreement import note_disagreements
+from training.data.checks.demand import ACTUAL_DEMAND, unused_actual_demand, with_demand
+from training.data.checks.leaks import check_covariates
+from training.data.checks.plausibility import check_not_per_unit, placeholders, within_capacity
+from training.data.checks.repeats import note_repeats
+from training.data.history import (
+    History,
+    as_history,
+    bus_demand,
+    demand_of,
+    demand_shares,
+    in_order,
+    passed,
+    resource_columns,
+    with_table,
+)
+from training.data.origin import Origin
+from training.data.steps import is_clock_change
+
+_CALM_PAST_ROWS = 23
+_CALM_CONTEXT_ROWS = 1_000
+"""So many rows may all be below 1 MW before that counts as the wrong unit."""
+
+_TABLE, _BUSES, _TOTAL, _PAST = "table", "buses", "total", "past"
+"""The checks that a history can have passed, besides one for each (column, capacity)."""
+
+_GIVEN = Origin("The table")
+
+
+class Site(NamedTuple):
+    """What periods are meant for. `shares` and `nominal_mw` are the network's, if it is known."""
+
+    resources: Sequence[Resource]
+    covariates: Sequence[str] = ()
+    shares: pd.Series | None = None
+    nominal_mw: float = 0.0
+
+    @property
+    def names(self) -> list[str]:
+        return [resource.name for resource in self.resources]
+
+
+class Read(NamedTuple):
+    """What a reader knows of its files: the place of a row and of each column, and its notes."""
+
+    origin: Origin
+    origins: Mapping[str, Origin]
+    notes: Sequence[str]
+
+
+def site_of(system: System, covariates: Sequence[str] = ()) -> Site:
+    nominal = float(system.network.buses.demand_mw.sum())
+    return Site(system.resources, covariates, demand_shares(system), nominal)
+
+
+def checked_contexts(
+    periods: History | pd.DataFrame, site: Site, actuals: bool = False, read: Read | None = None
+) -> History:
+    """Periods to dispatch, in their order. With `actuals`, any that they have are checked too."""
+    kinds = ("forecast", "actual") if actuals else ("forecast",)
+    return _checked(_as_history(periods, site), site, kinds, _CALM_CONTEXT_ROWS, read)
+
+
+def checked_past(periods: History | pd.DataFrame, site: Site, read: Read | None = None) -> History:
+    """Periods to learn from. A DataFrame is put in order of time."""
+    history = _as_history(periods, site)
+    history = in_order(history) if isinstance(periods, pd.DataFrame) else history
+    history.columns(resource_columns(history.resources))  # Refuses an actual that is missing.
+    history = _checked(history, site, ("forecast", "actual"), _CALM_PAST_ROWS, read)
+    if _PAST not in passed(history):
+        check_covariates(history)
+        _note_faults_in_time(in_order(history), site, read)
+    return _marked(history, {_PAST})
+
+
+def trusted(history: History, resources: Sequence[Resource]) -> History:
+    """For periods that were made here, and need no check."""
+    columns = {
+        (column, resource.capacity_mw)
+        for resource in resources
+        for column in resource_columns([resource.name])
+    }
+    return _marked(history, {_TABLE, _BUSES, _TOTAL, _PAST, *columns})
+
+
+def _as_history(periods: History | pd.DataFrame, site: Site) -> History:
+    if isinstance(periods, pd.DataFrame):
+        periods = with_demand(periods, [*resource_columns(site.names), *site.covariates], _GIVEN)
+    return as_history(periods, site.names, site.covariates)
+
+
+def _checked(
+    history: History, site: Site, kinds: Sequence[str], calm_rows: int, read: Read | None
+) -> History:
+    clipped, done = {}, set[Hashable]()
+    for resource in site.resources:
+        for column in (f"{resource.name}_{kind}" for kind in kinds):
+            if column in history.table and (column, resource.capacity_mw) not in passed(history):
+                origin = _GIVEN if read is None else read.origins[column]
+                values = _numbers(history.table[column], origin)
+                check_not_per_unit(values, resource, origin, calm_rows)
+                if not (inside := within_capacity(values, resource, origin)).equals(values):
+                    clipped[column] = inside.to_numpy()
+                done.add((column, resource.capacity_mw))
+    if _TABLE not in passed(history):
+        for note in _notes(history) if read is None else read.notes:
+            warn(note)
+    if clipped:
+        history = with_table(history, history.table.assign(**clipped))
+    done |= _check_demand(history, site, _GIVEN if read is None else read.origin)
+    return _marked(history, {_TABLE, *done})
+
+
+def _marked(history: History, done: set[Hashable]) -> History:
+    return history if done <= passed(history) else with_table(history, history.table, done)
+
+
+def _numbers(cells: pd.Series, origin: Origin) -> pd.Series:
+    """NaN where a cell is empty."""
+    values = pd.to_numeric(cells, errors="coerce").astype(float)
+    for row, cell in cells[cells.notna() & values.isna()].head(1).items():
+        raise InputError(f"{origin.at(row, cells.name)}: {cell!r} must be a number, or be empty.")
+    return values
+
+
+def _notes(history: History) -> list[str]:
+    """Those that a reader gives on its files."""
+    notes: list[str] = []
+    for name in (*demand_of(history).columns, *history.covariates):
+        if name in history.table:
+            notes += placeholders(pd.to_numeric(history.table[name], errors="coerce"), _GIVEN)
+    if ACTUAL_DEMAND in history.table and "demand" not in history.resources:
+        notes.append(unused_actual_demand(_GIVEN))
+    return notes
+
+
+def _check_demand(history: History, site: Site, origin: Origin) -> set[Hashable]:
+    """Against as much of the network as is known. Returns the checks that were made."""
+    if site.shares is None:
+        return set()
+    bus_demand(history, site.shares, [0])  # Refuses a column for an unknown bus.
+    demand = demand_of(history)
+    if demand.buses and _BUSES not in passed(history):
+        unlisted = site.shares.index[site.shares != 0].difference(demand.buses)
+        if len(unlisted):
+            warn(
+                f"{origin.name} has no column for bus {listing(unlisted)}, so it has no demand there."
+            )
+    if site.nominal_mw <= 0:
+        return {_BUSES}
+    if _TOTAL not in passed(history):
+        typical, nominal = np.median(demand.total_mw), site.nominal_mw
+        contrast = (
+            f"{origin.name}: demand is about {typical:,.6g}, the network's {nominal:,.6g} MW."
+        )
+        if typical > 100 * nominal:
+            raise InputError(f"{contrast} It is probably in kW: divide it by 1,000.")
+        if not 0.05 < typical / nominal < 3:
+            warn(f"{contrast} Check its unit.")
+    return {_BUSES, _TOTAL}
+
+
+def _note_faults_in_time(history: History, site: Site, read: Read | None) -> None:
+    """`history` is in order of time."""
+    names = resource_columns(history.resources)
+    table = pd.DataFrame(history.columns(names), history.table.index, names)
+    if history.time is not None:
+        table["time"] = history.time.array
+    note_repeats(table, history.resources, _GIVEN if read is None else read.origin)
+    if "time" not in table or is_clock_change(table.time):
+        note_disagreements(table, site.resources)
+    elif read is None:
+        again = table.time[table.time.duplicated()]
+        warn(
+            f"{_GIVEN.name}: a time occurs again in {_GIVEN.rows(again.index)}, first "
+            f"{again.iloc[0]}. As it is, all those rows are pooled as one series."
+        )

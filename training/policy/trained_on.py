@@ -1,0 +1,80 @@
+"""What a policy was trained on, so that a day with less load or less security does not pass."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from pomodel import System
+from pomodel.errors import InputError, listing, warn
+from training.data.features import varies
+from training.data.history import History, demand_of
+
+Details = Mapping[str, Any]
+
+_OF_THE_GRID = {
+    "outages": "secured against the loss of",
+    "links": "free to use the DC link",
+    "angle_limits": "held to the angle limits of",
+}
+
+
+def trained_on(system: System, history: History) -> dict[str, list[str]]:
+    """The entry of a policy's `details`. A total demand that never changed needs no column."""
+    demand = demand_of(history)
+    is_needed = bool(demand.buses) or varies(demand.mw).any()
+    return {"demand": demand.columns if is_needed else [], **_grid(system)}
+
+
+def check_record(details: Details) -> None:
+    for key, names in details.get("trained_on", {}).items():
+        if not isinstance(names, list) or not all(isinstance(name, str) for name in names):
+            raise InputError(f"details.trained_on.{key} must be a list of names.")
+
+
+def demand_columns(details: Details, features: Sequence[str]) -> list[str]:
+    """Those of its history. A policy without that record shows some in its features."""
+    in_features = [name for name in features if name.partition("_")[0] == "demand"]
+    return details.get("trained_on", {}).get("demand", in_features)
+
+
+def check_buses(columns: Sequence[str], history: History) -> None:
+    """A bus without a column has no demand, so one that the training had must not be left out."""
+    if not demand_of(history).buses:
+        return
+    lacking = [name for name in columns if name != "demand" and name not in history.table]
+    if lacking:
+        raise InputError(
+            f"The periods have no column {listing(lacking)}, but the policy's history had. That "
+            "load would be lost. Add the column, with 0 if there is none."
+        )
+
+
+def warn_of_another_grid(details: Details, system: System) -> None:
+    if details.get("outages") and not system.outages:
+        warn(
+            "The policy was trained with contingencies, but this system has none, so its "
+            "dispatch is not secured against outages. Give the same contingencies here."
+        )
+    elif "trained_on" in details:
+        for key, names in _grid(system).items():
+            if lacking := sorted(set(details["trained_on"].get(key, ())) - set(names)):
+                warn(
+                    f"In training, the dispatch was {_OF_THE_GRID[key]} {listing(lacking)}, but in "
+                    "this system it is not. Give the same options here."
+                )
+    elif len(system.outages) < details.get("outages", 0):
+        warn(
+            f"The policy was trained with {details['outages']:,} outages, but this system has only "
+            f"{len(system.outages):,}. Give the same contingencies here."
+        )
+
+
+def _grid(system: System) -> dict[str, list[str]]:
+    lines = system.network.lines
+    is_limited = np.isfinite(lines.min_angle_deg) | np.isfinite(lines.max_angle_deg)
+    return {
+        "outages": list(system.outages),
+        "links": list(system.network.links.index),
+        "angle_limits": list(lines.index[is_limited]),
+    }
