@@ -1,11 +1,15 @@
 """Studies: load one, run it, and read its results."""
 
-from cases.histories import Source, read_contexts, read_history
-from cases.runs.results import Results
-from cases.runs.runner import run_study
-from cases.studies.loading import load_study
-from cases.studies.study import Split, Study, history_study
-from cases.studies.synthetic import Synthetic, synthetic_study
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from cases.histories import Source, read_contexts, read_history
+    from cases.runs.results import Results
+    from cases.runs.runner import run_study
+    from cases.studies.loading import load_study
+    from cases.studies.study import Split, Study, history_study
+    from cases.studies.synthetic import Synthetic, synthetic_study
 
 __all__ = [
     "Results",
@@ -20,3 +24,21 @@ __all__ = [
     "run_study",
     "synthetic_study",
 ]
+
+
+_MODULES = (
+    "histories", "studies.study", "studies.synthetic", "studies.loading", "runs.results",
+    "runs.runner",
+)  # fmt: skip
+
+
+def __getattr__(name: str) -> Any:
+    """Names are loaded on first use, so that the command can catch Ctrl-C from its start."""
+    for module in _MODULES if name in __all__ else ():
+        if hasattr(found := import_module(f"cases.{module}"), name):
+            return getattr(found, name)
+    raise AttributeError(f"module 'cases' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted([*globals(), *__all__])

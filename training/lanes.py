@@ -11,6 +11,9 @@ from typing import TypeVar
 
 Result = TypeVar("Result")
 
+WAKE_SECONDS = 0.5
+"""On Windows, Ctrl-C cannot end a wait, so every wait is this short and is repeated."""
+
 _lane = threading.local()
 
 
@@ -36,7 +39,8 @@ def side_by_side(calls: Sequence[Callable[[], Result]], at_once: int) -> list[Re
     threads = ThreadPoolExecutor(at_once)
     try:
         futures = [threads.submit(run, call) for call in calls]
-        wait(futures)
+        while wait(futures, WAKE_SECONDS).not_done:
+            pass
     except KeyboardInterrupt:
         failed.set()
         raise

@@ -8,7 +8,7 @@ import threading
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, CancelledError
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from typing import Any, NamedTuple, Self, TypeVar
 from weakref import WeakKeyDictionary
 
@@ -17,7 +17,7 @@ from threadpoolctl import threadpool_limits
 
 from pomodel import InputError, RobustOPF, SolverError, checks
 from pomodel.opf import sealed, version_of
-from training.lanes import end_if_abandoned
+from training.lanes import WAKE_SECONDS, end_if_abandoned
 
 Result = TypeVar("Result")
 
@@ -143,7 +143,7 @@ class Pool:
         while True:
             executor, future = submitted
             try:
-                if (reply := future.result()) is not None:
+                if (reply := _awaited(future)) is not None:
                     return reply[0]
             except BrokenExecutor as error:  # A local worker died. Dask retries by itself.
                 deaths += 1
@@ -166,6 +166,13 @@ class Pool:
         with self._lock:
             if self.executor is broken and not self._closed:
                 self.executor = _processes(self.count)
+
+
+def _awaited(future: Any) -> Any:
+    while not future.done():
+        with suppress(TimeoutError):
+            return future.result(WAKE_SECONDS)
+    return future.result()
 
 
 def _serve(message: bytes) -> tuple[Any] | None:

@@ -6,21 +6,22 @@ import sys
 import traceback
 import warnings
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from cases.cli import commands
+from cases.cli.streams import steady_streams
+from cases.runs.run_folder import INPUT_ERRORS
 from cases.studies.loading import BUNDLED
-from pomodel import DataWarning, InputError, __version__
+from pomodel import DataWarning, __version__
 from sensitivity import (
     FallbackWarning,
     KinkWarning,
-    ModelError,
     NotUniqueWarning,
     SensitivityError,
-    SolverUnavailableError,
 )
 from training import METHODS
 from training.settings import CHOICES
@@ -30,19 +31,21 @@ _STUDY = f"{', '.join(BUNDLED)}, or a study file"
 _NETWORK = "a MATPOWER, pandapower, PyPSA or RTS-GMLC network, or a name such as pglib:case30_ieee"
 
 
-def main(argv: Sequence[str] | None = None) -> int:
-    """Run one command and return its exit status."""
-    args = _parser().parse_args(argv)
+def execute(argv: Sequence[str] | None) -> int:
+    with steady_streams():
+        return _status(_parser().parse_args(argv))
+
+
+def _status(args: argparse.Namespace) -> int:
+    args.warnings = []  # All that were shown, for the reports.
     try:
         with warnings.catch_warnings(), threadpool_limits(1):
-            warnings.showwarning = _show_warning
+            warnings.showwarning = partial(_show_warning, args.warnings)
             for category in (DataWarning, FallbackWarning, KinkWarning, NotUniqueWarning):
                 warnings.simplefilter("default", category)
             args.command(args)
             sys.stdout.flush()
-    except BrokenPipeError:  # The reader, such as `head`, has seen enough.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-    except (InputError, ModelError, SolverUnavailableError) as error:
+    except INPUT_ERRORS as error:
         return _fail(error, BAD_INPUT)
     except OSError as error:
         return _fail(error, BAD_INPUT, f"{error.filename or 'Output'}: {error.strerror or error}.")
@@ -63,8 +66,10 @@ def _fail(error: BaseException, status: int, message: str | None = None) -> int:
     return status
 
 
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    tqdm.write(f"pomodel: warning: {message}", file=sys.stderr)
+def _show_warning(shown: list[str], message: Warning | str, *_: Any, **__: Any) -> None:
+    if str(message) not in shown:
+        shown.append(str(message))
+        tqdm.write(f"pomodel: warning: {message}", file=sys.stderr)
 
 
 def _parser() -> argparse.ArgumentParser:

@@ -3,6 +3,7 @@
 import json
 import sys
 from argparse import Namespace
+from contextlib import nullcontext
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,7 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from cases.cli.check import check_study
-from cases.cli.dispatching import check_free, write_parts
+from cases.cli.dispatching import check_free, files_of_a_day, write_parts
 from cases.cli.explain_json import explanation_json
 from cases.cli.explain_text import explanation_text
 from cases.cli.point import read_point
@@ -19,9 +20,11 @@ from cases.cli.views import dispatch_json, dispatch_text
 from cases.histories.reader import Request, contexts_of, request_for
 from cases.histories.source import as_sources
 from cases.runs.csv_output import to_csv
+from cases.runs.drafts import drafted
 from cases.runs.progress import Phase
+from cases.runs.record import RECORD, read_record
 from cases.runs.results import Results
-from cases.runs.run_folder import RECORD, default_folder, read_record
+from cases.runs.run_folder import free_folder, last_folder, latest_run
 from cases.runs.runner import run_study, solves_of
 from cases.runs.seeds import over_seeds, run_seeds
 from cases.runs.text import closing_table
@@ -34,7 +37,7 @@ from cases.studies.loading import (
     system_of,
 )
 from cases.studies.study import Study
-from cases.studies.study_file import StudyFile
+from cases.studies.study_file import StudyFile, study_name
 from pomodel import Box, Dispatch, InfeasibleError, InputError, Requirement, RobustOPF, checks
 from pomodel.errors import warn
 from pomodel.sets import intervals
@@ -52,9 +55,9 @@ def run(args: Namespace) -> None:
     """With --resume, what the command line leaves out is as it was in the earlier run."""
     if args.resume and args.overwrite:
         raise InputError("Give either --resume or --overwrite.")
-    out = Path(args.out or default_folder(Path(args.study).stem, args.resume or args.overwrite))
+    out = Path(args.out or _default_folder(args))
     count = checks.whole_number(args.seeds, "--seeds", 1, 1000)
-    earlier = (read_record(out) if args.resume else None) or {}
+    earlier = (read_record(latest_run(out)) if args.resume else None) or {}
     if earlier.get("own_methods") or earlier.get("model_sha256"):
         raise InputError(
             f"The run in {out} has a model or a method that was written in Python. "
@@ -66,7 +69,7 @@ def run(args: Namespace) -> None:
     )
     if args.risk is not None and settings.objective != "chance":
         warn("--risk has no effect without --objective chance.")
-    solver = Solver(**earlier["solver"]) if earlier and not args.solver else _solver(args)
+    solver = _solver(args, earlier.get("solver"))
     methods = args.method or earlier.get("methods")
     yardstick = earlier.get("yardstick") if args.yardstick is None else args.yardstick
     folds = earlier.get("folds") if args.folds is None else args.folds
@@ -74,6 +77,7 @@ def run(args: Namespace) -> None:
     grid = earlier.get("inputs", {}).get("network", {}).get("options", {}) | _grid(args)
     with Phase("Reading the study"):
         studies = load_for_seeds(args.study, range(settings.seed, settings.seed + count), **grid)
+    studies = [replace(study, notes=tuple(args.warnings)) for study in studies]
 
     def one(study: Study, folder: Path) -> Results:
         results = run_study(
@@ -109,6 +113,15 @@ def run(args: Namespace) -> None:
             error.add_note(f"To continue, run it again with --resume --out {out}")
         raise
     print(f"Policies and tables are in {out}. Open {out / 'report.html'}", file=sys.stderr)
+
+
+def _default_folder(args: Namespace) -> Path:
+    """--resume and --overwrite take the last run of this study, and never that of another."""
+    name = study_name(Path(args.study))
+    last = last_folder(name, args.study) if args.resume or args.overwrite else None
+    if args.resume and last is None:
+        warn(f"There is no run of {args.study} in results/, so a new one starts.")
+    return last or free_folder(name)
 
 
 def check(args: Namespace) -> None:
@@ -165,12 +178,15 @@ def dispatch(args: Namespace) -> None:
     if demand_columns(policy.details, policy.features.names):
         request = request._replace(demand_mw=None)  # The history had its own, so these must too.
     contexts = _contexts(args, policy, request, file, actuals=folder is not None)
-    first, periods = write_parts(dispatched(policy, opf, contexts), len(contexts), folder)
-    if folder is not None:
-        from cases.report.day import write_day_report  # Loading matplotlib takes a second.
+    parts = dispatched(policy, opf, contexts)
+    with nullcontext() if folder is None else drafted(folder, files_of_a_day) as draft:
+        first, periods = write_parts(parts, len(contexts), draft)
+        if draft is not None:
+            from cases.report.day import write_day_report  # Loading matplotlib takes a second.
 
-        facts = {"policy": f"{args.policy}: {policy}", "contexts": ", ".join(args.contexts)}
-        write_day_report(file.path.stem, first, periods, facts, folder)
+            facts = {"policy": f"{args.policy}: {policy}", "contexts": ", ".join(args.contexts)}
+            write_day_report(study_name(file.path), first, periods, args.warnings, facts, draft)
+    if folder is not None:
         print(f"The tables are in {folder}. Open {folder / 'report.html'}", file=sys.stderr)
     sentences, is_complete = troubles(periods), (periods.status == "solved").all()
     for sentence in sentences if is_complete else sentences[1:]:
@@ -217,7 +233,8 @@ def _grid(args: Namespace) -> dict[str, Any]:
     )
 
 
-def _solver(args: Namespace) -> Solver:
+def _solver(args: Namespace, earlier: dict[str, Any] | None = None) -> Solver:
+    """`earlier` is the solver of a run that is resumed."""
     options = {}
     for pair in args.solver_option or ():
         name, equals, text = pair.partition("=")
@@ -227,4 +244,6 @@ def _solver(args: Namespace) -> Solver:
             options[name] = json.loads(text)
         except ValueError:
             options[name] = text
+    if earlier is not None and args.solver in (None, earlier["name"]):
+        return Solver(earlier["name"], earlier.get("options", {}) | options)
     return Solver(args.solver or ("highs" if options else "auto"), options)

@@ -1,19 +1,19 @@
 """`pomodel dispatch`: write each few periods as they are solved, so that memory stays flat."""
 
-import os
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 from pathlib import Path
-from typing import TextIO
 
 import numpy as np
 import pandas as pd
 
+from cases.cli.streams import reader_has_left
 from cases.runs.csv_output import to_csv
+from cases.runs.drafts import check_folder
 from cases.runs.progress import Phase
 from pomodel import InputError
 from pomodel.errors import listing
 from training import Schedule
+from training.operation.schedule import EMERGENCIES
 
 TABLES = (
     "dispatch", "participation", "prices", "flows", "links", "outages", "resources", "costs",
@@ -22,10 +22,13 @@ TABLES = (
 FILES = [*(f"{name}.csv" for name in TABLES), "report.html"]
 
 
+def files_of_a_day(folder: Path) -> list[Path]:
+    return [folder / name for name in FILES]
+
+
 def check_free(folder: Path, overwrite: bool) -> None:
-    if folder.exists() and not folder.is_dir():
-        raise InputError(f"{folder} is a file, but the tables need a folder.")
-    if (folder / "run.json").exists():
+    check_folder(folder)
+    if (folder / "run.json").exists() or (folder / "seeds.csv").exists():
         raise InputError(f"{folder} holds the results of a run. Choose another --out.")
     taken = [name for name in FILES if (folder / name).exists()]
     if taken and not overwrite:
@@ -40,47 +43,25 @@ def write_parts(
 ) -> tuple[Schedule, pd.DataFrame]:
     """Print the dispatch and save the tables. Returns the first part and a row for each period."""
     shown, rows = None, []
-    with _drafts(folder) as files, Phase("dispatch", "period", count) as phase:
+    with Phase("dispatch", "period", count) as phase:
         for part in parts:
             dispatch = _long(part, phase.done, "generator", _of_generators(part))
-            print(to_csv(dispatch, header=not phase.done), end="")
+            print(to_csv(dispatch, header=not phase.done), end="", flush=True)
             if folder is not None:
                 for name, table in _tables(part, phase.done).items():
-                    if name not in files:
-                        files[name] = _draft(folder, name).open("w", encoding="utf-8", newline="")
-                    files[name].write(to_csv(table, header=not files[name].tell()))
+                    _append(folder / f"{name}.csv", table)
             shown = shown or part
             rows.append(_by_period(part))
             phase.update(len(part))
+            if folder is None and reader_has_left():
+                break
     assert shown is not None
     return shown, pd.concat(rows)
 
 
-@contextmanager
-def _drafts(folder: Path | None) -> Iterator[dict[str, TextIO]]:
-    """Earlier tables stay until all the new ones are whole."""
-    files: dict[str, TextIO] = {}
-    if folder is None:
-        yield files
-        return
-    folder.mkdir(parents=True, exist_ok=True)
-    try:
-        yield files
-        for file in files.values():
-            file.close()
-        for name in TABLES:
-            if name in files:
-                os.replace(_draft(folder, name), folder / f"{name}.csv")
-            else:
-                (folder / f"{name}.csv").unlink(missing_ok=True)
-    finally:
-        for name, file in files.items():
-            _draft(folder, name).unlink(missing_ok=True)
-            file.close()
-
-
-def _draft(folder: Path, name: str) -> Path:
-    return folder / f".{name}.csv.part"
+def _append(path: Path, table: pd.DataFrame) -> None:
+    with path.open("a", encoding="utf-8", newline="") as file:
+        file.write(to_csv(table, header=not file.tell()))
 
 
 def _of_generators(part: Schedule) -> dict[str, pd.DataFrame]:
@@ -140,6 +121,6 @@ def _by_period(part: Schedule) -> pd.DataFrame:
     if part.real_time is not None:
         costs, replayed = part.real_time.costs, part.periods.replayed.to_numpy()
         table.loc[replayed, "operating_cost"] = costs.operating_cost.to_numpy()
-        emergency = costs[["shed_mw", "dump_mw", "overload_mw"]].sum(axis=1)
+        emergency = costs[EMERGENCIES].sum(axis=1)
         table.loc[replayed, "emergency_mw"] = emergency.to_numpy()
     return table

@@ -30,8 +30,8 @@ _UNIT = re.compile(r"\s*[(\[]?[^\d\s.,+-]{1,12}(?:\s[^\d\s]+)?[)\]]?\s*")
 class Part:
     """A file's numbers by row, with NaN for an empty cell, and `time` if it has one.
 
-    `source` also has what the file showed of its times. `notes` hold unless the values are refused anyway. `repeated` says why a time occurs twice, if
-    that is not because the clocks go back.
+    `source` also has what the file showed of its times. `notes` hold unless the values are refused
+    anyway. `repeated` says why a time occurs twice, if that is not because the clocks go back.
     """
 
     source: Source

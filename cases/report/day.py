@@ -10,6 +10,7 @@ from cases.report.figures import Plan, pictures
 from cases.report.outages import outage_tables
 from cases.report.page import write_page
 from training import Schedule
+from training.loop.losses import EXCEEDED_MW
 from training.operation.schedule import totals, troubles
 
 _HEADINGS = {
@@ -22,7 +23,12 @@ _HEADINGS = {
 
 
 def write_day_report(
-    name: str, first: Schedule, periods: pd.DataFrame, facts: dict[str, str], folder: Path
+    name: str,
+    first: Schedule,
+    periods: pd.DataFrame,
+    warnings: list[str],
+    facts: dict[str, str],
+    folder: Path,
 ) -> None:
     """`periods` has the status and the costs of all periods. Those of `first` are shown."""
     solved = periods[periods.status == "solved"]
@@ -34,9 +40,10 @@ def write_day_report(
         ]
     if "operating_cost" in periods:
         replayed = periods.dropna(subset="operating_cost")
+        emergencies = (replayed.emergency_mw > EXCEEDED_MW).sum()
         sentences.append(
             f"In real time, {len(replayed):,} of them cost {replayed.operating_cost.mean():,.0f} "
-            f"$/h on average, and {(replayed.emergency_mw > 1e-3).sum():,} needed emergency action."
+            f"$/h on average, and {emergencies:,} needed emergency action."
         )
     if len(first) < len(periods):
         sentences.append(f"This page shows the first {len(first):,}. The CSV files have all.")
@@ -48,7 +55,7 @@ def write_day_report(
         "day.html",
         name=name,
         sentences=sentences,
-        warnings=troubles(periods),
+        warnings=[*warnings, *troubles(periods)],
         figures=pictures(lambda: _plans(first)) if first.dispatch_mw.notna().any(axis=None) else [],
         table=table.fillna("no dispatch"),
         tables=outage_tables(first, "these periods"),

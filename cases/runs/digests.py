@@ -35,6 +35,16 @@ def data_digest(study: Study) -> str:
     return _hashed(digest, numbers)
 
 
+def periods_digest(study: Study) -> str:
+    """A hash of what those numbers stand for: their times and their columns."""
+    digest = hashlib.sha256()
+    for part in (study.train, study.test):
+        digest.update(str([part.timezone, demand_of(part).columns, part.covariates]).encode())
+        if part.time is not None:
+            digest.update(part.time.as_unit("s").asi8.astype("<i8").tobytes())
+    return digest.hexdigest()
+
+
 def _without_embedded(network: Network) -> Network:
     """The demand is net of these generators, and earlier releases hashed only that."""
     if not (isinstance(network, ImportedNetwork) and network.embedded):

@@ -1,151 +1,107 @@
-"""The folder of a run: its record, its tables, and the guard for earlier results."""
+"""The folder of a run: its name, its tables, and the guard for earlier results."""
 
-import json
-import platform
 import re
-from collections.abc import Mapping
-from contextlib import suppress
-from dataclasses import asdict
-from importlib.metadata import PackageNotFoundError, version
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
 from cases.runs.csv_output import to_csv
-from cases.runs.digests import data_digest, model_digest
-from cases.runs.own import METHOD_NAME, OPFs, OwnMethod
+from cases.runs.drafts import check_folder, drafts_in, new_draft, put_in_place
+from cases.runs.own import METHOD_NAME
+from cases.runs.record import RECORD
 from cases.runs.results import Results
-from cases.studies.study import Study
-from pomodel import InputError, __version__
+from pomodel import InputError
 from pomodel.files import read_json, write_atomically, write_json
-from sensitivity import Solver
-from training import METHODS, Settings
+from sensitivity import ModelError, SolverUnavailableError
+from training import METHODS
 from training.policy.policy import has_weights
-from training.policy.policy_file import check_version
 
-FORMAT, VERSION = "pomodel-run", 2
-RECORD = "run.json"
-_FILES = [
+INPUT_ERRORS = InputError, ModelError, SolverUnavailableError
+_TABLES = [
     "summary.json", "report.html", "methods.csv", "contexts.csv", "training.csv",
     "scores.csv", "weights.csv", "yardstick.csv", "seeds.csv",
 ]  # fmt: skip
-_LIBRARIES = ("numpy", "scipy", "pandas", "pyomo", "highspy", "piqp", "ipyopt")
 
 
-def describe(
-    study: Study, settings: Settings, opfs: OPFs, methods: Mapping[str, OwnMethod | None]
-) -> dict[str, Any]:
-    """What it takes to repeat a run."""
-    versions = {"pomodel": __version__, "python": platform.python_version()}
-    for name in _LIBRARIES:
-        with suppress(PackageNotFoundError):
-            versions[name] = version(name)
-    solver = opfs.first.solver
-    record = {
-        "study": study.name,
-        "settings": asdict(settings),
-        "seed": settings.seed,
-        "regularization": opfs.first.regularization,
-        "solver": {"name": solver.name, "options": dict(solver.options)},
-        "inputs": dict(study.inputs),
-        "data_sha256": data_digest(study),
-        "versions": versions,
-    }
-    if study.system.contingencies:
-        record["outages"] = study.system.outages
-        record["outages_left_out"] = study.system.outages_left_out
-    if opfs.is_own:
-        record["model_sha256"] = model_digest(opfs.first)
-    if any(methods.values()):
-        record["own_methods"] = [name for name, own in methods.items() if own is not None]
-    return json.loads(json.dumps(record))
-
-
-def prepare(folder: Path, record: Mapping[str, Any], resume: bool, overwrite: bool) -> None:
-    """Make `folder` ready for a new run, or check that it holds the one to be resumed."""
-    saved = read_record(folder) if resume else None
-    if saved is None:
-        clear(folder, overwrite)
-    else:
-        _check_same(folder, saved, record)
-        if "own_methods" in saved:  # Their files stay, so --overwrite must still know of them.
-            names = dict.fromkeys([*saved["own_methods"], *record.get("own_methods", ())])
-            record = {**record, "own_methods": list(names)}
-    write_json(folder / RECORD, {"format": FORMAT, "version": VERSION, **record})
-
-
-def clear(folder: Path, overwrite: bool) -> None:
-    """Refuse a folder with earlier results, or with `overwrite` delete those and nothing else."""
-    if folder.exists() and not folder.is_dir():
-        raise InputError(f"{folder} is a file, but results need a folder.")
-    runs = [folder, *folder.glob("seed-*")]
-    earlier = [path for run in runs for path in _files_of(run) if path.exists()]
-    if earlier and not overwrite:
-        raise InputError(
-            f"{folder} holds earlier results. Continue them with --resume and the same --seeds, "
-            "replace them with --overwrite, or choose another --out."
-        )
-    for path in earlier:
-        path.unlink()
-
-
-def _files_of(run: Path) -> list[Path]:
-    """All that a run may have written in its folder, with its record last."""
-    methods = list(METHODS)
-    with suppress(InputError, TypeError):  # The record may be absent or damaged.
-        own = read_json(run / RECORD, "run record").get("own_methods", ())
-        methods += filter(METHOD_NAME.fullmatch, own)
-    stored = [f"{kind}/{name}.json" for kind in ("policies", "checkpoints") for name in methods]
-    in_folds = [fold / name for fold in sorted(run.glob("fold-*")) for name in stored]
-    return [*in_folds, *(run / name for name in (*_FILES, *stored, RECORD))]
-
-
-def read_record(folder: Path) -> dict[str, Any] | None:
-    path = folder / RECORD
-    if not path.exists():
-        return None
-    record = read_json(path, "run record")
-    check_version(record, path, FORMAT, VERSION)
+@contextmanager
+def working_folder(out: Path, resume: bool, overwrite: bool, seeds: bool = False) -> Iterator[Path]:
+    """Where a run works: in `out`, or in a draft if it is to replace the results there."""
+    check_folder(out)
+    start = latest_run(out) if resume else out
+    goes_on = resume and (start / RECORD).exists() != seeds
+    if not goes_on and any(path.exists() for path in _files_of(start)):
+        if not overwrite:
+            raise InputError(
+                f"{out} holds earlier results. Continue them with --resume and the same --seeds, "
+                "replace them with --overwrite, or choose another --out."
+            )
+        start = new_draft(out)
     try:
-        if record["version"] == 1:  # That version knew no other recourse.
-            record["settings"] = {**record["settings"], "recourse": "affine"}
-        Settings(**record["settings"])
-        Solver(**record["solver"])
-        if not set(record["methods"]) <= {*METHODS, *record.get("own_methods", ())}:
-            raise ValueError("it lists unknown methods")
-    except (KeyError, TypeError, ValueError) as error:
-        raise InputError(f"{path} cannot be resumed: {error}") from None
-    return record
+        yield start
+    except INPUT_ERRORS:  # After any other fault, the draft stays to be resumed.
+        if start != out and not goes_on:
+            shutil.rmtree(start, ignore_errors=True)
+        raise
+    if start != out:
+        put_in_place(start, _files_of(out))
 
 
-def default_folder(name: str, reuse: bool) -> Path:
-    """results/NAME, results/NAME-2, …: the first that is free, or with `reuse` the last in use."""
+def latest_run(out: Path) -> Path:
+    """The draft of a run that was to replace the results in `out`, or else `out` itself."""
+    begun = [draft for draft in drafts_in(out) if _records_in(draft)]
+    return begun[-1] if begun else out
+
+
+def tables_of(run: Path) -> list[Path]:
+    return [run / name for name in _TABLES]
+
+
+def _files_of(out: Path) -> list[Path]:
+    """All that a run may have written, with one seed or with several."""
+    files = []
+    for run in (out, *out.glob("seed-*")):
+        methods = list(METHODS)
+        with suppress(InputError, TypeError):  # The record may be absent or damaged.
+            own = read_json(run / RECORD, "run record").get("own_methods", ())
+            methods += filter(METHOD_NAME.fullmatch, own)
+        stored = [f"{kind}/{name}.json" for kind in ("policies", "checkpoints") for name in methods]
+        files += [part / name for part in (run, *run.glob("fold-*")) for name in stored]
+        files += [*tables_of(run), run / RECORD]
+    return list(dict.fromkeys(files))
+
+
+def _records_in(out: Path) -> list[Path]:
+    return [*out.glob(RECORD), *out.glob(f"seed-*/{RECORD}")]
+
+
+def free_folder(name: str) -> Path:
+    """The first of results/NAME, results/NAME-2, … that does not exist."""
+    return _numbered(name)[-1]
+
+
+def last_folder(name: str, source: str) -> Path | None:
+    """The latest of them with a run of this study. Earlier releases went by the file's name."""
+    folders = [*_numbered(Path(source).stem), *_numbered(name)]
+    return next((folder for folder in reversed(folders) if _is_run_of(source, folder)), None)
+
+
+def _numbered(name: str) -> list[Path]:
     safe = re.sub(r"[^\w.-]", "_", name)
     folders = [Path("results", safe)]
     while folders[-1].exists():
         folders.append(Path("results", f"{safe}-{len(folders) + 1}"))
-    return folders[-2] if reuse and len(folders) > 1 else folders[-1]
+    return folders
 
 
-def _check_same(folder: Path, saved: Mapping[str, Any], record: Mapping[str, Any]) -> None:
-    old, new = (
-        asdict(Settings(**each["settings"]))
-        | {"regularization": each.get("regularization"), "folds": each.get("folds")}
-        for each in (saved, record)
-    )
-    changes = [
-        f"{key} was {old[key]}, not {value}" for key, value in new.items() if old[key] != value
-    ]
-    if not changes and saved.get("data_sha256") != record["data_sha256"]:
-        changes.append("the study's network, outages, prices or history have changed")
-    if not changes and saved.get("model_sha256") != record.get("model_sha256"):
-        changes.append("the OPF's model is not the one that it began with")
-    if changes:
-        raise InputError(
-            f"The run in {folder} cannot be resumed: {'; '.join(changes)}. "
-            "Restore that, or start a new run in another --out."
-        )
+def _is_run_of(source: str, folder: Path) -> bool:
+    for record in _records_in(folder)[:1]:
+        with suppress(InputError, KeyError, TypeError):  # It is damaged, or was made in Python.
+            file = read_json(record, "run record")["inputs"]["study"]["file"]
+            return Path(file).resolve() == Path(source).resolve()
+    return False
 
 
 def save_results(results: Results, folder: Path) -> None:

@@ -1,18 +1,21 @@
 """Train and evaluate the methods of a study."""
 
 import threading
+from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from cases.runs import run_folder
 from cases.runs.agenda import carry_out
+from cases.runs.drafts import drafted
 from cases.runs.folds import in_folds
 from cases.runs.job import Job
 from cases.runs.own import Methods, OPFs, OwnOPF, named_methods
 from cases.runs.progress import Phase
+from cases.runs.record import describe, read_record, write_record
 from cases.runs.results import Results
+from cases.runs.run_folder import latest_run, save_results, tables_of, working_folder
 from cases.studies.study import Study, checked_study
 from pomodel import InputError, RobustOPF, checks
 from pomodel.files import PathLike
@@ -64,8 +67,9 @@ def run_study(
             default the study's one split is used.
         out: The folder that gets checkpoints, policies, tables and `report.html`. By default
             nothing is written. A folder with earlier results needs `resume` or `overwrite`.
-        resume: Whether to continue the run in `out` from its checkpoints.
-        overwrite: Whether to replace the results in `out`.
+        resume: Whether to continue the run in `out` from its checkpoints, by default with its
+            solver.
+        overwrite: Whether to replace the results in `out`, once the new ones are complete.
         progress: Whether to show the progress of each phase.
 
     Examples:
@@ -82,6 +86,9 @@ def run_study(
     if resume and out is None:
         raise InputError("To resume a run, give its folder as `out`.")
     settings = _completed(settings or Settings(seed=study.seed), study, opf)
+    if resume and out is not None and opf is None and solver == "auto":
+        saved = read_record(latest_run(Path(out)))
+        solver = solver if saved is None else Solver(**saved["solver"])
     study = checked_study(study)
     study, parts = (study, []) if folds is None else in_folds(study, folds)
     opfs = OPFs(study, as_solver(solver), opf, settings.recourse)
@@ -91,13 +98,9 @@ def run_study(
         if own is None:
             opfs(set_type(method, settings))  # Refuses an unsuitable OPF before any work is done.
     yardstick = _yardstick_size(study, opfs.first, yardstick)
-    record = run_folder.describe(study, settings, opfs, chosen)
+    record = describe(study, settings, opfs, chosen)
     if folds is not None:
         record["folds"] = len(parts)
-    folder = None if out is None else Path(out)
-    if folder is not None:
-        plan = {"methods": list(chosen), "yardstick": yardstick}
-        run_folder.prepare(folder, record | plan, resume, overwrite)
 
     is_ours, count = opf is None and not any(chosen.values()), 1
     if is_ours:
@@ -105,16 +108,24 @@ def run_study(
         solves = solves_of(study, list(chosen), settings, folds)
         count = default_count(study.system, opfs.first.solver, solves)
     sampled = np.linspace(0, len(study.test) - 1, yardstick).astype(int)
-    with workers_or(workers, count) as workers:
-        job = Job(study, settings, opfs, workers, folder, progress)
-        results = carry_out(job, chosen, parts, sampled, record, in_lanes=is_ours)
-    if folder is not None:
-        run_folder.save_results(results, folder)
-        from cases.report import write_report  # Loading matplotlib would slow every command.
-
-        with _DRAWING, Phase("Writing the report", shown=progress):
-            write_report(results, opfs, folder)
+    place = nullcontext() if out is None else working_folder(Path(out), resume, overwrite)
+    with place as folder:
+        if folder is not None:
+            write_record(folder, record | {"methods": list(chosen), "yardstick": yardstick}, resume)
+        with workers_or(workers, count) as workers:
+            job = Job(study, settings, opfs, workers, folder, progress)
+            results = carry_out(job, chosen, parts, sampled, record, in_lanes=is_ours)
+        if folder is not None:
+            _write_tables(results, opfs, folder, progress)
     return results
+
+
+def _write_tables(results: Results, opfs: OPFs, folder: Path, progress: bool) -> None:
+    from cases.report import write_report  # Loading matplotlib would slow every command.
+
+    with drafted(folder, tables_of) as draft, _DRAWING, Phase("Writing the report", shown=progress):
+        save_results(results, draft)
+        write_report(results, opfs, draft)
 
 
 def solves_of(study: Study, methods: Methods | None, settings: Settings, folds: int | None) -> int:

@@ -8,8 +8,9 @@ import pandas as pd
 from scipy.special import stdtrit
 
 from cases.runs.csv_output import to_csv
+from cases.runs.drafts import drafted
 from cases.runs.results import FORMAT, VERSION, Results
-from cases.runs.run_folder import RECORD, clear
+from cases.runs.run_folder import tables_of, working_folder
 from cases.studies.study import Study
 from pomodel.files import write_atomically, write_json
 from training.lanes import side_by_side
@@ -21,31 +22,35 @@ _FIGURES = ["operating_cost", "penalised_cost", "exceedance_rate", "redispatch_c
 def run_seeds(
     run: Callable[[Study, Path], Results],
     studies: Sequence[Study],
-    folder: Path,
+    out: Path,
     resume: bool,
     overwrite: bool,
     workers: int,
 ) -> pd.DataFrame:
     """Each seed gets a folder of its own. Returns their tables, indexed by seed and method."""
-    if not resume or (folder / RECORD).exists():
-        clear(folder, overwrite)
     seeds = [study.seed for study in studies]
 
-    def table_of(study: Study) -> pd.DataFrame:
+    def table_of(study: Study, folder: Path) -> pd.DataFrame:
         return run(study, folder / f"seed-{study.seed}").table
 
-    # One batch cannot fill a large cluster, so several seeds feed the workers at once.
-    runs = [partial(table_of, study) for study in studies]
-    tables = side_by_side(runs, min(workers, MOST_AT_ONCE))
-    table = pd.concat(tables, keys=seeds, names=["seed"])
+    with working_folder(out, resume, overwrite, seeds=True) as folder:
+        # One batch cannot fill a large cluster, so several seeds feed the workers at once.
+        runs = [partial(table_of, study, folder) for study in studies]
+        tables = side_by_side(runs, min(workers, MOST_AT_ONCE))
+        table = pd.concat(tables, keys=seeds, names=["seed"])
+        with drafted(folder, tables_of) as draft:
+            _write_tables(studies[0].name, table, seeds, draft)
+    return table
+
+
+def _write_tables(name: str, table: pd.DataFrame, seeds: list[int], folder: Path) -> None:
+    from cases.report import write_seeds_report  # Loading matplotlib would slow every command.
+
     write_atomically(folder / "seeds.csv", to_csv(table.reset_index()))
     means = over_seeds(table)
     summary = {"seeds": seeds, "methods": means.to_dict("index")}
     write_json(folder / "summary.json", {"format": FORMAT, "version": VERSION, **summary})
-    from cases.report import write_seeds_report
-
-    write_seeds_report(studies[0].name, means, seeds, folder)
-    return table
+    write_seeds_report(name, means, seeds, folder)
 
 
 def over_seeds(table: pd.DataFrame) -> pd.DataFrame:

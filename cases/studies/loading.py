@@ -13,7 +13,7 @@ from cases.histories.source import Source, as_sources, files_of
 from cases.studies.rts import rts_history
 from cases.studies.sources import locate, sha256
 from cases.studies.study import Study, history_study
-from cases.studies.study_file import StudyFile, read_study_file
+from cases.studies.study_file import StudyFile, read_study_file, study_name
 from cases.studies.synthetic import synthetic_study
 from pomodel import DataWarning, InputError, Network, Resource, System, checks, read_network
 from pomodel.errors import listing, unknown, warn
@@ -131,9 +131,9 @@ def assembled(file: StudyFile, system: System, reading: Reading | None, seed: in
     """The study on the history that was read, or else on the file's made-up data."""
     if reading is None:
         assert file.synthetic is not None
-        study = synthetic_study(system, file.synthetic, seed=seed, name=file.path.stem)
+        study = synthetic_study(system, file.synthetic, seed=seed, name=study_name(file.path))
     else:
-        study = history_study(system, reading.history, file.split, name=file.path.stem)
+        study = history_study(system, reading.history, file.split, name=study_name(file.path))
         study = replace(study, sources=tuple(mapping_of(file, reading.sources)))
     training = file.training | ({"recourse": file.recourse} if file.recourse else {})
     return replace(study, seed=seed, regularization=file.regularization, training=training)

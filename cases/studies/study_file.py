@@ -49,6 +49,11 @@ class StudyFile:
     missing: list[str | float] | None
 
 
+def study_name(path: Path) -> str:
+    """Many studies are called study.toml, so such a one goes by its folder."""
+    return (path.resolve().parent.name or "study") if path.stem == "study" else path.stem
+
+
 def read_study_file(path: Path) -> StudyFile:
     """Raises one InputError that lists every fault."""
     text = read_text(path, 10, strict=True)

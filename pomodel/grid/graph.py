@@ -49,7 +49,7 @@ def bridges(bus_count: int, ends: Index) -> Mask:
 
 
 def paths_from_roots(bus_count: int, ends: Index) -> sp.csr_matrix:
-    """For lines without a loop: row b marks each bus on the way from its island's first bus to b."""
+    """For lines without a loop: row b marks the buses on the way from its island's first to b."""
     order, parent = _rooted(bus_count, ends)
     paths: dict[int, list[int]] = {bus_count: []}
     for bus in order:

@@ -158,7 +158,8 @@ def _check_demand(history: History, site: Site, origin: Origin) -> set[Hashable]
         unlisted = site.shares.index[site.shares != 0].difference(demand.buses)
         if len(unlisted):
             warn(
-                f"{origin.name} has no column for bus {listing(unlisted)}, so it has no demand there."
+                f"{origin.name} has no column for bus {listing(unlisted)}, so it has no demand "
+                "there."
             )
     if site.nominal_mw <= 0:
         return {_BUSES}

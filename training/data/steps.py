@@ -52,13 +52,15 @@ def averaged(values: pd.Series, own: int, step: int, phase: int) -> pd.Series:
 
 def is_clock_change(times: pd.Series) -> bool:
     """Whether all that repeats is one hour of a night, once, and at most once a year."""
+    if times.dt.tz is not None:
+        return times.dropna().is_unique
     wall = times.dropna().dt.floor("s")
     again = wall[wall.duplicated()]
     ordered = again.sort_values()
     firsts = ordered.where(~(ordered.diff() < pd.Timedelta(days=300))).ffill()
     is_rare = (ordered - firsts < pd.Timedelta(hours=1)).all()
     at_night = again.dt.hour.isin([23, 0, 1, 2, 3]).all() and wall.dt.hour.nunique() > 1
-    return not len(again) or (wall.dt.tz is None and again.is_unique and is_rare and at_night)
+    return not len(again) or (again.is_unique and is_rare and at_night)
 
 
 def in_words(seconds: float) -> str:

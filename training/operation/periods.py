@@ -1,15 +1,21 @@
 """Dispatch a policy's sets a few periods at a time, so that a caller need not hold them all."""
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from pomodel import Dispatch, InfeasibleError, RobustOPF, SolverError, System, UncertaintySet
+from pomodel import (
+    Dispatch,
+    Redispatch,
+    RobustOPF,
+    System,
+    UncertaintySet,
+)
 from pomodel.dispatch import solved_of
 from pomodel.engine.objective import NOT_PAID
-from pomodel.engine.series import Failure, solve_series
 from pomodel.errors import listing, warn
 from pomodel.grid.resources import capacities
 from pomodel.opf import compile_opf
@@ -17,8 +23,9 @@ from pomodel.sets import intervals
 from sensitivity.sparse import Array, Index
 from training.data.history import History, contexts, demand_of
 from training.data.zones import zone
-from training.operation.schedule import Replay, Schedule
-from training.scoring.outcomes import failure_record
+from training.operation.schedule import EMERGENCIES, Replay, Schedule
+from training.scoring.outcomes import Scoring
+from training.scoring.solving import Recorded, solve_periods
 
 PERIODS = 168
 
@@ -36,15 +43,19 @@ def schedules(
     opf: RobustOPF, history: History, sets_of: Callable[[History], list[UncertaintySet]]
 ) -> Iterator[Schedule]:
     actuals, labels = _actuals(history), _labels(history)
-    columns = _columns(opf)
+    columns, scoring = _columns(opf), Scoring("redispatch", replay=_replay_rows)
     for first in range(0, len(history), PERIODS):
         rows = np.arange(first, min(first + PERIODS, len(history)))
         part = history.take(rows)
         sets = sets_of(part)
-        results = solve_series(opf, contexts(history, opf.system, rows), sets)
+        errors = np.full(part.forecast_mw.shape, np.nan)
+        if actuals is not None:
+            errors = actuals[rows] - part.forecast_mw
+        samples = [[None if np.isnan(error).any() else error[None]] for error in errors]
+        points, keep = contexts(history, opf.system, rows), partial(_plan_rows, columns)
+        found = solve_periods(scoring, keep, opf, points, sets, samples)
         periods = [
-            _period(result, columns, None if actuals is None else actuals[row], labels[row])
-            for row, result in zip(rows, results, strict=True)
+            _period(each, columns, labels[row]) for each, row in zip(found, rows, strict=True)
         ]
         resources = _intervals(part, sets, capacities(opf.system.resources))
         if actuals is not None:
@@ -72,12 +83,23 @@ def _columns(opf: RobustOPF) -> dict[str, pd.Index]:
     }
 
 
-def _period(
-    result: Dispatch | Failure, columns: dict[str, pd.Index], actual: Array | None, label: Any
-) -> _Period:
-    if not isinstance(result, Dispatch):
+def _period(found: Recorded, columns: dict[str, pd.Index], label: Any) -> _Period:
+    (record,), plan = found
+    if plan is None:
         empty = {name: np.full(len(index), np.nan) for name, index in columns.items()}
-        return _Period({"shortfall_mw": np.nan, **failure_record(result)}, empty)
+        return _Period({"shortfall_mw": np.nan, **record}, empty)
+    if record["status"] != "solved":
+        warn(f"Real time could not be replayed for {label}. {record['note']}")
+    if "replay" not in record:
+        return plan
+    *tables, parts = record["replay"]
+    costs = {"operating_cost": record["operating_cost"], **parts}
+    costs |= {name: round(record[name], 9) + 0.0 for name in EMERGENCIES}
+    status = plan.status | {"note": record["note"]}
+    return plan._replace(status=status, replay=(*tables, pd.Series(costs)))
+
+
+def _plan_rows(columns: dict[str, pd.Index], result: Dispatch) -> _Period:
     solved, generators, lines = solved_of(result), result.generators, result.lines
     providers = columns["participation"].unique("generator")
     costs = {"scheduled_cost": result.scheduled_cost, **result.costs}
@@ -98,7 +120,7 @@ def _period(
     note = "; ".join(result.fallbacks)
     status = {"shortfall_mw": result.shortfall_mw.sum(), "status": "solved", "note": note}
     outages = result.outages if solved.compiled.layout.limits.has_outages else None
-    return _Period(status, rounded, outages, _replay(result, actual, label))
+    return _Period(status, rounded, outages)
 
 
 def _schedule(
@@ -152,21 +174,10 @@ def _intervals(part: History, sets: Sequence[UncertaintySet], capacity: Array) -
     }
 
 
-def _replay(dispatch: Dispatch, actual: Array | None, label: Any) -> tuple[pd.Series, ...] | None:
-    """A row for each table of a `Replay`, if the period's actuals are known."""
-    if actual is None or np.isnan(actual).any():
-        return None
-    try:
-        found = dispatch.redispatch(actual)
-    except (InfeasibleError, SolverError) as error:
-        warn(f"Real time could not be replayed for {label}. {error}")
-        return None
-    buses, lines = found.buses, found.lines
-    costs = {"operating_cost": found.operating_cost, **found.costs}
-    costs |= {"shed_mw": buses.shed_mw.sum(), "dump_mw": buses.dump_mw.sum()}
-    costs["overload_mw"] = lines.overload_mw.sum()
+def _replay_rows(found: Redispatch) -> tuple[pd.Series, ...]:
+    """A row for each table of a `Replay`."""
     output, spill = found.generators.output_mw, found.resources.spill_mw
-    return output, lines.flow_mw, found.links.flow_mw, buses.price, spill, pd.Series(costs)
+    return output, found.lines.flow_mw, found.links.flow_mw, found.buses.price, spill, found.costs
 
 
 def _actuals(history: History) -> Array | None:

@@ -10,6 +10,8 @@ from pomodel import System
 from pomodel.display import Displayed
 from pomodel.errors import listing
 
+EMERGENCIES = ["shed_mw", "dump_mw", "overload_mw"]
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Replay(Displayed):
@@ -22,7 +24,7 @@ class Replay(Displayed):
         price: What one more MW of demand at each bus would cost then, in $/MWh.
         spill_mw: What each resource spills.
         costs: The `operating_cost` and its parts in $/h, and the totals `shed_mw`, `dump_mw` and
-            `overload_mw` of emergency action.
+            `overload_mw` of emergency action. Overloads include those after an outage.
     """
 
     output_mw: pd.DataFrame

@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from pomodel import (
-    Context,
     InputError,
     RobustOPF,
     System,
@@ -17,13 +16,12 @@ from pomodel import (
     checks,
 )
 from pomodel.engine.objective import ADDED_COST, SCHEDULED_COSTS
-from pomodel.engine.series import solve_series
 from pomodel.errors import unknown
 from pomodel.model import RECOURSES
-from sensitivity.sparse import Array
 from training.data.history import History, contexts
 from training.policy.policy import Policy, check_opf, check_policy, checked_history
-from training.scoring.outcomes import Record, Scorer, Scoring
+from training.scoring.outcomes import Record, Scoring
+from training.scoring.solving import solve_periods
 from training.workers import Workers, pool_of
 
 SHORTEST_CHUNK, LONGEST_CHUNK = 25, 168
@@ -115,9 +113,12 @@ def evaluate_sets(
     progress: Callable[[int], Any] | None = None,
     scoring: Scoring | None = None,
 ) -> pd.DataFrame:
-    assess = partial(_assess, scoring or Scoring(opf.recourse))
-    columns = [sets, samples_for(history, errors)]
-    return as_table(in_waves(assess, opf, history, columns, workers, progress), history)
+    assess = partial(solve_periods, scoring or Scoring(opf.recourse), None)
+    samples = [
+        [checks.errors(each, len(history.resources))] for each in samples_for(history, errors)
+    ]
+    found = in_waves(assess, opf, history, [sets, samples], workers, progress)
+    return as_table([period.records[0] for period in found], history)
 
 
 def samples_for(history: History, errors: Any) -> Any:
@@ -164,16 +165,3 @@ def figures_in(table: pd.DataFrame) -> list[str]:
 
 def with_numbers(table: pd.DataFrame) -> pd.DataFrame:
     return table.astype(dict.fromkeys(figures_in(table), float))
-
-
-def _assess(
-    scoring: Scoring,
-    opf: RobustOPF,
-    points: Sequence[Context],
-    sets: Sequence[UncertaintySet],
-    errors: Array,
-) -> list[Record]:
-    scorer = Scorer(scoring)
-    for result, sample in zip(solve_series(opf, points, sets), errors, strict=True):
-        scorer.add(result, checks.errors(sample, len(opf.system.resources)))
-    return scorer.records()

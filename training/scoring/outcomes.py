@@ -1,15 +1,16 @@
 """What dispatches cost when errors happen, as one record of figures for each context."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from pomodel import Dispatch, InfeasibleError, SolverError, StochasticDispatch
+from pomodel import Dispatch, InfeasibleError, Redispatch, SolverError, StochasticDispatch
 from pomodel.dispatch import solved_of
 from pomodel.engine.objective import ADDED_COST, NOT_PAID, SCHEDULED_COSTS
+from pomodel.engine.screening import Solved
 from pomodel.engine.series import Failure
-from pomodel.realtime.second_stage import Plan, SecondStage, plan_of, second_stage
+from pomodel.realtime.second_stage import Outcomes, Plan, SecondStage, plan_of, second_stage
 from sensitivity import Solver
 from sensitivity.sparse import Array, total
 from training.loop.losses import EXCEEDED_MW, exceedance_rate, excess_at_risk
@@ -23,12 +24,14 @@ class Scoring(NamedTuple):
     """The recourse to score under.
 
     With `beside`, an affine score also has the cost under redispatch. With `scenarios`, a
-    redispatch is solved only for a weighted sample of that many of each context's errors.
+    redispatch is solved only for a weighted sample of that many of each context's errors. With
+    `replay`, a context has one error, and its record keeps what that takes from its redispatch.
     """
 
     recourse: str
     beside: bool = False
     scenarios: int | None = None
+    replay: Callable[[Redispatch], Any] | None = None
 
 
 def failure_record(error: Failure) -> Record:
@@ -76,57 +79,93 @@ class Scorer:
         self._records: list[Record] = []
         self._cases: dict[int, Case] = {}
 
-    def add(self, result: Dispatch | Failure, errors: Array) -> None:
+    def add(self, result: Dispatch | Failure, errors: Array | None) -> None:
+        """Without `errors`, only the plan's status is recorded."""
         if not isinstance(result, Dispatch):
             self._records.append(failure_record(result))
             return
-        if self._scoring.recourse == "redispatch" or self._scoring.beside:
-            solved = solved_of(result)
+        scoring, solved = self._scoring, solved_of(result)
+        record = {"shortfall_penalty": result.shortfall_penalty, "status": "solved"}
+        record["note"] = "; ".join(result.fallbacks)
+        if errors is not None and scoring.recourse == "affine":
+            record = affine_record(result, errors)
+        if errors is not None and (scoring.recourse == "redispatch" or scoring.beside):
             self._stage, self._solver = second_stage(solved.compiled), solved.solver
-            case = case_of(self._stage, plan_of(solved), errors, self._scoring.scenarios)
-            self._cases[len(self._records)] = case
-        if self._scoring.recourse == "affine":
-            self._records.append(affine_record(result, errors))
-        else:
-            note = "; ".join(result.fallbacks)
-            self._records.append({"shortfall_penalty": result.shortfall_penalty, "note": note})
+            case = case_of(self._stage, plan_of(solved), errors, scoring.scenarios)
+            if scoring.replay is None:
+                self._cases[len(self._records)] = case
+            else:  # A replay needs the plan's solve, which is too large to keep for later.
+                record = self._with_redispatch(record, _replayed(solved, case, scoring.replay))
+        self._records.append(record)
 
     def records(self) -> list[Record]:
-        if not self._cases:
-            return self._records
-        found = redispatch_records(self._stage, list(self._cases.values()), self._solver)
-        for k, second in zip(self._cases, found, strict=True):
-            first = self._records[k]
-            if self._scoring.recourse == "affine":
-                first["redispatch_cost"] = second.get("operating_cost", np.nan)
-                first["redispatch_exceedance_rate"] = second.get("exceedance_rate", np.nan)
-            elif second["status"] == "solved":
-                second["shortfall_penalty"] = first["shortfall_penalty"]
-                second["penalised_cost"] += first["shortfall_penalty"]
-                second["note"] = "; ".join(filter(None, [first["note"], second["note"]]))
-                self._records[k] = second
-            else:
-                self._records[k] = second
+        if self._cases:
+            found = redispatch_records(self._stage, list(self._cases.values()), self._solver)
+            for k, second in zip(self._cases, found, strict=True):
+                self._records[k] = self._with_redispatch(self._records[k], second)
         return self._records
+
+    def _with_redispatch(self, first: Record, second: Record) -> Record:
+        if self._scoring.recourse == "affine":
+            return first | {
+                "redispatch_cost": second.get("operating_cost", np.nan),
+                "redispatch_exceedance_rate": second.get("exceedance_rate", np.nan),
+            }
+        if second["status"] != "solved":
+            return second
+        return second | {
+            "shortfall_penalty": first["shortfall_penalty"],
+            "penalised_cost": second["penalised_cost"] + first["shortfall_penalty"],
+            "note": "; ".join(filter(None, [first["note"], second["note"]])),
+        }
 
 
 def redispatch_records(stage: SecondStage, cases: Sequence[Case], solver: Solver) -> list[Record]:
     """Each case's weighted means. One that cannot be solved does not stop the others."""
+    plans, errors, _ = zip(*cases, strict=True)
     try:
-        means, note = _means(stage, cases, solver)
+        records = _records(stage.solve(plans, errors, solver), cases)
     except (InfeasibleError, SolverError) as error:
         if len(cases) == 1:
-            return [failure_record(type(error)(f"The redispatch failed. {error}"))]
+            return [_failed_redispatch(error)]
         return [redispatch_records(stage, [case], solver)[0] for case in cases]
-    if note and len(cases) > 1:  # Find out which of them needed a fallback.
+    if records[0]["note"] and len(cases) > 1:  # Find out which of them needed a fallback.
         return [redispatch_records(stage, [case], solver)[0] for case in cases]
+    return records
+
+
+def _replayed(solved: Solved, case: Case, replay: Callable[[Redispatch], Any]) -> Record:
+    try:
+        (outcomes,) = second_stage(solved.compiled).solve([case.plan], [case.errors], solved.solver)
+    except (InfeasibleError, SolverError) as error:
+        return _failed_redispatch(error)
+    real_time = Redispatch(solved, case.plan.forecast_mw + case.errors[0], outcomes)
+    return _records([outcomes], [case])[0] | {"replay": replay(real_time)}
+
+
+def _failed_redispatch(error: Failure) -> Record:
+    return failure_record(type(error)(f"The redispatch failed. {error}"))
+
+
+def _records(parts: Iterable[Outcomes], cases: Sequence[Case]) -> list[Record]:
+    owner = np.repeat(np.arange(len(cases)), [len(case.errors) for case in cases])
+    weight = np.concatenate([case.weights for case in cases])
+    means: dict[str, Array] = {}
+    failures: dict[str, None] = {}
+    for outcomes in parts:
+        rows, figures = outcomes.rows, outcomes.figures()
+        figures["exceedance_rate"] = (outcomes.emergency > EXCEEDED_MW).astype(float)
+        figures["loss_of_load_probability"] = (figures["shed_mw"] > EXCEEDED_MW).astype(float)
+        for name, values in figures.items():
+            means[name] = means.get(name, 0) + total(owner[rows], weight[rows] * values, len(cases))
+        failures |= dict.fromkeys(outcomes.family.failures)
     records = []
     for k, (plan, _, _) in enumerate(cases):
-        figures = {name: float(values[k]) for name, values in means.items()}
-        costs = {name: figures.pop(name) for name in stage.cost_names}
+        record = {name: float(values[k]) for name, values in means.items()}
+        costs = {name: record.pop(name) for name in outcomes.stage.cost_names}
         costs["reserve_cost"] = plan.reserve_cost
         records.append(
-            figures
+            record
             | _parts(costs)
             | {
                 "operating_cost": sum(costs.values()),
@@ -136,28 +175,10 @@ def redispatch_records(stage: SecondStage, cases: Sequence[Case], solver: Solver
                 "reserve_up_mw": plan.reserve_up_mw,
                 "reserve_down_mw": plan.reserve_down_mw,
                 "status": "solved",
-                "note": note,
+                "note": "; ".join(failures),
             }
         )
     return records
-
-
-def _means(
-    stage: SecondStage, cases: Sequence[Case], solver: Solver
-) -> tuple[dict[str, Array], str]:
-    plans, errors, weights = zip(*cases, strict=True)
-    owner = np.repeat(np.arange(len(cases)), [len(each) for each in errors])
-    weight = np.concatenate(weights)
-    means: dict[str, Array] = {}
-    failures: dict[str, None] = {}
-    for outcomes in stage.solve(plans, errors, solver):
-        rows, figures = outcomes.rows, outcomes.figures()
-        figures["exceedance_rate"] = (outcomes.emergency > EXCEEDED_MW).astype(float)
-        figures["loss_of_load_probability"] = (figures["shed_mw"] > EXCEEDED_MW).astype(float)
-        for name, values in figures.items():
-            means[name] = means.get(name, 0) + total(owner[rows], weight[rows] * values, len(cases))
-        failures |= dict.fromkeys(outcomes.family.failures)
-    return means, "; ".join(failures)
 
 
 def _parts(costs: Mapping[str, float]) -> dict[str, float]:

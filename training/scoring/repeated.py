@@ -10,14 +10,14 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from pomodel import Context, Dispatch, RobustOPF, UncertaintySet
+from pomodel import Dispatch, RobustOPF, UncertaintySet
 from pomodel.dispatch import solved_of
 from pomodel.engine.screening import Screen
-from pomodel.engine.series import joined, solve_series
-from sensitivity.sparse import Array
+from pomodel.engine.series import joined
 from training.data.history import History
 from training.scoring.evaluation import as_table, in_waves, samples_for
-from training.scoring.outcomes import Record, Scorer, Scoring
+from training.scoring.outcomes import Scoring
+from training.scoring.solving import solve_periods
 from training.workers import Workers
 
 Screens = Sequence[Screen]
@@ -46,25 +46,14 @@ def score_sets(
     """Dispatch each context once, and score it against each of the `samples`."""
     errors = list(zip(*(samples_for(history, sample) for sample in samples), strict=True))
     columns = [sets, errors] if starts is None else [sets, errors, starts]
-    found = in_waves(partial(_assess, scoring), opf, history, columns, workers)
-    screens, *records = zip(*found, strict=True)
-    return Scored([as_table(list(each), history) for each in records], screens)
+    found = in_waves(partial(solve_periods, scoring, _needed), opf, history, columns, workers)
+    screens = [period.kept or Screen() for period in found]
+    if starts is not None:
+        pairs = zip(screens, starts, strict=True)
+        screens = [joined([new, old]) if new.guess is None else new for new, old in pairs]
+    records = zip(*(period.records for period in found), strict=True)
+    return Scored([as_table(each, history) for each in records], screens)
 
 
-def _assess(
-    scoring: Scoring,
-    opf: RobustOPF,
-    points: Sequence[Context],
-    sets: Sequence[UncertaintySet],
-    errors: Sequence[Sequence[Array]],
-    starts: Screens | None = None,
-) -> list[tuple[Screen, *tuple[Record, ...]]]:
-    scorers, screens = [Scorer(scoring) for _ in errors[0]], []
-    for k, result in enumerate(solve_series(opf, points, sets, starts)):
-        needed = solved_of(result).needed if isinstance(result, Dispatch) else Screen()
-        if starts is not None and needed.guess is None:
-            needed = joined([needed, starts[k]])
-        screens.append(needed)
-        for scorer, sample in zip(scorers, errors[k], strict=True):
-            scorer.add(result, sample)
-    return list(zip(screens, *(scorer.records() for scorer in scorers), strict=True))
+def _needed(dispatch: Dispatch) -> Screen:
+    return solved_of(dispatch).needed

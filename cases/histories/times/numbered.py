@@ -43,8 +43,9 @@ def numbered(
     for k in np.flatnonzero((starts < midnights) | (starts >= nexts))[:1]:
         raise InputError(
             f"{origin.at(cells.index[k], cells.name)}: {days[k].date()} has no period "
-            f"{numbers.iloc[k]:g} of {minutes:g} minutes, counted from {int(from_one)}. If the clocks "
-            "change on that day, set timezone. Otherwise check period_minutes and hour_ending."
+            f"{numbers.iloc[k]:g} of {minutes:g} minutes, counted from {int(from_one)}. If the "
+            "clocks change on that day, set timezone. Otherwise check period_minutes and "
+            "hour_ending."
         )
     if name is None and len(short := counts[:-1].index[counts[:-1] * minutes == _DAY - 60]):
         warn(
@@ -72,8 +73,9 @@ def _minutes(counts: pd.Series, place: str) -> int:
     fitting = [minutes for minutes, days in whole.items() if days > len(inner) / 10]
     if len(fitting) > 1:
         raise InputError(
-            f"{place}: some days have {_DAY // fitting[0]} periods, and others {_DAY // fitting[1]}. "
-            "Split the file where their length changes. If it does not change, set period_minutes."
+            f"{place}: some days have {_DAY // fitting[0]} periods, and others "
+            f"{_DAY // fitting[1]}. Split the file where their length changes. If it does not "
+            "change, set period_minutes."
         )
     if not fitting or fitting == [60]:
         raise InputError(

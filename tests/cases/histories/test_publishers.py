@@ -263,7 +263,10 @@ def test_no_quarter_stands_for_its_hour():
 def test_the_forecast_of_demand_is_used_and_not_its_actual():
     frame = clean()
     both = frame.rename(columns={"demand": "demand_forecast"}).assign(demand_actual=999)
-    with noted("demand_forecast serves as the demand"):
+    with (
+        noted("demand_forecast serves as the demand"),
+        noted('demand_actual is not used.*"demand"'),
+    ):
         same_numbers(read_history(saved(both), WIND), frame)
 
 

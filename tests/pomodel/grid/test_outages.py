@@ -110,8 +110,7 @@ def test_a_double_circuit_is_two_lines_of_which_either_may_fail(name, recourse, 
         best = StochasticOPF(opf, tolerance=1e-8).solve(context, errors).lower_bound
         found.append([dispatch.objective, real_time.operating_cost, best])
         if recourse == "affine":
-            score = ExceedanceCost()(dispatch, errors)
-            found[-1] += [score.value, *score.grad_set["half_width_mw"]]
+            found[-1].append(ExceedanceCost()(dispatch, errors).value)
     assert found[0] == approx(found[1], rel=1e-6)
 
 

@@ -34,9 +34,9 @@ def check_covariates(history: History) -> None:
             if _unexplained(error, np.column_stack([forecast, column])) <= least
         ]
         warn(
-            f"{resource}: the error follows almost exactly from {listing(alone or history.covariates)}. "
-            "Use a covariate only if it is known when the dispatch is planned; otherwise the test "
-            "shows a cost that cannot be reached."
+            f"{resource}: the error follows almost exactly from "
+            f"{listing(alone or history.covariates)}. Use a covariate only if it is known when the "
+            "dispatch is planned; otherwise the test shows a cost that cannot be reached."
         )
 
 

@@ -126,7 +126,11 @@ def test_the_first_bus_decides_between_reactance_and_resistance(triangle, bus):
 @pytest.mark.parametrize("lines", [["up"], ["direct"], ["up", "down"]])
 def test_a_line_without_reactance_holds_its_buses_at_one_angle(triangle, lines):
     triangle.lines.loc[lines, "x"] = 0
-    assert_agrees(triangle)
+    ours = solve(from_pypsa(triangle)).objective
+    # Only PyPSA's model is solved: it then inverts an infinite matrix, which may never end.
+    model = triangle.optimize.create_model()
+    model.solve("highs", output_flag=False)
+    assert ours == approx(model.objective.value)
 
 
 def test_parallel_lines_without_reactance_fill_together(triangle):

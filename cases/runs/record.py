@@ -1,0 +1,123 @@
+"""run.json: what a run began with. It is resumed only with the same."""
+
+import json
+import platform
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import asdict
+from importlib.metadata import PackageNotFoundError, version
+from pathlib import Path
+from typing import Any
+
+from cases.runs.digests import data_digest, model_digest, periods_digest
+from cases.runs.own import OPFs, OwnMethod
+from cases.studies.study import Study
+from pomodel import InputError, __version__
+from pomodel.errors import listing, warn
+from pomodel.files import read_json, write_json
+from sensitivity import Solver
+from training import METHODS, Settings
+from training.policy.policy_file import check_version
+
+FORMAT, VERSION = "pomodel-run", 3
+RECORD = "run.json"
+_LIBRARIES = ("numpy", "scipy", "pandas", "pyomo", "highspy", "piqp", "ipyopt")
+_DIGESTS = {
+    "data_sha256": "the study's network, outages, prices or history have changed",
+    "periods_sha256": "the history's times, zone or columns have changed",
+    "model_sha256": "the OPF's model is not the one that it began with",
+}
+
+
+def describe(
+    study: Study, settings: Settings, opfs: OPFs, methods: Mapping[str, OwnMethod | None]
+) -> dict[str, Any]:
+    """What it takes to repeat a run."""
+    versions = {"pomodel": __version__, "python": platform.python_version()}
+    for name in _LIBRARIES:
+        with suppress(PackageNotFoundError):
+            versions[name] = version(name)
+    solver = opfs.first.solver
+    record = {
+        "study": study.name,
+        "settings": asdict(settings),
+        "seed": settings.seed,
+        "regularization": opfs.first.regularization,
+        "solver": {"name": solver.name, "options": dict(solver.options)},
+        "inputs": dict(study.inputs),
+        "data_sha256": data_digest(study),
+        "periods_sha256": periods_digest(study),
+        "study_defaults": dict(study.training),
+        "versions": versions,
+    }
+    if study.system.contingencies:
+        record["outages"] = study.system.outages
+        record["outages_left_out"] = study.system.outages_left_out
+    if opfs.is_own:
+        record["model_sha256"] = model_digest(opfs.first)
+    if any(methods.values()):
+        record["own_methods"] = [name for name, own in methods.items() if own is not None]
+    return json.loads(json.dumps(record))
+
+
+def write_record(folder: Path, record: Mapping[str, Any], resume: bool) -> None:
+    """A run that is resumed must be the one that the folder holds."""
+    saved = read_record(folder) if resume else None
+    if saved is not None:
+        _check_same(folder, saved, record)
+        if "own_methods" in saved:  # Their files stay, so --overwrite must still know of them.
+            names = dict.fromkeys([*saved["own_methods"], *record.get("own_methods", ())])
+            record = {**record, "own_methods": list(names)}
+    write_json(folder / RECORD, {"format": FORMAT, "version": VERSION, **record})
+
+
+def read_record(folder: Path) -> dict[str, Any] | None:
+    path = folder / RECORD
+    if not path.exists():
+        return None
+    record = read_json(path, "run record")
+    check_version(record, path, FORMAT, VERSION)
+    try:
+        if record["version"] == 1:  # That version knew no other recourse.
+            record["settings"] = {**record["settings"], "recourse": "affine"}
+        Settings(**record["settings"])
+        Solver(**record["solver"])
+        dict(record.get("study_defaults", {}))
+        if not set(record["methods"]) <= {*METHODS, *record.get("own_methods", ())}:
+            raise ValueError("it lists unknown methods")
+    except (KeyError, TypeError, ValueError) as error:
+        raise InputError(f"{path} cannot be resumed: {error}") from None
+    return record
+
+
+def _check_same(folder: Path, saved: Mapping[str, Any], record: Mapping[str, Any]) -> None:
+    is_old = "periods_sha256" not in saved
+    if is_old:  # Before version 3, a record had neither of these.
+        saved = {key: record[key] for key in ("periods_sha256", "study_defaults")} | dict(saved)
+    old, new = _choices(saved), _choices(record)
+    changes = [
+        f"{key} was {old.get(key, 'not set')}, not {new.get(key, 'left open')}"
+        for key in old | new
+        if old.get(key) != new.get(key)
+    ]
+    others = [text for key, text in _DIGESTS.items() if saved.get(key) != record.get(key)]
+    if changes or others:
+        raise InputError(
+            f"The run in {folder} cannot be resumed: {'; '.join([*changes, *others[:1]])}. "
+            "Restore that, or start a new run in another --out."
+        )
+    before = {role: entry.get("sha256") for role, entry in saved.get("inputs", {}).items()}
+    edited = [role for role, now in record["inputs"].items() if before.get(role) != now["sha256"]]
+    if is_old and edited:
+        warn(
+            f"The {listing(edited)} file is not the one that the run in {folder} began with. The "
+            "run keeps its settings, and its record is too old to show whether the times changed."
+        )
+
+
+def _choices(record: Mapping[str, Any]) -> dict[str, Any]:
+    choices = asdict(Settings(**record["settings"]))
+    choices |= {key: record.get(key) for key in ("regularization", "folds")}
+    choices["the solver"] = record["solver"]["name"]
+    choices |= {f"the solver's {k}": v for k, v in record["solver"].get("options", {}).items()}
+    return choices | {f"the study's {k}": v for k, v in record["study_defaults"].items()}
