@@ -4,6 +4,7 @@ import warnings
 from typing import Any
 
 from sensitivity.analyse.analysis import Analysis
+from sensitivity.analyse.expressions import named_expressions
 from sensitivity.compile.compiler import Compiler
 from sensitivity.compile.fingerprint import Fingerprint
 from sensitivity.compile.model_parts import borrowed_parameters
@@ -75,7 +76,7 @@ class Problem:
         if load:
             for variable, value in zip(program.variables, optimum.x.tolist(), strict=True):
                 variable.set_value(value, skip_validation=True)
-        return Solution(Analysis(optimum, self.solver), self._sign)
+        return Solution(Analysis(optimum, self.solver), self._sign, named_expressions(self.model))
 
     def _compile(self) -> None:
         borrowed: list[Any] = []

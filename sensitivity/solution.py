@@ -10,6 +10,7 @@ import pandas as pd
 
 from sensitivity.analyse import display
 from sensitivity.analyse.analysis import Analysis, Readings
+from sensitivity.analyse.expressions import Named, partials
 from sensitivity.analyse.kkt_view import KKTView
 from sensitivity.analyse.labels import Labels
 from sensitivity.clock import time_limit
@@ -62,10 +63,10 @@ class Solution:
         ```
     """
 
-    def __init__(self, analysis: Analysis, sign: float = 1.0) -> None:
+    def __init__(self, analysis: Analysis, sign: float = 1.0, named: Named | None = None) -> None:
         optimum, program = analysis.optimum, analysis.optimum.program
         self._analysis, self._optimum, self._sign = analysis, optimum, sign
-        self._structure = analysis.structure
+        self._structure, self._named = analysis.structure, named or []
         self._variables = Labels(program.variable_names, "variable")
         self._constraints = Labels(program.constraint_names, "constraint")
         self._parameters = Labels(program.parameters.names, "parameter")
@@ -150,16 +151,24 @@ class Solution:
         """∂variable/∂parameter, with a row for each variable and a column for each parameter.
 
         Args:
-            of: The variables; None means all.
+            of: Variables, or named Expressions of them; None means all variables.
             wrt: The parameters; None means all.
             side: At a kink, "right" gives the derivative for a rise and "left" that for a fall.
         """
-        rows, columns = self._variables.select(of), self._parameters.select(wrt)
-        self._warn_not_unique(variables=rows)
+        rows, columns = self._outputs.select(of), self._parameters.select(wrt)
+        count = len(self._optimum.x)
+        by_expression = {k: self._partials(k) for k in rows if k >= count}
+        used = [k for on_x, _ in by_expression.values() for k in on_x.nonzero()[0]]
+        self._warn_not_unique(variables=dict.fromkeys(k for k in rows + used if k < count))
         pieces = self._analysis.pieces(columns, side)
         self._warn_of_kinks(columns, self._analysis.kinked(columns), side)
-        table = [sign * piece.slopes[0][rows] for sign, piece in pieces]
-        return self._table(table, self._variables.index[rows], columns)
+        table = []
+        for column, (sign, piece) in zip(columns, pieces, strict=True):
+            slopes = np.append(sign * piece.slopes[0], np.zeros(len(self._named)))
+            for k, (on_x, on_theta) in by_expression.items():
+                slopes[k] = on_x[on_x != 0] @ slopes[:count][on_x != 0] + on_theta[column]
+            table.append(slopes[rows])
+        return self._table(table, self._outputs.index[rows], columns)
 
     @_timed
     def dual_jacobian(self, of: Any = None, wrt: Any = None, side: str = "right") -> pd.DataFrame:
@@ -232,8 +241,8 @@ class Solution:
         """The gradient of Σ weight · variable + Σ weight · dual, from one solve.
 
         Args:
-            variables: The weights of variables, in any form that `forward` takes. A variable that
-                is left out has the weight 0.
+            variables: The weights of variables or named Expressions, in any form that `forward`
+                takes. One that is left out has the weight 0.
             duals: The weights of duals, by constraint, in the same way.
 
         Returns:
@@ -244,7 +253,11 @@ class Solution:
             solution.adjoint({"x": 2})  # the gradient of 2x
             ```
         """
-        on_x = self._variables.vector(variables)
+        weights, count = self._outputs.vector(variables), len(self._optimum.x)
+        on_x, on_theta = weights[:count], np.zeros(len(self._optimum.theta))
+        for k in count + weights[count:].nonzero()[0]:
+            by_x, by_theta = self._partials(k)
+            on_x, on_theta = on_x + weights[k] * by_x, on_theta + weights[k] * by_theta
         on_y = -self._sign * self._constraints.vector(duals)
         self._warn_not_unique(on_x.nonzero()[0], on_y.nonzero()[0])
         gradient = self._optimum.adjoint(on_x, on_y)
@@ -253,7 +266,7 @@ class Solution:
         for k in rough:
             dx, dy = self._analysis.sides(k).right.slopes
             gradient[k] = on_x[on_x != 0] @ dx[on_x != 0] + on_y[on_y != 0] @ dy[on_y != 0]
-        return pd.Series(gradient + 0.0, self._parameters.index, name="gradient")
+        return pd.Series(gradient + on_theta, self._parameters.index, name="gradient")
 
     @_timed
     def kinks(self, wrt: Any = None) -> pd.DataFrame:
@@ -348,6 +361,16 @@ class Solution:
         if self.nonunique_variables:
             lines.append(f"Not unique: {listing(self.nonunique_variables)}.")
         return lines, [self.variables.to_frame(), self.constraints]
+
+    @cached_property
+    def _outputs(self) -> Labels:
+        """The variables, and then the named Expressions."""
+        names = [expression.name for expression, _ in self._named]
+        return Labels(self._optimum.program.variable_names, "variable", names)
+
+    def _partials(self, output: int) -> tuple[Array, Array]:
+        _, formula = self._named[output - len(self._optimum.x)]
+        return partials(self._outputs.index[output], formula, self._optimum)
 
     def _warn_of_kinks(self, columns: Iterable[int], kinked: list[int], side: str) -> None:
         for message in self._analysis.kink_messages(columns, kinked, side):

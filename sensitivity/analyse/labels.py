@@ -16,20 +16,19 @@ from sensitivity.sparse import Array
 
 
 class Labels:
-    """The names of one axis. A component, or its name, stands for all of its members."""
+    """The names of one axis. A component, or its name, stands for all of its members.
 
-    def __init__(self, names: Sequence[str], kind: str) -> None:
-        self.index, self._kind = pd.Index(names, name=kind, dtype=object), kind
-        self._places: dict[str, list[int]] = {}
-        for k, name in enumerate(names):
-            cuts = [position for position, letter in enumerate(name) if letter in "[."]
-            for prefix in (name, *(name[:cut] for cut in cuts)):
-                self._places.setdefault(prefix, []).append(k)
+    `extras` follow the others, and are found only under a name that none of those goes by.
+    """
+
+    def __init__(self, names: Sequence[str], kind: str, extras: Sequence[str] = ()) -> None:
+        self.index, self._kind = pd.Index([*names, *extras], name=kind, dtype=object), kind
+        self._places, self._count = _places(extras, len(names)) | _places(names, 0), len(names)
 
     def select(self, chosen: Any) -> list[int]:
         """Positions for None (all), one component or name, or a list of them."""
         if chosen is None:
-            return list(range(len(self.index)))
+            return list(range(self._count))
         if _is_view(chosen):
             # Members that are fixed, unused or deactivated have no place here.
             names = [member.name for member in _viewed(chosen).values()]
@@ -82,6 +81,15 @@ class Labels:
         if label not in (members := _viewed(key)):
             raise ModelError(f"{key} has no member {label!r}.")
         return members[label]
+
+
+def _places(names: Sequence[str], first: int) -> dict[str, list[int]]:
+    places: dict[str, list[int]] = {}
+    for k, name in enumerate(names, first):
+        cuts = [position for position, letter in enumerate(name) if letter in "[."]
+        for prefix in (name, *(name[:cut] for cut in cuts)):
+            places.setdefault(prefix, []).append(k)
+    return places
 
 
 def _pairs(weights: Any) -> list[tuple[Any, Any]]:

@@ -203,3 +203,33 @@ def test_refusals_name_the_component(change, error, cause):
 def test_an_unknown_name_gets_a_hint():
     with pytest.raises(ModelError, match="Did you mean 'profit'"):
         Problem(wyndor()).solve().jacobian(wrt="profits")
+
+
+def with_expressions():
+    m = pyo.ConcreteModel()
+    m.p, m.q = pyo.Param(initialize=3, mutable=True), pyo.Var(initialize=2)
+    m.q.fix()
+    m.x, m.y, m.unused = pyo.Var(), pyo.Var(), pyo.Var()
+    m.sum = pyo.Constraint(expr=m.x + m.y == m.p)
+    m.cost = pyo.Objective(expr=m.x**2 + m.y**2)  # So x = y = p / 2.
+    m.e = pyo.Expression(expr=2 * m.x + m.p * m.y)
+    m.more = pyo.Expression([1, 2, 3, 4], initialize={1: m.e * m.q, 2: m.x / m.q, 3: 7, 4: m.p})
+    m.stray, m.corner = pyo.Expression(expr=m.unused), pyo.Expression(expr=abs(m.q - 2))
+    return m
+
+
+def test_derivatives_of_named_expressions():
+    m = with_expressions()
+    solution = Problem(m).solve(load=False)
+    m.p, m.e.expr = 100, m.x  # The solution is that of the model as it was.
+    table = solution.jacobian(of=[m.e, "x", m.more[2], m.more[3], m.more[4]])
+    assert list(table.index) == ["e", "x", "more[2]", "more[3]", "more[4]"]
+    assert table.p.tolist() == pytest.approx([4, 0.5, 0.25, 0, 1])
+    assert table.q.tolist() == pytest.approx([0, 0, -1.5 / 4, 0, 0])
+    assert list(solution.jacobian().index) == ["x", "y"]
+    m = with_expressions()
+    solution = Problem(m).solve()
+    assert solution.adjoint({"more[1]": 2, "y": 1}).tolist() == pytest.approx([16.5, 15])
+    for name, cause in (("stray", "has unused, which"), ("corner", "has no derivative here")):
+        with pytest.raises(ModelError, match=f"Expression {name} {cause}"):
+            solution.jacobian(of=name)

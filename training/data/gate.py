@@ -13,7 +13,7 @@ import pandas as pd
 from pomodel import Resource, System
 from pomodel.errors import InputError, listing, warn
 from training.data.checks.agreement import note_disagreements
-from training.data.checks.demand import ACTUAL_DEMAND, unused_actual_demand, with_demand
+from training.data.checks.demand import ACTUAL_DEMAND, unused_actual_demand
 from training.data.checks.leaks import check_covariates
 from training.data.checks.plausibility import check_not_per_unit, placeholders, within_capacity
 from training.data.checks.repeats import note_repeats
@@ -28,7 +28,7 @@ from training.data.history import (
     resource_columns,
     with_table,
 )
-from training.data.origin import Origin
+from training.data.origin import GIVEN, Origin
 from training.data.steps import is_clock_change
 
 _CALM_PAST_ROWS = 23
@@ -37,8 +37,6 @@ _CALM_CONTEXT_ROWS = 1_000
 
 _TABLE, _BUSES, _TOTAL, _PAST = "table", "buses", "total", "past"
 """The checks that a history can have passed, besides one for each (column, capacity)."""
-
-_GIVEN = Origin("The table")
 
 
 class Site(NamedTuple):
@@ -72,12 +70,14 @@ def checked_contexts(
 ) -> History:
     """Periods to dispatch, in their order. With `actuals`, any that they have are checked too."""
     kinds = ("forecast", "actual") if actuals else ("forecast",)
-    return _checked(_as_history(periods, site), site, kinds, _CALM_CONTEXT_ROWS, read)
+    return _checked(
+        as_history(periods, site.names, site.covariates), site, kinds, _CALM_CONTEXT_ROWS, read
+    )
 
 
 def checked_past(periods: History | pd.DataFrame, site: Site, read: Read | None = None) -> History:
     """Periods to learn from. A DataFrame is put in order of time."""
-    history = _as_history(periods, site)
+    history = as_history(periods, site.names, site.covariates)
     history = in_order(history) if isinstance(periods, pd.DataFrame) else history
     history.columns(resource_columns(history.resources))  # Refuses an actual that is missing.
     history = _checked(history, site, ("forecast", "actual"), _CALM_PAST_ROWS, read)
@@ -97,12 +97,6 @@ def trusted(history: History, resources: Sequence[Resource]) -> History:
     return _marked(history, {_TABLE, _BUSES, _TOTAL, _PAST, *columns})
 
 
-def _as_history(periods: History | pd.DataFrame, site: Site) -> History:
-    if isinstance(periods, pd.DataFrame):
-        periods = with_demand(periods, [*resource_columns(site.names), *site.covariates], _GIVEN)
-    return as_history(periods, site.names, site.covariates)
-
-
 def _checked(
     history: History, site: Site, kinds: Sequence[str], calm_rows: int, read: Read | None
 ) -> History:
@@ -110,7 +104,7 @@ def _checked(
     for resource in site.resources:
         for column in (f"{resource.name}_{kind}" for kind in kinds):
             if column in history.table and (column, resource.capacity_mw) not in passed(history):
-                origin = _GIVEN if read is None else read.origins[column]
+                origin = GIVEN if read is None else read.origins[column]
                 values = _numbers(history.table[column], origin)
                 check_not_per_unit(values, resource, origin, calm_rows)
                 if not (inside := within_capacity(values, resource, origin)).equals(values):
@@ -121,7 +115,7 @@ def _checked(
             warn(note)
     if clipped:
         history = with_table(history, history.table.assign(**clipped))
-    done |= _check_demand(history, site, _GIVEN if read is None else read.origin)
+    done |= _check_demand(history, site, GIVEN if read is None else read.origin)
     return _marked(history, {_TABLE, *done})
 
 
@@ -142,9 +136,9 @@ def _notes(history: History) -> list[str]:
     notes: list[str] = []
     for name in (*demand_of(history).columns, *history.covariates):
         if name in history.table:
-            notes += placeholders(pd.to_numeric(history.table[name], errors="coerce"), _GIVEN)
+            notes += placeholders(pd.to_numeric(history.table[name], errors="coerce"), GIVEN)
     if ACTUAL_DEMAND in history.table and "demand" not in history.resources:
-        notes.append(unused_actual_demand(_GIVEN))
+        notes.append(unused_actual_demand(GIVEN))
     return notes
 
 
@@ -181,12 +175,12 @@ def _note_faults_in_time(history: History, site: Site, read: Read | None) -> Non
     table = pd.DataFrame(history.columns(names), history.table.index, names)
     if history.time is not None:
         table["time"] = history.time.array
-    note_repeats(table, history.resources, _GIVEN if read is None else read.origin)
+    note_repeats(table, history.resources, GIVEN if read is None else read.origin)
     if "time" not in table or is_clock_change(table.time):
         note_disagreements(table, site.resources)
     elif read is None:
         again = table.time[table.time.duplicated()]
         warn(
-            f"{_GIVEN.name}: a time occurs again in {_GIVEN.rows(again.index)}, first "
+            f"{GIVEN.name}: a time occurs again in {GIVEN.rows(again.index)}, first "
             f"{again.iloc[0]}. As it is, all those rows are pooled as one series."
         )

@@ -13,8 +13,8 @@ from pomodel.display import Displayed
 from pomodel.errors import unknown
 from pomodel.grid.resources import Period
 from sensitivity.sparse import Array, Index
-from training.data.checks.demand import bus_columns, check_total
-from training.data.origin import Origin
+from training.data.checks.demand import bus_columns, check_total, with_demand
+from training.data.origin import GIVEN
 from training.data.zones import zone, zone_of, zone_with
 
 LOCAL_ZONE, DATES_ONLY = "timezone", "dates_only"
@@ -76,18 +76,20 @@ class History(Displayed):
                 )
         if "time" not in table and isinstance(table.index, pd.DatetimeIndex):
             table = table.rename_axis(None).assign(time=table.index)
-        self.table, self.resources, self.covariates = table, tuple(resources), tuple(covariates)
+        self.resources, self.covariates = tuple(resources), tuple(covariates)
+        others = {*resource_columns(self.resources), *self.covariates}
+        self.table = table = with_demand(table, others, GIVEN)
         if list(table).count("time") > 1:
             raise InputError("The column 'time' appears more than once. Keep only one.")
         if not len(table):
             raise InputError("The table of periods has no rows.")
         self._passed = frozenset[Hashable]()
         self.forecast_mw = self.columns([f"{name}_forecast" for name in self.resources])
-        by_bus = bus_columns(table, {*resource_columns(self.resources), *self.covariates})
+        by_bus = bus_columns(table, others)
         self._demand = Demand(by_bus or ["demand"], self.columns(by_bus or ["demand"]))
         if by_bus and "demand" in table:
             total = pd.to_numeric(table["demand"], errors="coerce").astype(float)
-            check_total(total, pd.DataFrame(self._demand.mw, table.index), Origin("The table"))
+            check_total(total, pd.DataFrame(self._demand.mw, table.index), GIVEN)
 
     def __len__(self) -> int:
         return len(self.table)

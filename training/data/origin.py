@@ -20,3 +20,7 @@ class Origin:
 
     def rows(self, rows: pd.Index) -> str:
         return f"{self.unit}{'s' if len(rows) > 1 else ''} {listing(rows, 5)}"
+
+
+GIVEN = Origin("The table")
+"""A table that came from no reader."""

@@ -108,7 +108,10 @@ def _interface(name: str) -> Callable[[QP, Options], Iterator[Method]]:
     advice = next((how for key, how in _INSTALL.items() if key in name.split("_")), None)
     if known or advice:
         advice = advice or "see its vendor's guide, and put its executable on the PATH"
-        raise SolverUnavailableError(f"The solver {name!r} is not installed. To get it: {advice}.")
+        limit = f" {factory.NO_QP}" if factory.is_linear_only(name) else ""
+        raise SolverUnavailableError(
+            f"The solver {name!r} is not installed. To get it: {advice}.{limit}"
+        )
     names = ["auto", "highs", "piqp", *_INSTALL, *pyo.SolverFactory]
     near = difflib.get_close_matches(name.lower(), names, n=1)
     raise SolverUnavailableError(

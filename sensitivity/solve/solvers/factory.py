@@ -27,6 +27,16 @@ _TIME_OPTIONS = {
 """Pyomo's direct and persistent interfaces drop `timelimit`, and need the solver's own option."""
 
 
+NO_QP = (
+    "It solves only linear programs, and an OPF is one only with regularization = 0 and no "
+    "quadratic cost."
+)
+
+
+def is_linear_only(name: str) -> bool:
+    return bool({"glpk", "cbc"}.intersection(name.split("_")))
+
+
 def is_known(name: str) -> bool:
     """True for a registered solver, an installed plug-in, or an AMPL executable."""
     for plugin in entry_points(group="pyomo.solvers", name=name):
@@ -47,6 +57,8 @@ def methods(name: str, qp: QP, options: Options) -> Iterator[Method]:
 
 
 def _run(name: str, options: Options, qp: QP) -> tuple[Array, Array]:
+    if is_linear_only(name) and qp.P.value.any():
+        raise NoAnswer(f"this objective is quadratic. {NO_QP.removesuffix('.')}")
     model = _as_model(qp)
     limit, options = within_time(), dict(options)
     if own := _TIME_OPTIONS.get(name.removesuffix("_persistent").removesuffix("_direct")):

@@ -140,3 +140,14 @@ def test_the_time_limit_covers_polish_and_analysis(monkeypatch):
     for call in (problem.solve, solution.jacobian, solution.check):
         with pytest.raises(SolverError, match="time limit of 1000 s"):
             call()
+
+
+@pytest.mark.parametrize("name", ["glpk", "cbc"])
+def test_a_solver_of_linear_programs_says_that_it_takes_no_qp(name, monkeypatch):
+    monkeypatch.setattr(solvers, "_interface", solvers._interface.__wrapped__)
+    monkeypatch.setattr(solvers.factory, "is_available", lambda _: False)
+    with pytest.raises(SolverUnavailableError, match="solves only linear programs"):
+        Solver(name)
+    monkeypatch.setattr(solvers.factory, "is_available", lambda _: True)
+    with pytest.warns(FallbackWarning, match="objective is quadratic.*regularization = 0"):
+        Problem(random_qp(1)[0], name).solve()

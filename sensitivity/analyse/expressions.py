@@ -1,0 +1,46 @@
+"""A model's named Expressions e(x, θ), whose derivative is ∂e/∂x · dx + ∂e/∂θ · dθ."""
+
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.core.expr.calculus.derivatives import differentiate
+from pyomo.core.expr.calculus.diff_with_pyomo import DifferentiationException
+from pyomo.core.expr.visitor import (
+    identify_mutable_parameters,
+    identify_variables,
+    replace_expressions,
+)
+
+from sensitivity.errors import ModelError
+from sensitivity.solve.optimum import Optimum
+from sensitivity.sparse import Array
+
+Named = list[tuple[Any, Any]]
+"""Each Expression with the formula that it had in a solve, since it may be given another."""
+
+
+def named_expressions(model: Any) -> Named:
+    return [(each, each.expr) for each in model.component_data_objects(pyo.Expression)]
+
+
+def partials(name: str, formula: Any, optimum: Optimum) -> tuple[Array, Array]:
+    """(∂e/∂x, ∂e/∂θ) at the optimum. Pyomo takes them on a copy, so the model stays as it is."""
+    if formula is None:
+        raise ModelError(f"Expression {name} has no formula.")
+    program, point = optimum.program, np.concatenate([optimum.x, optimum.theta])
+    place = {id(c): k for k, c in enumerate([*program.variables, *program.parameters.components])}
+    inputs = [*identify_variables(formula), *identify_mutable_parameters(formula)]
+    for each in inputs:
+        if id(each) not in place:
+            raise ModelError(f"Expression {name} has {each.name}, which the problem does not use.")
+    places, gradient = [place[id(each)] for each in inputs], np.zeros(len(point))
+    copies = pyo.Var(places, initialize={k: float(point[k]) for k in places})
+    copies.construct()
+    if places:
+        copy = replace_expressions(formula, {id(each): copies[place[id(each)]] for each in inputs})
+        try:
+            gradient[places] = differentiate(copy, wrt_list=[copies[k] for k in places])
+        except (DifferentiationException, ArithmeticError, ValueError, TypeError) as error:
+            raise ModelError(f"Expression {name} has no derivative here: {error}") from None
+    return gradient[: len(optimum.x)], gradient[len(optimum.x) :]
