@@ -7,8 +7,8 @@ import signal
 import threading
 import uuid
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import BrokenExecutor, CancelledError
-from contextlib import contextmanager, nullcontext, suppress
+from concurrent.futures import BrokenExecutor, CancelledError, Future, wait
+from contextlib import contextmanager, nullcontext
 from typing import Any, NamedTuple, Self, TypeVar
 from weakref import WeakKeyDictionary
 
@@ -169,9 +169,8 @@ class Pool:
 
 
 def _awaited(future: Any) -> Any:
-    while not future.done():
-        with suppress(TimeoutError):
-            return future.result(WAKE_SECONDS)
+    while isinstance(future, Future) and not future.done():  # Dask's own kind wakes by itself.
+        wait([future], WAKE_SECONDS)
     return future.result()
 
 

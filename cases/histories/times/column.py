@@ -18,6 +18,7 @@ from cases.histories.times.spellings import date_fields, named_zone, words_of
 from pomodel.errors import InputError, warn
 from training.data.origin import Origin
 from training.data.steps import durations
+from training.data.zones import zone
 
 SAMPLE_ROWS = 50
 _CLOCK = re.compile(r"\s*\d\d?[AB]?:\d\d.{0,30}", re.I)
@@ -116,22 +117,30 @@ def _equals_its_twin(
     """Whether the times are those of the column of ends. If it is unclear, a note says so."""
     as_written = replace(source, hour_ending=False)
     with warnings.catch_warnings(action="ignore"):
-        times = read_times(cells, as_written, origin).starts
+        own = read_times(cells, as_written, origin)
         try:
-            ends = read_times([*cells[:-1], twin], as_written, origin).starts
+            other = read_times([*cells[:-1], twin], as_written, origin)
         except InputError:
             return False
-    if (times.tz is None) == (ends.tz is None):
-        later = ((ends - times) / pd.Timedelta(seconds=1)).to_numpy()
-        if np.mean(np.abs(later) < 1) > 0.5:
-            return True
-        if np.mean(np.abs(later - durations(times)) < 1) > 0.5:
-            return False
+    times, ends = own.starts, other.starts
+    if not (own.zone and other.zone):
+        times, ends = _on_the_clock(own), _on_the_clock(other)
+    later = ((ends - times) / pd.Timedelta(seconds=1)).to_numpy()
+    if np.mean(np.abs(later) < 1) > 0.5:
+        return True
+    if np.mean(np.abs(later - durations(times)) < 1) > 0.5:
+        return False
     warn(
         f"{origin.name}: {cells[-1].name!r} is taken to name the start of each period, but it may "
         f"be {twin.name!r} in another zone. Set timezone, or hour_ending = true or false."
     )
     return False
+
+
+def _on_the_clock(times: Times) -> pd.DatetimeIndex:
+    if times.zone is None:
+        return times.starts
+    return times.starts.tz_convert(zone(times.zone)).tz_localize(None)
 
 
 def _clocks(cells: pd.Series, origin: Origin) -> tuple[Stamps, bool]:

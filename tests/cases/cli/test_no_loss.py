@@ -37,8 +37,8 @@ def command(*arguments, code="from cases.cli import main; sys.exit(main())", **v
 
 
 def test_run_and_dispatch_find_the_same_overloads_after_outages(cli):
-    prices = "prices = { exceedance_line = 200, shortfall = 30 }"
-    write_study(f'contingencies = "all"\nrecourse = "redispatch"\nno_reserve = ["G2"]\n{prices}')
+    offers = 'no_reserve = ["G2"]\nreserve_price.G1 = 0\nprices.exceedance_line = 200'
+    write_study(f'contingencies = "all"\nrecourse = "redispatch"\n{offers}')
     assert cli(*RUN, "--out", "out").status == 0
     run = pd.read_csv("out/contexts.csv")
     table = tiny.history()

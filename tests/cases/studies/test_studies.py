@@ -170,13 +170,13 @@ def test_init_writes_a_study_that_runs(cli, network):
     assert cli("init", network, "--out", "mine").status == 0
     run = ["run", "mine/study.toml", "--method", "single", "--epochs", 1, "--solver", "piqp"]
     assert cli(*run).status == 0
-    summary = json.loads(Path("results/study/summary.json").read_text())
+    summary = json.loads(Path("results/mine/summary.json").read_text())
     assert summary["test_contexts"] == 672
     assert set(summary["inputs"]) == {"study", "network", "history"}
     assert (
         len(
             cli(
-                "prescribe", "results/study/policies/single.json", "mine/tomorrow.csv"
+                "prescribe", "results/mine/policies/single.json", "mine/tomorrow.csv"
             ).out.splitlines()
         )
         == 25
@@ -184,7 +184,7 @@ def test_init_writes_a_study_that_runs(cli, network):
     assert "already has" in cli("init", network, "--out", "mine").err
     assert (
         "made for other resources"
-        in cli("solve", "case5", "--policy", "results/study/policies/single.json").err
+        in cli("solve", "case5", "--policy", "results/mine/policies/single.json").err
     )
 
 

@@ -102,7 +102,7 @@ def test_periods_with_actuals_are_replayed():
 
     with pytest.warns(DataWarning, match="no column W2_actual"):
         assert policy.dispatch(system, tomorrow(W1_actual=40)).real_time is None
-    with pytest.raises(InputError, match="W1_actual is 900"):
+    with pytest.raises(InputError, match="'W1_actual': 900 is far above"):
         policy.dispatch(system, tomorrow(W1_actual=900, W2_actual=1))
 
 
