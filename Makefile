@@ -3,26 +3,23 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 NEWEST = $(VENV)/newest-pypsa
 
-.PHONY: demo test test-main test-pypsa bench docs figures
+.PHONY: demo test test-all bench docs figures
 
 demo: $(VENV)/.base
 	$(BIN)/pomodel run case5
 
-# The two environments are tested side by side, and a failure in either fails the whole.
 test: $(VENV)/.test
-	$(MAKE) --no-print-directory -j 2 test-main test-pypsa
-
-test-main: $(VENV)/.test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest -q -n 2 --dist worksteal --ignore tests/pomodel/grid/pypsa_net/test_model.py
+	$(BIN)/pytest -q -n 2 --dist worksteal
 
-# Its output is printed in one piece, so that it does not mix with the other's.
-test-pypsa: $(NEWEST)/.installed
-	output=$$($(NEWEST)/bin/python -m pytest -q -p no:cacheprovider \
-		tests/pomodel/grid/pypsa_net tests/cases/histories/test_publishers.py 2>&1); \
-		status=$$?; printf '\n%s\n' "$$output"; exit $$status
+test-all: $(NEWEST)/.installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/pytest -q -n 2 --dist worksteal -m ""
+	$(NEWEST)/bin/python -m pytest -q -n 2 -m "" tests/pomodel/grid/pypsa_net
 
 bench: $(VENV)/.bench
 	$(BIN)/python -m tests.benchmarks.speed
@@ -35,15 +32,17 @@ docs: $(VENV)/.docs
 figures: $(VENV)/.rts
 	$(BIN)/python -m docs.tools.figures
 
-$(VENV)/.base: setup.cfg
+$(VENV)/pyvenv.cfg:
 	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.base: setup.cfg | $(VENV)/pyvenv.cfg
 	$(BIN)/pip install -q -e .
 	touch $@
 
 # pandapower holds pandas back, and with it PyPSA. This environment sees the packages of the first,
 # and holds only those that the newest PyPSA of our extra needs in another version.
 SITE = -c "import site; print(site.getsitepackages()[0])"
-$(NEWEST)/.installed: $(VENV)/.test
+$(NEWEST)/.installed: $(VENV)/.test-all
 	$(BIN)/python -m venv --clear --without-pip $(NEWEST)
 	$(BIN)/python $(SITE) > "$$($(NEWEST)/bin/python $(SITE))/first.pth"
 	$(NEWEST)/bin/python -m pip install -q --upgrade --no-compile --no-warn-conflicts \
@@ -54,6 +53,6 @@ $(NEWEST)/.installed: $(VENV)/.test
 .SECONDARY:
 
 # The marker of an extra is named after it.
-$(VENV)/.%: $(VENV)/.base
-	$(BIN)/pip install -q -e ".[$*]"
+$(VENV)/.%: setup.cfg | $(VENV)/pyvenv.cfg
+	$(BIN)/pip install -q --no-compile -e ".[$*]"
 	touch $@

@@ -29,6 +29,11 @@ def pytest_addoption(parser):
     )
 
 
+def pytest_configure(config):
+    if config.getoption("--without-training"):
+        config.option.markexpr = ""  # Some of those tests are slow.
+
+
 def pytest_collection_modifyitems(config, items):
     if config.getoption("--without-training"):
         items[:] = [item for item in items if item.get_closest_marker("learns")]
@@ -82,3 +87,10 @@ def disk_that_fails(monkeypatch):
             yield
 
     return failing
+
+
+@pytest.fixture
+def no_plots(monkeypatch):
+    """Drawing takes most of a small run's time."""
+    monkeypatch.setattr("cases.report.figures", lambda *_: [])
+    monkeypatch.setattr("cases.report.day.pictures", lambda _: [])

@@ -3,37 +3,53 @@
 import re
 import subprocess
 import sys
+from itertools import pairwise
+from shutil import which
 
-import nbformat
 import pytest
 
 from docs.tools.pages import pieces, refreshed
-from tests.support import ROOT
+from tests.support import NEEDS_IPOPT, ROOT
 
 WALKTHROUGHS = sorted(ROOT.glob("docs/walkthroughs/*.md"))
 NUMBER = re.compile(r"-?\d[\d,]*(?:\.\d+)?")
+SAMPLED = "<!-- sampled -->"
+"""It stands before an output that rests on random draws or on training."""
+
+QUICK = ["1-robust-opf", "2-kkt-by-hand", "3-chain-rule", "8-redispatch", "kkt", "security"]
+MARKS = dict.fromkeys(QUICK, ()) | {"6-solvers": NEEDS_IPOPT}
+PAGES = [ROOT / "README.md", ROOT / "docs/kkt.md", ROOT / "docs/security.md", *WALKTHROUGHS]
+
+
+def outputs(markdown):
+    """(text, whether it is sampled) of each output that a page shows."""
+    for (_, prose), (language, body) in pairwise(pieces(markdown)):
+        if language == "text":
+            yield body, prose.rstrip().endswith(SAMPLED)
+
+
+def without_verdict(text):
+    """Whether a short training beats the baseline by a hair is a matter of the draw."""
+    return re.sub(r"(?m)^prescribed: .*\n", "", text)
 
 
 @pytest.mark.parametrize(
-    "page",
-    [ROOT / "README.md", ROOT / "docs/kkt.md", ROOT / "docs/security.md", *WALKTHROUGHS],
-    ids=lambda p: p.stem,
+    "page", [pytest.param(p, id=p.stem, marks=MARKS.get(p.stem, pytest.mark.slow)) for p in PAGES]
 )
 def test_the_code_of_a_page_prints_what_the_page_shows(page):
     shown = page.read_text(encoding="utf-8")
-    blocks = [
-        (a[1], b[1])
-        for a, b in zip(pieces(shown), pieces(refreshed(shown)), strict=True)
-        if a[0] == "text"
-    ]
+    blocks = list(zip(outputs(shown), outputs(refreshed(shown)), strict=True))
     assert blocks
-    for expected, printed in blocks:
+    for (expected, is_sampled), (printed, _) in blocks:
+        # A last digit may round the other way. In training, a tie that breaks the other way
+        # changes all later draws: that moved the parts of a cost by up to 6% in four such runs.
+        share, digits = (0.15, 3) if is_sampled else (1e-3, 1.01)
+        expected, printed = without_verdict(expected), without_verdict(printed)
         assert NUMBER.sub("#", printed).split() == NUMBER.sub("#", expected).split()
         for ours, theirs in zip(NUMBER.findall(printed), NUMBER.findall(expected), strict=True):
-            # Another machine may round the last digit the other way.
-            digit = 1.01 * 10.0 ** -len(theirs.partition(".")[2])
+            last_digit = 10.0 ** -len(theirs.partition(".")[2])
             assert float(ours.replace(",", "")) == pytest.approx(
-                float(theirs.replace(",", "")), rel=1e-3, abs=digit
+                float(theirs.replace(",", "")), rel=share, abs=digits * last_digit
             )
 
 
@@ -45,16 +61,19 @@ def test_the_readme_has_ten_lines_of_python_and_commands_that_a_walkthrough_runs
     assert set(blocks["shell"].splitlines()) <= set(run.splitlines())
 
 
+@pytest.mark.skipif(not which("make"), reason="make is missing")
 def test_the_make_targets_in_the_docs_exist():
     text = "".join(
         page.read_text(encoding="utf-8") for page in (ROOT / "README.md", *ROOT.glob("docs/*.md"))
     )
-    targets = set(re.findall(r"(?:^|`)make (\w+)", text, re.MULTILINE))
-    assert targets == {"demo", "test", "docs", "figures", "bench"}
+    targets = set(re.findall(r"(?:^|`)make ([\w-]+)", text, re.MULTILINE))
+    assert targets == {"demo", "test", "test-all", "docs", "figures", "bench"}
     subprocess.run(["make", "--dry-run", *targets], cwd=ROOT, check=True, capture_output=True)
 
 
+@pytest.mark.slow
 def test_the_site_builds_without_warnings_with_maths_and_notebooks(tmp_path):
+    nbformat = pytest.importorskip("nbformat")
     build = [
         sys.executable,
         "-m",

@@ -14,6 +14,8 @@ from training import load_policy
 from training.loop.checkpoint import load_checkpoint
 from training.loop.trainer import progress_of
 
+pytestmark = pytest.mark.usefixtures("no_plots")
+
 V1, V2, V3, V4 = (DATA / "formats" / f"v{version}" for version in (1, 2, 3, 4))
 
 

@@ -83,4 +83,4 @@ class Cuts:
 
     def _tail_sums(self, excess: Array) -> Array:
         """Row n − 1 is Σξ / N over the n scenarios with the largest excess."""
-        return np.cumsum(self._errors[np.argsort(-excess)], axis=0) / len(excess)
+        return np.cumsum(self._errors[np.argsort(-excess, kind="stable")], axis=0) / len(excess)

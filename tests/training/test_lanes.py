@@ -36,7 +36,7 @@ def test_a_failure_ends_the_other_lanes_and_is_the_error_raised():
         ("rts", "prescribed", "highs", 3),
         ("case5", None, "auto", 3),
         ("case5", "percentile", "auto", 1),
-        ("rts", "prescribed", "ipopt", 1),
+        ("rts", "prescribed", "pounce", 1),
     ],
 )
 def test_only_a_long_run_with_our_solvers_takes_the_cores(monkeypatch, name, method, solver, count):

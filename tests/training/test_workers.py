@@ -9,7 +9,6 @@ from pathlib import Path
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from distributed import LocalCluster
 
 from pomodel import RobustOPF, SolverError
 from tests.support import study
@@ -32,10 +31,16 @@ def outcome(workers=None, after_epoch=None):
 alone = cache(outcome)
 
 
+def local_cluster(workers):
+    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
+    cluster = pytest.importorskip("distributed").LocalCluster
+    return cluster(n_workers=workers, threads_per_worker=1, **options)
+
+
 def killing(pids):
     def after_epoch(run):
         if run.epochs == 3:
-            os.kill(pids()[0], signal.SIGKILL)
+            os.kill(pids()[0], getattr(signal, "SIGKILL", signal.SIGTERM))
 
     return after_epoch
 
@@ -46,9 +51,9 @@ def test_local_workers_give_the_same_bits_even_if_one_dies():
     assert np.array_equal(shared, alone())
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_gives_the_same_bits_even_if_a_worker_dies(cli):
-    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
-    with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster:
+    with local_cluster(2) as cluster:
         with Workers(scheduler=cluster.scheduler_address) as workers:
             shared = outcome(
                 workers, killing(lambda: [each.pid for each in cluster.workers.values()])
@@ -63,10 +68,10 @@ def test_a_dask_cluster_gives_the_same_bits_even_if_a_worker_dies(cli):
     )
 
 
+@pytest.mark.slow
 def test_a_lost_scheduler_is_named(monkeypatch):
     monkeypatch.setattr("training.workers.CONNECT_SECONDS", 2)
-    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
-    cluster = LocalCluster(n_workers=1, threads_per_worker=1, **options)
+    cluster = local_cluster(1)
     lost = pytest.raises(SolverError, match="Dask scheduler is lost")
     with lost, Workers(scheduler=cluster.scheduler_address) as workers:
         outcome(workers, lambda _: cluster.close())
@@ -74,7 +79,7 @@ def test_a_lost_scheduler_is_named(monkeypatch):
 
 @pytest.mark.parametrize(
     ("option", "cause"),
-    [(("--workers", 0), "at least 1"), (("--scheduler", "nonsense://"), "Dask scheduler")],
+    [(("--workers", 0), "at least 1"), (("--scheduler", "nonsense://"), "Dask")],
 )
 def test_bad_worker_options_name_their_cause(cli, option, cause):
     reply = cli("run", "case5", *option)

@@ -83,11 +83,13 @@ class SeparateErrors:
         own = np.sort(np.where(own < 0, falls * history.forecast_mw[row][:, None], own))
         together = self._errors[:, self._nearest(squares.sum(axis=0))]
         errors = np.empty_like(own)
-        np.put_along_axis(errors, together.argsort(), own, axis=1)
+        np.put_along_axis(errors, together.argsort(kind="stable"), own, axis=1)
         return _stretched(errors.T, SMOOTHING, rng)
 
     def _nearest(self, distance: Array) -> Index:
-        return np.argpartition(distance, self._count - 1)[..., : self._count]
+        """In order of time. How numpy orders a partition, and its ties, depends on the CPU."""
+        untied = distance + 1e-12 * np.arange(distance.shape[-1])
+        return np.sort(np.argpartition(untied, self._count - 1)[..., : self._count])
 
 
 def _stretched(errors: Array, smoothing: float, rng: np.random.Generator) -> Array:

@@ -15,13 +15,15 @@ def tail_sample(errors: Array, sign: Array, count: int, plan: Plan) -> tuple[Arr
     An error's chance to be kept falls with its rank from either end of the total supply, so the
     worst ones are all kept, and its weight is the inverse of that chance. The draw is systematic
     along the total, and seeded by the errors and the plan's context, so it can be repeated.
+    Both are rounded first, since their last bits differ between machines.
     """
     size = len(errors)
     if size <= count:
         return errors, np.full(size, 1 / size)
-    order = np.argsort(errors @ sign)
+    order = np.argsort((errors @ sign).round(6), kind="stable")
     chance = _chances(size, count)
-    seed = np.concatenate([errors[0], plan.demand_mw, plan.forecast_mw]).tobytes()
+    figures = np.concatenate([errors[0], plan.demand_mw, plan.forecast_mw])
+    seed = (figures.round(6) + 0.0).tobytes()
     kept = np.diff(np.floor(zlib.crc32(seed) / 2**32 + chance.cumsum()), prepend=0) > 0
     weights = 1 / chance[kept]
     return errors[order[kept]], weights / weights.sum()

@@ -17,13 +17,13 @@ from tests.support import ROOT
 from tests.tiny import RUN, contents, write_study
 from training import save_policy
 
+pytestmark = pytest.mark.usefixtures("no_plots")
+
 DISPATCH = ["dispatch", "study.toml", "policy.json", "next.csv"]
 
 
 @pytest.fixture(autouse=True)
-def files(cli, monkeypatch):
-    monkeypatch.setattr("cases.report.figures", lambda *_: [])  # Drawing takes most of a run.
-    monkeypatch.setattr("cases.report.day.pictures", lambda _: [])
+def files(cli):
     write_study()
     save_policy(tiny.policy(), "policy.json")
     tiny.history(2).to_csv("next.csv", index=False)

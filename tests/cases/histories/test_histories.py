@@ -452,12 +452,14 @@ def survivors(read, files):
     return count
 
 
+@pytest.mark.slow
 def test_mutated_text_gives_only_input_errors(read):
     rng = random.Random(0)
     texts = [text.encode() if isinstance(text, str) else text for text in DIALECTS.values()]
     assert 50 < survivors(read, (mutated(rng.choice(texts), rng) for _ in range(800))) < 750
 
 
+@pytest.mark.slow
 def test_mutated_workbooks_give_only_input_errors(read):
     rng, data = random.Random(0), xlsx(data=ROWS)
 

@@ -1,19 +1,20 @@
-import pandapower
-import pandapower.networks
+import pytest
 
 from cases import Synthetic, synthetic_study
 from cases.runs.digests import data_digest
 from pomodel import Resource, System, from_pandapower
 
+pytestmark = pytest.mark.slow
 
-def digest_with(add, mw):
-    net = pandapower.networks.case9()
-    add(net, 4, p_mw=mw)
+
+def digest_with(element, mw):
+    net = pytest.importorskip("pandapower.networks").case9()
+    getattr(pytest.importorskip("pandapower"), f"create_{element}")(net, 4, p_mw=mw)
     system = System(from_pandapower(net), [Resource("W", 6, 40)])
     return data_digest(synthetic_study(system, Synthetic(train=100, test=2)))
 
 
 def test_a_fixed_sgen_is_hashed_as_less_demand_so_that_earlier_runs_resume():
-    with_sgen = digest_with(pandapower.create_sgen, 30)
-    assert with_sgen == digest_with(pandapower.create_load, -30)
-    assert with_sgen != digest_with(pandapower.create_sgen, 31)
+    with_sgen = digest_with("sgen", 30)
+    assert with_sgen == digest_with("load", -30)
+    assert with_sgen != digest_with("sgen", 31)

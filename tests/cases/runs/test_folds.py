@@ -80,6 +80,7 @@ def test_every_period_tests_once_and_the_figures_pool_them(cli, history):
     assert solved.json["half_width_mw"]["W1"] > 0
 
 
+@pytest.mark.slow
 def test_folds_resume_and_share_out_to_the_same_files(cli, history, disk_that_fails):
     assert cli(*FOLDS, "--out", "whole").status == 0
     with disk_that_fails(20, KeyboardInterrupt):

@@ -2,7 +2,6 @@
 
 import os
 import random
-import signal
 import subprocess
 import sys
 import time
@@ -11,6 +10,8 @@ from pathlib import Path
 import pytest
 
 from tests.support import DATA, ROOT
+
+pytestmark = pytest.mark.usefixtures("no_plots")
 
 RUN = [
     "run",
@@ -62,6 +63,7 @@ def test_resuming_after_a_fault_gives_the_same_files(
     assert outputs("broken") == outputs("whole")
 
 
+@pytest.mark.slow
 def test_lanes_that_pin_generators_resume_to_the_same_files(cli, disk_that_fails):
     study = DATA / "formats/v4/study.toml"
     run = ["run", study, "--epochs", 12, "--batch-size", 2, "--sampler", "pooled", "--set", "box"]
@@ -74,6 +76,7 @@ def test_lanes_that_pin_generators_resume_to_the_same_files(cli, disk_that_fails
     assert outputs("broken") == outputs("whole")
 
 
+@pytest.mark.slow
 def test_a_run_killed_at_a_random_moment_resumes_to_the_same_policy(cli):
     run = ["run", "short.toml", "--method", "p-all", "--epochs", "80", "--yardstick", "0"]
     command = [sys.executable, "-m", "cases", *run, "--out", "killed"]
@@ -82,7 +85,7 @@ def test_a_run_killed_at_a_random_moment_resumes_to_the_same_policy(cli):
             time.sleep(0.02)
         time.sleep(random.Random(0).uniform(0, 1.5))
         process.kill()
-    assert process.returncode == -signal.SIGKILL
+    assert process.returncode != 0
     assert (
         cli(*run, "--out", "killed", "--resume").status == cli(*run, "--out", "whole").status == 0
     )

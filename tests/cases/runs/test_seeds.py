@@ -12,6 +12,8 @@ from tests.support import DATA
 from training import Settings, fit
 from training.methods import selection
 
+pytestmark = pytest.mark.usefixtures("no_plots")
+
 
 def test_seeds_are_compared_in_pairs(cli):
     reply = cli(

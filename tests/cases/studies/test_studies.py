@@ -17,6 +17,8 @@ from pomodel import DataWarning, InputError, RobustOPF
 from tests.support import DATA, REFERENCE, study
 from training import History, Settings, evaluate, fit
 
+pytestmark = pytest.mark.usefixtures("no_plots")
+
 BASE = 'network = "awkward.m"\nhistory = "history.csv"\n'
 FARM = '[[resource]]\nname = "north"\nbus = 23\ncapacity_mw = 40\n'
 
@@ -228,6 +230,7 @@ def ieee118_study(folder, hours=None):
         )
 
 
+@pytest.mark.slow
 def test_118_bus_study_in_two_dialects(cli, tmp_path):
     ieee118_study(tmp_path, hours=500)
     costs = []

@@ -279,6 +279,7 @@ def test_mat_refusals(read):
             read(content, "grid.mat")
 
 
+@pytest.mark.slow
 def test_limits_refuse_quickly(read, tmp_path):
     with open(tmp_path / "huge.m", "wb") as file:
         file.truncate(101 * 10**6)
@@ -327,6 +328,7 @@ def mutants(original, pieces, count):
         yield bytes(data)
 
 
+@pytest.mark.slow
 def test_mutated_m_files(read):
     code = (
         "[A, B] = idx_gen; k = 2^-1; if k\nmpc.gen(1:end, [B 9]) = mpc.gen(:, [2 9]) / sqrt(k);\n"
@@ -340,6 +342,7 @@ def test_mutated_m_files(read):
 
 
 @pytest.mark.parametrize("compress", [False, True])
+@pytest.mark.slow
 def test_mutated_mat_files(read, compress):
     original = saved({"mpc": FIELDS | {"version": "2"}}, do_compression=compress)
     pieces = [bytes([k]) for k in (*range(17), 127, 128, 255)] + [b"", b"\xff" * 4, bytes(4)]

@@ -25,7 +25,7 @@ from pomodel.dispatch import solved_of
 from pomodel.realtime.second_stage import plan_of, second_stage
 from sensitivity import Solver
 from tests.angle_redispatch import operating_cost
-from tests.support import DATA, add_storage, power_flow, random_points, study
+from tests.support import DATA, IPOPT, add_storage, power_flow, random_points, study
 from training import RedispatchCost
 
 REFERENCE = json.loads((DATA / "redispatch.json").read_text())
@@ -70,7 +70,7 @@ def awkward():
 
 
 @pytest.mark.parametrize("entry", REFERENCE)
-@pytest.mark.parametrize("solver", ["together", "highs", "piqp", "ipopt"])
+@pytest.mark.parametrize("solver", ["together", "highs", "piqp", IPOPT])
 def test_reference_costs(entry, solver):
     system = study(entry["study"]).system
     solved = solved_of(RobustOPF(system).solve(system.context(entry["demand_mw"])))

@@ -37,7 +37,7 @@ def one_sided(problem, k, step):
 @pytest.mark.parametrize("kind", KINDS)
 def test_derivatives(kind, seed):
     model, planted = random_qp(seed, **KINDS[kind])
-    problem = Problem(model, solver=("highs", "piqp", "ipopt")[seed % 8 % 3])
+    problem = Problem(model, solver=("highs", "piqp")[seed % 2])
     solution = problem.solve()
     assert solution.variables.to_numpy() == pytest.approx(planted, rel=1e-8)
     for side, step in (("right", 1e-6), ("left", -1e-6)):

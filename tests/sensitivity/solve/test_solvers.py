@@ -12,12 +12,12 @@ from sensitivity.qp import QP, residuals
 from sensitivity.solve import solvers
 from sensitivity.solve.solvers import duals, highs, piqp
 from sensitivity.sparse import Triplets, diagonal
-from tests.benchmarks.solvers import SOLVERS, disagreement, policy_disagreement
+from tests.benchmarks.solvers import disagreement, policy_disagreement
 from tests.random_qp import random_qp
-from tests.support import study
+from tests.support import IPOPT, NEEDS_IPOPT, study
 
 
-@pytest.mark.parametrize("solver", SOLVERS[1:])
+@pytest.mark.parametrize("solver", [IPOPT, "piqp", "pounce"])
 def test_solvers_agree_with_highs(solver):
     assert disagreement("case5", solver, 6).max() < 1e-6
     assert disagreement("rts", solver, 1).max() < 1e-6
@@ -69,7 +69,7 @@ def test_a_wrong_answer_is_never_passed_on(monkeypatch):
         Problem(model).solve()
 
 
-@pytest.mark.parametrize("name", ["highs", "piqp", "ipopt"])
+@pytest.mark.parametrize("name", ["highs", "piqp", IPOPT])
 def test_options_reach_the_solver(name):
     with pytest.raises(SolverUnavailableError, match="no_such_option"):
         Problem(random_qp(1)[0], Solver(name, {"no_such_option": 1})).solve()
@@ -97,7 +97,7 @@ def test_huge_multipliers_that_cancel_prove_nothing():
 @pytest.mark.parametrize(
     ("name", "options"),
     [
-        ("ipopt", [{"acceptable_tol": 1, "max_iter": 300}]),
+        pytest.param("ipopt", [{"acceptable_tol": 1, "max_iter": 300}], marks=NEEDS_IPOPT),
         ("piqp", [{"kkt_solver": "sparse_ldlt_cond"}]),
         ("highs", [{"threads": 2}, {"threads": 1}, {}]),
     ],

@@ -44,6 +44,7 @@ def test_clusters_of_errors_count_as_fewer_periods():
 
 
 @pytest.mark.learns
+@pytest.mark.slow
 def test_a_risk_target_holds_after_training():
     case = replace(study("case5"), test=study("case5").test.take(slice(0, None, 10)))
     settings = Settings(objective="chance", risk=0.1, epochs=20, batch_size=5, set="box")

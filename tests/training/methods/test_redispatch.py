@@ -33,6 +33,7 @@ def opf_for(system, method, settings=REDISPATCH):
 
 
 @pytest.mark.learns
+@pytest.mark.slow
 def test_training_takes_a_poor_policy_near_the_two_stage_optimum():
     case = study("case5")
     case = replace(case, test=case.test.take(slice(4)))
@@ -116,6 +117,7 @@ def test_weight_gradients_match_finite_differences(method, options):
 
 
 @pytest.mark.learns
+@pytest.mark.slow
 def test_a_risk_target_makes_emergency_action_rarer_than_cost_alone_does():
     case = study("case5")
     system = replace(case.system, prices=replace(case.system.prices, exceedance=200))

@@ -43,6 +43,7 @@ def test_an_infeasible_context_is_counted_and_left_out():
     assert "overloads line" in results.warnings[0]
 
 
+@pytest.mark.slow
 def test_paper_preset_reproduces_the_paper_and_the_default_beats_it():
     paper, default = (
         run_study(
@@ -58,6 +59,7 @@ def test_paper_preset_reproduces_the_paper_and_the_default_beats_it():
 @pytest.mark.parametrize(
     ("preset", "lowest", "highest"), [("paper", 0.0005, 0.01), ("default", 0.007, 0.012)]
 )
+@pytest.mark.slow
 def test_chance_objective_comes_near_its_target(preset, lowest, highest):
     """The rate is that under the pooled errors, which are all that `p-all` knows."""
     case, settings = study("case5"), Settings(objective="chance", preset=preset)

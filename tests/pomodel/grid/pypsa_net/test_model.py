@@ -10,7 +10,7 @@ from cases import load_study
 from pomodel import DataWarning, InputError, Prices, RobustOPF, System, from_pypsa, read_network
 from tests.pomodel.grid.pypsa_net.support import OPTIONS, QUIET, assert_agrees, needs, solve
 
-pytestmark = QUIET
+pytestmark = [pytest.mark.slow, QUIET]
 
 
 @pytest.fixture

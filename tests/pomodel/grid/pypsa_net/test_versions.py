@@ -1,4 +1,4 @@
-"""What differs between versions of PyPSA. `make test` runs these on both that it installs."""
+"""What differs between versions of PyPSA. `make test-all` runs these on two of them."""
 
 import logging
 import socket
@@ -14,7 +14,7 @@ from pomodel.grid.readers.pypsa_net import attributes
 from pomodel.grid.readers.pypsa_net.installed import release
 from tests.pomodel.grid.pypsa_net.support import QUIET, assert_agrees, solve
 
-pytestmark = QUIET
+pytestmark = [pytest.mark.slow, QUIET]
 
 
 def left_out_before(version, name):
