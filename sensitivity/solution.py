@@ -158,7 +158,7 @@ class Solution:
         rows, columns = self._outputs.select(of), self._parameters.select(wrt)
         count = len(self._optimum.x)
         by_expression = {k: self._partials(k) for k in rows if k >= count}
-        used = [k for on_x, _ in by_expression.values() for k in on_x.nonzero()[0]]
+        used = [k for on_x, _ in by_expression.values() for k in on_x.nonzero()[0].tolist()]
         self._warn_not_unique(variables=dict.fromkeys(k for k in rows + used if k < count))
         pieces = self._analysis.pieces(columns, side)
         self._warn_of_kinks(columns, self._analysis.kinked(columns), side)
@@ -255,7 +255,7 @@ class Solution:
         """
         weights, count = self._outputs.vector(variables), len(self._optimum.x)
         on_x, on_theta = weights[:count], np.zeros(len(self._optimum.theta))
-        for k in count + weights[count:].nonzero()[0]:
+        for k in (count + weights[count:].nonzero()[0]).tolist():
             by_x, by_theta = self._partials(k)
             on_x, on_theta = on_x + weights[k] * by_x, on_theta + weights[k] * by_theta
         on_y = -self._sign * self._constraints.vector(duals)
