@@ -54,5 +54,5 @@ $(NEWEST)/.installed: $(VENV)/.test-all
 
 # The marker of an extra is named after it.
 $(VENV)/.%: setup.cfg | $(VENV)/pyvenv.cfg
-	$(BIN)/pip install -q --no-compile -e ".[$*]"
+	$(BIN)/pip install -q -e ".[$*]"
 	touch $@

@@ -16,7 +16,7 @@ from training.loop.trainer import progress_of
 
 pytestmark = pytest.mark.usefixtures("no_plots")
 
-V1, V2, V3, V4 = (DATA / "formats" / f"v{version}" for version in (1, 2, 3, 4))
+V1, V2, V3, V4, V5 = (DATA / "formats" / f"v{version}" for version in (1, 2, 3, 4, 5))
 
 
 @pytest.mark.parametrize("name", ["paper", "box", "budget", "mlp-transformed"])
@@ -63,7 +63,7 @@ def test_a_version_1_run_ends_with_every_key_and_figure_of_its_summary(cli):
         pd.json_normalize(json.loads(path.read_text())).iloc[0]
         for path in (V1 / "summary.json", Path("old/summary.json"))
     )
-    assert set(old.index) <= set(new.index)
+    assert set(old.index) - {"versions.ipyopt"} <= set(new.index)  # That one is optional.
     costs = [key for key in old.index if key.endswith(("_cost", "_rate", "_bound"))]
     assert new[costs].tolist() == pytest.approx(old[costs].tolist(), rel=2e-4)
 
@@ -128,3 +128,25 @@ def test_a_version_4_run_resumes_with_its_pinned_generators(cli):
     finished = load_checkpoint("old/checkpoints/prescribed.json").training
     assert finished.epochs == 6
     assert finished.curve[:4].equals(saved.curve)
+
+
+def test_a_version_4_policy_keeps_what_it_replaces_and_what_it_was_trained_on(cli):
+    policy = load_policy(V5 / "run/policies/percentile.json")
+    assert policy.resources[0].replaces == "G1"
+    assert policy.details["trained_on"]["demand"] == ["demand_2", "demand_3"]
+    reply = cli("prescribe", V5 / "run/policies/percentile.json", V5 / "tomorrow.csv")
+    expected = pd.read_csv(V5 / "prescriptions.csv")
+    pd.testing.assert_frame_equal(pd.read_csv(io.StringIO(reply.out)), expected)
+
+
+def test_a_version_3_record_of_a_version_4_study_resumes(cli):
+    shutil.copytree(V5 / "run", "old")
+    assert cli("run", V5 / "study.toml", "--out", "old", "--resume").status == 0
+    assert json.loads(Path("old/summary.json").read_text())["outages"] == ["L1"]
+
+
+def test_an_older_record_resumes_with_a_warning_if_a_file_was_edited(cli):
+    shutil.copytree(V3, "old")
+    Path("old/study.toml").write_text((V3 / "study.toml").read_text() + "# edited")
+    reply = cli("run", "old/study.toml", "--out", "old/run", "--resume")
+    assert (reply.status, "study file is not the one" in reply.err) == (0, True)

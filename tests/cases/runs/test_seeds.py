@@ -15,6 +15,7 @@ from training.methods import selection
 pytestmark = pytest.mark.usefixtures("no_plots")
 
 
+@pytest.mark.slow
 def test_seeds_are_compared_in_pairs(cli):
     reply = cli(
         *[

@@ -44,6 +44,7 @@ def test_prescribed_is_near_the_optimum_and_ahead_of_the_baselines(case):
 
 @pytest.mark.learns
 @pytest.mark.parametrize("first_step", [0.002, 2.0])
+@pytest.mark.slow
 def test_a_step_that_is_far_off_is_mended(case, monkeypatch, first_step):
     monkeypatch.setattr(descent, "FIRST_STEP", first_step)
     opf = RobustOPF(case.system, solver="piqp")
@@ -80,6 +81,7 @@ def test_a_run_that_gains_nothing_says_so_and_keeps_the_baseline(case, monkeypat
 
 @pytest.mark.learns
 @pytest.mark.parametrize(("correlation", "kind"), [(-0.3, Budget), (1, Box)])
+@pytest.mark.slow
 def test_the_box_is_kept_unless_errors_do_not_all_come_at_once(correlation, kind):
     """Lines see each farm's own error, and reserves their sum. No box fits a sum that cancels."""
     farms = [Resource(f"W{bus}", bus, 200, nominal_mw=70) for bus in (2, 3, 4, 5)]
@@ -124,6 +126,7 @@ def test_real_errors_veto_a_policy_that_only_a_wrong_error_model_favours(case):
     assert trial.saving > 0.1 and trial.real_saving < -0.01 and trial.kept
 
 
+@pytest.mark.slow
 def test_the_start_is_the_reserve_rule_where_that_is_the_best_baseline():
     """Four farms whose errors largely cancel, on a grid whose lines have no limit."""
     system = study("case5").system
@@ -138,6 +141,7 @@ def test_the_start_is_the_reserve_rule_where_that_is_the_best_baseline():
 
 
 @pytest.mark.parametrize("name", ["budget", "transformed"])
+@pytest.mark.slow
 def test_an_opf_for_a_richer_set_starts_from_the_same_baseline(case, name):
     opfs, costs = opfs_of(case.system), []
     for kind in ("box", name):
