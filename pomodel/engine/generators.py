@@ -36,7 +36,7 @@ class Generators:
         self.providers, self.has_islands = layout.providers, len(layout.islands) > 1
         self.lowest_mw, self.highest_mw = table.pmin_mw.to_numpy(), table.pmax_mw.to_numpy()
         self.owner = _owners(model, column)
-        self.output = np.array([column.get(id(p), -1) for p in model.dispatch.values()])
+        self.output = np.array([column.get(id(p), -1) for p in model.dispatch.values()], np.intp)
         self.has_auxiliaries = any(
             list(duty.component_objects(pyo.Var)) for duty in model.duty.values()
         )

@@ -122,3 +122,10 @@ def test_infeasibility_names_its_cause(demand, cause):
 def test_bad_input_names_its_cause(call, cause):
     with pytest.raises(InputError, match=cause):
         call(study("case5").system)
+
+
+def test_a_network_without_generators_has_no_dispatch():
+    network = study("case5").system.network
+    empty = replace(network, generators=network.generators.iloc[:0])
+    with pytest.raises(InfeasibleError, match="Demand exceeds all capacity"):
+        RobustOPF(System(empty), regularization=0).solve()

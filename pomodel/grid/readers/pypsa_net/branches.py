@@ -57,6 +57,11 @@ def _is_ac(tables: Tables) -> pd.Series:
 def _with_ties(lines: pd.DataFrame, buses: pd.Index) -> pd.DataFrame:
     """A line without reactance holds its buses at one angle, and so does one with next to none."""
     ties = lines[(lines.reactance.abs() < LEAST_REACTANCE) & (lines.shift_deg == 0)]
+    if len(ties):
+        warn(
+            f"Line {listing(ties.index)} has no reactance, so its buses have one angle, as in "
+            "PyPSA's optimize. If its x is only missing, fill it in."
+        )
     if len(names := ties.index[closes_a_loop(len(buses), ends_of(buses, ties))]):
         warn(
             f"Line {listing(names)} closes a loop of lines without reactance. PyPSA's optimize "

@@ -57,7 +57,8 @@ def checked_rows(file: Path, types: dict[str, type]) -> list[list[str]]:
     """The header and the rows, trimmed. `types` is empty unless the file lists components."""
     lines = _lines(file)
     header = lines.pop(min(lines))
-    if len(header) == 1 and re.search(r"[;\t|]", header[0]):
+    first_row = next(iter(lines.values()), [""])
+    if len(header) == 1 and re.search(r"[;\t|]", header[0] + first_row[0]):
         raise InputError(f"{file} must have commas between its columns, and decimal points.")
     while len(header) > 1 and not header[-1]:
         header.pop()

@@ -108,11 +108,19 @@ def test_a_series_is_read_by_its_labels(triangle, rows):
         from_pypsa(triangle, hours[2])
 
 
-def test_a_series_file_in_another_order_than_the_snapshots_is_refused(triangle, tmp_path):
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        (",city\nnight,50\nday,140\n", " must have its rows in the order"),
+        (",town\nday,140\nnight,50\n", ": unknown name in loads.csv 'town'"),
+        ("\tcity\nday\t140\nnight\t50\n", " must have commas"),
+    ],
+)
+def test_a_series_file_that_pypsa_would_misread_is_refused(triangle, tmp_path, text, cause):
     triangle.set_snapshots(["day", "night"])
     triangle.export_to_csv_folder(tmp_path)
-    (tmp_path / "loads-p_set.csv").write_text(",city\nnight,50\nday,140\n")
-    with pytest.raises(InputError, match="loads-p_set.csv must have its rows in the order"):
+    (tmp_path / "loads-p_set.csv").write_text(text)
+    with pytest.raises(InputError, match=f"loads-p_set.csv{cause}"):
         read_network(tmp_path, snapshot="day")
 
 
@@ -126,7 +134,8 @@ def test_the_first_bus_decides_between_reactance_and_resistance(triangle, bus):
 @pytest.mark.parametrize("lines", [["up"], ["direct"], ["up", "down"]])
 def test_a_line_without_reactance_holds_its_buses_at_one_angle(triangle, lines):
     triangle.lines.loc[lines, "x"] = 0
-    ours = solve(from_pypsa(triangle)).objective
+    with pytest.warns(DataWarning, match="has no reactance"):
+        ours = solve(from_pypsa(triangle)).objective
     # Only PyPSA's model is solved: it then inverts an infinite matrix, which may never end.
     model = triangle.optimize.create_model()
     model.solve("highs", output_flag=False)
