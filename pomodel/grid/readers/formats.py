@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from pomodel import checks
-from pomodel.errors import InputError, warn
+from pomodel.errors import InputError, listing, warn
 from pomodel.files import PathLike, decode, read_bytes
 from pomodel.grid.network import Network
 from pomodel.grid.readers.case import MAX_FILE_MB
@@ -72,7 +72,8 @@ def read_network(
         n = read_pypsa(path)
         snapshot = first(path, "snapshot", n.snapshots) if snapshot is None else snapshot
         with _naming(path):
-            return from_pypsa(n, snapshot, scenario=first(path, "scenario", n.scenarios))
+            network = from_pypsa(n, snapshot, scenario=first(path, "scenario", n.scenarios))
+        return network if suffix else _from_tables(network, path)
     if snapshot is not None:
         raise InputError(f"{path} is no PyPSA network, so it has no snapshots.")
     if is_packaged(str(path)) and not Path(path).exists():
@@ -86,8 +87,20 @@ def read_network(
     if suffix in _NOT_READ:
         raise InputError(f"{path} {_NOT_READ[suffix]}")
     if Path(path).is_dir():
-        return read_rts_gmlc(path, dc_lines)
+        return _from_tables(read_rts_gmlc(path, dc_lines), path)
     return _read_matpower(path, dc_lines, angle_limits)
+
+
+def _from_tables(network: Network, path: PathLike) -> Network:
+    """In a CSV file, a total or a second header passes for one more bus."""
+    lines, links = network.lines, network.links
+    used = {*lines.from_bus, *lines.to_bus, *links.from_bus, *links.to_bus, *network.generators.bus}
+    if alone := [bus for bus in network.buses.index if bus not in used]:
+        warn(
+            f"{path}: bus {listing(alone)} has no line, link or generator. If its row is a total "
+            "or a header, remove it."
+        )
+    return network
 
 
 @contextmanager

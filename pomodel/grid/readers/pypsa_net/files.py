@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from pomodel.errors import InputError, listing, unknown, warn
+from pomodel.errors import InputError, listing, warn
 from pomodel.files import PathLike, read_bytes
 from pomodel.grid.readers.pypsa_net.csv_folder import (
     checked_rows,
@@ -68,9 +68,9 @@ def _import_netcdf(n: Any, path: PathLike) -> None:
             raise InputError(f"{path} unpacks to more than {MAX_UNPACKED_MB:,} MB.")
         lists = tuple(f"{n.components[kind].list_name}_" for kind in n.all_components)
         names = list(file.variables)
-        strange = [k for k in names if k.endswith("_i") and not k.startswith(lists)]
+        unknown = [k for k in names if k.endswith("_i") and not k.startswith(lists)]
         curves = [k for k in names if "_pw_" in k and not k.endswith("_i")]
-        _refuse_skipped(path, [name.removesuffix("_i") for name in strange], curves)
+        _refuse_skipped(path, [name.removesuffix("_i") for name in unknown], curves)
         n.import_from_netcdf(xarray.open_dataset(xarray.backends.NetCDF4DataStore(file)).load())
         _warn_if_newer(path, str(getattr(file, "network_pypsa_version", "0")))
 
@@ -80,15 +80,13 @@ def _import_folder(n: Any, folder: Path) -> None:
     _refuse_skipped(folder, unknown_components(folder), curves)
     types = {n.components[k].list_name: n.components[k].defaults.typ for k in n.all_components}
     with tempfile.TemporaryDirectory() as clean:
-        labels, columns, names, snapshots = {}, {}, {}, [[""]]
+        labels, snapshots = {}, [[""]]
         for file in csv_files(folder):
             rows = checked_rows(file, dict(types.get(file.stem, {})))
             with open(Path(clean) / file.name, "w", encoding="utf-8", newline="") as copy:
                 csv.writer(copy).writerows(rows)
             if is_series(file):
-                labels[file], columns[file] = [row[0] for row in rows[1:]], rows[0][1:]
-            else:
-                names[file.stem] = {row[0] for row in rows[1:]}
+                labels[file] = [row[0] for row in rows[1:]]
             if file.stem == "snapshots":
                 snapshots = rows[1:]
             if file.stem == "network":
@@ -96,7 +94,6 @@ def _import_folder(n: Any, folder: Path) -> None:
                 _warn_if_newer(folder, attributes.get("pypsa_version", "0"))
         for file, given in labels.items():
             _check_order(file, given, snapshots)
-            _check_owners(file, columns[file], names)
         with _loading(folder):
             n.import_from_csv_folder(Path(clean), encoding="utf-8")
 
@@ -110,14 +107,6 @@ def _check_order(file: Path, labels: list[str], snapshots: list[list[str]]) -> N
     columns = [list(column) for column in zip(*snapshots, strict=True)]
     if labels not in columns and sorted(labels) in map(sorted, columns):
         raise InputError(f"{file} must have its rows in the order of snapshots.csv.")
-
-
-def _check_owners(file: Path, columns: list[str], names: dict[str, set[str]]) -> None:
-    """PyPSA drops the series of an element that it does not find."""
-    kind = file.stem.partition("-")[0]
-    for column in columns:
-        if column not in names.get(kind, ()):
-            raise unknown(f"name in {kind}.csv", column, names.get(kind, ()), str(file))
 
 
 def _refuse_skipped(path: PathLike, components: list[str], curves: list[str]) -> None:

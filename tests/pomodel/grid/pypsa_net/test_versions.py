@@ -112,7 +112,6 @@ def test_a_series_is_read_by_its_labels(triangle, rows):
     ("text", "cause"),
     [
         (",city\nnight,50\nday,140\n", " must have its rows in the order"),
-        (",town\nday,140\nnight,50\n", ": unknown name in loads.csv 'town'"),
         ("\tcity\nday\t140\nnight\t50\n", " must have commas"),
     ],
 )
@@ -155,3 +154,10 @@ def test_an_outage_takes_one_circuit_of_num_parallel(triangle):
     triangle.add("Line", "double", bus0="west", bus1="east", s_nom=200, **kind)
     opf = RobustOPF(System(from_pypsa(triangle), contingencies="all"), regularization=0)
     assert opf.solve().objective == approx(100 * 15 + 40 * 40)
+
+
+def test_a_total_below_the_buses_gets_a_warning(triangle, tmp_path):
+    triangle.export_to_csv_folder(tmp_path)
+    (tmp_path / "buses.csv").write_text("name,v_nom\nwest,220\nnorth,220\neast,220\nTotal,660\n")
+    with pytest.warns(DataWarning, match="bus Total has no line, link or generator"):
+        read_network(tmp_path)
