@@ -191,10 +191,12 @@ def contexts_of(
         )
     if parts[0].repeated and not parts[0].has_clock:
         warn(parts[0].repeated)
-    if found.averaged_minutes and found.averaged_minutes == parts[0].source.step_minutes:
+    if found.averaged_minutes and found.averaged_minutes in [
+        source.step_minutes for source in used
+    ]:
         warn(
             f"{found.origin.name}: the rows are averaged to periods of "
-            f"{in_words(60 * found.averaged_minutes)}, as the history's were."
+            f"{in_words(60 * found.averaged_minutes)}, by step_minutes or as in the history."
         )
     table = _in_zone(found.values, parts, [*used, *mapping], None)
     return _numbered(gate.checked_contexts(table, site, actuals, _read(found, parts)), found.origin)

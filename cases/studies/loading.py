@@ -153,14 +153,12 @@ def mapping_of(file: StudyFile, as_read: Sequence[Source]) -> list[Source]:
 
 
 def _with_periods(source: Source, as_read: Sequence[Source]) -> Source:
-    """A file of a few rows may show neither the step of the history, nor how long its own are."""
+    """A few rows may not show how long their numbered periods are, or that they count from 1."""
     for other in as_read:
         source = replace(source, step_minutes=other.step_minutes or source.step_minutes)
-        is_same = Path(other.name).name == Path(source.name).name
-        if is_same and other.period_minutes and not source.period_minutes:
-            source = replace(
-                source, period_minutes=other.period_minutes, hour_ending=other.hour_ending
-            )
+        if source.time and Path(other.name).name == Path(source.name).name:
+            shown = {"period_minutes": other.period_minutes, "hour_ending": other.hour_ending}
+            (source,) = as_sources(source, **shown)
     return source
 
 

@@ -70,16 +70,18 @@ def test_quarter_hours_are_averaged_only_on_request_and_with_a_note(cli, keys, p
         assert ("averaged to periods of 1 hour" in reply.err) == (periods == 2)
 
 
-def test_a_few_numbered_periods_are_as_long_as_the_historys(cli):
-    table = tiny.history(144, "30min")
-    table = table.assign(day=table.time.dt.date, number=table.index % 48 + 1).drop(columns="time")
+@pytest.mark.parametrize("minutes", [30, 60])
+def test_a_few_numbered_periods_are_read_as_the_historys(cli, minutes):
+    table = tiny.history(144, f"{minutes}min")
+    starts, numbers = table.pop("time"), table.index % (1440 // minutes) + 1
+    table = table.assign(day=starts.dt.date, number=numbers)
     write_study('[[history]]\nfile = "history.csv"\ntime = ["day", "number"]', table)
     cli(*RUN, "--out", "out")
     shutil.copy("out/policies/percentile.json", "policy.json")
     table.head(2).to_csv("next.csv", index=False)
     for reply in (cli(*DISPATCH), cli("prescribe", *DISPATCH[2:])):
         times = pd.read_csv(io.StringIO(reply.out)).time.unique()
-        assert list(times) == ["2025-03-03 00:00:00", "2025-03-03 00:30:00"]
+        assert list(times) == list(starts[:2].map(str))
 
 
 def test_a_day_needs_a_demand_if_the_history_had_one(cli):
@@ -194,6 +196,7 @@ def test_redirected_output_is_utf_8():
 def test_ctrl_c_while_the_libraries_load():
     code = """
 import signal
+signal.signal(signal.SIGINT, signal.default_int_handler)  # A job in the background has none.
 def press(event, about):
     if event == "import" and about[0] == "numpy":
         signal.raise_signal(signal.SIGINT)
