@@ -11,7 +11,9 @@ from sensitivity.errors import (
     SolverError,
     SolverUnavailableError,
     UnboundedError,
+    ZeroGradientWarning,
 )
+from sensitivity.layer import Layer
 from sensitivity.problem import Problem
 from sensitivity.solution import Solution
 from sensitivity.solve.solvers import Solver
@@ -21,6 +23,7 @@ __all__ = [
     "FallbackWarning",
     "InfeasibleError",
     "KinkWarning",
+    "Layer",
     "ModelError",
     "NotUniqueWarning",
     "Problem",
@@ -30,4 +33,5 @@ __all__ = [
     "SolverError",
     "SolverUnavailableError",
     "UnboundedError",
+    "ZeroGradientWarning",
 ]

@@ -53,6 +53,10 @@ class NotUniqueWarning(UserWarning):
     """A variable or dual has other values at the same optimum, so its derivative is arbitrary."""
 
 
+class ZeroGradientWarning(UserWarning):
+    """A linear program's solution does not move with its costs, so there is nothing to learn from."""
+
+
 def listing(names: Iterable[object], most: int = 8) -> str:
     """'a, b, c and 4 more'."""
     texts = [str(name) for name in names]

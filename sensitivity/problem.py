@@ -5,10 +5,7 @@ from typing import Any
 
 from sensitivity.analyse.analysis import Analysis
 from sensitivity.analyse.expressions import named_expressions
-from sensitivity.compile.compiler import Compiler
-from sensitivity.compile.fingerprint import Fingerprint
-from sensitivity.compile.model_parts import borrowed_parameters
-from sensitivity.compile.parameters import UnknownParameter
+from sensitivity.compile.compiler import compile_model
 from sensitivity.errors import ConditioningWarning
 from sensitivity.solution import Solution
 from sensitivity.solve.checked import report_fallback, solve_checked
@@ -79,14 +76,6 @@ class Problem:
         return Solution(Analysis(optimum, self.solver), self._sign, named_expressions(self.model))
 
     def _compile(self) -> None:
-        borrowed: list[Any] = []
-        try:
-            compiler = Compiler(self.model)
-        except UnknownParameter:  # Only now is it worth walking every expression once more.
-            borrowed = borrowed_parameters(self.model)
-            compiler = Compiler(self.model, borrowed=borrowed)
+        compiler, self._fingerprint = compile_model(self.model)
         self._program, self._sign = compiler.program(), compiler.sign
         self._program.written = compiler.written()
-        root = self.model.model()
-        used = [*self._program.variables, *(p for p in borrowed if p.is_variable_type())]
-        self._fingerprint = Fingerprint(root, [v for v in used if v.model() is not root])

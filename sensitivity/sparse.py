@@ -16,6 +16,8 @@ from numpy.typing import NDArray
 Array = NDArray[np.float64]
 Index = NDArray[np.intp]
 Mask = NDArray[np.bool_]
+Sides = NDArray[np.int8]
+"""For each constraint: −1 at its lower bound, +1 at its upper bound, 0 inactive."""
 
 _DENSE_ENTRIES = 10_000
 

@@ -15,9 +15,8 @@ from pomodel.grid.layout import Layout
 from sensitivity.compile.compiler import Compiler
 from sensitivity.compile.program import Program
 from sensitivity.solve.holding import Hold
-from sensitivity.solve.kkt import Sides
 from sensitivity.solve.optimum import Optimum
-from sensitivity.sparse import Array, Index, total
+from sensitivity.sparse import Array, Index, Sides, total
 
 PROVIDERS_PER_ROUND = 12
 MARGIN = 0.15

@@ -19,10 +19,9 @@ from pomodel.grid.layout import Layout
 from sensitivity.compile.program import Program
 from sensitivity.errors import InfeasibleError
 from sensitivity.solve.checked import Guess, solve_checked
-from sensitivity.solve.kkt import Sides
 from sensitivity.solve.optimum import Optimum
 from sensitivity.solve.solvers import Solver
-from sensitivity.sparse import Array, Mask
+from sensitivity.sparse import Array, Mask, Sides
 
 BINDING_MW = 1e-5
 SMALL = 200

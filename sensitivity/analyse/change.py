@@ -6,11 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from sensitivity.qp import QP
-from sensitivity.solve.kkt import Sides
 from sensitivity.solve.optimum import Optimum
 from sensitivity.solve.refine.audit import Audit
 from sensitivity.solve.refine.roundoff import Origin, without_noise
-from sensitivity.sparse import Array, Mask, largest
+from sensitivity.sparse import Array, Mask, Sides, largest
 
 
 @dataclass(frozen=True, eq=False)

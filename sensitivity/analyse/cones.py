@@ -19,12 +19,11 @@ from sensitivity.analyse.structure import Structure
 from sensitivity.compile.program import concave_variables
 from sensitivity.qp import QP
 from sensitivity.solve.diagnosis import Conflict, Ray
-from sensitivity.solve.kkt import Sides
 from sensitivity.solve.refine.audit import Audit
 from sensitivity.solve.refine.roundoff import Origin, without_noise
 from sensitivity.solve.refine.rounds import Refinement
 from sensitivity.solve.solvers import Solver
-from sensitivity.sparse import Array, Mask, Triplets, diagonal, largest
+from sensitivity.sparse import Array, Mask, Sides, Triplets, diagonal, largest
 
 
 class Landing(NamedTuple):

@@ -6,11 +6,16 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from sensitivity.compile.model_parts import active_objective, declared_parameters
-from sensitivity.compile.parameters import Parameters
+from sensitivity.compile.fingerprint import Fingerprint
+from sensitivity.compile.model_parts import (
+    active_objective,
+    borrowed_parameters,
+    declared_parameters,
+)
+from sensitivity.compile.parameters import Parameters, UnknownParameter
 from sensitivity.compile.polynomial import DegreeError, Polynomial, Product, polynomial
 from sensitivity.compile.program import LOWER, OBJECTIVE, UPPER, Fragment, Program
-from sensitivity.compile.terms import CONSTANT, Affine, Quadratic, Terms
+from sensitivity.compile.terms import CONSTANT, Affine, Quadratic, Quadratics, Terms
 from sensitivity.compile.written import Factors, Written
 from sensitivity.errors import ModelError
 
@@ -80,6 +85,21 @@ class Compiler:
                 terms += self._terms(row, self.column[key[0]] if key else CONSTANT, summands)
         return Affine(Terms.of(terms), len(expressions))
 
+    def quadratics(self, expressions: Sequence[tuple[str, Any]]) -> Quadratics:
+        """Compile (name, expression) pairs that are linear or quadratic in the variables."""
+        parts = []
+        for name, expression in expressions:
+            used: dict[int, Any] = {}
+            try:
+                expanded = polynomial(expression, 2, used)
+            except DegreeError:
+                raise ModelError(f"{name} is neither linear nor quadratic.") from None
+            for variable in (v for key, v in used.items() if key not in self.column):
+                raise ModelError(f"No active constraint or objective has {variable.name}.")
+            parts.append(self._function(expanded, self.column))
+        rows = np.repeat(np.arange(len(parts)), [len(part.i) for part in parts])
+        return Quadratics(Terms.join([Terms.of([]), *parts]), rows, len(parts))
+
     def written(self) -> Written | None:
         """The objective without multiplying out; None if it holds no product of sums."""
         products: list[Product] = []
@@ -134,3 +154,16 @@ def _expanded(
         return polynomial(expression, degree, used)
     except DegreeError:
         raise ModelError(f"{fault.format(owner.name)} in the variables.") from None
+
+
+def compile_model(model: Any) -> tuple[Compiler, Fingerprint]:
+    """A user's model or block, and what tells whether it has changed since."""
+    borrowed: list[Any] = []
+    try:
+        compiler = Compiler(model)
+    except UnknownParameter:  # Only now is it worth walking every expression once more.
+        borrowed = borrowed_parameters(model)
+        compiler = Compiler(model, borrowed=borrowed)
+    root = model.model()
+    used = [*compiler.base.variables, *(p for p in borrowed if p.is_variable_type())]
+    return compiler, Fingerprint(root, [v for v in used if v.model() is not root])

@@ -82,6 +82,12 @@ class Parameters:
             gradient[atom.inputs] += nonlinear[k] * _slopes(atom, theta, np.eye(len(atom.inputs)))
         return gradient
 
+    def pull_each(self, thetas: Array, weights: Array) -> Array:
+        """`pull` for each row of both."""
+        if not weights[:, 1 + len(self) :].any():
+            return weights[:, 1 : 1 + len(self)]
+        return np.array([self.pull(*pair) for pair in zip(thetas, weights, strict=True)])
+
     def corners(self, theta: Array, direction: Array) -> list[str]:
         """The text of each atom whose derivatives along and against `direction` differ."""
         found = []

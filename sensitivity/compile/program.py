@@ -13,7 +13,7 @@ from sensitivity.compile.terms import CONSTANT, Quadratic, Terms
 from sensitivity.compile.written import Written
 from sensitivity.errors import ModelError
 from sensitivity.qp import QP
-from sensitivity.sparse import Array, Index, Mask, Triplets, total
+from sensitivity.sparse import Array, Index, Mask, Sides, Triplets, total
 
 LOWER, UPPER = 0, 1
 OBJECTIVE = "objective"
@@ -120,6 +120,10 @@ class Program:
         self._check_convex(qp.P)
         return qp
 
+    def at_each(self, atoms: Array) -> QP:
+        """The QPs for the rows of `atoms`, with a row of values for each. They are not checked."""
+        return self._evaluate(atoms, self.bounds.values(atoms))
+
     def stacked(self, first: QP, atoms: Array) -> QP | None:
         """`first`, the QP of atoms[0], with a row of bounds for each row of `atoms`.
 
@@ -149,6 +153,29 @@ class Program:
         P, q, A = (np.abs(t.values(atom_change)) for t in (self.hessian, self.linear, self.matrix))
         return self._assemble(P, q, A, np.abs(bounds * atom_change[self.bounds.atom]))
 
+    def pull(self, side: Sides, x: Array, y: Array, v: Array, w: Array, atom_count: int) -> Array:
+        """∇φ (a · x* + b · y*), where (v, w) solves the KKT system for (a, b).
+
+        The arrays may have a row for each of many solutions.
+        """
+        A, P, q = self.matrix, self.hessian, self.linear
+        return (
+            self.pull_bounds(side, w, atom_count)
+            - A.pull(y[..., A.i] * v[..., A.j] + w[..., A.i] * x[..., A.j], atom_count)
+            - P.pull(v[..., P.i] * x[..., P.j], atom_count)
+            - q.pull(v[..., q.i], atom_count)
+        )
+
+    def pull_bounds(self, side: Sides, weights: Array, atom_count: int) -> Array:
+        """∇φ (weights · b), where b holds the bounds that `side` marks as active."""
+        bounds = self._finite_bounds
+        is_active = side[..., bounds.i] == np.where(bounds.j == LOWER, -1, 1)
+        return bounds.pull(np.where(is_active, weights[..., bounds.i], 0), atom_count)
+
+    @cached_property
+    def _finite_bounds(self) -> Terms:
+        return self.bounds.where(np.isfinite(self.bounds.weight))
+
     def _evaluate(self, atoms: Array, bounds: Array) -> QP:
         P, q, A = self.hessian.values(atoms), self.linear.values(atoms), self.matrix.values(atoms)
         return self._assemble(P, q, A, bounds)
@@ -157,7 +184,8 @@ class Program:
         """From the value of each term."""
         m, n = self.m, self.n
         entries = total(self._entry, A, len(self._pattern[0]))
-        lower, upper = total(self._bound_slot, bounds, 2 * (m + n)).reshape(2, -1)
+        ends = total(self._bound_slot, bounds, 2 * (m + n))
+        lower, upper = ends[..., : m + n], ends[..., m + n :]
         return QP(
             Triplets(self.hessian.i, self.hessian.j, P, (n, n)),
             total(self.linear.i, q, n),

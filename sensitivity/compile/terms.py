@@ -110,6 +110,27 @@ class Affine:
         )
 
 
+@dataclass(slots=True)
+class Quadratics:
+    """`size` functions as in `Quadratic`, for rows of x and of the atoms. Term k is of `rows[k]`."""
+
+    terms: Terms
+    rows: Index
+    size: int
+
+    def values(self, x: Array, atoms: Array) -> Array:
+        x, terms = _extended(x, 1.0), self.terms
+        return total(self.rows, terms.values(atoms) * x[:, terms.i] * x[:, terms.j], self.size)
+
+    def pull(self, weights: Array, x: Array, atoms: Array) -> tuple[Array, Array]:
+        """(∂/∂x, ∂/∂φ) of weights · values."""
+        x, terms, weights = _extended(x, 1.0), self.terms, weights[:, self.rows]
+        first, second, slopes = x[:, terms.i], x[:, terms.j], weights * terms.values(atoms)
+        size = x.shape[1]
+        on_x = total(terms.i + 1, slopes * second, size) + total(terms.j + 1, slopes * first, size)
+        return on_x[:, 1:], terms.pull(weights * first * second, atoms.shape[1])
+
+
 def _extended(x: Array, constant: float) -> Array:
     """x with one more entry at its end, where the index CONSTANT finds it."""
     return np.concatenate([x, np.full((*x.shape[:-1], 1), constant)], axis=-1)

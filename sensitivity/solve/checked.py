@@ -20,7 +20,6 @@ from sensitivity.qp import QP, residuals
 from sensitivity.solve import diagnosis
 from sensitivity.solve.attempts import attempt
 from sensitivity.solve.holding import Hold, restrict
-from sensitivity.solve.kkt import Sides
 from sensitivity.solve.optimum import Optimum
 from sensitivity.solve.polish import MOST_STEPS, Polished, polish
 from sensitivity.solve.refine.flat import WrittenObjective
@@ -30,7 +29,7 @@ from sensitivity.solve.scaling import choose_scaling
 from sensitivity.solve.solvers import Solver, methods, quick_method
 from sensitivity.solve.solvers.highs import Basis
 from sensitivity.solve.solvers.method import Method, NoAnswer
-from sensitivity.sparse import Array
+from sensitivity.sparse import Array, Sides
 
 WARM_STEPS = 8
 

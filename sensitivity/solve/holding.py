@@ -7,11 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from sensitivity.qp import QP, TOLERANCE
-from sensitivity.solve.kkt import Sides
 from sensitivity.solve.polish import TIGHT, Polished, tight_sides
 from sensitivity.solve.solvers import highs
 from sensitivity.solve.solvers.method import NoAnswer
-from sensitivity.sparse import Array, Index, Mask, Triplets, blocks, diagonal, total
+from sensitivity.sparse import Array, Index, Mask, Sides, Triplets, blocks, diagonal, total
 
 NEGLIGIBLE = TOLERANCE / 10
 """A scaled reduced cost under this is zero."""

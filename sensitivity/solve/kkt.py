@@ -4,17 +4,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.linalg.lapack import dgetrf, dgetrs
 from scipy.sparse.linalg import splu
 
 from sensitivity.clock import seconds_left
 from sensitivity.qp import QP
 from sensitivity.solve.patterns import border_last, is_border, peeled
-from sensitivity.sparse import Array, Index, Triplets, blocks, diagonal, largest
-
-Sides = NDArray[np.int8]
-"""For each constraint: −1 at its lower bound, +1 at its upper bound, 0 inactive."""
+from sensitivity.sparse import Array, Index, Sides, Triplets, blocks, diagonal, largest
 
 SHIFT = 1e-10
 """δ: keeps the matrix regular when active rows are dependent or x is not unique."""

@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from sensitivity.compile.program import LOWER, OBJECTIVE, Program
+from sensitivity.compile.program import OBJECTIVE, Program
 from sensitivity.qp import QP
 from sensitivity.solve.kkt import KKT
 from sensitivity.solve.refine.audit import Audit
@@ -69,15 +69,8 @@ class Optimum:
         """∇θ (x_weights · x* + y_weights · y*), from one solve."""
         solve = self.kkt.solve if self.audit is None else self.kkt.solve_exactly
         v, w = self._solve(x_weights, 0 * self.y if y_weights is None else y_weights, solve)
-        program, x, y, count = self.program, self.x, self.y, len(self.atoms)
-        A, P, q = program.matrix, program.hessian, program.linear
-        gradient = (
-            self._bound_gradient(w)
-            - A.pull(y[A.i] * v[A.j] + w[A.i] * x[A.j], count)
-            - P.pull(v[P.i] * x[P.j], count)
-            - q.pull(v[q.i], count)
-        )
-        return program.parameters.pull(self.theta, gradient)
+        gradient = self.program.pull(self.kkt.side, self.x, self.y, v, w, len(self.atoms))
+        return self.program.parameters.pull(self.theta, gradient)
 
     def value_gradient(self) -> Array:
         """∇θ of the optimal value: by the envelope theorem, ∂/∂θ of the Lagrangian."""
@@ -126,8 +119,4 @@ class Optimum:
         return dx * unit.variable, dy * unit.multiplier
 
     def _bound_gradient(self, weights: Array) -> Array:
-        """∇φ (weights · b), where b holds the active bounds."""
-        bounds = self.program.bounds
-        active = self.kkt.side[bounds.i] == np.where(bounds.j == LOWER, -1, 1)
-        active &= np.isfinite(bounds.weight)
-        return bounds.where(active).pull(weights[bounds.i[active]], len(self.atoms))
+        return self.program.pull_bounds(self.kkt.side, weights, len(self.atoms))

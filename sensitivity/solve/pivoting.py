@@ -10,8 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sensitivity.solve.kkt import Sides
-from sensitivity.sparse import Array, Index, Mask
+from sensitivity.sparse import Array, Index, Mask, Sides
 
 FAR = 1e5
 """Stands in for a variable's missing bound, so that every variable can start at one."""

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from sensitivity.qp import QP, residuals
-from sensitivity.solve.kkt import KKT, Sides, factorise
-from sensitivity.sparse import Array, Mask, largest
+from sensitivity.solve.kkt import KKT, factorise
+from sensitivity.sparse import Array, Mask, Sides, largest
 
 TIGHT = 1e-10
 """A scaled slack under this is zero."""

@@ -85,7 +85,7 @@ REACHES = {Box: BoxReach, Budget: BudgetReach, TransformedBox: TransformedReach}
 class Peer:
     """`lines` (positions) limits the model to some lines; the loss always covers all of them."""
 
-    def __init__(self, system, set_type, regularization, back_end, lines=None):
+    def __init__(self, system, set_type, regularization, back_end, lines=None, back_ends=BACK_ENDS):
         torch.set_num_threads(1)
         network, prices, layout = system.network, system.prices, layout_of(system)
         ptdf, limit = network.ptdf().to_numpy(), network.lines.limit_mw.to_numpy() / BASE
@@ -124,7 +124,7 @@ class Peer:
         squares = cp.sum_squares(cp.hstack([p, w, up, down, s_up, s_down, cp.vec(A, order="C")]))
         problem = cp.Problem(cp.Minimize(cost + regularization * BASE * squares), constraints)
         self.layer = CvxpyLayer(
-            problem, [d, u, *reach.parameters], [p, w, up, down, A], **BACK_ENDS[back_end]
+            problem, [d, u, *reach.parameters], [p, w, up, down, A], **back_ends[back_end]
         )
         self.prices, self.reach = prices, reach
         self.data = [torch.tensor(array) for array in (B_G, B_W, ptdf, limit, energy, reserve)]

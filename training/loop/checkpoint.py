@@ -13,8 +13,7 @@ from pomodel.engine.screening import Screen
 from pomodel.engine.series import Memory
 from pomodel.files import PathLike, read_json, to_json, write_json
 from sensitivity.solve.checked import Guess
-from sensitivity.solve.kkt import Sides
-from sensitivity.sparse import Mask
+from sensitivity.sparse import Mask, Sides
 from training.loop.losses import CVaR, ExceedanceCost
 from training.loop.redispatch_loss import RedispatchCost
 from training.loop.trainer import Progress, Training, progress_of

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from sensitivity.qp import QP, Residuals
-from sensitivity.solve.kkt import KKT, Sides, factorise
+from sensitivity.solve.kkt import KKT, factorise
 from sensitivity.solve.refine.flat import WrittenObjective, descend
 from sensitivity.solve.refine.roundoff import (
     ROUNDOFF,
@@ -15,7 +15,7 @@ from sensitivity.solve.refine.roundoff import (
     inherited_sizes,
     without_noise,
 )
-from sensitivity.sparse import Array, largest
+from sensitivity.sparse import Array, Sides, largest
 
 CLEAN = 1e-13
 """The largest residual that round-off explains."""

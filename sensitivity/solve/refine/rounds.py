@@ -10,7 +10,6 @@ from sensitivity.errors import SolverError
 from sensitivity.qp import QP, residuals
 from sensitivity.solve import diagnosis
 from sensitivity.solve.attempts import answer
-from sensitivity.solve.kkt import Sides
 from sensitivity.solve.polish import guess_sides, polish
 from sensitivity.solve.refine.audit import CLEAN, DOUBTFUL, Audit, audited
 from sensitivity.solve.refine.correction import Correction, from_scratch, of_faults
@@ -18,7 +17,7 @@ from sensitivity.solve.refine.flat import WrittenObjective
 from sensitivity.solve.refine.roundoff import Origin, own_lengths
 from sensitivity.solve.solvers import Solver, methods
 from sensitivity.solve.solvers.method import Method, NoAnswer
-from sensitivity.sparse import Array, Index
+from sensitivity.sparse import Array, Index, Sides
 
 ROUNDS = 8
 STEPS = 60

@@ -1,0 +1,124 @@
+"""Solve one program for batch after batch of θ, each member starting from the likest earlier one."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from sensitivity.clock import time_limit
+from sensitivity.compile.program import Program
+from sensitivity.errors import SensitivityError
+from sensitivity.qp import QP
+from sensitivity.solve.checked import report_fallback, solve_checked
+from sensitivity.solve.scaling import Scaling, choose_scaling
+from sensitivity.solve.solvers import Solver, quick_method
+from sensitivity.solve.solvers.highs import Basis
+from sensitivity.solve.solvers.method import NoAnswer
+from sensitivity.solve.stack import Joined, Points, settle
+from sensitivity.sparse import Array, Mask
+
+REMEMBERED = 256
+WARM_STEPS, POLISH_STEPS = 8, 4
+
+
+@dataclass(frozen=True, eq=False)
+class Optima:
+    """Checked solutions, with a row for each member. `stack` and `points` are scaled."""
+
+    program: Program
+    thetas: Array
+    atoms: Array
+    scaling: Scaling
+    stack: QP
+    points: Points
+
+    @property
+    def x(self) -> Array:
+        return self.points.x * self.scaling.variable
+
+    @property
+    def y(self) -> Array:
+        return self.points.y * self.scaling.multiplier
+
+    def adjoint(self, on_x: Array, on_y: Array, on_atoms: Array) -> tuple[Array, Mask]:
+        """∇θ of a function with these derivatives by x, y and φ, and whether it is unique."""
+        unit, joined = self.scaling, Joined(self.stack, np.arange(len(self.thetas)))
+        scaled = on_x * unit.variable / unit.cost, on_y / unit.constraint
+        (v, w, side), is_unique = joined.adjoint(self.points, *scaled)
+        v, w = v * unit.variable, w * unit.multiplier
+        on_atoms = on_atoms + self.program.pull(side, self.x, self.y, v, w, self.atoms.shape[1])
+        return self.program.parameters.pull_each(self.thetas, on_atoms), is_unique
+
+
+class Batches:
+    """Keeps one scaling, and the latest solutions under the `keys` that callers give them."""
+
+    def __init__(self, program: Program) -> None:
+        self._program = program
+        self._scaling: Scaling | None = None
+        self._memory: tuple[Array, Points] | None = None
+
+    def solve(self, thetas: Array, keys: Array, solver: Solver) -> Optima:
+        """Each way gets the members that the one before has left, and all end in a KKT check."""
+        program, atoms = self._program, self._program.parameters.atoms_of_each(thetas)
+        self._refuse_bad_data(atoms)
+        if self._scaling is None:
+            self._scaling = choose_scaling(program.at(atoms[0]))
+        unit, left = self._scaling, np.arange(len(thetas))
+        stack = unit.apply(program.at_each(atoms))
+        points = self._starts(keys)
+        with time_limit(solver.time_limit * len(thetas)), np.errstate(all="ignore"):
+            if self._memory is not None:
+                left = settle(stack, points, left, WARM_STEPS)
+            if len(left) and program.n:
+                with suppress(NoAnswer):  # One member without a solution leaves none for all.
+                    joined = Joined(stack, left)
+                    points.put(left, joined.solved_by(quick_method(solver, joined.qp, Basis())))
+                    left = settle(stack, points, left, POLISH_STEPS)
+        for member in left:
+            with _naming(member, len(thetas)):
+                optimum = solve_checked(program, thetas[member], solver)
+            report_fallback(optimum.solver, optimum.failures)
+            x, y = optimum.x / unit.variable, optimum.y / unit.multiplier
+            points.put(member, Points(x, y, optimum.kkt.side))
+        self._remember(keys, points)
+        return Optima(program, thetas, atoms, unit, stack, points)
+
+    def _refuse_bad_data(self, atoms: Array) -> None:
+        """Only a member with another Hessian, or with a number that is not finite, can be bad."""
+        curvature = atoms[:, np.unique(self._program.hessian.atom)]
+        is_doubtful = (curvature != curvature[0]).any(axis=1) | ~np.isfinite(atoms).all(axis=1)
+        is_doubtful[0] = True
+        for member in np.flatnonzero(is_doubtful):
+            with _naming(member, len(atoms)):
+                self._program.at(atoms[member])
+
+    def _starts(self, keys: Array) -> Points:
+        if self._memory is None:
+            count, n, size = len(keys), self._program.n, self._program.m + self._program.n
+            return Points(
+                np.zeros((count, n)), np.zeros((count, size)), np.zeros((count, size), np.int8)
+            )
+        known, points = self._memory
+        spread = known.std(axis=0)
+        spread[spread <= 1e-12 * np.abs(known).max(axis=0)] = np.inf  # It tells none apart.
+        return points.of(cdist(keys / spread, known / spread, "sqeuclidean").argmin(axis=1))
+
+    def _remember(self, keys: Array, points: Points) -> None:
+        if self._memory is not None:
+            known, earlier = self._memory
+            keys = np.concatenate([keys, known])
+            points = Points(*map(np.concatenate, zip(points, earlier, strict=True)))
+        self._memory = keys[:REMEMBERED], points.of(np.arange(len(keys))[:REMEMBERED])
+
+
+@contextmanager
+def _naming(member: int, count: int) -> Iterator[None]:
+    try:
+        yield
+    except SensitivityError as error:
+        if count > 1:
+            error.args = (f"Member {member} of the batch: {error}",)
+        raise

@@ -1,0 +1,203 @@
+"""A batch's solve and gradient, in `Layer` and in cvxpylayers: python -m tests.benchmarks.layers.
+
+Each call has inputs that no earlier one had. A back end counts only if its results agree with ours.
+With the argument `memory`, it follows the memory of the process through 10,000 calls.
+"""
+
+import sys
+import time
+import warnings
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+import psutil
+import pyomo.environ as pyo
+import torch
+from cvxpylayers.torch import CvxpyLayer
+from threadpoolctl import threadpool_limits
+
+from pomodel import Box, build_model, read_network
+from sensitivity.torch import Layer
+from tests.benchmarks.peer import BACK_ENDS, BASE, Peer
+from tests.support import study
+
+BATCH, CALLS = 32, 10
+TIGHT_SCS = {"solver": "DIFFCP", "solver_args": {"solve_method": "SCS", "eps": 1e-6}}
+BACK_ENDS = BACK_ENDS | {"SCS": TIGHT_SCS}
+
+
+class Pair(NamedTuple):
+    """One model stated twice. `draw(rng)` gives a batch of inputs, and each layer one output."""
+
+    ours: Any
+    theirs: Any
+    draw: Any
+
+
+def peer(problem, inputs, output):
+    return lambda options: CvxpyLayer(problem, inputs, [output], **options)
+
+
+def dense_qp(size=20, rows=10):
+    """Costs and limits vary so much that hardly two members share an active set."""
+    rng = np.random.default_rng(0)
+    root, A = rng.normal(size=(size, size)) / size**0.5, rng.normal(size=(rows, size))
+    P = root @ root.T + 0.1 * np.eye(size)
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(size), bounds=(-1, 1))
+    m.q, m.b = (pyo.Param(range(count), mutable=True) for count in (size, rows))
+    x = np.array(list(m.x.values()))
+    m.limit = pyo.Constraint(range(rows), rule=lambda m, i: A[i] @ x <= m.b[i])
+    m.cost = pyo.Objective(expr=x @ P @ x / 2 + sum(m.q[j] * m.x[j] for j in m.x))
+
+    x, q, b = cp.Variable(size), cp.Parameter(size), cp.Parameter(rows)
+    cost = cp.quad_form(x, P) / 2 + q @ x
+    problem = cp.Problem(cp.Minimize(cost), [A @ x <= b, x >= -1, x <= 1])
+    return Pair(
+        Layer(m, [m.q, m.b], [m.x]),
+        peer(problem, [q, b], x),
+        lambda rng: (rng.normal(size=(BATCH, size)), rng.uniform(0.1, 2, (BATCH, rows))),
+    )
+
+
+def battery(hours=24, weight=1.0):
+    m = pyo.ConcreteModel()
+    m.price = pyo.Param(range(hours), mutable=True)
+    m.charge, m.discharge = (pyo.Var(range(hours), bounds=(0, 1)) for _ in range(2))
+    m.energy = pyo.Var(range(hours), bounds=(0, 4))
+
+    @m.Constraint(range(hours))
+    def balance(m, t):
+        return m.energy[t] == (m.energy[t - 1] if t else 2) + 0.9 * m.charge[t] - m.discharge[t]
+
+    m.bought = pyo.Expression(range(hours), rule=lambda m, t: m.charge[t] - m.discharge[t])
+    m.cost = pyo.Objective(expr=sum(m.price[t] * m.bought[t] for t in range(hours)))
+
+    price, (charge, discharge, energy) = cp.Parameter(hours), (cp.Variable(hours) for _ in range(3))
+    before, powers = cp.hstack([np.array([2.0]), energy[:-1]]), cp.hstack([charge, discharge])
+    limits = [energy == before + 0.9 * charge - discharge, energy >= 0, energy <= 4]
+    cost = price @ (charge - discharge) + weight * (cp.sum_squares(powers) + cp.sum_squares(energy))
+    problem = cp.Problem(cp.Minimize(cost), [*limits, powers >= 0, powers <= 1])
+    usual = 50 + 20 * np.sin(np.arange(hours) * 4 * np.pi / hours)
+    return Pair(
+        Layer(m, [m.price], [m.discharge], regularization=weight),
+        peer(problem, [price], discharge),
+        lambda rng: (usual + rng.normal(0, 8, (BATCH, hours)),),
+    )
+
+
+def robust_opf(weight=1e-2):
+    """The whole model, with every line. The peer works in per-unit."""
+    system = study("case5").system
+    m = build_model(system, None, Box([0, 0], [1, 1]), regularization=weight)
+    inputs, nominal = [m.demand_mw, m.forecast_mw, m.center_mw, m.half_width_mw], system.context()
+
+    def theirs(options):
+        name = next(name for name, each in BACK_ENDS.items() if each is options)
+        layer = Peer(system, Box, weight, name, back_ends=BACK_ENDS).layer
+        return lambda *values: (BASE * layer(*(value / BASE for value in values))[0],)
+
+    def draw(rng):
+        demand = nominal.demand_mw * rng.uniform(0.7, 1, (BATCH, 5))
+        forecast = nominal.forecast_mw * rng.uniform(0.5, 1.1, (BATCH, 2))
+        return demand, forecast, rng.normal(0, 2, (BATCH, 2)), rng.uniform(10, 40, (BATCH, 2))
+
+    return Pair(Layer(m, inputs, [m.dispatch]), theirs, draw)
+
+
+def dc_opf(weight=1e-2):
+    """With bus angles, as a user would write it, in per-unit."""
+    network = read_network("pglib:case118_ieee")
+    buses, lines, units = network.buses, network.lines, network.generators
+    start, end, site = map(buses.index.get_indexer, (lines.from_bus, lines.to_bus, units.bus))
+    x, limit = lines.reactance.to_numpy(), lines.limit_mw.to_numpy() / BASE
+    price, most = units.energy_price.to_numpy(), units.pmax_mw.to_numpy() / BASE
+    m = pyo.ConcreteModel()
+    m.demand = pyo.Param(range(len(buses)), mutable=True)
+    m.p = pyo.Var(range(len(units)), bounds=lambda m, g: (0, most[g]))
+    m.angle = pyo.Var(range(len(buses)))
+    flow = [
+        (m.angle[a] - m.angle[b]) / x[k] for k, (a, b) in enumerate(zip(start, end, strict=True))
+    ]
+    m.reference = pyo.Constraint(expr=m.angle[0] == 0)
+    m.rating = pyo.Constraint(range(len(lines)), rule=lambda m, k: (-limit[k], flow[k], limit[k]))
+
+    @m.Constraint(range(len(buses)))
+    def balance(m, b):
+        inflow = sum(flow[k] for k in np.flatnonzero(end == b))
+        outflow = sum(flow[k] for k in np.flatnonzero(start == b))
+        return sum(m.p[g] for g in np.flatnonzero(site == b)) + inflow - outflow == m.demand[b]
+
+    m.cost = pyo.Objective(expr=sum(price[g] * p + BASE * weight * p**2 for g, p in m.p.items()))
+
+    demand, p, angle = cp.Parameter(len(buses)), cp.Variable(len(units)), cp.Variable(len(buses))
+    at_bus = np.eye(len(buses))
+    incidence = at_bus[start] - at_bus[end]
+    flows = (incidence / x[:, None]) @ angle
+    limits = [at_bus[site].T @ p - incidence.T @ flows == demand, angle[0] == 0]
+    limits += [flows <= limit, flows >= -limit, p >= 0, p <= most]
+    problem = cp.Problem(cp.Minimize(price @ p + BASE * weight * cp.sum_squares(p)), limits)
+    nominal = buses.demand_mw.to_numpy() / BASE
+
+    def draw(rng):
+        level = rng.uniform(0.6, 1, (BATCH, 1))
+        return (nominal * level * rng.uniform(0.95, 1.05, (BATCH, len(buses))),)
+
+    return Pair(Layer(m, [m.demand], [m.p]), peer(problem, [demand], p), draw)
+
+
+def solve_and_gradient(layer, values):
+    tensors = [torch.tensor(value, requires_grad=True) for value in values]
+    output = layer(*tensors)[0]
+    (output * torch.linspace(1, 2, output.shape[1], dtype=torch.float64)).square().sum().backward()
+    return output.detach().numpy(), np.hstack([tensor.grad.numpy() for tensor in tensors])
+
+
+def timed(layer, draw):
+    """The median CPU time per member, in ms, after a first call, and that call's results."""
+    rng, seconds = np.random.default_rng(1), []
+    first = solve_and_gradient(layer, draw(rng))
+    for values in (draw(rng) for _ in range(CALLS)):
+        began = time.process_time()
+        solve_and_gradient(layer, values)
+        seconds.append(time.process_time() - began)
+    return 1000 * np.median(seconds) / BATCH, first
+
+
+def agreeing(ours, theirs, tolerance):
+    """The share of the members that agree."""
+    error = np.linalg.norm(ours - theirs, axis=1) / (1e-9 + np.linalg.norm(ours, axis=1))
+    return np.mean(error < tolerance)
+
+
+def speed(models):
+    for model in models:
+        pair = model()
+        ours, (output, gradient) = timed(pair.ours, pair.draw)
+        print(f"{model.__name__}: {ours:.3f} ms per member")
+        for name, options in BACK_ENDS.items():
+            theirs, (their_output, their_gradient) = timed(pair.theirs(options), pair.draw)
+            shares = agreeing(output, their_output, 1e-3), agreeing(gradient, their_gradient, 1e-2)
+            print(
+                f"  {name:9}{theirs:8.3f} ms, {theirs / ours:5.1f} times as long; "
+                f"{shares[0]:.0%} of solutions and {shares[1]:.0%} of gradients agree",
+                flush=True,
+            )
+
+
+def memory():
+    pair, rng = battery(), np.random.default_rng(0)
+    for call in range(1, 10_001):
+        solve_and_gradient(pair.ours, [value[:4] for value in pair.draw(rng)])
+        if call in (100, 1000, 10_000):
+            print(f"{call:,} calls: {psutil.Process().memory_info().rss / 1e6:.1f} MB")
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    torch.set_num_threads(1)
+    if hasattr(psutil.Process, "cpu_affinity"):  # Some back ends would use every core.
+        psutil.Process().cpu_affinity(psutil.Process().cpu_affinity()[:1])
+    with threadpool_limits(1):
+        memory() if sys.argv[1:] == ["memory"] else speed([dense_qp, battery, robust_opf, dc_opf])
