@@ -14,7 +14,7 @@ from pomodel.grid.costs import segments
 from pomodel.grid.layout import Layout
 from pomodel.grid.limits import FlowLimit
 from pomodel.grid.ptdf import BASE_MVA
-from pomodel.grid.resources import Context
+from pomodel.grid.resources import Context, param_values
 from pomodel.physics import add_balance, add_flow, add_injections, moves, rating, signs
 from pomodel.sets import Row, UncertaintySet, parameters, secures_lines
 
@@ -264,7 +264,7 @@ def first_stage(robust: Any, name: str) -> pyo.ConcreteModel:
 
 def load_point(model: Any, context: Context, uncertainty: UncertaintySet) -> None:
     """Write a context and a set into the model's Params."""
-    for name, values in (vars(context) | parameters(uncertainty)).items():
+    for name, values in (param_values(context, model) | parameters(uncertainty)).items():
         for entry, value in zip(model.component(name).values(), np.ravel(values), strict=True):
             entry.set_value(float(value))
 

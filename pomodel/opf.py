@@ -1,5 +1,6 @@
 """The robust OPF of one system, ready to be solved for any context and set."""
 
+import copy
 from collections.abc import Iterable
 from typing import Any
 
@@ -11,7 +12,7 @@ from pomodel.engine.compiled import CompiledOPF
 from pomodel.engine.screening import Screen, solve_screened
 from pomodel.errors import InputError, unknown, warn
 from pomodel.grid.layout import Layout
-from pomodel.grid.resources import Context
+from pomodel.grid.resources import Context, param_values
 from pomodel.grid.system import System, layout_of
 from pomodel.model import RECOURSES, load_point, robust_opf_model
 from pomodel.sets import Box, UncertaintySet, check_fits, parameters, secures_lines
@@ -184,7 +185,7 @@ def solve_point(
 ) -> Dispatch:
     """The dispatch for a checked context."""
     check_fits(uncertainty, opf.set_type, compiled.layout.resource_names)
-    theta = compiled.theta(vars(context) | parameters(uncertainty))
+    theta = compiled.theta(param_values(context, opf.model) | parameters(uncertainty))
     if secures_lines(compiled.template) and not secures_lines(uncertainty):
         compiled = compiled.for_requirement
     solved = solve_screened(compiled, opf.solver, theta, start)
@@ -239,7 +240,9 @@ def checked_context(system: System, context: Context) -> Context:
             f"Expected a Context from System.context(), not {type(context).__name__}. For a table "
             "of periods, call policy.dispatch(system, table)."
         )
-    return system.context(context.demand_mw, context.forecast_mw)
+    checked = copy.copy(context)  # It keeps any further fields.
+    vars(checked).update(vars(system.context(context.demand_mw, context.forecast_mw)))
+    return checked
 
 
 def _checked_recourse(recourse: str) -> str:

@@ -54,7 +54,7 @@ class NotUniqueWarning(UserWarning):
 
 
 class ZeroGradientWarning(UserWarning):
-    """A linear program's solution does not move with its costs, so there is nothing to learn from."""
+    """A linear program's solution does not move with its costs, so nothing can be learned."""
 
 
 def listing(names: Iterable[object], most: int = 8) -> str:

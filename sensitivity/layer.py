@@ -31,7 +31,7 @@ class Layer:
     Args:
         model: A Pyomo `ConcreteModel` with one active objective. It is not changed. Params that are
             no inputs count with the values that they have at each call.
-        inputs: Mutable Params.
+        inputs: Mutable Params. A list of them in place of one is one input, with all their entries.
         outputs: Vars, Expressions that are linear or quadratic, the Objective, or Constraints,
             which stand for their duals.
         solver: A solver's name, or a `Solver` with options. It gets only the members that no
@@ -72,8 +72,8 @@ class Layer:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Compiled data refer to components by identity, so a copy compiles again."""
-        options = {"solver": self.solver, "regularization": self._regularization}
-        return partial(Layer, **options), (self.model, *self._given)
+        make = partial(Layer, solver=self.solver, regularization=self._regularization)
+        return make, (self.model, *self._given)
 
     def __call__(self, *values: Any) -> tuple[Array, ...]:
         """A tuple of the outputs, for these `values` of the inputs."""
@@ -130,13 +130,14 @@ def _pullback(
             NotUniqueWarning,
             stacklevel=2,
         )
-    if not optima.stack.P.value.any() and on_x.any() and not (on_y.any() or on_atoms.any()):
-        if names := inputs.only_in_costs(optima.program):
-            warnings.warn(
-                f"The gradient with respect to {listing(names)} is 0 throughout: the solution of a "
-                "linear program does not move with its costs until it jumps. Give the Layer a "
-                "regularization above 0 to get one that can be learned from.",
-                ZeroGradientWarning,
-                stacklevel=2,
-            )
+    is_linear = not optima.stack.P.value.any()
+    is_of_x_alone = on_x.any() and not (on_y.any() or on_atoms.any())
+    if is_linear and is_of_x_alone and (names := inputs.only_in_costs(optima.program)):
+        warnings.warn(
+            f"The gradient with respect to {listing(names)} is 0 throughout: the solution of a "
+            "linear program does not move with its costs until it jumps. Give the Layer a "
+            "regularization above 0 to get one that can be learned from.",
+            ZeroGradientWarning,
+            stacklevel=2,
+        )
     return inputs.gradients(gradient, is_batched)

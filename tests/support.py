@@ -13,6 +13,8 @@ import pytest
 from cases import load_study
 from pomodel import Box, RobustOPF
 from training.data.history import contexts
+from training.loop.opf_layer import OPFLayer, as_loss
+from training.loop.step import batch_gradient
 
 DATA = Path(__file__).parent / "data"
 ROOT = DATA.parent.parent
@@ -77,3 +79,10 @@ def power_flow(network, injection):
         incidence[k, buses.index(start)], incidence[k, buses.index(end)] = 1, -1
     per_angle = incidence / lines.reactance.to_numpy()[:, None]
     return per_angle @ np.linalg.pinv(incidence.T @ per_angle) @ injection.loc[buses].to_numpy()
+
+
+def loss_and_gradient(opf, policy, loss, points, features, errors):
+    """Of one batch, as a training step takes them."""
+    layer = OPFLayer(opf, policy.shape, loss)
+    losses, gradient = batch_gradient(policy.map, features, layer, (points, errors), as_loss)
+    return losses.mean(), gradient

@@ -120,9 +120,9 @@ def test_a_version_3_run_resumes(cli):
 def test_a_version_4_run_resumes_with_its_pinned_generators(cli):
     saved = load_checkpoint(V4 / "run/checkpoints/prescribed.json").training
     progress = progress_of(saved)
-    assert (len(progress.memory.screens), len(progress.screens)) == (8, 20)
-    assert progress.screens[0].pins[[5, 4, 0]].tolist() == [-1, 0, 1]
-    assert 0 < progress.screens[0].basis.mean() < 1
+    assert (len(progress.memory.screens), len(progress.memory.sample)) == (8, 20)
+    assert progress.memory.sample[0].pins[[5, 4, 0]].tolist() == [-1, 0, 1]
+    assert 0 < progress.memory.sample[0].basis.mean() < 1
     shutil.copytree(V4 / "run", "old")
     assert cli("run", V4 / "study.toml", "--out", "old", "--resume").status == 0
     finished = load_checkpoint("old/checkpoints/prescribed.json").training

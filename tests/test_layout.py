@@ -31,7 +31,7 @@ def test_imports_point_one_way(package):
 @pytest.mark.parametrize("package", LAYERS)
 def test_no_module_reaches_into_the_private_parts_of_another(package):
     for file, tree in trees(package).items():
-        own, used = {"_replace", "_fields", "_asdict", "_exit"}, set()
+        own, used = {"_replace", "_fields", "_asdict", "_make", "_exit"}, set()
         for node in ast.walk(tree):
             if isinstance(node, ast.Attribute):
                 on_self = isinstance(node.value, ast.Name) and node.value.id == "self"

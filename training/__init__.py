@@ -1,6 +1,7 @@
 """Learn a map from context to uncertainty set, and score it."""
 
 from training.data.history import History
+from training.loop.any_layer import Learned, train_map
 from training.loop.losses import CVaR, ExceedanceCost, Loss, Score
 from training.loop.optimisers import SGD, Adam
 from training.loop.redispatch_loss import RedispatchCost
@@ -28,6 +29,7 @@ __all__ = [
     "CVaR",
     "ExceedanceCost",
     "History",
+    "Learned",
     "LinearMap",
     "Loss",
     "Map",
@@ -52,4 +54,5 @@ __all__ = [
     "load_policy",
     "save_policy",
     "train",
+    "train_map",
 ]

@@ -1,6 +1,8 @@
 """The choices that a user makes for a run."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 from pomodel import checks
 from pomodel.errors import unknown
@@ -32,11 +34,14 @@ class Settings:
         batch_size: The number of contexts in each step. By default it is 20, or 10 on a grid with
             more than 10,000 pairs of a reserve provider and a resource.
         confidence: The probability with which `prescribed` is to meet its `risk`.
-        map: The map of `prescribed`: "linear", which is the default, or "mlp".
+        map: The map of `prescribed`: "linear", which is the default, or "mlp". Or your own: a
+            function of the numbers of features and of outputs that gives a `Map` or a torch module.
         set: The set of `prescribed`: "box", "budget" or "transformed". By default validation
             chooses, unless you give one OPF, which fixes the kind.
         sampler: The error model of `prescribed` and the tuned baselines: "pooled", "nearest",
-            "analog", "rescaled" or "separate". With None or "auto", cross-validation chooses.
+            "analog", "rescaled" or "separate". With None or "auto", cross-validation chooses. Or
+            your own: a function of a `History` and the names of the covariates and features of the
+            calendar that it may use, which gives a `Sampler`.
         recourse: What happens in real time, in training and in scoring: "affine" or "redispatch".
             By default it is that of the OPF or the study, and otherwise "affine".
 
@@ -53,15 +58,15 @@ class Settings:
     epochs: int | None = None
     batch_size: int | None = None
     confidence: float = 0.9
-    map: str | None = None
+    map: str | Callable[..., Any] | None = None
     set: str | None = None
-    sampler: str | None = None
+    sampler: str | Callable[..., Any] | None = None
     recourse: str | None = None
 
     def __post_init__(self) -> None:
         for name, choices in CHOICES.items():
             optional = [] if name in ("objective", "preset") else [None]
-            if getattr(self, name) not in (*choices, *optional):
+            if name not in own_parts(self) and getattr(self, name) not in (*choices, *optional):
                 raise unknown(name, getattr(self, name), choices)
         checks.number(self.risk, "risk", 1e-6, 0.5)
         checks.number(self.confidence, "confidence", 0.5, 0.999999)
@@ -69,3 +74,13 @@ class Settings:
         for name, least, most in (("epochs", 0, 10**7), ("batch_size", 1, 10**6)):
             if getattr(self, name) is not None:
                 vars(self)[name] = checks.whole_number(getattr(self, name), name, least, most)
+
+
+def own_parts(settings: Settings) -> dict[str, str]:
+    """The name of each function that a user has given in place of a choice."""
+    parts = {"map": settings.map, "sampler": settings.sampler}
+    return {key: name_of(part) for key, part in parts.items() if callable(part)}
+
+
+def name_of(part: Any) -> str:
+    return part if isinstance(part, str) else getattr(part, "__name__", type(part).__name__)

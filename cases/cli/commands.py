@@ -22,7 +22,7 @@ from cases.histories.source import as_sources
 from cases.runs.csv_output import to_csv
 from cases.runs.drafts import drafted
 from cases.runs.progress import Phase
-from cases.runs.record import RECORD, read_record
+from cases.runs.record import OWN_KEYS, RECORD, read_record
 from cases.runs.results import Results
 from cases.runs.run_folder import free_folder, last_folder, latest_run
 from cases.runs.runner import run_study, solves_of
@@ -38,7 +38,7 @@ from cases.studies.loading import (
 )
 from cases.studies.study import Study
 from cases.studies.study_file import StudyFile, study_name
-from pomodel import Box, Dispatch, InfeasibleError, InputError, Requirement, RobustOPF, checks
+from pomodel import Box, Dispatch, InfeasibleError, InputError, RobustOPF, checks
 from pomodel.errors import warn
 from pomodel.sets import intervals
 from sensitivity import Solver
@@ -47,7 +47,6 @@ from training.data.gate import Site
 from training.methods.effort import default_count
 from training.operation.schedule import troubles
 from training.policy.policy import dispatched, uses_demand
-from training.policy.shapes import SharedRequirement
 from training.policy.trained_on import demand_columns
 
 
@@ -58,7 +57,7 @@ def run(args: Namespace) -> None:
     out = Path(args.out or _default_folder(args))
     count = checks.whole_number(args.seeds, "--seeds", 1, 1000)
     earlier = (read_record(latest_run(out)) if args.resume else None) or {}
-    if earlier.get("own_methods") or earlier.get("model_sha256"):
+    if OWN_KEYS & earlier.keys():
         raise InputError(
             f"The run in {out} has a model or a method that was written in Python. "
             "Resume it there, with run_study(..., resume=True)."
@@ -106,7 +105,7 @@ def run(args: Namespace) -> None:
             if count == 1:
                 print(one(studies[0], out))
             else:
-                table = run_seeds(one, studies, out, args.resume, args.overwrite, workers.count)
+                table = run_seeds(one, studies, out, args.resume, args.overwrite)
                 print(f"Means over {count} seeds", closing_table(over_seeds(table)), sep="\n")
     except (KeyboardInterrupt, OSError) as error:
         if any(out.glob(f"**/{RECORD}")):
@@ -159,7 +158,7 @@ def prescribe(args: Namespace) -> None:
     request = Request(site, buses, None if uses_demand(policy) else 0.0)
     contexts = _contexts(args, policy, request, file, actuals=False)
     print(to_csv(policy.prescribe(contexts)), end="")
-    kind = Requirement if isinstance(policy.shape, SharedRequirement) else policy.shape.set_type
+    kind = type(policy.sets(contexts.take([0]))[0])
     if kind is not Box:
         warn(
             f"This policy's set is a {kind.__name__}, not a box, and the last columns give the "

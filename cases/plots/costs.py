@@ -20,7 +20,7 @@ from cases.plots.style import (
     legend_above,
     thousands,
 )
-from cases.runs.operation import FLOOR
+from cases.runs.operation import FLOOR, has_operation
 from cases.runs.results import Results
 from cases.runs.text import PART_NAMES
 from pomodel.engine.objective import ADDED_COST
@@ -77,14 +77,14 @@ def cost_parts(results: Results, ax: Axes | None = None) -> Axes:
         colours[ADDED_COST] = PINK
     for part, colour in colours.items():
         label = part.removesuffix("_cost")
-        if results.settings.recourse == "redispatch":
+        if has_operation(table):
             label = PART_NAMES[part]
         bars = ax.barh(
             table.index, table[part], left=left, color=colour, edgecolor="white", label=label
         )
         left = left + table[part].to_numpy()
     ax.bar_label(bars, [f"{cost:,.0f}" for cost in left], padding=3, fontsize=9)
-    if FLOOR in table and results.settings.recourse == "redispatch":
+    if FLOOR in table and has_operation(table):
         ax.axvline(table[FLOOR].iloc[0], color="black", linestyle=":", label="perfect foresight")
     ax.set(
         xlabel=f"mean {COST}",

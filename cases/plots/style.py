@@ -5,6 +5,7 @@ from typing import Any
 from matplotlib.axes import Axes
 
 from training import Settings
+from training.recourse import RECOURSE
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 BLUE, ORANGE, GREEN, RED, PINK, SKY = (
@@ -46,6 +47,6 @@ def thousands(value: float, _: Any = None) -> str:
 
 def exceedance_words(settings: Settings) -> str:
     """What the exceedance rate is a share of, and what it counts."""
-    if settings.recourse == "redispatch":
+    if RECOURSE[settings.recourse or "affine"].is_free:
         return "outcomes need emergency action"
     return "errors exceed a reserve or a line"

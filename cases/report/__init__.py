@@ -1,34 +1,31 @@
 """report.html: one file that needs no network."""
 
-import warnings
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from cases.report.figures import figures
 from cases.report.outages import outage_tables
 from cases.report.page import write_page
-from cases.report.words import repeat_command, verdict, winner
-from cases.runs.operation import fold_means, worst_periods
-from cases.runs.own import OPFs
+from cases.report.words import repeat_command, verdict
+from cases.runs.insights import SAMPLED_PERIODS, Insights
+from cases.runs.operation import fold_means, has_operation, worst_periods
 from cases.runs.results import Results
 from cases.runs.text import formatted, formatted_operation, formatted_parts, formatted_periods
-from pomodel import DataWarning
-from training.data.history import with_table
 from training.policy.policy import has_weights
 from training.scoring.comparison import solved_by_all
 
 MOST_COLUMNS = 8
-SAMPLED_PERIODS = 48
 
 
-def write_report(results: Results, opfs: OPFs, folder: Path) -> None:
-    best = winner(results)
+def write_report(results: Results, insights: Insights, folder: Path) -> None:
+    """It solves nothing."""
+    best, study = insights.best, results.study
     policy, tables = results.trainings[best].policy, _operation_tables(results, best)
-    if results.study.system.outages:
-        tables |= _outage_tables(results, best, opfs)
+    if insights.outages is not None:
+        periods = f"{min(SAMPLED_PERIODS, len(study.test))} of the test periods, under {best}"
+        tables |= outage_tables(insights.outages, study.system, periods)
     if has_weights(policy):
         weights = policy.weights.drop(columns="reference").T
         title = f"The weights of {best}: MW at the mean context, and MW per unit of each feature"
@@ -51,7 +48,7 @@ def write_report(results: Results, opfs: OPFs, folder: Path) -> None:
         results.study.name,
         verdict(results),
         results.table,
-        figures=figures(results, best, opfs(policy.shape.set_type)),
+        figures=figures(results, insights),
         tables=tables,
         warnings=results.warnings,
         command=repeat_command(results),
@@ -59,19 +56,9 @@ def write_report(results: Results, opfs: OPFs, folder: Path) -> None:
     )
 
 
-def _outage_tables(results: Results, best: str, opfs: OPFs) -> dict[str, pd.DataFrame]:
-    """A run keeps only the costs of its tests, so a sample of them is dispatched again."""
-    policy, test = results.trainings[best].policy, results.study.test
-    rows = np.unique(np.linspace(0, len(test) - 1, SAMPLED_PERIODS).astype(int))
-    table = test.table.iloc[rows].drop(columns=[f"{name}_actual" for name in test.resources])
-    with warnings.catch_warnings(action="ignore", category=DataWarning):  # The run gave them.
-        schedule = policy.dispatch(opfs(policy.shape.set_type), with_table(test, table))
-    return outage_tables(schedule, f"{len(rows)} of the test periods, under {best}")
-
-
 def _operation_tables(results: Results, best: str) -> dict[str, pd.DataFrame]:
     tables, solved = {}, solved_by_all(results.outcomes)
-    if results.settings.recourse == "redispatch":
+    if has_operation(results.table):
         tables["Cost by part, in $/h"] = formatted_parts(results.table)
         tables["Reserves and reliability"] = formatted_operation(results.table)
         worst = worst_periods(results.outcomes[best][solved])

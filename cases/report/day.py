@@ -6,12 +6,12 @@ from pathlib import Path
 import pandas as pd
 
 from cases.plots import days
-from cases.report.figures import Plan, pictures
+from cases.report.figures import Drawing, pictures
 from cases.report.outages import outage_tables
 from cases.report.page import write_page
 from training import Schedule
 from training.loop.losses import EXCEEDED_MW
-from training.operation.schedule import totals, troubles
+from training.operation.schedule import binding_outages, totals, troubles
 
 _HEADINGS = {
     "demand_mw": "demand",
@@ -58,12 +58,12 @@ def write_day_report(
         warnings=[*warnings, *troubles(periods)],
         figures=pictures(lambda: _plans(first)) if first.dispatch_mw.notna().any(axis=None) else [],
         table=table.fillna("no dispatch"),
-        tables=outage_tables(first, "these periods"),
+        tables=outage_tables(binding_outages(first.outages), first.system, "these periods"),
         facts=facts,
     )
 
 
-def _plans(schedule: Schedule) -> list[Plan]:
+def _plans(schedule: Schedule) -> list[Drawing]:
     plans = [
         ("Generation", "The plan at the forecast, after curtailment.", days.generation),
         (

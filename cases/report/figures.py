@@ -4,27 +4,23 @@ import base64
 import io
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from functools import partial
 from typing import Any, NamedTuple
 
+import pandas as pd
 from matplotlib import rc_context
 from matplotlib.figure import Figure
 
 from cases import plots
 from cases.plots.heat_maps import MOST
+from cases.runs.insights import Insights
 from cases.runs.results import Results
-from pomodel import RobustOPF
-from pomodel.sets import parameters
-from sensitivity import SensitivityError
 from training.data.blocks import thinned
 from training.policy.policy import has_weights
 
 DRAWN_BUSES = 150
-EXPLAINED_SHARES = 1500
-"""Above this many participation factors, a Jacobian takes too long for a report."""
 
-Plan = tuple[str, str, Callable[..., Any], float]  # title, caption, drawing, height in inches
+Drawing = tuple[str, str, Callable[..., Any], float]  # title, caption, drawing, height in inches
 
 
 class Picture(NamedTuple):
@@ -33,11 +29,11 @@ class Picture(NamedTuple):
     svg_base64: str
 
 
-def figures(results: Results, best: str, opf: RobustOPF) -> list[Picture]:
-    return pictures(lambda: [*_comparisons(results), *_policy_plots(results, best, opf)])
+def figures(results: Results, insights: Insights) -> list[Picture]:
+    return pictures(lambda: [*_comparisons(results), *_policy_plots(results, insights)])
 
 
-def pictures(plans: Callable[[], list[Plan]]) -> list[Picture]:
+def pictures(plans: Callable[[], list[Drawing]]) -> list[Picture]:
     # The browser draws the text, so a letter that matplotlib's font lacks is no loss.
     with warnings.catch_warnings(), rc_context({"svg.fonttype": "none", "svg.hashsalt": "pomodel"}):
         warnings.simplefilter("ignore")
@@ -53,7 +49,7 @@ def _svg(draw: Callable[..., Any], height: float) -> str:
     return base64.b64encode(file.getvalue()).decode()
 
 
-def _comparisons(results: Results) -> Iterator[Plan]:
+def _comparisons(results: Results) -> Iterator[Drawing]:
     height = 1.3 + 0.33 * len(results.outcomes)
     yield (
         "Where the cost comes from",
@@ -77,7 +73,8 @@ def _comparisons(results: Results) -> Iterator[Plan]:
         yield "Training", caption, partial(plots.training_curves, results), 3.2
 
 
-def _policy_plots(results: Results, best: str, opf: RobustOPF) -> Iterator[Plan]:
+def _policy_plots(results: Results, insights: Insights) -> Iterator[Drawing]:
+    best = insights.best
     test, system, policy = results.study.test, results.study.system, results.trainings[best].policy
     count = len(system.resources)
     if count > 1:
@@ -110,9 +107,8 @@ def _policy_plots(results: Results, best: str, opf: RobustOPF) -> Iterator[Plan]
             partial(plots.map_weights, policy),
             2.4 + 0.22 * min(2 * count, MOST),
         )
-    if len(opf.model.providers) * count <= EXPLAINED_SHARES:
-        with suppress(SensitivityError):
-            yield _sensitivities(results, best, opf)
+    if insights.jacobian is not None:
+        yield _sensitivities(insights.jacobian, insights.wrt, insights.context)
     if len(system.network.buses) <= DRAWN_BUSES:
         yield (
             "The network",
@@ -122,19 +118,10 @@ def _policy_plots(results: Results, best: str, opf: RobustOPF) -> Iterator[Plan]
         )
 
 
-def _sensitivities(results: Results, best: str, opf: RobustOPF) -> Plan:
-    study, policy = results.study, results.trainings[best].policy
-    row = int((results.outcomes[best].status == "solved").argmax())
-    dispatch = opf.solve(
-        study.test.context(study.system, row), policy.sets(study.test.take([row]))[0]
-    )
-    fields = list(parameters(dispatch.uncertainty))
-    wrt, step = "half_width_mw", "1 MW more half-width"
-    if wrt not in fields:  # a user's own kind of set
-        wrt, step = fields[0], f"one more unit of {fields[0]}"
-    jacobian = dispatch.explain().jacobian(["dispatch_mw", "reserve_up_mw", "reserve_down_mw"], wrt)
+def _sensitivities(jacobian: pd.DataFrame, wrt: str, context: str) -> Drawing:
+    step = "1 MW more half-width" if wrt == "half_width_mw" else f"one more unit of {wrt}"
     moving = int((jacobian.abs() > 1e-6).any(axis=1).sum())
-    caption = f"The change for {step}, in test context {study.test.label(row)}."
+    caption = f"The change for {step}, in test context {context}."
     return (
         "Which generators move",
         caption,

@@ -2,17 +2,16 @@
 
 import pandas as pd
 
+from pomodel import System
 from pomodel.explain.wording import line_name, outage_name
 from pomodel.grid.system import layout_of
-from training import Schedule
-from training.operation.schedule import binding_outages
 
 MOST_ROWS = 12
 
 
-def outage_tables(schedule: Schedule, periods: str) -> dict[str, pd.DataFrame]:
+def outage_tables(found: pd.DataFrame, system: System, periods: str) -> dict[str, pd.DataFrame]:
     """The table under its title, if any outage binds. `periods` says which were dispatched."""
-    found, layout = binding_outages(schedule.outages), layout_of(schedule.system)
+    layout = layout_of(system)
     if not len(found):
         return {}
     title = f"The outages that bind in {periods}"

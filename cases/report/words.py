@@ -7,25 +7,10 @@ from typing import Any
 
 from cases.plots.style import exceedance_words
 from cases.runs.operation import FLOOR
-from cases.runs.results import Results, floor_sentence, recorded, yardstick_name
+from cases.runs.record import OWN_KEYS
+from cases.runs.results import Results, floor_sentence, ranking, recorded, yardstick_name
 from training import Settings, compare
 from training.scoring.comparison import solved_by_all
-
-
-def ranking(results: Results) -> list[str]:
-    """By cost; under a risk target, first by how far a method misses it.
-
-    p-cond is given the true distribution, which nobody has, so it comes last.
-    """
-    table = results.table
-    miss = (table.exceedance_rate - results.settings.risk).clip(lower=0)
-    if results.settings.objective != "chance":
-        miss[:] = 0
-    return sorted(table.index, key=lambda m: (m == "p-cond", miss[m], table.operating_cost[m]))
-
-
-def winner(results: Results) -> str:
-    return ranking(results)[0]
 
 
 def verdict(results: Results) -> list[str]:
@@ -99,7 +84,7 @@ def _against(results: Results, best: str, other: str) -> str:
 def repeat_command(results: Results) -> str | None:
     """None for a run whose study, model or method was put together in Python."""
     study, summary, defaults = results.study, results.summary(), asdict(Settings())
-    if "study" not in study.inputs or "model_sha256" in summary or "own_methods" in summary:
+    if "study" not in study.inputs or OWN_KEYS & summary.keys():
         return None
     words = ["pomodel", "run", study.inputs["study"]["file"]]
     for name, value in asdict(results.settings).items():

@@ -2,28 +2,28 @@
 
 import math
 import time
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
 from cases.histories.source import as_table
-from cases.runs.own import OPFs, OwnMethod, Plan
+from cases.runs.own import OPFs, Own, OwnMethod
 from cases.runs.progress import Phase
 from cases.studies.study import Study
 from sensitivity.sparse import Array, Index
 from training import Settings, Training, Workers, save_policy
 from training.loop.checkpoint import Checkpoint, load_checkpoint, save_checkpoint
-from training.methods.baselines import Baselines, Shared
-from training.methods.descent import watched
+from training.methods.baselines import Baselines
 from training.methods.quantiles import conditional
-from training.methods.registry import checked_task, fit_task, set_type
+from training.methods.registry import Method, built_in, fitted
 from training.methods.task import Task
 from training.policy.policy import check_opf
-from training.scoring.evaluation import evaluate_sets
-from training.scoring.outcomes import Scoring
+from training.recourse import RECOURSE
+from training.scoring.evaluation import score_sets
+from training.scoring.outcomes import RealTime
 from training.scoring.yardstick import evaluate_stochastic, perfect_foresight
 
 CHECKPOINT_SECONDS = 3.0
@@ -40,7 +40,7 @@ class Job:
     title: str = ""
 
     def __post_init__(self) -> None:
-        self._shared: Shared = {}
+        self._shared: dict[Any, Any] = {}
         self._saved_at: dict[str, float] = {}
 
     @cached_property
@@ -48,46 +48,46 @@ class Job:
         return self.study.test_errors()
 
     @property
-    def scoring(self) -> Scoring:
-        """An affine run on a real history also shows what its dispatches would really cost."""
-        recourse = self.opfs.first.recourse
-        return Scoring(recourse, beside=recourse == "affine" and self.study.truth is None)
+    def real_time(self) -> RealTime:
+        """A run on a real history also shows what its dispatches would really cost."""
+        usual = RECOURSE[self.opfs.first.recourse].real_time
+        return usual._replace(redispatch=usual.redispatch or self.study.truth is None)
 
-    def fitted(self, method: str, own: OwnMethod | None) -> Checkpoint:
+    def fitted(self, name: str, function: OwnMethod | None) -> Checkpoint:
         """Fit the method unless its checkpoint has done so, and save its policy."""
-        path, plan = self._checkpoint_path(method), None
-        if own is not None:
-            plan = Plan(method, partial(own, self.opfs.first, self.study.train, self.settings))
-        state = None
+        path, task, state = self._checkpoint_path(name), self._task(name), None
+        own = None if function is None else Own(function)
         if path is not None and path.exists():
-            state = load_checkpoint(path, tuple if plan is None else plan.kinds)
+            factory = self.settings.map if callable(self.settings.map) and not own else None
+            state = load_checkpoint(path, partial(own.kinds, task) if own else tuple, factory)
         if state is None or not state.fitted:
-            run = self._fit(method, plan, None if state is None else state.training)
+            run = self._fit(
+                own or built_in, replace(task, resume=state.training if state else None)
+            )
             if self.study.sources:  # So that the policy alone can read tomorrow's files.
                 run.policy = run.policy.with_details(sources=[*map(as_table, self.study.sources)])
-            state = self._save(method, Checkpoint(run, fitted=True))
+            state = self._save(name, Checkpoint(run, fitted=True))
         if self.folder is not None:
-            save_policy(state.training.policy, self.folder / "policies" / f"{method}.json")
+            save_policy(state.training.policy, self.folder / "policies" / f"{name}.json")
         return state
 
     def tested(self, method: str, own: OwnMethod | None) -> Checkpoint:
-        state = self.fitted(method, own)
+        state, real_time = self.fitted(method, own), self.real_time
         # A checkpoint of format version 1 has no cost under redispatch, so it is tested again.
-        wanted = "redispatch_cost" if self.scoring.beside else "operating_cost"
+        wanted = "redispatch_cost" if real_time.affine and real_time.redispatch else "status"
         if state.outcomes is not None and wanted in state.outcomes:
             return state
         policy, test = state.training.policy, self.study.test
         opf = self.opfs(policy.shape.set_type)
         check_opf(policy, opf)
         with self._bar(f"Testing {method}", "context", len(test)) as bar:
-            table = evaluate_sets(
-                opf, policy.sets(test), test, self.errors, self.workers, bar.update, self.scoring
-            )
+            sets, samples = policy.sets(test), [self.errors]
+            (table,) = score_sets(opf, sets, test, samples, real_time, self.workers, bar.update)
         return self._save(method, state._replace(outcomes=table))
 
     def floor(self) -> Array | None:
         """Each test context's cost with perfect foresight, if the run redispatches at all."""
-        if self.scoring == Scoring("affine"):
+        if not self.real_time.redispatch:
             return None
         test = self.study.test
         with self._bar("Perfect foresight", "context", len(test)) as bar:
@@ -100,38 +100,27 @@ class Job:
         scenarios = errors
         with self._bar("The stochastic program", "context", count) as bar:
             if study.truth is None:
-                task = Task("stochastic", opf, study.train, self.settings, self.workers)
-                sampler = Baselines(task).sampler
+                sampler = Baselines(self._task("stochastic")).sampler
                 scenarios = list(conditional(sampler, history, count).errors)
             table = evaluate_stochastic(opf, history, scenarios, errors, self.workers, bar.update)
         return table.reset_index()
 
-    def _fit(self, method: str, plan: Plan | None, resume: Training | None) -> Training:
-        with self._bar(f"Fitting {method}", "epoch", None) as bar:
+    def _task(self, method: str) -> Task:
+        task = Task(method, self.opfs.first, self.study.train, self.settings, self.workers)
+        return replace(task, opfs=self.opfs, truth=self.study.truth, shared=self._shared)
+
+    def _fit(self, method: Method, task: Task) -> Training:
+        with self._bar(f"Fitting {task.method}", "epoch", None) as bar:
 
             def after_epoch(run: Training) -> None:
                 bar.total, bar.done = run.planned_epochs, run.epochs
-                if time.monotonic() - self._saved_at.get(method, -math.inf) > CHECKPOINT_SECONDS:
-                    self._save(method, Checkpoint(run))
+                if (
+                    time.monotonic() - self._saved_at.get(task.method, -math.inf)
+                    > CHECKPOINT_SECONDS
+                ):
+                    self._save(task.method, Checkpoint(run))
 
-            if plan is not None:
-                return self._follow(plan, resume, after_epoch)
-            opf = self.opfs(set_type(method, self.settings))
-            task = checked_task(method, opf, self.study.train, self.settings)
-            task = replace(
-                task, workers=self.workers, after_epoch=after_epoch, announce=bar.announce
-            )
-            return fit_task(task, self.opfs, self._shared, self.study.truth, resume)
-
-    def _follow(
-        self, plan: Plan, resume: Training | None, after_epoch: Callable[[Training], None]
-    ) -> Training:
-        policy, recipe = plan.parts
-        if recipe is None:
-            return Training(policy)
-        opf, history = self.opfs(policy.shape.set_type), self.study.train
-        task = Task(policy.method, opf, history, self.settings, self.workers, after_epoch)
-        return watched(task, resume or policy, recipe)
+            return fitted(method, replace(task, after_epoch=after_epoch, announce=bar.announce))
 
     def _checkpoint_path(self, method: str) -> Path | None:
         return None if self.folder is None else self.folder / "checkpoints" / f"{method}.json"

@@ -10,6 +10,11 @@ WORST_PERIODS = 5
 _OF_A_PERIOD = ["operating_cost", FLOOR, "reserve_up_mw", "shed_mw", "spill_mw", "overload_mw"]
 
 
+def has_operation(table: pd.DataFrame) -> bool:
+    """Whether a table of outcomes, or of their means, has an operator's figures."""
+    return "shed_mw" in table
+
+
 def hours_per_period(history: History) -> float:
     """The usual step of the history's times; 1 if it has none."""
     if history.time is None:

@@ -1,10 +1,8 @@
 """What a user may bring to a run: methods of their own, and an OPF of their own."""
 
 import re
-import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 from cases.runs.digests import data_digest
@@ -14,6 +12,8 @@ from pomodel.opf import sealed
 from sensitivity import Solver
 from training import METHODS, History, Policy, Recipe, Settings
 from training.methods.registry import PAPER_METHODS, built_for, check_method
+from training.methods.task import Task
+from training.recourse import RECOURSE
 
 OwnMethod = Callable[[RobustOPF, History, Settings], Policy | tuple[Policy, Recipe]]
 Methods = str | OwnMethod | Mapping[str, OwnMethod] | Sequence[Any]
@@ -30,7 +30,7 @@ def named_methods(
     if not given:
         given = list(PAPER_METHODS if settings.preset == "paper" else METHODS)
         unsuited = ["p-cond"] if study.truth is None else []
-        if settings.recourse == "affine":
+        if not RECOURSE[settings.recourse or "affine"].is_free:
             unsuited.append("reserve-rule")  # It leaves the lines to a redispatch.
         given = [method for method in given if method not in unsuited]
     methods: dict[str, OwnMethod | None] = {}
@@ -64,28 +64,29 @@ def _entries(given: Any) -> Iterator[tuple[str, OwnMethod | None]]:
         raise InputError(f"A method is a name or a function, not a {type(given).__name__}.")
 
 
-class Plan:
-    """What a user's method returns. The method is called once, and only if that is needed."""
+class Own:
+    """A user's function as a `Method` of one task. It is called once, and only if need be."""
 
-    def __init__(self, name: str, make: Callable[[], Any]) -> None:
-        self._name, self._make = name, make
+    def __init__(self, function: OwnMethod) -> None:
+        self._function = function
+        self._made: Any = None
 
-    @cached_property
-    def parts(self) -> tuple[Policy, Recipe | None]:
-        made = self._make()
+    def __call__(self, task: Task) -> Policy | tuple[Policy, Recipe]:
+        made = self._made = self._made or self._function(task.opf, task.history, task.settings)
         policy, recipe = made if isinstance(made, tuple) and len(made) == 2 else (made, None)
         if not (isinstance(policy, Policy) and isinstance(recipe, Recipe | None)):
             raise InputError(
-                f"The method {self._name} must return a Policy, or a Policy and a Recipe to train "
+                f"The method {task.method} must return a Policy, or a Policy and a Recipe to train "
                 f"it with, but returned a {type(made).__name__}."
             )
-        return replace(policy, method=self._name), recipe
+        policy = replace(policy, method=task.method)
+        return policy if recipe is None else (policy, recipe)
 
-    def kinds(self) -> list[type]:
+    def kinds(self, task: Task) -> list[type]:
         """The classes that a checkpoint of this method may name."""
-        policy, recipe = self.parts
-        kinds: list[type] = [type(policy.map), type(policy.shape)]
-        return kinds if recipe is None else [*kinds, type(recipe.loss)]
+        made = self(task)
+        policy, losses = (made[0], [made[1].loss]) if isinstance(made, tuple) else (made, [])
+        return [type(part) for part in (policy.map, policy.shape, *losses)]
 
 
 class OPFs:
@@ -96,14 +97,13 @@ class OPFs:
     ) -> None:
         self._study, self._solver, self._own, self._recourse = study, solver, own, recourse
         self._built: dict[type, RobustOPF] = {}
-        self.is_own, self._is_sealed, self._lock = own is not None, False, threading.Lock()
+        self.is_own, self._is_sealed = own is not None, False
         self.first = self(own.set_type if isinstance(own, RobustOPF) else Box)
         self._recourse = self.first.recourse
 
     def __call__(self, set_type: type) -> RobustOPF:
-        with self._lock:
-            if set_type not in self._built:
-                self._built[set_type] = self._build(set_type)
+        if set_type not in self._built:
+            self._built[set_type] = self._build(set_type)
         opf = self._built[set_type]
         return sealed(opf) if self._is_sealed else opf
 

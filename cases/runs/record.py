@@ -18,9 +18,13 @@ from pomodel.files import read_json, write_json
 from sensitivity import Solver
 from training import METHODS, Settings
 from training.policy.policy_file import check_version
+from training.settings import own_parts
 
 FORMAT, VERSION = "pomodel-run", 3
 RECORD = "run.json"
+OWN_KEYS = {"model_sha256", "own_methods", "own_parts"}
+"""A record has any of these only if the run has code of the user's."""
+
 _LIBRARIES = ("numpy", "scipy", "pandas", "pyomo", "highspy", "piqp", "ipyopt")
 _DIGESTS = {
     "data_sha256": "the study's network, outages, prices or history have changed",
@@ -40,7 +44,7 @@ def describe(
     solver = opfs.first.solver
     record = {
         "study": study.name,
-        "settings": asdict(settings),
+        "settings": vars(settings) | dict.fromkeys(own_parts(settings)),
         "seed": settings.seed,
         "regularization": opfs.first.regularization,
         "solver": {"name": solver.name, "options": dict(solver.options)},
@@ -53,6 +57,8 @@ def describe(
     if study.system.contingencies:
         record["outages"] = study.system.outages
         record["outages_left_out"] = study.system.outages_left_out
+    if own_parts(settings):
+        record["own_parts"] = own_parts(settings)
     if opfs.is_own:
         record["model_sha256"] = model_digest(opfs.first)
     if any(methods.values()):
@@ -117,6 +123,7 @@ def _check_same(folder: Path, saved: Mapping[str, Any], record: Mapping[str, Any
 
 def _choices(record: Mapping[str, Any]) -> dict[str, Any]:
     choices = asdict(Settings(**record["settings"]))
+    choices |= record.get("own_parts", {})
     choices |= {key: record.get(key) for key in ("regularization", "folds")}
     choices["the solver"] = record["solver"]["name"]
     choices |= {f"the solver's {k}": v for k, v in record["solver"].get("options", {}).items()}

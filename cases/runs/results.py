@@ -10,6 +10,7 @@ import pandas as pd
 from cases.runs.operation import (
     FLOOR,
     fold_means,
+    has_operation,
     hours_per_period,
     with_energies,
     worst_periods,
@@ -19,6 +20,7 @@ from cases.studies.study import Study
 from pomodel.errors import listing
 from sensitivity.analyse.display import as_html
 from training import Settings, Training, compare
+from training.recourse import RECOURSE
 from training.scoring.comparison import gaps, solved_by_all
 
 FORMAT, VERSION = "pomodel-summary", 1
@@ -60,7 +62,7 @@ class Results:
         """
         blocks = self.study.test_blocks()
         table = compare(self.outcomes, blocks)
-        if self.settings.recourse == "redispatch":
+        if has_operation(table):
             periods = solved_by_all(self.outcomes).sum()
             table = with_energies(table, periods * hours_per_period(self.study.test))
         if self.yardstick is None:
@@ -139,7 +141,7 @@ class Results:
                 "fallbacks": self._fallbacks(method)
             }
             outcomes = self.outcomes[method][solved]
-            if self.settings.recourse == "redispatch":
+            if has_operation(outcomes):
                 worst = worst_periods(outcomes).reset_index()
                 methods[method]["worst_periods"] = [_plain(row) for _, row in worst.iterrows()]
             if self.folds:
@@ -175,7 +177,7 @@ class Results:
         if self.folds:
             title += f" in {len(self.folds)} folds"
         lines = [title, closing_table(table)]
-        if self.settings.recourse == "redispatch":
+        if has_operation(table):
             lines[0] += ", with redispatch"
             lines += ["", "Cost by part, in $/h:", as_text(formatted_parts(table))]
             lines += ["", as_text(formatted_operation(table)), ""]
@@ -190,10 +192,21 @@ class Results:
         return "\n".join(lines).rstrip()
 
 
+def ranking(results: Results) -> list[str]:
+    """By cost; under a risk target, first by how far a method misses it.
+
+    p-cond is given the true distribution, which nobody has, so it comes last.
+    """
+    table = results.table
+    miss = (table.exceedance_rate - results.settings.risk).clip(lower=0)
+    if results.settings.objective != "chance":
+        miss[:] = 0
+    return sorted(table.index, key=lambda m: (m == "p-cond", miss[m], table.operating_cost[m]))
+
+
 def yardstick_name(results: Results) -> str:
     what = "a stochastic program" if results.study.truth is None else "the best possible dispatch"
-    how = "with redispatch" if results.settings.recourse == "redispatch" else "with affine recourse"
-    return f"{what} {how}"
+    return f"{what} {RECOURSE[str(results.settings.recourse)].words}"
 
 
 def floor_sentence(results: Results) -> str:

@@ -10,6 +10,7 @@ import pandas as pd
 
 from cases.runs.csv_output import to_csv
 from cases.runs.drafts import check_folder, drafts_in, new_draft, put_in_place
+from cases.runs.insights import Insights
 from cases.runs.own import METHOD_NAME
 from cases.runs.record import RECORD
 from cases.runs.results import Results
@@ -23,6 +24,7 @@ INPUT_ERRORS = InputError, ModelError, SolverUnavailableError
 _TABLES = [
     "summary.json", "report.html", "methods.csv", "contexts.csv", "training.csv",
     "scores.csv", "weights.csv", "yardstick.csv", "seeds.csv",
+    "binding_outages.csv", "sensitivities.csv",
 ]  # fmt: skip
 
 
@@ -104,7 +106,7 @@ def _is_run_of(source: str, folder: Path) -> bool:
     return False
 
 
-def save_results(results: Results, folder: Path) -> None:
+def save_results(results: Results, insights: Insights, folder: Path) -> None:
     write_atomically(folder / "methods.csv", to_csv(results.table.reset_index()))
     outcomes = pd.concat(results.outcomes, names=["method"])
     write_atomically(folder / "contexts.csv", to_csv(outcomes.reset_index()))
@@ -123,4 +125,12 @@ def save_results(results: Results, folder: Path) -> None:
         write_atomically(folder / "weights.csv", to_csv(weights))
     if results.yardstick is not None:
         write_atomically(folder / "yardstick.csv", to_csv(results.yardstick))
+    if insights.outages is not None:
+        write_atomically(folder / "binding_outages.csv", to_csv(insights.outages.reset_index()))
+    if insights.jacobian is not None:
+        slopes = insights.jacobian.stack(
+            list(range(insights.jacobian.columns.nlevels)), future_stack=True
+        )
+        table = slopes.rename("value").reset_index().assign(context=insights.context)
+        write_atomically(folder / "sensitivities.csv", to_csv(table))
     write_json(folder / "summary.json", results.summary())

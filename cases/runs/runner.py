@@ -1,6 +1,5 @@
 """Train and evaluate the methods of a study."""
 
-import threading
 from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
@@ -10,6 +9,7 @@ import numpy as np
 from cases.runs.agenda import carry_out
 from cases.runs.drafts import drafted
 from cases.runs.folds import in_folds
+from cases.runs.insights import insights_of
 from cases.runs.job import Job
 from cases.runs.own import Methods, OPFs, OwnOPF, named_methods
 from cases.runs.progress import Phase
@@ -25,8 +25,6 @@ from training.methods.effort import default_count, solves_to_fit
 from training.methods.registry import set_type
 from training.methods.reshaping import set_name
 from training.workers import workers_or
-
-_DRAWING = threading.Lock()  # Seeds may run in threads, and matplotlib is not thread-safe.
 
 
 def run_study(
@@ -102,8 +100,8 @@ def run_study(
     if folds is not None:
         record["folds"] = len(parts)
 
-    is_ours, count = opf is None and not any(chosen.values()), 1
-    if is_ours:
+    count = 1
+    if opf is None and not any(chosen.values()):
         opfs.seal()
         solves = solves_of(study, list(chosen), settings, folds)
         count = default_count(study.system, opfs.first.solver, solves)
@@ -114,7 +112,7 @@ def run_study(
             write_record(folder, record | {"methods": list(chosen), "yardstick": yardstick}, resume)
         with workers_or(workers, count) as workers:
             job = Job(study, settings, opfs, workers, folder, progress)
-            results = carry_out(job, chosen, parts, sampled, record, in_lanes=is_ours)
+            results = carry_out(job, chosen, parts, sampled, record)
         if folder is not None:
             _write_tables(results, opfs, folder, progress)
     return results
@@ -123,9 +121,10 @@ def run_study(
 def _write_tables(results: Results, opfs: OPFs, folder: Path, progress: bool) -> None:
     from cases.report import write_report  # Loading matplotlib would slow every command.
 
-    with drafted(folder, tables_of) as draft, _DRAWING, Phase("Writing the report", shown=progress):
-        save_results(results, draft)
-        write_report(results, opfs, draft)
+    with drafted(folder, tables_of) as draft, Phase("Writing the report", shown=progress):
+        insights = insights_of(results, opfs)
+        save_results(results, insights, draft)
+        write_report(results, insights, draft)
 
 
 def solves_of(study: Study, methods: Methods | None, settings: Settings, folds: int | None) -> int:

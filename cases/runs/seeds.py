@@ -1,7 +1,6 @@
 """Repeat a study over seeds."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
 from pathlib import Path
 
 import pandas as pd
@@ -13,9 +12,7 @@ from cases.runs.results import FORMAT, VERSION, Results
 from cases.runs.run_folder import tables_of, working_folder
 from cases.studies.study import Study
 from pomodel.files import write_atomically, write_json
-from training.lanes import side_by_side
 
-MOST_AT_ONCE = 6
 _FIGURES = ["operating_cost", "penalised_cost", "exceedance_rate", "redispatch_cost", "gap"]
 
 
@@ -25,18 +22,11 @@ def run_seeds(
     out: Path,
     resume: bool,
     overwrite: bool,
-    workers: int,
 ) -> pd.DataFrame:
     """Each seed gets a folder of its own. Returns their tables, indexed by seed and method."""
     seeds = [study.seed for study in studies]
-
-    def table_of(study: Study, folder: Path) -> pd.DataFrame:
-        return run(study, folder / f"seed-{study.seed}").table
-
     with working_folder(out, resume, overwrite, seeds=True) as folder:
-        # One batch cannot fill a large cluster, so several seeds feed the workers at once.
-        runs = [partial(table_of, study, folder) for study in studies]
-        tables = side_by_side(runs, min(workers, MOST_AT_ONCE))
+        tables = [run(study, folder / f"seed-{study.seed}").table for study in studies]
         table = pd.concat(tables, keys=seeds, names=["seed"])
         with drafted(folder, tables_of) as draft:
             _write_tables(studies[0].name, table, seeds, draft)

@@ -16,7 +16,7 @@ from pomodel.engine.state import Readout, State
 from pomodel.errors import InputError
 from pomodel.grid.layout import Layout
 from pomodel.grid.limits import FlowLimit
-from pomodel.grid.resources import Context
+from pomodel.grid.resources import Context, param_values
 from pomodel.model import add_line
 from pomodel.physics import add_angles
 from pomodel.sets import Requirement, UncertaintySet, parameters, secures_lines
@@ -45,7 +45,7 @@ class CompiledModel:
         }
         self.built_in = frozenset(self.readout.stated_lines.numbers.tolist())
         nominal = Context(layout.network.buses.demand_mw.to_numpy(), layout.nominal_mw)
-        self._nominal = vars(nominal) | parameters(template)
+        self._nominal = param_values(nominal, model) | parameters(template)
         self.refresh()
 
     def refresh(self) -> None:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pomodel import checks
-from pomodel.errors import InputError, unknown
+from pomodel.errors import InputError, unknown, warn
 from pomodel.grid.network import label
 from sensitivity.sparse import Array
 
@@ -113,3 +113,13 @@ class Period(Context):
     """A context that also has what only a policy needs: its `time` and covariates, by name."""
 
     others: Mapping[str, Any]
+
+
+def param_values(context: Context, model: Any) -> dict[str, Any]:
+    """The one way from a context to a model: each field sets the Param of its name."""
+    values = {name: value for name, value in vars(context).items() if name != "others"}
+    for name in list(values):
+        if not getattr(model.component(name), "mutable", False):
+            warn(f"The model has no mutable Param {name}, so the context's is not used.")
+            del values[name]
+    return values

@@ -27,7 +27,7 @@ from pomodel.grid.layout import Layout
 from pomodel.physics import add_flow, moves, rating
 from pomodel.sets import UncertaintySet
 from pomodel.yardstick.cuts import SLOTS, Cuts, line_rows
-from pomodel.yardstick.result import Round, Search, StochasticDispatch
+from pomodel.yardstick.result import Iterate, Search, StochasticDispatch
 from sensitivity.compile.model_parts import active_objective
 from sensitivity.errors import InfeasibleError
 from sensitivity.solve.checked import solve_checked
@@ -94,7 +94,7 @@ class AffineProgram:
         screen_lines(partial(self._round, search, cuts), self._lines, self._layout.limits)
         return search.result()
 
-    def _round(self, search: Search, cuts: Cuts, monitored: Lines) -> Round:
+    def _round(self, search: Search, cuts: Cuts, monitored: Lines) -> Iterate:
         """Solve with the cuts so far, and add cuts where they miss the true cost."""
         self._monitor(monitored)
         optimum = self._solve_with(search, cuts)
@@ -109,7 +109,7 @@ class AffineProgram:
         found = StochasticDispatch(optimum.value(), cost, costs, state.exposure)
         search.record(found, state, monitored)
         if search.is_over:
-            return Round([], is_settled=True)
+            return Iterate([], is_settled=True)
         missed = true - exposure.price * cuts.estimate(exposure)
         worth_a_cut = missed > max(search.allowed_gap / len(missed), 1e-3 * missed.max())
         cuts.add(np.flatnonzero(worth_a_cut), exposure, excess)
@@ -117,7 +117,7 @@ class AffineProgram:
         largest = np.where(cuts.used.any(axis=1), np.abs(excess).max(axis=1), -np.inf)
         on_lines = largest[2 * len(self._layout.providers) :].reshape(2, -1).max(axis=0)
         with_cuts = Loading(cuts.watched, on_lines, state.outputs.limits[cuts.watched.rating])
-        return Round([state.at_forecast, with_cuts], is_settled=False)
+        return Iterate([state.at_forecast, with_cuts], is_settled=False)
 
     def _monitor(self, monitored: Lines) -> None:
         joining, self._lines = monitored - self._lines, monitored

@@ -21,11 +21,12 @@ from pomodel.engine.state import State
 from pomodel.explain.infeasibility import explain_infeasibility
 from pomodel.grid.layout import Layout
 from pomodel.grid.limits import FlowLimit
+from pomodel.grid.resources import param_values
 from pomodel.physics import add_flow, rating
 from pomodel.realtime.model import add_real_time, add_real_time_line, outcome_data, output_range
 from pomodel.realtime.second_stage import Plan, SecondStage, second_stage
 from pomodel.sets import UncertaintySet
-from pomodel.yardstick.result import Round, Search, StochasticDispatch
+from pomodel.yardstick.result import Iterate, Search, StochasticDispatch
 from sensitivity.compile.model_parts import active_objective
 from sensitivity.errors import InfeasibleError
 from sensitivity.solve.checked import solve_checked
@@ -85,7 +86,7 @@ class _Sized(CompiledModel):
         data = outcome_data(self.layout, demand, context.forecast_mw, errors)
         weights = np.zeros(self.size)
         weights[: len(groups)] = [len(group) / len(errors) for group in groups]
-        values = vars(context) | {"weight": weights}
+        values = param_values(context, self.model) | {"weight": weights}
         for k, block in self.model.outcome.items():
             group = groups[k if k < len(groups) else 0]
             for name, table in data.items():
@@ -129,7 +130,7 @@ class RedispatchProgram:
         screen_lines(partial(self._round, search, groups), self._lines, self._first.layout.limits)
         return search.result()
 
-    def _round(self, search: Search, groups: list[Index], monitored: Lines) -> Round:
+    def _round(self, search: Search, groups: list[Index], monitored: Lines) -> Iterate:
         """Solve with these groups, find the plan's true cost, and split the groups that hide it."""
         first, stage, self._lines = self._first, second_stage(self._first), monitored
         bound, x = self._solve_with(search, groups, monitored)
@@ -142,13 +143,13 @@ class RedispatchProgram:
         found = StochasticDispatch(bound, cost, paid, state.exposure, (stage, plan))
         search.record(found, state, monitored)
         if search.is_over:
-            return Round([], is_settled=True)
+            return Iterate([], is_settled=True)
         prices = np.concatenate([part.shedding_margins() for part in parts])
         was_split = self._split(search, groups, _hidden(stage, plan, search, groups, costs), prices)
         # A line that the redispatch finds at its limit is needed, like one that the plan overloads.
         loadings = [each for part in parts for each in part.loadings]
         at_limit = [each._replace(overload=each.overload + 1e-5) for each in loadings]
-        return Round([state.at_forecast, *at_limit], is_settled=not was_split)
+        return Iterate([state.at_forecast, *at_limit], is_settled=not was_split)
 
     def _solve_with(
         self, search: Search, groups: list[Index], monitored: Lines

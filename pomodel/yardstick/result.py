@@ -40,7 +40,7 @@ def planned_redispatch(dispatch: StochasticDispatch) -> tuple[SecondStage, Plan]
     return dispatch._plan
 
 
-class Round(NamedTuple):
+class Iterate(NamedTuple):
     """What line screening needs to know of one solve."""
 
     loadings: Sequence[Loading]

@@ -8,7 +8,7 @@ import numpy as np
 from sensitivity.qp import QP
 from sensitivity.solve.optimum import Optimum
 from sensitivity.solve.refine.audit import Audit
-from sensitivity.solve.refine.roundoff import Origin, without_noise
+from sensitivity.solve.refine.roundoff import Offset, without_noise
 from sensitivity.sparse import Array, Mask, Sides, largest
 
 
@@ -48,7 +48,7 @@ class Change:
         lengths[:m] += terms.A @ x_size
         cost = without_noise(d.P @ point.x + d.q + d.A.T @ point.y[:m], forces)
         lower, upper = (without_noise(bound - moved, lengths) for bound in (d.lower, d.upper))
-        return Linearised(cost, lower, upper, Origin(0, lengths, forces))
+        return Linearised(cost, lower, upper, Offset(0, lengths, forces))
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +58,7 @@ class Linearised:
     cost: Array
     lower: Array
     upper: Array
-    origin: Origin
+    origin: Offset
 
     def bounds(self, side: Sides) -> Array:
         """Those that are active."""

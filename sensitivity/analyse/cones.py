@@ -20,7 +20,7 @@ from sensitivity.compile.program import concave_variables
 from sensitivity.qp import QP
 from sensitivity.solve.diagnosis import Conflict, Ray
 from sensitivity.solve.refine.audit import Audit
-from sensitivity.solve.refine.roundoff import Origin, without_noise
+from sensitivity.solve.refine.roundoff import Offset, without_noise
 from sensitivity.solve.refine.rounds import Refinement
 from sensitivity.solve.solvers import Solver
 from sensitivity.sparse import Array, Mask, Sides, Triplets, diagonal, largest
@@ -80,7 +80,7 @@ def landing(structure: Structure, change: Change, solver: Solver) -> Landing | N
         np.concatenate([upper, np.zeros(qp.n), bounds[shifting], free, most[shifting]]),
     )
     reached = np.where(structure.active, point.sizes.lengths, 0)
-    origin = Origin(
+    origin = Offset(
         0,
         np.concatenate([reached, np.zeros(qp.n), lengths[shifting], np.zeros(size)]),
         np.concatenate([forces[moving], np.zeros(qp.n), point.sizes.multipliers[shifting]]),
@@ -116,9 +116,9 @@ def goes_on(point: Audit, slope: Audit, change: Change, solver: Solver) -> bool:
     bend = without_noise(-np.concatenate([change.data.A @ slope.x, none]), lengths)
     if not bend[side != 0].any():
         return True
-    bounds = _cone(qp, Linearised(none, bend, bend, Origin()), side, np.zeros(len(side), bool))
+    bounds = _cone(qp, Linearised(none, bend, bend, Offset()), side, np.zeros(len(side), bool))
     try:
-        Refinement(QP(diagonal(none), none, qp.A, *bounds), solver, Origin(0, lengths, 1)).solve()
+        Refinement(QP(diagonal(none), none, qp.A, *bounds), solver, Offset(0, lengths, 1)).solve()
     except Conflict:
         return False
     return True
@@ -150,7 +150,7 @@ def _optimal_face(structure: Structure) -> tuple[Array, Array]:
 
 
 def _solve_driven(
-    qp: QP, origin: Origin, driven: Mask, solver: Solver
+    qp: QP, origin: Offset, driven: Mask, solver: Solver
 ) -> tuple[Array, Array, Mask] | None:
     """(z, the multipliers of its bounds, which of them were solved for).
 
@@ -168,7 +168,7 @@ def _solve_driven(
     kept = np.isin(group, group[seeds])
     rows, columns = np.flatnonzero(kept[:m]), np.flatnonzero(kept[m:])
     z, multipliers = np.zeros(qp.n), np.zeros(qp.n)
-    origin = Origin(0, np.array(origin.lengths)[kept], np.array(origin.forces)[columns])
+    origin = Offset(0, np.array(origin.lengths)[kept], np.array(origin.forces)[columns])
     try:
         if kept.any():
             found = Refinement(qp.restricted(rows, columns, z), solver, origin).solve()

@@ -26,18 +26,26 @@ def _ports(components: Any, what: str, kinds: tuple[type, ...]) -> list[Port]:
     if not isinstance(components, list | tuple) or not components:
         raise ModelError(f"The {what}s must be a list of components, as in [model.x].")
     ports, start = [], 0
-    for each in components:
-        if getattr(each, "ctype", None) not in kinds or not getattr(each, "mutable", True):
-            allowed = " or ".join(kind.__name__ for kind in kinds).replace("Param", "mutable Param")
-            raise ModelError(f"An {what} must be a {allowed}, and {each} is none.")
-        members = [each]
-        if each.is_indexed():  # A Param makes an entry only when that is asked for.
-            is_whole = each.ctype is pyo.Param and each.index_set().isfinite()
-            members = [each[key] for key in (each.index_set() if is_whole else each)]
-        shape = (len(members),) if each.is_indexed() else ()
-        ports.append(Port(each.name, shape, members, slice(start, start + len(members))))
+    for entry in components:
+        group = entry if isinstance(entry, list | tuple) else [entry]
+        members = [member for each in group for member in _members(each, what, kinds)]
+        shape = (len(members),) if group is entry or entry.is_indexed() else ()
+        name = " and ".join(each.name for each in group)
+        ports.append(Port(name, shape, members, slice(start, start + len(members))))
         start += len(members)
     return ports
+
+
+def _members(component: Any, what: str, kinds: tuple[type, ...]) -> list[Any]:
+    kind = getattr(component, "ctype", None)
+    if kind not in kinds or not getattr(component.parent_component(), "mutable", True):
+        allowed = " or ".join(each.__name__ for each in kinds).replace("Param", "mutable Param")
+        raise ModelError(f"An {what} must be a {allowed}, and {component} is none.")
+    if not component.is_indexed():
+        return [component]
+    if kind is pyo.Param and component.index_set().isfinite():
+        return [component[key] for key in component.index_set()]  # It makes entries on demand.
+    return list(component.values())
 
 
 def _as_array(value: Any, name: str) -> Array:

@@ -112,7 +112,7 @@ class Affine:
 
 @dataclass(slots=True)
 class Quadratics:
-    """`size` functions as in `Quadratic`, for rows of x and of the atoms. Term k is of `rows[k]`."""
+    """`size` functions as in `Quadratic`, for rows of x and φ. Term k is one of `rows[k]`."""
 
     terms: Terms
     rows: Index

@@ -1,4 +1,4 @@
-"""Solve one program for batch after batch of θ, each member starting from the likest earlier one."""
+"""Solve one program for batch after batch of θ, each member starting from a similar one."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -77,7 +77,7 @@ class Batches:
                     joined = Joined(stack, left)
                     points.put(left, joined.solved_by(quick_method(solver, joined.qp, Basis())))
                     left = settle(stack, points, left, POLISH_STEPS)
-        for member in left:
+        for member in left.tolist():
             with _naming(member, len(thetas)):
                 optimum = solve_checked(program, thetas[member], solver)
             report_fallback(optimum.solver, optimum.failures)
@@ -91,7 +91,7 @@ class Batches:
         curvature = atoms[:, np.unique(self._program.hessian.atom)]
         is_doubtful = (curvature != curvature[0]).any(axis=1) | ~np.isfinite(atoms).all(axis=1)
         is_doubtful[0] = True
-        for member in np.flatnonzero(is_doubtful):
+        for member in np.flatnonzero(is_doubtful).tolist():
             with _naming(member, len(atoms)):
                 self._program.at(atoms[member])
 
@@ -110,7 +110,7 @@ class Batches:
         if self._memory is not None:
             known, earlier = self._memory
             keys = np.concatenate([keys, known])
-            points = Points(*map(np.concatenate, zip(points, earlier, strict=True)))
+            points = Points._make(np.concatenate([points[k], earlier[k]]) for k in range(3))
         self._memory = keys[:REMEMBERED], points.of(np.arange(len(keys))[:REMEMBERED])
 
 

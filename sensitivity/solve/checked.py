@@ -23,7 +23,7 @@ from sensitivity.solve.holding import Hold, restrict
 from sensitivity.solve.optimum import Optimum
 from sensitivity.solve.polish import MOST_STEPS, Polished, polish
 from sensitivity.solve.refine.flat import WrittenObjective
-from sensitivity.solve.refine.roundoff import Origin
+from sensitivity.solve.refine.roundoff import Offset
 from sensitivity.solve.refine.rounds import Refinement, Unsettled
 from sensitivity.solve.scaling import choose_scaling
 from sensitivity.solve.solvers import Solver, methods, quick_method
@@ -152,7 +152,7 @@ class _Instance:
     def refine(self, solver: Solver, start: tuple[Array, Array, Sides] | None = None) -> Optimum:
         written = self.program.written
         objective = None if written is None else WrittenObjective(written, self.atoms, self.scaling)
-        origin = Origin(one=1 / self.scaling.variable)
+        origin = Offset(one=1 / self.scaling.variable)
         search = Refinement(self.scaled, solver, origin, objective, failures=self.failures)
         audit = search.solve(start)
         point = Polished(audit.x, audit.y, audit.kkt)

@@ -17,7 +17,7 @@ TOLERANCE = 1e-10
 """The largest violation of a KKT condition, as a share of the size of its terms."""
 
 _FLOOR = 1e-3
-"""A condition whose terms are all about 0 is measured against this share of the member's largest."""
+"""A condition whose terms are all about 0 is measured against this share of the largest."""
 
 
 class Points(NamedTuple):
@@ -30,7 +30,7 @@ class Points(NamedTuple):
     def of(self, members: Index | Mask) -> "Points":
         return Points(self.x[members], self.y[members], self.side[members])
 
-    def put(self, members: Index, points: "Points") -> None:
+    def put(self, members: Index | int, points: "Points") -> None:
         self.x[members], self.y[members], self.side[members] = points
 
 
@@ -87,7 +87,7 @@ class Joined:
         )  # Multipliers that cancel must not widen the check.
         forces = np.minimum(forces, 1e3 * _largest(slopes.reshape(self._count, -1)))
         is_violated = _exceeds(self.rows(violation), lengths)
-        passes = ~is_violated.any(axis=1) & ~_exceeds(imbalance, forces).any(axis=1)
+        passes: Any = ~np.hstack([is_violated, _exceeds(imbalance, forces)]).any(axis=1)
 
         joins = self.flat(is_violated) & (side == 0)
         side[joins] = np.where(above > 0, 1, -1)[joins]

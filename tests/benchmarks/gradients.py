@@ -7,17 +7,15 @@ import numpy as np
 
 from pomodel import Box, Dispatch, RobustOPF
 from pomodel.dispatch import solved_of
-from pomodel.engine.series import Memory, solve_series
+from pomodel.engine.series import solve_series
 from pomodel.opf import compile_opf
 from sensitivity.analyse.analysis import Analysis
-from tests.support import random_points, study
+from tests.support import loss_and_gradient, random_points, study
 from training import CVaR, ExceedanceCost, PooledErrors, RedispatchCost, Settings
 from training.data.history import contexts
-from training.loop.batch import Batch, batch_gradient
 from training.methods.presets import default_preset
 from training.methods.task import Task
 from training.policy.policy import physical_range
-from training.workers import Workers
 
 STEP = 1e-5
 """In standard deviations of the error. Rounding in x* can reach 1e-8 MW."""
@@ -97,9 +95,9 @@ def check_weights(opf, case, policy, losses, rng):
             solved[w.tobytes()] = solve(box(w))
         return solved[w.tobytes()]
 
-    verdicts, batch = {}, Batch([context], features, [errors])
+    verdicts, batch = {}, ([context], features, [errors])
     for name, loss in losses.items():
-        gradient = batch_gradient(opf, policy, loss, batch, Memory(), Workers()).gradient
+        gradient = loss_and_gradient(opf, policy, loss, *batch)[1]
         verdicts[name] = verdict(
             gradient, lambda w, f=loss: f(dispatch(w), errors).value, weights, STEP
         )

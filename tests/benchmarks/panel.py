@@ -7,6 +7,7 @@ DENMARK is the study file of the Danish history, which is not part of this repos
 
 import argparse
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
 from functools import partial
 from itertools import product
 
@@ -19,7 +20,7 @@ from tests.benchmarks.panel_studies import DEVELOPMENT, HELD_OUT, panel_study
 from tests.support import opfs_of
 from training import Settings, evaluate
 from training.methods.baselines import BASELINES
-from training.methods.registry import checked_task, fit_task
+from training.methods.registry import built_in, checked_task, fitted
 from training.scoring.comparison import interval, solved_by_all
 
 HALVES = {"development": DEVELOPMENT, "held-out": HELD_OUT}
@@ -36,7 +37,7 @@ class Contest:
 
     def tested(self, method, settings):
         task = checked_task(method, self.opfs(Box), self.study.train, settings)
-        policy = fit_task(task, self.opfs, self.shared, None, None).policy
+        policy = fitted(built_in, replace(task, opfs=self.opfs, shared=self.shared)).policy
         opf = self.opfs(policy.shape.set_type)
         return policy, evaluate(opf, policy, self.study.test, self.errors)
 

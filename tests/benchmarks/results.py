@@ -13,7 +13,7 @@ import pandas as pd
 from cases import load_study, run_study
 from cases.runs.text import closing_table
 from pomodel import RobustOPF
-from training import History, PooledErrors, Settings, compare, evaluate
+from training import History, PooledErrors, Settings, compare, evaluate, train
 from training.methods.presets import paper_preset
 from training.methods.task import Task
 
@@ -60,8 +60,11 @@ def paper_risk():
             "p-all", opf, study.train, Settings(objective="chance", preset="paper", seed=seed)
         )
         start, recipe = paper_preset(task, PooledErrors(study.train))
-        trained = task.train(
-            start, replace(recipe, optimiser=replace(recipe.optimiser, patience=patience))
+        trained = train(
+            opf,
+            start,
+            study.train,
+            replace(recipe, optimiser=replace(recipe.optimiser, patience=patience)),
         )
         plain = RobustOPF(study.system, solver=SOLVER)
         rate = evaluate(plain, trained.policy, study.test, study.test_errors()).exceedance_rate

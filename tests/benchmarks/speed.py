@@ -25,7 +25,7 @@ from pomodel.engine.series import solve_series
 from pomodel.opf import REGULARIZATION, sealed
 from tests.support import study
 from training import ExceedanceCost, fit
-from training.loop import batch, trainer
+from training.loop import opf_layer, trainer
 
 BACK_ENDS = ("ECOS", "Clarabel", "Moreau")
 SHARED = 20
@@ -38,16 +38,16 @@ WRONG = 1e-4
 def ours(name, solver):
     """For each kind of set: the seconds for a sample, and the shared samples with their results."""
     seconds, samples = defaultdict(float), defaultdict(list)
-    batch_gradient, differentiate = trainer.batch_gradient, batch.differentiate
+    batch_gradient, differentiate = trainer.batch_gradient, opf_layer.differentiate
 
-    def timed(opf, *arguments):
+    def timed(map_, features, layer, *arguments):
         began = time.process_time()
-        result = batch_gradient(opf, *arguments)
-        seconds[opf.set_type] += time.process_time() - began
+        result = batch_gradient(map_, features, layer, *arguments)
+        seconds[layer.opf.set_type] += time.process_time() - began
         return result
 
-    def recorded(loss, opf, contexts, sets, errors, starts):
-        results = differentiate(loss, opf, contexts, sets, errors, starts)
+    def recorded(loss, opf, errors, contexts, sets, starts):
+        results = differentiate(loss, opf, errors, contexts, sets, starts)
         samples[opf.set_type] += zip(zip(contexts, sets, errors, strict=True), results, strict=True)
         return results
 
@@ -55,7 +55,7 @@ def ours(name, solver):
         return sealed(RobustOPF(case.system, set_type=set_type, solver=solver))
 
     case, found = study(name), {}
-    trainer.batch_gradient, batch.differentiate = timed, recorded  # in this process alone
+    trainer.batch_gradient, opf_layer.differentiate = timed, recorded  # in this process alone
     fit("prescribed", opf_for, case.train)
     for kind, each in samples.items():
         points, results = zip(*each[:: len(each) // SHARED], strict=True)

@@ -9,22 +9,26 @@ import pytest
 
 from cases import load_study
 from pomodel import Box, Budget, InfeasibleError, InputError, RobustOPF, StochasticOPF
-from pomodel.engine.series import Memory
 from tests.benchmarks.gradients import verdict
-from tests.support import REFERENCE, add_storage, power_flow, reference_point, study
+from tests.support import (
+    REFERENCE,
+    add_storage,
+    loss_and_gradient,
+    power_flow,
+    reference_point,
+    study,
+)
 from training import (
     Adam,
     ExceedanceCost,
     PooledErrors,
     Recipe,
     Settings,
-    Workers,
     evaluate,
     fit,
     train,
 )
 from training.data.history import contexts
-from training.loop.batch import Batch, batch_gradient
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::sensitivity.KinkWarning", "ignore::sensitivity.NotUniqueWarning"
@@ -70,16 +74,14 @@ def test_the_training_gradient_goes_through_storage_and_added_costs():
     weights = 0.6 * policy.map.weights + 0.1 * rng.standard_normal(policy.map.weights.shape)
     rows = np.argsort(-case.train.table.demand_4.to_numpy())[:3]
     features = policy.features(case.train.take(rows), policy.demand_shares)
-    batch = Batch(contexts(case.train, case.system, rows), features, [case.train.errors_mw] * 3)
+    batch = (contexts(case.train, case.system, rows), features, [case.train.errors_mw] * 3)
 
     def result(w):
-        return batch_gradient(
-            opf, policy.with_weights(w), ExceedanceCost(), batch, Memory(), Workers()
-        )
+        return loss_and_gradient(opf, policy.with_weights(w), ExceedanceCost(), *batch)
 
-    gradient = result(weights).gradient
-    assert verdict(gradient, lambda w: result(w).statistics["loss"], weights, 1e-6) == "match"
-    dispatch = opf.solve(batch.contexts[0], policy.with_weights(weights).sets(case.train)[rows[0]])
+    gradient = result(weights)[1]
+    assert verdict(gradient, lambda w: result(w)[0], weights, 1e-6) == "match"
+    dispatch = opf.solve(batch[0][0], policy.with_weights(weights).sets(case.train)[rows[0]])
     assert dispatch.costs["wear_cost"] > 1
     assert dispatch.exposure.excess(case.train.errors_mw)[:, 10:].max() > 1  # Lines matter here.
 

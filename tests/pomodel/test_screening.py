@@ -6,8 +6,9 @@ import pytest
 
 from pomodel import Budget, RobustOPF
 from pomodel.dispatch import solved_of
+from pomodel.engine.memory import joined
 from pomodel.engine.screening import Screen
-from pomodel.engine.series import joined, solve_series
+from pomodel.engine.series import solve_series
 from sensitivity.solve import attempts
 from sensitivity.solve.solvers import highs
 from tests.support import random_points, study

@@ -10,15 +10,12 @@ import pytest
 from scipy.optimize import linprog
 
 from pomodel import Budget, InputError, RobustOPF, TransformedBox, build_model
-from pomodel.engine.series import Memory
 from tests.benchmarks.gradients import verdict
-from tests.support import random_points, study
+from tests.support import loss_and_gradient, random_points, study
 from training import ExceedanceCost, Settings, fit
 from training.data.history import contexts
-from training.loop.batch import Batch, batch_gradient
 from training.methods.registry import set_type
 from training.methods.reshaping import reshaped
-from training.workers import Workers
 
 
 def variants(box, rng):
@@ -107,7 +104,7 @@ def test_weight_gradients_match_finite_differences(name, kind, map_):
     policy = reshaped(fit("prescribed", opf, few, settings).policy, kind, exact=False)
     weights = policy.map.weights + 0.2 * rng.standard_normal(policy.map.weights.shape)
     moves = rng.standard_normal((4, *weights.shape))
-    batch = Batch(
+    batch = (
         contexts(few, case.system, [0, 50]),
         policy.features(few, policy.demand_shares)[[0, 50]],
         [few.errors_mw] * 2,
@@ -115,13 +112,10 @@ def test_weight_gradients_match_finite_differences(name, kind, map_):
 
     def result(steps):
         moved = policy.with_weights(weights + np.tensordot(steps, moves, 1))
-        return batch_gradient(opf, moved, ExceedanceCost(), batch, Memory(), Workers())
+        return loss_and_gradient(opf, moved, ExceedanceCost(), *batch)
 
-    analytic = moves.reshape(4, -1) @ result(np.zeros(4)).gradient.ravel()
-    assert (
-        verdict(analytic, lambda steps: result(steps).statistics["loss"], np.zeros(4), 1e-6)
-        == "match"
-    )
+    analytic = moves.reshape(4, -1) @ result(np.zeros(4))[1].ravel()
+    assert verdict(analytic, lambda steps: result(steps)[0], np.zeros(4), 1e-6) == "match"
 
 
 @pytest.mark.parametrize(("kind", "map_"), [("budget", "linear"), ("transformed", "mlp")])

@@ -5,19 +5,16 @@ from collections.abc import Callable, Iterable
 from dataclasses import asdict
 from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
 
 from pomodel import InputError
-from pomodel.engine.screening import Screen
-from pomodel.engine.series import Memory
+from pomodel.engine.memory import Memory
 from pomodel.files import PathLike, read_json, to_json, write_json
-from sensitivity.solve.checked import Guess
-from sensitivity.sparse import Mask, Sides
 from training.loop.losses import CVaR, ExceedanceCost
 from training.loop.redispatch_loss import RedispatchCost
 from training.loop.trainer import Progress, Training, progress_of
 from training.policy import policy_file
+from training.policy.own_maps import MapFactory
 from training.scoring.evaluation import with_numbers
 
 FORMAT, VERSION = "pomodel-checkpoint", 4
@@ -36,14 +33,13 @@ class Checkpoint(NamedTuple):
 def save_checkpoint(checkpoint: Checkpoint, path: PathLike) -> None:
     run, table = checkpoint.training, checkpoint.outcomes
     progress = progress_of(run)
-    unfinished = Progress() if checkpoint.fitted else progress
+    memory = Memory() if checkpoint.fitted else progress.memory
     content = {name: getattr(run, name) for name in _PLAIN} | {
         "records": progress.records,
         "state": progress.state,
         "policy": policy_file.to_dict(run.policy),
         "loss": None if run.loss is None else {"kind": type(run.loss).__name__, **asdict(run.loss)},
-        "memory": {"keys": unfinished.memory.keys, "screens": _stored(unfinished.memory.screens)},
-        "screens": _stored(unfinished.screens),
+        **memory.stored(),
         "fitted": checkpoint.fitted,
         "outcomes": None,
     }
@@ -53,23 +49,24 @@ def save_checkpoint(checkpoint: Checkpoint, path: PathLike) -> None:
     write_json(path, header | {"content": content}, indent=None)
 
 
-def load_checkpoint(path: PathLike, own_kinds: Callable[[], Iterable[type]] = tuple) -> Checkpoint:
+def load_checkpoint(
+    path: PathLike, own_kinds: Callable[[], Iterable[type]] = tuple, map: MapFactory | None = None
+) -> Checkpoint:
     """`own_kinds` gives a user's map, shape and loss classes. It is called only if need be."""
     content = _verified_content(path)
     loss, policy, table = content["loss"], content["policy"], content["outcomes"]
     kinds = {kind.__name__: kind for kind in (*_LOSSES, *policy_file.KINDS)}
-    named = [part["kind"] for part in (policy["map"], policy["shape"], loss) if part is not None]
+    parts = policy["map"] if map is None else None, policy["shape"], loss
+    named = [part["kind"] for part in parts if part is not None]
     if not set(named) <= set(kinds):
         kinds |= {kind.__name__: kind for kind in own_kinds()}
     for name in named:
         if name not in kinds:
             raise InputError(f"{path} was made with a {name}, which its method no longer uses.")
-    memory = Memory(np.array(content["memory"]["keys"]), _screens(content["memory"]["screens"]))
-    screens = _screens(content.get("screens", []))
     run = Training(
-        policy_file.from_dict(policy, kinds.values()),
+        policy_file.from_dict(policy, kinds.values(), map),
         None if loss is None else kinds[loss.pop("kind")](**loss),
-        _progress=Progress(content["records"], content["state"], memory, screens),
+        _progress=Progress(content["records"], content["state"], Memory.restored(content)),
         **{name: content[name] for name in _PLAIN},
     )
     if table is not None:
@@ -86,33 +83,6 @@ def _verified_content(path: PathLike) -> dict[str, Any]:
     except InputError as error:
         raise InputError(f"{error} Delete that file to train its method afresh.") from None
     return data["content"]
-
-
-def _stored(screens: Iterable[Screen]) -> list[Any]:
-    return [
-        (lines, providers, guess, _to_digits(pins, zero="1"), _to_digits(basis, zero="0"))
-        for lines, providers, guess, pins, basis in screens
-    ]
-
-
-def _screens(stored: list[Any]) -> list[Screen]:
-    screens = []
-    for lines, providers, guess, *since_version_4 in stored:
-        pins, basis = since_version_4 or (None, None)
-        start = None if guess is None else Guess(*map(np.array, guess))
-        pins = None if pins is None else _from_digits(pins, zero="1")
-        basis = None if basis is None else _from_digits(basis, zero="0").astype(bool)
-        screens.append(Screen(tuple(lines), tuple(providers), start, pins, basis))
-    return screens
-
-
-def _to_digits(values: Sides | Mask | None, zero: str) -> str | None:
-    """One digit for each value, since a grid may have thousands of generators."""
-    return None if values is None else (values.astype(np.int8) + ord(zero)).tobytes().decode()
-
-
-def _from_digits(digits: str, zero: str) -> Sides:
-    return np.frombuffer(digits.encode(), np.int8) - ord(zero)
 
 
 def _digest(content: Any) -> str:

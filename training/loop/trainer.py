@@ -1,7 +1,7 @@
 """The paper's Algorithms 1 and 2. They differ only in the loss, which updates its own τ and λ."""
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,13 +10,14 @@ import pandas as pd
 
 from pomodel import InfeasibleError, RobustOPF, checks
 from pomodel.display import Displayed
-from pomodel.engine.screening import Screen
-from pomodel.engine.series import Memory
-from sensitivity.sparse import Array
+from pomodel.engine.memory import Memory
+from pomodel.engine.series import Failure
+from sensitivity.sparse import Array, Index
 from training.data.history import History, contexts
-from training.loop.batch import Batch, BatchResult, batch_gradient
 from training.loop.losses import Loss
+from training.loop.opf_layer import OPFLayer, Reply, as_loss
 from training.loop.optimisers import Optimiser
+from training.loop.step import batch_gradient
 from training.policy.policy import Policy, check_opf, checked_history
 from training.sampling.samplers import Sampler
 from training.workers import Workers
@@ -60,15 +61,11 @@ class Recipe:
 
 @dataclass(eq=False)
 class Progress:
-    """What a run keeps between epochs: each epoch's statistics, and the state of its parts.
-
-    `memory` starts the solves of a batch, and `screens` those of the sample that scores policies.
-    """
+    """What a run keeps between epochs: each epoch's statistics, and the state of its parts."""
 
     records: list[dict[str, float]] = field(default_factory=list)
     state: dict[str, Any] = field(default_factory=dict)
     memory: Memory = field(default_factory=Memory)
-    screens: Sequence[Screen] = ()
 
 
 @dataclass(eq=False, repr=False)
@@ -164,53 +161,62 @@ def train(
         ```
     """
     run = start if isinstance(start, Training) else Training(start)
-    check_opf(run.policy, opf)
-    checks.instance(
-        recipe, Recipe, "recipe", "Recipe(loss=ExceedanceCost(), sampler=…, optimiser=Adam())"
-    )
-    history = checked_history(run.policy, history, opf.system, actuals=True)
-    features = run.policy.features(history, run.policy.demand_shares)
-    run.planned_epochs = recipe.epochs
-    while run.epochs < (recipe.epochs if until is None else min(until, recipe.epochs)):
-        began = time.perf_counter()
-        rng = np.random.default_rng([recipe.seed, run.epochs])
-        rows = rng.choice(len(history), recipe.batch_size, replace=recipe.batch_size > len(history))
-        errors = [recipe.sampler(history, row, rng) for row in rows]
-        batch = Batch(contexts(history, opf.system, rows), features[rows], errors)
-        run.loss = run.loss or recipe.loss
-        result = batch_gradient(
-            opf,
-            run.policy,
-            run.loss,
-            batch,
-            run._progress.memory,
-            workers or Workers(),
-            recipe.clip,
-            recipe.max_gradient,
-        )
-        if result.statistics:
-            progress = run.epochs / recipe.epochs
-            loss = result.statistics["loss"]
-            step = recipe.optimiser.step(
-                run._progress.state.setdefault("optimiser", {}), result.gradient, loss, progress
-            )
-            weights = run.policy.map.weights
-            step -= recipe.decay * (1 - progress) * (weights - recipe.anchor)
-            run.policy = run.policy.with_weights(weights + step)
-            run.loss = run.loss.updated(result.statistics)
-        _record(run, result, [history.label(rows[k]) for k in result.failures], len(rows))
-        run.seconds += time.perf_counter() - began
+    for _ in each_epoch(opf, run, history, recipe, until, workers):
         if after_epoch is not None:
             after_epoch(run)
-    if run.epochs >= max(recipe.epochs, 1) and not run.samples:
-        reason = next(iter((run.infeasible | run.failed).values()))
-        raise InfeasibleError(f"No training context could be solved. For the first: {reason}")
     return run
 
 
-def _record(run: Training, result: BatchResult, labels: list[str], size: int) -> None:
-    run._progress.records.append(result.statistics)
-    run.samples += size - len(result.failures)
-    run.fallbacks += result.fallbacks
-    for label, error in zip(labels, result.failures.values(), strict=True):
-        (run.infeasible if isinstance(error, InfeasibleError) else run.failed)[label] = str(error)
+def each_epoch(
+    opf: RobustOPF,
+    run: Training,
+    history: History,
+    recipe: Recipe,
+    until: int | None,
+    workers: Workers | None,
+) -> Iterator[None]:
+    """Train the run in place, and pause after each epoch."""
+    check_opf(run.policy, opf)
+    call = "Recipe(loss=ExceedanceCost(), sampler=…, optimiser=Adam())"
+    checks.instance(recipe, Recipe, "recipe", call)
+    history = checked_history(run.policy, history, opf.system, actuals=True)
+    features = run.policy.features(history, run.policy.demand_shares)
+    run.planned_epochs, limits = recipe.epochs, (recipe.clip, recipe.max_gradient)
+    while run.epochs < (recipe.epochs if until is None else min(until, recipe.epochs)):
+        began, progress = time.perf_counter(), run.epochs / recipe.epochs
+        rng = np.random.default_rng([recipe.seed, run.epochs])
+        rows = rng.choice(len(history), recipe.batch_size, replace=recipe.batch_size > len(history))
+        errors = [recipe.sampler(history, row, rng) for row in rows]
+        run.loss, map_ = run.loss or recipe.loss, run.policy.map
+        layer = OPFLayer(opf, run.policy.shape, run.loss, run._progress.memory, workers)
+        others = contexts(history, opf.system, rows), errors
+        _, gradient = batch_gradient(map_, features[rows], layer, others, as_loss, *limits)
+        if statistics := _record(run, layer.replies, history, rows):
+            state = run._progress.state.setdefault("optimiser", {})
+            step = recipe.optimiser.step(state, gradient, statistics["loss"], progress)
+            step -= recipe.decay * (1 - progress) * (map_.weights - recipe.anchor)
+            run.policy = run.policy.with_weights(map_.weights + step)
+            run.loss = run.loss.updated(statistics)
+        run.seconds += time.perf_counter() - began
+        yield
+    if run.epochs >= max(recipe.epochs, 1) and not run.samples:
+        reason = next(iter((run.infeasible | run.failed).values()))
+        raise InfeasibleError(f"No training context could be solved. For the first: {reason}")
+
+
+def _record(
+    run: Training, replies: Sequence[Reply | Failure], history: History, rows: Index
+) -> dict[str, float]:
+    """Count a batch, and return its mean statistics; none if no context had a dispatch."""
+    solved = []
+    for row, reply in zip(rows, replies, strict=True):
+        if isinstance(reply, Reply):
+            solved.append(reply.statistics)
+            run.samples, run.fallbacks = run.samples + 1, run.fallbacks + reply.fell_back
+        else:
+            reasons = run.infeasible if isinstance(reply, InfeasibleError) else run.failed
+            reasons[history.label(row)] = str(reply)
+    names = solved[0] if solved else ()
+    means = {name: sum(each[name] for each in solved) / len(solved) for name in names}
+    run._progress.records.append(means)
+    return means

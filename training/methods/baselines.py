@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from pomodel.engine.memory import Memory
 from training.data.features import context_names
 from training.methods.judging import is_better
 from training.methods.quantiles import (
     Conditional,
-    Levels,
     conditional,
     fit_quantiles,
     fit_requirement,
@@ -23,8 +23,8 @@ from training.methods.task import Task
 from training.policy.maps import LinearMap
 from training.policy.policy import Policy
 from training.policy.shapes import ClippedBox, SharedRequirement
+from training.recourse import Levels
 from training.sampling.samplers import Sampler
-from training.scoring.repeated import Screens
 
 BASELINES = ("tuned-percentile", "quantile", "reserve-rule")
 LEVELS = (0.0005, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5)
@@ -38,10 +38,6 @@ class Tuned(NamedTuple):
     outcomes: pd.DataFrame
 
 
-Shared = dict[tuple[str, type], Tuned]
-"""The baselines that one method has tuned, kept for the next with the same history and settings."""
-
-
 class Baselines:
     """The error model of a task's history, and the baselines that rest on it.
 
@@ -50,17 +46,19 @@ class Baselines:
     draws on all the history.
     """
 
-    def __init__(self, task: Task, shared: Shared | None = None) -> None:
-        self.task, self._tuned = task, {} if shared is None else shared
+    def __init__(self, task: Task) -> None:
+        self.task = task
 
-    @cached_property
+    @property
     def model(self) -> ErrorModel:
-        self.task.announce("choosing the error model")
-        return choose_error_model(self.task)
+        if "error model" not in self.task.shared:
+            self.task.announce("choosing the error model")
+            self.task.shared["error model"] = choose_error_model(self.task)
+        return self.task.shared["error model"]
 
     @cached_property
     def sampler(self) -> Sampler:
-        return self.model.fitted(self.task.history, self.task.capacity_mw)
+        return self.model.fitted(self.task.history, self.task.scales.capacity_mw)
 
     @cached_property
     def fixed(self) -> Conditional:
@@ -75,7 +73,7 @@ class Baselines:
         return [*context_names(self.task.history), *self.model.features]
 
     def tuned(self, name: str) -> Tuned:
-        known, key = self._tuned, (name, self.task.opf.set_type)
+        known, key = self.task.shared, (name, self.task.opf.set_type)
         if key not in known:
             makers = {
                 "tuned-percentile": self._percentiles,
@@ -96,32 +94,33 @@ class Baselines:
         """Bounds that are linear in the context, fitted to conditional quantiles."""
         task, sample = self.task, self._fitting
         start = _percentile_box(task, self.features, Levels(0.1, 0.1))
-        start = start.with_details(sampler=self.model.sampler)
-        return lambda levels: fit_quantiles(start, sample, levels, task.sign, task.unit_mw)
+        start = start.with_details(sampler=self.model.name)
+        return lambda levels: fit_quantiles(
+            start, sample, levels, task.scales.sign, task.scales.unit_mw
+        )
 
     def _requirements(self) -> Callable[[Levels], Policy]:
         """A system-wide requirement, linear in the context, from quantiles of the total error."""
         task, features = self.task, self.task.features(self.features)
-        unit = max(float((task.history.errors_mw @ task.sign).std()), float(task.unit_mw.min()))
+        unit = max(
+            float((task.history.errors_mw @ task.scales.sign).std()),
+            float(task.scales.unit_mw.min()),
+        )
         constant = LinearMap.constant(np.ones(2), len(features.names))
-        shape = SharedRequirement(unit, task.sign)
-        start = task.policy(features, constant, shape, sampler=self.model.sampler)
+        shape = SharedRequirement(unit, task.scales.sign)
+        start = task.policy(features, constant, shape, sampler=self.model.name)
         return partial(fit_requirement, start, self._fitting)
 
     def _best_levels(self, make: Callable[[Levels], Policy]) -> Tuned:
         """From the first guess, step one level at a time for as long as that is better."""
-        task = self.task
-        screens: Screens | None = None
+        task, memory = self.task, Memory()
 
         @cache
         def at(*place: int) -> Tuned:
-            nonlocal screens
             low, high = LEVELS[place[0]], LEVELS[place[1]]
             policy = make(Levels(low, high))
             policy = policy.with_details(level=low, lower_level=low, upper_level=high)
-            scored = task.score(policy, *self.fixed, starts=screens)
-            screens = scored.screens
-            return Tuned(policy, scored.outcomes)
+            return Tuned(policy, task.score(policy, *self.fixed, memory=memory)[0])
 
         lower, upper = (int(np.abs(np.log(np.array(LEVELS) / x)).argmin()) for x in task.levels)
         steps, visited = [(-1, 0), (1, 0), (0, -1), (0, 1)], set()
@@ -141,7 +140,10 @@ class Baselines:
 
 def _percentile_box(task: Task, names: list[str], levels: Levels) -> Policy:
     """The box is written as the kind of set that the task's OPF takes."""
-    features, outputs = task.features(names), (task.percentiles(levels) / task.unit_mw).ravel()
+    features, outputs = (
+        task.features(names),
+        (task.percentiles(levels) / task.scales.unit_mw).ravel(),
+    )
     constant = LinearMap.constant(outputs, len(features.names))
-    box = task.policy(features, constant, ClippedBox(task.unit_mw))
+    box = task.policy(features, constant, ClippedBox(task.scales.unit_mw))
     return reshaped(box, set_name(task.opf.set_type) or "box", exact=True)

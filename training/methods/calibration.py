@@ -21,7 +21,7 @@ from training.methods.quantiles import conditional
 from training.methods.task import Task
 from training.policy.policy import Policy
 from training.sampling.samplers import Sampler
-from training.scoring.evaluation import evaluate_sets
+from training.scoring.evaluation import score_sets
 
 COARSE = (1.0, 1.2, 1.45, 1.75, 2.2, 3.0, 5.0, 10.0)
 LEAST = (1.0, 0.85, 0.7, 0.5)
@@ -97,7 +97,9 @@ def _exceedances(
             *(_inflated(policy, inflation).sets(history) for inflation in group), strict=True
         )
         repeated = history.take(np.arange(len(history)).repeat(len(group)))
-        table = evaluate_sets(task.opf, [*chain(*sets)], repeated, workers=task.workers)
+        table = score_sets(
+            task.opf, [*chain(*sets)], repeated, [None], task.recourse.real_time, task.workers
+        )[0]
         yield from (table.exceedance_rate[k :: len(group)].dropna() for k in range(len(group)))
 
 
@@ -108,7 +110,7 @@ def _candidates(task: Task, policy: Policy, sampler: Sampler) -> list[float]:
 
     @cache
     def estimate(inflation: float) -> pd.DataFrame:
-        return task.score(_inflated(policy, inflation), guide, errors).outcomes
+        return task.score(_inflated(policy, inflation), guide, errors)[0]
 
     rates: list[float] = []
     for inflation in COARSE:
@@ -117,10 +119,12 @@ def _candidates(task: Task, policy: Policy, sampler: Sampler) -> list[float]:
         if len(rates) > 2 and max(rates[-3:]) <= risk / 4:
             break
     near_best = np.flatnonzero(~(np.array(rates) > min(rates) + risk / 10))
-    safest = int(near_best[-1] if min(rates) <= risk / 4 else near_best[0])
+    safest = int(near_best[0])
+    if min(rates) <= risk / 4:  # The target is within reach, so start from well beyond it.
+        safest = int(near_best[-1])
     start = COARSE[max(safest - 1, 0)]
     least = 0.2
-    if task.opf.recourse == "redispatch":
+    if task.recourse.is_free:
         # Below the cheapest factor, a set would be both dearer and riskier.
         least = min(LEAST, key=lambda factor: estimate(factor).operating_cost.mean())
     steps = int(np.log(least / start) / np.log(SHRINK))

@@ -4,22 +4,21 @@ The loss of a batch shows mostly which contexts were drawn. On fixed contexts an
 of the score is due to the policy alone.
 """
 
-from collections.abc import Sequence
-from dataclasses import replace
+from copy import copy
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pomodel.engine.series import Memory
-from sensitivity.sparse import Array
+from pomodel.engine.memory import Memory
 from training.data.blocks import thinned
-from training.data.history import History
 from training.loop.optimisers import SteadyAdam
 from training.loop.trainer import Recipe, Training, progress_of
 from training.methods.judging import is_better
+from training.methods.quantiles import Conditional
 from training.methods.task import Task
-from training.policy.policy import Policy
+from training.policy.policy import Policy, check_opf
 
 ROUNDS = 8
 WATCHED_BATCHES = 2
@@ -29,80 +28,79 @@ FIRST_STEP = 0.04
 GROWTH, CUT = 1.5, 0.4
 
 
+@dataclass
+class Descent:
+    """What `descend` remembers. It is saved with the run, under the epoch that it began at."""
+
+    best: Any  # weights, as is their `sum` over this round's epochs
+    epoch: int  # the end of the last round that was scored
+    step: float = FIRST_STEP
+    sum: Any = 0.0
+    recorded: bool = False  # whether the start has its score
+
+
 def watched(task: Task, start: Policy | Training, recipe: Recipe) -> Training:
     """Follow the recipe exactly, and record scores on the way."""
-    run = task.train(start, recipe, until=0)  # Refuses a policy that does not fit the OPF.
+    run = start if isinstance(start, Training) else Training(start)
+    task = task.for_set(run.policy.shape.set_type)
+    check_opf(run.policy, task.opf)
     history = thinned(task.history, WATCHED_BATCHES * recipe.batch_size)
     rng = np.random.default_rng(0)
     errors = [recipe.sampler(history, row, rng) for row in range(len(history))]
     for epoch in [0, *(part.stop for part in _rounds(range(recipe.epochs)))]:
-        task.train(run, recipe, until=epoch)
+        for _ in task.epochs(run, recipe, until=epoch):
+            task.after_epoch(run)
         if epoch == run.epochs and epoch not in run.scores.index:
-            _record(run, run.policy, task.score(run.policy, history, errors).outcomes, kept=True)
+            _record(run, run.policy, task.score(run.policy, history, errors)[0], kept=True)
     return run
 
 
 def descend(
-    task: Task,
-    run: Training,
-    start: Policy,
-    recipe: Recipe,
-    fixed: tuple[History, Sequence[Array] | Array],
-    epochs: range,
+    task: Task, run: Training, start: Policy, recipe: Recipe, fixed: Conditional, epochs: range
 ) -> Policy:
     """Train `start` in these `epochs` of the run, and return the best policy on the fixed sample.
 
     A round's candidate is the mean of its weights, which cancels much of their noise. If that is
     the best so far, the step grows. Otherwise the step is cut, and training goes back to the best.
     """
-    state, progress = _state(run, start, epochs.start), progress_of(run)
-    best = start.with_weights(np.array(state["best"]))
-    scored = task.score(best, *fixed, starts=progress.screens or None)
-    outcomes = scored.outcomes
-    if not state["recorded"]:  # A resumed run keeps its screens, to repeat an unbroken one.
+    task, state = task.for_set(start.shape.set_type), _descent(run, start, epochs.start)
+    best, memory = start.with_weights(np.array(state.best)), progress_of(run).memory
+    # An unbroken run would not score this again, so a resumed one must not learn from it.
+    (outcomes,) = task.score(best, *fixed, memory=copy(memory) if state.recorded else memory)
+    if not state.recorded:
         _record(run, best, outcomes, kept=True)
-        state["recorded"], progress.screens = True, scored.screens
-
-    def add_weights(run: Training) -> None:
-        state["sum"] = np.add(state["sum"], run.policy.map.weights)
-        if task.after_epoch is not None:
-            task.after_epoch(run)
-
-    summing = replace(task, after_epoch=add_weights)
+        state.recorded = True
     for part in _rounds(epochs):
-        if part.stop <= state["epoch"]:
+        if part.stop <= state.epoch:
             continue
         # Adam moves each weight by about its rate, and an output adds up all their moves.
-        rate = state["step"] / np.sqrt(1 + len(start.features.names))
-        summing.train(run, replace(recipe, optimiser=SteadyAdam(rate, 0.5)), until=part.stop)
-        candidate = start.with_weights(np.divide(state["sum"], len(part)))
-        scored = task.score(candidate, *fixed, starts=progress.screens or None)
-        kept, progress.screens = is_better(scored.outcomes, outcomes, task.settings), scored.screens
-        _record(run, candidate, scored.outcomes, kept)
+        optimiser = SteadyAdam(state.step / np.sqrt(1 + len(start.features.names)), 0.5)
+        for _ in task.epochs(run, replace(recipe, optimiser=optimiser), until=part.stop):
+            state.sum = np.add(state.sum, run.policy.map.weights)
+            task.after_epoch(run)
+        candidate = start.with_weights(np.divide(state.sum, len(part)))
+        (scored,) = task.score(candidate, *fixed, memory=memory)
+        kept = is_better(scored, outcomes, task.settings)
+        _record(run, candidate, scored, kept)
         if kept:
-            best, outcomes = candidate, scored.outcomes
+            best, outcomes = candidate, scored
         else:
             run.policy = best
-        step = state["step"] * (GROWTH if kept else CUT)
-        state.update(best=best.map.weights, step=step, epoch=part.stop, sum=0.0)
+        state.step *= GROWTH if kept else CUT
+        state.best, state.epoch, state.sum = best.map.weights, part.stop, 0.0
     return best
 
 
-def _state(run: Training, start: Policy, epoch: int) -> dict[str, Any]:
-    """What the descent that begins at this epoch remembers. It is saved with the run."""
-    progress = progress_of(run)
-    descents = progress.state.setdefault("descents", {})
-    if str(epoch) not in descents:
-        run.policy, progress.memory = start, Memory()
+def _descent(run: Training, start: Policy, epoch: int) -> Descent:
+    progress, state = progress_of(run), Descent(start.map.weights, epoch)
+    saved = progress.state.setdefault("descents", {})
+    if str(epoch) in saved:
+        state = Descent(**saved[str(epoch)])
+    else:
+        run.policy, progress.memory = start, Memory(sample=progress.memory.sample)
         progress.state.pop("optimiser", None)
-        descents[str(epoch)] = {
-            "best": start.map.weights,
-            "step": FIRST_STEP,
-            "epoch": epoch,
-            "sum": 0.0,
-            "recorded": False,
-        }
-    return descents[str(epoch)]
+    saved[str(epoch)] = vars(state)  # The same dict, so a checkpoint sees every change.
+    return state
 
 
 def shared_out(epochs: range, parts: int) -> list[range]:

@@ -1,9 +1,8 @@
 """`prescribed`: start from the best baseline, train it, and keep only what validation confirms."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
-from pomodel import Box, RobustOPF
+from pomodel import Box
 from training.data.blocks import split
 from training.loop.optimisers import SteadyAdam
 from training.loop.trainer import Recipe, Training, progress_of
@@ -12,13 +11,11 @@ from training.methods.calibration import calibrate, calibration_split
 from training.methods.descent import FIRST_STEP, descend, shared_out
 from training.methods.judging import is_better
 from training.methods.quantiles import conditional
-from training.methods.reshaping import reshaped, set_name, with_hidden_layer
+from training.methods.reshaping import reshaped, set_name, with_hidden_layer, with_own_map
 from training.methods.task import Task
 from training.methods.validation import Validation, selection_record
 from training.policy.maps import LinearMap
 from training.policy.policy import Policy
-
-OPFBuilder = Callable[[type], RobustOPF]
 
 EPOCHS = 100
 """The default for each kind of set that is trained."""
@@ -29,46 +26,48 @@ MOST_MIXED = 3
 """A mixing matrix grows with the square of the resources. Beyond this many, a budget is tried."""
 
 
-def prescribed(baselines: Baselines, opfs: OPFBuilder | None, resume: Training | None) -> Training:
-    """With `opfs`, a richer set may take the place of the box. Otherwise the set is the OPF's."""
-    task = baselines.task
-    if task.settings.objective == "cost":
-        return _trained(baselines, opfs, resume)
+def prescribed(task: Task) -> Training:
+    """If the task can build other OPFs, a richer set may take the place of the box."""
+    if task.risk is None:
+        return _trained(Baselines(task))
     # Learn the shape of the set on one part of the history, and its size on the other.
-    fitting, calibration = calibration_split(task.history, task.settings.risk)
+    fitting, calibration = calibration_split(task.history, task.risk)
     # A tail with only a few errors in it would teach their accidents.
-    risk = min(max(task.settings.risk, 15 / len(fitting)), 0.5)
-    part = Baselines(replace(task, history=fitting, settings=replace(task.settings, risk=risk)))
-    run = _trained(part, opfs, resume)
-    task = _for(run.policy, replace(task, history=fitting), opfs)
+    settings = replace(task.settings, risk=min(max(task.risk, 15 / len(fitting)), 0.5))
+    baselines = Baselines(replace(task.on(fitting), settings=settings))
+    run = _trained(baselines)
     task.announce("calibrating the risk")
-    run.policy = calibrate(task, run.policy, part.sampler, calibration)
+    task = task.on(fitting).for_set(run.policy.shape.set_type)
+    run.policy = calibrate(task, run.policy, baselines.sampler, calibration)
     return run
 
 
-def _trained(baselines: Baselines, opfs: OPFBuilder | None, resume: Training | None) -> Training:
+def _trained(baselines: Baselines) -> Training:
     """Each kind of set in turn starts from the one before, and is kept if it proves better."""
-    if resume is not None and _is_inherited(resume):
-        return _finished(baselines, opfs, resume)
     task, trials = baselines.task, {}
+    if task.resume is not None and _is_inherited(task.resume):
+        return _finished(baselines, task.resume)
     kept, latest = _best_baselines(baselines)
-    baseline, run = kept.method, resume or Training(replace(kept, method=task.method))
-    sets = _sets_to_try(task, opfs)
+    baseline, run = kept.method, task.resume or Training(replace(kept, method=task.method))
+    sets = _sets_to_try(task)
     recipe = _recipe(baselines, len(sets))
     inner, held = split(task.history, 4)
     sample = conditional(baselines.sampler, held, task.affordable(VALIDATION_CONTEXTS))
-    validation = Validation(sample, lambda policy: _for(policy, task, opfs))
+    validation = Validation(task, sample)
     for name, epochs in zip(sets, shared_out(range(recipe.epochs), len(sets)), strict=False):
-        start = replace(reshaped(latest, name, exact=False), method=task.method)
-        part = _for(start, replace(task, history=inner), opfs)
+        start = replace(latest, method=task.method)
+        if callable(task.settings.map):
+            start = with_own_map(start, name, task.settings.map, inner)
+        else:
+            start = reshaped(start, name, exact=False)
         task.announce(f"training a {name} set")
-        latest = descend(part, run, start, recipe, baselines.fixed, epochs)
+        latest = descend(task.on(inner), run, start, recipe, baselines.fixed, epochs)
         task.announce("validating")
         trials[name] = validation.trial(latest, kept)
         if trials[name].kept:
             kept = latest
     run.policy = replace(kept, method=task.method).with_details(
-        sampler=baselines.model.sampler, selection=selection_record(baseline, trials)
+        sampler=baselines.model.name, selection=selection_record(baseline, trials)
     )
     return run
 
@@ -81,8 +80,8 @@ def _is_inherited(run: Training) -> bool:
     return "inherited_epochs" in state
 
 
-def _finished(baselines: Baselines, opfs: OPFBuilder | None, run: Training) -> Training:
-    task, recipe = _for(run.policy, baselines.task, opfs), _recipe(baselines, sets=1)
+def _finished(baselines: Baselines, run: Training) -> Training:
+    task, recipe = baselines.task, _recipe(baselines, sets=1)
     epochs = range(progress_of(run).state["inherited_epochs"], recipe.epochs)
     run.policy = descend(task, run, run.policy, recipe, baselines.fixed, epochs)
     return run
@@ -110,25 +109,17 @@ def _best_baselines(baselines: Baselines) -> tuple[Policy, Policy]:
 
 def _may_be_a_requirement(task: Task) -> bool:
     """`reserve-rule` leaves the lines to a redispatch, and calibration cannot stretch it."""
-    settings = task.settings
-    suits = (settings.recourse, settings.objective, settings.set) == ("redispatch", "cost", None)
-    return suits and task.opf.set_type is Box
+    is_open = task.risk is None and task.settings.set is None
+    return is_open and task.recourse.is_free and task.opf.set_type is Box
 
 
-def _sets_to_try(task: Task, opfs: OPFBuilder | None) -> list[str]:
-    """A redispatch is not bound to the planned response, and gains nothing from a richer set."""
-    count, given = len(task.history.resources), opfs is None or task.settings.set is not None
-    if given or count == 1 or task.opf.recourse == "redispatch":
+def _sets_to_try(task: Task) -> list[str]:
+    count, given = len(task.history.resources), task.opfs is None or task.settings.set is not None
+    if given or count == 1 or task.recourse.is_free:
         return [str(set_name(task.opf.set_type))]
     return ["box", "transformed" if count <= MOST_MIXED else "budget"]
 
 
 def _recipe(baselines: Baselines, sets: int) -> Recipe:
-    task = baselines.task
-    loss = task.default_loss(task.settings.risk)
-    return task.recipe(loss, baselines.sampler, SteadyAdam(FIRST_STEP), EPOCHS * sets, clip=CLIP)
-
-
-def _for(policy: Policy, task: Task, opfs: OPFBuilder | None) -> Task:
-    """The task with the OPF that takes this policy's sets."""
-    return task if opfs is None else replace(task, opf=opfs(policy.shape.set_type))
+    task, optimiser = baselines.task, SteadyAdam(FIRST_STEP)
+    return task.recipe(task.loss, baselines.sampler, optimiser, EPOCHS * sets, clip=CLIP)

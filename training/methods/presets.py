@@ -10,11 +10,11 @@ from training.data.history import demand_shares
 from training.loop.losses import CVaR
 from training.loop.optimisers import SGD, Adam
 from training.loop.trainer import Recipe
-from training.methods.quantiles import Levels
 from training.methods.task import Task
 from training.policy.maps import LinearMap
 from training.policy.policy import Policy
 from training.policy.shapes import CenterAndWidth, ClippedBox
+from training.recourse import Levels
 from training.sampling.samplers import Physical, Sampler
 
 
@@ -29,25 +29,25 @@ def fixed_box(task: Task, level: float) -> Policy:
 def default_preset(task: Task, sampler: Sampler) -> tuple[Policy, Recipe]:
     """Standardised features, bounds in standard deviations and within range, and Adam."""
     features = task.features([] if task.method == "single" else context_names(task.history))
-    outputs = (task.percentiles(task.levels) / task.unit_mw).ravel()
+    outputs = (task.percentiles(task.levels) / task.scales.unit_mw).ravel()
     start = LinearMap.constant(outputs, len(features.names))
     optimiser = Adam(0.1 / np.sqrt(1 + len(features.names)))
-    loss, sampler = task.default_loss(task.settings.risk), Physical(sampler, task.capacity_mw)
-    policy = task.policy(features, start, ClippedBox(task.unit_mw))
+    loss, sampler = task.loss, Physical(sampler, task.scales.capacity_mw)
+    policy = task.policy(features, start, ClippedBox(task.scales.unit_mw))
     return policy, task.recipe(loss, sampler, optimiser, 100)
 
 
 def paper_preset(task: Task, sampler: Sampler) -> tuple[Policy, Recipe]:
     """The settings behind the paper's figures. It works in per-unit, with costs divided by 100."""
-    single, count = task.method == "single", len(task.capacity_mw)
+    single, count = task.method == "single", len(task.scales.capacity_mw)
     names = [] if single else context_names(task.history, most_buses=np.inf)
     features = per_unit(names, task.history, demand_shares(task.opf.system))
-    outputs = np.concatenate([np.zeros(count), task.unit_mw / 2 / BASE_MVA])
+    outputs = np.concatenate([np.zeros(count), task.scales.unit_mw / 2 / BASE_MVA])
     shape = CenterAndWidth(np.full(count, BASE_MVA))
     policy = task.policy(features, LinearMap.constant(outputs, len(names)), shape)
     optimiser = SGD((5e-6 if single else 1e-6) / BASE_MVA, momentum=0.3, patience=5)
-    if task.settings.objective == "cost" or task.opf.recourse == "redispatch":
-        penalised = replace(task.default_loss(task.settings.risk), penalised=True)
+    if not isinstance(task.loss, CVaR):
+        penalised = replace(task.loss, penalised=True)
         ceiling = _ceiling(task, 0)
         return policy, task.recipe(penalised, sampler, optimiser, 100, max_gradient=ceiling)
     rate, momentum, multiplier = (1e-5, 0.5, 500.0) if single else (1e-6, 0.0, 500.0)

@@ -6,30 +6,17 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import minimize
 
+from pomodel import InputError
 from sensitivity.sparse import Array, Mask
 from training.data.blocks import thinned
 from training.data.history import History
 from training.policy.policy import Policy, physical_range
 from training.policy.shapes import SharedRequirement
+from training.recourse import Levels
 from training.sampling.samplers import Sampler
 
 ROWS = 1000
 RIDGE = 1e-3
-
-
-class Levels(NamedTuple):
-    """The shares of the errors to leave outside: `lower` as supply falls, `upper` as it rises.
-
-    Supply falls when a load rises, so for a load the two change places.
-    """
-
-    lower: float
-    upper: float
-
-    def bounds(self, errors: Array, sign: Array) -> Array:
-        """Each resource's (lower, upper) bounds. The samples are on the last axis but one."""
-        supply = np.quantile(errors * sign, [self.lower, 1 - self.upper], axis=-2)
-        return np.where(sign > 0, supply, -supply[::-1])
 
 
 class Conditional(NamedTuple):
@@ -42,6 +29,8 @@ class Conditional(NamedTuple):
 def conditional(sampler: Sampler, history: History, most_rows: int = ROWS) -> Conditional:
     history, rng = thinned(history, most_rows), np.random.default_rng(0)
     errors = [sampler(history, row, rng) for row in range(len(history))]
+    if len(set(map(len, errors))) > 1:
+        raise InputError("An error model must give the same number of errors for every context.")
     return Conditional(history, np.array(errors))
 
 
@@ -53,7 +42,7 @@ def fit_quantiles(
     low, high = physical_range(policy, sample.history.forecast_mw)
     target = np.hstack(quantiles.clip(low, high) / unit_mw)
     at_low, at_high = np.hstack([*(quantiles <= low)]), np.hstack([*(quantiles >= high)])
-    return _least_squares(policy, sample.history, target, at_low, at_high)
+    return least_squares(policy, sample.history, target, at_low, at_high)
 
 
 def fit_requirement(policy: Policy, sample: Conditional, levels: Levels) -> Policy:
@@ -64,11 +53,15 @@ def fit_requirement(policy: Policy, sample: Conditional, levels: Levels) -> Poli
     needed = np.column_stack([-fall, rise])
     room = shape.room(physical_range(policy, sample.history.forecast_mw)).sum(axis=-1).T
     target = needed.clip(0, room) / shape.unit_mw
-    return _least_squares(policy, sample.history, target, needed <= 0, needed >= room - 1e-9)
+    return least_squares(policy, sample.history, target, needed <= 0, needed >= room - 1e-9)
 
 
-def _least_squares(
-    policy: Policy, history: History, target: Array, at_low: Mask, at_high: Mask
+def least_squares(
+    policy: Policy,
+    history: History,
+    target: Array,
+    at_low: Mask | bool = False,
+    at_high: Mask | bool = False,
 ) -> Policy:
     """Fit the map's first outputs. Where the target is at a limit, any value beyond it will do."""
     z, start = policy.features(history, policy.demand_shares), policy.map.weights

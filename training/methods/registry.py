@@ -13,17 +13,21 @@ from pomodel.opf import sealed
 from sensitivity import Solver
 from training.data.gate import checked_past, site_of
 from training.data.history import History
-from training.loop.trainer import Training
-from training.methods.baselines import BASELINES, Baselines, Shared
+from training.loop.trainer import Recipe, Training
+from training.methods.baselines import BASELINES, Baselines
 from training.methods.descent import watched
 from training.methods.effort import default_count, solves_to_fit
-from training.methods.prescribed import OPFBuilder, prescribed
+from training.methods.prescribed import prescribed
 from training.methods.presets import default_preset, fixed_box, paper_preset
 from training.methods.reshaping import SHAPES, set_name
-from training.methods.task import Task
+from training.methods.task import OPFBuilder, Task
+from training.policy.policy import Policy
 from training.sampling.samplers import BinnedErrors, PooledErrors, Sampler
 from training.settings import Settings
 from training.workers import Workers, workers_or
+
+Method = Callable[[Task], Policy | tuple[Policy, Recipe] | Training]
+"""It gives a policy, a policy with the recipe to train it by, or a run that it has trained."""
 
 PAPER_METHODS = ("full", "percentile", "single", "p-all", "p-cond", "p-bins")
 METHODS = (*PAPER_METHODS, *BASELINES, "prescribed")
@@ -94,9 +98,12 @@ def fit(
     if not isinstance(opf, RobustOPF):
         opfs = cache(partial(built_for, opf))
         opf = opfs(set_type(method, settings))
-    task = replace(checked_task(method, opf, history, settings), after_epoch=after_epoch)
+    task = replace(
+        checked_task(method, opf, history, settings), opfs=opfs, truth=truth, resume=resume
+    )
     with workers_or(workers, count) as workers:
-        return fit_task(replace(task, workers=workers), opfs, {}, truth, resume)
+        task = replace(task, workers=workers, after_epoch=after_epoch or task.after_epoch)
+        return fitted(built_in, task)
 
 
 def _built(system: System, recourse: str, set_type: type) -> RobustOPF:
@@ -118,25 +125,25 @@ def checked_task(
     return Task(method, opf, history, replace(settings, recourse=opf.recourse))
 
 
-def fit_task(
-    task: Task,
-    opfs: OPFBuilder | None,
-    shared: Shared,
-    truth: Sampler | None,
-    resume: Training | None,
-) -> Training:
-    """Tasks with the same history and settings may pass one `shared`, which saves only time."""
-    method = task.method
+def fitted(method: Method, task: Task) -> Training:
+    """The one way in which every method runs, ours or a user's."""
+    made = method(task)
+    if isinstance(made, tuple):
+        return watched(task, task.resume or made[0], made[1])
+    return made if isinstance(made, Training) else Training(made)
+
+
+def built_in(task: Task) -> Policy | tuple[Policy, Recipe] | Training:
+    method, task = task.method, task.for_set(set_type(task.method, task.settings))
     if method in ("full", "percentile"):
-        return Training(fixed_box(task, 0.0 if method == "full" else 0.1))
+        return fixed_box(task, 0.0 if method == "full" else 0.1)
     if method in BASELINES:
-        return Training(Baselines(task, shared).tuned(method).policy)
+        return Baselines(task).tuned(method).policy
     if method == "prescribed":
-        return prescribed(Baselines(task, shared), opfs, resume)
+        return prescribed(task)
     sampler = BinnedErrors(task.history) if method == "p-bins" else PooledErrors(task.history)
     preset = paper_preset if task.settings.preset == "paper" else default_preset
-    policy, recipe = preset(task, truth if method == "p-cond" and truth else sampler)
-    return watched(task, resume or policy, recipe)
+    return preset(task, task.truth if method == "p-cond" and task.truth else sampler)
 
 
 def set_type(method: str, settings: Settings) -> type:

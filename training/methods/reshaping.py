@@ -4,7 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from sensitivity.sparse import Array
+from training.data.blocks import thinned
+from training.data.history import History
+from training.methods.quantiles import ROWS, least_squares
 from training.policy.maps import MLP, LinearMap, Map, mlp_with_outputs, with_outputs
+from training.policy.own_maps import MapFactory, own_map
 from training.policy.policy import Policy
 from training.policy.shapes import ClippedBox, ClippedBudget, ClippedTransform
 
@@ -32,18 +37,37 @@ def reshaped(policy: Policy, name: str, *, exact: bool) -> Policy:
     """
     assert isinstance(policy.shape, ClippedBox)
     assert isinstance(policy.map, LinearMap | MLP)
-    count, further = len(policy.resources), np.zeros(0)
-    if name == "budget":
-        further = np.full(2, _FULL_BUDGET if exact else _TRAINABLE_BUDGET)
-    if name == "transformed":
-        below_diagonal = np.tri(count, k=-1)
-        turn = 0 if exact else _TURN * (below_diagonal - below_diagonal.T)
-        further = (np.eye(count) + turn).ravel()
+    count = len(policy.resources)
+    further = _further_outputs(name, count, exact)
     if isinstance(policy.map, MLP):
         map_: Map = mlp_with_outputs(policy.map, len(policy.features.names), 2 * count, further)
     else:
         map_ = with_outputs(policy.map, 2 * count, further)
     return replace(policy, map=map_, shape=SHAPES[name](policy.shape.unit_mw))
+
+
+def with_own_map(policy: Policy, name: str, factory: MapFactory, history: History) -> Policy:
+    """As `reshaped`, but with a user's map, which is fitted to those outputs by least squares."""
+    assert isinstance(policy.shape, ClippedBox)
+    history, count = thinned(history, ROWS), len(policy.resources)
+    z = policy.features(history, policy.demand_shares)
+    further = np.tile(_further_outputs(name, count, exact=False), (len(z), 1))
+    target = np.hstack([policy.map(z)[:, : 2 * count], further])
+    map_ = own_map(factory, z.shape[1], target.shape[1])
+    return least_squares(
+        replace(policy, map=map_, shape=SHAPES[name](policy.shape.unit_mw)), history, target
+    )
+
+
+def _further_outputs(name: str, count: int, exact: bool) -> Array:
+    """Those that this kind of set has beyond the bounds."""
+    if name == "budget":
+        return np.full(2, _FULL_BUDGET if exact else _TRAINABLE_BUDGET)
+    if name == "transformed":
+        below_diagonal = np.tri(count, k=-1)
+        turn = 0 if exact else _TURN * (below_diagonal - below_diagonal.T)
+        return (np.eye(count) + turn).ravel()
+    return np.zeros(0)
 
 
 def with_hidden_layer(policy: Policy, seed: int) -> Policy:

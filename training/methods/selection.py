@@ -1,28 +1,25 @@
 """Choose an error sampler and its features by how well they predict held-out tails."""
 
-import hashlib
-import threading
-from collections import defaultdict
-from collections.abc import Callable, Hashable, Sequence
 from functools import cache, partial, reduce
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from sensitivity.sparse import Array
 from training.data.blocks import blocks, split, thinned
 from training.data.features import CALENDAR
 from training.data.history import History
-from training.methods.quantiles import Levels, quantile_score
+from training.methods.quantiles import quantile_score
 from training.methods.task import Task
+from training.recourse import Levels
 from training.sampling.neighbours import NearestErrors, SeparateErrors
 from training.sampling.rescaled import RescaledErrors
-from training.sampling.samplers import Physical, PooledErrors, Sampler
+from training.sampling.samplers import Physical, PooledErrors, Sampler, SamplerFactory
 from training.scoring.comparison import bootstrap
+from training.settings import name_of
 from training.workers import pool_of
 
-SAMPLERS: dict[str, Callable[[History, Sequence[str]], Sampler]] = {
+SAMPLERS: dict[str, SamplerFactory] = {
     "rescaled": RescaledErrors,
     "separate": SeparateErrors,
     "nearest": NearestErrors,
@@ -33,46 +30,28 @@ FOLDS = 4
 
 
 class ErrorModel(NamedTuple):
-    """A sampler's name, and what it and the map see beyond demand and forecasts."""
+    """What makes a sampler, and what that and the map see beyond demand and forecasts."""
 
-    sampler: str
+    name: str
+    factory: SamplerFactory
     features: tuple[str, ...]
 
     def fitted(self, history: History, capacity_mw: Array) -> Sampler:
-        return Physical(SAMPLERS[self.sampler](history, self.features), capacity_mw)
-
-
-_chosen: dict[Hashable, ErrorModel] = {}
-_choosing: defaultdict[Hashable, threading.Lock] = defaultdict(threading.Lock)
+        return Physical(self.factory(history, self.features), capacity_mw)
 
 
 def choose_error_model(task: Task) -> ErrorModel:
-    """The choice is made once for each history, however many methods and seeds ask for it."""
-    history, levels = task.history, Levels(0.2, 0.2)
-    if len(history) > 100:
-        levels = Levels(*(max(level, 20 / len(history)) for level in task.levels))
-    table = history.table
-    key = (
-        hashlib.sha256(pd.util.hash_pandas_object(table).to_numpy().tobytes()).digest(),
-        repr((table.dtypes.to_dict(), table.attrs, history.resources, history.covariates)),
-        (levels, task.settings.sampler, *task.sign, *task.capacity_mw),
-    )
-    with _choosing[key]:
-        if key not in _chosen:
-            _chosen[key] = _cross_validated(task, levels)
-    return _chosen[key]
-
-
-def _cross_validated(task: Task, levels: Levels) -> ErrorModel:
     """Over blocks of time: first the sampler, then the hour and the season.
 
     A candidate must win by more than the noise of the comparison.
     """
-    history, asked = task.history, task.settings.sampler
+    history, asked, levels = task.history, task.settings.sampler, Levels(0.2, 0.2)
+    if len(history) > 100:
+        levels = Levels(*(max(level, 20 / len(history)) for level in task.levels))
     folds = [split(history, FOLDS, fold) for fold in range(FOLDS)]
     parts = [(past, thinned(held, 600)) for past, held in folds]
     groups = np.concatenate([blocks(held) + 10**6 * k for k, (_, held) in enumerate(parts)])
-    held_out_score = partial(_held_out_score, levels, task.sign, task.capacity_mw)
+    held_out_score = partial(_held_out_score, levels, task.scales.sign, task.scales.capacity_mw)
 
     @cache
     def score(model: ErrorModel) -> Array:
@@ -84,8 +63,10 @@ def _cross_validated(task: Task, levels: Levels) -> ErrorModel:
         noise = bootstrap(gain[:, None], groups).std() + 1e-3 * score(old).mean() + 1e-9
         return new if gain.mean() > standard_errors * noise else old
 
-    names = SAMPLERS if asked is None or asked == "auto" else [asked]
-    best = reduce(better, (ErrorModel(name, history.covariates) for name in names))
+    factories = SAMPLERS
+    if asked not in (None, "auto"):
+        factories = {name_of(asked): asked if callable(asked) else SAMPLERS[str(asked)]}
+    best = reduce(better, (ErrorModel(*each, history.covariates) for each in factories.items()))
     if history.time is not None:
         for group in (CALENDAR[:2], CALENDAR[2:]):
             features = tuple(dict.fromkeys([*best.features, *group]))

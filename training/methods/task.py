@@ -1,7 +1,7 @@
-"""One method to be fitted, and the scales that its data suggest."""
+"""One method to be fitted, with all that it may draw on."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -9,25 +9,27 @@ import numpy as np
 import pandas as pd
 
 from pomodel import RobustOPF
+from pomodel.engine.memory import Memory
 from pomodel.grid.resources import capacities
 from pomodel.grid.system import layout_of
 from sensitivity.sparse import Array
 from training.data.features import Features, standardised
 from training.data.history import History, demand_shares
-from training.loop.losses import CVaR, ExceedanceCost, Loss
+from training.loop.losses import Loss
 from training.loop.optimisers import Optimiser
-from training.loop.redispatch_loss import SCENARIOS, RedispatchCost
-from training.loop.trainer import Recipe, Training, train
-from training.methods.quantiles import Levels
+from training.loop.redispatch_loss import SCENARIOS
+from training.loop.trainer import Recipe, Training, each_epoch
 from training.policy.maps import Map
 from training.policy.policy import Policy
 from training.policy.shapes import Shape
 from training.policy.trained_on import trained_on
+from training.recourse import RECOURSE, Levels, Recourse, Scales
 from training.sampling.samplers import Sampler
-from training.scoring.outcomes import Scoring
-from training.scoring.repeated import Scored, Screens, score_sets
+from training.scoring.evaluation import score_sets
 from training.settings import Settings
 from training.workers import Workers
+
+OPFBuilder = Callable[[type], RobustOPF]
 
 BATCH_SIZE = 20
 
@@ -37,32 +39,47 @@ LARGE = 10_000
 
 @dataclass(frozen=True, eq=False)
 class Task:
+    """`opfs` builds the OPF for other kinds of set, and `resume` is an unfinished run of this task.
+
+    Tasks with the same history and settings may have one `shared`, which saves only time.
+    """
+
     method: str
     opf: RobustOPF
     history: History
     settings: Settings
     workers: Workers | None = None
-    after_epoch: Callable[[Training], None] | None = None
+    after_epoch: Callable[[Training], None] = lambda run: None
     announce: Callable[[str], None] = lambda step: None
+    opfs: OPFBuilder | None = None
+    truth: Sampler | None = None
+    resume: Training | None = None
+    shared: dict[Any, Any] = field(default_factory=dict)
 
-    def train(self, start: Policy | Training, recipe: Recipe, until: int | None = None) -> Training:
-        return train(
-            self.opf,
-            start,
-            self.history,
-            recipe,
-            until=until,
-            workers=self.workers,
-            after_epoch=self.after_epoch,
-        )
+    def for_set(self, set_type: type) -> "Task":
+        return self if self.opfs is None else replace(self, opf=self.opfs(set_type))
+
+    def on(self, history: History) -> "Task":
+        return replace(self, history=history, shared={})
+
+    def epochs(self, run: Training, recipe: Recipe, until: int) -> Iterator[None]:
+        return each_epoch(self.opf, run, self.history, recipe, until, self.workers)
 
     def score(
-        self, policy: Policy, history: History, *samples: Any, starts: Screens | None = None
-    ) -> Scored:
+        self, policy: Policy, history: History, *samples: Any, memory: Memory | None = None
+    ) -> list[pd.DataFrame]:
         """Outcomes against each sample of errors, where None stands for the real ones."""
-        scoring = Scoring(self.opf.recourse, scenarios=SCENARIOS)
-        sets = policy.sets(history)
-        return score_sets(self.opf, sets, history, samples, starts, scoring, self.workers)
+        opf, sets = self.for_set(policy.shape.set_type).opf, policy.sets(history)
+        real_time = self.recourse.real_time._replace(scenarios=SCENARIOS)
+        return score_sets(opf, sets, history, samples, real_time, self.workers, memory=memory)
+
+    @property
+    def recourse(self) -> Recourse:
+        return RECOURSE[self.opf.recourse]
+
+    @property
+    def risk(self) -> float | None:
+        return self.settings.risk if self.settings.objective == "chance" else None
 
     @property
     def batch_size(self) -> int:
@@ -74,50 +91,26 @@ class Task:
         return min(contexts, contexts * self.batch_size // BATCH_SIZE)
 
     @cached_property
-    def sign(self) -> Array:
-        return layout_of(self.opf.system).sign
-
-    @property
-    def capacity_mw(self) -> Array:
-        return capacities(self.opf.system.resources)
-
-    @cached_property
-    def unit_mw(self) -> Array:
-        """Each resource's standard deviation of error, kept above 0."""
-        return np.maximum(self.history.errors_mw.std(axis=0), 1e-4 * self.capacity_mw)
-
-    @property
-    def reserve_price(self) -> float:
-        """What a MW of reserve costs from one of the cheaper generators."""
+    def scales(self) -> Scales:
+        system = self.opf.system
+        capacity = capacities(system.resources)
+        unit = np.maximum(self.history.errors_mw.std(axis=0), 1e-4 * capacity)
         offers = pd.Series(self.opf.model.reserve_price.extract_values(), dtype=float)
-        return float(offers[offers > 0].quantile(0.25)) if (offers > 0).any() else 1.0
+        price = float(offers[offers > 0].quantile(0.25)) if (offers > 0).any() else 1.0
+        return Scales(layout_of(system).sign, capacity, unit, price, system.prices)
 
     @property
     def levels(self) -> Levels:
-        """The shares of errors to leave outside the bounds, as a first guess.
+        """The shares of errors to leave outside the bounds, as a first guess."""
+        return self.recourse.first_levels(self.scales, self.risk)
 
-        A newsvendor widens until reserve price = the price of an uncovered MW × that share. In a
-        redispatch, a surplus is only spilled, so far less of it is worth covering.
-        """
-        prices, risk = self.opf.system.prices, self.settings.risk
-        short, surplus = prices.of_exceedance("up"), prices.of_exceedance("down")
-        if self.opf.recourse == "affine":
-            share = self._newsvendor(max(short, surplus))
-            level = risk / 4 if self.settings.objective == "chance" else share
-            return Levels(level, level)
-        if (self.sign > 0).any():  # Spilling also wastes the fuel that the wind would have saved.
-            surplus = min(surplus, prices.curtailment + self.reserve_price / 2)
-        lower = self._newsvendor(short)
-        if self.settings.objective == "chance":
-            lower = min(lower, risk / 2)
-        return Levels(lower, self._newsvendor(surplus))
-
-    def _newsvendor(self, price: float) -> float:
-        return float(np.clip(self.reserve_price / max(price, 1e-9), 0.002, 0.4))
+    @property
+    def loss(self) -> Loss:
+        return self.recourse.loss(self.scales, self.risk)
 
     def percentiles(self, levels: Levels) -> Array:
         """The rows (lower, upper) of the bounds that leave these shares of all errors outside."""
-        return levels.bounds(self.history.errors_mw, self.sign)
+        return levels.bounds(self.history.errors_mw, self.scales.sign)
 
     def features(self, names: list[str]) -> Features:
         return standardised(names, self.history, demand_shares(self.opf.system))
@@ -151,17 +144,4 @@ class Task:
             batch_size=self.batch_size,
             seed=self.settings.seed,
             **more,
-        )
-
-    def default_loss(self, risk: float) -> Loss:
-        if self.opf.recourse == "redispatch":
-            return RedispatchCost(risk=risk if self.settings.objective == "chance" else None)
-        if self.settings.objective == "cost":
-            return ExceedanceCost()
-        return CVaR(
-            risk=risk,
-            multiplier=3 * self.reserve_price,
-            multiplier_step=0.05,
-            threshold_step=0.002 * float(self.unit_mw.mean()),
-            track_rate=True,
         )

@@ -1,17 +1,15 @@
 """Whether a trained policy should replace a simpler one, judged where no step was taken."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import cache
 from typing import Any, NamedTuple
 
-import pandas as pd
-
+from pomodel.engine.memory import Memory
 from training.data.blocks import blocks
 from training.methods.judging import rank, saving, solved_by_both
 from training.methods.quantiles import Conditional
 from training.methods.task import Task
 from training.policy.policy import Policy
-from training.scoring.repeated import Screens
 
 LEAST_SAVING = 1e-4
 LEAST_SAVING_OF_A_SET = 5e-4
@@ -29,12 +27,11 @@ class Trial(NamedTuple):
 
 
 class Validation:
-    """Scores policies on one `sample`. `task_for` gives each the OPF that it needs."""
+    """Scores policies on one `sample`."""
 
-    def __init__(self, sample: Conditional, task_for: Callable[[Policy], Task]) -> None:
-        self._sample, self._task_for = sample, task_for
-        self._outcomes = cache(self._score)
-        self._screens: Screens | None = None
+    def __init__(self, task: Task, sample: Conditional) -> None:
+        self._task, self._sample, memory = task, sample, Memory()
+        self._outcomes = cache(lambda policy: task.score(policy, *sample, None, memory=memory))
 
     def trial(self, new: Policy, old: Policy) -> Trial:
         """The error model decides, as real errors are too few to show a small saving.
@@ -42,7 +39,7 @@ class Validation:
         Those can still veto a policy that exploits a fault of the model, if they show it to be both
         dearer and riskier. Dearer alone would prove nothing, since reserve is wasted in calm weeks.
         """
-        settings, groups = self._task_for(new).settings, blocks(self._sample.history)
+        settings, groups = self._task.settings, blocks(self._sample.history)
         (modelled, real), (old_modelled, old_real) = self._outcomes(new), self._outcomes(old)
         saved, error = saving(modelled, old_modelled, groups)
         really_saved, real_error = saving(real, old_real, groups)
@@ -57,11 +54,6 @@ class Validation:
         tolerance = settings.risk / 5  # Calibration makes up for so small a difference.
         kept = miss < old_miss - tolerance or (cheaper and miss <= old_miss + tolerance)
         return Trial(saved, error, really_saved, real_error, bool(kept))
-
-    def _score(self, policy: Policy) -> list[pd.DataFrame]:
-        scored = self._task_for(policy).score(policy, *self._sample, None, starts=self._screens)
-        self._screens = scored.screens
-        return scored.tables
 
 
 def selection_record(baseline: str, trials: Mapping[str, Trial]) -> dict[str, Any]:

@@ -24,7 +24,7 @@ from sensitivity.sparse import Array, Index
 from training.data.history import History, contexts, demand_of
 from training.data.zones import zone
 from training.operation.schedule import EMERGENCIES, Replay, Schedule
-from training.scoring.outcomes import Scoring
+from training.scoring.outcomes import RealTime
 from training.scoring.solving import Recorded, solve_periods
 
 PERIODS = 168
@@ -43,7 +43,7 @@ def schedules(
     opf: RobustOPF, history: History, sets_of: Callable[[History], list[UncertaintySet]]
 ) -> Iterator[Schedule]:
     actuals, labels = _actuals(history), _labels(history)
-    columns, scoring = _columns(opf), Scoring("redispatch", replay=_replay_rows)
+    columns, real_time = _columns(opf), RealTime(redispatch=True, replay=_replay_rows)
     for first in range(0, len(history), PERIODS):
         rows = np.arange(first, min(first + PERIODS, len(history)))
         part = history.take(rows)
@@ -53,7 +53,7 @@ def schedules(
             errors = actuals[rows] - part.forecast_mw
         samples = [[None if np.isnan(error).any() else error[None]] for error in errors]
         points, keep = contexts(history, opf.system, rows), partial(_plan_rows, columns)
-        found = solve_periods(scoring, keep, opf, points, sets, samples)
+        found = solve_periods(real_time, keep, opf, points, sets, samples)
         periods = [
             _period(each, columns, labels[row]) for each, row in zip(found, rows, strict=True)
         ]

@@ -1,7 +1,7 @@
 """Policies as versioned JSON. Loading builds known classes from numbers and runs no code."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import asdict, fields
+from dataclasses import asdict, fields, replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from pomodel.sets import intervals
 from training.data.features import UNRECORDED, Features
 from training.data.zones import zone
 from training.policy.maps import MLP, LinearMap
+from training.policy.own_maps import MapFactory, ModuleMap, own_map
 from training.policy.policy import Policy, check_policy, physical_range
 from training.policy.shapes import (
     CenterAndWidth,
@@ -39,6 +40,10 @@ KINDS: tuple[type, ...] = (
 """Files name maps and shapes by class name, so these names are part of the format."""
 
 
+class _OwnPart(InputError):
+    """The file is sound, but names a class of the user's."""
+
+
 def save_policy(policy: Policy, path: PathLike) -> None:
     """Write a policy as JSON. The file is written whole or not at all.
 
@@ -56,20 +61,27 @@ def save_policy(policy: Policy, path: PathLike) -> None:
     write_json(path, to_dict(policy))
 
 
-def load_policy(path: PathLike, kinds: Iterable[type] = ()) -> Policy:
+def load_policy(
+    path: PathLike, kinds: Iterable[type] = (), *, map: MapFactory | None = None
+) -> Policy:
     """Read a policy that `save_policy` or a run has written. No code in the file is run.
 
     Args:
         path: The JSON file.
         kinds: Your own map and shape classes, if the policy uses any.
+        map: In place of a class, the function that `Settings.map` was given. A torch module needs
+            this. The saved weights are put into the map that it makes.
 
     Raises:
-        InputError: The file is no policy, is damaged, or comes from a newer release.
+        InputError: The file is no policy, is damaged, comes from a newer release, or has a part of
+            your own that was not given.
     """
     data = read_json(path, "policy file")
     check_version(data, path, FORMAT, VERSION)
     try:
-        return from_dict(data, kinds)
+        return from_dict(data, kinds, map)
+    except _OwnPart as error:
+        raise InputError(f"{path}: {error}") from None
     except KeyError as error:
         raise InputError(f"{path} is a damaged policy file: {error} is missing.") from None
     except (TypeError, ValueError, AttributeError, IndexError, OverflowError) as error:
@@ -97,14 +109,23 @@ def to_dict(policy: Policy) -> dict[str, Any]:
         "resources": [asdict(resource) for resource in policy.resources],
         "covariates": policy.covariates,
         "features": asdict(policy.features),
-        "map": {"kind": type(policy.map).__name__, **asdict(policy.map)},
-        "shape": {"kind": type(policy.shape).__name__, **asdict(policy.shape)},
+        "map": _stored(policy.map),
+        "outputs": policy.map(np.zeros((1, len(policy.features.names)))).shape[1],
+        "shape": _stored(policy.shape),
         "details": dict(policy.details),
         "demand_shares": policy.demand_shares.to_dict(),
     }
 
 
-def from_dict(data: Mapping[str, Any], kinds: Iterable[type] = ()) -> Policy:
+def _stored(part: Any) -> dict[str, Any]:
+    """Its kind and its numbers. Code, such as a torch module, is never stored."""
+    values = {f.name: getattr(part, f.name) for f in fields(part)}
+    return {"kind": type(part).__name__} | {k: v for k, v in values.items() if not callable(v)}
+
+
+def from_dict(
+    data: Mapping[str, Any], kinds: Iterable[type] = (), factory: MapFactory | None = None
+) -> Policy:
     classes = {kind.__name__: kind for kind in (*KINDS, *kinds)}
     shares = data["demand_shares"]
     policy = Policy(
@@ -114,7 +135,7 @@ def from_dict(data: Mapping[str, Any], kinds: Iterable[type] = ()) -> Policy:
         resources=tuple(as_placed(Resource(**entry)) for entry in data["resources"]),
         covariates=_texts(data["covariates"], "covariates"),
         features=_features(data["features"], data["version"]),
-        map=_build(data["map"], "map", classes),
+        map=_map(data, classes, factory),
         shape=_build(data["shape"], "shape", classes),
         details=dict(data["details"]),
         demand_shares=pd.Series(_numbers(list(shares.values()), "demand_shares"), list(shares)),
@@ -144,9 +165,33 @@ def _features(data: Mapping[str, Any], version: int) -> Features:
     return Features(names, mean, scale, low, high, timezone)
 
 
+def _map(data: Mapping[str, Any], classes: Mapping[str, type], factory: MapFactory | None) -> Any:
+    stored = dict(data["map"])
+    if factory is None or stored["kind"] in classes:
+        return _build(stored, "map", classes)
+    map_ = own_map(factory, len(data["features"]["names"]), data["outputs"])
+    kind, numbers = stored.pop("kind"), {k: _numbers(v, f"map.{k}") for k, v in stored.items()}
+    sizes = {name: np.shape(getattr(map_, name, ())) for name in numbers}
+    if type(map_).__name__ != kind or sizes != {k: np.shape(v) for k, v in numbers.items()}:
+        raise _OwnPart(
+            f"its map is a {kind} with {np.size(numbers['weights']):,} weights, but the one given "
+            f"is a {type(map_).__name__} with {map_.weights.size:,}. Give the one that was trained."
+        )
+    return replace(map_, **numbers)
+
+
 def _build(data: Mapping[str, Any], what: str, classes: Mapping[str, type]) -> Any:
-    if data["kind"] not in classes:
-        raise unknown(f"kind of {what}", data["kind"], classes)
+    name = _texts([data["kind"]], f"{what}.kind")[0]
+    if name == ModuleMap.__name__:
+        raise _OwnPart(
+            "its map is a torch module. Load it in Python with load_policy(path, map=function), "
+            "with the function that Settings.map was given."
+        )
+    if name not in classes:
+        raise _OwnPart(
+            f"its {what} is a {name}, which is no part of pomodel. Load it in Python with "
+            f"load_policy(path, kinds=[{name}])."
+        )
     kind = classes[data["kind"]]
     return kind(**{f.name: _numbers(data[f.name], f"{what}.{f.name}") for f in fields(kind)})
 

@@ -1,10 +1,12 @@
 """Samplers give the errors that a context is scored against during training."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 
+from pomodel import InputError
 from sensitivity.sparse import Array
 from training.data.history import History
 
@@ -22,6 +24,10 @@ class Sampler(Protocol):
             row: The position of the context among them.
             rng: The source of all random numbers, so that one seed gives one result.
         """
+
+
+SamplerFactory = Callable[[History, Sequence[str]], Sampler]
+"""Fits a sampler to past periods. It may use the named covariates and features of the calendar."""
 
 
 def at_most(errors: Array, rng: np.random.Generator) -> Array:
@@ -121,5 +127,10 @@ class Physical:
     capacity_mw: Array
 
     def __call__(self, history: History, row: int, rng: np.random.Generator) -> Array:
-        forecast = history.forecast_mw[row]
-        return self.sampler(history, row, rng).clip(-forecast, self.capacity_mw - forecast)
+        forecast, errors = history.forecast_mw[row], np.asarray(self.sampler(history, row, rng))
+        if errors.shape[1:] != forecast.shape or not (len(errors) and np.isfinite(errors).all()):
+            raise InputError(
+                f"A sampler must give finite errors as samples × {len(forecast)} resources, but "
+                f"gave the shape {errors.shape} for row {history.label(row)}."
+            )
+        return errors.clip(-forecast, self.capacity_mw - forecast)

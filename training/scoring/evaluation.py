@@ -9,18 +9,22 @@ import numpy as np
 import pandas as pd
 
 from pomodel import (
+    Dispatch,
     InputError,
     RobustOPF,
     System,
     UncertaintySet,
     checks,
 )
+from pomodel.dispatch import solved_of
+from pomodel.engine.memory import Memory
 from pomodel.engine.objective import ADDED_COST, SCHEDULED_COSTS
 from pomodel.errors import unknown
-from pomodel.model import RECOURSES
+from sensitivity.sparse import Array
 from training.data.history import History, contexts
 from training.policy.policy import Policy, check_opf, check_policy, checked_history
-from training.scoring.outcomes import Record, Scoring
+from training.recourse import RECOURSE
+from training.scoring.outcomes import RealTime, Record
 from training.scoring.solving import solve_periods
 from training.workers import Workers, pool_of
 
@@ -94,39 +98,49 @@ def evaluate(
     opf = policy.opf(opf) if isinstance(opf, System) else opf
     check_opf(policy, opf)
     history = checked_history(policy, history, opf.system, actuals=errors is None)
-    if recourse not in (None, *RECOURSES):
-        raise unknown("recourse", recourse, RECOURSES)
-    if (recourse, policy.recourse) == ("affine", "redispatch"):
+    if recourse not in (None, *RECOURSE):
+        raise unknown("recourse", recourse, RECOURSE)
+    if RECOURSE[policy.recourse].is_free and not RECOURSE[recourse or policy.recourse].is_free:
         raise InputError(
             "A plan for a redispatch counts on spilling wind, which the affine recourse cannot do."
         )
-    scoring = Scoring(recourse or policy.recourse)
-    return evaluate_sets(opf, policy.sets(history), history, errors, workers, progress, scoring)
+    real_time = RECOURSE[recourse or policy.recourse].real_time
+    return score_sets(opf, policy.sets(history), history, [errors], real_time, workers, progress)[0]
 
 
-def evaluate_sets(
+def score_sets(
     opf: RobustOPF,
     sets: Sequence[UncertaintySet],
     history: History,
-    errors: Any = None,
-    workers: Workers | None = None,
+    samples: Sequence[Any],
+    real_time: RealTime,
+    workers: Workers | None,
     progress: Callable[[int], Any] | None = None,
-    scoring: Scoring | None = None,
-) -> pd.DataFrame:
-    assess = partial(solve_periods, scoring or Scoring(opf.recourse), None)
-    samples = [
-        [checks.errors(each, len(history.resources))] for each in samples_for(history, errors)
-    ]
-    found = in_waves(assess, opf, history, [sets, samples], workers, progress)
-    return as_table([period.records[0] for period in found], history)
+    memory: Memory | None = None,
+) -> list[pd.DataFrame]:
+    """Dispatch each context once, and give a table of outcomes for each of the `samples`.
+
+    One `memory` speeds up a series of calls for the same contexts.
+    """
+    errors = list(zip(*(_checked_errors(history, each) for each in samples), strict=True))
+    columns = [sets, errors, memory.sample] if memory and memory.sample else [sets, errors]
+    assess = partial(solve_periods, real_time, _to_remember if memory else None)
+    found = in_waves(assess, opf, history, columns, workers, progress)
+    if memory is not None:
+        memory.add_sample([period.kept for period in found])
+    return [as_table(each, history) for each in zip(*(one.records for one in found), strict=True)]
 
 
-def samples_for(history: History, errors: Any) -> Any:
+def _checked_errors(history: History, errors: Any) -> list[Array]:
     """A sample of errors for each context; by default, the one error that happened."""
     errors = history.errors_mw[:, None, :] if errors is None else errors
     if len(errors) != len(history):
         raise InputError(f"There are {len(history)} contexts, but {len(errors)} samples of errors.")
-    return errors
+    return [checks.errors(sample, len(history.resources)) for sample in errors]
+
+
+def _to_remember(dispatch: Dispatch) -> Any:
+    return solved_of(dispatch).needed
 
 
 def in_waves(

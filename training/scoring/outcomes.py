@@ -20,16 +20,16 @@ Record = dict[str, Any]
 _OUR_COSTS = (*SCHEDULED_COSTS, *NOT_PAID, "exceedance_cost")
 
 
-class Scoring(NamedTuple):
-    """The recourse to score under.
+class RealTime(NamedTuple):
+    """How errors are met: by the `affine` response, by a `redispatch`, or by both, side by side.
 
-    With `beside`, an affine score also has the cost under redispatch. With `scenarios`, a
-    redispatch is solved only for a weighted sample of that many of each context's errors. With
-    `replay`, a context has one error, and its record keeps what that takes from its redispatch.
+    With `scenarios`, a redispatch is solved only for a weighted sample of that many of a context's
+    errors. With `replay`, a context has one error, and its record keeps what that takes from its
+    redispatch.
     """
 
-    recourse: str
-    beside: bool = False
+    affine: bool = False
+    redispatch: bool = False
     scenarios: int | None = None
     replay: Callable[[Redispatch], Any] | None = None
 
@@ -59,7 +59,7 @@ def affine_record(result: Dispatch | StochasticDispatch, errors: Array) -> Recor
     }
 
 
-class Case(NamedTuple):
+class Scenarios(NamedTuple):
     """A plan to be redispatched for each of its `errors`, which have these `weights`."""
 
     plan: Plan
@@ -67,35 +67,37 @@ class Case(NamedTuple):
     weights: Array
 
 
-def case_of(stage: SecondStage, plan: Plan, errors: Array, scenarios: int | None = None) -> Case:
-    return Case(plan, *tail_sample(errors, stage.layout.sign, scenarios or len(errors), plan))
+def scenarios_of(
+    stage: SecondStage, plan: Plan, errors: Array, scenarios: int | None = None
+) -> Scenarios:
+    return Scenarios(plan, *tail_sample(errors, stage.layout.sign, scenarios or len(errors), plan))
 
 
-class Scorer:
+class Recorder:
     """Takes dispatches one by one, and redispatches them together, which is far faster."""
 
-    def __init__(self, scoring: Scoring) -> None:
-        self._scoring = scoring
+    def __init__(self, real_time: RealTime) -> None:
+        self._real_time = real_time
         self._records: list[Record] = []
-        self._cases: dict[int, Case] = {}
+        self._cases: dict[int, Scenarios] = {}
 
     def add(self, result: Dispatch | Failure, errors: Array | None) -> None:
         """Without `errors`, only the plan's status is recorded."""
         if not isinstance(result, Dispatch):
             self._records.append(failure_record(result))
             return
-        scoring, solved = self._scoring, solved_of(result)
+        real_time, solved = self._real_time, solved_of(result)
         record = {"shortfall_penalty": result.shortfall_penalty, "status": "solved"}
         record["note"] = "; ".join(result.fallbacks)
-        if errors is not None and scoring.recourse == "affine":
+        if errors is not None and real_time.affine:
             record = affine_record(result, errors)
-        if errors is not None and (scoring.recourse == "redispatch" or scoring.beside):
+        if errors is not None and real_time.redispatch:
             self._stage, self._solver = second_stage(solved.compiled), solved.solver
-            case = case_of(self._stage, plan_of(solved), errors, scoring.scenarios)
-            if scoring.replay is None:
+            case = scenarios_of(self._stage, plan_of(solved), errors, real_time.scenarios)
+            if real_time.replay is None:
                 self._cases[len(self._records)] = case
             else:  # A replay needs the plan's solve, which is too large to keep for later.
-                record = self._with_redispatch(record, _replayed(solved, case, scoring.replay))
+                record = self._with_redispatch(record, _replayed(solved, case, real_time.replay))
         self._records.append(record)
 
     def records(self) -> list[Record]:
@@ -106,7 +108,7 @@ class Scorer:
         return self._records
 
     def _with_redispatch(self, first: Record, second: Record) -> Record:
-        if self._scoring.recourse == "affine":
+        if self._real_time.affine:
             return first | {
                 "redispatch_cost": second.get("operating_cost", np.nan),
                 "redispatch_exceedance_rate": second.get("exceedance_rate", np.nan),
@@ -120,7 +122,9 @@ class Scorer:
         }
 
 
-def redispatch_records(stage: SecondStage, cases: Sequence[Case], solver: Solver) -> list[Record]:
+def redispatch_records(
+    stage: SecondStage, cases: Sequence[Scenarios], solver: Solver
+) -> list[Record]:
     """Each case's weighted means. One that cannot be solved does not stop the others."""
     plans, errors, _ = zip(*cases, strict=True)
     try:
@@ -134,7 +138,7 @@ def redispatch_records(stage: SecondStage, cases: Sequence[Case], solver: Solver
     return records
 
 
-def _replayed(solved: Solved, case: Case, replay: Callable[[Redispatch], Any]) -> Record:
+def _replayed(solved: Solved, case: Scenarios, replay: Callable[[Redispatch], Any]) -> Record:
     try:
         (outcomes,) = second_stage(solved.compiled).solve([case.plan], [case.errors], solved.solver)
     except (InfeasibleError, SolverError) as error:
@@ -147,7 +151,7 @@ def _failed_redispatch(error: Failure) -> Record:
     return failure_record(type(error)(f"The redispatch failed. {error}"))
 
 
-def _records(parts: Iterable[Outcomes], cases: Sequence[Case]) -> list[Record]:
+def _records(parts: Iterable[Outcomes], cases: Sequence[Scenarios]) -> list[Record]:
     owner = np.repeat(np.arange(len(cases)), [len(case.errors) for case in cases])
     weight = np.concatenate([case.weights for case in cases])
     means: dict[str, Array] = {}

@@ -7,7 +7,7 @@ from pomodel import Context, Dispatch, RobustOPF, UncertaintySet
 from pomodel.engine.screening import Screen
 from pomodel.engine.series import solve_series
 from sensitivity.sparse import Array
-from training.scoring.outcomes import Record, Scorer, Scoring
+from training.scoring.outcomes import RealTime, Record, Recorder
 
 
 class Recorded(NamedTuple):
@@ -18,7 +18,7 @@ class Recorded(NamedTuple):
 
 
 def solve_periods(
-    scoring: Scoring,
+    real_time: RealTime,
     keep: Callable[[Dispatch], Any] | None,
     opf: RobustOPF,
     points: Sequence[Context],
@@ -27,10 +27,10 @@ def solve_periods(
     starts: Sequence[Screen] | None = None,
 ) -> list[Recorded]:
     """A dispatch is large, so only `keep(dispatch)` outlives it. That is None where it failed."""
-    scorers, kept = [Scorer(scoring) for _ in samples[0]], []
+    recorders, kept = [Recorder(real_time) for _ in samples[0]], []
     for result, errors in zip(solve_series(opf, points, sets, starts), samples, strict=True):
         kept.append(keep(result) if keep and isinstance(result, Dispatch) else None)
-        for scorer, sample in zip(scorers, errors, strict=True):
-            scorer.add(result, sample)
-    records = zip(*(scorer.records() for scorer in scorers), strict=True)
+        for recorder, sample in zip(recorders, errors, strict=True):
+            recorder.add(result, sample)
+    records = zip(*(recorder.records() for recorder in recorders), strict=True)
     return [Recorded(*pair) for pair in zip(records, kept, strict=True)]

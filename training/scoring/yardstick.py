@@ -10,13 +10,20 @@ import numpy as np
 import pandas as pd
 
 from pomodel import Context, InfeasibleError, RobustOPF, SolverError, StochasticOPF
+from pomodel.grid.resources import param_values
 from pomodel.opf import compile_opf
 from pomodel.realtime.second_stage import second_stage
 from pomodel.yardstick.result import planned_redispatch
 from sensitivity.sparse import Array
 from training.data.history import History, contexts
 from training.scoring.evaluation import as_table, in_waves
-from training.scoring.outcomes import affine_record, case_of, failure_record, redispatch_records
+from training.scoring.outcomes import (
+    Record,
+    affine_record,
+    failure_record,
+    redispatch_records,
+    scenarios_of,
+)
 from training.workers import Workers, pool_of
 
 CHUNK = 25
@@ -42,21 +49,20 @@ def _assess(
 ) -> list[dict[str, Any]]:
     # Only HiGHS's simplex suits these LPs. A large one converges slowly in its last digits.
     program = StochasticOPF(opf, tolerance=1e-4 if len(opf.model.providers) <= 20 else 1e-3)
-    records = []
-    for context, expected, actual in zip(points, scenarios, errors, strict=True):
-        try:
-            dispatch = program.solve(context, expected)
-        except (InfeasibleError, SolverError) as error:
-            records.append(failure_record(error))
-            continue
-        planned = planned_redispatch(dispatch)
-        if planned is None:
-            record = affine_record(dispatch, actual)
-        else:
-            stage, plan = planned
-            (record,) = redispatch_records(stage, [case_of(stage, plan, actual)], opf.solver)
-        records.append(record | {"lower_bound": dispatch.lower_bound})
-    return records
+    return [_record(program, opf, *each) for each in zip(points, scenarios, errors, strict=True)]
+
+
+def _record(
+    program: StochasticOPF, opf: RobustOPF, context: Context, expected: Array, actual: Array
+) -> Record:
+    try:
+        dispatch = program.solve(context, expected)
+    except (InfeasibleError, SolverError) as error:
+        return failure_record(error)
+    bound, planned = {"lower_bound": dispatch.lower_bound}, planned_redispatch(dispatch)
+    if planned is None:
+        return affine_record(dispatch, actual) | bound
+    return redispatch_records(planned[0], [scenarios_of(*planned, actual)], opf.solver)[0] | bound
 
 
 def perfect_foresight(
@@ -84,9 +90,9 @@ def _foreseen(opf: RobustOPF, points: Sequence[Context], errors: Array) -> list[
     stage, generators = second_stage(compiled), compiled.layout.network.generators
     idle, cases = np.zeros(len(compiled.compiler.column)), []
     for context, sample in zip(points, errors, strict=True):
-        theta = compiled.theta(vars(context))
+        theta = compiled.theta(param_values(context, opf.model))
         plan = stage.plan(idle, theta, compiled.parameters.atoms(theta), compiled.built_in)
         plan = stage.with_ranges(plan, generators.pmin_mw, generators.pmax_mw)
-        cases.append(case_of(stage, plan._replace(reserve_cost=0.0), sample))
+        cases.append(scenarios_of(stage, plan._replace(reserve_cost=0.0), sample))
     records = redispatch_records(stage, cases, opf.solver)
     return [record.get("operating_cost", np.nan) for record in records]

@@ -10,7 +10,7 @@ from sensitivity.solve.kkt import KKT, factorise
 from sensitivity.solve.refine.flat import WrittenObjective, descend
 from sensitivity.solve.refine.roundoff import (
     ROUNDOFF,
-    Origin,
+    Offset,
     Sizes,
     inherited_sizes,
     without_noise,
@@ -36,7 +36,7 @@ class Audit:
     x: Array
     y: Array
     sizes: Sizes
-    origin: Origin
+    origin: Offset
     was_flat: bool
 
     @cached_property
@@ -79,7 +79,7 @@ class Audit:
 
 
 def audited(
-    qp: QP, x: Array, y: Array, side: Sides, origin: Origin, written: WrittenObjective | None
+    qp: QP, x: Array, y: Array, side: Sides, origin: Offset, written: WrittenObjective | None
 ) -> Audit:
     """Solve the KKT equations of `side` to round-off, and judge the result."""
     was_flat = False
@@ -103,7 +103,7 @@ def audited(
     return Audit(replace(kkt, qp=snapped, side=side), x, y, sizes, origin, was_flat)
 
 
-def _on_support(kkt: KKT, x: Array, y: Array, sizes: Sizes, origin: Origin) -> tuple[Array, Sizes]:
+def _on_support(kkt: KKT, x: Array, y: Array, sizes: Sizes, origin: Offset) -> tuple[Array, Sizes]:
     """A multiplier that only balanced the round-off in one that is now 0 must become 0 too."""
     own = inherited_sizes(kkt, x, y, origin)
     forces, multipliers = map(np.maximum, own[2:], sizes[2:])

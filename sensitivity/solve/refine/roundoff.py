@@ -29,7 +29,7 @@ class Sizes(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Origin:
+class Offset:
     """What is known of where a scaled QP's data came from.
 
     `one` is the number 1 in the user's units of each variable. `lengths` and `forces` are the sizes
@@ -45,12 +45,12 @@ def without_noise(values: Array, sizes: Array | float) -> Array:
     return np.where(np.abs(values) <= ROUNDOFF * sizes, 0.0, values)
 
 
-def own_lengths(qp: QP, x: Array, origin: Origin) -> Array:
+def own_lengths(qp: QP, x: Array, origin: Offset) -> Array:
     """The sum of the absolute values of each constraint's terms."""
     return abs(qp).activity(np.abs(x) + least_sizes(qp, x, origin)) + origin.lengths
 
 
-def inherited_sizes(kkt: KKT, x: Array, y: Array, origin: Origin) -> Sizes:
+def inherited_sizes(kkt: KKT, x: Array, y: Array, origin: Offset) -> Sizes:
     """Each figure's own terms, and what it inherits from the equations that determine it.
 
     For that, each equation is disturbed at random by the size of its terms.
@@ -75,7 +75,7 @@ def inherited_sizes(kkt: KKT, x: Array, y: Array, origin: Origin) -> Sizes:
     return Sizes(np.abs(x) + on_x, lengths, forces, multipliers)
 
 
-def least_sizes(qp: QP, x: Array, origin: Origin) -> Array:
+def least_sizes(qp: QP, x: Array, origin: Offset) -> Array:
     """What a variable is measured against even where it is 0, as in x ≤ 0.3 − 0.1 − 0.2.
 
     That is the size at which it would weigh as much as one of its rows, up to 10⁴ of the user's

@@ -14,7 +14,7 @@ from sensitivity.solve.polish import guess_sides, polish
 from sensitivity.solve.refine.audit import CLEAN, DOUBTFUL, Audit, audited
 from sensitivity.solve.refine.correction import Correction, from_scratch, of_faults
 from sensitivity.solve.refine.flat import WrittenObjective
-from sensitivity.solve.refine.roundoff import Origin, own_lengths
+from sensitivity.solve.refine.roundoff import Offset, own_lengths
 from sensitivity.solve.solvers import Solver, methods
 from sensitivity.solve.solvers.method import Method, NoAnswer
 from sensitivity.sparse import Array, Index, Sides
@@ -45,7 +45,7 @@ class Refinement:
 
     qp: QP
     solver: Solver
-    origin: Origin
+    origin: Offset
     written: WrittenObjective | None = None
     method: str = ""
     failures: list[str] = field(default_factory=list)

@@ -64,7 +64,7 @@ def test_resuming_after_a_fault_gives_the_same_files(
 
 
 @pytest.mark.slow
-def test_lanes_that_pin_generators_resume_to_the_same_files(cli, disk_that_fails):
+def test_workers_that_pin_generators_resume_to_the_same_files(cli, disk_that_fails):
     study = DATA / "formats/v4/study.toml"
     run = ["run", study, "--epochs", 12, "--batch-size", 2, "--sampler", "pooled", "--set", "box"]
     run += ["--method", "prescribed", "--method", "p-all", "--yardstick", 0, "--solver", "highs"]

@@ -6,11 +6,12 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from cases import load_study
+from cases import history_study, load_study, run_study
 from cases.studies.loading import load_for_seeds
+from tests import tiny
 from tests.support import DATA
-from training import Settings, fit
-from training.methods import selection
+from training import Settings
+from training.methods import baselines
 
 pytestmark = pytest.mark.usefixtures("no_plots")
 
@@ -53,15 +54,9 @@ def test_studies_loaded_together_equal_those_loaded_apart(source):
         assert (together.test_errors() == apart.test_errors()).all()
 
 
-def test_the_error_model_is_chosen_once_for_each_history(monkeypatch):
-    sizes, choose, study = [], selection._cross_validated, load_study("case5")
-
-    def counted(task, levels):
-        sizes.append(len(task.history))
-        return choose(task, levels)
-
-    monkeypatch.setattr(selection, "_cross_validated", counted)
-    for seed, size in ((0, 61), (1, 61), (1, 62)):
-        settings = Settings(seed=seed, batch_size=1)
-        fit("quantile", study.system, study.train.take(slice(size)), settings)
-    assert sizes == [61, 62]
+def test_a_run_chooses_its_error_model_once(monkeypatch):
+    calls, choose = [], baselines.choose_error_model
+    monkeypatch.setattr(baselines, "choose_error_model", lambda t: calls.append(t) or choose(t))
+    study = history_study(tiny.system(), tiny.history())
+    run_study(study, ["quantile", "tuned-percentile"], Settings(batch_size=1), yardstick=1)
+    assert len(calls) == 1

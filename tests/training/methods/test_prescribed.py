@@ -63,9 +63,9 @@ def test_harm_in_the_last_epochs_is_undone(case, monkeypatch):
     costs = run.scores.operating_cost
     assert costs[20] > costs[0] > costs.min() and not run.scores.kept[20]
     task = checked_task("prescribed", opf, case.train, QUICK)
-    assert task.score(
-        run.policy, *Baselines(task).fixed
-    ).outcomes.operating_cost.mean() == pytest.approx(costs.min(), rel=1e-9)
+    assert task.score(run.policy, *Baselines(task).fixed)[0].operating_cost.mean() == pytest.approx(
+        costs.min(), rel=1e-9
+    )
 
 
 @pytest.mark.learns
@@ -120,9 +120,7 @@ def test_real_errors_veto_a_policy_that_only_a_wrong_error_model_favours(case):
     trial = Validation(too_calm, lambda _: task).trial(narrow, sound)
     assert trial.saving > 0.01 and trial.real_saving < -0.1 and not trial.kept
     calm_weeks = case.train.take(np.abs(case.train.errors_mw).max(axis=1) < 2)
-    trial = Validation(conditional(Baselines(task).sampler, calm_weeks), lambda _: task).trial(
-        sound, narrow
-    )
+    trial = Validation(task, conditional(Baselines(task).sampler, calm_weeks)).trial(sound, narrow)
     assert trial.saving > 0.1 and trial.real_saving < -0.01 and trial.kept
 
 

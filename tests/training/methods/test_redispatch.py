@@ -9,12 +9,10 @@ from scipy.stats import norm
 
 from cases import Synthetic, run_study, synthetic_study
 from pomodel import InputError, Prices, Resource, RobustOPF
-from pomodel.engine.series import Memory
 from tests.benchmarks.gradients import verdict
-from tests.support import study
-from training import Adam, Recipe, RedispatchCost, RescaledErrors, Settings, Workers, evaluate, fit
+from tests.support import loss_and_gradient, study
+from training import Adam, Recipe, RedispatchCost, RescaledErrors, Settings, evaluate, fit
 from training.data.history import contexts
-from training.loop.batch import Batch, batch_gradient
 from training.methods.quantiles import Levels
 from training.methods.registry import set_type
 from training.methods.reshaping import reshaped
@@ -105,15 +103,15 @@ def test_weight_gradients_match_finite_differences(method, options):
     weights = policy.map.weights * rng.uniform(0.5, 1, policy.map.weights.shape)
     moves = rng.standard_normal((3, *weights.shape))
     features = policy.features(few, policy.demand_shares)[:3]
-    batch = Batch(contexts(few, case.system, [0, 1, 2]), features, [few.errors_mw] * 3)
+    batch = (contexts(few, case.system, [0, 1, 2]), features, [few.errors_mw] * 3)
 
     def result(steps):
         moved = policy.with_weights(weights + np.tensordot(steps, moves, 1))
-        return batch_gradient(opf, moved, RedispatchCost(multiplier=2), batch, Memory(), Workers())
+        return loss_and_gradient(opf, moved, RedispatchCost(multiplier=2), *batch)
 
-    analytic = moves.reshape(3, -1) @ result(np.zeros(3)).gradient.ravel()
+    analytic = moves.reshape(3, -1) @ result(np.zeros(3))[1].ravel()
     assert np.abs(analytic).max() > 1
-    assert verdict(analytic, lambda s: result(s).statistics["loss"], np.zeros(3), 1e-6) == "match"
+    assert verdict(analytic, lambda s: result(s)[0], np.zeros(3), 1e-6) == "match"
 
 
 @pytest.mark.learns

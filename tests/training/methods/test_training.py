@@ -8,7 +8,7 @@ import pytest
 from cases import run_study
 from pomodel import RobustOPF
 from tests.support import study
-from training import History, PooledErrors, Settings, evaluate, fit
+from training import History, PooledErrors, Settings, evaluate, fit, train
 from training.methods.presets import paper_preset
 from training.methods.task import Task
 
@@ -83,5 +83,6 @@ def test_scores_on_the_fixed_sample_show_learning_and_change_no_step():
     assert run.scores.index.tolist() == [0, 4, 7, 10]
     assert (run.scores.operating_cost.diff().dropna() < 0).all()
     task = Task("single", opf, case.train, settings)
-    unwatched = task.train(*paper_preset(task, PooledErrors(case.train)))
+    start, recipe = paper_preset(task, PooledErrors(case.train))
+    unwatched = train(opf, start, case.train, recipe)
     assert np.array_equal(run.policy.map.weights, unwatched.policy.map.weights)

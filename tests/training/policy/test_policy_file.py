@@ -31,7 +31,7 @@ def test_a_saved_policy_prescribes_the_same(policy, tmp_path):
         (lambda d: d["map"]["weights"].pop(), "do not agree"),
         (lambda d: d["map"]["weights"][0].pop(), "rows of one length"),
         (lambda d: d["map"]["weights"][0].__setitem__(0, float("nan")), "finite numbers"),
-        (lambda d: d["map"].update(kind="os.system"), "kind of map"),
+        (lambda d: d["map"].update(kind="os.system"), "map is a os.system, which is no part"),
         (lambda d: d["features"]["scale"].__setitem__(0, 0), "must be positive"),
         (lambda d: d["resources"].pop(), "do not agree"),
     ],

@@ -1,0 +1,57 @@
+"""What the report shows of the best policy's dispatches. They are solved here, and stored."""
+
+import warnings
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from cases.runs.own import OPFs
+from cases.runs.results import Results, ranking
+from pomodel import RobustOPF
+from pomodel.sets import parameters
+from sensitivity import SensitivityError
+from training import History, Policy
+from training.data.history import with_table
+from training.operation.schedule import binding_outages
+
+SAMPLED_PERIODS = 48
+EXPLAINED_SHARES = 1500
+"""Above this many participation factors, a Jacobian takes too long for a report."""
+
+
+class Insights(NamedTuple):
+    """The `outages` that bind in some test periods, and a `jacobian` by `wrt` in one `context`."""
+
+    best: str
+    outages: pd.DataFrame | None = None
+    jacobian: pd.DataFrame | None = None
+    wrt: str = ""
+    context: str = ""
+
+
+def insights_of(results: Results, opfs: OPFs) -> Insights:
+    best, test, system = ranking(results)[0], results.study.test, results.study.system
+    policy, found = results.trainings[best].policy, Insights(best)
+    opf = opfs(policy.shape.set_type)
+    with warnings.catch_warnings(action="ignore"):  # The run gave them.
+        if system.outages:
+            found = found._replace(outages=_outages(opf, policy, test))
+        if len(opf.model.participation) > EXPLAINED_SHARES:
+            return found
+        row = int((results.outcomes[best].status == "solved").argmax())
+        with suppress(SensitivityError):
+            dispatch = opf.solve(test.context(system, row), policy.sets(test.take([row]))[0])
+            fields = list(parameters(dispatch.uncertainty))
+            wrt = "half_width_mw" if "half_width_mw" in fields else fields[0]
+            of = ["dispatch_mw", "reserve_up_mw", "reserve_down_mw"]
+            jacobian = dispatch.explain().jacobian(of, wrt)
+            found = found._replace(jacobian=jacobian, wrt=wrt, context=test.label(row))
+    return found
+
+
+def _outages(opf: RobustOPF, policy: Policy, test: History) -> pd.DataFrame:
+    rows = np.unique(np.linspace(0, len(test) - 1, SAMPLED_PERIODS).astype(int))
+    table = test.table.iloc[rows].drop(columns=[f"{name}_actual" for name in test.resources])
+    return binding_outages(policy.dispatch(opf, with_table(test, table)).outages)

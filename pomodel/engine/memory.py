@@ -1,0 +1,113 @@
+"""What solves remember of earlier ones. It changes only their speed, and callers never look in."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from pomodel.engine.screening import Screen
+from pomodel.grid.resources import Context
+from pomodel.sets import UncertaintySet, parameters
+from sensitivity.solve.checked import Guess
+from sensitivity.sparse import Array, Mask, Sides
+
+_REMEMBERED = 600
+_REMEMBERED_GUESSES = 200
+_NEIGHBOURS = 12
+_FEW_BUSES = 30
+
+
+@dataclass
+class Memory:
+    """The `screens` of recent points under `keys` of their MW figures, and of one fixed `sample`.
+
+    The caller holds it, and not the OPF, so that a result depends only on the arguments, down to
+    the last bit: a resumed run then repeats an unbroken one.
+    """
+
+    keys: Array = field(default_factory=lambda: np.zeros((0, 0)))
+    screens: list[Screen] = field(default_factory=list)
+    sample: list[Screen] = field(default_factory=list)
+
+    def add(self, context: Context, uncertainty: UncertaintySet, screen: Screen) -> None:
+        key = _key(context, uncertainty)
+        kept = _REMEMBERED if screen.guess is None else _REMEMBERED_GUESSES
+        self.keys = np.concatenate([self.keys.reshape(-1, len(key)), [key]])[-kept:]
+        self.screens = [*self.screens, screen][-kept:]
+
+    def suggest(self, context: Context, uncertainty: UncertaintySet) -> Screen:
+        """The nearest point's solution, or else all that the nearest few needed."""
+        if not self.screens:
+            return Screen()
+        distance = ((self.keys - _key(context, uncertainty)) ** 2).sum(axis=1)
+        nearest = self.screens[distance.argmin()]
+        if nearest.guess is not None:
+            return nearest
+        return joined([self.screens[k] for k in distance.argsort(kind="stable")[:_NEIGHBOURS]])
+
+    def add_sample(self, screens: Sequence[Screen | None]) -> None:
+        """A context needs much the same under similar policies, so it keeps all that it needed."""
+        latest = [screen or Screen() for screen in screens]
+        for k, earlier in enumerate(self.sample):
+            if latest[k].guess is None:
+                latest[k] = joined([latest[k], earlier])
+        self.sample = latest
+
+    def stored(self) -> dict[str, Any]:
+        """The entries of a checkpoint."""
+        recent = {"keys": self.keys, "screens": _stored(self.screens)}
+        return {"memory": recent, "screens": _stored(self.sample)}
+
+    @classmethod
+    def restored(cls, content: dict[str, Any]) -> "Memory":
+        recent, sample = content["memory"], content.get("screens", [])
+        return cls(np.array(recent["keys"]), _screens(recent["screens"]), _screens(sample))
+
+
+def joined(screens: Sequence[Screen]) -> Screen:
+    """Every line and provider that is in any of them, and the basis of the first.
+
+    A generator is pinned if all agree on it.
+    """
+    lines = {line for screen in screens for line in screen.lines}
+    providers = {provider for screen in screens for provider in screen.providers}
+    known = np.array([screen.pins for screen in screens if screen.pins is not None])
+    pins = known[0] * (known == known[0]).all(axis=0) if len(known) else None
+    return Screen(tuple(sorted(lines)), tuple(sorted(providers)), None, pins, screens[0].basis)
+
+
+def _key(context: Context, uncertainty: UncertaintySet) -> Array:
+    demand, forecast = context.demand_mw, context.forecast_mw
+    figures = [demand.sum() - forecast.sum()]
+    if len(demand) <= _FEW_BUSES:
+        figures.append(demand)
+    figures += [forecast, *parameters(uncertainty).values()]
+    return np.concatenate(figures, axis=None).round(1)
+
+
+def _stored(screens: Iterable[Screen]) -> list[Any]:
+    return [
+        (lines, providers, guess, _to_digits(pins, zero="1"), _to_digits(basis, zero="0"))
+        for lines, providers, guess, pins, basis in screens
+    ]
+
+
+def _screens(stored: list[Any]) -> list[Screen]:
+    screens = []
+    for lines, providers, guess, *since_version_4 in stored:
+        pins, basis = since_version_4 or (None, None)
+        start = None if guess is None else Guess(*map(np.array, guess))
+        pins = None if pins is None else _from_digits(pins, zero="1")
+        basis = None if basis is None else _from_digits(basis, zero="0").astype(bool)
+        screens.append(Screen(tuple(lines), tuple(providers), start, pins, basis))
+    return screens
+
+
+def _to_digits(values: Sides | Mask | None, zero: str) -> str | None:
+    """One digit for each value, since a grid may have thousands of generators."""
+    return None if values is None else (values.astype(np.int8) + ord(zero)).tobytes().decode()
+
+
+def _from_digits(digits: str, zero: str) -> Sides:
+    return np.frombuffer(digits.encode(), np.int8) - ord(zero)

@@ -1,0 +1,154 @@
+"""Train a map through any layer: the paper's general problem, its equation 4."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from tqdm import trange
+
+from pomodel import InputError, checks
+from pomodel.display import Displayed
+from sensitivity import SensitivityError
+from sensitivity.sparse import Array, Index
+from training.loop.optimisers import Adam, Optimiser
+from training.loop.step import Differentiable, batch_gradient
+from training.policy.maps import Map
+from training.policy.own_maps import as_map
+
+VALIDATIONS = 20
+_AT_ONCE = 128
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Learned(Displayed):
+    """The result of `train_map`.
+
+    Attributes:
+        map: The map with the least validation loss, or without validation the last one.
+        epoch: The epoch that it is from. 0 means that none improved on the start.
+        curve: A row for each epoch from 0, with its batch's mean `loss`, and at about 20 of them
+            the mean `validation_loss`.
+    """
+
+    map: Map
+    epoch: int
+    curve: pd.DataFrame
+
+    def _overview(self) -> tuple[list[str], list[pd.DataFrame]]:
+        line = f"The map of epoch {self.epoch:,} of {len(self.curve) - 1:,}."
+        return [line], [self.curve.dropna(subset="validation_loss")]
+
+
+def train_map(
+    layer: Differentiable,
+    map: Any,
+    features: Any,
+    loss: Callable[[tuple[Array, ...], Index], tuple[Any, Sequence[Any]]],
+    *,
+    inputs: Sequence[Any] = (),
+    optimiser: Optimiser | None = None,
+    epochs: int = 100,
+    batch_size: int = 32,
+    validation: float = 0.2,
+    clip: float | None = None,
+    seed: int = 0,
+    progress: bool = False,
+) -> Learned:
+    """Learn the first input of a layer from features, so that the layer's outputs cost the least.
+
+    Args:
+        layer: A `sensitivity.Layer`, or any object with a `vjp` like its.
+        map: The `Map` to start from, or a torch module, which is copied. It gives the layer's first
+            input.
+        features: An array with a row for each sample.
+        loss: A function of the tuple of a batch's outputs and of the positions of its samples. It
+            returns each sample's loss, and a list of that loss's derivatives: for each output, an
+            array in its shape, or None.
+        inputs: The layer's other inputs. Each has a row for each sample, or is one number for all.
+        optimiser: `Adam`, `SGD` or one like them; by default, `Adam()`.
+        epochs: The number of steps, each on one batch.
+        batch_size: The number of samples in each step.
+        validation: The share of the samples, at their end, that no step uses. They choose the map.
+        clip: No sample's gradient is longer than this many times the batch's median.
+        seed: The seed of the batches.
+        progress: Whether to show a bar.
+
+    Examples:
+        ```python
+        z = np.linspace(0, 1, 50)[:, None]
+
+        def loss(outputs, rows):  # x is to follow 2z
+            miss = outputs[0] - 2 * z[rows, 0]
+            return miss**2, [2 * miss]
+
+        layer = Layer(model, [[model.cap]], [model.x])
+        print(train_map(layer, LinearMap.constant([0.0], 1), z, loss, epochs=20).map.weights)
+        ```
+    """
+    map_, optimiser = as_map(map), optimiser or Adam()
+    z, others = _checked_samples(features, inputs)
+    checks.whole_number(epochs, "epochs", 0, 10**7)
+    checks.whole_number(batch_size, "batch_size", 1, 10**6)
+    count = len(z) - int(np.ceil(checks.number(validation, "validation", 0, 0.9) * len(z)))
+    if count < 1:
+        raise InputError(f"Of {len(z)} samples, validation leaves none to train on.")
+    held = [np.arange(k, min(k + _AT_ONCE, len(z))) for k in range(count, len(z), _AT_ONCE)]
+
+    def step(rows: Index) -> tuple[Array, Array]:
+        given = [each[rows] if each.ndim else each for each in others]
+        try:
+            return batch_gradient(map_, z[rows], layer, given, partial(_checked, loss, rows), clip)
+        except SensitivityError as error:
+            error.add_note(f"The members of that batch are the samples {rows.tolist()}.")
+            raise
+
+    curve = pd.DataFrame(
+        np.nan, pd.RangeIndex(epochs + 1, name="epoch"), ["loss", "validation_loss"]
+    )
+    best, least, state = (map_, 0), np.inf, dict[str, Any]()
+    for epoch in trange(epochs + 1, disable=not progress, unit="epoch"):
+        if epoch:
+            rng = np.random.default_rng([seed, epoch])
+            losses, gradient = step(rng.choice(count, min(batch_size, count), replace=False))
+            change = optimiser.step(state, gradient, losses.mean(), (epoch - 1) / epochs)
+            map_ = replace(map_, weights=map_.weights + change)
+            curve.loc[epoch, "loss"] = losses.mean()
+        if not held:
+            best = map_, epoch
+        elif epoch % max(epochs // VALIDATIONS, 1) == 0 or epoch == epochs:
+            score = np.concatenate([step(rows)[0] for rows in held]).mean()
+            curve.loc[epoch, "validation_loss"] = score
+            if score < least:
+                best, least = (map_, epoch), score
+    return Learned(*best, curve)
+
+
+def _checked_samples(features: Any, inputs: Sequence[Any]) -> tuple[Array, list[Array]]:
+    checks.instance(inputs, (list, tuple), "inputs", "inputs=[sizes]")
+    z, others = (
+        np.asarray(features, dtype=float),
+        [np.asarray(each, dtype=float) for each in inputs],
+    )
+    if z.ndim != 2 or not np.isfinite(z).all():
+        raise InputError("features must be finite numbers, as samples × features.")
+    for k, each in enumerate(others):
+        if each.ndim and len(each) != len(z):
+            raise InputError(
+                f"inputs[{k}] has {len(each):,} rows, but there are {len(z):,} samples. What all "
+                "samples share can be set in the model's Param, which then is no input."
+            )
+    return z, others
+
+
+def _checked(loss: Callable[..., Any], rows: Index, outputs: Any) -> tuple[Array, Sequence[Any]]:
+    found = loss(outputs, rows)
+    is_pair = isinstance(found, tuple) and len(found) == 2 and isinstance(found[1], list | tuple)
+    if not (is_pair and np.shape(found[0]) == rows.shape and np.isfinite(found[0]).all()):
+        raise InputError(
+            "The loss must return a finite number for each sample of the batch, and a list with "
+            "its derivative by each output, as in `return miss**2, [2 * miss]`."
+        )
+    return np.asarray(found[0], dtype=float), found[1]

@@ -1,0 +1,95 @@
+"""What training and scoring need to know of a recourse. Nothing else asks which one it has."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from pomodel import Prices
+from sensitivity.sparse import Array
+from training.loop.losses import CVaR, ExceedanceCost, Loss
+from training.loop.redispatch_loss import RedispatchCost
+from training.scoring.outcomes import RealTime
+
+
+class Levels(NamedTuple):
+    """The shares of the errors to leave outside: `lower` as supply falls, `upper` as it rises.
+
+    Supply falls when a load rises, so for a load the two change places.
+    """
+
+    lower: float
+    upper: float
+
+    def bounds(self, errors: Array, sign: Array) -> Array:
+        """Each resource's (lower, upper) bounds. The samples are on the last axis but one."""
+        supply = np.quantile(errors * sign, [self.lower, 1 - self.upper], axis=-2)
+        return np.where(sign > 0, supply, -supply[::-1])
+
+
+@dataclass(frozen=True, eq=False)
+class Scales:
+    """The sizes that a system and its history suggest. Each array has an entry for each resource.
+
+    `sign` is −1 for a load and +1 for others, `unit_mw` is the standard deviation of the error, and
+    `reserve_price` is that of one of the cheaper generators.
+    """
+
+    sign: Array
+    capacity_mw: Array
+    unit_mw: Array
+    reserve_price: float
+    prices: Prices
+
+    def newsvendor(self, price: float) -> float:
+        """The share of errors to leave out: reserve price = price of an uncovered MW × share."""
+        return float(np.clip(self.reserve_price / max(price, 1e-9), 0.002, 0.4))
+
+
+class AffineRecourse:
+    """Generators follow the errors by the plan's fixed shares. `risk` is None without a target."""
+
+    words = "with affine recourse"
+    real_time = RealTime(affine=True)
+    is_free = False
+    """Whether real time may depart from the planned response. A richer set then gains nothing,
+    and the lines may be left to real time, as a reserve rule leaves them."""
+
+    def first_levels(self, scales: Scales, risk: float | None) -> Levels:
+        price = max(scales.prices.of_exceedance("up"), scales.prices.of_exceedance("down"))
+        level = scales.newsvendor(price) if risk is None else risk / 4
+        return Levels(level, level)
+
+    def loss(self, scales: Scales, risk: float | None) -> Loss:
+        if risk is None:
+            return ExceedanceCost()
+        return CVaR(
+            risk=risk,
+            multiplier=3 * scales.reserve_price,
+            multiplier_step=0.05,
+            threshold_step=0.002 * float(scales.unit_mw.mean()),
+            track_rate=True,
+        )
+
+
+class RedispatchRecourse:
+    """An operator moves the generators within their reserves, at the least cost."""
+
+    words = "with redispatch"
+    real_time = RealTime(redispatch=True)
+    is_free = True
+
+    def first_levels(self, scales: Scales, risk: float | None) -> Levels:
+        """A surplus is only spilled, so far less of it is worth covering."""
+        prices, surplus = scales.prices, scales.prices.of_exceedance("down")
+        if (scales.sign > 0).any():  # Spilling also wastes the fuel that the wind would have saved.
+            surplus = min(surplus, prices.curtailment + scales.reserve_price / 2)
+        lower = scales.newsvendor(prices.of_exceedance("up"))
+        return Levels(lower if risk is None else min(lower, risk / 2), scales.newsvendor(surplus))
+
+    def loss(self, scales: Scales, risk: float | None) -> Loss:
+        return RedispatchCost(risk=risk)
+
+
+Recourse = AffineRecourse | RedispatchRecourse
+RECOURSE: dict[str, Recourse] = {"affine": AffineRecourse(), "redispatch": RedispatchRecourse()}
