@@ -131,7 +131,7 @@ def _pullback(
             stacklevel=2,
         )
     is_linear = not optima.stack.P.value.any()
-    is_of_x_alone = on_x.any() and not (on_y.any() or on_atoms.any())
+    is_of_x_alone = on_x.any() and not (on_y.any() or on_atoms[:, 1:].any())
     if is_linear and is_of_x_alone and (names := inputs.only_in_costs(optima.program)):
         warnings.warn(
             f"The gradient with respect to {listing(names)} is 0 throughout: the solution of a "

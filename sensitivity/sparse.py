@@ -24,6 +24,9 @@ _DENSE_ENTRIES = 10_000
 
 def total(index: Index, values: Array, size: int) -> Array:
     """Sum `values` into `size` bins; for a matrix of values, each row by itself."""
+    if values.ndim == 2 and values.size <= _DENSE_ENTRIES:
+        places = index + size * np.arange(len(values))[:, None]
+        return total(places.ravel(), values.ravel(), size * len(values)).reshape(len(values), size)
     if values.ndim == 2:
         starts = np.arange(len(index) + 1)
         bins = sp.csc_matrix((np.ones(len(index)), index, starts), shape=(size, len(index)))
@@ -61,7 +64,12 @@ class Triplets:
         return Triplets(self.row[kept], self.col[kept], self.value[kept], self.shape)
 
     def __matmul__(self, x: Array) -> Array:
-        """The product with a vector, or with each of a stack of vectors (one in each row)."""
+        """The product with a vector, or with each of a stack of vectors (one in each row).
+
+        For a stack, `value` may have a row for each vector too.
+        """
+        if self.value.ndim == 2:
+            return total(self.row, self.value * x[:, self.col], self.shape[0])
         if x.ndim == 1:
             return total(self.row, self.value * x[self.col], self.shape[0])
         if self.shape[0] * self.shape[1] <= _DENSE_ENTRIES:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from sensitivity.compile.parameters import Parameters
+from sensitivity.compile.parameters import ONE, Parameters
 from sensitivity.compile.terms import CONSTANT, Quadratic, Terms
 from sensitivity.compile.written import Written
 from sensitivity.errors import ModelError
@@ -121,8 +121,13 @@ class Program:
         return qp
 
     def at_each(self, atoms: Array) -> QP:
-        """The QPs for the rows of `atoms`, with a row of values for each. They are not checked."""
-        return self._evaluate(atoms, self.bounds.values(atoms))
+        """The QPs for the rows of `atoms`, unchecked. An array that may differ has a row each."""
+        varies = (atoms != atoms[0]).any(axis=0)
+        P, A = (
+            t.values(atoms if varies[t.atom].any() else atoms[0])
+            for t in (self.hessian, self.matrix)
+        )
+        return self._assemble(P, self.linear.values(atoms), A, self.bounds.values(atoms))
 
     def stacked(self, first: QP, atoms: Array) -> QP | None:
         """`first`, the QP of atoms[0], with a row of bounds for each row of `atoms`.
@@ -158,7 +163,7 @@ class Program:
 
         The arrays may have a row for each of many solutions.
         """
-        A, P, q = self.matrix, self.hessian, self.linear
+        A, P, q = self._moving
         return (
             self.pull_bounds(side, w, atom_count)
             - A.pull(y[..., A.i] * v[..., A.j] + w[..., A.i] * x[..., A.j], atom_count)
@@ -171,6 +176,13 @@ class Program:
         bounds = self._finite_bounds
         is_active = side[..., bounds.i] == np.where(bounds.j == LOWER, -1, 1)
         return bounds.pull(np.where(is_active, weights[..., bounds.i], 0), atom_count)
+
+    @cached_property
+    def _moving(self) -> list[Terms]:
+        """The terms of A, P and q that have a parameter."""
+        return [
+            terms.where(terms.atom != ONE) for terms in (self.matrix, self.hessian, self.linear)
+        ]
 
     @cached_property
     def _finite_bounds(self) -> Terms:

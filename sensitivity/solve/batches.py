@@ -16,11 +16,12 @@ from sensitivity.solve.scaling import Scaling, choose_scaling
 from sensitivity.solve.solvers import Solver, quick_method
 from sensitivity.solve.solvers.highs import Basis
 from sensitivity.solve.solvers.method import NoAnswer
-from sensitivity.solve.stack import Joined, Points, settle
+from sensitivity.solve.stack import Points, adjoint, settle, solved_by
+from sensitivity.solve.stack_kkt import Blocks, Condensed, members_of
 from sensitivity.sparse import Array, Mask
 
 REMEMBERED = 256
-WARM_STEPS, POLISH_STEPS = 8, 4
+NEWTON_STEPS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +33,7 @@ class Optima:
     atoms: Array
     scaling: Scaling
     stack: QP
+    condensed: Condensed | None
     points: Points
 
     @property
@@ -44,9 +46,9 @@ class Optima:
 
     def adjoint(self, on_x: Array, on_y: Array, on_atoms: Array) -> tuple[Array, Mask]:
         """∇θ of a function with these derivatives by x, y and φ, and whether it is unique."""
-        unit, joined = self.scaling, Joined(self.stack, np.arange(len(self.thetas)))
+        unit = self.scaling
         scaled = on_x * unit.variable / unit.cost, on_y / unit.constraint
-        (v, w, side), is_unique = joined.adjoint(self.points, *scaled)
+        (v, w, side), is_unique = adjoint(self.stack, self.condensed, self.points, *scaled)
         v, w = v * unit.variable, w * unit.multiplier
         on_atoms = on_atoms + self.program.pull(side, self.x, self.y, v, w, self.atoms.shape[1])
         return self.program.parameters.pull_each(self.thetas, on_atoms), is_unique
@@ -58,6 +60,7 @@ class Batches:
     def __init__(self, program: Program) -> None:
         self._program = program
         self._scaling: Scaling | None = None
+        self._convex: Array | None = None
         self._memory: tuple[Array, Points] | None = None
 
     def solve(self, thetas: Array, keys: Array, solver: Solver) -> Optima:
@@ -68,32 +71,36 @@ class Batches:
             self._scaling = choose_scaling(program.at(atoms[0]))
         unit, left = self._scaling, np.arange(len(thetas))
         stack = unit.apply(program.at_each(atoms))
-        points = self._starts(keys)
+        points, condensed = self._starts(keys), Condensed.of(stack)
         with time_limit(solver.time_limit * len(thetas)), np.errstate(all="ignore"):
-            if self._memory is not None:
-                left = settle(stack, points, left, WARM_STEPS)
+            if condensed is not None:
+                points.side[:] = condensed.likely_sides(stack)
+            if condensed is not None or self._memory is not None:
+                left = settle(stack, condensed, points, left, NEWTON_STEPS)
             if len(left) and program.n:
                 with suppress(NoAnswer):  # One member without a solution leaves none for all.
-                    joined = Joined(stack, left)
-                    points.put(left, joined.solved_by(quick_method(solver, joined.qp, Basis())))
-                    left = settle(stack, points, left, POLISH_STEPS)
+                    blocks = Blocks(members_of(stack, left))
+                    points.put(left, solved_by(quick_method(solver, blocks.qp, Basis()), blocks))
+                    left = settle(stack, None, points, left, NEWTON_STEPS)
         for member in left.tolist():
             with _naming(member, len(thetas)):
                 optimum = solve_checked(program, thetas[member], solver)
             report_fallback(optimum.solver, optimum.failures)
             x, y = optimum.x / unit.variable, optimum.y / unit.multiplier
             points.put(member, Points(x, y, optimum.kkt.side))
-        self._remember(keys, points)
-        return Optima(program, thetas, atoms, unit, stack, points)
+        if condensed is None:
+            self._remember(keys, points)
+        return Optima(program, thetas, atoms, unit, stack, condensed, points)
 
     def _refuse_bad_data(self, atoms: Array) -> None:
-        """Only a member with another Hessian, or with a number that is not finite, can be bad."""
+        """Only a member with a new Hessian, or with a number that is not finite, can be bad."""
         curvature = atoms[:, np.unique(self._program.hessian.atom)]
-        is_doubtful = (curvature != curvature[0]).any(axis=1) | ~np.isfinite(atoms).all(axis=1)
-        is_doubtful[0] = True
+        is_doubtful = ~np.isfinite(atoms).all(axis=1)
+        is_doubtful |= True if self._convex is None else (curvature != self._convex).any(axis=1)
         for member in np.flatnonzero(is_doubtful).tolist():
             with _naming(member, len(atoms)):
                 self._program.at(atoms[member])
+        self._convex = curvature[0]
 
     def _starts(self, keys: Array) -> Points:
         if self._memory is None:

@@ -1,6 +1,6 @@
 """What a user adds to the Pyomo model counts everywhere, and an edit is never ignored."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -8,7 +8,18 @@ import pyomo.environ as pyo
 import pytest
 
 from cases import load_study
-from pomodel import Box, Budget, InfeasibleError, InputError, RobustOPF, StochasticOPF
+from pomodel import (
+    Box,
+    Budget,
+    Context,
+    InfeasibleError,
+    InputError,
+    RobustOPF,
+    StochasticOPF,
+    build_model,
+)
+from pomodel.engine.series import solve_series
+from sensitivity import Problem
 from tests.benchmarks.gradients import verdict
 from tests.support import (
     REFERENCE,
@@ -234,3 +245,18 @@ def test_a_users_constraint_binds_whatever_its_name():
     model.my_swing_bound = pyo.Constraint(expr=model.reserve_up["G3"] <= 10)
     binding = opf.solve(None, BOX).explain().binding.index
     assert [name for name in binding if "swing_bound" in name] == ["my_swing_bound"]
+
+
+def test_a_further_field_of_a_context_sets_its_param_on_every_path():
+    @dataclass(frozen=True, eq=False)
+    class Priced(Context):
+        energy_price: np.ndarray
+
+    system, box = study("case5").system, Box([0, 0], [10, 15])
+    plain, prices = system.context(), 2 * system.network.generators.energy_price.to_numpy()
+    context, opf = Priced(plain.demand_mw, plain.forecast_mw, prices), RobustOPF(system)
+    alone, (in_series,) = opf.solve(context, box), solve_series(opf, [context], [box])
+    assert alone.costs.energy_cost == pytest.approx(prices @ alone.generators.dispatch_mw)
+    assert in_series.objective == pytest.approx(alone.objective)
+    stated = Problem(build_model(system, context, box)).solve().objective
+    assert stated == pytest.approx(alone.objective, rel=1e-6)

@@ -117,7 +117,7 @@ def test_real_errors_veto_a_policy_that_only_a_wrong_error_model_favours(case):
     sound = Baselines(task).tuned("quantile").policy
     narrow, held = sound.with_weights(sound.map.weights / 5), case.train.take(slice(60))
     too_calm = Conditional(held, np.zeros((60, 1, 2)))
-    trial = Validation(too_calm, lambda _: task).trial(narrow, sound)
+    trial = Validation(task, too_calm).trial(narrow, sound)
     assert trial.saving > 0.01 and trial.real_saving < -0.1 and not trial.kept
     calm_weeks = case.train.take(np.abs(case.train.errors_mw).max(axis=1) < 2)
     trial = Validation(task, conditional(Baselines(task).sampler, calm_weeks)).trial(sound, narrow)
