@@ -107,7 +107,7 @@ class Layer:
         self._inputs = Inputs(self._given[0])
         compiler, self._fingerprint = compile_model(self.model)
         self._inputs.place_in(compiler.parameters)
-        self._outputs = Outputs(self._given[1], compiler)
+        self._outputs = Outputs(self._given[1], compiler, self._regularization)
         extras = []
         if self._regularization:
             block, squares = pyo.ConcreteModel(), (x**2 for x in compiler.base.variables)
@@ -120,8 +120,8 @@ class Layer:
 def _pullback(
     inputs: Inputs, outputs: Outputs, optima: Optima, is_batched: list[bool], *weights: Any
 ) -> tuple[Array, ...]:
-    on_x, on_y, on_atoms = outputs.pull(weights, optima.x, optima.atoms, any(is_batched))
-    gradient, is_unique = optima.adjoint(on_x, on_y, on_atoms)
+    on_x, on_y, on_atoms, on_cost = outputs.pull(weights, optima.x, optima.atoms, any(is_batched))
+    gradient, is_unique = optima.adjoint(on_x, on_y, on_atoms, on_cost)
     if not is_unique.all():
         where = f" in member {listing(np.flatnonzero(~is_unique))}" if any(is_batched) else ""
         warnings.warn(

@@ -1,15 +1,13 @@
 """The way in: a Pyomo model, compiled once and solved many times."""
 
-import warnings
 from typing import Any
 
 from sensitivity.analyse.analysis import Analysis
 from sensitivity.analyse.expressions import named_expressions
 from sensitivity.compile.compiler import compile_model
-from sensitivity.errors import ConditioningWarning
 from sensitivity.solution import Solution
 from sensitivity.solve.checked import report_fallback, solve_checked
-from sensitivity.solve.refine.doubts import doubts
+from sensitivity.solve.refine.doubts import report_doubts
 from sensitivity.solve.solvers import Solver, as_solver
 
 
@@ -67,9 +65,7 @@ class Problem:
         program = self._program
         optimum = solve_checked(program, program.parameters.current(), self.solver)
         report_fallback(optimum.solver, optimum.failures)
-        if reasons := doubts(optimum):
-            message = f"The problem is ill-conditioned: {'; '.join(reasons)}."
-            warnings.warn(message, ConditioningWarning, stacklevel=2)
+        report_doubts(optimum)
         if load:
             for variable, value in zip(program.variables, optimum.x.tolist(), strict=True):
                 variable.set_value(value, skip_validation=True)

@@ -1,7 +1,7 @@
 """Small degenerate LPs and QPs, made nasty in ways that keep their answer, and judged exactly."""
 
 import warnings
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from fractions import Fraction
 from typing import NamedTuple
 
@@ -12,6 +12,7 @@ from sensitivity import (
     ConditioningWarning,
     InfeasibleError,
     KinkWarning,
+    Layer,
     Problem,
     SolverError,
 )
@@ -187,3 +188,38 @@ def recorded():
         warnings.simplefilter("always")
         warnings.simplefilter("error", RuntimeWarning)
         yield caught
+
+
+def layer_verdict(seed):
+    """As `verdict`, of a Layer that starts from another solution. It knows nothing of kinks."""
+    plain, tricks, model, unit, shift, cost = case(seed)
+    exact, layer = plain.solve(), Layer(model, [model.t], [model.z, model.cost])
+    with recorded(), suppress(InfeasibleError, SolverError):
+        layer([0.01, 0.01, 0])
+    try:
+        with recorded() as caught:
+            (z, value), pullback = layer.vjp(np.zeros(3))
+            (slopes,) = pullback(None, 1.0)
+    except InfeasibleError:
+        assert exact is None, "a feasible problem was called infeasible"
+        return "right"
+    except SolverError:
+        return "refused"
+    if ConditioningWarning in {warning.category for warning in caught}:
+        return "warned"
+    assert exact is not None, "an infeasible problem was solved"
+    x = z / unit - shift
+    is_unique = np.isclose(x, exact[0].astype(float), rtol=1e-6, atol=1e-6)
+    for j in np.flatnonzero(~is_unique):
+        tilt = STEP * (np.arange(len(x)) == j).astype(object)
+        ends = [float(plain.solve(tilt=sign * tilt)[0][j]) for sign in (1, -1)]
+        assert ends[0] - 1e-6 < x[j] < ends[1] + 1e-6, f"x[{j}] is {x[j]}, outside {ends}"
+    if "shift" not in tricks:  # An output has the round-off of its expanded terms.
+        assert_close(value / cost, exact[1], "value")
+    excess = plain.G @ x - plain.h
+    assert max(*excess, *-excess[: plain.equalities], *-x) < 1e-6, "x is infeasible"
+    for k, step in enumerate(STEP * np.eye(3, dtype=int).astype(object)):
+        right, left = plain.solve(step), plain.solve(-step)
+        if right and left and abs(right[1] + left[1] - 2 * exact[1]) < STEP / 10**9:
+            assert_close(slopes[k] / cost, (right[1] - exact[1]) / STEP, f"slope by t[{k}]")
+    return "right"

@@ -118,7 +118,7 @@ class Inputs:
 class Outputs:
     """Each entry is a function of x and θ, or else a dual."""
 
-    def __init__(self, components: Any, compiler: Compiler) -> None:
+    def __init__(self, components: Any, compiler: Compiler, regularization: float) -> None:
         kinds = pyo.Var, pyo.Expression, pyo.Objective, pyo.Constraint
         self._ports = _ports(components, "output", kinds)
         members = [member for port in self._ports for member in port.members]
@@ -136,6 +136,8 @@ class Outputs:
         places, rows = np.array(duals, dtype=np.intp).reshape(-1, 2).T
         shape = len(members), len(row_of) + len(compiler.column)
         self._duals = Triplets(places, rows, np.full(len(rows), -compiler.sign), shape)
+        is_cost = [member.ctype is pyo.Objective and member.active for member in members]
+        self._cost, self._regularization = compiler.sign * np.array(is_cost), regularization
 
     def values(self, x: Array, y: Array, atoms: Array, is_batched: bool) -> tuple[Array, ...]:
         table = self._functions.values(x, atoms) + self._duals @ y
@@ -144,8 +146,11 @@ class Outputs:
 
     def pull(
         self, weights: Sequence[Any], x: Array, atoms: Array, is_batched: bool
-    ) -> tuple[Array, Array, Array]:
-        """(∂/∂x, ∂/∂y, ∂/∂φ) of Σ weight · output."""
+    ) -> tuple[Array, Array, Array, Array]:
+        """The derivatives of Σ weight · output by x, y and φ, and by the minimised cost.
+
+        What x does to that cost is left out of the first, since the multipliers tell it exactly.
+        """
         if len(weights) != len(self._ports):
             names = ", ".join(port.name for port in self._ports)
             raise ModelError(f"Give weights or None for each output ({names}), not {len(weights)}.")
@@ -160,4 +165,8 @@ class Outputs:
                     )
                 table[:, port.span] = array.reshape(len(x), len(port.members))
         on_x, on_atoms = self._functions.pull(table, x, atoms)
-        return on_x, self._duals.T @ table, on_atoms
+        on_cost = table @ self._cost[:, None]
+        if on_cost.any():
+            on_x = self._functions.pull(table * (self._cost == 0), x, atoms)[0]
+            on_x -= on_cost * 2 * self._regularization * x
+        return on_x, self._duals.T @ table, on_atoms, on_cost

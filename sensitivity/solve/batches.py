@@ -12,11 +12,12 @@ from sensitivity.compile.program import Program
 from sensitivity.errors import SensitivityError
 from sensitivity.qp import QP
 from sensitivity.solve.checked import report_fallback, solve_checked
+from sensitivity.solve.refine.doubts import report_doubts
 from sensitivity.solve.scaling import Scaling, choose_scaling
 from sensitivity.solve.solvers import Solver, quick_method
 from sensitivity.solve.solvers.highs import Basis
 from sensitivity.solve.solvers.method import NoAnswer
-from sensitivity.solve.stack import Points, adjoint, settle, solved_by
+from sensitivity.solve.stack import Points, adjoint, has_wide_costs, settle, solved_by
 from sensitivity.solve.stack_kkt import Blocks, Condensed, members_of
 from sensitivity.sparse import Array, Mask
 
@@ -44,12 +45,14 @@ class Optima:
     def y(self) -> Array:
         return self.points.y * self.scaling.multiplier
 
-    def adjoint(self, on_x: Array, on_y: Array, on_atoms: Array) -> tuple[Array, Mask]:
-        """∇θ of a function with these derivatives by x, y and φ, and whether it is unique."""
+    def adjoint(
+        self, on_x: Array, on_y: Array, on_atoms: Array, on_cost: Array
+    ) -> tuple[Array, Mask]:
+        """∇θ of a function with these derivatives, as `Outputs.pull` has them. Is it unique?"""
         unit = self.scaling
         scaled = on_x * unit.variable / unit.cost, on_y / unit.constraint
         (v, w, side), is_unique = adjoint(self.stack, self.condensed, self.points, *scaled)
-        v, w = v * unit.variable, w * unit.multiplier
+        v, w = v * unit.variable, w * unit.multiplier - on_cost * self.y
         on_atoms = on_atoms + self.program.pull(side, self.x, self.y, v, w, self.atoms.shape[1])
         return self.program.parameters.pull_each(self.thetas, on_atoms), is_unique
 
@@ -69,8 +72,10 @@ class Batches:
         self._refuse_bad_data(atoms)
         if self._scaling is None:
             self._scaling = choose_scaling(program.at(atoms[0]))
-        unit, left = self._scaling, np.arange(len(thetas))
+        unit = self._scaling
         stack = unit.apply(program.at_each(atoms))
+        is_wide = has_wide_costs(stack)
+        left = np.flatnonzero(~is_wide)
         points, condensed = self._starts(keys), Condensed.of(stack)
         with time_limit(solver.time_limit * len(thetas)), np.errstate(all="ignore"):
             if condensed is not None:
@@ -82,10 +87,11 @@ class Batches:
                     blocks = Blocks(members_of(stack, left))
                     points.put(left, solved_by(quick_method(solver, blocks.qp, Basis()), blocks))
                     left = settle(stack, None, points, left, NEWTON_STEPS)
-        for member in left.tolist():
+        for member in np.union1d(left, np.flatnonzero(is_wide)).tolist():
             with _naming(member, len(thetas)):
                 optimum = solve_checked(program, thetas[member], solver)
             report_fallback(optimum.solver, optimum.failures)
+            report_doubts(optimum)
             x, y = optimum.x / unit.variable, optimum.y / unit.multiplier
             points.put(member, Points(x, y, optimum.kkt.side))
         if condensed is None:

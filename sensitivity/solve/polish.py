@@ -84,9 +84,9 @@ def polish(
     return None
 
 
-def tight_sides(qp: QP, activity: Array, y: Array) -> Sides:
+def tight_sides(qp: QP, activity: Array, y: Array, share: float = TIGHT) -> Sides:
     """Mark every constraint without slack. Where both bounds meet, the multiplier picks one."""
-    margin = TIGHT * (1 + np.abs(activity))
+    margin = share * (1 + np.abs(activity))
     return _sides(activity - qp.lower <= margin, qp.upper - activity <= margin, y)
 
 

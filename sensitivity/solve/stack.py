@@ -17,7 +17,10 @@ TOLERANCE = 1e-10
 """The largest violation of a KKT condition, as a share of the size of its terms."""
 
 _FLOOR = 1e-3
-"""A condition whose terms are all about 0 is measured against this share of the largest."""
+"""A condition whose terms are all about 0 is measured against this share of an ordinary one."""
+
+WIDEST = 1e7
+"""If one cost is more than this times another, the smaller could be lost in the tolerance."""
 
 
 class Points(NamedTuple):
@@ -39,6 +42,14 @@ def solved_by(method: Method, blocks: Blocks) -> Points:
     x, y = method.run(blocks.qp)
     side = guess_sides(blocks.qp, x, y)
     return Points(x.reshape(blocks.count, -1), blocks.rows(y), blocks.rows(side))
+
+
+def has_wide_costs(stack: QP) -> Mask:
+    """Whether each member's prices, and its largest curvature, span more than `WIDEST`."""
+    costs = np.abs(stack.q)
+    curvature = np.abs(stack.P.value).max(axis=-1, initial=0) * np.ones(len(costs))
+    costs = np.column_stack([costs, curvature])
+    return costs.max(axis=1) > WIDEST * np.where(costs > 0, costs, np.inf).min(axis=1)
 
 
 def settle(
@@ -102,7 +113,7 @@ def adjoint(
 
     Elsewhere the solution or its multipliers are not unique, and (v, w) comes nearest.
     """
-    tight = tight_sides(qp, qp.activity(points.x), points.y)
+    tight = tight_sides(qp, qp.activity(points.x), points.y, 1e-12)
     side = np.where(tight != 0, tight, points.side)
     b, size = b * (side != 0), _largest(np.hstack([a, b]))
 
@@ -129,4 +140,5 @@ def _largest(values: Array) -> Array:
 
 def _exceeds(errors: Array, sizes: Array) -> Mask:
     """NaN exceeds everything."""
-    return ~(errors <= TOLERANCE * (sizes + _FLOOR * _largest(sizes)))
+    floor = _FLOOR * np.minimum(_largest(sizes), 1)
+    return ~(errors <= TOLERANCE * (sizes + floor))

@@ -21,6 +21,7 @@ from sensitivity import (
     ZeroGradientWarning,
 )
 from sensitivity.solve import batches
+from tests.nasty import layer_verdict
 from tests.random_qp import random_qp
 from tests.support import study
 
@@ -71,6 +72,10 @@ def test_random_problems_match_single_solves_and_finite_differences(kind, moving
     assert duals[-1] == approx(alone.duals.to_numpy(), rel=1e-6)
     assert cost[-1] == approx(alone.objective, rel=1e-8)
     assert_gradients_match(layer, [t])
+
+
+def test_nasty_problems_give_no_silent_wrong_number():
+    assert [layer_verdict(seed) for seed in range(130)].count("right") >= 115
 
 
 def test_the_degenerate_robust_opf_matches_finite_differences():

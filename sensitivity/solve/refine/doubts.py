@@ -1,10 +1,11 @@
 """Reasons not to trust a point, although it passed the check."""
 
+import warnings
 from collections.abc import Iterator
 
 import numpy as np
 
-from sensitivity.errors import listing
+from sensitivity.errors import ConditioningWarning, listing
 from sensitivity.solve.kkt import KKT
 from sensitivity.solve.optimum import Optimum
 from sensitivity.solve.refine.audit import CLEAN, Audit
@@ -16,10 +17,15 @@ AMPLIFIED = 1e9
 """A figure that is this many times smaller than its terms keeps only about six digits."""
 
 
-def doubts(optimum: Optimum) -> list[str]:
+def report_doubts(optimum: Optimum) -> None:
+    if optimum.audit is not None and (reasons := _doubts(optimum, optimum.audit)):
+        message = f"The problem is ill-conditioned: {'; '.join(reasons)}."
+        warnings.warn(message, ConditioningWarning, stacklevel=3)
+
+
+def _doubts(optimum: Optimum, audit: Audit) -> list[str]:
     """A clause for each reason, with the names that it concerns."""
-    program, audit, found = optimum.program, optimum.audit, []
-    assert audit is not None
+    program, found = optimum.program, []
     for reason, concerned in _about_variables(audit):
         if concerned.any():
             found.append(reason.format(listing(np.array(program.variable_names)[concerned], 4)))
