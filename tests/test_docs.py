@@ -17,8 +17,9 @@ SAMPLED = "<!-- sampled -->"
 """It stands before an output that rests on random draws or on training."""
 
 QUICK = ["1-robust-opf", "2-kkt-by-hand", "3-chain-rule", "8-redispatch", "kkt", "security"]
-MARKS = dict.fromkeys(QUICK, ()) | {"6-solvers": NEEDS_IPOPT}
-PAGES = [ROOT / "README.md", ROOT / "docs/kkt.md", ROOT / "docs/security.md", *WALKTHROUGHS]
+MARKS = dict.fromkeys([*QUICK, "layers"], ()) | {"6-solvers": NEEDS_IPOPT}
+GUIDES = [ROOT / f"docs/{name}.md" for name in ("kkt", "layers", "security")]
+PAGES = [ROOT / "README.md", *GUIDES, *WALKTHROUGHS]
 
 
 def outputs(markdown):

@@ -54,12 +54,14 @@ nav:
       - walkthroughs/7-extending.md
       - walkthroughs/8-redispatch.md
       - walkthroughs/9-tomorrow.md
+      - walkthroughs/10-any-model.md
   - Reference:
       - glossary.md
       - model.md
       - redispatch.md
       - security.md
       - kkt.md
+      - layers.md
       - methods.md
       - commands.md
       - studies.md

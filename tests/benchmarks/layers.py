@@ -22,7 +22,7 @@ from sensitivity.torch import Layer
 from tests.benchmarks.peer import BACK_ENDS, BASE, Peer
 from tests.support import study
 
-BATCH, CALLS = 32, 10
+BATCH, TURNS, CALLS = 32, 5, 6
 TIGHT_SCS = {"solver": "DIFFCP", "solver_args": {"solve_method": "SCS", "eps": 1e-6}}
 BACK_ENDS = BACK_ENDS | {"SCS": TIGHT_SCS}
 
@@ -147,22 +147,34 @@ def dc_opf(weight=1e-2):
     return Pair(Layer(m, [m.demand], [m.p]), peer(problem, [demand], p), draw)
 
 
+def loss(output):
+    return (output * torch.linspace(1, 2, output.shape[1], dtype=torch.float64)).square().sum(dim=1)
+
+
+def slopes(layer, values, step=1e-6):
+    """Of each member's loss as all its inputs rise, by central differences."""
+    above, below = (layer(*(value + move for value in values))[0] for move in (step, -step))
+    return ((loss(above) - loss(below)) / (2 * step)).numpy()[:, None]
+
+
 def solve_and_gradient(layer, values):
     tensors = [torch.tensor(value, requires_grad=True) for value in values]
     output = layer(*tensors)[0]
-    (output * torch.linspace(1, 2, output.shape[1], dtype=torch.float64)).square().sum().backward()
+    loss(output).sum().backward()
     return output.detach().numpy(), np.hstack([tensor.grad.numpy() for tensor in tensors])
 
 
-def timed(layer, draw):
-    """The median CPU time per member, in ms, after a first call, and that call's results."""
-    rng, seconds = np.random.default_rng(1), []
-    first = solve_and_gradient(layer, draw(rng))
-    for values in (draw(rng) for _ in range(CALLS)):
-        began = time.process_time()
-        solve_and_gradient(layer, values)
-        seconds.append(time.process_time() - began)
-    return 1000 * np.median(seconds) / BATCH, first
+def timed(layers, draw):
+    """Each layer's median CPU time per member, in ms. They take turns, as a machine's speed drifts."""
+    rng, seconds = np.random.default_rng(2), {name: [] for name in layers}
+    for _ in range(TURNS):
+        batches = [draw(rng) for _ in range(CALLS)]
+        for name, layer in layers.items():
+            for values in batches:
+                began = time.process_time()
+                solve_and_gradient(layer, values)
+                seconds[name].append(time.process_time() - began)
+    return {name: 1000 * np.median(each) / BATCH for name, each in seconds.items()}
 
 
 def agreeing(ours, theirs, tolerance):
@@ -174,10 +186,15 @@ def agreeing(ours, theirs, tolerance):
 def speed(models):
     for model in models:
         pair = model()
-        ours, (output, gradient) = timed(pair.ours, pair.draw)
-        print(f"{model.__name__}: {ours:.3f} ms per member")
-        for name, options in BACK_ENDS.items():
-            theirs, (their_output, their_gradient) = timed(pair.theirs(options), pair.draw)
+        layers = {"ours": pair.ours} | {name: pair.theirs(how) for name, how in BACK_ENDS.items()}
+        values = pair.draw(np.random.default_rng(1))
+        results = {name: solve_and_gradient(layer, values) for name, layer in layers.items()}
+        times = timed(layers, pair.draw)
+        ours, (output, gradient) = times["ours"], results["ours"]
+        share = agreeing(slopes(pair.ours, values), gradient.sum(axis=1, keepdims=True), 1e-3)
+        print(f"{model.__name__}: {ours:.3f} ms per member; {share:.0%} match finite differences")
+        for name in BACK_ENDS:
+            theirs, (their_output, their_gradient) = times[name], results[name]
             shares = agreeing(output, their_output, 1e-3), agreeing(gradient, their_gradient, 1e-2)
             print(
                 f"  {name:9}{theirs:8.3f} ms, {theirs / ours:5.1f} times as long; "
