@@ -17,13 +17,11 @@ from threadpoolctl import threadpool_limits
 
 from pomodel import InputError, RobustOPF, SolverError, checks
 from pomodel.opf import sealed, version_of
+from training.lanes import WAKE_SECONDS, end_if_abandoned
 
 Result = TypeVar("Result")
 
 CONNECT_SECONDS = 10
-WAKE_SECONDS = 0.5
-"""On Windows, Ctrl-C cannot end a wait, so every wait is this short and is repeated."""
-
 _KEPT_OPFS = 8
 _ATTEMPTS = 3
 _worker = threading.local()
@@ -82,7 +80,8 @@ class Pool:
         self.executor: Any = None
         self._parcels: WeakKeyDictionary[RobustOPF, _Parcel] = WeakKeyDictionary()
         self._sent: set[str | None] = set()
-        self._is_cluster = scheduler is not None
+        self._is_cluster, self._lock = scheduler is not None, threading.Lock()
+        self._closed, self._packing = False, threading.Lock()
         if scheduler is not None:
             self.executor = _connect(scheduler)
             self.count = sum(self.executor.nthreads().values())
@@ -90,15 +89,18 @@ class Pool:
             self.executor = _processes(count)
 
     def close(self, at_once: bool) -> None:
-        if self._is_cluster:
-            self.executor.close()
-        elif self.executor is not None:
-            self.executor.shutdown(kill_workers=at_once)
+        with self._lock:
+            self._closed = True
+            if self._is_cluster:
+                self.executor.close()
+            elif self.executor is not None:
+                self.executor.shutdown(kill_workers=at_once)
 
     def map(
         self, function: Callable[..., Result], opf: RobustOPF | None, tasks: Sequence[Sequence[Any]]
     ) -> Iterator[Result]:
         """`function(opf, *task)` for each task, in order; without an OPF, `function(*task)`."""
+        end_if_abandoned()
         if self.executor is None:
             yield from (function(*task) if opf is None else function(opf, *task) for task in tasks)
             return
@@ -109,6 +111,7 @@ class Pool:
             started = [self._submit(token, first, function, task) for task in tasks]
             for submitted, task in zip(started, tasks, strict=True):
                 yield self._result(submitted, (token, content, function, task))
+                end_if_abandoned()
 
     def in_chunks(
         self,
@@ -128,10 +131,11 @@ class Pool:
         return results
 
     def _parcel(self, opf: RobustOPF) -> _Parcel:
-        version, known = version_of(opf), self._parcels.get(opf)
-        if known is None or known.version != version:
-            self._parcels[opf] = _Parcel(version, uuid.uuid4().hex, cloudpickle.dumps(opf))
-        return self._parcels[opf]
+        with self._packing:
+            version, known = version_of(opf), self._parcels.get(opf)
+            if known is None or known.version != version:
+                self._parcels[opf] = _Parcel(version, uuid.uuid4().hex, cloudpickle.dumps(opf))
+            return self._parcels[opf]
 
     def _result(self, submitted: tuple[Any, Any], again: tuple[Any, ...]) -> Any:
         """Wait for a task. If its worker lacks the OPF or dies, submit it `again`."""
@@ -159,8 +163,9 @@ class Pool:
             return self.executor, self.executor.submit(_serve, message)
 
     def _restart(self, broken: Any) -> None:
-        if self.executor is broken:
-            self.executor = _processes(self.count)
+        with self._lock:
+            if self.executor is broken and not self._closed:
+                self.executor = _processes(self.count)
 
 
 def _awaited(future: Any) -> Any:

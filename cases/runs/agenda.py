@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +15,8 @@ from cases.runs.own import OwnMethod
 from cases.runs.results import Results
 from sensitivity.sparse import Index
 from training import Training
+from training.lanes import side_by_side
+from training.methods.baselines import BASELINES
 
 Chosen = Mapping[str, OwnMethod | None]
 
@@ -49,12 +52,18 @@ def carry_out(
 
 def _tested(job: Job, methods: Chosen, rows: Index, sampled: Index) -> _Tested:
     """`rows` are the positions of the job's test periods among all."""
-    trainings, outcomes = {}, {}
-    for name, own in methods.items():
-        trainings[name], _, table = job.tested(name, own)
-        assert table is not None
-        outcomes[name] = table
-    floor, here = job.floor(), np.flatnonzero(np.isin(rows, sampled))
+    done, here = {}, np.flatnonzero(np.isin(rows, sampled))
+
+    def run(names: Sequence[str]) -> None:
+        done.update({name: job.tested(name, methods[name]) for name in names})
+
+    # `prescribed` goes on from the baselines, so they share the first lane.
+    first = [name for name in methods if name in (*BASELINES, "prescribed") or job.lanes == 1]
+    groups = [first, *([name] for name in methods if name not in first)]
+    side_by_side([partial(run, names) for names in groups], job.lanes)
+    trainings = {name: done[name].training for name in methods}
+    outcomes: dict[str, Any] = {name: done[name].outcomes for name in methods}
+    floor = job.floor()
     if floor is not None:
         outcomes = {name: table.assign(**{FLOOR: floor}) for name, table in outcomes.items()}
     yardstick = job.yardstick(here).set_axis(rows[here]) if len(here) else None

@@ -37,6 +37,7 @@ class Job:
     workers: Workers
     folder: Path | None
     progress: bool
+    lanes: int = 1
     title: str = ""
 
     def __post_init__(self) -> None:

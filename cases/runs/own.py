@@ -1,6 +1,7 @@
 """What a user may bring to a run: methods of their own, and an OPF of their own."""
 
 import re
+import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -97,13 +98,14 @@ class OPFs:
     ) -> None:
         self._study, self._solver, self._own, self._recourse = study, solver, own, recourse
         self._built: dict[type, RobustOPF] = {}
-        self.is_own, self._is_sealed = own is not None, False
+        self.is_own, self._is_sealed, self._lock = own is not None, False, threading.Lock()
         self.first = self(own.set_type if isinstance(own, RobustOPF) else Box)
         self._recourse = self.first.recourse
 
     def __call__(self, set_type: type) -> RobustOPF:
-        if set_type not in self._built:
-            self._built[set_type] = self._build(set_type)
+        with self._lock:
+            if set_type not in self._built:
+                self._built[set_type] = self._build(set_type)
         opf = self._built[set_type]
         return sealed(opf) if self._is_sealed else opf
 

@@ -26,6 +26,8 @@ from training.methods.registry import set_type
 from training.methods.reshaping import set_name
 from training.workers import workers_or
 
+MOST_LANES = 6
+
 
 def run_study(
     study: Study,
@@ -100,8 +102,8 @@ def run_study(
     if folds is not None:
         record["folds"] = len(parts)
 
-    count = 1
-    if opf is None and not any(chosen.values()):
+    count, is_built_in = 1, opf is None and not any(chosen.values())
+    if is_built_in:
         opfs.seal()
         solves = solves_of(study, list(chosen), settings, folds)
         count = default_count(study.system, opfs.first.solver, solves)
@@ -111,7 +113,8 @@ def run_study(
         if folder is not None:
             write_record(folder, record | {"methods": list(chosen), "yardstick": yardstick}, resume)
         with workers_or(workers, count) as workers:
-            job = Job(study, settings, opfs, workers, folder, progress)
+            lanes = min(workers.count + 1, MOST_LANES) if is_built_in and workers.count > 1 else 1
+            job = Job(study, settings, opfs, workers, folder, progress, lanes)
             results = carry_out(job, chosen, parts, sampled, record)
         if folder is not None:
             _write_tables(results, opfs, folder, progress)
