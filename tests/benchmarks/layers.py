@@ -165,7 +165,7 @@ def solve_and_gradient(layer, values):
 
 
 def timed(layers, draw):
-    """Each layer's median CPU time per member, in ms. They take turns, as a machine's speed drifts."""
+    """Each layer's median CPU time per member, in ms. They take turns, as speeds drift."""
     rng, seconds = np.random.default_rng(2), {name: [] for name in layers}
     for _ in range(TURNS):
         batches = [draw(rng) for _ in range(CALLS)]
