@@ -34,7 +34,7 @@ class Descent:
 
     best: Any  # weights, as is their `sum` over this round's epochs
     epoch: int  # the end of the last round that was scored
-    step: float = FIRST_STEP
+    step: float
     sum: Any = 0.0
     recorded: bool = False  # whether the start has its score
 
@@ -92,7 +92,7 @@ def descend(
 
 
 def _descent(run: Training, start: Policy, epoch: int) -> Descent:
-    progress, state = progress_of(run), Descent(start.map.weights, epoch)
+    progress, state = progress_of(run), Descent(start.map.weights, epoch, FIRST_STEP)
     saved = progress.state.setdefault("descents", {})
     if str(epoch) in saved:
         state = Descent(**saved[str(epoch)])
