@@ -19,15 +19,15 @@ def as_array(expressions: Iterable[Any]) -> np.ndarray:
     return np.fromiter(expressions, dtype=object)
 
 
-def parameter(values: Any, index: Any, symbol: str) -> pyo.Param:
-    """A mutable Param with one `index` for each axis of `values`."""
+def parameter(values: Any, index: Any, symbol: str, mutable: bool = True) -> pyo.Param:
+    """A Param with one `index` for each axis of `values`."""
     array = np.asarray(values, dtype=float)
     if array.ndim == 0:
-        return pyo.Param(initialize=float(array), mutable=True, within=pyo.Reals, doc=symbol)
+        return pyo.Param(initialize=float(array), mutable=mutable, within=pyo.Reals, doc=symbol)
     keys = index if array.ndim == 1 else [(j, k) for j in index for k in index]
     data = dict(zip(keys, array.ravel().tolist(), strict=True))
     axes = [index] * array.ndim
-    return pyo.Param(*axes, initialize=data, mutable=True, within=pyo.Reals, doc=symbol)
+    return pyo.Param(*axes, initialize=data, mutable=mutable, within=pyo.Reals, doc=symbol)
 
 
 def typical_size(variable: Any) -> float:

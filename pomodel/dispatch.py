@@ -13,12 +13,13 @@ from pomodel.explain.explanation import Explanation, explain
 from pomodel.explain.quantities import objective_gradient
 from pomodel.explain.wording import limit_name
 from pomodel.exposure import Exposure, within_reserves
+from pomodel.grid.graph import ends_of
 from pomodel.grid.resources import Context
-from pomodel.grid.system import System
+from pomodel.grid.system import System, zones_of
 from pomodel.redispatch import Redispatch, redispatch
 from pomodel.sets import UncertaintySet, intervals
 from sensitivity.compile.program import OBJECTIVE
-from sensitivity.sparse import Array
+from sensitivity.sparse import Array, total
 
 SHORTFALL_MW = 1e-4
 
@@ -198,6 +199,44 @@ class Dispatch(Displayed):
         price = objective_gradient(self._optimum)[self._solved.compiled.positions["demand_mw"]]
         columns = {"demand_mw": self.context.demand_mw, "price": price}
         return pd.DataFrame(columns, self._layout.network.buses.index)
+
+    @property
+    def zones(self) -> pd.DataFrame:
+        """A row for each of the system's `zones`, if it has any.
+
+        `demand_mw` includes shunts and uncertain loads, and `generation_mw` the wind and sun that
+        are not curtailed. `net_export_mw` leaves over lines and DC links, as measured in the zone.
+        The other columns are `reserve_up_mw` and `reserve_down_mw`.
+        """
+        zone, layout, x = zones_of(self.system), self._layout, self._state.outputs
+        generators, count = self.generators, len(layout.shunt_mw)
+        used = self.context.forecast_mw - x.curtailment
+        used[list(layout.demand_buses)] = 0
+        theta, links = self._optimum.theta, layout.network.links
+        loss_mw, share = (
+            self._solved.compiled.value(f"link_loss_{k}", theta) for k in ("mw", "share")
+        )
+        flow, (start, end) = self._state.flows[:, 0], layout.power_flow.ends
+        sending, receiving = ends_of(layout.network.buses.index, links)
+        export = total(start, flow, count) - total(end, flow, count)
+        export += total(sending, x.link_flow, count)
+        export -= total(receiving, (1 - share) * x.link_flow - loss_mw, count)
+
+        def at_buses(column: str) -> Array:
+            return total(layout.generator_bus, generators[column].to_numpy(), count)
+
+        columns = {
+            "demand_mw": self.context.demand_mw
+            + layout.shunt_mw
+            + (used * (layout.sign < 0)) @ layout.spread,
+            "generation_mw": at_buses("dispatch_mw") + (used * (layout.sign > 0)) @ layout.spread,
+            "reserve_up_mw": at_buses("reserve_up_mw"),
+            "reserve_down_mw": at_buses("reserve_down_mw"),
+            "net_export_mw": export,
+        }
+        by_bus = pd.DataFrame(columns, layout.network.buses.index)
+        table = by_bus[:0] if zone is None else by_bus.groupby(zone, sort=False).sum()
+        return table.rename_axis("zone")
 
     def redispatch(self, actual_mw: Any) -> Redispatch:
         """What the operator does in real time, once the outputs are known.

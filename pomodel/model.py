@@ -3,7 +3,7 @@
 Powers are in MW and costs in $/h. docs/model.md numbers the equations.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,23 @@ from pomodel.physics import add_balance, add_flow, add_injections, moves, rating
 from pomodel.sets import Row, UncertaintySet, parameters, secures_lines
 
 RECOURSES = ("affine", "redispatch")
+GRID_PARAMS = {
+    "pmin_mw": "pmin",
+    "pmax_mw": "pmax",
+    "span_mw": "pmax − pmin, or 0 if that is infinite",
+    "share_limit": "0 for a provider that cannot move, and else infinite",
+    "committed": "0 for a generator with a cost curve that is off, and else 1",
+    "fixed_cost": "of all generators that are on, and of all links in service",
+    "link_pmin_mw": "hmin",
+    "link_pmax_mw": "hmax",
+    "link_loss_mw": "the fixed loss",
+    "link_loss_share": "the loss for each MW sent",
+    "link_price": "the cost of each MW sent",
+}
+"""The Params that only a period with a grid of its own changes."""
+
+Planned = Callable[[Any], Any]
+"""Gives what stands in real time for a variable or a Param of the day-ahead model."""
 
 
 def robust_opf_model(
@@ -27,15 +44,17 @@ def robust_opf_model(
     regularization: float,
     limits: Iterable[int],
     recourse: str,
+    may_change: bool = True,
 ) -> pyo.ConcreteModel:
     """The model at the nominal context, with the flow limits that have these numbers."""
     model = pyo.ConcreteModel("robust DC OPF")
     declare_data(model, layout)
+    declare_grid(model, layout, may_change)
     declare_set(model, uncertainty)
     declare_decisions(model, layout, recourse)
     add_injections(model, layout)
     add_balance(model, layout)
-    add_generator_limits(model, layout)
+    add_generator_limits(model)
     add_reserve_cover(model, layout, uncertainty)
     add_own_cover(model, layout, uncertainty)
     chosen = [layout.limits.one(number) for number in limits]
@@ -43,7 +62,7 @@ def robust_opf_model(
     for limit in chosen:
         add_line(model.line[limit.name], model, layout, uncertainty, limit)
     add_scheduled_costs(model, layout)
-    add_regularization(model, layout, regularization, recourse)
+    add_regularization(model, regularization, recourse)
     add_objective(model, layout)
     return model
 
@@ -69,29 +88,46 @@ def declare_data(model: Any, layout: Layout) -> None:
     model.reserve_price = parameter(offers, model.providers, "cR")
 
 
+def declare_grid(model: Any, layout: Layout, mutable: bool) -> None:
+    generators, links = layout.network.generators, layout.network.links
+    curves = list(layout.network.cost_curves)
+    model.links = pyo.Set(initialize=list(links.index))
+
+    def declare(name: str, values: Any, index: Any) -> None:
+        model.add_component(name, parameter(values, index, GRID_PARAMS[name], mutable))
+
+    limits = layout.generator_params(generators.pmin_mw.to_numpy(), generators.pmax_mw.to_numpy())
+    for name in ("pmin_mw", "pmax_mw"):
+        declare(name, limits[name], model.generators)
+    for name in ("span_mw", "share_limit"):
+        declare(name, limits[name], model.providers)
+    declare("committed", np.ones(len(curves)), curves)
+    declare("fixed_cost", generators.fixed_cost.sum() + links.fixed_cost.sum(), None)
+    for column in ("pmin_mw", "pmax_mw", "loss_mw", "loss_share"):
+        declare(f"link_{column}", links[column], model.links)
+    declare("link_price", links.energy_price, model.links)
+
+
 def declare_set(model: Any, uncertainty: UncertaintySet) -> None:
     for name, values in parameters(uncertainty).items():
         model.add_component(name, parameter(values, model.resources, "θ"))
 
 
 def declare_decisions(model: Any, layout: Layout, recourse: str) -> None:
-    island = layout.island
-    home = dict(zip(model.generators, island[layout.generator_bus], strict=True))
-    site = dict(zip(model.resources, island[layout.resource_bus], strict=True))
     sign = signs(layout)
 
     def curtailable(_: Any, j: str) -> tuple[float, Any]:
         return 0, model.forecast_mw[j] if sign[j] > 0 else 0
 
-    def same_island(_: Any, g: str, j: str) -> tuple[float, float | None]:
-        return 0, None if home[g] == site[j] else 0
+    def if_it_can_move(_: Any, g: str, j: str) -> tuple[float, Any]:
+        return 0, model.share_limit[g]
 
     model.dispatch = pyo.Var(model.generators, doc="p")
-    add_link_flows(model, layout)
+    add_link_flows(model, model)
     model.curtailment = pyo.Var(model.resources, bounds=curtailable, doc="w")
     model.reserve_up = pyo.Var(model.providers, bounds=(0, None), doc="r⁺")
     model.reserve_down = pyo.Var(model.providers, bounds=(0, None), doc="r⁻")
-    model.participation = pyo.Var(model.providers, model.resources, bounds=same_island, doc="A")
+    model.participation = pyo.Var(model.providers, model.resources, bounds=if_it_can_move, doc="A")
     model.shortfall = pyo.Var(model.providers, model.directions, bounds=(0, None), doc="s")
     # Only a redispatch can call on a farm, so under the affine recourse this set is empty.
     farms = [j for j in model.resources if sign[j] > 0 and recourse == "redispatch"]
@@ -101,17 +137,15 @@ def declare_decisions(model: Any, layout: Layout, recourse: str) -> None:
     model.participation.typical_size = model.own_share.typical_size = 0.5
 
 
-def add_link_flows(block: Any, layout: Layout) -> None:
-    links = layout.network.links
+def add_link_flows(block: Any, model: Any, planned: Planned = lambda itself: itself) -> None:
+    def within_range(_: Any, name: str) -> tuple[Any, Any]:
+        return planned(model.link_pmin_mw[name]), planned(model.link_pmax_mw[name])
 
-    def within_range(_: Any, name: str) -> tuple[float, float]:
-        return links.pmin_mw[name], links.pmax_mw[name]
-
-    block.link_flow = pyo.Var(list(links.index), bounds=within_range, doc="h, at the from-bus")
+    block.link_flow = pyo.Var(list(model.links), bounds=within_range, doc="h, at the from-bus")
 
 
-def add_generator_limits(model: Any, layout: Layout) -> None:
-    pmin, pmax = (layout.network.generators[key].to_dict() for key in ("pmin_mw", "pmax_mw"))
+def add_generator_limits(model: Any) -> None:
+    pmin, pmax = model.pmin_mw, model.pmax_mw
     for g in model.generators - model.providers:
         model.dispatch[g].bounds = pmin[g], pmax[g]
 
@@ -197,14 +231,13 @@ def add_line(
 def add_scheduled_costs(model: Any, layout: Layout) -> None:
     prices, p = layout.prices, model.dispatch
     generators, links, sent = layout.network.generators, layout.network.links, model.link_flow
-    add_cost_curves(model, layout, p)
+    add_cost_curves(model, layout, p, model.committed)
     model.energy_cost = pyo.Expression(
-        expr=float(generators.fixed_cost.sum())
+        expr=model.fixed_cost
         + sum(model.energy_price[g] * p[g] for g in p)
         + dot(generators.quadratic_price.tolist(), (p[g] ** 2 for g in p))
         + sum(model.curve_cost.values())
-        + float(links.fixed_cost.sum())
-        + dot(links.energy_price.tolist(), sent.values())
+        + sum(model.link_price[k] * sent[k] for k in sent)
         + dot(links.quadratic_price.tolist(), (h**2 for h in sent.values()))
     )
     model.reserve_cost = pyo.Expression(
@@ -218,11 +251,9 @@ def add_scheduled_costs(model: Any, layout: Layout) -> None:
     )
 
 
-def add_regularization(model: Any, layout: Layout, weight: float, recourse: str) -> None:
+def add_regularization(model: Any, weight: float, recourse: str) -> None:
     """π‖x‖² breaks ties. For a redispatch it favours more reserve, so all that is free is held."""
-    generators = layout.network.generators
-    span = (generators.pmax_mw - generators.pmin_mw).replace(np.inf, 0)
-    favoured = (span if recourse == "redispatch" else 0 * span).to_dict()
+    favoured = model.span_mw if recourse == "redispatch" else dict.fromkeys(model.providers, 0.0)
     powers = [*model.dispatch.values(), *model.curtailment.values()]
     for reserve in (model.reserve_up, model.reserve_down):
         powers += [reserve[g] - favoured[g] for g in model.providers]
@@ -266,7 +297,8 @@ def load_point(model: Any, context: Context, uncertainty: UncertaintySet) -> Non
     """Write a context and a set into the model's Params."""
     for name, values in (param_values(context, model) | parameters(uncertainty)).items():
         for entry, value in zip(model.component(name).values(), np.ravel(values), strict=True):
-            entry.set_value(float(value))
+            if not np.isnan(value):
+                entry.set_value(float(value))
 
 
 def _reach(
@@ -281,7 +313,7 @@ def _reach(
     return reach
 
 
-def add_cost_curves(block: Any, layout: Layout, output: Any) -> None:
+def add_cost_curves(block: Any, layout: Layout, output: Any, committed: Any) -> None:
     pieces = {
         (g, k): (float(slope), float(intercept))
         for g, curve in layout.network.cost_curves.items()
@@ -293,6 +325,6 @@ def add_cost_curves(block: Any, layout: Layout, output: Any) -> None:
     @block.Constraint(list(pieces), doc="The cost lies above each segment")
     def cost_segment(_: Any, g: str, k: int) -> Any:
         slope, intercept = pieces[g, k]
-        return block.curve_cost[g] >= slope * output[g] + intercept
+        return block.curve_cost[g] >= slope * output[g] + intercept * committed[g]
 
     block.cost_segment.auxiliary = True

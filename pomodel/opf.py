@@ -12,9 +12,9 @@ from pomodel.engine.compiled import CompiledOPF
 from pomodel.engine.screening import Screen, solve_screened
 from pomodel.errors import InputError, unknown, warn
 from pomodel.grid.layout import Layout
-from pomodel.grid.resources import Context, param_values
-from pomodel.grid.system import System, layout_of
-from pomodel.model import RECOURSES, load_point, robust_opf_model
+from pomodel.grid.resources import Context, lines_out
+from pomodel.grid.system import System, context_at, layout_of
+from pomodel.model import GRID_PARAMS, RECOURSES, load_point, robust_opf_model
 from pomodel.sets import Box, UncertaintySet, check_fits, parameters, secures_lines
 from sensitivity.solve.checked import report_fallback
 from sensitivity.solve.solvers import Solver, as_solver
@@ -119,6 +119,8 @@ class RobustOPF:
         compiled = compile_opf(self)
         if context is None:
             context = compiled.context(compiled.stated())
+            if compiled.layout.snapshots is not None:
+                warn(compiled.layout.snapshots.first_is_used())
         if uncertainty is None:
             stated = compiled.set_fields(compiled.stated())
             uncertainty = self.set_type(**{name: field[()] for name, field in stated.items()})
@@ -138,10 +140,10 @@ def compile_opf(opf: RobustOPF) -> CompiledOPF:
     if opf._is_sealed and opf._compiled is not None:
         return opf._compiled
     check_unedited(opf)
-    if opf._compiled is not None and opf._compiled.fingerprint.matches():
+    if opf._compiled is not None and opf._compiled.is_current():
         opf._compiled.refresh()
     else:
-        opf._compiled = CompiledOPF(opf.model, opf._layout, opf._zero)
+        opf._compiled = CompiledOPF(opf.model, opf._layout, opf._zero, GRID_PARAMS)
     return opf._compiled
 
 
@@ -185,7 +187,7 @@ def solve_point(
 ) -> Dispatch:
     """The dispatch for a checked context."""
     check_fits(uncertainty, opf.set_type, compiled.layout.resource_names)
-    theta = compiled.theta(param_values(context, opf.model) | parameters(uncertainty))
+    compiled, theta = compiled.at(context, parameters(uncertainty))
     if secures_lines(compiled.template) and not secures_lines(uncertainty):
         compiled = compiled.for_requirement
     solved = solve_screened(compiled, opf.solver, theta, start)
@@ -222,6 +224,7 @@ def build_model(
     uncertainty = Box.zero(len(system.resources)) if uncertainty is None else uncertainty
     check_fits(uncertainty, type(uncertainty), system.resource_names)
     weight = checks.number(regularization, "regularization", 0, 1e3)
+    layout = layout.without(lines_out(context))
     pairs = layout.limits.count - len(layout.rated)
     if pairs > MOST_PAIRS:
         raise InputError(
@@ -229,7 +232,8 @@ def build_model(
             f"most {MOST_PAIRS:,}. Name fewer contingencies, or use RobustOPF, which screens them."
         )
     every = layout.limits.every()
-    model = robust_opf_model(layout, uncertainty, weight, every, _checked_recourse(recourse))
+    recourse, may_change = _checked_recourse(recourse), context.grid is not None
+    model = robust_opf_model(layout, uncertainty, weight, every, recourse, may_change)
     load_point(model, context, uncertainty)
     return model
 
@@ -241,7 +245,8 @@ def checked_context(system: System, context: Context) -> Context:
             "of periods, call policy.dispatch(system, table)."
         )
     checked = copy.copy(context)  # It keeps any further fields.
-    vars(checked).update(vars(system.context(context.demand_mw, context.forecast_mw)))
+    plain = context_at(system, context.demand_mw, context.forecast_mw)
+    vars(checked).update(demand_mw=plain.demand_mw, forecast_mw=plain.forecast_mw)
     return checked
 
 

@@ -34,15 +34,18 @@ def add_injections(model: Any, layout: Layout) -> None:
         supply[bus].append(model.dispatch[g])
     for (g, j), move in moves(model, layout).items():
         response[home[g], j].append(move)
-    for j, bus in zip(model.resources, network.buses.index[layout.resource_bus], strict=True):
-        supply[bus].append(sign[j] * (model.forecast_mw[j] - model.curtailment[j]))
-        response[bus, j].append(sign[j])
-        if j in model.flexible_farms:
-            response[bus, j].append(-model.own_share[j])
+    for k, j in enumerate(model.resources):
+        for position in np.flatnonzero(layout.spread[k]):
+            bus = network.buses.index[position]
+            if k not in layout.demand_buses:  # The forecast of a demand is in demand_mw already.
+                supply[bus].append(sign[j] * (model.forecast_mw[j] - model.curtailment[j]))
+            response[bus, j].append(sign[j] * float(layout.spread[k, position]))
+            if j in model.flexible_farms:
+                response[bus, j].append(-model.own_share[j])
     for name, link in network.links.iterrows():
-        sent = model.link_flow[name]
+        sent, loss_share = model.link_flow[name], model.link_loss_share[name]
         supply[link.from_bus].append(-sent)
-        supply[link.to_bus].append((1 - link.loss_share) * sent - link.loss_mw)
+        supply[link.to_bus].append((1 - loss_share) * sent - model.link_loss_mw[name])
     shunt = network.buses.shunt_mw.to_dict()
 
     @model.Expression(model.buses, doc="P = Σp + Σ(u − w) − d + what links bring, at the bus")
@@ -83,7 +86,12 @@ def ratings(model: Any, layout: Layout) -> list[Any]:
 
 def add_balance(model: Any, layout: Layout) -> None:
     sign = signs(layout)
-    site = dict(zip(model.resources, layout.island[layout.resource_bus].tolist(), strict=True))
+    reached = {j: layout.islands_of(k) for k, j in enumerate(model.resources)}
+    site = {j: islands[0] for j, islands in reached.items()}
+    home = dict(zip(model.generators, layout.island[layout.generator_bus], strict=True))
+    for (g, j), share in model.participation.items():
+        if home[g] not in reached[j]:
+            share.setub(0)
 
     def total_response(island: int, j: str) -> Any:
         return island_total(layout, island, (model.net_response[bus, j] for bus in model.buses))
@@ -135,6 +143,18 @@ def add_flow(
 
     Only the intact grid has a hard limit, so that no outage can make a context infeasible.
     """
+    block.flow = pyo.Var(doc="f")
+    block.base_flow = pyo.Constraint(expr=block.flow == 0, doc="f = PTDF · P")
+    if limit.outage is None:
+        fmax, off_center = rating(model, limit), block.flow - limit.center_mw
+        block.limit = pyo.Constraint(expr=(-fmax, off_center, fmax), doc="|f| ≤ fmax")
+    block.response = pyo.Var(model.resources, doc="S")
+    block.response.typical_size = 0.5
+    block.flow_response = pyo.Constraint(model.resources, doc="S = PTDF · R")
+    _state_flow(block, model, limit, responding)
+
+
+def _state_flow(block: Any, model: Any, limit: FlowLimit, responding: np.ndarray | None) -> None:
     if model.component("angle_response") is None:
         weights, buses, responses = limit.ptdf, list(model.buses), model.net_response
         flow = line_flow(limit, model.net_injection.values())
@@ -143,14 +163,18 @@ def add_flow(
     else:
         weights, buses, responses = limit.per_angle, list(model.bus_angle), model.angle_response
         flow = dot(weights, model.bus_angle.values()) + limit.shift_mw
-    block.flow = pyo.Var(doc="f")
-    block.base_flow = pyo.Constraint(expr=block.flow == flow, doc="f = PTDF · P")
-    if limit.outage is None:
-        fmax, off_center = rating(model, limit), block.flow - limit.center_mw
-        block.limit = pyo.Constraint(expr=(-fmax, off_center, fmax), doc="|f| ≤ fmax")
-    block.response = pyo.Var(model.resources, doc="S")
-    block.response.typical_size = 0.5
+    block.base_flow.set_value(block.flow == flow)
+    for j in model.resources:
+        response = dot(weights, (responses[bus, j] for bus in buses))
+        block.flow_response[j] = block.response[j] == response
 
-    @block.Constraint(model.resources, doc="S = PTDF · R")
-    def flow_response(_: Any, j: str) -> Any:
-        return block.response[j] == dot(weights, (responses[bus, j] for bus in buses))
+
+def restate_physics(model: Any, layout: Layout) -> None:
+    """Put the islands and the flows of another topology in the place of the model's."""
+    if len(layout.islands) != len(model.balance):
+        for name in ("balance", "full_response", "response_elsewhere"):
+            model.del_component(name)
+        add_balance(model, layout)
+    for name, block in model.line.items():
+        if (number := layout.limits.number(name)) is not None:
+            _state_flow(block, model, layout.limits.one(number), None)

@@ -5,8 +5,9 @@ less on those errors under the same recourse.
 """
 
 from pomodel import checks
+from pomodel.engine.topologies import for_each_topology
 from pomodel.errors import InputError
-from pomodel.grid.resources import Context
+from pomodel.grid.resources import Context, lines_out
 from pomodel.grid.system import System, layout_of
 from pomodel.model import first_stage
 from pomodel.opf import RobustOPF, check_unedited, checked_context
@@ -33,7 +34,8 @@ class StochasticOPF:
             system. It may not differ from your OPF's.
 
     Attributes:
-        model: The Pyomo model that the program is built on.
+        model: The Pyomo model that the program is built on. A period with lines out of service
+            gets a new copy of the OPF's model instead, so make your additions there.
         system: The system that it was built for.
         solver: The `Solver` that each solve tries first.
         tolerance: The relative gap at which a solve stops.
@@ -64,7 +66,11 @@ class StochasticOPF:
         self.model = first_stage(opf.model, "two-stage stochastic DC OPF")
         kind = AffineProgram if opf.recourse == "affine" else RedispatchProgram
         empty = opf.set_type.zero(len(self.system.resources))
-        self._program = kind(self.model, layout_of(self.system), empty)
+        layout, name = layout_of(self.system), self.model.name
+        self._program = kind(self.model, layout, empty)
+        self._without = for_each_topology(
+            opf.model, layout, lambda copy, switched: kind(first_stage(copy, name), switched, empty)
+        )
 
     def solve(self, context: Context, errors_mw: Array) -> StochasticDispatch:
         """The dispatch with the least mean operating cost over some errors.
@@ -76,4 +82,5 @@ class StochasticOPF:
         check_unedited(self._opf)
         context = checked_context(self.system, context)
         errors = checks.errors(errors_mw, len(self.system.resources))
-        return self._program.solve(Search(context, errors, self.solver, self.tolerance))
+        program = self._without(lines_out(context)) if lines_out(context) else self._program
+        return program.solve(Search(context, errors, self.solver, self.tolerance))

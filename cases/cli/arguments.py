@@ -85,7 +85,9 @@ def _parser() -> argparse.ArgumentParser:
         return sub
 
     _run_options(command("run", "Train and evaluate methods, and save their policies."))
-    _point_options(command("solve", "Solve one robust OPF."))
+    solve = command("solve", "Solve one robust OPF.")
+    _point_options(solve)
+    solve.add_argument("--snapshots", choices=["all"], help="solve each of a PyPSA network's")
     explain = command(
         "explain", "Show what binds, what each MW of each interval costs, and what moves."
     )
@@ -99,12 +101,18 @@ def _parser() -> argparse.ArgumentParser:
     explain.add_argument("--names", action="store_true", help="show the constraints' Pyomo names")
     prescribe = command("prescribe", "Print a policy's intervals for new contexts, as CSV.")
     _context_options(prescribe)
-    prescribe.add_argument("--study", help="read CONTEXTS as this study reads its history")
+    prescribe.add_argument(
+        "--study", help="read CONTEXTS as this study reads its history, for its grid"
+    )
     dispatch = command("dispatch", "Print the dispatch and the reserves of new contexts, as CSV.")
     dispatch.add_argument("study", metavar="STUDY", help=_STUDY)
     _context_options(dispatch)
     dispatch.add_argument("--out", metavar="DIR", help="also write all tables and a report there")
-    dispatch.add_argument("--overwrite", action="store_true", help="replace the tables in --out")
+    dispatch.add_argument(
+        "--overwrite", action="store_true", help="replace what was written before"
+    )
+    dispatch.add_argument("--network", metavar="FILE", help="in the place of the study's network")
+    dispatch.add_argument("--write-network", metavar="FILE", help="save it with the plan in it")
     _grid_options(dispatch)
     _solver_options(dispatch)
     check = command("check", "Read a study, and show what was understood. Nothing is trained.")
@@ -206,6 +214,7 @@ def _grid_options(parser: argparse.ArgumentParser) -> None:
     )
     add("--dc-lines", action="store_true", default=None, help="of a MATPOWER or RTS network")
     add("--angle-limits", action="store_true", default=None, help="of a MATPOWER network")
+    add("--snapshot", help="the snapshot of a PyPSA network to use in all periods")
 
 
 def _outages(text: str) -> list[str] | str:

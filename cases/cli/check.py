@@ -3,7 +3,9 @@
 import io
 import warnings
 from collections.abc import Iterator
+from itertools import chain
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,11 +15,26 @@ from cases.histories.reader import Reading
 from cases.studies.loading import assembled, noting, read_study_history, study_file, system_of
 from cases.studies.study import Study, whole_history
 from pomodel import DataWarning, InputError, System
+from pomodel.errors import listing
 from pomodel.files import write_atomically
+from pomodel.grid.changes import Grid
+from pomodel.grid.system import layout_of
 from training import History
+from training.data.checks.grid import each_part, has_changes
 from training.data.steps import in_words, steps_of
 
 _PICTURES = ("png", "svg", "pdf")
+_CHANGES = {
+    "pmax_mw": ("generator", "Largest output"),
+    "pmin_mw": ("generator", "Least output"),
+    "energy_price": ("generator", "Energy price"),
+    "reserve_price": ("provider", "Reserve price"),
+    "line_limit_mw": ("rated", "Rating of line"),
+    "link_pmax_mw": ("link", "Largest flow on link"),
+    "link_pmin_mw": ("link", "Least flow on link"),
+    "link_price": ("link", "Price of link"),
+    "link_loss_share": ("link", "Losses of link"),
+}
 
 
 def check_study(source: str, plot: str | None) -> Iterator[str]:
@@ -40,6 +57,7 @@ def check_study(source: str, plot: str | None) -> Iterator[str]:
     history = reading.history if reading else None if study is None else whole_history(study)[0]
     if history is not None:
         yield _periods(history, reading, study)
+        yield _changes(history, system)
         yield _errors(history, system)
         if plot is not None:
             _draw(history, Path(plot))
@@ -87,6 +105,34 @@ def _periods(history: History, reading: Reading | None, study: Study | None) -> 
             f"Split: {len(study.train):,} train, {len(study.test):,} test, {between:,} between"
         )
     return "\n".join(lines)
+
+
+def _changes(history: History, system: System) -> str:
+    """What differs from the network in some period."""
+    layout, varies = layout_of(system), dict[str, Any]()
+    topologies = set[tuple[int, ...]]()
+    if not has_changes(history, system):
+        return "The grid is the same in all periods."
+    for context in chain.from_iterable(each_part(history, system)):
+        params, out = context.grid or Grid({})
+        topologies.add(out)
+        for name in _CHANGES.keys() & params.keys():
+            varies[name] = varies.get(name, False) | ~np.isnan(params[name])
+    has_snapshots = (
+        layout.snapshots is not None and layout.snapshots.rows_at(history.time) is not None
+    )
+    lines = ["Each period takes the network's snapshot at its time."] * has_snapshots
+    names = layout.names | {
+        "provider": layout.names["generator"][layout.providers],
+        "rated": pd.Index(layout.rated_names),
+    }
+    for name, (kind, words) in _CHANGES.items():
+        if name in varies:
+            lines.append(f"  {words}: {listing(names[kind][varies[name]])}")
+    if out := tuple(sorted(set().union(*topologies))):
+        shown = listing(names["line"][list(out)])
+        lines.append(f"  Lines out of service, in {len(topologies):,} topologies: {shown}")
+    return "\n".join(["The grid changes from period to period.", *lines])
 
 
 def _errors(history: History, system: System) -> str:

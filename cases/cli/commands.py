@@ -3,6 +3,7 @@
 import json
 import sys
 from argparse import Namespace
+from collections.abc import Iterable
 from contextlib import nullcontext
 from dataclasses import fields, replace
 from pathlib import Path
@@ -15,8 +16,10 @@ from cases.cli.dispatching import check_free, files_of_a_day, write_parts
 from cases.cli.explain_json import explanation_json
 from cases.cli.explain_text import explanation_text
 from cases.cli.point import read_point
+from cases.cli.snapshots import snapshots_text, solve_snapshots
 from cases.cli.starter import write_starter
 from cases.cli.views import dispatch_json, dispatch_text
+from cases.cli.writing import is_pypsa, targets, write_network
 from cases.histories.reader import Request, contexts_of, request_for
 from cases.histories.source import as_sources
 from cases.runs.csv_output import to_csv
@@ -36,18 +39,20 @@ from cases.studies.loading import (
     study_file,
     system_of,
 )
+from cases.studies.sources import locate
 from cases.studies.study import Study
 from cases.studies.study_file import StudyFile, study_name
 from pomodel import Box, Dispatch, InfeasibleError, InputError, RobustOPF, checks
-from pomodel.errors import warn
+from pomodel.errors import listing, warn
+from pomodel.grid.readers.packages import is_packaged
 from pomodel.sets import intervals
 from sensitivity import Solver
-from training import History, Policy, Settings, Workers, load_policy
-from training.data.gate import Site
+from training import History, Policy, Schedule, Settings, Workers, load_policy
+from training.data.gate import Site, site_of
 from training.methods.effort import default_count
-from training.operation.schedule import troubles
-from training.policy.policy import dispatched, uses_demand
-from training.policy.trained_on import demand_columns
+from training.operation.schedule import stacked, troubles
+from training.policy.policy import dispatched, uses_demand, uses_state
+from training.policy.trained_on import demand_columns, recorded
 
 
 def run(args: Namespace) -> None:
@@ -132,10 +137,21 @@ def check(args: Namespace) -> None:
 def init(args: Namespace) -> None:
     written = write_starter(args.network, Path(args.out))
     print(*written, sep="\n")
-    print(f"The history is made up. Try it with: pomodel run {written[-1]}", file=sys.stderr)
+    print(
+        f"The history's errors are made up. Try it with: pomodel run {written[-1]}", file=sys.stderr
+    )
 
 
 def solve(args: Namespace) -> None:
+    if args.snapshots:
+        if args.point or args.policy or args.snapshot:
+            raise InputError("--snapshots takes neither --point, --policy nor --snapshot.")
+        with Phase("Solving"):
+            system, _ = load_system(args.study, **_grid(args))
+            weight = args.regularization or 0.0
+            solved = solve_snapshots(RobustOPF(system, regularization=weight, solver=_solver(args)))
+        print(json.dumps(solved, indent=1) if args.json else snapshots_text(solved))
+        return
     with Phase("Solving"):
         found = _solved(args)
     print(json.dumps(dispatch_json(found), indent=1) if args.json else dispatch_text(found))
@@ -155,9 +171,14 @@ def prescribe(args: Namespace) -> None:
     policy = load_policy(args.policy)
     file = None if args.study is None else study_file(args.study)
     site, buses = Site(policy.resources, policy.covariates), list(policy.demand_shares.index)
-    request = Request(site, buses, None if uses_demand(policy) else 0.0)
+    request, system = Request(site, buses, None if uses_demand(policy) else 0.0), None
+    if file is not None and _needs_its_grid(policy, file):
+        system = system_of(file, policy.resources)
+        request = request._replace(site=site_of(system, policy.covariates))
+    elif not uses_state(policy):  # Then the intervals are the same, whatever changes in the grid.
+        request = request._replace(ignored=recorded(policy.details, "changes"))
     contexts = _contexts(args, policy, request, file, actuals=False)
-    print(to_csv(policy.prescribe(contexts)), end="")
+    print(to_csv(policy.prescribe(contexts, system)), end="")
     kind = type(policy.sets(contexts.take([0]))[0])
     if kind is not Box:
         warn(
@@ -167,9 +188,17 @@ def prescribe(args: Namespace) -> None:
         )
 
 
+def _needs_its_grid(policy: Policy, file: StudyFile) -> bool:
+    has_a_demand = any(resource.kind == "demand" for resource in policy.resources)
+    return uses_state(policy) or has_a_demand or is_pypsa(locate(file.network, file.path.parent))
+
+
 def dispatch(args: Namespace) -> None:
     file, policy = replace(study_file(args.study), **_grid(args)), load_policy(args.policy)
-    folder, system = None if args.out is None else Path(args.out), system_of(file)
+    if args.network is not None:
+        given = args.network if is_packaged(args.network) else str(Path(args.network).absolute())
+        file = replace(file, network=given)
+    folder, system = None if args.out is None else Path(args.out), system_of(file, policy.resources)
     if folder is not None:
         check_free(folder, args.overwrite)
     opf = policy.opf(system, _solver(args))
@@ -177,7 +206,13 @@ def dispatch(args: Namespace) -> None:
     if demand_columns(policy.details, policy.features.names):
         request = request._replace(demand_mw=None)  # The history had its own, so these must too.
     contexts = _contexts(args, policy, request, file, actuals=folder is not None)
-    parts = dispatched(policy, opf, contexts)
+    parts: Iterable[Schedule] = dispatched(policy, opf, contexts)
+    if args.write_network is not None:
+        source = locate(file.network, file.path.parent)
+        files = targets(source, Path(args.write_network), len(contexts), args.overwrite)
+        parts = list(parts)
+        write_network(stacked(parts), source, files)
+        print(f"The plan is in {listing(files, 3)}.", file=sys.stderr)
     with nullcontext() if folder is None else drafted(folder, files_of_a_day) as draft:
         first, periods = write_parts(parts, len(contexts), draft)
         if draft is not None:
@@ -201,6 +236,8 @@ def _contexts(
     options = {key: getattr(args, key) for key in ("day_first", "decimal", "sheet", "timezone")}
     stored = as_sources(policy.details["sources"]) if policy.details.get("sources") else []
     mapping = ([] if file is None else mapping_of(file, stored)) or stored
+    covariates = [*recorded(policy.details, "covariates"), *(file.covariates if file else ())]
+    request = request._replace(ignored=[*request.ignored, *covariates])
     with Phase("Reading the contexts"):
         return contexts_of(as_sources(args.contexts, **options), request, mapping, actuals)
 
@@ -228,7 +265,10 @@ def _solved(args: Namespace) -> Dispatch:
 
 def _grid(args: Namespace) -> dict[str, Any]:
     return grid_options(
-        contingencies=args.contingencies, dc_lines=args.dc_lines, angle_limits=args.angle_limits
+        contingencies=args.contingencies,
+        dc_lines=args.dc_lines,
+        angle_limits=args.angle_limits,
+        snapshot=args.snapshot,
     )
 
 

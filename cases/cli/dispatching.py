@@ -17,7 +17,7 @@ from training.operation.schedule import EMERGENCIES
 
 TABLES = (
     "dispatch", "participation", "prices", "flows", "links", "outages", "resources", "costs",
-    "real_time",
+    "real_time", "zones",
 )  # fmt: skip
 FILES = [*(f"{name}.csv" for name in TABLES), "report.html"]
 
@@ -88,6 +88,9 @@ def _tables(part: Schedule, first: int) -> dict[str, pd.DataFrame]:
     }
     if len(part.system.network.links):
         tables["links"] = _long(part, first, "link", {"flow_mw": part.link_mw})
+    if not part.zones.empty:
+        zones = {name: part.zones[name] for name in part.zones.columns.unique(0)}
+        tables["zones"] = _long(part, first, "zone", zones)
     if part.system.outages:
         tables["outages"] = part.outages.reset_index()
         if "time" in part.outages:

@@ -14,7 +14,7 @@ from training import Policy
 from training.data.origin import Origin
 from training.data.zones import zone
 
-KEYS = ("demand_mw", "forecast_mw", "center_mw", "half_width_mw", "time", "covariates")
+KEYS = ("demand_mw", "forecast_mw", "center_mw", "half_width_mw", "time", "covariates", "changes")
 
 
 def read_point(
@@ -28,7 +28,10 @@ def read_point(
         for key in point:
             if key not in KEYS:
                 raise unknown("key", key, KEYS)
-        context = system.context(point.get("demand_mw"), point.get("forecast_mw"))
+        time = _time(point["time"]) if "time" in point else None
+        context = system.context(
+            point.get("demand_mw"), point.get("forecast_mw"), time, point.get("changes")
+        )
         if policy is None:
             return context, _box(point, system)
         return context, _prescribed(point, system, context, policy)
@@ -62,8 +65,6 @@ def _prescribed(
     for name in policy.covariates:
         if name in given:
             others[name] = checks.number(given[name], f"The covariate {name}")
-    if "time" in point:
-        others["time"] = _time(point["time"])
     return policy.set_for(system, context, others)
 
 

@@ -22,6 +22,8 @@ def dispatch_json(dispatch: Dispatch) -> dict[str, Any]:
     system, more = dispatch.system, {}
     if len(system.network.links):
         more["link_mw"] = (dispatch.links.flow_mw + 0.0).to_dict()
+    if system.zones is not None:
+        more["zones"] = dispatch.zones.to_dict("index")
     if system.contingencies:
         more["outages"] = dispatch.outages.reset_index().to_dict("records")
         more["outages_left_out"] = system.outages_left_out
@@ -45,7 +47,15 @@ def dispatch_text(dispatch: Dispatch) -> str:
     if len(generators) > MOST_ROWS:
         generators = generators.sort_values("dispatch_mw", ascending=False, kind="stable")
     outages = dispatch.outages.sort_values("shortfall_mw", ascending=False, kind="stable")
-    tables = [generators, dispatch.resources, lines, outages, dispatch.links, dispatch.buses]
+    tables = [
+        generators,
+        dispatch.resources,
+        lines,
+        outages,
+        dispatch.links,
+        dispatch.zones,
+        dispatch.buses,
+    ]
     return "\n\n".join([headline(dispatch), *(table_text(table) for table in tables if len(table))])
 
 

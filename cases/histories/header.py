@@ -14,6 +14,7 @@ from cases.histories.source import Source, names_in
 from cases.histories.table import Table
 from pomodel import Resource
 from pomodel.errors import InputError, listing, unknown, warn
+from pomodel.grid.changes import Columns, looks_like_a_change
 from pomodel.grid.network import label
 from training.data.checks.demand import ACTUAL_DEMAND, FORECAST_DEMAND
 
@@ -25,7 +26,8 @@ class Wanted:
     """The columns that must be there besides demand, and the buses that may have one.
 
     `mapped` has those of ours that some source maps, and `theirs` a file's names for them.
-    Of `names`, the `optional` ones may be missing or empty.
+    Of `names`, the `optional` ones may be missing or empty. So may the columns that change the
+    `grid`, if the network is known. The `ignored` ones are not read, whatever their names.
     """
 
     names: Sequence[str]
@@ -33,6 +35,8 @@ class Wanted:
     mapped: Sequence[str] = ()
     theirs: Sequence[str] = ()
     optional: Sequence[str] = ()
+    grid: Columns | None = None
+    ignored: Sequence[str] = ()
 
     @cached_property
     def keys(self) -> set[str]:
@@ -41,7 +45,16 @@ class Wanted:
     def includes(self, name: str) -> bool:
         bus = name.removeprefix("demand_")
         is_of_a_bus = bus != name and (self.buses is None or bus in self.buses)
-        return name in ("demand", FORECAST_DEMAND) or name in self.names or is_of_a_bus
+        return (
+            name in ("demand", FORECAST_DEMAND)
+            or name in self.names
+            or is_of_a_bus
+            or self.changes(name)
+        )
+
+    def changes(self, name: str) -> bool:
+        is_other = name in self.names or name in self.ignored
+        return self.grid is not None and name in self.grid.places and not is_other
 
     def score(self, cells: Sequence[str]) -> int:
         """How many of the wanted columns a row names. Demand counts once."""
@@ -73,7 +86,12 @@ def check_keys(sources: Sequence[Source], wanted: Wanted) -> None:
         for key, table in (("columns", source.columns), ("scale", source.scale)):
             for name in table:
                 if not wanted.includes(name):
-                    raise unknown("key", name, ["demand", *wanted.names], f"{source.name}, {key}")
+                    raise unknown(
+                        "key",
+                        name,
+                        ["demand", *wanted.names, *(wanted.grid.places if wanted.grid else ())],
+                        f"{source.name}, {key}",
+                    )
 
 
 def mapped_columns(table: Table, source: Source, wanted: Wanted) -> dict[str, list[int]]:
@@ -154,7 +172,27 @@ def _locate(header: Sequence[str], wanted: Wanted, where: str) -> dict[str, int]
             raise InputError(f"{where}: demand_{bus} is a bus's demand, so it is no covariate.")
     if not (by_bus or has_total):
         found |= _positions(header, [FORECAST_DEMAND], where)
-    return by_bus | found
+    return (
+        by_bus
+        | found
+        | _change_columns({k: others[k] for k in others.keys() - by_bus.values()}, wanted, where)
+    )
+
+
+def _change_columns(cells: dict[int, str], wanted: Wanted, where: str) -> dict[str, int]:
+    skipped = {key_of(name) for name in (*wanted.ignored, *wanted.theirs)}
+    cells = {k: cell for k, cell in sorted(cells.items()) if key_of(cell) not in skipped}
+    if wanted.grid is None:
+        if names := [cell for cell in cells.values() if looks_like_a_change(cell.strip())]:
+            warn(f"{where}: {listing(names)} is not read, since no network is given.")
+        return {}
+    header = [cells.get(k, "") for k in range(max(cells, default=-1) + 1)]
+    has_any = any(looks_like_a_change(key_of(cell)) for cell in header)
+    found = (
+        _positions(header, [*filter(wanted.changes, wanted.grid.places)], where) if has_any else {}
+    )
+    wanted.grid.check([cells[k] for k in cells if k not in found.values()], where)
+    return found
 
 
 def key_of(name: str) -> str:

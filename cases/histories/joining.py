@@ -2,13 +2,16 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from cases.histories.one_file import Part
 from pomodel.errors import InputError, listing, warn
+from sensitivity.sparse import Array
 from training.data.origin import Origin
 from training.data.steps import averaged, durations, in_words, phase_of, steps_of
 
@@ -27,7 +30,51 @@ class Joined(NamedTuple):
     averaged_minutes: float | None = None
 
 
-def joined(parts: Sequence[Part], least_step: int | None, optional: Sequence[str]) -> Joined:
+def joined(
+    parts: Sequence[Part], least_step: int | None, optional: Sequence[str], changes: Sequence[str]
+) -> Joined:
+    """The `changes` of the grid may be mostly empty, so they have no say in the step."""
+    rest = [
+        replace(part, values=part.values.drop(columns=changes, errors="ignore")) for part in parts
+    ]
+    _check_joinable(parts if len(parts) > 1 else [])
+    found = _joined(
+        [part for part in rest if len(part.values.columns.drop("time", "ignore"))],
+        least_step,
+        optional,
+    )
+    if len(parts) == 1 and found.origin is parts[0].origin:
+        return found._replace(values=parts[0].values)
+    times = pd.DatetimeIndex(found.values.time).floor("s")
+    columns = {name: _held(name, [p for p in parts if name in p.values], times) for name in changes}
+    return found._replace(values=found.values.assign(**columns))
+
+
+def _held(name: str, parts: Sequence[Part], times: pd.DatetimeIndex) -> Array:
+    """The value in each period that starts at these times. It must not change within one."""
+    rows = pd.concat([part.values[["time", name]] for part in parts]).dropna(subset="time")
+    starts, values = pd.DatetimeIndex(rows.time).floor("s"), rows[name].to_numpy()
+    periods = times.dropna().unique().sort_values()
+    step = pd.Timedelta(seconds=min(steps_of(periods, fewest=1), default=1))
+    period = periods[np.maximum(periods.searchsorted(starts, "right") - 1, 0)]
+    is_inside = (starts >= period) & (starts < period + step)
+    if not is_inside.any():
+        warn(f"{_origin(parts).name}: {name} has no row in any period, so it changes nothing.")
+    elif min(steps_of(starts.unique()), default=0) > step.total_seconds():
+        warn(
+            f"{_origin(parts).name}: {name} has fewer rows than there are periods. A period "
+            "without a row keeps the network's value, so repeat one that is to hold longer."
+        )
+    by_period = pd.Series(values[is_inside]).groupby(period[is_inside])
+    for time in by_period.nunique(dropna=False).loc[lambda count: count > 1].index:
+        raise InputError(
+            f"{_origin(parts).name}: {name} has several values in the period from {time}. A period "
+            "has one grid, so give it one value."
+        )
+    return by_period.first().reindex(times).to_numpy(dtype=float)
+
+
+def _joined(parts: Sequence[Part], least_step: int | None, optional: Sequence[str]) -> Joined:
     """One file at one step stays as it is. `least_step` is in seconds.
 
     A period is kept even if it has none of the `optional` columns.
@@ -38,8 +85,6 @@ def joined(parts: Sequence[Part], least_step: int | None, optional: Sequence[str
     )
     if len(parts) == 1 and ("time" not in names or first.repeated):
         return as_it_is
-    if len(parts) > 1:
-        _check_joinable(parts)
     names.remove("time")
     having = {name: [part for part in parts if name in part.values] for name in names}
     series = {name: _stacked(name, having[name]) for name in names}

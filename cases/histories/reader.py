@@ -15,9 +15,11 @@ from cases.histories.source import Source, as_sources, files_of, names_in
 from cases.histories.table import Table, check_length
 from pomodel import Resource, System, checks
 from pomodel.errors import InputError, listing, warn
+from pomodel.grid.system import layout_of
 from training import History
 from training.data import gate
 from training.data.checks.demand import bus_columns, check_total, with_demand
+from training.data.checks.grid import implied_demand
 from training.data.history import DATES_ONLY, LOCAL_ZONE, with_table
 from training.data.origin import Origin
 from training.data.steps import in_words
@@ -25,11 +27,15 @@ from training.data.zones import zone
 
 
 class Request(NamedTuple):
-    """What a table is read for. `demand_mw` stands in if it has no demand."""
+    """What a table is read for. `demand_mw` stands in if it has no demand.
+
+    The `ignored` columns are covariates of the study that are not needed.
+    """
 
     site: gate.Site
     buses: Sequence[str] | None
     demand_mw: float | None = None
+    ignored: Sequence[str] = ()
 
 
 class Reading(NamedTuple):
@@ -151,12 +157,12 @@ def request_for(
 
 def history_of(sources: Sequence[Source], request: Request, timezone: str | None) -> Reading:
     site = request.site
-    wanted = wanted_of(site.resources, ("forecast", "actual"), site.covariates, request.buses)
+    wanted = _wanted(request, ("forecast", "actual"))
     check_keys(sources, wanted)
     mapped = [name for source in sources for name in source.columns]
     parts = _parts(_opened(sources, wanted), replace(wanted, mapped=mapped))
-    found = _combined(parts, sources, wanted, request.demand_mw)
-    table = _complete_rows(found.values, found.origin)
+    found = _combined(parts, sources, wanted, request, timezone)
+    table = _complete_rows(found.values, found.origin, wanted)
     if "time" in table:
         table = table.sort_values("time", kind="stable", key=lambda time: time.dt.floor("s"))
         _note_repeated_times(parts)
@@ -172,9 +178,7 @@ def contexts_of(
     """With `actuals`, those are read too where there are any."""
     site, kinds = request.site, ("forecast", "actual") if actuals else ("forecast",)
     optional = [f"{resource.name}_actual" for resource in site.resources if actuals]
-    wanted = replace(
-        wanted_of(site.resources, kinds, site.covariates, request.buses), optional=optional
-    )
+    wanted = replace(_wanted(request, kinds), optional=optional)
     opened = _opened(sources, wanted)
     if mapping:
         check_size([file for source in sources for file in files_of(source)])
@@ -182,8 +186,9 @@ def contexts_of(
     pairs = list(opened)
     used = [source for _, source in pairs]
     parts = _parts(pairs, replace(wanted, mapped=[name for s in used for name in s.columns]))
-    found = _combined(parts, used, wanted, request.demand_mw, mapping)
-    table = found.values.drop(columns=optional, errors="ignore")
+    found = _combined(parts, used, wanted, request, None, mapping)
+    may_be_empty = [*optional, *filter(wanted.changes, found.values)]
+    table = found.values.drop(columns=may_be_empty, errors="ignore")
     for row, cells in table[table.isna().any(axis=1)].head(1).iterrows():
         raise InputError(
             f"{found.origin.at(row)} has no value for {listing(cells.index[cells.isna()])}. "
@@ -200,6 +205,13 @@ def contexts_of(
         )
     table = _in_zone(found.values, parts, [*used, *mapping], None)
     return _numbered(gate.checked_contexts(table, site, actuals, _read(found, parts)), found.origin)
+
+
+def _wanted(request: Request, kinds: Sequence[str]) -> Wanted:
+    site = request.site
+    wanted = wanted_of(site.resources, kinds, site.covariates, request.buses)
+    grid = None if site.system is None else layout_of(site.system).columns
+    return replace(wanted, grid=grid, ignored=request.ignored)
 
 
 def _opened(sources: Sequence[Source], wanted: Wanted) -> Iterator[tuple[Table, Source]]:
@@ -227,17 +239,14 @@ def _combined(
     parts: list[Part],
     sources: Sequence[Source],
     wanted: Wanted,
-    demand_mw: float | None,
+    request: Request,
+    timezone: str | None,
     mapping: Sequence[Source] = (),
 ) -> Joined:
     """The joined table, with every column that is wanted."""
     columns = [name for part in parts for name in part.values]
     headers = {part.place: part.header for part in parts}
-    lacking = [name for name in wanted.names if name not in [*columns, *wanted.optional]]
-    has_demand = any(name not in wanted.names and wanted.includes(name) for name in columns)
-    if not lacking and not has_demand and demand_mw is None:
-        lacking = ["demand"]
-    if lacking:
+    if lacking := [name for name in wanted.names if name not in [*columns, *wanted.optional]]:
         raise missing_column(lacking, headers, wanted, [*mapping, *sources])
     for part in parts:
         if not len(part.values.columns):
@@ -246,9 +255,21 @@ def _combined(
                 f"leave the file out. The columns are: {listing(part.header, 30)}."
             )
     minutes = max(source.step_minutes or 0 for source in sources)
-    found = joined(parts, round(60 * minutes) or None, wanted.optional)
-    table = found.values
+    changes = list(dict.fromkeys(filter(wanted.changes, columns)))
+    found = joined(parts, round(60 * minutes) or None, wanted.optional, changes)
+    table, site, demand_mw = found.values, request.site, request.demand_mw
+    others = [name for name in columns if name not in [*wanted.names, *changes]]
+    has_demand, implied = any(map(wanted.includes, others)), None
     if not has_demand:
+        timed = _in_zone(table.filter(["time"]).dropna(), parts, [*sources, *mapping], timezone)
+        rows = table.loc[timed.index]
+        time = pd.DatetimeIndex(timed.time) if "time" in timed else None
+        implied = implied_demand(rows, time, site.resources, site.system, demand_mw is not None)
+    if implied is not None:
+        table = table.assign(demand=implied)
+    elif not has_demand:
+        if demand_mw is None:
+            raise missing_column(["demand"], headers, wanted, [*mapping, *sources])
         table = table.assign(demand=demand_mw)
         if demand_mw:
             warn(
@@ -264,12 +285,12 @@ def _in_usual_order(table: pd.DataFrame, wanted: Wanted, origin: Origin) -> pd.D
     table, by_bus = with_demand(table, wanted.names, origin), bus_columns(table, wanted.names)
     if by_bus and "demand" in table:
         check_total(table["demand"], table[by_bus], origin)
-    order = ["time", *(by_bus or ["demand"]), *wanted.names]
+    order = ["time", *(by_bus or ["demand"]), *wanted.names, *filter(wanted.changes, table)]
     return table[[name for name in dict.fromkeys(order) if name in table]]
 
 
-def _complete_rows(table: pd.DataFrame, origin: Origin) -> pd.DataFrame:
-    empty = table.isna()
+def _complete_rows(table: pd.DataFrame, origin: Origin, wanted: Wanted) -> pd.DataFrame:
+    empty = table.drop(columns=list(filter(wanted.changes, table))).isna()
     gaps = empty.any(axis=1).to_numpy()
     if not gaps.any():
         return table

@@ -54,7 +54,8 @@ def generation(schedule: Schedule, ax: Axes) -> None:
     stack = [_steps(layer) for layer in layers.values()]
     when = _time_axis(schedule, ax, "MW")
     ax.stackplot(when, stack, labels=list(layers), colors=[*colours, GREEN], step="post", lw=0)
-    loads = schedule.resources.forecast_mw.to_numpy()[:, ~supplies].sum(axis=1)
+    is_load = [resource.kind == "load" for resource in schedule.system.resources]
+    loads = schedule.resources.forecast_mw.to_numpy()[:, is_load].sum(axis=1)
     demand = _steps(schedule.periods.demand_mw + loads)
     ax.step(when, demand, where="post", color="black", linewidth=1.2, label="demand")
     legend_above(ax)

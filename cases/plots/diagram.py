@@ -51,7 +51,7 @@ def network_diagram(system: System, ax: Axes | None = None) -> Axes:
         label="with a generator",
     )
     ax.plot(
-        *place[layout.resource_bus].T,
+        *place[np.flatnonzero(layout.spread.max(axis=0, initial=0) == 1)].T,
         "s",
         ms=size + 7,
         mfc="none",

@@ -58,9 +58,19 @@ def write_day_report(
         warnings=[*warnings, *troubles(periods)],
         figures=pictures(lambda: _plans(first)) if first.dispatch_mw.notna().any(axis=None) else [],
         table=table.fillna("no dispatch"),
-        tables=outage_tables(binding_outages(first.outages), first.system, "these periods"),
+        tables=_zone_tables(first)
+        | outage_tables(binding_outages(first.outages), first.system, "these periods"),
         facts=facts,
     )
+
+
+def _zone_tables(schedule: Schedule) -> dict[str, pd.DataFrame]:
+    if schedule.zones.empty:
+        return {}
+    means = schedule.zones.mean()
+    table = pd.DataFrame({name: means[name] for name in means.index.unique("quantity")})
+    headings = _HEADINGS | {"generation_mw": "generation", "net_export_mw": "net export"}
+    return {"The zones, as means in MW": table.rename(columns=headings).map("{:z,.1f}".format)}
 
 
 def _plans(schedule: Schedule) -> list[Drawing]:

@@ -91,6 +91,8 @@ def repeat_command(results: Results) -> str | None:
         if value != defaults[name] or name == "seed":
             words += [f"--{name.replace('_', '-')}", str(value)]
     options: Any = study.inputs["network"].get("options", {})
+    if "snapshot" in options:
+        words += ["--snapshot", str(options["snapshot"])]
     if (outages := options.get("contingencies")) is not None:
         words += ["--contingencies", outages if outages == "all" else ",".join(outages) or "none"]
     words += [f"--{name.replace('_', '-')}" for name, value in options.items() if value is True]

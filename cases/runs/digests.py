@@ -1,17 +1,21 @@
 """Hashes that tell whether a run is resumed with the data and the model that it began with."""
 
 import hashlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from itertools import chain
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from cases.studies.study import Study
-from pomodel import Network, RobustOPF
+from pomodel import Network, RobustOPF, System
+from pomodel.grid.changes import Grid
+from pomodel.grid.network import LABELS
 from pomodel.grid.readers.imported import ImportedNetwork
 from pomodel.opf import compile_opf
-from training.data.history import demand_of
+from training.data.checks.grid import each_part, has_changes
+from training.data.history import History, demand_of
 
 
 def data_digest(study: Study) -> str:
@@ -19,7 +23,7 @@ def data_digest(study: Study) -> str:
     network, digest = _without_embedded(study.system.network), hashlib.sha256()
     for table in _tables(network, study.system.outages):
         digest.update(table.to_csv(float_format="%.12g", lineterminator="\n").encode())
-    resources = [[r.name, r.bus, r.capacity_mw, r.kind] for r in study.system.resources]
+    resources = [[r.name, r.bus, r.capacity_mw, r.kind, *r.buses] for r in study.system.resources]
     prices = [study.system.prices.of_exceedance(kind) for kind in ("up", "down", "line")]
     prices += [study.system.prices.shortfall, study.system.prices.curtailment]
     digest.update(str(resources).encode())
@@ -32,7 +36,17 @@ def data_digest(study: Study) -> str:
             part.errors_mw,
             part.columns(part.covariates),
         ]
+        if has_changes(part, study.system):
+            _hashed(digest, _grids(part, study.system))
     return _hashed(digest, numbers)
+
+
+def _grids(history: History, system: System) -> Iterator[Any]:
+    for context in chain.from_iterable(each_part(history, system)):
+        yield context.demand_mw
+        params, out = context.grid or Grid({})
+        yield from (np.nan_to_num(params[name], nan=-1e30) for name in sorted(params))
+        yield [-1, *out]
 
 
 def periods_digest(study: Study) -> str:
@@ -68,7 +82,7 @@ def _tables(network: Network, outages: list[str]) -> list[pd.DataFrame]:
         lines = lines.drop(columns="emergency_limit_mw")
     if not (lines.circuits[outages] > 1).any():
         lines = lines.drop(columns="circuits")
-    tables = [network.buses, lines, network.generators]
+    tables = [network.buses.drop(columns=LABELS, errors="ignore"), lines, network.generators]
     return [*tables, network.links] if len(network.links) else tables
 
 

@@ -34,6 +34,7 @@ def load_study(
     contingencies: Sequence[str] | str | None = None,
     dc_lines: bool | None = None,
     angle_limits: bool | None = None,
+    snapshot: Any = None,
 ) -> Study:
     """Read a study, with its network and its history.
 
@@ -42,9 +43,10 @@ def load_study(
             "rts". An RTS-GMLC folder gives "rts" on the data in that folder.
         seed: The seed of any made-up data. It becomes the study's `seed`.
         contingencies: The outages to secure against, as for `System`. By default, this option and
-            the next two are as the study file has them.
+            the next three are as the study file has them.
         dc_lines: Whether to read the network's DC lines, as for `read_network`.
         angle_limits: Whether to read its limits on angle differences, as for `read_network`.
+        snapshot: The snapshot of a PyPSA network to use in all periods.
 
     Raises:
         InputError: A file cannot be used. The message names the cause.
@@ -55,7 +57,9 @@ def load_study(
         print(study.system.resources, study.train, study.test)
         ```
     """
-    grid = grid_options(contingencies=contingencies, dc_lines=dc_lines, angle_limits=angle_limits)
+    grid = grid_options(
+        contingencies=contingencies, dc_lines=dc_lines, angle_limits=angle_limits, snapshot=snapshot
+    )
     seed, file = checks.whole_number(seed, "seed"), replace(study_file(source), **grid)
     with noting() as notes:
         system = system_of(file)
@@ -88,6 +92,8 @@ def grid_options(**options: Any) -> dict[str, Any]:
     given = {key: value for key, value in options.items() if value is not None}
     if isinstance(names := given.get("contingencies"), Iterable) and not isinstance(names, str):
         given["contingencies"] = [str(name) for name in names]
+    if not isinstance(given.get("snapshot", 0), int):
+        given["snapshot"] = str(given["snapshot"])
     return given
 
 
@@ -178,16 +184,19 @@ def is_network(source: PathLike) -> bool:
     )
 
 
-def system_of(file: StudyFile) -> System:
+def system_of(file: StudyFile, like: Sequence[Resource] = ()) -> System:
+    """A demand without a capacity takes that of its namesake in `like`, if it has one."""
     path = locate(file.network, file.path.parent)
-    network = read_network(path, dc_lines=file.dc_lines, angle_limits=file.angle_limits)
+    network = read_network(
+        path, dc_lines=file.dc_lines, angle_limits=file.angle_limits, snapshot=file.snapshot
+    )
     try:
-        return _equip(network, file)
+        return _equip(network, file, like)
     except InputError as error:
         raise InputError(f"{file.path}: {error}") from None
 
 
-def _equip(network: Network, file: StudyFile) -> System:
+def _equip(network: Network, file: StudyFile, like: Sequence[Resource]) -> System:
     """Apply the study's reserve offers, and size resources by the generators they replace."""
     generators, resources = network.generators.copy(), []
     nameplates = network.nameplate_mw if isinstance(network, ImportedNetwork) else {}
@@ -207,9 +216,12 @@ def _equip(network: Network, file: StudyFile) -> System:
             size = nameplates.get(entry["replaces"], old.pmax_mw)
             size = -old.pmin_mw if entry.get("kind") == "load" else size
             entry = {"bus": old.bus, "capacity_mw": float(size)} | entry
+        for other in (each for each in like if each.kind == entry.get("kind") == "demand"):
+            if other.name == entry["name"]:
+                entry.setdefault("capacity_mw", other.capacity_mw)
         resources.append(Resource(**entry))
     network = replace(network, generators=generators)
-    return System(network, resources, file.prices, file.contingencies)
+    return System(network, resources, file.prices, file.contingencies, file.zones)
 
 
 @contextmanager

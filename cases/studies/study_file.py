@@ -2,7 +2,8 @@
 
 import tomllib
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import MISSING, dataclass, fields
+from dataclasses import dataclass, fields
+from datetime import date
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,7 @@ from pomodel.opf import REGULARIZATION
 from training import Settings
 from training.data.zones import zone
 
-VERSION = 4
+VERSION = 5
 MOST_RESOURCES = 200
 _TRAINING = ("epochs", "batch_size", "paper_batch_size", "map", "set", "sampler")
 
@@ -31,6 +32,8 @@ class StudyFile:
     contingencies: list[str] | str
     dc_lines: bool
     angle_limits: bool
+    snapshot: Any
+    zones: str | dict[str, Any] | None
     history: str | list[Source] | None
     synthetic: Synthetic | None
     resource: list[dict[str, Any]]
@@ -81,7 +84,7 @@ def read_study_file(path: Path) -> StudyFile:
     return StudyFile(path=path, **values)
 
 
-def _typed(kind: type, description: str) -> Callable[[Any, str], Any]:
+def _typed(kind: type | tuple[type, ...], description: str) -> Callable[[Any, str], Any]:
     def read(value: Any, key: str) -> Any:
         if not isinstance(value, kind) or value == "":
             raise InputError(f"{key} must be {description}, not {value!r}.")
@@ -168,8 +171,12 @@ def _check_resource(entry: Any, where: str) -> None:
     given = dict(_known(entry, where, [f.name for f in fields(Resource)]))
     if "replaces" in given:
         _text(given.pop("replaces"), f"{where}: replaces")
-        given = {"bus": "", "capacity_mw": checks.LARGEST} | given  # They come from the generator.
-    missing = [f.name for f in fields(Resource) if f.default is MISSING and f.name not in given]
+        given = {
+            "bus": "its",
+            "capacity_mw": checks.LARGEST,
+        } | given  # They come from the generator.
+    needed = ["name"] if given.get("kind") == "demand" else ["name", "bus", "capacity_mw"]
+    missing = [key for key in needed if key not in given]
     if missing:
         raise InputError(f"{where} lacks {' and '.join(missing)}.")
     Resource(**given)
@@ -204,6 +211,8 @@ _KEYS: Mapping[str, tuple[Callable[[Any, str], Any], Any]] = {
     "contingencies": (_contingencies, []),
     "dc_lines": (_flag, False),
     "angle_limits": (_flag, False),
+    "snapshot": (_typed((str, int, date), "a snapshot of the network"), None),
+    "zones": (_typed((str, dict), "the name of a column, or a table of buses"), None),
     "history": (_history, None),
     "synthetic": (_section(Synthetic), None),
     "resource": (_resources, None),

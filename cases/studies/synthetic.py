@@ -9,6 +9,7 @@ import pandas as pd
 from cases.studies.study import FEWEST_ROWS, Study
 from pomodel import InputError, System, checks
 from pomodel.grid.resources import capacities
+from pomodel.grid.system import layout_of
 from training import History, NormalErrors
 from training.data.gate import trusted
 
@@ -75,7 +76,7 @@ def synthetic_study(
     loads = system.network.buses.demand_mw.loc[lambda mw: mw != 0].add_prefix("demand_")
     if not 0 < len(loads) <= MOST_LOADS:
         loads = pd.Series({"demand": loads.sum()})
-    nominal = np.concatenate([loads, system.context().forecast_mw])
+    nominal = np.concatenate([loads, layout_of(system).nominal_mw])
     # Training pairs are independent. Test contexts form a Latin hypercube: the same distribution,
     # but a mean cost that depends far less on the luck of the draw.
     strata = np.argsort(rng.random((design.test, len(nominal))), axis=0)
@@ -86,6 +87,12 @@ def synthetic_study(
     ).T
     drawn = nominal * (low + (high - low) * uniform)
     demand, forecast = drawn[:, : len(loads)], np.minimum(drawn[:, len(loads) :], capacity)
+    for j, buses in layout_of(system).demand_buses.items():
+        nominal_mw = system.network.buses.demand_mw
+        if "demand" in loads:
+            forecast[:, j] = demand[:, 0] * nominal_mw[buses].sum() / nominal_mw.sum()
+        else:
+            forecast[:, j] = demand @ buses[nominal_mw != 0]
     names = system.resource_names
     table = pd.DataFrame(
         np.hstack([demand, forecast, forecast + truth.draw(forecast, rng)]),

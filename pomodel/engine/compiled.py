@@ -1,8 +1,8 @@
 """Pyomo models in compiled form, and where their named quantities sit in θ and x."""
 
 import copy
-from collections.abc import Mapping
-from functools import cached_property
+from collections.abc import Callable, Iterable, Mapping
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -13,10 +13,11 @@ from pomodel.engine.generators import Generators
 from pomodel.engine.lines import LinePrograms, Lines, Loading
 from pomodel.engine.objective import cost_terms
 from pomodel.engine.state import Readout, State
+from pomodel.engine.topologies import for_each_topology
 from pomodel.errors import InputError
 from pomodel.grid.layout import Layout
 from pomodel.grid.limits import FlowLimit
-from pomodel.grid.resources import Context, param_values
+from pomodel.grid.resources import Context, lines_out, param_values
 from pomodel.model import add_line
 from pomodel.physics import add_angles
 from pomodel.sets import Requirement, UncertaintySet, parameters, secures_lines
@@ -28,25 +29,43 @@ from sensitivity.sparse import Array
 
 
 class CompiledModel:
-    """Any model with the OPF's data, decisions and physics. Its lines are those that it holds."""
+    """Any model with the OPF's data, decisions and physics. Its lines are those that it holds.
 
-    def __init__(self, model: Any, layout: Layout, template: UncertaintySet) -> None:
+    The Params that are named in `fixed` are compiled as plain numbers, which is faster to solve.
+    """
+
+    def __init__(
+        self, model: Any, layout: Layout, template: UncertaintySet, fixed: Iterable[str] = ()
+    ) -> None:
         self.model, self.layout, self.template = model, layout, template
         self.fingerprint = Fingerprint(model)
+        self._fixed = {name: _values(model.component(name)) for name in fixed}
+        constants = [entry for name in self._fixed for entry in model.component(name).values()]
         costs = cost_terms(model)
         self.cost_names = list(costs)
-        self.compiler = Compiler(model, costs, typical_size)
+        self.compiler = Compiler(model, costs, typical_size, constants=constants)
         self.parameters = self.compiler.parameters
         self.readout = Readout(model, layout, self.compiler)
         self.positions = {
             param.name: self.parameters.positions(members(param))
             for param in model.component_objects(pyo.Param)
-            if param.mutable
+            if param.mutable and param.name not in self._fixed
         }
         self.built_in = frozenset(self.readout.stated_lines.numbers.tolist())
         nominal = Context(layout.network.buses.demand_mw.to_numpy(), layout.nominal_mw)
         self._nominal = param_values(nominal, model) | parameters(template)
         self.refresh()
+
+    def is_current(self) -> bool:
+        """Whether the model is as it was compiled, but for the values in θ."""
+        now = {name: _values(self.model.component(name)) for name in self._fixed}
+        return self.fingerprint.matches() and all(
+            map(np.array_equal, now.values(), self._fixed.values())
+        )
+
+    def value(self, name: str, theta: Array) -> Array:
+        """The entries of one Param."""
+        return self._fixed[name] if name in self._fixed else theta[self.positions[name]]
 
     def refresh(self) -> None:
         """Read the model's Params, and note which of the context's and the set's are edited."""
@@ -73,7 +92,8 @@ class CompiledModel:
     def _overwritten(self, values: Mapping[str, Any]) -> Array:
         theta = self._theta.copy()
         for name, array in values.items():
-            theta[self.positions[name]] = np.ravel(array)
+            place, new = self.positions[name], np.ravel(array)
+            theta[place] = np.where(np.isnan(new), theta[place], new)
         return theta
 
     def context(self, theta: Array) -> Context:
@@ -100,12 +120,36 @@ class CompiledModel:
 class CompiledOPF(CompiledModel):
     """The robust OPF, with any choice of rated lines."""
 
-    def __init__(self, model: Any, layout: Layout, template: UncertaintySet) -> None:
-        super().__init__(model, layout, template)
+    def __init__(
+        self, model: Any, layout: Layout, template: UncertaintySet, fixed: Iterable[str] = ()
+    ) -> None:
+        super().__init__(model, layout, template, fixed)
         self._lines = LinePrograms(
             self.compiler, layout.limits, self._add_line, "shortfall_penalty"
         )
         self.generators = Generators(model, layout, self.compiler)
+
+    def at(self, context: Context, fields: Mapping[str, Any]) -> tuple["CompiledOPF", Array]:
+        """The compiled model for the context's grid, and its θ with these fields of a set."""
+        changing = self if context.grid is None else self._changing
+        theta = changing.theta(param_values(context, self.model) | dict(fields))
+        out = lines_out(context)
+        return changing.without(out) if out else changing, theta
+
+    def refresh(self) -> None:
+        super().refresh()
+        if "_changing" in vars(self):
+            self._changing.refresh()
+
+    @cached_property
+    def _changing(self) -> "CompiledOPF":
+        return CompiledOPF(self.model, self.layout, self.template)
+
+    @cached_property
+    def without(self) -> Callable[[tuple[int, ...]], "CompiledOPF"]:
+        return for_each_topology(
+            self.model, self.layout, partial(CompiledOPF, template=self.template)
+        )
 
     def program(self, monitored: Lines) -> Program:
         return self._lines.program(monitored - self.built_in)
@@ -121,17 +165,21 @@ class CompiledOPF(CompiledModel):
             for name in ("margin_up", "margin_down"):
                 if line.component(name) is not None:
                     line.component(name).deactivate()
-        return CompiledOPF(model, self.layout, Requirement.zero(len(self.layout.sign)))
+        return CompiledOPF(model, self.layout, Requirement.zero(len(self.layout.sign)), self._fixed)
 
     @cached_property
     def with_angles(self) -> "CompiledOPF":
         """A copy, with the same θ and the same solutions, that is quicker with very many lines."""
         model = self.model.clone()
         add_angles(model, self.layout)
-        return CompiledOPF(model, self.layout, self.template)
+        return CompiledOPF(model, self.layout, self.template, self._fixed)
 
     def _add_line(self, block: Any, limit: FlowLimit) -> None:
         add_line(block, self.model, self.layout, self.template, limit, self.readout.responding)
+
+
+def _values(param: Any) -> Array:
+    return np.array([entry.value for entry in param.values()], dtype=float)
 
 
 class RobustState(State):

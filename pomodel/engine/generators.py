@@ -22,6 +22,9 @@ PROVIDERS_PER_ROUND = 12
 MARGIN = 0.15
 """A generator is pinned only if the price at its bus is off its own by this share of the mean."""
 
+Limits = tuple[Array, Array]
+"""The lowest and the highest output of each generator."""
+
 
 class Generators:
     """Where each generator's variables and limits are in a compiled OPF.
@@ -33,7 +36,6 @@ class Generators:
     def __init__(self, model: Any, layout: Layout, compiler: Compiler) -> None:
         table, column = layout.network.generators, compiler.column
         self.providers, self.has_islands = layout.providers, len(layout.islands) > 1
-        self.lowest_mw, self.highest_mw = table.pmin_mw.to_numpy(), table.pmax_mw.to_numpy()
         self.owner = _owners(model, column)
         self.output = np.array([column.get(id(p), -1) for p in model.dispatch.values()], np.intp)
         self.has_auxiliaries = any(
@@ -49,14 +51,14 @@ class Generators:
         self._limit_rows = np.flatnonzero(limited >= 0)
         self._limited = limited[self._limit_rows]
 
-    def firmly_at_limit(self, optimum: Optimum) -> Sides:
+    def firmly_at_limit(self, optimum: Optimum, limits: Limits) -> Sides:
         """−1 or +1 for each generator that a small change of prices would leave at that limit."""
         mw, y = optimum.x[self.output], optimum.y
         force = total(self._limited, y[self._limit_rows], len(mw))
         force += y[optimum.program.m + self.output]
         margin = MARGIN * np.abs(optimum.qp.q[self.output]).mean()
-        at_lowest = (force < -margin) & (mw < self.lowest_mw + 1e-6)
-        at_highest = (force > margin) & (mw > self.highest_mw - 1e-6)
+        at_lowest = (force < -margin) & (mw < limits[0] + 1e-6)
+        at_highest = (force > margin) & (mw > limits[1] - 1e-6)
         return (at_highest.astype(np.int8) - at_lowest) * (self.output >= 0)
 
 
@@ -83,20 +85,23 @@ class Holding:
         self,
         generators: Generators,
         offers: Array,
+        limits: Limits,
         providers: tuple[int, ...],
         pins: Sides | None,
         reserve_mw: float,
     ) -> None:
         self._offers, self._is_free = offers, np.zeros(len(offers), dtype=bool)
+        self._lowest, self._highest = limits
         self._pins = np.zeros(len(generators.output), np.int8) if pins is None else pins.copy()
+        self._pins[np.isinf(np.where(self._pins > 0, self._highest, self._lowest))] = 0
         if len(offers) <= PROVIDERS_PER_ROUND or generators.has_islands:
             self.free_all()
         elif providers:
             self._is_free[list(providers)] = True
         else:
-            span = (generators.highest_mw - generators.lowest_mw)[generators.providers]
+            span = (self._highest - self._lowest)[generators.providers]
             offered = span[np.argsort(offers, kind="stable")].cumsum()
-            self._free_cheapest(max(PROVIDERS_PER_ROUND, offered.searchsorted(2 * reserve_mw)))
+            self._free_cheapest(max(PROVIDERS_PER_ROUND, int(offered.searchsorted(2 * reserve_mw))))
 
     def free_all(self) -> None:
         self._is_free[:] = True
@@ -127,7 +132,7 @@ class Holding:
         idle, owner = np.zeros(program.n, dtype=bool), generators.owner
         idle[: len(owner)] = np.append(~self._is_free, False)[owner]  # The owner −1 finds False.
         pinned = np.flatnonzero(self._pins)
-        values = np.where(self._pins > 0, generators.highest_mw, generators.lowest_mw)[pinned]
+        values = np.where(self._pins > 0, self._highest, self._lowest)[pinned]
         return Hold(idle, generators.output[pinned], values, generators.has_auxiliaries)
 
     def _free_cheapest(self, count: int) -> None:

@@ -98,7 +98,9 @@ class Solved:
             guess = Guess(x.round(3), y.round(3), side)
             return Screen(tuple(sorted(self.binding & self.monitored)), (), guess)
         takes_part = shares.sum(axis=1) + outputs.reserve_up + outputs.reserve_down > 0
-        pins = self.compiled.generators.firmly_at_limit(self.optimum)
+        pins = self.compiled.generators.firmly_at_limit(
+            self.optimum, output_limits(self.compiled, self.optimum.theta)
+        )
         lines, basis = tuple(sorted(self.binding)), _main_basis(self.optimum)
         return Screen(lines, _positions(takes_part), None, pins, basis)
 
@@ -126,7 +128,7 @@ class Solved:
 def solve_screened(compiled: CompiledOPF, solver: Solver, theta: Array, start: Screen) -> Solved:
     """A solution of the whole problem."""
     rounds = _Rounds(compiled, solver, theta, start)
-    monitored = compiled.built_in.union(start.lines)
+    monitored = compiled.built_in.union(k for k in start.lines if k < compiled.layout.limits.count)
     solved = screen_lines(rounds, monitored, compiled.layout.limits)
     solved.state.check_physics()
     return solved
@@ -140,7 +142,12 @@ class _Rounds:
         offers = theta[compiled.positions["reserve_price"]]
         reserve_mw = np.sum(compiled.set_at(theta).reach(compiled.layout.sign[None]))
         self._holding = Holding(
-            compiled.generators, offers, start.providers, start.pins, reserve_mw
+            compiled.generators,
+            offers,
+            output_limits(compiled, theta),
+            start.providers,
+            start.pins,
+            reserve_mw,
         )
         self._guess, self._basis = start.guess, start.basis
         self._failures: tuple[str, ...] = ()
@@ -163,6 +170,10 @@ class _Rounds:
         is_settled = not self._holding.release(compiled.generators, optimum.savings)
         state = RobustState(compiled, optimum.x, theta, optimum.atoms)
         return Solved(compiled, self._solver, optimum, state, monitored, self._failures, is_settled)
+
+
+def output_limits(compiled: CompiledOPF, theta: Array) -> tuple[Array, Array]:
+    return compiled.value("pmin_mw", theta), compiled.value("pmax_mw", theta)
 
 
 def _main_basis(optimum: Optimum) -> Mask | None:

@@ -17,6 +17,7 @@ from pomodel.engine.screening import Solved, solve_screened
 from pomodel.errors import listing, unknown
 from pomodel.explain.quantities import QUANTITIES, Quantities
 from pomodel.explain.wording import flow_limit, limit_of
+from pomodel.model import GRID_PARAMS
 from sensitivity import KinkWarning, NotUniqueWarning, Solution
 from sensitivity.analyse.analysis import Analysis, Range, Readings
 from sensitivity.analyse.change import step_unit
@@ -256,7 +257,7 @@ class Explanation(Displayed):
 
     def _columns(self, wrt: Names) -> tuple[list[int], pd.MultiIndex]:
         positions = self._compiled.positions
-        names = _chosen(wrt, positions, "parameter")
+        names = _chosen(wrt, [name for name in positions if name not in GRID_PARAMS], "parameter")
         components = self._compiled.parameters.components
         labels = [(name, _label(components[k].index())) for name in names for k in positions[name]]
         index = pd.MultiIndex.from_tuples(labels, names=["wrt", "parameter"])

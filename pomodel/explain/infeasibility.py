@@ -21,8 +21,25 @@ def explain_infeasibility(
     qp = program.at(program.parameters.atoms(theta))
     rows = {name: line.component("limit") for name, line in compiled.line_blocks().items()}
     limits = program.rows({name: row for name, row in rows.items() if row is not None})
-    cause = _imbalance(compiled, program, qp, limits) or _congestion(qp, limits) or str(error)
+    cause = _unanswered(compiled, theta) or _imbalance(compiled, program, qp, limits)
+    cause = cause or _congestion(qp, limits) or str(error)
+    layout = compiled.layout
+    if layout.out:
+        cause += f" Line {listing(layout.network.lines.index[list(layout.out)])} is out of service."
     return InfeasibleError(f"No feasible dispatch. {cause}", error.constraints)
+
+
+def _unanswered(compiled: CompiledModel, theta: Array) -> str | None:
+    """A resource whose errors no generator can follow."""
+    layout = compiled.layout
+    can_move = layout.providers[compiled.value("share_limit", theta) > 0]
+    covered = layout.island[layout.generator_bus[can_move]]
+    for k, name in enumerate(layout.resource_names):
+        is_cut_off = (layout.spread[k] > 0) & ~np.isin(layout.island, covered)
+        if is_cut_off.any() and name not in compiled.model.flexible_farms:
+            buses = listing(layout.network.buses.index[is_cut_off])
+            return f"No generator that can hold reserve is connected to {name} at bus {buses}."
+    return None
 
 
 def _imbalance(

@@ -18,10 +18,10 @@ def segments(points: Array) -> tuple[Array, Array]:
     return slopes, cost[:-1] - slopes * power[:-1]
 
 
-def curve_cost(points: Array, power: float) -> float:
+def curve_cost(points: Array, power: Any) -> Any:
     """The cost in $/h; the first and the last segment extend beyond the points."""
     slopes, intercepts = segments(points)
-    return float((slopes * power + intercepts).max())
+    return (np.multiply.outer(power, slopes) + intercepts).max(axis=-1)
 
 
 def convex_curve(owner: str, curve: Any) -> Array:

@@ -1,24 +1,31 @@
 """A system by position: the form in which the models and the solvers use it."""
 
+import copy
+import uuid
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from pomodel.errors import InputError, listing, unknown
+from pomodel.grid.changes import Columns, Snapshots
 from pomodel.grid.costs import curve_cost
 from pomodel.grid.limits import Limits
 from pomodel.grid.network import Network
+from pomodel.grid.outages import splitting
 from pomodel.grid.ptdf import PowerFlow
-from pomodel.grid.resources import Prices, Resource, capacities
+from pomodel.grid.resources import Prices, Resource, capacities, consumes
+from sensitivity.sparse import Array, Index, Mask
 
 
 class Layout:
     """Where each generator and resource is, in a checked copy of the network.
 
     `providers` are the generators that may hold reserve, and `rated` the lines that have a limit.
-    `sign` is +1 for a resource that injects and −1 for one that consumes.
+    `sign` is +1 for a resource that injects and −1 for one that consumes. `spread` has each
+    resource's share at each bus, and `demand_buses` the buses of each one that is a demand.
     """
 
     def __init__(
@@ -31,36 +38,90 @@ class Layout:
         self._given = {name: getattr(network, name).copy() for name in _TABLES}
         self._given_curves = {name: np.array(curve) for name, curve in network.cost_curves.items()}
         self.network = network = replace(network)  # This checks and copies the tables.
-        self.prices = prices
+        self.prices, self._contingencies, self.token = prices, contingencies, uuid.uuid4().hex
+        self.snapshots: Snapshots | None = getattr(network, "snapshots", None)
         buses, generators = network.buses.index, network.generators
-        for resource in resources:
-            if resource.bus not in buses:
-                raise unknown("bus", resource.bus, buses, f"Resource {resource.name}")
-
+        self.names = {
+            "generator": generators.index,
+            "line": network.lines.index,
+            "link": network.links.index,
+        }
         self.resource_names = [resource.name for resource in resources]
         self.capacity_mw = capacities(resources)
-        self.nominal_mw = np.array([resource.nominal_mw for resource in resources], dtype=float)
-        self.sign = np.array([-1.0 if resource.kind == "load" else 1.0 for resource in resources])
-        self.resource_bus = buses.get_indexer(pd.Index([resource.bus for resource in resources]))
+        self.sign = np.array([-1.0 if consumes(resource) else 1.0 for resource in resources])
+        self._place(resources)
         self.shunt_mw = network.buses.shunt_mw.to_numpy()
         self.generator_bus = buses.get_indexer(pd.Index(generators.bus))
-        can_move = generators.reserve_eligible & (generators.pmax_mw > generators.pmin_mw)
+        can_move = generators.reserve_eligible & _has_a_range(generators, self.snapshots)
         self.providers = np.flatnonzero(can_move) if resources else np.zeros(0, dtype=np.intp)
-        self.reserve_prices = _reserve_prices(network, prices)
-        self.power_flow = PowerFlow(buses, network.lines)
-        self.limits = Limits(network.lines, self.power_flow, contingencies)
+        columns = generators[["energy_price", "pmin_mw", "pmax_mw"]].to_numpy().T
+        offers = reserve_prices(network, prices, *columns)
+        self.reserve_prices = pd.Series(offers, generators.index, name="reserve_price")
+        self._connect(())
         self.rated = self.limits.rated
         self.rated_names = list(network.lines.index[self.rated])
-        self.island = self.power_flow.island
-        self.islands = range(self.island.max() + 1)
 
         covered = self.island[self.generator_bus[self.providers]]
-        for name, bus in zip(self.resource_names, self.resource_bus, strict=True):
-            if self.island[bus] not in covered:
+        for name, shares in zip(self.resource_names, self.spread, strict=True):
+            if not np.isin(self.island[shares > 0], covered).all():
                 links = " A DC link does not follow errors." if len(network.links) else ""
                 raise InputError(
                     f"No generator that may hold reserve is connected to resource {name}.{links}"
                 )
+
+    def _place(self, resources: Sequence[Resource]) -> None:
+        demand = self.network.buses.demand_mw
+        self.spread = np.zeros((len(resources), len(demand)))
+        self.nominal_mw = np.array([resource.nominal_mw or 0 for resource in resources], float)
+        self.demand_buses: dict[int, Mask] = {}
+        for j, resource in enumerate(resources):
+            weights = is_own = buses_of(resource, demand.index)
+            if resource.kind == "demand":
+                weights = demand.clip(lower=0).to_numpy() * is_own
+                if any((is_own & other).any() for other in self.demand_buses.values()):
+                    raise InputError(f"The demand {resource.name} has a bus of another demand.")
+                if demand[is_own].sum() <= 0:
+                    raise InputError(f"The network has no demand at the buses of {resource.name}.")
+                self.demand_buses[j], self.nominal_mw[j] = is_own, demand[is_own].sum()
+            self.spread[j] = weights / weights.sum()
+
+    def _connect(self, out: tuple[int, ...]) -> None:
+        self.out, lines = out, self.network.lines
+        self.power_flow = PowerFlow(self.network.buses.index, lines, out)
+        self.limits = Limits(lines, self.power_flow, self._contingencies)
+        self.island = self.power_flow.island
+        self.islands = range(self.island.max() + 1)
+
+    def without(self, out: tuple[int, ...]) -> "Layout":
+        """The same system with these lines out of service."""
+        other = copy.copy(self)
+        other._connect(out)
+        return other
+
+    def splitting_without(self, out: tuple[int, ...]) -> Index:
+        """The outages that would split the grid while these lines are out of service."""
+        lines = self.network.lines
+        in_service = ~np.isin(np.arange(len(lines)), out)
+        return splitting(
+            self.power_flow, in_service, lines.circuits.to_numpy(), self.limits.outages.lines
+        )
+
+    @cached_property
+    def columns(self) -> Columns:
+        return Columns(self.names)
+
+    def islands_of(self, resource: int) -> list[int]:
+        return np.unique(self.island[self.spread[resource] > 0]).tolist()
+
+    def generator_params(self, low: Array, high: Array) -> dict[str, Array]:
+        """The Params that follow from the generators' limits, for one period or a row for each."""
+        span = (high - low)[..., self.providers]
+        return {
+            "pmin_mw": low,
+            "pmax_mw": high,
+            "span_mw": np.where(np.isinf(span), 0, span),
+            "share_limit": np.where(span > 0, np.inf, 0),
+        }
 
     def edit_in(self, network: Network) -> str | None:
         """What has been edited in `network` since this layout was made of it, if anything."""
@@ -84,13 +145,34 @@ def _changed_columns(old: pd.DataFrame, new: pd.DataFrame) -> str:
     return f" ({listing(name for name in old if not old[name].equals(new[name]))})"
 
 
-def _reserve_prices(network: Network, prices: Prices) -> pd.Series:
+def buses_of(resource: Resource, buses: pd.Index) -> Mask:
+    names = list(resource.buses or buses) if resource.kind == "demand" else [resource.bus]
+    for name in (name for name in names if name not in buses):
+        raise unknown("bus", name, buses, f"Resource {resource.name}")
+    return buses.isin(names)
+
+
+def _has_a_range(generators: pd.DataFrame, snapshots: Snapshots | None) -> pd.Series:
+    """In the network, or in any of its snapshots."""
+    has_range = generators.pmax_mw > generators.pmin_mw
+    if snapshots is not None and ("generator", "pmax") in snapshots.series:
+        low, high = (snapshots.series["generator", end] for end in ("pmin", "pmax"))
+        has_range |= (high > low).any().reindex(generators.index, fill_value=False)
+    return has_range
+
+
+def reserve_prices(
+    network: Network, prices: Prices, energy_price: Array, low: Array, high: Array
+) -> Array:
+    """Each generator's own, or else a multiple of its mean energy price between its limits."""
     generators = network.generators
-    low = generators.pmin_mw.where(np.isfinite(generators.pmin_mw), 0.0)
-    high = generators.pmax_mw.where(np.isfinite(generators.pmax_mw), low)
-    energy = generators.energy_price + generators.quadratic_price * (low + high)
+    low = np.where(np.isfinite(low), low, 0.0)
+    high = np.where(np.isfinite(high), high, low)
+    energy = energy_price + generators.quadratic_price.to_numpy() * (low + high)
     for name, curve in network.cost_curves.items():
-        span = max(high[name] - low[name], 1e-3)
-        rise = curve_cost(curve, low[name] + span) - curve_cost(curve, low[name])
-        energy[name] += rise / span
-    return generators.reserve_price.fillna(prices.reserve_factor * energy.clip(lower=0))
+        g = generators.index.get_loc(name)
+        span = np.maximum(high[..., g] - low[..., g], 1e-3)
+        rise = curve_cost(curve, low[..., g] + span) - curve_cost(curve, low[..., g])
+        energy[..., g] += rise / span
+    own = generators.reserve_price.to_numpy()
+    return np.where(np.isnan(own), prices.reserve_factor * energy.clip(0), own)

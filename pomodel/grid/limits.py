@@ -73,7 +73,8 @@ class Limits:
         self, lines: pd.DataFrame, power_flow: PowerFlow, contingencies: Sequence[str] | str
     ) -> None:
         self._names, self._power_flow = lines.index, power_flow
-        lower, upper = _flow_range(lines)
+        self._by_angle = _angle_range(lines)
+        lower, upper = _closed(lines.index, *self.range_with(lines.limit_mw.to_numpy()))
         self.rated = rated = np.flatnonzero(np.isfinite(upper))
         self.normal_mw = (upper[rated] - lower[rated]) / 2
         numbers, center = np.arange(len(rated)), (upper[rated] + lower[rated]) / 2
@@ -94,6 +95,10 @@ class Limits:
     @property
     def has_outages(self) -> bool:
         return self.count > len(self.rated)
+
+    def range_with(self, rating: Array) -> tuple[Array, Array]:
+        """What these ratings and the angle limits allow on each line."""
+        return np.maximum(self._by_angle[0], -rating), np.minimum(self._by_angle[1], rating)
 
     def near(self, low: Array, high: Array, ratings: Array) -> Watched:
         """All rated lines, and each pair that may reach its limit with flows in these ranges."""
@@ -191,16 +196,19 @@ def _joined(first: Watched, second: Watched) -> Watched:
     return Watched(*columns)
 
 
-def _flow_range(lines: pd.DataFrame) -> tuple[Array, Array]:
-    """What the rating and the angle limits allow: f = (θ_from − θ_to − shift) / x."""
+def _angle_range(lines: pd.DataFrame) -> tuple[Array, Array]:
+    """What the angle limits allow: f = (θ_from − θ_to − shift) / x."""
     ends = [
         (np.radians(lines[column] - lines.shift_deg) * BASE_MVA / lines.reactance).to_numpy()
         for column in ("min_angle_deg", "max_angle_deg")
     ]
-    rating = lines.limit_mw.to_numpy()
-    lower, upper = np.maximum(np.minimum(*ends), -rating), np.minimum(np.maximum(*ends), rating)
+    return np.minimum(*ends), np.maximum(*ends)
+
+
+def _closed(lines: pd.Index, lower: Array, upper: Array) -> tuple[Array, Array]:
+    """A line with a limit in one direction gets a far one in the other."""
     if (lower >= upper).any():
-        names = listing(lines.index[lower >= upper])
+        names = listing(lines[lower >= upper])
         raise InputError(f"No flow keeps both the rating and the angle limits of line {names}.")
     lacks_lower, lacks_upper = np.isinf(lower), np.isinf(upper)
     lower = np.where(lacks_lower & ~lacks_upper, np.minimum(upper, 0) - _OPEN_SIDE_MW, lower)

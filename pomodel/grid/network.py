@@ -15,6 +15,9 @@ from pomodel.grid.ptdf import PowerFlow
 MAX_BUSES = 100_000
 LEAST_REACTANCE = 1e-12
 
+LABELS = ["zone", "area", "country"]
+"""Columns of text that the buses may have."""
+
 _REQUIRED = object()
 _COLUMNS: dict[str, dict[str, Any]] = {
     "bus": {"demand_mw": 0.0, "shunt_mw": 0.0},
@@ -69,7 +72,7 @@ class Network:
 
     Attributes:
         buses: The nominal `demand_mw`, and `shunt_mw`, which is drawn in every context. Both are 0
-            by default.
+            by default. A `zone`, `area` or `country` is kept as text, for `System.zones`.
         lines: `from_bus`, `to_bus` and `reactance` (per unit on 100 MVA, times any tap ratio) are
             required. By default `limit_mw` is inf and the phase shift `shift_deg` is 0.
             `emergency_limit_mw` holds after an outage; NaN, the default, means `limit_mw`. The
@@ -151,8 +154,9 @@ def _table(given: Any, kind: str, buses: pd.Index | None) -> pd.DataFrame:
     names = pd.Index([label(name) for name in given.index], name=kind, dtype=object)
     if names.has_duplicates:
         raise InputError(f"More than one {kind} is named {listing(names[names.duplicated()])}.")
+    labels = [column for column in LABELS if kind == "bus" and column in given]
     for column in given.columns:
-        if column not in _COLUMNS[kind]:
+        if column not in [*_COLUMNS[kind], *labels]:
             raise unknown("column", column, _COLUMNS[kind], f"The {kind} table")
     table = pd.DataFrame(index=names)
     for column, default in _COLUMNS[kind].items():
@@ -163,6 +167,8 @@ def _table(given: Any, kind: str, buses: pd.Index | None) -> pd.DataFrame:
             table[column] = _bus_names(pd.Series(cells, names), f"{column} of {kind}", buses)
         else:
             table[column] = _numbers(pd.Series(cells, names), column, kind)
+    for column in labels:
+        table[column] = np.array(["" if pd.isna(c) else label(c) for c in given[column]], object)
     return table
 
 

@@ -40,10 +40,9 @@ class Outages:
     def __init__(
         self, power_flow: PowerFlow, circuits: Array, asked: Index, secured: Index
     ) -> None:
-        self._power_flow, splits = power_flow, circuits[asked] == 1
-        if len(asked):
-            splits &= bridges(len(power_flow.island), power_flow.ends)[asked]
-        self.lines, self.splitting = asked[~splits], asked[splits]
+        self._power_flow = power_flow
+        self.splitting = splitting(power_flow, power_flow.in_service, circuits, asked)
+        self.lines = np.setdiff1d(asked[power_flow.in_service[asked]], self.splitting)
         self.secured = secured if len(self.lines) else secured[:0]
         self.kept = 1 - 1 / circuits[self.lines]
         # The share of a transfer between a line's ends that avoids the circuit that is lost.
@@ -85,9 +84,9 @@ class Outages:
         for part in _parts(np.flatnonzero(is_doubtful)):
             every = np.broadcast_to(np.arange(len(self.lines)), (len(part), len(self.lines)))
             found.append(reaching(part, every, self.factors(part)))
-        secured, outage, _ = self.remnants  # Their flow and their limit both shrink with `kept`.
+        secured, outage, factor = self.remnants  # Their flow and limit both shrink with `kept`.
         reaches = size[self.lines[outage]] / np.abs(self.detour[outage]) >= limits[secured]
-        found.append(Pairs(*(column[reaches] for column in self.remnants)))
+        found.append(Pairs(secured[reaches], outage[reaches], factor[reaches]))
         return Pairs(*map(np.concatenate, zip(*found, strict=True)))
 
     @cached_property
@@ -103,6 +102,14 @@ class Outages:
             np.put_along_axis(factors, outages[part], 0, axis=1)
             others[part] = np.abs(factors).max(axis=1)
         return outages, kept, others
+
+
+def splitting(power_flow: PowerFlow, in_service: Mask, circuits: Array, asked: Index) -> Index:
+    """Those of the lines that were `asked` for whose loss would split the grid."""
+    if not len(asked):
+        return asked
+    is_bridge = bridges(len(power_flow.island), power_flow.ends[:, in_service])
+    return np.intersect1d(asked[circuits[asked] == 1], np.flatnonzero(in_service)[is_bridge])
 
 
 def _parts(positions: Index) -> Iterator[Index]:

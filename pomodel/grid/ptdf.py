@@ -22,25 +22,28 @@ class PowerFlow:
     The angles of the `others` give the injections there, and the flows without `shift_flow`.
     The angles at the ends of a tie agree in nearly all their digits, and subtracting them would
     lose its flow. So in a grid that `has_ties`, the far end's angle is counted from the near end's.
+    The lines at the positions `out` keep their place, but join nothing and carry nothing.
     """
 
-    def __init__(self, buses: pd.Index, lines: pd.DataFrame) -> None:
-        self._tables = buses, lines
+    def __init__(self, buses: pd.Index, lines: pd.DataFrame, out: tuple[int, ...] = ()) -> None:
+        self._tables = buses, lines, out
+        self.in_service = ~np.isin(np.arange(len(lines)), out)
         self.ends, count = ends_of(buses, lines), len(lines)
         incidence = sp.csr_matrix(
             (np.repeat([1.0, -1.0], count), (np.tile(np.arange(count), 2), self.ends.ravel())),
             shape=(count, len(buses)),
         )
-        self.island = islands(len(buses), self.ends)
+        live_ends = self.ends[:, self.in_service]
+        self.island = islands(len(buses), live_ends)
         references = np.unique(self.island, return_index=True)[1]
         self.others = np.setdiff1d(np.arange(len(buses)), references)
-        ties = _ties(len(buses), self.ends, lines.reactance.to_numpy())
+        ties = _ties(len(buses), live_ends, lines.reactance.to_numpy()[self.in_service])
         self.has_ties = len(ties) > 0
         # The angle of each bus is the sum of some of the unknowns. Without ties, it is its own.
-        self._sums = paths_from_roots(len(buses), self.ends[:, ties])[:, self.others]
+        self._sums = paths_from_roots(len(buses), live_ends[:, ties])[:, self.others]
         self._sums_transposed = self._sums.T.tocsr()
         self._drops = (incidence @ self._sums).sorted_indices()  # θ_from − θ_to of each line
-        self._susceptance = BASE_MVA / lines.reactance.to_numpy()  # MW per radian
+        self._susceptance = BASE_MVA / lines.reactance.to_numpy() * self.in_service  # MW per radian
         self.flow_per_angle = (sp.diags(self._susceptance) @ self._drops).tocsr()
         self._transposed = self.flow_per_angle.T.tocsr()
         self.injection_per_angle = (self._drops.T @ self.flow_per_angle).tocsr()

@@ -1,17 +1,18 @@
 """The uncertain resources of a system, its prices, and the context of one period."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from pomodel import checks
 from pomodel.errors import InputError, unknown, warn
+from pomodel.grid.changes import Grid
 from pomodel.grid.network import label
 from sensitivity.sparse import Array
 
-KINDS = ("wind", "solar", "load")
+KINDS = ("wind", "solar", "load", "demand")
 
 
 class Replaced(str):
@@ -20,35 +21,59 @@ class Replaced(str):
 
 @dataclass(frozen=True)
 class Resource:
-    """An uncertain wind farm, solar plant or load. Its error is actual − forecast.
+    """An uncertain wind farm, solar plant, load or demand. Its error is actual − forecast.
 
     Attributes:
         name: Its name. A history has the columns `<name>_forecast` and `<name>_actual`.
-        bus: The name or number of its bus.
-        capacity_mw: Its largest output, or for a load its largest consumption.
-        kind: "wind", "solar" or "load". A load comes on top of the demand at its bus.
-        nominal_mw: The forecast where none is given; by default, half the capacity.
+        bus: The name or number of its bus. A demand has `buses` instead.
+        capacity_mw: Its largest output or consumption. For a demand, it is by default three times
+            what the network has at its buses.
+        kind: "wind", "solar", "load" or "demand". A load comes on top of the demand at its bus. A
+            demand is the whole demand of its buses, which share its error as they share the
+            network's demand.
+        nominal_mw: The forecast where none is given; by default, half the capacity. That of a
+            demand is always what its buses have.
         replaces: The name of a generator of the network that stands for this same plant, such as
             "sgen 0". A `System` removes that generator, so that the plant is not counted twice.
             So does any further system that is made with `system.resources` or `policy.resources`.
+        buses: The buses of a demand; by default, all.
     """
 
     name: str
-    bus: str
-    capacity_mw: float
+    bus: str = ""
+    capacity_mw: float = 0.0
     kind: str = "wind"
     nominal_mw: float | None = None
     replaces: str | None = None
+    buses: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         if not isinstance(self.name, str) or not self.name.strip():
             raise InputError(f"A resource needs a name in text, not {self.name!r}.")
         if self.kind not in KINDS:
             raise unknown("kind", self.kind, KINDS, f"Resource {self.name}")
+        if isinstance(self.buses, str) or not isinstance(self.buses, Iterable):
+            raise InputError(f"buses of {self.name} must be a list, not {self.buses!r}.")
+        vars(self).update(buses=tuple(dict.fromkeys(map(label, self.buses))))
+        if self.kind == "demand":
+            if self.bus != "" or self.replaces is not None or self.nominal_mw is not None:
+                raise InputError(
+                    f"The demand {self.name} takes a list of buses, and neither bus, replaces nor "
+                    "nominal_mw."
+                )
+            capacity = checks.number(self.capacity_mw, f"capacity_mw of {self.name}", 0)
+            vars(self).update(capacity_mw=capacity)
+            return
+        if self.bus == "" or self.buses:
+            raise InputError(f'Resource {self.name} needs one bus. Only kind = "demand" has buses.')
         capacity = checks.number(self.capacity_mw, f"capacity_mw of {self.name}", 1e-6)
         nominal = capacity / 2 if self.nominal_mw is None else self.nominal_mw
         nominal = checks.number(nominal, f"nominal_mw of {self.name}", 0, capacity)
         vars(self).update(bus=label(self.bus), capacity_mw=capacity, nominal_mw=nominal)
+
+
+def consumes(resource: Resource) -> bool:
+    return resource.kind in ("load", "demand")
 
 
 def capacities(resources: Sequence[Resource]) -> Array:
@@ -102,10 +127,12 @@ class Context:
     Attributes:
         demand_mw: The demand at each bus, in the order of the network's buses.
         forecast_mw: The forecast of each resource, in the order of the system's resources.
+        grid: How this period's grid differs from the network, in an internal form; often None.
     """
 
     demand_mw: Array
     forecast_mw: Array
+    grid: Grid | None = field(default=None, kw_only=True, repr=False)
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,9 +144,13 @@ class Period(Context):
 
 def param_values(context: Context, model: Any) -> dict[str, Any]:
     """The one way from a context to a model: each field sets the Param of its name."""
-    values = {name: value for name, value in vars(context).items() if name != "others"}
+    values = {k: value for k, value in vars(context).items() if k not in ("others", "grid")}
     for name in list(values):
         if not getattr(model.component(name), "mutable", False):
             warn(f"The model has no mutable Param {name}, so the context's is not used.")
             del values[name]
-    return values
+    return values if context.grid is None else {**context.grid.params, **values}
+
+
+def lines_out(context: Context) -> tuple[int, ...]:
+    return () if context.grid is None else context.grid.out

@@ -1,6 +1,6 @@
 """The system: all that stays the same from one period to the next."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from numbers import Real
@@ -11,9 +11,12 @@ import pandas as pd
 
 from pomodel import checks
 from pomodel.errors import InputError, listing, unknown, warn
-from pomodel.grid.layout import Layout
+from pomodel.grid.changes import Snapshots
+from pomodel.grid.layout import Layout, buses_of
 from pomodel.grid.network import Network, label
-from pomodel.grid.resources import Context, Period, Prices, Replaced, Resource
+from pomodel.grid.periods import Given, contexts_of, note_odd_changes
+from pomodel.grid.resources import Context, Period, Prices, Replaced, Resource, consumes
+from pomodel.grid.zones import zone_of_each_bus
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +31,8 @@ class System:
         contingencies: The lines and transformers whose outage the dispatch must survive without
             any action: "all", or a list of names. An outage that would split the grid is left out,
             with a `DataWarning`.
+        zones: The groups of buses that results are added up for: a column of the network's buses,
+            such as "area", or the buses of each, as in `{"north": [1, 2]}`.
 
     Examples:
         ```python
@@ -40,6 +45,7 @@ class System:
     resources: Sequence[Resource] = ()
     prices: Prices = field(default_factory=Prices)
     contingencies: Sequence[str] | str = ()
+    zones: str | Mapping[str, Sequence[Any]] | None = None
 
     def __post_init__(self) -> None:
         call = 'System(read_network("grid.m"), [Resource("north", bus=12, capacity_mw=300)])'
@@ -58,9 +64,10 @@ class System:
         if not isinstance(self.contingencies, str):
             vars(self).update(contingencies=tuple(map(label, self.contingencies)))
         network = _without_replaced(self.network, self.resources)
-        resources = tuple(map(as_placed, self.resources))
+        resources = tuple(_sized(as_placed(each), network) for each in self.resources)
         vars(self).update(network=network, resources=resources)
         layout_of(self)  # This checks that the resources fit the network.
+        zones_of(self)
         _warn_if_counted_twice(network, resources)
         if splitting := self.outages_left_out:
             warn(
@@ -83,44 +90,99 @@ class System:
         """Those of the `contingencies` that are left out, because they would split the grid."""
         return list(self.network.lines.index[layout_of(self).limits.outages.splitting])
 
-    def context(self, demand_mw: Any = None, forecast_mw: Any = None, time: Any = None) -> Context:
+    def context(
+        self,
+        demand_mw: Any = None,
+        forecast_mw: Any = None,
+        time: Any = None,
+        changes: Mapping[str, float] | None = None,
+    ) -> Context:
         """A checked context for one period.
 
         Args:
             demand_mw: A total, which is shared out as in the network; or a list, or a map by bus.
                 A bus that a map leaves out has no demand. None is the network's demand.
             forecast_mw: A list, or a map by resource. One that is left out has its nominal value.
-            time: The start of the period, for a policy that uses the hour or the season.
+            time: The start of the period, for a policy that uses the hour or the season. If the
+                network has a snapshot at that time, the period takes its demand and its grid.
+            changes: What differs from the network or the snapshot, under the names of a history's
+                columns, as in `{"pmax_G1": 20, "in_service_L3": 0}`.
 
         Examples:
             ```python
             system.context(900, {"W1": 80, "W2": 120}, time="2025-04-28 17:00")
             ```
         """
-        buses = self.network.buses
-        if isinstance(demand_mw, Real):
-            if abs(buses.demand_mw.sum()) < 1e-9:
-                raise InputError(
-                    "The network has no demand to share a total out by. Give it by bus."
-                )
-            shares = buses.demand_mw / buses.demand_mw.sum()
-            demand_mw = shares * checks.number(demand_mw, "demand_mw")
-        nominal = np.array([resource.nominal_mw for resource in self.resources], dtype=float)
-        unlisted = buses.demand_mw.to_numpy() if demand_mw is None else np.zeros(len(buses))
-        demand = checks.by_name(demand_mw, "demand_mw", "bus", list(buses.index), unlisted)
-        forecast = checks.by_name(
-            forecast_mw, "forecast_mw", "resource", self.resource_names, nominal
-        )
-        for resource, value in zip(self.resources, forecast, strict=True):
-            checks.number(float(value), f"forecast_mw of {resource.name}", 0, resource.capacity_mw)
+        layout = layout_of(self)
+        rows = None if layout.snapshots is None else _snapshot_at(layout.snapshots, time)
+        context = context_at(self, demand_mw, forecast_mw, rows, _checked_changes(layout, changes))
         if time is None:
-            return Context(demand, forecast)
-        return Period(demand, forecast, {"time": time})
+            return context
+        return Period(context.demand_mw, context.forecast_mw, {"time": time}, grid=context.grid)
 
     @property
     def reserve_prices(self) -> pd.Series:
         """Each generator's reserve price in $/MWh: its own, or that from `reserve_factor`."""
         return layout_of(self).reserve_prices
+
+
+def context_at(
+    system: System, demand_mw: Any, forecast_mw: Any, snapshots: Any = None, changes: Any = None
+) -> Context:
+    """As `System.context`, with the row of its snapshot in a list, and with checked changes."""
+    layout, buses = layout_of(system), list(system.network.buses.index)
+    usual = layout.nominal_mw.copy()
+    usual[list(layout.demand_buses)] = np.nan
+    forecast = checks.by_name(forecast_mw, "forecast_mw", "resource", system.resource_names, usual)
+    given = Given(forecast[None], columns=changes or {}, snapshots=snapshots)
+    if isinstance(demand_mw, Real):
+        if abs(system.network.buses.demand_mw.sum()) < 1e-9 and given.snapshots is None:
+            raise InputError("The network has no demand to share a total out by. Give it by bus.")
+        given = replace(given, total_mw=np.array([checks.number(demand_mw, "demand_mw")]))
+    elif demand_mw is not None:
+        by_bus = checks.by_name(demand_mw, "demand_mw", "bus", buses, np.full(len(buses), np.nan))
+        given = replace(given, by_bus_mw=by_bus[None])
+    (context,) = contexts_of(layout, given)
+    for resource, value in zip(system.resources, context.forecast_mw, strict=True):
+        checks.number(float(value), f"forecast_mw of {resource.name}", 0, resource.capacity_mw)
+    return context
+
+
+def _checked_changes(layout: Layout, changes: Any) -> dict[str, Any]:
+    if changes is None:
+        return {}
+    checks.instance(changes, (Mapping, pd.Series), "changes", 'changes={"pmax_G1": 20}')
+    for name in changes.keys():  # noqa: SIM118, since a Series iterates over its values
+        if name not in layout.columns.places:
+            raise unknown("change", name, layout.columns.places)
+    layout.columns.check(changes.keys(), "changes")
+    values = {k: int(v) if isinstance(v, bool | np.bool_) else v for k, v in changes.items()}
+    columns = {name: np.array([checks.number(value, name)]) for name, value in values.items()}
+    note_odd_changes(layout, columns)
+    return columns
+
+
+def _snapshot_at(snapshots: Snapshots, time: Any) -> Any:
+    times = None if time is None else pd.DatetimeIndex(pd.to_datetime([time], errors="coerce"))
+    if times is not None and times.hasnans:
+        raise InputError(f'time must be a date such as "2020-01-31 13:00", not {time!r}.')
+    rows = snapshots.rows_at(times)
+    if rows is None:
+        warn(snapshots.first_is_used())
+    return rows
+
+
+def zones_of(system: System) -> pd.Series | None:
+    """The zone of each bus."""
+    return None if system.zones is None else zone_of_each_bus(system.network.buses, system.zones)
+
+
+def _sized(resource: Resource, network: Network) -> Resource:
+    if resource.capacity_mw:
+        return resource
+    demand = network.buses.demand_mw
+    nominal = demand[buses_of(resource, demand.index)].sum()
+    return replace(resource, capacity_mw=float(f"{3 * max(nominal, 0):.6g}"))
 
 
 def as_placed(resource: Resource) -> Resource:
@@ -167,7 +229,7 @@ def _warn_if_counted_twice(network: Network, resources: Sequence[Resource]) -> N
     for resource in resources:
         is_alike = (is_free & names.str.startswith("sgen ")) | (names == resource.name)
         twins = names[is_alike & (generators.bus == resource.bus)]
-        if len(twins) and resource.kind != "load":
+        if len(twins) and not consumes(resource):
             warn(
                 f"Resource {resource.name} comes on top of {listing(twins)} at bus {resource.bus}. "
                 f'If they are the same plant, give the resource replaces="{twins[0]}".'

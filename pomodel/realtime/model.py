@@ -15,12 +15,9 @@ from pomodel.algebra import parameter
 from pomodel.engine.objective import NOT_PAID, cost_terms
 from pomodel.grid.layout import Layout
 from pomodel.grid.limits import FlowLimit
-from pomodel.model import add_cost_curves, add_link_flows, planned_shares
+from pomodel.model import Planned, add_cost_curves, add_link_flows, planned_shares
 from pomodel.physics import island_total, line_flow, signs
 from sensitivity.sparse import Array
-
-Planned = Callable[[Any], Any]
-"""Gives what stands in real time for a variable or a Param of the day-ahead model."""
 
 
 def add_real_time(block: Any, day_ahead: Any, layout: Layout, planned: Planned) -> None:
@@ -30,7 +27,9 @@ def add_real_time(block: Any, day_ahead: Any, layout: Layout, planned: Planned) 
     """
     declare_outcome(block, layout)
     declare_actions(block, layout)
-    add_cost_curves(block, layout, block.output)
+    add_link_flows(block, day_ahead, planned)
+    committed = {g: planned(on) for g, on in day_ahead.committed.items()}
+    add_cost_curves(block, layout, block.output, committed)
     # A redispatch is not bound by the plan's shares, and it pays only for what it really spills.
     void = [*planned_shares(day_ahead), *day_ahead.spill_reserve.values()]
     swaps: dict[int, Any] = dict.fromkeys(map(id, void), 0)
@@ -87,8 +86,10 @@ def outcome_data(
 def bus_load(layout: Layout, demand_mw: Array, actual_mw: Array) -> Array:
     """Demand and shunts, with the uncertain loads at their actual values. That much may be shed."""
     load = demand_mw + layout.shunt_mw
-    for j in np.flatnonzero(layout.sign < 0):
-        load[:, layout.resource_bus[j]] += actual_mw[:, j]
+    for j in np.flatnonzero(layout.sign < 0).tolist():
+        buses = layout.demand_buses.get(j)
+        counted = 0 if buses is None else demand_mw[:, buses].sum(axis=1)
+        load += np.outer(actual_mw[:, j] - counted, layout.spread[j])
     return load
 
 
@@ -107,7 +108,6 @@ def declare_actions(block: Any, layout: Layout) -> None:
     links = layout.network.links  # One that cannot go to 0 forces power in, as a generator may.
     sources = dict.fromkeys([*generators.bus, *links.from_bus, *links.to_bus])
     block.dump = pyo.Var(list(sources), bounds=(0, None))
-    add_link_flows(block, layout)
 
 
 def add_real_time_balance(

@@ -77,6 +77,9 @@ class SecondStage:
         ]
         self._reserves = day_ahead.compiler.affine([first.reserve_cost, *held])
         self._context = day_ahead.positions["demand_mw"], day_ahead.positions["forecast_mw"]
+        context = {id(p) for param in (first.demand_mw, first.forecast_mw) for p in param.values()}
+        is_data = [not s.is_potentially_variable() and id(s) not in context for s in sources]
+        self._of_the_grid = np.flatnonzero(is_data)
         self.cost_names = list(model.costs)
         compiler = Compiler(model, model.costs, typical_size)
         self.parameters = parameters = compiler.parameters
@@ -102,6 +105,10 @@ class SecondStage:
         reserves = self._reserves.values(x, atoms).tolist()
         return Plan(demand, forecast, self.sources.values(x, atoms), lines, *reserves)
 
+    def kind_of(self, plan: Plan) -> bytes:
+        """Plans of one kind have the same prices and ratings, and can be redispatched together."""
+        return plan.values[self._of_the_grid].tobytes()
+
     def with_ranges(self, plan: Plan, lowest_mw: Array, highest_mw: Array) -> Plan:
         """The plan with other limits on each generator's output."""
         values = plan.values.copy()
@@ -115,7 +122,7 @@ class SecondStage:
         solver: Solver,
         emergency_factor: float = 1.0,
     ) -> Iterator["Outcomes"]:
-        """Redispatch each plan for each row of its errors. Many outcomes come in several parts."""
+        """Redispatch plans of one kind for each row of their errors. It may take several parts."""
         demand = np.array([plan.demand_mw for plan in plans])
         forecast = np.array([plan.forecast_mw for plan in plans])
         planned = np.array([plan.values for plan in plans])

@@ -24,6 +24,7 @@ from pomodel.engine.state import State
 from pomodel.explain.infeasibility import explain_infeasibility
 from pomodel.exposure import Limited, exceedance_prices, within_ratings, within_reserves
 from pomodel.grid.layout import Layout
+from pomodel.grid.resources import param_values
 from pomodel.physics import add_flow, moves, rating
 from pomodel.sets import UncertaintySet
 from pomodel.yardstick.cuts import SLOTS, Cuts, line_rows
@@ -137,7 +138,7 @@ class AffineProgram:
             "cut_share": cuts.share[rows],
             "cut_floor": np.where(cuts.used[rows], 0, -np.inf),
         }
-        theta = self._compiled.theta(vars(search.context) | values)
+        theta = self._compiled.theta(param_values(search.context, self._model) | values)
         nothing = Hold(np.zeros(program.n, dtype=bool))  # This still leaves out the unused cuts.
         try:
             return solve_checked(program, theta, search.solver, holds=[nothing])

@@ -134,7 +134,7 @@ class RedispatchProgram:
         """Solve with these groups, find the plan's true cost, and split the groups that hide it."""
         first, stage, self._lines = self._first, second_stage(self._first), monitored
         bound, x = self._solve_with(search, groups, monitored)
-        theta = first.theta(vars(search.context))
+        theta = first.theta(param_values(search.context, first.model))
         atoms = first.parameters.atoms(theta)
         state, plan = State(first.readout, x, atoms), stage.plan(x, theta, atoms, monitored)
         parts = list(stage.solve([plan], [search.errors], search.solver))

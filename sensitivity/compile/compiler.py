@@ -27,7 +27,8 @@ class Compiler:
 
     `parts` names expressions, such as pieces of the objective, to compile beside it.
     `magnitude` gives a variable's typical size, which its solutions are then checked against.
-    `borrowed` has parameters that are declared outside the model.
+    `borrowed` has parameters that are declared outside the model, and `constants` some that are to
+    count as plain numbers.
     """
 
     def __init__(
@@ -36,10 +37,11 @@ class Compiler:
         parts: Mapping[str, Any] | None = None,
         magnitude: Callable[[Any], float] | None = None,
         borrowed: Sequence[Any] = (),
+        constants: Sequence[Any] = (),
     ) -> None:
         self.objective = active_objective(model)
         self.sign = 1.0 if self.objective.sense == pyo.minimize else -1.0
-        self.parameters = Parameters([*declared_parameters(model), *borrowed])
+        self.parameters = Parameters([*declared_parameters(model), *borrowed], constants)
         self._magnitude = magnitude
         self.column: dict[int, int] = {}
         self.base = self.compile(model, self.objective, parts)

@@ -31,10 +31,14 @@ class UnknownParameter(ModelError):
 
 
 class Parameters:
-    """The mutable Params and fixed variables of a model, in a fixed order."""
+    """The mutable Params and fixed variables of a model, in a fixed order.
 
-    def __init__(self, components: Sequence[Any]) -> None:
-        self.components = list(components)
+    Those among the `constants` are left out, and count as the numbers that they are now.
+    """
+
+    def __init__(self, components: Sequence[Any], constants: Sequence[Any] = ()) -> None:
+        self._constants = set(map(id, constants))
+        self.components = [each for each in components if id(each) not in self._constants]
         self.position = {id(component): k for k, component in enumerate(self.components)}
         self._nonlinear: list[Formula | _ProductAtom] = []
         self._products: dict[tuple[int, ...], int] = {}
@@ -79,7 +83,8 @@ class Parameters:
         gradient, nonlinear = weights[1 : 1 + len(self)].copy(), weights[1 + len(self) :]
         for k in np.flatnonzero(nonlinear):
             atom = self._nonlinear[k]
-            gradient[atom.inputs] += nonlinear[k] * _slopes(atom, theta, np.eye(len(atom.inputs)))
+            slopes = _slopes(atom, theta, np.eye(len(atom.inputs)))
+            np.add.at(gradient, atom.inputs, nonlinear[k] * slopes)  # A square has one input twice.
         return gradient
 
     def pull_each(self, thetas: Array, weights: Array) -> Array:
@@ -119,7 +124,7 @@ class Parameters:
             into[ONE] += weight * node
         elif id(node) in self.position:
             into[1 + self.position[id(node)]] += weight
-        elif _is_number(node):
+        elif id(node) in self._constants or _is_number(node):
             into[ONE] += weight * pyo.value(node)
         elif not node.is_expression_type():
             raise UnknownParameter(node)
@@ -143,7 +148,9 @@ class Parameters:
     def _nonlinear_atom(self, node: Any) -> tuple[int, float]:
         """(atom, factor). A model may hold one product of two parameters thousands of times."""
         factors = [self.position[id(arg)] for arg in node.args if id(arg) in self.position]
-        if isinstance(node, expr.ProductExpression) and len(set(factors)) == 2:
+        if all(id(arg) in self._constants for arg in node.args):
+            return ONE, float(pyo.value(node))
+        if isinstance(node, expr.ProductExpression) and len(factors) == 2:
             if tuple(factors) not in self._products:
                 self._nonlinear.append(_ProductAtom(factors))
                 self._products[tuple(factors)] = len(self) + len(self._nonlinear)
@@ -156,7 +163,7 @@ class Parameters:
 
     def _position_of(self, leaf: Any) -> int | None:
         """None for a number."""
-        if id(leaf) in self.position or _is_number(leaf):
+        if id(leaf) in self.position or id(leaf) in self._constants or _is_number(leaf):
             return self.position.get(id(leaf))
         raise UnknownParameter(leaf)
 

@@ -9,6 +9,7 @@ import pandas as pd
 from pomodel.errors import InputError, warn
 from pomodel.grid.ptdf import BASE_MVA
 from sensitivity.sparse import Array, Mask
+from training.data.grid_state import OUT
 from training.data.history import DATES_ONLY, History, bus_demand, demand_of
 from training.data.zones import zone
 
@@ -74,6 +75,8 @@ def values(
         elif bus != name and bus in shares.index and name not in history.table:
             position = shares.index.get_loc(bus)
             table[:, [k]] = bus_demand(history, shares, slice(None), [position])
+        elif name.startswith(OUT) and name not in history.table:
+            table[:, k] = 0
         elif name in CALENDAR and name not in history.covariates:
             table[:, k] = _calendar(name, history, timezone)
         else:

@@ -12,8 +12,10 @@ import pandas as pd
 
 from pomodel import Resource, System
 from pomodel.errors import InputError, listing, warn
+from pomodel.grid.system import layout_of
 from training.data.checks.agreement import note_disagreements
 from training.data.checks.demand import ACTUAL_DEMAND, unused_actual_demand
+from training.data.checks.grid import checked_grid, implied_demand
 from training.data.checks.leaks import check_covariates
 from training.data.checks.plausibility import check_not_per_unit, placeholders, within_capacity
 from training.data.checks.repeats import note_repeats
@@ -26,6 +28,7 @@ from training.data.history import (
     in_order,
     passed,
     resource_columns,
+    times_of,
     with_table,
 )
 from training.data.origin import GIVEN, Origin
@@ -36,16 +39,17 @@ _CALM_CONTEXT_ROWS = 1_000
 """So many rows may all be below 1 MW before that counts as the wrong unit."""
 
 _TABLE, _BUSES, _TOTAL, _PAST = "table", "buses", "total", "past"
-"""The checks that a history can have passed, besides one for each (column, capacity)."""
+"""The checks that a history can have passed, besides one for each (column, capacity) and grid."""
 
 
 class Site(NamedTuple):
-    """What periods are meant for. `shares` and `nominal_mw` are the network's, if it is known."""
+    """What periods are meant for. `shares` and `nominal_mw` are those of the `system`, if any."""
 
     resources: Sequence[Resource]
     covariates: Sequence[str] = ()
     shares: pd.Series | None = None
     nominal_mw: float = 0.0
+    system: System | None = None
 
     @property
     def names(self) -> list[str]:
@@ -62,7 +66,7 @@ class Read(NamedTuple):
 
 def site_of(system: System, covariates: Sequence[str] = ()) -> Site:
     nominal = float(system.network.buses.demand_mw.sum())
-    return Site(system.resources, covariates, demand_shares(system), nominal)
+    return Site(system.resources, covariates, demand_shares(system), nominal, system)
 
 
 def checked_contexts(
@@ -70,14 +74,12 @@ def checked_contexts(
 ) -> History:
     """Periods to dispatch, in their order. With `actuals`, any that they have are checked too."""
     kinds = ("forecast", "actual") if actuals else ("forecast",)
-    return _checked(
-        as_history(periods, site.names, site.covariates), site, kinds, _CALM_CONTEXT_ROWS, read
-    )
+    return _checked(_as_history(periods, site), site, kinds, _CALM_CONTEXT_ROWS, read)
 
 
 def checked_past(periods: History | pd.DataFrame, site: Site, read: Read | None = None) -> History:
     """Periods to learn from. A DataFrame is put in order of time."""
-    history = as_history(periods, site.names, site.covariates)
+    history = _as_history(periods, site)
     history = in_order(history) if isinstance(periods, pd.DataFrame) else history
     history.columns(resource_columns(history.resources))  # Refuses an actual that is missing.
     history = _checked(history, site, ("forecast", "actual"), _CALM_PAST_ROWS, read)
@@ -95,6 +97,13 @@ def trusted(history: History, resources: Sequence[Resource]) -> History:
         for column in resource_columns([resource.name])
     }
     return _marked(history, {_TABLE, _BUSES, _TOTAL, _PAST, *columns})
+
+
+def _as_history(periods: History | pd.DataFrame, site: Site) -> History:
+    if isinstance(periods, pd.DataFrame) and len(periods) and "demand" not in periods:
+        total = implied_demand(periods, times_of(periods), site.resources, site.system, True)
+        periods = periods if total is None else periods.assign(demand=total)
+    return as_history(periods, site.names, site.covariates)
 
 
 def _checked(
@@ -115,7 +124,10 @@ def _checked(
             warn(note)
     if clipped:
         history = with_table(history, history.table.assign(**clipped))
-    done |= _check_demand(history, site, GIVEN if read is None else read.origin)
+    origin = GIVEN if read is None else read.origin
+    done |= _check_demand(history, site, origin)
+    if site.system is not None and (token := layout_of(site.system).token) not in passed(history):
+        history = with_table(history, checked_grid(history, site.system, origin.name), [token])
     return _marked(history, {_TABLE, *done})
 
 
@@ -146,16 +158,22 @@ def _check_demand(history: History, site: Site, origin: Origin) -> set[Hashable]
     """Against as much of the network as is known. Returns the checks that were made."""
     if site.shares is None:
         return set()
-    bus_demand(history, site.shares, [0])  # Refuses a column for an unknown bus.
-    demand = demand_of(history)
-    if demand.buses and _BUSES not in passed(history):
+    demand, layout = demand_of(history), site.system and layout_of(site.system)
+    has_snapshots = (
+        layout and layout.snapshots and layout.snapshots.rows_at(history.time) is not None
+    )
+    if demand.buses or not has_snapshots:
+        bus_demand(history, site.shares, [0])  # Refuses a column for an unknown bus.
+    if demand.buses and not has_snapshots and _BUSES not in passed(history):
         unlisted = site.shares.index[site.shares != 0].difference(demand.buses)
+        for resource in (each for each in site.resources if each.kind == "demand"):
+            unlisted = unlisted.difference(resource.buses or unlisted)
         if len(unlisted):
             warn(
                 f"{origin.name} has no column for bus {listing(unlisted)}, so it has no demand "
                 "there."
             )
-    if site.nominal_mw <= 0:
+    if site.nominal_mw <= 0 or has_snapshots:
         return {_BUSES}
     if _TOTAL not in passed(history):
         typical, nominal = np.median(demand.total_mw), site.nominal_mw

@@ -11,7 +11,10 @@ from pomodel import Context, InputError, System, checks
 from pomodel.checks import LARGEST
 from pomodel.display import Displayed
 from pomodel.errors import unknown
+from pomodel.grid.layout import Layout
+from pomodel.grid.periods import Given, contexts_of
 from pomodel.grid.resources import Period
+from pomodel.grid.system import layout_of
 from sensitivity.sparse import Array, Index
 from training.data.checks.demand import bus_columns, check_total, with_demand
 from training.data.origin import GIVEN
@@ -46,7 +49,8 @@ class History(Displayed):
     Args:
         table: The periods. It has the total `demand` or `demand_<bus>` columns, and
             `<name>_forecast` for each resource, all in MW. Training and scoring also need
-            `<name>_actual`. A `time` column or a `DatetimeIndex` is optional.
+            `<name>_actual`. A `time` column or a `DatetimeIndex` is optional, and so are columns
+            such as `pmax_<generator>` and `in_service_<line>`, which change the grid.
         resources: The names of the resources, such as `system.resource_names`.
         covariates: Further columns that are known ahead of time, which a policy may use.
 
@@ -164,7 +168,7 @@ class History(Displayed):
         if part.time is not None:
             time = part.time[0]
             others["time"] = time if time.tz is None else time.tz_convert(zone(self.timezone))
-        return Period(context.demand_mw, context.forecast_mw, others)
+        return Period(context.demand_mw, context.forecast_mw, others, grid=context.grid)
 
     def take(self, rows: Any) -> "History":
         """A history of some of the rows.
@@ -189,6 +193,11 @@ def with_table(history: History, table: pd.DataFrame, more: Iterable[Hashable] =
     other = History(table, history.resources, history.covariates)
     other._passed = history._passed.union(more)
     return other
+
+
+def times_of(table: pd.DataFrame) -> pd.DatetimeIndex | None:
+    """Those of a table that may still lack what a history needs."""
+    return History(table.filter(["time"]).assign(demand=0.0), []).time
 
 
 def _parsed(cells: pd.Series) -> pd.DatetimeIndex:
@@ -217,7 +226,7 @@ def as_history(
         return History(periods, names, covariates)
     if periods.resources == tuple(names):
         return periods
-    reordered = History(periods.table, names, covariates or periods.covariates)
+    reordered = History(periods.table, names, [*dict.fromkeys([*covariates, *periods.covariates])])
     reordered._passed = periods._passed
     return reordered
 
@@ -264,6 +273,40 @@ def bus_demand(history: History, shares: pd.Series, rows: Any, buses: Any = slic
     return np.where(source[buses] >= 0, given[:, source[buses]], 0.0)
 
 
+def other_columns(history: History) -> list[Any]:
+    """Those that are neither a resource's nor a covariate."""
+    own = {*resource_columns(history.resources), *history.covariates}
+    return [name for name in history.table if name not in own]
+
+
+def changes_in(history: History, layout: Layout, rows: Any) -> dict[str, Array]:
+    """The columns that change the grid, with NaN for an empty cell."""
+    names = [name for name in other_columns(history) if name in layout.columns.places]
+    for name in pd.Index(names)[pd.Index(names).duplicated()]:
+        raise InputError(f"The column {name!r} appears more than once. Keep only one.")
+    cells = history.table.iloc[rows][names]
+    for name in cells.columns[cells.dtypes != np.float64]:
+        values = pd.to_numeric(cells[name], errors="coerce").astype(float)
+        for row, cell in cells[name][cells[name].notna() & values.isna()].items():
+            raise InputError(f"{name} in row {row} must be a number or be empty, not {cell!r}.")
+        cells = cells.assign(**{name: values})
+    return dict(zip(names, cells.to_numpy(dtype=float).T, strict=True))
+
+
 def contexts(history: History, system: System, rows: Index) -> list[Context]:
-    demand = bus_demand(history, demand_shares(system), rows)
-    return [Context(*pair) for pair in zip(demand, history.forecast_mw[rows], strict=True)]
+    layout, shares, given = layout_of(system), demand_shares(system), demand_of(history)
+    snapshots = None
+    if layout.snapshots is not None and history.time is not None:
+        snapshots = layout.snapshots.rows_at(history.time[rows])
+    total: Array | None
+    total, by_bus = given.mw[rows].sum(axis=1), None
+    if given.buses:
+        total, by_bus = None, bus_demand(history, shares, rows)
+        by_bus[:, ~shares.index.isin(given.buses)] = np.nan
+    changes = changes_in(history, layout, rows)
+
+    def place(row: int) -> str:
+        return f" in row {history.label(rows[row])}"
+
+    forecast = history.forecast_mw[rows]
+    return contexts_of(layout, Given(forecast, total, by_bus, changes, snapshots, place))

@@ -2,8 +2,11 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from pomodel import Box
 from training.data.blocks import split
+from training.data.grid_state import state_names
 from training.loop.optimisers import SteadyAdam
 from training.loop.trainer import Recipe, Training, progress_of
 from training.methods.baselines import Baselines, Tuned
@@ -13,13 +16,14 @@ from training.methods.judging import is_better
 from training.methods.quantiles import conditional
 from training.methods.reshaping import reshaped, set_name, with_hidden_layer, with_own_map
 from training.methods.task import Task
-from training.methods.validation import Validation, selection_record
+from training.methods.validation import Trial, Validation, selection_record
 from training.policy.maps import LinearMap
 from training.policy.policy import Policy
 
 EPOCHS = 100
 """The default for each kind of set that is trained."""
 
+WITH_STATE = "grid-aware"
 CLIP = 20
 VALIDATION_CONTEXTS = 300
 MOST_MIXED = 3
@@ -44,24 +48,30 @@ def prescribed(task: Task) -> Training:
 
 def _trained(baselines: Baselines) -> Training:
     """Each kind of set in turn starts from the one before, and is kept if it proves better."""
-    task, trials = baselines.task, {}
+    task, trials = baselines.task, dict[str, Trial]()
     if task.resume is not None and _is_inherited(task.resume):
         return _finished(baselines, task.resume)
     kept, latest = _best_baselines(baselines)
     baseline, run = kept.method, task.resume or Training(replace(kept, method=task.method))
     sets = _sets_to_try(task)
+    if task.settings.map in (None, "linear") and state_names(task.history.table):
+        sets.append(WITH_STATE)
     recipe = _recipe(baselines, len(sets))
     inner, held = split(task.history, 4)
     sample = conditional(baselines.sampler, held, task.affordable(VALIDATION_CONTEXTS))
-    validation = Validation(task, sample)
+    validation, first = Validation(task, sample), latest
     for name, epochs in zip(sets, shared_out(range(recipe.epochs), len(sets)), strict=False):
         start = replace(latest, method=task.method)
-        if callable(task.settings.map):
+        if name == WITH_STATE:
+            start = kept if any(trial.kept for trial in trials.values()) else first
+            start = _with_state(task, replace(start, method=task.method))
+        elif callable(task.settings.map):
             start = with_own_map(start, name, task.settings.map, inner)
         else:
             start = reshaped(start, name, exact=False)
         task.announce(f"training a {name} set")
         latest = descend(task.on(inner), run, start, recipe, baselines.fixed, epochs)
+        first = first if trials else latest
         task.announce("validating")
         trials[name] = validation.trial(latest, kept)
         if trials[name].kept:
@@ -70,6 +80,14 @@ def _trained(baselines: Baselines) -> Training:
         sampler=baselines.model.name, selection=selection_record(baseline, trials)
     )
     return run
+
+
+def _with_state(task: Task, policy: Policy) -> Policy:
+    """The same sets, from a map that can learn to use the state of the grid."""
+    features = task.features([*policy.features.names, *state_names(task.history.table)])
+    added = len(features.names) - len(policy.features.names)
+    weights = np.pad(policy.map.weights, [(0, added), (0, 0)])
+    return replace(policy, features=features, map=LinearMap(weights))
 
 
 def _is_inherited(run: Training) -> bool:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from pomodel.engine.memory import Memory
 from training.data.blocks import blocks
+from training.data.grid_state import is_state
 from training.methods.judging import rank, saving, solved_by_both
 from training.methods.quantiles import Conditional
 from training.methods.task import Task
@@ -44,7 +45,8 @@ class Validation:
         saved, error = saving(modelled, old_modelled, groups)
         really_saved, real_error = saving(real, old_real, groups)
         needed = LEAST_SAVING
-        if new.shape.set_type is not old.shape.set_type:
+        uses_state = any(map(is_state, new.features.names))
+        if uses_state or new.shape.set_type is not old.shape.set_type:
             needed = max(2 * error, LEAST_SAVING_OF_A_SET)
         dearer = really_saved + 2 * real_error < -MOST_REAL_LOSS
         riskier = real.exceedance_cost.mean() > old_real.exceedance_cost.mean()

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pomodel import (
+    Context,
     Dispatch,
     Redispatch,
     RobustOPF,
@@ -18,16 +19,18 @@ from pomodel.dispatch import solved_of
 from pomodel.engine.objective import NOT_PAID
 from pomodel.errors import listing, warn
 from pomodel.grid.resources import capacities
+from pomodel.grid.system import zones_of
 from pomodel.opf import compile_opf
 from pomodel.sets import intervals
 from sensitivity.sparse import Array, Index
-from training.data.history import History, contexts, demand_of
+from training.data.history import History, contexts
 from training.data.zones import zone
 from training.operation.schedule import EMERGENCIES, Replay, Schedule
 from training.scoring.outcomes import RealTime
 from training.scoring.solving import Recorded, solve_periods
 
 PERIODS = 168
+ZONE_COLUMNS = ["demand_mw", "generation_mw", "reserve_up_mw", "reserve_down_mw", "net_export_mw"]
 
 
 class _Period(NamedTuple):
@@ -60,14 +63,16 @@ def schedules(
         resources = _intervals(part, sets, capacities(opf.system.resources))
         if actuals is not None:
             resources["actual_mw"] = actuals[rows]
-        demand = pd.Series(demand_of(part).total_mw, labels[rows])
-        yield _schedule(opf.system, periods, columns, resources, demand, rows)
+        demand = pd.Series([point.demand_mw.sum() for point in points], labels[rows]).round(9)
+        yield _schedule(opf.system, periods, columns, resources, demand, rows, points)
 
 
 def _columns(opf: RobustOPF) -> dict[str, pd.Index]:
     """Of each table that a solve fills a row of."""
     network, names = opf.system.network, pd.Index(opf.system.resource_names, name="resource")
     pairs = [list(opf.model.providers), names]
+    zone_of_bus = zones_of(opf.system)
+    zones = [] if zone_of_bus is None else zone_of_bus.unique()
     paid = [name for name in compile_opf(opf).cost_names if name not in NOT_PAID]
     return {
         "dispatch_mw": network.generators.index,
@@ -79,6 +84,7 @@ def _columns(opf: RobustOPF) -> dict[str, pd.Index]:
         "link_mw": network.links.index,
         "price": network.buses.index,
         "curtailment_mw": names,
+        "zones": pd.MultiIndex.from_product([ZONE_COLUMNS, zones], names=["quantity", "zone"]),
         "costs": pd.Index(["scheduled_cost", *paid, "shortfall_penalty"]),
     }
 
@@ -113,6 +119,7 @@ def _plan_rows(columns: dict[str, pd.Index], result: Dispatch) -> _Period:
         "link_mw": solved.state.outputs.link_flow,
         "price": result.buses.price,
         "curtailment_mw": result.resources.curtailment_mw,
+        "zones": result.zones[ZONE_COLUMNS].T if len(columns["zones"]) else [],
         "costs": [costs[name] for name in columns["costs"]],
     }
     # Rounding removes the solver's noise, and adding 0 turns −0 into 0.
@@ -130,6 +137,7 @@ def _schedule(
     resources: dict[str, Array],
     demand: pd.Series,
     positions: Index,
+    points: list[Context],
 ) -> Schedule:
     index = demand.index
     tables = {
@@ -148,7 +156,11 @@ def _schedule(
     replays = [period.replay for period in periods if period.replay is not None]
     replayed = [pd.DataFrame(rows, index[statuses.replayed]) for rows in zip(*replays, strict=True)]
     return Schedule(
-        system=system, periods=statuses, real_time=Replay(*replayed) if replays else None, **tables
+        system=system,
+        _contexts=points,
+        periods=statuses,
+        real_time=Replay(*replayed) if replays else None,
+        **tables,
     )
 
 

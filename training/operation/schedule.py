@@ -4,11 +4,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import Any, TypeVar
 
+import numpy as np
 import pandas as pd
 
-from pomodel import System
+from pomodel import Context, InputError, System
 from pomodel.display import Displayed
 from pomodel.errors import listing
+from training.operation.exports import SetPoints, into_pandapower, into_pypsa
 
 EMERGENCIES = ["shed_mw", "dump_mw", "overload_mw"]
 
@@ -63,6 +65,7 @@ class Schedule(Displayed):
         periods: The total `demand_mw`, the `shortfall_mw` that the dispatch leaves of the set, the
             `status` ("solved", "infeasible" or "failed"), a `note` with the cause, and whether
             real time was `replayed`.
+        zones: The columns are (quantity, zone), with the quantities of `Dispatch.zones`.
         real_time: The replay of the periods that have actuals; None if there are none.
 
     Examples:
@@ -85,10 +88,46 @@ class Schedule(Displayed):
     resources: pd.DataFrame
     costs: pd.DataFrame
     periods: pd.DataFrame
+    zones: pd.DataFrame
     real_time: Replay | None
+    _contexts: list[Context]
 
     def __len__(self) -> int:
         return len(self.periods)
+
+    def to_pypsa(self, n: Any) -> Any:
+        """A copy of a PyPSA network with this plan in it, ready for its `lpf`.
+
+        Generators, storage, links and loads get their `p_set` in each period. The flows and the
+        prices are in the results `p0` and `marginal_price`. A resource that replaces no generator
+        is added as one. If the periods are not among the snapshots, they become the snapshots.
+
+        Args:
+            n: The `pypsa.Network` that the system was read from. It is left unchanged.
+        """
+        return into_pypsa(self._set_points(), n, self.flow_mw, self.price)
+
+    def to_pandapower(self, net: Any, period: Any = 0) -> Any:
+        """A copy of a pandapower net with the plan of one period in it, ready for `rundcpp`.
+
+        Args:
+            net: The `pandapowerNet` that the system was read from. It is left unchanged.
+            period: The period's position, counted from 0, or its time.
+        """
+        index = self.periods.index
+        if isinstance(period, int | np.integer):
+            rows = np.flatnonzero(np.arange(len(self)) == period)
+        else:
+            rows = np.flatnonzero(index == period)
+        if len(rows) != 1:
+            raise InputError(f"No single period is {period!r}. They are {listing(index)}.")
+        if self.periods.status.iloc[rows[0]] != "solved":
+            raise InputError(f"Period {period} has no dispatch. {self.periods.note.iloc[rows[0]]}")
+        return into_pandapower(self._set_points(), net, int(rows[0]))
+
+    def _set_points(self) -> SetPoints:
+        used = self.resources.forecast_mw - self.resources.curtailment_mw
+        return SetPoints(self.system, self._contexts, self.dispatch_mw, used, self.link_mw)
 
     def _overview(self) -> tuple[list[str], list[pd.DataFrame]]:
         cost = self.costs.scheduled_cost.mean()
@@ -144,6 +183,8 @@ def stacked(parts: Sequence[Tables]) -> Tables:
         values = [value for part in parts if (value := getattr(part, field.name)) is not None]
         if field.name == "system":
             joined["system"] = values[0]
+        elif field.name == "_contexts":
+            joined["_contexts"] = [context for each in values for context in each]
         elif field.name == "real_time":
             joined["real_time"] = stacked(values) if values else None
         else:

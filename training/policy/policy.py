@@ -11,17 +11,26 @@ from pomodel import Context, InputError, Resource, RobustOPF, System, Uncertaint
 from pomodel.display import Displayed
 from pomodel.errors import listing, warn
 from pomodel.grid.resources import Period, capacities
+from pomodel.grid.system import context_at, layout_of
 from pomodel.sets import intervals, parameters
 from sensitivity import Solver
 from sensitivity.sparse import Array
+from training.data.checks.grid import with_state
 from training.data.features import CALENDAR, Features, check_placed, values
 from training.data.gate import Site, checked_contexts, site_of, trusted
-from training.data.history import History
+from training.data.grid_state import SPARE, grid_state, is_state
+from training.data.history import History, with_table
 from training.operation.periods import schedules
 from training.operation.schedule import Schedule, stacked, troubles
 from training.policy.maps import LinearMap, Map
 from training.policy.shapes import Range, Shape, SharedRequirement
-from training.policy.trained_on import check_buses, demand_columns, warn_of_another_grid
+from training.policy.trained_on import (
+    check_buses,
+    demand_columns,
+    recorded,
+    warn_of_another_grid,
+    warn_of_lost_changes,
+)
 
 FAR = 0.25
 """A value is far outside the training data when it leaves their range by this share of it."""
@@ -115,13 +124,17 @@ class Policy(Displayed):
         rows = zip(outputs, *physical_range(self, history.forecast_mw), strict=True)
         return [self.shape(output, (lowest, highest)) for output, lowest, highest in rows]
 
-    def prescribe(self, contexts: History | pd.DataFrame) -> pd.DataFrame:
+    def prescribe(
+        self, contexts: History | pd.DataFrame, system: System | None = None
+    ) -> pd.DataFrame:
         """Each resource's interval in each period, as a table.
 
         A context far outside the training data gives a `DataWarning`.
 
         Args:
             contexts: A row for each period, with the demand, the forecasts and any covariates.
+            system: The system, if the policy uses the state of the grid, or if the periods take
+                their demand from the network's snapshots.
 
         Returns:
             A row for each period, with its `time` if it has one. `<name>_center_mw` and
@@ -130,7 +143,7 @@ class Policy(Displayed):
             rest of it: a requirement's `reserve_up_mw` and `reserve_down_mw`, or the other fields
             of a richer set.
         """
-        history = checked_history(self, contexts)
+        history = checked_history(self, contexts, system)
         self._warn_if_far(history)
         sets = self.sets(history)
         boxes = [intervals(each, len(self.resources)) for each in sets]
@@ -172,6 +185,8 @@ class Policy(Displayed):
         )
         forecasts = [f"{name}_forecast" for name in system.resource_names]
         row |= zip(forecasts, context.forecast_mw, strict=True)
+        if uses_state(self):
+            row |= grid_state(layout_of(system), [context]).iloc[0].to_dict()
         needed = [*self.covariates, *(() if "time" in row else CALENDAR)]
         means = dict(zip(self.features.names, self.features.mean, strict=True))
         absent = {name: means[name] for name in needed if name in means and name not in row}
@@ -179,7 +194,7 @@ class Policy(Displayed):
             names = dict.fromkeys("time" if name in CALENDAR else name for name in absent)
             warn(f"The policy uses {listing(names)}, which is not given; it assumes the mean.")
         table = pd.DataFrame([row | absent], index=[1])
-        system.context(context.demand_mw, context.forecast_mw)  # Refuses a value out of range.
+        context_at(system, context.demand_mw, context.forecast_mw)  # Refuses a value out of range.
         history = History(table, system.resource_names, [*self.covariates, *absent])
         history = trusted(history, self.resources)
         self._warn_if_far(history)
@@ -290,6 +305,7 @@ def dispatched(
     check_opf(policy, opf)
     history = checked_history(policy, contexts, opf.system, actuals=True)
     policy._warn_if_far(history)
+    warn_of_lost_changes(policy.details, history)
     return schedules(opf, history, policy.sets)
 
 
@@ -313,10 +329,30 @@ def checked_history(
     site = Site(policy.resources, policy.covariates, policy.demand_shares)
     if system is not None:
         site = site_of(system, policy.covariates)
+    if isinstance(contexts, pd.DataFrame):  # These were covariates, and change no grid.
+        unused = set(recorded(policy.details, "covariates")) - set(policy.covariates)
+        contexts = contexts.drop(columns=list(unused), errors="ignore") if unused else contexts
     history = checked_contexts(contexts, site, actuals)
+    if uses_state(policy) and SPARE not in history.table:
+        history = with_table(history, _with_state(policy, history, system))
     if system is not None or uses_demand(policy):
         check_buses(demand_columns(policy.details, policy.features.names), history)
     return history
+
+
+def uses_state(policy: Policy) -> bool:
+    return any(map(is_state, policy.features.names))
+
+
+def _with_state(policy: Policy, history: History, system: System | None) -> pd.DataFrame:
+    if system is not None:
+        return with_state(history, system)
+    warn(
+        "The policy uses the state of the grid, which is not given; it assumes the mean. Give the "
+        "system, or --study."
+    )
+    means = dict(zip(policy.features.names, policy.features.mean, strict=True))
+    return history.table.assign(**{SPARE: 0.0} | {k: means[k] for k in means if is_state(k)})
 
 
 def uses_demand(policy: Policy) -> bool:
@@ -352,4 +388,8 @@ def check_opf(policy: Policy, opf: RobustOPF) -> None:
 
 
 def _describe(resources: Sequence[Resource]) -> list[str]:
-    return [f"{r.name} ({r.capacity_mw:.9g} MW {r.kind} at bus {r.bus})" for r in resources]
+    places = [
+        f"bus {r.bus or ', '.join(r.buses)}" if r.bus or r.buses else "all buses" for r in resources
+    ]
+    pairs = zip(resources, places, strict=True)
+    return [f"{r.name} ({r.capacity_mw:.9g} MW {r.kind} at {place})" for r, place in pairs]

@@ -27,7 +27,7 @@ from training.policy.shapes import (
 )
 from training.policy.trained_on import check_record
 
-FORMAT, VERSION = "pomodel-policy", 4
+FORMAT, VERSION = "pomodel-policy", 5
 KINDS: tuple[type, ...] = (
     LinearMap,
     MLP,

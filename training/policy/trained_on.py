@@ -7,8 +7,10 @@ import numpy as np
 
 from pomodel import System
 from pomodel.errors import InputError, listing, warn
+from pomodel.grid.changes import looks_like_a_change
+from pomodel.grid.system import layout_of
 from training.data.features import varies
-from training.data.history import History, demand_of
+from training.data.history import History, demand_of, other_columns
 
 Details = Mapping[str, Any]
 
@@ -22,8 +24,29 @@ _OF_THE_GRID = {
 def trained_on(system: System, history: History) -> dict[str, list[str]]:
     """The entry of a policy's `details`. A total demand that never changed needs no column."""
     demand = demand_of(history)
-    is_needed = bool(demand.buses) or varies(demand.mw).any()
-    return {"demand": demand.columns if is_needed else [], **_grid(system)}
+    uncertain = history.forecast_mw[:, list(layout_of(system).demand_buses)].sum(axis=1)
+    is_needed = bool(demand.buses) or varies((demand.total_mw - uncertain)[:, None]).any()
+    record = {"demand": demand.columns if is_needed else [], **_grid(system)}
+    places = layout_of(system).columns.places
+    further = {
+        "changes": [name for name in other_columns(history) if name in places],
+        "covariates": [name for name in history.covariates if looks_like_a_change(name)],
+    }
+    return record | {key: names for key, names in further.items() if names}
+
+
+def recorded(details: Details, key: str) -> list[str]:
+    return details.get("trained_on", {}).get(key, [])
+
+
+def warn_of_lost_changes(details: Details, history: History) -> None:
+    """A lack of all such columns is more likely an oversight than a day without any change."""
+    names = recorded(details, "changes")
+    if names and not any(name in history.table for name in names):
+        warn(
+            f"The policy's history changed the grid by {listing(names, 3)}, but these periods have "
+            "no such column, so they keep the network's values."
+        )
 
 
 def check_record(details: Details) -> None:

@@ -79,7 +79,7 @@ class Recorder:
     def __init__(self, real_time: RealTime) -> None:
         self._real_time = real_time
         self._records: list[Record] = []
-        self._cases: dict[int, Scenarios] = {}
+        self._cases: dict[int, tuple[SecondStage, Scenarios]] = {}
 
     def add(self, result: Dispatch | Failure, errors: Array | None) -> None:
         """Without `errors`, only the plan's status is recorded."""
@@ -92,17 +92,17 @@ class Recorder:
         if errors is not None and real_time.affine:
             record = affine_record(result, errors)
         if errors is not None and real_time.redispatch:
-            self._stage, self._solver = second_stage(solved.compiled), solved.solver
-            case = scenarios_of(self._stage, plan_of(solved), errors, real_time.scenarios)
+            stage, self._solver = second_stage(solved.compiled), solved.solver
+            case = scenarios_of(stage, plan_of(solved), errors, real_time.scenarios)
             if real_time.replay is None:
-                self._cases[len(self._records)] = case
+                self._cases[len(self._records)] = stage, case
             else:  # A replay needs the plan's solve, which is too large to keep for later.
                 record = self._with_redispatch(record, _replayed(solved, case, real_time.replay))
         self._records.append(record)
 
     def records(self) -> list[Record]:
         if self._cases:
-            found = redispatch_records(self._stage, list(self._cases.values()), self._solver)
+            found = redispatch_each(list(self._cases.values()), self._solver)
             for k, second in zip(self._cases, found, strict=True):
                 self._records[k] = self._with_redispatch(self._records[k], second)
         return self._records
@@ -120,6 +120,18 @@ class Recorder:
             "penalised_cost": second["penalised_cost"] + first["shortfall_penalty"],
             "note": "; ".join(filter(None, [first["note"], second["note"]])),
         }
+
+
+def redispatch_each(cases: Sequence[tuple[SecondStage, Scenarios]], solver: Solver) -> list[Record]:
+    """Those that have the same grid are solved together."""
+    groups: dict[tuple[SecondStage, bytes], list[int]] = {}
+    for k, (stage, case) in enumerate(cases):
+        groups.setdefault((stage, stage.kind_of(case.plan)), []).append(k)
+    records: dict[int, Record] = {}
+    for (stage, _), members in groups.items():
+        found = redispatch_records(stage, [cases[k][1] for k in members], solver)
+        records |= zip(members, found, strict=True)
+    return [records[k] for k in range(len(cases))]
 
 
 def redispatch_records(

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pomodel import Context, InfeasibleError, RobustOPF, SolverError, StochasticOPF
-from pomodel.grid.resources import param_values
+from pomodel.engine.screening import output_limits
 from pomodel.opf import compile_opf
 from pomodel.realtime.second_stage import second_stage
 from pomodel.yardstick.result import planned_redispatch
@@ -21,6 +21,7 @@ from training.scoring.outcomes import (
     Record,
     affine_record,
     failure_record,
+    redispatch_each,
     redispatch_records,
     scenarios_of,
 )
@@ -86,13 +87,12 @@ def _has_added_decisions(opf: RobustOPF) -> bool:
 
 
 def _foreseen(opf: RobustOPF, points: Sequence[Context], errors: Array) -> list[float]:
-    compiled = compile_opf(opf)
-    stage, generators = second_stage(compiled), compiled.layout.network.generators
-    idle, cases = np.zeros(len(compiled.compiler.column)), []
+    base, cases = compile_opf(opf), []
     for context, sample in zip(points, errors, strict=True):
-        theta = compiled.theta(param_values(context, opf.model))
+        compiled, theta = base.at(context, {})
+        stage, idle = second_stage(compiled), np.zeros(len(compiled.compiler.column))
         plan = stage.plan(idle, theta, compiled.parameters.atoms(theta), compiled.built_in)
-        plan = stage.with_ranges(plan, generators.pmin_mw, generators.pmax_mw)
-        cases.append(scenarios_of(stage, plan._replace(reserve_cost=0.0), sample))
-    records = redispatch_records(stage, cases, opf.solver)
+        plan = stage.with_ranges(plan, *output_limits(compiled, theta))
+        cases.append((stage, scenarios_of(stage, plan._replace(reserve_cost=0.0), sample)))
+    records = redispatch_each(cases, opf.solver)
     return [record.get("operating_cost", np.nan) for record in records]

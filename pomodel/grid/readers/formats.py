@@ -53,7 +53,8 @@ def read_network(
         dc_lines: Whether to read the DC lines of a MATPOWER or RTS-GMLC network, as links.
         angle_limits: Whether to read the limits on angle differences of a MATPOWER network.
             Those of pandapower and PyPSA networks are always read, as are their DC lines.
-        snapshot: The snapshot of a PyPSA network to read; by default, the first.
+        snapshot: The snapshot of a PyPSA network to use in all periods. By default each period
+            takes the one at its time, and any other solve takes the first, with a warning.
 
     Raises:
         InputError: The file cannot be read exactly.
@@ -70,7 +71,6 @@ def read_network(
     suffix = "" if os.path.isdir(path) else Path(path).suffix.lower()
     if suffix == ".nc" or is_csv_folder(path):
         n = read_pypsa(path)
-        snapshot = first(path, "snapshot", n.snapshots) if snapshot is None else snapshot
         with _naming(path):
             network = from_pypsa(n, snapshot, scenario=first(path, "scenario", n.scenarios))
         return network if suffix else _from_tables(network, path)

@@ -8,7 +8,8 @@ from typing import Any
 import pandas as pd
 
 from pomodel.errors import InputError, listing, warn
-from pomodel.grid.network import MAX_BUSES, Network
+from pomodel.grid.changes import Snapshots
+from pomodel.grid.network import LABELS, MAX_BUSES, Network
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -20,10 +21,16 @@ class ImportedNetwork(Network):
         embedded: The bus and the MW of each fixed generator that `demand_mw` is net of. The same MW
             are in `shunt_mw`, so that it counts once. If the generator is removed, they go back to
             the demand.
+        kinds: "wind" or "solar", for each generator that is known to be one.
+        snapshots: The series of a network with several snapshots, unless one was chosen.
+        weight: The weight in the objective of the snapshot that the tables show.
     """
 
     nameplate_mw: Mapping[str, float] = field(default_factory=dict)
     embedded: Mapping[str, tuple[str, float]] = field(default_factory=dict)
+    kinds: Mapping[str, str] = field(default_factory=dict)
+    snapshots: Snapshots | None = None
+    weight: float = 1.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -51,6 +58,21 @@ def optional(package: str) -> Any:
 def check_size(buses: int) -> None:
     if not 0 < buses <= MAX_BUSES:
         raise InputError(f"A network has 1 to {MAX_BUSES:,} buses, not {buses:,}.")
+
+
+def labels_of(buses: pd.DataFrame) -> pd.DataFrame:
+    """Those of zone, area and country that some bus has."""
+    return buses[
+        [name for name in LABELS if name in buses and (buses[name].fillna("") != "").any()]
+    ]
+
+
+def kinds_of(descriptions: pd.Series) -> dict[str, str]:
+    """From a carrier or a type, such as "offwind-ac" or "PV"."""
+    text = descriptions.astype(str).str.casefold()
+    is_wind = text.str.contains(r"wind|^w[pt]$")
+    is_solar = text.str.contains(r"solar(?!.?thermal)|photovoltaic|\bpv\b")
+    return dict.fromkeys(text.index[is_solar], "solar") | dict.fromkeys(text.index[is_wind], "wind")
 
 
 def words(text: str) -> set[str]:

@@ -22,6 +22,10 @@ def matpower_network(case: Case, dc_lines: bool = False, angle_limits: bool = Fa
     branch = case.in_service("branch", "BR_STATUS", ["F_BUS", "T_BUS"])
     case.check_finite("bus", bus)
     buses = pd.DataFrame({"demand_mw": bus.PD, "shunt_mw": bus.GS}).set_axis(bus_names(bus.BUS_I))
+    matrix = case.matrix("bus")[bus.index]
+    buses = buses.assign(
+        **{k: matrix[:, c] for k, c in (("zone", 10), ("area", 6)) if c < matrix.shape[1]}
+    )
     lines = _lines(case, branch)
     if angle_limits:
         lines = lines.join(_checked_angle_limits(case, branch.index))

@@ -121,7 +121,7 @@ def read_rts_gmlc(path: PathLike, dc_lines: bool = False) -> Network:
         "pmax_mw": units["PMax MW"],
         "energy_price": units["HR_incr_1"] * units["Fuel Price $/MMBTU"] / 1000 + units["VOM"],
     }
-    buses = pd.DataFrame({"demand_mw": read_buses(folder)["MW Load"]})
+    buses = read_buses(folder).rename(columns={"MW Load": "demand_mw", "Area": "area"})
     links = _links(folder / "SourceData/dc_branch.csv") if dc_lines else pd.DataFrame()
     return Network(buses, pd.DataFrame(lines), pd.DataFrame(generators), links=links)
 

@@ -30,8 +30,7 @@ def with_demand(table: pd.DataFrame, others: Collection[str], origin: Origin) ->
 def unused_actual_demand(origin: Origin) -> str:
     return (
         f"{origin.name}: demand_actual is not used. Demand counts as known, so no reserve covers "
-        'its error, and there is no resource of kind = "demand" yet. An uncertain load at one bus '
-        'can be a resource of kind = "load".'
+        'its error. To cover it, add a resource with name = "demand" and kind = "demand".'
     )
 
 

@@ -6,7 +6,7 @@ import pandas as pd
 
 from pomodel.errors import InputError, listing, warn
 from pomodel.grid.network import Network
-from pomodel.grid.readers.imported import ImportedNetwork, check_size, optional
+from pomodel.grid.readers.imported import ImportedNetwork, check_size, kinds_of, labels_of, optional
 from pomodel.grid.readers.pandapower_net.attributes import refuse_unmodelled
 from pomodel.grid.readers.pandapower_net.conversion import Grid, converted
 from pomodel.grid.readers.pandapower_net.costs import priced
@@ -42,14 +42,21 @@ def from_pandapower(net: Any) -> Network:
     fixed = fixed.assign(reserve_eligible=False).reindex(columns=generators.columns, fill_value=0.0)
     _warn_of_unsupplied_loads(net, grid)
     return ImportedNetwork(
-        grid.buses.assign(shunt_mw=grid.buses.shunt_mw + at_bus),
+        grid.buses.assign(shunt_mw=grid.buses.shunt_mw + at_bus).join(
+            labels_of(net.bus).rename(str)
+        ),
         grid.lines,
         pd.concat([generators, fixed]) if len(fixed) else generators,
         curves,
         links,
         nameplate_mw=sgens.nameplate_mw.to_dict(),
         embedded={name: (bus, mw) for name, bus, mw in sgens[["bus", "mw"]].itertuples()},
+        kinds=_kinds(net, "gen") | _kinds(net, "sgen"),
     )
+
+
+def _kinds(net: Any, table: str) -> dict[str, str]:
+    return kinds_of(net[table]["type"].rename(lambda k: f"{table} {k}"))
 
 
 def _fixed_sgens(net: Any, bus_of: pd.Series) -> pd.DataFrame:

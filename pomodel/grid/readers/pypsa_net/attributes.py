@@ -18,9 +18,9 @@ _SIZE = " {0} {0}_extendable {0}_min {0}_max {0}_set "
 _OUTPUT = " p_set marginal_cost marginal_cost_quadratic "
 _BRANCH = "bus0 bus1 x r g b s_max_pu num_parallel v_ang_max" + _SIZE.format("s_nom")
 MODELLED = {
-    "Bus": "v_nom",
+    "Bus": "v_nom zone area country",
     "Load": "bus sign p_set",
-    "Generator": "bus sign p_min_pu p_max_pu" + _OUTPUT + _SIZE.format("p_nom"),
+    "Generator": "bus sign is_switched p_min_pu p_max_pu" + _OUTPUT + _SIZE.format("p_nom"),
     "Link": "bus0 bus1 efficiency p_min_pu p_max_pu" + _OUTPUT + _SIZE.format("p_nom"),
     "StorageUnit": "bus sign p_dispatch_set p_store_set" + _OUTPUT + _SIZE.format("p_nom"),
     "Store": "bus sign" + _OUTPUT + _SIZE.format("e_nom"),
@@ -62,7 +62,7 @@ _OF_A_FURTHER_PORT = re.compile(r"(efficiency|delay|cyclic_delay|p)\d+")
 _SINCE_1_3 = words("maintainable phase_shift_min phase_shift_max")
 """An older PyPSA takes these for a user's own columns."""
 _ADVICE = {
-    "committable": "set it to False, and deactivate the units that are off",
+    "committable": "for a generator, solve the network to get its status, or set it to False",
     "maintainable": "set it to False, and lower p_max_pu during maintenance",
     "phase_shift_m": "set it to 0, and give a fixed phase_shift",
     "e_sum_m": "remove this limit on energy over all periods",

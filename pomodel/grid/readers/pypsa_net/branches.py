@@ -37,13 +37,21 @@ def with_impedances(n: Any, tables: Tables) -> Tables:
 
 
 def lines_of(tables: Tables) -> pd.DataFrame:
-    shared, is_ac = set(tables["Line"].index) & set(tables["Transformer"].index), _is_ac(tables)
-    parts = [
-        _branches(kind, tables[kind], is_ac).rename({k: f"{kind} {k}" for k in shared})
-        for kind in _KINDS
-    ]
+    is_ac = _is_ac(tables)
+    parts = [_branches(k, tables[k], is_ac).rename(branch_names(tables, k)) for k in _KINDS]
     lines = pd.concat([part for part in parts if len(part)] or parts[:1])
     return _with_ties(lines, tables["Bus"].index)
+
+
+def branch_names(tables: Tables, kind: str) -> dict[str, str]:
+    """Our names for those that a line and a transformer share."""
+    shared = tables["Line"].index.intersection(tables["Transformer"].index)
+    return {name: f"{kind} {name}" for name in shared}
+
+
+def rating_of(table: pd.DataFrame) -> pd.Series:
+    limit = (table.s_nom * table.s_max_pu).mask(table.s_max_pu == 0, 0.0)
+    return limit.mask(limit == 0, NO_FLOW_MW)
 
 
 def _is_ac(tables: Tables) -> pd.Series:
@@ -76,11 +84,11 @@ def _with_ties(lines: pd.DataFrame, buses: pd.Index) -> pd.DataFrame:
 def _branches(kind: str, table: pd.DataFrame, is_ac: pd.Series) -> pd.DataFrame:
     # In a DC grid, the resistance shares out the flows as the reactance does in an AC grid.
     impedance = table.x_pu_eff.where(table.bus0.map(is_ac).astype(bool), table.r_pu_eff)
-    limit = (table.s_nom * table.s_max_pu).mask(table.s_max_pu == 0, 0.0)
+    limit = rating_of(table)
     has_no_circuit = (table.type != "") & (table.num_parallel == 0)
     is_open = has_no_circuit | np.isinf(impedance) | (impedance.isna() & (table.s_nom == 0))
     table, impedance, limit = table[~is_open], impedance[~is_open], limit[~is_open]
-    if len(names := table.index[limit == 0]):
+    if len(names := table.index[limit == NO_FLOW_MW]):
         warn(
             f"{kind} {listing(names)} has a rating of 0. As in PyPSA's optimize, it carries "
             "nothing and holds its buses at the same angle. If it is not there, deactivate it."
@@ -90,7 +98,7 @@ def _branches(kind: str, table: pd.DataFrame, is_ac: pd.Series) -> pd.DataFrame:
         "from_bus": table.bus0,
         "to_bus": table.bus1,
         "reactance": impedance * BASE_MVA,
-        "limit_mw": limit.mask(limit == 0, NO_FLOW_MW),
+        "limit_mw": limit,
         "shift_deg": _shifts(table),
         "min_angle_deg": -angle.fillna(np.inf),
         "max_angle_deg": angle.fillna(np.inf),

@@ -36,7 +36,7 @@ def read_pypsa(path: PathLike) -> Any:
 
 
 def first(path: PathLike, what: str, choices: Any) -> Any:
-    """The snapshot or the scenario that is read if none is chosen."""
+    """The scenario that is read if none is chosen."""
     if len(choices) > 1:
         warn(f"{path} has {len(choices):,} {what}s. The first, {choices[0]}, is read.")
     return choices[0] if len(choices) else None

@@ -6,27 +6,43 @@ import pandas as pd
 
 from pomodel.errors import InputError, listing, unknown, warn
 from pomodel.grid.network import Network
-from pomodel.grid.readers.imported import ImportedNetwork, check_size, optional
+from pomodel.grid.readers.imported import ImportedNetwork, check_size, kinds_of, labels_of, optional
 from pomodel.grid.readers.pypsa_net.attributes import RAMPS, refuse_unmodelled
 from pomodel.grid.readers.pypsa_net.branches import lines_of, with_impedances
-from pomodel.grid.readers.pypsa_net.snapshot import Tables, of_scenario, tables_at, with_sizes
-from pomodel.grid.readers.pypsa_net.units import curves_of, generators_of, links_of, storage_of
+from pomodel.grid.readers.pypsa_net.series import snapshots_of
+from pomodel.grid.readers.pypsa_net.snapshot import (
+    Tables,
+    of_scenario,
+    row_of,
+    tables_at,
+    with_sizes,
+)
+from pomodel.grid.readers.pypsa_net.units import (
+    curves_of,
+    generators_of,
+    links_of,
+    loads_of,
+    storage_of,
+    switched,
+    with_commitment,
+)
 
 
 def from_pypsa(n: Any, snapshot: Any = None, *, scenario: str | None = None) -> Network:
-    """The network of one snapshot of a PyPSA network, with PyPSA's names.
+    """The network of a PyPSA network, with PyPSA's names.
 
     Storage is held at its set point or solved dispatch, and extendable parts at their solved size.
     Ramp limits and global constraints are left out. Each of these gives a `DataWarning`.
 
     Args:
         n: The `pypsa.Network`, which is left unchanged.
-        snapshot: One of `n.snapshots`. It may be left out if there is only one.
+        snapshot: One of `n.snapshots`, to use in all periods. By default each period takes the
+            snapshot at its time, and the network's tables show the first.
         scenario: One of `n.scenarios`, if the network is stochastic.
 
     Raises:
-        InputError: An active element cannot be modelled, such as a committable generator or a link
-            with three ends.
+        InputError: An active element cannot be modelled, such as a committable generator without
+            a solved status, or a link with three ends.
     """
     if not isinstance(n, optional("pypsa").Network):
         raise InputError(
@@ -35,15 +51,17 @@ def from_pypsa(n: Any, snapshot: Any = None, *, scenario: str | None = None) -> 
     n = of_scenario(n, scenario)
     check_size(len(n.components["Bus"].static))
     tables = tables_at(n, snapshot)
+    tables["Generator"] = with_commitment(n, tables["Generator"])
     refuse_unmodelled(n, tables)
     _refuse_unknown_buses(tables)
     tables = with_sizes(with_impedances(n, tables), n.is_solved)
     _warn_of_what_is_left_out(tables)
 
     curves = curves_of(n, tables["Generator"])
-    generators = generators_of(tables["Generator"], curves)
+    generators = switched(generators_of(tables["Generator"], curves))
     storage = storage_of(tables)
     producers = tables["Generator"][tables["Generator"].sign > 0]
+    has_series = snapshot is None and len(n.snapshots) > 1
     return ImportedNetwork(
         _buses(tables),
         lines_of(tables),
@@ -51,6 +69,9 @@ def from_pypsa(n: Any, snapshot: Any = None, *, scenario: str | None = None) -> 
         curves,
         links_of(tables["Link"]),
         nameplate_mw=(producers.sign * producers.p_nom * producers.p_max_pu.clip(1)).to_dict(),
+        kinds=kinds_of(producers.carrier),
+        snapshots=snapshots_of(n, tables, curves) if has_series else None,
+        weight=float(n.snapshot_weightings.objective.iloc[row_of(n.snapshots, snapshot)]),
     )
 
 
@@ -65,11 +86,8 @@ def _refuse_unknown_buses(tables: Tables) -> None:
 
 def _buses(tables: Tables) -> pd.DataFrame:
     loads = tables["Load"]
-    demand = -loads.sign * loads.p_set
-    if demand.isna().any():
-        raise InputError(f"p_set of load {listing(loads.index[demand.isna()])} is not a number.")
-    by_bus = demand.groupby(loads.bus).sum()
-    return pd.DataFrame({"demand_mw": by_bus.reindex(tables["Bus"].index, fill_value=0)})
+    by_bus = loads_of(loads).groupby(loads.bus).sum().reindex(tables["Bus"].index, fill_value=0)
+    return by_bus.join(labels_of(tables["Bus"]))
 
 
 def _warn_of_what_is_left_out(tables: Tables) -> None:

@@ -36,7 +36,7 @@ def of_scenario(n: Any, scenario: str | None) -> Any:
 
 def tables_at(n: Any, snapshot: Any) -> Tables:
     """Each time series, solved ones too, takes the place of its static value."""
-    row, tables = _row(n.snapshots, snapshot), {}
+    row, tables = row_of(n.snapshots, snapshot), {}
     for kind in sorted(n.all_components):
         table = pd.DataFrame(n.components[kind].static).copy()
         for column, series in n.components[kind].dynamic.items():
@@ -53,6 +53,15 @@ def tables_at(n: Any, snapshot: Any) -> Tables:
             table = table[(age >= 0) & (age < table.lifetime)]
         tables[kind] = table
     return tables
+
+
+def over_snapshots(n: Any, kind: str, column: str, names: pd.Index) -> pd.DataFrame:
+    """The series of those of the `names` that have one, with a row for each snapshot."""
+    series = n.components[kind].dynamic.get(column, pd.DataFrame())
+    series = series.loc[:, series.columns.isin(names)]
+    if series.empty or series.index.equals(n.snapshots):
+        return series
+    return pd.DataFrame([_at(series, snapshot, f"{kind} {column}") for snapshot in n.snapshots])
 
 
 def _at(series: pd.DataFrame, snapshot: Any, name: str) -> pd.Series:
@@ -83,15 +92,12 @@ def _check_names(given: pd.Index, names: pd.Index, kind: str, column: str) -> No
         warn(f"There is no {kind} {listing(strays)}, so its series {column} is ignored.")
 
 
-def _row(snapshots: pd.Index, snapshot: Any) -> int:
+def row_of(snapshots: pd.Index, snapshot: Any) -> int:
     if snapshot is None:
-        if len(snapshots) != 1:
-            raise InputError(
-                f"The network has {len(snapshots):,} snapshots. Choose one, as in "
-                "from_pypsa(n, n.snapshots[0])."
-            )
         return 0
     rows = _rows(snapshots, snapshot)
+    if not len(rows):  # The command line gives text.
+        rows = np.flatnonzero(snapshots.map(str) == str(snapshot))
     if len(rows) > 1:
         raise InputError(f"{len(rows):,} snapshots match {snapshot}. Each needs a name of its own.")
     if len(rows) == 0:

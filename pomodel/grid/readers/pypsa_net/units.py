@@ -9,24 +9,66 @@ from pomodel.errors import InputError, listing, warn
 from pomodel.grid.readers.pypsa_net.snapshot import Tables
 from sensitivity.sparse import Array
 
+STORAGE = ("StorageUnit", "Store")
+
+
+def with_commitment(n: Any, table: pd.DataFrame) -> pd.DataFrame:
+    """A committable generator whose status is known becomes one that `is_switched` by it."""
+    series = n.components["Generator"].dynamic
+    # A file leaves out a solved status that is 1 throughout.
+    is_known = table.index.isin([*series["status"].columns, *series["p"].columns]) | n.is_solved
+    is_switched = table.committable.astype(bool) & is_known
+    has_cost = is_switched & ((table.start_up_cost != 0) | (table.shut_down_cost != 0))
+    if has_cost.any():
+        warn(
+            f"Generator {listing(table.index[has_cost])} keeps its solved status, so the costs of "
+            "starting and stopping it are left out."
+        )
+    status = table.reindex(columns=["status"]).status.fillna(1.0)
+    return table.assign(
+        committable=table.committable & ~is_switched, is_switched=is_switched, status=status
+    )
+
 
 def generators_of(table: pd.DataFrame, curves: dict[str, Array]) -> pd.DataFrame:
-    low, high = (table.sign * end for end in _bounds("Generator", table))
+    """As they are while they run, and whether they are `on`. A name may have several rows."""
+    on = table.status.where(table.is_switched, 1.0).astype(float).round(5)
+    if len(names := table.index[~on.isin([0, 1])].unique()):
+        raise InputError(f"The status of Generator {listing(names)} must be 0 or 1.")
+    ends = _bounds(
+        "Generator", table.assign(p_set=table.p_set.mask((on == 0) & (table.p_set == 0)))
+    )
+    low, high = (table.sign * end for end in ends)
     pmin, pmax = low.where(table.sign > 0, high), high.where(table.sign > 0, low)
-    price = table.marginal_cost / table.sign
-    for name, curve in curves.items():  # A curve replaces the price, and p stays within its ends.
-        pmin[name], pmax[name] = max(pmin[name], curve[0, 0]), min(pmax[name], curve[-1, 0])
-        price[name] = 0.0
+    # A curve replaces the price, and p stays within its ends.
+    first, last = (
+        table.index.map({name: curve[k, 0] for name, curve in curves.items()}).to_numpy(float)
+        for k in (0, -1)
+    )
     columns = {
         "bus": table.bus,
-        "pmin_mw": pmin,
-        "pmax_mw": pmax,
-        "energy_price": price,
+        "pmin_mw": np.fmax(pmin, first),
+        "pmax_mw": np.fmin(pmax, last),
+        "energy_price": (table.marginal_cost / table.sign).where(np.isnan(first), 0.0),
         "quadratic_price": table.marginal_cost_quadratic / table.sign**2,
-        "fixed_cost": 0.0,
+        "fixed_cost": table.stand_by_cost.where(table.is_switched, 0.0),
         "reserve_eligible": ~((pmin < 0) & (pmax <= 0)),
+        "on": on,
     }
     return pd.DataFrame(columns)
+
+
+def switched(generators: pd.DataFrame) -> pd.DataFrame:
+    """With those that are off at 0 MW, and at no cost."""
+    generators.loc[generators.on == 0, ["pmin_mw", "pmax_mw", "fixed_cost"]] = 0.0
+    return generators.drop(columns="on")
+
+
+def loads_of(table: pd.DataFrame) -> pd.DataFrame:
+    demand = -table.sign * table.p_set
+    if len(names := table.index[demand.isna()].unique()):
+        raise InputError(f"p_set of load {listing(names)} is not a number.")
+    return demand.to_frame("demand_mw")
 
 
 def curves_of(n: Any, generators: pd.DataFrame) -> dict[str, Array]:
@@ -64,32 +106,38 @@ def _bounds(kind: str, table: pd.DataFrame) -> tuple[pd.Series, pd.Series]:
     low, high = ((table.p_nom * s).mask(s == 0, 0.0) for s in (table.p_min_pu, table.p_max_pu))
     outside = (table.p_set < low - 1e-9) | (table.p_set > high + 1e-9)
     if outside.any():
-        raise InputError(f"p_set of {kind} {listing(table.index[outside])} is past its limits.")
+        raise InputError(
+            f"p_set of {kind} {listing(table.index[outside].unique())} is past its limits."
+        )
     return table.p_set.fillna(low), table.p_set.fillna(high)
 
 
 def storage_of(tables: Tables) -> pd.DataFrame:
-    """Storage units and stores as generators of fixed output, whose cost is then a constant."""
-    names = tables["Generator"].index.append([tables["StorageUnit"].index, tables["Store"].index])
-    parts = []
-    for kind in ("StorageUnit", "Store"):
-        table = tables[kind]
-        if len(table) == 0:
-            continue
-        p = _held(kind, table)
-        paid = p.clip(lower=0) if kind == "StorageUnit" else p
-        columns = {
-            "bus": table.bus,
-            "pmin_mw": table.sign * p,
-            "pmax_mw": table.sign * p,
-            "energy_price": 0.0,
-            "quadratic_price": 0.0,
-            "fixed_cost": table.marginal_cost * paid + table.marginal_cost_quadratic * paid**2,
-            "reserve_eligible": False,
-        }
-        shared = {name: f"{kind} {name}" for name in names[names.duplicated()]}
-        parts.append(pd.DataFrame(columns).rename(shared))
+    kinds = [kind for kind in STORAGE if len(tables[kind])]
+    parts = [held_units(kind, tables[kind]).rename(storage_names(tables, kind)) for kind in kinds]
     return pd.concat(parts) if parts else pd.DataFrame()
+
+
+def storage_names(tables: Tables, kind: str) -> dict[str, str]:
+    """Our names for those that units of different kinds share."""
+    names = tables["Generator"].index.append([tables[each].index for each in STORAGE])
+    return {name: f"{kind} {name}" for name in names[names.duplicated()]}
+
+
+def held_units(kind: str, table: pd.DataFrame) -> pd.DataFrame:
+    """Storage units or stores as generators of fixed output, whose cost is then a constant."""
+    p = _held(kind, table)
+    paid = p.clip(lower=0) if kind == "StorageUnit" else p
+    columns = {
+        "bus": table.bus,
+        "pmin_mw": table.sign * p,
+        "pmax_mw": table.sign * p,
+        "energy_price": 0.0,
+        "quadratic_price": 0.0,
+        "fixed_cost": table.marginal_cost * paid + table.marginal_cost_quadratic * paid**2,
+        "reserve_eligible": False,
+    }
+    return pd.DataFrame(columns)
 
 
 def _held(kind: str, table: pd.DataFrame) -> pd.Series:

@@ -184,8 +184,8 @@ def test_an_investment_period_has_what_is_built_by_then(triangle):
 
 
 def test_refusals_name_the_element(n):
-    with pytest.raises(InputError, match="2 snapshots"):
-        from_pypsa(n)
+    with pytest.warns(DataWarning, match="2 snapshots. The first"):
+        solve(from_pypsa(n))
     with pytest.raises(InputError, match="Unknown snapshot"):
         from_pypsa(n, "2031-01-01")
     n.add("Link", "cable", bus0="a", bus1="e", p_nom=10)

@@ -1,0 +1,63 @@
+"""`dispatch --write-network`: the user's network file again, with the plan in it."""
+
+import tempfile
+from pathlib import Path
+from typing import Any
+
+from pomodel import InputError
+from pomodel.errors import listing
+from pomodel.files import write_atomically
+from pomodel.grid.readers.imported import optional
+from pomodel.grid.readers.packages import is_example_net
+from pomodel.grid.readers.pandapower_net.files import example_net, read_pandapower
+from pomodel.grid.readers.pypsa_net.csv_folder import is_csv_folder
+from pomodel.grid.readers.pypsa_net.files import read_pypsa
+from pomodel.grid.readers.pypsa_net.installed import offline_pypsa
+from training import Schedule
+
+
+def targets(source: Path, target: Path, periods: int, overwrite: bool) -> list[Path]:
+    """The files to write. A pandapower net holds one period, so several get numbered files."""
+    suffix = ".nc" if is_pypsa(source) else ".json"
+    if not (is_pypsa(source) or source.suffix.lower() == ".json" or is_example_net(str(source))):
+        raise InputError(f"--write-network needs a PyPSA or pandapower network, not {source}.")
+    if target.suffix.lower() != suffix:
+        raise InputError(f"--write-network needs a file that ends in {suffix}, not {target}.")
+    files = [target]
+    if suffix == ".json" and periods > 1:
+        files = [target.with_stem(f"{target.stem}-{k}") for k in range(periods)]
+    if source.resolve() in map(Path.resolve, files):
+        raise InputError(
+            f"--write-network would replace the network {source}. Choose another name."
+        )
+    if not overwrite and (taken := [file for file in files if file.exists()]):
+        raise InputError(
+            f"{listing(taken)} exists. Replace it with --overwrite, or choose another name."
+        )
+    return files
+
+
+def write_network(schedule: Schedule, source: Path, files: list[Path]) -> None:
+    if is_pypsa(source):
+        with offline_pypsa(), tempfile.TemporaryDirectory() as folder:
+            schedule.to_pypsa(read_pypsa(source)).export_to_netcdf(Path(folder, "plan.nc"))
+            write_atomically(files[0], Path(folder, "plan.nc").read_bytes())
+        return
+    net = _pandapower_net(source)
+    for period, file in enumerate(files):
+        if schedule.periods.status.iloc[period] == "solved":
+            write_atomically(
+                file, optional("pandapower").to_json(schedule.to_pandapower(net, period))
+            )
+        else:
+            file.unlink(missing_ok=True)  # An older plan must not pass for this period's.
+
+
+def is_pypsa(source: Path) -> bool:
+    return source.suffix.lower() == ".nc" or is_csv_folder(source)
+
+
+def _pandapower_net(source: Path) -> Any:
+    if is_example_net(str(source)) and not source.exists():
+        return example_net(str(source).partition(":")[2])
+    return read_pandapower(source)

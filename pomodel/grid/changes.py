@@ -1,0 +1,141 @@
+"""What may change in a grid from one period to the next, and the columns that say so."""
+
+import difflib
+import re
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from pomodel.errors import InputError, listing, unknown, warn
+from sensitivity.sparse import Array, Index
+
+PREFIXES = {
+    "pmin": ("generator",),
+    "pmax": ("generator",),
+    "on": ("generator",),
+    "price": ("generator",),
+    "reserve_price": ("generator",),
+    "limit": ("line", "link"),
+    "in_service": ("line", "link"),
+}
+"""A column is named `<prefix>_<element>`, for an element of these kinds."""
+
+Quantity = tuple[str, str]
+"""A kind of element and what changes, such as ("generator", "pmax")."""
+
+
+class Grid(NamedTuple):
+    """One period's grid: values for the Params of these names, and the lines that are `out`.
+
+    A NaN leaves that entry of a Param as it is.
+    """
+
+    params: Mapping[str, Array]
+    out: tuple[int, ...] = ()
+
+
+class Snapshots(NamedTuple):
+    """A network's own series. Each table has a row for each snapshot, and a column for each name.
+
+    `refusal` says why they cannot be used, if something varies that no period can change.
+    """
+
+    series: Mapping[Quantity, pd.DataFrame]
+    demand_mw: pd.DataFrame
+    weights: pd.Series
+    refusal: str | None = None
+
+    def rows_at(self, times: pd.DatetimeIndex | None) -> Index | None:
+        """The snapshot of each time, by its own clock. None if no time has one."""
+        own = self.weights.index.get_level_values(-1)
+        if times is None or not isinstance(own, pd.DatetimeIndex):
+            return None
+        clock = times.tz_localize(None)
+        is_found = clock.isin(own)
+        if not is_found.any():
+            return None
+        advice = "To use one snapshot for all periods, pin it with snapshot or --snapshot."
+        if not is_found.all():
+            raise InputError(
+                f"Only {is_found.sum():,} of {len(times):,} periods have a snapshot of the "
+                f"network, which has those from {own.min()} to {own.max()}. There is none for "
+                f"{listing(clock[~is_found], 3)}. {advice}"
+            )
+        if self.refusal or not own.is_unique:
+            raise InputError(f"{self.refusal or 'Several snapshots have one time.'} {advice}")
+        return own.get_indexer(clock)
+
+    def demand_at(self, rows: Index, buses: pd.Index) -> Array:
+        """The network may have been given other buses since."""
+        table = self.demand_mw.iloc[rows].reindex(columns=buses, fill_value=0.0)
+        return table.to_numpy(dtype=float, copy=True)
+
+    def first_is_used(self) -> str:
+        count, first = len(self.weights), self.weights.index[0]
+        return (
+            f"The network has {count:,} snapshots. The first, {first}, is read, since no period "
+            "has the time of one."
+        )
+
+
+class Columns:
+    """The columns that can change one network. `places` has the quantity and position of each."""
+
+    def __init__(self, names: Mapping[str, pd.Index]) -> None:
+        self._names, self._ambiguous = names, set[str]()
+        self.places: dict[str, tuple[Quantity, int]] = {}
+        for prefix, kinds in PREFIXES.items():
+            for kind in kinds:
+                for position, name in enumerate(names[kind]):
+                    if f"{prefix}_{name}" in self.places:
+                        self._ambiguous.add(f"{prefix}_{name}")
+                    self.places[f"{prefix}_{name}"] = (kind, prefix), position
+        self._elements = {str(name).casefold() for each in names.values() for name in each}
+
+    def check(self, columns: Iterable[Any], where: str) -> None:
+        """Refuse a column that is nearly one of these, and name any that only begins like one."""
+        ignored = []
+        for column in map(str, columns):
+            if column in self._ambiguous:
+                raise InputError(f"{where}: {column} fits both a line and a link. Rename either.")
+            if column in self.places:
+                continue
+            if (error := self._near_miss(column, f"{where}, column {column!r}")) is not None:
+                raise InputError(f"{error} Correct its name, or list it under covariates.")
+            if looks_like_a_change(column) or self._is_reversed(column):
+                ignored.append(column)
+        if ignored:
+            warn(
+                f"{where}: ignored {listing(ignored)}. A column that changes the grid is named like "
+                "pmax_<generator> or in_service_<line>, for an element of the network."
+            )
+
+    def _is_reversed(self, column: str) -> bool:
+        found = re.fullmatch(rf"(.+?)_(?:{'|'.join(PREFIXES)})(?:_mw)?", column.casefold())
+        return found is not None and found[1] in self._elements
+
+    def _near_miss(self, column: str, where: str) -> InputError | None:
+        text = column.strip().casefold()
+        for prefix, kinds in PREFIXES.items():
+            name = text.removeprefix(f"{prefix}_")
+            known = [str(each) for kind in kinds for each in self._names[kind]]
+            if name != text and (name in self._elements or _is_near(name, known)):
+                return unknown(" or ".join(kinds), column.strip()[len(prefix) + 1 :], known, where)
+        for mark in re.finditer(r"[\s_-]", text):
+            prefix, name = text[: mark.start()], text[mark.end() :]
+            if name in self._elements and _is_near(prefix, [*PREFIXES, "status"]):
+                return unknown("quantity", prefix, PREFIXES, where)
+        return None
+
+
+def looks_like_a_change(column: Any) -> bool:
+    return str(column).casefold().startswith(tuple(f"{prefix}_" for prefix in PREFIXES))
+
+
+def _is_near(name: str, known: Iterable[str]) -> bool:
+    """Whether it differs from a known name only by a slip of typing, or in its digits."""
+    folded = [each.casefold() for each in known]
+    if re.search(r"\d", name) and re.sub(r"\d", "", name) in {re.sub(r"\d", "", k) for k in folded}:
+        return True
+    return bool(difflib.get_close_matches(name, folded, n=1, cutoff=0.8))

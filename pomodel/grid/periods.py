@@ -1,0 +1,214 @@
+"""From what is given of some periods to their contexts: the demand at each bus, and the grid."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pomodel.checks import LARGEST
+from pomodel.errors import InputError, listing, warn
+from pomodel.grid.changes import Grid, Quantity
+from pomodel.grid.layout import Layout, reserve_prices
+from pomodel.grid.resources import Context
+from sensitivity.sparse import Array, Index, Mask
+
+
+@dataclass(frozen=True)
+class Given:
+    """Each array has a row for each period, and NaN where nothing is given.
+
+    `columns` are changes by the names of their columns, and win over the `snapshots` at these rows.
+    `place` names a row in a message.
+    """
+
+    forecast_mw: Array
+    total_mw: Array | None = None
+    by_bus_mw: Array | None = None
+    columns: Mapping[str, Array] = field(default_factory=dict)
+    snapshots: Index | None = None
+    place: Callable[[int], str] = lambda row: ""
+
+
+def contexts_of(layout: Layout, given: Given) -> list[Context]:
+    demand, forecast = _demand(layout, given)
+    pairs = zip(demand, forecast, _Changes(layout, given).grids(), strict=True)
+    return [Context(demand, forecast, grid=grid) for demand, forecast, grid in pairs]
+
+
+def note_odd_changes(layout: Layout, columns: Mapping[str, Array]) -> None:
+    """Warn of columns that do something else than a user may expect."""
+    table, added, idle = layout.network.generators, [], []
+    for name, values in columns.items():
+        (_, quantity), g = layout.columns.places[name]
+        if quantity == "price" and table.index[g] in layout.network.cost_curves:
+            added.append(name)
+        elif quantity in ("pmin", "pmax", "reserve_price") and g not in layout.providers:
+            opens = (values < table.pmin_mw.iloc[g]) | (values > table.pmax_mw.iloc[g])
+            if quantity == "reserve_price" or (table.reserve_eligible.iloc[g] and opens.any()):
+                idle.append(table.index[g])
+    if added:
+        warn(f"{listing(added)} is added to the generator's cost curve, and does not replace it.")
+    if idle and layout.resource_names:
+        warn(
+            f"Generator {listing(dict.fromkeys(idle))} holds no reserve in any period, since it is "
+            "not eligible, or the network gives it no range between pmin and pmax."
+        )
+
+
+def _demand(layout: Layout, given: Given) -> tuple[Array, Array]:
+    """Buses with a figure of their own come first, then resources of demand, and then the total.
+
+    Each shares out what is left among its other buses, as the snapshot or the network does.
+    """
+    nominal, forecast = layout.network.buses.demand_mw.to_numpy(), given.forecast_mw.copy()
+    demand = np.tile(nominal, (len(forecast), 1))
+    if given.snapshots is not None and layout.snapshots is not None:
+        demand = layout.snapshots.demand_at(given.snapshots, layout.network.buses.index)
+    is_open = np.ones(len(nominal), dtype=bool)
+    if given.by_bus_mw is not None:
+        is_open = np.isnan(given.by_bus_mw[0])
+        demand[:, ~is_open] = given.by_bus_mw[:, ~is_open]
+
+    def share_out(buses: Mask, total: Array, what: str) -> None:
+        taken, rest = demand[:, buses & ~is_open].sum(axis=1), buses & is_open
+        usual = demand[:, rest]
+        usual = np.where(np.abs(usual.sum(axis=1, keepdims=True)) > 1e-9, usual, nominal[rest])
+        has_room, rounding = np.abs(usual.sum(axis=1)) > 1e-9, 0.005 * np.abs(total) + 0.5
+        misfit = np.where(has_room, (taken - total) * (taken > 0), np.abs(taken - total))
+        for row in np.flatnonzero(misfit > rounding)[:1]:
+            raise InputError(
+                f"{what} is {total[row]:,.6g} MW{given.place(row)}, but the demand that is given "
+                f"for its buses adds up to {taken[row]:,.6g} MW. Keep only one of the two."
+            )
+        shares = usual / np.where(has_room, usual.sum(axis=1), np.inf)[:, None]
+        demand[:, rest], is_open[buses] = (total - taken)[:, None] * shares, False
+
+    for j, buses in layout.demand_buses.items():
+        if not np.isnan(forecast[0, j]):
+            share_out(buses, forecast[:, j], f"The forecast of {layout.resource_names[j]}")
+    if given.total_mw is not None:
+        share_out(np.ones(len(nominal), dtype=bool), given.total_mw, "The total demand")
+    elif given.by_bus_mw is not None and given.snapshots is None:
+        demand[:, is_open] = 0
+    for j, buses in layout.demand_buses.items():
+        forecast[:, j] = np.where(
+            np.isnan(forecast[:, j]), demand[:, buses].sum(axis=1), forecast[:, j]
+        )
+    return demand, forecast
+
+
+class _Changes:
+    """The cells of each quantity, as periods × elements, and the Params that follow from them."""
+
+    def __init__(self, layout: Layout, given: Given) -> None:
+        self._layout, self._place, self._count = layout, given.place, len(given.forecast_mw)
+        self._cells: dict[Quantity, Array] = {}
+        if given.snapshots is not None and layout.snapshots is not None:
+            for quantity, table in layout.snapshots.series.items():
+                rows = table.iloc[given.snapshots].reindex(columns=layout.names[quantity[0]])
+                self._cells[quantity] = rows.to_numpy(dtype=float, copy=True)
+        for name, values in given.columns.items():
+            quantity, position = layout.columns.places[name]
+            for row in np.flatnonzero(np.abs(values) > LARGEST)[:1]:
+                raise InputError(f"{name} must be a finite number{given.place(row)}, or be empty.")
+            if quantity not in self._cells:
+                self._cells[quantity] = self._get(*quantity)
+            np.copyto(self._cells[quantity][:, position], values, where=~np.isnan(values))
+
+    def grids(self) -> list[Grid | None]:
+        if not self._cells:
+            return [None] * self._count
+        network = self._layout.network
+        is_on, is_linked = self._status("generator", "on"), self._status("link", "in_service")
+        fixed = self._get("generator", "fixed_cost", network.generators.fixed_cost) * is_on
+        fixed = fixed.sum(axis=1) + is_linked @ network.links.fixed_cost.to_numpy()
+        params = self._generators(is_on) | self._links(is_linked) | self._ratings()
+        usual = network.generators.fixed_cost.sum() + network.links.fixed_cost.sum()
+        params["fixed_cost"] = np.where(np.isclose(fixed, usual, 1e-12), np.nan, fixed)[:, None]
+        params = {name: table for name, table in params.items() if not np.isnan(table).all()}
+        return [
+            Grid({name: table[row] for name, table in params.items()}, _positions(~in_service))
+            for row, in_service in enumerate(self._status("line", "in_service"))
+        ]
+
+    def _generators(self, is_on: Mask) -> dict[str, Array]:
+        layout, table = self._layout, self._layout.network.generators
+        low = self._get("generator", "pmin", table.pmin_mw)
+        high = self._get("generator", "pmax", table.pmax_mw)
+        fault = "Generator {0} has pmin above pmax{1}. To switch it off, set on_{0} to 0."
+        self._refuse("generator", is_on & (low > high), fault)
+        price, offer = self._get("generator", "price"), self._get("generator", "reserve_price")
+        self._refuse("generator", offer < 0, "reserve_price_{} is negative{}.")
+        energy = self._get("generator", "price", table.energy_price)
+        following = reserve_prices(layout.network, layout.prices, energy, low, high)
+        offer = np.where(np.isnan(offer), _if_changed(following, layout.reserve_prices), offer)
+        low, high = np.where(is_on, low, 0), np.where(is_on, high, 0)
+        usual = layout.generator_params(table.pmin_mw.to_numpy(), table.pmax_mw.to_numpy())
+        found = layout.generator_params(low, high)
+        with_curves = table.index.get_indexer(list(layout.network.cost_curves))
+        return {name: _if_changed(found[name], usual[name]) for name in found} | {
+            "energy_price": price,
+            "reserve_price": offer[:, layout.providers],
+            "committed": np.where(is_on, np.nan, 0)[:, with_curves],
+        }
+
+    def _links(self, in_service: Mask) -> dict[str, Array]:
+        table, rating = self._layout.network.links, self._get("link", "limit")
+        self._refuse("link", rating < 0, "limit_{} is negative{}.")
+        low, high = (
+            self._get("link", "pmin", table.pmin_mw),
+            self._get("link", "pmax", table.pmax_mw),
+        )
+        low = np.where((rating >= 0) & (low < 0), -rating, low)
+        high = np.where((rating >= 0) & (high > 0), rating, high)
+        self._refuse("link", in_service & (low > high), "Link {} has pmin above its limit{}.")
+        return {
+            "link_pmin_mw": _if_changed(np.where(in_service, low, 0), table.pmin_mw),
+            "link_pmax_mw": _if_changed(np.where(in_service, high, 0), table.pmax_mw),
+            "link_loss_mw": np.where(in_service, np.nan, 0),
+            "link_loss_share": self._get("link", "loss_share"),
+            "link_price": self._get("link", "price"),
+        }
+
+    def _ratings(self) -> dict[str, Array]:
+        """An emergency rating follows the normal one, unless the network states it."""
+        if ("line", "limit") not in self._cells:
+            return {}
+        lines, limits = self._layout.network.lines, self._layout.limits
+        rating = self._get("line", "limit")
+        fault = "limit_{0} must be positive{1}. To take the line out, set in_service_{0} to 0."
+        self._refuse("line", rating <= 0, fault)
+        fault = "Line {} gets a limit{}, but has none in the network. Give it one there too."
+        self._refuse("line", np.isfinite(rating) & np.isinf(lines.limit_mw.to_numpy()), fault)
+        lower, upper = limits.range_with(rating)
+        center = np.zeros(len(lines))
+        center[limits.rated] = limits.lines.center_mw
+        fault = "The limit of line {} cannot change{}, since its angle limits differ by direction."
+        self._refuse("line", np.abs((upper + lower) / 2 - center) > 1e-9, fault)
+        params = {"line_limit_mw": ((upper - lower) / 2)[:, limits.rated]}
+        if limits.has_outages:
+            following = np.where(lines.emergency_limit_mw.isna(), rating, np.nan)
+            params["emergency_limit_mw"] = following[:, limits.outages.secured]
+        return params
+
+    def _get(self, kind: str, quantity: str, default: object = np.nan) -> Array:
+        shape = self._count, len(self._layout.names[kind])
+        cells = self._cells.get((kind, quantity), np.full(shape, np.nan))
+        return np.where(np.isnan(cells), np.asarray(default, dtype=float), cells)
+
+    def _status(self, kind: str, quantity: str) -> Mask:
+        cells = self._get(kind, quantity, 1)
+        self._refuse(kind, (cells != 0) & (cells != 1), quantity + "_{} must be 0 or 1{}.")
+        return cells == 1
+
+    def _refuse(self, kind: str, is_wrong: Mask, fault: str) -> None:
+        for row, position in np.argwhere(is_wrong)[:1]:
+            raise InputError(fault.format(self._layout.names[kind][position], self._place(row)))
+
+
+def _if_changed(values: Array, usual: object) -> Array:
+    return np.where(values == np.asarray(usual), np.nan, values)
+
+
+def _positions(mask: Mask) -> tuple[int, ...]:
+    return tuple(np.flatnonzero(mask).tolist())

@@ -1,0 +1,123 @@
+"""What varies over the snapshots of a PyPSA network, by the rules that read one snapshot."""
+
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pomodel.errors import DataWarning, listing
+from pomodel.grid.changes import Quantity, Snapshots
+from pomodel.grid.readers.pypsa_net.branches import branch_names, rating_of
+from pomodel.grid.readers.pypsa_net.snapshot import Tables, over_snapshots
+from pomodel.grid.readers.pypsa_net.units import (
+    STORAGE,
+    generators_of,
+    held_units,
+    links_of,
+    loads_of,
+    storage_names,
+)
+from sensitivity.sparse import Array
+
+_OF_A_UNIT = ["p_min_pu", "p_max_pu", "p_set", "marginal_cost", "marginal_cost_quadratic"]
+_SERIES = {
+    "Generator": [*_OF_A_UNIT, "status", "stand_by_cost"],
+    "Link": [*_OF_A_UNIT, "efficiency"],
+    **dict.fromkeys(STORAGE, [*_OF_A_UNIT[2:], "p", "p_dispatch_set", "p_store_set"]),
+    **dict.fromkeys(["Line", "Transformer"], ["s_max_pu"]),
+    "Load": ["p_set"],
+}
+_QUANTITIES = {
+    "pmin_mw": "pmin",
+    "pmax_mw": "pmax",
+    "energy_price": "price",
+    "fixed_cost": "fixed_cost",
+    "on": "on",
+    "loss_share": "loss_share",
+    "limit_mw": "limit",
+    "quadratic_price": "quadratic_price",
+    "demand_mw": "demand",
+}
+_ROWS_AT_ONCE = 200_000
+
+
+def snapshots_of(n: Any, tables: Tables, curves: dict[str, Array]) -> Snapshots:
+    """`tables` are those of the first snapshot."""
+    readers: dict[str, tuple[str, Callable[[pd.DataFrame], pd.DataFrame], dict[str, str]]] = {
+        "Generator": ("generator", partial(generators_of, curves=curves), {}),
+        "Link": ("link", links_of, {}),
+        "Load": ("load", loads_of, {}),
+    }
+    for kind in STORAGE:
+        readers[kind] = "generator", partial(held_units, kind), storage_names(tables, kind)
+    for kind in ("Line", "Transformer"):
+        readers[kind] = "line", _ratings, branch_names(tables, kind)
+    series: dict[Quantity, pd.DataFrame] = {}
+    with warnings.catch_warnings(action="ignore", category=DataWarning):  # The first gave them.
+        for kind, (ours, read, names) in readers.items():
+            for column, table in _read_each(n, kind, tables[kind], read).items():
+                quantity, table = (ours, _QUANTITIES[column]), table.rename(columns=names)
+                series[quantity] = pd.concat([series.get(quantity), table], axis=1)
+    refusal = _refusal(n, series)
+    demand = _demand(tables, series.pop(("load", "demand"), None), n.snapshots)
+    weights = n.snapshot_weightings.objective
+    if n.has_investment_periods:
+        weights = weights.mul(n.investment_period_weightings.objective, level=0)
+    series = {key: table for key, table in series.items() if key[1] != "quadratic_price"}
+    return Snapshots(series, demand, weights, refusal)
+
+
+def _read_each(
+    n: Any, kind: str, table: pd.DataFrame, read: Callable[[pd.DataFrame], pd.DataFrame]
+) -> dict[str, pd.DataFrame]:
+    """`read` gets a row for each snapshot and each element that has a series."""
+    given = {column: over_snapshots(n, kind, column, table.index) for column in _SERIES[kind]}
+    given = {column: series for column, series in given.items() if not series.empty}
+    table = table[table.index.isin([name for series in given.values() for name in series])]
+    parts = []
+    count = len(n.snapshots) * len(table) // _ROWS_AT_ONCE + 1
+    for rows in np.array_split(np.arange(len(n.snapshots)), count) if len(table) else ():
+        long = table.iloc[np.tile(np.arange(len(table)), len(rows))].copy()
+        for column, series in given.items():
+            values = series.iloc[rows].reindex(columns=table.index).to_numpy(dtype=float).ravel()
+            long[column] = np.where(long.index.isin(series.columns), values, long[column])
+        parts.append(read(long).filter(_QUANTITIES))
+    found = pd.concat(parts) if parts else pd.DataFrame()
+    return {
+        column: pd.DataFrame(
+            cells.to_numpy(float).reshape(-1, len(table)), n.snapshots, table.index
+        )
+        for column, cells in found.items()
+    }
+
+
+def _ratings(table: pd.DataFrame) -> pd.DataFrame:
+    return rating_of(table).to_frame("limit_mw")
+
+
+def _demand(tables: Tables, varying: pd.DataFrame | None, snapshots: pd.Index) -> pd.DataFrame:
+    loads = tables["Load"]
+    by_load = pd.DataFrame(
+        np.tile(loads_of(loads).demand_mw, (len(snapshots), 1)), snapshots, loads.index
+    )
+    if varying is not None:
+        by_load[varying.columns] = varying
+    by_bus = by_load.T.groupby(loads.bus).sum().T
+    return by_bus.reindex(columns=tables["Bus"].index, fill_value=0.0)
+
+
+def _refusal(n: Any, series: dict[Quantity, pd.DataFrame]) -> str | None:
+    fixed = {
+        "marginal_cost_quadratic of Generator": series.get(("generator", "quadratic_price")),
+        "marginal_cost_quadratic of Link": series.get(("link", "quadratic_price")),
+        "phase_shift of Transformer": n.components["Transformer"].dynamic.get("phase_shift"),
+    }
+    for what, table in fixed.items():
+        if table is not None and len(names := table.columns[table.nunique() > 1]):
+            return f"The {what} {listing(names)} varies, but must be the same in all periods."
+    if n.has_investment_periods and len(n.investment_periods) > 1:
+        return "The network has several investment periods, but must be one grid."
+    return None

@@ -1,0 +1,58 @@
+"""A few numbers that tell a map what matters of a period's grid."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from pomodel import Context
+from pomodel.grid.layout import Layout
+from pomodel.grid.resources import lines_out
+from sensitivity.sparse import Array
+
+SPARE, PRICE, OUT = "grid:spare_mw", "grid:reserve_price", "grid:out_"
+MOST_LINES, FEWEST_PERIODS = 5, 50
+"""A line gets a flag if it is both out of service and in service in so many periods."""
+
+
+def is_state(name: object) -> bool:
+    return str(name).startswith("grid:")
+
+
+def grid_state(layout: Layout, contexts: Sequence[Context]) -> pd.DataFrame:
+    """The spare capacity, the reserve price at the margin, and a flag for each line that is out."""
+    generators, lines = layout.network.generators, layout.network.lines.index
+    usual = generators.pmax_mw.to_numpy(), generators.energy_price.to_numpy()
+    offers, rows = layout.reserve_prices.to_numpy()[layout.providers], []
+    sign = layout.sign.copy()
+    sign[list(layout.demand_buses)] = 0
+    for context in contexts:
+        capacity, price = (
+            _now(context, "pmax_mw", usual[0]),
+            _now(context, "energy_price", usual[1]),
+        )
+        net_demand = context.demand_mw.sum() - sign @ context.forecast_mw
+        capacity = np.where(np.isinf(capacity), abs(net_demand), capacity)
+        # In the merit order, the units beyond the net demand have room for reserve.
+        order = np.argsort(price, kind="stable")
+        has_room = np.zeros(len(order), dtype=bool)
+        has_room[order] = (capacity[order].cumsum() > net_demand) & (capacity[order] > 0)
+        asked = _now(context, "reserve_price", offers)
+        cheapest = asked[has_room[layout.providers]].min(initial=asked.max(initial=0))
+        flags = {f"{OUT}{lines[k]}": 1.0 for k in lines_out(context)}
+        rows.append({SPARE: capacity.sum() - net_demand, PRICE: cheapest, **flags})
+    return pd.DataFrame(rows).fillna(0.0)
+
+
+def state_names(table: pd.DataFrame) -> list[str]:
+    """Those worth offering to a map; none if the table's grid never changes."""
+    if SPARE not in table:
+        return []
+    counts = table[[name for name in table if str(name).startswith(OUT)]].sum()
+    rarer = np.minimum(counts, len(table) - counts)
+    return [SPARE, PRICE, *rarer[rarer >= FEWEST_PERIODS].nlargest(MOST_LINES).index]
+
+
+def _now(context: Context, param: str, usual: Array) -> Array:
+    values = usual if context.grid is None else context.grid.params.get(param, usual)
+    return np.where(np.isnan(values), usual, values)
