@@ -169,8 +169,9 @@ def _state_flow(block: Any, model: Any, limit: FlowLimit, responding: np.ndarray
         block.flow_response[j] = block.response[j] == response
 
 
-def restate_physics(model: Any, layout: Layout) -> None:
-    """Put the islands and the flows of another topology in the place of the model's."""
+def restated(model: Any, layout: Layout) -> Any:
+    """A copy of the model with the islands and the flows of another topology."""
+    model = model.clone()
     if len(layout.islands) != len(model.balance):
         for name in ("balance", "full_response", "response_elsewhere"):
             model.del_component(name)
@@ -178,3 +179,4 @@ def restate_physics(model: Any, layout: Layout) -> None:
     for name, block in model.line.items():
         if (number := layout.limits.number(name)) is not None:
             _state_flow(block, model, layout.limits.one(number), None)
+    return model

@@ -7,10 +7,12 @@ less on those errors under the same recourse.
 from pomodel import checks
 from pomodel.engine.topologies import for_each_topology
 from pomodel.errors import InputError
+from pomodel.grid.layout import Layout
 from pomodel.grid.resources import Context, lines_out
 from pomodel.grid.system import System, layout_of
 from pomodel.model import first_stage
 from pomodel.opf import RobustOPF, check_unedited, checked_context
+from pomodel.physics import restated
 from pomodel.yardstick.affine import AffineProgram
 from pomodel.yardstick.redispatch import RedispatchProgram
 from pomodel.yardstick.result import Search, StochasticDispatch
@@ -68,9 +70,11 @@ class StochasticOPF:
         empty = opf.set_type.zero(len(self.system.resources))
         layout, name = layout_of(self.system), self.model.name
         self._program = kind(self.model, layout, empty)
-        self._without = for_each_topology(
-            opf.model, layout, lambda copy, switched: kind(first_stage(copy, name), switched, empty)
-        )
+
+        def switched(other: Layout) -> AffineProgram | RedispatchProgram:
+            return kind(first_stage(restated(opf.model, other), name), other, empty)
+
+        self._without = for_each_topology(opf.model, layout, switched)
 
     def solve(self, context: Context, errors_mw: Array) -> StochasticDispatch:
         """The dispatch with the least mean operating cost over some errors.

@@ -13,7 +13,7 @@ from cases.histories.one_file import Part
 from pomodel.errors import InputError, listing, warn
 from sensitivity.sparse import Array
 from training.data.origin import Origin
-from training.data.steps import averaged, durations, in_words, phase_of, steps_of
+from training.data.steps import averaged, durations, in_words, phase_of, spans, steps_of
 
 
 class Joined(NamedTuple):
@@ -155,8 +155,8 @@ def _column(name: str, part: Part) -> pd.Series:
     starts = pd.DatetimeIndex(part.values.time)
     has_value = starts.notna() & part.values[name].notna().to_numpy()
     if part.source.hour_ending and steps_of(starts[has_value]) not in ([], steps_of(starts)):
-        ends = (starts + pd.to_timedelta(durations(starts), "s"))[has_value]
-        own = ends - pd.to_timedelta(durations(ends, before=True), "s")
+        ends = (starts + spans(durations(starts)))[has_value]
+        own = ends - spans(durations(ends, before=True))
         return pd.Series(part.values[name].to_numpy()[has_value], own)
     return pd.Series(part.values[name].to_numpy(), starts)[has_value]
 

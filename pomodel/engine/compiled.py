@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Iterable, Mapping
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -19,7 +19,7 @@ from pomodel.grid.layout import Layout
 from pomodel.grid.limits import FlowLimit
 from pomodel.grid.resources import Context, lines_out, param_values
 from pomodel.model import add_line
-from pomodel.physics import add_angles
+from pomodel.physics import add_angles, ratings, restated
 from pomodel.sets import Requirement, UncertaintySet, parameters, secures_lines
 from sensitivity.compile.compiler import Compiler
 from sensitivity.compile.fingerprint import Fingerprint
@@ -124,9 +124,7 @@ class CompiledOPF(CompiledModel):
         self, model: Any, layout: Layout, template: UncertaintySet, fixed: Iterable[str] = ()
     ) -> None:
         super().__init__(model, layout, template, fixed)
-        self._lines = LinePrograms(
-            self.compiler, layout.limits, self._add_line, "shortfall_penalty"
-        )
+        self.screen_anew()
         self.generators = Generators(model, layout, self.compiler)
 
     def at(self, context: Context, fields: Mapping[str, Any]) -> tuple["CompiledOPF", Array]:
@@ -147,9 +145,25 @@ class CompiledOPF(CompiledModel):
 
     @cached_property
     def without(self) -> Callable[[tuple[int, ...]], "CompiledOPF"]:
-        return for_each_topology(
-            self.model, self.layout, partial(CompiledOPF, template=self.template)
-        )
+        return for_each_topology(self.model, self.layout, self._switched)
+
+    def _switched(self, layout: Layout) -> "CompiledOPF":
+        """Screened lines are no part of the model, so another topology can mostly share it."""
+        has_other_rows = self.built_in or len(layout.islands) > len(self.layout.islands)
+        if has_other_rows or len(ratings(self.model, layout)) != len(
+            ratings(self.model, self.layout)
+        ):
+            return CompiledOPF(restated(self.model, layout), layout, self.template)
+        other = copy.copy(self)
+        for name in ("for_requirement", "with_angles"):
+            vars(other).pop(name, None)
+        other.layout, other.readout = layout, self.readout.on(layout)
+        other.screen_anew()
+        return other
+
+    def screen_anew(self) -> None:
+        limits = self.layout.limits
+        self._lines = LinePrograms(self.compiler, limits, self._add_line, "shortfall_penalty")
 
     def program(self, monitored: Lines) -> Program:
         return self._lines.program(monitored - self.built_in)
@@ -203,9 +217,9 @@ class RobustState(State):
                 low[pairs], high[pairs] = self.range_of(after)
             else:
                 low[pairs] = high[pairs] = after[:, 0]
-        ratings = self.outputs.limits[watched.rating]
+        rated = self.outputs.limits[watched.rating]
         farthest = np.maximum(high - watched.center_mw, watched.center_mw - low)
-        self.loading = Loading(watched, farthest - ratings, ratings)
+        self.loading = Loading(watched, farthest - rated, rated)
 
     def range_of(self, flows: Array) -> tuple[Array, Array]:
         """The least and the largest f + S·ξ over the set, for each row (f, S)."""

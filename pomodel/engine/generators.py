@@ -94,10 +94,13 @@ class Holding:
         self._lowest, self._highest = limits
         self._pins = np.zeros(len(generators.output), np.int8) if pins is None else pins.copy()
         self._pins[np.isinf(np.where(self._pins > 0, self._highest, self._lowest))] = 0
+        is_stuck = self._lowest == self._highest
+        self._pins[generators.providers[is_stuck[generators.providers]]] = -1
         if len(offers) <= PROVIDERS_PER_ROUND or generators.has_islands:
             self.free_all()
         elif providers:
             self._is_free[list(providers)] = True
+            self._is_free[is_stuck[generators.providers]] = False
         else:
             span = (self._highest - self._lowest)[generators.providers]
             offered = span[np.argsort(offers, kind="stable")].cumsum()

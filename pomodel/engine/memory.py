@@ -1,5 +1,6 @@
 """What solves remember of earlier ones. It changes only their speed, and callers never look in."""
 
+import zlib
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -16,6 +17,8 @@ _REMEMBERED = 600
 _REMEMBERED_GUESSES = 200
 _NEIGHBOURS = 12
 _FEW_BUSES = 30
+_MW_PER_PRICE = 20
+"""An offer that differs by 1 $/MWh makes two periods as unlike as a forecast by so many MW."""
 
 
 @dataclass
@@ -33,18 +36,29 @@ class Memory:
     def add(self, context: Context, uncertainty: UncertaintySet, screen: Screen) -> None:
         key = _key(context, uncertainty)
         kept = _REMEMBERED if screen.guess is None else _REMEMBERED_GUESSES
+        if self.keys.shape[-1] != len(key):  # Only a context with a grid has figures for that.
+            self.keys, self.screens = np.zeros((0, 0)), []
         self.keys = np.concatenate([self.keys.reshape(-1, len(key)), [key]])[-kept:]
         self.screens = [*self.screens, screen][-kept:]
 
     def suggest(self, context: Context, uncertainty: UncertaintySet) -> Screen:
         """The nearest point's solution, or else all that the nearest few needed."""
-        if not self.screens:
+        key = _key(context, uncertainty)
+        if not self.screens or self.keys.shape[1] != len(key):
             return Screen()
-        distance = ((self.keys - _key(context, uncertainty)) ** 2).sum(axis=1)
-        nearest = self.screens[distance.argmin()]
+        gaps = (self.keys - key) ** 2
+        is_elsewhere = np.zeros(len(gaps), dtype=bool)
+        if context.grid is not None:
+            gaps, is_elsewhere = gaps[:, :-1], gaps[:, -1] > 0
+        order = gaps.sum(axis=1).argsort(kind="stable")
+        alike = order[~is_elsewhere[order]][:_NEIGHBOURS]
+        nearest = self.screens[alike[0] if len(alike) else order[0]]
         if nearest.guess is not None:
             return nearest
-        return joined([self.screens[k] for k in distance.argsort(kind="stable")[:_NEIGHBOURS]])
+        # Other lines bind in another topology, but much the same generators are needed.
+        lines = {line for k in alike for line in self.screens[k].lines}
+        screen = joined([self.screens[k] for k in order[:_NEIGHBOURS]])
+        return screen._replace(lines=tuple(sorted(lines)))
 
     def add_sample(self, screens: Sequence[Screen | None]) -> None:
         """A context needs much the same under similar policies, so it keeps all that it needed."""
@@ -78,11 +92,18 @@ def joined(screens: Sequence[Screen]) -> Screen:
 
 
 def _key(context: Context, uncertainty: UncertaintySet) -> Array:
+    """With a grid, the last figure stands for its topology."""
     demand, forecast = context.demand_mw, context.forecast_mw
     figures = [demand.sum() - forecast.sum()]
     if len(demand) <= _FEW_BUSES:
         figures.append(demand)
     figures += [forecast, *parameters(uncertainty).values()]
+    if context.grid is not None:
+        prices = context.grid.params.get("energy_price", [])
+        figures += [
+            _MW_PER_PRICE * np.nan_to_num(prices),
+            zlib.crc32(bytes(str(context.grid.out), "ascii")),
+        ]
     return np.concatenate(figures, axis=None).round(1)
 
 

@@ -1,5 +1,6 @@
 """Read a solution through the model's own expressions, and carry gradients back through them."""
 
+import copy
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -68,6 +69,12 @@ class Readout:
             self._places[name] = np.arange(start, len(expressions)).reshape(shape)
         self._affine = compiler.affine(expressions)
         self.terms = self._affine.terms
+
+    def on(self, layout: Layout) -> "Readout":
+        """The same, for another topology with the same ratings and no line built in."""
+        other = copy.copy(self)
+        other.layout = layout
+        return other
 
     @cached_property
     def responding(self) -> Index:

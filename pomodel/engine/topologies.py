@@ -7,7 +7,6 @@ from typing import Any, TypeVar
 import pyomo.environ as pyo
 
 from pomodel.grid.layout import Layout
-from pomodel.physics import restate_physics
 
 MOST_KEPT = 32
 MOST_VARIABLES = 100_000
@@ -17,15 +16,9 @@ Built = TypeVar("Built")
 
 
 def for_each_topology(
-    model: Any, layout: Layout, build: Callable[[Any, Layout], Built]
+    model: Any, layout: Layout, build: Callable[[Layout], Built]
 ) -> Callable[[tuple[int, ...]], Built]:
-    """A function of the lines that are out. It gives `build` a copy of the model without them."""
+    """A function of the lines that are out. It gives `build` the layout without them."""
     size = sum(map(len, model.component_objects(pyo.Var)))
-
-    @lru_cache(min(max(MOST_VARIABLES // max(size, 1), 2), MOST_KEPT))
-    def without(out: tuple[int, ...]) -> Built:
-        copy, switched = model.clone(), layout.without(out)
-        restate_physics(copy, switched)
-        return build(copy, switched)
-
-    return without
+    cached = lru_cache(min(max(MOST_VARIABLES // max(size, 1), 2), MOST_KEPT))
+    return cached(lambda out: build(layout.without(out)))

@@ -107,8 +107,8 @@ class Columns:
                 ignored.append(column)
         if ignored:
             warn(
-                f"{where}: ignored {listing(ignored)}. A column that changes the grid is named like "
-                "pmax_<generator> or in_service_<line>, for an element of the network."
+                f"{where}: ignored {listing(ignored)}. A column that changes the grid is named "
+                "like pmax_<generator> or in_service_<line>, for an element of the network."
             )
 
     def _is_reversed(self, column: str) -> bool:

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from sensitivity.sparse import Index
+from sensitivity.sparse import Array, Index
 
 SUSTAINED = 12
 """This many equal steps in a row are a step of the series, and no run of gaps."""
@@ -77,3 +77,8 @@ def _seconds(times: pd.DatetimeIndex) -> Index:
 def _distinct(times: pd.DatetimeIndex) -> Index:
     seconds = np.sort(_seconds(times.dropna()))
     return seconds[np.diff(seconds, prepend=seconds[:1] - 1) > 0]
+
+
+def spans(seconds: Array) -> pd.TimedeltaIndex:
+    """NaT for NaN. pandas itself computes on uninitialised memory there, and warns at random."""
+    return pd.to_timedelta(np.nan_to_num(seconds), "s").where(~np.isnan(seconds))

@@ -13,6 +13,7 @@ from cases.histories.table import is_missing, shown
 from cases.histories.times.placing import Times
 from pomodel.errors import InputError, warn
 from training.data.origin import Origin
+from training.data.steps import spans
 from training.data.zones import zone
 
 _MINUTES = (30, 20, 15, 10, 5)
@@ -39,7 +40,7 @@ def numbered(
     minutes = source.period_minutes or _minutes(counts, f"{origin.name}, column {cells.name!r}")
     name = named or source.timezone
     midnights, nexts = _midnights(days, name), _midnights(days + pd.Timedelta(days=1), name)
-    starts = midnights + pd.to_timedelta(before.to_numpy() * minutes, "min")
+    starts = midnights + spans(before.to_numpy() * minutes * 60)
     for k in np.flatnonzero((starts < midnights) | (starts >= nexts))[:1]:
         raise InputError(
             f"{origin.at(cells.index[k], cells.name)}: {days[k].date()} has no period "

@@ -11,7 +11,7 @@ from cases.histories.times.parsing import Stamps
 from pomodel.errors import InputError, warn
 from sensitivity.sparse import Array, Mask
 from training.data.origin import Origin
-from training.data.steps import durations
+from training.data.steps import durations, spans
 from training.data.zones import zone, zone_with
 
 HOUR = 3600
@@ -35,8 +35,8 @@ def placed(stamps: Stamps, source: Source, rows: pd.Index, origin: Origin) -> Ti
     """A zone that the file names comes first, and `source.timezone` is for times without one."""
     name, is_zoned = stamps.zone or source.timezone, ~np.isnan(stamps.offsets)
     seconds, is_bare = np.nan_to_num(stamps.seconds), stamps.days.notna() & ~is_zoned
-    wall = stamps.days + pd.to_timedelta(seconds, "s")
-    instants = (wall - pd.to_timedelta(stamps.offsets, "s")).tz_localize("UTC")
+    wall = stamps.days + spans(seconds)
+    instants = (wall - spans(stamps.offsets)).tz_localize("UTC")
     if is_zoned.any() and is_bare.any() and name is None:
         raise InputError(
             f"{origin.at(rows[is_bare.argmax()])} has no time zone, but {origin.unit} "
@@ -64,14 +64,14 @@ def placed(stamps: Stamps, source: Source, rows: pd.Index, origin: Origin) -> Ti
 def _without_zone(stamps: Stamps, seconds: Array, ending: bool) -> pd.DatetimeIndex:
     # On a day of 25 numbered hours, the fourth is taken to repeat the third.
     seconds = seconds - HOUR * (_has_25_hours(stamps, seconds) & (seconds > 3 * HOUR))
-    wall = stamps.days + pd.to_timedelta(seconds, "s")
+    wall = stamps.days + spans(seconds)
     later = SECOND_PASS * _second_pass(wall, stamps.is_second).astype(int)
     return (_starts(wall) if ending else wall) + later
 
 
 def _in_zone(stamps: Stamps, seconds: Array, tz: tzinfo, ending: bool) -> pd.DatetimeIndex:
     """NaT for a time that the clocks skip."""
-    wall = stamps.days + pd.to_timedelta(seconds, "s")
+    wall = stamps.days + spans(seconds)
     times = _localised(wall, stamps.is_second, tz)
     if ending:
         # The hour before a change of the clock ends at one time by the old clock, and at another
@@ -79,7 +79,7 @@ def _in_zone(stamps: Stamps, seconds: Array, tz: tzinfo, ending: bool) -> pd.Dat
         readings = _localised(_starts(wall), stamps.is_second, tz), _starts(times)
         times = min(readings, key=lambda each: each.isna().sum() + each.duplicated().sum())
     midnights = _localised(stamps.days, np.zeros(len(wall), bool), tz)
-    elapsed = midnights + pd.to_timedelta(seconds, "s") - (wall - _starts(wall)) * int(ending)
+    elapsed = midnights + spans(seconds) - (wall - _starts(wall)) * int(ending)
     is_counted = _has_25_hours(stamps, seconds)
     if ending:  # A short day whose hours are numbered 1 to 23 has a number that the clocks skip.
         by_day = pd.DataFrame({"last": seconds, "skipped": times.isna()}).groupby(stamps.days)
@@ -106,4 +106,4 @@ def _has_25_hours(stamps: Stamps, seconds: Array) -> Mask:
 
 
 def _starts(ends: pd.DatetimeIndex) -> pd.DatetimeIndex:
-    return ends - pd.to_timedelta(durations(ends, before=True), "s")
+    return ends - spans(durations(ends, before=True))
