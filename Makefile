@@ -25,6 +25,7 @@ bench: $(VENV)/.bench
 	$(BIN)/python -m tests.benchmarks.speed
 	$(BIN)/python -m tests.benchmarks.layers
 	$(BIN)/python -m tests.benchmarks.scale
+	$(BIN)/python -m tests.benchmarks.changes time memory
 	$(BIN)/python -m tests.benchmarks.redispatch time
 
 docs: $(VENV)/.docs

@@ -9,6 +9,8 @@ import pandas as pd
 import pytest
 
 from cases import load_study, read_contexts
+from cases.runs.digests import model_digest
+from pomodel import RobustOPF
 from tests.support import DATA
 from training import load_policy
 from training.loop.checkpoint import load_checkpoint
@@ -16,7 +18,7 @@ from training.loop.trainer import progress_of
 
 pytestmark = pytest.mark.usefixtures("no_plots")
 
-V1, V2, V3, V4, V5 = (DATA / "formats" / f"v{version}" for version in (1, 2, 3, 4, 5))
+V1, V2, V3, V4, V5, V6 = (DATA / "formats" / f"v{version}" for version in range(1, 7))
 
 
 @pytest.mark.parametrize("name", ["paper", "box", "budget", "mlp-transformed"])
@@ -150,3 +152,19 @@ def test_an_older_record_resumes_with_a_warning_if_a_file_was_edited(cli):
     Path("old/study.toml").write_text((V3 / "study.toml").read_text() + "# edited")
     reply = cli("run", "old/study.toml", "--out", "old/run", "--resume")
     assert (reply.status, "study file is not the one" in reply.err) == (0, True)
+
+
+def test_a_version_5_policy_and_study_keep_their_demand_their_zones_and_the_grids_state(cli):
+    reply = cli("prescribe", V6 / "policy.json", V6 / "tomorrow.csv", "--study", V6 / "study.toml")
+    expected = pd.read_csv(V6 / "prescriptions.csv")
+    pd.testing.assert_frame_equal(pd.read_csv(io.StringIO(reply.out)), expected)
+    assert load_policy(V6 / "policy.json").resources[1].buses == ("3",)
+    assert load_study(V6 / "study.toml").system.zones == {"east": [3]}
+
+
+def test_the_model_of_a_grid_that_never_changes_has_the_hash_that_stored_runs_have():
+    """These are from release 064d59b."""
+    system = load_study("case5").system
+    for recourse, digest in (("affine", "b2305b24"), ("redispatch", "b1283aa5")):
+        opf = RobustOPF(system, recourse=recourse, lines=["L1", "L2"])
+        assert model_digest(opf).startswith(digest)

@@ -60,6 +60,7 @@ nav:
       - model.md
       - redispatch.md
       - security.md
+      - changes.md
       - kkt.md
       - layers.md
       - methods.md

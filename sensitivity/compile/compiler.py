@@ -42,7 +42,7 @@ class Compiler:
         self.objective = active_objective(model)
         self.sign = 1.0 if self.objective.sense == pyo.minimize else -1.0
         self.parameters = Parameters([*declared_parameters(model), *borrowed], constants)
-        self._magnitude = magnitude
+        self._magnitude, self._zeros = magnitude, {id(c) for c in constants if c.value == 0}
         self.column: dict[int, int] = {}
         self.base = self.compile(model, self.objective, parts)
         self.column = {id(variable): k for k, variable in enumerate(self.base.variables)}
@@ -55,10 +55,14 @@ class Compiler:
         """Compile the active constraints of `block`, and `cost`, its share of the objective."""
         constraints = list(block.component_data_objects(pyo.Constraint, active=True))
         used: dict[int, Any] = {}
-        bodies = [_expanded(c.body, 1, used, c, "Constraint {} is not linear") for c in constraints]
+        bodies = [
+            self._expanded(c.body, 1, used, c, "Constraint {} is not linear") for c in constraints
+        ]
         fault = "Objective {} is neither linear nor quadratic"
-        functions = {name: _expanded(f, 2, used, cost, fault) for name, f in (parts or {}).items()}
-        functions[OBJECTIVE] = _expanded(self.sign * cost.expr, 2, used, cost, fault)
+        functions = {
+            name: self._expanded(f, 2, used, cost, fault) for name, f in (parts or {}).items()
+        }
+        functions[OBJECTIVE] = self._expanded(self.sign * cost.expr, 2, used, cost, fault)
         variables = self._new_variables(block, used)
         column = self.column | {id(v): k for k, v in enumerate(variables, len(self.column))}
         matrix: list[Term] = []
@@ -82,7 +86,7 @@ class Compiler:
         """Compile expressions that are linear in the main model's variables."""
         terms: list[Term] = []
         for row, expression in enumerate(expressions):
-            body = _expanded(expression, 1, {}, expression, "Expression {} is not linear")
+            body = self._expanded(expression, 1, {}, expression, "Expression {} is not linear")
             for key, summands in body.items():
                 terms += self._terms(row, self.column[key[0]] if key else CONSTANT, summands)
         return Affine(Terms.of(terms), len(expressions))
@@ -110,6 +114,14 @@ class Compiler:
             return None
         factors = Factors(*map(self.affine, zip(*products, strict=True)))
         return Written(factors, Quadratic(self._function(rest, self.column)))
+
+    def _expanded(
+        self, expression: Any, degree: int, used: dict[int, Any], owner: Any, fault: str
+    ) -> Polynomial:
+        try:
+            return polynomial(expression, degree, used, zeros=self._zeros)
+        except DegreeError:
+            raise ModelError(f"{fault.format(owner.name)} in the variables.") from None
 
     def _new_variables(self, block: Any, used: dict[int, Any]) -> list[Any]:
         """The variables in use that have no column yet, in the order of their declaration."""
@@ -147,15 +159,6 @@ class Compiler:
             j = column[key[1]] if len(key) > 1 else CONSTANT
             terms += self._terms(i, j, summands)
         return Terms.of(terms)
-
-
-def _expanded(
-    expression: Any, degree: int, used: dict[int, Any], owner: Any, fault: str
-) -> Polynomial:
-    try:
-        return polynomial(expression, degree, used)
-    except DegreeError:
-        raise ModelError(f"{fault.format(owner.name)} in the variables.") from None
 
 
 def compile_model(model: Any) -> tuple[Compiler, Fingerprint]:

@@ -4,6 +4,7 @@ Pyomo's own `generate_standard_repn` takes p·(x·y + x·x) for nonlinear when i
 """
 
 from collections import defaultdict
+from collections.abc import Container
 from typing import Any
 
 from pyomo.core import expr
@@ -21,18 +22,25 @@ class DegreeError(Exception):
 
 
 def polynomial(
-    expression: Any, degree: int, variables: dict[int, Any], products: list[Product] | None = None
+    expression: Any,
+    degree: int,
+    variables: dict[int, Any],
+    products: list[Product] | None = None,
+    zeros: Container[int] = (),
 ) -> Polynomial:
     """Expand `expression`, and enter its free variables in `variables`.
 
     If there is a list of `products`, those of sums are moved to it and not multiplied out.
+    A summand whose `id` is among the `zeros` is dropped, as Pyomo drops the number 0.
     """
     terms: Polynomial = defaultdict(list)
     pending = [(expression, 1)]
     while pending:
         node, factor = pending.pop()
         if not is_potentially_variable(node) or (node.is_variable_type() and node.fixed):
-            terms[()].append(factor * node)
+            leaf = node.args[0] if isinstance(node, expr.NegationExpression) else node
+            if id(leaf) not in zeros:
+                terms[()].append(factor * node)
         elif node.is_variable_type():
             variables[id(node)] = node
             terms[(id(node),)].append(factor)
