@@ -99,7 +99,7 @@ def _key(context: Context, uncertainty: UncertaintySet) -> Array:
         figures.append(demand)
     figures += [forecast, *parameters(uncertainty).values()]
     if context.grid is not None:
-        prices = context.grid.params.get("energy_price", [])
+        prices = context.grid.params.get("energy_price", np.empty(0))
         figures += [
             _MW_PER_PRICE * np.nan_to_num(prices),
             zlib.crc32(bytes(str(context.grid.out), "ascii")),

@@ -119,8 +119,10 @@ class Columns:
         text = column.strip().casefold()
         for prefix, kinds in PREFIXES.items():
             name = text.removeprefix(f"{prefix}_")
+            if name == text:
+                continue
             known = [str(each) for kind in kinds for each in self._names[kind]]
-            if name != text and (name in self._elements or _is_near(name, known)):
+            if name in self._elements or _is_near(name, known):
                 return unknown(" or ".join(kinds), column.strip()[len(prefix) + 1 :], known, where)
         for mark in re.finditer(r"[\s_-]", text):
             prefix, name = text[: mark.start()], text[mark.end() :]

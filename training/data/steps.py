@@ -2,8 +2,9 @@
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
-from sensitivity.sparse import Array, Index
+from sensitivity.sparse import Index
 
 SUSTAINED = 12
 """This many equal steps in a row are a step of the series, and no run of gaps."""
@@ -79,6 +80,6 @@ def _distinct(times: pd.DatetimeIndex) -> Index:
     return seconds[np.diff(seconds, prepend=seconds[:1] - 1) > 0]
 
 
-def spans(seconds: Array) -> pd.TimedeltaIndex:
+def spans(seconds: NDArray[np.number]) -> pd.TimedeltaIndex:
     """NaT for NaN. pandas itself computes on uninitialised memory there, and warns at random."""
     return pd.to_timedelta(np.nan_to_num(seconds), "s").where(~np.isnan(seconds))

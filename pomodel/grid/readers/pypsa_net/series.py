@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pomodel.errors import DataWarning, listing
+from pomodel.errors import DataWarning, InputError, listing
 from pomodel.grid.changes import Quantity, Snapshots
 from pomodel.grid.readers.pypsa_net.branches import branch_names, rating_of
 from pomodel.grid.readers.pypsa_net.snapshot import Tables, over_snapshots
@@ -56,12 +56,14 @@ def snapshots_of(n: Any, tables: Tables, curves: dict[str, Array]) -> Snapshots:
     for kind in ("Line", "Transformer"):
         readers[kind] = "line", _ratings, branch_names(tables, kind)
     series: dict[Quantity, pd.DataFrame] = {}
-    with warnings.catch_warnings(action="ignore", category=DataWarning):  # The first gave them.
+    try:
         for kind, (ours, read, names) in readers.items():
             for column, table in _read_each(n, kind, tables[kind], read).items():
                 quantity, table = (ours, _QUANTITIES[column]), table.rename(columns=names)
                 series[quantity] = pd.concat([series.get(quantity), table], axis=1)
-    refusal = _refusal(n, series)
+        refusal = _refusal(n, series)
+    except InputError as error:  # The first snapshot by itself is still of use.
+        refusal = f"In a later snapshot: {error}"
     demand = _demand(tables, series.pop(("load", "demand"), None), n.snapshots)
     weights = n.snapshot_weightings.objective
     if n.has_investment_periods:
@@ -84,7 +86,8 @@ def _read_each(
         for column, series in given.items():
             values = series.iloc[rows].reindex(columns=table.index).to_numpy(dtype=float).ravel()
             long[column] = np.where(long.index.isin(series.columns), values, long[column])
-        parts.append(read(long).filter(_QUANTITIES))
+        with warnings.catch_warnings(action="ignore", category=DataWarning):  # They were given.
+            parts.append(read(long).filter(_QUANTITIES))
     found = pd.concat(parts) if parts else pd.DataFrame()
     return {
         column: pd.DataFrame(
@@ -110,6 +113,10 @@ def _demand(tables: Tables, varying: pd.DataFrame | None, snapshots: pd.Index) -
 
 
 def _refusal(n: Any, series: dict[Quantity, pd.DataFrame]) -> str | None:
+    for (kind, quantity), values in series.items():
+        is_sound = values.notna() if quantity in ("pmin", "pmax", "limit") else np.isfinite(values)
+        for row, column in np.argwhere(~is_sound)[:1]:
+            return f"The {quantity} of {kind} {values.columns[column]} is no number at {values.index[row]}."
     fixed = {
         "marginal_cost_quadratic of Generator": series.get(("generator", "quadratic_price")),
         "marginal_cost_quadratic of Link": series.get(("link", "quadratic_price")),

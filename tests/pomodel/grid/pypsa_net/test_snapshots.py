@@ -155,6 +155,10 @@ def test_a_period_takes_its_snapshot_unless_its_own_columns_say_otherwise():
         )
     with pytest.raises(InputError, match=r"Only 3 of 5 periods .* none for 2025-06-01 06:00"):
         policy.dispatch(system, day.assign(time=day.time + pd.Timedelta(hours=2)))
+    faulty = n.copy()
+    faulty.generators_t.p_max_pu.loc[n.snapshots[3], "base"] = np.nan
+    with pytest.raises(InputError, match="pmax of generator base is no number at 2025-06-01 03"):
+        policy.dispatch(System(from_pypsa(faulty), system.resources), day)
     n.generators_t.marginal_cost_quadratic["base"] = np.arange(5.0)
     with pytest.raises(InputError, match="marginal_cost_quadratic of Generator base varies"):
         policy.dispatch(System(from_pypsa(n), system.resources), day)
