@@ -31,7 +31,7 @@ def with_impedances(n: Any, tables: Tables) -> Tables:
     lines, transformers = (scratch.components[kind].static for kind in _KINDS)
     # A standard type sets the static phase shift, but a series takes precedence over that.
     series = n.components["Transformer"].dynamic.get("phase_shift", pd.DataFrame())
-    varying = transformers.index.intersection(series.columns)
+    varying = transformers.index.isin(series.columns)
     transformers.loc[varying, "phase_shift"] = tables["Transformer"].phase_shift[varying]
     return tables | {"Line": lines.assign(phase_shift=0.0), "Transformer": transformers}
 

@@ -116,7 +116,8 @@ def _refusal(n: Any, series: dict[Quantity, pd.DataFrame]) -> str | None:
     for (kind, quantity), values in series.items():
         is_sound = values.notna() if quantity in ("pmin", "pmax", "limit") else np.isfinite(values)
         for row, column in np.argwhere(~is_sound)[:1]:
-            return f"The {quantity} of {kind} {values.columns[column]} is no number at {values.index[row]}."
+            name, time = values.columns[column], values.index[row]
+            return f"The {quantity} of {kind} {name} is no number at {time}."
     fixed = {
         "marginal_cost_quadratic of Generator": series.get(("generator", "quadratic_price")),
         "marginal_cost_quadratic of Link": series.get(("link", "quadratic_price")),
