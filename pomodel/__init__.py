@@ -12,7 +12,7 @@ from pomodel.grid.resources import Context, Prices, Resource
 from pomodel.grid.system import System
 from pomodel.opf import RobustOPF, build_model
 from pomodel.redispatch import Redispatch
-from pomodel.sets import Box, Budget, Requirement, TransformedBox, UncertaintySet
+from pomodel.sets import Box, Budget, Deployment, Requirement, TransformedBox, UncertaintySet
 from pomodel.stochastic import StochasticOPF
 from pomodel.yardstick.result import StochasticDispatch
 from sensitivity import InfeasibleError, SolverError
@@ -24,6 +24,7 @@ __all__ = [
     "Budget",
     "Context",
     "DataWarning",
+    "Deployment",
     "Dispatch",
     "Explanation",
     "Exposure",

@@ -81,7 +81,7 @@ class Dispatch(Displayed):
         """What the dispatch leaves uncovered of the set, by reserve or line; often nothing."""
         layout, x = self._layout, self._state.outputs
         a, b = within_reserves(x.moves, x.reserve_up, x.reserve_down).rows()
-        reserves = self.uncertainty.reach(a)[0] + b
+        reserves = x.undeployed if x.deployed.size else self.uncertainty.reach(a)[0] + b
         providers = layout.network.generators.index[layout.providers]
         watched, overload, _ = self._state.loading
         found = {
@@ -177,7 +177,7 @@ class Dispatch(Displayed):
         binds = np.isin(watched.numbers, list(self._solved.binding))
         binds[: len(limits.rated)] = False
         pairs = watched.take(binds)
-        flows = pairs.flows(self._state.flows)
+        flows = pairs.flows(self._state.secured)
         low, high = self._state.range_of(flows)
         columns = {
             "flow_mw": flows[:, 0],

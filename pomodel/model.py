@@ -10,13 +10,14 @@ import numpy as np
 import pyomo.environ as pyo
 
 from pomodel.algebra import dot, parameter
+from pomodel.deployment import add_deployment, deployed_moves, remove_deployment
 from pomodel.grid.costs import segments
 from pomodel.grid.layout import Layout
 from pomodel.grid.limits import FlowLimit
 from pomodel.grid.ptdf import BASE_MVA
 from pomodel.grid.resources import Context, param_values
-from pomodel.physics import add_balance, add_flow, add_injections, moves, rating, signs
-from pomodel.sets import Row, UncertaintySet, parameters, secures_lines
+from pomodel.physics import add_balance, add_flow, add_injections, moves, rating, scenarios, signs
+from pomodel.sets import Deployment, Row, UncertaintySet, extremes, parameters, secures_lines
 
 RECOURSES = ("affine", "redispatch")
 GRID_PARAMS = {
@@ -53,10 +54,14 @@ def robust_opf_model(
     declare_set(model, uncertainty)
     declare_decisions(model, layout, recourse)
     add_injections(model, layout)
+    is_deployed = recourse == "redispatch" and isinstance(uncertainty, Deployment)
+    if is_deployed:
+        add_deployment(model, layout)
     add_balance(model, layout)
     add_generator_limits(model)
-    add_reserve_cover(model, layout, uncertainty)
-    add_own_cover(model, layout, uncertainty)
+    if not is_deployed:
+        add_reserve_cover(model, layout, uncertainty)
+        add_own_cover(model, layout, uncertainty)
     chosen = [layout.limits.one(number) for number in limits]
     model.line = pyo.Block([limit.name for limit in chosen])
     for limit in chosen:
@@ -214,7 +219,9 @@ def add_line(
     fmax, flow = rating(model, limit), block.flow - limit.center_mw
     block.shortfall = pyo.Var(model.directions, bounds=(0, None), doc="s")
     up, down = 0, 0
-    if has_errors:
+    if scenarios(model):
+        up, down = extremes(block, list(block.deployed.values()))
+    elif has_errors:
         up, down = _reach(block, model, uncertainty, dict(block.response.items()), None)
 
     @block.Constraint(doc="Sμ + Σt ≤ (fmax − f) + s")
@@ -258,6 +265,7 @@ def add_regularization(model: Any, weight: float, recourse: str) -> None:
     for reserve in (model.reserve_up, model.reserve_down):
         powers += [reserve[g] - favoured[g] for g in model.providers]
     powers += [*model.shortfall.values(), *model.spill_reserve.values(), *model.link_flow.values()]
+    powers += deployed_moves(model) if scenarios(model) else []
     squares = sum(x**2 for x in powers) + BASE_MVA**2 * sum(a**2 for a in planned_shares(model))
     model.regularization = pyo.Expression(expr=weight * squares if weight else 0)
 
@@ -288,6 +296,8 @@ def first_stage(robust: Any, name: str) -> pyo.ConcreteModel:
     model.name = name
     for part in ("duty", "cover_up", "cover_down", "own_duty", "own_cover_up", "own_cover_down"):
         model.component(part).deactivate()
+    if scenarios(model):
+        remove_deployment(model)
     model.shortfall_penalty.expr = 0  # Free shortfall also voids the margins of built-in lines.
     model.regularization.expr = 0
     return model

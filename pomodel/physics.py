@@ -20,6 +20,11 @@ def signs(layout: Layout) -> dict[str, float]:
     return dict(zip(layout.resource_names, layout.sign.tolist(), strict=True))
 
 
+def scenarios(model: Any) -> list[str]:
+    """The deployment scenarios that have moves of their own. Most models have none."""
+    return list(model.scenarios) if model.component("net_deployment") is not None else []
+
+
 def moves(model: Any, layout: Layout) -> dict[tuple[str, str], Any]:
     """How far generator g moves for each MW of resource j's error: it makes up its share."""
     sign = signs(layout)
@@ -100,6 +105,15 @@ def add_balance(model: Any, layout: Layout) -> None:
     def balance(_: Any, island: int) -> Any:
         return island_total(layout, island, model.net_injection.values()) == 0
 
+    if scenarios(model):
+
+        @model.Constraint(layout.islands, model.scenarios, doc="The moves make up for the errors")
+        def deployed_balance(_: Any, island: int, s: str) -> Any:
+            changes = (model.net_deployment[bus, s] for bus in model.buses)
+            return island_total(layout, island, changes) == 0
+
+        return
+
     @model.Constraint(
         model.resources, doc="ΣR = 0 in the resource's island, so the shares add up to 1"
     )
@@ -151,6 +165,9 @@ def add_flow(
     block.response = pyo.Var(model.resources, doc="S")
     block.response.typical_size = 0.5
     block.flow_response = pyo.Constraint(model.resources, doc="S = PTDF · R")
+    if scenarios(model):
+        block.deployed = pyo.Var(model.scenarios, doc="the change of f in a scenario")
+        block.deployed_flow = pyo.Constraint(model.scenarios)
     _state_flow(block, model, limit, responding)
 
 
@@ -167,13 +184,16 @@ def _state_flow(block: Any, model: Any, limit: FlowLimit, responding: np.ndarray
     for j in model.resources:
         response = dot(weights, (responses[bus, j] for bus in buses))
         block.flow_response[j] = block.response[j] == response
+    for s in scenarios(model):
+        change = dot(limit.ptdf, (model.net_deployment[bus, s] for bus in model.buses))
+        block.deployed_flow[s] = block.deployed[s] == change
 
 
 def restated(model: Any, layout: Layout) -> Any:
     """A copy of the model with the islands and the flows of another topology."""
     model = model.clone()
     if len(layout.islands) != len(model.balance):
-        for name in ("balance", "full_response", "response_elsewhere"):
+        for name in ("balance", "full_response", "response_elsewhere", "deployed_balance"):
             model.del_component(name)
         add_balance(model, layout)
     for name, block in model.line.items():

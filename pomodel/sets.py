@@ -14,6 +14,8 @@ from sensitivity.sparse import Array
 Row = dict[str, Any]
 """A Pyomo expression for each resource."""
 
+SCENARIOS = ("upward", "downward")
+
 
 class UncertaintySet(Protocol):
     """The protocol of a set of errors ξ = actual − forecast. The OPF needs only its reach.
@@ -126,7 +128,7 @@ class Box:
 
 @dataclass(frozen=True, eq=False)
 class Requirement(Box):
-    """A system-wide reserve requirement, bought without regard to lines, as is today's practice.
+    """A system-wide reserve requirement, bought without regard to lines.
 
     Generators cover its intervals as they would a box's, so the sums of those are the reserve that
     is required up and down. Lines are limited only at the forecast. An OPF for a `Box` takes it.
@@ -274,6 +276,64 @@ class TransformedBox:
         center = _dot(a, model.center_mw)
         spread = _absolute_sum(block, model, along, floor=None if sign is None else 0)
         return spread + center, spread - center
+
+
+@dataclass(frozen=True, eq=False)
+class Deployment:
+    """Two scenarios of the errors, in each of which the reserves must be deliverable.
+
+    Under a redispatch, each scenario has its own moves of generators and farms. Under the affine
+    recourse, the same shares serve both, and the set is the triangle that they form with ξ = 0.
+
+    Attributes:
+        upward_mw: Each resource's error in the scenario that calls for up reserve.
+        downward_mw: Its error in the scenario that calls for down reserve.
+
+    Examples:
+        ```python
+        opf = RobustOPF(system, set_type=Deployment, recourse="redispatch")
+        dispatch = opf.solve(system.context(900), Deployment([-30, -45], [10, 15]))
+        ```
+    """
+
+    upward_mw: Array
+    downward_mw: Array
+
+    def __post_init__(self) -> None:
+        for name in ("upward_mw", "downward_mw"):
+            vars(self)[name] = checks.vector(getattr(self, name), name)
+        if len(self.upward_mw) != len(self.downward_mw):
+            raise InputError("upward_mw and downward_mw must have the same length.")
+
+    @classmethod
+    def zero(cls, resources: int) -> Self:
+        """The scenarios without any error, for this number of `resources`."""
+        return cls(np.zeros(resources), np.zeros(resources))
+
+    def reach(self, a: Array) -> tuple[Array, Array]:
+        """The largest a·ξ and the largest −a·ξ over the set, for each row of `a`."""
+        values = a @ np.column_stack([self.upward_mw, self.downward_mw])
+        return values.max(axis=-1, initial=0), -values.min(axis=-1, initial=0)
+
+    @staticmethod
+    def reach_expressions(block: Any, model: Any, a: Row, sign: Row | None) -> tuple[Any, Any]:
+        """The reach along `a` in terms of `model`'s Params, as `UncertaintySet` describes.
+
+        The larger of two values needs a variable on `block`, with a `sign` or without.
+        """
+        return extremes(block, [_dot(a, model.upward_mw), _dot(a, model.downward_mw)])
+
+
+def extremes(block: Any, values: Sequence[Any]) -> tuple[Any, Any]:
+    """Two variables that are at least 0: one above all the values, one above their negatives."""
+    block.swing = pyo.Var((1, -1), bounds=(0, None), doc="t")
+
+    @block.Constraint(range(len(values)), (1, -1))
+    def swing_bound(_: Any, k: int, way: int) -> Any:
+        return block.swing[way] >= way * values[k]
+
+    block.swing_bound.auxiliary = True
+    return block.swing[1], block.swing[-1]
 
 
 def _absolute_sum(block: Any, model: Any, terms: Row, floor: Any = None) -> Any:

@@ -197,13 +197,20 @@ def _values(param: Any) -> Array:
 
 
 class RobustState(State):
-    """Adds the `highest` and `lowest` flow of each line over the set, and the limits' `loading`."""
+    """Adds the `highest` and `lowest` flow of each line over the set, and the limits' `loading`.
+
+    `secured` is `flows`, unless the model has scenarios. Then it has f, and its change in each.
+    """
 
     def __init__(self, compiled: CompiledOPF, x: Array, theta: Array, atoms: Array) -> None:
         super().__init__(compiled.readout, x, atoms)
         self.uncertainty = uncertainty = compiled.set_at(theta)
         flow, limits = self.flows[:, 0], compiled.layout.limits
-        low, high = self.range_of(self.flows)
+        self.secured = self.flows
+        if self.outputs.deployed.size:
+            changes = compiled.layout.power_flow.apply(self.outputs.deployed)
+            self.secured = np.column_stack([flow, changes])
+        low, high = self.range_of(self.secured)
         # A set need not hold ξ = 0, but the intact grid has a limit there too.
         self.lowest, self.highest = np.minimum(low, flow), np.maximum(high, flow)
         is_secured = secures_lines(uncertainty)
@@ -212,7 +219,7 @@ class RobustState(State):
         low, high = low[watched.line], high[watched.line]
         if limits.has_outages:
             pairs = slice(len(limits.rated), None)
-            after = watched.flows(self.flows)[pairs]
+            after = watched.flows(self.secured)[pairs]
             if is_secured:
                 low[pairs], high[pairs] = self.range_of(after)
             else:
@@ -222,6 +229,9 @@ class RobustState(State):
         self.loading = Loading(watched, farthest - rated, rated)
 
     def range_of(self, flows: Array) -> tuple[Array, Array]:
-        """The least and the largest f + S·ξ over the set, for each row (f, S)."""
+        """The least and the largest f + S·ξ over the set, for each row like `secured`'s."""
+        if self.outputs.deployed.size:
+            in_each = flows[:, :1] + flows[:, 1:]
+            return np.minimum(in_each.min(1), flows[:, 0]), np.maximum(in_each.max(1), flows[:, 0])
         up, down = self.uncertainty.reach(flows[:, 1:])
         return flows[:, 0] - down, flows[:, 0] + up

@@ -12,7 +12,7 @@ from pomodel.errors import InputError, listing
 from pomodel.exposure import Exposure, Limited, exceedance_prices, within_ratings, within_reserves
 from pomodel.grid.layout import Layout
 from pomodel.grid.limits import Watched
-from pomodel.physics import moves, ratings
+from pomodel.physics import moves, ratings, scenarios
 from sensitivity.compile.compiler import Compiler
 from sensitivity.sparse import Array, Index, total
 
@@ -31,6 +31,8 @@ class Outputs(NamedTuple):
     injections: Array  # a row for each bus: its net injection, then its response to each error
     limits: Array  # the ratings, in the order of `physics.ratings`
     stated_flows: Array  # a row for each line that is built in: its variables f and S
+    deployed: Array  # buses × scenarios: the change of the injection, if the model has scenarios
+    undeployed: Array  # directions × providers: their shortfall, if it has scenarios
 
 
 class Readout:
@@ -48,6 +50,9 @@ class Readout:
             injections.extend(model.net_response[bus, j] for j in resources)
         stated = [v for line in lines for v in (line.flow, *line.response.values())]
         limits = ratings(model, layout)
+        named = scenarios(model)
+        deployed = [model.net_deployment[bus, s] for bus in model.buses for s in named]
+        short = [model.shortfall[g, way] for way in model.directions for g in model.providers]
         parts = {
             "dispatch": (model.dispatch.values(), [len(model.generators)]),
             "curtailment": (model.curtailment.values(), [count]),
@@ -60,6 +65,8 @@ class Readout:
             "injections": (injections, [len(model.buses), 1 + count]),
             "limits": (limits, [len(limits)]),
             "stated_flows": (stated, [len(lines), 1 + count]),
+            "deployed": (deployed, [len(model.buses), len(named)]),
+            "undeployed": (short, [2, len(model.providers)]) if named else ([], [0]),
         }
         expressions: list[Any] = []
         self._places: dict[str, Index] = {}

@@ -7,7 +7,7 @@ import numpy as np
 from pomodel.algebra import is_auxiliary
 from pomodel.engine.screening import Solved
 from pomodel.grid.layout import Layout
-from pomodel.sets import intervals, secures_lines
+from pomodel.sets import Deployment, intervals, secures_lines
 from sensitivity.solve.optimum import Optimum
 from sensitivity.sparse import Array
 
@@ -18,6 +18,7 @@ _PROVIDERS = {
     "cover_down": ("the down reserve of {0}", "the least that covers its share of the errors"),
     "own_cover_up": ("the curtailment of {0}", "the least that covers its own fall"),
     "own_cover_down": ("the planned spill of {0}", "the least that covers its own rise"),
+    "own_output": ("the spill of {0} in the {1} scenario", "all that it has"),
 }
 _VARIABLES = {
     "dispatch": "the output of {0}",
@@ -34,6 +35,7 @@ _FIXED = {
     "balance": "supply meets demand",
     "full_response": "the error of {0} is shared out in full",
     "response_elsewhere": "the error of {1} stays in its island",
+    "deployed_balance": "the {1} scenario is made up for in full",
     "cost_segment": "{0} is at a corner of its cost curve",
 }
 
@@ -125,6 +127,8 @@ def _worst_case(solved: Solved, response: Array) -> str:
     widths = intervals(uncertainty, len(response))[1]
     if not (widths.any() and secures_lines(uncertainty)):
         return ""
+    if isinstance(uncertainty, Deployment):
+        return " in a deployment scenario"
     effects = np.abs(response) * widths
     largest = [
         j
