@@ -7,6 +7,7 @@ if TYPE_CHECKING:
     from cases.histories import Source, read_contexts, read_history
     from cases.runs.results import Results
     from cases.runs.runner import run_study
+    from cases.runs.stored import load_results
     from cases.studies.loading import load_study
     from cases.studies.study import Split, Study, history_study
     from cases.studies.synthetic import Synthetic, synthetic_study
@@ -18,6 +19,7 @@ __all__ = [
     "Study",
     "Synthetic",
     "history_study",
+    "load_results",
     "load_study",
     "read_contexts",
     "read_history",
@@ -28,7 +30,7 @@ __all__ = [
 
 _MODULES = (
     "histories", "studies.study", "studies.synthetic", "studies.loading", "runs.results",
-    "runs.runner",
+    "runs.runner", "runs.stored",
 )  # fmt: skip
 
 

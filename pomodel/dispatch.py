@@ -111,12 +111,7 @@ class Dispatch(Displayed):
     @property
     def generators(self) -> pd.DataFrame:
         """Each generator's `bus`, `dispatch_mw`, `reserve_up_mw` and `reserve_down_mw`."""
-        x, layout = self._state.outputs, self._layout
-        reserves = np.zeros((2, len(x.dispatch)))
-        reserves[:, layout.providers] = x.reserve_up, x.reserve_down
-        return layout.network.generators[["bus"]].assign(
-            dispatch_mw=x.dispatch, reserve_up_mw=reserves[0], reserve_down_mw=reserves[1]
-        )
+        return self._state.generators
 
     @property
     def participation(self) -> pd.DataFrame:

@@ -53,8 +53,8 @@ def robust_opf_model(
     declare_grid(model, layout, may_change)
     declare_set(model, uncertainty)
     declare_decisions(model, layout, recourse)
-    add_injections(model, layout)
     is_deployed = recourse == "redispatch" and isinstance(uncertainty, Deployment)
+    add_injections(model, layout, with_shares=not is_deployed)
     if is_deployed:
         add_deployment(model, layout)
     add_balance(model, layout)
@@ -265,8 +265,10 @@ def add_regularization(model: Any, weight: float, recourse: str) -> None:
     for reserve in (model.reserve_up, model.reserve_down):
         powers += [reserve[g] - favoured[g] for g in model.providers]
     powers += [*model.shortfall.values(), *model.spill_reserve.values(), *model.link_flow.values()]
-    powers += deployed_moves(model) if scenarios(model) else []
-    squares = sum(x**2 for x in powers) + BASE_MVA**2 * sum(a**2 for a in planned_shares(model))
+    shares = planned_shares(model)
+    if scenarios(model):
+        powers, shares = powers + deployed_moves(model), []
+    squares = sum(x**2 for x in powers) + BASE_MVA**2 * sum(a**2 for a in shares)
     model.regularization = pyo.Expression(expr=weight * squares if weight else 0)
 
 

@@ -31,13 +31,13 @@ def moves(model: Any, layout: Layout) -> dict[tuple[str, str], Any]:
     return {(g, j): -sign[j] * share for (g, j), share in model.participation.items()}
 
 
-def add_injections(model: Any, layout: Layout) -> None:
+def add_injections(model: Any, layout: Layout, with_shares: bool = True) -> None:
     network, sign = layout.network, signs(layout)
     home = network.generators.bus.to_dict()
     supply, response = defaultdict(list), defaultdict(list)
     for g, bus in home.items():
         supply[bus].append(model.dispatch[g])
-    for (g, j), move in moves(model, layout).items():
+    for (g, j), move in moves(model, layout).items() if with_shares else ():
         response[home[g], j].append(move)
     for k, j in enumerate(model.resources):
         for position in np.flatnonzero(layout.spread[k]):
@@ -45,7 +45,7 @@ def add_injections(model: Any, layout: Layout) -> None:
             if k not in layout.demand_buses:  # The forecast of a demand is in demand_mw already.
                 supply[bus].append(sign[j] * (model.forecast_mw[j] - model.curtailment[j]))
             response[bus, j].append(sign[j] * float(layout.spread[k, position]))
-            if j in model.flexible_farms:
+            if with_shares and j in model.flexible_farms:
                 response[bus, j].append(-model.own_share[j])
     for name, link in network.links.iterrows():
         sent, loss_share = model.link_flow[name], model.link_loss_share[name]

@@ -305,6 +305,16 @@ class Deployment:
         if len(self.upward_mw) != len(self.downward_mw):
             raise InputError("upward_mw and downward_mw must have the same length.")
 
+    @property
+    def center_mw(self) -> Array:
+        """The middle of the smallest box around the set."""
+        return intervals(self, len(self.upward_mw))[0]
+
+    @property
+    def half_width_mw(self) -> Array:
+        """Half the width of that box."""
+        return intervals(self, len(self.upward_mw))[1]
+
     @classmethod
     def zero(cls, resources: int) -> Self:
         """The scenarios without any error, for this number of `resources`."""

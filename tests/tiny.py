@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from scipy.signal import lfilter
 
 from pomodel import Resource, System, read_network
 from tests.support import DATA
@@ -59,3 +60,11 @@ def write_study(keys="", table=None, folder="."):
 def contents(folder):
     files = (path for path in Path(folder).rglob("*") if path.is_file())
     return {path.relative_to(folder).as_posix(): path.read_bytes() for path in files}
+
+
+def persistent(rows=720, freq="h", start="2025-03-10", seed=0, tz=None):
+    """Each error is mostly the last one."""
+    table, rng = history(rows, freq, start, seed), np.random.default_rng(seed + 1)
+    errors = lfilter([1.5], [1, -0.95], rng.standard_normal(rows))
+    time = pd.date_range(start, periods=rows, freq=freq, tz=tz)
+    return table.assign(time=time, wind_actual=(table.wind_forecast + errors).clip(0, 60).round(2))

@@ -7,6 +7,7 @@ from training.loop.optimisers import SGD, Adam
 from training.loop.redispatch_loss import RedispatchCost
 from training.loop.trainer import Recipe, Training, train
 from training.methods.registry import METHODS, fit
+from training.methods.rules import Rule
 from training.operation.schedule import Replay, Schedule
 from training.policy.maps import MLP, LinearMap, Map
 from training.policy.policy import Policy
@@ -41,6 +42,7 @@ __all__ = [
     "RedispatchCost",
     "Replay",
     "RescaledErrors",
+    "Rule",
     "Sampler",
     "Schedule",
     "Score",

@@ -14,7 +14,7 @@ CHOICES = {
     "recourse": RECOURSES,
     "map": ("linear", "mlp"),
     "set": ("box", "budget", "transformed"),
-    "sampler": ("auto", "pooled", "nearest", "analog", "rescaled", "separate"),
+    "sampler": ("auto", "pooled", "nearest", "analog", "rescaled", "separate", "ensemble"),
 }
 
 
@@ -39,11 +39,14 @@ class Settings:
         set: The set of `prescribed`: "box", "budget" or "transformed". By default validation
             chooses, unless you give one OPF, which fixes the kind.
         sampler: The error model of `prescribed` and the tuned baselines: "pooled", "nearest",
-            "analog", "rescaled" or "separate". With None or "auto", cross-validation chooses. Or
-            your own: a function of a `History` and the names of the covariates and features of the
-            calendar that it may use, which gives a `Sampler`.
+            "analog", "rescaled", "separate" or "ensemble". With None or "auto", cross-validation
+            chooses. Or your own: a function of a `History` and the names of the covariates and
+            further features that it may use, which gives a `Sampler`.
         recourse: What happens in real time, in training and in scoring: "affine" or "redispatch".
             By default it is that of the OPF or the study, and otherwise "affine".
+        lead_hours: How long before a period starts its plan is made. `prescribed` and the tuned
+            baselines may use the actuals of the periods that have ended by then. By default they
+            use none.
 
     Examples:
         ```python
@@ -62,6 +65,7 @@ class Settings:
     set: str | None = None
     sampler: str | Callable[..., Any] | None = None
     recourse: str | None = None
+    lead_hours: float | None = None
 
     def __post_init__(self) -> None:
         for name, choices in CHOICES.items():
@@ -70,6 +74,8 @@ class Settings:
                 raise unknown(name, getattr(self, name), choices)
         checks.number(self.risk, "risk", 1e-6, 0.5)
         checks.number(self.confidence, "confidence", 0.5, 0.999999)
+        if self.lead_hours is not None:
+            vars(self)["lead_hours"] = checks.number(self.lead_hours, "lead_hours", 0, 10_000)
         vars(self)["seed"] = checks.whole_number(self.seed, "seed")
         for name, least, most in (("epochs", 0, 10**7), ("batch_size", 1, 10**6)):
             if getattr(self, name) is not None:

@@ -14,7 +14,7 @@ from tqdm import tqdm
 
 from cases.cli import commands
 from cases.cli.streams import steady_streams
-from cases.runs.run_folder import INPUT_ERRORS
+from cases.runs.run_folder import FIGURE_KINDS, INPUT_ERRORS
 from cases.studies.loading import BUNDLED
 from pomodel import DataWarning, __version__
 from sensitivity import (
@@ -85,6 +85,7 @@ def _parser() -> argparse.ArgumentParser:
         return sub
 
     _run_options(command("run", "Train and evaluate methods, and save their policies."))
+    _evaluate_options(command("evaluate", "Score saved policies on a study's test periods."))
     solve = command("solve", "Solve one robust OPF.")
     _point_options(solve)
     solve.add_argument("--snapshots", choices=["all"], help="solve each of a PyPSA network's")
@@ -124,6 +125,18 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _evaluate_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("study", metavar="STUDY", help=_STUDY)
+    add("policies", metavar="POLICY", nargs="+", help="policy files from `run`")
+    add("--out", metavar="DIR", help="also write the tables and a report there")
+    add("--overwrite", action="store_true", help="replace the results in --out")
+    add("--figures", choices=FIGURE_KINDS, help="also save the report's figures as such files")
+    add("--seed", type=int, default=0, metavar="N", help="seeds any synthetic data (0)")
+    _grid_options(parser)
+    _solver_options(parser)
+
+
 def _context_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("policy", metavar="POLICY", help="a policy file from `run`")
@@ -143,7 +156,7 @@ def _run_options(parser: argparse.ArgumentParser) -> None:
         "--method",
         action="append",
         metavar="M",
-        help=f"{', '.join(METHODS)}; may be repeated (default: all that apply)",
+        help=f"{', '.join(METHODS)}, stochastic or a rule's name; may be repeated",
     )
     add(
         "--objective",
@@ -155,6 +168,7 @@ def _run_options(parser: argparse.ArgumentParser) -> None:
         choices=CHOICES["recourse"],
         help="what happens in real time, in training and in the test (the study's, or affine)",
     )
+    add("--lead-hours", type=float, metavar="H", help="plans are made so long before their period")
     add("--folds", type=int, metavar="N", help="test every period once, in N folds")
     add(
         "--risk",
@@ -185,6 +199,7 @@ def _run_options(parser: argparse.ArgumentParser) -> None:
     where("--scheduler", metavar="ADDRESS", help="solve on the Dask cluster at this address")
     add("--resume", action="store_true", help="continue the run in --out")
     add("--overwrite", action="store_true", help="replace the results in --out")
+    add("--figures", choices=FIGURE_KINDS, help="also save the report's figures as such files")
     _grid_options(parser)
     _solver_options(parser)
 

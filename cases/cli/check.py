@@ -14,13 +14,15 @@ from cases.histories.one_file import Part
 from cases.histories.reader import Reading
 from cases.studies.loading import assembled, noting, read_study_history, study_file, system_of
 from cases.studies.study import Study, whole_history
-from pomodel import DataWarning, InputError, System
+from pomodel import DataWarning, InputError, Resource, System
 from pomodel.errors import listing
 from pomodel.files import write_atomically
 from pomodel.grid.changes import Grid
 from pomodel.grid.system import layout_of
 from training import History
 from training.data.checks.grid import each_part, has_changes
+from training.data.ensembles import has_ensemble, ranked
+from training.data.origin import GIVEN
 from training.data.steps import in_words, steps_of
 
 _PICTURES = ("png", "svg", "pdf")
@@ -59,6 +61,8 @@ def check_study(source: str, plot: str | None) -> Iterator[str]:
         yield _periods(history, reading, study)
         yield _changes(history, system)
         yield _errors(history, system)
+        for resource in filter(has_ensemble, system.resources):
+            yield _coverage(history, resource)
         if plot is not None:
             _draw(history, Path(plot))
     yield "\n".join(f"Note: {note}" for note in notes) or "There are no notes."
@@ -156,6 +160,21 @@ def _errors(history: History, system: System) -> str:
     return (
         "Errors are the actual less the forecast, in MW. The bias is their mean, the spread their\n"
         f"standard deviation, and the autocorrelation is that of one period with the next.\n{table}"
+    )
+
+
+def _coverage(history: History, resource: Resource) -> str:
+    """How often the actual lies below each quantile. A tie, as at 0 MW, counts half."""
+    levels, values = ranked(history, resource, GIVEN)
+    shown = np.unique(np.linspace(0, len(levels) - 1, 9).round().astype(int))
+    actual = history.columns([f"{resource.name}_actual"])
+    below = ((actual < values).mean(axis=0) + (actual <= values).mean(axis=0)) / 2
+    table = pd.DataFrame([levels[shown], below[shown]], ["level", "actuals below"])
+    what = f"{len(levels)} members" if resource.members else "quantiles"
+    return (
+        f"The {what} of {resource.name} should cover {levels[-1] - levels[0]:.0%} of the actuals, "
+        f"and cover {below[-1] - below[0]:.0%}. A run recalibrates them.\n"
+        + table.to_string(header=False, float_format="{:.1%}".format)
     )
 
 

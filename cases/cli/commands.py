@@ -13,6 +13,7 @@ from threadpoolctl import threadpool_limits
 
 from cases.cli.check import check_study
 from cases.cli.dispatching import check_free, files_of_a_day, write_parts
+from cases.cli.evaluating import for_policies, named_policies
 from cases.cli.explain_json import explanation_json
 from cases.cli.explain_text import explanation_text
 from cases.cli.point import read_point
@@ -24,6 +25,7 @@ from cases.histories.reader import Request, contexts_of, request_for
 from cases.histories.source import as_sources
 from cases.runs.csv_output import to_csv
 from cases.runs.drafts import drafted
+from cases.runs.own import Saved
 from cases.runs.progress import Phase
 from cases.runs.record import OWN_KEYS, RECORD, read_record
 from cases.runs.results import Results
@@ -34,6 +36,7 @@ from cases.runs.text import closing_table
 from cases.studies.loading import (
     grid_options,
     load_for_seeds,
+    load_study,
     load_system,
     mapping_of,
     study_file,
@@ -51,7 +54,7 @@ from training import History, Policy, Schedule, Settings, Workers, load_policy
 from training.data.gate import Site, site_of
 from training.methods.effort import default_count
 from training.operation.schedule import stacked, troubles
-from training.policy.policy import dispatched, uses_demand, uses_state
+from training.policy.policy import dispatched, uses_actuals, uses_demand, uses_state
 from training.policy.trained_on import demand_columns, recorded
 
 
@@ -96,6 +99,7 @@ def run(args: Namespace) -> None:
             resume=args.resume,
             overwrite=args.overwrite,
             progress=True,
+            figures=args.figures,
         )
         for note in results.warnings[len(study.notes) :]:
             warn(note)
@@ -117,6 +121,33 @@ def run(args: Namespace) -> None:
             error.add_note(f"To continue, run it again with --resume --out {out}")
         raise
     print(f"Policies and tables are in {out}. Open {out / 'report.html'}", file=sys.stderr)
+
+
+def evaluate(args: Namespace) -> None:
+    policies, solver = named_policies(args.policies, args.out), _solver(args)
+    with Phase("Reading the study"):
+        study = for_policies(load_study(args.study, args.seed, **_grid(args)), policies)
+    study = replace(study, notes=tuple(args.warnings))
+    methods = {name: Saved(policy) for name, policy in policies.items()}
+    with Workers(default_count(study.system, solver, len(methods) * len(study.test))) as workers:
+        results = run_study(
+            study,
+            methods,
+            solver=solver,
+            workers=workers,
+            yardstick=0,
+            out=args.out,
+            overwrite=args.overwrite,
+            progress=True,
+            figures=args.figures,
+        )
+    for note in results.warnings[len(study.notes) :]:
+        warn(note)
+    print(results)
+    if args.out is not None:
+        print(
+            f"The tables are in {args.out}. Open {Path(args.out, 'report.html')}", file=sys.stderr
+        )
 
 
 def _default_folder(args: Namespace) -> Path:
@@ -239,7 +270,9 @@ def _contexts(
     covariates = [*recorded(policy.details, "covariates"), *(file.covariates if file else ())]
     request = request._replace(ignored=[*request.ignored, *covariates])
     with Phase("Reading the contexts"):
-        return contexts_of(as_sources(args.contexts, **options), request, mapping, actuals)
+        return contexts_of(
+            as_sources(args.contexts, **options), request, mapping, actuals or uses_actuals(policy)
+        )
 
 
 def _solved(args: Namespace) -> Dispatch:

@@ -17,6 +17,7 @@ from pomodel.errors import InputError, listing, unknown, warn
 from pomodel.grid.changes import Columns, looks_like_a_change
 from pomodel.grid.network import label
 from training.data.checks.demand import ACTUAL_DEMAND, FORECAST_DEMAND
+from training.data.ensembles import is_member
 
 _NOT_BUSES = {"forecast", "actual", "total", "note", "notes", "comment", "unit", "source"}
 
@@ -27,7 +28,8 @@ class Wanted:
 
     `mapped` has those of ours that some source maps, and `theirs` a file's names for them.
     Of `names`, the `optional` ones may be missing or empty. So may the columns that change the
-    `grid`, if the network is known. The `ignored` ones are not read, whatever their names.
+    `grid`, if the network is known. The `ignored` ones are not read, whatever their names. Any
+    column that matches one of the patterns `members` is read.
     """
 
     names: Sequence[str]
@@ -37,6 +39,7 @@ class Wanted:
     optional: Sequence[str] = ()
     grid: Columns | None = None
     ignored: Sequence[str] = ()
+    members: Sequence[str] = ()
 
     @cached_property
     def keys(self) -> set[str]:
@@ -50,7 +53,11 @@ class Wanted:
             or name in self.names
             or is_of_a_bus
             or self.changes(name)
+            or self.is_member(name)
         )
+
+    def is_member(self, name: str) -> bool:
+        return name not in self.names and is_member(name, self.members)
 
     def changes(self, name: str) -> bool:
         is_other = name in self.names or name in self.ignored
@@ -77,7 +84,10 @@ def wanted_of(
     for name in {"time", "demand"}.intersection(covariates):
         raise InputError(f"{name!r} is always read, so remove it from the covariates.")
     columns = [*(f"{each.name}_{kind}" for each in resources for kind in kinds), *covariates]
-    return Wanted(columns, None if buses is None else [label(bus) for bus in buses])
+    columns += [name for each in resources for _, name in each.quantiles]
+    labels = None if buses is None else [label(bus) for bus in buses]
+    patterns = [each.members for each in resources if each.members]
+    return Wanted(list(dict.fromkeys(columns)), labels, members=patterns)
 
 
 def check_keys(sources: Sequence[Source], wanted: Wanted) -> None:
@@ -164,6 +174,8 @@ def _toml_key(name: str) -> str:
 def _locate(header: Sequence[str], wanted: Wanted, where: str) -> dict[str, int]:
     """The position of each column that has one of our names."""
     found = _positions(header, ["demand", *wanted.names], where)
+    members = [cell.strip() for cell in header if wanted.is_member(cell.strip())]
+    found |= _positions(header, members, where)
     others = {k: cell for k, cell in enumerate(header) if k not in found.values() and cell.strip()}
     has_total = "demand" in found or "demand" in wanted.mapped
     by_bus = _bus_columns(others, has_total, wanted.buses, where)

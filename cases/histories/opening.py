@@ -10,6 +10,7 @@ import pandas as pd
 from cases.histories.compressed import SUFFIXES, unpacked
 from cases.histories.delimited import delimited_table
 from cases.histories.header import Wanted
+from cases.histories.site_files import HDF5, NETCDF, site_frame
 from cases.histories.table import MOST_MB, Table, check_length
 from cases.histories.workbook import OLD_EXCEL, ZIP, workbook_table
 from pomodel.errors import InputError
@@ -20,11 +21,13 @@ from training.data.origin import Origin
 def open_table(file: Any, wanted: Wanted, sheet: str | None) -> Table:
     """`wanted` helps to find the header."""
     if isinstance(file, pd.DataFrame):
-        return _frame_table(file)
+        return _frame_table(file, Origin("The DataFrame"))
     name = str(file)
     data = unpacked(read_bytes(file, MOST_MB), name, MOST_MB)
     if data.startswith(ZIP):
         return workbook_table(data, name, wanted, sheet)
+    if data.startswith((*NETCDF, HDF5)):
+        return _frame_table(site_frame(data, name), Origin(name))
     if data.startswith(OLD_EXCEL):
         raise InputError(
             f"{name} is an old Excel workbook (.xls) or has a password. "
@@ -49,8 +52,7 @@ def check_size(files: Sequence[Any]) -> None:
             )
 
 
-def _frame_table(frame: pd.DataFrame) -> Table:
-    origin = Origin("The DataFrame")
+def _frame_table(frame: pd.DataFrame, origin: Origin) -> Table:
     check_length(len(frame), origin.name)
     header = [str(column) for column in frame.columns]
     timed = isinstance(frame.index, pd.DatetimeIndex) or str(frame.index.name).casefold() == "time"

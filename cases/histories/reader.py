@@ -20,7 +20,7 @@ from training import History
 from training.data import gate
 from training.data.checks.demand import bus_columns, check_total, with_demand
 from training.data.checks.grid import implied_demand
-from training.data.history import DATES_ONLY, LOCAL_ZONE, with_table
+from training.data.history import DATES_ONLY, ISSUED, LOCAL_ZONE, with_table
 from training.data.origin import Origin
 from training.data.steps import in_words
 from training.data.zones import zone
@@ -157,7 +157,7 @@ def request_for(
 
 def history_of(sources: Sequence[Source], request: Request, timezone: str | None) -> Reading:
     site = request.site
-    wanted = _wanted(request, ("forecast", "actual"))
+    wanted = wanted_for(request, ("forecast", "actual"))
     check_keys(sources, wanted)
     mapped = [name for source in sources for name in source.columns]
     parts = _parts(_opened(sources, wanted), replace(wanted, mapped=mapped))
@@ -178,7 +178,10 @@ def contexts_of(
     """With `actuals`, those are read too where there are any."""
     site, kinds = request.site, ("forecast", "actual") if actuals else ("forecast",)
     optional = [f"{resource.name}_actual" for resource in site.resources if actuals]
-    wanted = replace(_wanted(request, kinds), optional=optional)
+    quantiles = {name for resource in site.resources for _, name in resource.quantiles}
+    wanted = replace(
+        wanted_for(request, kinds), optional=[*optional, *quantiles - {*site.covariates}]
+    )
     opened = _opened(sources, wanted)
     if mapping:
         check_size([file for source in sources for file in files_of(source)])
@@ -207,7 +210,7 @@ def contexts_of(
     return _numbered(gate.checked_contexts(table, site, actuals, _read(found, parts)), found.origin)
 
 
-def _wanted(request: Request, kinds: Sequence[str]) -> Wanted:
+def wanted_for(request: Request, kinds: Sequence[str]) -> Wanted:
     site = request.site
     wanted = wanted_of(site.resources, kinds, site.covariates, request.buses)
     grid = None if site.system is None else layout_of(site.system).columns
@@ -258,7 +261,8 @@ def _combined(
     changes = list(dict.fromkeys(filter(wanted.changes, columns)))
     found = joined(parts, round(60 * minutes) or None, wanted.optional, changes)
     table, site, demand_mw = found.values, request.site, request.demand_mw
-    others = [name for name in columns if name not in [*wanted.names, *changes]]
+    members = filter(wanted.is_member, columns)
+    others = set(columns).difference(wanted.names, changes, members)
     has_demand, implied = any(map(wanted.includes, others)), None
     if not has_demand:
         timed = _in_zone(table.filter(["time"]).dropna(), parts, [*sources, *mapping], timezone)
@@ -286,6 +290,7 @@ def _in_usual_order(table: pd.DataFrame, wanted: Wanted, origin: Origin) -> pd.D
     if by_bus and "demand" in table:
         check_total(table["demand"], table[by_bus], origin)
     order = ["time", *(by_bus or ["demand"]), *wanted.names, *filter(wanted.changes, table)]
+    order += filter(wanted.is_member, table)
     return table[[name for name in dict.fromkeys(order) if name in table]]
 
 
@@ -348,4 +353,6 @@ def _in_zone(
         table.attrs[LOCAL_ZONE] = written
     if not all(part.has_clock for part in parts):
         table.attrs[DATES_ONLY] = True
+    if any(source.issued for source in sources):
+        table.attrs[ISSUED] = True
     return table

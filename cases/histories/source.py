@@ -21,8 +21,8 @@ class Source:
     """One file of a history, with all that it takes to read it as its publisher wrote it.
 
     Attributes:
-        file: A CSV file, an Excel workbook or a DataFrame. A pattern such as `wind_*.csv` stacks
-            its files.
+        file: A CSV file, an Excel workbook, a WIND Toolkit site or a DataFrame. A pattern such as
+            `wind_*.csv` stacks its files.
         columns: For each of our columns, the file's name for it, or a list of columns to sum. One
             that no source maps is looked for under our name.
         scale: A factor for any of our columns, such as 0.001 for a file in kW.

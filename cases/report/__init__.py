@@ -5,13 +5,13 @@ from typing import Any
 
 import pandas as pd
 
-from cases.report.figures import figures
+from cases.report.figures import figures, save_figures
 from cases.report.outages import outage_tables
 from cases.report.page import write_page
 from cases.report.words import repeat_command, verdict
 from cases.runs.insights import SAMPLED_PERIODS, Insights
 from cases.runs.operation import fold_means, has_operation, worst_periods
-from cases.runs.results import Results
+from cases.runs.results import Results, ranking
 from cases.runs.text import formatted, formatted_operation, formatted_parts, formatted_periods
 from training.policy.policy import has_weights
 from training.scoring.comparison import solved_by_all
@@ -19,14 +19,18 @@ from training.scoring.comparison import solved_by_all
 MOST_COLUMNS = 8
 
 
-def write_report(results: Results, insights: Insights, folder: Path) -> None:
-    """It solves nothing."""
+def write_report(
+    results: Results, insights: Insights, folder: Path, kind: str | None = None
+) -> None:
+    """It solves nothing. With a `kind` of file, each figure is also saved as one."""
     best, study = insights.best, results.study
-    policy, tables = results.trainings[best].policy, _operation_tables(results, best)
+    tables = _operation_tables(results, ranking(results)[0])
+    if kind is not None:
+        save_figures(results, insights, folder / "figures", kind)
     if insights.outages is not None:
         periods = f"{min(SAMPLED_PERIODS, len(study.test))} of the test periods, under {best}"
         tables |= outage_tables(insights.outages, study.system, periods)
-    if has_weights(policy):
+    if best is not None and has_weights(policy := results.trainings[best].policy):
         weights = policy.weights.drop(columns="reference").T
         title = f"The weights of {best}: MW at the mean context, and MW per unit of each feature"
         if weights.shape[1] > MOST_COLUMNS:

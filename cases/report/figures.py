@@ -5,6 +5,7 @@ import io
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -15,6 +16,7 @@ from cases import plots
 from cases.plots.heat_maps import MOST
 from cases.runs.insights import Insights
 from cases.runs.results import Results
+from pomodel.files import write_atomically
 from training.data.blocks import thinned
 from training.policy.policy import has_weights
 
@@ -30,7 +32,19 @@ class Picture(NamedTuple):
 
 
 def figures(results: Results, insights: Insights) -> list[Picture]:
-    return pictures(lambda: [*_comparisons(results), *_policy_plots(results, insights)])
+    return pictures(partial(_drawings, results, insights))
+
+
+def save_figures(results: Results, insights: Insights, folder: Path, kind: str) -> None:
+    """Each file is named after its function in `cases.plots`."""
+    with warnings.catch_warnings(action="ignore"):
+        for _, _, draw, height in _drawings(results, insights):
+            assert isinstance(draw, partial)
+            write_atomically(folder / f"{draw.func.__name__}.{kind}", _drawn(draw, height, kind))
+
+
+def _drawings(results: Results, insights: Insights) -> list[Drawing]:
+    return [*_comparisons(results), *_policy_plots(results, insights)]
 
 
 def pictures(plans: Callable[[], list[Drawing]]) -> list[Picture]:
@@ -38,15 +52,17 @@ def pictures(plans: Callable[[], list[Drawing]]) -> list[Picture]:
     with warnings.catch_warnings(), rc_context({"svg.fonttype": "none", "svg.hashsalt": "pomodel"}):
         warnings.simplefilter("ignore")
         return [
-            Picture(title, caption, _svg(draw, height)) for title, caption, draw, height in plans()
+            Picture(title, caption, base64.b64encode(_drawn(draw, height, "svg")).decode())
+            for title, caption, draw, height in plans()
         ]
 
 
-def _svg(draw: Callable[..., Any], height: float) -> str:
+def _drawn(draw: Callable[..., Any], height: float, kind: str) -> bytes:
     figure, file = Figure(figsize=(8, height), layout="constrained"), io.BytesIO()
     draw(ax=figure.subplots())
-    figure.savefig(file, format="svg", dpi=120, metadata={"Date": None, "Creator": None})
-    return base64.b64encode(file.getvalue()).decode()
+    undated = {"Date" if kind == "svg" else "CreationDate": None, "Creator": None}
+    figure.savefig(file, format=kind, dpi=120, metadata=undated)
+    return file.getvalue()
 
 
 def _comparisons(results: Results) -> Iterator[Drawing]:
@@ -75,6 +91,8 @@ def _comparisons(results: Results) -> Iterator[Drawing]:
 
 def _policy_plots(results: Results, insights: Insights) -> Iterator[Drawing]:
     best = insights.best
+    if best is None:
+        return
     test, system, policy = results.study.test, results.study.system, results.trainings[best].policy
     count = len(system.resources)
     if count > 1:

@@ -8,7 +8,14 @@ from typing import Any
 from cases.plots.style import exceedance_words
 from cases.runs.operation import FLOOR
 from cases.runs.record import OWN_KEYS
-from cases.runs.results import Results, floor_sentence, ranking, recorded, yardstick_name
+from cases.runs.results import (
+    Results,
+    floor_sentence,
+    information_sentences,
+    ranking,
+    recorded,
+    yardstick_name,
+)
 from training import Settings, compare
 from training.scoring.comparison import solved_by_all
 
@@ -51,6 +58,7 @@ def verdict(results: Results) -> list[str]:
         )
     if FLOOR in table:
         sentences.append(floor_sentence(results))
+    sentences += information_sentences(results)
     if results.folds:
         sentences.append(
             f"Every period was tested once, in {len(results.folds)} folds. The policies that are "
@@ -96,7 +104,7 @@ def repeat_command(results: Results) -> str | None:
     if (outages := options.get("contingencies")) is not None:
         words += ["--contingencies", outages if outages == "all" else ",".join(outages) or "none"]
     words += [f"--{name.replace('_', '-')}" for name, value in options.items() if value is True]
-    for method in results.trainings:
+    for method in results.outcomes:
         words += ["--method", method]
     words += ["--yardstick", str(0 if results.yardstick is None else len(results.yardstick))]
     if results.folds:

@@ -22,9 +22,12 @@ EXPLAINED_SHARES = 1500
 
 
 class Insights(NamedTuple):
-    """The `outages` that bind in some test periods, and a `jacobian` by `wrt` in one `context`."""
+    """The `outages` that bind in some test periods, and a `jacobian` by `wrt` in one `context`.
 
-    best: str
+    `best` is the best method that has a policy, if any has.
+    """
+
+    best: str | None
     outages: pd.DataFrame | None = None
     jacobian: pd.DataFrame | None = None
     wrt: str = ""
@@ -32,7 +35,10 @@ class Insights(NamedTuple):
 
 
 def insights_of(results: Results, opfs: OPFs) -> Insights:
-    best, test, system = ranking(results)[0], results.study.test, results.study.system
+    best = next((name for name in ranking(results) if name in results.trainings), None)
+    if best is None:
+        return Insights(None)
+    test, system = results.study.test, results.study.system
     policy, found = results.trainings[best].policy, Insights(best)
     opf = opfs(policy.shape.set_type)
     with warnings.catch_warnings(action="ignore"):  # The run gave them.
@@ -53,5 +59,6 @@ def insights_of(results: Results, opfs: OPFs) -> Insights:
 
 def _outages(opf: RobustOPF, policy: Policy, test: History) -> pd.DataFrame:
     rows = np.unique(np.linspace(0, len(test) - 1, SAMPLED_PERIODS).astype(int))
-    table = test.table.iloc[rows].drop(columns=[f"{name}_actual" for name in test.resources])
-    return binding_outages(policy.dispatch(opf, with_table(test, table)).outages)
+    part = test.take(rows)
+    table = part.table.drop(columns=[f"{name}_actual" for name in test.resources])
+    return binding_outages(policy.dispatch(opf, with_table(part, table)).outages)

@@ -12,13 +12,14 @@ import pandas as pd
 from cases.histories.source import as_table
 from cases.runs.own import OPFs, Own, OwnMethod
 from cases.runs.progress import Phase
-from cases.studies.study import Study
+from cases.studies.study import STOCHASTIC, Study
 from sensitivity.sparse import Array, Index
-from training import Settings, Training, Workers, save_policy
+from training import Rule, Settings, Training, Workers, save_policy
 from training.loop.checkpoint import Checkpoint, load_checkpoint, save_checkpoint
 from training.methods.baselines import Baselines
 from training.methods.quantiles import conditional
 from training.methods.registry import Method, built_in, fitted
+from training.methods.rules import by_rule
 from training.methods.task import Task
 from training.policy.policy import check_opf
 from training.recourse import RECOURSE
@@ -27,6 +28,8 @@ from training.scoring.outcomes import RealTime
 from training.scoring.yardstick import evaluate_stochastic, perfect_foresight
 
 CHECKPOINT_SECONDS = 3.0
+FORESEEN_ERRORS = 8
+"""A run that redispatches nothing else solves perfect foresight for so many errors of a context."""
 
 
 @dataclass
@@ -54,17 +57,16 @@ class Job:
         usual = RECOURSE[self.opfs.first.recourse].real_time
         return usual._replace(redispatch=usual.redispatch or self.study.truth is None)
 
-    def fitted(self, name: str, function: OwnMethod | None) -> Checkpoint:
+    def fitted(self, name: str, function: OwnMethod | Rule | None) -> Checkpoint:
         """Fit the method unless its checkpoint has done so, and save its policy."""
         path, task, state = self._checkpoint_path(name), self._task(name), None
-        own = None if function is None else Own(function)
+        own = Own(function) if callable(function) else None
+        ours = partial(by_rule, function) if isinstance(function, Rule) else built_in
         if path is not None and path.exists():
             factory = self.settings.map if callable(self.settings.map) and not own else None
             state = load_checkpoint(path, partial(own.kinds, task) if own else tuple, factory)
         if state is None or not state.fitted:
-            run = self._fit(
-                own or built_in, replace(task, resume=state.training if state else None)
-            )
+            run = self._fit(own or ours, replace(task, resume=state.training if state else None))
             if self.study.sources:  # So that the policy alone can read tomorrow's files.
                 run.policy = run.policy.with_details(sources=[*map(as_table, self.study.sources)])
             state = self._save(name, Checkpoint(run, fitted=True))
@@ -72,7 +74,7 @@ class Job:
             save_policy(state.training.policy, self.folder / "policies" / f"{name}.json")
         return state
 
-    def tested(self, method: str, own: OwnMethod | None) -> Checkpoint:
+    def tested(self, method: str, own: OwnMethod | Rule | None) -> Checkpoint:
         state, real_time = self.fitted(method, own), self.real_time
         # A checkpoint of format version 1 has no cost under redispatch, so it is tested again.
         wanted = "redispatch_cost" if real_time.affine and real_time.redispatch else "status"
@@ -87,28 +89,26 @@ class Job:
         return self._save(method, state._replace(outcomes=table))
 
     def floor(self) -> Array | None:
-        """Each test context's cost with perfect foresight, if the run redispatches at all."""
-        if not self.real_time.redispatch:
-            return None
+        """Each test context's cost with perfect foresight."""
         test = self.study.test
+        errors = self.errors if self.real_time.redispatch else self.errors[:, :FORESEEN_ERRORS]
         with self._bar("Perfect foresight", "context", len(test)) as bar:
-            return perfect_foresight(self.opfs.first, test, self.errors, self.workers, bar.update)
+            return perfect_foresight(self.opfs.first, test, errors, self.workers, bar.update)
 
-    def yardstick(self, rows: Index) -> pd.DataFrame:
-        """The test contexts at these positions. With a known truth, it sees the test errors."""
-        study, opf, count = self.study, self.opfs.first, len(rows)
-        history, errors = study.test.take(rows), list(self.errors[rows])
-        scenarios = errors
-        with self._bar("The stochastic program", "context", count) as bar:
-            if study.truth is None:
-                sampler = Baselines(self._task("stochastic")).sampler
-                scenarios = list(conditional(sampler, history, count).errors)
-            table = evaluate_stochastic(opf, history, scenarios, errors, self.workers, bar.update)
-        return table.reset_index()
+    def stochastic(self, rows: Index, knows_errors: bool) -> pd.DataFrame:
+        """For the test contexts at these positions. It plans for their errors, or the model's."""
+        history, errors = self.study.test.take(rows), list(self.errors[rows])
+        scenarios, opf = errors, self.opfs.first
+        with self._bar("The stochastic program", "context", len(rows)) as bar:
+            if not knows_errors:
+                sampler = Baselines(self._task(STOCHASTIC)).sampler
+                scenarios = list(conditional(sampler, history, len(rows)).errors)
+            return evaluate_stochastic(opf, history, scenarios, errors, self.workers, bar.update)
 
     def _task(self, method: str) -> Task:
         task = Task(method, self.opfs.first, self.study.train, self.settings, self.workers)
-        return replace(task, opfs=self.opfs, truth=self.study.truth, shared=self._shared)
+        task = replace(task, opfs=self.opfs, may_deploy=not self.opfs.is_own)
+        return replace(task, truth=self.study.truth, shared=self._shared)
 
     def _fit(self, method: Method, task: Task) -> Training:
         with self._bar(f"Fitting {task.method}", "epoch", None) as bar:

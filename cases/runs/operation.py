@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from training import History
+from training.scoring.comparison import FLOOR
 
-FLOOR = "perfect_foresight_cost"
 WORST_PERIODS = 5
 _OF_A_PERIOD = ["operating_cost", FLOOR, "reserve_up_mw", "shed_mw", "spill_mw", "overload_mw"]
 

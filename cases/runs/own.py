@@ -1,44 +1,68 @@
 """What a user may bring to a run: methods of their own, and an OPF of their own."""
 
-import re
 import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 from cases.runs.digests import data_digest
-from cases.studies.study import Study
+from cases.studies.study import METHOD_NAME, STOCHASTIC, Study, check_rule_names
 from pomodel import Box, InputError, RobustOPF
+from pomodel.errors import unknown
 from pomodel.opf import sealed
 from sensitivity import Solver
-from training import METHODS, History, Policy, Recipe, Settings
-from training.methods.registry import PAPER_METHODS, built_for, check_method
+from training import METHODS, History, Policy, Recipe, Rule, Settings
+from training.methods.registry import PAPER_METHODS, built_for, check_truth
 from training.methods.task import Task
 from training.recourse import RECOURSE
 
 OwnMethod = Callable[[RobustOPF, History, Settings], Policy | tuple[Policy, Recipe]]
-Methods = str | OwnMethod | Mapping[str, OwnMethod] | Sequence[Any]
+Methods = str | Rule | OwnMethod | Mapping[str, OwnMethod] | Sequence[Any]
 OwnOPF = RobustOPF | Callable[[type], RobustOPF]
 
-METHOD_NAME = re.compile(r"\w[\w.+-]*")
-"""A method's name is also that of its files."""
+
+@dataclass(frozen=True)
+class Saved:
+    """A policy that is only to be scored, as a method."""
+
+    policy: Policy
+
+    def __call__(self, opf: RobustOPF, history: History, settings: Settings) -> Policy:
+        return self.policy
+
+
+Chosen = dict[str, OwnMethod | Rule | None]
+"""The methods of a run by name: a user's function or rule, or None for one of ours."""
+
+_FREE_NAMES = ("deployment", STOCHASTIC)
+"""A user's function may have these names, as it could before they were ours."""
 
 
 def named_methods(
-    given: Methods | None, study: Study, settings: Settings
-) -> dict[str, OwnMethod | None]:
-    """The methods of a run by name: a user's function, or None for one of ours."""
+    given: Methods | None, study: Study, settings: Settings, has_own_opf: bool = False
+) -> Chosen:
+    check_rule_names(study.rules)
+    rules = {rule.name: rule for rule in study.rules}
     if not given:
         given = list(PAPER_METHODS if settings.preset == "paper" else METHODS)
         unsuited = ["p-cond"] if study.truth is None else []
         if not RECOURSE[settings.recourse or "affine"].is_free:
-            unsuited.append("reserve-rule")  # It leaves the lines to a redispatch.
-        given = [method for method in given if method not in unsuited]
-    methods: dict[str, OwnMethod | None] = {}
+            unsuited += ["reserve-rule", "deployment"]  # They count on a redispatch.
+        if has_own_opf:
+            unsuited.append("deployment")  # The user's additions may count on shares.
+        given = [method for method in [*given, *rules] if method not in unsuited]
+    methods: Chosen = {}
     for name, function in _entries(given):
-        if function is None:
-            check_method(name, study.truth)
-        elif name in METHODS or not METHOD_NAME.fullmatch(name):
+        function = function or rules.get(name)
+        if isinstance(function, Rule):
+            check_rule_names([function])
+        elif function is None:
+            if name not in (*METHODS, STOCHASTIC):
+                raise unknown("method", name, [*METHODS, STOCHASTIC, *rules])
+            check_truth(name, study.truth)
+        elif not METHOD_NAME.fullmatch(name) or (
+            name in METHODS and name not in _FREE_NAMES and not isinstance(function, Saved)
+        ):
             raise InputError(
                 f"{name!r} cannot name a method of your own. Choose a new name that suits a file, "
                 "as in methods={'mine': function}."
@@ -48,9 +72,11 @@ def named_methods(
     return methods
 
 
-def _entries(given: Any) -> Iterator[tuple[str, OwnMethod | None]]:
+def _entries(given: Any) -> Iterator[tuple[str, OwnMethod | Rule | None]]:
     if isinstance(given, str):
         yield given, None
+    elif isinstance(given, Rule):
+        yield given.name, given
     elif callable(given):
         yield getattr(given, "__name__", repr(given)), given
     elif isinstance(given, Mapping) and any(map(callable, given.values())):

@@ -10,17 +10,17 @@ from pathlib import Path
 from typing import Any
 
 from cases.runs.digests import data_digest, model_digest, periods_digest
-from cases.runs.own import OPFs, OwnMethod
-from cases.studies.study import Study
+from cases.runs.own import Chosen, OPFs
+from cases.studies.study import STOCHASTIC, Study
 from pomodel import InputError, __version__
 from pomodel.errors import listing, warn
 from pomodel.files import read_json, write_json
 from sensitivity import Solver
-from training import METHODS, Settings
+from training import METHODS, Rule, Settings
 from training.policy.policy_file import check_version
 from training.settings import own_parts
 
-FORMAT, VERSION = "pomodel-run", 3
+FORMAT, VERSION = "pomodel-run", 4
 RECORD = "run.json"
 OWN_KEYS = {"model_sha256", "own_methods", "own_parts"}
 """A record has any of these only if the run has code of the user's."""
@@ -33,9 +33,7 @@ _DIGESTS = {
 }
 
 
-def describe(
-    study: Study, settings: Settings, opfs: OPFs, methods: Mapping[str, OwnMethod | None]
-) -> dict[str, Any]:
+def describe(study: Study, settings: Settings, opfs: OPFs, methods: Chosen) -> dict[str, Any]:
     """What it takes to repeat a run."""
     versions = {"pomodel": __version__, "python": platform.python_version()}
     for name in _LIBRARIES:
@@ -61,8 +59,10 @@ def describe(
         record["own_parts"] = own_parts(settings)
     if opfs.is_own:
         record["model_sha256"] = model_digest(opfs.first)
-    if any(methods.values()):
-        record["own_methods"] = [name for name, own in methods.items() if own is not None]
+    if functions := [name for name, own in methods.items() if callable(own)]:
+        record["own_methods"] = functions
+    if rules := {name: own for name, own in methods.items() if isinstance(own, Rule)}:
+        record["rules"] = {name: {"up": rule.up, "down": rule.down} for name, rule in rules.items()}
     return json.loads(json.dumps(record))
 
 
@@ -74,6 +74,8 @@ def write_record(folder: Path, record: Mapping[str, Any], resume: bool) -> None:
         if "own_methods" in saved:  # Their files stay, so --overwrite must still know of them.
             names = dict.fromkeys([*saved["own_methods"], *record.get("own_methods", ())])
             record = {**record, "own_methods": list(names)}
+        if "rules" in saved:
+            record = {**record, "rules": saved["rules"] | record.get("rules", {})}
     write_json(folder / RECORD, {"format": FORMAT, "version": VERSION, **record})
 
 
@@ -89,11 +91,15 @@ def read_record(folder: Path) -> dict[str, Any] | None:
         Settings(**record["settings"])
         Solver(**record["solver"])
         dict(record.get("study_defaults", {}))
-        if not set(record["methods"]) <= {*METHODS, *record.get("own_methods", ())}:
+        if not set(record["methods"]) <= {*METHODS, STOCHASTIC, *own_names(record)}:
             raise ValueError("it lists unknown methods")
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(f"{path} cannot be resumed: {error}") from None
     return record
+
+
+def own_names(record: Mapping[str, Any]) -> list[str]:
+    return [*record.get("own_methods", ()), *dict(record.get("rules", {}))]
 
 
 def _check_same(folder: Path, saved: Mapping[str, Any], record: Mapping[str, Any]) -> None:
@@ -106,6 +112,10 @@ def _check_same(folder: Path, saved: Mapping[str, Any], record: Mapping[str, Any
         for key in old | new
         if old.get(key) != new.get(key)
     ]
+    for name, rule in record.get("rules", {}).items():
+        changes += [f"the rule {name} has changed"] * (
+            saved.get("rules", {}).get(name, rule) != rule
+        )
     others = [text for key, text in _DIGESTS.items() if saved.get(key) != record.get(key)]
     if changes or others:
         raise InputError(

@@ -20,6 +20,7 @@ from cases.studies.study import Study
 from pomodel.errors import listing
 from sensitivity.analyse.display import as_html
 from training import Settings, Training, compare
+from training.policy.policy import lacking_notes
 from training.recourse import RECOURSE
 from training.scoring.comparison import gaps, solved_by_all
 
@@ -35,7 +36,8 @@ class Results:
         study: The study that was run.
         settings: The settings of the run, with the study's defaults filled in.
         trainings: Each method's `Training`, which has its `policy`. After a run in folds, these are
-            fitted on the whole history: they are the ones to use, and were not tested.
+            fitted on the whole history: they are the ones to use, and were not tested. The method
+            "stochastic" has none.
         outcomes: Each method's costs in each test context, as `training.evaluate` gives them. After
             a run in folds, they pool the tests of all folds.
         yardstick: The same for the stochastic program, with its `lower_bound`, indexed by position
@@ -99,6 +101,8 @@ class Results:
                         f"Left out for {cause}: {len(contexts):,} of the {part} contexts "
                         f"({listing(contexts, 5)}). {next(iter(contexts.values()))}"
                     )
+        policies = [run.policy for run in self.trainings.values()]
+        notes += dict.fromkeys(n for each in policies for n in lacking_notes(each, self.study.test))
         notes += [f"{method}: {note}" for method, note in _setbacks(self.trainings)]
         for k, trainings in enumerate(self.folds):
             notes += [f"{method}, fold {k}: {note}" for method, note in _setbacks(trainings)]
@@ -129,14 +133,16 @@ class Results:
     def _fallbacks(self, method: str) -> int:
         table = self.outcomes[method]
         in_test = ((table.status == "solved") & (table.note != "")).sum()
-        in_training = sum(each[method].fallbacks for each in (*self.folds, self.trainings))
+        in_training = sum(
+            each[method].fallbacks for each in (*self.folds, self.trainings) if method in each
+        )
         return in_training + int(in_test)
 
     def summary(self) -> dict[str, Any]:
         """The content of `summary.json`: each method's figures, and how to repeat the run."""
         methods: dict[str, dict[str, Any]] = {}
         solved = solved_by_all(self.outcomes)
-        for method, training in self.trainings.items():
+        for method in self.outcomes:
             methods[method] = _plain(self.table.loc[method]) | {
                 "fallbacks": self._fallbacks(method)
             }
@@ -146,7 +152,9 @@ class Results:
                 methods[method]["worst_periods"] = [_plain(row) for _, row in worst.iterrows()]
             if self.folds:
                 methods[method]["by_fold"] = fold_means(outcomes).reset_index().to_dict("records")
-            for name in ("selection", "calibration"):
+            if (training := self.trainings.get(method)) is None:
+                continue
+            for name in ("selection", "calibration", "information"):
                 if name in training.policy.details:
                     methods[method][name] = training.policy.details[name]
             if training.loss is not None:
@@ -186,6 +194,7 @@ class Results:
         if yardstick := self._yardstick_summary():
             what = yardstick_name(self)
             lines.append(f"The gap is to {what}, on {yardstick['contexts']:,} of those contexts.")
+        lines += information_sentences(self)
         for name, success in _SUCCESS.items():  # The others are warnings.
             records = recorded(self.trainings, name).items()
             lines += [f"{method}: {each['note']}" for method, each in records if each[success]]
@@ -210,8 +219,24 @@ def yardstick_name(results: Results) -> str:
 
 
 def floor_sentence(results: Results) -> str:
-    floor = results.table[FLOOR].iloc[0]
-    return f"With perfect foresight, which needs no reserve, the cost would be {floor:,.0f} $/h."
+    table = results.table
+    floor, best = table[FLOOR].iloc[0], table.operating_cost.idxmin()
+    text = f"With perfect foresight, which needs no reserve, the cost would be {floor:,.0f} $/h."
+    rivals = table.drop([best, "p-cond"], errors="ignore").sort_values("operating_cost")
+    for name, share in rivals.get("uncertainty_saved", pd.Series())[:1].dropna().items():
+        text += "\nWhat lies above that is the cost of uncertainty. "
+        text += f"{best} saves {share:.1%} of that of {name}."
+    return text
+
+
+def information_sentences(results: Results) -> list[str]:
+    """What the error model made of the information that the history offers."""
+    found = next(iter(recorded(results.trainings, "information").values()), {})
+    used, unused = ([what for what in found if found[what] == kept] for kept in (True, False))
+    sentences = [f"The error model uses {' and '.join(used)}."] if used else []
+    return sentences + [f"Cross-validation showed no gain from {' or '.join(unused)}."] * bool(
+        unused
+    )
 
 
 def recorded(trainings: Mapping[str, Training], name: str) -> dict[str, dict[str, Any]]:

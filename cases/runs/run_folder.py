@@ -11,9 +11,9 @@ import pandas as pd
 from cases.runs.csv_output import to_csv
 from cases.runs.drafts import check_folder, drafts_in, new_draft, put_in_place
 from cases.runs.insights import Insights
-from cases.runs.own import METHOD_NAME
-from cases.runs.record import RECORD
+from cases.runs.record import RECORD, own_names
 from cases.runs.results import Results
+from cases.studies.study import METHOD_NAME
 from pomodel import InputError
 from pomodel.files import read_json, write_atomically, write_json
 from sensitivity import ModelError, SolverUnavailableError
@@ -25,6 +25,12 @@ _TABLES = [
     "summary.json", "report.html", "methods.csv", "contexts.csv", "training.csv",
     "scores.csv", "weights.csv", "yardstick.csv", "seeds.csv",
     "binding_outages.csv", "sensitivities.csv",
+]  # fmt: skip
+FIGURE_KINDS = ("pdf", "svg")
+_FIGURES = [
+    "cost_parts", "cost_boxes", "cost_against_risk", "training_curves", "sets_over_errors",
+    "intervals_against_errors", "intervals_over_time", "map_weights", "sensitivity_map",
+    "network_diagram",
 ]  # fmt: skip
 
 
@@ -58,7 +64,8 @@ def latest_run(out: Path) -> Path:
 
 
 def tables_of(run: Path) -> list[Path]:
-    return [run / name for name in _TABLES]
+    figures = [f"figures/{name}.{kind}" for name in _FIGURES for kind in FIGURE_KINDS]
+    return [run / name for name in (*_TABLES, *figures)]
 
 
 def _files_of(out: Path) -> list[Path]:
@@ -66,8 +73,8 @@ def _files_of(out: Path) -> list[Path]:
     files = []
     for run in (out, *out.glob("seed-*")):
         methods = list(METHODS)
-        with suppress(InputError, TypeError):  # The record may be absent or damaged.
-            own = read_json(run / RECORD, "run record").get("own_methods", ())
+        with suppress(ValueError, TypeError):  # The record may be absent or damaged.
+            own = own_names(read_json(run / RECORD, "run record"))
             methods += filter(METHOD_NAME.fullmatch, own)
         stored = [f"{kind}/{name}.json" for kind in ("policies", "checkpoints") for name in methods]
         files += [part / name for part in (run, *run.glob("fold-*")) for name in stored]
@@ -111,9 +118,9 @@ def save_results(results: Results, insights: Insights, folder: Path) -> None:
     outcomes = pd.concat(results.outcomes, names=["method"])
     write_atomically(folder / "contexts.csv", to_csv(outcomes.reset_index()))
     curves = {method: run.curve for method, run in results.trainings.items()}
-    write_atomically(
-        folder / "training.csv", to_csv(pd.concat(curves, names=["method"]).reset_index())
-    )
+    if curves:
+        table = pd.concat(curves, names=["method"]).reset_index()
+        write_atomically(folder / "training.csv", to_csv(table))
     scores = {method: run.scores for method, run in results.trainings.items() if len(run.scores)}
     if scores:
         table = pd.concat(scores, names=["method"]).reset_index()

@@ -15,9 +15,10 @@ from cases.runs.own import Methods, OPFs, OwnOPF, named_methods
 from cases.runs.progress import Phase
 from cases.runs.record import describe, read_record, write_record
 from cases.runs.results import Results
-from cases.runs.run_folder import latest_run, save_results, tables_of, working_folder
+from cases.runs.run_folder import FIGURE_KINDS, latest_run, save_results, tables_of, working_folder
 from cases.studies.study import Study, checked_study
 from pomodel import InputError, RobustOPF, checks
+from pomodel.errors import warn
 from pomodel.files import PathLike
 from sensitivity.solve.solvers import Solver, as_solver
 from training import Settings, Workers
@@ -43,15 +44,16 @@ def run_study(
     resume: bool = False,
     overwrite: bool = False,
     progress: bool = False,
+    figures: str | None = None,
 ) -> Results:
     """Fit some methods on a study's training history, and score all on the same test sample.
 
     Args:
         study: The system with its training and test history.
-        methods: A method or a list of them; by default, all built-in ones that apply. A method is
-            one of `METHODS`, or your own function of (opf, history, settings). That returns a
-            `Policy`, or a `Policy` and a `Recipe` to train it with. A dict gives such functions
-            other names.
+        methods: A method or a list of them; by default, the study's rules and all of `METHODS` that
+            apply. A method is one of those, "stochastic", a `Rule`, or your own function of (opf,
+            history, settings). That returns a `Policy`, or a `Policy` and a `Recipe` to train it
+            with. A dict gives such functions other names.
         settings: The objective, the length of training and so on. What they leave open comes from
             the study. By default the seed is the study's too.
         opf: Your own `RobustOPF`, or a function that builds one for any `set_type`. Every method,
@@ -71,6 +73,7 @@ def run_study(
             solver.
         overwrite: Whether to replace the results in `out`, once the new ones are complete.
         progress: Whether to show the progress of each phase.
+        figures: "pdf" or "svg", to save the report's figures as files too, in `figures` in `out`.
 
     Examples:
         ```python
@@ -85,15 +88,18 @@ def run_study(
     checks.instance(settings or Settings(), Settings, "settings", call)
     if resume and out is None:
         raise InputError("To resume a run, give its folder as `out`.")
+    if figures is not None and (out is None or figures not in FIGURE_KINDS):
+        raise InputError('figures must be "pdf" or "svg", and needs a folder as `out`.')
     settings = _completed(settings or Settings(seed=study.seed), study, opf)
     if resume and out is not None and opf is None and solver == "auto":
         saved = read_record(latest_run(Path(out)))
         solver = solver if saved is None else Solver(**saved["solver"])
     study = checked_study(study)
+    _check_lead(study, settings.lead_hours)
     study, parts = (study, []) if folds is None else in_folds(study, folds)
     opfs = OPFs(study, as_solver(solver), opf, settings.recourse)
     settings = replace(settings, recourse=opfs.first.recourse)
-    chosen = named_methods(methods, study, settings)
+    chosen = named_methods(methods, study, settings, opfs.is_own)
     for method, own in chosen.items():
         if own is None:
             opfs(set_type(method, settings))  # Refuses an unsuitable OPF before any work is done.
@@ -102,10 +108,10 @@ def run_study(
     if folds is not None:
         record["folds"] = len(parts)
 
-    count, is_built_in = 1, opf is None and not any(chosen.values())
+    count, is_built_in = 1, opf is None and not any(map(callable, chosen.values()))
     if is_built_in:
         opfs.seal()
-        solves = solves_of(study, list(chosen), settings, folds)
+        solves = solves_of(study, [own or name for name, own in chosen.items()], settings, folds)
         count = default_count(study.system, opfs.first.solver, solves)
     sampled = np.linspace(0, len(study.test) - 1, yardstick).astype(int)
     place = nullcontext() if out is None else working_folder(Path(out), resume, overwrite)
@@ -117,17 +123,30 @@ def run_study(
             job = Job(study, settings, opfs, workers, folder, progress, lanes)
             results = carry_out(job, chosen, parts, sampled, record)
         if folder is not None:
-            _write_tables(results, opfs, folder, progress)
+            _write_tables(results, opfs, folder, progress, figures)
     return results
 
 
-def _write_tables(results: Results, opfs: OPFs, folder: Path, progress: bool) -> None:
+def _write_tables(
+    results: Results, opfs: OPFs, folder: Path, progress: bool, figures: str | None
+) -> None:
     from cases.report import write_report  # Loading matplotlib would slow every command.
 
     with drafted(folder, tables_of) as draft, Phase("Writing the report", shown=progress):
         insights = insights_of(results, opfs)
         save_results(results, insights, draft)
-        write_report(results, insights, draft)
+        write_report(results, insights, draft, figures)
+
+
+def _check_lead(study: Study, lead_hours: float | None) -> None:
+    if lead_hours is not None and study.train.time is None:
+        raise InputError("lead_hours needs a history with times.")
+    for source in study.sources:
+        if source.issued and source.lead_hours < (lead_hours or 0):
+            warn(
+                f"{source.name} has forecasts from as late as {source.lead_hours:g} hours ahead, "
+                f"which a plan that is made {lead_hours:g} hours ahead cannot know."
+            )
 
 
 def solves_of(study: Study, methods: Methods | None, settings: Settings, folds: int | None) -> int:

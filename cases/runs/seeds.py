@@ -13,7 +13,14 @@ from cases.runs.run_folder import tables_of, working_folder
 from cases.studies.study import Study
 from pomodel.files import write_atomically, write_json
 
-_FIGURES = ["operating_cost", "penalised_cost", "exceedance_rate", "redispatch_cost", "gap"]
+_FIGURES = [
+    "operating_cost",
+    "penalised_cost",
+    "exceedance_rate",
+    "redispatch_cost",
+    "gap",
+    "uncertainty_cost",
+]
 
 
 def run_seeds(

@@ -27,8 +27,10 @@ def formatted(table: pd.DataFrame) -> pd.DataFrame:
         "penalised $/h": table.penalised_cost.map("{:,.0f}".format),
         "exceedance": table.exceedance_rate.map("{:.2%}".format),
     }
+    if "uncertainty_cost" in table:
+        shown["uncertainty $/h"] = table.uncertainty_cost.map(_whole)
     if "redispatch_cost" in table:
-        shown["with redispatch $/h"] = table.redispatch_cost.map("{:,.0f}".format)
+        shown["with redispatch $/h"] = table.redispatch_cost.map(_whole)
     if "gap" in table:
         shown["gap"] = table.gap.map("{:z.1%}".format)
     return pd.DataFrame(shown)
@@ -75,4 +77,4 @@ def formatted_periods(periods: pd.DataFrame) -> pd.DataFrame:
 
 
 def _whole(value: Any) -> str:
-    return f"{value:z,.0f}"
+    return "-" if pd.isna(value) else f"{value:z,.0f}"

@@ -8,7 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from cases.histories.reader import Reading, history_of, request_for
+from cases.histories.reader import Reading, history_of, request_for, wanted_for
 from cases.histories.source import Source, as_sources, files_of
 from cases.studies.rts import rts_history
 from cases.studies.sources import locate, sha256
@@ -22,6 +22,7 @@ from pomodel.grid.readers.formats import SUFFIXES
 from pomodel.grid.readers.imported import ImportedNetwork
 from pomodel.grid.readers.packages import is_packaged
 from pomodel.grid.readers.pypsa_net.csv_folder import is_csv_folder
+from training.methods.rules import check_columns, columns_of
 
 _FOLDER = Path(__file__).parents[1] / "bundled"
 BUNDLED = sorted(path.stem for path in _FOLDER.glob("*.toml"))
@@ -119,7 +120,17 @@ def read_study_history(file: StudyFile, system: System) -> Reading:
     sources = _located(file)
     if isinstance(file.history, str) and Path(sources[0].file).is_dir():
         sources = [replace(sources[0], file=rts_history(sources[0].file))]
-    return history_of(sources, request_for(system, file.covariates, None), file.timezone)
+    request = request_for(system, file.covariates, None)
+    wanted = wanted_for(request, ("forecast", "actual"))
+    of_rules = {name: rule for rule in file.rule for name in columns_of(rule)}
+    further = [name for name in of_rules if not wanted.includes(name)]
+    try:  # A rule may use any column of the files, which is then read as a covariate.
+        request = request_for(system, [*file.covariates, *further], None)
+        return history_of(sources, request, file.timezone)
+    except InputError as error:
+        for name in (name for name in further if repr(name) in str(error)):
+            raise InputError(f"Rule {of_rules[name].name} uses {name!r}. {error}") from None
+        raise
 
 
 def _warn_if_demand_is_net(network: Network) -> None:
@@ -141,8 +152,12 @@ def assembled(file: StudyFile, system: System, reading: Reading | None, seed: in
     else:
         study = history_study(system, reading.history, file.split, name=study_name(file.path))
         study = replace(study, sources=tuple(mapping_of(file, reading.sources)))
-    training = file.training | ({"recourse": file.recourse} if file.recourse else {})
-    return replace(study, seed=seed, regularization=file.regularization, training=training)
+    for rule in file.rule:
+        check_columns(rule, study.train, system)
+    given = {"recourse": file.recourse, "lead_hours": file.lead_hours}
+    training = file.training | {key: value for key, value in given.items() if value is not None}
+    study = replace(study, seed=seed, regularization=file.regularization, training=training)
+    return replace(study, rules=tuple(file.rule))
 
 
 def _located(file: StudyFile) -> list[Source]:

@@ -1,6 +1,7 @@
 """A study: a system, the history to learn from, and the history to be judged on."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -11,12 +12,13 @@ from cases.histories.source import Source
 from pomodel import InputError, System, checks
 from pomodel.opf import REGULARIZATION
 from sensitivity.sparse import Array, Index
-from training import History, NormalErrors
+from training import METHODS, History, NormalErrors, Rule
 from training.data.blocks import GAP_HOURS, blocks, split
 from training.data.gate import checked_contexts, checked_past, site_of
 from training.data.history import (
     in_order,
     with_table,
+    with_timeline,
 )
 
 TEST_SAMPLES = 4000
@@ -24,6 +26,12 @@ TEST_SAMPLES = 4000
 
 _MOST_NUMBERS = 10**7
 FEWEST_ROWS = 96
+
+STOCHASTIC = "stochastic"
+"""The one method of a run that has no policy, and so is not among the `METHODS` of `fit`."""
+
+METHOD_NAME = re.compile(r"\w[\w.+-]*")
+"""A method's name is also that of its files."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -44,6 +52,7 @@ class Study:
         inputs: The name and SHA-256 of each file that was read.
         notes: The warnings about the data.
         sources: How the history's files were read, for `read_contexts` to read others like them.
+        rules: The user's reserve rules, each of which is a method of a run by its name.
     """
 
     name: str
@@ -57,6 +66,7 @@ class Study:
     inputs: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     sources: tuple[Source, ...] = ()
+    rules: Sequence[Rule] = ()
     _whole: "_Whole | None" = field(default=None, repr=False)
 
     def __repr__(self) -> str:
@@ -150,10 +160,22 @@ def whole_history(study: Study) -> tuple[History, float]:
     if whole is not None and whole.train is study.train and whole.test is study.test:
         return whole.history, whole.gap_hours
     table = pd.concat([study.train.table, study.test.table])
-    history = in_order(with_table(study.train, table))
+    history = in_order(with_timeline(with_table(study.train, table), None))
     if whole is not None:
         return history, whole.gap_hours
     return history, GAP_HOURS if study.truth is None else 0
+
+
+def check_rule_names(rules: Sequence[Rule]) -> None:
+    taken = {*METHODS, STOCHASTIC}
+    for rule in rules:
+        checks.instance(rule, Rule, "Each rule", 'Rule("today", up={"demand": 0.03})')
+        if rule.name.casefold() in taken or not METHOD_NAME.fullmatch(rule.name):
+            raise InputError(
+                f"{rule.name!r} cannot name a rule. Choose a name that suits a file, and that no "
+                "other method has."
+            )
+        taken.add(rule.name.casefold())
 
 
 def checked_study(study: Study) -> Study:

@@ -8,16 +8,16 @@ from pathlib import Path
 from typing import Any
 
 from cases.histories.source import Source, as_sources
-from cases.studies.study import Split
+from cases.studies.study import Split, check_rule_names
 from cases.studies.synthetic import Synthetic
 from pomodel import InputError, Prices, Resource, checks
 from pomodel.errors import unknown
 from pomodel.files import read_text
 from pomodel.opf import REGULARIZATION
-from training import Settings
+from training import Rule, Settings
 from training.data.zones import zone
 
-VERSION = 5
+VERSION = 6
 MOST_RESOURCES = 200
 _TRAINING = ("epochs", "batch_size", "paper_batch_size", "map", "set", "sampler")
 
@@ -43,6 +43,8 @@ class StudyFile:
     no_reserve: list[str]
     regularization: float
     recourse: str | None
+    lead_hours: float | None
+    rule: list[Rule]
     split: Split
     training: dict[str, Any]
     day_first: bool | None
@@ -72,6 +74,7 @@ def read_study_file(path: Path) -> StudyFile:
     if ("history" in document) == ("synthetic" in document):
         faults.append('Give either history = "FILE" or a [synthetic] table.')
     values = {}
+    _hand_down_lead(document)
     for key, (read, default) in _KEYS.items():
         try:
             values[key] = read(document[key], key) if key in document else default
@@ -79,9 +82,19 @@ def read_study_file(path: Path) -> StudyFile:
             faults.append(str(error))
     if not faults and values["synthetic"] is not None and values["covariates"]:
         faults.append("Synthetic errors have no covariates.")
+    if not faults and values["synthetic"] is not None and values["lead_hours"] is not None:
+        faults.append("Synthetic errors have no order in time, so lead_hours cannot be used.")
     if faults:
         raise InputError(f"{path}: " + "\n  ".join(faults))
     return StudyFile(path=path, **values)
+
+
+def _hand_down_lead(document: dict[str, Any]) -> None:
+    """The study's lead is the default of each table that picks forecasts by their issue."""
+    history = document.get("history")
+    for entry in history if isinstance(history, list) else [history]:
+        if isinstance(entry, dict) and "issued" in entry and "lead_hours" in document:
+            entry.setdefault("lead_hours", document["lead_hours"])
 
 
 def _typed(kind: type | tuple[type, ...], description: str) -> Callable[[Any, str], Any]:
@@ -182,6 +195,17 @@ def _check_resource(entry: Any, where: str) -> None:
     Resource(**given)
 
 
+def _rules(value: Any, key: str) -> list[Rule]:
+    if not isinstance(value, list):
+        raise InputError("Give each rule under its own [[rule]].")
+    rules = []
+    for number, entry in enumerate(value, start=1):
+        given = _known(entry, f"[[rule]] number {number}", [f.name for f in fields(Rule)])
+        rules.append(Rule(given.get("name", ""), given.get("up", {}), given.get("down", {})))
+    check_rule_names(rules)
+    return rules
+
+
 def _reserve_prices(value: Any, key: str) -> dict[str, float]:
     for name in _table(value, key).keys() & _KEYS.keys():
         raise InputError(f"[{key}]: {name!r} belongs at the top of the file, above every [table].")
@@ -222,6 +246,8 @@ _KEYS: Mapping[str, tuple[Callable[[Any, str], Any], Any]] = {
     "no_reserve": (_texts, []),
     "regularization": (lambda value, key: checks.number(value, key, 0, 1e3), REGULARIZATION),
     "recourse": (_recourse, None),
+    "lead_hours": (lambda value, key: Settings(lead_hours=value).lead_hours, None),
+    "rule": (_rules, []),
     "split": (_section(Split), Split()),
     "training": (_training, {}),
     "day_first": (_flag, None),

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from pomodel.engine.lines import Loading
 from pomodel.errors import InputError, listing
@@ -119,6 +120,15 @@ class State:
         power_flow = self._layout.power_flow
         self.flows = power_flow.apply(self.outputs.injections)
         self.flows[:, 0] += power_flow.shift_flow
+
+    @property
+    def generators(self) -> pd.DataFrame:
+        x, layout = self.outputs, self._layout
+        reserves = np.zeros((2, len(x.dispatch)))
+        reserves[:, layout.providers] = x.reserve_up, x.reserve_down
+        return layout.network.generators[["bus"]].assign(
+            dispatch_mw=x.dispatch, reserve_up_mw=reserves[0], reserve_down_mw=reserves[1]
+        )
 
     @property
     def at_forecast(self) -> Loading:

@@ -37,6 +37,9 @@ class Resource:
             "sgen 0". A `System` removes that generator, so that the plant is not counted twice.
             So does any further system that is made with `system.resources` or `policy.resources`.
         buses: The buses of a demand; by default, all.
+        quantiles: The column that holds each quantile of its output, in MW, by its level, such as
+            `{0.1: "north_p10", 0.9: "north_p90"}`. It is kept as (level, column) pairs, in order.
+        members: In place of quantiles, a pattern such as "north_m*" for the columns of an ensemble.
     """
 
     name: str
@@ -46,6 +49,8 @@ class Resource:
     nominal_mw: float | None = None
     replaces: str | None = None
     buses: Sequence[str] = ()
+    quantiles: Any = field(default=(), repr=False)
+    members: str | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         if not isinstance(self.name, str) or not self.name.strip():
@@ -55,6 +60,7 @@ class Resource:
         if isinstance(self.buses, str) or not isinstance(self.buses, Iterable):
             raise InputError(f"buses of {self.name} must be a list, not {self.buses!r}.")
         vars(self).update(buses=tuple(dict.fromkeys(map(label, self.buses))))
+        vars(self).update(quantiles=_quantiles(self))
         if self.kind == "demand":
             if self.bus != "" or self.replaces is not None or self.nominal_mw is not None:
                 raise InputError(
@@ -70,6 +76,28 @@ class Resource:
         nominal = capacity / 2 if self.nominal_mw is None else self.nominal_mw
         nominal = checks.number(nominal, f"nominal_mw of {self.name}", 0, capacity)
         vars(self).update(bus=label(self.bus), capacity_mw=capacity, nominal_mw=nominal)
+
+
+def _quantiles(resource: Resource) -> tuple[tuple[float, str], ...]:
+    name, given, members = resource.name, resource.quantiles, resource.members
+    if members is not None and not (isinstance(members, str) and members.strip()):
+        raise InputError(f'members of {name} must be a pattern such as "{name}_m*".')
+    try:
+        items = list(given.items() if isinstance(given, Mapping) else given)
+        pairs = sorted((float(level), column) for level, column in items)
+    except (TypeError, ValueError):
+        pairs = [(0, "")]
+    is_sound = all(0 < level < 1 and isinstance(column, str) for level, column in pairs)
+    if not is_sound or len(pairs) == 1 or len(dict(pairs)) < len(pairs):
+        raise InputError(
+            f"quantiles of {name} needs two or more levels between 0 and 1, each with a column, as "
+            f'in {{ "0.1" = "{name}_p10", "0.9" = "{name}_p90" }}, not {given!r}.'
+        )
+    if any(column.endswith("_actual") for _, column in pairs):
+        raise InputError(f"An actual is not known ahead, so it is no quantile of {name}.")
+    if pairs and members:
+        raise InputError(f"Give {name} either quantiles or members.")
+    return tuple(pairs)
 
 
 def consumes(resource: Resource) -> bool:

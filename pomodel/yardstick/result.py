@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from pomodel.engine.lines import OVERLOAD_MW, Lines, Loading
 from pomodel.engine.state import State
@@ -34,6 +35,12 @@ class StochasticDispatch:
     costs: dict[str, float]
     exposure: Exposure
     _plan: tuple[SecondStage, Plan] | None = field(default=None, repr=False)
+    _generators: pd.DataFrame = field(default_factory=pd.DataFrame, repr=False)
+
+    @property
+    def generators(self) -> pd.DataFrame:
+        """Each generator's `bus`, `dispatch_mw`, `reserve_up_mw` and `reserve_down_mw`."""
+        return self._generators.copy()
 
 
 def planned_redispatch(dispatch: StochasticDispatch) -> tuple[SecondStage, Plan] | None:
@@ -64,7 +71,7 @@ class Search:
         if not monitored.issuperset(np.flatnonzero(state.at_forecast.overload > OVERLOAD_MW)):
             return
         if self._best is None or found.operating_cost < self._best.operating_cost:
-            self._best = found
+            self._best, self._state = found, state
 
     @property
     def is_over(self) -> bool:
@@ -75,4 +82,4 @@ class Search:
 
     def result(self) -> StochasticDispatch:
         assert self._best is not None
-        return replace(self._best, lower_bound=self._bound)
+        return replace(self._best, lower_bound=self._bound, _generators=self._state.generators)

@@ -184,9 +184,11 @@ def _scaled(node: Any) -> tuple[float, Any] | None:
 
 
 def _is_number(node: Any) -> bool:
-    """True for literals, immutable Params and units: leaves that are no parameter."""
+    """True for literals, immutable Params and units, and for Expressions that hold just one."""
     if not hasattr(node, "is_expression_type"):
         return True
+    if node.is_named_expression_type():
+        return _is_number(node.expr)
     return bool(node.is_constant()) or not (
         node.is_expression_type() or node.is_variable_type() or node.is_parameter_type()
     )

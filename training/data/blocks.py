@@ -4,7 +4,7 @@ import numpy as np
 
 from pomodel import InputError
 from sensitivity.sparse import Index, Mask
-from training.data.history import History
+from training.data.history import History, timeline_of, with_timeline
 
 _HOUR = 3600
 _LENGTHS = ((7 * 24 * _HOUR, 16), (24 * _HOUR, 8))
@@ -32,7 +32,10 @@ def split(
     rest = ~_near(history, held, gap_hours) if gap_hours else ~held
     if not held.any() or not rest.any():
         raise InputError(f"{len(history)} rows are too few to set some of them aside.")
-    return history.take(rest), history.take(held)
+    past, future, timeline = history.take(rest), history.take(held), timeline_of(history)
+    if timeline is not None:  # No held-out actual may reach the rest, even as an earlier error.
+        past = with_timeline(past, timeline.hiding(future.time))
+    return past, future
 
 
 def _near(history: History, held: Mask, gap_hours: float) -> Mask:

@@ -9,6 +9,7 @@ import pandas as pd
 from pomodel.errors import InputError, warn
 from pomodel.grid.ptdf import BASE_MVA
 from sensitivity.sparse import Array, Mask
+from training.data.derived import Derived, derived_values, parsed
 from training.data.grid_state import OUT
 from training.data.history import DATES_ONLY, History, bus_demand, demand_of
 from training.data.zones import zone
@@ -33,12 +34,20 @@ class Features:
     timezone: str | None = UNRECORDED
 
     def __call__(self, history: History, shares: pd.Series) -> Array:
-        return (values(self.names, history, shares, self.timezone) - self.mean) / self.scale
+        """A value that is `lacking` counts as the mean."""
+        table = values(self.names, history, shares, self.timezone)
+        return np.nan_to_num((table - self.mean) / self.scale)
+
+    def lacking(self, history: History, shares: pd.Series) -> Mask:
+        """Periods × features: whether the other periods that a feature needs are not there."""
+        return np.isnan(values(self.names, history, shares, self.timezone))
 
 
 def standardised(names: Sequence[str], history: History, shares: pd.Series) -> Features:
     """Mean 0 and standard deviation 1 on `history`. A constant column is left out."""
     table = values(names, history, shares, history.timezone)
+    is_whole = ~np.isnan(table).any(axis=1)
+    table = table[is_whole] if is_whole.any() else np.nan_to_num(table)
     varying = varies(table)
     kept, table = tuple(np.array(names, dtype=object)[varying]), table[:, varying]
     return Features(kept, table.mean(0), table.std(0), table.min(0), table.max(0), history.timezone)
@@ -79,6 +88,8 @@ def values(
             table[:, k] = 0
         elif name in CALENDAR and name not in history.covariates:
             table[:, k] = _calendar(name, history, timezone)
+        elif name not in history.table and (feature := _derived(name, history)):
+            table[:, k] = derived_values(feature, history, _local(history, timezone))
         else:
             table[:, k] = history.columns([name])[:, 0]
     return table
@@ -115,14 +126,21 @@ def check_placed(features: Features, history: History) -> None:
         warn(f"These times have no zone, so they are taken to be in the policy's, {local}.")
 
 
-def _calendar(name: str, history: History, timezone: str | None) -> Array:
+def _derived(name: str, history: History) -> Derived | None:
+    return None if name in history.covariates else parsed(name)
+
+
+def _local(history: History, timezone: str | None) -> pd.DatetimeIndex | None:
     time = history.time
+    if time is None or time.tz is None:
+        return time
+    return time.tz_convert(zone("UTC" if timezone == UNRECORDED else timezone or history.timezone))
+
+
+def _calendar(name: str, history: History, timezone: str | None) -> Array:
+    time = _local(history, timezone)
     if time is None:
         raise InputError("This policy uses the hour and the season, so it needs a 'time' column.")
-    if time.tz is not None:
-        time = time.tz_convert(
-            zone("UTC" if timezone == UNRECORDED else timezone or history.timezone)
-        )
     cycle, wave = name.split("_")
     turn = (time.hour + time.minute / 60) / 24 if cycle == "hour" else time.day_of_year / 365.25
     return (np.sin if wave == "sin" else np.cos)(2 * np.pi * np.asarray(turn, dtype=float))

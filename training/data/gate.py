@@ -19,6 +19,7 @@ from training.data.checks.grid import checked_grid, implied_demand
 from training.data.checks.leaks import check_covariates
 from training.data.checks.plausibility import check_not_per_unit, placeholders, within_capacity
 from training.data.checks.repeats import note_repeats
+from training.data.ensembles import ensemble_columns, has_ensemble, summary, summary_names
 from training.data.history import (
     History,
     as_history,
@@ -111,11 +112,13 @@ def _checked(
 ) -> History:
     clipped, done = {}, set[Hashable]()
     for resource in site.resources:
-        for column in (f"{resource.name}_{kind}" for kind in kinds):
+        own = [f"{resource.name}_{kind}" for kind in kinds]
+        for column in (*own, *ensemble_columns(resource, history.table)):
             if column in history.table and (column, resource.capacity_mw) not in passed(history):
                 origin = GIVEN if read is None else read.origins[column]
                 values = _numbers(history.table[column], origin)
-                check_not_per_unit(values, resource, origin, calm_rows)
+                if column in own:  # A low quantile may well be 0 throughout.
+                    check_not_per_unit(values, resource, origin, calm_rows)
                 if not (inside := within_capacity(values, resource, origin)).equals(values):
                     clipped[column] = inside.to_numpy()
                 done.add((column, resource.capacity_mw))
@@ -125,10 +128,28 @@ def _checked(
     if clipped:
         history = with_table(history, history.table.assign(**clipped))
     origin = GIVEN if read is None else read.origin
+    history = _with_ensembles(history, site, origin, required=calm_rows == _CALM_PAST_ROWS)
     done |= _check_demand(history, site, origin)
     if site.system is not None and (token := layout_of(site.system).token) not in passed(history):
         history = with_table(history, checked_grid(history, site.system, origin.name), [token])
     return _marked(history, {_TABLE, *done})
+
+
+def _with_ensembles(history: History, site: Site, origin: Origin, required: bool) -> History:
+    """With the summary of each resource's quantiles or members. Contexts may come without them."""
+    for resource in filter(has_ensemble, site.resources):
+        token = resource.name, resource.quantiles, resource.members
+        if token not in passed(history) and (required or ensemble_columns(resource, history.table)):
+            columns = summary(history, resource, origin)
+            center = columns[summary_names([resource.name])[0]]
+            middle = history.table[f"{resource.name}_forecast"].astype(float) + center
+            if middle.max() <= 1.5 < 0.1 * (middle - center).max():
+                raise InputError(
+                    f"{origin.name}: the quantiles or members of {resource.name} are at most "
+                    f"{middle.max():.2g}. Give them as outputs in MW."
+                )
+            history = with_table(history, history.table.assign(**columns), [token])
+    return history
 
 
 def _marked(history: History, done: set[Hashable]) -> History:

@@ -18,10 +18,15 @@ from pomodel.grid.system import layout_of
 from sensitivity.sparse import Array, Index
 from training.data.checks.demand import bus_columns, check_total, with_demand
 from training.data.origin import GIVEN
+from training.data.timeline import Timeline
 from training.data.zones import zone, zone_of, zone_with
 
-LOCAL_ZONE, DATES_ONLY = "timezone", "dates_only"
-"""Keys of a table's `attrs`: the local zone of times in UTC, and their lack of a clock."""
+LOCAL_ZONE, DATES_ONLY, ISSUED = "timezone", "dates_only", "issued"
+"""Keys of a table's `attrs`: the local zone of times in UTC, their lack of a clock, and that each
+forecast was chosen by its time of issue."""
+
+TIMELINE = "its timeline"
+"""The key under which a context of a history has that history's timeline, among its `others`."""
 
 
 class Demand(NamedTuple):
@@ -88,6 +93,7 @@ class History(Displayed):
         if not len(table):
             raise InputError("The table of periods has no rows.")
         self._passed = frozenset[Hashable]()
+        self._inherited: Timeline | None = None
         self.forecast_mw = self.columns([f"{name}_forecast" for name in self.resources])
         by_bus = bus_columns(table, others)
         self._demand = Demand(by_bus or ["demand"], self.columns(by_bus or ["demand"]))
@@ -148,6 +154,15 @@ class History(Displayed):
         name = None if self.time is None else zone_of(self.time)
         return self.table.attrs.get(LOCAL_ZONE, name) if name == "UTC" else name
 
+    @cached_property
+    def _timeline(self) -> Timeline | None:
+        if self.time is None:
+            return None
+        actuals = self.table.reindex(columns=[f"{name}_actual" for name in self.resources])
+        errors = actuals.apply(pd.to_numeric, errors="coerce").astype(float) - self.forecast_mw
+        tables = self.forecast_mw, errors.to_numpy()
+        return Timeline.of(*(pd.DataFrame(each, self.time, self.resources) for each in tables))
+
     def label(self, row: Any) -> str:
         """The time of a row as text, or its name if the table has no times.
 
@@ -164,10 +179,12 @@ class History(Displayed):
             row: The position of the row, counted from 0.
         """
         (context,), part = contexts(self, system, np.array([row])), self.take([row])
-        others = dict(zip(self.covariates, part.columns(self.covariates)[0], strict=True))
+        names = [*self.covariates, *(name for name in self.table if _is_summary(name, self))]
+        others = dict(zip(names, part.columns(names)[0], strict=True))
         if part.time is not None:
             time = part.time[0]
             others["time"] = time if time.tz is None else time.tz_convert(zone(self.timezone))
+            others[TIMELINE] = timeline_of(self)
         return Period(context.demand_mw, context.forecast_mw, others, grid=context.grid)
 
     def take(self, rows: Any) -> "History":
@@ -176,7 +193,22 @@ class History(Displayed):
         Args:
             rows: Their positions, a slice, or a mask that is true for each of them.
         """
-        return with_table(self, self.table.iloc[rows])
+        return with_timeline(with_table(self, self.table.iloc[rows]), self._inherited or self._timeline)
+
+
+def _is_summary(name: Any, history: History) -> bool:
+    return str(name).endswith(tuple(f"({resource})" for resource in history.resources))
+
+
+def timeline_of(history: History) -> Timeline | None:
+    """That of the history which these rows were taken from; None without times."""
+    return history._inherited or history._timeline
+
+
+def with_timeline(history: History, timeline: Timeline | None) -> History:
+    """For a history that was just made."""
+    history._inherited = timeline
+    return history
 
 
 def resource_columns(resources: Sequence[str]) -> list[str]:
@@ -192,7 +224,7 @@ def with_table(history: History, table: pd.DataFrame, more: Iterable[Hashable] =
     """Other rows of the same origin. They have passed the same checks, and `more`."""
     other = History(table, history.resources, history.covariates)
     other._passed = history._passed.union(more)
-    return other
+    return with_timeline(other, history._inherited)
 
 
 def times_of(table: pd.DataFrame) -> pd.DatetimeIndex | None:
@@ -228,16 +260,14 @@ def as_history(
         return periods
     reordered = History(periods.table, names, [*dict.fromkeys([*covariates, *periods.covariates])])
     reordered._passed = periods._passed
-    return reordered
+    return with_timeline(reordered, periods._inherited)
 
 
 def in_order(history: History) -> History:
     time = history.time
-    return (
-        history
-        if time is None or time.is_monotonic_increasing
-        else history.take(time.argsort(kind="stable"))
-    )
+    if time is None or time.is_monotonic_increasing:
+        return history
+    return with_table(history, history.table.iloc[time.argsort(kind="stable")])
 
 
 def has_actuals(history: History) -> bool:

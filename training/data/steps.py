@@ -6,6 +6,9 @@ from numpy.typing import NDArray
 
 from sensitivity.sparse import Index
 
+NIGHT_HOURS = (23, 0, 1, 2, 3)
+"""Those in which clocks are changed."""
+
 SUSTAINED = 12
 """This many equal steps in a row are a step of the series, and no run of gaps."""
 
@@ -34,7 +37,7 @@ def durations(times: pd.DatetimeIndex, before: bool = False, usual: int = 3600) 
     own = np.minimum(np.minimum(behind, ahead), steps[-1])
     if before:
         own = np.where(np.isin(behind, steps), behind, own)
-    return own[distinct.searchsorted(_seconds(times)).clip(0, len(distinct) - 1)]
+    return own[distinct.searchsorted(seconds_of(times)).clip(0, len(distinct) - 1)]
 
 
 def phase_of(times: pd.DatetimeIndex, step: int) -> int:
@@ -46,7 +49,7 @@ def phase_of(times: pd.DatetimeIndex, step: int) -> int:
 def averaged(values: pd.Series, own: int, step: int, phase: int) -> pd.Series:
     """The mean over each period; NaN if the values do not cover it. `own` is their usual step."""
     lengths = pd.Series(durations(values.index, usual=own), values.index)
-    starts = values.index - pd.to_timedelta((_seconds(values.index) - phase) % step, "s")
+    starts = values.index - pd.to_timedelta((seconds_of(values.index) - phase) % step, "s")
     covered = lengths.groupby(starts).sum()
     return (values * (lengths / step)).groupby(starts).sum().where(covered == step)
 
@@ -60,7 +63,7 @@ def is_clock_change(times: pd.Series) -> bool:
     ordered = again.sort_values()
     firsts = ordered.where(~(ordered.diff() < pd.Timedelta(days=300))).ffill()
     is_rare = (ordered - firsts < pd.Timedelta(hours=1)).all()
-    at_night = again.dt.hour.isin([23, 0, 1, 2, 3]).all() and wall.dt.hour.nunique() > 1
+    at_night = again.dt.hour.isin(NIGHT_HOURS).all() and wall.dt.hour.nunique() > 1
     return not len(again) or (again.is_unique and is_rare and at_night)
 
 
@@ -71,12 +74,12 @@ def in_words(seconds: float) -> str:
     return f"{seconds:g} seconds"
 
 
-def _seconds(times: pd.DatetimeIndex) -> Index:
+def seconds_of(times: pd.DatetimeIndex) -> Index:
     return times.as_unit("us").asi8 // 10**6
 
 
 def _distinct(times: pd.DatetimeIndex) -> Index:
-    seconds = np.sort(_seconds(times.dropna()))
+    seconds = np.sort(seconds_of(times.dropna()))
     return seconds[np.diff(seconds, prepend=seconds[:1] - 1) > 0]
 
 

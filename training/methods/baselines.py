@@ -3,30 +3,36 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, cached_property, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pomodel.engine.memory import Memory
+from sensitivity.sparse import Array
+from training.data.derived import KNOWN, sources_of
+from training.data.ensembles import summaries_in
 from training.data.features import context_names
+from training.data.history import History
 from training.methods.judging import is_better
 from training.methods.quantiles import (
     Conditional,
     conditional,
-    fit_quantiles,
+    fit_bounds,
     fit_requirement,
+    scenario_errors,
 )
 from training.methods.reshaping import reshaped, set_name
-from training.methods.selection import ErrorModel, choose_error_model
+from training.methods.selection import Choice, ErrorModel, choose_error_model
 from training.methods.task import Task
 from training.policy.maps import LinearMap
 from training.policy.policy import Policy
-from training.policy.shapes import ClippedBox, SharedRequirement
+from training.policy.shapes import ClippedBox, ClippedDeployment, SharedRequirement
 from training.recourse import Levels
 from training.sampling.samplers import Sampler
+from training.sampling.sharpened import with_all
 
-BASELINES = ("tuned-percentile", "quantile", "reserve-rule")
+BASELINES = ("tuned-percentile", "quantile", "reserve-rule", "deployment")
 LEVELS = (0.0005, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5)
 FIXED_CONTEXTS = 200
 
@@ -51,6 +57,20 @@ class Baselines:
 
     @property
     def model(self) -> ErrorModel:
+        return self._choice.model
+
+    @property
+    def details(self) -> dict[str, Any]:
+        """What a policy that rests on the error model records of it."""
+        model, information = self._choice
+        return {"sampler": model.name} | ({"information": information} if information else {})
+
+    def informed(self, history: History) -> History:
+        """The periods that have all that the error model uses. Only those are learned from."""
+        return with_all(history, self.model.predictors)
+
+    @property
+    def _choice(self) -> Choice:
         if "error model" not in self.task.shared:
             self.task.announce("choosing the error model")
             self.task.shared["error model"] = choose_error_model(self.task)
@@ -62,23 +82,29 @@ class Baselines:
 
     @cached_property
     def fixed(self) -> Conditional:
-        return conditional(self.sampler, self.task.history, self.task.affordable(FIXED_CONTEXTS))
+        count = self.task.affordable(FIXED_CONTEXTS)
+        return conditional(self.sampler, self.informed(self.task.history), count)
 
     @cached_property
     def _fitting(self) -> Conditional:
-        return conditional(self.sampler, self.task.history)
+        return conditional(self.sampler, self.informed(self.task.history))
 
     @property
     def features(self) -> list[str]:
-        return [*context_names(self.task.history), *self.model.features]
+        history, model = self.task.history, self.model
+        spreads = summaries_in(history) if model.name == "ensemble" else []
+        return [
+            *dict.fromkeys([*context_names(history), *model.features, *model.predictors, *spreads])
+        ]
 
     def tuned(self, name: str) -> Tuned:
-        known, key = self.task.shared, (name, self.task.opf.set_type)
+        known, key = self.task.shared, (name, name == "deployment" or self.task.opf.set_type)
         if key not in known:
             makers = {
                 "tuned-percentile": self._percentiles,
                 "quantile": self._quantiles,
                 "reserve-rule": self._requirements,
+                "deployment": self._deployments,
             }
             make = makers[name]()
             self.task.announce(f"tuning {name}")
@@ -92,12 +118,31 @@ class Baselines:
 
     def _quantiles(self) -> Callable[[Levels], Policy]:
         """Bounds that are linear in the context, fitted to conditional quantiles."""
-        task, sample = self.task, self._fitting
-        start = _percentile_box(task, self.features, Levels(0.1, 0.1))
-        start = start.with_details(sampler=self.model.name)
-        return lambda levels: fit_quantiles(
-            start, sample, levels, task.scales.sign, task.scales.unit_mw
+        start = _percentile_box(self.task, self.features, Levels(0.1, 0.1))
+        return partial(
+            self._fitted, start, lambda errors, levels, sign: levels.bounds(errors, sign)
         )
+
+    def _deployments(self) -> Callable[[Levels], Policy]:
+        """Two scenarios that are linear in the context, from quantiles of the total error."""
+        task, features = self.task, self.task.features(self.features)
+        unit, sign = task.scales.unit_mw, task.scales.sign
+        outputs = scenario_errors(task.history.errors_mw, Levels(0.1, 0.1), sign) / unit
+        constant = LinearMap.constant(outputs.ravel(), len(features.names))
+        start = task.policy(features, constant, ClippedDeployment(unit))
+        return partial(self._fitted, start, scenario_errors)
+
+    def _fitted(self, start: Policy, bounds: Callable[..., Array], levels: Levels) -> Policy:
+        sample, scales = self._fitting, self.task.scales
+        policy = fit_bounds(
+            start, sample, bounds(sample.errors, levels, scales.sign), scales.unit_mw
+        )
+        pooled = bounds(self.task.history.errors_mw, levels, scales.sign)
+        return self._completed(policy, pooled / scales.unit_mw)
+
+    def _completed(self, policy: Policy, fallback: Array) -> Policy:
+        may_lack = sources_of(policy.features.names, [*KNOWN, "mean"])
+        return replace(policy, fallback=fallback if may_lack else None).with_details(**self.details)
 
     def _requirements(self) -> Callable[[Levels], Policy]:
         """A system-wide requirement, linear in the context, from quantiles of the total error."""
@@ -108,8 +153,13 @@ class Baselines:
         )
         constant = LinearMap.constant(np.ones(2), len(features.names))
         shape = SharedRequirement(unit, task.scales.sign)
-        start = task.policy(features, constant, shape, sampler=self.model.name)
-        return partial(fit_requirement, start, self._fitting)
+        start, total = task.policy(features, constant, shape), task.history.errors_mw @ shape.sign
+
+        def make(levels: Levels) -> Policy:
+            pooled = np.quantile(total, [[levels.lower], [1 - levels.upper]]) * [[-1], [1]]
+            return self._completed(fit_requirement(start, self._fitting, levels), pooled / unit)
+
+        return make
 
     def _best_levels(self, make: Callable[[Levels], Policy]) -> Tuned:
         """From the first guess, step one level at a time for as long as that is better."""

@@ -20,7 +20,7 @@ MOST_WORKERS, MOST_WORKERS_IF_LARGE, LARGE = 8, 4, 5000
 def solves_to_fit(methods: Iterable[str], settings: Settings) -> int:
     """Roughly. Tuning a baseline takes as many solves as 100 epochs."""
     epochs = EPOCHS if settings.epochs is None else settings.epochs
-    batches = {"full": 0, "percentile": 0, "prescribed": 200 + 4 * epochs}
+    batches = {"full": 0, "percentile": 0, "prescribed": 200 + 4 * epochs, "stochastic": 1000}
     batches |= dict.fromkeys(BASELINES, 100)
     size = settings.batch_size or BATCH_SIZE
     return size * sum(batches.get(method, epochs) for method in methods)

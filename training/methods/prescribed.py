@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pomodel import Box
+from pomodel import Box, Deployment
 from training.data.blocks import split
 from training.data.grid_state import state_names
 from training.loop.optimisers import SteadyAdam
@@ -24,6 +24,7 @@ EPOCHS = 100
 """The default for each kind of set that is trained."""
 
 WITH_STATE = "grid-aware"
+_TRIES_ALL = "tries_all"
 CLIP = 20
 VALIDATION_CONTEXTS = 300
 MOST_MIXED = 3
@@ -32,6 +33,8 @@ MOST_MIXED = 3
 
 def prescribed(task: Task) -> Training:
     """If the task can build other OPFs, a richer set may take the place of the box."""
+    if task.resume is not None and _TRIES_ALL not in progress_of(task.resume).state:
+        task = replace(task, tries_all=False, shared={})
     if task.risk is None:
         return _trained(Baselines(task))
     # Learn the shape of the set on one part of the history, and its size on the other.
@@ -53,11 +56,13 @@ def _trained(baselines: Baselines) -> Training:
         return _finished(baselines, task.resume)
     kept, latest = _best_baselines(baselines)
     baseline, run = kept.method, task.resume or Training(replace(kept, method=task.method))
-    sets = _sets_to_try(task)
+    if task.tries_all:
+        progress_of(run).state[_TRIES_ALL] = True
+    sets = ["deployment"] if latest.shape.set_type is Deployment else _sets_to_try(task)
     if task.settings.map in (None, "linear") and state_names(task.history.table):
         sets.append(WITH_STATE)
     recipe = _recipe(baselines, len(sets))
-    inner, held = split(task.history, 4)
+    inner, held = map(baselines.informed, split(task.history, 4))
     sample = conditional(baselines.sampler, held, task.affordable(VALIDATION_CONTEXTS))
     validation, first = Validation(task, sample), latest
     for name, epochs in zip(sets, shared_out(range(recipe.epochs), len(sets)), strict=False):
@@ -67,7 +72,7 @@ def _trained(baselines: Baselines) -> Training:
             start = _with_state(task, replace(start, method=task.method))
         elif callable(task.settings.map):
             start = with_own_map(start, name, task.settings.map, inner)
-        else:
+        elif name != "deployment":
             start = reshaped(start, name, exact=False)
         task.announce(f"training a {name} set")
         latest = descend(task.on(inner), run, start, recipe, baselines.fixed, epochs)
@@ -77,7 +82,7 @@ def _trained(baselines: Baselines) -> Training:
         if trials[name].kept:
             kept = latest
     run.policy = replace(kept, method=task.method).with_details(
-        sampler=baselines.model.name, selection=selection_record(baseline, trials)
+        **baselines.details, selection=selection_record(baseline, trials)
     )
     return run
 
@@ -119,14 +124,19 @@ def _best_baselines(baselines: Baselines) -> tuple[Policy, Policy]:
         features, covariates = quantile.policy.features, quantile.policy.covariates
         constant = LinearMap.constant(start.map.weights[0], len(features.names))
         start = replace(start, features=features, covariates=covariates, map=constant)
+        start = replace(start, fallback=quantile.policy.fallback)
+    if task.may_deploy and task.tries_all and _is_open(task):
+        deployment = baselines.tuned("deployment")
+        if better(box, deployment) is deployment:
+            box, start = deployment, deployment.policy
     if task.settings.map == "mlp":
         start = with_hidden_layer(start, task.settings.seed)
-    best = better(box, baselines.tuned("reserve-rule")) if _may_be_a_requirement(task) else box
+    best = better(box, baselines.tuned("reserve-rule")) if _is_open(task) else box
     return start if best is box else best.policy, start
 
 
-def _may_be_a_requirement(task: Task) -> bool:
-    """`reserve-rule` leaves the lines to a redispatch, and calibration cannot stretch it."""
+def _is_open(task: Task) -> bool:
+    """Whether the best may be `reserve-rule` or `deployment`, which count on a redispatch."""
     is_open = task.risk is None and task.settings.set is None
     return is_open and task.recourse.is_free and task.opf.set_type is Box
 

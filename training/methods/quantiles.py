@@ -34,15 +34,25 @@ def conditional(sampler: Sampler, history: History, most_rows: int = ROWS) -> Co
     return Conditional(history, np.array(errors))
 
 
-def fit_quantiles(
-    policy: Policy, sample: Conditional, levels: Levels, sign: Array, unit_mw: Array
-) -> Policy:
-    """Move the policy's bounds, by least squares, to each resource's quantiles."""
-    quantiles = levels.bounds(sample.errors, sign)
+def fit_bounds(policy: Policy, sample: Conditional, quantiles: Array, unit_mw: Array) -> Policy:
+    """Move the policy's bounds, by least squares, to two `quantiles` of each context's errors."""
     low, high = physical_range(policy, sample.history.forecast_mw)
     target = np.hstack(quantiles.clip(low, high) / unit_mw)
     at_low, at_high = np.hstack([*(quantiles <= low)]), np.hstack([*(quantiles >= high)])
     return least_squares(policy, sample.history, target, at_low, at_high)
+
+
+def scenario_errors(errors: Array, levels: Levels, sign: Array) -> Array:
+    """The (upward, downward) errors whose totals are quantiles of the total supply's error.
+
+    Each resource goes the same share of the way from its median to its own quantile. The samples
+    are on the last axis but one.
+    """
+    supply, shares = errors * sign, [levels.lower, 1 - levels.upper]
+    median, total = np.median(supply, axis=-2), np.quantile(supply.sum(axis=-1), shares, axis=-1)
+    way = np.abs(np.quantile(supply, shares, axis=-2) - median) + 1e-9
+    missing = total - median.sum(axis=-1)
+    return sign * (median + way * (missing / way.sum(axis=-1))[..., None])
 
 
 def fit_requirement(policy: Policy, sample: Conditional, levels: Levels) -> Policy:

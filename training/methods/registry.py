@@ -7,7 +7,7 @@ from functools import cache, partial
 import pandas as pd
 import pyomo.environ as pyo
 
-from pomodel import Box, InputError, RobustOPF, System, checks
+from pomodel import Box, Deployment, InputError, RobustOPF, System, checks
 from pomodel.errors import unknown
 from pomodel.opf import sealed
 from sensitivity import Solver
@@ -20,6 +20,7 @@ from training.methods.effort import default_count, solves_to_fit
 from training.methods.prescribed import prescribed
 from training.methods.presets import default_preset, fixed_box, paper_preset
 from training.methods.reshaping import SHAPES, set_name
+from training.methods.rules import Rule, by_rule
 from training.methods.task import OPFBuilder, Task
 from training.policy.policy import Policy
 from training.sampling.samplers import BinnedErrors, PooledErrors, Sampler
@@ -34,13 +35,12 @@ METHODS = (*PAPER_METHODS, *BASELINES, "prescribed")
 """The names of the built-in methods.
 
 "full", "percentile", "single", "p-all", "p-cond" and "p-bins" are the paper's. "tuned-percentile",
-"quantile" and "reserve-rule" are tuned baselines, and "prescribed" improves on the best baseline.
+"quantile", "reserve-rule" and "deployment" are tuned baselines, and "prescribed" improves on the
+best baseline.
 """
 
 
-def check_method(method: str, truth: Sampler | None) -> None:
-    if method not in METHODS:
-        raise unknown("method", method, METHODS)
+def check_truth(method: str, truth: Sampler | None) -> None:
     if method == "p-cond" and truth is None:
         raise InputError(
             "p-cond needs the true distribution of the errors, which only a study with "
@@ -49,7 +49,7 @@ def check_method(method: str, truth: Sampler | None) -> None:
 
 
 def fit(
-    method: str,
+    method: str | Rule,
     opf: System | RobustOPF | OPFBuilder,
     history: History | pd.DataFrame,
     settings: Settings | None = None,
@@ -62,7 +62,7 @@ def fit(
     """Learn a policy from a history, by one of the built-in methods.
 
     Args:
-        method: One of `METHODS`, such as "prescribed" or the baseline "quantile".
+        method: One of `METHODS`, such as "prescribed" or the baseline "quantile"; or a `Rule`.
         opf: The system, your own `RobustOPF`, or a function that builds one for any `set_type`.
             Given one OPF, `prescribed` trains the kind of set that it takes. Otherwise it chooses
             the kind by validation.
@@ -85,11 +85,17 @@ def fit(
         ```
     """
     call = 'fit("prescribed", system, history, Settings(epochs=50))'
-    checks.instance(method, str, "method", call)
-    check_method(method, truth)
+    checks.instance(method, (str, Rule), "method", call)
+    function: Method = built_in
+    if isinstance(method, Rule):
+        function = partial(by_rule, method)
+        method = method.name
+    elif method not in METHODS:
+        raise unknown("method", method, METHODS)
+    check_truth(method, truth)
     settings, opfs = settings or Settings(), None
     checks.instance(settings, Settings, "settings", call)
-    count = 1
+    count, is_ours = 1, isinstance(opf, System)
     if isinstance(opf, System):
         count = default_count(opf, Solver("auto"), solves_to_fit([method], settings))
         opf = partial(_built, opf, settings.recourse or "affine")
@@ -98,12 +104,11 @@ def fit(
     if not isinstance(opf, RobustOPF):
         opfs = cache(partial(built_for, opf))
         opf = opfs(set_type(method, settings))
-    task = replace(
-        checked_task(method, opf, history, settings), opfs=opfs, truth=truth, resume=resume
-    )
+    task = checked_task(method, opf, history, settings)
+    task = replace(task, opfs=opfs, truth=truth, resume=resume, may_deploy=is_ours)
     with workers_or(workers, count) as workers:
         task = replace(task, workers=workers, after_epoch=after_epoch or task.after_epoch)
-        return fitted(built_in, task)
+        return fitted(function, task)
 
 
 def _built(system: System, recourse: str, set_type: type) -> RobustOPF:
@@ -148,6 +153,8 @@ def built_in(task: Task) -> Policy | tuple[Policy, Recipe] | Training:
 
 def set_type(method: str, settings: Settings) -> type:
     """The kind of set that a method starts with."""
+    if method == "deployment":
+        return Deployment
     return SHAPES[settings.set or "box"].set_type if method == "prescribed" else Box
 
 

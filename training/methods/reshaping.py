@@ -54,9 +54,8 @@ def with_own_map(policy: Policy, name: str, factory: MapFactory, history: Histor
     further = np.tile(_further_outputs(name, count, exact=False), (len(z), 1))
     target = np.hstack([policy.map(z)[:, : 2 * count], further])
     map_ = own_map(factory, z.shape[1], target.shape[1])
-    return least_squares(
-        replace(policy, map=map_, shape=SHAPES[name](policy.shape.unit_mw)), history, target
-    )
+    shape = SHAPES[name](policy.shape.unit_mw) if name in SHAPES else policy.shape
+    return least_squares(replace(policy, map=map_, shape=shape), history, target)
 
 
 def _further_outputs(name: str, count: int, exact: bool) -> Array:

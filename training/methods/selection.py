@@ -1,25 +1,32 @@
 """Choose an error sampler and its features by how well they predict held-out tails."""
 
+from collections.abc import Iterator
 from functools import cache, partial, reduce
 from typing import NamedTuple
 
 import numpy as np
 
+from pomodel import InputError
 from sensitivity.sparse import Array
 from training.data.blocks import blocks, split, thinned
+from training.data.derived import angles_among, known_names, shape_names
+from training.data.ensembles import summaries_in
 from training.data.features import CALENDAR
 from training.data.history import History
 from training.methods.quantiles import quantile_score
 from training.methods.task import Task
 from training.recourse import Levels
+from training.sampling.ensemble import EnsembleErrors
 from training.sampling.neighbours import NearestErrors, SeparateErrors
 from training.sampling.rescaled import RescaledErrors
 from training.sampling.samplers import Physical, PooledErrors, Sampler, SamplerFactory
+from training.sampling.sharpened import SharpenedErrors, with_all
 from training.scoring.comparison import bootstrap
 from training.settings import name_of
 from training.workers import pool_of
 
 SAMPLERS: dict[str, SamplerFactory] = {
+    "ensemble": EnsembleErrors,
     "rescaled": RescaledErrors,
     "separate": SeparateErrors,
     "nearest": NearestErrors,
@@ -30,22 +37,43 @@ FOLDS = 4
 
 
 class ErrorModel(NamedTuple):
-    """What makes a sampler, and what that and the map see beyond demand and forecasts."""
+    """What makes a sampler, and what that and the map see beyond demand and forecasts.
+
+    The sampler sees the `features`. The `predictors` first correct the forecasts.
+    """
 
     name: str
     factory: SamplerFactory
     features: tuple[str, ...]
+    predictors: tuple[str, ...] = ()
 
     def fitted(self, history: History, capacity_mw: Array) -> Sampler:
-        return Physical(self.factory(history, self.features), capacity_mw)
+        if not self.predictors:
+            return Physical(self._sampler(history), capacity_mw)
+        sharpened = SharpenedErrors(history, self.predictors, self._sampler, capacity_mw)
+        return Physical(sharpened, capacity_mw)
+
+    def _sampler(self, history: History) -> Sampler:
+        return self.factory(history, self.features)
+
+    def using(self, features: tuple[str, ...], predictors: tuple[str, ...] = ()) -> "ErrorModel":
+        features = tuple(dict.fromkeys([*self.features, *features]))
+        return self._replace(features=features, predictors=(*self.predictors, *predictors))
 
 
-def choose_error_model(task: Task) -> ErrorModel:
-    """Over blocks of time: first the sampler, then the hour and the season.
+class Choice(NamedTuple):
+    """The best error model, and whether it kept each kind of information that the user gave."""
+
+    model: ErrorModel
+    information: dict[str, bool]
+
+
+def choose_error_model(task: Task) -> Choice:
+    """Over blocks of time: the known errors, then the sampler, and then further features.
 
     A candidate must win by more than the noise of the comparison.
     """
-    history, asked, levels = task.history, task.settings.sampler, Levels(0.2, 0.2)
+    history, lead, levels = task.history, task.settings.lead_hours, Levels(0.2, 0.2)
     if len(history) > 100:
         levels = Levels(*(max(level, 20 / len(history)) for level in task.levels))
     folds = [split(history, FOLDS, fold) for fold in range(FOLDS)]
@@ -59,19 +87,49 @@ def choose_error_model(task: Task) -> ErrorModel:
         return np.concatenate([*pool_of(task.workers).map(held_out_score, None, tasks)])
 
     def better(old: ErrorModel, new: ErrorModel, standard_errors: float = 1) -> ErrorModel:
+        if new == old or 2 * len(with_all(history, new.predictors)) < len(history):
+            return old
         gain = score(old) - score(new)
         noise = bootstrap(gain[:, None], groups).std() + 1e-3 * score(old).mean() + 1e-9
         return new if gain.mean() > standard_errors * noise else old
 
-    factories = SAMPLERS
-    if asked not in (None, "auto"):
-        factories = {name_of(asked): asked if callable(asked) else SAMPLERS[str(asked)]}
-    best = reduce(better, (ErrorModel(*each, history.covariates) for each in factories.items()))
+    angles, information = angles_among(history) if task.tries_all else [], {}
+    models = list(_plain_models(task, angles))
+    if lead is not None:
+        if history.time is None:
+            raise InputError("lead_hours needs a history with times.")
+        known = better(models[0], models[0].using((), tuple(known_names(history, lead))))
+        information["the latest known errors"] = known != models[0]
+        models = [model._replace(predictors=known.predictors) for model in models]
+    best = reduce(better, models)
+    if summaries_in(history):
+        information["the spread of the quantiles or members"] = best.name == "ensemble"
     if history.time is not None:
         for group in (CALENDAR[:2], CALENDAR[2:]):
-            features = tuple(dict.fromkeys([*best.features, *group]))
-            best = better(best, best._replace(features=features), standard_errors=2)
-    return best
+            best = better(best, best.using(group), standard_errors=2)
+    if task.tries_all and (shape := tuple(shape_names(history))):
+        best = better(best, best.using((), shape), standard_errors=2)
+        information["the shape of the day's forecast"] = shape[0] in best.predictors
+    if angles:
+        waves = tuple(f"{wave}({name})" for name in angles for wave in ("sin", "cos"))
+        others = best.using((), waves), best.using(waves), best.using(tuple(angles))
+        best, without = reduce(better, others, best), best
+        information[f"covariates such as {angles[0]}, which look like angles"] = best != without
+    return Choice(best, information)
+
+
+def _plain_models(task: Task, angles: list[str]) -> Iterator[ErrorModel]:
+    asked, summaries = task.settings.sampler, summaries_in(task.history)
+    factories = {name: SAMPLERS[name] for name in SAMPLERS if summaries or name != "ensemble"}
+    if asked not in (None, "auto"):
+        factories = {name_of(asked): asked if callable(asked) else SAMPLERS[str(asked)]}
+    covariates = tuple(name for name in task.history.covariates if name not in angles)
+    centers = tuple(name for name in summaries if name.startswith("center"))
+    for name, factory in factories.items():
+        if name == "ensemble":  # It has no use for features, so they correct its centre.
+            yield ErrorModel(name, factory, (), (*centers, *covariates))
+        else:
+            yield ErrorModel(name, factory, covariates, centers)
 
 
 def _held_out_score(

@@ -13,6 +13,7 @@ from pomodel.engine.memory import Memory
 from pomodel.grid.resources import capacities
 from pomodel.grid.system import layout_of
 from sensitivity.sparse import Array
+from training.data.derived import sources_of
 from training.data.features import Features, standardised
 from training.data.history import History, demand_shares
 from training.loop.losses import Loss
@@ -41,7 +42,9 @@ LARGE = 10_000
 class Task:
     """`opfs` builds the OPF for other kinds of set, and `resume` is an unfinished run of this task.
 
-    Tasks with the same history and settings may have one `shared`, which saves only time.
+    Tasks with the same history and settings may have one `shared`, which saves only time. Only our
+    own OPF `may_deploy`, since a user's additions may count on shares. `tries_all` is false for a
+    run that began in a release without deployment, angles and the shape of the day.
     """
 
     method: str
@@ -55,6 +58,8 @@ class Task:
     truth: Sampler | None = None
     resume: Training | None = None
     shared: dict[Any, Any] = field(default_factory=dict)
+    may_deploy: bool = False
+    tries_all: bool = True
 
     def for_set(self, set_type: type) -> "Task":
         return self if self.opfs is None else replace(self, opf=self.opfs(set_type))
@@ -120,11 +125,12 @@ class Task:
         if outages := self.opf.system.outages:
             details["outages"] = len(outages)
         details["trained_on"] = trained_on(self.opf.system, self.history)
+        used = {*features.names, *sources_of(features.names, ["sin", "cos"])}
         return Policy(
             method=self.method,
             resources=tuple(self.opf.system.resources),
             demand_shares=demand_shares(self.opf.system),
-            covariates=tuple(name for name in self.history.covariates if name in features.names),
+            covariates=tuple(name for name in self.history.covariates if name in used),
             features=features,
             map=map,
             shape=shape,

@@ -16,10 +16,12 @@ from pomodel.sets import intervals, parameters
 from sensitivity import Solver
 from sensitivity.sparse import Array
 from training.data.checks.grid import with_state
+from training.data.derived import KNOWN, sources_of
+from training.data.ensembles import check_given, ensemble_columns, has_ensemble, summary_names
 from training.data.features import CALENDAR, Features, check_placed, values
 from training.data.gate import Site, checked_contexts, site_of, trusted
 from training.data.grid_state import SPARE, grid_state, is_state
-from training.data.history import History, with_table
+from training.data.history import TIMELINE, History, with_table, with_timeline
 from training.operation.periods import schedules
 from training.operation.schedule import Schedule, stacked, troubles
 from training.policy.maps import LinearMap, Map
@@ -55,6 +57,8 @@ class Policy(Displayed):
             depend on π, so dispatch with the same one, as `opf` and `dispatch` do.
         details: How it was made, such as the `selection` and `calibration` of `prescribed`.
         recourse: The recourse that it was made for: "affine" or "redispatch".
+        fallback: For a period that lacks the earlier actuals or the rest of its day: two rows of
+            outputs that hold for all contexts. The map's first outputs are widened to them.
 
     Examples:
         ```python
@@ -75,6 +79,7 @@ class Policy(Displayed):
     regularization: float
     details: Mapping[str, Any] = field(default_factory=dict)
     recourse: str = "affine"
+    fallback: Array | None = None
 
     def __repr__(self) -> str:
         source = f"{type(self.map).__name__} of {len(self.features.names)} features"
@@ -121,6 +126,9 @@ class Policy(Displayed):
         history = checked_history(self, contexts)
         check_placed(self.features, history)
         outputs = self.map(self.features(history, self.demand_shares))
+        if self.fallback is not None:
+            is_lacking = self.features.lacking(history, self.demand_shares).any(axis=1)
+            outputs[is_lacking] = _widened(outputs[is_lacking], self)
         rows = zip(outputs, *physical_range(self, history.forecast_mw), strict=True)
         return [self.shape(output, (lowest, highest)) for output, lowest, highest in rows]
 
@@ -129,7 +137,8 @@ class Policy(Displayed):
     ) -> pd.DataFrame:
         """Each resource's interval in each period, as a table.
 
-        A context far outside the training data gives a `DataWarning`.
+        A context far outside the training data gives a `DataWarning`. So does one that lacks other
+        rows which the policy uses: the earlier actuals, or the rest of its day. Its set is wider.
 
         Args:
             contexts: A row for each period, with the demand, the forecasts and any covariates.
@@ -144,7 +153,7 @@ class Policy(Displayed):
             of a richer set.
         """
         history = checked_history(self, contexts, system)
-        self._warn_if_far(history)
+        self._warn_if_unusual(history)
         sets = self.sets(history)
         boxes = [intervals(each, len(self.resources)) for each in sets]
         center, half_width = np.swapaxes(boxes, 0, 1)
@@ -180,6 +189,7 @@ class Policy(Displayed):
         checks.instance(others, (Mapping, pd.Series), "others", '{"time": "2025-04-28 17:00"}')
         row = dict(context.others) if isinstance(context, Period) else {}
         row.update(others)
+        timeline = row.pop(TIMELINE, None)
         row |= zip(
             [f"demand_{bus}" for bus in system.network.buses.index], context.demand_mw, strict=True
         )
@@ -188,6 +198,10 @@ class Policy(Displayed):
         if uses_state(self):
             row |= grid_state(layout_of(system), [context]).iloc[0].to_dict()
         needed = [*self.covariates, *(() if "time" in row else CALENDAR)]
+        for resource in self.resources:
+            needed += [] if ensemble_columns(resource, row) else summary_names([resource.name])
+        for angle in set(sources_of(self.features.names, ["sin", "cos"])) - set(row):
+            needed += [f"sin({angle})", f"cos({angle})"]
         means = dict(zip(self.features.names, self.features.mean, strict=True))
         absent = {name: means[name] for name in needed if name in means and name not in row}
         if absent:
@@ -196,8 +210,8 @@ class Policy(Displayed):
         table = pd.DataFrame([row | absent], index=[1])
         context_at(system, context.demand_mw, context.forecast_mw)  # Refuses a value out of range.
         history = History(table, system.resource_names, [*self.covariates, *absent])
-        history = trusted(history, self.resources)
-        self._warn_if_far(history)
+        history = checked_history(self, trusted(with_timeline(history, timeline), self.resources))
+        self._warn_if_unusual(history)
         return self.sets(history)[0]
 
     def opf(self, system: System, solver: str | Solver = "auto") -> RobustOPF:
@@ -270,8 +284,10 @@ class Policy(Displayed):
             )
         warn_of_another_grid(self.details, system)
 
-    def _warn_if_far(self, history: History) -> None:
+    def _warn_if_unusual(self, history: History) -> None:
         features = self.features
+        for note in lacking_notes(self, history):
+            warn(note)
         table = values(features.names, history, self.demand_shares, features.timezone)
         margin = FAR * (features.high - features.low) + 1e-6
         far = (table < features.low - margin) | (table > features.high + margin)
@@ -283,6 +299,34 @@ class Policy(Displayed):
                 f"{value} lies far outside the training data ({seen}) in row "
                 f"{listing(map(history.label, rows), 3)}, so the set is an extrapolation."
             )
+
+
+def _widened(outputs: Array, policy: Policy) -> Array:
+    assert policy.fallback is not None
+    first, second = fallback = policy.fallback
+    outward = np.where(first <= second, 1, -1) * [[-1], [1]]  # A load's scenarios go the other way.
+    if isinstance(policy.shape, SharedRequirement):
+        outward = np.ones_like(fallback)
+    bounds = outputs[:, : fallback.size]
+    bounds += outward.ravel() * np.maximum(outward.ravel() * (fallback.ravel() - bounds), 0)
+    return outputs
+
+
+def lacking_notes(policy: Policy, history: History) -> Iterator[str]:
+    if policy.fallback is None:
+        return
+    lacking = policy.features.lacking(history, policy.demand_shares)
+    is_known = np.array([bool(sources_of([name], KNOWN)) for name in policy.features.names])
+    for columns, what in ((is_known, "the earlier actuals"), (~is_known, "the rest of their day")):
+        if len(rows := np.flatnonzero(lacking[:, columns].any(axis=1))):
+            yield (
+                f"{len(rows):,} of {len(history):,} periods lack {what}, which the policy uses, so "
+                f"they get a wider set: row {listing(map(history.label, rows), 3)}."
+            )
+
+
+def uses_actuals(policy: Policy) -> bool:
+    return bool(sources_of(policy.features.names, KNOWN))
 
 
 def _other_fields(sets: Sequence[UncertaintySet], resources: Sequence[str]) -> dict[str, Array]:
@@ -304,7 +348,7 @@ def dispatched(
     """The schedule in consecutive parts."""
     check_opf(policy, opf)
     history = checked_history(policy, contexts, opf.system, actuals=True)
-    policy._warn_if_far(history)
+    policy._warn_if_unusual(history)
     warn_of_lost_changes(policy.details, history)
     return schedules(opf, history, policy.sets)
 
@@ -329,10 +373,15 @@ def checked_history(
     site = Site(policy.resources, policy.covariates, policy.demand_shares)
     if system is not None:
         site = site_of(system, policy.covariates)
+        if not any(map(has_ensemble, system.resources)) and any(
+            map(has_ensemble, policy.resources)
+        ):
+            site = site._replace(resources=policy.resources)
     if isinstance(contexts, pd.DataFrame):  # These were covariates, and change no grid.
         unused = set(recorded(policy.details, "covariates")) - set(policy.covariates)
         contexts = contexts.drop(columns=list(unused), errors="ignore") if unused else contexts
-    history = checked_contexts(contexts, site, actuals)
+    history = checked_contexts(contexts, site, actuals or uses_actuals(policy))
+    check_given(policy.resources, policy.features.names, history)
     if uses_state(policy) and SPARE not in history.table:
         history = with_table(history, _with_state(policy, history, system))
     if system is not None or uses_demand(policy):

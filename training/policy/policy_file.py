@@ -22,20 +22,24 @@ from training.policy.shapes import (
     CenterAndWidth,
     ClippedBox,
     ClippedBudget,
+    ClippedDeployment,
     ClippedTransform,
     SharedRequirement,
+    StatedRequirement,
 )
 from training.policy.trained_on import check_record
 
-FORMAT, VERSION = "pomodel-policy", 5
+FORMAT, VERSION = "pomodel-policy", 6
 KINDS: tuple[type, ...] = (
     LinearMap,
     MLP,
     CenterAndWidth,
     ClippedBox,
     ClippedBudget,
+    ClippedDeployment,
     ClippedTransform,
     SharedRequirement,
+    StatedRequirement,
 )
 """Files name maps and shapes by class name, so these names are part of the format."""
 
@@ -112,6 +116,7 @@ def to_dict(policy: Policy) -> dict[str, Any]:
         "map": _stored(policy.map),
         "outputs": policy.map(np.zeros((1, len(policy.features.names)))).shape[1],
         "shape": _stored(policy.shape),
+        "fallback": policy.fallback,
         "details": dict(policy.details),
         "demand_shares": policy.demand_shares.to_dict(),
     }
@@ -127,7 +132,7 @@ def from_dict(
     data: Mapping[str, Any], kinds: Iterable[type] = (), factory: MapFactory | None = None
 ) -> Policy:
     classes = {kind.__name__: kind for kind in (*KINDS, *kinds)}
-    shares = data["demand_shares"]
+    shares, fallback = data["demand_shares"], data["fallback"] if data["version"] > 5 else None
     policy = Policy(
         method=_texts([data["method"]], "method")[0],
         regularization=checks.number(data["regularization"], "regularization", 0),
@@ -137,6 +142,7 @@ def from_dict(
         features=_features(data["features"], data["version"]),
         map=_map(data, classes, factory),
         shape=_build(data["shape"], "shape", classes),
+        fallback=None if fallback is None else _numbers(fallback, "fallback"),
         details=dict(data["details"]),
         demand_shares=pd.Series(_numbers(list(shares.values()), "demand_shares"), list(shares)),
     )
@@ -218,6 +224,8 @@ def _check_sizes(policy: Policy) -> None:
         example = policy.shape(outputs, physical)
         gradient = policy.shape.gradient(outputs, physical, asdict(example))
         fits = len(intervals(example, count)[0]) == count > 0 and gradient.shape == outputs.shape
+        if policy.fallback is not None:
+            fits = fits and policy.fallback.shape in ((2, count), (2, 1))
     except (ValueError, IndexError, TypeError):
         fits = False
     if not fits:

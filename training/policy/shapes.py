@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Protocol
 import numpy as np
 from scipy.special import expit
 
-from pomodel import Box, Budget, Requirement, TransformedBox, UncertaintySet
+from pomodel import Box, Budget, Deployment, Requirement, TransformedBox, UncertaintySet
 from sensitivity.sparse import Array
 
 Range = tuple[Array, Array]
@@ -160,6 +160,32 @@ class ClippedTransform(ClippedBox):
 
 
 @dataclass(frozen=True, eq=False)
+class ClippedDeployment(ClippedBox):
+    """Outputs are the errors of the upward scenario, and then those of the downward one."""
+
+    set_type: ClassVar[type[Any]] = Deployment
+
+    def __call__(self, outputs: Array, physical: Range) -> UncertaintySet:
+        return Deployment(*self._bounds(outputs).clip(*physical))
+
+    def in_mw(self, weights: Array) -> tuple[tuple[str, str], Array]:
+        return ("upward_error_mw", "downward_error_mw"), super().in_mw(weights)[1]
+
+    def gradient(self, outputs: Array, physical: Range, grad: Mapping[str, Array]) -> Array:
+        bounds = self._bounds(outputs)
+        inside = (bounds > physical[0]) & (bounds < physical[1])
+        return (self._inflated(inside * [grad["upward_mw"], grad["downward_mw"]])).ravel()
+
+    def _bounds(self, outputs: Array) -> Array:
+        return self._inflated(outputs.reshape(2, -1))
+
+    def _inflated(self, pair: Array) -> Array:
+        """This map is linear and symmetric, so it carries gradients back too."""
+        middle, reach = pair.mean(axis=0), self.inflation * (pair[1] - pair[0]) / 2
+        return np.array([middle - reach, middle + reach]) * self.unit_mw
+
+
+@dataclass(frozen=True, eq=False)
 class SharedRequirement:
     """Two outputs, in `unit_mw`: the reserve that the system requires up, and down.
 
@@ -189,3 +215,21 @@ class SharedRequirement:
         """How far each resource's supply can fall (the first entry) and rise (the second)."""
         lowest, highest = physical
         return np.where(self.sign > 0, [-lowest, highest], [highest, -lowest])
+
+
+@dataclass(frozen=True, eq=False)
+class StatedRequirement(SharedRequirement):
+    """A user's rule is held in full, even where the resources cannot err by so much."""
+
+    def __call__(self, outputs: Array, physical: Range) -> Requirement:
+        up, down = np.maximum(outputs * self.unit_mw, 0)[:, None] * self._shares(physical)
+        return Requirement(self.sign * (down - up) / 2, (down + up) / 2)
+
+    def gradient(self, outputs: Array, physical: Range, grad: Mapping[str, Array]) -> Array:
+        center, half_width = self.sign * grad["center_mw"], grad["half_width_mw"]
+        on_parts = np.array([half_width - center, half_width + center]) / 2
+        return (outputs > 0) * self.unit_mw * (on_parts * self._shares(physical)).sum(axis=1)
+
+    def _shares(self, physical: Range) -> Array:
+        room = self.room(physical) + 1e-6
+        return room / room.sum(axis=1, keepdims=True)

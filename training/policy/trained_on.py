@@ -11,8 +11,10 @@ from pomodel.grid.changes import looks_like_a_change
 from pomodel.grid.system import layout_of
 from training.data.features import varies
 from training.data.history import History, demand_of, other_columns
+from training.data.steps import seconds_of
 
 Details = Mapping[str, Any]
+_MOST_STRETCHES = 100
 
 _OF_THE_GRID = {
     "outages": "secured against the loss of",
@@ -29,10 +31,35 @@ def trained_on(system: System, history: History) -> dict[str, list[str]]:
     record = {"demand": demand.columns if is_needed else [], **_grid(system)}
     places = layout_of(system).columns.places
     further = {
+        "periods": _stretches(history),
         "changes": [name for name in other_columns(history) if name in places],
         "covariates": [name for name in history.covariates if looks_like_a_change(name)],
     }
     return record | {key: names for key, names in further.items() if names}
+
+
+def _stretches(history: History) -> list[str]:
+    """The first and the last time of each run of periods, in UTC if they have a zone."""
+    if history.time is None or len(history) < 2:
+        return []
+    seconds = np.unique(seconds_of(history.time))
+    gaps = np.diff(seconds, append=seconds[-1])
+    widest = np.argsort(-gaps, kind="stable")[:_MOST_STRETCHES]
+    parts = np.split(
+        seconds.astype("M8[s]"), np.sort(widest[gaps[widest] > 2 * np.median(gaps)]) + 1
+    )
+    return [f"{part[0]}/{part[-1]}" for part in parts]
+
+
+def seen_in_training(details: Details, history: History) -> int:
+    """How many of the periods lie within those that a policy was trained on."""
+    if history.time is None:
+        return 0
+    times, count = seconds_of(history.time).astype("M8[s]").astype(str), 0
+    for stretch in recorded(details, "periods"):
+        first, _, last = stretch.partition("/")
+        count += int(((times >= first) & (times <= last)).sum())
+    return count
 
 
 def recorded(details: Details, key: str) -> list[str]:

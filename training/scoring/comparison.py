@@ -11,6 +11,7 @@ from sensitivity.sparse import Array, Index, Mask
 from training.scoring.evaluation import FIGURES, figures_in
 
 RESAMPLES = 2000
+FLOOR = "perfect_foresight_cost"
 
 
 def solved_by_all(outcomes: Mapping[str, pd.DataFrame]) -> Mask:
@@ -34,7 +35,9 @@ def compare(outcomes: Mapping[str, pd.DataFrame], blocks: Index | None = None) -
         A row for each method, with the mean of each figure of `evaluate`. The standard errors are
         `operating_cost_se`, `penalised_cost_se` and `exceedance_rate_se`. `over_best` is the paired
         difference in operating cost to the cheapest method, in $/h, and `over_best_low` to
-        `over_best_high` is its 95% interval.
+        `over_best_high` is its 95% interval. Where the tables have a `perfect_foresight_cost`, as
+        those of a run do, `uncertainty_cost` is the operating cost above that, and
+        `uncertainty_saved` is the share of it that the cheapest method saves.
 
     Examples:
         ```python
@@ -54,6 +57,9 @@ def compare(outcomes: Mapping[str, pd.DataFrame], blocks: Index | None = None) -
             result.loc[name, f"{figure}_se"] = column.std(ddof=1)
         over = interval(table.operating_cost.to_numpy() - best, np.ones(len(best)), groups)
         result.loc[name, ["over_best", "over_best_low", "over_best_high"]] = over
+    if FLOOR in result:
+        above = result["uncertainty_cost"] = result.operating_cost - result[FLOOR]
+        result["uncertainty_saved"] = result.over_best / (above if above.min() > 0 else np.nan)
     return result.rename_axis("method")
 
 

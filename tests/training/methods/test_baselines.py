@@ -37,7 +37,7 @@ def test_the_calendar_is_used_only_where_it_predicts(daily):
         spread = 10 + daily * np.sin(2 * np.pi * time.hour.to_numpy() / 24)
         table[f"{name}_actual"] = table[f"{name}_forecast"] + spread * rng.standard_normal(1500)
     task = Task("", RobustOPF(study("case5").system), History(table, ["W1", "W2"]), Settings())
-    assert choose_error_model(task).features == (("hour_sin", "hour_cos") if daily else ())
+    assert choose_error_model(task).model.features == (("hour_sin", "hour_cos") if daily else ())
 
 
 def test_methods_that_share_their_work_get_the_policies_that_they_get_alone():

@@ -1,0 +1,82 @@
+"""A user's own reserve rule, as a method to compare with."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pomodel import InputError, System, checks
+from pomodel.errors import unknown
+from training.data.checks.demand import ACTUAL_DEMAND
+from training.data.features import Features, values
+from training.data.history import History, demand_shares
+from training.methods.task import Task
+from training.policy.maps import LinearMap
+from training.policy.policy import Policy
+from training.policy.shapes import StatedRequirement
+
+CONSTANT = "constant"
+
+
+@dataclass(frozen=True)
+class Rule:
+    """A system-wide reserve requirement that is a weighted sum of a period's columns, in MW.
+
+    Give it to `fit` or `run_study` as a method. Nothing is learned, and lines are limited only at
+    the forecast, as for any `Requirement`.
+
+    Attributes:
+        name: The name of its row in the results.
+        up: The weight of each column in the up reserve. The key "constant" gives MW.
+        down: The same for the down reserve.
+
+    Examples:
+        ```python
+        rule = Rule("today", up={"constant": 20, "W1_forecast": 0.2}, down={"demand": 0.02})
+        print(fit(rule, system, history).policy.prescribe(tomorrow).reserve_up_mw)
+        ```
+    """
+
+    name: str
+    up: Mapping[str, float] = field(default_factory=dict)
+    down: Mapping[str, float] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.name, str) or not self.name:
+            raise InputError(f"A rule needs a name in text, not {self.name!r}.")
+        for way in ("up", "down"):
+            weights = getattr(self, way)
+            if not isinstance(weights, Mapping) or not all(isinstance(k, str) for k in weights):
+                raise InputError(
+                    f"{way} of rule {self.name} must be a table of weights such as "
+                    f"{{ constant = 50, demand = 0.03 }}, not {weights!r}."
+                )
+            where = f"of rule {self.name}"
+            vars(self)[way] = {k: checks.number(w, f"{k} {where}") for k, w in weights.items()}
+        if not (self.up or self.down):
+            raise InputError(f"Rule {self.name} has neither up nor down.")
+
+
+def columns_of(rule: Rule) -> list[str]:
+    return [name for name in {**rule.up, **rule.down} if name != CONSTANT]
+
+
+def check_columns(rule: Rule, history: History, system: System) -> None:
+    actuals = [ACTUAL_DEMAND, *(f"{name}_actual" for name in history.resources)]
+    known = ["demand", *(f"demand_{bus}" for bus in system.network.buses.index), *history.table]
+    for name in columns_of(rule):
+        if name in actuals:
+            raise InputError(f"Rule {rule.name} uses {name}, which is not known ahead of time.")
+        if name not in known or name == "time":
+            raise unknown("column", name, [CONSTANT, *history.table], f"Rule {rule.name}")
+
+
+def by_rule(rule: Rule, task: Task) -> Policy:
+    history, names, shares = task.history, columns_of(rule), demand_shares(task.opf.system)
+    check_columns(rule, history, task.opf.system)
+    table, ones = values(names, history, shares, history.timezone), np.ones(len(names))
+    features = Features(tuple(names), 0 * ones, ones, table.min(0), table.max(0), history.timezone)
+    weights = [[way.get(name, 0.0) for way in (rule.up, rule.down)] for name in [CONSTANT, *names]]
+    return task.policy(
+        features, LinearMap(np.array(weights)), StatedRequirement(1.0, task.scales.sign)
+    )
