@@ -8,7 +8,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from cases import load_study, read_contexts
+from cases import load_results, load_study, read_contexts
 from cases.runs.digests import model_digest
 from pomodel import RobustOPF
 from tests.support import DATA
@@ -18,7 +18,7 @@ from training.loop.trainer import progress_of
 
 pytestmark = pytest.mark.usefixtures("no_plots")
 
-V1, V2, V3, V4, V5, V6 = (DATA / "formats" / f"v{version}" for version in range(1, 7))
+V1, V2, V3, V4, V5, V6, V7 = (DATA / "formats" / f"v{version}" for version in range(1, 8))
 
 
 @pytest.mark.parametrize("name", ["paper", "box", "budget", "mlp-transformed"])
@@ -168,3 +168,17 @@ def test_the_model_of_a_grid_that_never_changes_has_the_hash_that_stored_runs_ha
     for recourse, digest in (("affine", "b2305b24"), ("redispatch", "b1283aa5")):
         opf = RobustOPF(system, recourse=recourse, lines=["L1", "L2"])
         assert model_digest(opf).startswith(digest)
+
+
+def test_a_version_6_policy_keeps_its_lead_its_ensemble_and_its_fallback(cli):
+    reply = cli("prescribe", V7 / "run/policies/deployment.json", V7 / "tomorrow.csv")
+    expected = pd.read_csv(V7 / "prescriptions.csv")
+    pd.testing.assert_frame_equal(pd.read_csv(io.StringIO(reply.out)), expected)
+
+
+def test_a_version_4_record_of_a_version_6_study_opens_and_resumes_with_its_rule(cli):
+    shutil.copytree(V7 / "run", "old")
+    before = load_results("old").table.operating_cost
+    assert cli("run", V7 / "study.toml", "--out", "old", "--resume").status == 0
+    assert load_results("old").table.operating_cost.to_dict() == pytest.approx(before.to_dict())
+    assert list(before.index) == ["deployment", "today"]

@@ -64,6 +64,7 @@ nav:
       - kkt.md
       - layers.md
       - methods.md
+      - information.md
       - commands.md
       - studies.md
       - networks.md
