@@ -18,7 +18,9 @@ SAMPLED = "<!-- sampled -->"
 
 QUICK = ["1-robust-opf", "2-kkt-by-hand", "3-chain-rule", "8-redispatch", "kkt", "security"]
 MARKS = dict.fromkeys([*QUICK, "layers", "changes"], ()) | {"6-solvers": NEEDS_IPOPT}
-GUIDES = [ROOT / f"docs/{name}.md" for name in ("kkt", "layers", "security", "changes", "information")]
+GUIDES = [
+    ROOT / f"docs/{name}.md" for name in ("kkt", "layers", "security", "changes", "information")
+]
 PAGES = [ROOT / "README.md", *GUIDES, *WALKTHROUGHS]
 
 

@@ -34,13 +34,9 @@ class Features:
     timezone: str | None = UNRECORDED
 
     def __call__(self, history: History, shares: pd.Series) -> Array:
-        """A value that is `lacking` counts as the mean."""
+        """A value for which other periods are lacking counts as the mean."""
         table = values(self.names, history, shares, self.timezone)
         return np.nan_to_num((table - self.mean) / self.scale)
-
-    def lacking(self, history: History, shares: pd.Series) -> Mask:
-        """Periods × features: whether the other periods that a feature needs are not there."""
-        return np.isnan(values(self.names, history, shares, self.timezone))
 
 
 def standardised(names: Sequence[str], history: History, shares: pd.Series) -> Features:

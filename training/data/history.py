@@ -193,7 +193,9 @@ class History(Displayed):
         Args:
             rows: Their positions, a slice, or a mask that is true for each of them.
         """
-        return with_timeline(with_table(self, self.table.iloc[rows]), self._inherited or self._timeline)
+        return with_timeline(
+            with_table(self, self.table.iloc[rows]), self._inherited or self._timeline
+        )
 
 
 def _is_summary(name: Any, history: History) -> bool:

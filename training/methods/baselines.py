@@ -141,7 +141,7 @@ class Baselines:
         return self._completed(policy, pooled / scales.unit_mw)
 
     def _completed(self, policy: Policy, fallback: Array) -> Policy:
-        may_lack = sources_of(policy.features.names, [*KNOWN, "mean"])
+        may_lack = sources_of(policy.features.names, KNOWN)
         return replace(policy, fallback=fallback if may_lack else None).with_details(**self.details)
 
     def _requirements(self) -> Callable[[Levels], Policy]:

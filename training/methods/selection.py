@@ -108,7 +108,7 @@ def choose_error_model(task: Task) -> Choice:
         for group in (CALENDAR[:2], CALENDAR[2:]):
             best = better(best, best.using(group), standard_errors=2)
     if task.tries_all and (shape := tuple(shape_names(history))):
-        best = better(best, best.using((), shape), standard_errors=2)
+        best = better(best, best.using((), shape))
         information["the shape of the day's forecast"] = shape[0] in best.predictors
     if angles:
         waves = tuple(f"{wave}({name})" for name in angles for wave in ("sin", "cos"))

@@ -14,7 +14,7 @@ from pomodel.grid.resources import Period, capacities
 from pomodel.grid.system import context_at, layout_of
 from pomodel.sets import intervals, parameters
 from sensitivity import Solver
-from sensitivity.sparse import Array
+from sensitivity.sparse import Array, Mask
 from training.data.checks.grid import with_state
 from training.data.derived import KNOWN, sources_of
 from training.data.ensembles import check_given, ensemble_columns, has_ensemble, summary_names
@@ -57,8 +57,8 @@ class Policy(Displayed):
             depend on π, so dispatch with the same one, as `opf` and `dispatch` do.
         details: How it was made, such as the `selection` and `calibration` of `prescribed`.
         recourse: The recourse that it was made for: "affine" or "redispatch".
-        fallback: For a period that lacks the earlier actuals or the rest of its day: two rows of
-            outputs that hold for all contexts. The map's first outputs are widened to them.
+        fallback: For a period that lacks the earlier actuals: two rows of outputs that hold for all
+            contexts. The map's first outputs are widened to them.
 
     Examples:
         ```python
@@ -127,7 +127,7 @@ class Policy(Displayed):
         check_placed(self.features, history)
         outputs = self.map(self.features(history, self.demand_shares))
         if self.fallback is not None:
-            is_lacking = self.features.lacking(history, self.demand_shares).any(axis=1)
+            is_lacking = _lacking(self, history, KNOWN)
             outputs[is_lacking] = _widened(outputs[is_lacking], self)
         rows = zip(outputs, *physical_range(self, history.forecast_mw), strict=True)
         return [self.shape(output, (lowest, highest)) for output, lowest, highest in rows]
@@ -138,7 +138,8 @@ class Policy(Displayed):
         """Each resource's interval in each period, as a table.
 
         A context far outside the training data gives a `DataWarning`. So does one that lacks other
-        rows which the policy uses: the earlier actuals, or the rest of its day. Its set is wider.
+        rows which the policy uses: the rest of its day, or the earlier actuals. Without those
+        actuals, its set is wider.
 
         Args:
             contexts: A row for each period, with the demand, the forecasts and any covariates.
@@ -312,16 +313,22 @@ def _widened(outputs: Array, policy: Policy) -> Array:
     return outputs
 
 
+def _lacking(policy: Policy, history: History, functions: Sequence[str]) -> Mask:
+    """The periods for which a feature of these kinds cannot be computed."""
+    names = [name for name in policy.features.names if sources_of([name], functions)]
+    table = values(names, history, policy.demand_shares, policy.features.timezone)
+    return np.any(np.isnan(table), axis=1)
+
+
 def lacking_notes(policy: Policy, history: History) -> Iterator[str]:
-    if policy.fallback is None:
-        return
-    lacking = policy.features.lacking(history, policy.demand_shares)
-    is_known = np.array([bool(sources_of([name], KNOWN)) for name in policy.features.names])
-    for columns, what in ((is_known, "the earlier actuals"), (~is_known, "the rest of their day")):
-        if len(rows := np.flatnonzero(lacking[:, columns].any(axis=1))):
+    for functions, what, remedy in (
+        (KNOWN, "the earlier actuals", "they get a wider set"),
+        (["mean"], "the rest of their day", "it assumes a usual day"),
+    ):
+        if len(rows := np.flatnonzero(_lacking(policy, history, functions))):
             yield (
                 f"{len(rows):,} of {len(history):,} periods lack {what}, which the policy uses, so "
-                f"they get a wider set: row {listing(map(history.label, rows), 3)}."
+                f"{remedy}: row {listing(map(history.label, rows), 3)}."
             )
 
 

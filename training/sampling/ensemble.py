@@ -17,7 +17,7 @@ from training.sampling.standardiser import MOST_ROWS
 class EnsembleErrors:
     """ξ = location + scale · residual, where the scale differs below and above the location.
 
-    Each scale is linear in the ensemble's two spreads, and is fitted to the past errors on its side.
+    Each scale is linear in the ensemble's two spreads, and fitted to the past errors on its side.
     That mends an ensemble that is too narrow or too wide. The residuals of all periods are pooled,
     which keeps their tails and their dependence. For a resource without an ensemble, the forecast
     stands for the spreads.

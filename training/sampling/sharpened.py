@@ -62,13 +62,17 @@ class SharpenedErrors:
         names = [f"{name}_forecast" for name in history.resources]
         columns = dict(zip(names, better.clip(0, self._capacity_mw).T, strict=True))
         corrected = with_table(history, history.table.assign(**columns))
-        return history, corrected, np.any(self._features.lacking(history, _NO_SHARES), axis=1)
+        return history, corrected, _is_lacking(history, self._features.names)
 
 
 def with_all(history: History, names: Sequence[str]) -> History:
     """The periods that have all these features."""
-    is_whole = ~np.isnan(values(names, history, _NO_SHARES, history.timezone)).any(axis=1)
+    is_whole = ~_is_lacking(history, names)
     return history if is_whole.all() or not is_whole.any() else history.take(is_whole)
+
+
+def _is_lacking(history: History, names: Sequence[str]) -> Mask:
+    return np.any(np.isnan(values(names, history, _NO_SHARES, history.timezone)), axis=1)
 
 
 def _owners(names: Sequence[str], resources: Sequence[str]) -> list[str | None]:
