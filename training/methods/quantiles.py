@@ -91,15 +91,14 @@ def least_squares(
     return policy.with_weights(found.x.reshape(start.shape))
 
 
-def quantile_score(sampler: Sampler, history: History, levels: Levels, sign: Array) -> Array:
+def quantile_score(sample: Conditional, levels: Levels, sign: Array) -> Array:
     """Each row's pinball loss in MW at both tails, for each resource and for their sum.
 
     A rarer tail counts for more, as its errors do in the cost that made it rare.
     """
-    samples = conditional(sampler, history, len(history)).errors * sign
     samples, actual = (
         np.concatenate([errors, errors.sum(axis=2, keepdims=True)], axis=2)
-        for errors in (samples, history.errors_mw[:, None, :] * sign)
+        for errors in (sample.errors * sign, sample.history.errors_mw[:, None, :] * sign)
     )
     shares = np.array([[levels.lower], [1 - levels.upper]])
     miss = actual - np.quantile(samples, shares[:, 0], axis=1).swapaxes(0, 1)

@@ -13,7 +13,7 @@ from training.data.derived import angles_among, known_names, shape_names
 from training.data.ensembles import summaries_in
 from training.data.features import CALENDAR
 from training.data.history import History
-from training.methods.quantiles import quantile_score
+from training.methods.quantiles import conditional, quantile_score
 from training.methods.task import Task
 from training.recourse import Levels
 from training.sampling.ensemble import EnsembleErrors
@@ -34,6 +34,7 @@ SAMPLERS: dict[str, SamplerFactory] = {
     "pooled": lambda past, _: PooledErrors(past),
 }
 FOLDS = 4
+QUARTILES = Levels(0.25, 0.25)
 
 
 class ErrorModel(NamedTuple):
@@ -90,8 +91,12 @@ def choose_error_model(task: Task) -> Choice:
         if new == old or 2 * len(with_all(history, new.predictors)) < len(history):
             return old
         gain = score(old) - score(new)
-        noise = bootstrap(gain[:, None], groups).std() + 1e-3 * score(old).mean() + 1e-9
-        return new if gain.mean() > standard_errors * noise else old
+        noise = bootstrap(gain, groups).std(axis=0) + 1e-3 * score(old).mean(axis=0) + 1e-9
+        in_tails, at_quartiles = gain.mean(axis=0) / noise
+        # A better forecast moves all errors, which the few in the tails may be too few to show.
+        only_corrects = new._replace(predictors=old.predictors) == old
+        is_sharper = only_corrects and at_quartiles > 2 and in_tails > -1
+        return new if in_tails > standard_errors or is_sharper else old
 
     angles, information = angles_among(history) if task.tries_all else [], {}
     models = list(_plain_models(task, angles))
@@ -135,4 +140,6 @@ def _plain_models(task: Task, angles: list[str]) -> Iterator[ErrorModel]:
 def _held_out_score(
     levels: Levels, sign: Array, capacity_mw: Array, model: ErrorModel, past: History, held: History
 ) -> Array:
-    return quantile_score(model.fitted(past, capacity_mw), held, levels, sign)
+    """Each period's score in the tails, and at the quartiles."""
+    sample = conditional(model.fitted(past, capacity_mw), held, len(held))
+    return np.column_stack([quantile_score(sample, at, sign) for at in (levels, QUARTILES)])
