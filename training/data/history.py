@@ -158,7 +158,8 @@ class History(Displayed):
     def _timeline(self) -> Timeline | None:
         if self.time is None:
             return None
-        actuals = self.table.reindex(columns=[f"{name}_actual" for name in self.resources])
+        distinct = self.table.loc[:, ~self.table.columns.duplicated()]
+        actuals = distinct.reindex(columns=[f"{name}_actual" for name in self.resources])
         errors = actuals.apply(pd.to_numeric, errors="coerce").astype(float) - self.forecast_mw
         tables = self.forecast_mw, errors.to_numpy()
         return Timeline.of(*(pd.DataFrame(each, self.time, self.resources) for each in tables))

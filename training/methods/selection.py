@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pomodel import InputError
+from pomodel.errors import InputError, warn
 from sensitivity.sparse import Array
 from training.data.blocks import blocks, split, thinned
-from training.data.derived import angles_among, known_names, shape_names
+from training.data.derived import LONGEST_LEAD, angles_among, known_names, shape_names
 from training.data.ensembles import summaries_in
 from training.data.features import CALENDAR
 from training.data.history import History
@@ -20,7 +20,7 @@ from training.sampling.ensemble import EnsembleErrors
 from training.sampling.neighbours import NearestErrors, SeparateErrors
 from training.sampling.rescaled import RescaledErrors
 from training.sampling.samplers import Physical, PooledErrors, Sampler, SamplerFactory
-from training.sampling.sharpened import SharpenedErrors, with_all
+from training.sampling.sharpened import SharpenedErrors, is_lacking
 from training.scoring.comparison import bootstrap
 from training.settings import name_of
 from training.workers import pool_of
@@ -88,7 +88,7 @@ def choose_error_model(task: Task) -> Choice:
         return np.concatenate([*pool_of(task.workers).map(held_out_score, None, tasks)])
 
     def better(old: ErrorModel, new: ErrorModel, standard_errors: float = 1) -> ErrorModel:
-        if new == old or 2 * len(with_all(history, new.predictors)) < len(history):
+        if new == old or not _are_there(history, new.predictors):
             return old
         gain = score(old) - score(new)
         noise = bootstrap(gain, groups).std(axis=0) + 1e-3 * score(old).mean(axis=0) + 1e-9
@@ -101,9 +101,7 @@ def choose_error_model(task: Task) -> Choice:
     angles, information = angles_among(history) if task.tries_all else [], {}
     models = list(_plain_models(task, angles))
     if lead is not None:
-        if history.time is None:
-            raise InputError("lead_hours needs a history with times.")
-        known = better(models[0], models[0].using((), tuple(known_names(history, lead))))
+        known = better(models[0], models[0].using((), _known(history, lead)))
         information["the latest known errors"] = known != models[0]
         models = [model._replace(predictors=known.predictors) for model in models]
     best = reduce(better, models)
@@ -121,6 +119,22 @@ def choose_error_model(task: Task) -> Choice:
         best, without = reduce(better, others, best), best
         information[f"covariates such as {angles[0]}, which look like angles"] = best != without
     return Choice(best, information)
+
+
+def _known(history: History, lead_hours: float) -> tuple[str, ...]:
+    if history.time is None:
+        raise InputError("lead_hours needs a history with times.")
+    names = tuple(known_names(history, lead_hours))
+    if not names or not _are_there(history, names):
+        warn(
+            f"No earlier error is used. That needs a lead of at most {LONGEST_LEAD} hours, and "
+            "regular times that occur once each, with few gaps."
+        )
+    return names
+
+
+def _are_there(history: History, names: tuple[str, ...]) -> bool:
+    return is_lacking(history, names).mean() <= 0.5
 
 
 def _plain_models(task: Task, angles: list[str]) -> Iterator[ErrorModel]:

@@ -46,8 +46,8 @@ class SharpenedErrors:
         last = self._last
         if last[0] is not history:
             last = self._last = self._corrected(history)
-        _, corrected, is_lacking = last
-        if is_lacking[row]:
+        _, corrected, lacking = last
+        if lacking[row]:
             errors = self._uninformed(history, row, rng)
             return errors[np.linspace(0, len(errors) - 1, self._count).round().astype(int)]
         correction = corrected.forecast_mw[row] - history.forecast_mw[row]
@@ -62,16 +62,16 @@ class SharpenedErrors:
         names = [f"{name}_forecast" for name in history.resources]
         columns = dict(zip(names, better.clip(0, self._capacity_mw).T, strict=True))
         corrected = with_table(history, history.table.assign(**columns))
-        return history, corrected, _is_lacking(history, self._features.names)
+        return history, corrected, is_lacking(history, self._features.names)
 
 
 def with_all(history: History, names: Sequence[str]) -> History:
     """The periods that have all these features."""
-    is_whole = ~_is_lacking(history, names)
+    is_whole = ~is_lacking(history, names)
     return history if is_whole.all() or not is_whole.any() else history.take(is_whole)
 
 
-def _is_lacking(history: History, names: Sequence[str]) -> Mask:
+def is_lacking(history: History, names: Sequence[str]) -> Mask:
     return np.any(np.isnan(values(names, history, _NO_SHARES, history.timezone)), axis=1)
 
 
