@@ -23,9 +23,14 @@ def has_ensemble(resource: Resource) -> bool:
 
 def is_member(column: Any, patterns: Iterable[str]) -> bool:
     """A pattern such as north_* must not take the actual for a member."""
-    name = str(column)
-    is_ours = name in ("time", "demand") or name.endswith(("_forecast", "_actual", ")"))
-    return not is_ours and any(fnmatchcase(name, pattern) for pattern in patterns)
+    name = _plain(str(column))
+    is_ours = name in ("time", "demand") or name.endswith(("_forecast", "_actual"))
+    is_ours |= name.partition("(")[0] in SUMMARY
+    return not is_ours and any(fnmatchcase(name, _plain(pattern)) for pattern in patterns)
+
+
+def _plain(name: str) -> str:
+    return name.casefold().removesuffix("(mw)").removesuffix("[mw]").strip().replace(" ", "_")
 
 
 def ensemble_columns(resource: Resource, columns: Iterable[Any]) -> list[str]:

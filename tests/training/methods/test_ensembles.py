@@ -47,7 +47,9 @@ def test_a_skew_that_changes_from_period_to_period_is_kept():
 def test_files_and_stored_policies_keep_the_ensemble(what, tmp_path):
     system = told(study("case5").system, what)
     table = made_up(system, 400, np.random.default_rng(0), members=8)[0]
-    table.to_csv(tmp_path / "history.csv", index=False)
+    table.rename(columns=lambda name: f"{name.upper()} (MW)").to_csv(
+        tmp_path / "history.csv", index=False
+    )
     history = read_history(tmp_path / "history.csv", system)
     settings = Settings(batch_size=1, sampler="ensemble")
     save_policy(fit("quantile", system, history, settings).policy, tmp_path / "policy.json")
