@@ -54,7 +54,8 @@ from training import History, Policy, Schedule, Settings, Workers, load_policy
 from training.data.gate import Site, site_of
 from training.methods.effort import default_count
 from training.operation.schedule import stacked, troubles
-from training.policy.policy import dispatched, uses_actuals, uses_demand, uses_state
+from training.policy.lacking import uses_actuals
+from training.policy.policy import dispatched, uses_demand, uses_state
 from training.policy.trained_on import demand_columns, recorded
 
 
@@ -271,7 +272,10 @@ def _contexts(
     request = request._replace(ignored=[*request.ignored, *covariates])
     with Phase("Reading the contexts"):
         return contexts_of(
-            as_sources(args.contexts, **options), request, mapping, actuals or uses_actuals(policy)
+            as_sources(args.contexts, **options),
+            request,
+            mapping,
+            actuals or uses_actuals(policy.features),
         )
 
 

@@ -15,7 +15,7 @@ from pomodel.grid.network import LABELS
 from pomodel.grid.readers.imported import ImportedNetwork
 from pomodel.opf import compile_opf
 from training.data.checks.grid import each_part, has_changes
-from training.data.history import History, demand_of
+from training.data.history import History, demand_of, summaries_in
 
 
 def data_digest(study: Study) -> str:
@@ -34,7 +34,7 @@ def data_digest(study: Study) -> str:
             demand_of(part).mw,
             part.forecast_mw,
             part.errors_mw,
-            part.columns(part.covariates),
+            part.columns([*part.covariates, *summaries_in(part)]),
         ]
         if has_changes(part, study.system):
             _hashed(digest, _grids(part, study.system))

@@ -113,9 +113,8 @@ def _check_same(folder: Path, saved: Mapping[str, Any], record: Mapping[str, Any
         if old.get(key) != new.get(key)
     ]
     for name, rule in record.get("rules", {}).items():
-        changes += [f"the rule {name} has changed"] * (
-            saved.get("rules", {}).get(name, rule) != rule
-        )
+        if saved.get("rules", {}).get(name, rule) != rule:
+            changes.append(f"the rule {name} has changed")
     others = [text for key, text in _DIGESTS.items() if saved.get(key) != record.get(key)]
     if changes or others:
         raise InputError(

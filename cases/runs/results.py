@@ -20,7 +20,7 @@ from cases.studies.study import Study
 from pomodel.errors import listing
 from sensitivity.analyse.display import as_html
 from training import Settings, Training, compare
-from training.policy.policy import lacking_notes
+from training.policy.lacking import lacking_notes
 from training.recourse import RECOURSE
 from training.scoring.comparison import gaps, solved_by_all
 
@@ -101,8 +101,9 @@ class Results:
                         f"Left out for {cause}: {len(contexts):,} of the {part} contexts "
                         f"({listing(contexts, 5)}). {next(iter(contexts.values()))}"
                     )
-        policies = [run.policy for run in self.trainings.values()]
-        notes += dict.fromkeys(n for each in policies for n in lacking_notes(each, self.study.test))
+        for run in self.trainings.values():
+            lacking = lacking_notes(run.policy.features, self.study.test)
+            notes += [note for note in lacking if note not in notes]
         notes += [f"{method}: {note}" for method, note in _setbacks(self.trainings)]
         for k, trainings in enumerate(self.folds):
             notes += [f"{method}, fold {k}: {note}" for method, note in _setbacks(trainings)]
@@ -223,9 +224,9 @@ def floor_sentence(results: Results) -> str:
     floor, best = table[FLOOR].iloc[0], table.operating_cost.idxmin()
     text = f"With perfect foresight, which needs no reserve, the cost would be {floor:,.0f} $/h."
     rivals = table.drop([best, "p-cond"], errors="ignore").sort_values("operating_cost")
-    for name, share in rivals.get("uncertainty_saved", pd.Series())[:1].dropna().items():
+    if len(rivals) and pd.notna(share := rivals.iloc[0].get("uncertainty_saved")):
         text += "\nWhat lies above that is the cost of uncertainty. "
-        text += f"{best} saves {share:.1%} of that of {name}."
+        text += f"{best} saves {share:.1%} of that of {rivals.index[0]}."
     return text
 
 
@@ -234,9 +235,9 @@ def information_sentences(results: Results) -> list[str]:
     found = next(iter(recorded(results.trainings, "information").values()), {})
     used, unused = ([what for what in found if found[what] == kept] for kept in (True, False))
     sentences = [f"The error model uses {' and '.join(used)}."] if used else []
-    return sentences + [f"Cross-validation showed no gain from {' or '.join(unused)}."] * bool(
-        unused
-    )
+    if unused:
+        sentences.append(f"Cross-validation showed no gain from {' or '.join(unused)}.")
+    return sentences
 
 
 def recorded(trainings: Mapping[str, Training], name: str) -> dict[str, dict[str, Any]]:

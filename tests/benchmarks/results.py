@@ -1,6 +1,6 @@
 """The figures of docs/results.md: python -m tests.benchmarks.results PART.
 
-PART is gaps, risk, paper-risk, baselines-rts, last-error-rts or risk-rts.
+PART is gaps, risk, paper-risk, baselines-rts or risk-rts.
 """
 
 import sys
@@ -13,7 +13,7 @@ import pandas as pd
 from cases import load_study, run_study
 from cases.runs.text import closing_table
 from pomodel import RobustOPF
-from training import History, PooledErrors, Settings, compare, evaluate, train
+from training import PooledErrors, Settings, compare, evaluate, train
 from training.methods.presets import paper_preset
 from training.methods.task import Task
 
@@ -81,30 +81,6 @@ def regularise_strongly(model):
     model.regularization.expr = 1e-3 * (sum(x**2 for x in powers) + margins) + 1e3 * shares
 
 
-def with_last_error(study):
-    """Adds each farm's error of the hour before, which is not known a day ahead."""
-    names = study.system.resource_names
-    table = pd.concat([study.train.table, study.test.table]).sort_values("time")
-    before = {
-        f"{n}_last": (table[f"{n}_actual"] - table[f"{n}_forecast"]).shift(fill_value=0)
-        for n in names
-    }
-    table = table.assign(**before)
-    train, test = (
-        History(table.loc[part.table.index], names, list(before))
-        for part in (study.train, study.test)
-    )
-    return replace(study, train=train, test=test)
-
-
-def last_error_rts():
-    study = load_study("rts")
-    base, later = (
-        run(each, ["prescribed"]).outcomes["prescribed"] for each in (study, with_last_error(study))
-    )
-    print(difference({"base": base, "variant": later}, study))
-
-
 def difference(pair, study):
     table = compare(pair, study.test_blocks())
     worse = table.over_best.idxmax()
@@ -131,5 +107,5 @@ def risk_rts():
 
 if __name__ == "__main__":
     sys.stdout.reconfigure(line_buffering=True)
-    parts = gaps, risk, paper_risk, baselines_rts, last_error_rts, risk_rts
+    parts = gaps, risk, paper_risk, baselines_rts, risk_rts
     {part.__name__.replace("_", "-"): part for part in parts}[sys.argv[1]]()

@@ -12,8 +12,7 @@ import numpy as np
 import pandas as pd
 
 from sensitivity.sparse import Array
-from training.data.ensembles import SUMMARY
-from training.data.history import ISSUED, History, timeline_of
+from training.data.history import ISSUED, SUMMARY, History, timeline_of
 from training.data.timeline import HOUR, Timeline
 
 KNOWN = ("error", "actual", "error_trend", "actual_trend")

@@ -10,11 +10,8 @@ from scipy.special import ndtri
 from pomodel import Resource
 from pomodel.errors import InputError, listing
 from sensitivity.sparse import Array
-from training.data.history import History
+from training.data.history import SUMMARY, History, summary_names
 from training.data.origin import Origin
-
-SUMMARY = ("center", "below", "above")
-"""The centre counts from the forecast. A spread is the standard deviation of a normal half."""
 
 
 def has_ensemble(resource: Resource) -> bool:
@@ -72,16 +69,9 @@ def summary(history: History, resource: Resource, origin: Origin) -> dict[str, A
         center, below = np.linalg.pinv(np.column_stack([np.ones(len(z)), z])) @ values.T
         above = below
     forecast = history.columns([f"{resource.name}_forecast"])[:, 0]
-    columns = center - forecast, below.clip(0), above.clip(0)
+    # The rounding keeps a run's hash the same on every machine.
+    columns = np.round([center - forecast, below.clip(0), above.clip(0)], 6) + 0.0
     return dict(zip(summary_names([resource.name]), columns, strict=True))
-
-
-def summary_names(resources: Sequence[str]) -> list[str]:
-    return [f"{what}({name})" for name in resources for what in SUMMARY]
-
-
-def summaries_in(history: History) -> list[str]:
-    return [name for name in summary_names(history.resources) if name in history.table]
 
 
 def check_given(resources: Sequence[Resource], features: Sequence[str], history: History) -> None:

@@ -19,7 +19,7 @@ from training.data.checks.grid import checked_grid, implied_demand
 from training.data.checks.leaks import check_covariates
 from training.data.checks.plausibility import check_not_per_unit, placeholders, within_capacity
 from training.data.checks.repeats import note_repeats
-from training.data.ensembles import ensemble_columns, has_ensemble, summary, summary_names
+from training.data.ensembles import ensemble_columns, has_ensemble, summary
 from training.data.history import (
     History,
     as_history,
@@ -29,6 +29,7 @@ from training.data.history import (
     in_order,
     passed,
     resource_columns,
+    summary_names,
     times_of,
     with_table,
 )
@@ -75,7 +76,9 @@ def checked_contexts(
 ) -> History:
     """Periods to dispatch, in their order. With `actuals`, any that they have are checked too."""
     kinds = ("forecast", "actual") if actuals else ("forecast",)
-    return _checked(_as_history(periods, site), site, kinds, _CALM_CONTEXT_ROWS, read)
+    history = _checked(_as_history(periods, site), site, kinds, _CALM_CONTEXT_ROWS, read)
+    given = [each for each in site.resources if ensemble_columns(each, history.table)]
+    return _with_ensembles(history, given, read)
 
 
 def checked_past(periods: History | pd.DataFrame, site: Site, read: Read | None = None) -> History:
@@ -84,6 +87,7 @@ def checked_past(periods: History | pd.DataFrame, site: Site, read: Read | None 
     history = in_order(history) if isinstance(periods, pd.DataFrame) else history
     history.columns(resource_columns(history.resources))  # Refuses an actual that is missing.
     history = _checked(history, site, ("forecast", "actual"), _CALM_PAST_ROWS, read)
+    history = _with_ensembles(history, [*filter(has_ensemble, site.resources)], read)
     if _PAST not in passed(history):
         check_covariates(history)
         _note_faults_in_time(in_order(history), site, read)
@@ -128,18 +132,18 @@ def _checked(
     if clipped:
         history = with_table(history, history.table.assign(**clipped))
     origin = GIVEN if read is None else read.origin
-    history = _with_ensembles(history, site, origin, required=calm_rows == _CALM_PAST_ROWS)
     done |= _check_demand(history, site, origin)
     if site.system is not None and (token := layout_of(site.system).token) not in passed(history):
         history = with_table(history, checked_grid(history, site.system, origin.name), [token])
     return _marked(history, {_TABLE, *done})
 
 
-def _with_ensembles(history: History, site: Site, origin: Origin, required: bool) -> History:
-    """With the summary of each resource's quantiles or members. Contexts may come without them."""
-    for resource in filter(has_ensemble, site.resources):
+def _with_ensembles(history: History, resources: Sequence[Resource], read: Read | None) -> History:
+    """With the summary of each resource's quantiles or members."""
+    origin = GIVEN if read is None else read.origin
+    for resource in resources:
         token = resource.name, resource.quantiles, resource.members
-        if token not in passed(history) and (required or ensemble_columns(resource, history.table)):
+        if token not in passed(history):
             columns = summary(history, resource, origin)
             center = columns[summary_names([resource.name])[0]]
             middle = history.table[f"{resource.name}_forecast"].astype(float) + center

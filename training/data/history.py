@@ -25,6 +25,9 @@ LOCAL_ZONE, DATES_ONLY, ISSUED = "timezone", "dates_only", "issued"
 """Keys of a table's `attrs`: the local zone of times in UTC, their lack of a clock, and that each
 forecast was chosen by its time of issue."""
 
+SUMMARY = ("center", "below", "above")
+"""The gate sums an ensemble up in columns such as center(W1), which counts from the forecast."""
+
 TIMELINE = "its timeline"
 """The key under which a context of a history has that history's timeline, among its `others`."""
 
@@ -180,7 +183,7 @@ class History(Displayed):
             row: The position of the row, counted from 0.
         """
         (context,), part = contexts(self, system, np.array([row])), self.take([row])
-        names = [*self.covariates, *(name for name in self.table if _is_summary(name, self))]
+        names = [*self.covariates, *summaries_in(self)]
         others = dict(zip(names, part.columns(names)[0], strict=True))
         if part.time is not None:
             time = part.time[0]
@@ -199,8 +202,12 @@ class History(Displayed):
         )
 
 
-def _is_summary(name: Any, history: History) -> bool:
-    return str(name).endswith(tuple(f"({resource})" for resource in history.resources))
+def summary_names(resources: Sequence[str]) -> list[str]:
+    return [f"{what}({name})" for name in resources for what in SUMMARY]
+
+
+def summaries_in(history: History) -> list[str]:
+    return [name for name in summary_names(history.resources) if name in history.table]
 
 
 def timeline_of(history: History) -> Timeline | None:

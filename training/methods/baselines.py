@@ -11,15 +11,15 @@ import pandas as pd
 from pomodel.engine.memory import Memory
 from sensitivity.sparse import Array
 from training.data.derived import KNOWN, sources_of
-from training.data.ensembles import summaries_in
 from training.data.features import context_names
-from training.data.history import History
+from training.data.history import History, summaries_in
 from training.methods.judging import is_better
 from training.methods.quantiles import (
     Conditional,
     conditional,
     fit_bounds,
     fit_requirement,
+    own_quantiles,
     scenario_errors,
 )
 from training.methods.reshaping import reshaped, set_name
@@ -119,9 +119,7 @@ class Baselines:
     def _quantiles(self) -> Callable[[Levels], Policy]:
         """Bounds that are linear in the context, fitted to conditional quantiles."""
         start = _percentile_box(self.task, self.features, Levels(0.1, 0.1))
-        return partial(
-            self._fitted, start, lambda errors, levels, sign: levels.bounds(errors, sign)
-        )
+        return partial(self._fitted, start, own_quantiles)
 
     def _deployments(self) -> Callable[[Levels], Policy]:
         """Two scenarios that are linear in the context, from quantiles of the total error."""

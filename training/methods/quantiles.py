@@ -42,6 +42,10 @@ def fit_bounds(policy: Policy, sample: Conditional, quantiles: Array, unit_mw: A
     return least_squares(policy, sample.history, target, at_low, at_high)
 
 
+def own_quantiles(errors: Array, levels: Levels, sign: Array) -> Array:
+    return levels.bounds(errors, sign)
+
+
 def scenario_errors(errors: Array, levels: Levels, sign: Array) -> Array:
     """The (upward, downward) errors whose totals are quantiles of the total supply's error.
 

@@ -10,9 +10,8 @@ from pomodel.errors import InputError, warn
 from sensitivity.sparse import Array
 from training.data.blocks import blocks, split, thinned
 from training.data.derived import LONGEST_LEAD, angles_among, known_names, shape_names
-from training.data.ensembles import summaries_in
 from training.data.features import CALENDAR
-from training.data.history import History
+from training.data.history import History, summaries_in
 from training.methods.quantiles import conditional, quantile_score
 from training.methods.task import Task
 from training.recourse import Levels

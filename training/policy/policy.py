@@ -14,16 +14,17 @@ from pomodel.grid.resources import Period, capacities
 from pomodel.grid.system import context_at, layout_of
 from pomodel.sets import intervals, parameters
 from sensitivity import Solver
-from sensitivity.sparse import Array, Mask
+from sensitivity.sparse import Array
 from training.data.checks.grid import with_state
-from training.data.derived import KNOWN, sources_of
-from training.data.ensembles import check_given, ensemble_columns, has_ensemble, summary_names
+from training.data.derived import sources_of
+from training.data.ensembles import check_given, ensemble_columns, has_ensemble
 from training.data.features import CALENDAR, Features, check_placed, values
 from training.data.gate import Site, checked_contexts, site_of, trusted
 from training.data.grid_state import SPARE, grid_state, is_state
-from training.data.history import TIMELINE, History, with_table, with_timeline
+from training.data.history import TIMELINE, History, summary_names, with_table, with_timeline
 from training.operation.periods import schedules
 from training.operation.schedule import Schedule, stacked, troubles
+from training.policy.lacking import lacking_notes, lacks, uses_actuals, widened
 from training.policy.maps import LinearMap, Map
 from training.policy.shapes import Range, Shape, SharedRequirement
 from training.policy.trained_on import (
@@ -127,8 +128,8 @@ class Policy(Displayed):
         check_placed(self.features, history)
         outputs = self.map(self.features(history, self.demand_shares))
         if self.fallback is not None:
-            is_lacking = _lacking(self, history, KNOWN)
-            outputs[is_lacking] = _widened(outputs[is_lacking], self)
+            wider = widened(outputs, self.shape, self.fallback)
+            outputs = np.where(lacks(self.features, history)[:, None], wider, outputs)
         rows = zip(outputs, *physical_range(self, history.forecast_mw), strict=True)
         return [self.shape(output, (lowest, highest)) for output, lowest, highest in rows]
 
@@ -287,7 +288,7 @@ class Policy(Displayed):
 
     def _warn_if_unusual(self, history: History) -> None:
         features = self.features
-        for note in lacking_notes(self, history):
+        for note in lacking_notes(features, history):
             warn(note)
         table = values(features.names, history, self.demand_shares, features.timezone)
         margin = FAR * (features.high - features.low) + 1e-6
@@ -300,40 +301,6 @@ class Policy(Displayed):
                 f"{value} lies far outside the training data ({seen}) in row "
                 f"{listing(map(history.label, rows), 3)}, so the set is an extrapolation."
             )
-
-
-def _widened(outputs: Array, policy: Policy) -> Array:
-    assert policy.fallback is not None
-    first, second = fallback = policy.fallback
-    outward = np.where(first <= second, 1, -1) * [[-1], [1]]  # A load's scenarios go the other way.
-    if isinstance(policy.shape, SharedRequirement):
-        outward = np.ones_like(fallback)
-    bounds = outputs[:, : fallback.size]
-    bounds += outward.ravel() * np.maximum(outward.ravel() * (fallback.ravel() - bounds), 0)
-    return outputs
-
-
-def _lacking(policy: Policy, history: History, functions: Sequence[str]) -> Mask:
-    """The periods for which a feature of these kinds cannot be computed."""
-    names = [name for name in policy.features.names if sources_of([name], functions)]
-    table = values(names, history, policy.demand_shares, policy.features.timezone)
-    return np.any(np.isnan(table), axis=1)
-
-
-def lacking_notes(policy: Policy, history: History) -> Iterator[str]:
-    for functions, what, remedy in (
-        (KNOWN, "the earlier actuals", "they get a wider set"),
-        (["mean"], "the rest of their day", "it assumes a usual day"),
-    ):
-        if len(rows := np.flatnonzero(_lacking(policy, history, functions))):
-            yield (
-                f"{len(rows):,} of {len(history):,} periods lack {what}, which the policy uses, so "
-                f"{remedy}: row {listing(map(history.label, rows), 3)}."
-            )
-
-
-def uses_actuals(policy: Policy) -> bool:
-    return bool(sources_of(policy.features.names, KNOWN))
 
 
 def _other_fields(sets: Sequence[UncertaintySet], resources: Sequence[str]) -> dict[str, Array]:
@@ -380,14 +347,12 @@ def checked_history(
     site = Site(policy.resources, policy.covariates, policy.demand_shares)
     if system is not None:
         site = site_of(system, policy.covariates)
-        if not any(map(has_ensemble, system.resources)) and any(
-            map(has_ensemble, policy.resources)
-        ):
-            site = site._replace(resources=policy.resources)
+        if any(map(has_ensemble, set(policy.resources) - set(system.resources))):
+            site = site._replace(resources=policy.resources)  # They name the ensembles' columns.
     if isinstance(contexts, pd.DataFrame):  # These were covariates, and change no grid.
         unused = set(recorded(policy.details, "covariates")) - set(policy.covariates)
         contexts = contexts.drop(columns=list(unused), errors="ignore") if unused else contexts
-    history = checked_contexts(contexts, site, actuals or uses_actuals(policy))
+    history = checked_contexts(contexts, site, actuals or uses_actuals(policy.features))
     check_given(policy.resources, policy.features.names, history)
     if uses_state(policy) and SPARE not in history.table:
         history = with_table(history, _with_state(policy, history, system))

@@ -8,8 +8,7 @@ from scipy.optimize import nnls
 from pomodel import InputError
 from sensitivity.sparse import Array
 from training.data.blocks import thinned
-from training.data.ensembles import summaries_in
-from training.data.history import History
+from training.data.history import History, summaries_in
 from training.sampling.samplers import at_most
 from training.sampling.standardiser import MOST_ROWS
 

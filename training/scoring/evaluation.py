@@ -22,7 +22,8 @@ from pomodel.engine.objective import ADDED_COST, SCHEDULED_COSTS
 from pomodel.errors import unknown, warn
 from sensitivity.sparse import Array
 from training.data.history import History, contexts
-from training.policy.policy import Policy, check_opf, check_policy, checked_history, lacking_notes
+from training.policy.lacking import lacking_notes
+from training.policy.policy import Policy, check_opf, check_policy, checked_history
 from training.recourse import RECOURSE
 from training.scoring.outcomes import RealTime, Record
 from training.scoring.solving import solve_periods
@@ -98,7 +99,7 @@ def evaluate(
     opf = policy.opf(opf) if isinstance(opf, System) else opf
     check_opf(policy, opf)
     history = checked_history(policy, history, opf.system, actuals=errors is None)
-    for note in lacking_notes(policy, history):
+    for note in lacking_notes(policy.features, history):
         warn(note)
     if recourse not in (None, *RECOURSE):
         raise unknown("recourse", recourse, RECOURSE)

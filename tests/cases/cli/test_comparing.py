@@ -98,7 +98,7 @@ def test_check_shows_how_well_quantiles_cover(cli):
     )
 
 
-@pytest.mark.parametrize("recourse", ["affine", "redispatch"])
+@pytest.mark.parametrize("recourse", ["affine", pytest.param("redispatch", marks=pytest.mark.slow)])
 def test_the_stochastic_program_is_a_row_and_has_a_dispatch(cli, no_plots, recourse):
     tiny.write_study()
     run = ["run", "study.toml", *QUICK, "--recourse", recourse, "--method", "stochastic"]
@@ -129,6 +129,7 @@ def test_evaluate_gives_a_runs_own_figures_and_knows_what_a_policy_has_seen(cli,
     assert (reply.status, "differ in their recourse" in reply.err) == (2, True)
 
 
+@pytest.mark.slow
 def test_a_run_opens_again_even_without_its_study(cli):
     tiny.write_study(folder="mine")
     study, settings = load_study("mine/study.toml"), Settings(epochs=1, batch_size=1)

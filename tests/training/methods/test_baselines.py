@@ -8,13 +8,15 @@ import pytest
 from scipy.stats import norm
 
 from cases import run_study
-from pomodel import RobustOPF
+from pomodel import Box, Network, Resource, RobustOPF, System
 from pomodel.files import to_json
 from tests.support import opfs_of, study
 from training import History, Settings, fit
+from training.methods.quantiles import scenario_errors
 from training.methods.selection import choose_error_model
 from training.methods.task import Task
 from training.policy.policy_file import to_dict
+from training.recourse import Levels
 
 
 def test_quantile_weights_are_those_of_the_normal_distribution():
@@ -49,3 +51,33 @@ def test_methods_that_share_their_work_get_the_policies_that_they_get_alone():
         assert together[method].policy.method == method
         alone = fit(method, opfs_of(case.system), case.train, settings).policy
         assert to_json(to_dict(alone)) == to_json(to_dict(together[method].policy))
+
+
+def test_deployment_scenarios_add_up_to_quantiles_of_the_total_error():
+    rng, sign = np.random.default_rng(0), np.array([1, 1, -1])
+    errors = rng.normal([0, 5, -2], [10, 30, 20], (200_000, 3))
+    upward, downward = scenario_errors(errors, Levels(0.02, 0.2), sign)
+    spread = np.linalg.norm([10, 30, 20])
+    assert upward @ sign == pytest.approx(7 + spread * norm.ppf(0.02), rel=0.02)
+    assert downward @ sign == pytest.approx(7 + spread * norm.isf(0.2), rel=0.02)
+    shares = (downward - upward) / (downward - upward)[0]
+    assert shares == pytest.approx([1, 3, -2], rel=0.02)
+
+
+@pytest.mark.slow
+def test_prescribed_starts_from_deployment_where_that_is_the_best():
+    """The cheap unit is full and the dear one idle, so each can move only one way."""
+    units = {"bus": [0, 1], "pmax_mw": 100, "energy_price": [10, 50], "reserve_price": 1}
+    line = {"from_bus": [0], "to_bus": [1], "reactance": 0.1}
+    network = Network(*map(pd.DataFrame, ({"demand_mw": [0, 150]}, line, units)))
+    system, actual = (
+        System(network, [Resource("W", 0, 100)]),
+        np.random.default_rng(0).normal(50, 8, 400),
+    )
+    table = pd.DataFrame({"demand": 150, "W_forecast": 50, "W_actual": actual})
+    settings = Settings(recourse="redispatch", epochs=4, batch_size=5)
+    run = fit("prescribed", system, table, settings)
+    assert run.policy.details["selection"]["baseline"] == "deployment"
+    assert set(run.scores.set) == {"Deployment"}
+    boxed = fit("prescribed", system, table, replace(settings, set="box")).policy
+    assert boxed.shape.set_type is Box

@@ -18,6 +18,7 @@ from training.methods.selection import choose_error_model
 from training.methods.task import Task
 
 pytestmark = pytest.mark.filterwarnings("ignore::pomodel.DataWarning")
+OTHERS = ("reserve-rule", "deployment", "prescribed")
 QUICK = {"sampler": "rescaled", "batch_size": 2, "recourse": "redispatch"}
 
 
@@ -76,7 +77,9 @@ def test_no_tested_actual_reaches_the_training_of_its_fold():
     pd.testing.assert_frame_equal(*found)
 
 
-@pytest.mark.parametrize("method", ["quantile", "reserve-rule", "deployment", "prescribed"])
+@pytest.mark.parametrize(
+    "method", ["quantile", *(pytest.param(name, marks=pytest.mark.slow) for name in OTHERS)]
+)
 def test_without_the_earlier_actuals_a_set_is_wider_and_says_so(method, tmp_path):
     save_policy(policy_for(0, method=method), tmp_path / "policy.json")
     policy, table = load_policy(tmp_path / "policy.json"), tiny.persistent(300, seed=5)
