@@ -66,18 +66,22 @@ def test_deployment_scenarios_add_up_to_quantiles_of_the_total_error():
 
 @pytest.mark.slow
 def test_prescribed_starts_from_deployment_where_that_is_the_best():
-    """The cheap unit is full and the dear one idle, so each can move only one way."""
-    units = {"bus": [0, 1], "pmax_mw": 100, "energy_price": [10, 50], "reserve_price": 1}
-    line = {"from_bus": [0], "to_bus": [1], "reactance": 0.1}
-    network = Network(*map(pd.DataFrame, ({"demand_mw": [0, 150]}, line, units)))
-    system, actual = (
-        System(network, [Resource("W", 0, 100)]),
-        np.random.default_rng(0).normal(50, 8, 400),
-    )
-    table = pd.DataFrame({"demand": 150, "W_forecast": 50, "W_actual": actual})
+    """The farms err together. Only a box's other corners would load the weak line between them."""
+    units = {"bus": [0, 1, 2], "pmax_mw": 300, "energy_price": [40, 40, 10]}
+    lines = {
+        "from_bus": [0, 1, 2],
+        "to_bus": [1, 2, 0],
+        "reactance": 0.1,
+        "limit_mw": [1, 500, 500],
+    }
+    network = Network(*map(pd.DataFrame, ({"demand_mw": [0, 0, 250]}, lines, units)))
+    system = System(network, [Resource("A", 0, 100), Resource("B", 1, 100)])
+    actual = np.random.default_rng(0).normal(50, 8, 400)
+    table = pd.DataFrame({"demand": 250, "A_forecast": 50, "B_forecast": 50}, range(400))
+    table = table.assign(A_actual=actual, B_actual=actual)
     settings = Settings(recourse="redispatch", epochs=4, batch_size=5)
     run = fit("prescribed", system, table, settings)
-    assert run.policy.details["selection"]["baseline"] == "deployment"
+    assert list(run.policy.details["selection"]["trials"]) == ["deployment"]
     assert set(run.scores.set) == {"Deployment"}
     boxed = fit("prescribed", system, table, replace(settings, set="box")).policy
     assert boxed.shape.set_type is Box
