@@ -158,3 +158,15 @@ def test_a_run_opens_again_even_without_its_study(cli):
         load_results("moved")
     run_study(study, "full", out="run", overwrite=True)
     assert not Path("run/figures").exists()
+
+
+@pytest.mark.slow
+def test_a_run_with_a_lead_resumes_to_the_same_policy(cli, no_plots, disk_that_fails):
+    tiny.write_study('recourse = "redispatch"\nlead_hours = 0', tiny.persistent(400))
+    run = ["run", "study.toml", *QUICK, "--method", "prescribed", "--epochs", 8]
+    assert cli(*run, "--out", "whole").status == 0
+    with disk_that_fails(5, KeyboardInterrupt()):
+        assert cli(*run, "--out", "broken").status == 130
+    assert not Path("broken/policies").exists()
+    assert cli(*run, "--out", "broken", "--resume").status == 0
+    assert tiny.contents("broken/policies") == tiny.contents("whole/policies")
