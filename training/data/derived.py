@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from sensitivity.sparse import Array
+from training.data.checks.leaks import unexplained
 from training.data.history import ISSUED, SUMMARY, History, timeline_of
 from training.data.timeline import HOUR, Timeline
 
@@ -104,12 +105,6 @@ def _looks_renewed(history: History, timeline: Timeline) -> bool:
         for way in (-1, 1):
             times = [history.time + pd.Timedelta(seconds=way * step) for step in steps]
             others = np.array([timeline.forecast_mw[resource].reindex(t) - own for t in times])
-            left.append(_left(error, [own, *np.nan_to_num(others)]))
+            left.append(unexplained(error, np.column_stack([own, *np.nan_to_num(others)])))
         excess.append((left[0] - left[1]) / max(error.var(), 1e-9))
     return bool(np.mean(excess) > 0.07 or max(excess) > 0.15)
-
-
-def _left(values: Array, columns: Sequence[Array]) -> float:
-    """The variance that a fit by least squares leaves."""
-    design = np.column_stack([np.ones(len(values)), *columns])
-    return float(np.var(values - design @ np.linalg.lstsq(design, values)[0]))

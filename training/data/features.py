@@ -91,6 +91,11 @@ def values(
     return table
 
 
+def is_lacking(history: History, names: Sequence[str], timezone: str | None = None) -> Mask:
+    """The periods that lack others which these features need. The zone defaults to their own."""
+    return np.any(np.isnan(values(names, history, pd.Series(dtype=float), timezone)), axis=1)
+
+
 def check_placed(features: Features, history: History) -> None:
     """Refuse times whose local hour cannot be told, and say where it had to be assumed."""
     uses_hour = any(

@@ -10,7 +10,6 @@ import pandas as pd
 
 from pomodel.engine.memory import Memory
 from sensitivity.sparse import Array
-from training.data.derived import KNOWN, sources_of
 from training.data.features import context_names
 from training.data.history import History, summaries_in
 from training.methods.judging import is_better
@@ -25,6 +24,7 @@ from training.methods.quantiles import (
 from training.methods.reshaping import reshaped, set_name
 from training.methods.selection import Choice, ErrorModel, choose_error_model
 from training.methods.task import Task
+from training.policy.lacking import uses_actuals
 from training.policy.maps import LinearMap
 from training.policy.policy import Policy
 from training.policy.shapes import ClippedBox, ClippedDeployment, SharedRequirement
@@ -139,7 +139,7 @@ class Baselines:
         return self._completed(policy, pooled / scales.unit_mw)
 
     def _completed(self, policy: Policy, fallback: Array) -> Policy:
-        may_lack = sources_of(policy.features.names, KNOWN)
+        may_lack = uses_actuals(policy.features)
         return replace(policy, fallback=fallback if may_lack else None).with_details(**self.details)
 
     def _requirements(self) -> Callable[[Levels], Policy]:

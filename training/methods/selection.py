@@ -10,7 +10,7 @@ from pomodel.errors import InputError, warn
 from sensitivity.sparse import Array
 from training.data.blocks import blocks, split, thinned
 from training.data.derived import LONGEST_LEAD, angles_among, known_names, shape_names
-from training.data.features import CALENDAR
+from training.data.features import CALENDAR, is_lacking
 from training.data.history import History, summaries_in
 from training.methods.quantiles import conditional, quantile_score
 from training.methods.task import Task
@@ -19,7 +19,7 @@ from training.sampling.ensemble import EnsembleErrors
 from training.sampling.neighbours import NearestErrors, SeparateErrors
 from training.sampling.rescaled import RescaledErrors
 from training.sampling.samplers import Physical, PooledErrors, Sampler, SamplerFactory
-from training.sampling.sharpened import SharpenedErrors, is_lacking
+from training.sampling.sharpened import SharpenedErrors
 from training.scoring.comparison import bootstrap
 from training.settings import name_of
 from training.workers import pool_of

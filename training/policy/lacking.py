@@ -3,12 +3,11 @@
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-import pandas as pd
 
 from pomodel.errors import listing
 from sensitivity.sparse import Array, Mask
 from training.data.derived import KNOWN, sources_of
-from training.data.features import Features, values
+from training.data.features import Features, is_lacking
 from training.data.history import History
 from training.policy.shapes import Shape, SharedRequirement
 
@@ -20,8 +19,7 @@ def uses_actuals(features: Features) -> bool:
 def lacks(features: Features, history: History, functions: Sequence[str] = KNOWN) -> Mask:
     """The periods for which a feature of these kinds cannot be computed."""
     names = [name for name in features.names if sources_of([name], functions)]
-    table = values(names, history, pd.Series(dtype=float), features.timezone)
-    return np.any(np.isnan(table), axis=1)
+    return is_lacking(history, names, features.timezone)
 
 
 def lacking_notes(features: Features, history: History) -> Iterator[str]:

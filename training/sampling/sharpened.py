@@ -8,7 +8,7 @@ import pandas as pd
 
 from sensitivity.sparse import Array, Mask
 from training.data.derived import parsed
-from training.data.features import standardised, values
+from training.data.features import is_lacking, standardised
 from training.data.history import History, with_table
 from training.sampling.samplers import Sampler
 
@@ -69,10 +69,6 @@ def with_all(history: History, names: Sequence[str]) -> History:
     """The periods that have all these features."""
     is_whole = ~is_lacking(history, names)
     return history if is_whole.all() or not is_whole.any() else history.take(is_whole)
-
-
-def is_lacking(history: History, names: Sequence[str]) -> Mask:
-    return np.any(np.isnan(values(names, history, _NO_SHARES, history.timezone)), axis=1)
 
 
 def _owners(names: Sequence[str], resources: Sequence[str]) -> list[str | None]:

@@ -25,13 +25,13 @@ def check_covariates(history: History) -> None:
     columns = history.columns(history.covariates)
     for j, resource in enumerate(history.resources):
         forecast, error = history.forecast_mw[:, [j]], history.errors_mw[:, j]
-        least = (1 - EXPLAINED) * _unexplained(error, forecast)
-        if least < 1e-9 or _unexplained(error, np.hstack([forecast, columns])) > least:
+        least = (1 - EXPLAINED) * unexplained(error, forecast)
+        if least < 1e-9 or unexplained(error, np.hstack([forecast, columns])) > least:
             continue
         alone = [
             name
             for name, column in zip(history.covariates, columns.T, strict=True)
-            if _unexplained(error, np.column_stack([forecast, column])) <= least
+            if unexplained(error, np.column_stack([forecast, column])) <= least
         ]
         warn(
             f"{resource}: the error follows almost exactly from "
@@ -40,7 +40,7 @@ def check_covariates(history: History) -> None:
         )
 
 
-def _unexplained(values: Array, columns: Array) -> float:
+def unexplained(values: Array, columns: Array) -> float:
     """The variance that is left after a fit by least squares."""
     centred = columns - columns.mean(axis=0)
     scaled = centred / np.maximum(centred.std(axis=0), 1e-12)
