@@ -10,6 +10,7 @@ from pomodel.grid.readers.pandapower_net import from_pandapower
 from pomodel.grid.readers.pypsa_net import from_pypsa
 from pomodel.grid.resources import Context, Prices, Resource
 from pomodel.grid.system import System
+from pomodel.horizon.result import HorizonDispatch
 from pomodel.opf import RobustOPF, build_model
 from pomodel.redispatch import Redispatch
 from pomodel.sets import Box, Budget, Deployment, Requirement, TransformedBox, UncertaintySet
@@ -28,6 +29,7 @@ __all__ = [
     "Dispatch",
     "Explanation",
     "Exposure",
+    "HorizonDispatch",
     "InfeasibleError",
     "InputError",
     "Network",

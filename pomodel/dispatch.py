@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pomodel.display import Displayed
-from pomodel.engine.screening import Solved
+from pomodel.engine.screening import Slopes, Solved
 from pomodel.errors import listing
 from pomodel.explain.explanation import Explanation, explain
 from pomodel.explain.quantities import objective_gradient
@@ -16,6 +16,8 @@ from pomodel.exposure import Exposure, within_reserves
 from pomodel.grid.graph import ends_of
 from pomodel.grid.resources import Context
 from pomodel.grid.system import System, zones_of
+from pomodel.horizon.explanation import HorizonExplanation
+from pomodel.horizon.solved import SolvedPeriod
 from pomodel.redispatch import Redispatch, redispatch
 from pomodel.sets import UncertaintySet, intervals
 from sensitivity.compile.program import OBJECTIVE
@@ -91,6 +93,9 @@ class Dispatch(Displayed):
         }
         for k in np.flatnonzero(overload > SHORTFALL_MW):
             found[limit_name(layout, watched.numbers[k])] = overload[k]
+        for unit, mw in self._solved.unmet_losses.items():
+            if mw > SHORTFALL_MW:
+                found[f"the loss of {unit}"] = mw
         return pd.Series(found, dtype=float, name="shortfall_mw")
 
     @property
@@ -242,7 +247,12 @@ class Dispatch(Displayed):
         return redispatch(self._solved, actual_mw)
 
     def explain(self) -> Explanation:
-        """What binds, and the derivatives of this dispatch with respect to every parameter."""
+        """What binds, and the derivatives of this dispatch with respect to every parameter.
+
+        For a period of a horizon, it is the explanation of that whole horizon.
+        """
+        if isinstance(self._solved, SolvedPeriod):
+            return HorizonExplanation(self._solved.horizon)
         return explain(self._solved)
 
     def set_gradient(
@@ -259,12 +269,18 @@ class Dispatch(Displayed):
         Returns:
             An array for each field, such as `center_mw` and `half_width_mw` for a box.
         """
-        on_outputs = self._state.exposure_gradient(grad_a, grad_b)
-        weights = {OBJECTIVE: scheduled, "regularization": -scheduled}
-        weights["shortfall_penalty"] = shortfall - scheduled
-        readout, optimum = self._solved.compiled.readout, self._optimum
-        slopes = readout.pull(on_outputs, optimum.x, optimum.atoms)
-        return self._solved.set_gradient(*slopes, weights)
+        slopes = exposure_slopes(self._solved, grad_a, grad_b, scheduled, shortfall)
+        return self._solved.set_gradient(slopes)
+
+
+def exposure_slopes(
+    solved: Solved, grad_a: Array, grad_b: Array, scheduled: float, shortfall: float
+) -> Slopes:
+    on_outputs, optimum = solved.state.exposure_gradient(grad_a, grad_b), solved.optimum
+    weights = {OBJECTIVE: scheduled, "regularization": -scheduled}
+    weights["shortfall_penalty"] = shortfall - scheduled
+    slopes = solved.compiled.readout.pull(on_outputs, optimum.x, optimum.atoms)
+    return solved.with_costs(slopes, weights)
 
 
 def shortfall_sentence(dispatch: Dispatch) -> str:

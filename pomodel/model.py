@@ -53,12 +53,15 @@ def robust_opf_model(
     declare_grid(model, layout, may_change)
     declare_set(model, uncertainty)
     declare_decisions(model, layout, recourse)
+    if layout.ties.are_used:
+        declare_commitment(model, layout)
     is_deployed = recourse == "redispatch" and isinstance(uncertainty, Deployment)
     add_injections(model, layout, with_shares=not is_deployed)
     if is_deployed:
         add_deployment(model, layout)
     add_balance(model, layout)
-    add_generator_limits(model)
+    add_generator_limits(model, layout)
+    add_reserve_speed(model, layout)
     if not is_deployed:
         add_reserve_cover(model, layout, uncertainty)
         add_own_cover(model, layout, uncertainty)
@@ -67,7 +70,10 @@ def robust_opf_model(
     for limit in chosen:
         add_line(model.line[limit.name], model, layout, uncertainty, limit)
     add_scheduled_costs(model, layout)
-    add_regularization(model, regularization, recourse)
+    if layout.ties.are_used:
+        add_linear_regularization(model, layout, regularization, recourse)
+    else:
+        add_regularization(model, regularization, recourse)
     add_objective(model, layout)
     return model
 
@@ -107,7 +113,7 @@ def declare_grid(model: Any, layout: Layout, mutable: bool) -> None:
     for name in ("span_mw", "share_limit"):
         declare(name, limits[name], model.providers)
     declare("committed", np.ones(len(curves)), curves)
-    declare("fixed_cost", generators.fixed_cost.sum() + links.fixed_cost.sum(), None)
+    declare("fixed_cost", layout.fixed_cost, None)
     for column in ("pmin_mw", "pmax_mw", "loss_mw", "loss_share"):
         declare(f"link_{column}", links[column], model.links)
     declare("link_price", links.energy_price, model.links)
@@ -142,6 +148,30 @@ def declare_decisions(model: Any, layout: Layout, recourse: str) -> None:
     model.participation.typical_size = model.own_share.typical_size = 0.5
 
 
+def declare_commitment(model: Any, layout: Layout) -> None:
+    """What a period needs to be part of a horizon. `pomodel/horizon/model.py` has the rest."""
+    ties = layout.ties
+    status, costs = ties.status[ties.switched], layout.network.generators.fixed_cost[ties.switched]
+    model.switched = pyo.Set(initialize=ties.switched)
+    model.on_least = parameter(status.fillna(0), model.switched, "1 for a unit that must be on")
+    model.on_most = parameter(status.fillna(1), model.switched, "0 for a unit that must be off")
+    model.no_load_cost = parameter(costs, model.switched, "paid while the unit is on")
+
+    def as_given(_: Any, g: str) -> tuple[Any, Any]:
+        return model.on_least[g], model.on_most[g]
+
+    model.on = pyo.Var(model.switched, bounds=as_given, doc="z")
+    model.on.typical_size = 0.5
+    model.tied_cost = pyo.Var(doc="the period's costs of starts, stops and storage")
+    model.tied_cost.typical_size = 20 * BASE_MVA
+
+
+def running(model: Any, layout: Layout) -> dict[str, Any]:
+    """For each generator with a cost curve: 1 while it is on, and 0 while it is off."""
+    switched = set(layout.ties.switched)
+    return {g: model.on[g] if g in switched else on for g, on in model.committed.items()}
+
+
 def add_link_flows(block: Any, model: Any, planned: Planned = lambda itself: itself) -> None:
     def within_range(_: Any, name: str) -> tuple[Any, Any]:
         return planned(model.link_pmin_mw[name]), planned(model.link_pmax_mw[name])
@@ -149,18 +179,41 @@ def add_link_flows(block: Any, model: Any, planned: Planned = lambda itself: its
     block.link_flow = pyo.Var(list(model.links), bounds=within_range, doc="h, at the from-bus")
 
 
-def add_generator_limits(model: Any) -> None:
-    pmin, pmax = model.pmin_mw, model.pmax_mw
-    for g in model.generators - model.providers:
+def output_range(model: Any, g: str) -> tuple[Any, Any]:
+    """p − r⁻ and p + r⁺: real time moves a generator only within its reserves."""
+    p = model.dispatch[g]
+    if g not in model.reserve_up:
+        return p, p
+    return p - model.reserve_down[g], p + model.reserve_up[g]
+
+
+def add_generator_limits(model: Any, layout: Layout) -> None:
+    pmin, pmax, switched = model.pmin_mw, model.pmax_mw, set(layout.ties.switched)
+    with_rows = [g for g in model.generators if g in model.providers or g in switched]
+    for g in model.generators - with_rows:
         model.dispatch[g].bounds = pmin[g], pmax[g]
 
-    @model.Constraint(model.providers, doc="p + r⁺ ≤ pmax")
+    @model.Constraint(with_rows, doc="p + r⁺ ≤ pmax, or 0 while it is off")
     def headroom(_: Any, g: str) -> Any:
-        return None, model.dispatch[g] + model.reserve_up[g], pmax[g]
+        top = output_range(model, g)[1]
+        return top <= pmax[g] * model.on[g] if g in switched else (None, top, pmax[g])
 
-    @model.Constraint(model.providers, doc="p − r⁻ ≥ pmin")
+    @model.Constraint(with_rows, doc="p − r⁻ ≥ pmin, or 0 while it is off")
     def footroom(_: Any, g: str) -> Any:
-        return pmin[g], model.dispatch[g] - model.reserve_down[g], None
+        bottom = output_range(model, g)[0]
+        return bottom >= pmin[g] * model.on[g] if g in switched else (pmin[g], bottom, None)
+
+
+def add_reserve_speed(model: Any, layout: Layout) -> None:
+    """Reserve is at most what a unit can ramp in `reserve_minutes`."""
+    minutes = layout.ties.rules.reserve_minutes
+    if minutes is None:
+        return
+    for g, unit in layout.network.units.filter(list(model.providers), axis=0).iterrows():
+        if np.isfinite(unit.ramp_up_mw):
+            model.reserve_up[g].setub(unit.ramp_up_mw * minutes / 60)
+        if np.isfinite(unit.ramp_down_mw):
+            model.reserve_down[g].setub(unit.ramp_down_mw * minutes / 60)
 
 
 def add_reserve_cover(model: Any, layout: Layout, uncertainty: UncertaintySet) -> None:
@@ -238,7 +291,7 @@ def add_line(
 def add_scheduled_costs(model: Any, layout: Layout) -> None:
     prices, p = layout.prices, model.dispatch
     generators, links, sent = layout.network.generators, layout.network.links, model.link_flow
-    add_cost_curves(model, layout, p, model.committed)
+    add_cost_curves(model, layout, p, running(model, layout))
     model.energy_cost = pyo.Expression(
         expr=model.fixed_cost
         + sum(model.energy_price[g] * p[g] for g in p)
@@ -247,6 +300,9 @@ def add_scheduled_costs(model: Any, layout: Layout) -> None:
         + sum(model.link_price[k] * sent[k] for k in sent)
         + dot(links.quadratic_price.tolist(), (h**2 for h in sent.values()))
     )
+    if layout.ties.are_used:
+        no_load = sum(model.no_load_cost[g] * model.on[g] for g in model.switched)
+        model.energy_cost.expr += no_load + model.tied_cost
     model.reserve_cost = pyo.Expression(
         expr=sum(
             model.reserve_price[g] * (model.reserve_up[g] + model.reserve_down[g])
@@ -270,6 +326,17 @@ def add_regularization(model: Any, weight: float, recourse: str) -> None:
         powers, shares = powers + deployed_moves(model), []
     squares = sum(x**2 for x in powers) + BASE_MVA**2 * sum(a**2 for a in shares)
     model.regularization = pyo.Expression(expr=weight * squares if weight else 0)
+
+
+def add_linear_regularization(model: Any, layout: Layout, weight: float, recourse: str) -> None:
+    """A horizon must stay linear. π · 100 MW is a price on reserve, or for a redispatch a reward."""
+    table = layout.network.generators
+    is_bounded = np.isfinite(table.pmax_mw - table.pmin_mw)
+    held = sum(
+        model.reserve_up[g] + model.reserve_down[g] for g in model.providers if is_bounded[g]
+    )
+    price = weight * BASE_MVA * (-1 if recourse == "redispatch" else 1)
+    model.regularization = pyo.Expression(expr=price * held)
 
 
 def add_objective(model: Any, layout: Layout) -> None:

@@ -1,7 +1,7 @@
 """The robust OPF of one system, ready to be solved for any context and set."""
 
 import copy
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import pyomo.environ as pyo
@@ -13,9 +13,15 @@ from pomodel.engine.screening import Screen, solve_screened
 from pomodel.errors import InputError, unknown, warn
 from pomodel.grid.layout import Layout
 from pomodel.grid.resources import Context, lines_out
-from pomodel.grid.system import System, context_at, layout_of
+from pomodel.grid.system import System, context_at, is_tied, layout_of
+from pomodel.horizon.commitment import committed
+from pomodel.horizon.explanation import when
+from pomodel.horizon.result import HorizonDispatch, search_sentence, solved_horizon
+from pomodel.horizon.rounds import Rounds
+from pomodel.horizon.standalone import horizon_model
+from pomodel.horizon.steps import placed
 from pomodel.model import GRID_PARAMS, RECOURSES, load_point, robust_opf_model
-from pomodel.sets import Box, UncertaintySet, check_fits, parameters, secures_lines
+from pomodel.sets import Box, UncertaintySet, check_fits
 from sensitivity.solve.checked import report_fallback
 from sensitivity.solve.solvers import Solver, as_solver
 
@@ -124,15 +130,65 @@ class RobustOPF:
         if uncertainty is None:
             stated = compiled.set_fields(compiled.stated())
             uncertainty = self.set_type(**{name: field[()] for name, field in stated.items()})
+        if self._layout.ties.are_used:
+            return self.solve_horizon([context], [uncertainty]).periods[0]
         context = checked_context(self.system, context)
-        if not hasattr(uncertainty, "reach_expressions") or isinstance(uncertainty, type):
-            call = "opf.solve(context, policy.set_for(system, context))"
-            checks.instance(uncertainty, self.set_type, "uncertainty", call)
+        _check_set(self, uncertainty)
         dispatch = solve_point(self, compiled, context, uncertainty, Screen())
         if len(dispatch.shortfall_mw):
             warn(shortfall_sentence(dispatch))
         report_fallback(dispatch.solver, dispatch.fallbacks)
         return dispatch
+
+    def solve_horizon(
+        self,
+        contexts: Sequence[Context],
+        sets: Sequence[UncertaintySet] | None = None,
+        *,
+        hours: float | None = None,
+        before: HorizonDispatch | None = None,
+    ) -> HorizonDispatch:
+        """The cheapest plan for consecutive periods, with their ramps, storage and commitment.
+
+        The system needs a `horizon` above 1, but any number of periods may be given here. Whatever
+        you add to `model` holds in each of them.
+
+        Args:
+            contexts: Each period's context, from `System.context` or `History.context`.
+            sets: Each period's set; by default, the one that holds only 0.
+            hours: The length of a period. By default it is the step of the contexts' times, or
+                else that of the network's snapshots, or else an hour.
+            before: The plan of the periods just before, to go on from. By default the plan begins
+                as the network says.
+
+        Raises:
+            InfeasibleError: No plan exists. The message names the periods and the limits.
+            SolverError: No plan was found in time, or none that passes the KKT check.
+        """
+        contexts, sets = checked_periods(self.system, contexts, sets, self._zero, hours)
+        for uncertainty in sets:
+            _check_set(self, uncertainty)
+        if before is not None:
+            checks.instance(before, HorizonDispatch, "before", "before=opf.solve_horizon(today)")
+            if before.periods[0].system is not self.system:
+                raise InputError("The plan before must be one of this same system.")
+        past = None if before is None else solved_horizon(before).past()
+        solved = committed(Rounds(compile_opf(self), self.solver, contexts, sets, past))
+        plan = HorizonDispatch(self.system, contexts, sets, solved)
+        for t, dispatch in enumerate(plan.periods):
+            if len(dispatch.shortfall_mw):
+                warn(when(solved, t, shortfall_sentence(dispatch).removesuffix(".")) + ".")
+                break
+        if plan.timed_out:
+            warn(search_sentence(solved))
+        report_fallback(plan.periods[0].solver, plan.periods[0].fallbacks)
+        return plan
+
+
+def _check_set(opf: RobustOPF, uncertainty: UncertaintySet) -> None:
+    if not hasattr(uncertainty, "reach_expressions") or isinstance(uncertainty, type):
+        call = "opf.solve(context, policy.set_for(system, context))"
+        checks.instance(uncertainty, opf.set_type, "uncertainty", call)
 
 
 def compile_opf(opf: RobustOPF) -> CompiledOPF:
@@ -186,28 +242,29 @@ def solve_point(
     start: Screen,
 ) -> Dispatch:
     """The dispatch for a checked context."""
-    check_fits(uncertainty, opf.set_type, compiled.layout.resource_names)
-    compiled, theta = compiled.at(context, parameters(uncertainty))
-    if secures_lines(compiled.template) and not secures_lines(uncertainty):
-        compiled = compiled.for_requirement
+    compiled, theta = compiled.for_set(context, uncertainty)
     solved = solve_screened(compiled, opf.solver, theta, start)
     return Dispatch(opf.system, context, uncertainty, solved)
 
 
 def build_model(
     system: System,
-    context: Context | None = None,
-    uncertainty: UncertaintySet | None = None,
+    context: Context | Sequence[Context] | None = None,
+    uncertainty: UncertaintySet | Sequence[UncertaintySet] | None = None,
     *,
     regularization: float = 0.0,
     recourse: str = "affine",
 ) -> pyo.ConcreteModel:
     """A stand-alone Pyomo model of one period, with every line and outage, for any Pyomo solver.
 
+    For a system with a horizon, commitment or generator outages, it is a MILP with a block
+    `period[t]` for each period, and its objective is in $.
+
     Args:
         system: The network with its resources and prices.
-        context: The demand and the forecasts; by default, the nominal ones.
-        uncertainty: A set of any kind; by default, the box that holds only 0.
+        context: The demand and the forecasts; by default, the nominal ones. Or a list of contexts,
+            for a horizon.
+        uncertainty: A set of any kind, or a list of them; by default, the box that holds only 0.
         regularization: The weight π in $/MW²h, as in `RobustOPF`. By default there is none.
         recourse: The recourse to plan for, "affine" or "redispatch", as in `RobustOPF`.
 
@@ -219,12 +276,21 @@ def build_model(
         ```
     """
     checks.instance(system, System, "system", "build_model(System(network, resources))")
-    layout = layout_of(system)
-    context = system.context() if context is None else checked_context(system, context)
-    uncertainty = Box.zero(len(system.resources)) if uncertainty is None else uncertainty
-    check_fits(uncertainty, type(uncertainty), system.resource_names)
+    context, zero = context or system.context(), Box.zero(len(system.resources))
     weight = checks.number(regularization, "regularization", 0, 1e3)
-    layout = layout.without(lines_out(context))
+    if not isinstance(context, Sequence):
+        context, uncertainty = [context], None if uncertainty is None else [uncertainty]  # type: ignore[list-item]
+    contexts, sets = checked_periods(system, context, uncertainty, zero, None, is_tied(system))
+    pairs = zip(contexts, sets, strict=True)
+    periods = [_whole_period(system, *pair, weight, recourse) for pair in pairs]
+    return horizon_model(layout_of(system), contexts, periods) if is_tied(system) else periods[0]
+
+
+def _whole_period(
+    system: System, context: Context, uncertainty: UncertaintySet, weight: float, recourse: str
+) -> pyo.ConcreteModel:
+    check_fits(uncertainty, type(uncertainty), system.resource_names)
+    layout = layout_of(system).without(lines_out(context))
     pairs = layout.limits.count - len(layout.rated)
     if pairs > MOST_PAIRS:
         raise InputError(
@@ -248,6 +314,28 @@ def checked_context(system: System, context: Context) -> Context:
     plain = context_at(system, context.demand_mw, context.forecast_mw)
     vars(checked).update(demand_mw=plain.demand_mw, forecast_mw=plain.forecast_mw)
     return checked
+
+
+def checked_periods(
+    system: System,
+    contexts: Any,
+    sets: Any,
+    zero: UncertaintySet,
+    hours: float | None,
+    as_horizon: bool = True,
+) -> tuple[list[Context], list[UncertaintySet]]:
+    """Those of one horizon, each with its place in that."""
+    call = "opf.solve_horizon([system.context(900), system.context(950)], [box, box])"
+    checks.instance(contexts, Sequence, "contexts", call)
+    checks.instance(sets, (Sequence, type(None)), "sets", call)
+    sets = [zero] * len(contexts) if sets is None else list(sets)
+    if not contexts or len(sets) != len(contexts):
+        raise InputError(f"There are {len(contexts)} contexts, and {len(sets)} sets for them.")
+    if (system.horizon == 1 and len(contexts) > 1) or (as_horizon and not is_tied(system)):
+        raise InputError(
+            "To plan periods together, give the system a horizon: System(..., horizon=24)."
+        )
+    return placed([checked_context(system, context) for context in contexts], hours), sets
 
 
 def _checked_recourse(recourse: str) -> str:

@@ -65,9 +65,11 @@ class Redispatch(Displayed):
     def generators(self) -> pd.DataFrame:
         """Each generator's `bus`, planned `dispatch_mw` and real `output_mw`.
 
-        `move_mw` is the output less the plan.
+        `move_mw` is the output less the plan. Both include what a quick start adds.
         """
         planned, output = self._solved.state.outputs.dispatch, self._action("output")
+        quick = self._layout.names["generator"].get_indexer(self._layout.ties.quick_start)
+        output[quick] += self._action("started")
         return self._layout.network.generators[["bus"]].assign(
             dispatch_mw=planned, output_mw=output, move_mw=output - planned
         )

@@ -9,7 +9,7 @@ from pomodel.engine.topologies import for_each_topology
 from pomodel.errors import InputError
 from pomodel.grid.layout import Layout
 from pomodel.grid.resources import Context, lines_out
-from pomodel.grid.system import System, layout_of
+from pomodel.grid.system import System, is_tied, layout_of
 from pomodel.model import first_stage
 from pomodel.opf import RobustOPF, check_unedited, checked_context
 from pomodel.physics import restated
@@ -18,6 +18,14 @@ from pomodel.yardstick.redispatch import RedispatchProgram
 from pomodel.yardstick.result import Search, StochasticDispatch
 from sensitivity.solve.solvers import Solver, as_solver
 from sensitivity.sparse import Array
+
+
+def check_alone(system: System) -> None:
+    if is_tied(system):
+        raise InputError(
+            "The stochastic program plans one period alone, so it takes no horizon, commitment, "
+            "quick_start or generator_outages."
+        )
 
 
 class StochasticOPF:
@@ -62,6 +70,7 @@ class StochasticOPF:
             opf = RobustOPF(opf, recourse=recourse or "affine")
         if recourse not in (None, opf.recourse):
             raise InputError(f"The OPF has the recourse {opf.recourse!r}, not {recourse!r}.")
+        check_alone(opf.system)
         check_unedited(opf)
         self._opf, self.system = opf, opf.system
         self.solver, self.tolerance = as_solver(solver), tolerance

@@ -40,6 +40,7 @@ class Scales:
     unit_mw: Array
     reserve_price: float
     prices: Prices
+    has_quick_starts: bool = False
 
     def newsvendor(self, price: float) -> float:
         """The share of errors to leave out: reserve price = price of an uncovered MW × share."""
@@ -60,7 +61,7 @@ class AffineRecourse:
         level = scales.newsvendor(price) if risk is None else risk / 4
         return Levels(level, level)
 
-    def loss(self, scales: Scales, risk: float | None) -> Loss:
+    def loss(self, scales: Scales, risk: float | None, scenarios: int) -> Loss:
         if risk is None:
             return ExceedanceCost()
         return CVaR(
@@ -85,10 +86,12 @@ class RedispatchRecourse:
         if (scales.sign > 0).any():  # Spilling also wastes the fuel that the wind would have saved.
             surplus = min(surplus, prices.curtailment + scales.reserve_price / 2)
         lower = scales.newsvendor(prices.of_exceedance("up"))
+        if scales.has_quick_starts:  # A fall beyond the reserves then sheds no load.
+            lower = max(lower, 0.05)
         return Levels(lower if risk is None else min(lower, risk / 2), scales.newsvendor(surplus))
 
-    def loss(self, scales: Scales, risk: float | None) -> Loss:
-        return RedispatchCost(risk=risk)
+    def loss(self, scales: Scales, risk: float | None, scenarios: int) -> Loss:
+        return RedispatchCost(scenarios=scenarios, risk=risk)
 
 
 Recourse = AffineRecourse | RedispatchRecourse

@@ -118,12 +118,11 @@ class Pool:
         function: Callable[..., list[Result]],
         opf: RobustOPF,
         columns: Sequence[Any],
-        size: int,
+        parts: Sequence[slice],
         progress: Callable[[int], Any] | None = None,
     ) -> list[Result]:
-        """`function(opf, *columns)`, computed for `size` rows at a time."""
-        starts, results = range(0, len(columns[0]), size), []
-        tasks = [[column[k : k + size] for column in columns] for k in starts]
+        """`function(opf, *columns)`, computed for one of these `parts` of the rows at a time."""
+        tasks, results = [[column[part] for column in columns] for part in parts], []
         for part in self.map(function, opf, tasks):
             results += part
             if progress is not None:

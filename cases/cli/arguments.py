@@ -88,7 +88,6 @@ def _parser() -> argparse.ArgumentParser:
     _evaluate_options(command("evaluate", "Score saved policies on a study's test periods."))
     solve = command("solve", "Solve one robust OPF.")
     _point_options(solve)
-    solve.add_argument("--snapshots", choices=["all"], help="solve each of a PyPSA network's")
     explain = command(
         "explain", "Show what binds, what each MW of each interval costs, and what moves."
     )
@@ -212,6 +211,7 @@ def _point_options(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="JSON with demand, forecasts and intervals (default: nominal)",
     )
+    add("--snapshots", choices=["all"], help="take all of a PyPSA network's, as one problem")
     add("--policy", metavar="FILE", help="take the set from this policy")
     add("--regularization", type=float, metavar="X", help="in $/MW^2h; 0 gives the exact problem")
     add("--json", action="store_true", help="print JSON")
@@ -223,17 +223,26 @@ def _grid_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add(
         "--contingencies",
-        type=_outages,
+        type=partial(_outages, ["all"]),
         metavar="LINES",
         help="the outages to secure against: all, none, or LINE,LINE,...",
     )
     add("--dc-lines", action="store_true", default=None, help="of a MATPOWER or RTS network")
     add("--angle-limits", action="store_true", default=None, help="of a MATPOWER network")
     add("--snapshot", help="the snapshot of a PyPSA network to use in all periods")
+    add("--horizon", type=int, metavar="N", help="plan so many periods together")
+    add(
+        "--generator-outages",
+        type=partial(_outages, ["all", "largest"]),
+        metavar="UNITS",
+        help="the losses of generators to secure against: largest, all, none, or UNIT,UNIT,...",
+    )
+    add("--mip-gap", type=float, metavar="X", help="ends the search for a commitment (0.0001)")
+    add("--mip-seconds", type=float, metavar="S", help="its time for each horizon (60)")
 
 
-def _outages(text: str) -> list[str] | str:
-    if text == "all":
+def _outages(words: list[str], text: str) -> list[str] | str:
+    if text in words:
         return text
     return [] if text == "none" else [name.strip() for name in text.split(",")]
 

@@ -14,12 +14,8 @@ from threadpoolctl import threadpool_limits
 from cases.cli.check import check_study
 from cases.cli.dispatching import check_free, files_of_a_day, write_parts
 from cases.cli.evaluating import for_policies, named_policies
-from cases.cli.explain_json import explanation_json
-from cases.cli.explain_text import explanation_text
-from cases.cli.point import read_point
-from cases.cli.snapshots import snapshots_text, solve_snapshots
+from cases.cli.solving import explained_text, solution_text
 from cases.cli.starter import write_starter
-from cases.cli.views import dispatch_json, dispatch_text
 from cases.cli.writing import is_pypsa, targets, write_network
 from cases.histories.reader import Request, contexts_of, request_for
 from cases.histories.source import as_sources
@@ -37,7 +33,6 @@ from cases.studies.loading import (
     grid_options,
     load_for_seeds,
     load_study,
-    load_system,
     mapping_of,
     study_file,
     system_of,
@@ -45,10 +40,9 @@ from cases.studies.loading import (
 from cases.studies.sources import locate
 from cases.studies.study import Study
 from cases.studies.study_file import StudyFile, study_name
-from pomodel import Box, Dispatch, InfeasibleError, InputError, RobustOPF, checks
+from pomodel import Box, InfeasibleError, InputError, checks
 from pomodel.errors import listing, warn
 from pomodel.grid.readers.packages import is_packaged
-from pomodel.sets import intervals
 from sensitivity import Solver
 from training import History, Policy, Schedule, Settings, Workers, load_policy
 from training.data.gate import Site, site_of
@@ -175,27 +169,14 @@ def init(args: Namespace) -> None:
 
 
 def solve(args: Namespace) -> None:
-    if args.snapshots:
-        if args.point or args.policy or args.snapshot:
-            raise InputError("--snapshots takes neither --point, --policy nor --snapshot.")
-        with Phase("Solving"):
-            system, _ = load_system(args.study, **_grid(args))
-            weight = args.regularization or 0.0
-            solved = solve_snapshots(RobustOPF(system, regularization=weight, solver=_solver(args)))
-        print(json.dumps(solved, indent=1) if args.json else snapshots_text(solved))
-        return
     with Phase("Solving"):
-        found = _solved(args)
-    print(json.dumps(dispatch_json(found), indent=1) if args.json else dispatch_text(found))
+        text = solution_text(args, _solver(args), _grid(args))
+    print(text)
 
 
 def explain(args: Namespace) -> None:
     with Phase("Solving and differentiating"):
-        found = _solved(args)
-        if args.json:
-            text = json.dumps(explanation_json(found, args.wrt), indent=1)
-        else:
-            text = explanation_text(found, args.wrt, args.names)
+        text = explained_text(args, _solver(args), _grid(args))
     print(text)
 
 
@@ -279,33 +260,16 @@ def _contexts(
         )
 
 
-def _solved(args: Namespace) -> Dispatch:
-    system, regularization = load_system(args.study, **_grid(args))
-    policy = None if args.policy is None else load_policy(args.policy)
-    context, uncertainty = read_point(args.point, system, policy)
-    weight = args.regularization
-    if weight is None:
-        # With no error to cover, only π would decide who takes part, and its slopes would mislead.
-        has_width = intervals(uncertainty, len(system.resources))[1].any()
-        weight = regularization if has_width else 0.0
-        if policy is not None:
-            weight = policy.regularization
-    opf = RobustOPF(
-        system,
-        set_type=type(uncertainty),
-        regularization=weight,
-        solver=_solver(args),
-        recourse="affine" if policy is None else policy.recourse,
-    )
-    return opf.solve(context, uncertainty)
-
-
 def _grid(args: Namespace) -> dict[str, Any]:
     return grid_options(
         contingencies=args.contingencies,
         dc_lines=args.dc_lines,
         angle_limits=args.angle_limits,
         snapshot=args.snapshot,
+        horizon=args.horizon,
+        generator_outages=args.generator_outages,
+        mip_gap=args.mip_gap,
+        mip_seconds=args.mip_seconds,
     )
 
 

@@ -17,7 +17,7 @@ from training.operation.schedule import EMERGENCIES
 
 TABLES = (
     "dispatch", "participation", "prices", "flows", "links", "outages", "resources", "costs",
-    "real_time", "zones",
+    "real_time", "zones", "commitment", "storage", "ramps",
 )  # fmt: skip
 FILES = [*(f"{name}.csv" for name in TABLES), "report.html"]
 
@@ -91,10 +91,15 @@ def _tables(part: Schedule, first: int) -> dict[str, pd.DataFrame]:
     if not part.zones.empty:
         zones = {name: part.zones[name] for name in part.zones.columns.unique(0)}
         tables["zones"] = _long(part, first, "zone", zones)
-    if part.system.outages:
-        tables["outages"] = part.outages.reset_index()
-        if "time" in part.outages:
-            tables["outages"]["time"] = tables["outages"].time.map(str)
+    if not part.on.empty:
+        tables["commitment"] = _long(part, first, "generator", {"on": part.on})
+    if not part.energy_mwh.empty:
+        tables["storage"] = _long(part, first, "storage", {"energy_mwh": part.energy_mwh})
+    for name, is_wanted in (("outages", part.system.outages), ("ramps", part.system.horizon > 1)):
+        if is_wanted:
+            tables[name] = listed = getattr(part, name).reset_index()
+            if "time" in listed:
+                listed["time"] = listed.time.map(str)
     if part.real_time is not None:
         replayed = _contexts(part, first)[part.periods.replayed.to_numpy()].reset_index(drop=True)
         figures = part.real_time.costs.assign(

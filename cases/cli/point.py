@@ -1,4 +1,4 @@
-"""Point files: one context and one set."""
+"""Point files: a context and a set, for one period or for each of a horizon."""
 
 from typing import Any
 
@@ -10,6 +10,7 @@ from cases.histories.times.column import read_times
 from pomodel import Box, Context, InputError, System, UncertaintySet, checks
 from pomodel.errors import unknown, warn
 from pomodel.files import PathLike, read_json
+from pomodel.grid.system import layout_of
 from training import Policy
 from training.data.origin import Origin
 from training.data.zones import zone
@@ -17,26 +18,62 @@ from training.data.zones import zone
 KEYS = ("demand_mw", "forecast_mw", "center_mw", "half_width_mw", "time", "covariates", "changes")
 
 
-def read_point(
+def read_points(
     path: PathLike | None, system: System, policy: Policy | None = None
-) -> tuple[Context, UncertaintySet]:
-    """The context, and the policy's set for it or else the file's box. Missing keys are nominal."""
+) -> tuple[list[Context], list[UncertaintySet]]:
+    """Each period's context, and the policy's set for it or else the file's box."""
     point = {} if path is None else read_json(path, "point file")
     if policy is not None:
         policy.check_fits(system)
     try:
-        for key in point:
-            if key not in KEYS:
-                raise unknown("key", key, KEYS)
-        time = _time(point["time"]) if "time" in point else None
-        context = system.context(
-            point.get("demand_mw"), point.get("forecast_mw"), time, point.get("changes")
-        )
-        if policy is None:
-            return context, _box(point, system)
-        return context, _prescribed(point, system, context, policy)
+        found = [_one(each, system, policy) for each in _periods(point, system)]
     except InputError as error:
         raise InputError(f"{path or 'The nominal point'}: {error}") from None
+    return [context for context, _ in found], [uncertainty for _, uncertainty in found]
+
+
+def _periods(point: dict[str, Any], system: System) -> list[dict[str, Any]]:
+    """The keys beside `periods` hold for all of them, and a `time` there is that of the first."""
+    shared = dict(point)
+    periods = shared.pop("periods", [{}] * system.horizon)
+    if not (isinstance(periods, list) and all(isinstance(each, dict) for each in periods)):
+        raise InputError('"periods" must be a list, with an object for each period.')
+    if len(periods) != system.horizon:
+        raise InputError(
+            f"It has {len(periods):,} periods, but the horizon is {system.horizon:,}. Give "
+            f"--horizon {len(periods)}."
+        )
+    periods = [shared | each for each in periods]
+    first = _time(shared["time"]) if "time" in shared else None
+    snapshots = layout_of(system).snapshots
+    times = pd.Index([]) if snapshots is None else snapshots.weights.index
+    if first is None and system.horizon > 1 and isinstance(times, pd.DatetimeIndex):
+        first = times[0]
+    step = pd.Timedelta(hours=getattr(system.network, "step_hours", 1.0))
+    for t, (own, each) in enumerate(
+        zip(point.get("periods", [{}] * len(periods)), periods, strict=True)
+    ):
+        if "time" in own:
+            each["time"] = _time(own["time"])
+        elif first is not None:
+            each["time"] = first + t * step
+    if len(times) and system.horizon > 1 and all("time" in each for each in periods):
+        snapshots.rows_at(pd.DatetimeIndex([each["time"] for each in periods]))  # type: ignore[union-attr]
+    return periods
+
+
+def _one(
+    point: dict[str, Any], system: System, policy: Policy | None
+) -> tuple[Context, UncertaintySet]:
+    """Missing keys are nominal."""
+    for key in point:
+        if key not in KEYS:
+            raise unknown("key", key, [*KEYS, "periods"])
+    keys = "demand_mw", "forecast_mw", "time", "changes"
+    context = system.context(*map(point.get, keys))
+    if policy is None:
+        return context, _box(point, system)
+    return context, _prescribed(point, system, context, policy)
 
 
 def _box(point: dict[str, Any], system: System) -> Box:

@@ -5,6 +5,9 @@ from typing import Any
 import pandas as pd
 
 from pomodel import Dispatch
+from pomodel.dispatch import solved_of
+from pomodel.horizon.result import search_sentence
+from pomodel.horizon.solved import SolvedHorizon, SolvedPeriod
 
 MOST_ROWS = 40
 
@@ -27,6 +30,10 @@ def dispatch_json(dispatch: Dispatch) -> dict[str, Any]:
     if system.contingencies:
         more["outages"] = dispatch.outages.reset_index().to_dict("records")
         more["outages_left_out"] = system.outages_left_out
+    if isinstance(solved := solved_of(dispatch), SolvedPeriod):
+        more["on"] = solved.horizon.on.iloc[solved.part.member].to_dict()
+        more["energy_mwh"] = solved.horizon.energy.iloc[solved.part.member].to_dict()
+        more |= search_json(solved.horizon)
     return {
         "objective": dispatch.objective,
         "shortfall_penalty": dispatch.shortfall_penalty,
@@ -37,6 +44,10 @@ def dispatch_json(dispatch: Dispatch) -> dict[str, Any]:
         "solver": dispatch.solver,
         "fallbacks": dispatch.fallbacks,
     }
+
+
+def search_json(solved: SolvedHorizon) -> dict[str, Any]:
+    return {"mip_gap": solved.gap, "timed_out": solved.timed_out}
 
 
 def dispatch_text(dispatch: Dispatch) -> str:
@@ -60,10 +71,13 @@ def dispatch_text(dispatch: Dispatch) -> str:
 
 
 def headline(dispatch: Dispatch) -> str:
+    solved = solved_of(dispatch)
+    search = search_sentence(solved.horizon) if isinstance(solved, SolvedPeriod) else ""
     return (
         f"Objective {dispatch.objective:,.2f} $/h, of which shortfall penalty "
-        f"{dispatch.shortfall_penalty:,.2f} $/h. Solved by {dispatch.solver}; KKT check passed."
-    )
+        f"{dispatch.shortfall_penalty:,.2f} $/h. Solved by {dispatch.solver}; KKT check passed. "
+        + search
+    ).strip()
 
 
 def table_text(table: pd.DataFrame, digits: int = 2) -> str:

@@ -14,6 +14,7 @@ from cases.runs.results import (
     information_sentences,
     ranking,
     recorded,
+    search_sentences,
     yardstick_name,
 )
 from training import Settings, compare
@@ -58,7 +59,7 @@ def verdict(results: Results) -> list[str]:
         )
     if FLOOR in table:
         sentences.append(floor_sentence(results))
-    sentences += information_sentences(results)
+    sentences += search_sentences(results) + information_sentences(results)
     if results.folds:
         sentences.append(
             f"Every period was tested once, in {len(results.folds)} folds. The policies that are "
@@ -101,8 +102,13 @@ def repeat_command(results: Results) -> str | None:
     options: Any = study.inputs["network"].get("options", {})
     if "snapshot" in options:
         words += ["--snapshot", str(options["snapshot"])]
-    if (outages := options.get("contingencies")) is not None:
-        words += ["--contingencies", outages if outages == "all" else ",".join(outages) or "none"]
+    for name in ("horizon", "mip_gap", "mip_seconds"):
+        if name in options:
+            words += [f"--{name.replace('_', '-')}", str(options[name])]
+    for name in ("contingencies", "generator_outages"):
+        if (outages := options.get(name)) is not None:
+            listed = outages if isinstance(outages, str) else ",".join(outages) or "none"
+            words += [f"--{name.replace('_', '-')}", listed]
     words += [f"--{name.replace('_', '-')}" for name, value in options.items() if value is True]
     for method in results.outcomes:
         words += ["--method", method]

@@ -13,6 +13,7 @@ from pomodel import Network, RobustOPF, System
 from pomodel.grid.changes import Grid
 from pomodel.grid.network import LABELS
 from pomodel.grid.readers.imported import ImportedNetwork
+from pomodel.grid.system import is_tied, layout_of, rules_of
 from pomodel.opf import compile_opf
 from training.data.checks.grid import each_part, has_changes
 from training.data.history import History, demand_of, summaries_in
@@ -29,6 +30,8 @@ def data_digest(study: Study) -> str:
     digest.update(str(resources).encode())
     offers = study.system.reserve_prices[network.generators.index]
     numbers = [prices, offers, *network.cost_curves.values()]
+    for table in _ties(study.system):
+        digest.update(table.to_csv(float_format="%.12g", lineterminator="\n").encode())
     for part in (study.train, study.test):
         numbers += [
             demand_of(part).mw,
@@ -39,6 +42,19 @@ def data_digest(study: Study) -> str:
         if has_changes(part, study.system):
             _hashed(digest, _grids(part, study.system))
     return _hashed(digest, numbers)
+
+
+def _ties(system: System) -> list[pd.DataFrame]:
+    """None for a system that plans each period alone and gives reserve all the time it needs."""
+    if not is_tied(system) and system.reserve_minutes is None:
+        return []
+    layout, network = layout_of(system), system.network
+    tables = [pd.DataFrame([map(str, rules_of(system))]), layout.ties.status.to_frame()]
+    tables += [network.units, network.storage, network.links, layout.network.generators]
+    if layout.snapshots is not None:
+        tables += [*layout.snapshots.tied.values(), layout.snapshots.weights.to_frame()]
+        tables.append(pd.DataFrame(layout.snapshots.hours))
+    return tables
 
 
 def _grids(history: History, system: System) -> Iterator[Any]:
@@ -82,8 +98,11 @@ def _tables(network: Network, outages: list[str]) -> list[pd.DataFrame]:
         lines = lines.drop(columns="emergency_limit_mw")
     if not (lines.circuits[outages] > 1).any():
         lines = lines.drop(columns="circuits")
-    tables = [network.buses.drop(columns=LABELS, errors="ignore"), lines, network.generators]
-    return [*tables, network.links] if len(network.links) else tables
+    generators = network.generators.copy()
+    generators.loc[network.storage.index, "reserve_eligible"] = False  # As it is while it is held.
+    links = network.links.drop(columns=["ramp_up_mw", "ramp_down_mw", "output_before_mw"])
+    tables = [network.buses.drop(columns=LABELS, errors="ignore"), lines, generators]
+    return [*tables, links] if len(links) else tables
 
 
 def model_digest(opf: RobustOPF) -> str:

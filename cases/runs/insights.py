@@ -1,5 +1,6 @@
 """What the report shows of the best policy's dispatches. They are solved here, and stored."""
 
+import math
 import warnings
 from contextlib import suppress
 from typing import NamedTuple
@@ -13,6 +14,7 @@ from pomodel import RobustOPF
 from pomodel.sets import parameters
 from sensitivity import SensitivityError
 from training import History, Policy
+from training.data.blocks import groups_of
 from training.data.history import with_table
 from training.operation.schedule import binding_outages
 
@@ -44,7 +46,7 @@ def insights_of(results: Results, opfs: OPFs) -> Insights:
     with warnings.catch_warnings(action="ignore"):  # The run gave them.
         if system.outages:
             found = found._replace(outages=_outages(opf, policy, test))
-        if len(opf.model.participation) > EXPLAINED_SHARES:
+        if len(opf.model.participation) > EXPLAINED_SHARES or system.horizon > 1:
             return found
         row = int((results.outcomes[best].status == "solved").argmax())
         with suppress(SensitivityError):
@@ -58,7 +60,9 @@ def insights_of(results: Results, opfs: OPFs) -> Insights:
 
 
 def _outages(opf: RobustOPF, policy: Policy, test: History) -> pd.DataFrame:
-    rows = np.unique(np.linspace(0, len(test) - 1, SAMPLED_PERIODS).astype(int))
-    part = test.take(rows)
+    groups = groups_of(test, opf.system.horizon)
+    count = math.ceil(SAMPLED_PERIODS / opf.system.horizon)
+    chosen = np.unique(np.linspace(0, len(groups) - 1, count).astype(int))
+    part = test.take(np.concatenate([groups[k] for k in chosen]))
     table = part.table.drop(columns=[f"{name}_actual" for name in test.resources])
     return binding_outages(policy.dispatch(opf, with_table(part, table)).outages)

@@ -10,6 +10,7 @@ from cases.studies.study import METHOD_NAME, STOCHASTIC, Study, check_rule_names
 from pomodel import Box, InputError, RobustOPF
 from pomodel.errors import unknown
 from pomodel.opf import sealed
+from pomodel.stochastic import check_alone
 from sensitivity import Solver
 from training import METHODS, History, Policy, Recipe, Rule, Settings
 from training.methods.registry import PAPER_METHODS, built_for, check_truth
@@ -34,6 +35,9 @@ class Saved:
 Chosen = dict[str, OwnMethod | Rule | None]
 """The methods of a run by name: a user's function or rule, or None for one of ours."""
 
+WITH_A_HORIZON = ("reserve-rule", "deployment", "quantile", "prescribed")
+"""Each method takes far longer then, so only the strongest run by default."""
+
 _FREE_NAMES = ("deployment", STOCHASTIC)
 """A user's function may have these names, as it could before they were ours."""
 
@@ -45,6 +49,8 @@ def named_methods(
     rules = {rule.name: rule for rule in study.rules}
     if not given:
         given = list(PAPER_METHODS if settings.preset == "paper" else METHODS)
+        if study.system.horizon > 1 and settings.preset != "paper":
+            given = list(WITH_A_HORIZON)
         unsuited = ["p-cond"] if study.truth is None else []
         if not RECOURSE[settings.recourse or "affine"].is_free:
             unsuited += ["reserve-rule", "deployment"]  # They count on a redispatch.
@@ -60,6 +66,8 @@ def named_methods(
             if name not in (*METHODS, STOCHASTIC):
                 raise unknown("method", name, [*METHODS, STOCHASTIC, *rules])
             check_truth(name, study.truth)
+            if name == STOCHASTIC:
+                check_alone(study.system)
         elif not METHOD_NAME.fullmatch(name) or (
             name in METHODS and name not in _FREE_NAMES and not isinstance(function, Saved)
         ):

@@ -15,12 +15,14 @@ from cases.studies.study import STOCHASTIC, Study
 from pomodel import InputError, __version__
 from pomodel.errors import listing, warn
 from pomodel.files import read_json, write_json
+from pomodel.grid.system import is_tied, rules_of
 from sensitivity import Solver
+from sensitivity.solve.integers import integer_solver
 from training import METHODS, Rule, Settings
 from training.policy.policy_file import check_version
 from training.settings import own_parts
 
-FORMAT, VERSION = "pomodel-run", 4
+FORMAT, VERSION = "pomodel-run", 5
 RECORD = "run.json"
 OWN_KEYS = {"model_sha256", "own_methods", "own_parts"}
 """A record has any of these only if the run has code of the user's."""
@@ -55,6 +57,9 @@ def describe(study: Study, settings: Settings, opfs: OPFs, methods: Chosen) -> d
     if study.system.contingencies:
         record["outages"] = study.system.outages
         record["outages_left_out"] = study.system.outages_left_out
+    if is_tied(study.system):
+        record["planning"] = rules_of(study.system)._asdict()
+        record["integer_solver"] = integer_solver(solver).name
     if own_parts(settings):
         record["own_parts"] = own_parts(settings)
     if opfs.is_own:
@@ -132,7 +137,7 @@ def _check_same(folder: Path, saved: Mapping[str, Any], record: Mapping[str, Any
 
 def _choices(record: Mapping[str, Any]) -> dict[str, Any]:
     choices = asdict(Settings(**record["settings"]))
-    choices |= record.get("own_parts", {})
+    choices |= record.get("own_parts", {}) | record.get("planning", {})
     choices |= {key: record.get(key) for key in ("regularization", "folds")}
     choices["the solver"] = record["solver"]["name"]
     choices |= {f"the solver's {k}": v for k, v in record["solver"].get("options", {}).items()}

@@ -111,6 +111,12 @@ class Results:
             notes.append(
                 f"The stochastic program failed in {failed} contexts; gaps leave them out."
             )
+        for method, table in self.outcomes.items():
+            if late := int(table.get("timed_out", pd.Series()).sum()):
+                notes.append(
+                    f"{method}: the search for a commitment ran out of time in {late:,} test "
+                    "periods, which have the best plan that it found."
+                )
         if fallbacks := sum(map(self._fallbacks, self.trainings)):
             notes.append(f"A fallback method passed the KKT check in {fallbacks:,} of the solves.")
         return notes
@@ -123,6 +129,11 @@ class Results:
         `upper_bound`, and a `note` in words.
         """
         return recorded(self.trainings, "calibration")
+
+    @property
+    def planning(self) -> Mapping[str, Any]:
+        """The system's `horizon`, `mip_gap` and so on; empty if each period was planned alone."""
+        return self._record.get("planning", {})
 
     def _yardstick_summary(self) -> dict[str, Any] | None:
         if self.yardstick is None or not (self.yardstick.status == "solved").any():
@@ -195,7 +206,7 @@ class Results:
         if yardstick := self._yardstick_summary():
             what = yardstick_name(self)
             lines.append(f"The gap is to {what}, on {yardstick['contexts']:,} of those contexts.")
-        lines += information_sentences(self)
+        lines += search_sentences(self) + information_sentences(self)
         for name, success in _SUCCESS.items():  # The others are warnings.
             records = recorded(self.trainings, name).items()
             lines += [f"{method}: {each['note']}" for method, each in records if each[success]]
@@ -228,6 +239,19 @@ def floor_sentence(results: Results) -> str:
         text += "\nWhat lies above that is the cost of uncertainty. "
         text += f"{best} saves {share:.1%} of that of {rivals.index[0]}."
     return text
+
+
+def search_sentences(results: Results) -> list[str]:
+    """How near to the best the tested commitments are known to be."""
+    if "mip_gap" not in results.table or not results.table.mip_gap.max() > 0:
+        return []
+    rules, means = results.planning, results.table.mip_gap
+    worst = max(table.mip_gap.max() for table in results.outcomes.values())
+    return [
+        f"By method, the commitments are proved to be within {means.min():.2%} to {means.max():.2%} "
+        f"of the best on average, and all are within {worst:.2%}. The search ended at a gap of "
+        f"{rules['mip_gap']:.2%}, or after {rules['mip_seconds']:g} s."
+    ]
 
 
 def information_sentences(results: Results) -> list[str]:

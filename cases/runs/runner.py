@@ -20,6 +20,8 @@ from cases.studies.study import Study, checked_study
 from pomodel import InputError, RobustOPF, checks
 from pomodel.errors import warn
 from pomodel.files import PathLike
+from pomodel.grid.system import is_tied
+from pomodel.stochastic import check_alone
 from sensitivity.solve.solvers import Solver, as_solver
 from training import Settings, Workers
 from training.methods.effort import default_count, solves_to_fit
@@ -51,7 +53,7 @@ def run_study(
     Args:
         study: The system with its training and test history.
         methods: A method or a list of them; by default, the study's rules and all of `METHODS` that
-            apply. A method is one of those, "stochastic", a `Rule`, or your own function of (opf,
+            apply, or with a horizon the three strongest baselines and "prescribed". A method is one of those, "stochastic", a `Rule`, or your own function of (opf,
             history, settings). That returns a `Policy`, or a `Policy` and a `Recipe` to train it
             with. A dict gives such functions other names.
         settings: The objective, the length of training and so on. What they leave open comes from
@@ -159,7 +161,9 @@ def solves_of(study: Study, methods: Methods | None, settings: Settings, folds: 
 def _yardstick_size(study: Study, opf: RobustOPF, asked: int | None) -> int:
     if asked is None:
         is_small = len(opf.model.providers) + len(opf.model.rated_lines) <= 30
-        asked = 50 if study.truth is not None and is_small else 0
+        asked = 50 if study.truth is not None and is_small and not is_tied(study.system) else 0
+    if asked:
+        check_alone(study.system)
     return min(checks.whole_number(asked, "yardstick"), len(study.test))
 
 

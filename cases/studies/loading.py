@@ -22,6 +22,7 @@ from pomodel.grid.readers.formats import SUFFIXES
 from pomodel.grid.readers.imported import ImportedNetwork
 from pomodel.grid.readers.packages import is_packaged
 from pomodel.grid.readers.pypsa_net.csv_folder import is_csv_folder
+from pomodel.grid.ties import Rules
 from training.methods.rules import check_columns, columns_of
 
 _FOLDER = Path(__file__).parents[1] / "bundled"
@@ -36,18 +37,26 @@ def load_study(
     dc_lines: bool | None = None,
     angle_limits: bool | None = None,
     snapshot: Any = None,
+    horizon: int | None = None,
+    generator_outages: Sequence[str] | str | None = None,
+    mip_gap: float | None = None,
+    mip_seconds: float | None = None,
 ) -> Study:
     """Read a study, with its network and its history.
 
     Args:
-        source: The path of a study file, or a bundled study: "case5", "case5-b", "case2000" or
-            "rts". An RTS-GMLC folder gives "rts" on the data in that folder.
+        source: The path of a study file, or a bundled study: "case5", "case5-b", "case2000",
+            "rts" or "rts-day". An RTS-GMLC folder gives "rts" on the data in that folder.
         seed: The seed of any made-up data. It becomes the study's `seed`.
         contingencies: The outages to secure against, as for `System`. By default, this option and
-            the next three are as the study file has them.
+            the following ones are as the study file has them.
         dc_lines: Whether to read the network's DC lines, as for `read_network`.
         angle_limits: Whether to read its limits on angle differences, as for `read_network`.
         snapshot: The snapshot of a PyPSA network to use in all periods.
+        horizon: The number of periods that are planned together.
+        generator_outages: The generators whose loss is secured against, as for `System`.
+        mip_gap: The relative gap at which the search for a commitment ends.
+        mip_seconds: The time that it may take for each horizon.
 
     Raises:
         InputError: A file cannot be used. The message names the cause.
@@ -60,6 +69,12 @@ def load_study(
     """
     grid = grid_options(
         contingencies=contingencies, dc_lines=dc_lines, angle_limits=angle_limits, snapshot=snapshot
+    )
+    grid |= grid_options(
+        horizon=horizon,
+        generator_outages=generator_outages,
+        mip_gap=mip_gap,
+        mip_seconds=mip_seconds,
     )
     seed, file = checks.whole_number(seed, "seed"), replace(study_file(source), **grid)
     with noting() as notes:
@@ -91,8 +106,9 @@ def load_for_seeds(source: PathLike, seeds: Sequence[int], **grid: Any) -> list[
 def grid_options(**options: Any) -> dict[str, Any]:
     """Those that are given, to take the place of a study file's own."""
     given = {key: value for key, value in options.items() if value is not None}
-    if isinstance(names := given.get("contingencies"), Iterable) and not isinstance(names, str):
-        given["contingencies"] = [str(name) for name in names]
+    for key in ("contingencies", "generator_outages"):
+        if isinstance(names := given.get(key), Iterable) and not isinstance(names, str):
+            given[key] = [str(name) for name in names]
     if not isinstance(given.get("snapshot", 0), int):
         given["snapshot"] = str(given["snapshot"])
     return given
@@ -119,7 +135,7 @@ def read_study_history(file: StudyFile, system: System) -> Reading:
     _warn_if_demand_is_net(system.network)
     sources = _located(file)
     if isinstance(file.history, str) and Path(sources[0].file).is_dir():
-        sources = [replace(sources[0], file=rts_history(sources[0].file))]
+        sources = [replace(sources[0], file=rts_history(sources[0].file, file.real_units))]
     request = request_for(system, file.covariates, None)
     wanted = wanted_for(request, ("forecast", "actual"))
     of_rules = {name: rule for rule in file.rule for name in columns_of(rule)}
@@ -186,8 +202,8 @@ def _with_periods(source: Source, as_read: Sequence[Source]) -> Source:
 def load_system(source: PathLike, **grid: Any) -> tuple[System, float]:
     """The system of a study or a bare network, and its regularisation. No history is read."""
     if is_network(source):
-        outages = grid.pop("contingencies", ())
-        return System(read_network(locate(str(source)), **grid), contingencies=outages), 0.0
+        rules = {key: grid.pop(key) for key in ("contingencies", *Rules._fields) if key in grid}
+        return System(read_network(locate(str(source)), **grid), **rules), 0.0
     file = replace(study_file(source), **grid)
     return system_of(file), file.regularization
 
@@ -202,13 +218,27 @@ def is_network(source: PathLike) -> bool:
 def system_of(file: StudyFile, like: Sequence[Resource] = ()) -> System:
     """A demand without a capacity takes that of its namesake in `like`, if it has one."""
     path = locate(file.network, file.path.parent)
-    network = read_network(
-        path, dc_lines=file.dc_lines, angle_limits=file.angle_limits, snapshot=file.snapshot
-    )
+    options = ("dc_lines", "angle_limits", "snapshot", "real_units")
+    network = read_network(path, **{key: getattr(file, key) for key in options})
     try:
-        return _equip(network, file, like)
+        return _equip(_with_ties(network, file), file, like)
     except InputError as error:
         raise InputError(f"{file.path}: {error}") from None
+
+
+def _with_ties(network: Network, file: StudyFile) -> Network:
+    """A key of [[unit]] or [[storage]] takes the place of the network's own value."""
+    for name in file.storage.index.intersection(network.generators.index):
+        if name not in network.storage.index:
+            raise InputError(f"[[storage]] {name} has the name of a generator. Choose another.")
+    tables = {"units": file.unit, "storage": file.storage}
+    for key, given in tables.items():
+        own = getattr(network, key).astype(object)
+        table = own.reindex(own.index.union(given.index, sort=False))
+        for column, cells in given.items():
+            table.loc[cells.dropna().index, column] = cells.dropna()
+        tables[key] = table
+    return replace(network, **tables) if len(file.unit) or len(file.storage) else network
 
 
 def _equip(network: Network, file: StudyFile, like: Sequence[Resource]) -> System:
@@ -236,7 +266,8 @@ def _equip(network: Network, file: StudyFile, like: Sequence[Resource]) -> Syste
                 entry.setdefault("capacity_mw", other.capacity_mw)
         resources.append(Resource(**entry))
     network = replace(network, generators=generators)
-    return System(network, resources, file.prices, file.contingencies, file.zones)
+    rules = {key: getattr(file, key) for key in Rules._fields}
+    return System(network, resources, file.prices, file.contingencies, file.zones, **rules)
 
 
 @contextmanager

@@ -8,6 +8,7 @@ import pandas as pd
 from pomodel import InputError
 from pomodel.files import PathLike
 from pomodel.grid.readers.rts_gmlc import data_folder, read_buses, read_table, read_units
+from pomodel.grid.readers.rts_units import plant_names
 
 _DATE = ["Year", "Month", "Day", "Period"]
 _SERIES = {
@@ -20,8 +21,8 @@ _SERIES = {
 }
 
 
-def rts_history(path: PathLike) -> pd.DataFrame:
-    return without_repeated_wind(rts_table(data_folder(path)))
+def rts_history(path: PathLike, real_units: bool = False) -> pd.DataFrame:
+    return without_repeated_wind(rts_table(data_folder(path), real_units))
 
 
 def without_repeated_wind(table: pd.DataFrame) -> pd.DataFrame:
@@ -29,19 +30,26 @@ def without_repeated_wind(table: pd.DataFrame) -> pd.DataFrame:
     return table[~((table.time.dt.month == 3) & (table.time.dt.day <= 7))]
 
 
-def rts_table(folder: Path) -> pd.DataFrame:
-    """Every hour of the year in the columns of a history. Demand is net of PV and hydro."""
+def rts_table(folder: Path, real_units: bool = False) -> pd.DataFrame:
+    """Every hour of the year in the columns of a history. Demand is net of rooftop PV.
+
+    It is net of the other PV and of hydro too, unless those are generators among the `real_units`.
+    """
     buses, units = read_buses(folder), read_units(folder)
     series = {key: hourly(folder, *place) for key, place in _SERIES.items()}
     share = buses["MW Load"] / buses.groupby("Area")["MW Load"].transform("sum")
     try:
         demand = series["load"][buses.Area].set_axis(buses.index, axis=1) * share
-        for key in ("pv", "rooftop", "hydro"):
+        plants = pd.concat([series["pv"], series["hydro"]], axis=1)
+        available = plants.T.groupby(plant_names(units).loc[plants.columns]).sum().T
+        for key in ("rooftop",) if real_units else ("pv", "rooftop", "hydro"):
             at_bus = series[key].T.groupby(units.loc[series[key].columns, "Bus ID"]).sum().T
             demand[at_bus.columns] -= at_bus
     except KeyError as error:
         raise InputError(f"The time series in {folder} do not fit its tables: {error}.") from None
     parts = [series[key].add_suffix(f"_{key}") for key in ("forecast", "actual")]
+    if real_units:
+        parts.append(available.add_prefix("pmax_"))
     return pd.concat([demand.add_prefix("demand_"), *parts], axis=1).copy().reset_index()
 
 

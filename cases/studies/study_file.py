@@ -7,17 +7,21 @@ from datetime import date
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from cases.histories.source import Source, as_sources
 from cases.studies.study import Split, check_rule_names
 from cases.studies.synthetic import Synthetic
 from pomodel import InputError, Prices, Resource, checks
 from pomodel.errors import unknown
 from pomodel.files import read_text
+from pomodel.grid.network import STORAGE_COLUMNS, UNIT_COLUMNS
+from pomodel.grid.ties import Rules, checked_rules
 from pomodel.opf import REGULARIZATION
 from training import Rule, Settings
 from training.data.zones import zone
 
-VERSION = 6
+VERSION = 7
 MOST_RESOURCES = 200
 _TRAINING = ("epochs", "batch_size", "paper_batch_size", "map", "set", "sampler")
 
@@ -33,6 +37,16 @@ class StudyFile:
     dc_lines: bool
     angle_limits: bool
     snapshot: Any
+    real_units: bool
+    horizon: int
+    commitment: str | None
+    quick_start: list[str]
+    reserve_minutes: float | None
+    generator_outages: list[str] | str
+    mip_gap: float
+    mip_seconds: float
+    unit: pd.DataFrame
+    storage: pd.DataFrame
     zones: str | dict[str, Any] | None
     history: str | list[Source] | None
     synthetic: Synthetic | None
@@ -206,6 +220,29 @@ def _rules(value: Any, key: str) -> list[Rule]:
     return rules
 
 
+def _rule(value: Any, key: str) -> Any:
+    """One of the keys that say how a horizon is planned."""
+    return getattr(checked_rules(Rules(**{key: value})), key)
+
+
+def _named_rows(columns: list[str]) -> Callable[[Any, str], pd.DataFrame]:
+    """The network checks their values."""
+
+    def read(value: Any, key: str) -> pd.DataFrame:
+        if not isinstance(value, list):
+            raise InputError(f"Give each {key} under its own [[{key}]].")
+        rows: dict[str, Any] = {}
+        for number, entry in enumerate(value, start=1):
+            where = f"[[{key}]] number {number}"
+            row = dict(_known(entry, where, ["name", *columns]))
+            name = _text(row.pop("name", ""), f"{where}: name")
+            if rows.setdefault(name, row) is not row:
+                raise InputError(f"More than one [[{key}]] is named {name}.")
+        return pd.DataFrame(list(rows.values()), list(rows), dtype=object)
+
+    return read
+
+
 def _reserve_prices(value: Any, key: str) -> dict[str, float]:
     for name in _table(value, key).keys() & _KEYS.keys():
         raise InputError(f"[{key}]: {name!r} belongs at the top of the file, above every [table].")
@@ -236,6 +273,10 @@ _KEYS: Mapping[str, tuple[Callable[[Any, str], Any], Any]] = {
     "dc_lines": (_flag, False),
     "angle_limits": (_flag, False),
     "snapshot": (_typed((str, int, date), "a snapshot of the network"), None),
+    "real_units": (_flag, False),
+    **{key: (_rule, default) for key, default in Rules()._asdict().items()},
+    "unit": (_named_rows(UNIT_COLUMNS), pd.DataFrame()),
+    "storage": (_named_rows(STORAGE_COLUMNS), pd.DataFrame()),
     "zones": (_typed((str, dict), "the name of a column, or a table of buses"), None),
     "history": (_history, None),
     "synthetic": (_section(Synthetic), None),

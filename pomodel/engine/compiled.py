@@ -20,11 +20,11 @@ from pomodel.grid.limits import FlowLimit
 from pomodel.grid.resources import Context, lines_out, param_values
 from pomodel.model import add_line
 from pomodel.physics import add_angles, ratings, restated
-from pomodel.sets import Requirement, UncertaintySet, parameters, secures_lines
+from pomodel.sets import Requirement, UncertaintySet, check_fits, parameters, secures_lines
 from sensitivity.compile.compiler import Compiler
 from sensitivity.compile.fingerprint import Fingerprint
 from sensitivity.compile.model_parts import members
-from sensitivity.compile.program import Program
+from sensitivity.compile.program import Fragment, Program
 from sensitivity.sparse import Array
 
 
@@ -134,6 +134,14 @@ class CompiledOPF(CompiledModel):
         out = lines_out(context)
         return changing.without(out) if out else changing, theta
 
+    def for_set(self, context: Context, uncertainty: UncertaintySet) -> tuple["CompiledOPF", Array]:
+        """`at`, for a whole set. A requirement gets the model that secures no line against it."""
+        check_fits(uncertainty, type(self.template), self.layout.resource_names)
+        compiled, theta = self.at(context, parameters(uncertainty))
+        if secures_lines(compiled.template) and not secures_lines(uncertainty):
+            return compiled.for_requirement, theta
+        return compiled, theta
+
     def refresh(self) -> None:
         super().refresh()
         if "_changing" in vars(self):
@@ -167,6 +175,9 @@ class CompiledOPF(CompiledModel):
 
     def program(self, monitored: Lines) -> Program:
         return self._lines.program(monitored - self.built_in)
+
+    def line_fragment(self, number: int) -> Fragment:
+        return self._lines.fragment(number)
 
     def line_blocks(self) -> dict[str, Any]:
         return super().line_blocks() | dict(self._lines.blocks.items())

@@ -54,13 +54,13 @@ def screen_lines(solve: Callable[[Lines], Result], monitored: Lines, limits: Lim
                 raise
             monitored |= rated  # Only lines may bound what a user has added.
             continue
-        joining = _joining(result.loadings, monitored)
-        if result.is_settled and not joining:
+        more = joining(result.loadings, monitored)
+        if result.is_settled and not more:
             return result
-        monitored |= joining
+        monitored |= more
 
 
-def _joining(loadings: Sequence[Loading], monitored: Lines) -> set[int]:
+def joining(loadings: Sequence[Loading], monitored: Lines) -> set[int]:
     """The worst overloads that the model does not know of.
 
     Relieving a line in its worst outage mostly relieves it in the others too. So each line gets
@@ -73,14 +73,14 @@ def _joining(loadings: Sequence[Loading], monitored: Lines) -> set[int]:
         columns = shares, watched.numbers[over], watched.line[over]
         found += zip(*(column.tolist() for column in columns), strict=True)
     allowed = Counter(line for _, number, line in found if number in monitored)
-    joining: set[int] = set()
+    chosen: set[int] = set()
     for _, number, line in sorted(found):
-        if number not in monitored and number not in joining and allowed[line] >= 0:
-            joining.add(number)
+        if number not in monitored and number not in chosen and allowed[line] >= 0:
+            chosen.add(number)
             allowed[line] -= 1
-            if len(joining) == max(LINES_PER_ROUND, len(monitored) // 2):
+            if len(chosen) == max(LINES_PER_ROUND, len(monitored) // 2):
                 break
-    return joining
+    return chosen
 
 
 def worst(scores: Array, count: int) -> Index:
@@ -112,13 +112,13 @@ class LinePrograms:
     def program(self, lines: Lines) -> Program:
         key = tuple(sorted(lines))
         if key not in self._programs:
-            self._programs[key] = self._compiler.program(map(self._fragment, key))
+            self._programs[key] = self._compiler.program(map(self.fragment, key))
             if len(self._programs) > _KEPT_PROGRAMS:
                 self._programs.popitem(last=False)
         self._programs.move_to_end(key)
         return self._programs[key]
 
-    def _fragment(self, line: int) -> Fragment:
+    def fragment(self, line: int) -> Fragment:
         if line not in self._fragments:
             limit = self._limits.one(line)
             block = self.blocks[limit.name]

@@ -27,6 +27,9 @@ BINDING_MW = 1e-5
 SMALL = 200
 MANY_LINES = 30
 
+Slopes = tuple[Array, Array]
+"""The derivatives ∂/∂x and ∂/∂φ of a loss."""
+
 
 class Screen(NamedTuple):
     """The lines to monitor and the providers to free at first. It affects speed, not results.
@@ -72,18 +75,22 @@ class Solved:
         """Each term of the objective."""
         return {name: self.optimum.value(name) for name in self.compiled.cost_names}
 
-    def set_gradient(
-        self, slope: Array, atom_slope: Array, on_costs: Mapping[str, float]
-    ) -> dict[str, Array]:
-        """The gradient of a loss with respect to each field of the set, by one adjoint solve.
+    @property
+    def unmet_losses(self) -> Mapping[str, float]:
+        """The MW by which the loss of each unit is not secured. Only a horizon has any."""
+        return {}
 
-        The loss has the derivatives ∂/∂x and ∂/∂φ, and adds compiled costs with these weights.
-        """
-        optimum = self.optimum
+    def with_costs(self, slopes: Slopes, on_costs: Mapping[str, float]) -> Slopes:
+        """Those of a loss that also adds compiled costs with these weights."""
+        (slope, atom_slope), optimum = slopes, self.optimum
         for name, weight in on_costs.items():
             slope = slope + weight * optimum.slope(name)
             atom_slope = atom_slope + weight * optimum.atom_slope(name)
-        return self.compiled.set_fields(optimum.total_gradient(slope, atom_slope))
+        return slope, atom_slope
+
+    def set_gradient(self, slopes: Slopes) -> dict[str, Array]:
+        """The gradient of a loss with respect to each field of the set, by one adjoint solve."""
+        return self.compiled.set_fields(self.optimum.total_gradient(*slopes))
 
     @cached_property
     def needed(self) -> Screen:

@@ -11,7 +11,7 @@ from scipy.optimize import brentq
 
 from pomodel.algebra import is_auxiliary
 from pomodel.display import Displayed
-from pomodel.engine.compiled import RobustState
+from pomodel.engine.compiled import CompiledOPF, RobustState
 from pomodel.engine.lines import OVERLOAD_MW, Lines
 from pomodel.engine.screening import Solved, solve_screened
 from pomodel.errors import listing, unknown
@@ -22,7 +22,8 @@ from sensitivity import KinkWarning, NotUniqueWarning, Solution
 from sensitivity.analyse.analysis import Analysis, Range, Readings
 from sensitivity.analyse.change import step_unit
 from sensitivity.analyse.kinks import Piece
-from sensitivity.sparse import Array
+from sensitivity.solve.optimum import Optimum
+from sensitivity.sparse import Array, Mask
 
 Names = str | Iterable[str] | None
 
@@ -68,14 +69,16 @@ class Explanation(Displayed):
         and its `meaning` in words. Limits that only keep an idle generator at 0 are left out.
         """
         table, program = self.solution.constraints, self._optimum.program
-        qp, x = self._optimum.qp, self._optimum.x
-        in_use = np.bincount(qp.A.row, np.abs(qp.A.value * x[qp.A.col]), qp.m) > 1e-9
-        in_use &= ~np.array([is_auxiliary(row) for row in program.constraints], dtype=bool)
-        limits = np.append(in_use, np.abs(x) > 1e-9)
-        limits &= (qp.lower < qp.upper) & self._analysis.structure.active
-        table = table.loc[pd.Index(program.constraint_names, name="constraint")[limits]]
+        table = table.loc[pd.Index(program.constraint_names, name="constraint")[self._limits()]]
         columns = {"price": table.multiplier.abs(), "state": table.state, "unique": table.unique}
         return pd.DataFrame(columns).assign(meaning=[*map(self.describe, table.index)])
+
+    def _limits(self) -> Mask:
+        qp, x, rows = self._optimum.qp, self._optimum.x, self._optimum.program.constraints
+        in_use = np.bincount(qp.A.row, np.abs(qp.A.value * x[qp.A.col]), qp.m) > 1e-9
+        in_use &= ~np.array([is_auxiliary(row) for row in rows], dtype=bool)
+        limits = np.append(in_use, np.abs(x) > 1e-9)
+        return limits & (qp.lower < qp.upper) & self._analysis.structure.active
 
     def describe(self, constraint: str, as_change: bool = False) -> str:
         """A constraint in an operator's words.
@@ -184,21 +187,20 @@ class Explanation(Displayed):
         columns, labels = self._columns(wrt)
         loose = self._quantities.loose(self._analysis.structure)
         rows = [k for k in self._rows(of) if not loose[k]]
-
-        start = self._solved.needed._replace(guess=None)
-
-        def values(theta: Array) -> Array:
-            solved = solve_screened(self._compiled, self._solved.solver, theta, start)
-            return self._quantities.values(solved.optimum)[rows]
-
+        fresh = self._fresh()
         readings = Readings(
             labels=self._quantities.index[rows],
-            values=values,
+            values=lambda theta: self._quantities.values(fresh(theta))[rows],
             slopes=lambda piece: self._slopes(piece)[rows],
             size=np.full(len(rows), _CHECKED_SIZE),
             unit=lambda k: step_unit(self._optimum, self._analysis.axis(k)),
         )
         return self._analysis.check_table(columns, labels, readings, tolerance)
+
+    def _fresh(self) -> Callable[[Array], Optimum]:
+        """A new solve at any θ."""
+        solver, start = self._solved.solver, self._solved.needed._replace(guess=None)
+        return lambda theta: solve_screened(self._compiled, solver, theta, start).optimum
 
     def _slopes(self, piece: Piece) -> Array:
         point, jumps = piece.point, np.isnan(piece.slopes[0])
@@ -211,19 +213,9 @@ class Explanation(Displayed):
             slopes[self._quantities.moved_by(self._optimum, jumps)] = np.nan
         return slopes
 
-    def _overload(self, x: Array, theta: Array) -> tuple[float, int]:
-        """The largest overload among the limits that the KKT system leaves out, and its number."""
+    def _overload(self, x: Array, theta: Array) -> tuple[float, str]:
         state = RobustState(self._compiled, x, theta, self._compiled.parameters.atoms(theta))
-        watched, overload, _ = state.loading
-        # An outage that only repeats a line's own limit stays at 0, give or take round-off.
-        overload = overload - 2 * OVERLOAD_MW * (
-            watched.numbers >= len(self._compiled.layout.rated)
-        )
-        left_out = np.flatnonzero(~np.isin(watched.numbers, list(self._kept)))
-        if not len(left_out):
-            return -1.0, -1
-        worst = left_out[overload[left_out].argmax()]
-        return float(overload[worst]), int(watched.numbers[worst])
+        return worst_left_out(state, self._compiled, self._kept)
 
     def _range(self, k: int) -> Range:
         found = self._analysis.range(k)
@@ -231,7 +223,7 @@ class Explanation(Displayed):
             return found
         dx, axis = self._analysis.sides(k).right.slopes[0], self._analysis.axis(k)
 
-        def overload(step: float) -> tuple[float, int]:
+        def overload(step: float) -> tuple[float, str]:
             return self._overload(self._optimum.x + step * dx, self._optimum.theta + step * axis)
 
         for end in ("lower", "upper"):
@@ -239,10 +231,9 @@ class Explanation(Displayed):
                 overload, float(np.clip(getattr(found, end) - found.value, -1e7, 1e7))
             )
             if step is not None:
-                line = self._compiled.layout.limits.name(overload(step)[1])
                 ended: dict[str, Any] = {
                     end: found.value + step,
-                    f"{end}_ended_by": f"line[{line}]",
+                    f"{end}_ended_by": overload(step)[1],
                 }
                 found = found._replace(**ended)
         return found
@@ -256,12 +247,29 @@ class Explanation(Displayed):
         ]
 
     def _columns(self, wrt: Names) -> tuple[list[int], pd.MultiIndex]:
-        positions = self._compiled.positions
-        names = _chosen(wrt, [name for name in positions if name not in GRID_PARAMS], "parameter")
-        components = self._compiled.parameters.components
-        labels = [(name, _label(components[k].index())) for name in names for k in positions[name]]
-        index = pd.MultiIndex.from_tuples(labels, names=["wrt", "parameter"])
-        return [int(k) for name in names for k in positions[name]], index
+        return parameter_columns(self._compiled, wrt)
+
+
+def parameter_columns(compiled: CompiledOPF, wrt: Names) -> tuple[list[int], pd.MultiIndex]:
+    """The positions in θ of these Params, and their labels."""
+    positions, hidden = compiled.positions, (*GRID_PARAMS, "on_least", "on_most")
+    names = _chosen(wrt, [name for name in positions if name not in hidden], "parameter")
+    components = compiled.parameters.components
+    labels = [(name, _label(components[k].index())) for name in names for k in positions[name]]
+    index = pd.MultiIndex.from_tuples(labels, names=["wrt", "parameter"])
+    return [int(k) for name in names for k in positions[name]], index
+
+
+def worst_left_out(state: RobustState, compiled: CompiledOPF, kept: Lines) -> tuple[float, str]:
+    """The largest overload among the limits that the KKT system leaves out, and its name."""
+    watched, overload, _ = state.loading
+    # An outage that only repeats a line's own limit stays at 0, give or take round-off.
+    overload = overload - 2 * OVERLOAD_MW * (watched.numbers >= len(compiled.layout.rated))
+    left_out = np.flatnonzero(~np.isin(watched.numbers, list(kept)))
+    if not len(left_out):
+        return -1.0, ""
+    worst = left_out[overload[left_out].argmax()]
+    return float(overload[worst]), f"line[{compiled.layout.limits.name(watched.numbers[worst])}]"
 
 
 def explain(solved: Solved) -> Explanation:
@@ -269,7 +277,7 @@ def explain(solved: Solved) -> Explanation:
     return Explanation(solved, Analysis(optimum, solved.solver), kept)
 
 
-def _first_root(overload: Callable[[float], tuple[float, int]], far: float) -> float | None:
+def _first_root(overload: Callable[[float], tuple[float, str]], far: float) -> float | None:
     """Overload is convex along a line, and negative at 0, so it crosses 0 once at most."""
     if overload(far)[0] <= 0:
         return None

@@ -22,8 +22,11 @@ def objective_gradient(optimum: Optimum) -> Array:
 
 
 class Quantities:
+    """`demand` has its positions in θ. A price is the objective's slope there, over its weight."""
+
     def __init__(self, compiled: CompiledOPF) -> None:
-        self._compiled, self._demand = compiled, compiled.positions["demand_mw"]
+        self._compiled, self.demand = compiled, compiled.positions["demand_mw"]
+        self.weights = np.ones(len(self.demand))
         model = compiled.model
         elements = (
             [""], model.generators, model.providers, model.providers, model.resources,
@@ -37,9 +40,8 @@ class Quantities:
 
     def values(self, optimum: Optimum) -> Array:
         objective = optimum.value() - optimum.value("regularization")
-        state = State(self._compiled.readout, optimum.x, optimum.atoms)
-        primal = _primal(state.outputs, state.flows)
-        return np.concatenate([[objective], primal, objective_gradient(optimum)[self._demand]])
+        prices = objective_gradient(optimum)[self.demand] / self.weights
+        return np.concatenate([[objective], self.primal(optimum.x, optimum.theta), prices])
 
     def slopes(self, piece: Piece) -> Array:
         """The derivative of `values` along a piece that exists."""
@@ -48,32 +50,36 @@ class Quantities:
         dx = np.nan_to_num(piece.derivative.dx) * optimum.scaling.variable
         dy = piece.slopes[1]
         objective = piece.value_slope - optimum.slope("regularization") @ dx
-        primal = self._primal_change(optimum, dx, direction)
+        primal = self.primal_change(optimum.x, optimum.theta, dx, direction)
         # Prices are linear in the duals, from which the regulariser's share is taken out.
         shift = optimum.adjoint_multipliers_change("regularization", direction, dx)
-        prices = -optimum.bound_gradient(dy + shift)[self._demand]
+        prices = -optimum.bound_gradient(dy + shift)[self.demand] / self.weights
         return np.concatenate([[objective], primal, prices])
 
     def moved_by(self, optimum: Optimum, variables: Mask) -> Mask:
         """The quantities that depend on any of these variables."""
         probe = variables * np.random.default_rng(0).uniform(1, 2, len(variables))
-        change = self._primal_change(optimum, probe, np.zeros(len(optimum.theta)))
-        return np.concatenate([[False], np.abs(change) > 1e-9, np.zeros(len(self._demand), bool)])
+        change = self.primal_change(optimum.x, optimum.theta, probe, np.zeros(len(optimum.theta)))
+        return np.concatenate([[False], np.abs(change) > 1e-9, np.zeros(len(self.demand), bool)])
 
     def loose(self, structure: Structure) -> Mask:
         """The quantities that change along the null space of the KKT matrix."""
         optimum, loose = structure.optimum, np.zeros(len(self.index), dtype=bool)
-        unit = optimum.scaling
+        unit, unchanged = optimum.scaling, np.zeros(len(optimum.theta))
         for dx, dy in structure.null_vectors:
-            primal = self._primal_change(optimum, dx * unit.variable, np.zeros(len(optimum.theta)))
-            prices = optimum.bound_gradient(dy * unit.multiplier)[self._demand]
+            primal = self.primal_change(optimum.x, optimum.theta, dx * unit.variable, unchanged)
+            prices = optimum.bound_gradient(dy * unit.multiplier)[self.demand]
             loose[1:] |= np.abs(np.concatenate([primal, prices])) > 1e-5
         return loose
 
-    def _primal_change(self, optimum: Optimum, dx: Array, direction: Array) -> Array:
-        compiled = self._compiled
-        atom_change = compiled.parameters.push(optimum.theta, direction)
-        change = compiled.readout.change(optimum.x, optimum.atoms, dx, atom_change)
+    def primal(self, x: Array, theta: Array) -> Array:
+        state = State(self._compiled.readout, x, self._compiled.parameters.atoms(theta))
+        return _primal(state.outputs, state.flows)
+
+    def primal_change(self, x: Array, theta: Array, dx: Array, direction: Array) -> Array:
+        compiled, parameters = self._compiled, self._compiled.parameters
+        atoms, atom_change = parameters.atoms(theta), parameters.push(theta, direction)
+        change = compiled.readout.change(x, atoms, dx, atom_change)
         return _primal(change, compiled.layout.power_flow.apply(change.injections))
 
 

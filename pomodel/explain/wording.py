@@ -9,6 +9,7 @@ from pomodel.engine.screening import Solved
 from pomodel.grid.layout import Layout
 from pomodel.sets import Deployment, intervals, secures_lines
 from sensitivity.solve.optimum import Optimum
+from sensitivity.solve.parts import Part
 from sensitivity.sparse import Array
 
 _PROVIDERS = {
@@ -142,7 +143,8 @@ def _worst_case(solved: Solved, response: Array) -> str:
 
 
 def _nearest_bound(optimum: Optimum, position: int) -> str:
-    qp, x = optimum.qp, optimum.x[position - optimum.qp.m]
+    qp = optimum.program.at(optimum.atoms) if isinstance(optimum, Part) else optimum.qp
+    x = optimum.x[position - qp.m]
     if qp.upper[position] - x < x - qp.lower[position]:
         return "its maximum"
     return "0" if qp.lower[position] == 0 else "its minimum"

@@ -35,16 +35,35 @@ class Grid(NamedTuple):
     out: tuple[int, ...] = ()
 
 
+class Step(NamedTuple):
+    """A period's place in time. It `begins` a horizon, and `follows` the period before it.
+
+    Without `hours`, it is as long as the network's snapshots, or else an hour. Its `weight` in
+    the objective is by default that of its snapshot, or else its hours.
+    """
+
+    snapshot: int | None = None
+    hours: float | None = None
+    label: str | None = None
+    begins: bool = True
+    follows: bool = False
+    weight: float | None = None
+
+
 class Snapshots(NamedTuple):
     """A network's own series. Each table has a row for each snapshot, and a column for each name.
 
-    `refusal` says why they cannot be used, if something varies that no period can change.
+    `refusal` says why they cannot be used, if something varies that no period can change. `tied`
+    has the columns of the tables of units, storage and links that only a horizon uses, and `hours`
+    the time for which each snapshot charges or discharges a storage.
     """
 
     series: Mapping[Quantity, pd.DataFrame]
     demand_mw: pd.DataFrame
     weights: pd.Series
-    refusal: str | None = None
+    refusal: str | None
+    tied: Mapping[Quantity, pd.DataFrame]
+    hours: Array
 
     def rows_at(self, times: pd.DatetimeIndex | None) -> Index | None:
         """The snapshot of each time, by its own clock. None if no time has one."""

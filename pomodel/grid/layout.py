@@ -17,6 +17,7 @@ from pomodel.grid.network import Network
 from pomodel.grid.outages import splitting
 from pomodel.grid.ptdf import PowerFlow
 from pomodel.grid.resources import Prices, Resource, capacities, consumes
+from pomodel.grid.ties import Rules, Ties
 from sensitivity.sparse import Array, Index, Mask
 
 
@@ -34,10 +35,12 @@ class Layout:
         resources: Sequence[Resource],
         prices: Prices,
         contingencies: Sequence[str] | str,
+        rules: Rules,
     ) -> None:
         self._given = {name: getattr(network, name).copy() for name in _TABLES}
         self._given_curves = {name: np.array(curve) for name, curve in network.cost_curves.items()}
-        self.network = network = replace(network)  # This checks and copies the tables.
+        self.ties = Ties(replace(network), rules)  # This checks and copies the tables.
+        self.network = network = self.ties.network
         self.prices, self._contingencies, self.token = prices, contingencies, uuid.uuid4().hex
         self.snapshots: Snapshots | None = getattr(network, "snapshots", None)
         buses, generators = network.buses.index, network.generators
@@ -53,7 +56,7 @@ class Layout:
         self.shunt_mw = network.buses.shunt_mw.to_numpy()
         self.generator_bus = buses.get_indexer(pd.Index(generators.bus))
         can_move = generators.reserve_eligible & _has_a_range(generators, self.snapshots)
-        self.providers = np.flatnonzero(can_move) if resources else np.zeros(0, dtype=np.intp)
+        self.providers = np.flatnonzero(can_move & bool(resources or self.ties.lost))
         columns = generators[["energy_price", "pmin_mw", "pmax_mw"]].to_numpy().T
         offers = reserve_prices(network, prices, *columns)
         self.reserve_prices = pd.Series(offers, generators.index, name="reserve_price")
@@ -110,6 +113,12 @@ class Layout:
     def columns(self) -> Columns:
         return Columns(self.names)
 
+    @property
+    def fixed_cost(self) -> float:
+        """That of the links, and of the generators that have no variable `on`."""
+        generators = self.network.generators.drop(self.ties.switched)
+        return generators.fixed_cost.sum() + self.network.links.fixed_cost.sum()
+
     def islands_of(self, resource: int) -> list[int]:
         return np.unique(self.island[self.spread[resource] > 0]).tolist()
 
@@ -136,7 +145,7 @@ class Layout:
         return None
 
 
-_TABLES = ("buses", "lines", "generators", "links")
+_TABLES = ("buses", "lines", "generators", "links", "units", "storage")
 
 
 def _changed_columns(old: pd.DataFrame, new: pd.DataFrame) -> str:

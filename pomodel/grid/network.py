@@ -42,6 +42,9 @@ _COLUMNS: dict[str, dict[str, Any]] = {
         "energy_price": 0.0,
         "quadratic_price": 0.0,
         "fixed_cost": 0.0,
+        "ramp_up_mw": np.inf,
+        "ramp_down_mw": np.inf,
+        "output_before_mw": np.nan,
     },
     "generator": {
         "bus": _REQUIRED,
@@ -53,10 +56,46 @@ _COLUMNS: dict[str, dict[str, Any]] = {
         "reserve_price": np.nan,
         "reserve_eligible": True,
     },
+    "unit": {
+        "committable": np.nan,
+        "ramp_up_mw": np.inf,
+        "ramp_down_mw": np.inf,
+        "start_ramp_mw": np.nan,
+        "stop_ramp_mw": np.nan,
+        "start_cost": 0.0,
+        "stop_cost": 0.0,
+        "min_up_hours": 0.0,
+        "min_down_hours": 0.0,
+        "up_hours_before": np.nan,
+        "down_hours_before": np.nan,
+        "output_before_mw": np.nan,
+    },
+    "storage": {
+        "bus": _REQUIRED,
+        "discharge_mw": _REQUIRED,
+        "charge_mw": np.nan,
+        "capacity_mwh": _REQUIRED,
+        "least_mwh": 0.0,
+        "initial_mwh": np.nan,
+        "final_mwh": np.nan,
+        "cyclic": False,
+        "efficiency_in": 1.0,
+        "efficiency_out": 1.0,
+        "standing_loss": 0.0,
+        "inflow_mw": 0.0,
+        "discharge_price": 0.0,
+        "charge_price": 0.0,
+        "holding_price": 0.0,
+        "spill_price": 0.0,
+    },
 }
+UNIT_COLUMNS, STORAGE_COLUMNS = list(_COLUMNS["unit"]), list(_COLUMNS["storage"])
+_FLAGS = ("reserve_eligible", "cyclic", "committable")
 _UNLIMITED = {
     **dict.fromkeys(["limit_mw", "emergency_limit_mw", "max_angle_deg", "pmax_mw"], np.inf),
-    **dict.fromkeys(["min_angle_deg", "pmin_mw"], -np.inf),
+    **dict.fromkeys(["ramp_up_mw", "ramp_down_mw", "charge_mw", "discharge_mw"], np.inf),
+    **dict.fromkeys(["min_angle_deg", "pmin_mw", "least_mwh", "final_mwh"], -np.inf),
+    "capacity_mwh": np.inf,
 }
 
 
@@ -87,6 +126,20 @@ class Network:
         links: The DC links. A link takes p, between `pmin_mw` and `pmax_mw`, from its `from_bus`,
             and delivers p − loss_mw − loss_share·p at its `to_bus`. It has a generator's three
             columns of cost. Only the buses and `pmax_mw` are required; the rest are 0 by default.
+            A link may also have the `ramp_up_mw`, `ramp_down_mw` and `output_before_mw` of a unit.
+        units: What ties a generator's periods together, by its name. `ramp_up_mw` and
+            `ramp_down_mw` are in MW per hour. A `committable` unit may be switched off. By default
+            that is one with a `start_cost`, `stop_cost`, `min_up_hours` or `min_down_hours`. It
+            makes at most `start_ramp_mw` in its first period and `stop_ramp_mw` in its last: by
+            default one period's ramp, or its pmin if that is more. `up_hours_before`,
+            `down_hours_before` and `output_before_mw` give its past, which is otherwise open.
+        storage: `bus`, `discharge_mw` and `capacity_mwh` are required, and each row becomes a
+            generator too. By default `charge_mw` is `discharge_mw`, `initial_mwh` is half the
+            capacity, and `final_mwh`, the least at a horizon's end, is `initial_mwh`. If it is
+            `cyclic`, the plan chooses one level for both. `efficiency_in` and `efficiency_out` are
+            1 by default. The rest are 0: `least_mwh`, `standing_loss` (a share per hour),
+            `inflow_mw`, and the prices per MWh `discharge_price`, `charge_price`, `spill_price`
+            (of inflow) and `holding_price` (for each hour).
 
     Examples:
         ```python
@@ -104,6 +157,8 @@ class Network:
     generators: pd.DataFrame
     cost_curves: Mapping[str, Any] = field(default_factory=dict)
     links: pd.DataFrame = field(default_factory=pd.DataFrame)
+    units: pd.DataFrame = field(default_factory=pd.DataFrame, kw_only=True)
+    storage: pd.DataFrame = field(default_factory=pd.DataFrame, kw_only=True)
 
     def __post_init__(self) -> None:
         buses = _table(self.buses, "bus", None)
@@ -111,6 +166,8 @@ class Network:
             raise InputError(f"A network has 1 to {MAX_BUSES:,} buses, not {len(buses):,}.")
         lines = _table(self.lines, "line", buses.index)
         generators = _table(self.generators, "generator", buses.index)
+        storage = _storage(self.storage, buses.index)
+        generators = _with_storage(generators, storage, buses.index)
         links = _table(self.links, "link", buses.index)
         _check_lines(lines)
         _check_units(generators, "generator")
@@ -122,7 +179,8 @@ class Network:
                 raise unknown("generator", name, generators.index, "cost_curves")
             curves[str(name)] = convex_curve(f"generator {name}", curve)
         vars(self).update(buses=buses, lines=lines, generators=generators, links=links)
-        vars(self).update(cost_curves=curves)
+        units = _units(self.units, generators.index)
+        vars(self).update(cost_curves=curves, units=units, storage=storage)
 
     def __repr__(self) -> str:
         sizes = len(self.buses), len(self.lines), len(self.generators)
@@ -163,13 +221,48 @@ def _table(given: Any, kind: str, buses: pd.Index | None) -> pd.DataFrame:
         if column not in given and default is _REQUIRED and len(names):
             raise InputError(f"The {kind} table needs the column {column!r}.")
         cells = given[column].to_numpy() if column in given else np.full(len(names), default)
+        if (
+            kind in ("unit", "storage") and default is not _REQUIRED
+        ):  # Most of their cells are empty.
+            cells = np.where(pd.isna(cells), default, cells)
         if buses is not None and column.endswith("bus"):
             table[column] = _bus_names(pd.Series(cells, names), f"{column} of {kind}", buses)
         else:
-            table[column] = _numbers(pd.Series(cells, names), column, kind)
+            table[column] = _numbers(pd.Series(cells, names), column, kind, default is np.nan)
     for column in labels:
         table[column] = np.array(["" if pd.isna(c) else label(c) for c in given[column]], object)
     return table
+
+
+def _units(given: Any, generators: pd.Index) -> pd.DataFrame:
+    units = _table(given, "unit", None)
+    for name in units.index.difference(generators):
+        raise unknown("generator", name, generators, "The unit table")
+    of_commitment = units[["start_cost", "stop_cost", "min_up_hours", "min_down_hours"]]
+    committable = units.committable.fillna(1.0 * (of_commitment != 0).any(axis=1))
+    return units.assign(committable=committable.astype(bool))
+
+
+def _storage(given: Any, buses: pd.Index) -> pd.DataFrame:
+    storage = _table(given, "storage", buses)
+    half = storage.capacity_mwh.where(np.isfinite(storage.capacity_mwh), 0) / 2
+    initial = storage.initial_mwh.fillna(np.maximum(half, storage.least_mwh))
+    return storage.assign(
+        charge_mw=storage.charge_mw.fillna(storage.discharge_mw),
+        initial_mwh=initial,
+        final_mwh=storage.final_mwh.fillna(initial),
+    )
+
+
+def _with_storage(generators: pd.DataFrame, storage: pd.DataFrame, buses: pd.Index) -> pd.DataFrame:
+    """A storage stays at 0 MW until a horizon keeps count of its energy."""
+    elsewhere = generators.bus.reindex(storage.index).fillna(storage.bus) != storage.bus
+    _refuse(elsewhere, "Storage {} has the name of a generator at another bus. Rename it.")
+    new = storage.loc[~storage.index.isin(generators.index), ["bus"]]
+    if not len(new):
+        return generators
+    added = _table(new.assign(pmax_mw=0.0, energy_price=0.0), "generator", buses)
+    return pd.concat([generators, added]) if len(generators) else added
 
 
 def label(name: Any) -> str:
@@ -184,19 +277,19 @@ def _bus_names(cells: pd.Series, what: str, buses: pd.Index) -> pd.Series:
     return cells
 
 
-def _numbers(cells: pd.Series, column: str, kind: str) -> pd.Series:
+def _numbers(cells: pd.Series, column: str, kind: str, may_be_empty: bool) -> pd.Series:
     values = pd.to_numeric(cells, errors="coerce").astype(float)
     if column in _UNLIMITED:
         values = values.mask(values * np.sign(_UNLIMITED[column]) >= LARGEST, _UNLIMITED[column])
     fine = (values.abs() <= LARGEST) | (values == _UNLIMITED.get(column))
-    if column in ("reserve_price", "emergency_limit_mw"):
-        fine |= cells.isna()
-    if column == "reserve_eligible":
+    if column in _FLAGS:
         fine = values.isin([0, 1])
+    if may_be_empty:
+        fine |= cells.isna()
     for name, cell in cells[~fine].items():
-        need = "true or false" if column == "reserve_eligible" else "a finite number"
+        need = "true or false" if column in _FLAGS else "a finite number"
         raise InputError(f"{column} of {kind} {name} must be {need}, not {cell}.")
-    return values.astype(bool) if column == "reserve_eligible" else values
+    return values.astype(bool) if column in _FLAGS and not may_be_empty else values
 
 
 def _refuse(rows: pd.Series, message: str) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from pomodel.checks import LARGEST
 from pomodel.errors import InputError, listing, warn
-from pomodel.grid.changes import Grid, Quantity
+from pomodel.grid.changes import Grid, Quantity, Step
 from pomodel.grid.layout import Layout, reserve_prices
 from pomodel.grid.resources import Context
 from sensitivity.sparse import Array, Index, Mask
@@ -31,8 +31,14 @@ class Given:
 
 def contexts_of(layout: Layout, given: Given) -> list[Context]:
     demand, forecast = _demand(layout, given)
-    pairs = zip(demand, forecast, _Changes(layout, given).grids(), strict=True)
-    return [Context(demand, forecast, grid=grid) for demand, forecast, grid in pairs]
+    grids = _Changes(layout, given).grids()
+    steps: list[Step | None] = [None] * len(grids)
+    if layout.ties.are_used and given.snapshots is not None:
+        steps = [Step(int(row)) for row in given.snapshots]
+    rows = zip(demand, forecast, grids, steps, strict=True)
+    return [
+        Context(demand, forecast, grid=grid, step=step) for demand, forecast, grid, step in rows
+    ]
 
 
 def note_odd_changes(layout: Layout, columns: Mapping[str, Array]) -> None:
@@ -120,10 +126,14 @@ class _Changes:
             return [None] * self._count
         network = self._layout.network
         is_on, is_linked = self._status("generator", "on"), self._status("link", "in_service")
-        fixed = self._get("generator", "fixed_cost", network.generators.fixed_cost) * is_on
-        fixed = fixed.sum(axis=1) + is_linked @ network.links.fixed_cost.to_numpy()
-        params = self._generators(is_on) | self._links(is_linked) | self._ratings()
-        usual = network.generators.fixed_cost.sum() + network.links.fixed_cost.sum()
+        is_switched = network.generators.index.isin(self._layout.ties.switched)
+        own = self._get("generator", "fixed_cost", network.generators.fixed_cost)
+        fixed = (own * is_on) @ ~is_switched + is_linked @ network.links.fixed_cost.to_numpy()
+        params = self._generators(is_on, is_switched) | self._links(is_linked) | self._ratings()
+        status = self._get("generator", "on")[:, is_switched]
+        params |= {"on_least": status, "on_most": status}
+        params["no_load_cost"] = self._get("generator", "fixed_cost")[:, is_switched]
+        usual = self._layout.fixed_cost
         params["fixed_cost"] = np.where(np.isclose(fixed, usual, 1e-12), np.nan, fixed)[:, None]
         params = {name: table for name, table in params.items() if not np.isnan(table).all()}
         return [
@@ -131,7 +141,7 @@ class _Changes:
             for row, in_service in enumerate(self._status("line", "in_service"))
         ]
 
-    def _generators(self, is_on: Mask) -> dict[str, Array]:
+    def _generators(self, is_on: Mask, is_switched: Mask) -> dict[str, Array]:
         layout, table = self._layout, self._layout.network.generators
         low = self._get("generator", "pmin", table.pmin_mw)
         high = self._get("generator", "pmax", table.pmax_mw)
@@ -142,6 +152,7 @@ class _Changes:
         energy = self._get("generator", "price", table.energy_price)
         following = reserve_prices(layout.network, layout.prices, energy, low, high)
         offer = np.where(np.isnan(offer), _if_changed(following, layout.reserve_prices), offer)
+        is_on = is_on | is_switched  # Their variable `on` takes the limits to 0.
         low, high = np.where(is_on, low, 0), np.where(is_on, high, 0)
         usual = layout.generator_params(table.pmin_mw.to_numpy(), table.pmax_mw.to_numpy())
         found = layout.generator_params(low, high)

@@ -8,7 +8,7 @@ import numpy as np
 
 from pomodel import checks
 from pomodel.errors import InputError, unknown, warn
-from pomodel.grid.changes import Grid
+from pomodel.grid.changes import Grid, Step
 from pomodel.grid.network import label
 from sensitivity.sparse import Array
 
@@ -156,11 +156,13 @@ class Context:
         demand_mw: The demand at each bus, in the order of the network's buses.
         forecast_mw: The forecast of each resource, in the order of the system's resources.
         grid: How this period's grid differs from the network, in an internal form; often None.
+        step: Its place in a horizon, in an internal form; None if the system plans none.
     """
 
     demand_mw: Array
     forecast_mw: Array
     grid: Grid | None = field(default=None, kw_only=True, repr=False)
+    step: Step | None = field(default=None, kw_only=True, repr=False)
 
 
 @dataclass(frozen=True, eq=False)
@@ -170,9 +172,14 @@ class Period(Context):
     others: Mapping[str, Any]
 
 
+def as_period(context: Context, others: Mapping[str, Any]) -> Period:
+    demand, forecast = context.demand_mw, context.forecast_mw
+    return Period(demand, forecast, others, grid=context.grid, step=context.step)
+
+
 def param_values(context: Context, model: Any) -> dict[str, Any]:
     """The one way from a context to a model: each field sets the Param of its name."""
-    values = {k: value for k, value in vars(context).items() if k not in ("others", "grid")}
+    values = {k: value for k, value in vars(context).items() if k not in ("others", "grid", "step")}
     for name in list(values):
         if not getattr(model.component(name), "mutable", False):
             warn(f"The model has no mutable Param {name}, so the context's is not used.")

@@ -15,7 +15,8 @@ from pomodel.grid.changes import Snapshots
 from pomodel.grid.layout import Layout, buses_of
 from pomodel.grid.network import Network, label
 from pomodel.grid.periods import Given, contexts_of, note_odd_changes
-from pomodel.grid.resources import Context, Period, Prices, Replaced, Resource, consumes
+from pomodel.grid.resources import Context, Prices, Replaced, Resource, as_period, consumes
+from pomodel.grid.ties import RAMPS, Rules, checked_rules
 from pomodel.grid.zones import zone_of_each_bus
 
 
@@ -33,6 +34,18 @@ class System:
             with a `DataWarning`.
         zones: The groups of buses that results are added up for: a column of the network's buses,
             such as "area", or the buses of each, as in `{"north": [1, 2]}`.
+        horizon: The number of periods that are planned together, with ramps and storage. A day's
+            worth follows local days.
+        commitment: "optimise" lets the plan switch every committable unit. With "given", each has
+            the status of its `on_` column or of its PyPSA network, and is otherwise on. By default,
+            the plan switches those that have no status. An `on_` column always wins.
+        quick_start: The generators that real time may start if the plan has left them off.
+        reserve_minutes: A unit's reserve is at most what it can ramp in this time.
+        generator_outages: The generators whose loss the reserves must make up for, through the
+            lines: "largest", "all", or a list of names.
+        mip_gap: The search for a commitment ends once its cost is proved to be within this share of
+            the best.
+        mip_seconds: It also ends after this time for each horizon, with the best plan so far.
 
     Examples:
         ```python
@@ -46,6 +59,13 @@ class System:
     prices: Prices = field(default_factory=Prices)
     contingencies: Sequence[str] | str = ()
     zones: str | Mapping[str, Sequence[Any]] | None = None
+    horizon: int = 1
+    commitment: str | None = None
+    quick_start: Sequence[str] = ()
+    reserve_minutes: float | None = None
+    generator_outages: Sequence[str] | str = ()
+    mip_gap: float = 1e-4
+    mip_seconds: float = 60.0
 
     def __post_init__(self) -> None:
         call = 'System(read_network("grid.m"), [Resource("north", bus=12, capacity_mw=300)])'
@@ -63,12 +83,14 @@ class System:
         checks.instance(self.contingencies, Iterable, "contingencies", call)
         if not isinstance(self.contingencies, str):
             vars(self).update(contingencies=tuple(map(label, self.contingencies)))
+        vars(self).update(checked_rules(rules_of(self))._asdict())
         network = _without_replaced(self.network, self.resources)
         resources = tuple(_sized(as_placed(each), network) for each in self.resources)
         vars(self).update(network=network, resources=resources)
         layout_of(self)  # This checks that the resources fit the network.
         zones_of(self)
         _warn_if_counted_twice(network, resources)
+        _warn_of_unused_rules(self)
         if splitting := self.outages_left_out:
             warn(
                 f"Outages that would split the grid are left out ({len(splitting):,}): "
@@ -116,9 +138,7 @@ class System:
         layout = layout_of(self)
         rows = None if layout.snapshots is None else _snapshot_at(layout.snapshots, time)
         context = context_at(self, demand_mw, forecast_mw, rows, _checked_changes(layout, changes))
-        if time is None:
-            return context
-        return Period(context.demand_mw, context.forecast_mw, {"time": time}, grid=context.grid)
+        return context if time is None else as_period(context, {"time": time})
 
     @property
     def reserve_prices(self) -> pd.Series:
@@ -206,7 +226,8 @@ def _without_replaced(network: Network, resources: Sequence[Resource]) -> Networ
     if generators is network.generators:
         return network
     curves = {g: curve for g, curve in network.cost_curves.items() if g in generators.index}
-    return replace(network, generators=generators, cost_curves=curves)
+    units, storage = (t[t.index.isin(generators.index)] for t in (network.units, network.storage))
+    return replace(network, generators=generators, cost_curves=curves, units=units, storage=storage)
 
 
 def _warn_if_it_has_a_cost(network: Network, name: str, resource: Resource) -> None:
@@ -236,10 +257,30 @@ def _warn_if_counted_twice(network: Network, resources: Sequence[Resource]) -> N
             )
 
 
+def _warn_of_unused_rules(system: System) -> None:
+    units = system.network.units
+    if note := layout_of(system).ties.left_out():
+        warn(note)
+    if system.reserve_minutes is not None and np.isinf(units[RAMPS[:2]]).all(axis=None):
+        warn("reserve_minutes has no effect, since no generator has a ramp limit.")
+    if system.commitment == "optimise" and not units.committable.any():
+        warn('commitment = "optimise" has no effect, since no unit is committable.')
+
+
+def rules_of(system: System) -> Rules:
+    return Rules(*(getattr(system, name) for name in Rules._fields))
+
+
+def is_tied(system: System) -> bool:
+    """Whether its periods are planned as horizons, even if each has only one."""
+    return layout_of(system).ties.are_used
+
+
 def layout_of(system: System) -> Layout:
     """The system by position. It is made anew if the network's tables have been edited."""
     layout = vars(system).get("_layout")
     if layout is None or layout.edit_in(system.network):
-        layout = Layout(system.network, system.resources, system.prices, system.contingencies)
+        parts = system.network, system.resources, system.prices, system.contingencies
+        layout = Layout(*parts, rules_of(system))
         vars(system)["_layout"] = layout
     return layout

@@ -15,7 +15,7 @@ from pomodel.algebra import parameter
 from pomodel.engine.objective import NOT_PAID, cost_terms
 from pomodel.grid.layout import Layout
 from pomodel.grid.limits import FlowLimit
-from pomodel.model import Planned, add_cost_curves, add_link_flows, planned_shares
+from pomodel.model import Planned, add_cost_curves, add_link_flows, planned_shares, running
 from pomodel.physics import island_total, line_flow, signs
 from sensitivity.sparse import Array
 
@@ -28,7 +28,10 @@ def add_real_time(block: Any, day_ahead: Any, layout: Layout, planned: Planned) 
     declare_outcome(block, layout)
     declare_actions(block, layout)
     add_link_flows(block, day_ahead, planned)
-    committed = {g: planned(on) for g, on in day_ahead.committed.items()}
+    for name in layout.ties.ramped_links.index:  # Nothing here knows the periods around.
+        block.link_flow[name].bounds = [planned(day_ahead.link_flow[name])] * 2
+    add_quick_starts(block, day_ahead, layout, planned)
+    committed = {g: planned(on) for g, on in running(day_ahead, layout).items()}
     add_cost_curves(block, layout, block.output, committed)
     # A redispatch is not bound by the plan's shares, and it pays only for what it really spills.
     void = [*planned_shares(day_ahead), *day_ahead.spill_reserve.values()]
@@ -51,6 +54,9 @@ def add_real_time(block: Any, day_ahead: Any, layout: Layout, planned: Planned) 
     costs = cost_terms(day_ahead)
     settled = ("reserve_cost", *NOT_PAID)  # These do not depend on what happens.
     block.costs = {name: in_real_time(costs[name]) for name in costs if name not in settled}
+    for g, price in layout.ties.start_prices().items():
+        offer = in_real_time(day_ahead.energy_price[g])
+        block.costs["energy_cost"] += (price + offer) * block.started[g]
     prices = layout.prices
     block.costs["exceedance_cost"] = block.emergency_factor * (
         prices.of_exceedance("up") * pyo.quicksum(block.shed.values())
@@ -58,12 +64,13 @@ def add_real_time(block: Any, day_ahead: Any, layout: Layout, planned: Planned) 
     )
 
 
-def output_range(day_ahead: Any, g: str) -> tuple[Any, Any]:
-    """p − r⁻ ≤ q ≤ p + r⁺: a generator moves only within its reserves."""
-    p = day_ahead.dispatch[g]
-    if g not in day_ahead.providers:
-        return p, p
-    return p - day_ahead.reserve_down[g], p + day_ahead.reserve_up[g]
+def add_quick_starts(block: Any, day_ahead: Any, layout: Layout, planned: Planned) -> None:
+    """A quick-start unit that is off may make anything up to its pmax."""
+
+    def while_off(_: Any, g: str) -> tuple[float, Any]:
+        return 0, planned(day_ahead.pmax_mw[g] * (1 - day_ahead.on[g]))
+
+    block.started = pyo.Var(layout.ties.quick_start, bounds=while_off)
 
 
 def declare_outcome(block: Any, layout: Layout) -> None:
@@ -113,9 +120,12 @@ def declare_actions(block: Any, layout: Layout) -> None:
 def add_real_time_balance(
     block: Any, day_ahead: Any, layout: Layout, in_real_time: Callable[[Any], Any]
 ) -> None:
+    home = layout.network.generators.bus.to_dict()
+
     @block.Expression(list(day_ahead.buses), doc="P + Rξ + shed − dump, where R lacks the shares A")
     def net_injection(_: Any, bus: str) -> Any:
         injection = in_real_time(day_ahead.net_injection[bus].expr) + block.shed[bus]
+        injection += sum(mw for g, mw in block.started.items() if home[g] == bus)
         for j in day_ahead.resources:
             injection += in_real_time(day_ahead.net_response[bus, j].expr) * block.error_mw[j]
         return injection - block.dump[bus] if bus in block.dump else injection

@@ -16,8 +16,9 @@ from pomodel.engine.lines import LinePrograms, Lines, Loading, screen_lines
 from pomodel.engine.screening import BINDING_MW, Solved
 from pomodel.grid.layout import Layout
 from pomodel.grid.limits import FlowLimit, Watched
+from pomodel.model import output_range
 from pomodel.physics import ratings
-from pomodel.realtime.model import add_real_time, add_real_time_line, outcome_data, output_range
+from pomodel.realtime.model import add_real_time, add_real_time_line, outcome_data
 from sensitivity.compile.compiler import Compiler
 from sensitivity.solve.family import Family, solve_family
 from sensitivity.solve.solvers import Solver
@@ -94,7 +95,7 @@ class SecondStage:
         ]
         self.columns = {
             name: [compiler.column[id(variable)] for variable in model.component(name).values()]
-            for name in (*_ACTIONS, "link_flow")
+            for name in (*_ACTIONS, "link_flow", "started")
         }
         self.injections = compiler.affine(list(model.net_injection.values()))
         self._lines = LinePrograms(compiler, layout.limits, self._add_line, "exceedance_cost")
@@ -180,7 +181,7 @@ class Outcomes:
     is_settled = True
 
     def action(self, name: str) -> Array:
-        """`output`, `spill`, `shed`, `dump` or `link_flow`."""
+        """`output`, `spill`, `shed`, `dump`, `link_flow` or `started`."""
         return self.family.x[:, self.stage.columns[name]]
 
     @cached_property
@@ -223,6 +224,8 @@ class Outcomes:
         """Each outcome's costs in $/h, and its totals in MW."""
         costs = {name: self.family.values(name) for name in self.stage.cost_names}
         totals = {f"{name}_mw": self.action(name).sum(axis=1) for name in _ACTIONS[1:]}
+        if self.stage.columns["started"]:
+            totals["started_mw"] = self.action("started").sum(axis=1)
         return costs | totals | {"overload_mw": self.overloads.sum(axis=1)}
 
     def shedding_margins(self) -> Array:

@@ -22,8 +22,9 @@ from pomodel.explain.infeasibility import explain_infeasibility
 from pomodel.grid.layout import Layout
 from pomodel.grid.limits import FlowLimit
 from pomodel.grid.resources import param_values
+from pomodel.model import output_range
 from pomodel.physics import add_flow, rating
-from pomodel.realtime.model import add_real_time, add_real_time_line, outcome_data, output_range
+from pomodel.realtime.model import add_real_time, add_real_time_line, outcome_data
 from pomodel.realtime.second_stage import Plan, SecondStage, second_stage
 from pomodel.sets import UncertaintySet
 from pomodel.yardstick.result import Iterate, Search, StochasticDispatch

@@ -46,6 +46,10 @@ class Parameters:
     def __len__(self) -> int:
         return len(self.components)
 
+    @property
+    def atom_count(self) -> int:
+        return 1 + len(self) + len(self._nonlinear)
+
     @cached_property
     def names(self) -> list[str]:
         return [component.name for component in self.components]

@@ -82,6 +82,20 @@ def solve_checked(
         raise UnboundedError(message) from None
 
 
+def solve_roughly(program: Program, theta: Array, solver: Solver, basis: Basis) -> Guess | None:
+    """One quick attempt, unchecked. It serves to screen, and as a start for `solve_checked`."""
+    instance = _Instance(program, theta)
+    try:
+        with time_limit(solver.time_limit):
+            x, y = quick_method(solver, instance.scaled, basis).run(instance.scaled)
+    except NoAnswer:
+        return None
+    is_finite = np.isfinite(x).all() and np.isfinite(y).all()
+    return (
+        Guess(x * instance.scaling.variable, y * instance.scaling.multiplier) if is_finite else None
+    )
+
+
 def with_audit(optimum: Optimum, solver: Solver) -> Optimum:
     """The same optimum, refined to round-off if it was checked against typical sizes only."""
     if optimum.audit is not None:

@@ -9,11 +9,14 @@ from sensitivity.qp import QP, TOLERANCE, residuals
 from sensitivity.solve.checked import Guess, solve_checked
 from sensitivity.solve.pivoting import pivot_together
 from sensitivity.solve.scaling import choose_scaling
-from sensitivity.solve.solvers import Solver
+from sensitivity.solve.solvers import Solver, highs
 from sensitivity.sparse import Array, Mask, total
 
 MOST_ROWS = 150
 """Pivoting uses dense inverses. With more rows than this, a sparse solver is faster."""
+
+MOST_ROWS_IF_FREE = 12
+"""Free variables, as of cost curves, take a pivot each, so that it is faster much sooner."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,7 +95,10 @@ def _pivoted(qp: QP) -> tuple[Array, Array, Mask]:
     is_entry = moves[qp.A.col] & (qp.A.value != 0)
     entries = np.bincount(qp.A.row[is_entry], minlength=m)
     rows, cols = np.flatnonzero(entries > 1), np.flatnonzero(moves)
-    if len(rows) <= MOST_ROWS and (qp.P.row == qp.P.col).all():
+    has_free = (np.isinf(qp.lower[0, m:]) & np.isinf(qp.upper[0, m:])).any()
+    if len(rows) > (MOST_ROWS_IF_FREE if has_free else MOST_ROWS) and not qp.P.value.any():
+        x, multipliers = highs.one_after_another(qp)
+    elif len(rows) <= MOST_ROWS and (qp.P.row == qp.P.col).all():
         singletons = _Singletons(qp_moving, is_entry & (entries[qp.A.row] == 1))
         kept = np.concatenate([rows, m + cols])
         x[:, cols], multipliers[:, rows] = pivot_together(

@@ -16,6 +16,7 @@ from threadpoolctl import threadpool_limits
 from cases import Split, history_study, load_study, run_study
 from cases.studies.study import whole_history
 from training import Adam, NearestErrors, Recipe, Settings, evaluate, fit, train
+from training.loop.redispatch_loss import SCENARIOS
 from training.recourse import RECOURSE
 
 
@@ -50,7 +51,7 @@ def sample_time(plain):
     studies = {"plain": plain, "changing": changing(plain)}
     for recourse in RECOURSE:
         policy = fit("quantile", plain.system, plain.train, Settings(recourse=recourse)).policy
-        loss = RECOURSE[recourse].loss(None, None)
+        loss = RECOURSE[recourse].loss(None, None, SCENARIOS)
         runs, opfs = (
             dict.fromkeys(studies, policy),
             {name: policy.opf(plain.system) for name in studies},

@@ -4,7 +4,7 @@ import numpy as np
 
 from pomodel import InputError
 from sensitivity.sparse import Index, Mask
-from training.data.history import History, timeline_of, with_timeline
+from training.data.history import History, horizons_of, timeline_of, with_timeline
 
 _HOUR = 3600
 _LENGTHS = ((7 * 24 * _HOUR, 16), (24 * _HOUR, 8))
@@ -59,9 +59,19 @@ def _seconds(history: History) -> Index:
     return seconds - seconds.min() // (24 * _HOUR) * (24 * _HOUR)
 
 
-def thinned(history: History, most: int) -> History:
-    """One row from each of `most` equal stretches. Even steps might always hit the same hour."""
-    if len(history) <= most:
+def thinned(history: History, most: int, horizon: int = 1) -> History:
+    """One row, or one whole horizon, from each of `most` equal stretches.
+
+    Even steps might always hit the same hour.
+    """
+    groups = groups_of(history, horizon)
+    if len(groups) <= most:
         return history
-    edges = np.arange(most + 1) * len(history) // most
-    return history.take(np.random.default_rng(0).integers(edges[:-1], edges[1:]))
+    edges = np.arange(most + 1) * len(groups) // most
+    chosen = np.random.default_rng(0).integers(edges[:-1], edges[1:])
+    return history.take(np.concatenate([groups[k] for k in chosen]))
+
+
+def groups_of(history: History, horizon: int) -> list[Index] | Index:
+    """The rows of each horizon."""
+    return np.arange(len(history))[:, None] if horizon == 1 else horizons_of(history, horizon).rows

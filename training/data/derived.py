@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from pomodel import InputError
 from sensitivity.sparse import Array
 from training.data.checks.leaks import unexplained
 from training.data.history import ISSUED, SUMMARY, History, timeline_of
@@ -56,6 +57,18 @@ def known_names(history: History, lead_hours: float) -> list[str]:
     end = timeline.step * math.ceil(round(HOUR * lead_hours) / timeline.step)
     start, stop = (f"{x / HOUR:.5f}".rstrip("0").rstrip(".") for x in (end + timeline.step, end))
     return [f"{what}({j}, {start} to {stop} h before)" for j in history.resources for what in KNOWN]
+
+
+def check_lead(names: Sequence[str], horizon: int) -> None:
+    """A horizon is planned at once, so none of its periods may use the actuals of another."""
+    for feature in filter(None, map(parsed, names)):
+        needed = (horizon - 1) * (feature.start - feature.end)
+        if feature.function in KNOWN and feature.end < needed:
+            raise InputError(
+                f"With lead_hours = {feature.end / HOUR:g}, the last periods of a horizon of "
+                f"{horizon} would use actuals that are not known when it is planned. Train with a "
+                f"lead_hours of at least {needed / HOUR:g}, or without any."
+            )
 
 
 def shape_names(history: History) -> list[str]:

@@ -85,6 +85,10 @@ def checked_past(periods: History | pd.DataFrame, site: Site, read: Read | None 
     """Periods to learn from. A DataFrame is put in order of time."""
     history = _as_history(periods, site)
     history = in_order(history) if isinstance(periods, pd.DataFrame) else history
+    if history.time is None and site.system is not None and site.system.horizon > 1:
+        raise InputError(
+            "To learn with a horizon, the history needs times. Made-up data have none."
+        )
     history.columns(resource_columns(history.resources))  # Refuses an actual that is missing.
     history = _checked(history, site, ("forecast", "actual"), _CALM_PAST_ROWS, read)
     history = _with_ensembles(history, [*filter(has_ensemble, site.resources)], read)

@@ -8,9 +8,10 @@ import pandas as pd
 from pomodel import Context
 from pomodel.grid.layout import Layout
 from pomodel.grid.resources import lines_out
-from sensitivity.sparse import Array
+from sensitivity.sparse import Array, Index
 
 SPARE, PRICE, OUT = "grid:spare_mw", "grid:reserve_price", "grid:out_"
+PEAK = "grid:near_peak"
 MOST_LINES, FEWEST_PERIODS = 5, 50
 """A line gets a flag if it is both out of service and in service in so many periods."""
 
@@ -44,13 +45,25 @@ def grid_state(layout: Layout, contexts: Sequence[Context]) -> pd.DataFrame:
     return pd.DataFrame(rows).fillna(0.0)
 
 
+def near_peak(spare_mw: Array, horizons: Sequence[Index]) -> Array:
+    """1 in each horizon's tightest period, and less in those with more spare capacity.
+
+    It is mostly the reserve of that period which decides how many units must run.
+    """
+    nearness = np.ones(len(spare_mw))
+    for rows in horizons:
+        spare = spare_mw[rows]
+        nearness[rows] = np.exp(-2 * (spare - spare.min()) / max(spare.std(), 1e-9))
+    return nearness
+
+
 def state_names(table: pd.DataFrame) -> list[str]:
     """Those worth offering to a map; none if the table's grid never changes."""
     if SPARE not in table:
         return []
     counts = table[[name for name in table if str(name).startswith(OUT)]].sum()
     rarer = np.minimum(counts, len(table) - counts)
-    return [SPARE, PRICE, *rarer[rarer >= FEWEST_PERIODS].nlargest(MOST_LINES).index]
+    return [SPARE, PRICE, *table.filter([PEAK]), *rarer[rarer >= FEWEST_PERIODS].nlargest(MOST_LINES).index]
 
 
 def _now(context: Context, param: str, usual: Array) -> Array:

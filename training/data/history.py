@@ -13,10 +13,12 @@ from pomodel.display import Displayed
 from pomodel.errors import unknown
 from pomodel.grid.layout import Layout
 from pomodel.grid.periods import Given, contexts_of
-from pomodel.grid.resources import Period
+from pomodel.grid.resources import as_period
 from pomodel.grid.system import layout_of
+from pomodel.horizon.steps import with_step
 from sensitivity.sparse import Array, Index
 from training.data.checks.demand import bus_columns, check_total, with_demand
+from training.data.horizons import Horizons, horizons_at
 from training.data.origin import GIVEN
 from training.data.timeline import Timeline
 from training.data.zones import zone, zone_of, zone_with
@@ -189,7 +191,7 @@ class History(Displayed):
             time = part.time[0]
             others["time"] = time if time.tz is None else time.tz_convert(zone(self.timezone))
             others[TIMELINE] = timeline_of(self)
-        return Period(context.demand_mw, context.forecast_mw, others, grid=context.grid)
+        return as_period(context, others)
 
     def take(self, rows: Any) -> "History":
         """A history of some of the rows.
@@ -349,4 +351,19 @@ def contexts(history: History, system: System, rows: Index) -> list[Context]:
         return f" in row {history.label(rows[row])}"
 
     forecast = history.forecast_mw[rows]
-    return contexts_of(layout, Given(forecast, total, by_bus, changes, snapshots, place))
+    found = contexts_of(layout, Given(forecast, total, by_bus, changes, snapshots, place))
+    if not layout.ties.are_used:
+        return found
+    begins, follows, hours = horizons_of(history, system.horizon, rows)
+    return [
+        with_step(each, hours=hours, label=history.label(row), begins=begins[k], follows=follows[k])
+        for k, (each, row) in enumerate(zip(found, rows, strict=True))
+    ]
+
+
+def horizons_of(history: History, horizon: int, rows: Any = slice(None)) -> Horizons:
+    """Those that these rows make up, in this order."""
+    count, time, timeline = len(np.arange(len(history))[rows]), history.time, timeline_of(history)
+    if time is not None:
+        time = time[rows] if time.tz is None else time[rows].tz_convert(zone(history.timezone))
+    return horizons_at(time, count, horizon, None if timeline is None else timeline.step)

@@ -7,6 +7,7 @@ from typing import Any, ClassVar, Protocol, Self
 import numpy as np
 
 from pomodel import Dispatch, Exposure
+from pomodel.engine.screening import Slopes
 from sensitivity.sparse import Array, Index
 
 EXCEEDED_MW = 1e-3
@@ -36,6 +37,14 @@ class Score:
     shortfall: float = 0.0
     statistics: Mapping[str, float] = field(default_factory=dict)
     grad_set: Mapping[str, Array] | None = None
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PlanScore(Score):
+    """That of a period of a horizon. It stops at the `slopes` by the plan, since all periods share
+    one adjoint solve."""
+
+    slopes: Slopes
 
 
 class Loss(Protocol):

@@ -4,17 +4,21 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from pomodel import Context, Dispatch, InfeasibleError, RobustOPF, SolverError
-from pomodel.dispatch import solved_of
+from pomodel import Context, Dispatch, InfeasibleError, RobustOPF, SolverError, UncertaintySet
+from pomodel.dispatch import exposure_slopes, solved_of
 from pomodel.engine.memory import Memory
-from pomodel.engine.series import Failure, solve_series
+from pomodel.engine.screening import Screen, Slopes, Solved
+from pomodel.engine.series import Failure, Planning, solve_series
 from pomodel.grid.resources import capacities
+from pomodel.horizon.solved import set_gradients
+from pomodel.horizon.steps import horizons_in
 from sensitivity.sparse import Array
-from training.loop.losses import Loss
+from training.loop.losses import Loss, PlanScore, Score
 from training.policy.shapes import Shape
 from training.workers import Workers, pool_of
 
@@ -49,8 +53,9 @@ class OPFLayer:
         ranges = [(-each.forecast_mw, capacity - each.forecast_mw) for each in contexts]
         sets = list(map(self.shape, outputs, ranges))
         columns = errors, contexts, sets, list(map(self.memory.suggest, contexts, sets))
-        share = math.ceil(len(sets) / pool.count)
-        self.replies = pool.in_chunks(partial(differentiate, self.loss), self.opf, columns, share)
+        share = 1 if self.opf.system.horizon > 1 else math.ceil(len(sets) / pool.count)
+        parts = horizons_in(contexts, share)
+        self.replies = pool.in_chunks(partial(differentiate, self.loss), self.opf, columns, parts)
         losses, slopes = np.full(len(sets), np.nan), np.zeros_like(outputs)
         for k, reply in enumerate(self.replies):
             if isinstance(reply, Reply):
@@ -66,22 +71,40 @@ def as_loss(outputs: tuple[Array, ...]) -> tuple[Array, list[Array]]:
 
 
 def differentiate(
-    loss: Loss, opf: RobustOPF, errors: Sequence[Array], contexts: Sequence[Context], *series: Any
+    loss: Loss,
+    opf: RobustOPF,
+    errors: Sequence[Array],
+    contexts: Sequence[Context],
+    sets: Sequence[UncertaintySet],
+    starts: Sequence[Screen] | None = None,
 ) -> list[Reply | Failure]:
-    dispatches = solve_series(opf, contexts, *series)
+    """A horizon's commitment is relaxed, so that it has a KKT system."""
+    dispatches, replies = solve_series(opf, contexts, sets, starts, Planning(relaxed=True)), []
+    for rows in horizons_in(contexts):
+        together = list(islice(dispatches, rows.stop - rows.start))
+        replies += _replies(together, loss, errors[rows])
+    return replies
+
+
+def _replies(together: Sequence[Any], loss: Loss, errors: Sequence[Array]) -> list[Reply | Failure]:
+    """For one horizon, or one period alone. A set's gradient is that of all its losses together."""
+    if not isinstance(together[0], Dispatch):
+        return list(together)
+    try:
+        scores = list(map(loss, together, errors))
+    except (InfeasibleError, SolverError) as error:  # A loss may solve a second stage.
+        return [error.with_traceback(None)] * len(together)
+    solved = list(map(solved_of, together))
+    gradients: Sequence[Any] = [score.grad_set for score in scores]
+    if gradients[0] is None:
+        gradients = set_gradients(solved, list(map(_slopes, solved, scores)))
     return [
-        _reply(dispatch, loss, sample) if isinstance(dispatch, Dispatch) else dispatch
-        for dispatch, sample in zip(dispatches, errors, strict=True)
+        Reply({"loss": score.value, **score.statistics}, gradient, bool(each.failures), each.needed)
+        for each, score, gradient in zip(solved, scores, gradients, strict=True)
     ]
 
 
-def _reply(dispatch: Dispatch, loss: Loss, errors: Array) -> Reply | Failure:
-    try:
-        score = loss(dispatch, errors)
-    except (InfeasibleError, SolverError) as error:  # A loss may solve a second stage.
-        return error.with_traceback(None)
-    gradient = score.grad_set
-    if gradient is None:
-        gradient = dispatch.set_gradient(score.grad_a, score.grad_b, shortfall=score.shortfall)
-    statistics = {"loss": score.value, **score.statistics}
-    return Reply(statistics, gradient, bool(dispatch.fallbacks), solved_of(dispatch).needed)
+def _slopes(solved: Solved, score: Score) -> Slopes:
+    if isinstance(score, PlanScore):
+        return score.slopes
+    return exposure_slopes(solved, score.grad_a, score.grad_b, 1.0, score.shortfall)

@@ -8,9 +8,10 @@ import numpy as np
 
 from pomodel import Dispatch, checks
 from pomodel.dispatch import solved_of
+from pomodel.horizon.solved import SolvedPeriod
 from pomodel.realtime.second_stage import plan_of, second_stage
 from sensitivity.sparse import Array
-from training.loop.losses import EXCEEDED_MW, Score, rate_factor
+from training.loop.losses import EXCEEDED_MW, PlanScore, Score, rate_factor
 from training.sampling.tails import tail_sample
 
 SCENARIOS = 64
@@ -63,14 +64,13 @@ class RedispatchCost:
             value += float(share @ outcomes.family.values())
             rate += float(share @ (outcomes.emergency > EXCEEDED_MW))
             on_plan += outcomes.plan_gradient(share)
-        slopes = stage.sources.pull(on_plan, optimum.x, optimum.atoms)
-        return Score(
-            value,
-            grad_a=np.zeros(0),
-            grad_b=np.zeros(0),
-            statistics={"exceedance_rate": rate},
-            grad_set=solved.set_gradient(*slopes, paid_ahead),
+        slopes = solved.with_costs(
+            stage.sources.pull(on_plan, optimum.x, optimum.atoms), paid_ahead
         )
+        none, statistics = np.zeros(0), {"exceedance_rate": rate}
+        if isinstance(solved, SolvedPeriod):
+            return PlanScore(value, none, none, statistics=statistics, slopes=slopes)
+        return Score(value, none, none, statistics=statistics, grad_set=solved.set_gradient(slopes))
 
     def updated(self, statistics: Mapping[str, float]) -> Self:
         """The loss with its next multiplier, given the mean `statistics` of this epoch."""

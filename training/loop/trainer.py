@@ -13,6 +13,7 @@ from pomodel.display import Displayed
 from pomodel.engine.memory import Memory
 from pomodel.engine.series import Failure
 from sensitivity.sparse import Array, Index
+from training.data.blocks import groups_of
 from training.data.history import History, contexts
 from training.loop.losses import Loss
 from training.loop.opf_layer import OPFLayer, Reply, as_loss
@@ -32,7 +33,7 @@ class Recipe:
         sampler: What gives the errors that each context is scored against.
         optimiser: `Adam`, `SGD`, or any object with a `step` method like theirs.
         epochs: The number of steps.
-        batch_size: The number of contexts in each step.
+        batch_size: The number of contexts in each step, or of horizons if the system has any.
         seed: The seed of the batches and their errors.
         anchor: The weights that `decay` pulls towards, as an array or as one number for all.
         decay: The share of the way to the anchor that the first step also takes the weights. It
@@ -181,11 +182,13 @@ def each_epoch(
     checks.instance(recipe, Recipe, "recipe", call)
     history = checked_history(run.policy, history, opf.system, actuals=True)
     features = run.policy.features(history, run.policy.demand_shares)
+    groups = groups_of(history, opf.system.horizon)
     run.planned_epochs, limits = recipe.epochs, (recipe.clip, recipe.max_gradient)
     while run.epochs < (recipe.epochs if until is None else min(until, recipe.epochs)):
         began, progress = time.perf_counter(), run.epochs / recipe.epochs
         rng = np.random.default_rng([recipe.seed, run.epochs])
-        rows = rng.choice(len(history), recipe.batch_size, replace=recipe.batch_size > len(history))
+        drawn = rng.choice(len(groups), recipe.batch_size, replace=recipe.batch_size > len(groups))
+        rows = np.concatenate([groups[k] for k in drawn])
         errors = [recipe.sampler(history, row, rng) for row in rows]
         run.loss, map_ = run.loss or recipe.loss, run.policy.map
         layer = OPFLayer(opf, run.policy.shape, run.loss, run._progress.memory, workers)

@@ -83,7 +83,7 @@ class Baselines:
     @cached_property
     def fixed(self) -> Conditional:
         count = self.task.affordable(FIXED_CONTEXTS)
-        return conditional(self.sampler, self.informed(self.task.history), count)
+        return conditional(self.sampler, self.informed(self.task.history), count, self.task.horizon)
 
     @cached_property
     def _fitting(self) -> Conditional:

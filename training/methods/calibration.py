@@ -91,7 +91,7 @@ def _exceedances(
     A few inflations of one period are solved in a row, since each is a good start for the next.
     The first goes alone: if it fails, no other is needed.
     """
-    cuts = [0, *range(1, len(inflations), AT_ONCE), len(inflations)]
+    cuts = [0, *range(1, len(inflations), AT_ONCE if task.horizon == 1 else 1), len(inflations)]
     for group in (inflations[a:b] for a, b in pairwise(cuts)):
         sets = zip(
             *(_inflated(policy, inflation).sets(history) for inflation in group), strict=True
@@ -105,7 +105,8 @@ def _exceedances(
 
 def _candidates(task: Task, policy: Policy, sampler: Sampler) -> list[float]:
     """From the safest inflation downwards, as estimated on the training data."""
-    guide, errors = conditional(sampler, task.history, 200)
+    count = 200 if task.horizon == 1 else task.affordable(200)
+    guide, errors = conditional(sampler, task.history, count, task.horizon)
     risk = task.settings.risk
 
     @cache

@@ -44,7 +44,7 @@ def watched(task: Task, start: Policy | Training, recipe: Recipe) -> Training:
     run = start if isinstance(start, Training) else Training(start)
     task = task.for_set(run.policy.shape.set_type)
     check_opf(run.policy, task.opf)
-    history = thinned(task.history, WATCHED_BATCHES * recipe.batch_size)
+    history = thinned(task.history, WATCHED_BATCHES * recipe.batch_size, task.horizon)
     rng = np.random.default_rng(0)
     errors = [recipe.sampler(history, row, rng) for row in range(len(history))]
     for epoch in [0, *(part.stop for part in _rounds(range(recipe.epochs)))]:

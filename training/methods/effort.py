@@ -4,6 +4,7 @@ import multiprocessing
 from collections.abc import Iterable
 
 from pomodel import System
+from pomodel.grid.system import is_tied
 from sensitivity import Solver
 from training.methods.baselines import BASELINES
 from training.methods.prescribed import EPOCHS
@@ -35,6 +36,8 @@ def default_count(system: System, solver: Solver, solves: int) -> int:
     network = system.network
     size = len(network.buses) + len(network.generators) * len(system.resources)
     seconds = solves * (1 + size / 100) / 1000
+    if is_tied(system):  # Such a solve is neither as small nor as well started.
+        seconds *= 10
     is_ours = solver.name in ("auto", "highs", "piqp")
     if seconds < WORTH_SECONDS or not is_ours or multiprocessing.parent_process() is not None:
         return 1

@@ -60,10 +60,14 @@ def _trained(baselines: Baselines) -> Training:
         progress_of(run).state[_TRIES_ALL] = True
     sets = ["deployment"] if latest.shape.set_type is Deployment else _sets_to_try(task)
     if task.settings.map in (None, "linear") and state_names(task.history.table):
-        sets.append(WITH_STATE)
+        # A horizon has too few epochs to spend any without the state.
+        is_plain = task.horizon > 1 and sets in (["box"], ["deployment"])
+        sets = [WITH_STATE] if is_plain else [*sets, WITH_STATE]
     recipe = _recipe(baselines, len(sets))
     inner, held = map(baselines.informed, split(task.history, 4))
-    sample = conditional(baselines.sampler, held, task.affordable(VALIDATION_CONTEXTS))
+    sample = conditional(
+        baselines.sampler, held, task.affordable(VALIDATION_CONTEXTS), task.horizon
+    )
     validation, first = Validation(task, sample), latest
     for name, epochs in zip(sets, shared_out(range(recipe.epochs), len(sets)), strict=False):
         start = replace(latest, method=task.method)
@@ -117,8 +121,9 @@ def _best_baselines(baselines: Baselines) -> tuple[Policy, Policy]:
     def better(old: Tuned, new: Tuned) -> Tuned:
         return new if is_better(new.outcomes, old.outcomes, task.settings) else old
 
-    quantile = baselines.tuned("quantile")
-    box = better(quantile, baselines.tuned("tuned-percentile"))
+    box = quantile = baselines.tuned("quantile")
+    if task.horizon == 1:  # Otherwise its tuning takes too long for a box that rarely wins.
+        box = better(quantile, baselines.tuned("tuned-percentile"))
     start = box.policy
     if box is not quantile:  # The same sets, from a map that can learn to use the context.
         features, covariates = quantile.policy.features, quantile.policy.covariates

@@ -26,8 +26,11 @@ class Conditional(NamedTuple):
     errors: Array
 
 
-def conditional(sampler: Sampler, history: History, most_rows: int = ROWS) -> Conditional:
-    history, rng = thinned(history, most_rows), np.random.default_rng(0)
+def conditional(
+    sampler: Sampler, history: History, most: int = ROWS, horizon: int = 1
+) -> Conditional:
+    """For at `most` so many rows, or whole horizons."""
+    history, rng = thinned(history, most, horizon), np.random.default_rng(0)
     errors = [sampler(history, row, rng) for row in range(len(history))]
     if len(set(map(len, errors))) > 1:
         raise InputError("An error model must give the same number of errors for every context.")

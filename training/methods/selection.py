@@ -9,7 +9,7 @@ import numpy as np
 from pomodel.errors import InputError, warn
 from sensitivity.sparse import Array
 from training.data.blocks import blocks, split, thinned
-from training.data.derived import LONGEST_LEAD, angles_among, known_names, shape_names
+from training.data.derived import LONGEST_LEAD, angles_among, check_lead, known_names, shape_names
 from training.data.features import CALENDAR, is_lacking
 from training.data.history import History, summaries_in
 from training.methods.quantiles import conditional, quantile_score
@@ -100,7 +100,9 @@ def choose_error_model(task: Task) -> Choice:
     angles, information = angles_among(history) if task.tries_all else [], {}
     models = list(_plain_models(task, angles))
     if lead is not None:
-        known = better(models[0], models[0].using((), _known(history, lead)))
+        names = _known(history, lead)
+        check_lead(names, task.horizon)
+        known = better(models[0], models[0].using((), names))
         information["the latest known errors"] = known != models[0]
         models = [model._replace(predictors=known.predictors) for model in models]
     best = reduce(better, models)

@@ -33,6 +33,7 @@ from training.workers import Workers
 OPFBuilder = Callable[[type], RobustOPF]
 
 BATCH_SIZE = 20
+SCENARIOS_IN_A_HORIZON = 20
 
 LARGE = 10_000
 """With more pairs of a provider and a resource than this, the default batch is half as large."""
@@ -73,10 +74,22 @@ class Task:
     def score(
         self, policy: Policy, history: History, *samples: Any, memory: Memory | None = None
     ) -> list[pd.DataFrame]:
-        """Outcomes against each sample of errors, where None stands for the real ones."""
+        """Outcomes against each sample of errors, where None stands for the real ones.
+
+        Any commitment is relaxed, as it is in a gradient step.
+        """
         opf, sets = self.for_set(policy.shape.set_type).opf, policy.sets(history)
-        real_time = self.recourse.real_time._replace(scenarios=SCENARIOS)
-        return score_sets(opf, sets, history, samples, real_time, self.workers, memory=memory)
+        real_time = self.recourse.real_time._replace(scenarios=self.scenarios)
+        return score_sets(opf, sets, history, samples, real_time, self.workers, None, memory, True)
+
+    @property
+    def scenarios(self) -> int:
+        """How many errors of a period are redispatched. A horizon has many periods to average."""
+        return SCENARIOS if self.horizon == 1 else SCENARIOS_IN_A_HORIZON
+
+    @property
+    def horizon(self) -> int:
+        return self.opf.system.horizon
 
     @property
     def recourse(self) -> Recourse:
@@ -88,6 +101,8 @@ class Task:
 
     @property
     def batch_size(self) -> int:
+        if self.horizon > 1:
+            return self.settings.batch_size or int(np.clip(96 // self.horizon, 4, BATCH_SIZE))
         is_large = len(self.opf.model.participation) > LARGE
         return self.settings.batch_size or (BATCH_SIZE // 2 if is_large else BATCH_SIZE)
 
@@ -102,7 +117,8 @@ class Task:
         unit = np.maximum(self.history.errors_mw.std(axis=0), 1e-4 * capacity)
         offers = pd.Series(self.opf.model.reserve_price.extract_values(), dtype=float)
         price = float(offers[offers > 0].quantile(0.25)) if (offers > 0).any() else 1.0
-        return Scales(layout_of(system).sign, capacity, unit, price, system.prices)
+        sign = layout_of(system).sign
+        return Scales(sign, capacity, unit, price, system.prices, bool(system.quick_start))
 
     @property
     def levels(self) -> Levels:
@@ -111,7 +127,7 @@ class Task:
 
     @property
     def loss(self) -> Loss:
-        return self.recourse.loss(self.scales, self.risk)
+        return self.recourse.loss(self.scales, self.risk, self.scenarios)
 
     def percentiles(self, levels: Levels) -> Array:
         """The rows (lower, upper) of the bounds that leave these shares of all errors outside."""

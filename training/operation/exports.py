@@ -45,7 +45,14 @@ class SetPoints(NamedTuple):
         return pd.DataFrame(rows, self.generators.index, self.system.network.buses.index)
 
 
-def into_pypsa(plan: SetPoints, n: Any, flows: pd.DataFrame, prices: pd.DataFrame) -> Any:
+def into_pypsa(
+    plan: SetPoints,
+    n: Any,
+    flows: pd.DataFrame,
+    prices: pd.DataFrame,
+    on: pd.DataFrame,
+    energy: pd.DataFrame,
+) -> Any:
     if not isinstance(n, optional("pypsa").Network):
         raise InputError(f"Expected a pypsa.Network, not {type(n).__name__}.")
     if n.has_scenarios or n.has_investment_periods:
@@ -77,6 +84,15 @@ def into_pypsa(plan: SetPoints, n: Any, flows: pd.DataFrame, prices: pd.DataFram
         placed.append(found.shape[1])
     if sum(placed) != injections.shape[1]:
         _check_same(injections.columns, n.generators.index, "generator")
+    write(
+        "Generator",
+        ["status"],
+        _of_kind(on, "Generator", n.generators.index[n.generators.committable]),
+    )
+    for kind, column in (("StorageUnit", "state_of_charge"), ("Store", "e")):
+        static = n.components[kind].static
+        stored = _of_kind(energy, kind, static.index)
+        write(kind, [column], stored / static.sign[stored.columns])
     write("Link", ["p_set", "p0"], plan.links)
     write("Load", ["p_set", "p"], _loads_of_pypsa(n, times, plan.demand))
     write("Bus", ["marginal_price"], prices)

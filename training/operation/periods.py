@@ -17,16 +17,19 @@ from pomodel import (
 )
 from pomodel.dispatch import solved_of
 from pomodel.engine.objective import NOT_PAID
+from pomodel.engine.series import Planning
 from pomodel.errors import listing, warn
 from pomodel.grid.resources import capacities
-from pomodel.grid.system import zones_of
+from pomodel.grid.system import layout_of, zones_of
+from pomodel.horizon.solved import SolvedPeriod
+from pomodel.horizon.steps import runs_of, with_step
 from pomodel.opf import compile_opf
 from pomodel.sets import intervals
-from sensitivity.sparse import Array, Index
-from training.data.history import History, contexts
+from sensitivity.sparse import Array, Index, Mask
+from training.data.history import History, contexts, horizons_of
 from training.data.zones import zone
 from training.operation.schedule import EMERGENCIES, Replay, Schedule
-from training.scoring.outcomes import RealTime
+from training.scoring.outcomes import RealTime, search_record
 from training.scoring.solving import Recorded, solve_periods
 
 PERIODS = 168
@@ -39,6 +42,7 @@ class _Period(NamedTuple):
     status: dict[str, Any]
     rows: dict[str, Array]
     outages: pd.DataFrame | None = None
+    ramps: pd.DataFrame | None = None
     replay: tuple[pd.Series, ...] | None = None
 
 
@@ -47,8 +51,11 @@ def schedules(
 ) -> Iterator[Schedule]:
     actuals, labels = _actuals(history), _labels(history)
     columns, real_time = _columns(opf), RealTime(redispatch=True, replay=_replay_rows)
-    for first in range(0, len(history), PERIODS):
-        rows = np.arange(first, min(first + PERIODS, len(history)))
+    horizons, planning = horizons_of(history, opf.system.horizon), Planning(carries=True)
+    if opf.system.horizon > 1:
+        _warn_of_gaps(history, horizons.follows)
+    for run in runs_of(horizons.begins, PERIODS):
+        rows = np.arange(run.start, run.stop)
         part = history.take(rows)
         sets = sets_of(part)
         errors = np.full(part.forecast_mw.shape, np.nan)
@@ -56,7 +63,8 @@ def schedules(
             errors = actuals[rows] - part.forecast_mw
         samples = [[None if np.isnan(error).any() else error[None]] for error in errors]
         points, keep = contexts(history, opf.system, rows), partial(_plan_rows, columns)
-        found = solve_periods(real_time, keep, opf, points, sets, samples)
+        points[0] = with_step(points[0], follows=horizons.follows[run.start])
+        found = solve_periods(real_time, keep, opf, points, sets, samples, planning=planning)
         periods = [
             _period(each, columns, labels[row]) for each, row in zip(found, rows, strict=True)
         ]
@@ -67,11 +75,22 @@ def schedules(
         yield _schedule(opf.system, periods, columns, resources, demand, rows, points)
 
 
+def _warn_of_gaps(history: History, follows: Mask) -> None:
+    if len(rows := np.flatnonzero(~follows)[1:]):
+        has_no_zone = history.timezone is None and len(rows) <= 2
+        warn(
+            f"The time {listing(map(history.label, rows), 3)} does not follow the row before it, so "
+            "a new horizon begins there, from the state that the network gives."
+            + " If the clocks changed, give the timezone."
+            * has_no_zone
+        )
+
+
 def _columns(opf: RobustOPF) -> dict[str, pd.Index]:
     """Of each table that a solve fills a row of."""
     network, names = opf.system.network, pd.Index(opf.system.resource_names, name="resource")
     pairs = [list(opf.model.providers), names]
-    zone_of_bus = zones_of(opf.system)
+    zone_of_bus, ties = zones_of(opf.system), layout_of(opf.system).ties
     zones = [] if zone_of_bus is None else zone_of_bus.unique()
     paid = [name for name in compile_opf(opf).cost_names if name not in NOT_PAID]
     return {
@@ -85,6 +104,8 @@ def _columns(opf: RobustOPF) -> dict[str, pd.Index]:
         "price": network.buses.index,
         "curtailment_mw": names,
         "zones": pd.MultiIndex.from_product([ZONE_COLUMNS, zones], names=["quantity", "zone"]),
+        "on": pd.Index(ties.switched, name="generator"),
+        "energy_mwh": ties.storage.index,
         "costs": pd.Index(["scheduled_cost", *paid, "shortfall_penalty"]),
     }
 
@@ -101,6 +122,7 @@ def _period(found: Recorded, columns: dict[str, pd.Index], label: Any) -> _Perio
     *tables, parts = record["replay"]
     costs = {"operating_cost": record["operating_cost"], **parts}
     costs |= {name: round(record[name], 9) + 0.0 for name in EMERGENCIES}
+    costs |= {name: round(record[name], 9) for name in ["started_mw"] if name in record}
     status = plan.status | {"note": record["note"]}
     return plan._replace(status=status, replay=(*tables, pd.Series(costs)))
 
@@ -122,12 +144,17 @@ def _plan_rows(columns: dict[str, pd.Index], result: Dispatch) -> _Period:
         "zones": result.zones[ZONE_COLUMNS].T if len(columns["zones"]) else [],
         "costs": [costs[name] for name in columns["costs"]],
     }
+    rows["on"], rows["energy_mwh"], ramps = [], [], None
+    if isinstance(solved, SolvedPeriod):
+        horizon, t = solved.horizon, solved.part.member
+        rows["on"], rows["energy_mwh"] = horizon.on.iloc[t], horizon.energy.iloc[t]
+        ramps = horizon.ramps[horizon.ramps.period == t].set_index("unit").drop(columns="period")
     # Rounding removes the solver's noise, and adding 0 turns −0 into 0.
     rounded = {name: np.ravel(row).round(9) + 0.0 for name, row in rows.items()}
     note = "; ".join(result.fallbacks)
     status = {"shortfall_mw": result.shortfall_mw.sum(), "status": "solved", "note": note}
     outages = result.outages if solved.compiled.layout.limits.has_outages else None
-    return _Period(status, rounded, outages)
+    return _Period(status | search_record(solved), rounded, outages, ramps)
 
 
 def _schedule(
@@ -149,7 +176,10 @@ def _schedule(
     pairs = [list(resources), curtailment.columns]
     quantities = pd.MultiIndex.from_product(pairs, names=["quantity", "resource"])
     tables["resources"] = pd.DataFrame(np.hstack(list(resources.values())), index, quantities)
-    tables["outages"] = _outages(periods, positions, index)
+    figures = ["line", "outage", "flow_mw", "worst_flow_mw", "limit_mw", "shortfall_mw"]
+    tables["outages"] = _listed([each.outages for each in periods], figures, positions, index)
+    figures = ["unit", "direction", "price"]
+    tables["ramps"] = _listed([each.ramps for each in periods], figures, positions, index)
     statuses = pd.DataFrame([period.status for period in periods], index)
     statuses.insert(0, "demand_mw", demand.to_numpy())
     statuses["replayed"] = [period.replay is not None for period in periods]
@@ -164,15 +194,17 @@ def _schedule(
     )
 
 
-def _outages(periods: Sequence[_Period], positions: Index, labels: pd.Index) -> pd.DataFrame:
+def _listed(
+    tables: Sequence[pd.DataFrame | None], columns: list[str], positions: Index, labels: pd.Index
+) -> pd.DataFrame:
+    """The rows of each period's table, one below the other."""
     rows = [
         (position, label, *row)
-        for position, label, period in zip(positions, labels, periods, strict=True)
-        if period.outages is not None
-        for row in period.outages.round(9).reset_index().itertuples(index=False)
+        for position, label, table in zip(positions, labels, tables, strict=True)
+        if table is not None
+        for row in table.round(9).reset_index().itertuples(index=False)
     ]
-    figures = ["flow_mw", "worst_flow_mw", "limit_mw", "shortfall_mw"]
-    table = pd.DataFrame(rows, columns=["context", "time", "line", "outage", *figures])
+    table = pd.DataFrame(rows, columns=["context", "time", *columns])
     return table.set_index("context").drop(columns=[] if labels.name == "time" else "time")
 
 

@@ -26,7 +26,8 @@ class Replay(Displayed):
         price: What one more MW of demand at each bus would cost then, in $/MWh.
         spill_mw: What each resource spills.
         costs: The `operating_cost` and its parts in $/h, and the totals `shed_mw`, `dump_mw` and
-            `overload_mw` of emergency action. Overloads include those after an outage.
+            `overload_mw` of emergency action. Overloads include those after an outage. If the
+            system has quick-start units, `started_mw` is what real time had them make.
     """
 
     output_mw: pd.DataFrame
@@ -64,7 +65,11 @@ class Schedule(Displayed):
         costs: The `scheduled_cost` and its parts in $/h, and the `shortfall_penalty`.
         periods: The total `demand_mw`, the `shortfall_mw` that the dispatch leaves of the set, the
             `status` ("solved", "infeasible" or "failed"), a `note` with the cause, and whether
-            real time was `replayed`.
+            real time was `replayed`. With a horizon or a commitment, it also has the `mip_gap`
+            that was proved for the period's horizon, and 1 in `timed_out` if time ended that search.
+        on: 1 or 0, for each unit that is committable, starts quickly or has a ramp limit.
+        energy_mwh: What each storage holds at the end of the period, if no reserve is called on.
+        ramps: The rows of `HorizonDispatch.ramps` for all periods, indexed as `outages` are.
         zones: The columns are (quantity, zone), with the quantities of `Dispatch.zones`.
         real_time: The replay of the periods that have actuals; None if there are none.
 
@@ -89,6 +94,9 @@ class Schedule(Displayed):
     costs: pd.DataFrame
     periods: pd.DataFrame
     zones: pd.DataFrame
+    on: pd.DataFrame
+    energy_mwh: pd.DataFrame
+    ramps: pd.DataFrame
     real_time: Replay | None
     _contexts: list[Context]
 
@@ -99,13 +107,15 @@ class Schedule(Displayed):
         """A copy of a PyPSA network with this plan in it, ready for its `lpf`.
 
         Generators, storage, links and loads get their `p_set` in each period. The flows and the
-        prices are in the results `p0` and `marginal_price`. A resource that replaces no generator
-        is added as one. If the periods are not among the snapshots, they become the snapshots.
+        prices are in the results `p0` and `marginal_price`, the commitment in `status`, and
+        stored energy in `state_of_charge` or `e`. A resource that replaces no generator is added as
+        one. If the periods are not among the snapshots, they become the snapshots.
 
         Args:
             n: The `pypsa.Network` that the system was read from. It is left unchanged.
         """
-        return into_pypsa(self._set_points(), n, self.flow_mw, self.price)
+        results = self.flow_mw, self.price, self.on, self.energy_mwh
+        return into_pypsa(self._set_points(), n, *results)
 
     def to_pandapower(self, net: Any, period: Any = 0) -> Any:
         """A copy of a pandapower net with the plan of one period in it, ready for `rundcpp`.
@@ -157,7 +167,7 @@ def binding_outages(outages: pd.DataFrame) -> pd.DataFrame:
 
 
 def troubles(periods: pd.DataFrame) -> list[str]:
-    """A sentence on the periods without a dispatch, and one on those with shortfall."""
+    """Sentences on the periods without a dispatch, with shortfall, and that ran out of time."""
     found, count = [], f"of {len(periods):,} periods"
     unsolved, short = periods[periods.status != "solved"], periods[periods.shortfall_mw > 0]
     if len(unsolved):
@@ -169,6 +179,12 @@ def troubles(periods: pd.DataFrame) -> list[str]:
         found.append(
             f"The dispatch does not cover the whole set in {len(short):,} {count}: "
             f"{listing(short.index)}. It falls short by up to {short.shortfall_mw.max():,.4g} MW."
+        )
+    if "timed_out" in periods and len(late := periods[periods.timed_out > 0]):
+        found.append(
+            f"The search for a commitment ran out of time in {len(late):,} {count}, from "
+            f"{late.index[0]} on. They have the best plan that it found, which is within "
+            f"{late.mip_gap.max():.2%} of the best. mip_seconds sets a longer time."
         )
     return found
 

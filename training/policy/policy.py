@@ -16,7 +16,7 @@ from pomodel.sets import intervals, parameters
 from sensitivity import Solver
 from sensitivity.sparse import Array
 from training.data.checks.grid import with_state
-from training.data.derived import sources_of
+from training.data.derived import check_lead, sources_of
 from training.data.ensembles import check_given, ensemble_columns, has_ensemble
 from training.data.features import CALENDAR, Features, check_placed, values
 from training.data.gate import Site, checked_contexts, site_of, trusted
@@ -241,6 +241,8 @@ class Policy(Displayed):
     ) -> Schedule:
         """The dispatch of each period. Where the contexts have actuals, real time is replayed too.
 
+        If the system has a `horizon`, each one begins where the one before has ended.
+
         A period without a dispatch does not stop the others. Such periods, and any in which the
         grid cannot cover the set, are named in a `DataWarning`.
 
@@ -390,6 +392,7 @@ def check_opf(policy: Policy, opf: RobustOPF) -> None:
     check_policy(policy)
     checks.instance(opf, RobustOPF, "opf", "policy.opf(system)")
     policy.check_fits(opf.system)
+    check_lead(policy.features.names, opf.system.horizon)
     if policy.shape.set_type is not opf.set_type:
         raise InputError(
             f"The policy needs an OPF with set_type={policy.shape.set_type.__name__}, "

@@ -20,6 +20,9 @@ _OF_THE_GRID = {
     "outages": "secured against the loss of",
     "links": "free to use the DC link",
     "angle_limits": "held to the angle limits of",
+    "generator_outages": "secured against the loss of",
+    "ramps": "held to the ramps of",
+    "storage": "free to use the storage",
 }
 
 
@@ -107,8 +110,9 @@ def warn_of_another_grid(details: Details, system: System) -> None:
             "dispatch is not secured against outages. Give the same contingencies here."
         )
     elif "trained_on" in details:
-        for key, names in _grid(system).items():
-            if lacking := sorted(set(details["trained_on"].get(key, ())) - set(names)):
+        now = _grid(system)
+        for key in _OF_THE_GRID:
+            if lacking := sorted(set(recorded(details, key)) - set(now.get(key, ()))):
                 warn(
                     f"In training, the dispatch was {_OF_THE_GRID[key]} {listing(lacking)}, but in "
                     "this system it is not. Give the same options here."
@@ -123,8 +127,14 @@ def warn_of_another_grid(details: Details, system: System) -> None:
 def _grid(system: System) -> dict[str, list[str]]:
     lines = system.network.lines
     is_limited = np.isfinite(lines.min_angle_deg) | np.isfinite(lines.max_angle_deg)
+    ties = layout_of(system).ties
+    tied = {
+        "generator_outages": ties.lost,
+        "ramps": sorted({*ties.rising, *ties.falling}),
+        "storage": list(ties.storage.index),
+    }
     return {
         "outages": list(system.outages),
         "links": list(system.network.links.index),
         "angle_limits": list(lines.index[is_limited]),
-    }
+    } | {key: names for key, names in tied.items() if names}

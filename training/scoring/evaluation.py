@@ -19,13 +19,15 @@ from pomodel import (
 from pomodel.dispatch import solved_of
 from pomodel.engine.memory import Memory
 from pomodel.engine.objective import ADDED_COST, SCHEDULED_COSTS
+from pomodel.engine.series import Planning
 from pomodel.errors import unknown, warn
+from pomodel.horizon.steps import horizons_in, runs_of
 from sensitivity.sparse import Array
-from training.data.history import History, contexts
+from training.data.history import History, contexts, horizons_of
 from training.policy.lacking import lacking_notes
 from training.policy.policy import Policy, check_opf, check_policy, checked_history
 from training.recourse import RECOURSE
-from training.scoring.outcomes import RealTime, Record
+from training.scoring.outcomes import OF_THE_SEARCH, RealTime, Record
 from training.scoring.solving import solve_periods
 from training.workers import Workers, pool_of
 
@@ -49,6 +51,8 @@ FURTHER_FIGURES = [
     "redispatch_cost",
     "redispatch_exceedance_rate",
     "perfect_foresight_cost",
+    "started_mw",
+    *OF_THE_SEARCH,
 ]
 """A table has each of these only where it applies."""
 
@@ -88,6 +92,9 @@ def evaluate(
           fallback. A context that was not solved has NaN for its figures.
         - Under redispatch there are also the totals `reserve_up_mw`, `reserve_down_mw`, `shed_mw`,
           `spill_mw`, `dump_mw` and `overload_mw`, and the `loss_of_load_probability`.
+        - For a system with a horizon or a commitment, `mip_gap` is the gap that was proved for the
+          period's horizon, and `timed_out` is 1 if `mip_seconds` ended that search. `started_mw` is
+          what quick starts made. Each horizon begins as the network says.
 
     Examples:
         ```python
@@ -120,14 +127,16 @@ def score_sets(
     workers: Workers | None,
     progress: Callable[[int], Any] | None = None,
     memory: Memory | None = None,
+    relaxed: bool = False,
 ) -> list[pd.DataFrame]:
     """Dispatch each context once, and give a table of outcomes for each of the `samples`.
 
-    One `memory` speeds up a series of calls for the same contexts.
+    One `memory` speeds up a series of calls for the same contexts. Horizons are independent.
     """
     errors = list(zip(*(_checked_errors(history, each) for each in samples), strict=True))
     columns = [sets, errors, memory.sample] if memory and memory.sample else [sets, errors]
-    assess = partial(solve_periods, real_time, _to_remember if memory else None)
+    keep = _to_remember if memory else None
+    assess = partial(solve_periods, real_time, keep, planning=Planning(relaxed))
     found = in_waves(assess, opf, history, columns, workers, progress)
     if memory is not None:
         memory.add_sample([period.kept for period in found])
@@ -160,11 +169,12 @@ def in_waves(
     """
     results: list[Any] = []
     chunk = min(max(math.ceil(len(history) / 4), SHORTEST_CHUNK), LONGEST_CHUNK)
-    wave = 128 * chunk  # Bounds the memory that a long history on a large network needs.
-    for first in range(0, len(history), wave):
-        rows = np.arange(first, min(first + wave, len(history)))
-        parts = [contexts(history, opf.system, rows), *(c[first : first + wave] for c in columns)]
-        results += pool_of(workers).in_chunks(assess, opf, parts, chunk, progress)
+    # A wave bounds the memory that a long history on a large network needs.
+    for wave in runs_of(horizons_of(history, opf.system.horizon).begins, 128 * chunk):
+        points = contexts(history, opf.system, np.arange(wave.start, wave.stop))
+        parts = horizons_in(points, chunk if opf.system.horizon == 1 else 1)
+        own = [points, *(column[wave] for column in columns)]
+        results += pool_of(workers).in_chunks(assess, opf, own, parts, progress)
     return results
 
 

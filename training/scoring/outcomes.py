@@ -10,6 +10,7 @@ from pomodel.dispatch import solved_of
 from pomodel.engine.objective import ADDED_COST, NOT_PAID, SCHEDULED_COSTS
 from pomodel.engine.screening import Solved
 from pomodel.engine.series import Failure
+from pomodel.horizon.solved import SolvedPeriod
 from pomodel.realtime.second_stage import Outcomes, Plan, SecondStage, plan_of, second_stage
 from sensitivity import Solver
 from sensitivity.sparse import Array, total
@@ -17,6 +18,7 @@ from training.loop.losses import EXCEEDED_MW, exceedance_rate, excess_at_risk
 from training.sampling.tails import tail_sample
 
 Record = dict[str, Any]
+OF_THE_SEARCH = ["mip_gap", "timed_out"]
 _OUR_COSTS = (*SCHEDULED_COSTS, *NOT_PAID, "exceedance_cost")
 
 
@@ -37,6 +39,13 @@ class RealTime(NamedTuple):
 def failure_record(error: Failure) -> Record:
     status = "infeasible" if isinstance(error, InfeasibleError) else "failed"
     return {"status": status, "note": str(error)}
+
+
+def search_record(solved: Solved) -> Record:
+    """How the search for a commitment ended, if the period is part of a horizon."""
+    if not isinstance(solved, SolvedPeriod):
+        return {}
+    return {"mip_gap": solved.horizon.gap, "timed_out": float(solved.horizon.timed_out)}
 
 
 def affine_record(result: Dispatch | StochasticDispatch, errors: Array) -> Record:
@@ -91,6 +100,7 @@ class Recorder:
         record["note"] = "; ".join(result.fallbacks)
         if errors is not None and real_time.affine:
             record = affine_record(result, errors)
+        record |= search_record(solved)
         if errors is not None and real_time.redispatch:
             stage, self._solver = second_stage(solved.compiled), solved.solver
             case = scenarios_of(stage, plan_of(solved), errors, real_time.scenarios)
@@ -116,6 +126,7 @@ class Recorder:
         if second["status"] != "solved":
             return second
         return second | {
+            **{name: first[name] for name in OF_THE_SEARCH if name in first},
             "shortfall_penalty": first["shortfall_penalty"],
             "penalised_cost": second["penalised_cost"] + first["shortfall_penalty"],
             "note": "; ".join(filter(None, [first["note"], second["note"]])),

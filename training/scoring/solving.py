@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from pomodel import Context, Dispatch, RobustOPF, UncertaintySet
 from pomodel.engine.screening import Screen
-from pomodel.engine.series import solve_series
+from pomodel.engine.series import Planning, solve_series
 from sensitivity.sparse import Array
 from training.scoring.outcomes import RealTime, Record, Recorder
 
@@ -25,10 +25,12 @@ def solve_periods(
     sets: Sequence[UncertaintySet],
     samples: Sequence[Sequence[Array | None]],
     starts: Sequence[Screen] | None = None,
+    planning: Planning | None = None,
 ) -> list[Recorded]:
     """A dispatch is large, so only `keep(dispatch)` outlives it. That is None where it failed."""
     recorders, kept = [Recorder(real_time) for _ in samples[0]], []
-    for result, errors in zip(solve_series(opf, points, sets, starts), samples, strict=True):
+    results = solve_series(opf, points, sets, starts, planning)
+    for result, errors in zip(results, samples, strict=True):
         kept.append(keep(result) if keep and isinstance(result, Dispatch) else None)
         for recorder, sample in zip(recorders, errors, strict=True):
             recorder.add(result, sample)

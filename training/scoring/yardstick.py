@@ -4,6 +4,7 @@ The program is a bound where the distribution of the errors is known, and else a
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,8 @@ import pandas as pd
 
 from pomodel import Context, InfeasibleError, RobustOPF, SolverError, StochasticOPF
 from pomodel.engine.screening import output_limits
+from pomodel.grid.system import is_tied, layout_of
+from pomodel.horizon.steps import horizons_in
 from pomodel.opf import compile_opf
 from pomodel.realtime.second_stage import second_stage
 from pomodel.yardstick.result import planned_redispatch
@@ -18,6 +21,7 @@ from sensitivity.sparse import Array
 from training.data.history import History, contexts
 from training.scoring.evaluation import as_table, in_waves
 from training.scoring.outcomes import (
+    RealTime,
     Record,
     affine_record,
     failure_record,
@@ -25,9 +29,12 @@ from training.scoring.outcomes import (
     redispatch_records,
     scenarios_of,
 )
+from training.scoring.solving import solve_periods
 from training.workers import Workers, pool_of
 
 CHUNK = 25
+PLANNED_ERRORS = 8
+"""So many of a context's errors get a commitment of their own."""
 
 
 def evaluate_stochastic(
@@ -40,7 +47,9 @@ def evaluate_stochastic(
 ) -> pd.DataFrame:
     """Like `evaluate`: decide on `scenarios`, and be scored on `errors`. Adds `lower_bound`."""
     columns = contexts(history, opf.system, np.arange(len(history))), scenarios, errors
-    records = pool_of(workers).in_chunks(_assess, opf, columns, CHUNK, progress)
+    records = pool_of(workers).in_chunks(
+        _assess, opf, columns, horizons_in(columns[0], CHUNK), progress
+    )
     bounds = [record.get("lower_bound", np.nan) for record in records]
     return as_table(records, history).assign(lower_bound=bounds)
 
@@ -76,10 +85,33 @@ def perfect_foresight(
     """Each context's cost if the errors were known ahead: no reserve, and generators free to move.
 
     None for a model with decisions of the user's own, since a redispatch leaves those as planned.
+    A horizon is planned anew for the actuals, with its commitment.
     """
+    if is_tied(opf.system):
+        columns = [errors[:, :PLANNED_ERRORS]]
+        return np.array(in_waves(_planned_ahead, opf, history, columns, workers, progress))
     if any(pool_of(workers).map(_has_added_decisions, opf, [()])):
         return None
     return np.array(in_waves(_foreseen, opf, history, [errors], workers, progress))
+
+
+def _planned_ahead(opf: RobustOPF, points: Sequence[Context], errors: Array) -> list[float]:
+    layout, count = layout_of(opf.system), len(points)
+    is_demand = np.isin(np.arange(len(layout.sign)), list(layout.demand_buses))
+    sets, no_error = [opf.set_type.zero(len(layout.sign))] * count, 0 * errors[0, :1]
+    real_time, costs = RealTime(redispatch=True), []
+    for sample in errors.swapaxes(0, 1):
+        actuals = [
+            replace(
+                point,
+                forecast_mw=point.forecast_mw + error,
+                demand_mw=point.demand_mw + (error * is_demand) @ layout.spread,
+            )
+            for point, error in zip(points, sample, strict=True)
+        ]
+        found = solve_periods(real_time, None, opf, actuals, sets, [[no_error]] * count)
+        costs.append([each.records[0].get("operating_cost", np.nan) for each in found])
+    return np.mean(costs, axis=0).tolist()
 
 
 def _has_added_decisions(opf: RobustOPF) -> bool:

@@ -24,6 +24,7 @@ from pomodel.grid.readers.pypsa_net import from_pypsa
 from pomodel.grid.readers.pypsa_net.csv_folder import is_csv_folder
 from pomodel.grid.readers.pypsa_net.files import first, read_pypsa
 from pomodel.grid.readers.rts_gmlc import read_rts_gmlc
+from pomodel.grid.readers.rts_units import with_real_units
 
 _PSSE = (
     "is a PSS/E file, which has no costs. Convert it with MATPOWER's psse2mpc, fill in "
@@ -40,7 +41,12 @@ SUFFIXES = (".m", ".mat", ".json", ".nc", *_NOT_READ)
 
 
 def read_network(
-    path: PathLike, *, dc_lines: bool = False, angle_limits: bool = False, snapshot: Any = None
+    path: PathLike,
+    *,
+    dc_lines: bool = False,
+    angle_limits: bool = False,
+    snapshot: Any = None,
+    real_units: bool = False,
 ) -> Network:
     """Read a network from a file, which is parsed and never executed.
 
@@ -55,6 +61,8 @@ def read_network(
             Those of pandapower and PyPSA networks are always read, as are their DC lines.
         snapshot: The snapshot of a PyPSA network to use in all periods. By default each period
             takes the one at its time, and any other solve takes the first, with a warning.
+        real_units: Whether to read the units of an RTS-GMLC network as its tables have them, with
+            PV, hydro and the battery. By default they are simplified as in the paper.
 
     Raises:
         InputError: The file cannot be read exactly.
@@ -69,6 +77,9 @@ def read_network(
         path, (str, os.PathLike), "path", 'read_network("grid.m") or from_pandapower(net)'
     )
     suffix = "" if os.path.isdir(path) else Path(path).suffix.lower()
+    is_rts = os.path.isdir(path) and not is_csv_folder(path) or str(path).startswith("rts-gmlc:")
+    if real_units and not is_rts:
+        raise InputError(f"real_units is only for RTS-GMLC, which {path} is not.")
     if suffix == ".nc" or is_csv_folder(path):
         n = read_pypsa(path)
         with _naming(path):
@@ -87,7 +98,8 @@ def read_network(
     if suffix in _NOT_READ:
         raise InputError(f"{path} {_NOT_READ[suffix]}")
     if Path(path).is_dir():
-        return _from_tables(read_rts_gmlc(path, dc_lines), path)
+        network = read_rts_gmlc(path, dc_lines)
+        return _from_tables(with_real_units(network, path) if real_units else network, path)
     return _read_matpower(path, dc_lines, angle_limits)
 
 

@@ -24,6 +24,11 @@ class ImportedNetwork(Network):
         kinds: "wind" or "solar", for each generator that is known to be one.
         snapshots: The series of a network with several snapshots, unless one was chosen.
         weight: The weight in the objective of the snapshot that the tables show.
+        step_hours: The usual length of a snapshot.
+        solved: For each committable generator whose status is known: whether it is `on`, and its
+            `pmin_mw`, `pmax_mw` and `fixed_cost` while it runs.
+        nets_starts: Whether a unit's ramps in a start and in a stop are as PyPSA states them.
+        untied: Why no horizon can be planned, if none can.
     """
 
     nameplate_mw: Mapping[str, float] = field(default_factory=dict)
@@ -31,6 +36,10 @@ class ImportedNetwork(Network):
     kinds: Mapping[str, str] = field(default_factory=dict)
     snapshots: Snapshots | None = None
     weight: float = 1.0
+    step_hours: float = 1.0
+    solved: pd.DataFrame | None = None
+    nets_starts: bool = False
+    untied: str | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -12,9 +12,19 @@ import pyomo.environ as pyo
 from pyomo.common.log import LoggingIntercept
 from pyomo.solvers.plugins.solvers.persistent_solver import PersistentSolver
 
+from sensitivity.clock import time_limit
+from sensitivity.errors import SolverError
 from sensitivity.qp import QP
 from sensitivity.solve.solvers.duals import multipliers
-from sensitivity.solve.solvers.method import Method, NoAnswer, Options, within_time
+from sensitivity.solve.solvers.method import (
+    Limits,
+    Method,
+    Milp,
+    NoAnswer,
+    Options,
+    Proposal,
+    within_time,
+)
 from sensitivity.sparse import Array
 
 _TIME_OPTIONS = {
@@ -26,6 +36,16 @@ _TIME_OPTIONS = {
 }
 """Pyomo's direct and persistent interfaces drop `timelimit`, and need the solver's own option."""
 
+_GAP_OPTIONS = {
+    "gurobi": "MIPGap",
+    "cplex": "mip_tolerances_mipgap",
+    "xpress": "miprelstop",
+    "mosek": "dparam.mio_tol_rel_gap",
+    "cbc": "ratioGap",
+    "glpk": "mipgap",
+    "scip": "limits/gap",
+    "highs": "mip_rel_gap",
+}
 
 NO_QP = (
     "It solves only linear programs, and an OPF is one only with regularization = 0 and no "
@@ -56,10 +76,33 @@ def methods(name: str, qp: QP, options: Options) -> Iterator[Method]:
     yield Method(name, partial(_run, name, options))
 
 
-def _run(name: str, options: Options, qp: QP) -> tuple[Array, Array]:
-    if is_linear_only(name) and qp.P.value.any():
-        raise NoAnswer(f"this objective is quadratic. {NO_QP.removesuffix('.')}")
-    model = _as_model(qp)
+def search(name: str, milp: Milp, options: Options, limits: Limits) -> Proposal:
+    """A solver whose option for the gap is not known here keeps its own."""
+    model = _as_model(milp.qp)
+    model.del_component("dual")
+    model.objective.expr += milp.constant
+    for column in milp.integers.tolist():
+        model.x[column].domain = pyo.Integers
+    gap = {own: limits.gap for key, own in _GAP_OPTIONS.items() if key in name.split("_")}
+    try:
+        with time_limit(limits.seconds):
+            results = _solved(name, gap | dict(options), model, load_solutions=False)
+    except NoAnswer as reason:
+        raise SolverError(f"{name} failed in its search for integers. {reason}") from None
+    timed_out = str(results.solver.termination_condition) in ("maxTimeLimit", "feasible")
+    if not len(results.solution) or str(results.solver.termination_condition) == "infeasible":
+        return Proposal(None, -np.inf, timed_out)
+    with LoggingIntercept(module="pyomo", level=logging.WARNING):
+        model.solutions.load_from(results)
+    values = np.array([model.x[column].value or 0.0 for column in milp.integers.tolist()])
+    bound = results.problem.lower_bound
+    if not timed_out:  # Some report their best point as their bound.
+        cost = pyo.value(model.objective)
+        bound = cost - limits.gap * abs(cost)
+    return Proposal(values, bound if isinstance(bound, float) else -np.inf, timed_out)
+
+
+def _solved(name: str, options: Options, model: Any, **more: Any) -> Any:
     limit, options = within_time(), dict(options)
     if own := _TIME_OPTIONS.get(name.removesuffix("_persistent").removesuffix("_direct")):
         given = next((key for key in options if key.lower() == own.lower()), own)
@@ -71,10 +114,19 @@ def _run(name: str, options: Options, qp: QP) -> tuple[Array, Array]:
             solver = pyo.SolverFactory(name)
             if isinstance(solver, PersistentSolver):
                 solver.set_instance(model)
-            results = solver.solve(model, options=options, timelimit=math.ceil(min(limit, 1e6)))
+            return solver.solve(
+                model, options=options, timelimit=math.ceil(min(limit, 1e6)), **more
+            )
         except Exception as error:  # Whatever a foreign solver raises, a fallback may succeed.
             reason = " ".join(str(error).split())[:200]
             raise NoAnswer(f"{type(error).__name__}: {reason}") from None
+
+
+def _run(name: str, options: Options, qp: QP) -> tuple[Array, Array]:
+    if is_linear_only(name) and qp.P.value.any():
+        raise NoAnswer(f"this objective is quadratic. {NO_QP.removesuffix('.')}")
+    model = _as_model(qp)
+    results = _solved(name, options, model)
     values = [variable.value for variable in model.x.values()]
     status = str(results.solver.termination_condition)
     if status.startswith(("infeasible", "unbounded")) or all(v is None for v in values):

@@ -1,8 +1,9 @@
 """HiGHS, through highspy."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import highspy
 import numpy as np
@@ -11,8 +12,16 @@ from highspy._core import _Highs
 
 from sensitivity.errors import SolverUnavailableError
 from sensitivity.qp import QP
-from sensitivity.solve.solvers.method import Method, NoAnswer, Options, within_time
-from sensitivity.sparse import Array, Mask, Triplets, largest
+from sensitivity.solve.solvers.method import (
+    Limits,
+    Method,
+    Milp,
+    NoAnswer,
+    Options,
+    Proposal,
+    within_time,
+)
+from sensitivity.sparse import Array, Index, Mask, Triplets, largest
 
 SMALL = 1500
 """Up to this many variables, polish walks from the LP's vertex sooner than HiPO converges."""
@@ -63,17 +72,13 @@ def _settings(qp: QP, options: Options) -> list[Options]:
 
 
 def _run(options: Options, qp: QP, basis: Basis | None = None) -> tuple[Array, Array]:
-    highs = _Highs()  # Its subclass Highs prints a banner before it can be silenced.
     settings = {
-        "output_flag": False,
         "qp_iteration_limit": 10 * (qp.n + qp.m) + 100,
         "ipm_iteration_limit": 200,
         **options,
     }
     settings["time_limit"] = within_time(settings.get("time_limit"))
-    for name, value in settings.items():
-        if highs.setOptionValue(name, value) == highspy.HighsStatus.kError:
-            raise SolverUnavailableError(f"HiGHS does not accept the option {name}={value!r}.")
+    highs = _configured(settings)
     _pass_model(highs, qp, linear=options["solver"] in ("simplex", "ipx"))
     is_simplex = options["solver"] == "simplex"
     if is_simplex and basis is not None and basis.is_basic is not None:
@@ -87,6 +92,94 @@ def _run(options: Options, qp: QP, basis: Basis | None = None) -> tuple[Array, A
     if basis is not None:
         basis.is_basic = _final_basis(highs, qp) if is_simplex else None
     return np.array(solution.col_value), -np.array(solution.row_dual + solution.col_dual)
+
+
+def search(milp: Milp, options: Options, limits: Limits, start: Array | None) -> Proposal:
+    """The option `solver` is left out, since it would relax the integers."""
+    own = {name: value for name, value in options.items() if name != "solver"}
+    highs = _configured({"mip_rel_gap": limits.gap, "time_limit": limits.seconds, **own})
+    _pass_model(highs, milp.qp, linear=True)
+    highs.changeObjectiveOffset(milp.constant)
+    count, columns = len(milp.integers), milp.integers.astype(np.int32)
+    whole = np.full(count, int(highspy.HighsVarType.kInteger), dtype=np.uint8)
+    highs.changeColsIntegrality(count, columns, whole)
+    if start is not None:
+        highs.setSolution(count, columns, start)
+    highs.run()
+    info, timed_out = highs.getInfo(), highs.getModelStatus() == highspy.HighsModelStatus.kTimeLimit
+    if info.primal_solution_status != highspy.SolutionStatus.kSolutionStatusFeasible:
+        return Proposal(None, -np.inf, timed_out)
+    return Proposal(
+        np.array(highs.getSolution().col_value)[columns], info.mip_dual_bound, timed_out
+    )
+
+
+def one_after_another(qp: QP) -> tuple[Array, Array]:
+    """(x, the rows' multipliers) of an LP with a row of bounds for each member; 0 where one fails.
+
+    Each member starts from the vertex of the one before.
+    """
+    m, n = qp.m, qp.n
+    tight = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
+    highs = _configured({"solver": "simplex", "presolve": "off", **tight})
+    _pass_model(highs, replace(qp, lower=qp.lower[0], upper=qp.upper[0]), linear=True)
+    x, y = np.zeros((len(qp.lower), n)), np.zeros((len(qp.lower), m))
+    rows, columns = np.arange(m, dtype=np.int32), np.arange(n, dtype=np.int32)
+    for k, (lower, upper) in enumerate(zip(qp.lower, qp.upper, strict=True)):
+        highs.changeRowsBounds(m, rows, lower[:m], upper[:m])
+        highs.changeColsBounds(n, columns, lower[m:], upper[m:])
+        highs.run()
+        if highs.getModelStatus() == highspy.HighsModelStatus.kOptimal:
+            solution = highs.getSolution()
+            x[k], y[k] = solution.col_value, solution.row_dual
+    return x, -y
+
+
+class Vertex(NamedTuple):
+    cost: float
+    x: Array
+    basis: highspy.HighsBasis
+
+
+class Simplex:
+    """An LP whose variables are fixed a few at a time. Each solve goes on from the last one."""
+
+    def __init__(self, qp: QP, is_basic: Mask | None) -> None:
+        self._highs = _configured({"solver": "simplex"})
+        _pass_model(self._highs, qp, linear=True)
+        if is_basic is not None:
+            _set_basis(self._highs, is_basic, qp.m)
+
+    def solved(self, under: float = np.inf) -> Vertex | None:
+        """None if no point costs less than `under`, which the dual simplex finds out early."""
+        highs = self._highs
+        highs.setOptionValue("objective_bound", under)
+        highs.run()
+        cost = highs.getObjectiveValue()
+        if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal or cost >= under:
+            return None
+        return Vertex(cost, np.array(highs.getSolution().col_value), highs.getBasis())
+
+    def with_fixed(self, columns: Index, value: float, under: float = np.inf) -> Vertex | None:
+        self._fix(columns, np.full(len(columns), float(value)))
+        return self.solved(under)
+
+    def back_at(self, vertex: Vertex, columns: Index) -> Vertex:
+        """Return to a vertex that had other values in these columns."""
+        self._fix(columns, vertex.x[columns].round())
+        self._highs.setBasis(vertex.basis)
+        return vertex
+
+    def _fix(self, columns: Index, values: Array) -> None:
+        self._highs.changeColsBounds(len(columns), columns.astype(np.int32), values, values)
+
+
+def _configured(settings: Options) -> _Highs:
+    highs = _Highs()  # Its subclass Highs prints a banner before it can be silenced.
+    for name, value in {"output_flag": False, **settings}.items():
+        if highs.setOptionValue(name, value) == highspy.HighsStatus.kError:
+            raise SolverUnavailableError(f"HiGHS does not accept the option {name}={value!r}.")
+    return highs
 
 
 def _set_basis(highs: _Highs, is_basic: Mask, rows: int) -> None:

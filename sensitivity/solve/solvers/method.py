@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from sensitivity.clock import seconds_left
 from sensitivity.qp import QP
-from sensitivity.sparse import Array
+from sensitivity.sparse import Array, Index
 
 Options = Mapping[str, Any]
 
@@ -19,6 +19,29 @@ class Method(NamedTuple):
 
     name: str
     run: Callable[[QP], tuple[Array, Array]]
+
+
+class Milp(NamedTuple):
+    """An LP with whole values in the columns `integers`, and a `constant` in its objective."""
+
+    qp: QP
+    integers: Index
+    constant: float
+
+
+class Limits(NamedTuple):
+    """A search for integers ends at this relative `gap`, or after so many `seconds`."""
+
+    gap: float
+    seconds: float
+
+
+class Proposal(NamedTuple):
+    """The integers of the best point that was found, if any, and a `bound` under the optimum."""
+
+    values: Array | None
+    bound: float
+    timed_out: bool
 
 
 def within_time(option: Any = None) -> Any:

@@ -12,8 +12,8 @@ from pomodel.grid.periods import note_odd_changes
 from pomodel.grid.resources import lines_out
 from pomodel.grid.system import layout_of
 from training.data.checks.demand import bus_columns
-from training.data.grid_state import grid_state, is_state
-from training.data.history import History, changes_in, contexts, other_columns, resource_columns
+from training.data.grid_state import PEAK, SPARE, grid_state, is_state, near_peak
+from training.data.history import History, changes_in, contexts, horizons_of, other_columns, resource_columns
 
 _ROWS_AT_ONCE = 1000
 
@@ -34,6 +34,8 @@ def with_state(history: History, system: System) -> pd.DataFrame:
     """The table with the columns of `grid_state`. Making them also checks every period."""
     parts = [grid_state(layout_of(system), part) for part in each_part(history, system)]
     state, table = pd.concat(parts).fillna(0.0), history.table
+    if system.horizon > 1:
+        state[PEAK] = near_peak(state[SPARE].to_numpy(), horizons_of(history, system.horizon).rows)
     kept = table.drop(columns=[name for name in table if is_state(name)])
     found = pd.concat([kept, state.set_axis(table.index)], axis=1)
     found.attrs = table.attrs
@@ -41,7 +43,7 @@ def with_state(history: History, system: System) -> pd.DataFrame:
 
 
 def checked_grid(history: History, system: System, where: str) -> pd.DataFrame:
-    """The history's table, with the grid's state if its periods have grids of their own."""
+    """The history's table, with the grid's state if its periods have grids of their own, or a horizon."""
     layout = layout_of(system)
     layout.columns.check(other_columns(history), where)
     if layout.snapshots is not None:
@@ -49,7 +51,8 @@ def checked_grid(history: History, system: System, where: str) -> pd.DataFrame:
             warn(layout.snapshots.first_is_used())
         elif history.time is not None and (history.timezone or "UTC") != "UTC":
             warn(f"Snapshots have no zone, so the network's are taken to be in {history.time.tz}.")
-    if not (has_changes(history, system) or any(map(is_state, history.table))):
+    has_state = system.horizon > 1 or any(map(is_state, history.table))
+    if not (has_state or has_changes(history, system)):
         for _ in each_part(history, system) if layout.demand_buses else ():
             pass  # A demand's forecast must fit the other columns of demand.
         return history.table

@@ -12,43 +12,44 @@ from pomodel.errors import InputError, listing
 from pomodel.grid.readers.imported import is_set, warn_of_own_columns, words
 from pomodel.grid.readers.pypsa_net.snapshot import Tables
 
-RAMPS = "ramp_limit_up ramp_limit_down ramp_limit_start_up ramp_limit_shut_down"
-
+_RAMPS = " ramp_limit_up ramp_limit_down ramp_limit_start_up ramp_limit_shut_down p_init "
+_COMMITMENT = """ start_up_cost shut_down_cost stand_by_cost min_up_time min_down_time
+    up_time_before down_time_before """
+_ENERGY = " standing_loss marginal_cost_storage "
+_OF_A_STORAGE_UNIT = """ p_min_pu p_max_pu p_dispatch_set p_store_set max_hours efficiency_store
+    efficiency_dispatch inflow spill_cost state_of_charge_initial state_of_charge_set
+    cyclic_state_of_charge """
+_OF_A_STORE = " e_min_pu e_max_pu e_initial e_cyclic e_set "
 _SIZE = " {0} {0}_extendable {0}_min {0}_max {0}_set "
 _OUTPUT = " p_set marginal_cost marginal_cost_quadratic "
 _BRANCH = "bus0 bus1 x r g b s_max_pu num_parallel v_ang_max" + _SIZE.format("s_nom")
 MODELLED = {
     "Bus": "v_nom zone area country",
     "Load": "bus sign p_set",
-    "Generator": "bus sign is_switched p_min_pu p_max_pu" + _OUTPUT + _SIZE.format("p_nom"),
+    "Generator": "bus sign committable is_known p_min_pu p_max_pu"
+    + _OUTPUT
+    + _SIZE.format("p_nom"),
     "Link": "bus0 bus1 efficiency p_min_pu p_max_pu" + _OUTPUT + _SIZE.format("p_nom"),
-    "StorageUnit": "bus sign p_dispatch_set p_store_set" + _OUTPUT + _SIZE.format("p_nom"),
-    "Store": "bus sign" + _OUTPUT + _SIZE.format("e_nom"),
+    "StorageUnit": "bus sign" + _OF_A_STORAGE_UNIT + _ENERGY + _OUTPUT + _SIZE.format("p_nom"),
+    "Store": "bus sign" + _OF_A_STORE + _ENERGY + _OUTPUT + _SIZE.format("e_nom"),
     "Line": _BRANCH + "length",
     "Transformer": _BRANCH + "model tap_ratio tap_side tap_position phase_shift",
     "ShuntImpedance": "",
     "LineType": "f_nom r_per_length x_per_length c_per_length",
     "TransformerType": "s_nom vsc vscr pfe i0 phase_shift tap_side tap_neutral tap_step",
 }
-_MODELLED_FOR_ALL = words("active build_year lifetime type carrier")
+_MODELLED_FOR_ALL = words("active build_year lifetime type carrier" + _RAMPS + _COMMITMENT)
 
 _INVESTMENT = """capital_cost overnight_cost discount_rate fom_cost length terrain_factor p_nom_mod
     s_nom_mod e_nom_mod"""
-_ONLY_IF_COMMITTABLE = """start_up_cost shut_down_cost stand_by_cost min_up_time min_down_time
-    up_time_before down_time_before"""
 _ONLY_IF_MAINTAINABLE = "maintenance_duration maintenance_pu maintenance_events"
-_IGNORED_FOR_ALL = words(f"name control q_set p_init {RAMPS} {_INVESTMENT}")
-_IGNORED_FOR_ALL |= words(f"{_ONLY_IF_COMMITTABLE} {_ONLY_IF_MAINTAINABLE}")
+_IGNORED_FOR_ALL = words(f"name control q_set {_INVESTMENT} {_ONLY_IF_MAINTAINABLE}")
 IGNORED = {
     "Bus": "x y unit location v_mag_pu_set v_mag_pu_min v_mag_pu_max",
     "Generator": "efficiency weight",
     "Link": "cyclic_delay",
-    "StorageUnit": """p_min_pu p_max_pu max_hours efficiency_store efficiency_dispatch standing_loss
-        inflow spill_cost marginal_cost_storage state_of_charge_initial state_of_charge_set
-        state_of_charge_initial_per_period cyclic_state_of_charge
-        cyclic_state_of_charge_per_period""",
-    "Store": """e_min_pu e_max_pu e_initial e_initial_per_period e_cyclic e_cyclic_per_period e_set
-        standing_loss marginal_cost_storage""",
+    "StorageUnit": "state_of_charge_initial_per_period cyclic_state_of_charge_per_period",
+    "Store": "e_initial_per_period e_cyclic_per_period",
     "Line": "v_ang_min v_nom",
     "Transformer": "v_ang_min",
     "ShuntImpedance": "bus sign g b v_nom",
@@ -62,7 +63,7 @@ _OF_A_FURTHER_PORT = re.compile(r"(efficiency|delay|cyclic_delay|p)\d+")
 _SINCE_1_3 = words("maintainable phase_shift_min phase_shift_max")
 """An older PyPSA takes these for a user's own columns."""
 _ADVICE = {
-    "committable": "for a generator, solve the network to get its status, or set it to False",
+    "committable": "only a generator may be, so set it to False",
     "maintainable": "set it to False, and lower p_max_pu during maintenance",
     "phase_shift_m": "set it to 0, and give a fixed phase_shift",
     "e_sum_m": "remove this limit on energy over all periods",

@@ -7,7 +7,7 @@ import pandas as pd
 from pomodel.errors import InputError, listing, unknown, warn
 from pomodel.grid.network import Network
 from pomodel.grid.readers.imported import ImportedNetwork, check_size, kinds_of, labels_of, optional
-from pomodel.grid.readers.pypsa_net.attributes import RAMPS, refuse_unmodelled
+from pomodel.grid.readers.pypsa_net.attributes import refuse_unmodelled
 from pomodel.grid.readers.pypsa_net.branches import lines_of, with_impedances
 from pomodel.grid.readers.pypsa_net.series import snapshots_of
 from pomodel.grid.readers.pypsa_net.snapshot import (
@@ -17,12 +17,20 @@ from pomodel.grid.readers.pypsa_net.snapshot import (
     tables_at,
     with_sizes,
 )
+from pomodel.grid.readers.pypsa_net.ties import (
+    has_ties,
+    link_ramps,
+    step_hours,
+    storage_of,
+    units_of,
+    why_untied,
+)
 from pomodel.grid.readers.pypsa_net.units import (
     curves_of,
     generators_of,
+    held_storage,
     links_of,
     loads_of,
-    storage_of,
     switched,
     with_commitment,
 )
@@ -31,8 +39,8 @@ from pomodel.grid.readers.pypsa_net.units import (
 def from_pypsa(n: Any, snapshot: Any = None, *, scenario: str | None = None) -> Network:
     """The network of a PyPSA network, with PyPSA's names.
 
-    Storage is held at its set point or solved dispatch, and extendable parts at their solved size.
-    Ramp limits and global constraints are left out. Each of these gives a `DataWarning`.
+    Storage, ramp limits and commitment count in full in a `System` with a `horizon`. Extendable
+    parts are held at their solved size, and global constraints are left out, with a `DataWarning`.
 
     Args:
         n: The `pypsa.Network`, which is left unchanged.
@@ -41,8 +49,7 @@ def from_pypsa(n: Any, snapshot: Any = None, *, scenario: str | None = None) -> 
         scenario: One of `n.scenarios`, if the network is stochastic.
 
     Raises:
-        InputError: An active element cannot be modelled, such as a committable generator without
-            a solved status, or a link with three ends.
+        InputError: An active element cannot be modelled, such as a link with three ends.
     """
     if not isinstance(n, optional("pypsa").Network):
         raise InputError(
@@ -58,20 +65,28 @@ def from_pypsa(n: Any, snapshot: Any = None, *, scenario: str | None = None) -> 
     _warn_of_what_is_left_out(tables)
 
     curves = curves_of(n, tables["Generator"])
-    generators = switched(generators_of(tables["Generator"], curves))
-    storage = storage_of(tables)
+    has_series, hours = snapshot is None and len(n.snapshots) > 1, step_hours(n)
+    running = generators_of(tables["Generator"], curves)
+    if has_series:  # A status that a set point forces holds only for its own snapshot.
+        running["on"] = running.on.where(tables["Generator"].is_known)
+    generators, storage = switched(running), held_storage(tables)
     producers = tables["Generator"][tables["Generator"].sign > 0]
-    has_series = snapshot is None and len(n.snapshots) > 1
     return ImportedNetwork(
         _buses(tables),
         lines_of(tables),
         pd.concat([generators, storage]) if len(storage) else generators,
         curves,
-        links_of(tables["Link"]),
+        links_of(tables["Link"]).join(link_ramps(tables["Link"], hours)),
+        units=units_of(tables["Generator"], hours)[has_ties(n, tables["Generator"])],
+        storage=storage_of(tables),
         nameplate_mw=(producers.sign * producers.p_nom * producers.p_max_pu.clip(1)).to_dict(),
         kinds=kinds_of(producers.carrier),
         snapshots=snapshots_of(n, tables, curves) if has_series else None,
         weight=float(n.snapshot_weightings.objective.iloc[row_of(n.snapshots, snapshot)]),
+        step_hours=hours,
+        solved=running[tables["Generator"].committable & running.on.notna()],
+        nets_starts=True,
+        untied=why_untied(n, tables),
     )
 
 
@@ -91,10 +106,6 @@ def _buses(tables: Tables) -> pd.DataFrame:
 
 
 def _warn_of_what_is_left_out(tables: Tables) -> None:
-    for kind in ("Generator", "Link"):
-        ramps = tables[kind].reindex(columns=RAMPS.split())
-        if len(names := ramps.index[ramps.notna().any(axis=1)]):
-            warn(f"The ramp limits of {kind} {listing(names)} are ignored for one period.")
     if len(names := tables["GlobalConstraint"].index):
         warn(f"GlobalConstraint {listing(names)} is ignored, since it spans all periods.")
     shunts = tables["ShuntImpedance"]

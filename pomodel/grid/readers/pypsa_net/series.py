@@ -1,7 +1,7 @@
 """What varies over the snapshots of a PyPSA network, by the rules that read one snapshot."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any
 
@@ -12,6 +12,13 @@ from pomodel.errors import DataWarning, InputError, listing
 from pomodel.grid.changes import Quantity, Snapshots
 from pomodel.grid.readers.pypsa_net.branches import branch_names, rating_of
 from pomodel.grid.readers.pypsa_net.snapshot import Tables, over_snapshots
+from pomodel.grid.readers.pypsa_net.ties import (
+    TIED_SERIES,
+    link_ramps,
+    step_hours,
+    stores_of,
+    units_of,
+)
 from pomodel.grid.readers.pypsa_net.units import (
     STORAGE,
     generators_of,
@@ -20,6 +27,7 @@ from pomodel.grid.readers.pypsa_net.units import (
     loads_of,
     storage_names,
 )
+from pomodel.grid.ties import OF_STORAGE, RAMPS
 from sensitivity.sparse import Array
 
 _OF_A_UNIT = ["p_min_pu", "p_max_pu", "p_set", "marginal_cost", "marginal_cost_quadratic"]
@@ -58,7 +66,8 @@ def snapshots_of(n: Any, tables: Tables, curves: dict[str, Array]) -> Snapshots:
     series: dict[Quantity, pd.DataFrame] = {}
     try:
         for kind, (ours, read, names) in readers.items():
-            for column, table in _read_each(n, kind, tables[kind], read).items():
+            found = _read_each(n, kind, tables[kind], read, _SERIES[kind], _QUANTITIES)
+            for column, table in found.items():
                 quantity, table = (ours, _QUANTITIES[column]), table.rename(columns=names)
                 series[quantity] = pd.concat([series.get(quantity), table], axis=1)
         refusal = _refusal(n, series)
@@ -69,14 +78,38 @@ def snapshots_of(n: Any, tables: Tables, curves: dict[str, Array]) -> Snapshots:
     if n.has_investment_periods:
         weights = weights.mul(n.investment_period_weightings.objective, level=0)
     series = {key: table for key, table in series.items() if key[1] != "quadratic_price"}
-    return Snapshots(series, demand, weights, refusal)
+    hours = n.snapshot_weightings.stores.to_numpy(dtype=float)
+    return Snapshots(series, demand, weights, refusal, _tied(n, tables), hours)
+
+
+def _tied(n: Any, tables: Tables) -> dict[Quantity, pd.DataFrame]:
+    hours, tied = step_hours(n), dict[Quantity, pd.DataFrame]()
+    readers: dict[str, tuple[str, Callable[[pd.DataFrame], pd.DataFrame], dict[str, str]]] = {
+        "Generator": ("unit", partial(units_of, hours=hours), {}),
+        "Link": ("link", partial(link_ramps, hours=hours), {}),
+    }
+    for kind in STORAGE:
+        readers[kind] = "storage", partial(stores_of, kind), storage_names(tables, kind)
+    for kind, (ours, read, names) in readers.items():
+        wanted = OF_STORAGE if ours == "storage" else RAMPS
+        found = _read_each(n, kind, tables[kind], read, TIED_SERIES[kind], wanted)
+        for column, table in found.items():
+            tied[ours, column] = pd.concat(
+                [tied.get((ours, column)), table.rename(columns=names)], axis=1
+            )
+    return tied
 
 
 def _read_each(
-    n: Any, kind: str, table: pd.DataFrame, read: Callable[[pd.DataFrame], pd.DataFrame]
+    n: Any,
+    kind: str,
+    table: pd.DataFrame,
+    read: Callable[[pd.DataFrame], pd.DataFrame],
+    inputs: Sequence[str],
+    wanted: Iterable[str],
 ) -> dict[str, pd.DataFrame]:
     """`read` gets a row for each snapshot and each element that has a series."""
-    given = {column: over_snapshots(n, kind, column, table.index) for column in _SERIES[kind]}
+    given = {column: over_snapshots(n, kind, column, table.index) for column in inputs}
     given = {column: series for column, series in given.items() if not series.empty}
     table = table[table.index.isin([name for series in given.values() for name in series])]
     parts = []
@@ -87,7 +120,7 @@ def _read_each(
             values = series.iloc[rows].reindex(columns=table.index).to_numpy(dtype=float).ravel()
             long[column] = np.where(long.index.isin(series.columns), values, long[column])
         with warnings.catch_warnings(action="ignore", category=DataWarning):  # They were given.
-            parts.append(read(long).filter(_QUANTITIES))
+            parts.append(read(long).filter(list(wanted)))
     found = pd.concat(parts) if parts else pd.DataFrame()
     return {
         column: pd.DataFrame(
@@ -115,7 +148,7 @@ def _demand(tables: Tables, varying: pd.DataFrame | None, snapshots: pd.Index) -
 def _refusal(n: Any, series: dict[Quantity, pd.DataFrame]) -> str | None:
     for (kind, quantity), values in series.items():
         is_sound = values.notna() if quantity in ("pmin", "pmax", "limit") else np.isfinite(values)
-        for row, column in np.argwhere(~is_sound)[:1]:
+        for row, column in np.argwhere(~is_sound)[:1] if quantity != "on" else ():
             name, time = values.columns[column], values.index[row]
             return f"The {quantity} of {kind} {name} is no number at {time}."
     fixed = {

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pomodel.errors import InputError, listing, warn
+from pomodel.errors import InputError, listing
 from pomodel.grid.readers.pypsa_net.snapshot import Tables
 from sensitivity.sparse import Array
 
@@ -13,31 +13,32 @@ STORAGE = ("StorageUnit", "Store")
 
 
 def with_commitment(n: Any, table: pd.DataFrame) -> pd.DataFrame:
-    """A committable generator whose status is known becomes one that `is_switched` by it."""
+    """With whether each committable generator's status `is_known`."""
     series = n.components["Generator"].dynamic
     # A file leaves out a solved status that is 1 throughout.
     is_known = table.index.isin([*series["status"].columns, *series["p"].columns]) | n.is_solved
-    is_switched = table.committable.astype(bool) & is_known
-    has_cost = is_switched & ((table.start_up_cost != 0) | (table.shut_down_cost != 0))
-    if has_cost.any():
-        warn(
-            f"Generator {listing(table.index[has_cost])} keeps its solved status, so the costs of "
-            "starting and stopping it are left out."
-        )
-    status = table.reindex(columns=["status"]).status.fillna(1.0)
+    committable, status = table.committable.astype(bool), table.reindex(columns=["status"]).status
     return table.assign(
-        committable=table.committable & ~is_switched, is_switched=is_switched, status=status
+        committable=committable, is_known=committable & is_known, status=status.fillna(1.0)
     )
 
 
 def generators_of(table: pd.DataFrame, curves: dict[str, Array]) -> pd.DataFrame:
-    """As they are while they run, and whether they are `on`. A name may have several rows."""
-    on = table.status.where(table.is_switched, 1.0).astype(float).round(5)
+    """As they are while they run, and whether they are `on`, which is NaN if that is open.
+
+    A name may have several rows.
+    """
+    on = table.status.where(table.is_known, 1.0).astype(float).round(5)
     if len(names := table.index[~on.isin([0, 1])].unique()):
         raise InputError(f"The status of Generator {listing(names)} must be 0 or 1.")
-    ends = _bounds(
-        "Generator", table.assign(p_set=table.p_set.mask((on == 0) & (table.p_set == 0)))
+    cannot_run = table.committable & (table.p_min_pu > table.p_max_pu)
+    forced = (1.0 * (table.p_set != 0)).where(table.p_set.notna()).mask(cannot_run, 0.0)
+    on = on.mask(table.committable & ~table.is_known, forced)
+    running = table.assign(
+        p_set=table.p_set.mask((on == 0) & (table.p_set == 0)),
+        p_max_pu=table.p_max_pu.mask(cannot_run & (on == 0), table.p_min_pu),
     )
+    ends = _bounds("Generator", running)
     low, high = (table.sign * end for end in ends)
     pmin, pmax = low.where(table.sign > 0, high), high.where(table.sign > 0, low)
     # A curve replaces the price, and p stays within its ends.
@@ -51,7 +52,7 @@ def generators_of(table: pd.DataFrame, curves: dict[str, Array]) -> pd.DataFrame
         "pmax_mw": np.fmin(pmax, last),
         "energy_price": (table.marginal_cost / table.sign).where(np.isnan(first), 0.0),
         "quadratic_price": table.marginal_cost_quadratic / table.sign**2,
-        "fixed_cost": table.stand_by_cost.where(table.is_switched, 0.0),
+        "fixed_cost": table.stand_by_cost.where(table.committable, 0.0),
         "reserve_eligible": ~((pmin < 0) & (pmax <= 0)),
         "on": on,
     }
@@ -60,6 +61,7 @@ def generators_of(table: pd.DataFrame, curves: dict[str, Array]) -> pd.DataFrame
 
 def switched(generators: pd.DataFrame) -> pd.DataFrame:
     """With those that are off at 0 MW, and at no cost."""
+    generators = generators.copy()
     generators.loc[generators.on == 0, ["pmin_mw", "pmax_mw", "fixed_cost"]] = 0.0
     return generators.drop(columns="on")
 
@@ -112,7 +114,7 @@ def _bounds(kind: str, table: pd.DataFrame) -> tuple[pd.Series, pd.Series]:
     return table.p_set.fillna(low), table.p_set.fillna(high)
 
 
-def storage_of(tables: Tables) -> pd.DataFrame:
+def held_storage(tables: Tables) -> pd.DataFrame:
     kinds = [kind for kind in STORAGE if len(tables[kind])]
     parts = [held_units(kind, tables[kind]).rename(storage_names(tables, kind)) for kind in kinds]
     return pd.concat(parts) if parts else pd.DataFrame()
@@ -135,7 +137,7 @@ def held_units(kind: str, table: pd.DataFrame) -> pd.DataFrame:
         "energy_price": 0.0,
         "quadratic_price": 0.0,
         "fixed_cost": table.marginal_cost * paid + table.marginal_cost_quadratic * paid**2,
-        "reserve_eligible": False,
+        "reserve_eligible": True,
     }
     return pd.DataFrame(columns)
 
@@ -144,12 +146,4 @@ def _held(kind: str, table: pd.DataFrame) -> pd.Series:
     """The set point, or else the solved dispatch, or else 0."""
     values = table.reindex(columns=["p_set", "p_dispatch_set", "p_store_set", "p"]).astype(float)
     set_point = values.p_set.fillna(values.p_dispatch_set.sub(values.p_store_set, fill_value=0))
-    levels = {
-        "its set point": set_point.notna(),
-        "its solved dispatch": set_point.isna() & values.p.notna(),
-        "0 MW, since it has no p_set and no solved dispatch": set_point.isna() & values.p.isna(),
-    }
-    for level, rows in levels.items():
-        if rows.any():
-            warn(f"{kind} {listing(table.index[rows])} holds no reserve, and is held at {level}.")
     return set_point.fillna(values.p).fillna(0.0)

@@ -1,0 +1,91 @@
+"""`pomodel solve` and `pomodel explain`: one period, a horizon, or all of a network's snapshots."""
+
+import json
+from argparse import Namespace
+from typing import Any
+
+from cases.cli.explain_json import explanation_json
+from cases.cli.explain_text import explanation_text
+from cases.cli.horizons import (
+    horizon_explanation_json,
+    horizon_explanation_text,
+    horizon_json,
+    horizon_text,
+)
+from cases.cli.point import read_points
+from cases.cli.snapshots import as_one_horizon, snapshot_contexts, snapshots_text, solve_snapshots
+from cases.cli.views import dispatch_json, dispatch_text
+from cases.studies.loading import load_system
+from pomodel import Dispatch, HorizonDispatch, InputError, RobustOPF
+from pomodel.sets import intervals
+from sensitivity import Solver
+from training import load_policy
+
+
+def solution_text(args: Namespace, solver: Solver, grid: dict[str, Any]) -> str:
+    if args.snapshots:
+        opf = _of_all_snapshots(args, solver, grid, always_tied=False)
+        if opf.system.horizon == 1:
+            solved = solve_snapshots(opf)
+            return _as_json(solved) if args.json else snapshots_text(solved)
+        plan = opf.solve_horizon(snapshot_contexts(opf.system))
+        return _as_json(horizon_json(plan, "snapshot")) if args.json else horizon_text(plan)
+    found = _of_the_point(args, solver, grid)
+    if isinstance(found, HorizonDispatch):
+        return _as_json(horizon_json(found)) if args.json else horizon_text(found)
+    return _as_json(dispatch_json(found)) if args.json else dispatch_text(found)
+
+
+def explained_text(args: Namespace, solver: Solver, grid: dict[str, Any]) -> str:
+    found: Dispatch | HorizonDispatch
+    if args.snapshots:
+        opf = _of_all_snapshots(args, solver, grid, always_tied=True)
+        found = opf.solve_horizon(snapshot_contexts(opf.system))
+    else:
+        found = _of_the_point(args, solver, grid)
+    if isinstance(found, HorizonDispatch) and args.json:
+        return _as_json(horizon_explanation_json(found, args.wrt))
+    if isinstance(found, HorizonDispatch):
+        return horizon_explanation_text(found, args.wrt, args.names)
+    if args.json:
+        return _as_json(explanation_json(found, args.wrt))
+    return explanation_text(found, args.wrt, args.names)
+
+
+def _as_json(content: dict[str, Any]) -> str:
+    return json.dumps(content, indent=1)
+
+
+def _of_all_snapshots(
+    args: Namespace, solver: Solver, grid: dict[str, Any], always_tied: bool
+) -> RobustOPF:
+    """Snapshots that nothing ties together are quicker to solve one by one."""
+    if args.point or args.policy or args.snapshot or args.horizon is not None:
+        raise InputError("--snapshots takes neither --point, --policy, --snapshot nor --horizon.")
+    system = as_one_horizon(load_system(args.study, **grid, horizon=2)[0], always_tied)
+    return RobustOPF(system, regularization=args.regularization or 0.0, solver=solver)
+
+
+def _of_the_point(
+    args: Namespace, solver: Solver, grid: dict[str, Any]
+) -> Dispatch | HorizonDispatch:
+    system, regularization = load_system(args.study, **grid)
+    policy = None if args.policy is None else load_policy(args.policy)
+    contexts, sets = read_points(args.point, system, policy)
+    weight = args.regularization
+    if weight is None:
+        # With no error to cover, only π would decide who takes part, and its slopes would mislead.
+        has_width = any(intervals(each, len(system.resources))[1].any() for each in sets)
+        weight = regularization if has_width else 0.0
+        if policy is not None:
+            weight = policy.regularization
+    opf = RobustOPF(
+        system,
+        set_type=type(sets[0]),
+        regularization=weight,
+        solver=solver,
+        recourse="affine" if policy is None else policy.recourse,
+    )
+    if system.horizon > 1:
+        return opf.solve_horizon(contexts, sets)
+    return opf.solve(contexts[0], sets[0])

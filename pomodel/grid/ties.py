@@ -1,0 +1,240 @@
+"""What ties a system's periods together: which units are switched, ramp, store or may be lost."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pomodel import checks
+from pomodel.errors import InputError, listing, unknown
+from pomodel.grid.changes import Snapshots
+from pomodel.grid.costs import curve_cost
+from pomodel.grid.network import Network, label
+
+COMMITMENTS = ("optimise", "given")
+LONGEST_HORIZON = 10_000
+RAMPS = ["ramp_up_mw", "ramp_down_mw", "start_ramp_mw", "stop_ramp_mw"]
+OF_STORAGE = (
+    "charge_mw", "discharge_mw", "capacity_mwh", "least_mwh", "efficiency_in", "efficiency_out",
+    "standing_loss", "inflow_mw", "discharge_price", "charge_price", "holding_price", "spill_price",
+)  # fmt: skip
+"""The columns of a storage that may differ from one snapshot to the next."""
+
+_WHILE_ON = ["pmin_mw", "pmax_mw", "fixed_cost"]
+
+
+class Rules(NamedTuple):
+    """The fields of a `System` that have these names."""
+
+    horizon: int = 1
+    commitment: str | None = None
+    quick_start: Sequence[str] = ()
+    reserve_minutes: float | None = None
+    generator_outages: Sequence[str] | str = ()
+    mip_gap: float = 1e-4
+    mip_seconds: float = 60.0
+
+
+def checked_rules(given: Rules) -> Rules:
+    if given.commitment not in (None, *COMMITMENTS):
+        raise unknown("commitment", given.commitment, COMMITMENTS)
+    minutes, outages = given.reserve_minutes, given.generator_outages
+    if not (isinstance(outages, str) and outages in ("largest", "all")):
+        outages = _names(outages, 'generator_outages must be "largest", "all" or')
+    return Rules(
+        checks.whole_number(given.horizon, "horizon", 1, LONGEST_HORIZON),
+        given.commitment,
+        _names(given.quick_start, "quick_start must be"),
+        None if minutes is None else checks.number(minutes, "reserve_minutes", 0),
+        outages,
+        checks.number(given.mip_gap, "mip_gap", 0, 0.5),
+        checks.number(given.mip_seconds, "mip_seconds", 1e-3),
+    )
+
+
+def _names(names: Any, demand: str) -> tuple[str, ...]:
+    if isinstance(names, str) or not isinstance(names, Iterable):
+        raise InputError(f"{demand} a list of generators, not {names!r}.")
+    return tuple(dict.fromkeys(map(label, names)))
+
+
+class Ties:
+    """If `are_used`, periods are planned by `pomodel.horizon`. Otherwise all lists are empty.
+
+    `switched` generators have a variable `on`, and `units` has a row for each of them. `status` is
+    each generator's where a period gives none, and NaN if the plan decides it. `network` has the
+    limits of storage and of units that are off as they are while those run.
+    """
+
+    def __init__(self, network: Network, rules: Rules) -> None:
+        self.rules, self.network = rules, network
+        generators, links, is_long = network.generators.index, network.links, rules.horizon > 1
+        solved = pd.DataFrame(getattr(network, "solved", None), columns=[*_WHILE_ON, "on"])
+        self._solved = solved[solved.index.isin(generators)]
+        self._committable = network.units.index[network.units.committable]
+        self.status = self._statuses()
+        self.quick_start = _known(rules.quick_start, generators, "quick_start")
+        self.are_used = bool(
+            is_long or self.quick_start or rules.generator_outages or self.status.isna().any()
+        )
+        self.storage = network.storage if is_long else network.storage[:0]
+        self.rising, self.falling = (self._limited("unit", *RAMPS[k::2]) for k in (0, 1))
+        self.ramped_links = links.loc[self._limited("link", *RAMPS[:2])]
+        chosen = [*self._committable, *self.quick_start, *self.rising, *self.falling]
+        self.switched = list(generators[generators.isin(chosen)]) if self.are_used else []
+        self.units = replace(network, units=_completed(network.units, self.switched)).units
+        self.units = self.units.loc[self.switched]
+        if self.are_used:
+            self._check()
+            self.network = self._while_running()
+        self.lost = _lost(self.network.generators, rules.generator_outages)
+
+    def _statuses(self) -> pd.Series:
+        status = pd.Series(1.0, self.network.generators.index)
+        if self.rules.commitment != "given":
+            status.loc[self._committable] = np.nan
+        if self.rules.commitment != "optimise":
+            status.update(self._solved.on.astype(float))
+        return status
+
+    def _limited(self, kind: str, *columns: str) -> list[str]:
+        """The units or links that have any of these limits, in the network or in a snapshot."""
+        table = self.network.units if kind == "unit" else self.network.links
+        is_limited = np.isfinite(table[list(columns)]).any(axis=1)
+        snapshots = getattr(self.network, "snapshots", None)
+        for column in columns if snapshots is not None else ():
+            series = snapshots.tied.get((kind, column), pd.DataFrame())  # type: ignore[union-attr]
+            is_limited |= np.isfinite(series).any().reindex(table.index, fill_value=False)
+        return list(table.index[is_limited]) if self.rules.horizon > 1 else []
+
+    def _while_running(self) -> Network:
+        generators, storage = self.network.generators.copy(), self.storage
+        off = self._solved[self._solved.on == 0]
+        generators.loc[off.index, _WHILE_ON] = off[_WHILE_ON].astype(float)
+        generators.loc[storage.index, "pmin_mw"] = -storage.charge_mw
+        generators.loc[storage.index, "pmax_mw"] = storage.discharge_mw
+        generators.loc[storage.index, "fixed_cost"] = 0.0
+        network = replace(self.network, generators=generators)
+        if (snapshots := getattr(network, "snapshots", None)) is not None:
+            vars(network)["snapshots"] = self._running_series(snapshots)
+        return network
+
+    def _running_series(self, snapshots: Snapshots) -> Snapshots:
+        series, stored = dict(snapshots.series), self.storage.index
+        for key in (key for key in series if key[0] == "generator"):
+            series[key] = series[key].drop(columns=stored, errors="ignore")
+        if self.rules.commitment == "optimise" and ("generator", "on") in series:
+            table = series["generator", "on"]
+            series["generator", "on"] = table.drop(columns=self._committable, errors="ignore")
+        for quantity, column, sign in (("pmin", "charge_mw", -1), ("pmax", "discharge_mw", 1)):
+            if len(stored) and ("storage", column) in snapshots.tied:
+                limits = sign * snapshots.tied["storage", column].filter(stored)
+                key = "generator", quantity
+                series[key] = pd.concat([series.get(key), limits], axis=1)
+        return snapshots._replace(series=series)
+
+    def _check(self) -> None:
+        if self.rules.horizon > 1 and (refusal := getattr(self.network, "untied", None)):
+            raise InputError(f"A horizon cannot be planned. {refusal}")
+        units, storage = self.units, self.storage
+        limits = self.network.generators.loc[self.switched, ["pmin_mw", "pmax_mw"]]
+        _refuse(np.isinf(limits).any(axis=1), "Unit {} needs a finite pmin_mw and pmax_mw.")
+        _refuse(units.index.to_series().isin(storage.index), "Storage {} cannot be a unit too.")
+        for column in units.columns.drop(["committable", "output_before_mw"]):
+            _refuse(units[column] < 0, f"{column} of unit {{}} must not be negative.")
+        for column in RAMPS[:2]:
+            _refuse(self.ramped_links[column] < 0, f"{column} of link {{}} must not be negative.")
+        check_storage(storage)
+
+    def start_prices(self) -> dict[str, float]:
+        """Each quick-start unit's mean cost in $/MWh beyond its energy price.
+
+        That is for one hour at full load, with its start.
+        """
+        prices = {}
+        for g in self.quick_start:
+            unit, curve = self.network.generators.loc[g], self.network.cost_curves.get(g)
+            cost = (
+                self.units.start_cost[g] + unit.fixed_cost + unit.quadratic_price * unit.pmax_mw**2
+            )
+            cost += 0 if curve is None else curve_cost(curve, unit.pmax_mw)
+            prices[g] = float(cost / max(unit.pmax_mw, 1e-9))
+        return prices
+
+    def left_out(self) -> str | None:
+        """A sentence on what periods lose if each is planned alone."""
+        network, parts = self.network, []
+        if self.rules.horizon > 1:
+            return None
+        if len(network.storage):
+            parts.append(
+                f"storage {listing(network.storage.index)} holds no reserve, and is held at its "
+                "set point, or else at its solved dispatch, or else at 0 MW"
+            )
+        ramps = pd.concat([network.units[RAMPS], network.links[RAMPS[:2]]])
+        if len(ramped := ramps.index[np.isfinite(ramps).any(axis=1)]):
+            parts.append(f"the ramp limits of {listing(ramped)} do not tie the periods")
+        if len(self._committable) and self.are_used:
+            parts.append(f"{listing(self._committable)} is committed without looking ahead")
+        elif len(self._committable):
+            parts.append(
+                f"the costs of starting and stopping {listing(self._committable)} are left out"
+            )
+        advice = "To plan several together, give a horizon, such as horizon = 24 or --horizon 24."
+        return f"Each period is planned alone, so {'; '.join(parts)}. {advice}" if parts else None
+
+
+def check_storage(storage: pd.DataFrame) -> None:
+    for column in ("efficiency_in", "efficiency_out", "standing_loss"):
+        is_share = storage[column].between(0, 1)
+        _refuse(~is_share, f"{column} of storage {{}} must be a share between 0 and 1.")
+    _refuse(storage.efficiency_out == 0, "efficiency_out of storage {} must be above 0.")
+    _refuse(storage.inflow_mw < 0, "inflow_mw of storage {} must not be negative.")
+    _refuse(
+        storage.least_mwh > storage.capacity_mwh, "Storage {} has least_mwh above its capacity."
+    )
+    _refuse(
+        storage.final_mwh > storage.capacity_mwh, "Storage {} has final_mwh above its capacity."
+    )
+    power = storage.charge_mw + storage.discharge_mw
+    _refuse(power < 0, "charge_mw and discharge_mw of storage {} must not be negative.")
+    _refuse(
+        np.isinf(power) & is_lossy(storage), "Storage {} has losses, so it needs finite powers."
+    )
+
+
+def is_lossy(storage: pd.DataFrame) -> pd.Series:
+    """Whether to charge and discharge at once would differ from doing only the rest of either."""
+    has_a_price = storage.charge_price + storage.discharge_price != 0
+    return (storage.efficiency_in * storage.efficiency_out != 1) | has_a_price
+
+
+def _completed(units: pd.DataFrame, names: list[str]) -> pd.DataFrame:
+    """With a row of blanks for each name that has none."""
+    return units.reindex(units.index.union(names, sort=False))
+
+
+def _known(names: Sequence[str], generators: pd.Index, where: str) -> list[str]:
+    for name in (name for name in names if name not in generators):
+        raise unknown("generator", name, generators, where)
+    return list(names)
+
+
+def _lost(generators: pd.DataFrame, outages: Sequence[str] | str) -> list[str]:
+    """A generator without a limit stands for a neighbouring grid, and is lost only by name."""
+    consumes = generators.pmin_mw < 0
+    if not isinstance(outages, str):
+        names = _known(outages, generators.index, "generator_outages")
+        _refuse(consumes[names], "generator_outages: {} can draw power, and so cannot be listed.")
+        return names
+    size = generators.pmax_mw[~consumes & np.isfinite(generators.pmax_mw)]
+    if not len(size):
+        raise InputError("generator_outages: no generator has a limit and only makes power.")
+    return list(size.index if outages == "all" else size.index[size == size.max()])
+
+
+def _refuse(rows: pd.Series, message: str) -> None:
+    if rows.any():
+        raise InputError(message.format(listing(rows.index[rows])))

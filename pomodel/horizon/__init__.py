@@ -1,0 +1,1 @@
+"""Several periods planned together: ramps, storage, commitment and the loss of a unit."""

@@ -1,0 +1,162 @@
+"""Several compiled programs as one, tied together by the rows of a further model.
+
+A model of many periods is then compiled once for one period, and not once for each.
+"""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from sensitivity.compile.parameters import ONE, Parameters
+from sensitivity.compile.program import Fragment, Program
+from sensitivity.compile.terms import CONSTANT, Terms
+from sensitivity.sparse import Array, Index
+
+
+class Member(NamedTuple):
+    """One program of several. Its names get the `prefix`, and its functions the `weight`.
+
+    `aliases` has, for each of its variables, the earlier column that it stands for, or else −1.
+    """
+
+    program: Program
+    prefix: str
+    weight: float = 1.0
+    aliases: Index | None = None
+
+
+class JoinedParameters(Parameters):
+    """θ and φ of each member, one after the other. `thetas` and `places` say where they are."""
+
+    def __init__(self, members: Sequence[Member]) -> None:
+        self._prefixes = [member.prefix for member in members]
+        self._parts = [member.program.parameters for member in members]
+        self.components = [each for part in self._parts for each in part.components]
+        self.thetas = _slices([len(part) for part in self._parts])
+        self.places = _slices([part.atom_count for part in self._parts])
+
+    @cached_property
+    def names(self) -> list[str]:
+        pairs = zip(self._prefixes, self._parts, strict=True)
+        return [prefix + name for prefix, part in pairs for name in part.names]
+
+    def atoms(self, theta: Array) -> Array:
+        return self._fitted([part.atoms(theta[own]) for part, own, _ in self._each()])
+
+    def push(self, theta: Array, direction: Array) -> Array:
+        return self._fitted(
+            [part.push(theta[own], direction[own]) for part, own, _ in self._each()]
+        )
+
+    def pull(self, theta: Array, weights: Array) -> Array:
+        pulled = [part.pull(theta[own], weights[place]) for part, own, place in self._each()]
+        return np.concatenate(pulled)
+
+    def corners(self, theta: Array, direction: Array) -> list[str]:
+        found = [part.corners(theta[own], direction[own]) for part, own, _ in self._each()]
+        return [text for texts in found for text in texts]
+
+    def inputs(self, atom: int) -> list[int]:
+        part, own, place = next(each for each in self._each() if atom < each[2].stop)
+        return [own.start + k for k in part.inputs(atom - place.start)]
+
+    def _each(self) -> list[tuple[Parameters, slice, slice]]:
+        return list(zip(self._parts, self.thetas, self.places, strict=True))
+
+    def _fitted(self, atoms: list[Array]) -> Array:
+        """A member may have gained atoms since, for blocks that are no part of this program."""
+        pairs = zip(atoms, self.places, strict=True)
+        return np.concatenate([own[: place.stop - place.start] for own, place in pairs])
+
+
+class Joined(Program):
+    """`columns[k]` and `row_ranges[k]` say where member k has its variables and its rows."""
+
+    parameters: JoinedParameters
+
+    def __init__(self, members: Sequence[Member]) -> None:
+        self.parts, parameters = members, JoinedParameters(members)
+        self.row_ranges = _slices([member.program.m for member in members])
+        self.columns: list[Index] = []
+        self._owned: list[Index] = []
+        count = 0
+        for member in members:
+            columns = np.full(member.program.n, -1) if member.aliases is None else member.aliases
+            columns, owned = columns.copy(), np.flatnonzero(columns < 0)
+            columns[owned] = count + np.arange(len(owned))
+            self.columns.append(columns)
+            self._owned.append(owned)
+            count += len(owned)
+        fragments = [self._moved(k, place.start) for k, place in enumerate(parameters.places)]
+        super().__init__([_as_one(fragments)], parameters, members[0].program.objective_name)
+
+    @cached_property
+    def variable_names(self) -> list[str]:
+        pairs = zip(self.parts, self._owned, strict=True)
+        return [m.prefix + m.program.variable_names[k] for m, owned in pairs for k in owned]
+
+    @cached_property
+    def constraint_names(self) -> list[str]:
+        rows = [m.prefix + row.name for m in self.parts for row in m.program.constraints]
+        return rows + [f"{name}.bounds" for name in self.variable_names]
+
+    def positions(self, member: int) -> Index:
+        """Where a member's rows, and then the bounds of its variables, are among all m + n."""
+        rows = self.row_ranges[member]
+        return np.concatenate([np.arange(rows.start, rows.stop), self.m + self.columns[member]])
+
+    def owner(self, position: int) -> tuple[int, int]:
+        """The member that one of the m + n constraints comes from, and its position there."""
+        member, own = self._owners[:, position].tolist()
+        return member, own
+
+    @cached_property
+    def _owners(self) -> Index:
+        owners = np.zeros((2, self.m + self.n), dtype=np.intp)
+        for k in reversed(range(len(self.parts))):  # So that an original wins over its alias.
+            places = self.positions(k)
+            owners[0, places], owners[1, places] = k, np.arange(len(places))
+        return owners
+
+    def _moved(self, k: int, first_atom: int) -> Fragment:
+        """Member k in the numbers of the whole. An alias keeps the bounds of its original."""
+        (program, _, weight, _), owned = self.parts[k], self._owned[k]
+        column, top = np.append(self.columns[k], CONSTANT), self.row_ranges[k].start
+
+        def moved(terms: Terms, i: Index, j: Index, factor: float = 1.0) -> Terms:
+            atom = np.where(terms.atom == ONE, ONE, terms.atom + first_atom)
+            return Terms(i, j, atom, factor * terms.weight)
+
+        a, rows = program.matrix, program.bounds.where(program.bounds.i < program.m)
+        ends = program.bounds.where(np.isin(program.bounds.i, program.m + owned))
+        functions: Mapping[str, Terms] = {name: f.terms for name, f in program.functions.items()}
+        return Fragment(
+            [program.variables[j] for j in owned.tolist()],
+            program.constraints,
+            moved(a, a.i + top, column[a.j]),
+            moved(rows, rows.i + top, rows.j),
+            moved(ends, column[ends.i - program.m], ends.j),
+            {name: moved(f, column[f.i], column[f.j], weight) for name, f in functions.items()},
+            None if program.magnitudes is None else program.magnitudes[owned],
+        )
+
+
+def _as_one(fragments: Sequence[Fragment]) -> Fragment:
+    names = dict.fromkeys(name for fragment in fragments for name in fragment.functions)
+    sizes = [f.magnitudes for f in fragments if f.magnitudes is not None]
+    return Fragment(
+        [variable for f in fragments for variable in f.variables],
+        [constraint for f in fragments for constraint in f.constraints],
+        Terms.join([f.matrix for f in fragments]),
+        Terms.join([f.row_bounds for f in fragments]),
+        Terms.join([f.variable_bounds for f in fragments]),
+        {k: Terms.join([f.functions[k] for f in fragments if k in f.functions]) for k in names},
+        np.concatenate(sizes) if sizes else None,
+    )
+
+
+def _slices(sizes: Sequence[int]) -> list[slice]:
+    return [slice(start, end) for start, end in pairwise([0, *np.cumsum(sizes).tolist()])]

@@ -1,0 +1,1 @@
+"""Tests of several periods that are planned together."""
