@@ -94,7 +94,8 @@ def _tables(part: Schedule, first: int) -> dict[str, pd.DataFrame]:
     if not part.on.empty:
         tables["commitment"] = _long(part, first, "generator", {"on": part.on})
     if not part.energy_mwh.empty:
-        tables["storage"] = _long(part, first, "storage", {"energy_mwh": part.energy_mwh})
+        names = "energy_mwh", "lowest_energy_mwh", "highest_energy_mwh"
+        tables["storage"] = _long(part, first, "storage", {k: getattr(part, k) for k in names})
     for name, is_wanted in (("outages", part.system.outages), ("ramps", part.system.horizon > 1)):
         if is_wanted:
             tables[name] = listed = getattr(part, name).reset_index()

@@ -6,6 +6,8 @@ from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
+from cases.plots.horizons import of_a_horizon
+from cases.plots.periods import steps, time_axis
 from cases.plots.style import BLUE, COLOURS, DASHES, GREEN, GREY, RED, SKY, axes, legend_above, text
 from pomodel import checks
 from pomodel.explain.wording import line_name
@@ -21,6 +23,8 @@ _UNITS = ("#0072B2", "#E69F00", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442", "#33
 def day(schedule: Schedule) -> Figure:
     """Generation, reserves, prices and lines, one above the other.
 
+    The commitment, the stored energy and the ramps that bind follow, if there are any.
+
     Args:
         schedule: The result of `Policy.dispatch`.
 
@@ -32,8 +36,10 @@ def day(schedule: Schedule) -> Figure:
     import matplotlib.pyplot as plt
 
     checks.instance(schedule, Schedule, "schedule", "plots.day(policy.dispatch(system, contexts))")
-    figure, panels = plt.subplots(4, figsize=(8, 10), sharex=True, layout="constrained")
-    for draw, ax in zip((generation, reserves, prices, lines), panels, strict=True):
+    draws = [generation, reserves, prices, lines, *of_a_horizon(schedule)]
+    size = 8, 2.5 * len(draws)
+    figure, panels = plt.subplots(len(draws), figsize=size, sharex=True, layout="constrained")
+    for draw, ax in zip(draws, panels, strict=True):
         draw(schedule, ax)
     return figure
 
@@ -51,13 +57,16 @@ def generation(schedule: Schedule, ax: Axes) -> None:
     supplies = layout_of(schedule.system).sign > 0
     used = (schedule.resources.forecast_mw - schedule.resources.curtailment_mw).to_numpy()
     layers["wind and sun"] = used[:, supplies].sum(axis=1)
-    stack = [_steps(layer) for layer in layers.values()]
-    when = _time_axis(schedule, ax, "MW")
+    stack = [steps(layer) for layer in layers.values()]
+    when = time_axis(schedule, ax, "MW")
     ax.stackplot(when, stack, labels=list(layers), colors=[*colours, GREEN], step="post", lw=0)
     is_load = [resource.kind == "load" for resource in schedule.system.resources]
     loads = schedule.resources.forecast_mw.to_numpy()[:, is_load].sum(axis=1)
-    demand = _steps(schedule.periods.demand_mw + loads)
+    demand = steps(schedule.periods.demand_mw + loads)
     ax.step(when, demand, where="post", color="black", linewidth=1.2, label="demand")
+    if not schedule.energy_mwh.empty:
+        charging = schedule.dispatch_mw[schedule.energy_mwh.columns].clip(upper=0).sum(axis=1)
+        ax.fill_between(when, steps(charging), step="post", color=GREY, lw=0, label="charging")
     legend_above(ax)
 
 
@@ -67,25 +76,25 @@ def reserves(schedule: Schedule, ax: Axes) -> None:
     ends = [
         -sign * (table[name] - table.forecast_mw).to_numpy() for name in ("lower_mw", "upper_mw")
     ]
-    low, high = (_steps(end(*ends).sum(axis=1)) for end in (np.minimum, np.maximum))
-    when = _time_axis(schedule, ax, "MW to make up")
+    low, high = (steps(end(*ends).sum(axis=1)) for end in (np.minimum, np.maximum))
+    when = time_axis(schedule, ax, "MW to make up")
     ax.fill_between(when, low, high, step="post", color=SKY, alpha=0.4, lw=0, label="intervals")
     for label, held, colour in (
         ("up reserve", schedule.reserve_up_mw, BLUE),
         ("down reserve", -schedule.reserve_down_mw, RED),
     ):
-        total = _steps(held.sum(axis=1, skipna=False))
+        total = steps(held.sum(axis=1, skipna=False))
         ax.step(when, total, where="post", color=colour, label=label)
     if "actual_mw" in table:
-        real = _steps((table.forecast_mw - table.actual_mw).to_numpy() @ sign)
+        real = steps((table.forecast_mw - table.actual_mw).to_numpy() @ sign)
         ax.step(when, real, where="post", color="black", linewidth=0.8, label="what happened")
     ax.axhline(0, color=GREY, linewidth=0.6)
     legend_above(ax)
 
 
 def prices(schedule: Schedule, ax: Axes) -> None:
-    price, when = schedule.price, _time_axis(schedule, ax, r"price (\$/MWh)")
-    low, middle, high = (_steps(price.quantile(q, axis=1)) for q in (0, 0.5, 1))
+    price, when = schedule.price, time_axis(schedule, ax, r"price (\$/MWh)")
+    low, middle, high = (steps(price.quantile(q, axis=1)) for q in (0, 0.5, 1))
     ax.fill_between(when, low, high, step="post", color=SKY, alpha=0.4, lw=0, label="all buses")
     ax.step(when, middle, where="post", color=BLUE, label="median bus")
     ax.ticklabel_format(axis="y", useOffset=False)
@@ -99,7 +108,7 @@ def lines(schedule: Schedule, ax: Axes) -> None:
 
     A line that binds after an outage gets a mark in each period in which it does.
     """
-    loading, when = 100 * schedule.loading, _time_axis(schedule, ax, "worst-case loading (%)")
+    loading, when = 100 * schedule.loading, time_axis(schedule, ax, "worst-case loading (%)")
     pairs = binding_outages(schedule.outages).index[: MOST_LINES // 2]
     binding = (loading > 100 - 1e-4).sum()
     shown = binding[binding > 0].nlargest(MOST_LINES - len(pairs)).index
@@ -117,27 +126,7 @@ def lines(schedule: Schedule, ax: Axes) -> None:
     for k, name in enumerate(shown):
         colour, dash = COLOURS[k], DASHES[k % len(DASHES)]
         label = text(line_name(layout_of(schedule.system), name))
-        ax.step(when, _steps(loading[name]), where="post", label=label, color=colour, ls=dash)
+        ax.step(when, steps(loading[name]), where="post", label=label, color=colour, ls=dash)
     ax.axhline(100, color=GREY, linewidth=0.6, label="limit")
     ax.set_ylim(top=max(ax.get_ylim()[1], 105), bottom=min(ax.get_ylim()[0], 90))
     legend_above(ax, 3 if len(pairs) else 4)
-
-
-def _steps(values: pd.Series | np.ndarray) -> np.ndarray:
-    """The last value twice, so that the last period has a width too."""
-    array = np.asarray(values, dtype=float)
-    return np.append(array, array[-1])
-
-
-def _time_axis(schedule: Schedule, ax: Axes, label: str) -> np.ndarray | pd.DatetimeIndex:
-    """The edges of the periods. Times that are not evenly spaced give way to positions."""
-    index = schedule.periods.index
-    axes(ax).set(ylabel=label)
-    ax.margins(x=0)
-    steps = np.diff(index) if isinstance(index, pd.DatetimeIndex) else np.zeros(0)
-    if not len(steps) or (steps != steps[0]).any() or index[1] <= index[0]:
-        ax.set(xlabel="period")
-        return np.arange(len(index) + 1)
-    locator = AutoDateLocator(tz=index.tz)
-    ax.xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator, tz=index.tz))
-    return index.append(index[-1:] + steps[0])

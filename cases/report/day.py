@@ -5,10 +5,12 @@ from pathlib import Path
 
 import pandas as pd
 
-from cases.plots import days
+from cases.plots import days, horizons
 from cases.report.figures import Drawing, pictures
 from cases.report.outages import outage_tables
 from cases.report.page import write_page
+from pomodel.errors import listing
+from pomodel.grid.system import layout_of
 from training import Schedule
 from training.loop.losses import EXCEEDED_MW
 from training.operation.schedule import binding_outages, totals, troubles
@@ -19,6 +21,22 @@ _HEADINGS = {
     "reserve_up_mw": "up reserve",
     "reserve_down_mw": "down reserve",
     "scheduled_cost": "scheduled cost",
+}
+_OF_A_HORIZON = {
+    horizons.commitment: (
+        "Commitment",
+        "The units that start or stop, and when they are on. commitment.csv has all of them.",
+    ),
+    horizons.stored_energy: (
+        "Stored energy",
+        "The planned level. The band shows where it would be if all of the reserve were called on "
+        "in one direction, from the start of each horizon.",
+    ),
+    horizons.ramps: (
+        "The ramps that bind",
+        "A mark shows a ramp that limits the plan on its way into a period, up or down. A ramp "
+        "counts from one end of the unit's reserves to the other. ramps.csv has their prices.",
+    ),
 }
 
 
@@ -45,6 +63,13 @@ def write_day_report(
             f"In real time, {len(replayed):,} of them cost {replayed.operating_cost.mean():,.0f} "
             f"$/h on average, and {emergencies:,} needed emergency action."
         )
+    if "mip_gap" in periods and not first.on.empty and len(solved):
+        sentences.append(
+            f"The commitment is proved to be within {solved.mip_gap.max():.2%} of the best. Its "
+            f"search ends at {first.system.mip_gap:.2%}, or after {first.system.mip_seconds:g} s."
+        )
+    if lost := layout_of(first.system).ties.lost:
+        sentences.append(f"The up reserve also covers the loss of any one of {listing(lost)}.")
     if len(first) < len(periods):
         sentences.append(f"This page shows the first {len(first):,}. The CSV files have all.")
     table = totals(first).rename(columns=_HEADINGS).map("{:z,.1f}".format, na_action="ignore")
@@ -95,4 +120,5 @@ def _plans(schedule: Schedule) -> list[Drawing]:
             days.lines,
         ),
     ]
+    plans += [(*_OF_A_HORIZON[draw], draw) for draw in horizons.of_a_horizon(schedule)]
     return [(title, caption, partial(draw, schedule), 3.0) for title, caption, draw in plans]

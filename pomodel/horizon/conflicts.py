@@ -1,6 +1,10 @@
 """Say why a horizon has no plan: in which periods, and which limits are in conflict there."""
 
+from bisect import bisect_left
 from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
 
 from pomodel.errors import listing
 from pomodel.explain.infeasibility import explain_infeasibility
@@ -9,38 +13,46 @@ from pomodel.horizon.watch import Watch
 from pomodel.horizon.wording import conflicting_limit, member_at
 from sensitivity.compile.joined import Joined
 from sensitivity.errors import InfeasibleError
-from sensitivity.solve.diagnosis import nearest_point
-from sensitivity.sparse import Array
+from sensitivity.qp import QP
+from sensitivity.solve.diagnosis import Conflict, is_feasible, raise_if_unsolvable
+from sensitivity.solve.scaling import choose_scaling
+from sensitivity.sparse import Array, Mask
 
 
 def explain_conflict(
-    program: Joined,
-    watches: Sequence[Watch],
-    data: HorizonData,
-    theta: Array,
-    error: InfeasibleError,
+    program: Joined, watches: Sequence[Watch], data: HorizonData, theta: Array
 ) -> InfeasibleError:
-    """A period that has no dispatch even by itself is explained as any other is."""
-    position = {name: k for k, name in enumerate(program.constraint_names)}
-    members = [member_at(program, position[name]) for name in error.constraints]
-    periods = sorted({member.period for member in members})
-    alone = {}
-    for t in periods:
-        own, part = theta[program.parameters.thetas[t]], watches[t].program
-        nearest = nearest_point(part.at(part.parameters.atoms(own)))
-        if nearest is None or nearest.violation > 1e-6:
-            alone[t] = own
-    if alone:
-        (t, own), *_ = alone.items()
-        cause = explain_infeasibility(watches[t].compiled, watches[t].program, own, error)
-        if len(watches) == 1:
-            return cause
-        reason = str(cause).removeprefix("No feasible dispatch. ")
-        others = f" Nor has {listing([data.labels[k] for k in alone][1:], 3)} a dispatch."
-        text = f"In {data.labels[t]}: {reason}{others if len(alone) > 1 else ''}"
-    else:
-        members.sort(key=lambda member: not member.is_tie)
-        limits = dict.fromkeys(filter(None, map(conflicting_limit, members)))
-        labels = listing((data.labels[t] for t in periods), 6)
-        text = f"In {labels}, these limits cannot all be kept: {listing(limits, 8)}."
-    return InfeasibleError(f"No feasible plan for {data.span}. {text}", error.constraints)
+    """For the first run of periods that has no plan by itself, and is as short as can be."""
+    members = [member_at(program, position) for position in range(program.m + program.n)]
+    period, count = np.array([member.period for member in members]), len(watches)
+    qp = program.at(program.parameters.atoms(theta))
+    qp = choose_scaling(qp, program.magnitudes).apply(qp)
+    last = bisect_left(range(count - 1), True, key=lambda t: not is_feasible(_only(qp, period <= t)))
+
+    def from_there(t: int) -> QP:
+        return _only(qp, (period >= t) & (period <= last))
+
+    first = bisect_left(range(1, last + 1), True, key=lambda t: is_feasible(from_there(t)))
+    try:
+        raise_if_unsolvable(from_there(first))
+        positions = []
+    except Conflict as conflict:
+        positions = conflict.constraints.tolist()
+    involved = sorted((members[k] for k in positions), key=lambda member: not member.is_tie)
+    limits = dict.fromkeys(filter(None, map(conflicting_limit, involved)))
+    text = f"These limits cannot all be kept: {listing(limits, 8)}."
+    error = InfeasibleError(text, [program.constraint_names[k] for k in positions])
+    if first == last and not any(member.is_tie or member.kind == "on" for member in involved):
+        own, watch = theta[program.parameters.thetas[last]], watches[last]
+        text = str(explain_infeasibility(watch.compiled, watch.program, own, error))
+        text = text.removeprefix("No feasible dispatch. ")
+    if count == 1:
+        return InfeasibleError(f"No feasible dispatch. {text}", error.constraints)
+    where = data.labels[last] if first == last else f"{data.labels[first]} to {data.labels[last]}"
+    return InfeasibleError(
+        f"No feasible plan for {data.span}. The conflict is in {where}. {text}", error.constraints
+    )
+
+
+def _only(qp: QP, kept: Mask) -> QP:
+    return replace(qp, lower=np.where(kept, qp.lower, -np.inf), upper=np.where(kept, qp.upper, np.inf))

@@ -72,16 +72,14 @@ class Rounds:
         theta = self.theta(bounds)
         while True:
             rough = solve_roughly(self.program, theta, self.solver, self.basis)
-            if rough is None and not explained:
-                raise InfeasibleError("No plan was found with these integers.")
             if rough is not None and self._widen(rough.x, theta):
                 continue
             try:
                 optimum = solve_checked(self.program, theta, self.solver, rough)
-            except InfeasibleError as error:
-                raise explain_conflict(
-                    self.program, self.watches, self.data, theta, error
-                ) from None
+            except InfeasibleError:
+                if not explained:
+                    raise
+                raise explain_conflict(self.program, self.watches, self.data, theta) from None
             except UnboundedError:  # Only lines may bound what a user has added.
                 rated = Lines(range(len(self.layout.rated)))
                 if all(rated <= watch.monitored for watch in self.watches):

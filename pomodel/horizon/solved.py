@@ -68,6 +68,16 @@ class SolvedHorizon:
         return self.table("energy", list(self.ties.model.stores)).round(9) + 0.0
 
     @cached_property
+    def energy_range(self) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """The lowest and the highest level that the reserves allow."""
+        holding = [s for s in self.energy if (s, 0) in self.ties.model.drawn]
+        drawn, added = (
+            self.table(name, holding).reindex(columns=self.energy.columns, fill_value=0.0)
+            for name in ("drawn", "added")
+        )
+        return self.energy - drawn, self.energy + added
+
+    @cached_property
     def ramps(self) -> pd.DataFrame:
         """Each ramp that holds the plan back, by the position of the period that it leads into."""
         first, rows = self.program.row_ranges[-1].start, []

@@ -46,6 +46,10 @@ def raise_if_unsolvable(qp: QP) -> None:
         raise_if_ray(qp, steepest_ray(qp))
 
 
+def is_feasible(qp: QP) -> bool:
+    return bool((qp.lower <= qp.upper).all() and _elastic(qp, np.arange(0)).status == 0)
+
+
 def nearest_point(qp: QP) -> Nearest | None:
     result = _elastic(qp, np.arange(qp.m))
     if result.status != 0:

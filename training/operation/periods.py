@@ -33,6 +33,7 @@ from training.scoring.outcomes import RealTime, search_record
 from training.scoring.solving import Recorded, solve_periods
 
 PERIODS = 168
+_OF_STORAGE = ["energy_mwh", "lowest_energy_mwh", "highest_energy_mwh"]
 ZONE_COLUMNS = ["demand_mw", "generation_mw", "reserve_up_mw", "reserve_down_mw", "net_export_mw"]
 
 
@@ -105,7 +106,7 @@ def _columns(opf: RobustOPF) -> dict[str, pd.Index]:
         "curtailment_mw": names,
         "zones": pd.MultiIndex.from_product([ZONE_COLUMNS, zones], names=["quantity", "zone"]),
         "on": pd.Index(ties.switched, name="generator"),
-        "energy_mwh": ties.storage.index,
+        **dict.fromkeys(_OF_STORAGE, ties.storage.index),
         "costs": pd.Index(["scheduled_cost", *paid, "shortfall_penalty"]),
     }
 
@@ -144,10 +145,11 @@ def _plan_rows(columns: dict[str, pd.Index], result: Dispatch) -> _Period:
         "zones": result.zones[ZONE_COLUMNS].T if len(columns["zones"]) else [],
         "costs": [costs[name] for name in columns["costs"]],
     }
-    rows["on"], rows["energy_mwh"], ramps = [], [], None
+    rows, ramps = rows | dict.fromkeys(["on", *_OF_STORAGE], ()), None
     if isinstance(solved, SolvedPeriod):
         horizon, t = solved.horizon, solved.part.member
-        rows["on"], rows["energy_mwh"] = horizon.on.iloc[t], horizon.energy.iloc[t]
+        tables = horizon.on, horizon.energy, *horizon.energy_range
+        rows |= {k: table.iloc[t] for k, table in zip(["on", *_OF_STORAGE], tables, strict=True)}
         ramps = horizon.ramps[horizon.ramps.period == t].set_index("unit").drop(columns="period")
     # Rounding removes the solver's noise, and adding 0 turns −0 into 0.
     rounded = {name: np.ravel(row).round(9) + 0.0 for name, row in rows.items()}

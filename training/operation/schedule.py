@@ -69,6 +69,8 @@ class Schedule(Displayed):
             that was proved for the period's horizon, and 1 in `timed_out` if time ended that search.
         on: 1 or 0, for each unit that is committable, starts quickly or has a ramp limit.
         energy_mwh: What each storage holds at the end of the period, if no reserve is called on.
+        lowest_energy_mwh: What it holds if all up reserve is, from the start of the horizon.
+        highest_energy_mwh: The same for all down reserve.
         ramps: The rows of `HorizonDispatch.ramps` for all periods, indexed as `outages` are.
         zones: The columns are (quantity, zone), with the quantities of `Dispatch.zones`.
         real_time: The replay of the periods that have actuals; None if there are none.
@@ -96,6 +98,8 @@ class Schedule(Displayed):
     zones: pd.DataFrame
     on: pd.DataFrame
     energy_mwh: pd.DataFrame
+    lowest_energy_mwh: pd.DataFrame
+    highest_energy_mwh: pd.DataFrame
     ramps: pd.DataFrame
     real_time: Replay | None
     _contexts: list[Context]

@@ -109,9 +109,12 @@ def search(milp: Milp, options: Options, limits: Limits, start: Array | None) ->
     info, timed_out = highs.getInfo(), highs.getModelStatus() == highspy.HighsModelStatus.kTimeLimit
     if info.primal_solution_status != highspy.SolutionStatus.kSolutionStatusFeasible:
         return Proposal(None, -np.inf, timed_out)
-    return Proposal(
-        np.array(highs.getSolution().col_value)[columns], info.mip_dual_bound, timed_out
-    )
+    x, bound = np.array(highs.getSolution().col_value), info.mip_dual_bound
+    cost = milp.qp.q @ x + milp.constant
+    if start is not None and not timed_out and cost - bound > 1.001 * limits.gap * abs(cost) + 1e-5:
+        # If presolve improves on a start, HiGHS 1.16 reports the better cost, but the start's x.
+        return search(milp, options, limits, None)
+    return Proposal(x[columns], bound, timed_out)
 
 
 def one_after_another(qp: QP) -> tuple[Array, Array]:
