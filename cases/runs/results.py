@@ -242,13 +242,13 @@ def floor_sentence(results: Results) -> str:
 
 
 def search_sentences(results: Results) -> list[str]:
-    """How near to the best the tested commitments are known to be."""
-    if "mip_gap" not in results.table or not results.table.mip_gap.max() > 0:
+    """How near to the best the tested plans are known to be."""
+    if "mip_gap" not in results.table:
         return []
     rules, means = results.planning, results.table.mip_gap
     worst = max(table.mip_gap.max() for table in results.outcomes.values())
     return [
-        f"By method, the commitments are proved to be within {means.min():.2%} to {means.max():.2%} "
+        f"By method, the plans are proved to be within {means.min():.2%} to {means.max():.2%} "
         f"of the best on average, and all are within {worst:.2%}. The search ended at a gap of "
         f"{rules['mip_gap']:.2%}, or after {rules['mip_seconds']:g} s."
     ]

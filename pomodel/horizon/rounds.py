@@ -17,8 +17,8 @@ from pomodel.horizon.watch import Watch
 from pomodel.sets import UncertaintySet
 from sensitivity.compile.joined import Joined, Member
 from sensitivity.errors import InfeasibleError, UnboundedError
-from sensitivity.solve.checked import solve_checked, solve_roughly
-from sensitivity.solve.solvers import Solver
+from sensitivity.solve.checked import WARM_START, solve_checked, solve_roughly
+from sensitivity.solve.solvers import Solver, quick_method
 from sensitivity.solve.solvers.highs import Basis
 from sensitivity.sparse import Array, Index
 
@@ -87,6 +87,8 @@ class Rounds:
                 self._switch_to([watch.with_lines(rated) for watch in self.watches])
                 continue
             if not self._widen(optimum.x, theta):
+                if optimum.solver == WARM_START:
+                    optimum.solver = quick_method(self.solver, optimum.qp, Basis()).name
                 shared = self.solver, self.watches, self.ties, self.data, self.basis.is_basic
                 return SolvedHorizon(optimum, self.program, *shared)
 

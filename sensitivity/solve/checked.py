@@ -32,6 +32,7 @@ from sensitivity.solve.solvers.method import Method, NoAnswer
 from sensitivity.sparse import Array, Sides
 
 WARM_STEPS = 8
+WARM_START = "warm start"
 
 
 class Guess(NamedTuple):
@@ -132,7 +133,7 @@ class _Instance:
         # If a known active set needs more than a few changes, a solver is faster.
         steps = MOST_STEPS if start.side is None else WARM_STEPS
         point = polish(self.scaled, x, y, start.side, steps)
-        return None if point is None else self.optimum(point, "warm start")
+        return None if point is None else self.optimum(point, WARM_START)
 
     def solve_restricted(self, solver: Solver, holds: Iterable[Hold]) -> Optimum | None:
         for hold in holds:

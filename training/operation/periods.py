@@ -20,7 +20,7 @@ from pomodel.engine.objective import NOT_PAID
 from pomodel.engine.series import Planning
 from pomodel.errors import listing, warn
 from pomodel.grid.resources import capacities
-from pomodel.grid.system import layout_of, zones_of
+from pomodel.grid.system import is_tied, layout_of, zones_of
 from pomodel.horizon.solved import SolvedPeriod
 from pomodel.horizon.steps import runs_of, with_step
 from pomodel.opf import compile_opf
@@ -29,7 +29,7 @@ from sensitivity.sparse import Array, Index, Mask
 from training.data.history import History, contexts, horizons_of
 from training.data.zones import zone
 from training.operation.schedule import EMERGENCIES, Replay, Schedule
-from training.scoring.outcomes import RealTime, search_record
+from training.scoring.outcomes import OF_THE_SEARCH, RealTime, search_record
 from training.scoring.solving import Recorded, solve_periods
 
 PERIODS = 168
@@ -183,6 +183,8 @@ def _schedule(
     figures = ["unit", "direction", "price"]
     tables["ramps"] = _listed([each.ramps for each in periods], figures, positions, index)
     statuses = pd.DataFrame([period.status for period in periods], index)
+    if is_tied(system):  # A horizon without a plan has neither.
+        statuses = statuses.reindex(columns=statuses.columns.union(OF_THE_SEARCH, sort=False))
     statuses.insert(0, "demand_mw", demand.to_numpy())
     statuses["replayed"] = [period.replay is not None for period in periods]
     replays = [period.replay for period in periods if period.replay is not None]
