@@ -329,7 +329,7 @@ def add_regularization(model: Any, weight: float, recourse: str) -> None:
 
 
 def add_linear_regularization(model: Any, layout: Layout, weight: float, recourse: str) -> None:
-    """A horizon must stay linear. π · 100 MW is a price on reserve, or for a redispatch a reward."""
+    """A horizon must stay linear. π · 100 MW is a price on reserve, or a redispatch's reward."""
     table = layout.network.generators
     is_bounded = np.isfinite(table.pmax_mw - table.pmin_mw)
     held = sum(

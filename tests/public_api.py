@@ -13,7 +13,9 @@ from unittest.mock import patch
 from cases.cli import main
 
 PACKAGES = ("sensitivity", "pomodel", "training", "cases", "cases.plots")
-RESULTS = ("Solution", "Dispatch", "Redispatch", "Explanation", "Schedule", "Replay")
+RESULTS = (
+    "Solution", "Dispatch", "HorizonDispatch", "Redispatch", "Explanation", "Schedule", "Replay",
+)  # fmt: skip
 """Only the toolkit makes these, from internal objects, so their constructors are not public."""
 
 

@@ -18,7 +18,7 @@ from training.loop.trainer import progress_of
 
 pytestmark = pytest.mark.usefixtures("no_plots")
 
-V1, V2, V3, V4, V5, V6, V7 = (DATA / "formats" / f"v{version}" for version in range(1, 8))
+V1, V2, V3, V4, V5, V6, V7, V8 = (DATA / "formats" / f"v{version}" for version in range(1, 9))
 
 
 @pytest.mark.parametrize("name", ["paper", "box", "budget", "mlp-transformed"])
@@ -182,3 +182,19 @@ def test_a_version_4_record_of_a_version_6_study_opens_and_resumes_with_its_rule
     assert cli("run", V7 / "study.toml", "--out", "old", "--resume").status == 0
     assert load_results("old").table.operating_cost.to_dict() == pytest.approx(before.to_dict())
     assert list(before.index) == ["deployment", "today"]
+
+
+def test_a_version_7_study_keeps_its_horizon_and_its_version_5_record_resumes(cli):
+    system = load_study(V8 / "study.toml").system
+    assert (system.horizon, system.quick_start, system.reserve_minutes) == (4, ("G2",), 30)
+    assert system.network.units.start_cost["G2"] == 100
+    assert system.network.storage.capacity_mwh["battery"] == 40
+    shutil.copytree(V8 / "run", "old")
+    before = load_results("old")
+    assert before.planning["generator_outages"] == ["G2"]
+    assert cli("run", V8 / "study.toml", "--out", "old", "--resume").status == 0
+    costs = load_results("old").table.operating_cost.to_dict()
+    assert costs == pytest.approx(before.table.operating_cost.to_dict())
+    reply = cli("prescribe", "old/policies/quantile.json", V8 / "tomorrow.csv")
+    expected = pd.read_csv(V8 / "prescriptions.csv")
+    pd.testing.assert_frame_equal(pd.read_csv(io.StringIO(reply.out)), expected)

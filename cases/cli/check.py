@@ -75,6 +75,13 @@ def _network(system: System) -> str:
     more = f" DC links: {len(network.links):,}." if len(network.links) else ""
     if system.outages:
         more += f" Outages to secure against: {len(system.outages):,}."
+    if (ties := layout_of(system).ties).are_used:
+        ramped = {*ties.rising, *ties.falling}
+        more += (
+            f" Periods planned together: {system.horizon:,}. Units that the plan may switch: "
+            f"{ties.status.isna().sum():,}; with ramp limits: {len(ramped):,}; "
+            f"whose loss is secured: {len(ties.lost):,}. Storage: {len(ties.storage):,}."
+        )
     return (
         f"Network: {len(network.buses):,} buses, {len(network.lines):,} lines and "
         f"{len(network.generators):,} generators, with a demand of "

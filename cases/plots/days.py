@@ -1,14 +1,12 @@
 """A schedule over time: generation, reserves, prices and the lines that bind."""
 
 import numpy as np
-import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
 from cases.plots.horizons import of_a_horizon
 from cases.plots.periods import steps, time_axis
-from cases.plots.style import BLUE, COLOURS, DASHES, GREEN, GREY, RED, SKY, axes, legend_above, text
+from cases.plots.style import BLUE, COLOURS, DASHES, GREEN, GREY, RED, SKY, legend_above, text
 from pomodel import checks
 from pomodel.explain.wording import line_name
 from pomodel.grid.system import layout_of

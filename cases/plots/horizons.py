@@ -33,7 +33,9 @@ def commitment(schedule: Schedule, ax: Axes) -> None:
         ax.fill_between(when, row - height, row + height, step="post", color=BLUE, lw=0)
     _name_rows(ax, shown)
     counts = [f"{(on == 1).all().sum():,} throughout", f"{(on == 0).all().sum():,} never"]
-    counts += [f"{len(switched) - len(shown):,} smaller ones at times"] * (len(switched) > len(shown))
+    counts += [f"{len(switched) - len(shown):,} smaller ones at times"] * (
+        len(switched) > len(shown)
+    )
     ax.set_title(f"Other units that are on: {', '.join(counts)}", fontsize="small")
 
 
@@ -44,7 +46,9 @@ def stored_energy(schedule: Schedule, ax: Axes) -> None:
         band = schedule.lowest_energy_mwh[name], schedule.highest_energy_mwh[name]
         ax.fill_between(ends, *band, color=COLOURS[k], alpha=0.2, lw=0)
         ax.plot(ends, energy[name], color=COLOURS[k], marker=".", label=text(name))
-    ax.set_xlim(left=ends[0] - (ends[-1] - ends[0]) / max(len(ends) - 1, 1) if len(ends) > 1 else None)
+    ax.set_xlim(
+        left=ends[0] - (ends[-1] - ends[0]) / max(len(ends) - 1, 1) if len(ends) > 1 else None
+    )
     legend_above(ax)
 
 

@@ -63,16 +63,17 @@ def rts():
     )
 
 
-def day():
-    """The figure that the last walkthrough draws."""
+def day(page, name):
+    """The figure that a walkthrough draws."""
     names = {}
-    for language, body in pieces((FOLDER.parent / "walkthroughs/9-tomorrow.md").read_text("utf-8")):
+    for language, body in pieces((FOLDER.parent / f"walkthroughs/{page}.md").read_text("utf-8")):
         if language == "python":
             printed(language, body, names)
-    names["figure"].savefig(FOLDER / "day.png", dpi=90, metadata={"Software": None})
+    names["figure"].savefig(FOLDER / f"{name}.png", dpi=90, metadata={"Software": None})
 
 
 if __name__ == "__main__":
-    day()
+    day("9-tomorrow", "day")
+    day("11-a-day", "horizon")
     five_bus()
     rts()

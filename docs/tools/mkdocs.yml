@@ -55,12 +55,14 @@ nav:
       - walkthroughs/8-redispatch.md
       - walkthroughs/9-tomorrow.md
       - walkthroughs/10-any-model.md
+      - walkthroughs/11-a-day.md
   - Reference:
       - glossary.md
       - model.md
       - redispatch.md
       - security.md
       - changes.md
+      - horizons.md
       - kkt.md
       - layers.md
       - methods.md

@@ -221,9 +221,7 @@ def _table(given: Any, kind: str, buses: pd.Index | None) -> pd.DataFrame:
         if column not in given and default is _REQUIRED and len(names):
             raise InputError(f"The {kind} table needs the column {column!r}.")
         cells = given[column].to_numpy() if column in given else np.full(len(names), default)
-        if (
-            kind in ("unit", "storage") and default is not _REQUIRED
-        ):  # Most of their cells are empty.
+        if kind in ("unit", "storage") and default is not _REQUIRED:  # Most cells are empty.
             cells = np.where(pd.isna(cells), default, cells)
         if buses is not None and column.endswith("bus"):
             table[column] = _bus_names(pd.Series(cells, names), f"{column} of {kind}", buses)

@@ -27,7 +27,9 @@ def explain_conflict(
     period, count = np.array([member.period for member in members]), len(watches)
     qp = program.at(program.parameters.atoms(theta))
     qp = choose_scaling(qp, program.magnitudes).apply(qp)
-    last = bisect_left(range(count - 1), True, key=lambda t: not is_feasible(_only(qp, period <= t)))
+    last = bisect_left(
+        range(count - 1), True, key=lambda t: not is_feasible(_only(qp, period <= t))
+    )
 
     def from_there(t: int) -> QP:
         return _only(qp, (period >= t) & (period <= last))
@@ -55,4 +57,6 @@ def explain_conflict(
 
 
 def _only(qp: QP, kept: Mask) -> QP:
-    return replace(qp, lower=np.where(kept, qp.lower, -np.inf), upper=np.where(kept, qp.upper, np.inf))
+    return replace(
+        qp, lower=np.where(kept, qp.lower, -np.inf), upper=np.where(kept, qp.upper, np.inf)
+    )

@@ -79,7 +79,7 @@ class HorizonData:
         return first if first == last else f"{first} to {last}"
 
     def statuses(self) -> tuple[Array, Array]:
-        """The least and the most `on` of each unit. A status that is given wins over least times."""
+        """The least and the most `on` of each unit. A given status wins over least times."""
         units, past = self._ties.units, self.past
         given = self._of_periods("on_least", self._ties.status[units.index].to_numpy())
         least, most = np.zeros_like(given), np.ones_like(given)

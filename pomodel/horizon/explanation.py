@@ -85,7 +85,7 @@ def parameters_of(solved: SolvedHorizon, wrt: Names) -> tuple[list[int], pd.Mult
 
 
 def marginal_costs(solved: SolvedHorizon, wrt: Names) -> pd.Series:
-    """The objective's gradient from the multipliers alone, which is quick on a horizon of any size."""
+    """The objective's gradient from the multipliers alone, which is quick at any size."""
     columns, labels = parameters_of(solved, wrt)
     return pd.Series(objective_gradient(solved.optimum)[columns] + 0.0, labels, dtype=float)
 

@@ -30,8 +30,8 @@ def placed(contexts: Sequence[Context], hours: float | None) -> list[Context]:
         steps = [(pd.Timestamp(b) - pd.Timestamp(a)).total_seconds() for a, b in pairwise(times)]
         for k in np.flatnonzero((np.array(steps) != steps[0]) | (steps[0] <= 0))[:1]:
             raise InputError(
-                f"The periods of a horizon must follow each other in even steps, but {times[k + 1]} "
-                f"comes after {times[k]}. Solve the parts one by one, or give hours."
+                "The periods of a horizon must follow each other in even steps, but "
+                f"{times[k + 1]} comes after {times[k]}. Solve the parts one by one, or give hours."
             )
         hours = steps[0] / 3600
     return [

@@ -1,9 +1,9 @@
 """Horizons against PyPSA and PLEXOS, and their speed.
 
-    python -m tests.benchmarks.days scigrid scigrid-de.nc
-    python -m tests.benchmarks.days plexos FOLDER    # with plexos_allTX_commitment.csv and _cost.csv
-    python -m tests.benchmarks.days time
-    python -m tests.benchmarks.days gap POLICY...    # from `pomodel run rts-day`
+python -m tests.benchmarks.days scigrid scigrid-de.nc
+python -m tests.benchmarks.days plexos FOLDER    # with plexos_allTX_commitment.csv and _cost.csv
+python -m tests.benchmarks.days time
+python -m tests.benchmarks.days gap POLICY...    # from `pomodel run rts-day`
 """
 
 import logging
@@ -84,18 +84,24 @@ def speed():
         save_policy(policy, f"{folder}/policy.json")
         for first in firsts:
             days(first, 1).to_csv(f"{folder}/day.csv", index=False)
-            command = [sys.executable, "-m", "cases", "dispatch", "rts-day", f"{folder}/policy.json"]
-            command += [f"{folder}/day.csv", "--generator-outages", "largest"]
+            command = [sys.executable, "-m", "cases", "dispatch", "rts-day"]
+            command += [f"{folder}/policy.json", f"{folder}/day.csv", "--generator-outages=largest"]
             seconds = timed(subprocess.run, command, check=True, capture_output=True)[1]
-            print(f"dispatch of {first}, with commitment and the largest unit's loss: {seconds:.1f} s")
+            print(
+                f"dispatch of {first}, with commitment and the largest unit's loss: {seconds:.1f} s"
+            )
     network = study.system.network
-    generators, units = network.generators.assign(pmin_mw=0.0), network.units.assign(committable=False)
+    generators, units = (
+        network.generators.assign(pmin_mw=0.0),
+        network.units.assign(committable=False),
+    )
     always_on = replace(study.system, network=replace(network, generators=generators, units=units))
     for first in firsts[::2]:
         week = days(first, 7)
         seven = [timed(policy.dispatch, always_on, week[24 * k :][:24])[1] for k in range(7)]
         whole = timed(policy.dispatch, replace(always_on, horizon=168), week)[1]
-        print(f"from {first}: a day {np.mean(seven):.1f} s, a week {whole / np.mean(seven):.1f} times that")
+        day = np.mean(seven)
+        print(f"from {first}: a day {day:.1f} s, a week {whole / day:.1f} times that")
 
 
 def gap(*paths):
@@ -108,9 +114,14 @@ def gap(*paths):
                 evaluate(system, load_policy(path), days, workers=workers)
                 for system in (study.system, replace(study.system, mip_gap=1e-3, mip_seconds=60))
             ]
-            print(path, *(f"{t.operating_cost.mean():,.0f} $/h at {t.mip_gap.mean():.2%}" for t in tables))
+            print(
+                path,
+                *(f"{t.operating_cost.mean():,.0f} $/h at {t.mip_gap.mean():.2%}" for t in tables),
+            )
 
 
 if __name__ == "__main__":
     with threadpool_limits(1):
-        {"scigrid": scigrid, "plexos": plexos, "time": speed, "gap": gap}[sys.argv[1]](*sys.argv[2:])
+        {"scigrid": scigrid, "plexos": plexos, "time": speed, "gap": gap}[sys.argv[1]](
+            *sys.argv[2:]
+        )

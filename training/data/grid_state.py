@@ -63,7 +63,12 @@ def state_names(table: pd.DataFrame) -> list[str]:
         return []
     counts = table[[name for name in table if str(name).startswith(OUT)]].sum()
     rarer = np.minimum(counts, len(table) - counts)
-    return [SPARE, PRICE, *table.filter([PEAK]), *rarer[rarer >= FEWEST_PERIODS].nlargest(MOST_LINES).index]
+    return [
+        SPARE,
+        PRICE,
+        *table.filter([PEAK]),
+        *rarer[rarer >= FEWEST_PERIODS].nlargest(MOST_LINES).index,
+    ]
 
 
 def _now(context: Context, param: str, usual: Array) -> Array:

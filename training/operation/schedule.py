@@ -66,7 +66,7 @@ class Schedule(Displayed):
         periods: The total `demand_mw`, the `shortfall_mw` that the dispatch leaves of the set, the
             `status` ("solved", "infeasible" or "failed"), a `note` with the cause, and whether
             real time was `replayed`. With a horizon or a commitment, it also has the `mip_gap`
-            that was proved for the period's horizon, and 1 in `timed_out` if time ended that search.
+            that was proved for the period's horizon, and 1 in `timed_out` if time ran out.
         on: 1 or 0, for each unit that is committable, starts quickly or has a ramp limit.
         energy_mwh: What each storage holds at the end of the period, if no reserve is called on.
         lowest_energy_mwh: What it holds if all up reserve is, from the start of the horizon.

@@ -52,12 +52,17 @@ def test_solve_and_explain_take_a_point_for_each_period(cli, study):
     assert [each["period"][11:16] for each in found["periods"]] == ["10:00", "11:00", "12:00"]
     assert [sum(each["dispatch_mw"].values()) for each in found["periods"]] == approx([30, 110, 30])
     assert found["objective"] == approx(sum(each["objective"] for each in found["periods"]))
-    assert {(each["unit"], each["direction"]) for each in found["ramps"]} == {("G1", "up"), ("G1", "down")}
+    assert {(each["unit"], each["direction"]) for each in found["ramps"]} == {
+        ("G1", "up"),
+        ("G1", "down"),
+    }
     assert "The commitment is proved to be within" in cli("solve", *arguments).out
     text = cli("explain", *arguments).out
     assert "the rise of G1 is at its ramp limit in 2025-03-03 11:00:00" in text
     gradient = cli("explain", *arguments, "--json", "--wrt", "demand_mw").json["objective_gradient"]
-    assert gradient["demand_mw"]["3 in 2025-03-03 11:00:00"] == approx(found["periods"][1]["price"]["3"])
+    assert gradient["demand_mw"]["3 in 2025-03-03 11:00:00"] == approx(
+        found["periods"][1]["price"]["3"]
+    )
     assert "Give --horizon 3" in cli("solve", study, "--point", "point.json").err
 
 
@@ -65,7 +70,9 @@ def test_one_period_at_a_time_is_solved_and_explained_with_a_warning(cli, study)
     reply = cli("solve", study, "--horizon", 1, "--generator-outages", "G1", "--json")
     assert "--horizon 24" in reply.err and reply.json["dispatch_mw"]["battery"] == 0
     assert reply.json["reserve_up_mw"]["G2"] == approx(reply.json["dispatch_mw"]["G1"])
-    assert "the loss of G1" in cli("explain", study, "--horizon", 1, "--generator-outages", "G1").out
+    assert (
+        "the loss of G1" in cli("explain", study, "--horizon", 1, "--generator-outages", "G1").out
+    )
 
 
 def test_dispatch_writes_and_draws_the_commitment_the_energy_and_the_ramps(cli, study):
@@ -75,10 +82,14 @@ def test_dispatch_writes_and_draws_the_commitment_the_energy_and_the_ramps(cli, 
     table.to_csv("day.csv", index=False)
     reply = cli("dispatch", study, "policy.json", "day.csv", "--out", "day")
     assert reply.status == 0, reply.err
-    output = pd.read_csv(io.StringIO(reply.out)).pivot(index="context", columns="generator").dispatch_mw
+    output = (
+        pd.read_csv(io.StringIO(reply.out)).pivot(index="context", columns="generator").dispatch_mw
+    )
     assert output.G1.diff().abs().max() <= 15 + 1e-6
     gain = -output.battery.clip(upper=0) * 0.9 - output.battery.clip(lower=0)
-    assert pd.read_csv("day/storage.csv").energy_mwh.tolist() == approx((15 + gain.cumsum()).tolist())
+    assert pd.read_csv("day/storage.csv").energy_mwh.tolist() == approx(
+        (15 + gain.cumsum()).tolist()
+    )
     assert pd.read_csv("day/commitment.csv").query("generator == 'G2'").on.tolist()[:4:3] == [0, 1]
     assert set(pd.read_csv("day/ramps.csv").unit) == {"G1"}
     page = Path("day/report.html").read_text(encoding="utf-8")
@@ -141,7 +152,10 @@ def test_rts_day_has_the_units_of_the_data_set():
     # These are the figures of MATPOWER's case_RTS_GMLC.
     assert network.units.start_cost["113_CT_1"] == approx(5665.23, abs=0.01)
     assert network.cost_curves["107_CC_1"][0].tolist() == approx([170, 4772.50], abs=0.01)
-    assert network.storage.loc["313_STORAGE_1", ["discharge_mw", "capacity_mwh"]].tolist() == [50, 150]
+    assert network.storage.loc["313_STORAGE_1", ["discharge_mw", "capacity_mwh"]].tolist() == [
+        50,
+        150,
+    ]
     assert (len(study.system.quick_start), len(network.links)) == (39, 1)
     net = table.filter(regex="^demand_").sum(axis=1) - table.filter(regex="^pmax_").sum(axis=1)
     paper = load_study("rts").train.table.filter(regex="^demand_").sum(axis=1)

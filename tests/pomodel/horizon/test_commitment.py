@@ -44,7 +44,8 @@ def cheapest_of_all(system, demands):
     for on in product([0, 1], repeat=len(names) * len(demands)):
         rows = zip(demands, np.reshape(on, (len(demands), -1)).tolist(), strict=True)
         contexts = [
-            system.context(mw, changes=dict(zip("on_" + names, row, strict=True))) for mw, row in rows
+            system.context(mw, changes=dict(zip("on_" + names, row, strict=True)))
+            for mw, row in rows
         ]
         costs.append(opf.solve_horizon(contexts).objective)
     return min(costs)
@@ -67,7 +68,9 @@ def test_quadratic_costs_get_the_best_of_all_commitments(solver):
 
 
 def test_a_given_commitment_is_kept_whatever_the_least_times():
-    system = copper_plate(UNITS, {"coal": {"start_cost": 99, "min_up_hours": 5}}, commitment="given")
+    system = copper_plate(
+        UNITS, {"coal": {"start_cost": 99, "min_up_hours": 5}}, commitment="given"
+    )
     contexts = [system.context(100, changes=on) for on in ({"on_coal": 0}, {}, {"on_coal": 0})]
     plan = RobustOPF(system).solve_horizon(contexts)
     assert plan.on.coal.tolist() == [0, 1, 0]
@@ -86,7 +89,9 @@ def test_the_next_horizon_owes_what_is_left_of_a_least_time():
 
 def test_where_only_whole_units_fail_the_nearest_commitment_names_the_conflict():
     system = copper_plate({"coal": UNITS["coal"]}, {"coal": {"committable": True}})
-    with pytest.raises(InfeasibleError, match="No choice of the units.*in period 1. .*status of coal"):
+    with pytest.raises(
+        InfeasibleError, match="No choice of the units.*in period 1. .*status of coal"
+    ):
         planned(system, [100, 20, 100])
 
 
@@ -105,11 +110,17 @@ def test_a_search_that_runs_out_of_time_gives_its_best_plan_and_says_so():
 @pytest.mark.parametrize("horizon", [1, 24])
 def test_real_time_starts_a_quick_unit_at_its_mean_cost_and_else_sheds_load(horizon):
     turbine = {"pmin_mw": 20, "pmax_mw": 50, "energy_price": 70, "fixed_cost": 400}
-    plain = copper_plate({"coal": UNITS["coal"], "turbine": turbine}, {"turbine": {"start_cost": 600}})
+    plain = copper_plate(
+        {"coal": UNITS["coal"], "turbine": turbine}, {"turbine": {"start_cost": 600}}
+    )
     found = {}
     for quick in ([], ["turbine"]):
-        system = replace(plain, resources=[Resource("W", "a", 80)], quick_start=quick, horizon=horizon)
-        plan = RobustOPF(system, recourse="redispatch").solve(system.context(200, [60]), Box([0], [0]))
+        system = replace(
+            plain, resources=[Resource("W", "a", 80)], quick_start=quick, horizon=horizon
+        )
+        plan = RobustOPF(system, recourse="redispatch").solve(
+            system.context(200, [60]), Box([0], [0])
+        )
         assert plan.generators.loc["turbine"].tolist()[1:] == approx([0, 0, 0])
         found[len(quick)] = plan.redispatch([30])
     assert (found[0].emergency_mw, found[1].emergency_mw) == approx((30, 0))
@@ -127,5 +138,7 @@ def test_an_explanation_agrees_with_finite_differences_at_the_fixed_commitment(s
     slopes = explanation.objective_gradient("demand_mw")["demand_mw"]
     assert slopes["d in period 2"] == approx(plan.periods[2].buses.price["d"])
     meanings = explanation.binding.meaning
-    assert meanings.str.contains(r" in period \d$").all() and not meanings.str.contains("your").any()
+    assert (
+        meanings.str.contains(r" in period \d$").all() and not meanings.str.contains("your").any()
+    )
     assert len(explanation.ranges("forecast_mw")) == 6

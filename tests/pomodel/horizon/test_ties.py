@@ -41,7 +41,10 @@ def test_a_ramp_holds_a_cheap_unit_back_and_has_a_price():
     assert plan.objective == approx(10 * 210 + 50 * 140)
     # One more MW in the first period lets the slow unit make one more in both of the others.
     assert [each.buses.price["a"] for each in plan.periods] == approx([10 - 80, 50, 50])
-    assert plan.ramps.to_numpy().tolist() == [["slow", "up", approx(80)], ["slow", "up", approx(40)]]
+    assert plan.ramps.to_numpy().tolist() == [
+        ["slow", "up", approx(80)],
+        ["slow", "up", approx(40)],
+    ]
     assert plan.ramps.index.tolist() == ["period 1", "period 2"]
 
 
@@ -114,7 +117,9 @@ def extreme_paths(plan, rng, count=40):
 
 @pytest.mark.parametrize("seed", range(8))
 def test_any_path_within_the_reserves_keeps_every_ramp_and_the_stores_limits(seed):
-    system = ring(seed, reserve_factor=[0, 0.3][seed % 2], curtailment=[0, 5, 300][seed % 3], mip_gap=0.01)
+    system = ring(
+        seed, reserve_factor=[0, 0.3][seed % 2], curtailment=[0, 5, 300][seed % 3], mip_gap=0.01
+    )
     opf, rng = RobustOPF(system, recourse="redispatch"), np.random.default_rng(seed)
     first = opf.solve_horizon(*points(system, seed))
     second = opf.solve_horizon(*points(system, seed + 100), before=first)
@@ -132,10 +137,14 @@ def test_any_path_within_the_reserves_keeps_every_ramp_and_the_stores_limits(see
             levels = levels_of(part.battery, start)
             assert 5 - 1e-6 <= min(levels) <= max(levels) <= 70 + 1e-6 and levels[-1] >= 35 - 1e-6
     # The planned levels follow from the net output alone only if it never goes both ways.
-    assert levels_of(first.dispatch_mw.battery, 35 / 0.99) == approx(first.energy_mwh.battery.tolist())
+    assert levels_of(first.dispatch_mw.battery, 35 / 0.99) == approx(
+        first.energy_mwh.battery.tolist()
+    )
     for g, unit in units.iterrows():
         runs = on[g].groupby((on[g].diff() != 0).cumsum()).agg(["first", "size"])[1:-1]
-        assert (runs["size"] >= np.where(runs["first"], unit.min_up_hours, unit.min_down_hours)).all()
+        assert (
+            runs["size"] >= np.where(runs["first"], unit.min_up_hours, unit.min_down_hours)
+        ).all()
 
 
 def levels_of(output, level):
@@ -169,13 +178,17 @@ def test_an_infeasible_horizon_names_its_periods_and_the_limits_in_conflict():
     units = {"slow": {"ramp_up_mw": 20}, "fast": {"ramp_up_mw": 30}}
     system = copper_plate(TWO, units)
     times = pd.date_range("2025-01-01", periods=4, freq="h")
-    contexts = [system.context(mw, time=t) for mw, t in zip([90, 100, 160, 170], times, strict=True)]
+    contexts = [
+        system.context(mw, time=t) for mw, t in zip([90, 100, 160, 170], times, strict=True)
+    ]
     with pytest.raises(InfeasibleError) as refusal:
         RobustOPF(system).solve_horizon(contexts)
     periods, limits = str(refusal.value).split("conflict is in ")[1].split(". These limits")
     assert periods == "2025-01-01 01:00:00 to 2025-01-01 02:00:00"
     assert "the ramp up of slow, the ramp up of fast" in limits and "the demand" in limits
-    with pytest.raises(InfeasibleError, match="in period 1. Demand exceeds all capacity .* by 50 MW"):
+    with pytest.raises(
+        InfeasibleError, match="in period 1. Demand exceeds all capacity .* by 50 MW"
+    ):
         planned(copper_plate(TWO), [100, 450, 100])
 
 

@@ -13,7 +13,14 @@ from pomodel.grid.resources import lines_out
 from pomodel.grid.system import layout_of
 from training.data.checks.demand import bus_columns
 from training.data.grid_state import PEAK, SPARE, grid_state, is_state, near_peak
-from training.data.history import History, changes_in, contexts, horizons_of, other_columns, resource_columns
+from training.data.history import (
+    History,
+    changes_in,
+    contexts,
+    horizons_of,
+    other_columns,
+    resource_columns,
+)
 
 _ROWS_AT_ONCE = 1000
 
@@ -43,7 +50,7 @@ def with_state(history: History, system: System) -> pd.DataFrame:
 
 
 def checked_grid(history: History, system: System, where: str) -> pd.DataFrame:
-    """The history's table, with the grid's state if its periods have grids of their own, or a horizon."""
+    """The history's table, with the grid's state where periods differ in it or are tied."""
     layout = layout_of(system)
     layout.columns.check(other_columns(history), where)
     if layout.snapshots is not None:

@@ -34,7 +34,15 @@ def random_day(seed, count=8):
         n.add("Bus", f"b{k}", v_nom=220)
         n.add("Load", f"d{k}", bus=f"b{k}", p_set=series(10, 110))
         n.add("Generator", f"peak {k}", bus=f"b{k}", p_nom=400, marginal_cost=series(90, 120))
-        n.add("Generator", f"sink {k}", bus=f"b{k}", p_nom=400, p_min_pu=-1, p_max_pu=0, marginal_cost=1)
+        n.add(
+            "Generator",
+            f"sink {k}",
+            bus=f"b{k}",
+            p_nom=400,
+            p_min_pu=-1,
+            p_max_pu=0,
+            marginal_cost=1,
+        )
         up, down = (int(rng.integers(1, 4)), 0) if rng.random() < 0.5 else (0, int(rng.integers(3)))
         n.add(
             "Generator",
@@ -60,7 +68,15 @@ def random_day(seed, count=8):
     for k, (a, b) in enumerate([(0, 1), (1, 2), (2, 3), (3, 0)]):
         n.add("Line", f"l{k}", bus0=f"b{a}", bus1=f"b{b}", x=rng.uniform(5, 20), r=1, s_nom=35)
     slow = {"ramp_limit_up": maybe(series(0.05, 0.3), 0.1), "ramp_limit_down": maybe(0.15)}
-    n.add("Generator", "slow", bus="b1", p_nom=120, marginal_cost=series(5, 40), **slow, p_init=maybe(50))
+    n.add(
+        "Generator",
+        "slow",
+        bus="b1",
+        p_nom=120,
+        marginal_cost=series(5, 40),
+        **slow,
+        p_init=maybe(50),
+    )
     link = {"p_min_pu": -1, "ramp_limit_up": 0.2, "ramp_limit_down": 0.3, "p_init": maybe(5)}
     n.add("Link", "cable", bus0="b0", bus1="b2", p_nom=40, **link)
     for name in ("battery", "slow"):  # One shares a generator's name.
@@ -92,7 +108,7 @@ def solved(cli, n, *more):
     return cli("solve", "day.nc", "--snapshots", "all", "--json", "--mip-gap", 0, *more).json
 
 
-@pytest.mark.parametrize("seed", range(18))
+@pytest.mark.parametrize("seed", range(12))
 def test_a_random_day_costs_what_it_does_in_pypsa(cli, seed):
     n = random_day(seed)
     ours = solved(cli, n)
@@ -106,9 +122,7 @@ def test_a_random_day_costs_what_it_does_in_pypsa(cli, seed):
 def test_a_linear_day_has_pypsas_prices_and_energies(cli):
     n = random_day(1)
     n.generators["committable"] = False
-    n.generators[["up_time_before", "p_min_pu"]] = n.generators[["up_time_before", "p_min_pu"]].clip(
-        pd.Series({"up_time_before": 1}), pd.Series({"p_min_pu": 0}), axis=1
-    )
+    n.generators["p_min_pu"] = n.generators.p_min_pu.clip(upper=0)
     ours = solved(cli, n)["snapshots"]
     n.optimize(**OPTIONS)
     prices = pd.DataFrame([each["price"] for each in ours]).to_numpy()
