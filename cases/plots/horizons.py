@@ -13,9 +13,9 @@ from training import Schedule
 MOST_UNITS, MOST_STORES = 14, 4
 
 
-def of_a_horizon(schedule: Schedule) -> list[Callable[[Schedule, Axes], None]]:
+def of_a_horizon(schedule: Schedule) -> list[Callable[..., None]]:
     """The drawings that this schedule has something for."""
-    has = {
+    has: dict[Callable[..., None], bool] = {
         commitment: (schedule.on == 0).any(axis=None),
         stored_energy: schedule.energy_mwh.notna().any(axis=None),
         ramps: len(schedule.ramps) > 0,

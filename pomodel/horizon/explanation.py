@@ -50,12 +50,14 @@ class HorizonExplanation(Explanation):
 
     def _limits(self) -> Mask:
         """Those of the ties count only if they hold the plan back, and the commitment is given."""
-        limits, y = super()._limits(), self._horizon.optimum.y
-        for position in np.flatnonzero(limits):
+        limits, y = self._active_limits(), self._horizon.optimum.y
+        has_a_price = np.abs(y) > self._horizon.tie_break
+        for position in np.flatnonzero(limits | has_a_price):
             member = member_at(self._program, int(position))
-            if member.is_tie or member.owner == "loss" or _commits(member):
-                has_a_price = abs(y[position]) > self._horizon.tie_break
-                limits[position] = tied_limit(member) is not None and has_a_price
+            if member.owner == "loss" and member.kind == "made_up":  # An equality, but a choice.
+                limits[position] = True
+            elif member.is_tie or member.owner == "loss" or _commits(member):
+                limits[position] &= tied_limit(member) is not None and has_a_price[position]
         return limits
 
     def _fresh(self) -> Callable[[Array], Optimum]:

@@ -61,14 +61,10 @@ def plexos(folder):
     table = table.join(on[units.index].add_prefix("on_")).rename_axis("time").reset_index()
     history = History(table, system.resource_names)
     contexts = [history.context(system, row) for row in range(len(history))]
-    # PLEXOS starts and stops its units at any output.
-    free = replace(system.network, units=units.assign(start_ramp_mw=1e3, stop_ramp_mw=1e3))
     theirs, stops = cost.sum(axis=1).mean(), (on[units.index].diff() < 0) @ units.start_cost
     print(f"PLEXOS {theirs:,.0f} $/h. Each stop at the cost of a start is {stops.mean():,.0f} $/h.")
-    for name, network in (("as it is", system.network), ("starts at any output", free)):
-        plan = RobustOPF(replace(system, network=network), regularization=0).solve_horizon(contexts)
-        ours = plan.objective / len(on)
-        print(f"rts-day, {name}: {ours:,.0f} $/h, {ours / theirs - 1:+.2%}")
+    ours = RobustOPF(system, regularization=0).solve_horizon(contexts).objective / len(on)
+    print(f"rts-day {ours:,.0f} $/h, {ours / theirs - 1:+.2%}")
 
 
 def speed():

@@ -69,10 +69,11 @@ def test_solve_and_explain_take_a_point_for_each_period(cli, study):
 def test_one_period_at_a_time_is_solved_and_explained_with_a_warning(cli, study):
     reply = cli("solve", study, "--horizon", 1, "--generator-outages", "G1", "--json")
     assert "--horizon 24" in reply.err and reply.json["dispatch_mw"]["battery"] == 0
-    assert reply.json["reserve_up_mw"]["G2"] == approx(reply.json["dispatch_mw"]["G1"])
-    assert (
-        "the loss of G1" in cli("explain", study, "--horizon", 1, "--generator-outages", "G1").out
-    )
+    # G2 is 20 MW too small for the demand, and its energy is cheaper than its reserve.
+    assert reply.json["dispatch_mw"]["G2"] == approx(110)
+    assert list(reply.json["shortfall_mw"].values()) == approx([20])
+    text = cli("explain", study, "--horizon", 1, "--generator-outages", "G1").out
+    assert "the loss of G1" in text
 
 
 def test_dispatch_writes_and_draws_the_commitment_the_energy_and_the_ramps(cli, study):

@@ -32,7 +32,7 @@ def edited(name, old, new):
 
 def test_the_data_set_has_one_link_and_short_term_ratings():
     network = read_network("rts-gmlc:", dc_lines=True)
-    assert list(network.links.loc["DC1"]) == ["113", "316", -100, 100, 0, 0, 0, 0, 0]
+    assert list(network.links.loc["DC1", :"fixed_cost"]) == ["113", "316", -100, 100, 0, 0, 0, 0, 0]
     assert list(network.lines.loc["A1", ["limit_mw", "emergency_limit_mw"]]) == [175, 200]
     assert read_network("rts-gmlc:").links.empty
 
