@@ -78,12 +78,11 @@ def schedules(
 
 def _warn_of_gaps(history: History, follows: Mask) -> None:
     if len(rows := np.flatnonzero(~follows)[1:]):
-        has_no_zone = history.timezone is None and len(rows) <= 2
+        may_be_the_clocks = history.timezone is None and len(rows) <= 2
+        advice = " If the clocks changed, give the timezone." if may_be_the_clocks else ""
         warn(
             f"The time {listing(map(history.label, rows), 3)} does not follow the row before it, "
-            "so a new horizon begins there, from the state that the network gives."
-            + " If the clocks changed, give the timezone."
-            * has_no_zone
+            f"so a new horizon begins there, from the state that the network gives.{advice}"
         )
 
 

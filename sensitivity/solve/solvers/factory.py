@@ -95,11 +95,12 @@ def search(name: str, milp: Milp, options: Options, limits: Limits) -> Proposal:
     with LoggingIntercept(module="pyomo", level=logging.WARNING):
         model.solutions.load_from(results)
     values = np.array([model.x[column].value or 0.0 for column in milp.integers.tolist()])
-    bound = results.problem.lower_bound
-    if not timed_out:  # Some report their best point as their bound.
+    stated = results.problem.lower_bound
+    bounds = [stated] if isinstance(stated, float) and np.isfinite(stated) else []
+    if not timed_out:  # Some state their best point as their bound, and some state none.
         cost = pyo.value(model.objective)
-        bound = cost - limits.gap * abs(cost)
-    return Proposal(values, bound if isinstance(bound, float) else -np.inf, timed_out)
+        bounds.append(cost - limits.gap * abs(cost))
+    return Proposal(values, min(bounds, default=-np.inf), timed_out)
 
 
 def _solved(name: str, options: Options, model: Any, **more: Any) -> Any:

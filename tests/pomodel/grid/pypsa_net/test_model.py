@@ -115,7 +115,7 @@ def test_storage_at_its_set_point_and_ramps_in_one_period(triangle):
     n.add("StorageUnit", ["lake", "gas"], **store, p_set=[7, -4])
     n.add("Store", "tank", bus="north", e_nom=50, e_initial=20, p_set=5, marginal_cost=2)
     n.generators["ramp_limit_up"] = 0.1
-    with pytest.warns(match="ramp limits of Generator hydro"), pytest.warns(match="its set point"):
+    with pytest.warns(match="its set point.*the ramp limits of hydro.*horizon"):
         ours = assert_agrees(n)
     assert ours.generators.dispatch_mw["StorageUnit gas"] == approx(-4)
 
@@ -138,8 +138,8 @@ def test_a_planning_model_is_held_as_it_was_solved(triangle, tmp_path):
     ends = {"bus0": "west", "bus1": "east", "s_nom_extendable": True, "capital_cost": 1}
     n.add("Line", "new", **ends, x=90, s_nom_max=8)
     n.add("Transformer", "wider", **ends, x=0.01, s_nom=2, s_nom_max=4)
-    with pytest.warns(match="not solved"), pytest.warns(match="battery .* held at 0 MW"):
-        assert "new" not in from_pypsa(n, n.snapshots[1]).lines.index
+    with pytest.warns(match="not solved"), pytest.warns(match="battery.* or else at 0 MW"):
+        assert "new" not in System(from_pypsa(n, n.snapshots[1])).network.lines.index
 
     assert n.optimize(**OPTIONS) == ("ok", "optimal")
     n.export_to_netcdf(tmp_path / "solved.nc")
@@ -192,12 +192,12 @@ def test_refusals_name_the_element(n):
     n.add("Link", "chp", bus0="a", bus1="e", bus2="d", efficiency2=0.4, p_nom=10)
     n.add("Link", "ship", bus0="a", bus1="e", delay=1, p_nom=10)
     n.add("Process", "smelter", bus0="a", bus1="e")
-    n.generators.loc[["gas", "off"], "committable"] = True
+    n.links.loc["cable", "committable"] = True
     n.generators.loc["coal", "e_sum_max"] = 100
     with pytest.raises(InputError) as refusal:
         from_pypsa(n, n.snapshots[0])
     parts = ["bus2 of Link chp (", "delay of Link ship", "Process smelter"]
-    for part in [*parts, "committable of Generator gas (", "e_sum_max of Generator coal"]:
+    for part in [*parts, "committable of Link cable (", "e_sum_max of Generator coal"]:
         assert part in str(refusal.value)
 
 
