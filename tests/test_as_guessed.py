@@ -34,6 +34,7 @@ def policy():
     return fit("quantile", SYSTEM, past(), QUICK).policy
 
 
+@pytest.mark.slow
 def test_an_index_of_times_serves_as_a_time_column_does():
     column = past().rename_axis("time").reset_index()
     history = read_history(past(), SYSTEM)

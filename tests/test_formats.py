@@ -78,6 +78,7 @@ def test_version_2_policies_keep_their_recourse_and_prescribe_as_they_did(name):
     pd.testing.assert_frame_equal(policy.prescribe(pd.read_csv(V1 / "contexts.csv")), expected)
 
 
+@pytest.mark.slow
 def test_a_version_2_run_resumes_in_the_middle_of_a_fold(cli):
     shutil.copytree(V2 / "run", "old")
     assert cli("run", V2 / "study.toml", "--out", "old", "--resume").status == 0
@@ -92,6 +93,7 @@ def test_a_version_2_run_resumes_in_the_middle_of_a_fold(cli):
 
 
 @pytest.mark.learns
+@pytest.mark.slow
 def test_a_version_1_run_of_prescribed_goes_on_with_its_own_set(cli):
     shutil.copytree(V1 / "run-prescribed", "old")
     assert cli("run", "case5", "--out", "old", "--resume").status == 0

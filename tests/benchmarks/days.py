@@ -2,7 +2,7 @@
 
 python -m tests.benchmarks.days scigrid scigrid-de.nc
 python -m tests.benchmarks.days plexos FOLDER    # with plexos_allTX_commitment.csv and _cost.csv
-python -m tests.benchmarks.days time
+python -m tests.benchmarks.days time [week]
 python -m tests.benchmarks.days gap POLICY...    # from `pomodel run rts-day`
 """
 
@@ -67,7 +67,7 @@ def plexos(folder):
     print(f"rts-day {ours:,.0f} $/h, {ours / theirs - 1:+.2%}")
 
 
-def speed():
+def speed(*parts):
     study = load_study("rts-day")
     table = whole_history(study)[0].table.filter(regex="^time|^demand_|^pmax_|_forecast$")
     policy = fit("percentile", study.system, study.train, Settings(recourse="redispatch")).policy
@@ -78,7 +78,7 @@ def speed():
 
     with tempfile.TemporaryDirectory() as folder:
         save_policy(policy, f"{folder}/policy.json")
-        for first in firsts:
+        for first in [] if "week" in parts else firsts:
             days(first, 1).to_csv(f"{folder}/day.csv", index=False)
             command = [sys.executable, "-m", "cases", "dispatch", "rts-day"]
             command += [f"{folder}/policy.json", f"{folder}/day.csv", "--generator-outages=largest"]

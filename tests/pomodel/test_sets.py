@@ -55,6 +55,7 @@ def test_reach_is_the_maximum_over_the_set():
 
 
 @pytest.mark.parametrize(("name", "count"), [("case5", 6), ("rts", 2)])
+@pytest.mark.slow
 def test_screened_solves_match_the_whole_lp_and_cover_the_set(name, count):
     case, rng = study(name), np.random.default_rng(1)
     opfs = {
@@ -119,6 +120,7 @@ def test_weight_gradients_match_finite_differences(name, kind, map_):
 
 
 @pytest.mark.parametrize(("kind", "map_"), [("budget", "linear"), ("transformed", "mlp")])
+@pytest.mark.slow
 def test_their_policies_prescribe_solve_and_explain(cli, kind, map_):
     options = f"--method prescribed --set {kind} --map {map_} --sampler rescaled --epochs 1"
     options += " --batch-size 2 --yardstick 0 --solver piqp"

@@ -45,6 +45,7 @@ def killing(pids):
     return after_epoch
 
 
+@pytest.mark.slow
 def test_local_workers_give_the_same_bits_even_if_one_dies():
     with Workers(2) as workers:
         shared = outcome(workers, killing(lambda: list(pool_of(workers).executor._processes)))

@@ -38,6 +38,7 @@ def test_solve_matches_the_reference(cli, entry):
     assert keys <= set(reply.json)
 
 
+@pytest.mark.slow
 def test_run_prescribe_and_solve_agree(cli):
     reply = cli(
         "run", "case5", "--method", "p-all", "--method", "full", "--epochs", 2, "--out", "out"

@@ -57,6 +57,7 @@ def test_the_report_is_offline_and_names_stay_text(run):
     assert f"error of {NAME} (MW)" in unescape("".join(pictures))
 
 
+@pytest.mark.slow
 def test_the_command_in_the_report_repeats_the_run(cli):
     cli(
         "run",

@@ -44,6 +44,7 @@ def test_rts_weeks_test_in_their_folds():
         assert whole.test.time[fold.rows].equals(fold.study.test.time)
 
 
+@pytest.mark.slow
 def test_every_period_tests_once_and_the_figures_pool_them(cli, history):
     reply = cli(*FOLDS, "--yardstick", 2, "--out", "out")
     summary = json.loads(Path("out/summary.json").read_text())

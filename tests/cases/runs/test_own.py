@@ -45,6 +45,7 @@ def saturating(opf, history, settings):
     return replace(start, map=Saturating(start.map.weights)), recipe
 
 
+@pytest.mark.slow
 def test_an_own_opf_is_trained_scored_bounded_and_reported(case, tmp_path):
     def build(set_type):
         return add_storage(RobustOPF(case.system, set_type=set_type), "5", "4")

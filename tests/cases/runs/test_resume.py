@@ -51,6 +51,7 @@ def outputs(folder):
         (KeyboardInterrupt(), 130, 19, ["--method", "prescribed", "--solver", "piqp"]),
     ],
 )
+@pytest.mark.slow
 def test_resuming_after_a_fault_gives_the_same_files(
     cli, disk_that_fails, fault, status, writes, options
 ):

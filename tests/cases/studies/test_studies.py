@@ -190,6 +190,7 @@ def test_init_writes_a_study_that_runs(cli, network):
     )
 
 
+@pytest.mark.slow
 def test_a_far_context_gets_a_warning(cli):
     cli("run", "case5", "--method", "p-all", "--epochs", 1)
     Path("far.csv").write_text("demand,W1_forecast,W2_forecast\n900,90,100\n900,195,100\n")

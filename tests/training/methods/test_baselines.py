@@ -19,6 +19,7 @@ from training.policy.policy_file import to_dict
 from training.recourse import Levels
 
 
+@pytest.mark.slow
 def test_quantile_weights_are_those_of_the_normal_distribution():
     case = study("case5")
     policy = fit("quantile", RobustOPF(case.system, solver="piqp"), case.train).policy
@@ -32,6 +33,7 @@ def test_quantile_weights_are_those_of_the_normal_distribution():
 
 
 @pytest.mark.parametrize("daily", [0, 8])
+@pytest.mark.slow
 def test_the_calendar_is_used_only_where_it_predicts(daily):
     rng, time = np.random.default_rng(0), pd.date_range("2024-01-01", periods=1500, freq="h")
     table = study("case5").train.table.assign(time=time)

@@ -64,6 +64,7 @@ def test_an_actual_that_is_not_yet_known_changes_no_set(lead, freq, start, writt
     assert used >= 4
 
 
+@pytest.mark.slow
 def test_no_tested_actual_reaches_the_training_of_its_fold():
     table, found = tiny.persistent(), []
     settings = Settings(lead_hours=6, sampler="pooled", batch_size=1)

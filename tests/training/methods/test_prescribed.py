@@ -28,6 +28,7 @@ def case():
 
 
 @pytest.mark.learns
+@pytest.mark.slow
 def test_prescribed_is_near_the_optimum_and_ahead_of_the_baselines(case):
     methods = ["tuned-percentile", "quantile", "prescribed"]
     results = run_study(
@@ -53,6 +54,7 @@ def test_a_step_that_is_far_off_is_mended(case, monkeypatch, first_step):
 
 
 @pytest.mark.learns
+@pytest.mark.slow
 def test_harm_in_the_last_epochs_is_undone(case, monkeypatch):
     def harm_from_now_on(run):
         if run.epochs == 16:
@@ -98,6 +100,7 @@ def test_the_box_is_kept_unless_errors_do_not_all_come_at_once(correlation, kind
 
 
 @pytest.mark.learns
+@pytest.mark.slow
 def test_a_run_resumes_to_the_same_bits_from_either_set(case, tmp_path):
     opfs, settings = opfs_of(case.system), replace(QUICK, epochs=12, batch_size=1)
 

@@ -48,9 +48,6 @@ def units_of(table: pd.DataFrame, hours: float) -> pd.DataFrame:
     # Where either limit of a direction is given, PyPSA takes the other to be p_nom.
     start = (size * table.ramp_limit_start_up).fillna(size.where(up.notna()))
     stop = (size * table.ramp_limit_shut_down).fillna(size.where(down.notna()))
-    if not is_switched.any():  # PyPSA then has no ramp for a start, so what was off begins at 0.
-        was_off = table.up_time_before == 0
-        start, stop = (ramp.mask(ramp.notna() & was_off, 0.0) for ramp in (start, stop))
     columns = {
         "committable": is_switched,
         "ramp_up_mw": up.where(injects, down).fillna(np.inf),

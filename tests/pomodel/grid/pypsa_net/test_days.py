@@ -9,6 +9,7 @@ import pytest
 from pytest import approx
 
 from pomodel import DataWarning, InputError, Resource, RobustOPF, System, from_pypsa
+from pomodel.grid.readers.pypsa_net.installed import release
 from tests.pomodel.grid.pypsa_net.support import OPTIONS, QUIET
 from training import fit
 
@@ -123,6 +124,8 @@ def test_a_linear_day_has_pypsas_prices_and_energies(cli):
     n = random_day(1)
     n.generators["committable"] = False
     n.generators["p_min_pu"] = n.generators.p_min_pu.clip(upper=0)
+    if release() < (1, 4):  # Then a unit that was off could not start, if none was committable.
+        n.generators["up_time_before"] = 1
     ours = solved(cli, n)["snapshots"]
     n.optimize(**OPTIONS)
     prices = pd.DataFrame([each["price"] for each in ours]).to_numpy()
