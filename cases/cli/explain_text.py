@@ -49,7 +49,8 @@ class _Words(NamedTuple):
 def explanation_text(dispatch: Dispatch, wrt: Sequence[str] | None, names: bool) -> str:
     explanation = dispatch.explain()
     words = _Words(explanation, explanation.binding, names)
-    parts = [headline(dispatch), _binding(words)]
+    heading = "What binds, and what one more MW of room there would save in $/h:"
+    parts = [headline(dispatch), binding_text(words.binding, heading, names)]
     if not (wrt or dispatch.system.resources):
         prices = dispatch.buses.price
         span = f"Prices run from {prices.min():,.2f} to {prices.max():,.2f} $/MWh."
@@ -68,14 +69,15 @@ def explanation_text(dispatch: Dispatch, wrt: Sequence[str] | None, names: bool)
     return "\n\n".join(parts)
 
 
-def _binding(words: _Words) -> str:
-    table = words.binding.sort_values("price", ascending=False, kind="stable")
+def binding_text(binding: pd.DataFrame, heading: str, names: bool) -> str:
+    table = binding.sort_values("price", ascending=False, kind="stable")
     if not len(table):
         return "No limit binds."
-    lines = ["What binds, and what one more MW of room there would save in $/h:"]
+    lines = [heading]
     for name, row in table.head(MOST_ROWS).iterrows():
         remark = "" if row["unique"] else " (the saving is shared with other limits)"
-        lines.append(f"{row.price:z10,.2f}  {words.constraint(name)}{remark}")
+        label = f" [{name}]" if names else ""
+        lines.append(f"{row.price:z10,.2f}  {row.meaning}{label}{remark}")
     if len(table) > MOST_ROWS:
         lines.append(f"... and {len(table) - MOST_ROWS:,} more; --json lists all.")
     return "\n".join(lines)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cases.cli.explain_text import binding_text
 from cases.cli.views import MOST_ROWS, dispatch_json, search_json, table_text
 from pomodel import HorizonDispatch
 from pomodel.horizon.explanation import marginal_costs
@@ -85,14 +86,8 @@ def horizon_explanation_json(plan: HorizonDispatch, wrt: Sequence[str] | None) -
 
 
 def horizon_explanation_text(plan: HorizonDispatch, wrt: Sequence[str] | None, names: bool) -> str:
-    binding = plan.explain().binding.sort_values("price", ascending=False, kind="stable")
-    lines = ["What binds with this commitment, and what one more MW or MWh there would save in $:"]
-    for name, row in binding.head(MOST_ROWS).iterrows():
-        remark = "" if row["unique"] else " (the saving is shared with other limits)"
-        lines.append(f"{row.price:z10,.2f}  {row.meaning}{f' [{name}]' if names else ''}{remark}")
-    if len(binding) > MOST_ROWS:
-        lines.append(f"... and {len(binding) - MOST_ROWS:,} more; --json lists all.")
-    parts = [_headline(plan), "\n".join(lines) if len(binding) else "No limit binds."]
+    heading = "What binds with this commitment, and what one more MW or MWh there would save in $:"
+    parts = [_headline(plan), binding_text(plan.explain().binding, heading, names)]
     costs = _costs(plan, wrt)
     costs = costs[costs.abs() >= 0.005].sort_values(key=abs, ascending=False, kind="stable")
     if len(costs):
