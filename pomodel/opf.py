@@ -276,7 +276,8 @@ def build_model(
         ```
     """
     checks.instance(system, System, "system", "build_model(System(network, resources))")
-    context, zero = context or system.context(), Box.zero(len(system.resources))
+    context = system.context() if context is None else context
+    zero = Box.zero(len(system.resources))
     weight = checks.number(regularization, "regularization", 0, 1e3)
     if not isinstance(context, Sequence):
         context, uncertainty = [context], None if uncertainty is None else [uncertainty]  # type: ignore[list-item]

@@ -8,6 +8,7 @@ import pyomo.environ as pyo
 import pytest
 from pytest import approx
 
+from cases import load_study
 from pomodel import (
     Box,
     DataWarning,
@@ -225,3 +226,8 @@ def test_uneven_times_and_the_stochastic_program_are_refused():
         StochasticOPF(system)
     with pytest.warns(DataWarning, match="reserve_minutes has no effect"):
         System(system.network, reserve_minutes=10)
+
+
+def test_an_empty_list_of_contexts_is_not_taken_for_the_nominal_one():
+    with pytest.raises(InputError, match="There are 0 contexts"):
+        build_model(load_study("case5").system, [])
