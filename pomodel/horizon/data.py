@@ -148,7 +148,7 @@ class HorizonData:
 
     def _table(self, kind: str, table: pd.DataFrame, column: str) -> Array:
         """A column of the network's, or the snapshots' series of it."""
-        values = np.tile(table[column].to_numpy(dtype=float)[:, None], len(self._steps))
+        values = np.repeat(table[column].to_numpy(dtype=float)[:, None], len(self._steps), axis=1)
         snapshots = self._layout.snapshots
         if self._rows is None or snapshots is None or (kind, column) not in snapshots.tied:
             return values
