@@ -34,7 +34,7 @@ def test_no_module_reaches_into_the_private_parts_of_another(package):
         own, used = {"_replace", "_fields", "_asdict", "_make", "_exit"}, set()
         for node in ast.walk(tree):
             if isinstance(node, ast.Attribute):
-                on_self = isinstance(node.value, ast.Name) and node.value.id == "self"
+                on_self = ast.unparse(node.value) in ("self", "super()")
                 (own if on_self else used).add(node.attr)
             elif isinstance(node, ast.AnnAssign) and isinstance(node.target, ast.Name):
                 own.add(node.target.id)  # a field of a dataclass

@@ -12,6 +12,7 @@ from pomodel.errors import unknown, warn
 from pomodel.files import PathLike, read_json
 from pomodel.grid.system import layout_of
 from training import Policy
+from training.data.grid_state import PEAK, SPARE, grid_state, near_peak
 from training.data.origin import Origin
 from training.data.zones import zone
 
@@ -26,10 +27,14 @@ def read_points(
     if policy is not None:
         policy.check_fits(system)
     try:
-        found = [_one(each, system, policy) for each in _periods(point, system)]
+        periods = _periods(point, system)
+        contexts = [_context(each, system) for each in periods]
+        if policy is None:
+            return contexts, [_box(each, system) for each in periods]
+        each = zip(periods, contexts, _of_the_horizon(contexts, system, policy), strict=True)
+        return contexts, [_prescribed(policy, system, *period) for period in each]
     except InputError as error:
         raise InputError(f"{path or 'The nominal point'}: {error}") from None
-    return [context for context, _ in found], [uncertainty for _, uncertainty in found]
 
 
 def _periods(point: dict[str, Any], system: System) -> list[dict[str, Any]]:
@@ -43,37 +48,35 @@ def _periods(point: dict[str, Any], system: System) -> list[dict[str, Any]]:
             f"It has {len(periods):,} periods, but the horizon is {system.horizon:,}. Give "
             f"--horizon {len(periods)}."
         )
-    periods = [shared | each for each in periods]
+    times = _times(shared, periods, system)
+    return [shared | own | {"time": time} for own, time in zip(periods, times, strict=True)]
+
+
+def _times(
+    shared: dict[str, Any], periods: list[dict[str, Any]], system: System
+) -> list[pd.Timestamp | None]:
+    """A horizon that is given no time begins with the network's first snapshot, if it has any."""
+    snapshots = layout_of(system).snapshots if system.horizon > 1 else None
     first = _time(shared["time"]) if "time" in shared else None
-    snapshots = layout_of(system).snapshots
-    times = pd.Index([]) if snapshots is None else snapshots.weights.index
-    if first is None and system.horizon > 1 and isinstance(times, pd.DatetimeIndex):
-        first = times[0]
+    if first is None and snapshots and isinstance(snapshots.weights.index, pd.DatetimeIndex):
+        first = snapshots.weights.index[0]
     step = pd.Timedelta(hours=getattr(system.network, "step_hours", 1.0))
-    for t, (own, each) in enumerate(
-        zip(point.get("periods", [{}] * len(periods)), periods, strict=True)
-    ):
-        if "time" in own:
-            each["time"] = _time(own["time"])
-        elif first is not None:
-            each["time"] = first + t * step
-    if len(times) and system.horizon > 1 and all("time" in each for each in periods):
-        snapshots.rows_at(pd.DatetimeIndex([each["time"] for each in periods]))  # type: ignore[union-attr]
-    return periods
+    times = []
+    for t, own in enumerate(periods):
+        following = None if first is None else first + t * step
+        times.append(_time(own["time"]) if "time" in own else following)
+    if snapshots and None not in times:
+        snapshots.rows_at(pd.DatetimeIndex(times))  # Refuses times that the network lacks.
+    return times
 
 
-def _one(
-    point: dict[str, Any], system: System, policy: Policy | None
-) -> tuple[Context, UncertaintySet]:
+def _context(point: dict[str, Any], system: System) -> Context:
     """Missing keys are nominal."""
     for key in point:
         if key not in KEYS:
             raise unknown("key", key, [*KEYS, "periods"])
     keys = "demand_mw", "forecast_mw", "time", "changes"
-    context = system.context(*map(point.get, keys))
-    if policy is None:
-        return context, _box(point, system)
-    return context, _prescribed(point, system, context, policy)
+    return system.context(*map(point.get, keys))
 
 
 def _box(point: dict[str, Any], system: System) -> Box:
@@ -88,8 +91,18 @@ def _box(point: dict[str, Any], system: System) -> Box:
     return Box(center, half_width)
 
 
+def _of_the_horizon(
+    contexts: list[Context], system: System, policy: Policy
+) -> list[dict[str, float]]:
+    """The features of each period that depend on the others."""
+    if system.horizon == 1 or PEAK not in policy.features.names:
+        return [{}] * len(contexts)
+    spare = grid_state(layout_of(system), contexts)[SPARE].to_numpy()
+    return [{PEAK: nearness} for nearness in near_peak(spare, [np.arange(len(spare))])]
+
+
 def _prescribed(
-    point: dict[str, Any], system: System, context: Context, policy: Policy
+    policy: Policy, system: System, point: dict[str, Any], context: Context, known: dict[str, float]
 ) -> UncertaintySet:
     if "center_mw" in point or "half_width_mw" in point:
         warn(
@@ -98,7 +111,7 @@ def _prescribed(
     given = point.get("covariates", {})
     if not isinstance(given, dict):
         raise InputError('"covariates" must map names to numbers.')
-    others: dict[str, Any] = {}
+    others = dict(known)
     for name in policy.covariates:
         if name in given:
             others[name] = checks.number(given[name], f"The covariate {name}")

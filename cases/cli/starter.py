@@ -20,7 +20,7 @@ from pomodel.grid.readers.packages import is_packaged
 _TEMPLATE = """\
 # Run this study with: pomodel run study.toml
 # Paths are relative to this file. Powers are in MW and prices in $/MWh.
-version = 6
+version = 7
 network = {network}
 
 # Train and score as an operator would act: move within the reserves, spill surplus wind, and shed
@@ -37,6 +37,7 @@ history = "history.csv"
 # timezone = "Europe/Berlin"        # the local zone, and that of times written without one
 # covariates = ["wind_direction"]   # more columns of the history that are known ahead of time
 # lead_hours = 1                    # plans are made so long ahead, and know the actuals by then
+# horizon = 24                      # plan so many periods together, with ramps, storage and starts
 # day_first = true                  # read 01/02/2024 as 1 February
 # no_reserve = [{generator}]               # generators that hold no reserve
 # reserve_price = {{ {generator} = 25 }}     # offers that do not follow the energy price

@@ -75,9 +75,6 @@ class Explanation(Displayed):
 
     def _limits(self) -> Mask:
         """The rows and bounds that `binding` lists."""
-        return self._active_limits()
-
-    def _active_limits(self) -> Mask:
         qp, x, rows = self._optimum.qp, self._optimum.x, self._optimum.program.constraints
         in_use = np.bincount(qp.A.row, np.abs(qp.A.value * x[qp.A.col]), qp.m) > 1e-9
         in_use &= ~np.array([is_auxiliary(row) for row in rows], dtype=bool)

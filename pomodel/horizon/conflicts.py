@@ -18,6 +18,8 @@ from sensitivity.solve.diagnosis import Conflict, is_feasible, raise_if_unsolvab
 from sensitivity.solve.scaling import choose_scaling
 from sensitivity.sparse import Array, Mask
 
+LEAST_TIMES = ("stays_on", "stays_off")
+
 
 def explain_conflict(
     program: Joined, watches: Sequence[Watch], data: HorizonData, theta: Array
@@ -40,8 +42,12 @@ def explain_conflict(
         positions = []
     except Conflict as conflict:
         positions = conflict.constraints.tolist()
-    involved = sorted((members[k] for k in positions), key=lambda member: not member.is_tie)
-    limits = dict.fromkeys(filter(None, map(conflicting_limit, involved)))
+    involved = [members[k] for k in positions]
+    # A unit without a least time has these rows too. They then span only their own period.
+    terms = np.bincount(qp.A.row, minlength=len(members))
+    named = [members[k] for k in positions if members[k].kind not in LEAST_TIMES or terms[k] > 2]
+    named.sort(key=lambda member: not member.is_tie)
+    limits = dict.fromkeys(filter(None, map(conflicting_limit, named)))
     text = f"These limits cannot all be kept: {listing(limits, 8)}."
     error = InfeasibleError(text, [program.constraint_names[k] for k in positions])
     if first == last and not any(member.is_tie or member.kind == "on" for member in involved):

@@ -50,7 +50,7 @@ class HorizonExplanation(Explanation):
 
     def _limits(self) -> Mask:
         """Those of the ties count only if they hold the plan back, and the commitment is given."""
-        limits, y = self._active_limits(), self._horizon.optimum.y
+        limits, y = super()._limits(), self._horizon.optimum.y
         has_a_price = np.abs(y) > self._horizon.tie_break
         for position in np.flatnonzero(limits | has_a_price):
             member = member_at(self._program, int(position))

@@ -2,15 +2,19 @@
 
 import io
 import json
+from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 from pytest import approx
 
 from cases import load_results, load_study
 from tests import tiny
-from training import save_policy
+from training import LinearMap, save_policy
+from training.data.features import standardised
+from training.data.grid_state import PEAK
 
 KEYS = """
 horizon = 6
@@ -64,6 +68,21 @@ def test_solve_and_explain_take_a_point_for_each_period(cli, study):
         found["periods"][1]["price"]["3"]
     )
     assert "Give --horizon 3" in cli("solve", study, "--point", "point.json").err
+
+
+def test_solve_gives_a_policy_the_peak_of_the_horizon_as_dispatch_does(cli, study):
+    loaded, demands = load_study(study), [60, 70, 90, 140, 80, 60]
+    features = standardised([PEAK], loaded.train, tiny.policy().demand_shares)
+    widening = LinearMap(np.array([[-1.0, 1.0], [-0.3, 0.3]]))
+    save_policy(replace(tiny.policy(), features=features, map=widening), "policy.json")
+    periods = [{"demand_mw": mw, "forecast_mw": [30]} for mw in demands]
+    Path("point.json").write_text(json.dumps({"periods": periods}))
+    pd.DataFrame({"demand": demands, "wind_forecast": 30}).to_csv("day.csv", index=False)
+    solved = cli("solve", study, "--point", "point.json", "--policy", "policy.json", "--json")
+    planned = pd.read_csv(io.StringIO(cli("dispatch", study, "policy.json", "day.csv").out))
+    reserves = [sum(each["reserve_up_mw"].values()) for each in solved.json["periods"]]
+    assert reserves == approx(planned.groupby("context").reserve_up_mw.sum().tolist(), abs=1e-3)
+    assert np.argmax(reserves) == 3 and PEAK not in solved.err
 
 
 def test_one_period_at_a_time_is_solved_and_explained_with_a_warning(cli, study):

@@ -95,6 +95,19 @@ def test_where_only_whole_units_fail_the_nearest_commitment_names_the_conflict()
         planned(system, [100, 20, 100])
 
 
+@pytest.mark.parametrize(
+    ("coal", "demands", "is_named"),
+    [
+        ({"committable": True, "ramp_up_mw": 10, "start_ramp_mw": 60}, [0, 140], False),
+        ({"min_up_hours": 3, "down_hours_before": 9}, [100, 100, 0], True),
+    ],
+)
+def test_a_conflict_names_a_least_time_only_of_a_unit_that_has_one(coal, demands, is_named):
+    with pytest.raises(InfeasibleError) as raised:
+        planned(copper_plate({"coal": UNITS["coal"]}, {"coal": coal}), demands)
+    assert ("the least" in str(raised.value)) == is_named
+
+
 def test_a_search_that_runs_out_of_time_gives_its_best_plan_and_says_so():
     system = ring(1, mip_seconds=0.001)
     with pytest.warns(DataWarning, match="ran out of its 0.001 s. This is its best plan"):
