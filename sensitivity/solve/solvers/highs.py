@@ -26,6 +26,9 @@ from sensitivity.sparse import Array, Index, Mask, Triplets, largest
 SMALL = 1500
 """Up to this many variables, polish walks from the LP's vertex sooner than HiPO converges."""
 
+_TIGHT = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
+"""HiGHS's own 1e-7 fails the KKT check, and polish may not mend that in a large, degenerate LP."""
+
 _NO_HESSIAN = sp.csc_matrix((0, 0))
 _HOPELESS = (
     highspy.HighsModelStatus.kInfeasible,
@@ -77,6 +80,8 @@ def _run(options: Options, qp: QP, basis: Basis | None = None) -> tuple[Array, A
         "ipm_iteration_limit": 200,
         **options,
     }
+    if options["solver"] == "simplex" and qp.n > SMALL:
+        settings = _TIGHT | settings
     settings["time_limit"] = within_time(settings.get("time_limit"))
     highs = _configured(settings)
     _pass_model(highs, qp, linear=options["solver"] in ("simplex", "ipx"))
@@ -123,8 +128,7 @@ def one_after_another(qp: QP) -> tuple[Array, Array]:
     Each member starts from the vertex of the one before.
     """
     m, n = qp.m, qp.n
-    tight = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
-    highs = _configured({"solver": "simplex", "presolve": "off", **tight})
+    highs = _configured({"solver": "simplex", "presolve": "off", **_TIGHT})
     _pass_model(highs, replace(qp, lower=qp.lower[0], upper=qp.upper[0]), linear=True)
     x, y = np.zeros((len(qp.lower), n)), np.zeros((len(qp.lower), m))
     rows, columns = np.arange(m, dtype=np.int32), np.arange(n, dtype=np.int32)
