@@ -12,7 +12,7 @@ from pomodel.errors import unknown, warn
 from pomodel.files import PathLike, read_json
 from pomodel.grid.system import layout_of
 from training import Policy
-from training.data.grid_state import PEAK, SPARE, grid_state, near_peak
+from training.data.grid_state import SPARE, grid_state, peaks
 from training.data.origin import Origin
 from training.data.zones import zone
 
@@ -31,7 +31,7 @@ def read_points(
         contexts = [_context(each, system) for each in periods]
         if policy is None:
             return contexts, [_box(each, system) for each in periods]
-        each = zip(periods, contexts, _of_the_horizon(contexts, system, policy), strict=True)
+        each = zip(periods, contexts, _of_the_horizon(contexts, system), strict=True)
         return contexts, [_prescribed(policy, system, *period) for period in each]
     except InputError as error:
         raise InputError(f"{path or 'The nominal point'}: {error}") from None
@@ -91,14 +91,13 @@ def _box(point: dict[str, Any], system: System) -> Box:
     return Box(center, half_width)
 
 
-def _of_the_horizon(
-    contexts: list[Context], system: System, policy: Policy
-) -> list[dict[str, float]]:
+def _of_the_horizon(contexts: list[Context], system: System) -> list[dict[Any, float]]:
     """The features of each period that depend on the others."""
-    if system.horizon == 1 or PEAK not in policy.features.names:
-        return [{}] * len(contexts)
-    spare = grid_state(layout_of(system), contexts)[SPARE].to_numpy()
-    return [{PEAK: nearness} for nearness in near_peak(spare, [np.arange(len(spare))])]
+    if system.horizon == 1:
+        return [{}]
+    layout, forecasts = layout_of(system), np.array([each.forecast_mw for each in contexts])
+    spare = grid_state(layout, contexts)[SPARE].to_numpy()
+    return peaks(layout, spare, forecasts, [np.arange(len(spare))]).to_dict("records")
 
 
 def _prescribed(

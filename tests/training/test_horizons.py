@@ -12,6 +12,8 @@ from tests import days
 from tests.support import loss_and_gradient
 from training import ExceedanceCost, History, RedispatchCost, Settings, evaluate, fit
 from training.data.blocks import thinned
+from training.data.checks.grid import with_state
+from training.data.grid_state import PEAKS, SPARE
 from training.data.history import contexts, horizons_of
 from training.methods.registry import set_type
 from training.policy.maps import LinearMap
@@ -39,6 +41,16 @@ def test_a_days_worth_follows_local_days_and_a_gap_ends_a_horizon():
 def test_a_sample_of_a_history_keeps_its_days_whole():
     sample = thinned(History(days.history(20), ["W1", "W2"]), 5, 24)
     assert pd.Series(sample.time.date).value_counts().tolist() == [24] * 5
+
+
+def test_the_peak_is_the_tightest_period_without_the_uncertain_supply():
+    table = days.history(1)[:4].assign(demand=[150, 200, 190, 150], W1_forecast=[5, 30, 5, 5])
+    table = table.assign(W2_forecast=5)
+    found = with_state(History(table, ["W1", "W2"]), days.ring(0, 4))
+    assert found[SPARE].argmin() == 2
+    for name in PEAKS:
+        share = found[name] / (table.W1_forecast + 5)
+        assert 1 == share[1] > share[2] > share[0] == approx(share[3])
 
 
 def policy_of(system, recourse="redispatch"):

@@ -11,7 +11,9 @@ from pomodel.grid.resources import lines_out
 from sensitivity.sparse import Array, Index
 
 SPARE, PRICE, OUT = "grid:spare_mw", "grid:reserve_price", "grid:out_"
-PEAK = "grid:near_peak"
+PEAKS = {"grid:at_peak_mw": 8, "grid:near_peak_mw": 2}
+"""The features of a horizon, and how fast each falls off away from its peak."""
+
 MOST_LINES, FEWEST_PERIODS = 5, 50
 """A line gets a flag if it is both out of service and in service in so many periods."""
 
@@ -45,16 +47,20 @@ def grid_state(layout: Layout, contexts: Sequence[Context]) -> pd.DataFrame:
     return pd.DataFrame(rows).fillna(0.0)
 
 
-def near_peak(spare_mw: Array, horizons: Sequence[Index]) -> Array:
-    """1 in each horizon's tightest period, and less in those with more spare capacity.
+def peaks(
+    layout: Layout, spare_mw: Array, forecast_mw: Array, horizons: Sequence[Index]
+) -> pd.DataFrame:
+    """The total forecast in each horizon's tightest period, and a share of it in the others.
 
-    It is mostly the reserve of that period which decides how many units must run.
+    Reserve is dear where it decides how many units must run. It stands in for much of the uncertain
+    supply, so that is the period with the least spare capacity without this supply.
     """
-    nearness = np.ones(len(spare_mw))
+    firm_mw, distance = spare_mw - forecast_mw @ (layout.sign > 0), np.zeros(len(spare_mw))
     for rows in horizons:
-        spare = spare_mw[rows]
-        nearness[rows] = np.exp(-2 * (spare - spare.min()) / max(spare.std(), 1e-9))
-    return nearness
+        firm = firm_mw[rows]
+        distance[rows] = (firm - firm.min()) / max(firm.std(), 1e-9)
+    total = forecast_mw.sum(axis=1)
+    return pd.DataFrame({name: total * np.exp(-rate * distance) for name, rate in PEAKS.items()})
 
 
 def state_names(table: pd.DataFrame) -> list[str]:
@@ -66,7 +72,7 @@ def state_names(table: pd.DataFrame) -> list[str]:
     return [
         SPARE,
         PRICE,
-        *table.filter([PEAK]),
+        *table.filter(list(PEAKS)),
         *rarer[rarer >= FEWEST_PERIODS].nlargest(MOST_LINES).index,
     ]
 

@@ -18,7 +18,7 @@ from pomodel.grid.system import layout_of
 from pomodel.horizon.steps import with_step
 from sensitivity.sparse import Array, Index
 from training.data.checks.demand import bus_columns, check_total, with_demand
-from training.data.grid_state import PEAK
+from training.data.grid_state import PEAKS
 from training.data.horizons import Horizons, horizons_at
 from training.data.origin import GIVEN
 from training.data.timeline import Timeline
@@ -186,7 +186,7 @@ class History(Displayed):
             row: The position of the row, counted from 0.
         """
         (context,), part = contexts(self, system, np.array([row])), self.take([row])
-        names = [*self.covariates, *summaries_in(self), *self.table.filter([PEAK])]
+        names = [*self.covariates, *summaries_in(self), *self.table.filter(list(PEAKS))]
         others = dict(zip(names, part.columns(names)[0], strict=True))
         if part.time is not None:
             time = part.time[0]

@@ -15,7 +15,7 @@ from pomodel.engine.memory import Memory
 from pomodel.engine.screening import Screen, Slopes, Solved
 from pomodel.engine.series import Failure, Planning, solve_series
 from pomodel.grid.resources import capacities
-from pomodel.horizon.solved import set_gradients
+from pomodel.horizon.solved import SolvedPeriod, set_gradients
 from pomodel.horizon.steps import horizons_in
 from sensitivity.sparse import Array
 from training.loop.losses import Loss, PlanScore, Score
@@ -99,9 +99,16 @@ def _replies(together: Sequence[Any], loss: Loss, errors: Sequence[Array]) -> li
     if gradients[0] is None:
         gradients = set_gradients(solved, list(map(_slopes, solved, scores)))
     return [
-        Reply({"loss": score.value, **score.statistics}, gradient, bool(each.failures), each.needed)
+        Reply({"loss": score.value, **score.statistics}, gradient, bool(each.failures), _hint(each))
         for each, score, gradient in zip(solved, scores, gradients, strict=True)
     ]
+
+
+def _hint(solved: Solved) -> Screen:
+    """Another horizon is only slowed down by this one's basis, and by lines that do not bind."""
+    if isinstance(solved, SolvedPeriod):
+        return Screen(tuple(sorted(solved.binding)))
+    return solved.needed
 
 
 def _slopes(solved: Solved, score: Score) -> Slopes:

@@ -20,7 +20,7 @@ from training.data.derived import check_lead, sources_of
 from training.data.ensembles import check_given, ensemble_columns, has_ensemble
 from training.data.features import CALENDAR, Features, check_placed, values
 from training.data.gate import Site, checked_contexts, site_of, trusted
-from training.data.grid_state import PEAK, SPARE, grid_state, is_state
+from training.data.grid_state import PEAKS, SPARE, grid_state, is_state
 from training.data.history import TIMELINE, History, summary_names, with_table, with_timeline
 from training.operation.periods import schedules
 from training.operation.schedule import Schedule, stacked, troubles
@@ -199,7 +199,7 @@ class Policy(Displayed):
         row |= zip(forecasts, context.forecast_mw, strict=True)
         if uses_state(self):
             row |= grid_state(layout_of(system), [context]).iloc[0].to_dict()
-        needed = [*self.covariates, PEAK, *(() if "time" in row else CALENDAR)]
+        needed = [*self.covariates, *PEAKS, *(() if "time" in row else CALENDAR)]
         for resource in self.resources:
             needed += [] if ensemble_columns(resource, row) else summary_names([resource.name])
         for angle in set(sources_of(self.features.names, ["sin", "cos"])) - set(row):
@@ -358,10 +358,10 @@ def checked_history(
     check_given(policy.resources, policy.features.names, history)
     if uses_state(policy) and SPARE not in history.table:
         history = with_table(history, _with_state(policy, history, system))
-    if PEAK in policy.features.names and PEAK not in history.table:
+    means = dict(zip(policy.features.names, policy.features.mean, strict=True))
+    if absent := {k: means[k] for k in PEAKS if k in means and k not in history.table}:
         warn("The policy was made for a horizon, but this system has none. Give the same horizon.")
-        mean = policy.features.mean[policy.features.names.index(PEAK)]
-        history = with_table(history, history.table.assign(**{PEAK: mean}))
+        history = with_table(history, history.table.assign(**absent))
     if system is not None or uses_demand(policy):
         check_buses(demand_columns(policy.details, policy.features.names), history)
     return history

@@ -14,7 +14,7 @@ from cases import load_results, load_study
 from tests import tiny
 from training import LinearMap, save_policy
 from training.data.features import standardised
-from training.data.grid_state import PEAK
+from training.data.grid_state import PEAKS
 
 KEYS = """
 horizon = 6
@@ -72,8 +72,8 @@ def test_solve_and_explain_take_a_point_for_each_period(cli, study):
 
 def test_solve_gives_a_policy_the_peak_of_the_horizon_as_dispatch_does(cli, study):
     loaded, demands = load_study(study), [60, 70, 90, 140, 80, 60]
-    features = standardised([PEAK], loaded.train, tiny.policy().demand_shares)
-    widening = LinearMap(np.array([[-1.0, 1.0], [-0.3, 0.3]]))
+    features = standardised(list(PEAKS), loaded.train, tiny.policy().demand_shares)
+    widening = LinearMap(np.array([[-1.0, 1.0], [-0.1, 0.1], [-0.1, 0.1]]))
     save_policy(replace(tiny.policy(), features=features, map=widening), "policy.json")
     periods = [{"demand_mw": mw, "forecast_mw": [30]} for mw in demands]
     Path("point.json").write_text(json.dumps({"periods": periods}))
@@ -82,7 +82,7 @@ def test_solve_gives_a_policy_the_peak_of_the_horizon_as_dispatch_does(cli, stud
     planned = pd.read_csv(io.StringIO(cli("dispatch", study, "policy.json", "day.csv").out))
     reserves = [sum(each["reserve_up_mw"].values()) for each in solved.json["periods"]]
     assert reserves == approx(planned.groupby("context").reserve_up_mw.sum().tolist(), abs=1e-3)
-    assert np.argmax(reserves) == 3 and PEAK not in solved.err
+    assert np.argmax(reserves) == 3 and "peak" not in solved.err
 
 
 def test_one_period_at_a_time_is_solved_and_explained_with_a_warning(cli, study):

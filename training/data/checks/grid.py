@@ -12,7 +12,7 @@ from pomodel.grid.periods import note_odd_changes
 from pomodel.grid.resources import lines_out
 from pomodel.grid.system import layout_of
 from training.data.checks.demand import bus_columns
-from training.data.grid_state import PEAK, SPARE, grid_state, is_state, near_peak
+from training.data.grid_state import SPARE, grid_state, is_state, peaks
 from training.data.history import (
     History,
     changes_in,
@@ -40,9 +40,10 @@ def has_changes(history: History, system: System) -> bool:
 def with_state(history: History, system: System) -> pd.DataFrame:
     """The table with the columns of `grid_state`. Making them also checks every period."""
     parts = [grid_state(layout_of(system), part) for part in each_part(history, system)]
-    state, table = pd.concat(parts).fillna(0.0), history.table
+    state, table = pd.concat(parts, ignore_index=True).fillna(0.0), history.table
     if system.horizon > 1:
-        state[PEAK] = near_peak(state[SPARE].to_numpy(), horizons_of(history, system.horizon).rows)
+        spare, horizons = state[SPARE].to_numpy(), horizons_of(history, system.horizon).rows
+        state = state.join(peaks(layout_of(system), spare, history.forecast_mw, horizons))
     kept = table.drop(columns=[name for name in table if is_state(name)])
     found = pd.concat([kept, state.set_axis(table.index)], axis=1)
     found.attrs = table.attrs
