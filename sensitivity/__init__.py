@@ -1,4 +1,4 @@
-"""Solve any Pyomo LP or convex QP, check the result, and differentiate it."""
+"""Solve a Pyomo LP, QP or smooth nonlinear model, check the result, and differentiate it."""
 
 from sensitivity.errors import (
     ConditioningWarning,
@@ -7,6 +7,7 @@ from sensitivity.errors import (
     KinkWarning,
     ModelError,
     NotUniqueWarning,
+    RegularityWarning,
     SensitivityError,
     SolverError,
     SolverUnavailableError,
@@ -17,6 +18,7 @@ from sensitivity.layer import Layer
 from sensitivity.problem import Problem
 from sensitivity.solution import Solution
 from sensitivity.solve.solvers import Solver
+from sensitivity.sweep import Sweep
 
 __all__ = [
     "ConditioningWarning",
@@ -27,11 +29,13 @@ __all__ = [
     "ModelError",
     "NotUniqueWarning",
     "Problem",
+    "RegularityWarning",
     "SensitivityError",
     "Solution",
     "Solver",
     "SolverError",
     "SolverUnavailableError",
+    "Sweep",
     "UnboundedError",
     "ZeroGradientWarning",
 ]

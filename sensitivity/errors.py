@@ -8,7 +8,11 @@ class SensitivityError(Exception):
 
 
 class ModelError(SensitivityError, ValueError):
-    """The model is no LP or convex QP, or a name or value does not fit it."""
+    """The model is of a kind that is not supported, or a name or value does not fit it."""
+
+
+class NotConvexQP(ModelError):
+    """The model is no LP or convex QP, so only a nonlinear solver could take it."""
 
 
 class InfeasibleError(SensitivityError):
@@ -47,6 +51,10 @@ class ConditioningWarning(UserWarning):
 
 class KinkWarning(UserWarning):
     """The solution has no two-sided derivative with respect to some parameter."""
+
+
+class RegularityWarning(UserWarning):
+    """A nonlinear model fails a condition that its derivatives rest on, so they may be wrong."""
 
 
 class NotUniqueWarning(UserWarning):

@@ -8,18 +8,24 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from sensitivity.compile.compiler import compile_model
+from sensitivity.compile.compiler import Compiler, compile_model
 from sensitivity.compile.ports import Inputs, Outputs
-from sensitivity.errors import ModelError, NotUniqueWarning, ZeroGradientWarning, listing
+from sensitivity.errors import (
+    ModelError,
+    NotConvexQP,
+    NotUniqueWarning,
+    ZeroGradientWarning,
+    listing,
+)
 from sensitivity.solve.batches import Batches, Optima
-from sensitivity.solve.solvers import Solver, as_solver
+from sensitivity.solve.solvers import Solver, as_solver, require_nonlinear
 from sensitivity.sparse import Array
 
 Pullback = Callable[..., tuple[Array, ...]]
 
 
 class Layer:
-    """An LP or a convex QP as a function that can be differentiated, for a batch at a time.
+    """A Pyomo model as a function that can be differentiated, for a batch at a time.
 
     Each input and output is an array with one axis for an indexed component, in Pyomo's order, and
     none for a scalar. Any input may have a batch axis in front, and then all outputs have one. The
@@ -28,12 +34,15 @@ class Layer:
     Every solution passes the KKT check. At a kink, the gradient is that with every tight constraint
     held, and there is no warning: `Problem` analyses kinks.
 
+    With `solver="ipopt"`, the model and its outputs may be nonlinear. Each member then starts from
+    the variables' values, ends at a local optimum, and gets all the checks and warnings of
+    `Problem`, also at a kink.
+
     Args:
         model: A Pyomo `ConcreteModel` with one active objective. It is not changed. Params that are
             no inputs count with the values that they have at each call.
         inputs: Mutable Params. A list of them in place of one is one input, with all their entries.
-        outputs: Vars, Expressions that are linear or quadratic, the Objective, or Constraints,
-            which stand for their duals.
+        outputs: Vars, Expressions, the Objective, or Constraints, which stand for their duals.
         solver: A solver's name, or a `Solver` with options. It gets only the members that no
             earlier solution leads to.
         regularization: A weight π that adds π Σx² to the cost, over all variables. With it, the
@@ -44,7 +53,7 @@ class Layer:
         solver: The `Solver` in use.
 
     Raises:
-        ModelError: The model is no LP or convex QP, or an input or output does not belong to it.
+        ModelError: The solver cannot take the model, or an input or output does not belong to it.
 
     Examples:
         ```python
@@ -96,25 +105,47 @@ class Layer:
         """
         if not self._fingerprint.matches():
             self._compile()
+        thetas, is_batched = self._inputs.thetas(values)
+        keys = np.nan_to_num(thetas[:, self._inputs.positions], posinf=0, neginf=0)
+        try:
+            optima = self._batches.solve(thetas, keys, self.solver)
+        except NotConvexQP as reason:  # Whether an objective is convex may depend on the inputs.
+            self._compile_nonlinear(reason)
+            optima = self._batches.solve(thetas, keys, self.solver)
         inputs, outputs = self._inputs, self._outputs
-        thetas, is_batched = inputs.thetas(values)
-        keys = np.nan_to_num(thetas[:, inputs.positions], posinf=0, neginf=0)
-        optima = self._batches.solve(thetas, keys, self.solver)
         found = outputs.values(optima.x, optima.y, optima.atoms, any(is_batched))
         return found, partial(_pullback, inputs, outputs, optima, is_batched)
 
     def _compile(self) -> None:
-        self._inputs = Inputs(self._given[0])
-        compiler, self._fingerprint = compile_model(self.model)
-        self._inputs.place_in(compiler.parameters)
-        self._outputs = Outputs(self._given[1], compiler, self._regularization)
+        try:
+            compiler = self._with_ports(Compiler)
+        except NotConvexQP as reason:
+            self._compile_nonlinear(reason)
+            return
         extras = []
         if self._regularization:
             block, squares = pyo.ConcreteModel(), (x**2 for x in compiler.base.variables)
             weight = compiler.sign * self._regularization
             block.regularization = pyo.Expression(expr=weight * pyo.quicksum(squares))
             extras.append(compiler.compile(block, block.regularization))
-        self._batches = Batches(compiler.program(extras))
+        self._batches: Any = Batches(compiler.program(extras))
+
+    def _compile_nonlinear(self, reason: NotConvexQP) -> None:
+        require_nonlinear(self.solver, reason)
+        from sensitivity.nonlinear.batches import LocalBatches
+        from sensitivity.nonlinear.solving import LocalSolver, NonlinearCompiler
+
+        local = LocalSolver(self._with_ports(NonlinearCompiler), self._regularization)
+        self._batches = LocalBatches(local, self._inputs.positions)
+
+    def _with_ports(self, kind: type[Compiler]) -> Any:
+        """Compile the model, its inputs and its outputs, and return the compiler."""
+        inputs = Inputs(self._given[0])
+        compiler, fingerprint = compile_model(self.model, kind)
+        inputs.place_in(compiler.parameters)
+        self._outputs = Outputs(self._given[1], compiler, self._regularization)
+        self._inputs, self._fingerprint = inputs, fingerprint
+        return compiler
 
 
 def _pullback(
@@ -130,9 +161,8 @@ def _pullback(
             NotUniqueWarning,
             stacklevel=2,
         )
-    is_linear = not optima.stack.P.value.any()
     is_of_x_alone = on_x.any() and not (on_y.any() or on_atoms[:, 1:].any())
-    if is_linear and is_of_x_alone and (names := inputs.only_in_costs(optima.program)):
+    if optima.is_linear and is_of_x_alone and (names := inputs.only_in_costs(optima.program)):
         warnings.warn(
             f"The gradient with respect to {listing(names)} is 0 throughout: the solution of a "
             "linear program does not move with its costs until it jumps. Give the Layer a "

@@ -4,15 +4,25 @@ from typing import Any
 
 from sensitivity.analyse.analysis import Analysis
 from sensitivity.analyse.expressions import named_expressions
+from sensitivity.analyse.labels import Labels
+from sensitivity.analyse.written_out import conditions
 from sensitivity.compile.compiler import compile_model
+from sensitivity.compile.model_parts import active_objective
+from sensitivity.compile.program import Program
+from sensitivity.errors import ModelError, NotConvexQP, listing
 from sensitivity.solution import Solution
-from sensitivity.solve.checked import report_fallback, solve_checked
-from sensitivity.solve.refine.doubts import report_doubts
-from sensitivity.solve.solvers import Solver, as_solver
+from sensitivity.solve.checked import solve_checked
+from sensitivity.solve.optimum import Optimum
+from sensitivity.solve.solvers import Solver, as_solver, require_nonlinear
+from sensitivity.sparse import Array
+from sensitivity.sweep import Sweep, sweep_values
 
 
 class Problem:
-    """A Pyomo LP or convex QP. Its mutable Params and fixed variables are the parameters.
+    """A Pyomo model. Its mutable Params and fixed variables are the parameters.
+
+    Any solver takes an LP or a convex QP. With `solver="ipopt"` the model may be nonlinear, if it
+    is smooth. A solve then starts from the variables' values, and finds a local optimum.
 
     A new parameter value changes only numbers. If the model's structure changes, the next solve
     compiles it again.
@@ -26,8 +36,8 @@ class Problem:
         solver: The `Solver` that each solve tries first.
 
     Raises:
-        ModelError: The model has an integer variable, a nonlinear constraint, or an objective that
-            is neither linear nor quadratic.
+        ModelError: The model has an integer variable or a function that is not smooth, or it is
+            nonlinear and the solver is not for such models.
 
     Examples:
         ```python
@@ -55,23 +65,85 @@ class Problem:
             load: Whether to write the solution into the model's variables too.
 
         Raises:
-            ModelError: The objective is not convex at these parameters.
+            ModelError: The solver needs a convex objective, or the start is outside the domain of
+                a function.
             InfeasibleError: No point satisfies all constraints.
             UnboundedError: The objective improves without end.
             SolverError: No method gave a point that passes the check, or the time is up.
         """
+        analysis = self._analysis(self._current().parameters.current())
+        analysis.report()
+        if load:
+            values = analysis.optimum.x.tolist()
+            for variable, value in zip(self._program.variables, values, strict=True):
+                variable.set_value(value, skip_validation=True)
+        return Solution(analysis, self._sign, named_expressions(self.model))
+
+    def sweep(self, parameter: Any, values: Any) -> Sweep:
+        """Solve at many values of one parameter, and locate the kinks between them.
+
+        The model is not changed. A nonlinear one starts each time from its variables' values.
+
+        Args:
+            parameter: A mutable Param, an entry of one or a fixed variable, or its name.
+            values: The values that it takes, such as `np.linspace(0, 5, 51)`.
+
+        Examples:
+            ```python
+            sweep = Problem(model).sweep(model.cap, [0, 2, 4])
+            print(sweep.variables, sweep.kinks)
+            sweep.plot()
+            ```
+        """
+        parameters = self._current().parameters
+        places = Labels(parameters.names, "parameter").select(parameter)
+        if len(places) != 1:
+            chosen = listing(parameters.names[k] for k in places) or "none"
+            raise ModelError(f"A sweep moves one parameter, but got {chosen}.")
+
+        def solve(value: float) -> Optimum:
+            theta = parameters.current()
+            theta[places] = value
+            analysis = self._analysis(theta)
+            analysis.report()
+            return analysis.optimum
+
+        return Sweep(solve, parameters.names[places[0]], sweep_values(values), self._sign)
+
+    def conditions(self) -> str:
+        """The model's KKT conditions, written out with its names. It need not be solved first.
+
+        The multipliers y are those of `Solution.kkt`. When a model minimises, its duals are −y.
+        """
+        return conditions(self._current(), active_objective(self.model))
+
+    def _current(self) -> Program:
         if not self._fingerprint.matches():
             self._compile()
-        program = self._program
-        optimum = solve_checked(program, program.parameters.current(), self.solver)
-        report_fallback(optimum.solver, optimum.failures)
-        report_doubts(optimum)
-        if load:
-            for variable, value in zip(program.variables, optimum.x.tolist(), strict=True):
-                variable.set_value(value, skip_validation=True)
-        return Solution(Analysis(optimum, self.solver), self._sign, named_expressions(self.model))
+        return self._program
+
+    def _analysis(self, theta: Array) -> Analysis:
+        if self._local is None:
+            try:
+                return Analysis(solve_checked(self._program, theta, self.solver), self.solver)
+            except NotConvexQP as reason:  # Whether an objective is convex may depend on θ.
+                self._compile_nonlinear(reason)
+        return self._local.analysis(theta, self.solver)
 
     def _compile(self) -> None:
-        compiler, self._fingerprint = compile_model(self.model)
-        self._program, self._sign = compiler.program(), compiler.sign
-        self._program.written = compiler.written()
+        self._local: Any = None
+        try:
+            compiler, self._fingerprint = compile_model(self.model)
+        except NotConvexQP as reason:
+            self._compile_nonlinear(reason)
+        else:
+            self._program, self._sign = compiler.program(), compiler.sign
+            self._program.written = compiler.written()
+
+    def _compile_nonlinear(self, reason: NotConvexQP) -> None:
+        require_nonlinear(self.solver, reason)
+        from sensitivity.nonlinear.solving import LocalSolver, NonlinearCompiler
+
+        compiler, self._fingerprint = compile_model(self.model, NonlinearCompiler)
+        self._local = LocalSolver(compiler)
+        self._program, self._sign = self._local.program.frame, compiler.sign

@@ -14,9 +14,19 @@ from sensitivity.analyse.expressions import Named, partials
 from sensitivity.analyse.kkt_view import KKTView
 from sensitivity.analyse.labels import Labels
 from sensitivity.clock import time_limit
-from sensitivity.errors import ConditioningWarning, KinkWarning, NotUniqueWarning, listing
-from sensitivity.solve.checked import solve_checked
+from sensitivity.errors import (
+    ConditioningWarning,
+    KinkWarning,
+    NotUniqueWarning,
+    SolverError,
+    listing,
+)
 from sensitivity.sparse import Array
+
+_NO_PARAMETERS = (
+    "The model has no parameter to differentiate by. Pyomo replaces a plain Param by its number, "
+    "so declare it with pyo.Param(..., mutable=True)."
+)
 
 
 class Derivative(NamedTuple):
@@ -31,12 +41,16 @@ Method = TypeVar("Method", bound=Callable[..., Any])
 
 
 def _timed(method: Method) -> Method:
-    """Each call has the solver's time limit to itself."""
+    """Each call has the solver's time limit to itself. A failure names any faults first."""
 
     @wraps(method)
     def call(solution: "Solution", *arguments: Any, **named: Any) -> Any:
-        with time_limit(solution._analysis.solver.time_limit):
-            return method(solution, *arguments, **named)
+        try:
+            with time_limit(solution._analysis.solver.time_limit):
+                return method(solution, *arguments, **named)
+        except SolverError as error:
+            error.args = (" ".join([*solution._analysis.faults, str(error)]),)
+            raise
 
     return cast(Method, call)
 
@@ -79,6 +93,11 @@ class Solution:
         return self._sign * self._optimum.value()
 
     @property
+    def is_local(self) -> bool:
+        """True for a nonlinear model, in which another start may lead to a better optimum."""
+        return self._analysis.is_local
+
+    @property
     def variables(self) -> pd.Series:
         """The value of each variable, by its Pyomo name. Fixed and unused ones are left out."""
         return pd.Series(self._optimum.x + 0.0, self._variables.index, name="value")
@@ -116,8 +135,9 @@ class Solution:
         """The KKT matrix [[P, Cᵀ], [C, 0]] of the Hessian P and the active constraints C.
 
         Its `matrix`, `hessian` and `active_rows` are labelled tables, and `sparse` is the matrix
-        for scipy, in the order of `labels`. `condition` estimates the condition number, and
-        `plot(ax)` draws the sparsity pattern.
+        for scipy, in the order of `labels`. `right_hand_side` has a column for each parameter.
+        `condition` estimates the condition number, and `plot(ax)` draws the sparsity pattern. In a
+        nonlinear model, P is the Hessian of the Lagrangian, and C the constraints' Jacobian.
         """
         return KKTView(self._structure)
 
@@ -225,6 +245,7 @@ class Solution:
             `objective`.
         """
         sides = self._analysis.along(self._parameters.vector(direction))
+        self._analysis.report_faults(3)
         if sides.is_kink:
             cause = self._analysis.cause(sides)
             _warn(
@@ -260,12 +281,9 @@ class Solution:
             on_x, on_theta = on_x + weights[k] * by_x, on_theta + weights[k] * by_theta
         on_y = -self._sign * self._constraints.vector(duals)
         self._warn_not_unique(on_x.nonzero()[0], on_y.nonzero()[0])
-        gradient = self._optimum.adjoint(on_x, on_y)
-        rough = self._analysis.rough(range(len(gradient)))
-        self._warn_of_kinks(range(len(gradient)), self._analysis.kinked(rough), "right")
-        for k in rough:
-            dx, dy = self._analysis.sides(k).right.slopes
-            gradient[k] = on_x[on_x != 0] @ dx[on_x != 0] + on_y[on_y != 0] @ dy[on_y != 0]
+        columns = range(len(on_theta))
+        gradient = self._analysis.adjoint(on_x, on_y, columns)
+        self._warn_of_kinks(columns, self._analysis.kinked(columns), "right")
         return pd.Series(gradient + on_theta, self._parameters.index, name="gradient")
 
     @_timed
@@ -327,12 +345,12 @@ class Solution:
             return np.concatenate([[self._sign * value], x, -self._sign * y])[kept]
 
         def values(theta: Array) -> Array:
-            optimum = solve_checked(self._optimum.program, theta, self._analysis.solver)
+            optimum = self._analysis.solved_at(theta)
             return joined(optimum.value(), optimum.x, optimum.y)
 
         optimum, sizes = self._optimum, self._structure.point.sizes
         x_size = sizes.lengths[optimum.qp.m :] * optimum.scaling.variable
-        y_size = sizes.multipliers * optimum.scaling.multiplier
+        y_size = (sizes.multipliers + 1e-16) * optimum.scaling.multiplier
         value_size = 1e16 * optimum.value_roundoff()
         readings = Readings(
             labels=pd.Index(names, name="quantity")[kept],
@@ -353,10 +371,13 @@ class Solution:
 
     @_timed
     def _overview(self) -> tuple[list[str], list[pd.DataFrame]]:
+        kind = "Locally optimal" if self.is_local else "Optimal"
+        kind = "Stationary" if self._analysis.faults else kind
         lines = [
-            f"Optimal value {self.objective:z,.8g}, by {self.solver}.",
+            f"{kind} value {self.objective:z,.8g}, by {self.solver}.",
             f"{self.kkt}; largest residual {self.residuals.max():.0e}.",
             *(f"Fallback after {failure}." for failure in self.fallbacks),
+            *self._analysis.faults,
         ]
         if self.nonunique_variables:
             lines.append(f"Not unique: {listing(self.nonunique_variables)}.")
@@ -373,6 +394,9 @@ class Solution:
         return partials(self._outputs.index[output], formula, self._optimum)
 
     def _warn_of_kinks(self, columns: Iterable[int], kinked: list[int], side: str) -> None:
+        if not len(self._optimum.theta):
+            _warn(_NO_PARAMETERS, UserWarning, 5)
+        self._analysis.report_faults(4)
         for message in self._analysis.kink_messages(columns, kinked, side):
             _warn(message, KinkWarning, 5)
 

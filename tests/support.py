@@ -2,9 +2,7 @@
 
 import json
 from functools import cache
-from importlib.util import find_spec
 from pathlib import Path
-from shutil import which
 
 import numpy as np
 import pyomo.environ as pyo
@@ -20,11 +18,7 @@ DATA = Path(__file__).parent / "data"
 ROOT = DATA.parent.parent
 REFERENCE = json.loads((DATA / "robust_opf.json").read_text())
 
-NEEDS_IPOPT = [
-    pytest.mark.slow,
-    pytest.mark.skipif(not (find_spec("ipyopt") or which("ipopt")), reason="IPOPT is missing"),
-]
-IPOPT = pytest.param("ipopt", marks=NEEDS_IPOPT)
+IPOPT = pytest.param("ipopt", marks=pytest.mark.slow)
 
 study = cache(load_study)
 

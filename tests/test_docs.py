@@ -9,7 +9,7 @@ from shutil import which
 import pytest
 
 from docs.tools.pages import pieces, refreshed
-from tests.support import NEEDS_IPOPT, ROOT
+from tests.support import ROOT
 
 WALKTHROUGHS = sorted(ROOT.glob("docs/walkthroughs/*.md"))
 NUMBER = re.compile(r"-?\d[\d,]*(?:\.\d+)?")
@@ -17,7 +17,7 @@ SAMPLED = "<!-- sampled -->"
 """It stands before an output that rests on random draws or on training."""
 
 QUICK = ["1-robust-opf", "2-kkt-by-hand", "3-chain-rule", "8-redispatch", "kkt", "security"]
-MARKS = dict.fromkeys([*QUICK, "layers", "changes", "horizons"], ()) | {"6-solvers": NEEDS_IPOPT}
+MARKS = dict.fromkeys([*QUICK, "layers", "changes", "horizons"], ())
 GUIDES = [
     ROOT / f"docs/{name}.md"
     for name in ("kkt", "layers", "security", "changes", "horizons", "information")

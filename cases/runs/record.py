@@ -27,7 +27,7 @@ RECORD = "run.json"
 OWN_KEYS = {"model_sha256", "own_methods", "own_parts"}
 """A record has any of these only if the run has code of the user's."""
 
-_LIBRARIES = ("numpy", "scipy", "pandas", "pyomo", "highspy", "piqp", "ipyopt")
+_LIBRARIES = ("numpy", "scipy", "pandas", "pyomo", "highspy", "piqp", "ipyopt", "casadi")
 _DIGESTS = {
     "data_sha256": "the study's network, outages, prices or history have changed",
     "periods_sha256": "the history's times, zone or columns have changed",

@@ -1,5 +1,6 @@
 """Questions about one parameter at a time: its two sides, its range, and its check."""
 
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -11,9 +12,10 @@ from sensitivity.analyse.kinks import Piece, Sides, both_sides
 from sensitivity.analyse.ranging import close_end, is_exact, reach
 from sensitivity.analyse.structure import Structure
 from sensitivity.clock import seconds_left
-from sensitivity.errors import ModelError, listing
-from sensitivity.solve.checked import with_audit
+from sensitivity.errors import ModelError, RegularityWarning, listing
+from sensitivity.solve.checked import report_fallback, solve_checked, with_audit
 from sensitivity.solve.optimum import Optimum
+from sensitivity.solve.refine.doubts import report_doubts
 from sensitivity.solve.solvers import Solver
 from sensitivity.sparse import Array
 
@@ -45,13 +47,42 @@ class Readings(NamedTuple):
 
 
 class Analysis:
-    """Parameters are given by their position in θ."""
+    """Parameters are given by their position in θ.
+
+    `faults` has a sentence for each condition that the derivatives rest on, and that fails.
+    """
+
+    is_local = False
+    faults: Sequence[str] = ()
 
     def __init__(self, optimum: Optimum, solver: Solver) -> None:
         self.optimum, self.solver = with_audit(optimum, solver), solver
         assert self.optimum.audit is not None
         self.structure = Structure(self.optimum.audit, self.optimum)
         self._sides: dict[int, Sides] = {}
+
+    def solved_at(self, theta: Array) -> Optimum:
+        return solve_checked(self.optimum.program, theta, self.solver)
+
+    def adjoint(self, on_x: Array, on_y: Array, columns: Iterable[int]) -> Array:
+        """∇θ (on_x · x + on_y · y). In these `columns`, it is that for a rise at any kink."""
+        gradient = self.optimum.adjoint(on_x, on_y)
+        for k in self.rough(columns):
+            dx, dy = self.sides(k).right.slopes
+            gradient[k] = on_x[on_x != 0] @ dx[on_x != 0] + on_y[on_y != 0] @ dy[on_y != 0]
+        return gradient
+
+    def report(self, where: str = "") -> None:
+        """Give the warnings of a solve. A fault would explain any doubt about round-off."""
+        report_fallback(self.optimum.solver, self.optimum.failures, depth=4)
+        self.report_faults(3, where)
+        if not self.faults:
+            report_doubts(self.optimum, depth=4)
+
+    def report_faults(self, depth: int, where: str = "") -> None:
+        if self.faults:
+            message = f"{where}{' '.join(self.faults)} The derivatives may be wrong."
+            warnings.warn(message, RegularityWarning, stacklevel=depth + 1)
 
     def axis(self, k: int) -> Array:
         direction = np.zeros(len(self.optimum.theta))
@@ -154,7 +185,7 @@ class Analysis:
             value + up.length,
             ends[0],
             ends[1],
-            is_exact(self.structure, k),
+            not self.is_local and is_exact(self.structure, k),
         )
 
     def kink_table(

@@ -55,6 +55,20 @@ class KKTView:
     def matrix(self) -> pd.DataFrame:
         return pd.DataFrame(self.sparse.toarray(), self.labels, self.labels)
 
+    @property
+    def right_hand_side(self) -> pd.DataFrame:
+        """For each parameter, the column r for which `matrix` · (dx, dy) = r."""
+        optimum, active = self._structure.optimum, self._structure.active
+        columns = []
+        for direction in np.eye(len(optimum.theta)):
+            d = optimum.data_change(direction)
+            forces = d.P @ optimum.x + d.q + d.A.T @ optimum.y[: d.m]
+            lengths = np.where(optimum.kkt.side > 0, d.upper, d.lower)
+            lengths[: d.m] -= d.A @ optimum.x
+            columns.append(np.concatenate([-forces, lengths[active]]))
+        table = np.reshape(columns, (-1, len(self.labels))).T + 0.0
+        return pd.DataFrame(table, self.labels, optimum.program.parameters.names)
+
     @cached_property
     def condition(self) -> float:
         """A 1-norm estimate, after scaling and without redundant rows; inf if x is not unique."""

@@ -17,7 +17,7 @@ from sensitivity.compile.polynomial import DegreeError, Polynomial, Product, pol
 from sensitivity.compile.program import LOWER, OBJECTIVE, UPPER, Fragment, Program
 from sensitivity.compile.terms import CONSTANT, Affine, Quadratic, Quadratics, Terms
 from sensitivity.compile.written import Factors, Written
-from sensitivity.errors import ModelError
+from sensitivity.errors import ModelError, NotConvexQP
 
 Term = tuple[int, int, int, float]
 
@@ -91,17 +91,14 @@ class Compiler:
                 terms += self._terms(row, self.column[key[0]] if key else CONSTANT, summands)
         return Affine(Terms.of(terms), len(expressions))
 
-    def quadratics(self, expressions: Sequence[tuple[str, Any]]) -> Quadratics:
-        """Compile (name, expression) pairs that are linear or quadratic in the variables."""
+    def functions(self, expressions: Sequence[tuple[Any, Any]]) -> Any:
+        """Compile (component, expression) pairs of the variables, as `Quadratics`."""
         parts = []
-        for name, expression in expressions:
+        for owner, expression in expressions:
             used: dict[int, Any] = {}
-            try:
-                expanded = polynomial(expression, 2, used)
-            except DegreeError:
-                raise ModelError(f"{name} is neither linear nor quadratic.") from None
-            for variable in (v for key, v in used.items() if key not in self.column):
-                raise ModelError(f"No active constraint or objective has {variable.name}.")
+            fault = "{} is neither linear nor quadratic"
+            expanded = self._expanded(expression, 2, used, owner, fault)
+            self._refuse_unused(used)
             parts.append(self._function(expanded, self.column))
         rows = np.repeat(np.arange(len(parts)), [len(part.i) for part in parts])
         return Quadratics(Terms.join([Terms.of([]), *parts]), rows, len(parts))
@@ -121,7 +118,11 @@ class Compiler:
         try:
             return polynomial(expression, degree, used, zeros=self._zeros)
         except DegreeError:
-            raise ModelError(f"{fault.format(owner.name)} in the variables.") from None
+            raise NotConvexQP(f"{fault.format(owner.name)} in the variables.") from None
+
+    def _refuse_unused(self, variables: Mapping[int, Any]) -> None:
+        for variable in (v for key, v in variables.items() if key not in self.column):
+            raise ModelError(f"No active constraint or objective has {variable.name}.")
 
     def _new_variables(self, block: Any, used: dict[int, Any]) -> list[Any]:
         """The variables in use that have no column yet, in the order of their declaration."""
@@ -161,14 +162,14 @@ class Compiler:
         return Terms.of(terms)
 
 
-def compile_model(model: Any) -> tuple[Compiler, Fingerprint]:
-    """A user's model or block, and what tells whether it has changed since."""
+def compile_model(model: Any, kind: Any = Compiler) -> tuple[Any, Fingerprint]:
+    """A user's model in a compiler of this `kind`, and what tells whether it has changed."""
     borrowed: list[Any] = []
     try:
-        compiler = Compiler(model)
+        compiler = kind(model)
     except UnknownParameter:  # Only now is it worth walking every expression once more.
         borrowed = borrowed_parameters(model)
-        compiler = Compiler(model, borrowed=borrowed)
+        compiler = kind(model, borrowed=borrowed)
     root = model.model()
     used = [*compiler.base.variables, *(p for p in borrowed if p.is_variable_type())]
     return compiler, Fingerprint(root, [v for v in used if v.model() is not root])

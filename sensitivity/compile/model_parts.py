@@ -28,7 +28,7 @@ def active_objective(model: Any) -> Any:
     for component in model.component_objects(active=True):
         if component.ctype not in _HARMLESS and hasattr(component, "deactivate"):
             raise ModelError(
-                f"{component.name} is a {component.ctype.__name__}, which no LP or QP can hold."
+                f"{component.name} is a {component.ctype.__name__}, which is not supported."
             )
     objectives = list(model.component_data_objects(pyo.Objective, active=True))
     if len(objectives) != 1:

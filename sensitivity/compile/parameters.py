@@ -113,6 +113,12 @@ class Parameters:
             return self._nonlinear[atom - len(self) - 1].inputs
         return [] if atom == ONE else [atom - 1]
 
+    def require_finite(self, atoms: Array, used: Index) -> None:
+        """Refuse the parameters that make any of the `used` atoms NaN or infinite."""
+        bad = {k for atom in used[~np.isfinite(atoms[used])] for k in self.inputs(atom)}
+        if names := ", ".join(self.components[k].name for k in sorted(bad)[:5]):
+            raise ModelError(f"These parameters need a finite value: {names}.")
+
     def expand(self, summands: Sequence[Any]) -> Combination:
         """Write a sum of expressions without free variables as {atom: weight}."""
         combination: Combination = defaultdict(float)

@@ -126,13 +126,13 @@ class Outputs:
         functions, duals = [], []
         for place, member in enumerate(members):
             if member.ctype is not pyo.Constraint:
-                functions.append((member.name, member if member.ctype is pyo.Var else member.expr))
+                functions.append((member, member if member.ctype is pyo.Var else member.expr))
             elif id(member) in row_of:
-                functions.append((member.name, 0))
+                functions.append((member, 0))
                 duals.append((place, row_of[id(member)]))
             else:
                 raise ModelError(f"{member.name} is no active constraint of this model.")
-        self._functions = compiler.quadratics(functions)
+        self._functions = compiler.functions(functions)
         places, rows = np.array(duals, dtype=np.intp).reshape(-1, 2).T
         shape = len(members), len(row_of) + len(compiler.column)
         self._duals = Triplets(places, rows, np.full(len(rows), -compiler.sign), shape)

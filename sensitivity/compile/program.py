@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import connected_components
 from sensitivity.compile.parameters import ONE, Parameters
 from sensitivity.compile.terms import CONSTANT, Quadratic, Terms
 from sensitivity.compile.written import Written
-from sensitivity.errors import ModelError
+from sensitivity.errors import ModelError, NotConvexQP
 from sensitivity.qp import QP
 from sensitivity.sparse import Array, Index, Mask, Sides, Triplets, total
 
@@ -116,7 +116,9 @@ class Program:
         qp = self._evaluate(atoms, self.bounds.values(atoms))
         finite = np.isfinite(qp.A.value.sum() + qp.q.sum() + qp.P.value.sum())
         if not (finite and (qp.lower < np.inf).all() and (qp.upper > -np.inf).all()):
-            raise ModelError(self._not_finite(atoms))
+            tables = (self.matrix, self.linear, self.hessian, self.bounds)
+            self.parameters.require_finite(atoms, np.concatenate([each.atom for each in tables]))
+            raise ModelError(self._not_finite())
         self._check_convex(qp.P)
         return qp
 
@@ -206,13 +208,7 @@ class Program:
             upper,
         )
 
-    def _not_finite(self, atoms: Array) -> str:
-        tables = (self.matrix, self.linear, self.hessian, self.bounds)
-        used = np.unique(np.concatenate([table.atom for table in tables]))
-        bad = {k for atom in used[~np.isfinite(atoms[used])] for k in self.parameters.inputs(atom)}
-        names = ", ".join(self.parameters.components[k].name for k in sorted(bad)[:5])
-        if names:
-            return f"These parameters need a finite value: {names}."
+    def _not_finite(self) -> str:
         rows = [*self.matrix.i[~np.isfinite(self.matrix.weight)]]
         rows += [*self.bounds.i[np.isnan(self.bounds.weight)]]
         place = self.constraint_names[rows[0]] if rows else self.objective_name
@@ -225,7 +221,7 @@ class Program:
             culprits = concave_variables(P)
         if len(culprits):
             names = ", ".join(self.variable_names[k] for k in culprits[:5])
-            raise ModelError(
+            raise NotConvexQP(
                 f"Objective {self.objective_name} is not convex (or, if maximised, not concave) "
                 f"in {names}."
             )

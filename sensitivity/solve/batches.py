@@ -45,6 +45,10 @@ class Optima:
     def y(self) -> Array:
         return self.points.y * self.scaling.multiplier
 
+    @property
+    def is_linear(self) -> bool:
+        return not self.stack.P.value.any()
+
     def adjoint(
         self, on_x: Array, on_y: Array, on_atoms: Array, on_cost: Array
     ) -> tuple[Array, Mask]:
@@ -88,7 +92,7 @@ class Batches:
                     points.put(left, solved_by(quick_method(solver, blocks.qp, Basis()), blocks))
                     left = settle(stack, None, points, left, NEWTON_STEPS)
         for member in np.union1d(left, np.flatnonzero(is_wide)).tolist():
-            with _naming(member, len(thetas)):
+            with naming(member, len(thetas)):
                 optimum = solve_checked(program, thetas[member], solver)
             report_fallback(optimum.solver, optimum.failures)
             report_doubts(optimum)
@@ -104,7 +108,7 @@ class Batches:
         is_doubtful = ~np.isfinite(atoms).all(axis=1)
         is_doubtful |= True if self._convex is None else (curvature != self._convex).any(axis=1)
         for member in np.flatnonzero(is_doubtful).tolist():
-            with _naming(member, len(atoms)):
+            with naming(member, len(atoms)):
                 self._program.at(atoms[member])
         self._convex = curvature[0]
 
@@ -128,10 +132,14 @@ class Batches:
 
 
 @contextmanager
-def _naming(member: int, count: int) -> Iterator[None]:
+def naming(member: int, count: int) -> Iterator[None]:
+    """An error inside says which member it concerns."""
     try:
         yield
     except SensitivityError as error:
-        if count > 1:
-            error.args = (f"Member {member} of the batch: {error}",)
+        error.args = (f"{place(member, count)}{error}",)
         raise
+
+
+def place(member: int, count: int) -> str:
+    return f"Member {member} of the batch: " if count > 1 else ""

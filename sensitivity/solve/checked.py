@@ -108,10 +108,10 @@ def with_audit(optimum: Optimum, solver: Solver) -> Optimum:
     return replace(refined, solver=optimum.solver, failures=optimum.failures)
 
 
-def report_fallback(solver: str, failures: Sequence[str]) -> None:
+def report_fallback(solver: str, failures: Sequence[str], depth: int = 3) -> None:
     if failures:
         message = f"Fell back to {solver} after {'; '.join(dict.fromkeys(failures))}."
-        warnings.warn(message, FallbackWarning, stacklevel=3)
+        warnings.warn(message, FallbackWarning, stacklevel=depth)
 
 
 class _Instance:

@@ -17,10 +17,10 @@ AMPLIFIED = 1e9
 """A figure that is this many times smaller than its terms keeps only about six digits."""
 
 
-def report_doubts(optimum: Optimum) -> None:
+def report_doubts(optimum: Optimum, depth: int = 3) -> None:
     if optimum.audit is not None and (reasons := _doubts(optimum, optimum.audit)):
         message = f"The problem is ill-conditioned: {'; '.join(reasons)}."
-        warnings.warn(message, ConditioningWarning, stacklevel=3)
+        warnings.warn(message, ConditioningWarning, stacklevel=depth)
 
 
 def _doubts(optimum: Optimum, audit: Audit) -> list[str]:

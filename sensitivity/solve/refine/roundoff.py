@@ -81,13 +81,14 @@ def least_sizes(qp: QP, x: Array, origin: Offset) -> Array:
     That is the size at which it would weigh as much as one of its rows, up to 10⁴ of the user's
     units. If those rows are as good as 0, its neighbours' rows stand in, and then the user's unit.
     """
-    sizes, one = _weighing_as_a_row(qp.A, np.abs(x)), origin.one
-    wider = _weighing_as_a_row(qp.A, sizes)
+    sizes, one = weighing_as_a_row(qp.A, np.abs(x)), origin.one
+    wider = weighing_as_a_row(qp.A, sizes)
     sizes = np.where(sizes < 1e-13 * wider, wider, sizes)
     return np.where(sizes < 1e-14 * one, 0.1 * one, np.minimum(sizes, 1e4 * one))
 
 
-def _weighing_as_a_row(A: Triplets, x: Array) -> Array:
+def weighing_as_a_row(A: Triplets, x: Array) -> Array:
+    """The largest size at which each variable's term equals all terms of one of its rows."""
     entries, sizes = np.flatnonzero(A.value), x.copy()
     np.maximum.at(sizes, A.col[entries], (abs(A) @ x)[A.row[entries]] / np.abs(A.value[entries]))
     return sizes

@@ -9,13 +9,13 @@ from shutil import which
 
 import pyomo.environ as pyo
 
-from sensitivity.errors import SolverUnavailableError
+from sensitivity.errors import ModelError, NotConvexQP, SolverUnavailableError
 from sensitivity.qp import QP
 from sensitivity.solve.solvers import factory, highs, ipopt, piqp
 from sensitivity.solve.solvers.method import Method, Options
 
 _INSTALL = {
-    "ipopt": "pip install ipyopt, or put an ipopt executable on the PATH",
+    "ipopt": "pip install 'pomodel[ipopt]'",
     "pounce": "pip install pyomo-pounce",
     "gurobi": "pip install gurobipy",
     "cplex": "pip install cplex",
@@ -24,6 +24,7 @@ _INSTALL = {
     "glpk": "apt install glpk-utils, or conda install glpk",
     "cbc": "apt install coinor-cbc, or conda install coincbc",
 }
+_NOT_NONLINEAR = {"auto", "highs", "piqp", "glpk", "cbc", "cplex", "gurobi", "mosek", "xpress"}
 
 
 @dataclass(frozen=True)
@@ -91,13 +92,23 @@ def as_solver(solver: str | Solver) -> Solver:
     return solver if isinstance(solver, Solver) else Solver(solver)
 
 
+def require_nonlinear(solver: Solver, reason: NotConvexQP) -> None:
+    """Raise an error unless this solver can take a model that is no LP or convex QP."""
+    if _NOT_NONLINEAR.intersection(solver.name.split("_")):
+        raise ModelError(f'{reason} For a smooth nonlinear model, use solver="ipopt".') from None
+    if not find_spec("casadi"):
+        raise SolverUnavailableError(
+            f"{reason} The derivatives of a nonlinear model need casadi: {_INSTALL['ipopt']}."
+        ) from None
+
+
 @cache
 def _interface(name: str) -> Callable[[QP, Options], Iterator[Method]]:
     if name == "highs":
         return highs.methods
     if name == "piqp":
         return piqp.methods
-    if name == "ipopt" and not which("ipopt") and find_spec("ipyopt"):
+    if name == "ipopt" and not which("ipopt") and find_spec("casadi"):
         return ipopt.methods
     known = factory.is_known(name)
     # Under these two plain names, Pyomo starts a program, which the Python packages may lack.

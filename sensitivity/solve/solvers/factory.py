@@ -86,7 +86,7 @@ def search(name: str, milp: Milp, options: Options, limits: Limits) -> Proposal:
     gap = {own: limits.gap for key, own in _GAP_OPTIONS.items() if key in name.split("_")}
     try:
         with time_limit(limits.seconds):
-            results = _solved(name, gap | dict(options), model, load_solutions=False)
+            results = solved(name, gap | dict(options), model, load_solutions=False)
     except NoAnswer as reason:
         raise SolverError(f"{name} failed in its search for integers. {reason}") from None
     timed_out = str(results.solver.termination_condition) in ("maxTimeLimit", "feasible")
@@ -103,7 +103,8 @@ def search(name: str, milp: Milp, options: Options, limits: Limits) -> Proposal:
     return Proposal(values, min(bounds, default=-np.inf), timed_out)
 
 
-def _solved(name: str, options: Options, model: Any, **more: Any) -> Any:
+def solved(name: str, options: Options, model: Any, **more: Any) -> Any:
+    """Pyomo's results for a model. Any failure of the solver raises NoAnswer."""
     limit, options = within_time(), dict(options)
     if own := _TIME_OPTIONS.get(name.removesuffix("_persistent").removesuffix("_direct")):
         given = next((key for key in options if key.lower() == own.lower()), own)
@@ -127,7 +128,7 @@ def _run(name: str, options: Options, qp: QP) -> tuple[Array, Array]:
     if is_linear_only(name) and qp.P.value.any():
         raise NoAnswer(f"this objective is quadratic. {NO_QP.removesuffix('.')}")
     model = _as_model(qp)
-    results = _solved(name, options, model)
+    results = solved(name, options, model)
     values = [variable.value for variable in model.x.values()]
     status = str(results.solver.termination_condition)
     if status.startswith(("infeasible", "unbounded")) or all(v is None for v in values):
@@ -137,9 +138,14 @@ def _run(name: str, options: Options, qp: QP) -> tuple[Array, Array]:
     return x, multipliers(qp, x, np.array(duals, dtype=float))
 
 
+def pyomo_bounds(qp: QP) -> list[tuple[float | None, ...]]:
+    """The two bounds of each row and then of each variable, as Pyomo writes them."""
+    pairs = zip(qp.lower.tolist(), qp.upper.tolist(), strict=True)
+    return [tuple(bound if np.isfinite(bound) else None for bound in pair) for pair in pairs]
+
+
 def _as_model(qp: QP) -> pyo.ConcreteModel:
-    limits = zip(qp.lower.tolist(), qp.upper.tolist(), strict=True)
-    bounds = [tuple(b if np.isfinite(b) else None for b in pair) for pair in limits]
+    bounds = pyomo_bounds(qp)
     start = np.searchsorted(qp.A.row, np.arange(qp.m + 1))
     model = pyo.ConcreteModel()
     model.x = x = pyo.Var(range(qp.n), bounds=dict(enumerate(bounds[qp.m :])))

@@ -14,7 +14,7 @@ from sensitivity.solve.solvers import duals, highs, piqp
 from sensitivity.sparse import Triplets, diagonal
 from tests.benchmarks.solvers import disagreement, policy_disagreement
 from tests.random_qp import random_qp
-from tests.support import IPOPT, NEEDS_IPOPT, study
+from tests.support import IPOPT, study
 
 
 @pytest.mark.parametrize("solver", [IPOPT, "piqp", "pounce"])
@@ -97,7 +97,7 @@ def test_huge_multipliers_that_cancel_prove_nothing():
 @pytest.mark.parametrize(
     ("name", "options"),
     [
-        pytest.param("ipopt", [{"acceptable_tol": 1, "max_iter": 300}], marks=NEEDS_IPOPT),
+        ("ipopt", [{"acceptable_tol": 1, "max_iter": 300}]),
         ("piqp", [{"kkt_solver": "sparse_ldlt_cond"}]),
         ("highs", [{"threads": 2}, {"threads": 1}, {}]),
     ],

@@ -1,0 +1,155 @@
+"""Polish a solver's point by Newton steps: each solves the local QP on its active set."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sensitivity.errors import listing
+from sensitivity.nonlinear.program import Local
+from sensitivity.nonlinear.search import Instance, Point
+from sensitivity.qp import QP, residuals
+from sensitivity.solve.kkt import KKT, factorise
+from sensitivity.solve.optimum import Optimum
+from sensitivity.solve.polish import guess_sides, polish
+from sensitivity.solve.refine.audit import CLEAN, DOUBTFUL, Audit, audited
+from sensitivity.solve.refine.roundoff import Offset, weighing_as_a_row
+from sensitivity.solve.scaling import Scaling, power_of_two
+from sensitivity.solve.solvers.method import NoAnswer
+from sensitivity.sparse import Array, Mask, Triplets, largest, total
+
+STEPS = 8
+
+SETTLED = 1e-8
+"""A point is final once a step changes the KKT system's solutions by less than this share."""
+
+UNSEEN = 1e-2
+"""The scaled size that is allowed for terms that cancel inside a function, as in exp(x) − 1."""
+
+ROUGH = 1e-6
+"""The largest KKT residual, in the model's own units, of a point that does not settle."""
+
+
+@dataclass(slots=True, kw_only=True)
+class LocalOptimum(Optimum):
+    """The optimum of the local QP, with the model's own `cost`.
+
+    `unsettled` marks the variables, and then the multipliers, at which Newton's method did not
+    converge. That happens only where the KKT matrix is singular or infinite at the exact solution.
+    """
+
+    cost: float
+    unsettled: Mask
+
+    def value(self, function: str = "") -> float:
+        return self.cost
+
+    def value_roundoff(self) -> float:
+        return Optimum.value_roundoff(self) + 1e-16 * abs(self.cost)
+
+
+def polished(instance: Instance, point: Point, solver: str) -> LocalOptimum:
+    """Raises NoAnswer if the point is not near one that meets the KKT conditions."""
+    program, atoms, bounds = instance.program, instance.atoms, instance.bounds
+    x, y = point.x, point.y
+    local = program.local(x, y, atoms, bounds)
+    if not _is_finite(local):
+        raise NoAnswer(f"{point.status}, at a point without derivatives")
+    # An interior-point method leaves tiny multipliers on inactive constraints. They are no scale.
+    y = y * (guess_sides(local.qp, x, y) != 0)
+    local = program.local(x, y, atoms, bounds)
+    unit = _scaling(local.qp, x)
+    scaled = unit.apply(local.qp)
+    lengths = np.concatenate([np.abs(local.values[:-1]), 0 * x]) / unit.constraint
+    origin = Offset(one=1 / unit.variable, lengths=lengths + UNSEEN, forces=UNSEEN)
+
+    audit, unsettled = None, np.ones(len(x) + len(y), dtype=bool)
+    for _ in range(STEPS):
+        step = _step(scaled, x / unit.variable, y / unit.multiplier, origin)
+        if step is None:
+            break
+        following = program.local(step.x * unit.variable, step.y * unit.multiplier, atoms, bounds)
+        if not _is_finite(following):
+            break
+        local, scaled = following, unit.apply(following.qp)
+        x, y = step.x * unit.variable, step.y * unit.multiplier
+        unsettled = _drift(step.kkt, scaled) > SETTLED
+        # Residuals and derivatives belong to the QP at the new point, and not to the one before.
+        is_equality = step.kkt.qp.lower == step.kkt.qp.upper
+        scaled.lower[is_equality] = scaled.upper[is_equality]
+        audit = replace(step, kkt=replace(step.kkt, qp=scaled))
+        if audit.worst <= CLEAN and not unsettled.any():
+            break
+    if audit is None or (audit.worst > DOUBTFUL and max(residuals(local.qp, x, y)) > ROUGH):
+        tight = np.flatnonzero(guess_sides(local.qp, x, y))
+        names = listing(program.frame.constraint_names[k] for k in tight) or "nothing"
+        raise NoAnswer(f"{point.status}, but the KKT check fails there, with {names} active")
+    unsettled[: len(x)] |= local.sharp
+    audit = replace(audit, kkt=factorise(scaled, audit.kkt.side))
+    return LocalOptimum(
+        program=program.moves(x, atoms),
+        theta=instance.theta,
+        atoms=atoms,
+        qp=local.qp,
+        scaling=unit,
+        kkt=audit.kkt,
+        x=x,
+        y=y,
+        solver=solver,
+        failures=(),
+        savings=0 * x,
+        audit=audit,
+        cost=float(local.values[-1]),
+        unsettled=unsettled,
+    )
+
+
+def _scaling(qp: QP, x: Array) -> Scaling:
+    """Sizes are read off the point, since entries of the matrices may be 0 but for round-off.
+
+    A variable near 0 gets the size at which it would weigh as much as the objective or as one of
+    its rows, but at most 1.
+    """
+    slope, curvature = np.abs(qp.P @ x + qp.q), np.abs(qp.P.diagonal())
+    weight = largest(slope * np.abs(x) + curvature * x**2)
+    steepness = slope + np.sqrt(curvature * weight)
+    by_cost = np.divide(weight, steepness, out=np.zeros(qp.n), where=steepness > 0)
+    natural = np.maximum(by_cost, weighing_as_a_row(qp.A, np.abs(x)))
+    variable = power_of_two(np.maximum(np.abs(x), np.minimum(natural, 1)))
+    norms = np.sqrt(total(qp.A.row, (qp.A.value * variable[qp.A.col]) ** 2, qp.m))
+    cost = max(largest(slope * variable), 1e-3 * largest(qp.P.scaled(variable, variable).value))
+    return Scaling(variable, np.append(power_of_two(norms), variable), float(power_of_two(cost)))
+
+
+def _step(qp: QP, x: Array, y: Array, origin: Offset) -> Audit | None:
+    """The solution of the local QP that lies near (x, y), to round-off."""
+    point = polish(qp, x, y)
+    start = (x, y, guess_sides(qp, x, y)) if point is None else (point.x, point.y, point.kkt.side)
+    try:
+        audit = audited(qp, *start, origin, None)
+    except np.linalg.LinAlgError:
+        return None
+    return audit if audit.worst <= DOUBTFUL else None
+
+
+def _drift(kkt: KKT, following: QP) -> Array:
+    """K⁻¹ (K' − K) v for a random v, where K' is the KKT matrix after the step.
+
+    This is Kantorovich's measure. Where it is small, the step has left an error that is smaller
+    than the step by that factor. For x⁴ near 0 it stays large, however short the steps become.
+    """
+    qp, active = kkt.qp, kkt.side != 0
+    rng = np.random.default_rng(0)
+    v = rng.uniform(0.5, 1, qp.n) * ~active[qp.m :]
+    w = rng.uniform(0.5, 1, qp.m) * active[: qp.m]
+    dP, dA = _difference(following.P, qp.P), _difference(following.A, qp.A)
+    lengths = np.concatenate([dA @ v, np.zeros(qp.n)]) * active
+    dx, dy = kkt.correction(dP @ v + dA.T @ w, lengths)
+    return np.abs(np.concatenate([dx, dy]))
+
+
+def _difference(a: Triplets, b: Triplets) -> Triplets:
+    return replace(a, value=a.value - b.value)
+
+
+def _is_finite(local: Local) -> bool:
+    return bool(np.isfinite(local.values.sum() + local.qp.A.value.sum() + local.qp.q.sum()))

@@ -1,0 +1,128 @@
+"""Ask a solver for a point near a local optimum. Nothing here is trusted yet."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.core.expr.visitor import replace_expressions
+
+from sensitivity.errors import InfeasibleError, ModelError, UnboundedError, listing
+from sensitivity.nonlinear.program import NonlinearProgram
+from sensitivity.qp import QP
+from sensitivity.solve.solvers import Solver, factory
+from sensitivity.solve.solvers.duals import recover
+from sensitivity.solve.solvers.ipopt import Ipopt
+from sensitivity.solve.solvers.method import NoAnswer
+from sensitivity.sparse import Array, largest
+
+FAR = 1e12
+"""If IPOPT fails with a variable beyond this, the model is taken to be unbounded."""
+
+PUSH = 0.01
+"""A start is moved this far inside its bounds, as IPOPT would move it."""
+
+
+class Instance(NamedTuple):
+    """A program at one θ. `bounds` is a QP with nothing but those."""
+
+    program: NonlinearProgram
+    theta: Array
+    atoms: Array
+    bounds: QP
+
+    @classmethod
+    def of(cls, program: NonlinearProgram, theta: Array) -> "Instance":
+        frame = program.frame
+        atoms = frame.parameters.atoms(theta)
+        frame.parameters.require_finite(atoms, program.used_atoms)
+        bounds = frame.at(atoms)
+        lower, upper = bounds.lower, bounds.upper
+        crossed = np.flatnonzero(lower - upper > 1e-12 * np.maximum(np.abs(lower), 1))
+        if names := [frame.constraint_names[k] for k in crossed]:
+            raise InfeasibleError(f"The lower bound exceeds the upper in {listing(names)}.", names)
+        bounds.lower = np.minimum(lower, upper)
+        return cls(program, theta, atoms, bounds)
+
+    def undefined(self, x: Array) -> list[str]:
+        """The constraints, and the objective, that lack a value or a derivative at x."""
+        values, jacobian = self.program.values(x, self.atoms)
+        rows = np.union1d(
+            np.flatnonzero(~np.isfinite(values)), jacobian.row[~np.isfinite(jacobian.value)]
+        )
+        return [self.program.row_names[k] for k in rows]
+
+
+class Point(NamedTuple):
+    """`status` is the solver's own word for how it ended."""
+
+    x: Array
+    y: Array
+    status: str
+
+
+def usable_start(instance: Instance, start: Array) -> Array:
+    lower, upper = (b[instance.bounds.m :] for b in (instance.bounds.lower, instance.bounds.upper))
+    start = np.clip(start, lower, upper)
+    margin = PUSH * np.minimum(np.maximum(np.abs(start), 1), upper - lower)
+    start = np.clip(start, lower + margin, upper - margin)
+    if names := instance.undefined(start):
+        raise ModelError(
+            f"The start lies outside the domain of {listing(names)}: there is no value or no "
+            "derivative, as for log(x) or sqrt(x) at 0. Give the variables bounds, or other "
+            "initial values. A variable without one starts at 0."
+        )
+    return start
+
+
+def by_ipopt(ipopt: Ipopt, instance: Instance, start: Array) -> Point:
+    frame, bounds = instance.program.frame, instance.bounds
+    x, y, status = ipopt.solve(bounds, start, instance.atoms)
+    if status == "Infeasible_Problem_Detected":
+        g = instance.program.values(x, instance.atoms)[0][:-1]
+        excess = np.maximum(bounds.lower[: frame.m] - g, g - bounds.upper[: frame.m])
+        names = [frame.constraint_names[k] for k in np.flatnonzero(excess > 1e-6 * excess.max())]
+        raise InfeasibleError(
+            f"No point near where IPOPT ended satisfies {listing(names)} together with the other "
+            "constraints. In a nonlinear model, another start may still lead to one.",
+            names,
+        )
+    if not status.startswith("Solve") and largest(x) > FAR:
+        along = listing(frame.variable_names[k] for k in np.flatnonzero(np.abs(x) > FAR))
+        raise UnboundedError(f"{frame.objective_name} seems to improve without end along {along}.")
+    return Point(x, y, status)
+
+
+def by_pyomo(solver: Solver, instance: Instance, start: Array) -> Point:
+    """Any other solver gets a copy of the model. The multipliers are found from its x."""
+    twin = _twin(instance, start)
+    status = str(factory.solved(solver.name, solver.options, twin).solver.termination_condition)
+    x = np.array([variable.value for variable in twin.x.values()], dtype=float)
+    if status.startswith(("infeasible", "unbounded")) or instance.undefined(x):
+        raise NoAnswer(status)
+    bounds = instance.bounds
+    local = instance.program.local(x, np.zeros(bounds.m), instance.atoms, bounds)
+    return Point(x, recover(local.qp, x), status)
+
+
+def _twin(instance: Instance, start: Array) -> pyo.ConcreteModel:
+    program, frame = instance.program, instance.program.frame
+    limits = factory.pyomo_bounds(instance.bounds)
+    twin = pyo.ConcreteModel()
+    twin.x = pyo.Var(
+        range(frame.n),
+        bounds=dict(enumerate(limits[frame.m :])),
+        initialize=dict(enumerate(start.tolist())),
+    )
+    stand_ins: dict[int, Any] = dict(
+        zip(map(id, frame.parameters.components), instance.theta.tolist(), strict=True)
+    )
+    stand_ins |= {id(variable): twin.x[k] for k, variable in enumerate(frame.variables)}
+    twin.row = pyo.ConstraintList()
+    for constraint, (lower, upper) in zip(frame.constraints, limits, strict=False):
+        body = replace_expressions(constraint.body, stand_ins)
+        if pyo.is_potentially_variable(body) and (lower, upper) != (None, None):
+            twin.row.add(body == lower if lower == upper else (lower, body, upper))
+    cost = program.sign * replace_expressions(program.objective.expr, stand_ins)
+    squares = pyo.quicksum(variable**2 for variable in twin.x.values())
+    twin.cost = pyo.Objective(expr=cost + program.regularization * squares)
+    return twin
