@@ -24,6 +24,7 @@ test-all: $(NEWEST)/.installed
 bench: $(VENV)/.bench
 	$(BIN)/python -m tests.benchmarks.speed
 	$(BIN)/python -m tests.benchmarks.layers
+	$(BIN)/python -m tests.benchmarks.nonlinear time
 	$(BIN)/python -m tests.benchmarks.scale
 	$(BIN)/python -m tests.benchmarks.changes time memory
 	$(BIN)/python -m tests.benchmarks.redispatch time

@@ -13,7 +13,15 @@ from pomodel.grid.system import System
 from pomodel.horizon.result import HorizonDispatch
 from pomodel.opf import RobustOPF, build_model
 from pomodel.redispatch import Redispatch
-from pomodel.sets import Box, Budget, Deployment, Requirement, TransformedBox, UncertaintySet
+from pomodel.sets import (
+    Box,
+    Budget,
+    Deployment,
+    Ellipsoid,
+    Requirement,
+    TransformedBox,
+    UncertaintySet,
+)
 from pomodel.stochastic import StochasticOPF
 from pomodel.yardstick.result import StochasticDispatch
 from sensitivity import InfeasibleError, SolverError
@@ -30,6 +38,7 @@ __all__ = [
     "Explanation",
     "Exposure",
     "HorizonDispatch",
+    "Ellipsoid",
     "InfeasibleError",
     "InputError",
     "Network",

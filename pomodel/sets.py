@@ -9,6 +9,7 @@ import pyomo.environ as pyo
 
 from pomodel import checks
 from pomodel.errors import InputError
+from pomodel.norms import norm_bound
 from sensitivity.sparse import Array
 
 Row = dict[str, Any]
@@ -245,15 +246,7 @@ class TransformedBox:
     mixing: Array
 
     def __post_init__(self) -> None:
-        _check_vectors(self)
-        size = len(self.center_mw)
-        rows = [
-            checks.vector(row, "A row of mixing")
-            for row in (self.mixing if np.iterable(self.mixing) else [])
-        ]
-        if [len(row) for row in rows] != [size] * size:
-            raise InputError(f"mixing must be a {size} by {size} matrix.")
-        vars(self)["mixing"] = np.reshape(rows, (size, size))
+        _check_mixed(self)
 
     @classmethod
     def zero(cls, resources: int) -> Self:
@@ -272,9 +265,58 @@ class TransformedBox:
 
         The absolute values need variables on `block`, with a `sign` or without.
         """
-        along = {k: sum(model.half_width_mw[j] * model.mixing[j, k] * a[j] for j in a) for k in a}
         center = _dot(a, model.center_mw)
-        spread = _absolute_sum(block, model, along, floor=None if sign is None else 0)
+        spread = _absolute_sum(block, model, _mixed(model, a), floor=None if sign is None else 0)
+        return spread + center, spread - center
+
+
+@dataclass(frozen=True, eq=False)
+class Ellipsoid:
+    """The image of a ball: ξ = μ + σ∘(Mz) with ‖z‖₂ ≤ 1, whose reach is ±a·μ + ‖Mᵀ(σ∘a)‖₂.
+
+    The OPF bounds that norm from above by linear constraints, so any solver takes it. The bound
+    exceeds the norm by at most 0.008% for two resources, and by as much again for each doubling.
+
+    Attributes:
+        center_mw: μ, the middle of the set, for each resource.
+        half_width_mw: σ, the scale of each resource's error.
+        mixing: M, as resources × resources. If MMᵀ is the matrix of the errors' correlations, and
+            σ is k standard deviations, then each limit is secured against k standard deviations.
+
+    Examples:
+        ```python
+        ellipsoid = Ellipsoid([0, 0], [30, 40], mixing=np.eye(2))
+        print(ellipsoid.reach(np.array([[1, 1]])))  # The total error is within ±50.
+        dispatch = RobustOPF(system, set_type=Ellipsoid).solve(system.context(900), ellipsoid)
+        ```
+    """
+
+    center_mw: Array
+    half_width_mw: Array
+    mixing: Array
+
+    def __post_init__(self) -> None:
+        _check_mixed(self)
+
+    @classmethod
+    def zero(cls, resources: int) -> Self:
+        """The set that holds only ξ = 0, for this number of `resources`."""
+        return cls(np.zeros(resources), np.zeros(resources), np.eye(resources))
+
+    def reach(self, a: Array) -> tuple[Array, Array]:
+        """The largest a·ξ and the largest −a·ξ over the set, for each row of `a`."""
+        center = a @ self.center_mw
+        spread = np.linalg.norm((a * self.half_width_mw) @ self.mixing, axis=-1)
+        return spread + center, spread - center
+
+    @staticmethod
+    def reach_expressions(block: Any, model: Any, a: Row, sign: Row | None) -> tuple[Any, Any]:
+        """The reach along `a` in terms of `model`'s Params, as `UncertaintySet` describes.
+
+        The norm needs variables on `block`, with a `sign` or without.
+        """
+        center = _dot(a, model.center_mw)
+        spread = norm_bound(block, list(_mixed(model, a).values()))
         return spread + center, spread - center
 
 
@@ -359,6 +401,22 @@ def _absolute_sum(block: Any, model: Any, terms: Row, floor: Any = None) -> Any:
 
 def _dot(row: Row, other: Any) -> Any:
     return sum(row[j] * other[j] for j in row)
+
+
+def _mixed(model: Any, a: Row) -> Row:
+    """Mᵀ(σ∘a)."""
+    return {k: sum(model.half_width_mw[j] * model.mixing[j, k] * a[j] for j in a) for k in a}
+
+
+def _check_mixed(uncertainty: Any) -> None:
+    _check_vectors(uncertainty)
+    size, mixing = len(uncertainty.center_mw), uncertainty.mixing
+    rows = [
+        checks.vector(row, "A row of mixing") for row in (mixing if np.iterable(mixing) else [])
+    ]
+    if [len(row) for row in rows] != [size] * size:
+        raise InputError(f"mixing must be a {size} by {size} matrix.")
+    vars(uncertainty)["mixing"] = np.reshape(rows, (size, size))
 
 
 def _check_vectors(uncertainty: Any, *others: str) -> None:

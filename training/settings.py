@@ -13,7 +13,7 @@ CHOICES = {
     "preset": ("default", "paper"),
     "recourse": RECOURSES,
     "map": ("linear", "mlp"),
-    "set": ("box", "budget", "transformed"),
+    "set": ("box", "budget", "transformed", "ellipsoid"),
     "sampler": ("auto", "pooled", "nearest", "analog", "rescaled", "separate", "ensemble"),
 }
 
@@ -37,8 +37,8 @@ class Settings:
         confidence: The probability with which `prescribed` is to meet its `risk`.
         map: The map of `prescribed`: "linear", which is the default, or "mlp". Or your own: a
             function of the numbers of features and of outputs that gives a `Map` or a torch module.
-        set: The set of `prescribed`: "box", "budget" or "transformed". By default validation
-            chooses, unless you give one OPF, which fixes the kind.
+        set: The set of `prescribed`: "box", "budget", "transformed" or "ellipsoid". By default
+            validation chooses among the first three. Given one OPF, it takes that OPF's kind.
         sampler: The error model of `prescribed` and the tuned baselines: "pooled", "nearest",
             "analog", "rescaled", "separate" or "ensemble". With None or "auto", cross-validation
             chooses. Or your own: a function of a `History` and the names of the covariates and

@@ -38,7 +38,7 @@ Chosen = dict[str, OwnMethod | Rule | None]
 WITH_A_HORIZON = ("reserve-rule", "deployment", "quantile", "prescribed")
 """Each method takes far longer then, so only the strongest run by default."""
 
-_FREE_NAMES = ("deployment", STOCHASTIC)
+_FREE_NAMES = ("deployment", "gaussian", STOCHASTIC)
 """A user's function may have these names, as it could before they were ours."""
 
 
@@ -48,7 +48,8 @@ def named_methods(
     check_rule_names(study.rules)
     rules = {rule.name: rule for rule in study.rules}
     if not given:
-        given = list(PAPER_METHODS if settings.preset == "paper" else METHODS)
+        given = PAPER_METHODS if settings.preset == "paper" else METHODS
+        given = [method for method in given if method != "gaussian"]  # It is slow, and rarely wins.
         if study.system.horizon > 1 and settings.preset != "paper":
             given = list(WITH_A_HORIZON)
         unsuited = ["p-cond"] if study.truth is None else []

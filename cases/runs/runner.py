@@ -53,7 +53,7 @@ def run_study(
     Args:
         study: The system with its training and test history.
         methods: A method or a list of them; by default, the study's rules and all of `METHODS` that
-            apply, or with a horizon the three strongest baselines and "prescribed".
+            apply but "gaussian", or with a horizon the three strongest baselines and "prescribed".
             A method is one of those, "stochastic", a `Rule`, or your own function of (opf,
             history, settings). That returns a `Policy`, or a `Policy` and a `Recipe` to train it
             with. A dict gives such functions other names.

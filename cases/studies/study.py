@@ -167,7 +167,7 @@ def whole_history(study: Study) -> tuple[History, float]:
 
 
 def check_rule_names(rules: Sequence[Rule]) -> None:
-    taken = {*METHODS, STOCHASTIC}
+    taken = {*METHODS, STOCHASTIC} - {"gaussian"}  # A rule could have this name before we did.
     for rule in rules:
         checks.instance(rule, Rule, "Each rule", 'Rule("today", up={"demand": 0.03})')
         if rule.name.casefold() in taken or not METHOD_NAME.fullmatch(rule.name):

@@ -63,17 +63,18 @@ def rts():
     )
 
 
-def day(page, name):
-    """The figure that a walkthrough draws."""
+def of_page(page, name):
+    """The figure that a page draws."""
     names = {}
-    for language, body in pieces((FOLDER.parent / f"walkthroughs/{page}.md").read_text("utf-8")):
+    for language, body in pieces((FOLDER.parent / f"{page}.md").read_text("utf-8")):
         if language == "python":
             printed(language, body, names)
     names["figure"].savefig(FOLDER / f"{name}.png", dpi=90, metadata={"Software": None})
 
 
 if __name__ == "__main__":
-    day("9-tomorrow", "day")
-    day("11-a-day", "horizon")
+    of_page("walkthroughs/9-tomorrow", "day")
+    of_page("walkthroughs/11-a-day", "horizon")
+    of_page("kkt", "sweep")
     five_bus()
     rts()

@@ -64,6 +64,7 @@ nav:
       - changes.md
       - horizons.md
       - kkt.md
+      - nonlinear.md
       - layers.md
       - methods.md
       - information.md

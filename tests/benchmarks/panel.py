@@ -33,6 +33,7 @@ class Contest:
         self.study, self.shared, self.errors = study, {}, study.test_errors()
         self.opfs = opfs_of(study.system, recourse)
         names = [m for m in BASELINES if m != "reserve-rule" or recourse == "redispatch"]
+        names.remove("gaussian")
         self.baselines = {name: self.tested(name, Settings())[1] for name in names}
 
     def tested(self, method, settings):

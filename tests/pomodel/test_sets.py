@@ -93,7 +93,12 @@ def test_the_box_is_a_special_case():
 
 @pytest.mark.parametrize(
     ("name", "kind", "map_"),
-    [("case5", "budget", "mlp"), ("case5", "transformed", "linear"), ("rts", "budget", "linear")],
+    [
+        ("case5", "budget", "mlp"),
+        ("case5", "transformed", "linear"),
+        ("case5", "ellipsoid", "linear"),
+        ("rts", "budget", "linear"),
+    ],
 )
 def test_weight_gradients_match_finite_differences(name, kind, map_):
     case, rng = study(name), np.random.default_rng(2)
@@ -119,7 +124,9 @@ def test_weight_gradients_match_finite_differences(name, kind, map_):
     assert verdict(analytic, lambda steps: result(steps)[0], np.zeros(4), 1e-6) == "match"
 
 
-@pytest.mark.parametrize(("kind", "map_"), [("budget", "linear"), ("transformed", "mlp")])
+@pytest.mark.parametrize(
+    ("kind", "map_"), [("budget", "linear"), ("transformed", "mlp"), ("ellipsoid", "mlp")]
+)
 @pytest.mark.slow
 def test_their_policies_prescribe_solve_and_explain(cli, kind, map_):
     options = f"--method prescribed --set {kind} --map {map_} --sampler rescaled --epochs 1"

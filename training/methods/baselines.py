@@ -7,7 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
+from pomodel import Ellipsoid
 from pomodel.engine.memory import Memory
 from sensitivity.sparse import Array
 from training.data.features import context_names
@@ -21,7 +23,7 @@ from training.methods.quantiles import (
     own_quantiles,
     scenario_errors,
 )
-from training.methods.reshaping import reshaped, set_name
+from training.methods.reshaping import along_errors, reshaped, set_name
 from training.methods.selection import Choice, ErrorModel, choose_error_model
 from training.methods.task import Task
 from training.policy.lacking import uses_actuals
@@ -32,7 +34,7 @@ from training.recourse import Levels
 from training.sampling.samplers import Sampler
 from training.sampling.sharpened import with_all
 
-BASELINES = ("tuned-percentile", "quantile", "reserve-rule", "deployment")
+BASELINES = ("tuned-percentile", "quantile", "reserve-rule", "deployment", "gaussian")
 LEVELS = (0.0005, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5)
 FIXED_CONTEXTS = 200
 
@@ -105,16 +107,27 @@ class Baselines:
                 "quantile": self._quantiles,
                 "reserve-rule": self._requirements,
                 "deployment": self._deployments,
+                "gaussian": self._gaussians,
             }
             make = makers[name]()
             self.task.announce(f"tuning {name}")
-            policy, outcomes = self._best_levels(make)
+            policy, outcomes = self._best_levels(make, is_symmetric=name == "gaussian")
             known[key] = Tuned(replace(policy, method=name), outcomes)
         return known[key]
 
     def _percentiles(self) -> Callable[[Levels], Policy]:
         """One box between two percentiles, clipped to the physical range."""
         return partial(_percentile_box, self.task, [])
+
+    def _gaussians(self) -> Callable[[Levels], Policy]:
+        """The chance-constrained OPF: under normal errors, each limit holds but for the level."""
+        task, errors = self.task, self.task.history.errors_mw
+
+        def make(levels: Levels) -> Policy:
+            reach = -ndtri(levels.lower) * errors.std(axis=0)
+            return _constant(task, [], errors.mean(axis=0) + np.array([-reach, reach]))
+
+        return make
 
     def _quantiles(self) -> Callable[[Levels], Policy]:
         """Bounds that are linear in the context, fitted to conditional quantiles."""
@@ -159,8 +172,8 @@ class Baselines:
 
         return make
 
-    def _best_levels(self, make: Callable[[Levels], Policy]) -> Tuned:
-        """From the first guess, step one level at a time for as long as that is better."""
+    def _best_levels(self, make: Callable[[Levels], Policy], is_symmetric: bool) -> Tuned:
+        """From the first guess, step one level at a time, or both, while that is better."""
         task, memory = self.task, Memory()
 
         @cache
@@ -172,6 +185,8 @@ class Baselines:
 
         lower, upper = (int(np.abs(np.log(np.array(LEVELS) / x)).argmin()) for x in task.levels)
         steps, visited = [(-1, 0), (1, 0), (0, -1), (0, 1)], set()
+        if is_symmetric:
+            upper, steps = lower, [(-1, -1), (1, 1)]
         while True:
             visited.add((lower, upper))
             for down, up in steps:
@@ -187,11 +202,14 @@ class Baselines:
 
 
 def _percentile_box(task: Task, names: list[str], levels: Levels) -> Policy:
-    """The box is written as the kind of set that the task's OPF takes."""
-    features, outputs = (
-        task.features(names),
-        (task.percentiles(levels) / task.scales.unit_mw).ravel(),
-    )
+    return _constant(task, names, task.percentiles(levels))
+
+
+def _constant(task: Task, names: list[str], bounds: Array) -> Policy:
+    """These intervals in every context, as the kind of set that the task's OPF takes."""
+    features, outputs = task.features(names), (bounds / task.scales.unit_mw).ravel()
     constant = LinearMap.constant(outputs, len(features.names))
     box = task.policy(features, constant, ClippedBox(task.scales.unit_mw))
+    if task.opf.set_type is Ellipsoid:
+        return along_errors(box, task.history.errors_mw)
     return reshaped(box, set_name(task.opf.set_type) or "box", exact=True)

@@ -7,7 +7,7 @@ from functools import cache, partial
 import pandas as pd
 import pyomo.environ as pyo
 
-from pomodel import Box, Deployment, InputError, RobustOPF, System, checks
+from pomodel import Box, Deployment, Ellipsoid, InputError, RobustOPF, System, checks
 from pomodel.errors import unknown
 from pomodel.opf import sealed
 from sensitivity import Solver
@@ -35,8 +35,8 @@ METHODS = (*PAPER_METHODS, *BASELINES, "prescribed")
 """The names of the built-in methods.
 
 "full", "percentile", "single", "p-all", "p-cond" and "p-bins" are the paper's. "tuned-percentile",
-"quantile", "reserve-rule" and "deployment" are tuned baselines, and "prescribed" improves on the
-best baseline.
+"quantile", "reserve-rule", "deployment" and "gaussian" are tuned baselines, and "prescribed"
+improves on the best of the first four. A study runs "gaussian" only if it is asked to.
 """
 
 
@@ -155,6 +155,8 @@ def set_type(method: str, settings: Settings) -> type:
     """The kind of set that a method starts with."""
     if method == "deployment":
         return Deployment
+    if method == "gaussian":
+        return Ellipsoid
     return SHAPES[settings.set or "box"].set_type if method == "prescribed" else Box
 
 

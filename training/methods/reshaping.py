@@ -11,12 +11,13 @@ from training.methods.quantiles import ROWS, least_squares
 from training.policy.maps import MLP, LinearMap, Map, mlp_with_outputs, with_outputs
 from training.policy.own_maps import MapFactory, own_map
 from training.policy.policy import Policy
-from training.policy.shapes import ClippedBox, ClippedBudget, ClippedTransform
+from training.policy.shapes import ClippedBox, ClippedBudget, ClippedEllipsoid, ClippedTransform
 
 SHAPES: dict[str, type[ClippedBox]] = {
     "box": ClippedBox,
     "budget": ClippedBudget,
     "transformed": ClippedTransform,
+    "ellipsoid": ClippedEllipsoid,
 }
 HIDDEN = 16
 _FULL_BUDGET = 20.0
@@ -34,7 +35,10 @@ def reshaped(policy: Policy, name: str, *, exact: bool) -> Policy:
 
     With `exact`, that set is the whole box. Training could not move it from there, because a full
     budget has no slope and the identity is a kink. Without `exact`, it lacks the corners.
+    No ellipsoid is a box, so one begins with `along_errors`, and stays as it is here.
     """
+    if name == "ellipsoid":
+        return policy
     assert isinstance(policy.shape, ClippedBox)
     assert isinstance(policy.map, LinearMap | MLP)
     count = len(policy.resources)
@@ -46,13 +50,28 @@ def reshaped(policy: Policy, name: str, *, exact: bool) -> Policy:
     return replace(policy, map=map_, shape=SHAPES[name](policy.shape.unit_mw))
 
 
+def along_errors(box: Policy, errors: Array) -> Policy:
+    """The ellipsoid that spans a linear policy's intervals, with the errors' correlations."""
+    assert isinstance(box.shape, ClippedBox)
+    assert isinstance(box.map, LinearMap)
+    count = errors.shape[1]
+    # The ridge gives a direction to an error that is constant, or a copy of another.
+    covariance = np.cov(errors / box.shape.unit_mw, rowvar=False, bias=True)
+    values, vectors = np.linalg.eigh(covariance + 1e-6 * np.eye(count))
+    root = vectors * np.sqrt(values) @ vectors.T
+    map_ = with_outputs(box.map, 2 * count, root.ravel())
+    return replace(box, map=map_, shape=ClippedEllipsoid(box.shape.unit_mw))
+
+
 def with_own_map(policy: Policy, name: str, factory: MapFactory, history: History) -> Policy:
     """As `reshaped`, but with a user's map, which is fitted to those outputs by least squares."""
     assert isinstance(policy.shape, ClippedBox)
     history, count = thinned(history, ROWS), len(policy.resources)
     z = policy.features(history, policy.demand_shares)
     further = np.tile(_further_outputs(name, count, exact=False), (len(z), 1))
-    target = np.hstack([policy.map(z)[:, : 2 * count], further])
+    target = policy.map(z)
+    if name != "ellipsoid":
+        target = np.hstack([target[:, : 2 * count], further])
     map_ = own_map(factory, z.shape[1], target.shape[1])
     shape = SHAPES[name](policy.shape.unit_mw) if name in SHAPES else policy.shape
     return least_squares(replace(policy, map=map_, shape=shape), history, target)

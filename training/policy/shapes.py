@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Protocol
 import numpy as np
 from scipy.special import expit
 
-from pomodel import Box, Budget, Deployment, Requirement, TransformedBox, UncertaintySet
+from pomodel import Box, Budget, Deployment, Ellipsoid, Requirement, TransformedBox, UncertaintySet
 from sensitivity.sparse import Array
 
 Range = tuple[Array, Array]
@@ -156,6 +156,28 @@ class ClippedTransform(ClippedBox):
         count = len(self.unit_mw)
         matrix = outputs[2 * count :].reshape(count, count)
         norm = np.abs(matrix).sum(axis=1, keepdims=True) + 1e-12
+        return matrix / norm, norm
+
+
+@dataclass(frozen=True, eq=False)
+class ClippedEllipsoid(ClippedBox):
+    """As `ClippedTransform`, but it is the squares in each row of the matrix that add up to 1."""
+
+    set_type: ClassVar[type[Any]] = Ellipsoid
+
+    def __call__(self, outputs: Array, physical: Range) -> UncertaintySet:
+        return Ellipsoid(*self.intervals(outputs, physical), self._mixing(outputs)[0])
+
+    def gradient(self, outputs: Array, physical: Range, grad: Mapping[str, Array]) -> Array:
+        mixing, norm = self._mixing(outputs)
+        along = (grad["mixing"] * mixing).sum(axis=1, keepdims=True)
+        slope = (grad["mixing"] - along * mixing) / norm
+        return np.append(super().gradient(outputs, physical, grad), slope)
+
+    def _mixing(self, outputs: Array) -> tuple[Array, Array]:
+        count = len(self.unit_mw)
+        matrix = outputs[2 * count :].reshape(count, count)
+        norm = np.linalg.norm(matrix, axis=1, keepdims=True) + 1e-12
         return matrix / norm, norm
 
 
