@@ -12,7 +12,6 @@ from sensitivity.compile.program import Program
 from sensitivity.errors import ModelError, NotConvexQP, listing
 from sensitivity.solution import Solution
 from sensitivity.solve.checked import solve_checked
-from sensitivity.solve.optimum import Optimum
 from sensitivity.solve.solvers import Solver, as_solver, require_nonlinear
 from sensitivity.sparse import Array
 from sensitivity.sweep import Sweep, sweep_values
@@ -101,12 +100,10 @@ class Problem:
             chosen = listing(parameters.names[k] for k in places) or "none"
             raise ModelError(f"A sweep moves one parameter, but got {chosen}.")
 
-        def solve(value: float) -> Optimum:
+        def solve(value: float) -> Analysis:
             theta = parameters.current()
             theta[places] = value
-            analysis = self._analysis(theta)
-            analysis.report()
-            return analysis.optimum
+            return self._analysis(theta)
 
         return Sweep(solve, parameters.names[places[0]], sweep_values(values), self._sign)
 

@@ -1,13 +1,22 @@
 """The solution as one parameter moves through a range of values, and the kinks on the way."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from sensitivity.analyse.analysis import Analysis
 from sensitivity.analyse.labels import Labels
-from sensitivity.errors import InfeasibleError, ModelError, UnboundedError, listing
+from sensitivity.errors import (
+    ConditioningWarning,
+    InfeasibleError,
+    ModelError,
+    SolverError,
+    UnboundedError,
+    listing,
+)
 from sensitivity.solve.optimum import Optimum
 from sensitivity.sparse import Array, largest
 
@@ -15,7 +24,7 @@ PRECISION = 1e-7
 """A kink is located to this share of the range."""
 
 MOST_KINKS = 10
-"""Between two neighbouring values. More would mean that a tie is broken now so and now so."""
+"""Between two neighbouring values. Where the solution is not unique, they might never end."""
 
 MOST_LINES = 10
 
@@ -38,7 +47,8 @@ class _Stop(NamedTuple):
 class Sweep:
     """The result of `Problem.sweep`. Each table has a row for each value of the parameter.
 
-    A row is NaN where the model is infeasible or unbounded.
+    A row is NaN where the model is infeasible or unbounded. So is one, with a warning, where the
+    solver fails.
 
     Attributes:
         objective: The optimal value.
@@ -48,10 +58,10 @@ class Sweep:
     """
 
     def __init__(
-        self, solve: Callable[[float], Optimum], name: str, values: Array, sign: float
+        self, solve: Callable[[float], Analysis], name: str, values: Array, sign: float
     ) -> None:
         self._solve, self._name, self._sign = solve, name, sign
-        stops = [self._stop(value) for value in values.tolist()]
+        stops = [self._stop(value, is_asked=True) for value in values.tolist()]
         solved = [stop.optimum for stop in stops if stop.optimum is not None]
         if not solved:
             raise InfeasibleError(f"The model has no solution at any of these values of {name}.")
@@ -101,11 +111,20 @@ class Sweep:
             top.set_xticks(self.kinks.index, names, rotation=30, ha="left", fontsize=8)
         return figure
 
-    def _stop(self, value: float) -> _Stop:
+    def _stop(self, value: float, is_asked: bool) -> _Stop:
+        """The search for a kink seeks out hard points, so only values asked for get warnings."""
+        where = f"At {self._name} = {value:g}: "
         try:
-            return _Stop(value, self._solve(value))
+            analysis = self._solve(value)
         except (InfeasibleError, UnboundedError):
             return _Stop(value, None)
+        except SolverError as error:
+            if is_asked:
+                warnings.warn(f"{where}{error}", ConditioningWarning, stacklevel=2)
+            return _Stop(value, None)
+        if is_asked:
+            analysis.report(where)
+        return _Stop(value, analysis.optimum)
 
     def _walk_to(self, end: _Stop, kinks: dict[float, list[str]]) -> None:
         """Extend the path to `end`, and find each change of the active set by bisection."""
@@ -114,7 +133,7 @@ class Sweep:
             if not before.changes(after):
                 break
             while after.value - before.value > self._precision:
-                middle = self._stop((before.value + after.value) / 2)
+                middle = self._stop((before.value + after.value) / 2, is_asked=False)
                 before, after = (before, middle) if before.changes(middle) else (middle, after)
             self._path += [before, after]
             # At a vertex, one constraint may join just before another leaves. That is one kink.

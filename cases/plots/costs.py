@@ -121,6 +121,8 @@ def cost_against_risk(results: Results, ax: Axes | None = None) -> Axes:
         )
     if results.settings.objective == "chance":
         ax.axvline(results.settings.risk, color=GREY, linestyle="--", label="risk target")
+    elif not results.table.exceedance_rate.any():  # Or the axis would show negative rates.
+        ax.set_xlim(-0.0005, 0.01)
     ax.set(xlabel=f"how often {exceedance_words(results.settings)}", ylabel=f"mean {COST}")
     ax.xaxis.set_major_formatter(PercentFormatter(1))
     ax.yaxis.set_major_formatter(thousands)

@@ -158,11 +158,11 @@ class Analysis:
         names, near = self.optimum.program.parameters.names, []
         for k in columns:
             seconds_left()
-            step = self.axis(k) * self.unit(k) * (1 if side == "right" else -1)
-            end = close_end(self.structure, step, NEAR)
+            sides = self._sides.get(k) or self.along(self.axis(k))  # Thousands need not be kept.
+            end = close_end(getattr(sides, side), NEAR * self.unit(k))
             if end is not None and end.constraint is not None:
                 constraint = self.optimum.program.constraint_names[end.constraint]
-                near.append(f"{names[k]} ({constraint}, after {end.length * self.unit(k):.0e})")
+                near.append(f"{names[k]} ({constraint}, after {end.length:.0e})")
         if not near:
             return None
         return f"So near a kink that these derivatives hardly hold at all: {listing(near, 3)}."

@@ -12,9 +12,10 @@ from pyomo.core.expr.visitor import (
     replace_expressions,
 )
 
+from sensitivity.compile.formula import Formula
 from sensitivity.errors import ModelError
 from sensitivity.solve.optimum import Optimum
-from sensitivity.sparse import Array
+from sensitivity.sparse import Array, total
 
 Named = list[tuple[Any, Any]]
 """Each Expression with the formula that it had in a solve, since it may be given another."""
@@ -41,6 +42,17 @@ def partials(name: str, formula: Any, optimum: Optimum) -> tuple[Array, Array]:
         copy = replace_expressions(formula, {id(each): copies[place[id(each)]] for each in inputs})
         try:
             gradient[places] = differentiate(copy, wrt_list=[copies[k] for k in places])
-        except (DifferentiationException, ArithmeticError, ValueError, TypeError) as error:
+        except DifferentiationException:  # Pyomo has no rule for some functions, such as tanh.
+            gradient = _by_formula(Formula(formula, lambda leaf: place.get(id(leaf))), point)
+        except (ArithmeticError, ValueError, TypeError) as error:
             raise ModelError(f"Expression {name} has no derivative here: {error}") from None
+        if not np.isfinite(gradient).all():
+            raise ModelError(f"Expression {name} has no derivative here.")
     return gradient[: len(optimum.x)], gradient[len(optimum.x) :]
+
+
+def _by_formula(formula: Formula, point: Array) -> Array:
+    """NaN unless the slopes along and against each axis agree."""
+    axes = np.eye(len(formula.inputs))
+    ahead, back = (formula.slopes(point, way * axes) for way in (1, -1))
+    return total(np.array(formula.inputs), np.where(ahead == -back, ahead, np.nan), len(point))

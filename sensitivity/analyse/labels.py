@@ -2,6 +2,7 @@
 
 import difflib
 from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,11 @@ class Labels:
 
     def __init__(self, names: Sequence[str], kind: str, extras: Sequence[str] = ()) -> None:
         self.index, self._kind = pd.Index([*names, *extras], name=kind, dtype=object), kind
-        self._places, self._count = _places(extras, len(names)) | _places(names, 0), len(names)
+        self._names, self._extras, self._count = names, extras, len(names)
+
+    @cached_property
+    def _places(self) -> dict[str, list[int]]:
+        return _places(self._extras, self._count) | _places(self._names, 0)
 
     def select(self, chosen: Any) -> list[int]:
         """Positions for None (all), one component or name, or a list of them."""

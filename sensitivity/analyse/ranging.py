@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from sensitivity.analyse.change import Change
+from sensitivity.analyse.kinks import Piece
 from sensitivity.analyse.structure import Structure
 from sensitivity.solve.diagnosis import solve_lp
 from sensitivity.solve.refine.roundoff import inherited_sizes, without_noise
@@ -40,17 +41,21 @@ def reach(structure: Structure, direction: Array) -> Reach:
     return min(first, dual, key=lambda each: each.length)
 
 
-def close_end(structure: Structure, direction: Array, within: float) -> Reach | None:
+def close_end(piece: Piece, within: float) -> Reach | None:
     """The end of the range, if a nearly degenerate constraint ends it `within` this step."""
+    structure, linear = piece.structure, piece.linear
     point, qp, near = structure.point, structure.qp, structure.nearly_degenerate
-    linear = Change.along(structure.optimum, within * direction).at(point)
-    dx, dy = point.kkt.nearest(-linear.cost, linear.bounds(point.kkt.side))
-    moved = qp.activity(point.x + dx)
-    crosses = (moved > qp.upper + linear.upper) | (moved < qp.lower + linear.lower)
-    flips = structure.sign * (point.y + dy) < 0
+    if piece.is_smooth:
+        dx, dy = piece.derivative.dx, piece.derivative.dy
+    else:
+        dx, dy = point.kkt.nearest(-linear.cost, linear.bounds(point.kkt.side))
+    moved = qp.activity(point.x + within * dx)
+    upper, lower = qp.upper + within * linear.upper, qp.lower + within * linear.lower
+    crosses = (moved > upper) | (moved < lower)
+    flips = structure.sign * (point.y + within * dy) < 0
     if not (near & np.where(structure.active, flips, crosses)).any():
         return None
-    end = reach(structure, direction)
+    end = reach(structure, piece.direction)
     return end if end.length < within else None
 
 

@@ -33,6 +33,8 @@ def ac_opf(name):
     m.angle = pyo.Var(range(len(bus)), initialize=0)
     m.pg = pyo.Var(range(len(gen)), bounds=lambda _, g: tuple(gen[g, [9, 8]] / base))
     m.qg = pyo.Var(range(len(gen)), bounds=lambda _, g: tuple(gen[g, [4, 3]] / base))
+    is_stuck = gen[:, 8] == gen[:, 9]  # Pounce has no derivative for a variable with equal bounds.
+    output = [gen[g, 8] / base if is_stuck[g] else m.pg[g] for g in m.pg]
     m.p, m.q = pyo.Var(ends, initialize=0), pyo.Var(ends, initialize=0)
     largest = np.argsort(-bus[:, 2], kind="stable")[:10].tolist()
     m.demand = pyo.Param(largest, initialize=lambda _, i: bus[i, 2] / base, mutable=True)
@@ -45,7 +47,7 @@ def ac_opf(name):
         active.append([-(m.served[i] if i in largest else pd_), -gs * m.v[i] ** 2])
         reactive.append([-qd, bs * m.v[i] ** 2])
     for g, number in enumerate(gen[:, 0]):
-        active[place[number]].append(m.pg[g])
+        active[place[number]].append(output[g])
         reactive[place[number]].append(m.qg[g])
     for k, row in enumerate(branch.tolist()):
         i, j, y, tap = place[row[0]], place[row[1]], 1 / complex(*row[2:4]), row[8] or 1
@@ -61,7 +63,7 @@ def ac_opf(name):
         m.law.add((low, m.angle[i] - m.angle[j], high))
     for terms in (*active, *reactive):
         m.law.add(sum(terms) == 0)
-    terms = zip(cost[:, 4:7].tolist(), m.pg.values(), strict=True)
+    terms = zip(cost[:, 4:7].tolist(), output, strict=True)
     m.cost = pyo.Objective(
         expr=sum(a * (base * p) ** 2 + b * base * p + c for (a, b, c), p in terms)
     )
@@ -93,7 +95,7 @@ def speed(*names):
             other, jacobian_theirs = timed(
                 lambda m: pyomo_pounce.sens_jacobian(wrt=m.demand).to_dataframe(), theirs
             )
-            outputs = [variable.name for variable in ours.pg.values()]
+            outputs = found.index[found.index.str.startswith("pg")]
             apart = np.abs(found.loc[outputs] - other.reindex(outputs).to_numpy()).max().max()
             rows.append([solve, jacobian, solve_theirs, jacobian_theirs, apart])
         table = pd.DataFrame(rows, columns=["solve", "jacobian", "pounce", "its jacobian", "apart"])

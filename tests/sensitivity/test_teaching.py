@@ -48,6 +48,14 @@ def test_a_nonlinear_sweep_and_its_plot():
     plt.close(figure)
 
 
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_sweep_finds_where_a_nonlinear_model_ceases_to_have_a_solution():
+    model = model_of(lambda p, q, a: (a, a**2 <= p), [1])
+    sweep = Problem(model, "ipopt").sweep("p", [-1, 4])
+    assert sweep.objective.tolist() == pytest.approx([np.nan, -2], nan_ok=True)
+    assert sweep.kinks.index.tolist() == pytest.approx([0], abs=1e-5)
+
+
 @pytest.mark.parametrize(
     ("parameter", "values", "error", "message"),
     [

@@ -69,10 +69,11 @@ def test_each_function_is_pyomos(name):
     at = 1.5 if name == "acosh" else 0.5
     function = getattr(pyo, name)
     model = model_of(lambda p, q, a, b: (0, a == at * p, b == function(a)), [at, 0])
+    model.same = pyo.Expression(expr=function(model.x[1]))
     solution = Problem(model, "ipopt").solve()
     slope = at * (function(at + 1e-6) - function(at - 1e-6)) / 2e-6
     assert solution.variables["x[2]"] == pytest.approx(function(at), rel=1e-13)
-    assert solution.jacobian().loc["x[2]", "p"] == pytest.approx(slope, rel=1e-8)
+    assert solution.jacobian(["x[2]", "same"]).p.tolist() == pytest.approx([slope] * 2, rel=1e-8)
 
 
 def test_parameters_may_stand_anywhere():
