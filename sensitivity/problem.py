@@ -12,6 +12,7 @@ from sensitivity.compile.program import Program
 from sensitivity.errors import ModelError, NotConvexQP, listing
 from sensitivity.solution import Solution
 from sensitivity.solve.checked import solve_checked
+from sensitivity.solve.optimum import Optimum
 from sensitivity.solve.solvers import Solver, as_solver, require_nonlinear
 from sensitivity.sparse import Array
 from sensitivity.sweep import Sweep, sweep_values
@@ -55,6 +56,7 @@ class Problem:
 
     def __init__(self, model: Any, solver: str | Solver = "highs") -> None:
         self.model, self.solver = model, as_solver(solver)
+        self._loaded: Optimum | None = None
         self._compile()
 
     def solve(self, *, load: bool = True) -> Solution:
@@ -73,6 +75,7 @@ class Problem:
         analysis = self._analysis(self._current().parameters.current())
         analysis.report()
         if load:
+            self._loaded = analysis.optimum
             values = analysis.optimum.x.tolist()
             for variable, value in zip(self._program.variables, values, strict=True):
                 variable.set_value(value, skip_validation=True)
@@ -125,7 +128,7 @@ class Problem:
                 return Analysis(solve_checked(self._program, theta, self.solver), self.solver)
             except NotConvexQP as reason:  # Whether an objective is convex may depend on θ.
                 self._compile_nonlinear(reason)
-        return self._local.analysis(theta, self.solver)
+        return self._local.analysis(theta, self.solver, self._loaded)
 
     def _compile(self) -> None:
         self._local: Any = None
@@ -142,5 +145,5 @@ class Problem:
         from sensitivity.nonlinear.solving import LocalSolver, NonlinearCompiler
 
         compiler, self._fingerprint = compile_model(self.model, NonlinearCompiler)
-        self._local = LocalSolver(compiler)
+        self._local, self._loaded = LocalSolver(compiler), None
         self._program, self._sign = self._local.program.frame, compiler.sign

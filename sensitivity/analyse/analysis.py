@@ -1,7 +1,7 @@
 """Questions about one parameter at a time: its two sides, its range, and its check."""
 
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -98,11 +98,11 @@ class Analysis:
             self._sides[k] = self.along(self.axis(k))
         return self._sides[k]
 
-    def pieces(self, columns: Iterable[int], side: str) -> Iterator[tuple[float, Piece]]:
+    def pieces(self, columns: Iterable[int], side: str) -> list[tuple[float, Piece]]:
         """Each parameter's piece on that side, with the sign that makes its slope a derivative."""
         if side not in ("left", "right"):
             raise ModelError(f"side must be 'left' or 'right', not {side!r}.")
-        return ((1.0 if side == "right" else -1.0, getattr(self.sides(k), side)) for k in columns)
+        return [(1.0 if side == "right" else -1.0, getattr(self.sides(k), side)) for k in columns]
 
     def rough(self, columns: Iterable[int]) -> list[int]:
         """Those whose derivatives do not come from the KKT matrix alone."""

@@ -15,9 +15,9 @@ from sensitivity.solve.refine.audit import CLEAN, DOUBTFUL, Audit, audited
 from sensitivity.solve.refine.roundoff import Offset, weighing_as_a_row
 from sensitivity.solve.scaling import Scaling, power_of_two
 from sensitivity.solve.solvers.method import NoAnswer
-from sensitivity.sparse import Array, Mask, Triplets, largest, total
+from sensitivity.sparse import Array, Mask, Sides, Triplets, largest, total
 
-STEPS = 8
+ROUNDS = 4
 
 SETTLED = 1e-8
 """A point is final once a step changes the KKT system's solutions by less than this share."""
@@ -62,12 +62,23 @@ def polished(instance: Instance, point: Point, solver: str) -> LocalOptimum:
     lengths = np.concatenate([np.abs(local.values[:-1]), 0 * x]) / unit.constraint
     origin = Offset(one=1 / unit.variable, lengths=lengths + UNSEEN, forces=UNSEEN)
 
+    def at(x: Array, y: Array) -> Local:
+        return program.local(x * unit.variable, y * unit.multiplier, atoms, bounds)
+
     audit, unsettled = None, np.ones(len(x) + len(y), dtype=bool)
-    for _ in range(STEPS):
-        step = _step(scaled, x / unit.variable, y / unit.multiplier, origin)
+    for _ in range(ROUNDS):
+        # One step finds the active set. The next, on that set, is solved to round-off.
+        rough = polish(scaled, x / unit.variable, y / unit.multiplier)
+        if rough is None:
+            start = x / unit.variable, y / unit.multiplier
+            step = _exact(scaled, *start, guess_sides(scaled, *start), origin)
+        else:
+            between = at(rough.x, rough.y)
+            qp = unit.apply(between.qp) if _is_finite(between) else scaled
+            step = _exact(qp, rough.x, rough.y, rough.kkt.side, origin)
         if step is None:
             break
-        following = program.local(step.x * unit.variable, step.y * unit.multiplier, atoms, bounds)
+        following = at(step.x, step.y)
         if not _is_finite(following):
             break
         local, scaled = following, unit.apply(following.qp)
@@ -120,12 +131,10 @@ def _scaling(qp: QP, x: Array) -> Scaling:
     return Scaling(variable, np.append(power_of_two(norms), variable), float(power_of_two(cost)))
 
 
-def _step(qp: QP, x: Array, y: Array, origin: Offset) -> Audit | None:
-    """The solution of the local QP that lies near (x, y), to round-off."""
-    point = polish(qp, x, y)
-    start = (x, y, guess_sides(qp, x, y)) if point is None else (point.x, point.y, point.kkt.side)
+def _exact(qp: QP, x: Array, y: Array, side: Sides, origin: Offset) -> Audit | None:
+    """The solution of the QP, if it has this active set."""
     try:
-        audit = audited(qp, *start, origin, None)
+        audit = audited(qp, x, y, side, origin, None)
     except np.linalg.LinAlgError:
         return None
     return audit if audit.worst <= DOUBTFUL else None

@@ -76,7 +76,7 @@ def usable_start(instance: Instance, start: Array) -> Array:
 
 def by_ipopt(ipopt: Ipopt, instance: Instance, start: Array) -> Point:
     frame, bounds = instance.program.frame, instance.bounds
-    x, y, status = ipopt.solve(bounds, start, instance.atoms)
+    x, y, status = ipopt.solve(bounds, start, np.zeros(frame.m + frame.n), instance.atoms)
     if status == "Infeasible_Problem_Detected":
         g = instance.program.values(x, instance.atoms)[0][:-1]
         excess = np.maximum(bounds.lower[: frame.m] - g, g - bounds.upper[: frame.m])

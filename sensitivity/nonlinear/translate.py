@@ -120,7 +120,7 @@ def _formula(term: Any, owner: Any) -> tuple[tuple[Step, ...], list[Any]]:
     while pending:  # No recursion: an expression may be nested thousands of levels deep.
         node = pending[-1]
         is_operation = is_potentially_variable(node) and node.is_expression_type()
-        arguments = node.args if is_operation else ()
+        arguments: Any = node.args if is_operation else ()
         if missing := [argument for argument in arguments if id(argument) not in result]:
             pending += missing
         elif id(pending.pop()) in result:

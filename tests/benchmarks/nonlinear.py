@@ -33,8 +33,8 @@ def ac_opf(name):
     m.angle = pyo.Var(range(len(bus)), initialize=0)
     m.pg = pyo.Var(range(len(gen)), bounds=lambda _, g: tuple(gen[g, [9, 8]] / base))
     m.qg = pyo.Var(range(len(gen)), bounds=lambda _, g: tuple(gen[g, [4, 3]] / base))
-    is_stuck = gen[:, 8] == gen[:, 9]  # Pounce has no derivative for a variable with equal bounds.
-    output = [gen[g, 8] / base if is_stuck[g] else m.pg[g] for g in m.pg]
+    # Pounce has no derivative for a variable with equal bounds, so such a one is a number.
+    output, var = ([x.lb if x.lb == x.ub else x for x in each.values()] for each in (m.pg, m.qg))
     m.p, m.q = pyo.Var(ends, initialize=0), pyo.Var(ends, initialize=0)
     largest = np.argsort(-bus[:, 2], kind="stable")[:10].tolist()
     m.demand = pyo.Param(largest, initialize=lambda _, i: bus[i, 2] / base, mutable=True)
@@ -48,7 +48,7 @@ def ac_opf(name):
         reactive.append([-qd, bs * m.v[i] ** 2])
     for g, number in enumerate(gen[:, 0]):
         active[place[number]].append(output[g])
-        reactive[place[number]].append(m.qg[g])
+        reactive[place[number]].append(var[g])
     for k, row in enumerate(branch.tolist()):
         i, j, y, tap = place[row[0]], place[row[1]], 1 / complex(*row[2:4]), row[8] or 1
         across, both = m.angle[i] - m.angle[j] - float(np.radians(row[9])), m.v[i] * m.v[j] / tap

@@ -1,6 +1,6 @@
 """IPOPT in this process. It comes with casadi, which is imported only when it is used."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
@@ -27,34 +27,49 @@ _QP_SETTINGS = {
     "jac_c_constant": "yes",
     "jac_d_constant": "yes",
 }
-_QUIET = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False}
+WARM_START = {
+    "warm_start_init_point": "yes",
+    "warm_start_bound_push": 1e-6,
+    "warm_start_slack_bound_push": 1e-6,
+    "warm_start_mult_bound_push": 1e-6,
+    "mu_init": 1e-5,
+    "max_iter": 50,
+}
+"""For a start at an earlier optimum, with its multipliers."""
+
+_QUIET = {
+    "print_time": False,
+    "show_eval_warnings": False,
+    "calc_lam_p": False,
+    "no_nlp_grad": True,
+}
 _USABLE = ("Solve", "Search_Direction_Becomes_Too_Small", "Maximum_Iterations_Exceeded")
 
 
 class Ipopt:
     """IPOPT for one problem in casadi's terms, with any `derivatives` that are already at hand."""
 
-    def __init__(self, nlp: Any, options: Options, derivatives: Mapping[str, Any]) -> None:
+    def __init__(self, nlp: Any, derivatives: Options, options: Options, seconds: float) -> None:
         import casadi
 
-        limit = {"max_wall_time": within_time(options.get("max_wall_time"))}
-        settings = {**_QUIET, **derivatives, "ipopt": {**_SETTINGS, **options, **limit}}
+        own = {**_SETTINGS, "max_wall_time": min(seconds, 1e9), **options}
+        settings = {**_QUIET, **derivatives, "ipopt": own}
         try:
             self._solver = casadi.nlpsol("ipopt", "ipopt", nlp, settings)
         except (RuntimeError, NotImplementedError) as error:
-            given = ", ".join(f"{name}={value!r}" for name, value in options.items())
+            ours = _QP_SETTINGS | WARM_START
+            given = ", ".join(f"{k}={v!r}" for k, v in options.items() if ours.get(k) != v)
             reason = str(error).rpartition(".cpp:")[2].partition(" ")[2]
             raise SolverUnavailableError(f"IPOPT does not accept {given}. {reason}") from None
 
-    def solve(self, bounds: QP, start: Array, parameters: Any = ()) -> tuple[Array, Array, str]:
-        """x, the multipliers with the signs of `QP`, and IPOPT's status."""
+    def solve(self, bounds: QP, x: Array, y: Array, parameters: Any) -> tuple[Array, Array, str]:
+        """From the start (x, y) to x, the multipliers with the signs of `QP`, and the status."""
         m, lower, upper = bounds.m, bounds.lower, bounds.upper
         if (lower == upper).sum() > bounds.n:  # IPOPT refuses more equations than variables.
             margin = 1e-9 * (lower == upper)
             lower, upper = lower - margin, upper + margin
-        found = self._solver(
-            x0=start, p=parameters, lbg=lower[:m], ubg=upper[:m], lbx=lower[m:], ubx=upper[m:]
-        )
+        limits = {"lbg": lower[:m], "ubg": upper[:m], "lbx": lower[m:], "ubx": upper[m:]}
+        found = self._solver(x0=x, lam_g0=y[:m], lam_x0=y[m:], p=parameters, **limits)
         x, on_rows, on_x = (found[key].full().ravel() for key in ("x", "lam_g", "lam_x"))
         return x, np.concatenate([on_rows, on_x]), self._solver.stats()["return_status"]
 
@@ -70,7 +85,8 @@ def _run(options: Options, qp: QP) -> tuple[Array, Array]:
         raise NoAnswer("a lower bound exceeds its upper one")
     x, P, A = casadi.MX.sym("x", qp.n), casadi.DM(qp.P.tocsc()), casadi.DM(qp.A.tocsc())
     nlp = {"x": x, "f": casadi.dot(x, P @ x / 2 + qp.q), "g": casadi.densify(A @ x)}
-    x, y, status = Ipopt(nlp, {**_QP_SETTINGS, **options}, {}).solve(qp, np.zeros(qp.n))
+    ipopt = Ipopt(nlp, {}, {**_QP_SETTINGS, **options}, within_time())
+    x, y, status = ipopt.solve(qp, np.zeros(qp.n), np.zeros(qp.m + qp.n), ())
     if not status.startswith(_USABLE):
         raise NoAnswer(status)
     return x, y

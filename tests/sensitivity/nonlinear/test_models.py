@@ -138,6 +138,17 @@ def test_the_start_chooses_the_optimum_and_a_change_of_the_model_is_noticed():
     assert problem.solve().variables.tolist() == pytest.approx([2])
 
 
+def test_a_repeated_solve_equals_a_fresh_one_however_far_the_parameters_move():
+    model = consumer()
+    problem = Problem(model, "ipopt")
+    for budget in (8, 8.1, 8e5, 1e-3):
+        model.budget = budget
+        assert problem.solve().variables.tolist() == pytest.approx([budget / 8, 0.75 * budget])
+    model.budget = -1
+    with pytest.raises((InfeasibleError, SolverError), match="spending"):
+        problem.solve()
+
+
 def external(a):
     model = a.model()
     model.f = pyo.ExternalFunction(math.exp)
