@@ -186,6 +186,7 @@ def test_a_version_4_record_of_a_version_6_study_opens_and_resumes_with_its_rule
     assert list(before.index) == ["deployment", "today"]
 
 
+@pytest.mark.slow
 def test_a_version_7_study_keeps_its_horizon_and_its_version_5_record_resumes(cli):
     system = load_study(V8 / "study.toml").system
     assert (system.horizon, system.quick_start, system.reserve_minutes) == (4, ("G2",), 30)

@@ -7,6 +7,7 @@ python -m tests.benchmarks.nonlinear sets STUDY [RECOURSE...]
 import sys
 import time
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -105,10 +106,13 @@ def speed(*names):
 
 
 def sets(name, *recourses):
+    """A real history is tested on every third of its test periods, to save time."""
     study = load_study(name)
+    if study.truth is None:
+        study = replace(study, test=study.test.take(slice(None, None, 3)))
     runs = [("quantile", None), ("gaussian", None)]
     runs += [("prescribed", kind) for kind in ("box", "budget", "ellipsoid")]
-    for recourse in recourses or ("affine", "redispatch"):
+    for recourse in recourses or [study.training.get("recourse", "affine")]:
         costs = {}
         for method, kind in runs:
             settings = Settings(set=kind, recourse=recourse)

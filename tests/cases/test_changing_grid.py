@@ -136,6 +136,7 @@ def test_dispatch_goes_on_past_a_period_that_cuts_off_load_and_writes_zones(cli)
     )
 
 
+@pytest.mark.slow
 def test_errors_of_demand_are_learned_and_dispatched(cli):
     table = tiny.history().rename(columns={"demand": "demand_forecast"})
     table["demand_actual"] = table.demand_forecast + np.random.default_rng(2).uniform(-9, 9, 120)
@@ -168,6 +169,7 @@ def test_errors_of_demand_are_learned_and_dispatched(cli):
     assert day.reserve_up_mw.sum(axis=1).to_numpy() == approx(0.8 * (9 + 12), rel=0.2)
 
 
+@pytest.mark.slow
 def test_the_map_keeps_the_grids_state_only_if_validation_does(monkeypatch, tmp_path):
     table, settings = changing(200), Settings(epochs=4, batch_size=2)
     monkeypatch.setattr("training.methods.validation.saving", lambda *_: (0.0, 1.0))

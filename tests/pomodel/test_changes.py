@@ -89,6 +89,7 @@ def random_changes(rng, base):
 
 @pytest.mark.parametrize("outages", [(), "all"], ids=["intact", "N-1"])
 @pytest.mark.parametrize("recourse", ["affine", "redispatch"])
+@pytest.mark.slow
 def test_a_period_equals_a_network_with_its_data(recourse, outages):
     base, rng, box = network(), np.random.default_rng(1), Box([2, -3], [15, 20])
     opf = RobustOPF(System(base, FARMS, contingencies=outages), recourse=recourse, lines=["L2"])

@@ -76,6 +76,7 @@ def test_with_shares_the_scenarios_are_covered_for_no_more_than_their_box():
 @pytest.mark.parametrize(
     "outages", [(), pytest.param("all", marks=pytest.mark.slow)], ids=["intact", "N-1"]
 )
+@pytest.mark.slow
 def test_screening_changes_and_gradients_hold_for_scenarios(outages):
     base, rng = network(), np.random.default_rng(2)
     options = {"set_type": Deployment, "recourse": "redispatch"}

@@ -100,6 +100,7 @@ def test_the_box_is_a_special_case():
         ("rts", "budget", "linear"),
     ],
 )
+@pytest.mark.slow
 def test_weight_gradients_match_finite_differences(name, kind, map_):
     case, rng = study(name), np.random.default_rng(2)
     settings = Settings(set=kind, map=map_, sampler="pooled", epochs=0, batch_size=1)

@@ -83,6 +83,7 @@ def test_the_gradient_through_a_relaxed_day_matches_finite_differences(method, s
         assert (gradient * direction).sum() == approx(slope, rel=1e-4, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_dispatch_carries_the_state_across_horizons_and_evaluate_does_not(monkeypatch):
     monkeypatch.setattr("training.operation.periods.PERIODS", 6)
     system = days.ring(0, 4, mip_gap=0.01)

@@ -24,6 +24,7 @@ down = { wind_forecast = 0.1 }
 QUICK = ["--workers", 1, "--batch-size", 1, "--sampler", "rescaled"]
 
 
+@pytest.mark.slow
 def test_a_lead_and_a_rule_from_the_study_to_tomorrow(cli, no_plots):
     table = tiny.persistent(400).assign(extra=np.arange(400) % 3)
     tiny.write_study(f'recourse = "redispatch"\nlead_hours = 1\n{RULE}', table)
@@ -112,6 +113,7 @@ def test_the_stochastic_program_is_a_row_and_has_a_dispatch(cli, no_plots, recou
     assert plan[["dispatch_mw", "reserve_up_mw"]].sum().tolist() == pytest.approx([120, 10])
 
 
+@pytest.mark.slow
 def test_evaluate_gives_a_runs_own_figures_and_knows_what_a_policy_has_seen(cli, no_plots):
     tiny.write_study('recourse = "redispatch"', tiny.history(240))
     assert cli(*tiny.RUN, "--out", "one").status == 0

@@ -165,6 +165,7 @@ def test_what_plans_one_period_alone_is_refused_before_any_work(cli, study):
     assert not Path("run").exists()
 
 
+@pytest.mark.slow
 def test_rts_day_has_the_units_of_the_data_set():
     study = load_study("rts-day")
     network, table = study.system.network, study.train.table

@@ -100,6 +100,7 @@ def test_reports_have_every_warning(cli):
 
 
 @pytest.mark.parametrize("seeds", [1, 2])
+@pytest.mark.slow
 def test_overwrite_keeps_the_old_results_until_the_new_are_whole(cli, disk_that_fails, seeds):
     run = [*RUN, "--seeds", seeds, "--out", "out"]
     cli(*run, "--method", "full")
@@ -116,6 +117,7 @@ def test_overwrite_keeps_the_old_results_until_the_new_are_whole(cli, disk_that_
     assert list(json.loads(Path("out/summary.json").read_text())["methods"]) == ["percentile"]
 
 
+@pytest.mark.slow
 def test_a_fault_at_any_move_leaves_the_old_day_and_no_crash_would_mix_two(cli, monkeypatch):
     cli(*DISPATCH, "--out", "day")
     tiny.history(3, start="2025-06-02", seed=1).to_csv("next.csv", index=False)
@@ -144,6 +146,7 @@ def test_resuming_with_other_methods_leaves_no_stale_table(cli):
     assert Path("out/policies/p-all.json").exists()
 
 
+@pytest.mark.slow
 def test_a_study_never_takes_the_results_of_another(cli):
     Path("old").mkdir()
     for folder in ("a", "b", "old/a"):
@@ -157,6 +160,7 @@ def test_a_study_never_takes_the_results_of_another(cli):
         assert f"are in {Path('results', found)}. " in reply.err
 
 
+@pytest.mark.slow
 def test_a_run_resumes_only_with_its_own_times_recourse_and_solver(cli):
     in_utc = tiny.history().assign(time=lambda table: table.time.dt.tz_localize("UTC"))
     berlin, resume = 'timezone = "Europe/Berlin"', [*RUN, "--out", "out", "--resume"]
@@ -177,6 +181,7 @@ def test_a_run_resumes_only_with_its_own_times_recourse_and_solver(cli):
     assert cli(*resume).status == 0
 
 
+@pytest.mark.slow
 def test_a_reader_that_leaves_early_does_not_stop_the_tables():
     tiny.history(3).assign(wind_forecast=61).to_csv("next.csv", index=False)
     with command(*DISPATCH, "--out", "day") as process:
@@ -186,6 +191,7 @@ def test_a_reader_that_leaves_early_does_not_stop_the_tables():
     assert Path("day/report.html").exists()
 
 
+@pytest.mark.slow
 def test_redirected_output_is_utf_8():
     text = Path("study.toml").read_text(encoding="utf-8")
     Path("study.toml").write_text(text.replace("wind", "Łódź"), encoding="utf-8")

@@ -32,6 +32,7 @@ def test_the_flag_and_the_study_key_secure_the_same_dispatch(cli, study_file):
     assert (refused.status, "Did you mean 'L6'" in refused.err) == (2, True)
 
 
+@pytest.mark.slow
 def test_a_run_records_its_outages_and_its_policy_asks_for_them(cli, study_file):
     assert cli(*RUN, "--contingencies", "L1,L6").status == 0
     summary = json.loads(Path("out/summary.json").read_text())

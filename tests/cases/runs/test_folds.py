@@ -94,6 +94,7 @@ def test_folds_resume_and_share_out_to_the_same_files(cli, history, disk_that_fa
     assert not list(Path("whole").glob("fold-*/*/*"))
 
 
+@pytest.mark.slow
 def test_an_affine_run_on_a_real_history_shows_its_cost_under_redispatch(cli, history):
     reply = cli("run", "study.toml", "--method", "percentile", "--recourse", "affine", "--out", "a")
     cli("run", "study.toml", "--method", "percentile", "--out", "b")

@@ -70,6 +70,7 @@ def test_prescribed_takes_the_set_of_an_own_opf(case):
     assert results.trainings["prescribed"].policy.shape.set_type.__name__ == "Box"
 
 
+@pytest.mark.slow
 def test_an_own_method_resumes_in_mid_training(case, tmp_path, monkeypatch, cli):
     def run(out, **options):
         return run_study(case, ["full", saturating], SHORT, yardstick=0, out=out, **options)

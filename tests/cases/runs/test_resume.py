@@ -93,6 +93,7 @@ def test_a_run_killed_at_a_random_moment_resumes_to_the_same_policy(cli):
     assert outputs("killed") == outputs("whole")
 
 
+@pytest.mark.slow
 def test_earlier_results_are_kept_unless_asked(cli):
     full = ["run", "short.toml", "--method", "full", "--out", "out"]
     cli(*RUN, "--out", "out")

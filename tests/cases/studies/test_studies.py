@@ -89,6 +89,7 @@ def test_a_bad_study_names_its_faults(write, text, cause):
 
 
 @pytest.mark.filterwarnings("ignore::pomodel.DataWarning")
+@pytest.mark.slow
 def test_mutated_studies_give_only_our_errors(write):
     text = 'network = "awkward.m"\nreserve_price = { G2 = 7 }\nno_reserve = ["G1"]\n' + FARM
     text += "[synthetic]\ntrain = 100\ntest = 5\ndemand_range = [0.5, 1]\n"
@@ -152,6 +153,7 @@ def test_few_rows_and_wrong_units_are_named(write):
 
 @pytest.mark.filterwarnings("ignore::pomodel.DataWarning")
 @pytest.mark.parametrize("objective", ["cost", "chance"])
+@pytest.mark.slow
 def test_constant_columns_and_a_perfect_forecast_train(write, objective):
     table = history(96).assign(demand=170, flag=1).eval("north_actual = north_forecast")
     case = load_study(write(BASE + 'covariates = ["flag"]\n' + FARM, table))
@@ -168,6 +170,7 @@ def test_awkward_names_stay_text(write, cli):
 
 
 @pytest.mark.parametrize("network", [DATA / "awkward.m", "pglib:case24_ieee_rts"])
+@pytest.mark.slow
 def test_init_writes_a_study_that_runs(cli, network):
     assert cli("init", network, "--out", "mine").status == 0
     run = ["run", "mine/study.toml", "--method", "single", "--epochs", 1, "--solver", "piqp"]

@@ -65,6 +65,7 @@ def test_an_empty_box_is_a_kink_with_the_cheapest_reserve_as_its_slope(cli):
     assert "the output of G1 plus its up reserve is at its maximum" in text
 
 
+@pytest.mark.slow
 def test_training_goes_through_a_constraint_that_a_user_adds():
     case = study("case5")
     free, capped = RobustOPF(case.system), RobustOPF(case.system)

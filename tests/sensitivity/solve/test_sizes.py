@@ -15,6 +15,7 @@ pytestmark = pytest.mark.filterwarnings("error")
 
 
 @pytest.mark.parametrize("first", range(0, 300, 100))
+@pytest.mark.slow
 def test_nasty_problems_give_no_silent_wrong_number(first):
     verdicts = Counter(map(verdict, range(first, first + 100)))
     assert verdicts["right"] >= 90

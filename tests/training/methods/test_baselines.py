@@ -44,6 +44,7 @@ def test_the_calendar_is_used_only_where_it_predicts(daily):
     assert choose_error_model(task).model.features == (("hour_sin", "hour_cos") if daily else ())
 
 
+@pytest.mark.slow
 def test_methods_that_share_their_work_get_the_policies_that_they_get_alone():
     case, settings = study("case5"), Settings(epochs=2, batch_size=2)
     case = replace(case, train=case.train.take(slice(300)), test=case.test.take(slice(2)))

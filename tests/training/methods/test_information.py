@@ -43,6 +43,7 @@ def bounds(policy, table):
         (1, "15min", "2025-03-30 00:00", "naive"),
     ],
 )
+@pytest.mark.slow
 def test_an_actual_that_is_not_yet_known_changes_no_set(lead, freq, start, written):
     """Across both changes of the clock, with gaps, and with the rows in any order."""
     tz, rng = "Europe/Berlin", np.random.default_rng(0)
@@ -81,6 +82,7 @@ def test_no_tested_actual_reaches_the_training_of_its_fold():
 @pytest.mark.parametrize(
     "method", ["quantile", *(pytest.param(name, marks=pytest.mark.slow) for name in OTHERS)]
 )
+@pytest.mark.slow
 def test_without_the_earlier_actuals_a_set_is_wider_and_says_so(method, tmp_path):
     save_policy(policy_for(0, method=method), tmp_path / "policy.json")
     policy, table = load_policy(tmp_path / "policy.json"), tiny.persistent(300, seed=5)
@@ -157,6 +159,7 @@ def test_forecasts_that_know_the_last_actual_give_no_shape():
 
 
 @pytest.mark.parametrize("effect", [0, 6])
+@pytest.mark.slow
 def test_a_direction_counts_as_an_angle_where_it_predicts(effect):
     rng, table = np.random.default_rng(3), tiny.history(960)
     table["direction"] = rng.uniform(0, 360, 960)

@@ -71,6 +71,7 @@ def test_harm_in_the_last_epochs_is_undone(case, monkeypatch):
 
 
 @pytest.mark.learns
+@pytest.mark.slow
 def test_a_run_that_gains_nothing_says_so_and_keeps_the_baseline(case, monkeypatch):
     monkeypatch.setattr(descent.SteadyAdam, "step", lambda *given: np.ones_like(given[2]))
     settings = replace(QUICK, epochs=4)
