@@ -83,9 +83,7 @@ def test_gaussian_secures_each_direction_to_the_normal_quantile_of_its_level(tmp
     run = fit("gaussian", case.system, history, Settings(sampler="pooled", batch_size=1))
     save_policy(run.policy, tmp_path / "policy.json")
     policy, errors = load_policy(tmp_path / "policy.json"), history.errors_mw
-    capacity = np.array([resource.capacity_mw for resource in case.system.resources])
-    room = np.minimum(history.forecast_mw, capacity - history.forecast_mw).min(axis=1)
-    (ellipsoid,) = policy.sets(history.take([room.argmax()]))
+    ellipsoid = policy.set_for(case.system, case.system.context(900, {"W1": 1, "W2": 1}))
     a = np.array([[1, 1], [1, -1], [0, 2]])
     along = errors @ a.T
     quantile = norm(along.mean(axis=0), along.std(axis=0)).isf(policy.details["level"])

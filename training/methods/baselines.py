@@ -29,7 +29,7 @@ from training.methods.task import Task
 from training.policy.lacking import uses_actuals
 from training.policy.maps import LinearMap
 from training.policy.policy import Policy
-from training.policy.shapes import ClippedBox, ClippedDeployment, SharedRequirement
+from training.policy.shapes import ClippedBox, ClippedDeployment, SharedRequirement, WholeEllipsoid
 from training.recourse import Levels
 from training.sampling.samplers import Sampler
 from training.sampling.sharpened import with_all
@@ -125,7 +125,8 @@ class Baselines:
 
         def make(levels: Levels) -> Policy:
             reach = -ndtri(levels.lower) * errors.std(axis=0)
-            return _constant(task, [], errors.mean(axis=0) + np.array([-reach, reach]))
+            policy = _constant(task, [], errors.mean(axis=0) + np.array([-reach, reach]))
+            return replace(policy, shape=WholeEllipsoid(task.scales.unit_mw))
 
         return make
 

@@ -27,6 +27,7 @@ from training.policy.shapes import (
     ClippedTransform,
     SharedRequirement,
     StatedRequirement,
+    WholeEllipsoid,
 )
 from training.policy.trained_on import check_record
 
@@ -42,6 +43,7 @@ KINDS: tuple[type, ...] = (
     ClippedTransform,
     SharedRequirement,
     StatedRequirement,
+    WholeEllipsoid,
 )
 """Files name maps and shapes by class name, so these names are part of the format."""
 

@@ -13,6 +13,8 @@ from sensitivity.sparse import Array
 Range = tuple[Array, Array]
 """The errors that can physically happen: from −u to capacity − u."""
 
+_UNLIMITED: Range = np.array(-np.inf), np.array(np.inf)
+
 
 class Shape(Protocol):
     """The protocol of a shape, which turns a map's outputs into an uncertainty set.
@@ -179,6 +181,17 @@ class ClippedEllipsoid(ClippedBox):
         matrix = outputs[2 * count :].reshape(count, count)
         norm = np.linalg.norm(matrix, axis=1, keepdims=True) + 1e-12
         return matrix / norm, norm
+
+
+@dataclass(frozen=True, eq=False)
+class WholeEllipsoid(ClippedEllipsoid):
+    """It ignores the physical range, as normal errors do. Clipping would move its centre."""
+
+    def intervals(self, outputs: Array, physical: Range) -> tuple[Array, Array]:
+        return super().intervals(outputs, _UNLIMITED)
+
+    def gradient(self, outputs: Array, physical: Range, grad: Mapping[str, Array]) -> Array:
+        return super().gradient(outputs, _UNLIMITED, grad)
 
 
 @dataclass(frozen=True, eq=False)
