@@ -114,11 +114,8 @@ class NonlinearProgram:
     """
 
     def __init__(self, compiler: NonlinearCompiler, regularization: float = 0.0) -> None:
-        self.frame, self.sign, self.regularization = (
-            compiler.program(),
-            compiler.sign,
-            regularization,
-        )
+        self.frame, self.sign = compiler.program(), compiler.sign
+        self.regularization = regularization
         self.objective, self._base = compiler.objective, compiler.base
         x, atoms, functions = compiler.translation.symbols(compiler.column)
         g, f = functions[:-1, 0], compiler.sign * functions[-1] + regularization * casadi.sumsqr(x)
@@ -140,9 +137,8 @@ class NonlinearProgram:
         self._first = Compiled([x, atoms], [values, entries])
         self._second = Compiled([x, atoms, weight, y], [P])
         self._moves = Compiled([x, atoms], moves)
-        self.curved = self._jacobian.where(
-            np.array(casadi.which_depends(entries, x, 1, True), bool)
-        )
+        varies = casadi.which_depends(entries, x, 1, True)
+        self.curved = self._jacobian.where(np.array(varies, dtype=bool))
 
     @cached_property
     def row_names(self) -> list[str]:

@@ -16,7 +16,7 @@ from sensitivity.solve.solvers.method import NoAnswer
 from sensitivity.sparse import Array, largest
 
 FAR = 1e12
-"""If IPOPT fails with a variable beyond this, the model is taken to be unbounded."""
+"""If IPOPT fails with a variable beyond this, and at a lower cost, the model seems unbounded."""
 
 PUSH = 0.01
 """A start is moved this far inside its bounds, as IPOPT would move it."""
@@ -77,8 +77,9 @@ def usable_start(instance: Instance, start: Array) -> Array:
 def by_ipopt(ipopt: Ipopt, instance: Instance, start: Array) -> Point:
     frame, bounds = instance.program.frame, instance.bounds
     x, y, status = ipopt.solve(bounds, start, np.zeros(frame.m + frame.n), instance.atoms)
+    at_start, at_end = (instance.program.values(each, instance.atoms)[0] for each in (start, x))
     if status == "Infeasible_Problem_Detected":
-        g = instance.program.values(x, instance.atoms)[0][:-1]
+        g = at_end[:-1]
         excess = np.maximum(bounds.lower[: frame.m] - g, g - bounds.upper[: frame.m])
         names = [frame.constraint_names[k] for k in np.flatnonzero(excess > 1e-6 * excess.max())]
         raise InfeasibleError(
@@ -86,7 +87,7 @@ def by_ipopt(ipopt: Ipopt, instance: Instance, start: Array) -> Point:
             "constraints. In a nonlinear model, another start may still lead to one.",
             names,
         )
-    if not status.startswith("Solve") and largest(x) > FAR:
+    if not status.startswith("Solve") and largest(x) > FAR and at_end[-1] < at_start[-1]:
         along = listing(frame.variable_names[k] for k in np.flatnonzero(np.abs(x) > FAR))
         raise UnboundedError(f"{frame.objective_name} seems to improve without end along {along}.")
     return Point(x, y, status)

@@ -189,6 +189,12 @@ def test_a_failure_names_its_cause(formulas, start, error, message):
         Problem(model_of(formulas, [start]), "ipopt").solve()
 
 
+def test_an_optimum_at_the_tip_of_a_cone_is_not_called_unbounded():
+    model = model_of(lambda p, q, a, b: [pyo.sqrt(a**2 + b**2) + 0.1 * p * a], [1, 1])
+    with pytest.raises((SolverError, RegularityWarning)):
+        Problem(model, "ipopt").solve()
+
+
 def test_other_bad_input(monkeypatch):
     model = consumer()
     for solver in ("highs", "piqp", "auto"):
