@@ -6,11 +6,14 @@ has crossed that axis. Each such fold halves the angle and keeps the length, whi
 A norm of more terms is a tree of such pairs.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from math import cos, pi, sin, tan
 from typing import Any
 
+import numpy as np
 import pyomo.environ as pyo
+
+from sensitivity.sparse import Array
 
 FOLDS = 6
 """A pair's bound is then a polygon of 256 sides, and exceeds the length by at most 7.5e-5 of it."""
@@ -26,6 +29,17 @@ def norm_bound(block: Any, terms: Sequence[Any]) -> Any:
         for value in values:
             block.swing_bound.add(variable >= value)
         return variable
+
+    return _folded(terms, above)
+
+
+def least_bound(terms: Array) -> Array:
+    """The least value of `norm_bound`, for the numbers along the last axis."""
+    return _folded(list(np.moveaxis(terms, -1, 0)), lambda *values: np.max(values, axis=0))
+
+
+def _folded(terms: Sequence[Any], above: Callable[..., Any]) -> Any:
+    """`above` gives what is no less than any of its arguments."""
 
     def length(u: Any, v: Any) -> Any:
         angle = pi / 4

@@ -9,7 +9,7 @@ import pyomo.environ as pyo
 
 from pomodel import checks
 from pomodel.errors import InputError
-from pomodel.norms import norm_bound
+from pomodel.norms import least_bound, norm_bound
 from sensitivity.sparse import Array
 
 Row = dict[str, Any]
@@ -60,6 +60,15 @@ def parameters(uncertainty: UncertaintySet) -> dict[str, Array]:
 
 def secures_lines(uncertainty: UncertaintySet) -> bool:
     return not isinstance(uncertainty, Requirement)
+
+
+def modelled_reach(uncertainty: UncertaintySet, a: Array) -> tuple[Array, Array]:
+    """The reach as the model states it, which decides whether a limit binds there."""
+    if type(uncertainty) is not Ellipsoid:
+        return uncertainty.reach(a)
+    center = a @ uncertainty.center_mw
+    spread = least_bound((a * uncertainty.half_width_mw) @ uncertainty.mixing)
+    return spread + center, spread - center
 
 
 def intervals(uncertainty: UncertaintySet, resources: int) -> tuple[Array, Array]:

@@ -20,7 +20,14 @@ from pomodel.grid.limits import FlowLimit
 from pomodel.grid.resources import Context, lines_out, param_values
 from pomodel.model import add_line
 from pomodel.physics import add_angles, ratings, restated
-from pomodel.sets import Requirement, UncertaintySet, check_fits, parameters, secures_lines
+from pomodel.sets import (
+    Requirement,
+    UncertaintySet,
+    check_fits,
+    modelled_reach,
+    parameters,
+    secures_lines,
+)
 from sensitivity.compile.compiler import Compiler
 from sensitivity.compile.fingerprint import Fingerprint
 from sensitivity.compile.model_parts import members
@@ -244,5 +251,5 @@ class RobustState(State):
         if self.outputs.deployed.size:
             in_each = flows[:, :1] + flows[:, 1:]
             return np.minimum(in_each.min(1), flows[:, 0]), np.maximum(in_each.max(1), flows[:, 0])
-        up, down = self.uncertainty.reach(flows[:, 1:])
+        up, down = modelled_reach(self.uncertainty, flows[:, 1:])
         return flows[:, 0] - down, flows[:, 0] + up

@@ -9,7 +9,7 @@ from scipy.stats import norm
 
 from cases import run_study
 from pomodel import Ellipsoid, InputError, RobustOPF, build_model
-from pomodel.norms import norm_bound
+from pomodel.norms import least_bound, norm_bound
 from sensitivity import Problem
 from tests.support import random_points, study
 from training import Rule, Settings, fit, load_policy, save_policy
@@ -45,6 +45,7 @@ def test_the_linear_bound_is_never_under_the_norm_and_hardly_over_it(size, exces
     for terms in [np.eye(size)[-1], *rng.standard_normal((6, size))]:
         model.term.store_values(dict(enumerate(terms)))
         ratio = problem.solve().objective / np.linalg.norm(terms)
+        assert ratio * np.linalg.norm(terms) == pytest.approx(least_bound(terms), rel=1e-12)
         assert 1 - 1e-12 <= ratio <= 1 + 1.01 * excess + 1e-12
 
 
@@ -70,6 +71,18 @@ def test_the_dispatch_costs_what_the_nonlinear_model_costs_and_covers_the_set():
         assert dispatch.objective == pytest.approx(Problem(model, "ipopt").solve().objective, 1e-4)
         uncovered = (ellipsoid.reach(dispatch.exposure.a)[0] + dispatch.exposure.b).clip(0).sum()
         assert uncovered <= dispatch.shortfall_penalty / case.system.prices.shortfall + 1e-6
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_explain_keeps_the_lines_that_bind_and_screening_changes_nothing():
+    case, rng = study("case5"), np.random.default_rng(2)
+    opf = RobustOPF(case.system, set_type=Ellipsoid, regularization=0)
+    for context, box in random_points(case, 3):
+        ellipsoid = tilted(box, rng)
+        dispatch = opf.solve(context, ellipsoid)
+        whole = Problem(build_model(case.system, context, ellipsoid)).solve().objective
+        assert dispatch.objective == pytest.approx(whole, rel=1e-10)
+        assert dispatch.explain().solution.objective == pytest.approx(whole, rel=1e-10)
 
 
 def test_a_wrong_matrix_is_refused():
