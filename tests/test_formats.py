@@ -201,3 +201,12 @@ def test_a_version_7_study_keeps_its_horizon_and_its_version_5_record_resumes(cl
     reply = cli("prescribe", "old/policies/quantile.json", V8 / "tomorrow.csv")
     expected = pd.read_csv(V8 / "prescriptions.csv")
     pd.testing.assert_frame_equal(pd.read_csv(io.StringIO(reply.out)), expected)
+
+
+@pytest.mark.parametrize("name", ["gaussian", "prescribed"])
+def test_policies_of_ellipsoids_prescribe_as_they_did(name):
+    folder = DATA / "formats/v9"
+    policy, contexts = load_policy(folder / f"policy-{name}.json"), folder / "contexts.csv"
+    expected = pd.read_csv(folder / f"prescriptions-{name}.csv")
+    table = policy.prescribe(pd.read_csv(contexts))
+    assert table[expected.columns].to_numpy() == pytest.approx(expected.to_numpy(), rel=1e-10)
