@@ -69,7 +69,8 @@ def write_day_report(
             f"search ends at {first.system.mip_gap:.2%}, or after {first.system.mip_seconds:g} s."
         )
     if lost := layout_of(first.system).ties.lost:
-        sentences.append(f"The up reserve also covers the loss of any one of {listing(lost)}.")
+        which = "any one of " if len(lost) > 1 else ""
+        sentences.append(f"The up reserve also covers the loss of {which}{listing(lost)}.")
     if len(first) < len(periods):
         sentences.append(f"This page shows the first {len(first):,}. The CSV files have all.")
     table = totals(first).rename(columns=_HEADINGS).map("{:z,.1f}".format, na_action="ignore")
