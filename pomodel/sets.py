@@ -240,7 +240,32 @@ class Budget:
 
 
 @dataclass(frozen=True, eq=False)
-class TransformedBox:
+class _Mixed:
+    """ξ = μ + σ∘(Mz), where z lies in the unit ball of some norm."""
+
+    center_mw: Array
+    half_width_mw: Array
+    mixing: Array
+
+    def __post_init__(self) -> None:
+        _check_vectors(self)
+        size = len(self.center_mw)
+        rows = [
+            checks.vector(row, "A row of mixing")
+            for row in (self.mixing if np.iterable(self.mixing) else [])
+        ]
+        if [len(row) for row in rows] != [size] * size:
+            raise InputError(f"mixing must be a {size} by {size} matrix.")
+        vars(self)["mixing"] = np.reshape(rows, (size, size))
+
+    @classmethod
+    def zero(cls, resources: int) -> Self:
+        """The set that holds only ξ = 0, for this number of `resources`."""
+        return cls(np.zeros(resources), np.zeros(resources), np.eye(resources))
+
+
+@dataclass(frozen=True, eq=False)
+class TransformedBox(_Mixed):
     """The image of a box: ξ = μ + σ∘(Mz) with |zₖ| ≤ 1, whose reach is ±a·μ + Σₖ |(Mᵀ(σ∘a))ₖ|.
 
     Attributes:
@@ -249,18 +274,6 @@ class TransformedBox:
         mixing: M, as resources × resources. The identity gives the box, and other entries tilt it
             along correlated errors.
     """
-
-    center_mw: Array
-    half_width_mw: Array
-    mixing: Array
-
-    def __post_init__(self) -> None:
-        _check_mixed(self)
-
-    @classmethod
-    def zero(cls, resources: int) -> Self:
-        """The set that holds only ξ = 0, for this number of `resources`."""
-        return cls(np.zeros(resources), np.zeros(resources), np.eye(resources))
 
     def reach(self, a: Array) -> tuple[Array, Array]:
         """The largest a·ξ and the largest −a·ξ over the set, for each row of `a`."""
@@ -280,7 +293,7 @@ class TransformedBox:
 
 
 @dataclass(frozen=True, eq=False)
-class Ellipsoid:
+class Ellipsoid(_Mixed):
     """The image of a ball: ξ = μ + σ∘(Mz) with ‖z‖₂ ≤ 1, whose reach is ±a·μ + ‖Mᵀ(σ∘a)‖₂.
 
     The OPF bounds that norm from above by linear constraints, so any solver takes it. The bound
@@ -299,18 +312,6 @@ class Ellipsoid:
         dispatch = RobustOPF(system, set_type=Ellipsoid).solve(system.context(900), ellipsoid)
         ```
     """
-
-    center_mw: Array
-    half_width_mw: Array
-    mixing: Array
-
-    def __post_init__(self) -> None:
-        _check_mixed(self)
-
-    @classmethod
-    def zero(cls, resources: int) -> Self:
-        """The set that holds only ξ = 0, for this number of `resources`."""
-        return cls(np.zeros(resources), np.zeros(resources), np.eye(resources))
 
     def reach(self, a: Array) -> tuple[Array, Array]:
         """The largest a·ξ and the largest −a·ξ over the set, for each row of `a`."""
@@ -415,17 +416,6 @@ def _dot(row: Row, other: Any) -> Any:
 def _mixed(model: Any, a: Row) -> Row:
     """Mᵀ(σ∘a)."""
     return {k: sum(model.half_width_mw[j] * model.mixing[j, k] * a[j] for j in a) for k in a}
-
-
-def _check_mixed(uncertainty: Any) -> None:
-    _check_vectors(uncertainty)
-    size, mixing = len(uncertainty.center_mw), uncertainty.mixing
-    rows = [
-        checks.vector(row, "A row of mixing") for row in (mixing if np.iterable(mixing) else [])
-    ]
-    if [len(row) for row in rows] != [size] * size:
-        raise InputError(f"mixing must be a {size} by {size} matrix.")
-    vars(uncertainty)["mixing"] = np.reshape(rows, (size, size))
 
 
 def _check_vectors(uncertainty: Any, *others: str) -> None:

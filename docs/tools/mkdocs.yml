@@ -20,6 +20,7 @@ plugins:
             docstring_options: { returns_multiple_items: false, returns_named_value: false }
             docstring_section_style: list
             filters: ["!^_", "^__call__$"]
+            inherited_members: [zero]
             group_by_category: false
             members_order: source
             merge_init_into_class: true

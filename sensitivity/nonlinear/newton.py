@@ -15,7 +15,7 @@ from sensitivity.solve.refine.audit import CLEAN, DOUBTFUL, Audit, audited
 from sensitivity.solve.refine.roundoff import Offset, weighing_as_a_row
 from sensitivity.solve.scaling import Scaling, power_of_two
 from sensitivity.solve.solvers.method import NoAnswer
-from sensitivity.sparse import Array, Mask, Sides, Triplets, largest, total
+from sensitivity.sparse import Array, Mask, Sides, Triplets, largest
 
 ROUNDS = 4
 
@@ -68,9 +68,9 @@ def polished(instance: Instance, point: Point, solver: str) -> LocalOptimum:
     audit, unsettled = None, np.ones(len(x) + len(y), dtype=bool)
     for _ in range(ROUNDS):
         # One step finds the active set. The next, on that set, is solved to round-off.
-        rough = polish(scaled, x / unit.variable, y / unit.multiplier)
+        start = x / unit.variable, y / unit.multiplier
+        rough = polish(scaled, *start)
         if rough is None:
-            start = x / unit.variable, y / unit.multiplier
             step = _exact(scaled, *start, guess_sides(scaled, *start), origin)
         else:
             between = at(rough.x, rough.y)
@@ -126,9 +126,8 @@ def _scaling(qp: QP, x: Array) -> Scaling:
     by_cost = np.divide(weight, steepness, out=np.zeros(qp.n), where=steepness > 0)
     natural = np.maximum(by_cost, weighing_as_a_row(qp.A, np.abs(x)))
     variable = power_of_two(np.maximum(np.abs(x), np.minimum(natural, 1)))
-    norms = np.sqrt(total(qp.A.row, (qp.A.value * variable[qp.A.col]) ** 2, qp.m))
     cost = max(largest(slope * variable), 1e-3 * largest(qp.P.scaled(variable, variable).value))
-    return Scaling(variable, np.append(power_of_two(norms), variable), float(power_of_two(cost)))
+    return Scaling.of(qp, variable, cost)
 
 
 def _exact(qp: QP, x: Array, y: Array, side: Sides, origin: Offset) -> Audit | None:

@@ -77,6 +77,8 @@ def usable_start(instance: Instance, start: Array) -> Array:
 def by_ipopt(ipopt: Ipopt, instance: Instance, start: Array) -> Point:
     frame, bounds = instance.program.frame, instance.bounds
     x, y, status = ipopt.solve(bounds, start, np.zeros(frame.m + frame.n), instance.atoms)
+    if status.startswith("Solve"):
+        return Point(x, y, status)
     at_start, at_end = (instance.program.values(each, instance.atoms)[0] for each in (start, x))
     if status == "Infeasible_Problem_Detected":
         g = at_end[:-1]
@@ -87,7 +89,7 @@ def by_ipopt(ipopt: Ipopt, instance: Instance, start: Array) -> Point:
             "constraints. In a nonlinear model, another start may still lead to one.",
             names,
         )
-    if not status.startswith("Solve") and largest(x) > FAR and at_end[-1] < at_start[-1]:
+    if largest(x) > FAR and at_end[-1] < at_start[-1]:
         along = listing(frame.variable_names[k] for k in np.flatnonzero(np.abs(x) > FAR))
         raise UnboundedError(f"{frame.objective_name} seems to improve without end along {along}.")
     return Point(x, y, status)

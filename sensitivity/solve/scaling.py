@@ -20,6 +20,13 @@ class Scaling:
     constraint: Array
     cost: float
 
+    @classmethod
+    def of(cls, qp: QP, variable: Array, cost: float) -> "Scaling":
+        """With these units of the variables, each row gets the norm 1."""
+        norms = np.sqrt(total(qp.A.row, (qp.A.value * variable[qp.A.col]) ** 2, qp.m))
+        constraint = np.concatenate([power_of_two(norms), variable])
+        return cls(variable, constraint, float(power_of_two(cost)))
+
     @property
     def multiplier(self) -> Array:
         return self.cost / self.constraint
@@ -40,14 +47,12 @@ def choose_scaling(qp: QP, magnitudes: Array | None = None) -> Scaling:
     Without magnitudes, they are estimated, and it is the curvature that becomes about 1.
     """
     variable = power_of_two(_estimate_magnitudes(qp) if magnitudes is None else magnitudes)
-    norms = np.sqrt(total(qp.A.row, (qp.A.value * variable[qp.A.col]) ** 2, qp.m))
     curvature = total(qp.P.row, np.abs(qp.P.scaled(variable, variable).value), qp.n)
     slopes = np.abs(qp.q) * variable + curvature
     cost = low_quantile(slopes[qp.q != 0] if qp.q.any() else slopes)
     if magnitudes is None and curvature.any():
         cost = max(np.sqrt(low_quantile(curvature, 0) * curvature.max()), 1e-3 * curvature.max())
-    constraint = np.concatenate([power_of_two(norms), variable])
-    return Scaling(variable, constraint, float(power_of_two(cost)))
+    return Scaling.of(qp, variable, cost)
 
 
 def low_quantile(values: Array, share: float = 1 / 3) -> float:

@@ -5,7 +5,6 @@ python -m tests.benchmarks.nonlinear sets STUDY [RECOURSE...]
 """
 
 import sys
-import time
 import warnings
 from dataclasses import replace
 
@@ -19,6 +18,7 @@ from cases import load_study, run_study
 from pomodel.grid.readers.m_parser import parse_m
 from pomodel.grid.readers.packages import packaged_path
 from sensitivity import Problem
+from tests.benchmarks.days import timed
 from training import Settings
 from training.scoring.comparison import interval
 
@@ -69,11 +69,6 @@ def ac_opf(name):
         expr=sum(a * (base * p) ** 2 + b * base * p + c for (a, b, c), p in terms)
     )
     return m
-
-
-def timed(function, *arguments, **named):
-    began = time.perf_counter()
-    return function(*arguments, **named), time.perf_counter() - began
 
 
 def speed(*names):

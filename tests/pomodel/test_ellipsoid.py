@@ -49,6 +49,14 @@ def test_the_linear_bound_is_never_under_the_norm_and_hardly_over_it(size, exces
         assert 1 - 1e-12 <= ratio <= 1 + 1.01 * excess + 1e-12
 
 
+def dispatches(case, seed):
+    opf = RobustOPF(case.system, set_type=Ellipsoid, regularization=0)
+    rng = np.random.default_rng(seed)
+    for context, box in random_points(case, 3):
+        ellipsoid = tilted(box, rng)
+        yield context, ellipsoid, opf.solve(context, ellipsoid)
+
+
 class Smooth(Ellipsoid):
     """The norm itself, but for 0.001 MW under the root."""
 
@@ -62,11 +70,8 @@ class Smooth(Ellipsoid):
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_the_dispatch_costs_what_the_nonlinear_model_costs_and_covers_the_set():
-    case, rng = study("case5"), np.random.default_rng(1)
-    opf = RobustOPF(case.system, set_type=Ellipsoid, regularization=0)
-    for context, box in random_points(case, 3):
-        ellipsoid = tilted(box, rng)
-        dispatch = opf.solve(context, ellipsoid)
+    case = study("case5")
+    for context, ellipsoid, dispatch in dispatches(case, seed=1):
         model = build_model(case.system, context, Smooth(**vars(ellipsoid)))
         assert dispatch.objective == pytest.approx(Problem(model, "ipopt").solve().objective, 1e-4)
         uncovered = (ellipsoid.reach(dispatch.exposure.a)[0] + dispatch.exposure.b).clip(0).sum()
@@ -75,11 +80,8 @@ def test_the_dispatch_costs_what_the_nonlinear_model_costs_and_covers_the_set():
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_explain_keeps_the_lines_that_bind_and_screening_changes_nothing():
-    case, rng = study("case5"), np.random.default_rng(2)
-    opf = RobustOPF(case.system, set_type=Ellipsoid, regularization=0)
-    for context, box in random_points(case, 3):
-        ellipsoid = tilted(box, rng)
-        dispatch = opf.solve(context, ellipsoid)
+    case = study("case5")
+    for context, ellipsoid, dispatch in dispatches(case, seed=2):
         whole = Problem(build_model(case.system, context, ellipsoid)).solve().objective
         assert dispatch.objective == pytest.approx(whole, rel=1e-10)
         assert dispatch.explain().solution.objective == pytest.approx(whole, rel=1e-10)

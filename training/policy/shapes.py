@@ -144,43 +144,31 @@ class ClippedTransform(ClippedBox):
     """
 
     set_type: ClassVar[type[Any]] = TransformedBox
+    power: ClassVar[int] = 1
 
     def __call__(self, outputs: Array, physical: Range) -> UncertaintySet:
-        return TransformedBox(*self.intervals(outputs, physical), self._mixing(outputs)[0])
+        return self.set_type(*self.intervals(outputs, physical), self._mixing(outputs)[0])
 
     def gradient(self, outputs: Array, physical: Range, grad: Mapping[str, Array]) -> Array:
         mixing, norm = self._mixing(outputs)
         along = (grad["mixing"] * mixing).sum(axis=1, keepdims=True)
-        slope = (grad["mixing"] - along * np.sign(mixing)) / norm
+        norm_slope = np.sign(mixing) * np.abs(mixing) ** (self.power - 1)
+        slope = (grad["mixing"] - along * norm_slope) / norm
         return np.append(super().gradient(outputs, physical, grad), slope)
 
     def _mixing(self, outputs: Array) -> tuple[Array, Array]:
         count = len(self.unit_mw)
         matrix = outputs[2 * count :].reshape(count, count)
-        norm = np.abs(matrix).sum(axis=1, keepdims=True) + 1e-12
+        norm = np.linalg.norm(matrix, self.power, axis=1, keepdims=True) + 1e-12
         return matrix / norm, norm
 
 
 @dataclass(frozen=True, eq=False)
-class ClippedEllipsoid(ClippedBox):
-    """As `ClippedTransform`, but it is the squares in each row of the matrix that add up to 1."""
+class ClippedEllipsoid(ClippedTransform):
+    """It is the squares in each row of the matrix that add up to 1."""
 
     set_type: ClassVar[type[Any]] = Ellipsoid
-
-    def __call__(self, outputs: Array, physical: Range) -> UncertaintySet:
-        return Ellipsoid(*self.intervals(outputs, physical), self._mixing(outputs)[0])
-
-    def gradient(self, outputs: Array, physical: Range, grad: Mapping[str, Array]) -> Array:
-        mixing, norm = self._mixing(outputs)
-        along = (grad["mixing"] * mixing).sum(axis=1, keepdims=True)
-        slope = (grad["mixing"] - along * mixing) / norm
-        return np.append(super().gradient(outputs, physical, grad), slope)
-
-    def _mixing(self, outputs: Array) -> tuple[Array, Array]:
-        count = len(self.unit_mw)
-        matrix = outputs[2 * count :].reshape(count, count)
-        norm = np.linalg.norm(matrix, axis=1, keepdims=True) + 1e-12
-        return matrix / norm, norm
+    power: ClassVar[int] = 2
 
 
 @dataclass(frozen=True, eq=False)
