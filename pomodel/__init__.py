@@ -1,5 +1,6 @@
-"""Networks, uncertainty sets and the robust DC optimal power flow."""
+"""Networks, uncertainty sets and the robust optimal power flow."""
 
+from pomodel.ac.result import ACCheck
 from pomodel.dispatch import Dispatch
 from pomodel.errors import DataWarning, InputError
 from pomodel.explain.explanation import Explanation
@@ -29,6 +30,7 @@ from sensitivity import InfeasibleError, SolverError
 __version__ = "0.1.0"
 
 __all__ = [
+    "ACCheck",
     "Box",
     "Budget",
     "Context",

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pomodel.ac.result import ACCheck, check_can_run
 from pomodel.display import Displayed
 from pomodel.engine.screening import Slopes, Solved
 from pomodel.errors import listing
@@ -30,6 +31,10 @@ class Dispatch(Displayed):
     """The result of `RobustOPF.solve`: the plan for one period, as labelled tables.
 
     Powers are in MW, costs in $/h and prices in $/MWh.
+
+    On AC, `generators` also has `reactive_mvar`, and `buses` has `voltage_pu`, `angle_deg`,
+    `demand_mvar` and `reactive_price`. `lines` then has `flow_mw` and `flow_mvar` at the from-bus,
+    `loss_mw`, `flow_mva` at the end where that is larger, `worst_flow_mva` and `limit_mva`.
 
     Attributes:
         system: The system that was dispatched.
@@ -167,6 +172,17 @@ class Dispatch(Displayed):
         )
 
     @property
+    def loading(self) -> pd.Series:
+        """Each line's largest flow over the set, as a share of its limit."""
+        lines = self.lines
+        return (lines.worst_flow_mw / lines.limit_mw).rename("loading")
+
+    @property
+    def losses_mw(self) -> float:
+        """What all lines together lose at the forecast. On DC, that is 0."""
+        return 0.0
+
+    @property
     def outages(self) -> pd.DataFrame:
         """A row for each `line` that is at or over its emergency limit after an `outage`.
 
@@ -216,9 +232,9 @@ class Dispatch(Displayed):
         loss_mw, share = (
             self._solved.compiled.value(f"link_loss_{k}", theta) for k in ("mw", "share")
         )
-        flow, (start, end) = self._state.flows[:, 0], layout.power_flow.ends
+        (at_start, at_end), (start, end) = self._state.at_ends, layout.power_flow.ends
         sending, receiving = ends_of(layout.network.buses.index, links)
-        export = total(start, flow, count) - total(end, flow, count)
+        export = total(start, at_start, count) + total(end, at_end, count)
         export += total(sending, x.link_flow, count)
         export -= total(receiving, (1 - share) * x.link_flow - loss_mw, count)
 
@@ -245,6 +261,17 @@ class Dispatch(Displayed):
             actual_mw: The actual output of every resource, as a list or as a map by name.
         """
         return redispatch(self._solved, actual_mw)
+
+    def check_ac(self) -> ACCheck:
+        """AC power flows of this plan, at the forecast and at the set's worst rise and fall.
+
+        The generators follow the errors as planned, and share the losses in proportion to their up
+        reserves. Outages are not checked. It needs the network's AC tables and the extra `ipopt`.
+        """
+        check_can_run(self._layout, self.system.network)
+        from pomodel.ac.check import check_ac  # It needs casadi.
+
+        return check_ac(self._solved, self.context)
 
     def explain(self) -> Explanation:
         """What binds, and the derivatives of this dispatch with respect to every parameter.

@@ -271,11 +271,7 @@ def add_line(
         return
     fmax, flow = rating(model, limit), block.flow - limit.center_mw
     block.shortfall = pyo.Var(model.directions, bounds=(0, None), doc="s")
-    up, down = 0, 0
-    if scenarios(model):
-        up, down = extremes(block, list(block.deployed.values()))
-    elif has_errors:
-        up, down = _reach(block, model, uncertainty, dict(block.response.items()), None)
+    up, down = line_reach(block, model, uncertainty) if has_errors else (0, 0)
 
     @block.Constraint(doc="Sμ + Σt ≤ (fmax − f) + s")
     def margin_up(_: Any) -> Any:
@@ -286,6 +282,13 @@ def add_line(
         return down <= fmax + flow + block.shortfall["down"]
 
     block.penalty.expr = layout.prices.shortfall * sum(block.shortfall.values())
+
+
+def line_reach(block: Any, model: Any, uncertainty: UncertaintySet) -> tuple[Any, Any]:
+    """The most that the errors raise a line's flow, and the most that they lower it."""
+    if scenarios(model):
+        return extremes(block, list(block.deployed.values()))
+    return _reach(block, model, uncertainty, dict(block.response.items()), None)
 
 
 def add_scheduled_costs(model: Any, layout: Layout) -> None:

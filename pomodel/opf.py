@@ -7,6 +7,8 @@ from typing import Any
 import pyomo.environ as pyo
 
 from pomodel import checks
+from pomodel.ac.model import declare_ac_data, put_on_ac
+from pomodel.ac.solver import ac_solver
 from pomodel.dispatch import Dispatch, shortfall_sentence
 from pomodel.engine.compiled import CompiledOPF
 from pomodel.engine.screening import Screen, solve_screened
@@ -32,11 +34,13 @@ MOST_PAIRS = 20_000
 
 
 class RobustOPF:
-    """The robust DC optimal power flow of one system, to be solved for any context and set.
+    """The robust optimal power flow of one system, to be solved for any context and set.
 
     Whatever you add to its `model` is solved and differentiated too. Add constraints anywhere,
     costs to `model.objective.expr`, and devices to `model.net_injection[bus]` and
     `model.net_response[bus, resource]`.
+
+    If the system has `ac`, this is the robust AC OPF, and a solve finds a local optimum of it.
 
     Args:
         system: The network with its resources and prices.
@@ -50,6 +54,8 @@ class RobustOPF:
         recourse: "affine" plans for generators that follow the errors by fixed shares. "redispatch"
             plans for an operator who will redispatch: curtailed wind serves as reserve, and reserve
             that costs nothing is held in full.
+        plan_on_dc: For a system with `ac`: whether to plan on DC all the same, and meet AC physics
+            only in real time.
 
     Attributes:
         model: The Pyomo model.
@@ -75,19 +81,29 @@ class RobustOPF:
         solver: str | Solver = "auto",
         lines: Iterable[str] | str = (),
         recourse: str = "affine",
+        plan_on_dc: bool = False,
     ) -> None:
         checks.instance(system, System, "system", "RobustOPF(System(network, resources))")
         if not (isinstance(set_type, type) and hasattr(set_type, "reach_expressions")):
             raise InputError(f"set_type must be a class such as Budget, not {set_type!r}.")
         self.system, self.set_type = system, set_type
         self.solver = as_solver(solver)
+        self._is_ac = system.ac and not plan_on_dc
+        if system.ac:
+            ac_solver(self.solver)
         self._regularization = checks.number(regularization, "regularization", 0, 1e3)
         self._recourse = _checked_recourse(recourse)
         self._layout = layout = layout_of(system)
         self._built_for = system, set_type, layout.reserve_prices.copy()
         self._zero = set_type.zero(len(system.resources))
         monitored = _monitored(layout, lines)
+        if self._is_ac and monitored:
+            raise InputError("On AC, leave out `lines`: model.active_flow always has every line.")
         self.model = robust_opf_model(layout, self._zero, self._regularization, monitored, recourse)
+        if system.ac:
+            declare_ac_data(self.model, layout)
+        if self._is_ac:
+            put_on_ac(self.model, layout, self._zero)
         self._compiled: CompiledOPF | None = None
         self._is_sealed = False
 
@@ -198,9 +214,17 @@ def compile_opf(opf: RobustOPF) -> CompiledOPF:
     check_unedited(opf)
     if opf._compiled is not None and opf._compiled.is_current():
         opf._compiled.refresh()
+    elif opf._is_ac:
+        from pomodel.ac.compiled import CompiledAC  # It needs casadi.
+
+        opf._compiled = CompiledAC(opf.model, opf._layout, opf._zero, GRID_PARAMS)
     else:
         opf._compiled = CompiledOPF(opf.model, opf._layout, opf._zero, GRID_PARAMS)
     return opf._compiled
+
+
+def plans_on_dc(opf: RobustOPF) -> bool:
+    return not opf._is_ac
 
 
 def sealed(opf: RobustOPF) -> RobustOPF:
@@ -243,6 +267,10 @@ def solve_point(
 ) -> Dispatch:
     """The dispatch for a checked context."""
     compiled, theta = compiled.for_set(context, uncertainty)
+    if opf._is_ac:
+        from pomodel.ac.dispatch import ac_dispatch  # It needs casadi.
+
+        return ac_dispatch(opf.system, context, uncertainty, compiled, opf.solver, theta)
     solved = solve_screened(compiled, opf.solver, theta, start)
     return Dispatch(opf.system, context, uncertainty, solved)
 
@@ -258,7 +286,7 @@ def build_model(
     """A stand-alone Pyomo model of one period, with every line and outage, for any Pyomo solver.
 
     For a system with a horizon, commitment or generator outages, it is a MILP with a block
-    `period[t]` for each period, and its objective is in $.
+    `period[t]` for each period, and its objective is in $. For one with `ac`, it is nonlinear.
 
     Args:
         system: The network with its resources and prices.
@@ -298,9 +326,12 @@ def _whole_period(
             f"A stand-alone model would need {pairs:,} pairs of a line and an outage, and takes at "
             f"most {MOST_PAIRS:,}. Name fewer contingencies, or use RobustOPF, which screens them."
         )
-    every = layout.limits.every()
+    every = [] if system.ac else layout.limits.every()
     recourse, may_change = _checked_recourse(recourse), context.grid is not None
     model = robust_opf_model(layout, uncertainty, weight, every, recourse, may_change)
+    if system.ac:
+        declare_ac_data(model, layout, context)
+        put_on_ac(model, layout, uncertainty)
     load_point(model, context, uncertainty)
     return model
 

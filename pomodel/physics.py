@@ -133,21 +133,33 @@ def add_angles(model: Any, layout: Layout) -> None:
     A flow is a sum over all injections, but over just a few angles. That pays where the model has
     about as many flows as the grid has buses.
     """
-    power_flow = layout.power_flow
-    buses = list(layout.network.buses.index[power_flow.others])
-    rows = dict(zip(buses, power_flow.injection_per_angle.toarray(), strict=True))
-    model.bus_angle = pyo.Var(buses, doc="θ, in radians")
-    model.angle_response = pyo.Var(buses, model.resources, doc="∂θ/∂ξ")
-    model.bus_angle.typical_size, model.angle_response.typical_size = 0.1, 5e-4
+    rows = _injection_per_angle(layout)
+    model.bus_angle = pyo.Var(list(rows), doc="θ, in radians")
+    model.bus_angle.typical_size = 0.1
 
-    @model.Constraint(buses, doc="Yθ = P")
+    @model.Constraint(list(rows), doc="Yθ = P")
     def power_flow_at(_: Any, bus: str) -> Any:
         return dot(rows[bus], model.bus_angle.values()) == model.net_injection[bus]
 
-    @model.Constraint(buses, model.resources, doc="Y ∂θ/∂ξ = R")
+    add_angle_response(model, layout)
+
+
+def add_angle_response(model: Any, layout: Layout) -> None:
+    rows = _injection_per_angle(layout)
+    model.angled_buses = pyo.Set(initialize=list(rows))
+    model.angle_response = pyo.Var(model.angled_buses, model.resources, doc="∂θ/∂ξ")
+    model.angle_response.typical_size = 5e-4
+
+    @model.Constraint(model.angled_buses, model.resources, doc="Y ∂θ/∂ξ = R")
     def response_at(_: Any, bus: str, j: str) -> Any:
-        angles = (model.angle_response[other, j] for other in buses)
+        angles = (model.angle_response[other, j] for other in rows)
         return dot(rows[bus], angles) == model.net_response[bus, j]
+
+
+def _injection_per_angle(layout: Layout) -> dict[str, np.ndarray]:
+    """A row of Y for each bus but the first of its island."""
+    buses = layout.network.buses.index[layout.power_flow.others]
+    return dict(zip(buses, layout.power_flow.injection_per_angle.toarray(), strict=True))
 
 
 def add_flow(
@@ -162,25 +174,39 @@ def add_flow(
     if limit.outage is None:
         fmax, off_center = rating(model, limit), block.flow - limit.center_mw
         block.limit = pyo.Constraint(expr=(-fmax, off_center, fmax), doc="|f| ≤ fmax")
+    add_response(block, model, limit, responding)
+    _state_flow(block, model, limit)
+
+
+def add_response(
+    block: Any, model: Any, limit: FlowLimit, responding: np.ndarray | None = None
+) -> None:
     block.response = pyo.Var(model.resources, doc="S")
     block.response.typical_size = 0.5
     block.flow_response = pyo.Constraint(model.resources, doc="S = PTDF · R")
     if scenarios(model):
         block.deployed = pyo.Var(model.scenarios, doc="the change of f in a scenario")
         block.deployed_flow = pyo.Constraint(model.scenarios)
-    _state_flow(block, model, limit, responding)
+    state_response(block, model, limit, responding)
 
 
-def _state_flow(block: Any, model: Any, limit: FlowLimit, responding: np.ndarray | None) -> None:
+def _state_flow(block: Any, model: Any, limit: FlowLimit) -> None:
+    if model.component("angle_response") is None:
+        flow = line_flow(limit, model.net_injection.values())
+    else:
+        flow = dot(limit.per_angle, model.bus_angle.values()) + limit.shift_mw
+    block.base_flow.set_value(block.flow == flow)
+
+
+def state_response(
+    block: Any, model: Any, limit: FlowLimit, responding: np.ndarray | None = None
+) -> None:
     if model.component("angle_response") is None:
         weights, buses, responses = limit.ptdf, list(model.buses), model.net_response
-        flow = line_flow(limit, model.net_injection.values())
         if responding is not None:
             weights, buses = weights[responding], [buses[k] for k in responding]
     else:
-        weights, buses, responses = limit.per_angle, list(model.bus_angle), model.angle_response
-        flow = dot(weights, model.bus_angle.values()) + limit.shift_mw
-    block.base_flow.set_value(block.flow == flow)
+        weights, buses, responses = limit.per_angle, list(model.angled_buses), model.angle_response
     for j in model.resources:
         response = dot(weights, (responses[bus, j] for bus in buses))
         block.flow_response[j] = block.response[j] == response
@@ -198,5 +224,7 @@ def restated(model: Any, layout: Layout) -> Any:
         add_balance(model, layout)
     for name, block in model.line.items():
         if (number := layout.limits.number(name)) is not None:
-            _state_flow(block, model, layout.limits.one(number), None)
+            limit = layout.limits.one(number)
+            _state_flow(block, model, limit)
+            state_response(block, model, limit)
     return model

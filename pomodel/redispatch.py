@@ -22,6 +22,9 @@ class Redispatch(Displayed):
     Powers are in MW, costs in $/h and prices in $/MWh. The costs are unique. Where actions tie, as
     when two buses could shed load at one price, the tables show one of the best choices.
 
+    On AC, `buses` also has `voltage_pu` and `angle_deg`. `lines` has the columns of an AC dispatch,
+    with `overload_mva` in the place of the worst flow.
+
     Examples:
         ```python
         real_time = dispatch.redispatch({"W1": 60, "W2": 130})
@@ -58,7 +61,7 @@ class Redispatch(Displayed):
 
     @property
     def emergency_mw(self) -> float:
-        """Shed load, dumped power and overloads together."""
+        """Shed load, dumped power and overloads together, and on AC any voltage excess in %."""
         return float(self._outcomes.emergency[0])
 
     @property
@@ -155,7 +158,15 @@ def redispatch(solved: Solved, actual_mw: Any) -> Redispatch:
     errors = (actual - plan.forecast_mw)[None]
     (outcomes,) = second_stage(solved.compiled).solve([plan], [errors], solved.solver)
     report_fallback("another method", outcomes.family.failures)
-    return Redispatch(solved, actual, outcomes)
+    return redispatch_of(solved, actual, outcomes)
+
+
+def redispatch_of(solved: Solved, actual_mw: Array, outcomes: Outcomes) -> Redispatch:
+    if not solved.compiled.layout.is_ac:
+        return Redispatch(solved, actual_mw, outcomes)
+    from pomodel.ac.second_stage import ACRedispatch  # It needs casadi.
+
+    return ACRedispatch(solved, actual_mw, outcomes)
 
 
 def _checked_actual(layout: Layout, actual_mw: Any) -> Array:

@@ -21,6 +21,8 @@ from sensitivity.sparse import Array
 
 
 def check_alone(system: System) -> None:
+    if system.ac:
+        raise InputError("AC does not support the stochastic program, which is also the yardstick.")
     if is_tied(system):
         raise InputError(
             "The stochastic program plans one period alone, so it takes no horizon, commitment, "

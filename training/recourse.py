@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pomodel import Prices
+from pomodel import InputError, Prices, System
 from sensitivity.sparse import Array
 from training.loop.losses import CVaR, ExceedanceCost, Loss
 from training.loop.redispatch_loss import RedispatchCost
@@ -96,3 +96,12 @@ class RedispatchRecourse:
 
 Recourse = AffineRecourse | RedispatchRecourse
 RECOURSE: dict[str, Recourse] = {"affine": AffineRecourse(), "redispatch": RedispatchRecourse()}
+
+
+def checked_recourse(system: System, asked: str | None) -> str:
+    """The name of the recourse to train and to score under, if none is `asked` for too."""
+    if system.ac and asked == "affine":
+        raise InputError(
+            'AC does not support the affine recourse in training or scoring. Use "redispatch".'
+        )
+    return asked or ("redispatch" if system.ac else "affine")

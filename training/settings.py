@@ -31,9 +31,11 @@ class Settings:
         preset: "default", or "paper" for the settings behind the paper's figures.
         seed: The seed of the random numbers in training.
         epochs: The number of steps. By default it is 100 for each kind of set that is trained.
+            On AC, `prescribed` takes those on DC, and 40 more on AC.
         batch_size: The number of contexts in each step. By default it is 20, or 10 on a grid with
             more than 10,000 pairs of a reserve provider and a resource. If the system has a
             horizon, it counts horizons, and by default there are four, or 96 periods' worth.
+            On AC it is 8.
         confidence: The probability with which `prescribed` is to meet its `risk`.
         map: The map of `prescribed`: "linear", which is the default, or "mlp". Or your own: a
             function of the numbers of features and of outputs that gives a `Map` or a torch module.
@@ -44,7 +46,8 @@ class Settings:
             chooses. Or your own: a function of a `History` and the names of the covariates and
             further features that it may use, which gives a `Sampler`.
         recourse: What happens in real time, in training and in scoring: "affine" or "redispatch".
-            By default it is that of the OPF or the study, and otherwise "affine".
+            By default it is that of the OPF or the study, and otherwise "affine", or on AC
+            "redispatch".
         lead_hours: How long before a period starts its plan is made. `prescribed` and the tuned
             baselines may use the actuals of the periods that have ended by then. By default they
             use none.

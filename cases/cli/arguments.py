@@ -21,6 +21,7 @@ from sensitivity import (
     FallbackWarning,
     KinkWarning,
     NotUniqueWarning,
+    RegularityWarning,
     SensitivityError,
 )
 from training import METHODS
@@ -41,7 +42,13 @@ def _status(args: argparse.Namespace) -> int:
     try:
         with warnings.catch_warnings(), threadpool_limits(1):
             warnings.showwarning = partial(_show_warning, args.warnings)
-            for category in (DataWarning, FallbackWarning, KinkWarning, NotUniqueWarning):
+            for category in (
+                DataWarning,
+                FallbackWarning,
+                KinkWarning,
+                NotUniqueWarning,
+                RegularityWarning,
+            ):
                 warnings.simplefilter("default", category)
             args.command(args)
             sys.stdout.flush()
@@ -113,6 +120,9 @@ def _parser() -> argparse.ArgumentParser:
     )
     dispatch.add_argument("--network", metavar="FILE", help="in the place of the study's network")
     dispatch.add_argument("--write-network", metavar="FILE", help="save it with the plan in it")
+    dispatch.add_argument(
+        "--check-ac", action="store_true", help="check each period's plan by AC power flows"
+    )
     _grid_options(dispatch)
     _solver_options(dispatch)
     check = command("check", "Read a study, and show what was understood. Nothing is trained.")
@@ -155,7 +165,8 @@ def _run_options(parser: argparse.ArgumentParser) -> None:
         "--method",
         action="append",
         metavar="M",
-        help=f"{', '.join(METHODS)}, stochastic or a rule's name; may be repeated",
+        help=f"{', '.join(METHODS)}, stochastic or a rule's name, and on AC "
+        "planned-on-dc or learned-on-dc; may be repeated",
     )
     add(
         "--objective",
@@ -227,6 +238,7 @@ def _grid_options(parser: argparse.ArgumentParser) -> None:
         metavar="LINES",
         help="the outages to secure against: all, none, or LINE,LINE,...",
     )
+    add("--ac", action="store_true", default=None, help="use AC physics in the place of DC")
     add("--dc-lines", action="store_true", default=None, help="of a MATPOWER or RTS network")
     add("--angle-limits", action="store_true", default=None, help="of a MATPOWER network")
     add("--snapshot", help="the snapshot of a PyPSA network to use in all periods")

@@ -125,7 +125,7 @@ def _changes(history: History, system: System) -> str:
     if not has_changes(history, system):
         return "The grid is the same in all periods."
     for context in chain.from_iterable(each_part(history, system)):
-        params, out = context.grid or Grid({})
+        params, out, *_ = context.grid or Grid({})
         topologies.add(out)
         for name in _CHANGES.keys() & params.keys():
             varies[name] = varies.get(name, False) | ~np.isnan(params[name])

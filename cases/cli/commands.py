@@ -9,6 +9,7 @@ from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from cases.cli.check import check_study
@@ -16,6 +17,7 @@ from cases.cli.dispatching import check_free, files_of_a_day, write_parts
 from cases.cli.evaluating import for_policies, named_policies
 from cases.cli.solving import explained_text, solution_text
 from cases.cli.starter import write_starter
+from cases.cli.views import table_text
 from cases.cli.writing import is_pypsa, targets, write_network
 from cases.histories.reader import Request, contexts_of, request_for
 from cases.histories.source import as_sources
@@ -47,7 +49,7 @@ from sensitivity import Solver
 from training import History, Policy, Schedule, Settings, Workers, load_policy
 from training.data.gate import Site, site_of
 from training.methods.effort import default_count
-from training.operation.schedule import stacked, troubles
+from training.operation.schedule import ac_troubles, ac_verdict, stacked, troubles
 from training.policy.lacking import uses_actuals
 from training.policy.policy import dispatched, uses_demand, uses_state
 from training.policy.trained_on import demand_columns, recorded
@@ -219,7 +221,7 @@ def dispatch(args: Namespace) -> None:
     if demand_columns(policy.details, policy.features.names):
         request = request._replace(demand_mw=None)  # The history had its own, so these must too.
     contexts = _contexts(args, policy, request, file, actuals=folder is not None)
-    parts: Iterable[Schedule] = dispatched(policy, opf, contexts)
+    parts: Iterable[Schedule] = dispatched(policy, opf, contexts, args.check_ac)
     if args.write_network is not None:
         source = locate(file.network, file.path.parent)
         files = targets(source, Path(args.write_network), len(contexts), args.overwrite)
@@ -227,19 +229,32 @@ def dispatch(args: Namespace) -> None:
         write_network(stacked(parts), source, files)
         print(f"The plan is in {listing(files, 3)}.", file=sys.stderr)
     with nullcontext() if folder is None else drafted(folder, files_of_a_day) as draft:
-        first, periods = write_parts(parts, len(contexts), draft)
+        first, periods, *of_ac = write_parts(parts, len(contexts), draft, args.check_ac)
         if draft is not None:
             from cases.report.day import write_day_report  # Loading matplotlib takes a second.
 
             facts = {"policy": f"{args.policy}: {policy}", "contexts": ", ".join(args.contexts)}
-            write_day_report(study_name(file.path), first, periods, args.warnings, facts, draft)
+            write_day_report(
+                study_name(file.path), first, periods, of_ac, args.warnings, facts, draft
+            )
     if folder is not None:
         print(f"The tables are in {folder}. Open {folder / 'report.html'}", file=sys.stderr)
     sentences, is_complete = troubles(periods), (periods.status == "solved").all()
     for sentence in sentences if is_complete else sentences[1:]:
         warn(sentence)
+    if args.check_ac:
+        _tell_of_the_check(of_ac[0], of_ac[1], has_folder=folder is not None)
     if not is_complete:
         raise InfeasibleError(sentences[0])
+
+
+def _tell_of_the_check(cases: pd.DataFrame, violations: pd.DataFrame, has_folder: bool) -> None:
+    """Standard output has the dispatch, so without a folder the table goes with the messages."""
+    if len(violations) and not has_folder:
+        print(table_text(violations, 3, "--out writes all"), file=sys.stderr)
+    for sentence in ac_troubles(cases, violations):
+        warn(sentence)
+    print(ac_verdict(cases), file=sys.stderr)
 
 
 def _contexts(
@@ -270,6 +285,7 @@ def _grid(args: Namespace) -> dict[str, Any]:
         generator_outages=args.generator_outages,
         mip_gap=args.mip_gap,
         mip_seconds=args.mip_seconds,
+        ac=args.ac,
     )
 
 

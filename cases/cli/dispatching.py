@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,11 +14,11 @@ from cases.runs.progress import Phase
 from pomodel import InputError
 from pomodel.errors import listing
 from training import Schedule
-from training.operation.schedule import EMERGENCIES
+from training.operation.schedule import EMERGENCIES, one_table
 
 TABLES = (
     "dispatch", "participation", "prices", "flows", "links", "outages", "resources", "costs",
-    "real_time", "zones", "commitment", "storage", "ramps",
+    "real_time", "zones", "commitment", "storage", "ramps", "voltages", "ac_check", "ac_violations",
 )  # fmt: skip
 FILES = [*(f"{name}.csv" for name in TABLES), "report.html"]
 
@@ -38,25 +39,34 @@ def check_free(folder: Path, overwrite: bool) -> None:
         )
 
 
+class Written(NamedTuple):
+    """The `first` part, a row for each of all `periods`, and all rows of the AC check."""
+
+    first: Schedule
+    periods: pd.DataFrame
+    ac_check: pd.DataFrame
+    ac_violations: pd.DataFrame
+
+
 def write_parts(
-    parts: Iterable[Schedule], count: int, folder: Path | None
-) -> tuple[Schedule, pd.DataFrame]:
-    """Print the dispatch and save the tables. Returns the first part and a row for each period."""
+    parts: Iterable[Schedule], count: int, folder: Path | None, check_ac: bool
+) -> Written:
+    """Print the dispatch and save the tables."""
     shown, rows = None, []
     with Phase("dispatch", "period", count) as phase:
         for part in parts:
             dispatch = _long(part, phase.done, "generator", _of_generators(part))
             print(to_csv(dispatch, header=not phase.done), end="", flush=True)
             if folder is not None:
-                for name, table in _tables(part, phase.done).items():
+                for name, table in _tables(part, phase.done, check_ac).items():
                     _append(folder / f"{name}.csv", table)
             shown = shown or part
-            rows.append(_by_period(part))
+            rows.append((_by_period(part), part.ac_check, part.ac_violations))
             phase.update(len(part))
             if folder is None and reader_has_left():
                 break
     assert shown is not None
-    return shown, pd.concat(rows)
+    return Written(shown, *map(one_table, zip(*rows, strict=True)))
 
 
 def _append(path: Path, table: pd.DataFrame) -> None:
@@ -70,7 +80,7 @@ def _of_generators(part: Schedule) -> dict[str, pd.DataFrame]:
     }
 
 
-def _tables(part: Schedule, first: int) -> dict[str, pd.DataFrame]:
+def _tables(part: Schedule, first: int, check_ac: bool) -> dict[str, pd.DataFrame]:
     resources = {name: part.resources[name] for name in part.resources.columns.unique(0)}
     shares = _long(part, first, "pair", {"participation": part.participation})
     pairs = pd.DataFrame(shares.pop("pair").tolist(), columns=["generator", "resource"])
@@ -96,7 +106,10 @@ def _tables(part: Schedule, first: int) -> dict[str, pd.DataFrame]:
     if not part.energy_mwh.empty:
         names = "energy_mwh", "lowest_energy_mwh", "highest_energy_mwh"
         tables["storage"] = _long(part, first, "storage", {k: getattr(part, k) for k in names})
-    for name, is_wanted in (("outages", part.system.outages), ("ramps", part.system.horizon > 1)):
+    if not part.voltage_pu.empty:
+        tables["voltages"] = _long(part, first, "bus", {"voltage_pu": part.voltage_pu})
+    lists = {"outages": bool(part.system.outages), "ramps": part.system.horizon > 1}
+    for name, is_wanted in (lists | dict.fromkeys(["ac_check", "ac_violations"], check_ac)).items():
         if is_wanted:
             tables[name] = listed = getattr(part, name).reset_index()
             if "time" in listed:

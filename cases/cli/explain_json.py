@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cases.cli.views import dispatch_json
+from cases.cli.views import dispatch_json, is_on_ac
 from pomodel import Dispatch
 from pomodel.grid.system import layout_of
 from pomodel.sets import parameters
@@ -17,6 +17,7 @@ LARGE = 300
 
 _ZERO = 1e-8
 _OTHERS = ["forecast_mw", "demand_mw", "line_limit_mw", "energy_price", "reserve_price"]
+_ON_AC = ["forecast_mw", "demand_mw", "demand_mvar", "line_limit_mva", *_OTHERS[-2:]]
 
 
 def explanation_json(dispatch: Dispatch, wrt: Sequence[str] | None) -> dict[str, Any]:
@@ -26,6 +27,7 @@ def explanation_json(dispatch: Dispatch, wrt: Sequence[str] | None) -> dict[str,
     elif not wrt:
         has_outages = layout_of(dispatch.system).limits.has_outages
         wrt = [*_OTHERS, "emergency_limit_mw"] if has_outages else _OTHERS
+        wrt = _ON_AC if is_on_ac(dispatch) else wrt
     wrt = [*own, *wrt]
     jacobian = explanation.jacobian(wrt=wrt)
     gradient: dict[str, dict[str, Any]] = {name: {} for name in wrt}

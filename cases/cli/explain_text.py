@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from cases.cli.views import MOST_ROWS, headline
+from cases.cli.views import MOST_ROWS, headline, is_on_ac
 from pomodel import Dispatch, Explanation
 from pomodel.errors import listing
 from pomodel.sets import parameters
@@ -20,6 +20,12 @@ _MOVING = {
     "curtailment_mw": "curtailment",
     "link_mw": "flow",
 }
+_MOVING_ON_AC = {
+    "voltage_pu": ("Voltages move, in 0.001 p.u.", 1000),
+    "price": ("Prices move, in $/MWh", 1),
+    "reactive_price": ("Reactive prices move, in $/MVArh", 1),
+}
+_UNITS = {"mw": " MW", "mvar": " MVAr", "mva": " MVA", "pu": " p.u."}
 _PARAMETERS = {
     "center_mw": "centre of {}",
     "half_width_mw": "half-width of {}",
@@ -30,6 +36,12 @@ _PARAMETERS = {
     "demand_mw": "demand at bus {}",
     "line_limit_mw": "limit of line {}",
     "emergency_limit_mw": "emergency limit of line {}",
+    "demand_mvar": "reactive demand at bus {}",
+    "line_limit_mva": "limit of line {}",
+    "qmin_mvar": "least reactive power at bus {}",
+    "qmax_mvar": "largest reactive power at bus {}",
+    "min_voltage_pu": "lower voltage limit at bus {}",
+    "max_voltage_pu": "upper voltage limit at bus {}",
     "energy_price": "energy price of {}",
     "reserve_price": "reserve price of {}",
 }
@@ -50,14 +62,17 @@ def explanation_text(dispatch: Dispatch, wrt: Sequence[str] | None, names: bool)
     explanation = dispatch.explain()
     words = _Words(explanation, explanation.binding, names)
     heading = "What binds, and what one more MW of room there would save in $/h:"
+    of = ["objective", *_MOVING]
+    if is_on_ac(dispatch):
+        heading = "What binds, and what one more MW, MVAr, MVA, degree or p.u. would save in $/h:"
+        of += ["losses_mw", *_MOVING_ON_AC]
     parts = [headline(dispatch), binding_text(words.binding, heading, names)]
     if not (wrt or dispatch.system.resources):
-        prices = dispatch.buses.price
-        span = f"Prices run from {prices.min():,.2f} to {prices.max():,.2f} $/MWh."
-        return "\n\n".join([*parts, f"{span} Add --wrt demand_mw to see which generators move."])
+        advice = "Add --wrt demand_mw to see which generators move."
+        return "\n\n".join([*parts, f"{_spans(dispatch.buses)} {advice}"])
     wrt = wrt or list(parameters(dispatch.uncertainty))
     with warnings.catch_warnings(action="ignore", category=KinkWarning):  # The text names each.
-        jacobian = explanation.jacobian(["objective", *_MOVING], wrt)
+        jacobian = explanation.jacobian(of, wrt)
     ranges, kinks = explanation.ranges(wrt), explanation.kinks(wrt)
     for label in jacobian.columns[:MOST_ROWS]:
         kink = kinks.loc[label] if label in kinks.index else None
@@ -67,6 +82,17 @@ def explanation_text(dispatch: Dispatch, wrt: Sequence[str] | None, names: bool)
     if not dispatch.resources.half_width_mw.any() and len(dispatch.resources):
         parts.append("The intervals have no width. Give some with --point or --policy.")
     return "\n\n".join(parts)
+
+
+def _spans(buses: pd.DataFrame) -> str:
+    low, high = buses.min(), buses.max()
+    text = f"Prices run from {low.price:,.2f} to {high.price:,.2f} $/MWh."
+    if "voltage_pu" in buses:
+        text += (
+            f" Reactive prices run from {low.reactive_price:z,.2f} to {high.reactive_price:z,.2f} "
+            f"$/MVArh, and voltages from {low.voltage_pu:.3f} to {high.voltage_pu:.3f} p.u."
+        )
+    return text
 
 
 def binding_text(binding: pd.DataFrame, heading: str, names: bool) -> str:
@@ -92,10 +118,14 @@ def _parameter(
 ) -> str:
     kind, element = label
     title = _PARAMETERS.get(kind, f"{kind} {{}}").format(element).strip()
-    unit = " MW" if kind.endswith("_mw") else ""
+    unit, of = _UNITS.get(kind.rpartition("_")[2], ""), slopes.index.get_level_values("of")
     lines = [f"The {title} is {span['value']:z,.2f}{unit}."]
     lines.append(f"  One{unit or ' unit'} more {_cost(slopes.iloc[0])}.")
-    lines.append(f"  It moves, in MW: {_moves(slopes[1:])}.")
+    lines.append(f"  It moves, in MW: {_moves(slopes[of.isin(list(_MOVING))])}.")
+    if "losses_mw" in of:
+        lines.append(f"  Losses move by {slopes['losses_mw'].iloc[0]:+z.3f} MW.")
+        for name, (heading, factor) in _MOVING_ON_AC.items():
+            lines.append(f"  {heading}: {_moves(factor * slopes[of == name])}.")
     if kink is not None:
         limits = words.binding.index.intersection(kink.constraints, sort=False)
         tied = limits if len(limits) else kink.constraints
@@ -123,7 +153,10 @@ def _moves(slopes: pd.Series) -> str:
     """The largest ones."""
     moving = slopes[slopes.abs() > 5e-4]
     moving = moving.iloc[np.argsort(-moving.abs().round(6).to_numpy(), kind="stable")]
-    words = [f"{name} {_MOVING[of]} {mw:+.3f}" for (of, name), mw in moving.items()]
+    words = [
+        f"{name} {_MOVING[of]} {slope:+.3f}" if of in _MOVING else f"bus {name} {slope:+.3f}"
+        for (of, name), slope in moving.items()
+    ]
     if slopes.isna().any():
         words.append("a jump")
     return listing(words, 4) or "nothing"

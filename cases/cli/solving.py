@@ -20,6 +20,7 @@ from pomodel import Dispatch, HorizonDispatch, InputError, RobustOPF
 from pomodel.sets import intervals
 from sensitivity import Solver
 from training import load_policy
+from training.policy.policy import is_planned_on_dc
 
 
 def solution_text(args: Namespace, solver: Solver, grid: dict[str, Any]) -> str:
@@ -62,6 +63,8 @@ def _of_all_snapshots(
     """Snapshots that nothing ties together are quicker to solve one by one."""
     if args.point or args.policy or args.snapshot or args.horizon is not None:
         raise InputError("--snapshots takes neither --point, --policy, --snapshot nor --horizon.")
+    if args.ac:
+        raise InputError("AC does not support --snapshots. Solve one of them, with --snapshot.")
     system = as_one_horizon(load_system(args.study, **grid, horizon=2)[0], always_tied)
     return RobustOPF(system, regularization=args.regularization or 0.0, solver=solver)
 
@@ -85,6 +88,7 @@ def _of_the_point(
         regularization=weight,
         solver=solver,
         recourse="affine" if policy is None else policy.recourse,
+        plan_on_dc=policy is not None and is_planned_on_dc(policy),
     )
     if system.horizon > 1:
         return opf.solve_horizon(contexts, sets)

@@ -10,6 +10,12 @@ from pomodel.horizon.result import search_sentence
 from pomodel.horizon.solved import SolvedHorizon, SolvedPeriod
 
 MOST_ROWS = 40
+_OF_AC_LINES = ("flow_mvar", "flow_mva", "loss_mw")
+_OF_AC_BUSES = ("voltage_pu", "angle_deg", "reactive_price")
+
+
+def is_on_ac(dispatch: Dispatch) -> bool:
+    return solved_of(dispatch).compiled.model.component("voltage") is not None
 
 
 def dispatch_json(dispatch: Dispatch) -> dict[str, Any]:
@@ -22,7 +28,12 @@ def dispatch_json(dispatch: Dispatch) -> dict[str, Any]:
     ]
     if "own_share" in resources:
         columns.append(resources.own_share)
-    system, more = dispatch.system, {}
+    system = dispatch.system
+    more: dict[str, Any] = {}
+    if is_on_ac(dispatch):
+        columns += [generators.reactive_mvar, *(dispatch.lines[name] for name in _OF_AC_LINES)]
+        columns += [dispatch.buses[name] for name in _OF_AC_BUSES]
+        more["losses_mw"] = dispatch.losses_mw
     if len(system.network.links):
         more["link_mw"] = (dispatch.links.flow_mw + 0.0).to_dict()
     if system.zones is not None:
@@ -51,13 +62,16 @@ def search_json(solved: SolvedHorizon) -> dict[str, Any]:
 
 
 def dispatch_text(dispatch: Dispatch) -> str:
-    lines = dispatch.lines.drop(columns=["margin_up_mw", "margin_down_mw"])
+    lines = dispatch.lines.drop(columns=["margin_up_mw", "margin_down_mw"], errors="ignore")
     generators = dispatch.generators
     if len(lines) > MOST_ROWS:
-        lines = lines.iloc[(-lines.worst_flow_mw / lines.limit_mw).argsort(kind="stable")]
+        lines = lines.iloc[(-dispatch.loading).argsort(kind="stable")]
     if len(generators) > MOST_ROWS:
         generators = generators.sort_values("dispatch_mw", ascending=False, kind="stable")
     outages = dispatch.outages.sort_values("shortfall_mw", ascending=False, kind="stable")
+    buses = dispatch.buses
+    if is_on_ac(dispatch):
+        buses["voltage_pu"] = buses.voltage_pu.map("{:.4f}".format)
     tables = [
         generators,
         dispatch.resources,
@@ -65,7 +79,7 @@ def dispatch_text(dispatch: Dispatch) -> str:
         outages,
         dispatch.links,
         dispatch.zones,
-        dispatch.buses,
+        buses,
     ]
     return "\n\n".join([headline(dispatch), *(table_text(table) for table in tables if len(table))])
 
@@ -73,6 +87,8 @@ def dispatch_text(dispatch: Dispatch) -> str:
 def headline(dispatch: Dispatch) -> str:
     solved = solved_of(dispatch)
     search = search_sentence(solved.horizon) if isinstance(solved, SolvedPeriod) else ""
+    if is_on_ac(dispatch):
+        search = f"It is a local optimum on AC, with losses of {dispatch.losses_mw:,.2f} MW."
     return (
         f"Objective {dispatch.objective:,.2f} $/h, of which shortfall penalty "
         f"{dispatch.shortfall_penalty:,.2f} $/h. Solved by {dispatch.solver}; KKT check passed. "
@@ -80,10 +96,10 @@ def headline(dispatch: Dispatch) -> str:
     ).strip()
 
 
-def table_text(table: pd.DataFrame, digits: int = 2) -> str:
+def table_text(table: pd.DataFrame, digits: int = 2, rest: str = "--json lists all") -> str:
     """The first rows, with the index as a column."""
     shown = table.head(MOST_ROWS).reset_index()
     text = shown.to_string(index=False, float_format=lambda value: f"{value:z,.{digits}f}")
     text = "\n".join(line.rstrip() for line in text.splitlines())
     hidden = len(table) - len(shown)
-    return text + (f"\n... and {hidden:,} more; --json lists all." if hidden else "")
+    return text + (f"\n... and {hidden:,} more; {rest}." if hidden else "")

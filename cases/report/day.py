@@ -1,11 +1,13 @@
 """The report of `pomodel dispatch`."""
 
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 
 import pandas as pd
 
 from cases.plots import days, horizons
+from cases.report.ac import ac_tables
 from cases.report.figures import Drawing, pictures
 from cases.report.outages import outage_tables
 from cases.report.page import write_page
@@ -13,7 +15,7 @@ from pomodel.errors import listing
 from pomodel.grid.system import layout_of
 from training import Schedule
 from training.loop.losses import EXCEEDED_MW
-from training.operation.schedule import binding_outages, totals, troubles
+from training.operation.schedule import ac_troubles, ac_verdict, binding_outages, totals, troubles
 
 _HEADINGS = {
     "demand_mw": "demand",
@@ -44,11 +46,15 @@ def write_day_report(
     name: str,
     first: Schedule,
     periods: pd.DataFrame,
+    of_ac: Sequence[pd.DataFrame],
     warnings: list[str],
     facts: dict[str, str],
     folder: Path,
 ) -> None:
-    """`periods` has the status and the costs of all periods. Those of `first` are shown."""
+    """`periods` has the status and the costs of all periods. Those of `first` are shown.
+
+    `of_ac` has the cases and the violations of all periods, which are empty without an AC check.
+    """
     solved = periods[periods.status == "solved"]
     sentences = [f"None of the {len(periods):,} periods has a dispatch."]
     if len(solved):
@@ -71,6 +77,8 @@ def write_day_report(
     if lost := layout_of(first.system).ties.lost:
         which = "any one of " if len(lost) > 1 else ""
         sentences.append(f"The up reserve also covers the loss of {which}{listing(lost)}.")
+    if len(of_ac[0]):
+        sentences.append(ac_verdict(of_ac[0]))
     if len(first) < len(periods):
         sentences.append(f"This page shows the first {len(first):,}. The CSV files have all.")
     table = totals(first).rename(columns=_HEADINGS).map("{:z,.1f}".format, na_action="ignore")
@@ -81,10 +89,11 @@ def write_day_report(
         "day.html",
         name=name,
         sentences=sentences,
-        warnings=[*warnings, *troubles(periods)],
+        warnings=[*warnings, *troubles(periods), *ac_troubles(*of_ac)],
         figures=pictures(lambda: _plans(first)) if first.dispatch_mw.notna().any(axis=None) else [],
         table=table.fillna("no dispatch"),
-        tables=_zone_tables(first)
+        tables=ac_tables(*of_ac)
+        | _zone_tables(first)
         | outage_tables(binding_outages(first.outages), first.system, "these periods"),
         facts=facts,
     )

@@ -18,6 +18,7 @@ from cases.runs.results import (
     yardstick_name,
 )
 from training import Settings, compare
+from training.methods.on_dc import PLANNED_ON_DC
 from training.scoring.comparison import solved_by_all
 
 
@@ -56,6 +57,11 @@ def verdict(results: Results) -> list[str]:
         sentences.append(
             f"Every dispatch is planned for the outage of any one of {len(outages):,} lines. "
             "An overload after an outage is priced like any other."
+        )
+    if results.study.system.ac:
+        sentences.append(
+            "Real time follows AC physics, with losses and voltages. So do the plans"
+            + (f", but for those of {PLANNED_ON_DC}." if PLANNED_ON_DC in table.index else ".")
         )
     if FLOOR in table:
         sentences.append(floor_sentence(results))

@@ -18,6 +18,7 @@ from sensitivity.sparse import Index
 from training import Training
 from training.lanes import side_by_side
 from training.methods.baselines import BASELINES
+from training.methods.on_dc import DC_METHODS
 
 
 class _Tested(NamedTuple):
@@ -62,7 +63,8 @@ def _tested(job: Job, methods: Chosen, rows: Index, sampled: Index) -> _Tested:
         done.update({name: job.tested(name, methods[name]) for name in names})
 
     # `prescribed` goes on from the baselines, so they share the first lane.
-    first = [name for name in fitted if name in (*BASELINES, "prescribed") or job.lanes == 1]
+    related = (*BASELINES, *DC_METHODS, "prescribed")
+    first = [name for name in fitted if name in related or job.lanes == 1]
     groups = [first, *([name] for name in fitted if name not in first)]
     side_by_side([partial(run, names) for names in groups], job.lanes)
     trainings = {name: done[name].training for name in fitted}

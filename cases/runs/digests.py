@@ -11,7 +11,7 @@ import pandas as pd
 from cases.studies.study import Study
 from pomodel import Network, RobustOPF, System
 from pomodel.grid.changes import Grid
-from pomodel.grid.network import LABELS
+from pomodel.grid.network import AC_TABLES, LABELS
 from pomodel.grid.readers.imported import ImportedNetwork
 from pomodel.grid.system import is_tied, layout_of, rules_of
 from pomodel.opf import compile_opf
@@ -30,7 +30,7 @@ def data_digest(study: Study) -> str:
     digest.update(str(resources).encode())
     offers = study.system.reserve_prices[network.generators.index]
     numbers = [prices, offers, *network.cost_curves.values()]
-    for table in _ties(study.system):
+    for table in _ties(study.system) + _of_ac(study.system):
         digest.update(table.to_csv(float_format="%.12g", lineterminator="\n").encode())
     for part in (study.train, study.test):
         numbers += [
@@ -57,10 +57,17 @@ def _ties(system: System) -> list[pd.DataFrame]:
     return tables
 
 
+def _of_ac(system: System) -> list[pd.DataFrame]:
+    if not system.ac:
+        return []
+    price = pd.DataFrame([system.prices.of_exceedance("voltage")])
+    return [*(getattr(system.network, name) for name in AC_TABLES), price]
+
+
 def _grids(history: History, system: System) -> Iterator[Any]:
     for context in chain.from_iterable(each_part(history, system)):
         yield context.demand_mw
-        params, out = context.grid or Grid({})
+        params, out, *_ = context.grid or Grid({})
         yield from (np.nan_to_num(params[name], nan=-1e30) for name in sorted(params))
         yield [-1, *out]
 

@@ -42,7 +42,7 @@ def insights_of(results: Results, opfs: OPFs) -> Insights:
         return Insights(None)
     test, system = results.study.test, results.study.system
     policy, found = results.trainings[best].policy, Insights(best)
-    opf = opfs(policy.shape.set_type)
+    opf = opfs.of(policy)
     with warnings.catch_warnings(action="ignore"):  # The run gave them.
         if system.outages:
             found = found._replace(outages=_outages(opf, policy, test))

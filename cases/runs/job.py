@@ -31,6 +31,9 @@ CHECKPOINT_SECONDS = 3.0
 FORESEEN_ERRORS = 8
 """A run that redispatches nothing else solves perfect foresight for so many errors of a context."""
 
+TESTED_ON_AC = 24
+"""About so many of a test context's errors are solved on AC. They are a weighted sample."""
+
 
 @dataclass
 class Job:
@@ -55,6 +58,8 @@ class Job:
     def real_time(self) -> RealTime:
         """A run on a real history also shows what its dispatches would really cost."""
         usual = RECOURSE[self.opfs.first.recourse].real_time
+        if self.study.system.ac:
+            return usual._replace(scenarios=TESTED_ON_AC)
         return usual._replace(redispatch=usual.redispatch or self.study.truth is None)
 
     def fitted(self, name: str, function: OwnMethod | Rule | None) -> Checkpoint:
@@ -81,7 +86,7 @@ class Job:
         if state.outcomes is not None and wanted in state.outcomes:
             return state
         policy, test = state.training.policy, self.study.test
-        opf = self.opfs(policy.shape.set_type)
+        opf = self.opfs.of(policy)
         check_opf(policy, opf)
         with self._bar(f"Testing {method}", "context", len(test)) as bar:
             sets, samples = policy.sets(test), [self.errors]
@@ -92,8 +97,9 @@ class Job:
         """Each test context's cost with perfect foresight."""
         test = self.study.test
         errors = self.errors if self.real_time.redispatch else self.errors[:, :FORESEEN_ERRORS]
+        opf, scenarios = self.opfs.first, self.real_time.scenarios
         with self._bar("Perfect foresight", "context", len(test)) as bar:
-            return perfect_foresight(self.opfs.first, test, errors, self.workers, bar.update)
+            return perfect_foresight(opf, test, errors, self.workers, bar.update, scenarios)
 
     def stochastic(self, rows: Index, knows_errors: bool) -> pd.DataFrame:
         """For the test contexts at these positions. It plans for their errors, or the model's."""

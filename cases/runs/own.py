@@ -13,9 +13,11 @@ from pomodel.opf import sealed
 from pomodel.stochastic import check_alone
 from sensitivity import Solver
 from training import METHODS, History, Policy, Recipe, Rule, Settings
-from training.methods.registry import PAPER_METHODS, built_for, check_truth
+from training.methods.on_dc import DC_METHODS
+from training.methods.registry import PAPER_METHODS, built_for, check_on_ac, check_truth
 from training.methods.task import Task
-from training.recourse import RECOURSE
+from training.policy.policy import is_planned_on_dc
+from training.recourse import RECOURSE, checked_recourse
 
 OwnMethod = Callable[[RobustOPF, History, Settings], Policy | tuple[Policy, Recipe]]
 Methods = str | Rule | OwnMethod | Mapping[str, OwnMethod] | Sequence[Any]
@@ -52,6 +54,8 @@ def named_methods(
         given = [method for method in given if method != "gaussian"]  # It is slow, and rarely wins.
         if study.system.horizon > 1 and settings.preset != "paper":
             given = list(WITH_A_HORIZON)
+        if study.system.ac and settings.preset != "paper":
+            given = ["quantile", "prescribed"] if has_own_opf else [*DC_METHODS, "prescribed"]
         unsuited = ["p-cond"] if study.truth is None else []
         if not RECOURSE[settings.recourse or "affine"].is_free:
             unsuited += ["reserve-rule", "deployment"]  # They count on a redispatch.
@@ -64,9 +68,10 @@ def named_methods(
         if isinstance(function, Rule):
             check_rule_names([function])
         elif function is None:
-            if name not in (*METHODS, STOCHASTIC):
+            if name not in (*METHODS, *DC_METHODS, STOCHASTIC):
                 raise unknown("method", name, [*METHODS, STOCHASTIC, *rules])
             check_truth(name, study.truth)
+            check_on_ac(name, study.system.ac and not has_own_opf)
             if name == STOCHASTIC:
                 check_alone(study.system)
         elif not METHOD_NAME.fullmatch(name) or (
@@ -132,24 +137,27 @@ class OPFs:
         self, study: Study, solver: Solver, own: OwnOPF | None, recourse: str | None
     ) -> None:
         self._study, self._solver, self._own, self._recourse = study, solver, own, recourse
-        self._built: dict[type, RobustOPF] = {}
+        self._built: dict[tuple[type, bool], RobustOPF] = {}
         self.is_own, self._is_sealed, self._lock = own is not None, False, threading.Lock()
         self.first = self(own.set_type if isinstance(own, RobustOPF) else Box)
-        self._recourse = self.first.recourse
+        self._recourse = checked_recourse(study.system, self.first.recourse)
 
-    def __call__(self, set_type: type) -> RobustOPF:
+    def __call__(self, set_type: type, plan_on_dc: bool = False) -> RobustOPF:
         with self._lock:
-            if set_type not in self._built:
-                self._built[set_type] = self._build(set_type)
-        opf = self._built[set_type]
+            if (set_type, plan_on_dc) not in self._built:
+                self._built[set_type, plan_on_dc] = self._build(set_type, plan_on_dc)
+        opf = self._built[set_type, plan_on_dc]
         return sealed(opf) if self._is_sealed else opf
+
+    def of(self, policy: Policy) -> RobustOPF:
+        return self(policy.shape.set_type, is_planned_on_dc(policy))
 
     def seal(self) -> None:
         """Promise that no code of a user's gets hold of these OPFs."""
         self._is_sealed = True
         sealed(self.first)
 
-    def _build(self, set_type: type) -> RobustOPF:
+    def _build(self, set_type: type, plan_on_dc: bool) -> RobustOPF:
         study, own = self._study, self._own
         if own is None:
             return RobustOPF(
@@ -157,7 +165,8 @@ class OPFs:
                 set_type=set_type,
                 regularization=study.regularization,
                 solver=self._solver,
-                recourse=self._recourse or "affine",
+                recourse=checked_recourse(study.system, self._recourse),
+                plan_on_dc=plan_on_dc,
             )
         opf = built_for(own, set_type)
         if self._recourse not in (None, opf.recourse):

@@ -19,10 +19,11 @@ from pomodel.grid.system import is_tied, rules_of
 from sensitivity import Solver
 from sensitivity.solve.integers import integer_solver
 from training import METHODS, Rule, Settings
+from training.methods.on_dc import DC_METHODS
 from training.policy.policy_file import check_version
 from training.settings import own_parts
 
-FORMAT, VERSION = "pomodel-run", 5
+FORMAT, VERSION = "pomodel-run", 6
 RECORD = "run.json"
 OWN_KEYS = {"model_sha256", "own_methods", "own_parts"}
 """A record has any of these only if the run has code of the user's."""
@@ -57,6 +58,8 @@ def describe(study: Study, settings: Settings, opfs: OPFs, methods: Chosen) -> d
     if study.system.contingencies:
         record["outages"] = study.system.outages
         record["outages_left_out"] = study.system.outages_left_out
+    if study.system.ac:
+        record["ac"] = True
     if is_tied(study.system):
         record["planning"] = rules_of(study.system)._asdict()
         record["integer_solver"] = integer_solver(solver).name
@@ -96,7 +99,7 @@ def read_record(folder: Path) -> dict[str, Any] | None:
         Settings(**record["settings"])
         Solver(**record["solver"])
         dict(record.get("study_defaults", {}))
-        if not set(record["methods"]) <= {*METHODS, STOCHASTIC, *own_names(record)}:
+        if not set(record["methods"]) <= {*METHODS, *DC_METHODS, STOCHASTIC, *own_names(record)}:
             raise ValueError("it lists unknown methods")
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(f"{path} cannot be resumed: {error}") from None
@@ -138,7 +141,7 @@ def _check_same(folder: Path, saved: Mapping[str, Any], record: Mapping[str, Any
 def _choices(record: Mapping[str, Any]) -> dict[str, Any]:
     choices = asdict(Settings(**record["settings"]))
     choices |= record.get("own_parts", {}) | record.get("planning", {})
-    choices |= {key: record.get(key) for key in ("regularization", "folds")}
+    choices |= {key: record.get(key) for key in ("regularization", "folds", "ac")}
     choices["the solver"] = record["solver"]["name"]
     choices |= {f"the solver's {k}": v for k, v in record["solver"].get("options", {}).items()}
     return choices | {f"the study's {k}": v for k, v in record["study_defaults"].items()}

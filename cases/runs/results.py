@@ -198,7 +198,7 @@ class Results:
             title += f" in {len(self.folds)} folds"
         lines = [title, closing_table(table)]
         if has_operation(table):
-            lines[0] += ", with redispatch"
+            lines[0] += ", with redispatch" + (" on AC" if self.study.system.ac else "")
             lines += ["", "Cost by part, in $/h:", as_text(formatted_parts(table))]
             lines += ["", as_text(formatted_operation(table)), ""]
         if FLOOR in table:

@@ -18,6 +18,7 @@ from pomodel import InputError
 from pomodel.files import read_json, write_atomically, write_json
 from sensitivity import ModelError, SolverUnavailableError
 from training import METHODS
+from training.methods.on_dc import DC_METHODS
 from training.policy.policy import has_weights
 
 INPUT_ERRORS = InputError, ModelError, SolverUnavailableError
@@ -72,7 +73,7 @@ def _files_of(out: Path) -> list[Path]:
     """All that a run may have written, with one seed or with several."""
     files = []
     for run in (out, *out.glob("seed-*")):
-        methods = list(METHODS)
+        methods = [*METHODS, *DC_METHODS]
         with suppress(ValueError, TypeError):  # The record may be absent or damaged.
             own = own_names(read_json(run / RECORD, "run record"))
             methods += filter(METHOD_NAME.fullmatch, own)

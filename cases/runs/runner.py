@@ -54,6 +54,7 @@ def run_study(
         study: The system with its training and test history.
         methods: A method or a list of them; by default, the study's rules and all of `METHODS` that
             apply but "gaussian", or with a horizon the three strongest baselines and "prescribed".
+            On AC, they are "planned-on-dc", "learned-on-dc" and "prescribed".
             A method is one of those, "stochastic", a `Rule`, or your own function of (opf,
             history, settings). That returns a `Policy`, or a `Policy` and a `Recipe` to train it
             with. A dict gives such functions other names.
@@ -162,7 +163,8 @@ def solves_of(study: Study, methods: Methods | None, settings: Settings, folds: 
 def _yardstick_size(study: Study, opf: RobustOPF, asked: int | None) -> int:
     if asked is None:
         is_small = len(opf.model.providers) + len(opf.model.rated_lines) <= 30
-        asked = 50 if study.truth is not None and is_small and not is_tied(study.system) else 0
+        is_plain = not (is_tied(study.system) or study.system.ac)
+        asked = 50 if study.truth is not None and is_small and is_plain else 0
     if asked:
         check_alone(study.system)
     return min(checks.whole_number(asked, "yardstick"), len(study.test))

@@ -61,6 +61,8 @@ def formatted_operation(table: pd.DataFrame) -> pd.DataFrame:
         "not served MWh": table.energy_not_served_mwh.map("{:z,.1f}".format),
         "spilled MWh": table.energy_spilled_mwh.map(_whole),
     }
+    if "losses_mw" in table:
+        shown["losses MW"] = table.losses_mw.map("{:,.1f}".format)
     return pd.DataFrame(shown)
 
 

@@ -41,6 +41,7 @@ def load_study(
     generator_outages: Sequence[str] | str | None = None,
     mip_gap: float | None = None,
     mip_seconds: float | None = None,
+    ac: bool | None = None,
 ) -> Study:
     """Read a study, with its network and its history.
 
@@ -57,6 +58,7 @@ def load_study(
         generator_outages: The generators whose loss is secured against, as for `System`.
         mip_gap: The relative gap at which the search for a commitment ends.
         mip_seconds: The time that it may take for each horizon.
+        ac: Whether plans and real time follow AC physics, as for `System` and `read_network`.
 
     Raises:
         InputError: A file cannot be used. The message names the cause.
@@ -75,6 +77,7 @@ def load_study(
         generator_outages=generator_outages,
         mip_gap=mip_gap,
         mip_seconds=mip_seconds,
+        ac=ac,
     )
     seed, file = checks.whole_number(seed, "seed"), replace(study_file(source), **grid)
     with noting() as notes:
@@ -203,7 +206,8 @@ def load_system(source: PathLike, **grid: Any) -> tuple[System, float]:
     """The system of a study or a bare network, and its regularisation. No history is read."""
     if is_network(source):
         rules = {key: grid.pop(key) for key in ("contingencies", *Rules._fields) if key in grid}
-        return System(read_network(locate(str(source)), **grid), **rules), 0.0
+        network = read_network(locate(str(source)), **grid)
+        return System(network, **rules, ac=grid.get("ac", False)), 0.0
     file = replace(study_file(source), **grid)
     return system_of(file), file.regularization
 
@@ -218,7 +222,7 @@ def is_network(source: PathLike) -> bool:
 def system_of(file: StudyFile, like: Sequence[Resource] = ()) -> System:
     """A demand without a capacity takes that of its namesake in `like`, if it has one."""
     path = locate(file.network, file.path.parent)
-    options = ("dc_lines", "angle_limits", "snapshot", "real_units")
+    options = ("dc_lines", "angle_limits", "snapshot", "real_units", "ac")
     network = read_network(path, **{key: getattr(file, key) for key in options})
     try:
         return _equip(_with_ties(network, file), file, like)
@@ -267,7 +271,9 @@ def _equip(network: Network, file: StudyFile, like: Sequence[Resource]) -> Syste
         resources.append(Resource(**entry))
     network = replace(network, generators=generators)
     rules = {key: getattr(file, key) for key in Rules._fields}
-    return System(network, resources, file.prices, file.contingencies, file.zones, **rules)
+    return System(
+        network, resources, file.prices, file.contingencies, file.zones, **rules, ac=file.ac
+    )
 
 
 @contextmanager

@@ -21,7 +21,7 @@ from pomodel.opf import REGULARIZATION
 from training import Rule, Settings
 from training.data.zones import zone
 
-VERSION = 7
+VERSION = 8
 MOST_RESOURCES = 200
 _TRAINING = ("epochs", "batch_size", "paper_batch_size", "map", "set", "sampler")
 
@@ -34,6 +34,7 @@ class StudyFile:
     version: int
     network: str
     contingencies: list[str] | str
+    ac: bool
     dc_lines: bool
     angle_limits: bool
     snapshot: Any
@@ -270,6 +271,7 @@ _KEYS: Mapping[str, tuple[Callable[[Any, str], Any], Any]] = {
     "version": (_version, 1),
     "network": (_text, None),
     "contingencies": (_contingencies, []),
+    "ac": (_flag, False),
     "dc_lines": (_flag, False),
     "angle_limits": (_flag, False),
     "snapshot": (_typed((str, int, date), "a snapshot of the network"), None),

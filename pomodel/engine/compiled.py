@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
+from pomodel.ac.data import period_values
 from pomodel.algebra import typical_size
 from pomodel.engine.generators import Generators
 from pomodel.engine.lines import LinePrograms, Lines, Loading
@@ -41,6 +42,8 @@ class CompiledModel:
     The Params that are named in `fixed` are compiled as plain numbers, which is faster to solve.
     """
 
+    compiler_type: Any = Compiler
+
     def __init__(
         self, model: Any, layout: Layout, template: UncertaintySet, fixed: Iterable[str] = ()
     ) -> None:
@@ -50,7 +53,7 @@ class CompiledModel:
         constants = [entry for name in self._fixed for entry in model.component(name).values()]
         costs = cost_terms(model)
         self.cost_names = list(costs)
-        self.compiler = Compiler(model, costs, typical_size, constants=constants)
+        self.compiler = self.compiler_type(model, costs, typical_size, constants=constants)
         self.parameters = self.compiler.parameters
         self.readout = Readout(model, layout, self.compiler)
         self.positions = {
@@ -61,6 +64,8 @@ class CompiledModel:
         self.built_in = frozenset(self.readout.stated_lines.numbers.tolist())
         nominal = Context(layout.network.buses.demand_mw.to_numpy(), layout.nominal_mw)
         self._nominal = param_values(nominal, model) | parameters(template)
+        if layout.is_ac:
+            self._nominal |= period_values(layout)
         self.refresh()
 
     def is_current(self) -> bool:
@@ -137,9 +142,15 @@ class CompiledOPF(CompiledModel):
     def at(self, context: Context, fields: Mapping[str, Any]) -> tuple["CompiledOPF", Array]:
         """The compiled model for the context's grid, and its θ with these fields of a set."""
         changing = self if context.grid is None else self._changing
-        theta = changing.theta(param_values(context, self.model) | dict(fields))
+        values = param_values(context, self.model) | dict(fields)
+        theta = changing.theta(values | self._for_ac(context) if self.layout.is_ac else values)
         out = lines_out(context)
         return changing.without(out) if out else changing, theta
+
+    def _for_ac(self, context: Context) -> dict[str, Array]:
+        """NaN where the period changes nothing, so that a user's own value stands there."""
+        values = period_values(self.layout, context)
+        return {k: np.where(new == self._nominal[k], np.nan, new) for k, new in values.items()}
 
     def for_set(self, context: Context, uncertainty: UncertaintySet) -> tuple["CompiledOPF", Array]:
         """`at`, for a whole set. A requirement gets the model that secures no line against it."""
@@ -156,7 +167,7 @@ class CompiledOPF(CompiledModel):
 
     @cached_property
     def _changing(self) -> "CompiledOPF":
-        return CompiledOPF(self.model, self.layout, self.template)
+        return type(self)(self.model, self.layout, self.template)
 
     @cached_property
     def without(self) -> Callable[[tuple[int, ...]], "CompiledOPF"]:
@@ -193,11 +204,11 @@ class CompiledOPF(CompiledModel):
     def for_requirement(self) -> "CompiledOPF":
         """A copy, with the same θ, in which no line is secured against errors."""
         model = self.model.clone()
-        for line in model.line.values():
+        for line in [*model.line.values(), *(model.component("margin") or {}).values()]:
             for name in ("margin_up", "margin_down"):
                 if line.component(name) is not None:
                     line.component(name).deactivate()
-        return CompiledOPF(model, self.layout, Requirement.zero(len(self.layout.sign)), self._fixed)
+        return type(self)(model, self.layout, Requirement.zero(len(self.layout.sign)), self._fixed)
 
     @cached_property
     def with_angles(self) -> "CompiledOPF":

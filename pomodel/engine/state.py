@@ -131,6 +131,11 @@ class State:
         )
 
     @property
+    def at_ends(self) -> tuple[Array, Array]:
+        """The MW that enter each line at its from-bus, and at its to-bus."""
+        return self.flows[:, 0], -self.flows[:, 0]
+
+    @property
     def at_forecast(self) -> Loading:
         """|f| − fmax on each rated line of the intact grid."""
         lines = self._layout.limits.lines

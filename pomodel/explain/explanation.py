@@ -15,8 +15,8 @@ from pomodel.engine.compiled import CompiledOPF, RobustState
 from pomodel.engine.lines import OVERLOAD_MW, Lines
 from pomodel.engine.screening import Solved, solve_screened
 from pomodel.errors import listing, unknown
-from pomodel.explain.quantities import QUANTITIES, Quantities
-from pomodel.explain.wording import flow_limit, limit_of
+from pomodel.explain.quantities import Quantities
+from pomodel.explain.wording import Limit, flow_limit, limit_of
 from pomodel.model import GRID_PARAMS
 from sensitivity import KinkWarning, NotUniqueWarning, Solution
 from sensitivity.analyse.analysis import Analysis, Range, Readings
@@ -42,6 +42,10 @@ class Explanation(Displayed):
     and "demand_mw", "forecast_mw", "line_limit_mw", "energy_price", "reserve_price" and any of your
     own. With contingencies, there is also "emergency_limit_mw". At a kink, derivatives are
     one-sided, as in `sensitivity.Solution`.
+
+    On AC, the quantities include "flow_mvar", "losses_mw", and for each bus "voltage_pu",
+    "angle_deg", "reactive_mvar" and "reactive_price". The ratings are "line_limit_mva", and each
+    bus also has "demand_mvar", "qmin_mvar", "qmax_mvar", "min_voltage_pu" and "max_voltage_pu".
 
     Attributes:
         solution: The `Solution` of the model with the lines that bind, under its Pyomo names.
@@ -90,13 +94,16 @@ class Explanation(Displayed):
         """
         layout, position = self._compiled.layout, self._positions.get(constraint)
         if position is not None:
-            limit = limit_of(self._solved, self._optimum, position)
+            limit = self._limit_at(position)
         elif (number := layout.limits.number(constraint[5:-1])) is not None:
             limit = flow_limit(layout, number)  # It is left out of the KKT system.
         else:
             raise unknown("constraint", constraint, self._positions)
         is_active = position is not None and self._analysis.structure.active[position]
         return limit.said(("leaves" if is_active else "reaches") if as_change else "is at")
+
+    def _limit_at(self, position: int) -> Limit:
+        return limit_of(self._solved, self._optimum, position)
 
     @cached_property
     def _positions(self) -> dict[str, int]:
@@ -243,7 +250,7 @@ class Explanation(Displayed):
         names = self._quantities.index.get_level_values("of")
         return [
             int(k)
-            for name in _chosen(of, QUANTITIES, "quantity")
+            for name in _chosen(of, self._quantities.names, "quantity")
             for k in np.flatnonzero(names == name)
         ]
 
@@ -254,6 +261,8 @@ class Explanation(Displayed):
 def parameter_columns(compiled: CompiledOPF, wrt: Names) -> tuple[list[int], pd.MultiIndex]:
     """The positions in θ of these Params, and their labels."""
     positions, hidden = compiled.positions, (*GRID_PARAMS, "on_least", "on_most")
+    if compiled.model.component("voltage") is not None:
+        hidden += ("line_limit_mw",)  # AC has line_limit_mva.
     names = _chosen(wrt, [name for name in positions if name not in hidden], "parameter")
     components = compiled.parameters.components
     labels = [(name, _label(components[k].index())) for name in names for k in positions[name]]

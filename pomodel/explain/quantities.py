@@ -24,6 +24,8 @@ def objective_gradient(optimum: Optimum) -> Array:
 class Quantities:
     """`demand` has its positions in θ. A price is the objective's slope there, over its weight."""
 
+    names: tuple[str, ...] = QUANTITIES
+
     def __init__(self, compiled: CompiledOPF) -> None:
         self._compiled, self.demand = compiled, compiled.positions["demand_mw"]
         self.weights = np.ones(len(self.demand))
@@ -40,21 +42,25 @@ class Quantities:
 
     def values(self, optimum: Optimum) -> Array:
         objective = optimum.value() - optimum.value("regularization")
-        prices = objective_gradient(optimum)[self.demand] / self.weights
-        return np.concatenate([[objective], self.primal(optimum.x, optimum.theta), prices])
+        primal = self.primal(optimum.x, optimum.theta)
+        return np.concatenate([[objective], primal, self.prices(optimum)])
+
+    def prices(self, optimum: Optimum) -> Array:
+        return objective_gradient(optimum)[self.demand] / self.weights
 
     def slopes(self, piece: Piece) -> Array:
         """The derivative of `values` along a piece that exists."""
         optimum, direction = piece.point, piece.direction
         assert optimum is not None
         dx = np.nan_to_num(piece.derivative.dx) * optimum.scaling.variable
-        dy = piece.slopes[1]
         objective = piece.value_slope - optimum.slope("regularization") @ dx
         primal = self.primal_change(optimum.x, optimum.theta, dx, direction)
-        # Prices are linear in the duals, from which the regulariser's share is taken out.
-        shift = optimum.adjoint_multipliers_change("regularization", direction, dx)
-        prices = -optimum.bound_gradient(dy + shift)[self.demand] / self.weights
-        return np.concatenate([[objective], primal, prices])
+        return np.concatenate([[objective], primal, self.price_slopes(optimum, piece, dx)])
+
+    def price_slopes(self, optimum: Optimum, piece: Piece, dx: Array) -> Array:
+        """Prices are linear in the duals, from which the regulariser's share is taken out."""
+        shift = optimum.adjoint_multipliers_change("regularization", piece.direction, dx)
+        return -optimum.bound_gradient(piece.slopes[1] + shift)[self.demand] / self.weights
 
     def moved_by(self, optimum: Optimum, variables: Mask) -> Mask:
         """The quantities that depend on any of these variables."""

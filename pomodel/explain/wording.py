@@ -64,7 +64,7 @@ def limit_of(solved: Solved, optimum: Optimum, position: int) -> Limit:
     if owner == "line":
         number = solved.compiled.layout.limits.number(block.index())
         assert number is not None
-        return _of_a_line(solved, number, kind)
+        return of_a_line(solved, number, kind)
     if owner in ("duty", "own_duty") and (not is_row or is_auxiliary(member)):
         return Limit(f"the worst case for {block.index()} changes")
     if is_row and owner is None and kind in _PROVIDERS:
@@ -75,7 +75,7 @@ def limit_of(solved: Solved, optimum: Optimum, position: int) -> Limit:
         return Limit(f"your constraint {member.name}", "its limit")
     is_ours = owner is None and kind in _VARIABLES
     subject = _VARIABLES[kind].format(*keys) if is_ours else f"your variable {member.name}"
-    return Limit(subject, _nearest_bound(optimum, position))
+    return Limit(subject, nearest_bound(optimum, position))
 
 
 def line_name(layout: Layout, name: str) -> str:
@@ -105,7 +105,7 @@ def flow_limit(layout: Layout, number: int, direction: float = 0) -> Limit:
     return Limit(line_name(layout, line), "its angle limit" if is_angle else "its limit")
 
 
-def _of_a_line(solved: Solved, number: int, kind: str) -> Limit:
+def of_a_line(solved: Solved, number: int, kind: str) -> Limit:
     layout = solved.compiled.layout
     watched = layout.limits.numbered([number])
     flow, *response = watched.flows(solved.state.flows)[0]
@@ -142,7 +142,7 @@ def _worst_case(solved: Solved, response: Array) -> str:
     return f" when {' and '.join(states)}" if states else " whatever the errors"
 
 
-def _nearest_bound(optimum: Optimum, position: int) -> str:
+def nearest_bound(optimum: Optimum, position: int) -> str:
     qp = optimum.program.at(optimum.atoms) if isinstance(optimum, Part) else optimum.qp
     x = optimum.x[position - qp.m]
     if qp.upper[position] - x < x - qp.lower[position]:

@@ -28,11 +28,14 @@ Quantity = tuple[str, str]
 class Grid(NamedTuple):
     """One period's grid: values for the Params of these names, and the lines that are `out`.
 
-    A NaN leaves that entry of a Param as it is.
+    A NaN leaves that entry of a Param as it is. Only AC needs to know which generators are `on`,
+    and each line's `rating` apart from its angle limits. These are NaN too where nothing is given.
     """
 
     params: Mapping[str, Array]
     out: tuple[int, ...] = ()
+    on: Array | None = None
+    rating: Array | None = None
 
 
 class Step(NamedTuple):

@@ -13,7 +13,7 @@ from pomodel.errors import InputError, listing, unknown
 from pomodel.grid.changes import Columns, Snapshots
 from pomodel.grid.costs import curve_cost
 from pomodel.grid.limits import Limits
-from pomodel.grid.network import Network
+from pomodel.grid.network import AC_TABLES, Network
 from pomodel.grid.outages import splitting
 from pomodel.grid.ptdf import PowerFlow
 from pomodel.grid.resources import Prices, Resource, capacities, consumes
@@ -27,6 +27,7 @@ class Layout:
     `providers` are the generators that may hold reserve, and `rated` the lines that have a limit.
     `sign` is +1 for a resource that injects and −1 for one that consumes. `spread` has each
     resource's share at each bus, and `demand_buses` the buses of each one that is a demand.
+    With `is_ac`, real time follows AC physics.
     """
 
     def __init__(
@@ -36,8 +37,10 @@ class Layout:
         prices: Prices,
         contingencies: Sequence[str] | str,
         rules: Rules,
+        is_ac: bool = False,
     ) -> None:
-        self._given = {name: getattr(network, name).copy() for name in _TABLES}
+        self.is_ac, tables = is_ac, [*_TABLES, *AC_TABLES] if is_ac else _TABLES
+        self._given = {name: getattr(network, name).copy() for name in tables}
         self._given_curves = {name: np.array(curve) for name, curve in network.cost_curves.items()}
         self.ties = Ties(replace(network), rules)  # This checks and copies the tables.
         self.network = network = self.ties.network

@@ -88,14 +88,38 @@ _COLUMNS: dict[str, dict[str, Any]] = {
         "holding_price": 0.0,
         "spill_price": 0.0,
     },
+    "AC bus": {
+        "demand_mvar": 0.0,
+        "shunt_mvar": 0.0,
+        "conductance_mw": 0.0,
+        "min_voltage_pu": 0.0,
+        "max_voltage_pu": np.inf,
+        "reference": False,
+    },
+    "AC line": {
+        "resistance": _REQUIRED,
+        "charging": 0.0,
+        "conductance": 0.0,
+        "tap": 1.0,
+        "reactance": np.nan,
+    },
+    "AC generator": {
+        "bus": _REQUIRED,
+        "qmin_mvar": _REQUIRED,
+        "qmax_mvar": _REQUIRED,
+        "voltage_pu": np.nan,
+        "output_mvar": 0.0,
+    },
 }
+AC_TABLES = {"ac_buses": "AC bus", "ac_lines": "AC line", "ac_generators": "AC generator"}
 UNIT_COLUMNS, STORAGE_COLUMNS = list(_COLUMNS["unit"]), list(_COLUMNS["storage"])
-_FLAGS = ("reserve_eligible", "cyclic", "committable")
+_FLAGS = ("reserve_eligible", "cyclic", "committable", "reference")
 _UNLIMITED = {
     **dict.fromkeys(["limit_mw", "emergency_limit_mw", "max_angle_deg", "pmax_mw"], np.inf),
     **dict.fromkeys(["ramp_up_mw", "ramp_down_mw", "charge_mw", "discharge_mw"], np.inf),
     **dict.fromkeys(["min_angle_deg", "pmin_mw", "least_mwh", "final_mwh"], -np.inf),
-    "capacity_mwh": np.inf,
+    **dict.fromkeys(["capacity_mwh", "max_voltage_pu", "qmax_mvar"], np.inf),
+    "qmin_mvar": -np.inf,
 }
 
 
@@ -140,6 +164,17 @@ class Network:
             1 by default. The rest are 0: `least_mwh`, `standing_loss` (a share per hour),
             `inflow_mw`, and the prices per MWh `discharge_price`, `charge_price`, `spill_price`
             (of inflow) and `holding_price` (for each hour).
+        ac_buses: This table and the next two are only for AC, which checks their values. They
+            need a row for each bus, line and generator. `demand_mvar` belongs to the nominal
+            `demand_mw`, and follows it. At 1 per unit, shunts inject `shunt_mvar`, and draw
+            `conductance_mw` on top of `shunt_mw`. All three are 0 by default. The voltage stays
+            from `min_voltage_pu` to `max_voltage_pu`. A `reference` bus has the angle 0.
+        ac_lines: `resistance` is required. The total `charging` and `conductance` to ground are 0
+            by default. All three are per unit on 100 MVA. `tap` is the ratio at the from-bus, 1 by
+            default. A `reactance` here takes the place of the line's own, divided by its tap.
+        ac_generators: `qmin_mvar` and `qmax_mvar` are required. In a power flow, a generator holds
+            its bus at its `voltage_pu`. Without one, it gives `output_mvar`, 0 by default. A row of
+            another name that has a `bus` is a source of reactive power alone, such as a condenser.
 
     Examples:
         ```python
@@ -159,20 +194,23 @@ class Network:
     links: pd.DataFrame = field(default_factory=pd.DataFrame)
     units: pd.DataFrame = field(default_factory=pd.DataFrame, kw_only=True)
     storage: pd.DataFrame = field(default_factory=pd.DataFrame, kw_only=True)
+    ac_buses: pd.DataFrame = field(default_factory=pd.DataFrame, kw_only=True)
+    ac_lines: pd.DataFrame = field(default_factory=pd.DataFrame, kw_only=True)
+    ac_generators: pd.DataFrame = field(default_factory=pd.DataFrame, kw_only=True)
 
     def __post_init__(self) -> None:
-        buses = _table(self.buses, "bus", None)
+        buses = checked_table(self.buses, "bus", None)
         if not 0 < len(buses) <= MAX_BUSES:
             raise InputError(f"A network has 1 to {MAX_BUSES:,} buses, not {len(buses):,}.")
-        lines = _table(self.lines, "line", buses.index)
-        generators = _table(self.generators, "generator", buses.index)
+        lines = checked_table(self.lines, "line", buses.index)
+        generators = checked_table(self.generators, "generator", buses.index)
         storage = _storage(self.storage, buses.index)
         generators = _with_storage(generators, storage, buses.index)
-        links = _table(self.links, "link", buses.index)
+        links = checked_table(self.links, "link", buses.index)
         _check_lines(lines)
         _check_units(generators, "generator")
         _check_units(links, "link")
-        _refuse(generators.reserve_price < 0, "reserve_price of generator {} is negative.")
+        refuse(generators.reserve_price < 0, "reserve_price of generator {} is negative.")
         curves = {}
         for name, curve in self.cost_curves.items():
             if str(name) not in generators.index:
@@ -181,6 +219,8 @@ class Network:
         vars(self).update(buses=buses, lines=lines, generators=generators, links=links)
         units = _units(self.units, generators.index)
         vars(self).update(cost_curves=curves, units=units, storage=storage)
+        for name, kind in AC_TABLES.items():
+            vars(self)[name] = _named(getattr(self, name), kind)
 
     def __repr__(self) -> str:
         sizes = len(self.buses), len(self.lines), len(self.generators)
@@ -205,17 +245,23 @@ class Network:
         return pd.DataFrame(table, index=names, columns=self.buses.index)
 
 
-def _table(given: Any, kind: str, buses: pd.Index | None) -> pd.DataFrame:
-    """A copy with text names, every column present, and every cell of the right type."""
+def _named(given: Any, kind: str) -> pd.DataFrame:
+    """A copy with text names, if all its columns are known."""
     if not isinstance(given, pd.DataFrame):
         raise InputError(f"The {kind} table must be a DataFrame, not {type(given).__name__}.")
     names = pd.Index([label(name) for name in given.index], name=kind, dtype=object)
     if names.has_duplicates:
         raise InputError(f"More than one {kind} is named {listing(names[names.duplicated()])}.")
-    labels = [column for column in LABELS if kind == "bus" and column in given]
     for column in given.columns:
-        if column not in [*_COLUMNS[kind], *labels]:
+        if column not in _COLUMNS[kind] and not (kind == "bus" and column in LABELS):
             raise unknown("column", column, _COLUMNS[kind], f"The {kind} table")
+    return given.set_axis(names).copy()
+
+
+def checked_table(given: Any, kind: str, buses: pd.Index | None) -> pd.DataFrame:
+    """A copy with text names, every column present, and every cell of the right type."""
+    given = _named(given, kind)
+    names, labels = given.index, [column for column in LABELS if column in given]
     table = pd.DataFrame(index=names)
     for column, default in _COLUMNS[kind].items():
         if column not in given and default is _REQUIRED and len(names):
@@ -233,7 +279,7 @@ def _table(given: Any, kind: str, buses: pd.Index | None) -> pd.DataFrame:
 
 
 def _units(given: Any, generators: pd.Index) -> pd.DataFrame:
-    units = _table(given, "unit", None)
+    units = checked_table(given, "unit", None)
     for name in units.index.difference(generators):
         raise unknown("generator", name, generators, "The unit table")
     of_commitment = units[["start_cost", "stop_cost", "min_up_hours", "min_down_hours"]]
@@ -242,7 +288,7 @@ def _units(given: Any, generators: pd.Index) -> pd.DataFrame:
 
 
 def _storage(given: Any, buses: pd.Index) -> pd.DataFrame:
-    storage = _table(given, "storage", buses)
+    storage = checked_table(given, "storage", buses)
     half = storage.capacity_mwh.where(np.isfinite(storage.capacity_mwh), 0) / 2
     initial = storage.initial_mwh.fillna(np.maximum(half, storage.least_mwh))
     return storage.assign(
@@ -255,11 +301,11 @@ def _storage(given: Any, buses: pd.Index) -> pd.DataFrame:
 def _with_storage(generators: pd.DataFrame, storage: pd.DataFrame, buses: pd.Index) -> pd.DataFrame:
     """A storage stays at 0 MW until a horizon keeps count of its energy."""
     elsewhere = generators.bus.reindex(storage.index).fillna(storage.bus) != storage.bus
-    _refuse(elsewhere, "Storage {} has the name of a generator at another bus. Rename it.")
+    refuse(elsewhere, "Storage {} has the name of a generator at another bus. Rename it.")
     new = storage.loc[~storage.index.isin(generators.index), ["bus"]]
     if not len(new):
         return generators
-    added = _table(new.assign(pmax_mw=0.0, energy_price=0.0), "generator", buses)
+    added = checked_table(new.assign(pmax_mw=0.0, energy_price=0.0), "generator", buses)
     return pd.concat([generators, added]) if len(generators) else added
 
 
@@ -290,29 +336,29 @@ def _numbers(cells: pd.Series, column: str, kind: str, may_be_empty: bool) -> pd
     return values.astype(bool) if column in _FLAGS and not may_be_empty else values
 
 
-def _refuse(rows: pd.Series, message: str) -> None:
+def refuse(rows: pd.Series, message: str) -> None:
     if rows.any():
         raise InputError(message.format(listing(rows.index[rows])))
 
 
 def _check_lines(lines: pd.DataFrame) -> None:
-    _refuse(
+    refuse(
         lines.reactance.abs() < LEAST_REACTANCE,
         "Line {} has zero reactance, so its flow is undefined. Merge its buses, or give it a small "
         "reactance.",
     )
-    _refuse(lines.circuits < 1, "circuits of line {} must be at least 1.")
+    refuse(lines.circuits < 1, "circuits of line {} must be at least 1.")
     for column in ("limit_mw", "emergency_limit_mw"):
-        _refuse(lines[column] <= 0, column + " of line {} must be positive; use inf for no limit.")
-    _refuse(
+        refuse(lines[column] <= 0, column + " of line {} must be positive; use inf for no limit.")
+    refuse(
         lines.min_angle_deg >= lines.max_angle_deg,
         "min_angle_deg of line {} must be below its max_angle_deg.",
     )
 
 
 def _check_units(units: pd.DataFrame, kind: str) -> None:
-    _refuse(units.pmin_mw > units.pmax_mw, kind.capitalize() + " {} has pmin above pmax.")
-    _refuse(
+    refuse(units.pmin_mw > units.pmax_mw, kind.capitalize() + " {} has pmin above pmax.")
+    refuse(
         units.quadratic_price < 0,
         f"The cost of {kind} {{}} is not convex: its quadratic coefficient is negative.",
     )

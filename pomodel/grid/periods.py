@@ -136,8 +136,15 @@ class _Changes:
         usual = self._layout.fixed_cost
         params["fixed_cost"] = np.where(np.isclose(fixed, usual, 1e-12), np.nan, fixed)[:, None]
         params = {name: table for name, table in params.items() if not np.isnan(table).all()}
+        for_ac = [
+            self._cells.get(quantity) for quantity in (("generator", "on"), ("line", "limit"))
+        ]
         return [
-            Grid({name: table[row] for name, table in params.items()}, _positions(~in_service))
+            Grid(
+                {name: table[row] for name, table in params.items()},
+                _positions(~in_service),
+                *(None if cells is None else cells[row] for cells in for_ac),
+            )
             for row, in_service in enumerate(self._status("line", "in_service"))
         ]
 

@@ -54,7 +54,8 @@ class PowerFlow:
                 "The network has no unique power flow: positive and negative reactances cancel."
             ) from None
         pushed = -self._susceptance * np.radians(lines.shift_deg.to_numpy())
-        self.shift_flow = pushed - self.apply(incidence.T @ pushed)
+        self._pushed_out = incidence.T @ pushed
+        self.shift_flow = pushed - self.apply(self._pushed_out)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return PowerFlow, self._tables  # A factorisation cannot be sent to a worker.
@@ -62,6 +63,12 @@ class PowerFlow:
     def apply(self, injection: Array) -> Array:
         """PTDF · injection, for a vector or for each column of a matrix."""
         return self.flow_per_angle @ self._angles.solve(self._sums_transposed @ injection)
+
+    def angles(self, injection: Array) -> Array:
+        """Each bus's angle, in radians."""
+        return self._sums @ self._angles.solve(
+            self._sums_transposed @ (injection - self._pushed_out)
+        )
 
     def apply_transposed(self, weights: Array) -> Array:
         """PTDFᵀ · weights."""

@@ -120,9 +120,11 @@ class Prices:
         shortfall: The penalty for each MW of a set that a dispatch leaves uncovered.
         curtailment: The price of each MW of wind or sun that is curtailed or spilled.
         exceedance_up: The price of overrunning an up reserve, or in a redispatch of shedding load.
-            By default it is `exceedance`, as are the next two.
+            By default it is `exceedance`, as are the next three.
         exceedance_down: The price of overrunning a down reserve, or of dumping power.
         exceedance_line: The price of overloading a line.
+        exceedance_voltage: On AC, the price in $/h of each 0.01 per unit by which a bus's voltage
+            is beyond its limits.
     """
 
     reserve_factor: float = 2.0
@@ -132,6 +134,7 @@ class Prices:
     exceedance_up: float | None = None
     exceedance_down: float | None = None
     exceedance_line: float | None = None
+    exceedance_voltage: float | None = None
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
@@ -142,7 +145,7 @@ class Prices:
         """The price of one kind of exceedance, in $/MWh: its own, or else `exceedance`.
 
         Args:
-            kind: "up", "down" or "line".
+            kind: "up", "down", "line" or "voltage".
         """
         own = getattr(self, f"exceedance_{kind}")
         return float(self.exceedance if own is None else own)

@@ -10,13 +10,14 @@ import numpy as np
 import pandas as pd
 
 from pomodel import checks
+from pomodel.ac.data import ac_data, check_for_opf
 from pomodel.errors import InputError, listing, unknown, warn
 from pomodel.grid.changes import Snapshots
 from pomodel.grid.layout import Layout, buses_of
 from pomodel.grid.network import Network, label
 from pomodel.grid.periods import Given, contexts_of, note_odd_changes
 from pomodel.grid.resources import Context, Prices, Replaced, Resource, as_period, consumes
-from pomodel.grid.ties import RAMPS, Rules, checked_rules
+from pomodel.grid.ties import RAMPS, Rules, Ties, checked_rules
 from pomodel.grid.zones import zone_of_each_bus
 
 
@@ -46,6 +47,9 @@ class System:
         mip_gap: The search for a commitment ends once its cost is proved to be within this share of
             the best.
         mip_seconds: It also ends after this time for each horizon, with the best plan so far.
+        ac: Whether plans and real time follow AC physics, with losses, reactive power and voltages.
+            That needs the network's AC tables and the extra `ipopt`. Each period is planned alone,
+            and without outages.
 
     Examples:
         ```python
@@ -66,6 +70,7 @@ class System:
     generator_outages: Sequence[str] | str = ()
     mip_gap: float = 1e-4
     mip_seconds: float = 60.0
+    ac: bool = False
 
     def __post_init__(self) -> None:
         call = 'System(read_network("grid.m"), [Resource("north", bus=12, capacity_mw=300)])'
@@ -87,6 +92,9 @@ class System:
         network = _without_replaced(self.network, self.resources)
         resources = tuple(_sized(as_placed(each), network) for each in self.resources)
         vars(self).update(network=network, resources=resources)
+        checks.instance(self.ac, bool, "ac", "System(network, resources, ac=True)")
+        if self.ac:
+            _check_fits_ac(self)
         layout_of(self)  # This checks that the resources fit the network.
         zones_of(self)
         _warn_if_counted_twice(network, resources)
@@ -212,6 +220,23 @@ def as_placed(resource: Resource) -> Resource:
     return replace(resource, replaces=Replaced(label(resource.replaces)))
 
 
+def _check_fits_ac(system: System) -> None:
+    is_open = Ties(system.network, Rules(commitment=system.commitment)).are_used
+    unsupported = {
+        "a horizon": system.horizon > 1,
+        "contingencies": system.contingencies,
+        "generator_outages": system.generator_outages,
+        "quick_start": system.quick_start,
+        'a commitment that the plan chooses (use commitment = "given")': is_open,
+    }
+    if names := [name for name, is_used in unsupported.items() if is_used]:
+        raise InputError(
+            f"AC does not support {listing(names)}. Plan on DC, and check each period of the plan "
+            "with --check-ac or check_ac."
+        )
+    check_for_opf(ac_data(layout_of(system)))
+
+
 def _without_replaced(network: Network, resources: Sequence[Resource]) -> Network:
     generators = network.generators
     for resource in resources:
@@ -227,7 +252,14 @@ def _without_replaced(network: Network, resources: Sequence[Resource]) -> Networ
         return network
     curves = {g: curve for g, curve in network.cost_curves.items() if g in generators.index}
     units, storage = (t[t.index.isin(generators.index)] for t in (network.units, network.storage))
-    return replace(network, generators=generators, cost_curves=curves, units=units, storage=storage)
+    # The plants stay, and so does their reactive power.
+    sources, homes = network.ac_generators, network.generators.bus.drop(generators.index)
+    if len(sources):
+        sources = sources.assign(
+            bus=homes.reindex(sources.index).fillna(sources.get("bus", np.nan))
+        )
+    tables = {"generators": generators, "units": units, "storage": storage}
+    return replace(network, cost_curves=curves, ac_generators=sources, **tables)
 
 
 def _warn_if_it_has_a_cost(network: Network, name: str, resource: Resource) -> None:
@@ -281,6 +313,6 @@ def layout_of(system: System) -> Layout:
     layout = vars(system).get("_layout")
     if layout is None or layout.edit_in(system.network):
         parts = system.network, system.resources, system.prices, system.contingencies
-        layout = Layout(*parts, rules_of(system))
+        layout = Layout(*parts, rules_of(system), system.ac)
         vars(system)["_layout"] = layout
     return layout

@@ -1,7 +1,7 @@
 """The redispatch of a given plan, compiled once and solved for any number of outcomes."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -29,8 +29,13 @@ _FEWEST_AT_ONCE = 64
 _ACTIONS = ("output", "spill", "shed", "dump")
 
 
-def redispatch_model(day_ahead: Any, layout: Layout) -> tuple[pyo.ConcreteModel, list[Any]]:
-    """The model, and the day-ahead expression that each of its Params `planned[k]` stands for."""
+def redispatch_model(
+    day_ahead: Any, layout: Layout, extend: Callable[..., None] | None = None
+) -> tuple[pyo.ConcreteModel, list[Any]]:
+    """The model, and the day-ahead expression that each of its Params `planned[k]` stands for.
+
+    `extend` takes the arguments of `add_real_time`, and may add to the costs.
+    """
     model = pyo.ConcreteModel("real-time redispatch")
     sources: list[Any] = []
     model.planned = pyo.Param(pyo.Any, mutable=True, within=pyo.Any)
@@ -41,6 +46,8 @@ def redispatch_model(day_ahead: Any, layout: Layout) -> tuple[pyo.ConcreteModel,
         return model.planned[len(sources) - 1]
 
     add_real_time(model, day_ahead, layout, planned)
+    if extend is not None:
+        extend(model, day_ahead, layout, planned)
     model.has_added_decisions = any(s.is_variable_type() and not s.fixed for s in sources)
     for g, output in model.output.items():
         output.bounds = tuple(map(planned, output_range(day_ahead, g)))
@@ -67,9 +74,12 @@ class Plan(NamedTuple):
 class SecondStage:
     """The compiled redispatch of one day-ahead model."""
 
+    compiler_type: Any = Compiler
+    extend: Any = None
+
     def __init__(self, day_ahead: CompiledModel) -> None:
         self.layout = layout = day_ahead.layout
-        self.model, sources = redispatch_model(day_ahead.model, layout)
+        self.model, sources = redispatch_model(day_ahead.model, layout, self.extend)
         model = self.model
         self.sources = day_ahead.compiler.affine(sources)
         first = day_ahead.model
@@ -82,7 +92,7 @@ class SecondStage:
         is_data = [not s.is_potentially_variable() and id(s) not in context for s in sources]
         self._of_the_grid = np.flatnonzero(is_data)
         self.cost_names = list(model.costs)
-        compiler = Compiler(model, model.costs, typical_size)
+        self.compiler = compiler = self.compiler_type(model, model.costs, typical_size)
         self.parameters = parameters = compiler.parameters
         self.positions = {
             param.name: parameters.positions(param.values())
@@ -93,12 +103,12 @@ class SecondStage:
             parameters.positions(getattr(output, end) for output in model.output.values())
             for end in ("lower", "upper")
         ]
-        self.columns = {
-            name: [compiler.column[id(variable)] for variable in model.component(name).values()]
-            for name in (*_ACTIONS, "link_flow", "started")
-        }
+        self.columns = {name: self.columns_of(name) for name in (*_ACTIONS, "link_flow", "started")}
         self.injections = compiler.affine(list(model.net_injection.values()))
         self._lines = LinePrograms(compiler, layout.limits, self._add_line, "exceedance_cost")
+
+    def columns_of(self, name: str) -> list[int]:
+        return [self.compiler.column[id(each)] for each in self.model.component(name).values()]
 
     def plan(self, x: Array, theta: Array, atoms: Array, lines: Lines) -> Plan:
         """The plan of a solution of the day-ahead model."""
@@ -139,8 +149,14 @@ class SecondStage:
             for name, table in data.items():
                 thetas[:, self.positions[name]] = table
             monitored = Lines().union(*(plan.lines for plan in plans[owner[0] : owner[-1] + 1]))
-            rounds = partial(self._round, rows, thetas, solver)
-            yield screen_lines(rounds, monitored, self.layout.limits)
+            yield self.outcomes(rows, owner, thetas, solver, monitored)
+
+    def outcomes(
+        self, rows: Index, owners: Index, thetas: Array, solver: Solver, monitored: Lines
+    ) -> "Outcomes":
+        """`owners` has the number of each one's plan."""
+        rounds = partial(self._round, rows, thetas, solver)
+        return screen_lines(rounds, monitored, self.layout.limits)
 
     def _round(self, rows: Index, thetas: Array, solver: Solver, monitored: Lines) -> "Outcomes":
         family = solve_family(self._lines.program(monitored), thetas, solver)
@@ -155,7 +171,11 @@ _STAGES: WeakKeyDictionary[CompiledModel, SecondStage] = WeakKeyDictionary()
 
 def second_stage(day_ahead: CompiledModel) -> SecondStage:
     """It is compiled when first needed, and anew whenever the day-ahead model is."""
-    if day_ahead not in _STAGES:
+    if day_ahead not in _STAGES and day_ahead.layout.is_ac:
+        from pomodel.ac.second_stage import ACStage  # It needs casadi.
+
+        _STAGES[day_ahead] = ACStage(day_ahead)
+    elif day_ahead not in _STAGES:
         _STAGES[day_ahead] = SecondStage(day_ahead)
     return _STAGES[day_ahead]
 

@@ -58,11 +58,7 @@ class Compiler:
         bodies = [
             self._expanded(c.body, 1, used, c, "Constraint {} is not linear") for c in constraints
         ]
-        fault = "Objective {} is neither linear nor quadratic"
-        functions = {
-            name: self._expanded(f, 2, used, cost, fault) for name, f in (parts or {}).items()
-        }
-        functions[OBJECTIVE] = self._expanded(self.sign * cost.expr, 2, used, cost, fault)
+        functions = self._parts({**(parts or {}), OBJECTIVE: self.sign * cost.expr}, used, cost)
         variables = self._new_variables(block, used)
         column = self.column | {id(v): k for k, v in enumerate(variables, len(self.column))}
         matrix: list[Term] = []
@@ -111,6 +107,12 @@ class Compiler:
             return None
         factors = Factors(*map(self.affine, zip(*products, strict=True)))
         return Written(factors, Quadratic(self._function(rest, self.column)))
+
+    def _parts(
+        self, parts: Mapping[str, Any], used: dict[int, Any], cost: Any
+    ) -> dict[str, Polynomial]:
+        fault = "Objective {} is neither linear nor quadratic"
+        return {name: self._expanded(f, 2, used, cost, fault) for name, f in parts.items()}
 
     def _expanded(
         self, expression: Any, degree: int, used: dict[int, Any], owner: Any, fault: str

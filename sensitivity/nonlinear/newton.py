@@ -4,13 +4,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from sensitivity.compile.program import OBJECTIVE
 from sensitivity.errors import listing
 from sensitivity.nonlinear.program import Local
 from sensitivity.nonlinear.search import Instance, Point
 from sensitivity.qp import QP, residuals
 from sensitivity.solve.kkt import KKT, factorise
 from sensitivity.solve.optimum import Optimum
-from sensitivity.solve.polish import guess_sides, polish
+from sensitivity.solve.polish import MOST_STEPS, guess_sides, polish
 from sensitivity.solve.refine.audit import CLEAN, DOUBTFUL, Audit, audited
 from sensitivity.solve.refine.roundoff import Offset, weighing_as_a_row
 from sensitivity.solve.scaling import Scaling, power_of_two
@@ -18,6 +19,7 @@ from sensitivity.solve.solvers.method import NoAnswer
 from sensitivity.sparse import Array, Mask, Sides, Triplets, largest
 
 ROUNDS = 4
+FEW_STEPS = 60
 
 SETTLED = 1e-8
 """A point is final once a step changes the KKT system's solutions by less than this share."""
@@ -27,6 +29,9 @@ UNSEEN = 1e-2
 
 ROUGH = 1e-6
 """The largest KKT residual, in the model's own units, of a point that does not settle."""
+
+FLAT = 1e3
+"""A row counts as flat if no step within this many times the variables' sizes reaches its bound."""
 
 
 @dataclass(slots=True, kw_only=True)
@@ -40,15 +45,39 @@ class LocalOptimum(Optimum):
     cost: float
     unsettled: Mask
 
-    def value(self, function: str = "") -> float:
-        return self.cost
+    def value(self, function: str = OBJECTIVE) -> float:
+        return self.cost if function == OBJECTIVE else Optimum.value(self, function)
 
     def value_roundoff(self) -> float:
         return Optimum.value_roundoff(self) + 1e-16 * abs(self.cost)
 
 
 def polished(instance: Instance, point: Point, solver: str) -> LocalOptimum:
-    """Raises NoAnswer if the point is not near one that meets the KKT conditions."""
+    """Raises NoAnswer if the point is not near one that meets the KKT conditions.
+
+    A model that states the typical sizes of its variables can be checked against those. If its
+    active set is not found soon, the solver's own point may then stand, without an `audit`.
+    """
+    if instance.program.frame.magnitudes is None:
+        return _exact_optimum(instance, point, solver, MOST_STEPS)
+    try:
+        return _exact_optimum(instance, point, solver, FEW_STEPS)
+    except NoAnswer:
+        if not is_roughly_optimal(instance, point):
+            raise
+    return _rough_optimum(instance, point, solver)
+
+
+def _rough_optimum(instance: Instance, point: Point, solver: str) -> LocalOptimum:
+    local = instance.program.local(point.x, point.y, instance.atoms, instance.bounds)
+    unit = _scaling(local.qp, point.x)
+    scaled = unit.apply(local.qp)
+    side = guess_sides(scaled, point.x / unit.variable, point.y / unit.multiplier)
+    unsettled = np.ones(len(point.x) + len(point.y), dtype=bool)
+    return _optimum(instance, point, solver, local, unit, factorise(scaled, side), None, unsettled)
+
+
+def _exact_optimum(instance: Instance, point: Point, solver: str, steps: int) -> LocalOptimum:
     program, atoms, bounds = instance.program, instance.atoms, instance.bounds
     x, y = point.x, point.y
     local = program.local(x, y, atoms, bounds)
@@ -69,7 +98,7 @@ def polished(instance: Instance, point: Point, solver: str) -> LocalOptimum:
     for _ in range(ROUNDS):
         # One step finds the active set. The next, on that set, is solved to round-off.
         start = x / unit.variable, y / unit.multiplier
-        rough = polish(scaled, *start)
+        rough = polish(scaled, *start, steps=steps)
         if rough is None:
             step = _exact(scaled, *start, guess_sides(scaled, *start), origin)
         else:
@@ -90,28 +119,53 @@ def polished(instance: Instance, point: Point, solver: str) -> LocalOptimum:
         audit = replace(step, kkt=replace(step.kkt, qp=scaled))
         if audit.worst <= CLEAN and not unsettled.any():
             break
-    if audit is None or (audit.worst > DOUBTFUL and max(residuals(local.qp, x, y)) > ROUGH):
+    is_rough = max(residuals(local.qp, x, y)) > ROUGH
+    if audit is None or (audit.worst > DOUBTFUL and is_rough) or not _is_feasible(local.qp, x):
         tight = np.flatnonzero(guess_sides(local.qp, x, y))
         names = listing(program.frame.constraint_names[k] for k in tight) or "nothing"
         raise NoAnswer(f"{point.status}, but the KKT check fails there, with {names} active")
     unsettled[: len(x)] |= local.sharp
     audit = replace(audit, kkt=factorise(scaled, audit.kkt.side))
+    return _optimum(instance, Point(x, y, ""), solver, local, unit, audit.kkt, audit, unsettled)
+
+
+def _optimum(
+    instance: Instance,
+    point: Point,
+    solver: str,
+    local: Local,
+    unit: Scaling,
+    kkt: KKT,
+    audit: Audit | None,
+    unsettled: Mask,
+) -> LocalOptimum:
     return LocalOptimum(
-        program=program.moves(x, atoms),
+        program=instance.program.moves(point.x, instance.atoms),
         theta=instance.theta,
-        atoms=atoms,
+        atoms=instance.atoms,
         qp=local.qp,
         scaling=unit,
-        kkt=audit.kkt,
-        x=x,
-        y=y,
+        kkt=kkt,
+        x=point.x,
+        y=point.y,
         solver=solver,
         failures=(),
-        savings=0 * x,
+        savings=0 * point.x,
         audit=audit,
         cost=float(local.values[-1]),
         unsettled=unsettled,
     )
+
+
+def is_roughly_optimal(instance: Instance, point: Point) -> bool:
+    """The KKT check of an interior point, whose slacks and multipliers are small but never 0."""
+    x, y = point.x, point.y
+    local = instance.program.local(x, y, instance.atoms, instance.bounds)
+    qp, found = local.qp, residuals(local.qp, x, y)
+    distance = np.abs(np.where(y > 0, qp.upper, qp.lower) - qp.activity(x))
+    gap = np.abs(y) @ np.minimum(distance, 1 + np.abs(qp.activity(x)))
+    share = gap / (1 + np.abs(qp.P @ x + qp.q) @ np.abs(x))
+    return all(each <= ROUGH for each in (found.feasibility, found.stationarity, share))
 
 
 def _scaling(qp: QP, x: Array) -> Scaling:
@@ -127,7 +181,20 @@ def _scaling(qp: QP, x: Array) -> Scaling:
     natural = np.maximum(by_cost, weighing_as_a_row(qp.A, np.abs(x)))
     variable = power_of_two(np.maximum(np.abs(x), np.minimum(natural, 1)))
     cost = max(largest(slope * variable), 1e-3 * largest(qp.P.scaled(variable, variable).value))
-    return Scaling.of(qp, variable, cost)
+    unit = Scaling.of(qp, variable, cost)
+    # A row may have no slope but for round-off, as x² + y² ≤ 1 at 0. Its slack gives its size then.
+    activity = qp.activity(x)
+    slack = np.minimum(qp.upper - activity, activity - qp.lower)[: qp.m]
+    is_flat = np.isfinite(slack) & (slack > FLAT * unit.constraint[: qp.m])
+    unit.constraint[: qp.m][is_flat] = power_of_two(slack[is_flat])
+    return unit
+
+
+def _is_feasible(qp: QP, x: Array) -> bool:
+    """In the model's own units, so that no fault of the scaling can hide a violation."""
+    activity = qp.activity(x)
+    excess = np.maximum(activity - qp.upper, qp.lower - activity)
+    return bool((excess <= ROUGH * (1 + abs(qp).activity(np.abs(x)))).all())
 
 
 def _exact(qp: QP, x: Array, y: Array, side: Sides, origin: Offset) -> Audit | None:

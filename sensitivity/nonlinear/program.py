@@ -24,7 +24,7 @@ from sensitivity.sparse import Array, Index, Mask, Triplets
 
 
 class NonlinearCompiler(Compiler):
-    """Its `base` has only the variables and the bounds. `translation` has g and then f."""
+    """Its `base` has the variables, the bounds and the `parts`. `translation` has g and then f."""
 
     def compile(self, block: Any, cost: Any, parts: Mapping[str, Any] | None = None) -> Fragment:
         constraints = list(block.component_data_objects(pyo.Constraint, active=True))
@@ -38,9 +38,12 @@ class NonlinearCompiler(Compiler):
             for group in (constraints, variables)
         )
         none = Terms.of([])
-        return Fragment(
-            variables, constraints, none, on_rows, on_variables, {OBJECTIVE: none}, None
-        )
+        column = {id(variable): k for k, variable in enumerate(variables)}
+        named = self._parts(parts or {}, {}, cost)
+        functions = {name: self._function(f, column) for name, f in named.items()}
+        functions[OBJECTIVE] = none
+        sizes = None if self._magnitude is None else np.array([*map(self._magnitude, variables)])
+        return Fragment(variables, constraints, none, on_rows, on_variables, functions, sizes)
 
     def functions(self, expressions: Sequence[tuple[Any, Any]]) -> "Functions":
         translation = Translation(self.parameters)
@@ -167,6 +170,12 @@ class NonlinearProgram:
             qp = QP(P, gradient - P @ x, A, bounds.lower - shift, bounds.upper - shift)
         return Local(qp, values, sharp)
 
+    def lagrangian_slope(self, x: Array, y: Array, atoms: Array) -> Array:
+        """∂/∂φ of f + y · ((g, x) − b): by the envelope theorem, that of the optimal value."""
+        of_values = replace(self._move_patterns[0], value=self._moves(x, atoms)[0])
+        on_functions = of_values.T @ np.append(y[: self.frame.m], 1.0)
+        return on_functions - self.frame.pull_bounds(np.sign(y), y, len(atoms))
+
     def moves(self, x: Array, atoms: Array) -> Program:
         """How the local QP at x changes with φ. Only the derivatives of this program have a use.
 
@@ -192,11 +201,12 @@ class NonlinearProgram:
             replace(constants, j=np.full(len(constants.j), side), weight=-constants.weight)
             for side in (LOWER, UPPER)
         ]
+        slopes = replace(cost, i=cost.j, j=np.full(len(cost.j), CONSTANT))
         fragment = replace(
             self._base,
             matrix=terms.where((terms.i < m) & (terms.j != CONSTANT)),
             row_bounds=Terms.join([self._base.row_bounds, *moved]),
-            functions={OBJECTIVE: replace(cost, i=cost.j, j=np.full(len(cost.j), CONSTANT))},
+            functions=self._base.functions | {OBJECTIVE: slopes},
         )
         program = Program([fragment], frame.parameters, frame.objective_name)
         program.variable_names = frame.variable_names

@@ -11,12 +11,12 @@ from sensitivity.clock import seconds_left, time_limit
 from sensitivity.errors import InfeasibleError, SolverError
 from sensitivity.nonlinear import search
 from sensitivity.nonlinear.conditions import faults
-from sensitivity.nonlinear.newton import LocalOptimum, polished
+from sensitivity.nonlinear.newton import LocalOptimum, is_roughly_optimal, polished
 from sensitivity.nonlinear.program import NonlinearCompiler, NonlinearProgram
 from sensitivity.solve.optimum import Optimum
 from sensitivity.solve.solvers import Solver
-from sensitivity.solve.solvers.ipopt import WARM_START, Ipopt
-from sensitivity.solve.solvers.method import NoAnswer
+from sensitivity.solve.solvers.ipopt import MONOTONE, WARM_START, Ipopt, ScaledIpopt
+from sensitivity.solve.solvers.method import NoAnswer, Options
 from sensitivity.sparse import Array
 
 
@@ -42,23 +42,55 @@ class LocalSolver:
 
     def __init__(self, compiler: NonlinearCompiler, regularization: float = 0.0) -> None:
         self.program = NonlinearProgram(compiler, regularization)
-        self._made: dict[bool, tuple[Solver, Ipopt]] = {}
+        self._made: dict[str, tuple[Solver, Ipopt]] = {}
 
     def analysis(self, theta: Array, solver: Solver, loaded: Optimum | None = None) -> Analysis:
+        with time_limit(solver.time_limit):
+            return self.analysed(self.optimum(theta, solver, loaded), solver)
+
+    def optimum(self, theta: Array, solver: Solver, loaded: Optimum | None = None) -> LocalOptimum:
         """It starts from the variables' values. If those are `loaded`'s, so do the multipliers."""
-        x = np.array([variable.value or 0.0 for variable in self.program.frame.variables])
+        x = self._start()
         y = loaded.y if loaded is not None and np.array_equal(loaded.x, x) else None
         with time_limit(solver.time_limit):
-            optimum = self._optimum(solver, x, y, theta)
+            return self._optimum(solver, x, y, theta)
+
+    def point(
+        self, theta: Array, solver: Solver, near: search.Point | None
+    ) -> tuple[search.Point, tuple[str, ...]]:
+        """A point that passes the KKT check, and the failures on the way.
+
+        An optimal value and its gradient need no exact active set, so IPOPT's own point often does.
+        """
+        instance, frame = search.Instance.of(self.program, theta), self.program.frame
+        afresh = search.Point(self._start(), np.zeros(frame.m + frame.n), "")
+        for start in filter(None, [near, afresh]) if solver.name == "ipopt" else ():
+            ipopt = self._ipopt(solver, WARM_START if start is near else {})
+            point = search.Point(*ipopt.solve(instance.bounds, start.x, start.y, instance.atoms))
+            if is_roughly_optimal(instance, point):
+                return point, ()
+        optimum = self.optimum(theta, solver)
+        return search.Point(optimum.x, optimum.y, ""), optimum.failures
+
+    def analysed(self, optimum: LocalOptimum, solver: Solver) -> Analysis:
+        if optimum.audit is None:
+            raise SolverError(
+                "The solution passes the KKT check, but it is so nearly degenerate that its active "
+                "constraints could not be told from the others. Its derivatives are not known."
+            )
+        with time_limit(solver.time_limit):
             again = partial(self._optimum, solver, optimum.x, optimum.y)
             analysis = LocalAnalysis(optimum, solver, again)
             analysis.faults = [*faults(analysis.structure, self.program.curved, optimum.unsettled)]
         return analysis
 
+    def _start(self) -> Array:
+        return np.array([variable.value or 0.0 for variable in self.program.frame.variables])
+
     def _optimum(self, solver: Solver, x: Array, y: Array | None, theta: Array) -> LocalOptimum:
         instance = search.Instance.of(self.program, theta)
         if y is not None and solver.name == "ipopt":
-            ipopt = self._ipopt(solver, is_warm=True)
+            ipopt = self._ipopt(solver, WARM_START)
             point = search.Point(*ipopt.solve(instance.bounds, x, y, instance.atoms))
             if point.status == "Solve_Succeeded":
                 with suppress(NoAnswer):
@@ -66,11 +98,14 @@ class LocalSolver:
         return self._from_scratch(solver, instance, search.usable_start(instance, x))
 
     def _from_scratch(self, solver: Solver, instance: search.Instance, x: Array) -> LocalOptimum:
+        tries: list[tuple[str, Options]] = [(k, {}) for k in dict.fromkeys([solver.name, "ipopt"])]
+        if self.program.frame.magnitudes is not None:
+            tries.append(("ipopt", MONOTONE))
         failures = []
-        for name in dict.fromkeys([solver.name, "ipopt"]):
+        for name, settings in tries:
             try:
                 if name == "ipopt":
-                    point = search.by_ipopt(self._ipopt(solver, is_warm=False), instance, x)
+                    point = search.by_ipopt(self._ipopt(solver, settings), instance, x)
                 else:
                     point = search.by_pyomo(solver, instance, x)
                 optimum = polished(instance, point, name)
@@ -83,11 +118,13 @@ class LocalSolver:
         reasons = "; ".join(failures)
         raise SolverError(f"No local optimum was found ({reasons}). Try another start, or bounds.")
 
-    def _ipopt(self, solver: Solver, is_warm: bool) -> Ipopt:
+    def _ipopt(self, solver: Solver, settings: Options) -> Ipopt:
         """It takes long to set up, and its options are fixed then."""
-        if is_warm not in self._made or self._made[is_warm][0] is not solver:
-            options = dict(WARM_START) if is_warm else {}
-            options |= solver.options if solver.name == "ipopt" else {}
-            ipopt = Ipopt(self.program.nlp, self.program.derivatives, options, solver.time_limit)
-            self._made[is_warm] = solver, ipopt
-        return self._made[is_warm][1]
+        key = str(settings)
+        if key not in self._made or self._made[key][0] != solver:
+            options = {**settings, **(solver.options if solver.name == "ipopt" else {})}
+            parts = self.program.nlp, self.program.derivatives, options, solver.time_limit
+            sizes = self.program.frame.magnitudes
+            ipopt = Ipopt(*parts) if sizes is None else ScaledIpopt(*parts, sizes)
+            self._made[key] = solver, ipopt
+        return self._made[key][1]

@@ -38,6 +38,8 @@ def default_count(system: System, solver: Solver, solves: int) -> int:
     seconds = solves * (1 + size / 100) / 1000
     if is_tied(system):  # Such a solve is neither as small nor as well started.
         seconds *= 10
+    if system.ac:
+        seconds *= 30
     is_ours = solver.name in ("auto", "highs", "piqp")
     if seconds < WORTH_SECONDS or not is_ours or multiprocessing.parent_process() is not None:
         return 1

@@ -7,21 +7,26 @@ import numpy as np
 from pomodel import Box, Deployment
 from training.data.blocks import split
 from training.data.grid_state import state_names
+from training.data.history import History
 from training.loop.optimisers import SteadyAdam
 from training.loop.trainer import Recipe, Training, progress_of
 from training.methods.baselines import Baselines, Tuned
 from training.methods.calibration import calibrate, calibration_split
 from training.methods.descent import FIRST_STEP, descend, shared_out
 from training.methods.judging import is_better
+from training.methods.on_dc import LEARNED_ON_DC, PLANNED_ON_DC, begins_on_dc, on_dc
 from training.methods.quantiles import conditional
 from training.methods.reshaping import reshaped, set_name, with_hidden_layer, with_own_map
 from training.methods.task import Task
 from training.methods.validation import Trial, Validation, selection_record
 from training.policy.maps import LinearMap
 from training.policy.policy import Policy
+from training.policy.trained_on import trained_on
 
 EPOCHS = 100
 """The default for each kind of set that is trained."""
+
+AC_EPOCHS = 40
 
 WITH_STATE = "grid-aware"
 _TRIES_ALL = "tries_all"
@@ -35,18 +40,59 @@ def prescribed(task: Task) -> Training:
     """If the task can build other OPFs, a richer set may take the place of the box."""
     if task.resume is not None and _TRIES_ALL not in progress_of(task.resume).state:
         task = replace(task, tries_all=False, shared={})
+    trained = _trained_on_ac if begins_on_dc(task) else _trained
     if task.risk is None:
-        return _trained(Baselines(task))
+        return trained(Baselines(task))
     # Learn the shape of the set on one part of the history, and its size on the other.
     fitting, calibration = calibration_split(task.history, task.risk)
     # A tail with only a few errors in it would teach their accidents.
     settings = replace(task.settings, risk=min(max(task.risk, 15 / len(fitting)), 0.5))
     baselines = Baselines(replace(task.on(fitting), settings=settings))
-    run = _trained(baselines)
+    run = trained(baselines)
     task.announce("calibrating the risk")
     task = task.on(fitting).for_set(run.policy.shape.set_type)
     run.policy = calibrate(task, run.policy, baselines.sampler, calibration)
     return run
+
+
+def from_dc(task: Task) -> Policy:
+    """`prescribed` as it is on DC. What was validated or certified there says nothing of AC."""
+    twin = on_dc(task)
+    if "prescribed" not in twin.shared:
+        twin.shared["prescribed"] = prescribed(twin).policy
+    policy = twin.shared["prescribed"]
+    details = {k: v for k, v in policy.details.items() if k not in ("selection", "calibration")}
+    if task.method == PLANNED_ON_DC:
+        details["plan_on_dc"] = True
+    return replace(policy, method=task.method, details=details)
+
+
+def _trained_on_ac(baselines: Baselines) -> Training:
+    """The policy that was learned on DC goes on through the AC OPF and the AC redispatch."""
+    task = baselines.task
+    start = from_dc(task) if task.risk is None else _trained(Baselines(on_dc(task))).policy
+    start = replace(start, method=task.method)
+    start = start.with_details(trained_on=trained_on(task.opf.system, task.history))
+    run = task.resume or Training(start)
+    recipe = task.recipe(task.loss, baselines.sampler, SteadyAdam(FIRST_STEP), AC_EPOCHS, clip=CLIP)
+    inner, validation = _split(baselines)
+    kept, trials = start, {}
+    if recipe.epochs:
+        task.announce("training on AC")
+        latest = descend(task.on(inner), run, start, recipe, baselines.fixed, range(recipe.epochs))
+        task.announce("validating")
+        trials["AC"] = validation.trial(latest, start)
+        kept = latest if trials["AC"].kept else start
+    run.policy = kept.with_details(selection=selection_record(LEARNED_ON_DC, trials))
+    return run
+
+
+def _split(baselines: Baselines) -> tuple[History, Validation]:
+    """The periods to train on, and the validation on the others."""
+    task = baselines.task
+    inner, held = map(baselines.informed, split(task.history, 4))
+    count = task.affordable(VALIDATION_CONTEXTS)
+    return inner, Validation(task, conditional(baselines.sampler, held, count, task.horizon))
 
 
 def _trained(baselines: Baselines) -> Training:
@@ -64,11 +110,7 @@ def _trained(baselines: Baselines) -> Training:
         is_plain = task.horizon > 1 and sets in (["box"], ["deployment"])
         sets = [WITH_STATE] if is_plain else [*sets, WITH_STATE]
     recipe = _recipe(baselines, len(sets))
-    inner, held = map(baselines.informed, split(task.history, 4))
-    sample = conditional(
-        baselines.sampler, held, task.affordable(VALIDATION_CONTEXTS), task.horizon
-    )
-    validation, first = Validation(task, sample), latest
+    (inner, validation), first = _split(baselines), latest
     for name, epochs in zip(sets, shared_out(range(recipe.epochs), len(sets)), strict=False):
         start = replace(latest, method=task.method)
         if name == WITH_STATE:

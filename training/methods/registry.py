@@ -17,12 +17,14 @@ from training.loop.trainer import Recipe, Training
 from training.methods.baselines import BASELINES, Baselines
 from training.methods.descent import watched
 from training.methods.effort import default_count, solves_to_fit
-from training.methods.prescribed import prescribed
+from training.methods.on_dc import DC_METHODS, begins_on_dc
+from training.methods.prescribed import from_dc, prescribed
 from training.methods.presets import default_preset, fixed_box, paper_preset
 from training.methods.reshaping import SHAPES, set_name
 from training.methods.rules import Rule, by_rule
 from training.methods.task import OPFBuilder, Task
 from training.policy.policy import Policy
+from training.recourse import checked_recourse
 from training.sampling.samplers import BinnedErrors, PooledErrors, Sampler
 from training.settings import Settings
 from training.workers import Workers, workers_or
@@ -48,6 +50,11 @@ def check_truth(method: str, truth: Sampler | None) -> None:
         )
 
 
+def check_on_ac(method: str, is_our_ac_opf: bool) -> None:
+    if method in DC_METHODS and not is_our_ac_opf:
+        raise InputError(f"{method} is only for a system with ac, and takes no OPF of your own.")
+
+
 def fit(
     method: str | Rule,
     opf: System | RobustOPF | OPFBuilder,
@@ -63,6 +70,7 @@ def fit(
 
     Args:
         method: One of `METHODS`, such as "prescribed" or the baseline "quantile"; or a `Rule`.
+            A system with `ac` also has "learned-on-dc" and "planned-on-dc".
         opf: The system, your own `RobustOPF`, or a function that builds one for any `set_type`.
             Given one OPF, `prescribed` trains the kind of set that it takes. Otherwise it chooses
             the kind by validation.
@@ -90,7 +98,7 @@ def fit(
     if isinstance(method, Rule):
         function = partial(by_rule, method)
         method = method.name
-    elif method not in METHODS:
+    elif method not in (*METHODS, *DC_METHODS):
         raise unknown("method", method, METHODS)
     check_truth(method, truth)
     settings, opfs = settings or Settings(), None
@@ -98,7 +106,7 @@ def fit(
     count, is_ours = 1, isinstance(opf, System)
     if isinstance(opf, System):
         count = default_count(opf, Solver("auto"), solves_to_fit([method], settings))
-        opf = partial(_built, opf, settings.recourse or "affine")
+        opf = partial(_built, opf, checked_recourse(opf, settings.recourse))
     elif not callable(opf) or isinstance(opf, pyo.Block):
         checks.instance(opf, (System, RobustOPF), "opf", call)
     if not isinstance(opf, RobustOPF):
@@ -120,6 +128,7 @@ def checked_task(
 ) -> Task:
     if settings.recourse not in (None, opf.recourse):
         raise InputError(f"These settings need an OPF with recourse={settings.recourse!r}.")
+    checked_recourse(opf.system, opf.recourse)
     history = checked_past(history, site_of(opf.system))
     needed = set_type(method, replace(settings, set=settings.set or set_name(opf.set_type)))
     if opf.set_type is not needed:
@@ -146,6 +155,9 @@ def built_in(task: Task) -> Policy | tuple[Policy, Recipe] | Training:
         return Baselines(task).tuned(method).policy
     if method == "prescribed":
         return prescribed(task)
+    if method in DC_METHODS:
+        check_on_ac(method, begins_on_dc(task))
+        return from_dc(task)
     sampler = BinnedErrors(task.history) if method == "p-bins" else PooledErrors(task.history)
     preset = paper_preset if task.settings.preset == "paper" else default_preset
     return preset(task, task.truth if method == "p-cond" and task.truth else sampler)
@@ -157,7 +169,8 @@ def set_type(method: str, settings: Settings) -> type:
         return Deployment
     if method == "gaussian":
         return Ellipsoid
-    return SHAPES[settings.set or "box"].set_type if method == "prescribed" else Box
+    is_learned = method in ("prescribed", *DC_METHODS)
+    return SHAPES[settings.set or "box"].set_type if is_learned else Box
 
 
 def built_for(build: RobustOPF | OPFBuilder, kind: type) -> RobustOPF:

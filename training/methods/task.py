@@ -34,6 +34,8 @@ OPFBuilder = Callable[[type], RobustOPF]
 
 BATCH_SIZE = 20
 SCENARIOS_IN_A_HORIZON = 20
+BATCH_SIZE_ON_AC, SCENARIOS_ON_AC = 8, 12
+"""Each plan and each of its errors is a nonlinear solve there."""
 
 LARGE = 10_000
 """With more pairs of a provider and a resource than this, the default batch is half as large."""
@@ -85,6 +87,8 @@ class Task:
     @property
     def scenarios(self) -> int:
         """How many errors of a period are redispatched. A horizon has many periods to average."""
+        if self.opf.system.ac:
+            return SCENARIOS_ON_AC
         return SCENARIOS if self.horizon == 1 else SCENARIOS_IN_A_HORIZON
 
     @property
@@ -101,6 +105,8 @@ class Task:
 
     @property
     def batch_size(self) -> int:
+        if self.opf.system.ac:
+            return self.settings.batch_size or BATCH_SIZE_ON_AC
         if self.horizon > 1:
             return self.settings.batch_size or int(np.clip(96 // self.horizon, 4, BATCH_SIZE))
         is_large = len(self.opf.model.participation) > LARGE

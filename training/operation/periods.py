@@ -15,6 +15,7 @@ from pomodel import (
     System,
     UncertaintySet,
 )
+from pomodel.ac.result import CASE_COLUMNS, VIOLATION_COLUMNS
 from pomodel.dispatch import solved_of
 from pomodel.engine.objective import NOT_PAID
 from pomodel.engine.series import Planning
@@ -23,7 +24,7 @@ from pomodel.grid.resources import capacities
 from pomodel.grid.system import is_tied, layout_of, zones_of
 from pomodel.horizon.solved import SolvedPeriod
 from pomodel.horizon.steps import runs_of, with_step
-from pomodel.opf import compile_opf
+from pomodel.opf import compile_opf, plans_on_dc
 from pomodel.sets import intervals
 from sensitivity.sparse import Array, Index, Mask
 from training.data.history import History, contexts, horizons_of
@@ -45,10 +46,15 @@ class _Period(NamedTuple):
     outages: pd.DataFrame | None = None
     ramps: pd.DataFrame | None = None
     replay: tuple[pd.Series, ...] | None = None
+    ac_check: pd.DataFrame | None = None
+    ac_violations: pd.DataFrame | None = None
 
 
 def schedules(
-    opf: RobustOPF, history: History, sets_of: Callable[[History], list[UncertaintySet]]
+    opf: RobustOPF,
+    history: History,
+    sets_of: Callable[[History], list[UncertaintySet]],
+    check_ac: bool,
 ) -> Iterator[Schedule]:
     actuals, labels = _actuals(history), _labels(history)
     columns, real_time = _columns(opf), RealTime(redispatch=True, replay=_replay_rows)
@@ -63,7 +69,7 @@ def schedules(
         if actuals is not None:
             errors = actuals[rows] - part.forecast_mw
         samples = [[None if np.isnan(error).any() else error[None]] for error in errors]
-        points, keep = contexts(history, opf.system, rows), partial(_plan_rows, columns)
+        points, keep = contexts(history, opf.system, rows), partial(_plan_rows, columns, check_ac)
         points[0] = with_step(points[0], follows=horizons.follows[run.start])
         found = solve_periods(real_time, keep, opf, points, sets, samples, planning=planning)
         periods = [
@@ -102,6 +108,7 @@ def _columns(opf: RobustOPF) -> dict[str, pd.Index]:
         "loading": network.lines.index,
         "link_mw": network.links.index,
         "price": network.buses.index,
+        "voltage_pu": network.buses.index[:0] if plans_on_dc(opf) else network.buses.index,
         "curtailment_mw": names,
         "zones": pd.MultiIndex.from_product([ZONE_COLUMNS, zones], names=["quantity", "zone"]),
         "on": pd.Index(ties.switched, name="generator"),
@@ -127,8 +134,8 @@ def _period(found: Recorded, columns: dict[str, pd.Index], label: Any) -> _Perio
     return plan._replace(status=status, replay=(*tables, pd.Series(costs)))
 
 
-def _plan_rows(columns: dict[str, pd.Index], result: Dispatch) -> _Period:
-    solved, generators, lines = solved_of(result), result.generators, result.lines
+def _plan_rows(columns: dict[str, pd.Index], check_ac: bool, result: Dispatch) -> _Period:
+    solved, generators, buses = solved_of(result), result.generators, result.buses
     providers = columns["participation"].unique("generator")
     costs = {"scheduled_cost": result.scheduled_cost, **result.costs}
     rows = {
@@ -136,10 +143,11 @@ def _plan_rows(columns: dict[str, pd.Index], result: Dispatch) -> _Period:
         "reserve_up_mw": generators.reserve_up_mw,
         "reserve_down_mw": generators.reserve_down_mw,
         "participation": result.participation.loc[providers],
-        "flow_mw": lines.flow_mw,
-        "loading": lines.worst_flow_mw / lines.limit_mw,
+        "flow_mw": result.lines.flow_mw,
+        "loading": result.loading,
         "link_mw": solved.state.outputs.link_flow,
-        "price": result.buses.price,
+        "price": buses.price,
+        "voltage_pu": buses.get("voltage_pu", []),
         "curtailment_mw": result.resources.curtailment_mw,
         "zones": result.zones[ZONE_COLUMNS].T if len(columns["zones"]) else [],
         "costs": [costs[name] for name in columns["costs"]],
@@ -155,7 +163,11 @@ def _plan_rows(columns: dict[str, pd.Index], result: Dispatch) -> _Period:
     note = "; ".join(result.fallbacks)
     status = {"shortfall_mw": result.shortfall_mw.sum(), "status": "solved", "note": note}
     outages = result.outages if solved.compiled.layout.limits.has_outages else None
-    return _Period(status | search_record(solved), rounded, outages, ramps)
+    period = _Period(status | search_record(solved), rounded, outages, ramps)
+    if not check_ac:
+        return period
+    check = result.check_ac()
+    return period._replace(ac_check=check.cases, ac_violations=check.violations.set_index("case"))
 
 
 def _schedule(
@@ -181,6 +193,11 @@ def _schedule(
     tables["outages"] = _listed([each.outages for each in periods], figures, positions, index)
     figures = ["unit", "direction", "price"]
     tables["ramps"] = _listed([each.ramps for each in periods], figures, positions, index)
+    for name, figures in (
+        ("ac_check", ["case", *CASE_COLUMNS]),
+        ("ac_violations", VIOLATION_COLUMNS),
+    ):
+        tables[name] = _listed([getattr(each, name) for each in periods], figures, positions, index)
     statuses = pd.DataFrame([period.status for period in periods], index)
     if is_tied(system):  # A horizon without a plan has neither.
         statuses = statuses.reindex(columns=statuses.columns.union(OF_THE_SEARCH, sort=False))

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pomodel import Context, InputError, System
+from pomodel.ac.result import WORDS
 from pomodel.display import Displayed
 from pomodel.errors import listing
 from training.operation.exports import SetPoints, into_pandapower, into_pypsa
@@ -74,6 +75,9 @@ class Schedule(Displayed):
         ramps: The rows of `HorizonDispatch.ramps` for all periods, indexed as `outages` are.
         zones: The columns are (quantity, zone), with the quantities of `Dispatch.zones`.
         real_time: The replay of the periods that have actuals; None if there are none.
+        voltage_pu: For a plan on AC, each bus's voltage. Otherwise it has no columns.
+        ac_check: With `check_ac`, the rows of `ACCheck.cases`, indexed as `outages` are.
+        ac_violations: The same for `ACCheck.violations`.
 
     Examples:
         ```python
@@ -103,6 +107,9 @@ class Schedule(Displayed):
     ramps: pd.DataFrame
     real_time: Replay | None
     _contexts: list[Context]
+    voltage_pu: pd.DataFrame
+    ac_check: pd.DataFrame
+    ac_violations: pd.DataFrame
 
     def __len__(self) -> int:
         return len(self.periods)
@@ -146,7 +153,9 @@ class Schedule(Displayed):
     def _overview(self) -> tuple[list[str], list[pd.DataFrame]]:
         cost = self.costs.scheduled_cost.mean()
         lines = [f"{len(self):,} periods, at a mean scheduled cost of {cost:,.0f} $/h."]
-        return [*lines, *troubles(self.periods)], [totals(self).round(2)]
+        return [*lines, *troubles(self.periods), *ac_troubles(self.ac_check, self.ac_violations)], [
+            totals(self).round(2)
+        ]
 
 
 def totals(schedule: Schedule) -> pd.DataFrame:
@@ -193,6 +202,39 @@ def troubles(periods: pd.DataFrame) -> list[str]:
     return found
 
 
+def ac_verdict(cases: pd.DataFrame) -> str:
+    is_sound = (cases.violations == 0).groupby(level=0).all()
+    text = (
+        f"{is_sound.sum():,} of {len(is_sound):,} periods keep all limits in their AC power flows."
+    )
+    if len(losses := cases.losses_mw[cases.case == "forecast"].dropna()):
+        text += f" At the forecast, the lines lose {losses.mean():,.1f} MW on average."
+    return text
+
+
+def ac_troubles(cases: pd.DataFrame, violations: pd.DataFrame) -> list[str]:
+    """Sentences on the power flows that did not converge, and on each kind of violation."""
+    found, count = [], f"of {cases.index.nunique():,} periods"
+    if len(failed := cases[~cases.converged.astype(bool)]):
+        found.append(
+            f"There is no AC power flow for some case in {failed.index.nunique():,} {count}: "
+            f"{listing(dict.fromkeys(_labels(failed)))}. For the first: {failed.note.iloc[0]}"
+        )
+    for kind, rows in violations.groupby("kind", sort=False):
+        worst = int((rows.value - rows.limit).abs().argmax())
+        row, digits = rows.iloc[worst], 3 if kind == "voltage" else 1
+        found.append(
+            f"On AC, {WORDS[str(kind)].format(row.element)} is {row.value:,.{digits}f} {row.unit} "
+            f"against a limit of {row.limit:,.{digits}f}, in period {_labels(rows)[worst]} "
+            f"({row.case}). Such limits are exceeded in {rows.index.nunique():,} {count}."
+        )
+    return found
+
+
+def _labels(rows: pd.DataFrame) -> list[Any]:
+    return list(rows.get("time", rows.index))
+
+
 Tables = TypeVar("Tables", Schedule, Replay)
 
 
@@ -208,5 +250,10 @@ def stacked(parts: Sequence[Tables]) -> Tables:
         elif field.name == "real_time":
             joined["real_time"] = stacked(values) if values else None
         else:
-            joined[field.name] = pd.concat([table for table in values if len(table)] or values)
+            joined[field.name] = one_table(values)
     return type(parts[0])(**joined)
+
+
+def one_table(parts: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """An empty part has no say in the columns' types."""
+    return pd.concat([table for table in parts if len(table)] or parts)

@@ -8,10 +8,12 @@ import numpy as np
 import pandas as pd
 
 from pomodel import Context, InputError, Resource, RobustOPF, System, UncertaintySet, checks
+from pomodel.ac.result import check_can_run
 from pomodel.display import Displayed
 from pomodel.errors import listing, warn
 from pomodel.grid.resources import Period, capacities
 from pomodel.grid.system import context_at, layout_of
+from pomodel.opf import plans_on_dc
 from pomodel.sets import intervals, parameters
 from sensitivity import Solver
 from sensitivity.sparse import Array
@@ -23,7 +25,7 @@ from training.data.gate import Site, checked_contexts, site_of, trusted
 from training.data.grid_state import PEAKS, SPARE, grid_state, is_state
 from training.data.history import TIMELINE, History, summary_names, with_table, with_timeline
 from training.operation.periods import schedules
-from training.operation.schedule import Schedule, stacked, troubles
+from training.operation.schedule import Schedule, ac_troubles, stacked, troubles
 from training.policy.lacking import lacking_notes, lacks, uses_actuals, widened
 from training.policy.maps import LinearMap, Map
 from training.policy.shapes import Range, Shape, SharedRequirement
@@ -230,6 +232,7 @@ class Policy(Displayed):
             regularization=self.regularization,
             solver=solver,
             recourse=self.recourse,
+            plan_on_dc=is_planned_on_dc(self),
         )
 
     def dispatch(
@@ -238,6 +241,7 @@ class Policy(Displayed):
         contexts: History | pd.DataFrame,
         *,
         solver: str | Solver = "auto",
+        check_ac: bool = False,
     ) -> Schedule:
         """The dispatch of each period. Where the contexts have actuals, real time is replayed too.
 
@@ -250,6 +254,8 @@ class Policy(Displayed):
             system: The system, or your own OPF of it, such as `policy.opf(system)` with additions.
             contexts: A row for each period, with the demand, the forecasts and any covariates.
             solver: A solver's name, or a `Solver`. Your own OPF keeps its solver.
+            check_ac: Whether to check each period as `Dispatch.check_ac` does. Whatever that finds
+                is in `ac_check` and `ac_violations`, and is named in a `DataWarning`.
 
         Examples:
             ```python
@@ -260,8 +266,9 @@ class Policy(Displayed):
         call = "policy.dispatch(system, contexts)"
         checks.instance(system, (System, RobustOPF), "system", call)
         opf = self.opf(system, solver) if isinstance(system, System) else system
-        schedule = stacked(list(dispatched(self, opf, contexts)))
-        for sentence in troubles(schedule.periods):
+        schedule = stacked(list(dispatched(self, opf, contexts, check_ac)))
+        on_ac = ac_troubles(schedule.ac_check, schedule.ac_violations)
+        for sentence in [*troubles(schedule.periods), *on_ac]:
             warn(sentence)
         return schedule
 
@@ -319,14 +326,21 @@ def _other_fields(sets: Sequence[UncertaintySet], resources: Sequence[str]) -> d
 
 
 def dispatched(
-    policy: Policy, opf: RobustOPF, contexts: History | pd.DataFrame
+    policy: Policy, opf: RobustOPF, contexts: History | pd.DataFrame, check_ac: bool = False
 ) -> Iterator[Schedule]:
     """The schedule in consecutive parts."""
     check_opf(policy, opf)
+    if check_ac:
+        check_can_run(layout_of(opf.system), opf.system.network)
     history = checked_history(policy, contexts, opf.system, actuals=True)
     policy._warn_if_unusual(history)
     warn_of_lost_changes(policy.details, history)
-    return schedules(opf, history, policy.sets)
+    return schedules(opf, history, policy.sets, check_ac)
+
+
+def is_planned_on_dc(policy: Policy) -> bool:
+    """Whether its dispatch stays on DC in a system with `ac`."""
+    return bool(policy.details.get("plan_on_dc"))
 
 
 def has_weights(policy: Policy) -> bool:
@@ -407,6 +421,8 @@ def check_opf(policy: Policy, opf: RobustOPF) -> None:
             f"The policy needs an OPF with recourse={policy.recourse!r}, "
             f"but this one has {opf.recourse!r}. policy.opf(system) builds the right one."
         )
+    if is_planned_on_dc(policy) and not plans_on_dc(opf):
+        raise InputError("The policy needs an OPF with plan_on_dc. policy.opf(system) builds one.")
     if policy.regularization != opf.regularization:
         raise InputError(
             f"The policy was made with regularization={policy.regularization:g}, but this OPF has "

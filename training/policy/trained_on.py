@@ -23,6 +23,7 @@ _OF_THE_GRID = {
     "generator_outages": "secured against the loss of",
     "ramps": "held to the ramps of",
     "storage": "free to use the storage",
+    "physics": "held to the physics of",
 }
 
 
@@ -132,6 +133,7 @@ def _grid(system: System) -> dict[str, list[str]]:
         "generator_outages": ties.lost,
         "ramps": sorted({*ties.rising, *ties.falling}),
         "storage": list(ties.storage.index),
+        "physics": ["AC"] if system.ac else [],
     }
     return {
         "outages": list(system.outages),

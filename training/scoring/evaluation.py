@@ -26,7 +26,7 @@ from sensitivity.sparse import Array
 from training.data.history import History, contexts, horizons_of
 from training.policy.lacking import lacking_notes
 from training.policy.policy import Policy, check_opf, check_policy, checked_history
-from training.recourse import RECOURSE
+from training.recourse import RECOURSE, checked_recourse
 from training.scoring.outcomes import OF_THE_SEARCH, RealTime, Record
 from training.scoring.solving import solve_periods
 from training.workers import Workers, pool_of
@@ -52,6 +52,8 @@ FURTHER_FIGURES = [
     "redispatch_exceedance_rate",
     "perfect_foresight_cost",
     "started_mw",
+    "losses_mw",
+    "voltage_excess_pu",
     *OF_THE_SEARCH,
 ]
 """A table has each of these only where it applies."""
@@ -95,6 +97,8 @@ def evaluate(
         - For a system with a horizon or a commitment, `mip_gap` is the gap that was proved for the
           period's horizon, and `timed_out` is 1 if `mip_seconds` ended that search. `started_mw` is
           what quick starts made. Each horizon begins as the network says.
+        - On AC, each error is a nonlinear solve. There are also the lines' `losses_mw`, and the
+          `voltage_excess_pu` of all buses together.
 
     Examples:
         ```python
@@ -114,7 +118,7 @@ def evaluate(
         raise InputError(
             "A plan for a redispatch counts on spilling wind, which the affine recourse cannot do."
         )
-    real_time = RECOURSE[recourse or policy.recourse].real_time
+    real_time = RECOURSE[checked_recourse(opf.system, recourse or policy.recourse)].real_time
     return score_sets(opf, policy.sets(history), history, [errors], real_time, workers, progress)[0]
 
 

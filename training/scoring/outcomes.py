@@ -12,6 +12,7 @@ from pomodel.engine.screening import Solved
 from pomodel.engine.series import Failure
 from pomodel.horizon.solved import SolvedPeriod
 from pomodel.realtime.second_stage import Outcomes, Plan, SecondStage, plan_of, second_stage
+from pomodel.redispatch import redispatch_of
 from sensitivity import Solver
 from sensitivity.sparse import Array, total
 from training.loop.losses import EXCEEDED_MW, exceedance_rate, excess_at_risk
@@ -166,7 +167,7 @@ def _replayed(solved: Solved, case: Scenarios, replay: Callable[[Redispatch], An
         (outcomes,) = second_stage(solved.compiled).solve([case.plan], [case.errors], solved.solver)
     except (InfeasibleError, SolverError) as error:
         return _failed_redispatch(error)
-    real_time = Redispatch(solved, case.plan.forecast_mw + case.errors[0], outcomes)
+    real_time = redispatch_of(solved, case.plan.forecast_mw + case.errors[0], outcomes)
     return _records([outcomes], [case])[0] | {"replay": replay(real_time)}
 
 

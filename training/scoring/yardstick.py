@@ -5,6 +5,7 @@ The program is a bound where the distribution of the errors is known, and else a
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -81,18 +82,21 @@ def perfect_foresight(
     errors: Array,
     workers: Workers,
     progress: Callable[[int], Any],
+    scenarios: int | None = None,
 ) -> Array | None:
     """Each context's cost if the errors were known ahead: no reserve, and generators free to move.
 
     None for a model with decisions of the user's own, since a redispatch leaves those as planned.
-    A horizon is planned anew for the actuals, with its commitment.
+    A horizon is planned anew for the actuals, with its commitment. `scenarios` is as in `RealTime`.
     """
     if is_tied(opf.system):
         columns = [errors[:, :PLANNED_ERRORS]]
         return np.array(in_waves(_planned_ahead, opf, history, columns, workers, progress))
     if any(pool_of(workers).map(_has_added_decisions, opf, [()])):
         return None
-    return np.array(in_waves(_foreseen, opf, history, [errors], workers, progress))
+    return np.array(
+        in_waves(partial(_foreseen, scenarios), opf, history, [errors], workers, progress)
+    )
 
 
 def _planned_ahead(opf: RobustOPF, points: Sequence[Context], errors: Array) -> list[float]:
@@ -118,13 +122,16 @@ def _has_added_decisions(opf: RobustOPF) -> bool:
     return second_stage(compile_opf(opf)).model.has_added_decisions
 
 
-def _foreseen(opf: RobustOPF, points: Sequence[Context], errors: Array) -> list[float]:
+def _foreseen(
+    scenarios: int | None, opf: RobustOPF, points: Sequence[Context], errors: Array
+) -> list[float]:
     base, cases = compile_opf(opf), []
     for context, sample in zip(points, errors, strict=True):
         compiled, theta = base.at(context, {})
         stage, idle = second_stage(compiled), np.zeros(len(compiled.compiler.column))
         plan = stage.plan(idle, theta, compiled.parameters.atoms(theta), compiled.built_in)
         plan = stage.with_ranges(plan, *output_limits(compiled, theta))
-        cases.append((stage, scenarios_of(stage, plan._replace(reserve_cost=0.0), sample)))
+        plan = plan._replace(reserve_cost=0.0)
+        cases.append((stage, scenarios_of(stage, plan, sample, scenarios)))
     records = redispatch_each(cases, opf.solver)
     return [record.get("operating_cost", np.nan) for record in records]

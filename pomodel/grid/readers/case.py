@@ -42,8 +42,8 @@ EMERGENCY_COLUMNS = {"RATE_B": 7, "RATE_C": 8}
 ANGLE_COLUMNS = {"ANGMIN": 12, "ANGMAX": 13}
 """Further columns of `branch`. A plain DC OPF can do without them."""
 
-ISOLATED = 4
-"""The type of a bus that is out of service."""
+REFERENCE, ISOLATED = 3, 4
+"""The types of a reference bus, and of a bus that is out of service."""
 
 _UNLIMITED = {"RATE_A": np.inf, "PMAX": np.inf, "PMIN": -np.inf}
 _UNLIMITED |= {"ANGMAX": np.inf, "ANGMIN": -np.inf}

@@ -47,6 +47,7 @@ def read_network(
     angle_limits: bool = False,
     snapshot: Any = None,
     real_units: bool = False,
+    ac: bool = False,
 ) -> Network:
     """Read a network from a file, which is parsed and never executed.
 
@@ -63,6 +64,8 @@ def read_network(
             takes the one at its time, and any other solve takes the first, with a warning.
         real_units: Whether to read the units of an RTS-GMLC network as its tables have them, with
             PV, hydro and the battery. By default they are simplified as in the paper.
+        ac: Whether a MATPOWER network is read as an AC OPF takes it: with its angle limits, and
+            with any lines that have resistance but no reactance. The AC tables are always read.
 
     Raises:
         InputError: The file cannot be read exactly.
@@ -100,7 +103,7 @@ def read_network(
     if Path(path).is_dir():
         network = read_rts_gmlc(path, dc_lines)
         return _from_tables(with_real_units(network, path) if real_units else network, path)
-    return _read_matpower(path, dc_lines, angle_limits)
+    return _read_matpower(path, dc_lines, angle_limits or ac, ac)
 
 
 def _from_tables(network: Network, path: PathLike) -> Network:
@@ -127,7 +130,7 @@ def _naming(path: PathLike) -> Iterator[None]:
         raise InputError(f"{path} is damaged: a table is not as expected ({cause}).") from error
 
 
-def _read_matpower(path: PathLike, dc_lines: bool, angle_limits: bool) -> Network:
+def _read_matpower(path: PathLike, dc_lines: bool, angle_limits: bool, ac: bool) -> Network:
     data, suffix = read_bytes(path, MAX_FILE_MB), Path(path).suffix.lower()
     binary = suffix == ".mat" or data.startswith(b"MATLAB ")
     if suffix not in (".m", ".mat", ".txt", "") and not binary and b"mpc." not in data:
@@ -141,7 +144,7 @@ def _read_matpower(path: PathLike, dc_lines: bool, angle_limits: bool) -> Networ
         # Whatever overflows becomes inf or NaN, which the checks then name.
         with np.errstate(all="ignore"):
             case = parse_mat(data) if binary else parse_m(text)
-            network = matpower_network(case, dc_lines, angle_limits)
+            network = matpower_network(case, dc_lines, angle_limits, ac)
             notes = left_out(case, network, dc_lines, angle_limits)
     except InputError as error:
         placed = re.match(r"line \d|\w+ row \d", str(error))

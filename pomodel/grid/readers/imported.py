@@ -29,6 +29,7 @@ class ImportedNetwork(Network):
             `pmin_mw`, `pmax_mw` and `fixed_cost` while it runs.
         nets_starts: Whether a unit's ramps in a start and in a stop are as PyPSA states them.
         untied: Why no horizon can be planned, if none can.
+        no_ac: What AC cannot model, if the network has any such part.
     """
 
     nameplate_mw: Mapping[str, float] = field(default_factory=dict)
@@ -40,6 +41,7 @@ class ImportedNetwork(Network):
     solved: pd.DataFrame | None = None
     nets_starts: bool = False
     untied: str | None = None
+    no_ac: str | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -8,14 +8,22 @@ from pomodel.errors import InputError, listing
 from pomodel.grid.graph import ends_of, islands
 from pomodel.grid.network import MAX_BUSES, Network
 from pomodel.grid.ptdf import BASE_MVA
-from pomodel.grid.readers.case import ANGLE_COLUMNS, EMERGENCY_COLUMNS, ISOLATED, Case, bus_names
+from pomodel.grid.readers.case import (
+    ANGLE_COLUMNS,
+    EMERGENCY_COLUMNS,
+    ISOLATED,
+    REFERENCE,
+    Case,
+    bus_names,
+)
+from pomodel.grid.readers.matpower_ac import ac_tables, with_some_reactance
 from pomodel.grid.readers.matpower_costs import generator_costs
 from pomodel.grid.readers.matpower_links import link_notes, read_links
 
-REFERENCE = 3
 
-
-def matpower_network(case: Case, dc_lines: bool = False, angle_limits: bool = False) -> Network:
+def matpower_network(
+    case: Case, dc_lines: bool = False, angle_limits: bool = False, ac: bool = False
+) -> Network:
     """Everything in service. Tables are indexed by their row in the file until they are named."""
     bus = _buses(case)
     gen = case.in_service("gen", "GEN_STATUS", ["GEN_BUS"])
@@ -26,7 +34,7 @@ def matpower_network(case: Case, dc_lines: bool = False, angle_limits: bool = Fa
     buses = buses.assign(
         **{k: matrix[:, c] for k, c in (("zone", 10), ("area", 6)) if c < matrix.shape[1]}
     )
-    lines = _lines(case, branch)
+    lines = _lines(case, with_some_reactance(case, branch) if ac else branch)
     if angle_limits:
         lines = lines.join(_checked_angle_limits(case, branch.index))
     case.refuse("gen", gen.PMIN > gen.PMAX, "generator G{} has PMIN above PMAX. Correct either.")
@@ -37,12 +45,14 @@ def matpower_network(case: Case, dc_lines: bool = False, angle_limits: bool = Fa
         pmax_mw=gen.PMAX,
         reserve_eligible=~((gen.PMIN < 0) & (gen.PMAX <= 0)),
     )
+    links = read_links(case) if dc_lines else pd.DataFrame()
     return Network(
         buses,
         lines.rename(index=lambda row: f"L{row + 1}"),
         generators.rename(index=lambda row: f"G{row + 1}"),
         curves,
-        read_links(case) if dc_lines else pd.DataFrame(),
+        links,
+        **ac_tables(case, bus, branch, gen, links.index),
     )
 
 

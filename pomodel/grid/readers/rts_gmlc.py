@@ -5,6 +5,7 @@ import io
 import re
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -13,6 +14,12 @@ from pomodel.files import PathLike, read_text
 from pomodel.grid.network import Network
 
 THERMAL = ("CT", "CC", "STEAM", "NUCLEAR")
+VOLTAGE_LIMITS = {"min_voltage_pu": 0.95, "max_voltage_pu": 1.05}
+"""The tables have none. These are those of the data set's MATPOWER case."""
+
+_AC_BUS = {"MVAR Load": "demand_mvar", "MVAR Shunt B": "shunt_mvar", "MW Shunt G": "conductance_mw"}
+_AC_LINE = {"R": "resistance", "B": "charging"}
+_AC_UNIT = {"QMin MVAR": "qmin_mvar", "QMax MVAR": "qmax_mvar", "V Setpoint p.u.": "voltage_pu"}
 
 
 def data_folder(path: PathLike) -> Path:
@@ -92,12 +99,14 @@ def _by_uid(path: Path, branches: pd.DataFrame) -> pd.DataFrame:
 
 def read_units(folder: Path) -> pd.DataFrame:
     numbers = ["PMax MW", "HR_incr_1", "Fuel Price $/MMBTU", "VOM"]
-    table = read_table(folder / "SourceData/gen.csv", ["GEN UID", "Bus ID", "Unit Type"], numbers)
+    texts = ["GEN UID", "Bus ID", "Unit Type"]
+    table = read_table(folder / "SourceData/gen.csv", texts, numbers, list(_AC_UNIT))
     return table.set_index("GEN UID")
 
 
 def read_buses(folder: Path) -> pd.DataFrame:
-    table = read_table(folder / "SourceData/bus.csv", ["Bus ID", "Area"], ["MW Load"])
+    for_ac = [*_AC_BUS, "Bus Type"]
+    table = read_table(folder / "SourceData/bus.csv", ["Bus ID", "Area"], ["MW Load"], for_ac)
     return table.set_index("Bus ID")
 
 
@@ -106,9 +115,9 @@ def read_rts_gmlc(path: PathLike, dc_lines: bool = False) -> Network:
     folder = data_folder(path)
     texts, numbers = ["UID", "From Bus", "To Bus"], ["X", "Tr Ratio", "Cont Rating"]
     file = folder / "SourceData/branch.csv"
-    branches = _by_uid(file, read_table(file, texts, numbers, optional=["STE Rating"]))
-    units = read_units(folder)
-    units = units[units["Unit Type"].isin(THERMAL)]
+    branches = _by_uid(file, read_table(file, texts, numbers, optional=["STE Rating", *_AC_LINE]))
+    all_units, bus = read_units(folder), read_buses(folder)
+    units = all_units[all_units["Unit Type"].isin(THERMAL)]
     lines = {
         "from_bus": branches["From Bus"],
         "to_bus": branches["To Bus"],
@@ -121,9 +130,27 @@ def read_rts_gmlc(path: PathLike, dc_lines: bool = False) -> Network:
         "pmax_mw": units["PMax MW"],
         "energy_price": units["HR_incr_1"] * units["Fuel Price $/MMBTU"] / 1000 + units["VOM"],
     }
-    buses = read_buses(folder).rename(columns={"MW Load": "demand_mw", "Area": "area"})
+    buses = bus[["Area", "MW Load"]].rename(columns={"MW Load": "demand_mw", "Area": "area"})
     links = _links(folder / "SourceData/dc_branch.csv") if dc_lines else pd.DataFrame()
-    return Network(buses, pd.DataFrame(lines), pd.DataFrame(generators), links=links)
+    ac = _ac_tables(bus, branches, all_units)
+    return Network(buses, pd.DataFrame(lines), pd.DataFrame(generators), links=links, **ac)
+
+
+def _ac_tables(buses: pd.DataFrame, branches: pd.DataFrame, units: pd.DataFrame) -> dict[str, Any]:
+    """The units that are not thermal give reactive power, even if their energy is left out."""
+    units = units[units.index.notna() & ~units.index.duplicated()]
+    ac_buses = buses[list(_AC_BUS)].rename(columns=_AC_BUS).assign(**VOLTAGE_LIMITS)
+    ac_lines = branches[list(_AC_LINE)].rename(columns=_AC_LINE)
+    sources = units[list(_AC_UNIT)].rename(columns=_AC_UNIT)
+    gives_none = (sources.qmin_mvar == 0) & (sources.qmax_mvar == 0)
+    return {
+        "ac_buses": ac_buses.assign(reference=buses["Bus Type"] == "Ref"),
+        "ac_lines": ac_lines.assign(tap=branches["Tr Ratio"].replace(0, 1)),
+        "ac_generators": sources.assign(
+            bus=units["Bus ID"].mask(units["Unit Type"].isin(THERMAL)),
+            voltage_pu=sources.voltage_pu.mask(gives_none),
+        ),
+    }
 
 
 def _emergency_limits(path: Path, cells: pd.Series) -> pd.Series:

@@ -43,8 +43,10 @@ def with_real_units(network: Network, path: PathLike) -> Network:
     plants = table.groupby(plant_names(table)).agg({"Bus ID": "first", "PMax MW": "sum"})
     columns = {"Bus ID": "bus", "PMin MW": "pmin_mw", "PMax MW": "pmax_mw"}
     generators = pd.concat([thermal, plants.assign(**{"PMin MW": 0.0})])[list(columns)]
+    idle = pd.DataFrame(0.0, plants.index, ["qmin_mvar", "qmax_mvar"])  # Their units have rows.
     return replace(
         network,
+        ac_generators=pd.concat([network.ac_generators, idle]),
         generators=generators.rename(columns=columns).assign(energy_price=0.0),
         cost_curves={name: _curve(unit) for name, unit in thermal.iterrows()},
         units=pd.DataFrame(units),

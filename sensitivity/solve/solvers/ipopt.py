@@ -1,6 +1,7 @@
 """IPOPT in this process. It comes with casadi, which is imported only when it is used."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -37,6 +38,15 @@ WARM_START = {
 }
 """For a start at an earlier optimum, with its multipliers."""
 
+MONOTONE = {"mu_strategy": "monotone"}
+"""IPOPT's own default. For a scaled model it is slower, and so only the second try."""
+
+_SCALED_SETTINGS = {
+    "mu_strategy": "adaptive",
+    "mumps_pivot_order": 0,
+    "mumps_scaling": 0,
+    "mumps_permuting_scaling": 0,
+}
 _QUIET = {
     "print_time": False,
     "show_eval_warnings": False,
@@ -57,7 +67,7 @@ class Ipopt:
         try:
             self._solver = casadi.nlpsol("ipopt", "ipopt", nlp, settings)
         except (RuntimeError, NotImplementedError) as error:
-            ours = _QP_SETTINGS | WARM_START
+            ours = _QP_SETTINGS | _SCALED_SETTINGS | WARM_START
             given = ", ".join(f"{k}={v!r}" for k, v in options.items() if ours.get(k) != v)
             reason = str(error).rpartition(".cpp:")[2].partition(" ")[2]
             raise SolverUnavailableError(f"IPOPT does not accept {given}. {reason}") from None
@@ -72,6 +82,35 @@ class Ipopt:
         found = self._solver(x0=x, lam_g0=y[:m], lam_x0=y[m:], p=parameters, **limits)
         x, on_rows, on_x = (found[key].full().ravel() for key in ("x", "lam_g", "lam_x"))
         return x, np.concatenate([on_rows, on_x]), self._solver.stats()["return_status"]
+
+
+class ScaledIpopt(Ipopt):
+    """It works on x / `sizes`, and on the rows divided by the usual size of a variable."""
+
+    def __init__(
+        self, nlp: Any, derivatives: Options, options: Options, seconds: float, sizes: Array
+    ) -> None:
+        import casadi
+
+        self._row = row = float(np.median(sizes))
+        self._sizes, stretch = sizes, casadi.diag(casadi.DM(sizes))
+        z, atoms, y = (casadi.MX.sym(name, nlp[name].numel()) for name in "xpg")
+        x, weight = stretch @ z, casadi.MX.sym("weight")
+        f, g = (casadi.Function(k, [nlp["x"], nlp["p"]], [nlp[k]])(x, atoms) for k in "fg")
+        values, A = derivatives["jac_g"](x, atoms)
+        P = derivatives["hess_lag"](x, atoms, weight, y / row)
+        scaled = {
+            "jac_g": casadi.Function("jac_g", [z, atoms], [values / row, A @ stretch / row]),
+            "hess_lag": casadi.Function("hess_lag", [z, atoms, weight, y], [stretch @ P @ stretch]),
+        }
+        options = {**_SCALED_SETTINGS, **options}
+        super().__init__({"x": z, "p": atoms, "f": f, "g": g / row}, scaled, options, seconds)
+
+    def solve(self, bounds: QP, x: Array, y: Array, parameters: Any) -> tuple[Array, Array, str]:
+        units = np.append(np.full(bounds.m, self._row), self._sizes)
+        scaled = replace(bounds, lower=bounds.lower / units, upper=bounds.upper / units)
+        z, y, status = super().solve(scaled, x / self._sizes, y * units, parameters)
+        return z * self._sizes, y / units, status
 
 
 def methods(qp: QP, options: Options) -> Iterator[Method]:

@@ -1,6 +1,6 @@
 """pandapower's own conversion gives the impedances, taps and topology, so the two cannot drift.
 
-That conversion has no public form, and this is the one module that reads its private tables.
+That conversion has no public form, and only this module and `ac` read its private tables.
 """
 
 import copy
@@ -12,7 +12,7 @@ import pandas as pd
 from pomodel.errors import InputError
 from pomodel.grid.ptdf import BASE_MVA
 from pomodel.grid.readers.case import COLUMNS
-from sensitivity.sparse import Array
+from pomodel.grid.readers.pandapower_net.ac import ac_tables
 
 
 class Grid(NamedTuple):
@@ -22,6 +22,7 @@ class Grid(NamedTuple):
     lines: pd.DataFrame
     generators: pd.DataFrame
     bus_of: pd.Series
+    ac: dict[str, pd.DataFrame]
 
 
 def converted(net: Any) -> Grid:
@@ -29,10 +30,14 @@ def converted(net: Any) -> Grid:
     names = _bus_names(work, len(live["bus"]))
     bus = _table(case, "bus").loc[names.index]
     buses = pd.DataFrame({"demand_mw": bus.PD, "shunt_mw": bus.GS}).set_axis(names)
-    lines = _lines(work, _table(case, "branch"), live["internal"]["branch_is"], names)
+    lines = _lines(work, _table(case, "branch"), names)
+    generators = _generators(work, _table(case, "gen"), names)
+    in_service = live["internal"]["branch_is"]
+    ac = ac_tables(case, names, pd.Series(lines.index)[in_service], generators.index)
+    lines = lines[in_service].dropna(subset=["from_bus", "to_bus"])
     indices = work.bus.index[work.bus.in_service.astype(bool)]
     bus_of = pd.Series(work["_pd2ppc_lookups"]["bus"][indices], indices).map(names).dropna()
-    return Grid(buses, lines, _generators(work, _table(case, "gen"), names), bus_of)
+    return Grid(buses, lines, generators.dropna(subset="bus"), bus_of, ac)
 
 
 def _cases(net: Any) -> tuple[Any, Any, Any]:
@@ -75,7 +80,7 @@ def _bus_names(work: Any, live: int) -> pd.Series:
     return named[~named.index.duplicated() & (named.index >= 0) & (named.index < live)]
 
 
-def _lines(work: Any, branch: pd.DataFrame, in_service: Array, buses: pd.Series) -> pd.DataFrame:
+def _lines(work: Any, branch: pd.DataFrame, buses: pd.Series) -> pd.DataFrame:
     names, circuits = np.empty(len(branch), dtype=object), np.ones(len(branch))
     for kind, (start, stop) in work["_pd2ppc_lookups"]["branch"].items():
         index = work[kind].index
@@ -95,7 +100,7 @@ def _lines(work: Any, branch: pd.DataFrame, in_service: Array, buses: pd.Series)
             "circuits": circuits,
         }
     )
-    return lines.set_axis(names)[in_service].dropna(subset=["from_bus", "to_bus"])
+    return lines.set_axis(names)
 
 
 def _generators(work: Any, gen: pd.DataFrame, buses: pd.Series) -> pd.DataFrame:
@@ -112,4 +117,4 @@ def _generators(work: Any, gen: pd.DataFrame, buses: pd.Series) -> pd.DataFrame:
         "pmax_mw": gen.PMAX,
         "reserve_eligible": ~(np.array(consumes, bool) | ((gen.PMIN < 0) & (gen.PMAX <= 0))),
     }
-    return pd.DataFrame(columns).set_axis(names).dropna(subset="bus")
+    return pd.DataFrame(columns).set_axis(names)

@@ -7,6 +7,7 @@ import pandas as pd
 from pomodel.errors import InputError, listing, warn
 from pomodel.grid.network import Network
 from pomodel.grid.readers.imported import ImportedNetwork, check_size, kinds_of, labels_of, optional
+from pomodel.grid.readers.pandapower_net.ac import converters, why_no_ac
 from pomodel.grid.readers.pandapower_net.attributes import refuse_unmodelled
 from pomodel.grid.readers.pandapower_net.conversion import Grid, converted
 from pomodel.grid.readers.pandapower_net.costs import priced
@@ -41,6 +42,9 @@ def from_pandapower(net: Any) -> Network:
     fixed = pd.DataFrame({"bus": sgens.bus, "pmin_mw": sgens.mw, "pmax_mw": sgens.mw})
     fixed = fixed.assign(reserve_eligible=False).reindex(columns=generators.columns, fill_value=0.0)
     _warn_of_unsupplied_loads(net, grid)
+    # The reactive demand is net of these already.
+    idle = pd.DataFrame(0.0, sgens.index, ["qmin_mvar", "qmax_mvar", "output_mvar"])
+    sources = pd.concat([grid.ac["ac_generators"], idle, *converters(net, links)])
     return ImportedNetwork(
         grid.buses.assign(shunt_mw=grid.buses.shunt_mw + at_bus).join(
             labels_of(net.bus).rename(str)
@@ -52,6 +56,10 @@ def from_pandapower(net: Any) -> Network:
         nameplate_mw=sgens.nameplate_mw.to_dict(),
         embedded={name: (bus, mw) for name, bus, mw in sgens[["bus", "mw"]].itertuples()},
         kinds=_kinds(net, "gen") | _kinds(net, "sgen"),
+        ac_buses=grid.ac["ac_buses"],
+        ac_lines=grid.ac["ac_lines"],
+        ac_generators=sources,
+        no_ac=why_no_ac(net),
     )
 
 

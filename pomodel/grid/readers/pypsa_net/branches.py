@@ -37,7 +37,7 @@ def with_impedances(n: Any, tables: Tables) -> Tables:
 
 
 def lines_of(tables: Tables) -> pd.DataFrame:
-    is_ac = _is_ac(tables)
+    is_ac = is_ac_bus(tables)
     parts = [_branches(k, tables[k], is_ac).rename(branch_names(tables, k)) for k in _KINDS]
     lines = pd.concat([part for part in parts if len(part)] or parts[:1])
     return _with_ties(lines, tables["Bus"].index)
@@ -54,7 +54,7 @@ def rating_of(table: pd.DataFrame) -> pd.Series:
     return limit.mask(limit == 0, NO_FLOW_MW)
 
 
-def _is_ac(tables: Tables) -> pd.Series:
+def is_ac_bus(tables: Tables) -> pd.Series:
     """For each bus. As in PyPSA, the carrier of a sub-network is that of its first bus."""
     buses = tables["Bus"]
     ends = [tables[kind].rename(columns={"bus0": "from_bus", "bus1": "to_bus"}) for kind in _KINDS]

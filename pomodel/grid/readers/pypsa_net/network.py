@@ -7,6 +7,7 @@ import pandas as pd
 from pomodel.errors import InputError, listing, unknown, warn
 from pomodel.grid.network import Network
 from pomodel.grid.readers.imported import ImportedNetwork, check_size, kinds_of, labels_of, optional
+from pomodel.grid.readers.pypsa_net.ac import ac_tables, why_no_ac
 from pomodel.grid.readers.pypsa_net.attributes import refuse_unmodelled
 from pomodel.grid.readers.pypsa_net.branches import lines_of, with_impedances
 from pomodel.grid.readers.pypsa_net.series import snapshots_of
@@ -87,6 +88,8 @@ def from_pypsa(n: Any, snapshot: Any = None, *, scenario: str | None = None) -> 
         solved=running[tables["Generator"].committable & running.on.notna()],
         nets_starts=True,
         untied=why_untied(n, tables),
+        no_ac=why_no_ac(n, tables, has_series),
+        **ac_tables(tables),
     )
 
 
@@ -112,5 +115,5 @@ def _warn_of_what_is_left_out(tables: Tables) -> None:
     if len(names := shunts.index[shunts.g != 0]):
         warn(
             f"The g of ShuntImpedance {listing(names)} is left out, as in PyPSA's optimize. "
-            "To model it, add a Load."
+            "Only AC counts it. To model it on DC, add a Load."
         )

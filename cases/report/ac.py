@@ -1,0 +1,55 @@
+"""The tables of an AC check in the day's report."""
+
+import pandas as pd
+
+from pomodel.ac.result import WORDS
+
+MOST_ROWS = 30
+
+
+def ac_tables(cases: pd.DataFrame, violations: pd.DataFrame) -> dict[str, pd.DataFrame]:
+    tables = {}
+    if len(cases):
+        tables["The AC power flows, over all periods"] = _by_case(cases)
+    if len(violations):
+        table = _by_limit(violations)
+        rest = " (ac_violations.csv has all)" if len(table) > MOST_ROWS else ""
+        tables[f"The limits that are exceeded on AC{rest}"] = table.head(MOST_ROWS)
+    return tables
+
+
+def _by_case(cases: pd.DataFrame) -> pd.DataFrame:
+    groups = cases.assign(failed=~cases.converged, exceeds=cases.violations > 0)
+    groups = groups.groupby("case", sort=False)
+
+    def shown(values: pd.Series, form: str) -> pd.Series:
+        return values.map(form.format).where(values.notna(), "-")
+
+    columns = {
+        "periods over a limit": groups.exceeds.sum(),
+        "not converged": groups.failed.sum(),
+        "mean losses, MW": shown(groups.losses_mw.mean(), "{:,.1f}"),
+        "highest loading": shown(groups.loading.max(), "{:.1%}"),
+        "lowest voltage": shown(groups.min_voltage_pu.min(), "{:.3f}"),
+        "highest voltage": shown(groups.max_voltage_pu.max(), "{:.3f}"),
+    }
+    return pd.DataFrame(columns)
+
+
+def _by_limit(violations: pd.DataFrame) -> pd.DataFrame:
+    """Each limit in its worst case. Those that are exceeded most often come first."""
+    rows = violations.reset_index()
+    rows["excess"] = (rows.value - rows.limit).abs()
+    rows["periods"] = rows.groupby(["kind", "element"]).context.transform("nunique")
+    worst = rows.sort_values(["periods", "excess"], ascending=False, kind="stable")
+    table = {
+        WORDS[row.kind].format(row.element): {
+            "periods": row.periods,
+            "worst": f"{row.value:,.{3 if row.kind == 'voltage' else 1}f} {row.unit}",
+            "limit": f"{row.limit:,.5g}",
+            "in period": str(getattr(row, "time", row.context)),
+            "case": row.case,
+        }
+        for row in worst.drop_duplicates(["kind", "element"]).itertuples()
+    }
+    return pd.DataFrame.from_dict(table, orient="index")

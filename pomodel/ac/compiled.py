@@ -1,0 +1,85 @@
+"""The AC OPF in compiled form, and its solution in the form that a DC one has."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pomodel.ac.data import RATING, ac_data
+from pomodel.ac.model import on_topology
+from pomodel.ac.state import Columns
+from pomodel.engine.compiled import CompiledOPF, RobustState
+from pomodel.engine.lines import Lines, Loading
+from pomodel.engine.screening import Screen, Solved
+from pomodel.grid.layout import Layout
+from pomodel.sets import UncertaintySet, secures_lines
+from sensitivity.errors import InfeasibleError, listing
+from sensitivity.nonlinear.newton import LocalOptimum
+from sensitivity.nonlinear.solving import LocalSolver, NonlinearCompiler
+from sensitivity.solve.solvers import Solver
+from sensitivity.sparse import Array
+
+
+class CompiledAC(CompiledOPF):
+    """It has all lines and all generators, so nothing is screened."""
+
+    compiler_type = NonlinearCompiler
+
+    def __init__(
+        self, model: Any, layout: Layout, template: UncertaintySet, fixed: Iterable[str] = ()
+    ) -> None:
+        super().__init__(model, layout, template, fixed)
+        self.local, self.columns = LocalSolver(self.compiler), Columns(model, self.compiler)
+
+    def _switched(self, layout: Layout) -> "CompiledAC":
+        return CompiledAC(on_topology(self.model, layout), layout, self.template)
+
+
+class PlanState(RobustState):
+    """The `loading` is in MVA, and `ac` has the voltages and the flows at the forecast."""
+
+    def __init__(self, compiled: CompiledAC, x: Array, theta: Array, atoms: Array) -> None:
+        super().__init__(compiled, x, theta, atoms)
+        data, limits = ac_data(compiled.layout), compiled.layout.limits
+        self.ac = ac = compiled.columns.state(x)
+        self.rating = np.full(len(data.lines), np.inf)
+        self.rating[np.isfinite(data.lines.limit_mw)] = compiled.value(RATING, theta)
+        rise, fall = self.highest - self.flows[:, 0], self.flows[:, 0] - self.lowest
+        self.worst_mva = ac.largest_mva(rise, fall)
+        secured = self.worst_mva if secures_lines(self.uncertainty) else ac.largest_mva()
+        rated = self.rating[limits.rated]
+        self.loading = Loading(limits.lines, secured[limits.rated] - rated, rated)
+
+    @property
+    def at_ends(self) -> tuple[Array, Array]:
+        return self.ac.active_flow[:, 0], self.ac.active_flow[:, 1]
+
+
+@dataclass(frozen=True, eq=False)
+class SolvedAC(Solved):
+    compiled: CompiledAC
+    optimum: LocalOptimum
+    state: PlanState
+
+    @cached_property
+    def needed(self) -> Screen:
+        """Every solve starts afresh, since another start might lead to another local optimum."""
+        return Screen()
+
+
+def solve_ac(compiled: CompiledAC, solver: Solver, theta: Array) -> SolvedAC:
+    try:
+        optimum = compiled.local.optimum(theta, solver)
+    except InfeasibleError as error:
+        raise InfeasibleError(_no_dispatch(error.constraints), error.constraints) from None
+    state = PlanState(compiled, optimum.x, theta, optimum.atoms)
+    return SolvedAC(compiled, solver, optimum, state, Lines(), optimum.failures, True)
+
+
+def _no_dispatch(constraints: Iterable[str]) -> str:
+    return (
+        f"No AC dispatch was found. The nearest one fails {listing(constraints, 4)}. AC needs "
+        "power for the losses, and reactive power that keeps the voltages within their limits."
+    )

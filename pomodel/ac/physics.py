@@ -1,0 +1,110 @@
+"""AC physics in Pyomo, in polar form. The OPF, real time and the power flow all use it.
+
+Powers are in MW and MVAr, voltages per unit, and angles in radians. docs/ac.md has the equations.
+"""
+
+from collections import defaultdict
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+
+from pomodel.ac.data import ac_data, best_of_each_island
+from pomodel.grid.layout import Layout
+from pomodel.grid.ptdf import BASE_MVA
+from sensitivity.sparse import Array, Index
+
+ENDS = ("from", "to")
+LAWS = ("active_law", "reactive_law", "active_balance", "reactive_balance", "reference")
+"""The constraints of `add_physics`, which depend on the lines that are in service."""
+
+
+def declare_state(model: Any, layout: Layout) -> None:
+    """The variables begin where no power flows."""
+    buses, lines = list(layout.network.buses.index), list(layout.network.lines.index)
+    angles = dict(zip(buses, dc_angles(layout, np.zeros(len(buses))).tolist(), strict=True))
+    model.voltage = pyo.Var(buses, initialize=1, doc="v")
+    model.angle = pyo.Var(buses, initialize=angles, doc="θ")
+    model.reactive = pyo.Var(buses, doc="Q, of all sources at the bus together")
+    model.active_flow = pyo.Var(lines, ENDS, doc="p, into the line at this end")
+    model.reactive_flow = pyo.Var(lines, ENDS, doc="q, into the line at this end")
+    model.voltage.typical_size = model.angle.typical_size = 1.0
+
+
+def reference_buses(layout: Layout) -> Index:
+    return best_of_each_island(layout, ac_data(layout).buses.reference.to_numpy(dtype=float))
+
+
+def dc_angles(layout: Layout, injection_mw: Array) -> Array:
+    angles = layout.power_flow.angles(injection_mw)
+    return angles - angles[reference_buses(layout)][layout.island]
+
+
+def add_physics(model: Any, layout: Layout, injection_mw: Any, demand_mvar: Any) -> None:
+    """`injection_mw` is each bus's net injection as the DC model states it."""
+    add_line_laws(model, layout)
+    add_balances(model, layout, injection_mw, demand_mvar)
+
+    @model.Constraint(list(layout.network.buses.index[reference_buses(layout)]), doc="θ = 0")
+    def reference(_: Any, bus: str) -> Any:
+        return model.angle[bus] == 0
+
+
+def add_line_laws(model: Any, layout: Layout) -> None:
+    """A line is an ideal transformer, then a series admittance g + jb between two equal shunts."""
+    p, q = {}, {}
+    lines = ac_data(layout).lines.assign(in_service=layout.power_flow.in_service)
+    for line in lines.itertuples():
+        base = BASE_MVA * line.in_service
+        series = base / complex(line.resistance, line.reactance)
+        own = series + base * complex(line.conductance, line.charging) / 2
+        g, b = series.real, series.imag
+        v = {"from": model.voltage[line.from_bus] / line.tap, "to": model.voltage[line.to_bus]}
+        across = angle_across(model, line) - float(np.radians(line.shift_deg))
+        both, cos, sin = v["from"] * v["to"], pyo.cos(across), pyo.sin(across)
+        for end, way in zip(ENDS, (1, -1), strict=True):
+            p[line.Index, end] = own.real * v[end] ** 2 - both * (g * cos + way * b * sin)
+            q[line.Index, end] = -own.imag * v[end] ** 2 + both * (b * cos - way * g * sin)
+
+    @model.Constraint(list(p), doc="p = g′v² − vv′(g cos δ + b sin δ)")
+    def active_law(_: Any, line: str, end: str) -> Any:
+        return model.active_flow[line, end] == p[line, end]
+
+    @model.Constraint(list(q), doc="q = −b′v² + vv′(b cos δ − g sin δ)")
+    def reactive_law(_: Any, line: str, end: str) -> Any:
+        return model.reactive_flow[line, end] == q[line, end]
+
+
+def add_balances(model: Any, layout: Layout, injection_mw: Any, demand_mvar: Any) -> None:
+    data, ends = ac_data(layout), defaultdict(list)
+    buses: Mapping[str, Any] = {bus.Index: bus for bus in data.buses.itertuples()}
+    for line in data.lines.itertuples():
+        ends[line.from_bus].append((line.Index, "from"))
+        ends[line.to_bus].append((line.Index, "to"))
+
+    @model.Constraint(list(buses), doc="P − Gv² = Σp, where P no longer counts the shunt")
+    def active_balance(_: Any, bus: str) -> Any:
+        shunt = buses[bus].conductance_mw * model.voltage[bus] ** 2 - buses[bus].counted_mw
+        return injection_mw[bus] - shunt - sum(model.active_flow[k] for k in ends[bus]) == 0
+
+    @model.Constraint(list(buses), doc="Q − demand + Bv² = Σq")
+    def reactive_balance(_: Any, bus: str) -> Any:
+        supply = model.reactive[bus] + buses[bus].shunt_mvar * model.voltage[bus] ** 2
+        return supply - demand_mvar[bus] - sum(model.reactive_flow[k] for k in ends[bus]) == 0
+
+
+def angle_across(model: Any, line: Any) -> Any:
+    return model.angle[line.from_bus] - model.angle[line.to_bus]
+
+
+def with_angle_limits(layout: Layout) -> dict[str, Any]:
+    """The lines in service that have any."""
+    lines = ac_data(layout).lines[layout.power_flow.in_service]
+    is_limited = np.isfinite(lines.min_angle_deg) | np.isfinite(lines.max_angle_deg)
+    return {line.Index: line for line in lines[is_limited].itertuples()}
+
+
+def within_rating(p: Any, q: Any, rating: Any) -> Any:
+    """p² + q² ≤ rating², divided by twice the rating so that its multiplier is per MVA."""
+    return (p**2 + q**2) / (2 * rating) - rating / 2 <= 0

@@ -1,0 +1,104 @@
+"""The AC tables of a pandapower net, from the case that pandapower has made of it."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pomodel.errors import listing
+from pomodel.grid.readers.case import REFERENCE
+from pomodel.grid.readers.imported import is_set
+from pomodel.grid.readers.matpower_ac import per_100_mva
+
+_BUS = {"type": 2, "demand_mvar": 4, "shunt_mvar": 6, "max_voltage_pu": 12, "min_voltage_pu": 13}
+_GEN = {"output_mvar": 3, "qmax_mvar": 4, "qmin_mvar": 5, "voltage_pu": 6}
+_BRANCH = {
+    "start": 1, "end": 2, "resistance": 3, "x": 4, "charging": 5, "tap": 9,
+    "conductance": 24, "more_g_at_end": 25, "more_b_at_end": 26,
+}  # fmt: skip
+_NO_LIMIT_PU = 2.0
+"""What pandapower puts in the place of a bus's missing `max_vm_pu`."""
+
+_NOT_MODELLED = {
+    "load": ["const_z_p_percent", "const_i_p_percent", "const_z_q_percent", "const_i_q_percent"],
+    "gen": ["reactive_capability_curve"],
+    "sgen": ["reactive_capability_curve"],
+    "xward": ["in_service"],
+    "poly_cost": ["cq0_eur", "cq1_eur_per_mvar", "cq2_eur_per_mvar2"],
+}
+
+
+def ac_tables(
+    case: Any, buses: pd.Series, lines: pd.Series, generators: pd.Index
+) -> dict[str, pd.DataFrame]:
+    """`buses` and `lines` are the names of those in service, by their position in the case."""
+    bus = _table(case["bus"], _BUS).loc[buses.index]
+    branch = _table(case["branch"], _BRANCH).loc[lines.index]
+    shunts = case["baseMVA"] * _further_shunts(branch, buses.index).to_numpy()
+    bus = bus.assign(
+        shunt_mvar=bus.shunt_mvar + shunts.imag,
+        conductance_mw=shunts.real,
+        max_voltage_pu=bus.max_voltage_pu.replace(_NO_LIMIT_PU, np.inf),
+        reference=bus["type"] == REFERENCE,
+    )
+    sources = _table(case["gen"], _GEN).set_axis(generators)
+    holds_voltage = generators.str.match("gen |ext_grid ")
+    branch = branch[["resistance", "charging", "conductance", "tap"]].set_axis(lines)
+    return {
+        "ac_buses": bus.drop(columns="type").set_axis(buses),
+        "ac_lines": per_100_mva(branch, case["baseMVA"]),
+        "ac_generators": sources.assign(voltage_pu=sources.voltage_pu.where(holds_voltage)),
+    }
+
+
+def _further_shunts(branch: pd.DataFrame, buses: pd.Index) -> pd.Series:
+    """The admittance at each bus of lines that are open at their far end, and of uneven ones."""
+    tap = branch.tap.replace(0, 1)
+    at_start = (branch.conductance + 1j * branch.charging) / 2
+    uneven = (branch.more_g_at_end + 1j * branch.more_b_at_end) / 2
+    impedance, at_end = branch.resistance + 1j * branch.x, at_start + uneven
+    seen_from_start = (at_start + at_end / (1 + impedance * at_end)) / tap**2
+    seen_from_end = at_end + at_start / (1 + impedance * at_start)
+    has_start, has_end = branch.start.isin(buses), branch.end.isin(buses)
+    parts = [
+        seen_from_start.where(~has_end, 0).set_axis(branch.start),
+        uneven.where(has_start, seen_from_end).set_axis(branch.end),
+    ]
+    return pd.concat(parts).groupby(level=0).sum().reindex(buses, fill_value=0j)
+
+
+def _table(matrix: Any, columns: dict[str, int]) -> pd.DataFrame:
+    return pd.DataFrame({name: matrix[:, k - 1].real for name, k in columns.items()})
+
+
+def converters(net: Any, links: pd.DataFrame) -> list[pd.DataFrame]:
+    """Each end of a `dcline` holds its bus's voltage."""
+    table = net.dcline.rename(lambda k: f"dcline {k}").loc[links.index]
+    parts = []
+    for end in ("from", "to") if len(links) else ():
+        columns = {
+            "bus": links[f"{end}_bus"],
+            "qmin_mvar": table[f"min_q_{end}_mvar"].astype(float).fillna(-np.inf),
+            "qmax_mvar": table[f"max_q_{end}_mvar"].astype(float).fillna(np.inf),
+            "voltage_pu": table[f"vm_{end}_pu"],
+            "output_mvar": 0.0,
+        }
+        parts.append(pd.DataFrame(columns).set_axis(links.index + f" {end}"))
+    return parts
+
+
+def why_no_ac(net: Any) -> str | None:
+    found = []
+    for kind, columns in _NOT_MODELLED.items():
+        table = net[kind][net[kind].in_service.astype(bool)] if kind != "poly_cost" else net[kind]
+        for column in table.columns.intersection(columns):
+            if len(rows := table.index[is_set(table[column])]):
+                what = "" if kind == "xward" else f"{column} of "
+                found.append(f"{what}{kind} {listing(rows)}")
+    impedance = net.impedance[net.impedance.in_service.astype(bool)]
+    is_uneven = (impedance.rft_pu != impedance.rtf_pu) | (impedance.xft_pu != impedance.xtf_pu)
+    if is_uneven.any():
+        found.append(f"impedance {listing(impedance.index[is_uneven])}, which differs by direction")
+    if (net.pwl_cost.power_type == "q").any():
+        found.append("a pwl_cost of reactive power")
+    return f"It has {'; '.join(found)}." if found else None
