@@ -123,9 +123,7 @@ def _parameter(
     lines.append(f"  One{unit or ' unit'} more {_cost(slopes.iloc[0])}.")
     lines.append(f"  It moves, in MW: {_moves(slopes[of.isin(list(_MOVING))])}.")
     if "losses_mw" in of:
-        lines.append(f"  Losses move by {slopes['losses_mw'].iloc[0]:+z.3f} MW.")
-        for name, (heading, factor) in _MOVING_ON_AC.items():
-            lines.append(f"  {heading}: {_moves(factor * slopes[of == name])}.")
+        lines += _moves_on_ac(slopes)
     if kink is not None:
         limits = words.binding.index.intersection(kink.constraints, sort=False)
         tied = limits if len(limits) else kink.constraints
@@ -139,6 +137,16 @@ def _parameter(
             change = words.constraint(cause, as_change=True)
             lines.append(f"  That holds {way} to {about}{span[end]:z,.2f}, where {change}.")
     return "\n".join(lines)
+
+
+def _moves_on_ac(slopes: pd.Series) -> list[str]:
+    """A line for each kind of figure that moves."""
+    losses = slopes["losses_mw"].iloc[0]
+    lines = [f"  Losses move by {losses:+.3f} MW."] if abs(losses) > 5e-4 else []
+    for name, (heading, factor) in _MOVING_ON_AC.items():
+        if (words := _moves(factor * slopes[[name]])) != "nothing":
+            lines.append(f"  {heading}: {words}.")
+    return lines
 
 
 def _cost(slope: float) -> str:

@@ -1,21 +1,22 @@
 """The AC OPF in compiled form, and its solution in the form that a DC one has."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from pomodel.ac.data import RATING, ac_data
-from pomodel.ac.model import on_topology
+from pomodel.ac.model import on_topology, with_margins_of
 from pomodel.ac.state import Columns
+from pomodel.ac.wording import no_dispatch
 from pomodel.engine.compiled import CompiledOPF, RobustState
 from pomodel.engine.lines import Lines, Loading
 from pomodel.engine.screening import Screen, Solved
 from pomodel.grid.layout import Layout
 from pomodel.sets import UncertaintySet, secures_lines
-from sensitivity.errors import InfeasibleError, listing
+from sensitivity.errors import InfeasibleError
 from sensitivity.nonlinear.newton import LocalOptimum
 from sensitivity.nonlinear.solving import LocalSolver, NonlinearCompiler
 from sensitivity.solve.solvers import Solver
@@ -68,18 +69,26 @@ class SolvedAC(Solved):
         """Every solve starts afresh, since another start might lead to another local optimum."""
         return Screen()
 
+    def with_binding_margins(self) -> "SolvedAC":
+        """The same solution, in a model without the margins that do not bind.
+
+        Their variables t are not unique, and would seem to end the range of a derivative.
+        """
+        old, layout = self.compiled, self.compiled.layout
+        if old.model.component("margin") is None:
+            return self
+        model = with_margins_of(old.model, [layout.rated_names[k] for k in self.binding])
+        compiled = CompiledAC(model, layout, old.template, old.fixed)
+        optimum = compiled.local.carried_over(self.optimum)
+        state = PlanState(compiled, optimum.x, optimum.theta, optimum.atoms)
+        return replace(self, compiled=compiled, optimum=optimum, state=state)
+
 
 def solve_ac(compiled: CompiledAC, solver: Solver, theta: Array) -> SolvedAC:
     try:
         optimum = compiled.local.optimum(theta, solver)
     except InfeasibleError as error:
-        raise InfeasibleError(_no_dispatch(error.constraints), error.constraints) from None
+        message = no_dispatch(compiled.layout, compiled.local.program.frame, error.constraints)
+        raise InfeasibleError(message, error.constraints) from None
     state = PlanState(compiled, optimum.x, theta, optimum.atoms)
     return SolvedAC(compiled, solver, optimum, state, Lines(), optimum.failures, True)
-
-
-def _no_dispatch(constraints: Iterable[str]) -> str:
-    return (
-        f"No AC dispatch was found. The nearest one fails {listing(constraints, 4)}. AC needs "
-        "power for the losses, and reactive power that keeps the voltages within their limits."
-    )

@@ -5,64 +5,40 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from pomodel.ac.compiled import CompiledAC, SolvedAC
+from pomodel.ac.compiled import CompiledAC, PlanState, SolvedAC
 from pomodel.ac.state import ACState
-from pomodel.engine.lines import Lines
-from pomodel.explain.explanation import Explanation
+from pomodel.ac.wording import ac_limit_of
+from pomodel.explain.explanation import Explanation, worst_left_out
 from pomodel.explain.quantities import Quantities
-from pomodel.explain.wording import Limit, limit_of, line_name, nearest_bound, of_a_line
+from pomodel.explain.wording import Limit
 from sensitivity import Solution
 from sensitivity.analyse.kinks import Piece
 from sensitivity.solve.optimum import Optimum
-from sensitivity.sparse import Array, Mask
-
-_OF_A_BUS = {"voltage": "the voltage at bus {}", "reactive": "the reactive power at bus {}"}
-_LAWS = {
-    "active_balance": "active power balances at bus {0}",
-    "reactive_balance": "reactive power balances at bus {0}",
-    "active_law": "the voltages set the active flow on {0}",
-    "reactive_law": "the voltages set the reactive flow on {0}",
-    "reference": "bus {0} has the angle 0",
-}
+from sensitivity.sparse import Array
 
 
 class ACExplanation(Explanation):
+    _compiled: CompiledAC
+
     def __init__(self, solved: SolvedAC) -> None:
-        self._solved, self._compiled, self._kept = solved, solved.compiled, Lines()
+        self._kept, solved = solved.binding, solved.with_binding_margins()
+        self._solved, self._compiled = solved, solved.compiled
         self._analysis = solved.compiled.local.analysed(solved.optimum, solved.solver)
         self._optimum, self._quantities = self._analysis.optimum, _Quantities(solved.compiled)
         self._analysis.report_faults(3)
         self.solution = Solution(self._analysis)
 
     def _limit_at(self, position: int) -> Limit:
-        program, layout = self._optimum.program, self._compiled.layout
-        member = [*program.constraints, *program.variables][position]
-        kind, keys = member.parent_component().local_name, np.atleast_1d(member.index())
-        block = member.parent_block()
-        if block.parent_component() is self._compiled.model.component("margin"):
-            return of_a_line(self._solved, layout.rated_names.index(block.index()), kind)
-        if kind in _OF_A_BUS:
-            return Limit(_OF_A_BUS[kind].format(*keys), nearest_bound(self._optimum, position))
-        if kind in _LAWS:
-            return Limit(_LAWS[kind].format(*keys))
-        if kind == "angle_limit":
-            return Limit(line_name(layout, keys[0]), "its angle limit")
-        if kind in ("thermal_limit", "flow_in_room"):
-            when = " at the forecast" if kind == "flow_in_room" else ""
-            return Limit(line_name(layout, keys[0]), f"its limit at its {keys[1]}-bus", when)
-        return limit_of(self._solved, self._optimum, position)
-
-    def _limits(self) -> Mask:
-        """A line's margins and its room only lead to its limit, which is listed once."""
-        names = self._optimum.program.constraint_names
-        leads_there = [name.startswith("flow_in_room[") or ".margin_" in name for name in names]
-        return super()._limits() & ~np.array(leads_there)
+        return ac_limit_of(self._solved, self._optimum, position)
 
     def _fresh(self) -> Callable[[Array], Optimum]:
         return self._analysis.solved_at
 
     def _overload(self, x: Array, theta: Array) -> tuple[float, str]:
-        return -1.0, ""  # No line is left out.
+        if self._compiled.model.component("margin") is None:
+            return -1.0, ""
+        state = PlanState(self._compiled, x, theta, self._compiled.parameters.atoms(theta))
+        return worst_left_out(state, self._compiled, self._kept)
 
 
 class _Quantities(Quantities):

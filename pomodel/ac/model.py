@@ -4,6 +4,7 @@ Without a resource, it is the AC OPF as PGLib states it. docs/ac.md has the equa
 """
 
 import math
+from collections.abc import Collection
 from typing import Any
 
 import pyomo.environ as pyo
@@ -15,8 +16,8 @@ from pomodel.ac.physics import (
     add_physics,
     angle_across,
     declare_state,
+    over_rating,
     with_angle_limits,
-    within_rating,
 )
 from pomodel.algebra import parameter
 from pomodel.grid.layout import Layout
@@ -48,9 +49,8 @@ def put_on_ac(model: Any, layout: Layout, uncertainty: UncertaintySet) -> None:
         add_room(model)
         add_angle_response(model, layout)
         add_margins(model, layout, uncertainty)
-        add_thermal_limits(model, model.room)
     else:
-        add_thermal_limits(model, model.active_flow)
+        add_thermal_limits(model)
 
 
 def add_network(model: Any, layout: Layout) -> None:
@@ -70,17 +70,23 @@ def add_bus_limits(model: Any) -> None:
         model.reactive[bus].bounds = model.qmin_mvar[bus], model.qmax_mvar[bus]
 
 
-def add_thermal_limits(model: Any, active: Any) -> None:
+def add_thermal_limits(model: Any) -> None:
     @model.Constraint(list(model.line_limit_mva), ENDS, doc="p² + q² ≤ smax², at each end")
     def thermal_limit(_: Any, line: str, end: str) -> Any:
-        p, q = active[line, end], model.reactive_flow[line, end]
-        return within_rating(p, q, model.line_limit_mva[line])
+        p, q = model.active_flow[line, end], model.reactive_flow[line, end]
+        return over_rating(p, q, model.line_limit_mva[line]) <= 0
 
 
 def add_room(model: Any) -> None:
     """Of a line's rating, the reactive flow leaves this much to the active flow and its margin."""
     rated = list(model.line_limit_mva)
-    model.room = pyo.Var(rated, ENDS, doc="ρ")
+    whole = {(line, end): model.line_limit_mva[line].value for line in rated for end in ENDS}
+    model.room = pyo.Var(rated, ENDS, initialize=whole, doc="ρ")
+
+    @model.Constraint(rated, ENDS, doc="ρ² + q² = smax²")
+    def room_left(_: Any, line: str, end: str) -> Any:
+        q = model.reactive_flow[line, end]
+        return over_rating(model.room[line, end], q, model.line_limit_mva[line]) == 0
 
     @model.Constraint(rated, ENDS, (1, -1), doc="|p| ≤ ρ")
     def flow_in_room(_: Any, line: str, end: str, way: int) -> Any:
@@ -121,6 +127,15 @@ def on_topology(model: Any, layout: Layout) -> Any:
         add_angle_response(model, layout)
         for line, block in model.margin.items():
             state_response(block, model, _limit(layout, line))
+    return model
+
+
+def with_margins_of(model: Any, lines: Collection[str]) -> Any:
+    """A copy of the model in which only these lines have a margin."""
+    model = model.clone()
+    for line, block in model.margin.items():
+        if line not in lines:
+            block.deactivate()
     return model
 
 

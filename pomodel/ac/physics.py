@@ -105,6 +105,6 @@ def with_angle_limits(layout: Layout) -> dict[str, Any]:
     return {line.Index: line for line in lines[is_limited].itertuples()}
 
 
-def within_rating(p: Any, q: Any, rating: Any) -> Any:
-    """p² + q² ≤ rating², divided by twice the rating so that its multiplier is per MVA."""
-    return (p**2 + q**2) / (2 * rating) - rating / 2 <= 0
+def over_rating(p: Any, q: Any, rating: Any) -> Any:
+    """p² + q² − rating², divided by twice the rating. Near the rating, that is in MVA."""
+    return (p**2 + q**2) / (2 * rating) - rating / 2

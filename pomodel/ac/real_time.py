@@ -16,8 +16,8 @@ from pomodel.ac.physics import (
     add_physics,
     angle_across,
     declare_state,
+    over_rating,
     with_angle_limits,
-    within_rating,
 )
 from pomodel.grid.layout import Layout
 from pomodel.grid.ptdf import BASE_MVA
@@ -80,7 +80,7 @@ def add_line_limits(model: Any, day_ahead: Any, layout: Layout, planned: Planned
     @model.Constraint(list(model.ratings), ENDS, doc="p² + q² ≤ (smax + overload)²")
     def thermal_limit(_: Any, line: str, end: str) -> Any:
         p, q = model.active_flow[line, end], model.reactive_flow[line, end]
-        return within_rating(p, q, model.ratings[line] + model.overload[line])
+        return over_rating(p, q, model.ratings[line] + model.overload[line]) <= 0
 
     @model.Constraint(list(angled), (1, -1), doc="In radians")
     def angle_limit(_: Any, name: str, way: int) -> Any:

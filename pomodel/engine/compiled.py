@@ -49,8 +49,8 @@ class CompiledModel:
     ) -> None:
         self.model, self.layout, self.template = model, layout, template
         self.fingerprint = Fingerprint(model)
-        self._fixed = {name: _values(model.component(name)) for name in fixed}
-        constants = [entry for name in self._fixed for entry in model.component(name).values()]
+        self.fixed = {name: _values(model.component(name)) for name in fixed}
+        constants = [entry for name in self.fixed for entry in model.component(name).values()]
         costs = cost_terms(model)
         self.cost_names = list(costs)
         self.compiler = self.compiler_type(model, costs, typical_size, constants=constants)
@@ -59,7 +59,7 @@ class CompiledModel:
         self.positions = {
             param.name: self.parameters.positions(members(param))
             for param in model.component_objects(pyo.Param)
-            if param.mutable and param.name not in self._fixed
+            if param.mutable and param.name not in self.fixed
         }
         self.built_in = frozenset(self.readout.stated_lines.numbers.tolist())
         nominal = Context(layout.network.buses.demand_mw.to_numpy(), layout.nominal_mw)
@@ -70,14 +70,14 @@ class CompiledModel:
 
     def is_current(self) -> bool:
         """Whether the model is as it was compiled, but for the values in θ."""
-        now = {name: _values(self.model.component(name)) for name in self._fixed}
+        now = {name: _values(self.model.component(name)) for name in self.fixed}
         return self.fingerprint.matches() and all(
-            map(np.array_equal, now.values(), self._fixed.values())
+            map(np.array_equal, now.values(), self.fixed.values())
         )
 
     def value(self, name: str, theta: Array) -> Array:
         """The entries of one Param."""
-        return self._fixed[name] if name in self._fixed else theta[self.positions[name]]
+        return self.fixed[name] if name in self.fixed else theta[self.positions[name]]
 
     def refresh(self) -> None:
         """Read the model's Params, and note which of the context's and the set's are edited."""
@@ -208,14 +208,14 @@ class CompiledOPF(CompiledModel):
             for name in ("margin_up", "margin_down"):
                 if line.component(name) is not None:
                     line.component(name).deactivate()
-        return type(self)(model, self.layout, Requirement.zero(len(self.layout.sign)), self._fixed)
+        return type(self)(model, self.layout, Requirement.zero(len(self.layout.sign)), self.fixed)
 
     @cached_property
     def with_angles(self) -> "CompiledOPF":
         """A copy, with the same θ and the same solutions, that is quicker with very many lines."""
         model = self.model.clone()
         add_angles(model, self.layout)
-        return CompiledOPF(model, self.layout, self.template, self._fixed)
+        return CompiledOPF(model, self.layout, self.template, self.fixed)
 
     def _add_line(self, block: Any, limit: FlowLimit) -> None:
         add_line(block, self.model, self.layout, self.template, limit, self.readout.responding)

@@ -72,6 +72,21 @@ class LocalSolver:
         optimum = self.optimum(theta, solver)
         return search.Point(optimum.x, optimum.y, ""), optimum.failures
 
+    def carried_over(self, old: Optimum) -> LocalOptimum:
+        """`old` is of a model with the same θ and names, and further rows that do not bind."""
+        frame = self.program.frame
+        x = dict(zip(old.program.variable_names, old.x, strict=True))
+        y = dict(zip(old.program.constraint_names, old.y, strict=True))
+        point = search.Point(
+            np.array([x[name] for name in frame.variable_names]),
+            np.array([y[name] for name in frame.constraint_names]),
+            "carried over",
+        )
+        try:
+            return polished(search.Instance.of(self.program, old.theta), point, old.solver)
+        except NoAnswer as reason:
+            raise SolverError(f"The optimum was {reason}.") from None
+
     def analysed(self, optimum: LocalOptimum, solver: Solver) -> Analysis:
         if optimum.audit is None:
             raise SolverError(
