@@ -18,6 +18,7 @@ _LAWS = {
     "active_law": "the voltages set the active flow on {0}",
     "reactive_law": "the voltages set the reactive flow on {0}",
     "room_left": "the reactive flow on {0} leaves room for active power",
+    "response_at": "the angles follow the error of {1} at bus {0}",
     "reference": "bus {0} has the angle 0",
 }
 _OF_A_LINE = ("thermal_limit", "room_left", "flow_in_room", "angle_limit")
@@ -61,4 +62,5 @@ def no_dispatch(layout: Layout, program: Program, failed: Sequence[str]) -> str:
             causes.append(f"the voltage drop along {line_name(layout, first)}")
         else:
             causes.append(name)
-    return f"No AC dispatch was found. The nearest one does not keep {listing(dict.fromkeys(causes), 4)}."
+    listed = listing(dict.fromkeys(causes), 4)
+    return f"No AC dispatch was found. The nearest one does not keep {listed}."

@@ -19,6 +19,11 @@ from sensitivity.solve.solvers.ipopt import MONOTONE, WARM_START, Ipopt, ScaledI
 from sensitivity.solve.solvers.method import NoAnswer, Options
 from sensitivity.sparse import Array
 
+_NO_ACTIVE_SET = (
+    "The solution passes the KKT check, but it is so nearly degenerate that its active constraints "
+    "could not be told from the others. Its derivatives are not known."
+)
+
 
 class LocalAnalysis(Analysis):
     """`solve` gives the optimum at another θ, from a start at this one."""
@@ -80,19 +85,16 @@ class LocalSolver:
         point = search.Point(
             np.array([x[name] for name in frame.variable_names]),
             np.array([y[name] for name in frame.constraint_names]),
-            "carried over",
+            "",
         )
         try:
             return polished(search.Instance.of(self.program, old.theta), point, old.solver)
-        except NoAnswer as reason:
-            raise SolverError(f"The optimum was {reason}.") from None
+        except NoAnswer:
+            raise SolverError(_NO_ACTIVE_SET) from None
 
     def analysed(self, optimum: LocalOptimum, solver: Solver) -> Analysis:
         if optimum.audit is None:
-            raise SolverError(
-                "The solution passes the KKT check, but it is so nearly degenerate that its active "
-                "constraints could not be told from the others. Its derivatives are not known."
-            )
+            raise SolverError(_NO_ACTIVE_SET)
         with time_limit(solver.time_limit):
             again = partial(self._optimum, solver, optimum.x, optimum.y)
             analysis = LocalAnalysis(optimum, solver, again)

@@ -16,16 +16,16 @@ from sensitivity import InfeasibleError
 
 
 def baseline():
-    """The AC cost of each case under typical conditions, by name, with its number of buses."""
+    """The AC cost of each case by name, with its number of buses."""
     text = (packaged_path("pglib:case5_pjm").parent / "BASELINE.md").read_text()
     rows = re.findall(r"\| pglib_opf_(\w+) \| (\d+) \| \d+ \| \S+ \| (\S+) \|", text)
-    return {name: (int(buses), float(cost)) for name, buses, cost in rows if "__" not in name}
+    return {name: (int(buses), float(cost)) for name, buses, cost in rows}
 
 
 def pglib(*names):
     warnings.simplefilter("ignore")
     known = baseline()
-    for name in names or [name for name in known if known[name][0] <= 3000]:
+    for name in names or [name for name in known if known[name][0] <= 3000 and "__" not in name]:
         began = time.perf_counter()
         try:
             system = System(read_network(f"pglib:{name}", ac=True), ac=True)
