@@ -15,7 +15,7 @@ from cases.cli import main
 PACKAGES = ("sensitivity", "pomodel", "training", "cases", "cases.plots")
 RESULTS = (
     "Solution", "Dispatch", "HorizonDispatch", "Redispatch", "Explanation", "Schedule", "Replay",
-    "Sweep",
+    "Sweep", "ACCheck",
 )  # fmt: skip
 """Only the toolkit makes these, from internal objects, so their constructors are not public."""
 

@@ -17,10 +17,19 @@ SAMPLED = "<!-- sampled -->"
 """It stands before an output that rests on random draws or on training."""
 
 QUICK = ["1-robust-opf", "2-kkt-by-hand", "3-chain-rule", "8-redispatch", "kkt", "security"]
-MARKS = dict.fromkeys([*QUICK, "layers", "changes", "horizons", "nonlinear"], ())
+MARKS = dict.fromkeys([*QUICK, "layers", "changes", "horizons", "nonlinear", "ac"], ())
 GUIDES = [
     ROOT / f"docs/{name}.md"
-    for name in ("kkt", "nonlinear", "layers", "security", "changes", "horizons", "information")
+    for name in (
+        "ac",
+        "kkt",
+        "nonlinear",
+        "layers",
+        "security",
+        "changes",
+        "horizons",
+        "information",
+    )
 ]
 PAGES = [ROOT / "README.md", *GUIDES, *WALKTHROUGHS]
 

@@ -203,6 +203,20 @@ def test_a_version_7_study_keeps_its_horizon_and_its_version_5_record_resumes(cl
     pd.testing.assert_frame_equal(pd.read_csv(io.StringIO(reply.out)), expected)
 
 
+@pytest.mark.slow
+def test_a_version_8_study_keeps_its_ac_and_its_version_6_record_resumes(cli):
+    folder = DATA / "formats/v10"
+    system = load_study(folder / "study.toml").system
+    assert (system.ac, system.prices.exceedance_voltage) == (True, 500)
+    shutil.copytree(folder / "run", "old")
+    before = load_results("old").table.operating_cost.to_dict()
+    assert cli("run", folder / "study.toml", "--out", "old", "--resume").status == 0
+    assert load_results("old").table.operating_cost.to_dict() == pytest.approx(before)
+    for name, has_voltages in (("planned-on-dc", False), ("prescribed", True)):
+        model = load_policy(f"old/policies/{name}.json").opf(system).model
+        assert hasattr(model, "voltage") == has_voltages
+
+
 @pytest.mark.parametrize("name", ["gaussian", "prescribed"])
 def test_policies_of_ellipsoids_prescribe_as_they_did(name):
     folder = DATA / "formats/v9"

@@ -143,6 +143,6 @@ def _by_period(part: Schedule) -> pd.DataFrame:
     if part.real_time is not None:
         costs, replayed = part.real_time.costs, part.periods.replayed.to_numpy()
         table.loc[replayed, "operating_cost"] = costs.operating_cost.to_numpy()
-        emergency = costs[EMERGENCIES].sum(axis=1)
+        emergency = costs[EMERGENCIES].sum(axis=1) + 100 * costs.get("voltage_excess_pu", 0)
         table.loc[replayed, "emergency_mw"] = emergency.to_numpy()
     return table

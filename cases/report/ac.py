@@ -10,7 +10,7 @@ MOST_ROWS = 30
 def ac_tables(cases: pd.DataFrame, violations: pd.DataFrame) -> dict[str, pd.DataFrame]:
     tables = {}
     if len(cases):
-        tables["The AC power flows, over all periods"] = _by_case(cases)
+        tables["The AC power flows: counts of periods, and the extremes of all"] = _by_case(cases)
     if len(violations):
         table = _by_limit(violations)
         rest = " (ac_violations.csv has all)" if len(table) > MOST_ROWS else ""
@@ -26,12 +26,12 @@ def _by_case(cases: pd.DataFrame) -> pd.DataFrame:
         return values.map(form.format).where(values.notna(), "-")
 
     columns = {
-        "periods over a limit": groups.exceeds.sum(),
+        "over a limit": groups.exceeds.sum(),
         "not converged": groups.failed.sum(),
         "mean losses, MW": shown(groups.losses_mw.mean(), "{:,.1f}"),
         "highest loading": shown(groups.loading.max(), "{:.1%}"),
-        "lowest voltage": shown(groups.min_voltage_pu.min(), "{:.3f}"),
-        "highest voltage": shown(groups.max_voltage_pu.max(), "{:.3f}"),
+        "least p.u.": shown(groups.min_voltage_pu.min(), "{:.3f}"),
+        "most p.u.": shown(groups.max_voltage_pu.max(), "{:.3f}"),
     }
     return pd.DataFrame(columns)
 

@@ -75,6 +75,7 @@ def of_page(page, name):
 if __name__ == "__main__":
     of_page("walkthroughs/9-tomorrow", "day")
     of_page("walkthroughs/11-a-day", "horizon")
+    of_page("walkthroughs/12-ac", "ac-sets")
     of_page("kkt", "sweep")
     five_bus()
     rts()

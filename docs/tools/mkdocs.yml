@@ -57,6 +57,7 @@ nav:
       - walkthroughs/9-tomorrow.md
       - walkthroughs/10-any-model.md
       - walkthroughs/11-a-day.md
+      - walkthroughs/12-ac.md
   - Reference:
       - glossary.md
       - model.md
@@ -64,6 +65,7 @@ nav:
       - security.md
       - changes.md
       - horizons.md
+      - ac.md
       - kkt.md
       - nonlinear.md
       - layers.md

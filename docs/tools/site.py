@@ -18,7 +18,9 @@ from mkdocs.structure.files import File
 TOOLS = Path(__file__).parent
 pieces = runpy.run_path(str(TOOLS / "pages.py"))["pieces"]
 MATHS = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
-RESULTS = ("Dispatch", "Redispatch", "Explanation", "Solution", "Sweep", "Schedule", "Replay")
+RESULTS = (
+    "Dispatch", "Redispatch", "Explanation", "Solution", "Sweep", "Schedule", "Replay", "ACCheck",
+)  # fmt: skip
 """Only the toolkit makes these, so their constructors are not shown."""
 
 NAME = re.compile(r"`(\w+)`")

@@ -10,7 +10,6 @@ from pomodel.ac.compiled import SolvedAC
 from pomodel.ac.data import ac_data, period_values
 from pomodel.ac.power_flow import SetPoints
 from pomodel.engine.screening import Solved
-from pomodel.grid.layout import Layout
 from pomodel.grid.resources import Context
 from pomodel.physics import scenarios
 from pomodel.sets import UncertaintySet
@@ -100,14 +99,16 @@ def as_operated(solved: Solved, sources: pd.DataFrame) -> pd.DataFrame:
 
 
 def set_points(
-    layout: Layout, context: Context, case: Case, sources: pd.DataFrame, shares: Array
+    solved: Solved, context: Context, case: Case, sources: pd.DataFrame, shares: Array
 ) -> SetPoints:
+    layout = solved.compiled.layout
     data, is_demand = ac_data(layout), np.isin(range(len(layout.sign)), list(layout.demand_buses))
     demand = context.demand_mw + (case.error_mw * is_demand) @ layout.spread
     voltage = sources.groupby("bus").voltage_pu.first().reindex(data.buses.index).to_numpy()
     low, high = data.at_buses(sources.qmin_mvar), data.at_buses(sources.qmax_mvar)
-    # The reference bus holds its voltage if it can, and else the one with the widest range.
-    priority = ~np.isnan(voltage) * (1 + (high - low).clip(0, 1e6) + 1e7 * data.buses.reference)
+    priority = 1 + (high - low).clip(0, 1e6)
+    if not isinstance(solved, SolvedAC):  # A network's set points count on its reference bus.
+        priority += 1e7 * data.buses.reference.to_numpy()
     return SetPoints(
         injection_mw=case.injection_mw,
         demand_mvar=period_values(layout, replace(context, demand_mw=demand))["demand_mvar"],
@@ -115,5 +116,5 @@ def set_points(
         voltage=voltage,
         qmin=low,
         qmax=high,
-        priority=priority.to_numpy(),
+        priority=np.where(np.isnan(voltage), 0, priority),
     )

@@ -65,7 +65,7 @@ class _Checker:
     """What the cases of one period share."""
 
     def __init__(self, solved: Solved, context: Context) -> None:
-        self._layout = layout = solved.compiled.layout
+        self._solved, layout = solved, solved.compiled.layout
         self._context, self._data, on = context, ac_data(layout), pd.Series(dtype=float)
         if isinstance(solved, SolvedPeriod):
             on = solved.horizon.on.iloc[solved.part.member]
@@ -76,8 +76,8 @@ class _Checker:
         self._rating = pd.Series(period_values(layout, context)[RATING], self._data.rated)
 
     def power_flow(self, case: Case) -> Tables:
-        layout, data = self._layout, self._data
-        given = set_points(layout, self._context, case, self._sources, self._shares)
+        layout, data = self._solved.compiled.layout, self._data
+        given = set_points(self._solved, self._context, case, self._sources, self._shares)
         is_bare = np.bincount(layout.island, given.share)[layout.island] == 0
         state, lacking = solve_power_flow(layout, given._replace(share=given.share + is_bare))
         if len(bare := data.buses.index[is_bare & (np.abs(lacking[layout.island]) > _NOISE["MW"])]):
@@ -97,7 +97,7 @@ class _Checker:
     def violations(self, tables: Tables) -> Iterator[tuple[str, str, float, float, str]]:
         data, buses, lines = self._data, tables["buses"], tables["lines"]
         across = lines.from_bus.map(buses.angle_deg) - lines.to_bus.map(buses.angle_deg)
-        across = across.where(self._layout.power_flow.in_service)
+        across = across.where(self._solved.compiled.layout.power_flow.in_service)
         reactive_range = (data.at_buses(self._sources[k]) for k in ("qmin_mvar", "qmax_mvar"))
         voltage_range = data.buses.min_voltage_pu, data.buses.max_voltage_pu
         limited: list[tuple[Any, ...]] = [

@@ -13,6 +13,9 @@ from sensitivity.solve.family import Family
 from sensitivity.solve.solvers import Solver
 from sensitivity.sparse import Array, Mask
 
+NOISE = 1e-10
+"""An interior-point method leaves less than this of a variable that belongs at 0."""
+
 
 @dataclass(frozen=True, eq=False)
 class LocalFamily(Family):
@@ -45,6 +48,7 @@ def solve_local_family(
         points.append(point)
         failures += failed
     x, y = np.array([point.x for point in points]), np.array([point.y for point in points])
+    x[np.abs(x) < NOISE] = 0
     frame, failed = local.program.frame, tuple(dict.fromkeys(failures))
     atoms = frame.parameters.atoms_of_each(thetas)
     return LocalFamily(frame, thetas, atoms, x, y, len(thetas), failed, local.program)

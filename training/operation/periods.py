@@ -129,7 +129,8 @@ def _period(found: Recorded, columns: dict[str, pd.Index], label: Any) -> _Perio
     *tables, parts = record["replay"]
     costs = {"operating_cost": record["operating_cost"], **parts}
     costs |= {name: round(record[name], 9) + 0.0 for name in EMERGENCIES}
-    costs |= {name: round(record[name], 9) for name in ["started_mw"] if name in record}
+    further = ("started_mw", "losses_mw", "voltage_excess_pu")
+    costs |= {name: round(record[name], 9) for name in further if name in record}
     status = plan.status | {"note": record["note"]}
     return plan._replace(status=status, replay=(*tables, pd.Series(costs)))
 

@@ -10,7 +10,7 @@ import pandas as pd
 from pomodel import Context, InputError, System
 from pomodel.ac.result import WORDS
 from pomodel.display import Displayed
-from pomodel.errors import listing
+from pomodel.errors import listing, warn
 from training.operation.exports import SetPoints, into_pandapower, into_pypsa
 
 EMERGENCIES = ["shed_mw", "dump_mw", "overload_mw"]
@@ -28,7 +28,8 @@ class Replay(Displayed):
         spill_mw: What each resource spills.
         costs: The `operating_cost` and its parts in $/h, and the totals `shed_mw`, `dump_mw` and
             `overload_mw` of emergency action. Overloads include those after an outage. If the
-            system has quick-start units, `started_mw` is what real time had them make.
+            system has quick-start units, `started_mw` is what real time had them make. On AC, there
+            are also `losses_mw`, and the `voltage_excess_pu` of all buses together.
     """
 
     output_mw: pd.DataFrame
@@ -147,6 +148,8 @@ class Schedule(Displayed):
         return into_pandapower(self._set_points(), net, int(rows[0]))
 
     def _set_points(self) -> SetPoints:
+        if not self.voltage_pu.empty:
+            warn("Only active powers are written into the network. The voltages are in voltage_pu.")
         used = self.resources.forecast_mw - self.resources.curtailment_mw
         return SetPoints(self.system, self._contexts, self.dispatch_mw, used, self.link_mw)
 
@@ -226,7 +229,7 @@ def ac_troubles(cases: pd.DataFrame, violations: pd.DataFrame) -> list[str]:
         found.append(
             f"On AC, {WORDS[str(kind)].format(row.element)} is {row.value:,.{digits}f} {row.unit} "
             f"against a limit of {row.limit:,.{digits}f}, in period {_labels(rows)[worst]} "
-            f"({row.case}). Such limits are exceeded in {rows.index.nunique():,} {count}."
+            f"({row.case}). Limits of that kind are exceeded in {rows.index.nunique():,} {count}."
         )
     return found
 

@@ -46,6 +46,18 @@ def with_some_reactance(case: Case, branch: pd.DataFrame) -> pd.DataFrame:
     return branch.assign(BR_X=branch.BR_X.mask(branch.BR_X == 0, resistance))
 
 
+def ac_notes(case: Case) -> list[str]:
+    """What MATPOWER's AC OPF would use, and ours does not."""
+    gen = case.matrix("gen")
+    is_load = (gen[:, 9] < 0) & (gen[:, 8] == 0)
+    parts = {
+        "costs of reactive power": len(case.matrix("gencost")) == 2 * len(gen),
+        "capability curves": gen.shape[1] >= 16 and (gen[:, 10] != gen[:, 11]).any(),
+        "dispatchable loads' power factors": (gen[is_load, 3] != gen[is_load, 4]).any(),
+    }
+    return [f"its {name} are left out." for name, is_there in parts.items() if is_there]
+
+
 def per_100_mva(lines: pd.DataFrame, base_mva: float) -> pd.DataFrame:
     """From per unit of `base_mva`, and from the tap of 0 that stands for none."""
     lines = lines.assign(resistance=lines.resistance * BASE_MVA / base_mva)

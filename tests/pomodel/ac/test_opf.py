@@ -13,6 +13,7 @@ from pytest import approx
 from pomodel import (
     Box,
     Budget,
+    DataWarning,
     Deployment,
     InfeasibleError,
     InputError,
@@ -158,6 +159,7 @@ def test_a_users_additions_count_and_a_stand_alone_model_has_the_same_optimum():
     assert plan.generators.reactive_mvar["G4"] == approx(20)
 
 
+@pytest.mark.filterwarnings("ignore:Resource farm replaces")
 def test_a_plant_that_a_resource_replaces_keeps_its_reactive_range():
     farm = Resource("farm", bus=1, capacity_mw=170, replaces="G2")
     model = RobustOPF(System(case5().network, [farm], ac=True)).model
@@ -193,6 +195,13 @@ def test_a_line_without_reactance_is_read_for_ac_alone(tmp_path):
     across = np.radians(plan.buses.angle_deg["1"] - plan.buses.angle_deg["5"])
     series_mvar = line.flow_mvar + 3.126 / 2 * voltage**2
     assert series_mvar == approx(-voltage * plan.buses.voltage_pu["5"] * np.sin(across) / 6.4e-6)
+
+
+def test_costs_of_reactive_power_are_left_out_with_a_warning(tmp_path):
+    text = (ROOT / "cases/bundled/case5.m").read_text()
+    (tmp_path / "grid.m").write_text(text.replace("2 10 0;", "2 10 0;" + " 2 0 0 2 1 0;" * 5))
+    with pytest.warns(DataWarning, match="costs of reactive power are left out"):
+        read_network(tmp_path / "grid.m", ac=True)
 
 
 def test_a_point_without_an_exact_active_set_is_a_plan_but_has_no_explanation(monkeypatch):
