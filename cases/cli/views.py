@@ -15,7 +15,7 @@ _OF_AC_BUSES = ("voltage_pu", "angle_deg", "reactive_price")
 
 
 def is_on_ac(dispatch: Dispatch) -> bool:
-    return solved_of(dispatch).compiled.model.component("voltage") is not None
+    return solved_of(dispatch).compiled.plans_on_ac
 
 
 def dispatch_json(dispatch: Dispatch) -> dict[str, Any]:

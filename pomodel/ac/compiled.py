@@ -27,12 +27,16 @@ class CompiledAC(CompiledOPF):
     """It has all lines and all generators, so nothing is screened."""
 
     compiler_type = NonlinearCompiler
+    plans_on_ac = True
 
     def __init__(
         self, model: Any, layout: Layout, template: UncertaintySet, fixed: Iterable[str] = ()
     ) -> None:
         super().__init__(model, layout, template, fixed)
         self.local, self.columns = LocalSolver(self.compiler), Columns(model, self.compiler)
+
+    def _with_margins(self, model: Any) -> Iterable[Any]:
+        return (model.component("margin") or {}).values()
 
     def _switched(self, layout: Layout) -> "CompiledAC":
         return CompiledAC(on_topology(self.model, layout), layout, self.template)

@@ -43,6 +43,7 @@ class CompiledModel:
     """
 
     compiler_type: Any = Compiler
+    plans_on_ac = False
 
     def __init__(
         self, model: Any, layout: Layout, template: UncertaintySet, fixed: Iterable[str] = ()
@@ -204,11 +205,14 @@ class CompiledOPF(CompiledModel):
     def for_requirement(self) -> "CompiledOPF":
         """A copy, with the same θ, in which no line is secured against errors."""
         model = self.model.clone()
-        for line in [*model.line.values(), *(model.component("margin") or {}).values()]:
+        for line in self._with_margins(model):
             for name in ("margin_up", "margin_down"):
                 if line.component(name) is not None:
                     line.component(name).deactivate()
         return type(self)(model, self.layout, Requirement.zero(len(self.layout.sign)), self.fixed)
+
+    def _with_margins(self, model: Any) -> Iterable[Any]:
+        return model.line.values()
 
     @cached_property
     def with_angles(self) -> "CompiledOPF":

@@ -261,7 +261,7 @@ class Explanation(Displayed):
 def parameter_columns(compiled: CompiledOPF, wrt: Names) -> tuple[list[int], pd.MultiIndex]:
     """The positions in θ of these Params, and their labels."""
     positions, hidden = compiled.positions, (*GRID_PARAMS, "on_least", "on_most")
-    if compiled.model.component("voltage") is not None:
+    if compiled.plans_on_ac:
         hidden += ("line_limit_mw",)  # AC has line_limit_mva.
     names = _chosen(wrt, [name for name in positions if name not in hidden], "parameter")
     components = compiled.parameters.components

@@ -60,6 +60,13 @@ def test_the_optimum_is_that_of_pglib(name):
     assert pglib(name).solve().objective == approx(baseline()[name][1], rel=1e-4)
 
 
+@pytest.mark.slow
+def test_a_limit_on_a_line_that_carries_nothing_does_not_spoil_the_check_of_any_model():
+    """Such a row has no slope but for round-off, which must not become its scale."""
+    model = build_model(pglib("case89_pegase").system)
+    assert Problem(model, "ipopt").solve().objective == approx(107_290, rel=1e-4)
+
+
 @pytest.mark.parametrize("uncertainty", SETS, ids=lambda each: type(each).__name__)
 def test_without_resistance_and_reactive_demand_the_plan_tends_to_that_on_dc(uncertainty):
     """Reactances a thousandth as large leave the angles, and so the reactive flows, near 0."""

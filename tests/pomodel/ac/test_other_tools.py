@@ -68,6 +68,20 @@ def test_taps_shifts_switches_and_reactive_limits(pp, net):  # noqa: F811
     assert assert_equals_runpp(pp, net)[1] > 0
 
 
+def test_the_ends_of_a_dcline_hold_their_voltages(pp):  # noqa: F811
+    net = pytest.importorskip("pandapower.networks").case14()  # noqa: F811
+    limits = {
+        "min_q_from_mvar": -50,
+        "max_q_from_mvar": 50,
+        "min_q_to_mvar": -2,
+        "max_q_to_mvar": 2,
+    }
+    pp.create_dcline(net, 3, 13, 10, 0, 0, 1.02, 1.06, max_p_mw=10, **limits)
+    net.dcline["p_mw"] = RobustOPF(System(from_pandapower(net))).solve().links.flow_mw.item()
+    voltages = assert_equals_runpp(pp, net)[0].buses.voltage_pu["forecast"]
+    assert voltages["3"] == approx(1.02)
+
+
 def test_a_matpower_file_has_the_power_flow_that_pandapower_finds_for_it(pp):  # noqa: F811
     from pandapower.converter.pypower import from_ppc
 

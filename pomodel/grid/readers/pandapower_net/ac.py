@@ -76,11 +76,13 @@ def converters(net: Any, links: pd.DataFrame) -> list[pd.DataFrame]:
     table = net.dcline.rename(lambda k: f"dcline {k}").loc[links.index]
     parts = []
     for end in ("from", "to") if len(links) else ():
+        own = table.reindex(columns=[f"min_q_{end}_mvar", f"max_q_{end}_mvar", f"vm_{end}_pu"])
+        low, high, voltage = (cells.astype(float) for _, cells in own.items())
         columns = {
             "bus": links[f"{end}_bus"],
-            "qmin_mvar": table[f"min_q_{end}_mvar"].astype(float).fillna(-np.inf),
-            "qmax_mvar": table[f"max_q_{end}_mvar"].astype(float).fillna(np.inf),
-            "voltage_pu": table[f"vm_{end}_pu"],
+            "qmin_mvar": low.fillna(-np.inf),
+            "qmax_mvar": high.fillna(np.inf),
+            "voltage_pu": voltage,
             "output_mvar": 0.0,
         }
         parts.append(pd.DataFrame(columns).set_axis(links.index + f" {end}"))
