@@ -19,7 +19,6 @@ from sensitivity.solve.solvers.method import NoAnswer
 from sensitivity.sparse import Array, Mask, Sides, Triplets, largest
 
 ROUNDS = 4
-FEW_STEPS = 60
 
 SETTLED = 1e-8
 """A point is final once a step changes the KKT system's solutions by less than this share."""
@@ -52,32 +51,10 @@ class LocalOptimum(Optimum):
         return Optimum.value_roundoff(self) + 1e-16 * abs(self.cost)
 
 
-def polished(instance: Instance, point: Point, solver: str) -> LocalOptimum:
-    """Raises NoAnswer if the point is not near one that meets the KKT conditions.
-
-    A model that states the typical sizes of its variables can be checked against those. If its
-    active set is not found soon, the solver's own point may then stand, without an `audit`.
-    """
-    if instance.program.frame.magnitudes is None:
-        return _exact_optimum(instance, point, solver, MOST_STEPS)
-    try:
-        return _exact_optimum(instance, point, solver, FEW_STEPS)
-    except NoAnswer:
-        if not is_roughly_optimal(instance, point):
-            raise
-    return _rough_optimum(instance, point, solver)
-
-
-def _rough_optimum(instance: Instance, point: Point, solver: str) -> LocalOptimum:
-    local = instance.program.local(point.x, point.y, instance.atoms, instance.bounds)
-    unit = _scaling(local.qp, point.x)
-    scaled = unit.apply(local.qp)
-    side = guess_sides(scaled, point.x / unit.variable, point.y / unit.multiplier)
-    unsettled = np.ones(len(point.x) + len(point.y), dtype=bool)
-    return _optimum(instance, point, solver, local, unit, factorise(scaled, side), None, unsettled)
-
-
-def _exact_optimum(instance: Instance, point: Point, solver: str, steps: int) -> LocalOptimum:
+def polished(
+    instance: Instance, point: Point, solver: str, steps: int = MOST_STEPS
+) -> LocalOptimum:
+    """Raises NoAnswer if the point is not near one that meets the KKT conditions."""
     program, atoms, bounds = instance.program, instance.atoms, instance.bounds
     x, y = point.x, point.y
     local = program.local(x, y, atoms, bounds)
@@ -86,7 +63,7 @@ def _exact_optimum(instance: Instance, point: Point, solver: str, steps: int) ->
     # An interior-point method leaves tiny multipliers on inactive constraints. They are no scale.
     y = y * (guess_sides(local.qp, x, y) != 0)
     local = program.local(x, y, atoms, bounds)
-    unit = _scaling(local.qp, x)
+    unit = scaling_at(local.qp, x)
     scaled = unit.apply(local.qp)
     lengths = np.concatenate([np.abs(local.values[:-1]), 0 * x]) / unit.constraint
     origin = Offset(one=1 / unit.variable, lengths=lengths + UNSEEN, forces=UNSEEN)
@@ -126,49 +103,25 @@ def _exact_optimum(instance: Instance, point: Point, solver: str, steps: int) ->
         raise NoAnswer(f"{point.status}, but the KKT check fails there, with {names} active")
     unsettled[: len(x)] |= local.sharp
     audit = replace(audit, kkt=factorise(scaled, audit.kkt.side))
-    return _optimum(instance, Point(x, y, ""), solver, local, unit, audit.kkt, audit, unsettled)
-
-
-def _optimum(
-    instance: Instance,
-    point: Point,
-    solver: str,
-    local: Local,
-    unit: Scaling,
-    kkt: KKT,
-    audit: Audit | None,
-    unsettled: Mask,
-) -> LocalOptimum:
     return LocalOptimum(
-        program=instance.program.moves(point.x, instance.atoms),
+        program=program.moves(x, atoms),
         theta=instance.theta,
-        atoms=instance.atoms,
+        atoms=atoms,
         qp=local.qp,
         scaling=unit,
-        kkt=kkt,
-        x=point.x,
-        y=point.y,
+        kkt=audit.kkt,
+        x=x,
+        y=y,
         solver=solver,
         failures=(),
-        savings=0 * point.x,
+        savings=0 * x,
         audit=audit,
         cost=float(local.values[-1]),
         unsettled=unsettled,
     )
 
 
-def is_roughly_optimal(instance: Instance, point: Point) -> bool:
-    """The KKT check of an interior point, whose slacks and multipliers are small but never 0."""
-    x, y = point.x, point.y
-    local = instance.program.local(x, y, instance.atoms, instance.bounds)
-    qp, found = local.qp, residuals(local.qp, x, y)
-    distance = np.abs(np.where(y > 0, qp.upper, qp.lower) - qp.activity(x))
-    gap = np.abs(y) @ np.minimum(distance, 1 + np.abs(qp.activity(x)))
-    share = gap / (1 + np.abs(qp.P @ x + qp.q) @ np.abs(x))
-    return all(each <= ROUGH for each in (found.feasibility, found.stationarity, share))
-
-
-def _scaling(qp: QP, x: Array) -> Scaling:
+def scaling_at(qp: QP, x: Array) -> Scaling:
     """Sizes are read off the point, since entries of the matrices may be 0 but for round-off.
 
     A variable near 0 gets the size at which it would weigh as much as the objective or as one of

@@ -11,7 +11,8 @@ from sensitivity.clock import seconds_left, time_limit
 from sensitivity.errors import InfeasibleError, SolverError
 from sensitivity.nonlinear import search
 from sensitivity.nonlinear.conditions import faults
-from sensitivity.nonlinear.newton import LocalOptimum, is_roughly_optimal, polished
+from sensitivity.nonlinear.interior import interior_optimum, is_roughly_optimal
+from sensitivity.nonlinear.newton import LocalOptimum, polished
 from sensitivity.nonlinear.program import NonlinearCompiler, NonlinearProgram
 from sensitivity.solve.optimum import Optimum
 from sensitivity.solve.solvers import Solver
@@ -19,9 +20,10 @@ from sensitivity.solve.solvers.ipopt import MONOTONE, WARM_START, Ipopt, ScaledI
 from sensitivity.solve.solvers.method import NoAnswer, Options
 from sensitivity.sparse import Array
 
+FEW_STEPS = 60
 _NO_ACTIVE_SET = (
     "The solution passes the KKT check, but it is so nearly degenerate that its active constraints "
-    "could not be told from the others. Its derivatives are not known."
+    "could not be told from the others. So it cannot be explained."
 )
 
 
@@ -125,7 +127,7 @@ class LocalSolver:
                     point = search.by_ipopt(self._ipopt(solver, settings), instance, x)
                 else:
                     point = search.by_pyomo(solver, instance, x)
-                optimum = polished(instance, point, name)
+                optimum = self._checked(instance, point, name)
             except NoAnswer as reason:
                 failures.append(f"{name}: {reason}")
                 seconds_left()
@@ -134,6 +136,20 @@ class LocalSolver:
                 return optimum
         reasons = "; ".join(failures)
         raise SolverError(f"No local optimum was found ({reasons}). Try another start, or bounds.")
+
+    def _checked(self, instance: search.Instance, point: search.Point, name: str) -> LocalOptimum:
+        """A model that states the typical sizes of its variables can be checked against those.
+
+        If its active set is not found soon, the solver's own point may then stand.
+        """
+        if self.program.frame.magnitudes is None:
+            return polished(instance, point, name)
+        try:
+            return polished(instance, point, name, FEW_STEPS)
+        except NoAnswer:
+            if not is_roughly_optimal(instance, point):
+                raise
+        return interior_optimum(instance, point, name)
 
     def _ipopt(self, solver: Solver, settings: Options) -> Ipopt:
         """It takes long to set up, and its options are fixed then."""

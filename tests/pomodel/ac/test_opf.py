@@ -217,10 +217,10 @@ def test_a_point_without_an_exact_active_set_is_a_plan_but_has_no_explanation(mo
     def fail(*_):
         raise NoAnswer("no active set")
 
-    monkeypatch.setattr("sensitivity.nonlinear.newton._exact_optimum", fail)
+    monkeypatch.setattr("sensitivity.nonlinear.solving.polished", fail)
     rough = opf5().solve(case5().context(900), BOX)
     assert rough.buses.to_numpy() == approx(exact.buses.to_numpy(), abs=1e-3)
-    with pytest.raises(SolverError, match="derivatives are not known"):
+    with pytest.raises(SolverError, match="cannot be explained"):
         rough.explain()
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from pomodel import Box, Deployment, Prices, Resource, RobustOPF, System
+from pomodel import Box, Deployment, Ellipsoid, Prices, Resource, RobustOPF, System
 from tests.pomodel.ac.grids import BOX, at_buses, case5, injections, opf5
 from tests.support import loss_and_gradient, study
 from training import RedispatchCost, fit
@@ -73,7 +73,8 @@ def test_the_training_gradient_matches_differences(method, kind, plan_on_dc):
     policy, rng = policy.policy, np.random.default_rng(0)
     points = contexts(case.train, case5(), rows)
     features = policy.features(case.train, policy.demand_shares)[rows]
-    errors = [rng.normal(0, 25, (5, 2)) for _ in rows]
+    # A surplus beyond the reserves has several local optima, between which the cost may jump.
+    errors = [rng.normal(0, 25, (5, 2)).clip(max=5) for _ in rows]
 
     def at(weights):
         moved = policy.with_weights(weights)
@@ -85,3 +86,16 @@ def test_the_training_gradient_matches_differences(method, kind, plan_on_dc):
     difference = (at(weights + step)[0] - at(weights - step)[0]) / 2
     assert abs(difference) > 0.005
     assert (gradient * step).sum() == approx(difference, rel=1e-3)
+
+
+def test_a_plan_without_an_exact_active_set_has_the_right_gradient(monkeypatch):
+    """The folds of an ellipsoid are so degenerate that this is its usual way."""
+    monkeypatch.setattr("sensitivity.nonlinear.solving.FEW_STEPS", 0)
+    errors, mixing = np.array([[-50.0, -20], [-10, -60], [0, 5]]), [[1, 0], [0.5, 0.8]]
+
+    def at(width):
+        plan = opf5(Ellipsoid).solve(case5().context(900), Ellipsoid([0, 0], [20, width], mixing))
+        return RedispatchCost()(plan, errors)
+
+    difference = (at(30.05).value - at(29.95).value) / 0.1
+    assert at(30).grad_set["half_width_mw"][1] == approx(difference, rel=1e-2)
