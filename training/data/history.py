@@ -325,6 +325,8 @@ def other_columns(history: History) -> list[Any]:
 def changes_in(history: History, layout: Layout, rows: Any) -> dict[str, Array]:
     """The columns that change the grid, with NaN for an empty cell."""
     names = [name for name in other_columns(history) if name in layout.columns.places]
+    if not names:
+        return {}
     for name in pd.Index(names)[pd.Index(names).duplicated()]:
         raise InputError(f"The column {name!r} appears more than once. Keep only one.")
     cells = history.table.iloc[rows][names]

@@ -32,13 +32,10 @@ from training.workers import Workers
 
 OPFBuilder = Callable[[type], RobustOPF]
 
-BATCH_SIZE = 20
+BATCH_SIZE, PAPER_BATCH_SIZE = 10, 20
 SCENARIOS_IN_A_HORIZON = 20
 BATCH_SIZE_ON_AC, SCENARIOS_ON_AC = 8, 12
 """Each plan and each of its errors is a nonlinear solve there."""
-
-LARGE = 10_000
-"""With more pairs of a provider and a resource than this, the default batch is half as large."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,16 +102,17 @@ class Task:
 
     @property
     def batch_size(self) -> int:
+        if self.settings.batch_size:
+            return self.settings.batch_size
         if self.opf.system.ac:
-            return self.settings.batch_size or BATCH_SIZE_ON_AC
+            return BATCH_SIZE_ON_AC
         if self.horizon > 1:
-            return self.settings.batch_size or int(np.clip(96 // self.horizon, 4, BATCH_SIZE))
-        is_large = len(self.opf.model.participation) > LARGE
-        return self.settings.batch_size or (BATCH_SIZE // 2 if is_large else BATCH_SIZE)
+            return int(np.clip(96 // self.horizon, 4, BATCH_SIZE))
+        return PAPER_BATCH_SIZE if self.settings.preset == "paper" else BATCH_SIZE
 
     def affordable(self, contexts: int) -> int:
-        """A sample's size. Small batches are asked for where solves are slow, so it shrinks too."""
-        return min(contexts, contexts * self.batch_size // BATCH_SIZE)
+        """A sample's size. It shrinks with a batch that is smaller than the paper's."""
+        return min(contexts, contexts * self.batch_size // PAPER_BATCH_SIZE)
 
     @cached_property
     def scales(self) -> Scales:

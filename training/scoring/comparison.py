@@ -93,7 +93,8 @@ def bootstrap(values: Array, groups: Index) -> Array:
     names, group = np.unique(groups, return_inverse=True)
     sums = np.column_stack([np.bincount(group, column) for column in (*values.T, None)])
     rng, count = np.random.default_rng(0), len(names)
-    totals = np.array([sums[rng.integers(count, size=count)].sum(axis=0) for _ in range(RESAMPLES)])
+    draws = (rng.integers(count, size=count) for _ in range(RESAMPLES))
+    totals = np.array([np.bincount(drawn, minlength=count) @ sums for drawn in draws])
     return totals[:, :-1] / totals[:, -1:]
 
 
