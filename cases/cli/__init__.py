@@ -13,7 +13,7 @@ __all__ = ["main"]
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status."""
     with _ending_on_ctrl_c():
-        from cases.cli.arguments import execute  # This takes a second.
+        from cases.cli.executing import execute  # This takes a second.
     return execute(argv)
 
 

@@ -80,7 +80,7 @@ def explanation_text(dispatch: Dispatch, wrt: Sequence[str] | None, names: bool)
     if jacobian.shape[1] > MOST_ROWS:
         parts.append(f"... and {jacobian.shape[1] - MOST_ROWS:,} more; --json lists all.")
     if not dispatch.resources.half_width_mw.any() and len(dispatch.resources):
-        parts.append("The intervals have no width. Give some with --point or --policy.")
+        parts.append("The intervals have no width. Give some with --half-width or --policy.")
     return "\n\n".join(parts)
 
 
@@ -133,7 +133,8 @@ def _parameter(
         return "\n".join(lines)
     about = "" if span.exact else "about "
     for end, way in (("lower", "down"), ("upper", "up")):
-        if cause := span[f"{end}_ended_by"]:
+        can_happen = kind != "half_width_mw" or span[end] >= 0
+        if can_happen and (cause := span[f"{end}_ended_by"]):
             change = words.constraint(cause, as_change=True)
             lines.append(f"  That holds {way} to {about}{span[end]:z,.2f}, where {change}.")
     return "\n".join(lines)

@@ -20,14 +20,17 @@ KEYS = ("demand_mw", "forecast_mw", "center_mw", "half_width_mw", "time", "covar
 
 
 def read_points(
-    path: PathLike | None, system: System, policy: Policy | None = None
+    path: PathLike | None, box: dict[str, Any], system: System, policy: Policy | None
 ) -> tuple[list[Context], list[UncertaintySet]]:
-    """Each period's context, and the policy's set for it or else the file's box."""
+    """Each period's context, and the policy's set for it or else its box.
+
+    `box` has the keys of a point that the command line gives.
+    """
     point = {} if path is None else read_json(path, "point file")
     if policy is not None:
         policy.check_fits(system)
     try:
-        periods = _periods(point, system)
+        periods = [_with_box(each, box) for each in _periods(point, system)]
         contexts = [_context(each, system) for each in periods]
         if policy is None:
             return contexts, [_box(each, system) for each in periods]
@@ -50,6 +53,13 @@ def _periods(point: dict[str, Any], system: System) -> list[dict[str, Any]]:
         )
     times = _times(shared, periods, system)
     return [shared | own | {"time": time} for own, time in zip(periods, times, strict=True)]
+
+
+def _with_box(point: dict[str, Any], box: dict[str, Any]) -> dict[str, Any]:
+    for key in box:
+        if key in point:
+            raise InputError(f"It has {key}, and so has the command line. Give only one of them.")
+    return point | box
 
 
 def _times(
@@ -104,9 +114,7 @@ def _prescribed(
     policy: Policy, system: System, point: dict[str, Any], context: Context, known: dict[str, float]
 ) -> UncertaintySet:
     if "center_mw" in point or "half_width_mw" in point:
-        warn(
-            "The policy sets the intervals, so the point's center_mw and half_width_mw are unused."
-        )
+        warn("The policy sets the intervals, so the given center_mw and half_width_mw are unused.")
     given = point.get("covariates", {})
     if not isinstance(given, dict):
         raise InputError('"covariates" must map names to numbers.')

@@ -16,11 +16,17 @@ from cases.cli.point import read_points
 from cases.cli.snapshots import as_one_horizon, snapshot_contexts, snapshots_text, solve_snapshots
 from cases.cli.views import dispatch_json, dispatch_text
 from cases.studies.loading import load_system
-from pomodel import Dispatch, HorizonDispatch, InputError, RobustOPF
+from pomodel import Dispatch, HorizonDispatch, InputError, RobustOPF, System
 from pomodel.sets import intervals
 from sensitivity import Solver
 from training import load_policy
 from training.policy.policy import is_planned_on_dc
+
+EXAMPLE_SHARE = 0.1
+EXAMPLE_NOTE = (
+    f"This is for errors of up to {EXAMPLE_SHARE:.0%} of each nominal forecast. "
+    "Choose others with --half-width, --point or --policy."
+)
 
 
 def solution_text(args: Namespace, solver: Solver, grid: dict[str, Any]) -> str:
@@ -31,19 +37,29 @@ def solution_text(args: Namespace, solver: Solver, grid: dict[str, Any]) -> str:
             return _as_json(solved) if args.json else snapshots_text(solved)
         plan = opf.solve_horizon(snapshot_contexts(opf.system))
         return _as_json(horizon_json(plan, "snapshot")) if args.json else horizon_text(plan)
-    found = _of_the_point(args, solver, grid)
+    found = _of_the_point(args, solver, *load_system(args.study, **grid))
     if isinstance(found, HorizonDispatch):
         return _as_json(horizon_json(found)) if args.json else horizon_text(found)
     return _as_json(dispatch_json(found)) if args.json else dispatch_text(found)
 
 
 def explained_text(args: Namespace, solver: Solver, grid: dict[str, Any]) -> str:
-    found: Dispatch | HorizonDispatch
+    """An empty box is a kink of every reserve, so the text starts from an example in its place.
+
+    The JSON does not, since programs count on its point being that of `solve`.
+    """
     if args.snapshots:
         opf = _of_all_snapshots(args, solver, grid, always_tied=True)
-        found = opf.solve_horizon(snapshot_contexts(opf.system))
-    else:
-        found = _of_the_point(args, solver, grid)
+        return _explained(args, opf.solve_horizon(snapshot_contexts(opf.system)))
+    system, regularization = load_system(args.study, **grid)
+    if args.json or args.point or args.policy or _box(args, system) or not system.resources:
+        return _explained(args, _of_the_point(args, solver, system, regularization))
+    args.half_width = (EXAMPLE_SHARE * system.context().forecast_mw).tolist()
+    text = _explained(args, _of_the_point(args, solver, system, regularization))
+    return f"{EXAMPLE_NOTE}\n\n{text}"
+
+
+def _explained(args: Namespace, found: Dispatch | HorizonDispatch) -> str:
     if isinstance(found, HorizonDispatch) and args.json:
         return _as_json(horizon_explanation_json(found, args.wrt))
     if isinstance(found, HorizonDispatch):
@@ -63,18 +79,32 @@ def _of_all_snapshots(
     """Snapshots that nothing ties together are quicker to solve one by one."""
     if args.point or args.policy or args.snapshot or args.horizon is not None:
         raise InputError("--snapshots takes neither --point, --policy, --snapshot nor --horizon.")
+    if args.center is not None or args.half_width is not None:
+        raise InputError("--snapshots takes no box. Solve one of them, with --snapshot.")
     if args.ac:
         raise InputError("AC does not support --snapshots. Solve one of them, with --snapshot.")
     system = as_one_horizon(load_system(args.study, **grid, horizon=2)[0], always_tied)
     return RobustOPF(system, regularization=args.regularization or 0.0, solver=solver)
 
 
+def _box(args: Namespace, system: System) -> dict[str, Any]:
+    """What the command line says of the box, as in a point file. One number is for all."""
+    box = {}
+    for key, given in (("center_mw", args.center), ("half_width_mw", args.half_width)):
+        if given is None:
+            continue
+        if not system.resources:
+            raise InputError(f"{args.study} has no uncertain resource, so it takes no box.")
+        is_one = isinstance(given, list) and len(given) == 1
+        box[key] = given * len(system.resources) if is_one else given
+    return box
+
+
 def _of_the_point(
-    args: Namespace, solver: Solver, grid: dict[str, Any]
+    args: Namespace, solver: Solver, system: System, regularization: float
 ) -> Dispatch | HorizonDispatch:
-    system, regularization = load_system(args.study, **grid)
     policy = None if args.policy is None else load_policy(args.policy)
-    contexts, sets = read_points(args.point, system, policy)
+    contexts, sets = read_points(args.point, _box(args, system), system, policy)
     weight = args.regularization
     if weight is None:
         # With no error to cover, only π would decide who takes part, and its slopes would mislead.

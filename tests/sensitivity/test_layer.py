@@ -233,5 +233,5 @@ def test_torch_gradcheck_and_dtypes():
 
 @pytest.mark.slow
 def test_nothing_else_imports_torch():
-    code = "import sys, cases.cli.arguments, cases.report; sys.exit('torch' in sys.modules)"
+    code = "import sys, cases.cli.executing, cases.report; sys.exit('torch' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0

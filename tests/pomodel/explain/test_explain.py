@@ -60,7 +60,7 @@ def test_an_empty_box_is_a_kink_with_the_cheapest_reserve_as_its_slope(cli):
     assert reply.json["objective_gradient"]["half_width_mw"]["W1"] == pytest.approx(2 * 15)
     assert ("center_mw", "W1") in [(k["wrt"], k["parameter"]) for k in reply.json["kinks"]]
     assert "kink" in reply.err
-    text = cli("explain", "case5").out
+    text = cli("explain", "case5", "--half-width", 0).out
     assert "line 4–5 (L6)" in text
     assert "the output of G1 plus its up reserve is at its maximum" in text
 
