@@ -228,10 +228,9 @@ class Dispatch(Displayed):
         generators, count = self.generators, len(layout.shunt_mw)
         used = self.context.forecast_mw - x.curtailment
         used[list(layout.demand_buses)] = 0
-        theta, links = self._optimum.theta, layout.network.links
-        loss_mw, share = (
-            self._solved.compiled.value(f"link_loss_{k}", theta) for k in ("mw", "share")
-        )
+        compiled, theta, links = self._solved.compiled, self._optimum.theta, layout.network.links
+        loss_mw = compiled.value("link_loss_mw", theta)
+        share = compiled.value("link_loss_share", theta)
         (at_start, at_end), (start, end) = self._state.at_ends, layout.power_flow.ends
         sending, receiving = ends_of(layout.network.buses.index, links)
         export = total(start, at_start, count) + total(end, at_end, count)

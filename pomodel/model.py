@@ -11,6 +11,7 @@ import pyomo.environ as pyo
 
 from pomodel.algebra import dot, parameter
 from pomodel.deployment import add_deployment, deployed_moves, remove_deployment
+from pomodel.errors import unknown
 from pomodel.grid.costs import segments
 from pomodel.grid.layout import Layout
 from pomodel.grid.limits import FlowLimit
@@ -48,6 +49,8 @@ def robust_opf_model(
     may_change: bool = True,
 ) -> pyo.ConcreteModel:
     """The model at the nominal context, with the flow limits that have these numbers."""
+    if recourse not in RECOURSES:
+        raise unknown("recourse", recourse, RECOURSES)
     model = pyo.ConcreteModel("robust DC OPF")
     declare_data(model, layout)
     declare_grid(model, layout, may_change)

@@ -22,7 +22,7 @@ from pomodel.horizon.result import HorizonDispatch, search_sentence, solved_hori
 from pomodel.horizon.rounds import Rounds
 from pomodel.horizon.standalone import horizon_model
 from pomodel.horizon.steps import placed
-from pomodel.model import GRID_PARAMS, RECOURSES, load_point, robust_opf_model
+from pomodel.model import GRID_PARAMS, load_point, robust_opf_model
 from pomodel.sets import Box, UncertaintySet, check_fits
 from sensitivity.solve.checked import report_fallback
 from sensitivity.solve.solvers import Solver, as_solver
@@ -92,7 +92,7 @@ class RobustOPF:
         if system.ac:
             ac_solver(self.solver)
         self._regularization = checks.number(regularization, "regularization", 0, 1e3)
-        self._recourse = _checked_recourse(recourse)
+        self._recourse = recourse
         self._layout = layout = layout_of(system)
         self._built_for = system, set_type, layout.reserve_prices.copy()
         self._zero = set_type.zero(len(system.resources))
@@ -268,9 +268,12 @@ def solve_point(
     """The dispatch for a checked context."""
     compiled, theta = compiled.for_set(context, uncertainty)
     if opf._is_ac:
-        from pomodel.ac.dispatch import ac_dispatch  # It needs casadi.
+        from pomodel.ac.compiled import CompiledAC, solve_ac  # These need casadi.
+        from pomodel.ac.dispatch import ACDispatch
 
-        return ac_dispatch(opf.system, context, uncertainty, compiled, opf.solver, theta)
+        assert isinstance(compiled, CompiledAC)
+        on_ac = solve_ac(compiled, ac_solver(opf.solver), theta)
+        return ACDispatch(opf.system, context, uncertainty, on_ac)
     solved = solve_screened(compiled, opf.solver, theta, start)
     return Dispatch(opf.system, context, uncertainty, solved)
 
@@ -327,7 +330,7 @@ def _whole_period(
             f"most {MOST_PAIRS:,}. Name fewer contingencies, or use RobustOPF, which screens them."
         )
     every = [] if system.ac else layout.limits.every()
-    recourse, may_change = _checked_recourse(recourse), context.grid is not None
+    may_change = context.grid is not None
     model = robust_opf_model(layout, uncertainty, weight, every, recourse, may_change)
     if system.ac:
         declare_ac_data(model, layout, context)
@@ -370,19 +373,11 @@ def checked_periods(
     return placed([checked_context(system, context) for context in contexts], hours), sets
 
 
-def _checked_recourse(recourse: str) -> str:
-    if recourse not in RECOURSES:
-        raise unknown("recourse", recourse, RECOURSES)
-    return recourse
-
-
 def _monitored(layout: Layout, lines: Iterable[str] | str) -> list[int]:
     if isinstance(lines, str):
         lines = layout.rated_names if lines == "all" else [lines]
-    names, rated = (
-        list(dict.fromkeys(lines)),
-        {name: k for k, name in enumerate(layout.rated_names)},
-    )
+    names = list(dict.fromkeys(lines))
+    rated = {name: k for k, name in enumerate(layout.rated_names)}
     for name in names:
         if name not in rated:
             raise unknown("rated line", name, layout.rated_names)

@@ -18,7 +18,7 @@ from sensitivity.sparse import Array, total
 _HELD_MW = 1e-6
 
 
-class Case(NamedTuple):
+class OperatingPoint(NamedTuple):
     """The errors, and the generators' outputs and the buses' injections before any losses."""
 
     error_mw: Array
@@ -26,11 +26,11 @@ class Case(NamedTuple):
     injection_mw: Array
 
 
-def cases_of(solved: Solved, context: Context) -> dict[str, Case]:
+def cases_of(solved: Solved, context: Context) -> dict[str, OperatingPoint]:
     """In the "rise", the errors add the most to the supply. In the "fall", they take the most."""
     layout, x, model = solved.compiled.layout, solved.state.outputs, solved.compiled.model
     uncertainty, planned = solved.state.uncertainty, x.injections[:, 0]
-    cases = {"forecast": Case(0 * layout.sign, x.dispatch, planned)}
+    cases = {"forecast": OperatingPoint(0 * layout.sign, x.dispatch, planned)}
     ways = (("rise", 1, "downward"), ("fall", -1, "upward")) if layout.resource_names else ()
     for name, way, scenario in ways:
         if scenarios(model):
@@ -42,7 +42,7 @@ def cases_of(solved: Solved, context: Context) -> dict[str, Case]:
             error = error.clip(-context.forecast_mw, layout.capacity_mw - context.forecast_mw)
             moves, change = x.moves @ error, x.injections[:, 1:] @ error
         output = x.dispatch + total(layout.providers, moves, len(x.dispatch))
-        cases[name] = Case(error, output, planned + change)
+        cases[name] = OperatingPoint(error, output, planned + change)
     return cases
 
 
@@ -99,7 +99,7 @@ def as_operated(solved: Solved, sources: pd.DataFrame) -> pd.DataFrame:
 
 
 def set_points(
-    solved: Solved, context: Context, case: Case, sources: pd.DataFrame, shares: Array
+    solved: Solved, context: Context, case: OperatingPoint, sources: pd.DataFrame, shares: Array
 ) -> SetPoints:
     layout = solved.compiled.layout
     data, is_demand = ac_data(layout), np.isin(range(len(layout.sign)), list(layout.demand_buses))

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pomodel.ac.cases import Case, as_operated, cases_of, loss_shares, set_points
+from pomodel.ac.cases import OperatingPoint, as_operated, cases_of, loss_shares, set_points
 from pomodel.ac.data import RATING, ac_data, period_values, running_sources
 from pomodel.ac.power_flow import solve_power_flow
 from pomodel.ac.result import CASE_COLUMNS, VIOLATION_COLUMNS, ACCheck
@@ -65,8 +65,8 @@ class _Checker:
     """What the cases of one period share."""
 
     def __init__(self, solved: Solved, context: Context) -> None:
-        self._solved, layout = solved, solved.compiled.layout
-        self._context, self._data, on = context, ac_data(layout), pd.Series(dtype=float)
+        layout, on = solved.compiled.layout, pd.Series(dtype=float)
+        self._solved, self._context, self._data = solved, context, ac_data(layout)
         if isinstance(solved, SolvedPeriod):
             on = solved.horizon.on.iloc[solved.part.member]
         is_on = on.reindex(layout.names["generator"], fill_value=1.0).to_numpy() > 0
@@ -75,7 +75,7 @@ class _Checker:
         self._sources = as_operated(solved, running_sources(layout, context, on))
         self._rating = pd.Series(period_values(layout, context)[RATING], self._data.rated)
 
-    def power_flow(self, case: Case) -> Tables:
+    def power_flow(self, case: OperatingPoint) -> Tables:
         layout, data = self._solved.compiled.layout, self._data
         given = set_points(self._solved, self._context, case, self._sources, self._shares)
         is_bare = np.bincount(layout.island, given.share)[layout.island] == 0

@@ -4,19 +4,13 @@ from typing import Any
 
 import pandas as pd
 
-from pomodel.ac.compiled import PlanState, SolvedAC, solve_ac
+from pomodel.ac.compiled import PlanState, SolvedAC
 from pomodel.ac.data import ac_data, running_sources
 from pomodel.ac.explanation import ACExplanation
-from pomodel.ac.solver import ac_solver
 from pomodel.dispatch import Dispatch
 from pomodel.errors import InputError
 from pomodel.explain.explanation import Explanation
 from pomodel.exposure import Exposure
-from pomodel.grid.resources import Context
-from pomodel.grid.system import System
-from pomodel.sets import UncertaintySet
-from sensitivity import Solver
-from sensitivity.sparse import Array
 
 _NO_AFFINE = "AC does not support the affine recourse, so it has no {}. Use a redispatch."
 
@@ -65,14 +59,3 @@ class ACDispatch(Dispatch):
 
     def set_gradient(self, *_: Any, **__: Any) -> Any:
         raise InputError(_NO_AFFINE.format("gradient through the exposure"))
-
-
-def ac_dispatch(
-    system: System,
-    context: Context,
-    uncertainty: UncertaintySet,
-    compiled: Any,
-    solver: Solver,
-    theta: Array,
-) -> Dispatch:
-    return ACDispatch(system, context, uncertainty, solve_ac(compiled, ac_solver(solver), theta))

@@ -1,6 +1,6 @@
 """The AC power flow: Newton's method on the compiled equations of `physics`."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -18,6 +18,7 @@ from sensitivity.sparse import Array, Mask, largest
 
 MISMATCH_MW = 1e-6
 MOST_STEPS = 25
+_PARAMS = ("injection_mw", "demand_mvar", "share")
 
 
 class SetPoints(NamedTuple):
@@ -38,7 +39,7 @@ class SetPoints(NamedTuple):
 
 def power_flow_model(layout: Layout) -> pyo.ConcreteModel:
     model, buses = pyo.ConcreteModel("AC power flow"), list(layout.network.buses.index)
-    for name in SetPoints._fields[:3]:
+    for name in _PARAMS:
         model.add_component(name, parameter(np.zeros(len(buses)), buses, name))
     model.lacking = pyo.Var(layout.islands, doc="the MW that the plan leaves open")
     injections = {
@@ -64,7 +65,7 @@ class ACPowerFlow:
         As in MATPOWER and pandapower, a bus that reaches a reactive limit stays at it.
         """
         frame, places = self._program.frame, self._columns.places
-        atoms = frame.parameters.atoms(np.concatenate(given[:3]))
+        atoms = frame.parameters.atoms(np.concatenate([getattr(given, name) for name in _PARAMS]))
         holds, is_firm = ~np.isnan(given.voltage), np.zeros(len(given.voltage), dtype=bool)
         is_firm[best_of_each_island(layout, given.priority)] = True
         x = np.zeros(frame.n)
@@ -103,7 +104,7 @@ class ACPowerFlow:
         )
 
 
-_POWER_FLOWS: WeakKeyDictionary[Layout, Any] = WeakKeyDictionary()
+_POWER_FLOWS: WeakKeyDictionary[Layout, ACPowerFlow] = WeakKeyDictionary()
 
 
 def solve_power_flow(layout: Layout, given: SetPoints) -> tuple[ACState, Array]:

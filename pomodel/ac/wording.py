@@ -6,7 +6,7 @@ import numpy as np
 
 from pomodel.engine.screening import Solved
 from pomodel.errors import listing
-from pomodel.explain.wording import Limit, limit_of, line_name, nearest_bound, of_a_line
+from pomodel.explain.wording import Limit, limit_of, line_name, member_of, nearest_bound, of_a_line
 from pomodel.grid.layout import Layout
 from sensitivity.compile.program import Program
 from sensitivity.solve.optimum import Optimum
@@ -26,13 +26,10 @@ _OF_A_LINE = ("thermal_limit", "room_left", "flow_in_room", "angle_limit")
 
 def ac_limit_of(solved: Solved, optimum: Optimum, position: int) -> Limit:
     """As `limit_of`, which words all that the DC model has too."""
-    program, layout = optimum.program, solved.compiled.layout
-    is_row = position < program.m
-    member = program.constraints[position] if is_row else program.variables[position - program.m]
-    block, kind = member.parent_block(), member.parent_component().local_name
-    keys = np.atleast_1d(member.index())
-    if block.parent_component() is solved.compiled.model.component("margin"):
-        limit = of_a_line(solved, layout.rated_names.index(block.index()), kind)
+    layout = solved.compiled.layout
+    member, kind, keys, owner = member_of(optimum.program, position)
+    if owner == "margin":
+        limit = of_a_line(solved, layout.rated_names.index(member.parent_block().index()), kind)
         if kind in ("margin_up", "margin_down"):
             return limit._replace(place=f"its limit at its {keys[0]}-bus")
         return limit

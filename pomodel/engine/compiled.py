@@ -71,9 +71,9 @@ class CompiledModel:
 
     def is_current(self) -> bool:
         """Whether the model is as it was compiled, but for the values in θ."""
-        now = {name: _values(self.model.component(name)) for name in self.fixed}
         return self.fingerprint.matches() and all(
-            map(np.array_equal, now.values(), self.fixed.values())
+            np.array_equal(_values(self.model.component(name)), values)
+            for name, values in self.fixed.items()
         )
 
     def value(self, name: str, theta: Array) -> Array:
@@ -176,10 +176,9 @@ class CompiledOPF(CompiledModel):
 
     def _switched(self, layout: Layout) -> "CompiledOPF":
         """Screened lines are no part of the model, so another topology can mostly share it."""
-        has_other_rows = self.built_in or len(layout.islands) > len(self.layout.islands)
-        if has_other_rows or len(ratings(self.model, layout)) != len(
-            ratings(self.model, self.layout)
-        ):
+        has_more_islands = len(layout.islands) > len(self.layout.islands)
+        before, now = (len(ratings(self.model, each)) for each in (self.layout, layout))
+        if self.built_in or has_more_islands or now != before:
             return CompiledOPF(restated(self.model, layout), layout, self.template)
         other = copy.copy(self)
         for name in ("for_requirement", "with_angles"):

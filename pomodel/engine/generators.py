@@ -22,7 +22,7 @@ PROVIDERS_PER_ROUND = 12
 MARGIN = 0.15
 """A generator is pinned only if the price at its bus is off its own by this share of the mean."""
 
-Limits = tuple[Array, Array]
+OutputLimits = tuple[Array, Array]
 """The lowest and the highest output of each generator."""
 
 
@@ -51,7 +51,7 @@ class Generators:
         self._limit_rows = np.flatnonzero(limited >= 0)
         self._limited = limited[self._limit_rows]
 
-    def firmly_at_limit(self, optimum: Optimum, limits: Limits) -> Sides:
+    def firmly_at_limit(self, optimum: Optimum, limits: OutputLimits) -> Sides:
         """−1 or +1 for each generator that a small change of prices would leave at that limit."""
         mw, y = optimum.x[self.output], optimum.y
         force = total(self._limited, y[self._limit_rows], len(mw))
@@ -85,7 +85,7 @@ class Holding:
         self,
         generators: Generators,
         offers: Array,
-        limits: Limits,
+        limits: OutputLimits,
         providers: tuple[int, ...],
         pins: Sides | None,
         reserve_mw: float,
@@ -125,9 +125,9 @@ class Holding:
         if not savings.any():
             return False
         owned = np.flatnonzero(generators.owner >= 0)
-        saving = np.zeros(len(self._is_free))
-        np.maximum.at(saving, generators.owner[owned], savings[owned])
-        self._is_free[worst(saving, max(PROVIDERS_PER_ROUND, self._is_free.sum()))] = True
+        by_provider = np.zeros(len(self._is_free))  # the largest saving among each one's variables
+        np.maximum.at(by_provider, generators.owner[owned], savings[owned])
+        self._is_free[worst(by_provider, max(PROVIDERS_PER_ROUND, self._is_free.sum()))] = True
         self._pins[savings[generators.output] > 0] = 0
         return True
 

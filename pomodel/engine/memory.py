@@ -100,10 +100,8 @@ def _key(context: Context, uncertainty: UncertaintySet) -> Array:
     figures += [forecast, *parameters(uncertainty).values()]
     if context.grid is not None:
         prices = context.grid.params.get("energy_price", np.empty(0))
-        figures += [
-            _MW_PER_PRICE * np.nan_to_num(prices),
-            zlib.crc32(bytes(str(context.grid.out), "ascii")),
-        ]
+        topology = zlib.crc32(str(context.grid.out).encode())
+        figures += [_MW_PER_PRICE * np.nan_to_num(prices), topology]
     return np.concatenate(figures, axis=None).round(1)
 
 

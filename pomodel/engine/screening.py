@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pomodel.engine.compiled import CompiledOPF, RobustState
-from pomodel.engine.generators import PROVIDERS_PER_ROUND, Holding
+from pomodel.engine.generators import PROVIDERS_PER_ROUND, Holding, OutputLimits
 from pomodel.engine.lines import Lines, Loading, screen_lines
 from pomodel.explain.infeasibility import explain_infeasibility
 from pomodel.grid.layout import Layout
@@ -24,7 +24,7 @@ from sensitivity.solve.solvers import Solver
 from sensitivity.sparse import Array, Mask, Sides
 
 BINDING_MW = 1e-5
-SMALL = 200
+FEW_VARIABLES = 200
 MANY_LINES = 30
 
 Slopes = tuple[Array, Array]
@@ -100,7 +100,7 @@ class Solved:
         """
         outputs = self.state.outputs
         shares = outputs.participation
-        if len(self.optimum.x) <= SMALL and len(shares) <= PROVIDERS_PER_ROUND:
+        if len(self.optimum.x) <= FEW_VARIABLES and len(shares) <= PROVIDERS_PER_ROUND:
             x, y, side = self._on_binding_lines()
             guess = Guess(x.round(3), y.round(3), side)
             return Screen(tuple(sorted(self.binding & self.monitored)), (), guess)
@@ -108,8 +108,8 @@ class Solved:
         pins = self.compiled.generators.firmly_at_limit(
             self.optimum, output_limits(self.compiled, self.optimum.theta)
         )
-        lines, basis = tuple(sorted(self.binding)), _main_basis(self.optimum)
-        return Screen(lines, _positions(takes_part), None, pins, basis)
+        lines, providers = tuple(sorted(self.binding)), tuple(np.flatnonzero(takes_part).tolist())
+        return Screen(lines, providers, None, pins, _main_basis(self.optimum))
 
     def binding_only(self) -> tuple[Optimum, Lines]:
         """The same optimum in a model with just the lines that bind, and which those are.
@@ -161,7 +161,7 @@ class _Rounds:
 
     def __call__(self, monitored: Lines) -> Solved:
         compiled, theta = self._compiled, self._theta
-        if _are_many(monitored, compiled.layout) and not compiled.layout.power_flow.has_ties:
+        if _is_quicker_in_angles(monitored, compiled.layout):
             compiled = compiled.with_angles
             self._holding.free_all()  # Providers are then a small part, not worth another solve.
         program = compiled.program(monitored)
@@ -179,7 +179,7 @@ class _Rounds:
         return Solved(compiled, self._solver, optimum, state, monitored, self._failures, is_settled)
 
 
-def output_limits(compiled: CompiledOPF, theta: Array) -> tuple[Array, Array]:
+def output_limits(compiled: CompiledOPF, theta: Array) -> OutputLimits:
     return compiled.value("pmin_mw", theta), compiled.value("pmax_mw", theta)
 
 
@@ -196,11 +196,7 @@ def _with_lines(main_basis: Mask | None, program: Program) -> Mask | None:
     return basis
 
 
-def _are_many(monitored: Lines, layout: Layout) -> bool:
-    """As happens with outages, where a set is far wider than the grid can secure."""
+def _is_quicker_in_angles(monitored: Lines, layout: Layout) -> bool:
+    """With outages, a set far wider than the grid can secure brings very many limits in."""
     most = max(MANY_LINES, len(layout.network.buses) // 2)
-    return layout.limits.has_outages and len(monitored) > most
-
-
-def _positions(mask: Mask) -> tuple[int, ...]:
-    return tuple(np.flatnonzero(mask).tolist())
+    return layout.limits.has_outages and len(monitored) > most and not layout.power_flow.has_ties

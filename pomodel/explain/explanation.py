@@ -100,7 +100,7 @@ class Explanation(Displayed):
         else:
             raise unknown("constraint", constraint, self._positions)
         is_active = position is not None and self._analysis.structure.active[position]
-        return limit.said(("leaves" if is_active else "reaches") if as_change else "is at")
+        return limit.said(as_change, is_active)
 
     def _limit_at(self, position: int) -> Limit:
         return limit_of(self._solved, self._optimum, position)

@@ -1,6 +1,6 @@
 """The constraints of the OPF in an operator's words."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -8,6 +8,7 @@ from pomodel.algebra import is_auxiliary
 from pomodel.engine.screening import Solved
 from pomodel.grid.layout import Layout
 from pomodel.sets import Deployment, intervals, secures_lines
+from sensitivity.compile.program import Program
 from sensitivity.solve.optimum import Optimum
 from sensitivity.solve.parts import Part
 from sensitivity.sparse import Array
@@ -48,19 +49,28 @@ class Limit(NamedTuple):
     place: str = ""
     when: str = ""
 
-    def said(self, verb: str) -> str:
-        """With a verb such as "is at", "reaches" or "leaves"."""
-        return f"{self.subject} {verb} {self.place}{self.when}" if self.place else self.subject
+    def said(self, as_change: bool, is_active: bool) -> str:
+        """What holds now, or else what happens at the end of a range."""
+        if not self.place:
+            return self.subject
+        change = "leaves" if is_active else "reaches"
+        return f"{self.subject} {change if as_change else 'is at'} {self.place}{self.when}"
+
+
+def member_of(program: Program, position: int) -> tuple[Any, str, tuple[Any, ...], str | None]:
+    """The constraint or variable there, its component's name, its keys, and its block's name."""
+    is_row = position < program.m
+    member = program.constraints[position] if is_row else program.variables[position - program.m]
+    block, index = member.parent_block(), member.index()
+    keys = index if isinstance(index, tuple) else (index,)
+    owner = None if block.parent_block() is None else block.parent_component().local_name
+    return member, member.parent_component().local_name, keys, owner
 
 
 def limit_of(solved: Solved, optimum: Optimum, position: int) -> Limit:
     """For a row or a bound of the optimum's program. One that a user added keeps its name."""
-    program = optimum.program
-    is_row = position < program.m
-    member = program.constraints[position] if is_row else program.variables[position - program.m]
-    block, kind = member.parent_block(), member.parent_component().local_name
-    owner = None if block.parent_block() is None else block.parent_component().local_name
-    keys = member.index() if isinstance(member.index(), tuple) else (member.index(),)
+    member, kind, keys, owner = member_of(optimum.program, position)
+    block, is_row = member.parent_block(), position < optimum.program.m
     if owner == "line":
         number = solved.compiled.layout.limits.number(block.index())
         assert number is not None

@@ -45,13 +45,9 @@ def committed(rounds: Rounds) -> SolvedHorizon:
     if search.best is None:
         raise search.conflict()
     search.best.periods()[0].state.check_physics()
-    was_searched = (
-        search.gap > 1e-9 or (rounds.open.least != rounds.open.most)[: search.units].any()
-    )
+    was_searched = bool(search.gap > 1e-9 or search.has_open_units)
     timed_out = timed_out and not search.is_near()
-    return replace(
-        search.best, gap=search.gap, timed_out=timed_out, was_searched=bool(was_searched)
-    )
+    return replace(search.best, gap=search.gap, timed_out=timed_out, was_searched=was_searched)
 
 
 class _Search:
@@ -59,7 +55,8 @@ class _Search:
 
     def __init__(self, rounds: Rounds) -> None:
         self._rounds, self._rules = rounds, rounds.layout.ties.rules
-        self._relaxed, self.units = rounds.solve(rounds.open), len(rounds.layout.ties.switched)
+        self._relaxed, self._units = rounds.solve(rounds.open), len(rounds.layout.ties.switched)
+        self.has_open_units = (rounds.open.least != rounds.open.most)[: self._units].any()
         self._end = time.monotonic() + self._rules.mip_seconds
         self._touching, self._tried = [squares_of(self._relaxed.optimum)], set[bytes]()
         self.bound = self._relaxed.optimum.value()
@@ -67,15 +64,17 @@ class _Search:
 
     @property
     def gap(self) -> float:
-        cost = np.inf if self.best is None else self.best.optimum.value()
-        return max(cost - self.bound, 0) / max(abs(cost), 1e-6) if self.best else np.inf
+        if self.best is None:
+            return np.inf
+        cost = self.best.optimum.value()
+        return max(cost - self.bound, 0) / max(abs(cost), 1e-6)
 
     def is_near(self) -> bool:
         return self.gap <= self._rules.mip_gap + 1e-9
 
     def dive(self) -> None:
-        rounds, units, (least, most) = self._rounds, self.units, self._rounds.open
-        if (least == most)[:units].all():
+        rounds, units, (least, most) = self._rounds, self._units, self._rounds.open
+        if not self.has_open_units:
             self._try(rounds.open, self._relaxed if self.best is None else None)
             return
         qp, generators = self._milp().qp, rounds.layout.network.generators
@@ -140,7 +139,7 @@ class _Search:
                 is_held = both.any(axis=1, keepdims=True) & (charge + discharge > BOTH_WAYS_MW)
                 bounds = Bounds(bounds.least.copy(), bounds.most.copy())
                 for table in bounds:
-                    np.copyto(table[self.units :], charge > discharge, where=is_held)
+                    np.copyto(table[self._units :], charge > discharge, where=is_held)
                 solved = self._rounds.solve(bounds, explained=False)
                 charge, discharge = _flows(solved)
             self._touching.append(squares_of(solved.optimum))

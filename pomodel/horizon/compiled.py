@@ -65,10 +65,10 @@ class CompiledTies:
 def columns_in(period: CompiledOPF, keys: Sequence[tuple[str, Any]]) -> Index:
     """The columns of these variables, each of which is given by its name and its index."""
     variables = [period.model.component(name)[index] for name, index in keys]
-    for variable in (each for each in variables if each.fixed):
+    if fixed := [each.name for each in variables if each.fixed]:
         raise InputError(
-            f"{variable.name} ties the periods together, so it cannot be fixed. Give it bounds "
-            "or a constraint instead."
+            f"{fixed[0]} ties the periods together, so it cannot be fixed. Give it bounds or a "
+            "constraint instead."
         )
     return np.array([period.compiler.column[id(each)] for each in variables], dtype=np.intp)
 

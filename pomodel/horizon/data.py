@@ -64,10 +64,9 @@ class HorizonData:
             self._rows = np.array(rows)
             self.hours = snapshots.hours[self._rows]
             self.weights = snapshots.weights.to_numpy(dtype=float)[self._rows]
-        for t in np.flatnonzero(~(self.weights > 0))[:1]:
-            raise InputError(
-                f"In a horizon, the weight of snapshot {self.labels[t]} must be above 0."
-            )
+        for label, weight in zip(self.labels, self.weights, strict=True):
+            if not weight > 0:
+                raise InputError(f"In a horizon, the weight of snapshot {label} must be above 0.")
         self.values: dict[str, Array] = {"hours": self.hours, "weight": self.weights}
         self._add_units()
         self._add_links()
@@ -114,11 +113,12 @@ class HorizonData:
             may_bind = units.index.isin(limited) & (np.minimum(ramp, edge) < span).any(axis=1)
             self.values |= {ramp_name: ramp[may_bind], edge_name: edge[may_bind]}
             names.append(tuple(units.index[may_bind]))
-        self.outline = Outline(len(self._steps), self.step_hours, *names)
+        rising, falling = names
+        self.outline = Outline(len(self._steps), self.step_hours, rising, falling)
         self.values["on_before_least"] = past.on.fillna(0).to_numpy()
         self.values["on_before_most"] = past.on.fillna(1).to_numpy()
-        self.values["bottom_before_mw"] = past.bottom_mw[list(names[0])].fillna(np.inf).to_numpy()
-        self.values["top_before_mw"] = past.top_mw[list(names[1])].fillna(-np.inf).to_numpy()
+        self.values["bottom_before_mw"] = past.bottom_mw[list(rising)].fillna(np.inf).to_numpy()
+        self.values["top_before_mw"] = past.top_mw[list(falling)].fillna(-np.inf).to_numpy()
 
     def _add_links(self) -> None:
         """In the first period, the limits are on the flow itself."""
@@ -129,7 +129,7 @@ class HorizonData:
             self.values[f"link_{name}_mw"] = change
 
     def _add_storage(self, is_stated: bool) -> None:
-        storage, (*_, level, final) = self._ties.storage, self.past
+        storage, level, final = self._ties.storage, self.past.energy_mwh, self.past.final_mwh
         tables = {name: self._table("storage", storage, name) for name in OF_STORAGE}
         if self._rows is not None and len(storage):
             each = storage.iloc[np.repeat(np.arange(len(storage)), len(self._steps))]

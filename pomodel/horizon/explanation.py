@@ -35,12 +35,11 @@ class HorizonExplanation(Explanation):
         position = self._positions[constraint]
         member = member_at(self._program, position)
         period, limit = self._periods[member.period], tied_limit(member)
-        if limit is None and (member.is_tie or member.owner == "loss" or _commits(member)):
+        if limit is None and _is_of_the_horizon(member):
             return when(self._horizon, member.period, f"{member.name} holds")
         limit = limit or limit_of(period, period.part, member.position)
         is_active = self._analysis.structure.active[position]
-        verb = ("leaves" if is_active else "reaches") if as_change else "is at"
-        return when(self._horizon, member.period, limit.said(verb))
+        return when(self._horizon, member.period, limit.said(as_change, is_active))
 
     def _left_out(self, constraint: str, as_change: bool) -> str:
         place, _, line = constraint.partition("].")
@@ -56,7 +55,7 @@ class HorizonExplanation(Explanation):
             member = member_at(self._program, int(position))
             if member.owner == "loss" and member.kind == "made_up":  # An equality, but a choice.
                 limits[position] = True
-            elif member.is_tie or member.owner == "loss" or _commits(member):
+            elif _is_of_the_horizon(member):
                 limits[position] &= tied_limit(member) is not None and has_a_price[position]
         return limits
 
@@ -96,8 +95,10 @@ def when(solved: SolvedHorizon, period: int, text: str) -> str:
     return f"{text} in {solved.data.labels[period]}".strip() if len(solved.watches) > 1 else text
 
 
-def _commits(member: Located) -> bool:
-    return member.owner is None and member.kind in _OF_THE_COMMITMENT
+def _is_of_the_horizon(member: Located) -> bool:
+    """False for what a period has when it is solved alone."""
+    commits = member.owner is None and member.kind in _OF_THE_COMMITMENT
+    return member.is_tie or member.owner == "loss" or commits
 
 
 class _Quantities(Quantities):

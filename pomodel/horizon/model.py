@@ -32,7 +32,7 @@ def add_ties(model: Any, layout: Layout, outline: Outline) -> None:
     add_ramps(model, layout, outline)
     add_link_ramps(model, layout)
     add_storage(model, layout)
-    add_storage_reserve(model, layout)
+    add_storage_reserve(model)
     add_one_way(model, layout)
     add_tied_cost(model, layout)
 
@@ -138,10 +138,8 @@ def add_storage(model: Any, layout: Layout) -> None:
 
     model.initial_energy = pyo.Var(model.stores, bounds=as_known)
     model.energy = pyo.Var(*each, bounds=within_capacity, doc="e, at the end of the period")
-    model.charge, model.discharge = (
-        pyo.Var(*each, bounds=(0, None)),
-        pyo.Var(*each, bounds=(0, None)),
-    )
+    model.charge = pyo.Var(*each, bounds=(0, None))
+    model.discharge = pyo.Var(*each, bounds=(0, None))
     model.overflow = pyo.Var(*each, bounds=of_the_inflow)
 
     @model.Constraint(*each, doc="p = discharge − charge")
@@ -163,7 +161,7 @@ def kept(model: Any, s: str, t: int) -> Any:
     return (1 - model.standing_loss[s, t]) ** model.hours[t]
 
 
-def add_storage_reserve(model: Any, layout: Layout) -> None:
+def add_storage_reserve(model: Any) -> None:
     """Real time may call on all of a storage's reserve in one direction, in every period."""
     holding = [s for s in model.stores if s in model.period[0].reserve_up]
     each, last = (holding, model.periods), model.periods.last()

@@ -53,7 +53,8 @@ class Rounds:
         self._thetas = [theta for _, theta in periods]
         self.data = HorizonData(opf.layout, contexts, past)
         self.ties = compiled_ties(opf, self.data.outline)
-        (least, most), ways = self.data.statuses(), np.ones((len(self.ties.model.lossy), len(sets)))
+        least, most = self.data.statuses()
+        ways = np.ones((len(self.ties.model.lossy), len(sets)))
         self.open = Bounds(np.vstack([least, 0 * ways]), np.vstack([most, ways]))
         starts, self.watches = starts or [Screen()] * len(sets), []
         for (compiled, _), start in zip(periods, starts, strict=True):

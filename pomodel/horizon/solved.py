@@ -35,10 +35,8 @@ class SolvedHorizon:
     was_searched: bool = False
 
     def periods(self) -> list["SolvedPeriod"]:
-        found = []
-        for watch, part in zip(
-            self.watches, parts_of(self.optimum, len(self.watches)), strict=True
-        ):
+        found, parts = [], parts_of(self.optimum, len(self.watches))
+        for watch, part in zip(self.watches, parts, strict=True):
             state = watch.state(part.x, part.theta)
             shared = self.solver, part, state, watch.monitored, part.failures, True
             found.append(SolvedPeriod(watch.compiled, *shared, self, part))

@@ -28,20 +28,20 @@ def placed(contexts: Sequence[Context], hours: float | None) -> list[Context]:
         hours = checks.number(hours, "hours", 1e-6)
     elif None not in times and len(times) > 1:
         steps = [(pd.Timestamp(b) - pd.Timestamp(a)).total_seconds() for a, b in pairwise(times)]
-        for k in np.flatnonzero((np.array(steps) != steps[0]) | (steps[0] <= 0))[:1]:
+        if uneven := [k for k, step in enumerate(steps) if step != steps[0] or step <= 0]:
+            earlier, later = times[uneven[0]], times[uneven[0] + 1]
             raise InputError(
                 "The periods of a horizon must follow each other in even steps, but "
-                f"{times[k + 1]} comes after {times[k]}. Solve the parts one by one, or give hours."
+                f"{later} comes after {earlier}. Solve the parts one by one, or give hours."
             )
         hours = steps[0] / 3600
-    return [
-        with_step(context, begins=not t)
-        if context.step and hours is None and time is None
-        else with_step(
-            context, hours=hours, label=None if time is None else str(time), begins=not t
-        )
-        for t, (context, time) in enumerate(zip(contexts, times, strict=True))
-    ]
+    periods = []
+    for t, (context, time) in enumerate(zip(contexts, times, strict=True)):
+        keeps_its_step = context.step and hours is None and time is None
+        label = None if time is None else str(time)
+        fields = {} if keeps_its_step else {"hours": hours, "label": label}
+        periods.append(with_step(context, begins=t == 0, **fields))
+    return periods
 
 
 def horizons_in(contexts: Sequence[Context], least: int = 1) -> list[slice]:

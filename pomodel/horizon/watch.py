@@ -72,20 +72,19 @@ class Watch:
     def basis_from(self, earlier: "Watch", basis: Mask) -> Mask:
         """A basis of an `earlier` program, for this one. New rows start as basic."""
         program = self.program
-        shared = program.members(np.array([f in earlier.fragments for f in self.fragments], bool))
-        kept = earlier.program.members(
-            np.array([f in self.fragments for f in earlier.fragments], bool)
-        )
+        is_old = np.array([f in earlier.fragments for f in self.fragments], bool)
+        is_kept = np.array([f in self.fragments for f in earlier.fragments], bool)
         is_basic = np.repeat([True, False], [program.m, program.n])
-        is_basic[shared] = basis[kept]
+        is_basic[program.members(is_old)] = basis[earlier.program.members(is_kept)]
         return is_basic
 
     def shortfalls(self, x: Array) -> dict[str, float]:
         """The MW by which each loss is not made up for, or overloads lines."""
-        value, found = self._values(x) if self.losses else {}, {}
-        for unit, (_, block, _, _) in self.losses.items():
-            found[unit] = sum(value[id(mw)] for mw in (block.unmet, *block.overload.values()))
-        return found
+        value = self._values(x) if self.losses else {}
+        return {
+            unit: sum(value[id(mw)] for mw in (loss.block.unmet, *loss.block.overload.values()))
+            for unit, loss in self.losses.items()
+        }
 
     def _values(self, x: Array) -> dict[int, float]:
         return dict(zip(map(id, self.program.variables), x.tolist(), strict=True))

@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from pomodel.explain.wording import Limit
+from pomodel.explain.wording import Limit, member_of
 from sensitivity.compile.joined import Joined
 
 _OF_TIES = {
@@ -66,13 +66,9 @@ class Located(NamedTuple):
 
 def member_at(program: Joined, position: int) -> Located:
     k, own = program.owner(position)
-    part = program.parts[k].program
-    member = part.constraints[own] if own < part.m else part.variables[own - part.m]
-    block, kind = member.parent_block(), member.parent_component().local_name
-    keys = member.index() if isinstance(member.index(), tuple) else (member.index(),)
-    owner = None if block.parent_block() is None else block.parent_component().local_name
+    member, kind, keys, owner = member_of(program.parts[k].program, own)
     if k < len(program.parts) - 1:
-        keys = keys if owner is None else (block.index(), *keys)
+        keys = keys if owner is None else (member.parent_block().index(), *keys)
         return Located(k, own, False, kind, owner, keys, member.name)
     period = keys[-1] if isinstance(keys[-1], int) else 0
     period = k - 1 if kind in ("final_level", "cycle") else period

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -26,7 +26,7 @@ from sensitivity.sparse import Array, Index
 
 _NUMBERS_AT_ONCE = 100_000
 _FEWEST_AT_ONCE = 64
-_ACTIONS = ("output", "spill", "shed", "dump")
+_ACTIONS = ("output", "spill", "shed", "dump", "link_flow", "started")
 
 
 def redispatch_model(
@@ -78,15 +78,11 @@ class SecondStage:
     extend: Any = None
 
     def __init__(self, day_ahead: CompiledModel) -> None:
-        self.layout = layout = day_ahead.layout
-        self.model, sources = redispatch_model(day_ahead.model, layout, self.extend)
-        model = self.model
-        self.sources = day_ahead.compiler.affine(sources)
-        first = day_ahead.model
-        held = [
-            pyo.quicksum(reserve.values()) for reserve in (first.reserve_up, first.reserve_down)
-        ]
-        self._reserves = day_ahead.compiler.affine([first.reserve_cost, *held])
+        layout, first = day_ahead.layout, day_ahead.model
+        model, sources = redispatch_model(first, layout, self.extend)
+        self.layout, self.model, self.sources = layout, model, day_ahead.compiler.affine(sources)
+        up, down = (pyo.quicksum(r.values()) for r in (first.reserve_up, first.reserve_down))
+        self._reserves = day_ahead.compiler.affine([first.reserve_cost, up, down])
         self._context = day_ahead.positions["demand_mw"], day_ahead.positions["forecast_mw"]
         context = {id(p) for param in (first.demand_mw, first.forecast_mw) for p in param.values()}
         is_data = [not s.is_potentially_variable() and id(s) not in context for s in sources]
@@ -103,7 +99,7 @@ class SecondStage:
             parameters.positions(getattr(output, end) for output in model.output.values())
             for end in ("lower", "upper")
         ]
-        self.columns = {name: self.columns_of(name) for name in (*_ACTIONS, "link_flow", "started")}
+        self.columns = {name: self.columns_of(name) for name in _ACTIONS}
         self.injections = compiler.affine(list(model.net_injection.values()))
         self._lines = LinePrograms(compiler, layout.limits, self._add_line, "exceedance_cost")
 
@@ -155,12 +151,12 @@ class SecondStage:
         self, rows: Index, owners: Index, thetas: Array, solver: Solver, monitored: Lines
     ) -> "Outcomes":
         """`owners` has the number of each one's plan."""
-        rounds = partial(self._round, rows, thetas, solver)
-        return screen_lines(rounds, monitored, self.layout.limits)
 
-    def _round(self, rows: Index, thetas: Array, solver: Solver, monitored: Lines) -> "Outcomes":
-        family = solve_family(self._lines.program(monitored), thetas, solver)
-        return Outcomes(self, rows, family, monitored)
+        def solve_with(lines: Lines) -> Outcomes:
+            family = solve_family(self._lines.program(lines), thetas, solver)
+            return Outcomes(self, rows, family, lines)
+
+        return screen_lines(solve_with, monitored, self.layout.limits)
 
     def _add_line(self, line: Any, limit: FlowLimit) -> None:
         add_real_time_line(line, self.model, self.layout, limit, self.model.limits[limit.rating])
@@ -201,7 +197,7 @@ class Outcomes:
     is_settled = True
 
     def action(self, name: str) -> Array:
-        """`output`, `spill`, `shed`, `dump`, `link_flow` or `started`."""
+        """One of the `_ACTIONS`. AC also has `overload` and `voltage_excess`."""
         return self.family.x[:, self.stage.columns[name]]
 
     @cached_property
@@ -243,7 +239,7 @@ class Outcomes:
     def figures(self) -> dict[str, Array]:
         """Each outcome's costs in $/h, and its totals in MW."""
         costs = {name: self.family.values(name) for name in self.stage.cost_names}
-        totals = {f"{name}_mw": self.action(name).sum(axis=1) for name in _ACTIONS[1:]}
+        totals = {f"{name}_mw": self.action(name).sum(axis=1) for name in ("spill", "shed", "dump")}
         if self.stage.columns["started"]:
             totals["started_mw"] = self.action("started").sum(axis=1)
         return costs | totals | {"overload_mw": self.overloads.sum(axis=1)}

@@ -1,13 +1,12 @@
 """Choose the cuts of the stochastic program: which subsets of the scenarios to sum over."""
 
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 
 from pomodel.exposure import Exposure
 from pomodel.grid.layout import Layout
-from sensitivity.sparse import Array, Index
+from sensitivity.sparse import Array, Index, Mask
 
 SLOTS = 32
 """Cuts per row. They are Params, so the model is compiled only when a line joins it."""
@@ -55,7 +54,7 @@ class Cuts:
             self._idle = np.insert(self._idle, places, 0, axis=0)
 
     @property
-    def used(self) -> Any:
+    def used(self) -> Mask:
         return self.share > 0
 
     def values(self, exposure: Exposure) -> Array:

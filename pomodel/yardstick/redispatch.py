@@ -17,6 +17,7 @@ import pyomo.environ as pyo
 from pomodel.algebra import parameter
 from pomodel.engine.compiled import CompiledModel
 from pomodel.engine.lines import LinePrograms, Lines, screen_lines
+from pomodel.engine.screening import BINDING_MW
 from pomodel.engine.state import State
 from pomodel.explain.infeasibility import explain_infeasibility
 from pomodel.grid.layout import Layout
@@ -74,11 +75,11 @@ class _Sized(CompiledModel):
         )
         # A variable that only steered the robust model is in no row here, and is read as 0.
         variables = first.compiler.base.variables
-        columns = np.array([self.compiler.column.get(id(copies[id(v)]), -1) for v in variables])
-        self._is_used, self._columns = columns >= 0, columns
+        column = self.compiler.column
+        self._columns = np.array([column.get(id(copies[id(v)]), -1) for v in variables])
 
     def first_stage_part(self, x: Array) -> Array:
-        return np.where(self._is_used, x[self._columns], 0)
+        return np.where(self._columns >= 0, x[self._columns], 0)
 
     def theta_for(self, search: Search, groups: list[Index]) -> Array:
         """Spare outcomes get the first group's data and no weight."""
@@ -149,7 +150,7 @@ class RedispatchProgram:
         was_split = self._split(search, groups, _hidden(stage, plan, search, groups, costs), prices)
         # A line that the redispatch finds at its limit is needed, like one that the plan overloads.
         loadings = [each for part in parts for each in part.loadings]
-        at_limit = [each._replace(overload=each.overload + 1e-5) for each in loadings]
+        at_limit = [each._replace(overload=each.overload + BINDING_MW) for each in loadings]
         return Iterate([state.at_forecast, *at_limit], is_settled=not was_split)
 
     def _solve_with(

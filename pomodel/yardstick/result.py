@@ -15,7 +15,7 @@ from pomodel.realtime.second_stage import Plan, SecondStage
 from sensitivity.solve.solvers import Solver
 from sensitivity.sparse import Array
 
-ROUNDS = 80
+MOST_ROUNDS = 80
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +78,7 @@ class Search:
         if self._best is None:
             return False
         gap = self._best.operating_cost - self._bound
-        return gap <= self.allowed_gap or self._rounds >= ROUNDS
+        return gap <= self.allowed_gap or self._rounds >= MOST_ROUNDS
 
     def result(self) -> StochasticDispatch:
         assert self._best is not None
