@@ -1,6 +1,6 @@
 """Deployment scenarios under a redispatch: each has moves of its own, and no shares are planned.
 
-docs/model.md explains them. These functions take the place of the two that cover a set.
+docs/model.md explains them. They replace `add_reserve_cover` and `add_own_cover`.
 """
 
 from typing import Any

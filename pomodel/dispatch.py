@@ -256,6 +256,8 @@ class Dispatch(Displayed):
     def redispatch(self, actual_mw: Any) -> Redispatch:
         """What the operator does in real time, once the outputs are known.
 
+        It works for a plan of either recourse, and uses the solver of the OPF that made the plan.
+
         Args:
             actual_mw: The actual output of every resource, as a list or as a map by name.
         """
@@ -264,8 +266,7 @@ class Dispatch(Displayed):
     def check_ac(self) -> ACCheck:
         """AC power flows of this plan, at the forecast and at the set's worst rise and fall.
 
-        The generators follow the errors as planned, and share the losses in proportion to their up
-        reserves. Outages are not checked. It needs the network's AC tables and the extra `ipopt`.
+        `ACCheck` describes them. They need the network's AC tables and the extra `ipopt`.
         """
         check_can_run(self._layout, self.system.network)
         from pomodel.ac.check import check_ac  # It needs casadi.

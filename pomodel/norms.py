@@ -1,5 +1,7 @@
 """The Euclidean norm in linear constraints, so that a model with an ellipsoid stays an LP or a QP.
 
+The norm itself has no derivative at 0, where the shares of most generators lie.
+
 This is the construction of Ben-Tal and Nemirovski (2001). To measure a point (u, v) of the first
 quadrant, turn it towards the first axis by half of the angle that it may have, and mirror it if it
 has crossed that axis. Each such fold halves the angle and keeps the length, which u approaches.

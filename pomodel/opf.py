@@ -36,9 +36,17 @@ MOST_PAIRS = 20_000
 class RobustOPF:
     """The robust optimal power flow of one system, to be solved for any context and set.
 
-    Whatever you add to its `model` is solved and differentiated too. Add constraints anywhere,
-    costs to `model.objective.expr`, and devices to `model.net_injection[bus]` and
-    `model.net_response[bus, resource]`.
+    The next solve notices any edit of its `model`, and results, losses and gradients include it:
+
+    - A Param, such as `model.energy_price["G1"] = 15`. One of the context or the set, such as
+      `model.demand_mw["2"]`, is used by `solve()`. An argument that contradicts it is refused.
+    - A constraint, anywhere. `explain().binding` lists it when it binds.
+    - A cost: `model.objective.expr += term`. `Dispatch.costs` lists an `Expression` by its name.
+    - A device: `model.net_injection[bus] += mw`. With `model.net_response[bus, resource] -= share`
+      it also covers part of an error. The balance and all flows follow from those two, so a device
+      that is added to `balance` or to a line's `base_flow` instead is refused.
+
+    The network's tables are read only once. After an edit of those, the OPF refuses to solve.
 
     If the system has `ac`, this is the robust AC OPF, and a solve finds a local optimum of it.
 
@@ -169,6 +177,10 @@ class RobustOPF:
         The system needs a `horizon` above 1, but any number of periods may be given here. Whatever
         you add to `model` holds in each of them.
 
+        The commitment is rounded from the relaxation, however long that takes. If it is not within
+        `mip_gap`, a MILP solver searches on for `mip_seconds`: HiGHS, or yours if it takes
+        integers. A plan that has `timed_out` depends on the speed of the machine.
+
         Args:
             contexts: Each period's context, from `System.context` or `History.context`.
             sets: Each period's set; by default, the one that holds only 0.
@@ -290,6 +302,7 @@ def build_model(
 
     For a system with a horizon, commitment or generator outages, it is a MILP with a block
     `period[t]` for each period, and its objective is in $. For one with `ac`, it is nonlinear.
+    More than 20,000 pairs of a line and an outage are refused.
 
     Args:
         system: The network with its resources and prices.

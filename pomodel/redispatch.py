@@ -20,7 +20,8 @@ class Redispatch(Displayed):
     """The result of `Dispatch.redispatch`: the cheapest way to live with the actual outputs.
 
     Powers are in MW, costs in $/h and prices in $/MWh. The costs are unique. Where actions tie, as
-    when two buses could shed load at one price, the tables show one of the best choices.
+    when two buses could shed load at one price, the tables show one of the best choices. Where a
+    limit is met exactly, one more MW costs more than one less saves, and a price lies between them.
 
     On AC, `buses` also has `voltage_pu` and `angle_deg`. `lines` has the columns of an AC dispatch,
     with `overload_mva` in the place of the worst flow.

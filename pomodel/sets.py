@@ -298,6 +298,8 @@ class Ellipsoid(_Mixed):
 
     The OPF bounds that norm from above by linear constraints, so any solver takes it. The bound
     exceeds the norm by at most 0.008% for two resources, and by as much again for each doubling.
+    So a dispatch covers the exact ellipsoid. Its derivatives are those of a polygon of many sides,
+    which makes the ranges of `explain` short.
 
     Attributes:
         center_mw: μ, the middle of the set, for each resource.

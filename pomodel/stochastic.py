@@ -1,8 +1,4 @@
-"""The yardstick: a two-stage stochastic program.
-
-It chooses the dispatch directly for a sample of errors, with no set in between, so no set can cost
-less on those errors under the same recourse.
-"""
+"""The two-stage stochastic program. `pomodel/yardstick` has its method for each recourse."""
 
 from pomodel import checks
 from pomodel.engine.topologies import for_each_topology
@@ -34,7 +30,11 @@ class StochasticOPF:
     """The yardstick: a two-stage stochastic program, which needs no uncertainty set.
 
     It chooses the dispatch directly for a sample of errors, so no set can cost less on those errors
-    under the same recourse. Lines are screened.
+    under the same recourse. The plan keeps the balance and all limits at the forecast.
+
+    A solve refines a lower bound until the plan's true cost is within `tolerance` of it. It also
+    ends after 80 rounds, or for a redispatch at about 10,000 variables. The result's `lower_bound`
+    and `operating_cost` show the gap that is left.
 
     Args:
         system: The system, or your own `RobustOPF`. The program then starts from a copy of its

@@ -30,7 +30,14 @@ class ACCheck(Displayed):
     """The result of `Dispatch.check_ac`: AC power flows of one plan.
 
     The cases are the "forecast", and the largest "rise" and "fall" of the total supply within the
-    set. The last three tables are indexed by (case, name), for the cases that converged.
+    set, each on the intact grid. The last three tables are indexed by (case, name), for the cases
+    that converged within 25 Newton steps.
+
+    The generators follow the errors as planned. They share the losses in proportion to their up
+    reserves, or to their unused capacity if none holds any. They hold the voltages of the network,
+    or of a plan on AC, until they reach a reactive limit, as with pandapower's `enforce_q_lims`.
+    One bus holds its voltage even beyond its reactive limits: the reference bus, or under a plan on
+    AC the bus with the widest reactive range.
 
     Attributes:
         cases: For each case, whether its power flow `converged`, and if not a `note` and no figure.

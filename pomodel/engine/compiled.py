@@ -1,4 +1,7 @@
-"""Pyomo models in compiled form, and where their named quantities sit in θ and x."""
+"""Pyomo models in compiled form, and where their named quantities sit in θ and x.
+
+A model becomes matrices only once. Another context or set changes just θ, the values of its Params.
+"""
 
 import copy
 from collections.abc import Callable, Iterable, Mapping

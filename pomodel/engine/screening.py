@@ -1,7 +1,8 @@
 """Solve the robust OPF with few lines and few generators, and prove that no other matters.
 
 A line outside the model is checked against its robust loading. A generator that is held out of the
-solve is checked by its reduced costs. The model only grows, so the loop ends.
+solve is checked by its reduced costs. Those that fail by the most join, so the model only grows,
+and the loop ends. This pays because at an optimum few lines bind and few generators hold reserve.
 """
 
 from collections.abc import Mapping

@@ -1,4 +1,8 @@
-"""The redispatch of a given plan, compiled once and solved for any number of outcomes."""
+"""The redispatch of a given plan, compiled once and solved for any number of outcomes.
+
+Outcomes differ only in bounds, so `solve_family` pivots them together. They go one by one, which is
+far slower, in a large model or if an added cost multiplies a variable by another or by an error.
+"""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
