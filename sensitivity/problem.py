@@ -27,8 +27,13 @@ class Problem:
     A new parameter value changes only numbers. If the model's structure changes, the next solve
     compiles it again.
 
+    Parameters may stand in costs, coefficients and bounds, also inside expressions such as `p1*p2`,
+    `exp(p)`, `abs(p)` or `Expr_if`. One that serves as a bound may be infinite. Blocks, ranged and
+    deactivated constraints and maximisation all work, and unused variables are left out.
+
     Args:
-        model: A Pyomo `ConcreteModel`, or one block of it, with one active objective.
+        model: A Pyomo `ConcreteModel`, or one block of it, with one active objective. A block may
+            use parameters from outside it.
         solver: A solver's name, or a `Solver` with options and a time limit.
 
     Attributes:
@@ -36,8 +41,8 @@ class Problem:
         solver: The `Solver` that each solve tries first.
 
     Raises:
-        ModelError: The model has an integer variable or a function that is not smooth, or it is
-            nonlinear and the solver is not for such models.
+        ModelError: The model is of `pyomo.kernel`, has an integer variable or a function that is
+            not smooth, or is nonlinear and the solver is not for such models.
 
     Examples:
         ```python
@@ -57,10 +62,15 @@ class Problem:
     def __init__(self, model: Any, solver: str | Solver = "highs") -> None:
         self.model, self.solver = model, as_solver(solver)
         self._loaded: Optimum | None = None
+        self._local: Any = None  # the `LocalSolver` of a nonlinear model
         self._compile()
 
     def solve(self, *, load: bool = True) -> Solution:
         """Solve at the model's current parameters, and check the KKT conditions of the result.
+
+        The solver's own status is not trusted. Each condition must hold to 1e-13 of the size of its
+        own terms, so that neither the units nor a limit that is not reached affect the verdict.
+        Where fewer than six digits may be right, a `ConditioningWarning` names the cause.
 
         Args:
             load: Whether to write the solution into the model's variables too.
@@ -68,8 +78,9 @@ class Problem:
         Raises:
             ModelError: The solver needs a convex objective, or the start is outside the domain of
                 a function.
-            InfeasibleError: No point satisfies all constraints.
-            UnboundedError: The objective improves without end.
+            InfeasibleError: No point satisfies all constraints. In an LP or a QP, those that it
+                names conflict by more than 1e-11 of their terms, and about 1e-9 of your units.
+            UnboundedError: The objective improves without end, along the variables that it names.
             SolverError: No method gave a point that passes the check, or the time is up.
         """
         analysis = self._analysis(self._current().parameters.current())
@@ -131,13 +142,13 @@ class Problem:
         return self._local.analysis(theta, self.solver, self._loaded)
 
     def _compile(self) -> None:
-        self._local: Any = None
+        """A model that is refused leaves all as it was, since the user may undo the edit."""
         try:
             compiler, self._fingerprint = compile_model(self.model)
         except NotConvexQP as reason:
             self._compile_nonlinear(reason)
         else:
-            self._program, self._sign = compiler.program(), compiler.sign
+            self._local, self._program, self._sign = None, compiler.program(), compiler.sign
             self._program.written = compiler.written()
 
     def _compile_nonlinear(self, reason: NotConvexQP) -> None:

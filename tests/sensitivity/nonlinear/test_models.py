@@ -215,6 +215,16 @@ def test_other_bad_input(monkeypatch):
         Problem(model, "pounce")
 
 
+def test_a_refused_edit_that_is_undone_leaves_the_problem_as_it_was():
+    model = consumer()
+    problem, domain = Problem(model, "ipopt"), model.x.domain
+    model.x.domain = pyo.Integers
+    with pytest.raises(ModelError, match="x is not continuous"):
+        problem.solve()
+    model.x.domain = domain
+    assert problem.solve().variables.tolist() == pytest.approx([1, 6])
+
+
 def test_a_solver_that_stops_early_is_not_trusted():
     with pytest.raises(SolverError, match="Maximum_Iterations_Exceeded"):
         Problem(KNOWN["hs38"].model(), Solver("ipopt", {"max_iter": 2})).solve()
