@@ -32,17 +32,24 @@ class Layer:
     other inputs are shared by the batch, and their gradients are summed.
 
     Every solution passes the KKT check. At a kink, the gradient is that with every tight constraint
-    held, and there is no warning: `Problem` analyses kinks.
+    held, and there is no warning: `Problem` analyses kinks. Nor is there one where large terms
+    cancel in a quadratic output or its slope, so measure each variable from near its solution.
+
+    The pullback gives a `NotUniqueWarning` for an output that is not unique, and a
+    `ZeroGradientWarning` for the solution of an LP by its costs. A member whose costs span more
+    than seven powers of ten is solved by itself, which is slower.
 
     With `solver="ipopt"`, the model and its outputs may be nonlinear. Each member then starts from
     the variables' values, ends at a local optimum, and gets all the checks and warnings of
-    `Problem`, also at a kink.
+    `Problem`. At a kink, its gradient is that for a rise. Such a solve does not depend on earlier
+    calls, and takes far longer than that of a QP.
 
     Args:
         model: A Pyomo `ConcreteModel` with one active objective. It is not changed. Params that are
             no inputs count with the values that they have at each call.
         inputs: Mutable Params. A list of them in place of one is one input, with all their entries.
-        outputs: Vars, Expressions, the Objective, or Constraints, which stand for their duals.
+        outputs: Vars, Expressions, the Objective, or Constraints, which stand for their duals. An
+            Expression must be linear or quadratic, unless the solver is for nonlinear models.
         solver: A solver's name, or a `Solver` with options. It gets only the members that no
             earlier solution leads to.
         regularization: A weight π that adds π Σx² to the cost, over all variables. With it, the
@@ -102,6 +109,7 @@ class Layer:
         Raises:
             ModelError: An input has a wrong shape or a NaN.
             InfeasibleError: A member has no feasible point. The message names it.
+            UnboundedError: A member's objective improves without end.
         """
         if not self._fingerprint.matches():
             self._compile()

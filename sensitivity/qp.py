@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sensitivity.sparse import Array, Index, Triplets, largest
+from sensitivity.sparse import Array, Index, Sides, Triplets, largest
 
 TOLERANCE = 1e-8
 """The largest relative KKT residual of a point that counts as a solution."""
@@ -43,6 +43,15 @@ class QP:
     def activity(self, x: Array) -> Array:
         """Cx."""
         return np.concatenate([self.A @ x, x], axis=-1)
+
+    def slack(self, x: Array) -> Array:
+        """The distance of Cx from its nearer bound; negative where that is violated."""
+        activity = self.activity(x)
+        return np.minimum(self.upper - activity, activity - self.lower)
+
+    def bound(self, side: Array | Sides) -> Array:
+        """The upper bound where `side`, or a multiplier, is positive, and elsewhere the lower."""
+        return np.where(side > 0, self.upper, self.lower)
 
     def stationarity(self, x: Array, y: Array) -> Array:
         """Px + q + Cᵀy."""

@@ -65,8 +65,13 @@ class Solution:
     or a list of those. An indexed component stands for all its members.
 
     At a kink, the derivatives for a rise and for a fall of a parameter differ. They are then
-    one-sided and come with a `KinkWarning`. They are NaN where the solution jumps or ceases to
-    exist.
+    one-sided and come with a `KinkWarning`. They are NaN if, on that side, the solution jumps,
+    ceases to exist or to be unique, or has an infinite slope. They may also be NaN if the parameter
+    multiplies a variable or dual that is not unique.
+
+    A slack or a multiplier under 3e-14 of its terms counts as 0, so a kink as near as that is at
+    the point. One within 1e-7 of the parameter's size gets a warning too, from the Jacobians,
+    `adjoint` and `objective_gradient`. `forward` and `kinks` leave it out, and `ranges` shows it.
 
     Examples:
         ```python
@@ -84,12 +89,11 @@ class Solution:
         self._variables = Labels(program.variable_names, "variable")
         self._constraints = Labels(program.constraint_names, "constraint")
         self._parameters = Labels(program.parameters.names, "parameter")
-        self._bounded = np.isfinite(optimum.qp.lower) | np.isfinite(optimum.qp.upper)
-        self._bounded[: program.m] = True
+        self._has_dual = optimum.has_dual
 
     @property
     def objective(self) -> float:
-        """The optimal value."""
+        """The optimal value, from the objective as it is written, with no square multiplied out."""
         return self._sign * self._optimum.value()
 
     @property
@@ -134,8 +138,8 @@ class Solution:
     def kkt(self) -> KKTView:
         """The KKT matrix [[P, Cᵀ], [C, 0]] of the Hessian P and the active constraints C.
 
-        Its `matrix`, `hessian` and `active_rows` are labelled tables, and `sparse` is the matrix
-        for scipy, in the order of `labels`. `right_hand_side` has a column for each parameter.
+        Its `matrix`, `hessian` and `active_rows` are dense tables. For a large model, `sparse` is
+        the matrix in the order of `labels`. `right_hand_side` has a column for each parameter.
         `condition` estimates the condition number, and `plot(ax)` draws the sparsity pattern. In a
         nonlinear model, P is the Hessian of the Lagrangian, and C the constraints' Jacobian.
         """
@@ -149,16 +153,14 @@ class Solution:
         The columns are its `slack`, its `multiplier` (the dual), its `state` ("inactive", "active",
         "weakly active" or "redundant"), and whether the dual is `unique`.
         """
-        qp, structure = self._optimum.qp, self._structure
-        activity = qp.activity(self._optimum.x)
-        slack = np.minimum(qp.upper - activity, activity - qp.lower)
+        structure, slack = self._structure, self._optimum.qp.slack(self._optimum.x)
         columns = {
             "slack": np.where(structure.active, 0, slack),
             "multiplier": 0.0 - self._sign * self._optimum.y,
             "state": structure.states,
             "unique": ~structure.loose[1],
         }
-        return pd.DataFrame(columns, self._constraints.index)[self._bounded]
+        return pd.DataFrame(columns, self._constraints.index)[self._has_dual]
 
     @property
     @_timed
@@ -199,7 +201,7 @@ class Solution:
             wrt: The parameters; None means all.
             side: At a kink, "right" gives the derivative for a rise and "left" that for a fall.
         """
-        rows = [k for k in self._constraints.select(of) if self._bounded[k]]
+        rows = [k for k in self._constraints.select(of) if self._has_dual[k]]
         columns = self._parameters.select(wrt)
         self._warn_not_unique(duals=rows)
         pieces = self._analysis.pieces(columns, side)
@@ -334,7 +336,7 @@ class Solution:
             parameter is at a kink.
         """
         loose_x, loose_y = self._structure.loose
-        kept = np.concatenate([[True], ~loose_x, ~loose_y & self._bounded])
+        kept = np.concatenate([[True], ~loose_x, ~loose_y & self._has_dual])
         names = [
             "objective",
             *self._variables.index,
@@ -415,7 +417,7 @@ class Solution:
             )
 
     def _as_duals(self, y: Array) -> pd.Series:
-        return pd.Series(0.0 - self._sign * y, self._constraints.index, name="dual")[self._bounded]
+        return pd.Series(0.0 - self._sign * y, self._constraints.index, name="dual")[self._has_dual]
 
     def _table(self, columns: list[Array], index: pd.Index, wrt: list[int]) -> pd.DataFrame:
         values = np.reshape(columns, (len(wrt), len(index))).T + 0.0

@@ -65,10 +65,8 @@ class Sweep:
         solved = [stop.optimum for stop in stops if stop.optimum is not None]
         if not solved:
             raise InfeasibleError(f"The model has no solution at any of these values of {name}.")
-        self._first, self._precision = (
-            solved[0],
-            max(PRECISION * np.ptp(values), 1e-14 * largest(values)),
-        )
+        self._first = solved[0]
+        self._precision = max(PRECISION * np.ptp(values), 1e-14 * largest(values))
         self.objective, self.variables, self.duals = self._tables(stops)
         stops.sort(key=lambda stop: stop.value)
         self._path = stops[:1]
@@ -143,7 +141,7 @@ class Sweep:
         self._path.append(end)
 
     def _tables(self, stops: list[_Stop]) -> tuple[pd.Series, pd.DataFrame, pd.DataFrame]:
-        program, qp = self._first.program, self._first.qp
+        program = self._first.program
         index = pd.Index([stop.value for stop in stops], name=self._name)
         objective = pd.Series(np.nan, index, name="objective")
         variables = pd.DataFrame(np.nan, index, program.variable_names)
@@ -153,8 +151,7 @@ class Sweep:
                 objective.iloc[row] = self._sign * optimum.value()
                 variables.iloc[row] = optimum.x + 0.0
                 duals.iloc[row] = 0.0 - self._sign * optimum.y
-        is_bounded = np.isfinite(qp.lower) | np.isfinite(qp.upper)
-        return objective, variables, duals.loc[:, is_bounded]
+        return objective, variables, duals.loc[:, self._first.has_dual]
 
 
 def sweep_values(values: Any) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from sensitivity.analyse import differences
-from sensitivity.analyse.kinks import Piece, Sides, both_sides
+from sensitivity.analyse.kinks import BothSides, Piece
 from sensitivity.analyse.ranging import close_end, is_exact, reach
 from sensitivity.analyse.structure import Structure
 from sensitivity.clock import seconds_left
@@ -59,7 +59,7 @@ class Analysis:
         self.optimum, self.solver = with_audit(optimum, solver), solver
         assert self.optimum.audit is not None
         self.structure = Structure(self.optimum.audit, self.optimum)
-        self._sides: dict[int, Sides] = {}
+        self._sides: dict[int, BothSides] = {}
 
     def solved_at(self, theta: Array) -> Optimum:
         return solve_checked(self.optimum.program, theta, self.solver)
@@ -89,10 +89,12 @@ class Analysis:
         direction[k] = 1
         return direction
 
-    def along(self, direction: Array) -> Sides:
-        return both_sides(self.structure, self.solver, direction)
+    def along(self, direction: Array) -> BothSides:
+        corners = self.optimum.program.parameters.corners(self.optimum.theta, direction)
+        right, left = (Piece(self.structure, self.solver, d) for d in (direction, -direction))
+        return BothSides(right, left, corners)
 
-    def sides(self, k: int) -> Sides:
+    def sides(self, k: int) -> BothSides:
         seconds_left()
         if k not in self._sides:
             self._sides[k] = self.along(self.axis(k))
@@ -126,10 +128,10 @@ class Analysis:
         sides = self.along(mix)
         return columns if sides.corners or is_suspect(sides.right) else []
 
-    def names(self, sides: Sides) -> list[str]:
+    def names(self, sides: BothSides) -> list[str]:
         return [self.optimum.program.constraint_names[k] for k in sides.constraints]
 
-    def cause(self, sides: Sides) -> str:
+    def cause(self, sides: BothSides) -> str:
         if causes := [*sides.corners, *self.names(sides)]:
             return listing(causes, 2)
         names = self.optimum.program.variable_names
@@ -179,14 +181,8 @@ class Analysis:
         down, up = (reach(self.structure, sign * self.axis(k)) for sign in (-1, 1))
         names = self.optimum.program.constraint_names
         ends = ["" if end.constraint is None else names[end.constraint] for end in (down, up)]
-        return Range(
-            value,
-            value - down.length,
-            value + up.length,
-            ends[0],
-            ends[1],
-            not self.is_local and is_exact(self.structure, k),
-        )
+        exact = not self.is_local and is_exact(self.structure, k)
+        return Range(value, value - down.length, value + up.length, ends[0], ends[1], exact)
 
     def kink_table(
         self, columns: Sequence[int], labels: pd.Index, objective_slope: Callable[[Piece], float]
@@ -216,14 +212,14 @@ class Analysis:
         def values(step: float) -> Array:
             return readings.values(self.optimum.theta + step * axis)
 
-        columns, errors = {}, []
+        tables, errors = [], []
         for suffix, sign, piece in (("", 1, sides.right), ("_left", -1, sides.left)):
             analytic, unit = sign * readings.slopes(piece), sign * readings.unit(k)
             found = differences.one_sided(values, here, size, unit, tolerance)
-            columns[f"analytic{suffix}"] = analytic + 0.0
-            columns[f"finite_difference{suffix}"] = found.slope + 0.0
+            slopes = {"analytic": analytic + 0.0, "finite_difference": found.slope + 0.0}
+            tables.append({name + suffix: column for name, column in slopes.items()})
             errors.append(differences.error(analytic, found, size, unit))
         error = np.maximum(*errors)
         verdict = {"error": error, "kink": sides.is_kink, "agrees": error <= tolerance}
-        table = pd.DataFrame(columns | verdict, readings.labels)
-        return table[[*list(columns)[:2], *verdict, *list(columns)[2:]]]
+        right, left = tables
+        return pd.DataFrame(right | verdict | left, readings.labels)

@@ -54,7 +54,6 @@ def landing(structure: Structure, change: Change, solver: Solver) -> Landing | N
     C, dC = structure.transposed.T.tocsr(), _with_bounds(change.data.A)
     bends = _acts_on_ties(structure, change.data.P)
     curvature = change.data.P.select(moving, moving if bends else moving[:0])
-    curvature.shape = (len(moving), len(moving))
     if bends and len(concave_variables(curvature)):
         return None
 

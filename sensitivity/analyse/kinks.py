@@ -165,14 +165,12 @@ class Piece:
         if self.is_smooth:
             dx, dy = point.kkt.solve_exactly(-self.linear.cost, self.linear.bounds(point.kkt.side))
             return _Derivative(dx, dy, optimum)
-        start = self.start
-        found = None if start is None else cones.on_critical_cone(start, self.change, self.solver)
-        if (
-            start is None
-            or found is None
-            or not cones.goes_on(start, found, self.change, self.solver)
-        ):
-            return _Derivative(np.nan * point.x, np.nan * point.y, None)
+        unknown = _Derivative(np.nan * point.x, np.nan * point.y, None)
+        if (start := self.start) is None:
+            return unknown
+        found = cones.on_critical_cone(start, self.change, self.solver)
+        if found is None or not cones.goes_on(start, found, self.change, self.solver):
+            return unknown
         both = np.concatenate([found.x, found.y])
         cone = Degeneracy(found)
         both[_undetermined(structure, cone, self.change)] = np.nan
@@ -201,7 +199,7 @@ class Piece:
 
 
 @dataclass(frozen=True, eq=False)
-class Sides:
+class BothSides:
     """The pieces along and against a direction. `corners` are non-smooth terms that it moves."""
 
     right: Piece
@@ -239,13 +237,6 @@ class Sides:
     @property
     def constraints(self) -> Index:
         return np.flatnonzero(self.right.suspects | self.left.suspects)
-
-
-def both_sides(structure: Structure, solver: Solver, direction: Array) -> Sides:
-    optimum = structure.optimum
-    corners = optimum.program.parameters.corners(optimum.theta, direction)
-    right, left = (Piece(structure, solver, d) for d in (direction, -direction))
-    return Sides(right, left, corners)
 
 
 def _share(null: Array, rates: Array, sizes: Array | float) -> float:

@@ -63,7 +63,7 @@ class KKTView:
         for direction in np.eye(len(optimum.theta)):
             d = optimum.data_change(direction)
             forces = d.P @ optimum.x + d.q + d.A.T @ optimum.y[: d.m]
-            lengths = np.where(optimum.kkt.side > 0, d.upper, d.lower)
+            lengths = d.bound(optimum.kkt.side)
             lengths[: d.m] -= d.A @ optimum.x
             columns.append(np.concatenate([-forces, lengths[active]]))
         table = np.reshape(columns, (-1, len(self.labels))).T + 0.0

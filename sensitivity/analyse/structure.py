@@ -61,16 +61,14 @@ class Degeneracy:
                 np.repeat(values, sizes)
                 for values in ([-1.0, 0, 0], [0, 0, -np.inf], [1, np.inf, np.inf])
             )
-            lift = self._vertex(cost, sp.hstack([pushed, pushed, others]), 0, lower, upper)
+            lift = _vertex(cost, sp.hstack([pushed, pushed, others]), 0, lower, upper)
             weak[weak.nonzero()[0][lift[: sizes[0]] > 0.5]] = False
         return weak
 
     @cached_property
     def nearly_degenerate(self) -> Mask:
         """Constraints with a slack or a multiplier that is tiny beside its terms, but not 0."""
-        point, qp = self.point, self.qp
-        activity = qp.activity(point.x)
-        slack = np.minimum(qp.upper - activity, activity - qp.lower)
+        point, slack = self.point, self.qp.slack(self.point.x)
         barely_held = (self.sign * point.y > 0) & (np.abs(point.y) < 1e-6 * point.sizes.multipliers)
         return barely_held | (~self.active & (slack < 1e-6 * point.sizes.lengths))
 
@@ -104,9 +102,8 @@ class Degeneracy:
         upper = np.where(np.concatenate([sign >= 0, sign <= 0]), np.inf, 0)
         y = self.point.y[dependent]
         force = columns @ (y / (largest(y) or 1))
-        parts = self._vertex(
-            np.ones(len(upper)), sp.hstack([columns, -columns]), force, 0 * sign.repeat(2), upper
-        )
+        cost, lower = np.ones(len(upper)), np.zeros(len(upper))
+        parts = _vertex(cost, sp.hstack([columns, -columns]), force, lower, upper)
         preference = np.where(parts.reshape(2, -1).sum(axis=0) > 0, 1, 1e-4)
         group = connected_components(abs(columns.T) @ abs(columns), directed=False)[1]
         for label in range(group.max() + 1):
@@ -115,12 +112,10 @@ class Degeneracy:
             block = columns[:, members]
             dense = block[np.unique(block.indices)].toarray()
             rank = np.linalg.matrix_rank(dense, tol=1e-9) if dense.size else 0
-            order = (
-                qr(dense * preference[members], mode="r", pivoting=True)[1]
-                if rank
-                else np.arange(len(members))
-            )
-            redundant[dependent[members[order[rank:]]]] = True
+            if rank:
+                order = qr(dense * preference[members], mode="r", pivoting=True)[1]
+                members = members[order[rank:]]
+            redundant[dependent[members]] = True
         return redundant
 
     @property
@@ -130,15 +125,6 @@ class Degeneracy:
 
     def factorised(self, kept: Mask) -> KKT:
         return factorise(self.qp, (self.point.kkt.side * kept).astype(np.int8))
-
-    @staticmethod
-    def _vertex(
-        cost: Array, matrix: sp.spmatrix, rhs: Array | float, lower: Array, upper: Array
-    ) -> Array:
-        result = solve_lp(cost, matrix, rhs, lower, upper)
-        if result.status != 0:
-            raise SolverError(f"The multipliers could not be analysed: {result.message}")
-        return result.x
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,3 +136,10 @@ class Structure(Degeneracy):
     @cached_property
     def lagrangian_slope(self) -> Array:
         return self.optimum.lagrangian_slope()
+
+
+def _vertex(cost: Array, A: sp.spmatrix, b: Array | float, lower: Array, upper: Array) -> Array:
+    result = solve_lp(cost, A, b, lower, upper)
+    if result.status != 0:
+        raise SolverError(f"The multipliers could not be analysed: {result.message}")
+    return result.x

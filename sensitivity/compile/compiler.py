@@ -123,8 +123,8 @@ class Compiler:
             raise NotConvexQP(f"{fault.format(owner.name)} in the variables.") from None
 
     def _refuse_unused(self, variables: Mapping[int, Any]) -> None:
-        for variable in (v for key, v in variables.items() if key not in self.column):
-            raise ModelError(f"No active constraint or objective has {variable.name}.")
+        if unused := [v for key, v in variables.items() if key not in self.column]:
+            raise ModelError(f"No active constraint or objective has {unused[0].name}.")
 
     def _new_variables(self, block: Any, used: dict[int, Any]) -> list[Any]:
         """The variables in use that have no column yet, in the order of their declaration."""

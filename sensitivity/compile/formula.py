@@ -90,7 +90,7 @@ def _rule(node: Any) -> _Rule:
         return _sum
     if isinstance(node, expr.UnaryFunctionExpression):
         name = node.getname()
-        if name in _SMOOTH:
+        if name in SMOOTH:
             return partial(_smooth, name)
         if name in ("ceil", "floor"):
             return partial(_rounded, name)
@@ -136,7 +136,7 @@ def _power(a: _Moving, b: _Moving) -> _Moving:
 
 
 def _smooth(name: str, a: _Moving) -> _Moving:
-    function, derivative = _SMOOTH[name]
+    function, derivative = SMOOTH[name]
     return _Moving(function(a.value), _times(derivative(a.value), a.slope))
 
 
@@ -184,7 +184,7 @@ def _opaque(node: Any, *arguments: _Moving) -> _Moving:
     return _Moving(np.float64(value), np.where(moves, np.nan, 0))
 
 
-_SMOOTH: dict[str, Sequence[Callable[[Any], Any]]] = {
+SMOOTH: dict[str, Sequence[Callable[[Any], Any]]] = {
     "exp": (np.exp, np.exp),
     "log": (np.log, lambda v: 1 / v),
     "log10": (np.log10, lambda v: 1 / (v * np.log(10))),
@@ -202,6 +202,8 @@ _SMOOTH: dict[str, Sequence[Callable[[Any], Any]]] = {
     "acosh": (np.arccosh, lambda v: 1 / np.sqrt(v**2 - 1)),
     "atanh": (np.arctanh, lambda v: 1 / (1 - v**2)),
 }
+"""Each of Pyomo's smooth functions, with its derivative. casadi has them under the same names."""
+
 _RULES: Sequence[tuple[type, _Rule]] = (
     (expr.SumExpression, _sum),
     (expr.NegationExpression, _negated),

@@ -3,7 +3,7 @@
 A model of many periods is then compiled once for one period, and not once for each.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
@@ -132,7 +132,7 @@ class Joined(Program):
 
         a, rows = program.matrix, program.bounds.where(program.bounds.i < program.m)
         ends = program.bounds.where(np.isin(program.bounds.i, program.m + owned))
-        functions: Mapping[str, Terms] = {name: f.terms for name, f in program.functions.items()}
+        functions = {name: f.terms for name, f in program.functions.items()}
         return Fragment(
             [program.variables[j] for j in owned.tolist()],
             program.constraints,

@@ -59,7 +59,7 @@ class Parameters:
 
     def current(self) -> Array:
         """θ as it stands in the model; NaN where a parameter has no value."""
-        return np.array([value_of(component) for component in self.components], dtype=float)
+        return np.array([_value_of(component) for component in self.components], dtype=float)
 
     def atoms(self, theta: Array) -> Array:
         """φ(θ)."""
@@ -178,7 +178,7 @@ class Parameters:
         raise UnknownParameter(leaf)
 
 
-def value_of(component: Any) -> float:
+def _value_of(component: Any) -> float:
     value = component(exception=False)
     return value if isinstance(value, int | float | np.number) else np.nan  # type: ignore[return-value]
 

@@ -53,8 +53,9 @@ def _as_array(value: Any, name: str) -> Array:
         array = np.asarray(value, dtype=float)
     except (TypeError, ValueError):
         raise ModelError(f"{name} must be an array of numbers.") from None
-    for place in np.argwhere(np.isnan(array))[:1]:
-        raise ModelError(f"{name} is NaN{f' at {place.tolist()}' if len(place) else ''}.")
+    if np.isnan(array).any():
+        where = f" at {np.argwhere(np.isnan(array))[0].tolist()}" if array.ndim else ""
+        raise ModelError(f"{name} is NaN{where}.")
     return array
 
 

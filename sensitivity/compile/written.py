@@ -43,8 +43,9 @@ class Written:
         """P dx."""
         zero, (weights, left, right) = np.zeros(len(dx)), self.factors
         product = self.rest.gradient(dx, atoms) - self.rest.gradient(zero, atoms)
+        still = np.zeros(len(atoms))
         for one, other in ((left, right), (right, left)):
-            change = weights.values(zero, atoms) * other.change(zero, atoms, dx, 0 * atoms)
+            change = weights.values(zero, atoms) * other.change(zero, atoms, dx, still)
             product += one.pull(change, zero, atoms)[0]
         return product
 

@@ -33,7 +33,7 @@ def is_roughly_optimal(instance: Instance, point: Point) -> bool:
 
 def _slacks(qp: QP, x: Array, y: Array) -> Array:
     """The distance to the bound that each multiplier presses on."""
-    return np.abs(np.where(y > 0, qp.upper, qp.lower) - qp.activity(x))
+    return np.abs(qp.bound(y) - qp.activity(x))
 
 
 @dataclass(frozen=True, eq=False)

@@ -19,6 +19,7 @@ from sensitivity.solve.solvers.method import NoAnswer
 from sensitivity.sparse import Array, Mask, Sides, Triplets, largest
 
 ROUNDS = 4
+"""Each takes two Newton steps."""
 
 SETTLED = 1e-8
 """A point is final once a step changes the KKT system's solutions by less than this share."""
@@ -136,8 +137,7 @@ def scaling_at(qp: QP, x: Array) -> Scaling:
     cost = max(largest(slope * variable), 1e-3 * largest(qp.P.scaled(variable, variable).value))
     unit = Scaling.of(qp, variable, cost)
     # A row may have no slope but for round-off, as x² + y² ≤ 1 at 0. Its slack gives its size then.
-    activity = qp.activity(x)
-    slack = np.minimum(qp.upper - activity, activity - qp.lower)[: qp.m]
+    slack = qp.slack(x)[: qp.m]
     is_flat = np.isfinite(slack) & (slack > FLAT * unit.constraint[: qp.m])
     unit.constraint[: qp.m][is_flat] = power_of_two(slack[is_flat])
     return unit
@@ -145,9 +145,7 @@ def scaling_at(qp: QP, x: Array) -> Scaling:
 
 def _is_feasible(qp: QP, x: Array) -> bool:
     """In the model's own units, so that no fault of the scaling can hide a violation."""
-    activity = qp.activity(x)
-    excess = np.maximum(activity - qp.upper, qp.lower - activity)
-    return bool((excess <= ROUGH * (1 + abs(qp).activity(np.abs(x)))).all())
+    return bool((-qp.slack(x) <= ROUGH * (1 + abs(qp).activity(np.abs(x)))).all())
 
 
 def _exact(qp: QP, x: Array, y: Array, side: Sides, origin: Offset) -> Audit | None:

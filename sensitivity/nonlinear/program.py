@@ -66,8 +66,8 @@ class Functions:
 
     def values(self, x: Array, atoms: Array) -> Array:
         table = np.array([self._values(*row)[0] for row in zip(x, atoms, strict=True)])
-        for k in np.flatnonzero(np.isnan(table).any(axis=0)):
-            raise ModelError(f"{self._owners[k].name} has no value at the solution.")
+        if len(undefined := np.flatnonzero(np.isnan(table).any(axis=0))):
+            raise ModelError(f"{self._owners[undefined[0]].name} has no value at the solution.")
         return table
 
     def pull(self, weights: Array, x: Array, atoms: Array) -> tuple[Array, Array]:

@@ -22,6 +22,14 @@ PUSH = 0.01
 """A start is moved this far inside its bounds, as IPOPT would move it."""
 
 
+class Point(NamedTuple):
+    """`status` is the solver's own word for how it ended."""
+
+    x: Array
+    y: Array
+    status: str = ""
+
+
 class Instance(NamedTuple):
     """A program at one θ. `bounds` is a QP with nothing but those."""
 
@@ -43,6 +51,9 @@ class Instance(NamedTuple):
         bounds.lower = np.minimum(lower, upper)
         return cls(program, theta, atoms, bounds)
 
+    def run(self, ipopt: Ipopt, x: Array, y: Array) -> Point:
+        return Point(*ipopt.solve(self.bounds, x, y, self.atoms))
+
     def undefined(self, x: Array) -> list[str]:
         """The constraints, and the objective, that lack a value or a derivative at x."""
         values, jacobian = self.program.values(x, self.atoms)
@@ -50,14 +61,6 @@ class Instance(NamedTuple):
             np.flatnonzero(~np.isfinite(values)), jacobian.row[~np.isfinite(jacobian.value)]
         )
         return [self.program.row_names[k] for k in rows]
-
-
-class Point(NamedTuple):
-    """`status` is the solver's own word for how it ended."""
-
-    x: Array
-    y: Array
-    status: str
 
 
 def usable_start(instance: Instance, start: Array) -> Array:
@@ -76,7 +79,7 @@ def usable_start(instance: Instance, start: Array) -> Array:
 
 def by_ipopt(ipopt: Ipopt, instance: Instance, start: Array) -> Point:
     frame, bounds = instance.program.frame, instance.bounds
-    x, y, status = ipopt.solve(bounds, start, np.zeros(frame.m + frame.n), instance.atoms)
+    x, y, status = instance.run(ipopt, start, np.zeros(frame.m + frame.n))
     if status.startswith("Solve"):
         return Point(x, y, status)
     at_start, at_end = (instance.program.values(each, instance.atoms)[0] for each in (start, x))

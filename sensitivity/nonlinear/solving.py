@@ -70,14 +70,15 @@ class LocalSolver:
         An optimal value and its gradient need no exact active set, so IPOPT's own point often does.
         """
         instance, frame = search.Instance.of(self.program, theta), self.program.frame
-        afresh = search.Point(self._start(), np.zeros(frame.m + frame.n), "")
-        for start in filter(None, [near, afresh]) if solver.name == "ipopt" else ():
-            ipopt = self._ipopt(solver, WARM_START if start is near else {})
-            point = search.Point(*ipopt.solve(instance.bounds, start.x, start.y, instance.atoms))
-            if is_roughly_optimal(instance, point):
-                return point, ()
+        if solver.name == "ipopt":
+            afresh = search.Point(self._start(), np.zeros(frame.m + frame.n))
+            for start in [afresh] if near is None else [near, afresh]:
+                ipopt = self._ipopt(solver, WARM_START if start is near else {})
+                point = instance.run(ipopt, start.x, start.y)
+                if is_roughly_optimal(instance, point):
+                    return point, ()
         optimum = self.optimum(theta, solver)
-        return search.Point(optimum.x, optimum.y, ""), optimum.failures
+        return search.Point(optimum.x, optimum.y), optimum.failures
 
     def carried_over(self, old: Optimum) -> LocalOptimum:
         """`old` is of a model with the same θ and names, and further rows that do not bind."""
@@ -87,7 +88,6 @@ class LocalSolver:
         point = search.Point(
             np.array([x[name] for name in frame.variable_names]),
             np.array([y[name] for name in frame.constraint_names]),
-            "",
         )
         try:
             return polished(search.Instance.of(self.program, old.theta), point, old.solver)
@@ -109,8 +109,7 @@ class LocalSolver:
     def _optimum(self, solver: Solver, x: Array, y: Array | None, theta: Array) -> LocalOptimum:
         instance = search.Instance.of(self.program, theta)
         if y is not None and solver.name == "ipopt":
-            ipopt = self._ipopt(solver, WARM_START)
-            point = search.Point(*ipopt.solve(instance.bounds, x, y, instance.atoms))
+            point = instance.run(self._ipopt(solver, WARM_START), x, y)
             if point.status == "Solve_Succeeded":
                 with suppress(NoAnswer):
                     return polished(instance, point, "ipopt")

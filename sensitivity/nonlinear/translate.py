@@ -15,6 +15,7 @@ import scipy.sparse as sp
 from pyomo.core import expr
 from pyomo.core.expr.numvalue import is_potentially_variable
 
+from sensitivity.compile.formula import SMOOTH
 from sensitivity.compile.parameters import Parameters
 from sensitivity.errors import ModelError
 
@@ -23,7 +24,6 @@ Step = tuple[str, tuple[int, ...]]
 
 LEAF: Step = ("leaf", ())
 
-_FUNCTIONS = "exp log log10 sqrt sin cos tan sinh cosh tanh asin acos atan asinh acosh atanh"
 _OPERATIONS: dict[str, Callable[..., Any]] = {
     "sum": lambda first, *others: sum(others, first),
     "neg": operator.neg,
@@ -32,7 +32,7 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "div": operator.truediv,
     "pow": operator.pow,
     "Expr_if": casadi.if_else,
-    **{name: getattr(casadi, name) for name in _FUNCTIONS.split()},
+    **{name: getattr(casadi, name) for name in SMOOTH},
 }
 
 

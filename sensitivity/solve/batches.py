@@ -71,7 +71,12 @@ class Batches:
         self._memory: tuple[Array, Points] | None = None
 
     def solve(self, thetas: Array, keys: Array, solver: Solver) -> Optima:
-        """Each way gets the members that the one before has left, and all end in a KKT check."""
+        """Each way gets the members that the one before has left, and all end in a KKT check.
+
+        1. Newton steps from the most similar earlier member, or from `Condensed.likely_sides`.
+        2. The solver, on all of them as one problem, and Newton steps from its answer.
+        3. `solve_checked`, one at a time. Members with wide costs go straight there.
+        """
         program, atoms = self._program, self._program.parameters.atoms_of_each(thetas)
         self._refuse_bad_data(atoms)
         if self._scaling is None:

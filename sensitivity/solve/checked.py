@@ -16,7 +16,7 @@ from sensitivity.errors import (
     UnboundedError,
     listing,
 )
-from sensitivity.qp import QP, residuals
+from sensitivity.qp import residuals
 from sensitivity.solve import diagnosis
 from sensitivity.solve.attempts import attempt
 from sensitivity.solve.holding import Hold, restrict
@@ -28,7 +28,7 @@ from sensitivity.solve.refine.rounds import Refinement, Unsettled
 from sensitivity.solve.scaling import choose_scaling
 from sensitivity.solve.solvers import Solver, methods, quick_method
 from sensitivity.solve.solvers.highs import Basis
-from sensitivity.solve.solvers.method import Method, NoAnswer
+from sensitivity.solve.solvers.method import NoAnswer
 from sensitivity.sparse import Array, Sides
 
 WARM_STEPS = 8
@@ -58,17 +58,17 @@ def solve_checked(
     the first of `holds` that allows a solution. Its result is optimal only if its `savings` are all
     0; otherwise the caller must let those variables go and solve again.
     """
-    instance, optimum = _Instance(program, theta), None
+    instance = _Instance(program, theta)
     try:
         with time_limit(solver.time_limit):
-            if program.magnitudes is not None:
-                if start is not None:
-                    optimum = instance.walk_from(start)
-                if optimum is None:
-                    optimum = instance.solve_restricted(solver, holds)
-                if optimum is None:
-                    optimum = instance.solve_whole(solver)
-            return optimum or instance.refine(solver)
+            if program.magnitudes is None:
+                return instance.refine(solver)
+            return (
+                instance.walk_from(start)
+                or instance.solve_restricted(solver, holds)
+                or instance.solve_whole(solver)
+                or instance.refine(solver)
+            )
     except diagnosis.Conflict as proof:
         names = [program.constraint_names[k] for k in proof.constraints]
         message = f"No point satisfies these constraints together: {listing(names)}."
@@ -91,10 +91,9 @@ def solve_roughly(program: Program, theta: Array, solver: Solver, basis: Basis) 
             x, y = quick_method(solver, instance.scaled, basis).run(instance.scaled)
     except NoAnswer:
         return None
-    is_finite = np.isfinite(x).all() and np.isfinite(y).all()
-    return (
-        Guess(x * instance.scaling.variable, y * instance.scaling.multiplier) if is_finite else None
-    )
+    if not (np.isfinite(x).all() and np.isfinite(y).all()):
+        return None
+    return Guess(x * instance.scaling.variable, y * instance.scaling.multiplier)
 
 
 def with_audit(optimum: Optimum, solver: Solver) -> Optimum:
@@ -125,9 +124,10 @@ class _Instance:
         self.scaled = self.scaling.apply(self.qp)
         self.failures: list[str] = []
 
-    def walk_from(self, start: Guess) -> Optimum | None:
-        if (len(start.x), len(start.y)) != (self.qp.n, self.qp.m + self.qp.n):
-            return None  # A checkpoint may hold the guesses of another release's model.
+    def walk_from(self, start: Guess | None) -> Optimum | None:
+        """A start of the wrong size, as from a checkpoint of another release, counts as none."""
+        if start is None or (len(start.x), len(start.y)) != (self.qp.n, self.qp.m + self.qp.n):
+            return None
         x = start.x / self.scaling.variable
         y = start.y / self.scaling.multiplier
         # If a known active set needs more than a few changes, a solver is faster.
@@ -157,9 +157,10 @@ class _Instance:
 
     def solve_whole(self, solver: Solver) -> Optimum | None:
         for count, method in enumerate(methods(solver, self.scaled)):
-            point = self.attempt(method, self.scaled)
-            if point is not None:
-                return self.optimum(point, method.name)
+            try:
+                return self.optimum(attempt(method, self.scaled), method.name)
+            except NoAnswer as reason:
+                self.failures.append(f"{method.name}: {reason}")
             if count == 0:
                 diagnosis.raise_if_unsolvable(self.scaled)
         return None
@@ -172,13 +173,6 @@ class _Instance:
         audit = search.solve(start)
         point = Polished(audit.x, audit.y, audit.kkt)
         return replace(self.optimum(point, search.method or "conjugate gradients"), audit=audit)
-
-    def attempt(self, method: Method, qp: QP) -> Polished | None:
-        try:
-            return attempt(method, qp)
-        except NoAnswer as reason:
-            self.failures.append(f"{method.name}: {reason}")
-            return None
 
     def optimum(self, point: Polished, solver: str, savings: Array | None = None) -> Optimum:
         return Optimum(

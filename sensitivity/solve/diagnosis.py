@@ -76,7 +76,7 @@ def raise_if_proved(qp: QP, x: Array, rows: Array, lengths: Array) -> Index:
     rest[np.abs(rest) <= BEYOND_ROUNDOFF * (abs(qp.A).T @ np.abs(rows))] = 0
     y = np.concatenate([rows, rest])
     used = np.flatnonzero(y)
-    excess = (qp.activity(x) - np.where(y > 0, qp.upper, qp.lower))[used]
+    excess = (qp.activity(x) - qp.bound(y))[used]
     if y[used] @ excess > BEYOND_ROUNDOFF * np.abs(y) @ lengths:
         raise Conflict(used)
     return used

@@ -147,9 +147,11 @@ def _rise_by_need(effect: Triplets, cost: Array) -> Array:
     spare = np.maximum(cost[lowers.col], 0)
     room = np.full(len(is_useful), 1e9)
     np.minimum.at(room, lowers.row, -spare / lowers.value)
+    # A variable asks its rows for what it lacks, in proportion to their room.
+    most_lift = lifts.T @ room + 1e-300
+    asked = -cost[lifts.col] * room[lifts.row] / most_lift[lifts.col]
     wanted = np.zeros(len(room))
-    strength = lifts.T @ room + 1e-300
-    np.maximum.at(wanted, lifts.row, -cost[lifts.col] * room[lifts.row] / strength[lifts.col])
+    np.maximum.at(wanted, lifts.row, asked)
     claims = -(lowers.T @ wanted) + 1e-300
     granted = np.ones(len(wanted))
     np.minimum.at(granted, lowers.row, spare / claims[lowers.col])

@@ -1,4 +1,9 @@
-"""The KKT system of one active set, factorised once for polish, forward and adjoint solves."""
+"""The KKT system of one active set, factorised once for polish, forward and adjoint solves.
+
+An OPF's active constraints are nearly always dependent: an idle generator has its participation,
+reserve and shortfall at 0, and the row that ties them is tight as well. So the matrix is factorised
+with a shift on its diagonal, and iterative refinement removes the error of that.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -94,7 +99,7 @@ class KKT:
         return dx, dy
 
     def refine(self, rhs: Array) -> Array:
-        """Solve with the true matrix: iterative refinement removes the error of the shift."""
+        """Solve with the true matrix, by iterative refinement."""
         step = self.solve_shifted(rhs)
         good_enough, previous = 1e-15 * largest(rhs), np.inf
         for _ in range(20):

@@ -41,6 +41,13 @@ class Optimum:
     audit: Audit | None = None  # None if it was checked against typical sizes only
     basis: Mask | None = None  # where the simplex method ended, if it solved a restricted problem
 
+    @property
+    def has_dual(self) -> Mask:
+        """The constraints that a user sees: all rows, and the bounds of variables that have any."""
+        has_dual = np.isfinite(self.qp.lower) | np.isfinite(self.qp.upper)
+        has_dual[: self.qp.m] = True
+        return has_dual
+
     def value(self, function: str = OBJECTIVE) -> float:
         return self.program.function(function).value(self.x, self.atoms)
 

@@ -45,7 +45,7 @@ def polish(
     stalls, visited, is_cycling = 0, set(), False
     for step in range(steps):
         peel = step >= PEELED_FROM and qp.n > PEELED_ABOVE
-        bound = np.where(side > 0, qp.upper, qp.lower)
+        bound = qp.bound(side)
         x = np.where(side[m:] != 0, bound[m:], x)
         activity = qp.activity(x)
         try:
@@ -107,7 +107,7 @@ def guess_sides(qp: QP, x: Array, y: Array) -> Sides:
 def _usable(qp: QP, side: Sides) -> Sides:
     """Another problem's active set, with this one's equalities and without bounds that it lacks."""
     side = np.where((qp.lower == qp.upper) & (side == 0), 1, side)
-    return (side * np.isfinite(np.where(side > 0, qp.upper, qp.lower))).astype(np.int8)
+    return (side * np.isfinite(qp.bound(side))).astype(np.int8)
 
 
 def _sides(at_lower: Mask, at_upper: Mask, y: Array) -> Sides:

@@ -81,7 +81,7 @@ def _newton_step(qp: QP, condensed: Condensed | None, start: Points) -> tuple[Po
     """
     is_equality, side = qp.lower == qp.upper, start.side.copy()
     side[is_equality] = 1
-    bound = np.where(side > 0, qp.upper, qp.lower)
+    bound = qp.bound(side)
     side[np.isinf(bound)] = 0
     is_active = side != 0
     x, y = np.where(is_active[:, qp.m :], bound[:, qp.m :], start.x), start.y * is_active

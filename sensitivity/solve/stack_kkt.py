@@ -46,10 +46,8 @@ class Blocks:
     def _on_the_diagonal(self, matrix: Triplets) -> Triplets:
         (height, width), place = matrix.shape, np.arange(self.count)[:, None]
         row, col = matrix.row + height * place, matrix.col + width * place
-        value, shape = (
-            np.broadcast_to(matrix.value, row.shape),
-            (height * self.count, width * self.count),
-        )
+        value = np.broadcast_to(matrix.value, row.shape)
+        shape = height * self.count, width * self.count
         return Triplets(row.ravel(), col.ravel(), value.ravel(), shape)
 
 

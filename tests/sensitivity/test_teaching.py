@@ -33,6 +33,13 @@ def test_a_sweep_finds_each_kink_once_whether_it_lies_on_a_value_or_between(valu
     assert (model.p.value, model.x[1].value) == (1, 0)
 
 
+def test_a_sweep_has_the_dual_of_a_constraint_whose_bound_is_infinite():
+    model = model_of(lambda p, q, a: ((a - 3) ** 2, a <= p, a <= q), [0])
+    model.q = np.inf
+    sweep = Problem(model).sweep("p", [4, 0.5])
+    assert list(sweep.duals) == list(Problem(model).solve().duals.index) == ["c[1]", "c[2]"]
+
+
 @pytest.mark.filterwarnings("error::UserWarning")
 def test_a_nonlinear_sweep_and_its_plot():
     model = KNOWN["weakly_active_bound"].model()

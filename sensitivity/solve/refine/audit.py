@@ -42,16 +42,13 @@ class Audit:
     @cached_property
     def excess(self) -> Array:
         """How far each constraint is violated."""
-        qp = self.kkt.qp
-        activity = qp.activity(self.x)
-        return np.maximum(np.maximum(qp.lower - activity, activity - qp.upper), 0)
+        return np.maximum(-self.kkt.qp.slack(self.x), 0)
 
     @cached_property
     def gaps(self) -> Array:
         """The distance to the bound that a multiplier claims to be pressing on."""
         qp = self.kkt.qp
-        distance = np.where(self.y > 0, qp.upper, qp.lower) - qp.activity(self.x)
-        return np.where(self.y != 0, np.abs(distance), 0)
+        return np.where(self.y != 0, np.abs(qp.bound(self.y) - qp.activity(self.x)), 0)
 
     @cached_property
     def imbalance(self) -> Array:
@@ -106,13 +103,14 @@ def audited(
 def _on_support(kkt: KKT, x: Array, y: Array, sizes: Sizes, origin: Offset) -> tuple[Array, Sizes]:
     """A multiplier that only balanced the round-off in one that is now 0 must become 0 too."""
     own = inherited_sizes(kkt, x, y, origin)
-    forces, multipliers = map(np.maximum, own[2:], sizes[2:])
+    forces = np.maximum(own.forces, sizes.forces)
+    multipliers = np.maximum(own.multipliers, sizes.multipliers)
     return without_noise(y, multipliers), sizes._replace(forces=forces, multipliers=multipliers)
 
 
 def _newton(kkt: KKT, x: Array, y: Array) -> tuple[Array, Array]:
     qp, active = kkt.qp, kkt.side != 0
-    bound = np.where(active, np.where(kkt.side > 0, qp.upper, qp.lower), 0)
+    bound = np.where(active, qp.bound(kkt.side), 0)
     x, y = np.where(active[qp.m :], bound[qp.m :], x), y * active
     for _ in range(2):
         # What is left of a high price is its round-off, and must not spread to small multipliers.

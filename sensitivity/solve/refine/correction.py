@@ -75,10 +75,8 @@ def _correction(step: QP, length: float, force: float, kept: Array) -> Correctio
 
 
 def _without_bounds_beyond(qp: QP, far: float) -> QP:
-    lower, upper = (
-        np.where(qp.lower < -far, -np.inf, qp.lower),
-        np.where(qp.upper > far, np.inf, qp.upper),
-    )
+    lower = np.where(qp.lower < -far, -np.inf, qp.lower)
+    upper = np.where(qp.upper > far, np.inf, qp.upper)
     return replace(qp, lower=lower, upper=upper)
 
 

@@ -71,7 +71,7 @@ def _about_constraints(audit: Audit) -> Iterator[tuple[str, Mask]]:
     lost = (side != 0) & (audit.sizes.multipliers > 10 * AMPLIFIED * typical)
     yield "the dual of {} is near the round-off of far larger prices", lost
 
-    bound = np.abs(np.where(side > 0, qp.upper, qp.lower))
+    bound = np.abs(qp.bound(side))
     is_meant = bound > ROUNDOFF * abs(qp).activity(least_sizes(qp, audit.x, audit.origin))
     lost = (side != 0) & is_meant & (abs(qp).activity(np.abs(audit.x)) > 1e3 * AMPLIFIED * bound)
     yield "the bound of {} is lost in the round-off of far larger terms", lost

@@ -68,7 +68,8 @@ class Refinement:
             latest = self._corrected(latest.x, of_faults(latest))
         if best is None or not best.worst <= DOUBTFUL:
             if best is not None:
-                self._unmet = np.flatnonzero(np.maximum(*best.shares[::2]) > DOUBTFUL)
+                excess, _, gaps = best.shares
+                self._unmet = np.flatnonzero(np.maximum(excess, gaps) > DOUBTFUL)
             raise Unsettled(self.failures, self._unmet)
         return best
 
@@ -112,7 +113,8 @@ class Refinement:
                 self.failures += failures
             y = correction.kept + correction.force * y
             return self._audited(x + correction.length * step, y, side)
-        self.failures += [] if self.method else failures
+        if not self.method:
+            self.failures += failures
         return None
 
     def _seems_solvable(self, x: Array, correction: Correction) -> bool:
@@ -134,7 +136,7 @@ class Refinement:
         return own_lengths(self.qp, np.abs(x) + 100 * self.origin.one, self.origin)
 
     def _audited(self, x: Array, y: Array, side: Sides) -> Audit | None:
-        side = side * np.isfinite(np.where(side > 0, self.qp.upper, self.qp.lower))
+        side = side * np.isfinite(self.qp.bound(side))
         try:
             return audited(self.qp, x, y, side, self.origin, self.written)
         except np.linalg.LinAlgError:

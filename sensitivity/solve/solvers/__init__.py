@@ -31,12 +31,24 @@ _NOT_NONLINEAR = {"auto", "highs", "piqp", "glpk", "cbc", "cplex", "gurobi", "mo
 class Solver:
     """A solver by name, with its own options and a time limit.
 
+    - "highs" takes the simplex method for an LP, and the interior-point method HiPO for a QP. Of a
+      nearly linear QP with up to 1,500 variables it solves the linear part, and the polish goes on.
+    - "piqp" is an interior-point method. It has no clock, so on a large problem it is allowed as
+      many iterations as the time of its first one suggests.
+    - "ipopt" runs in Python, through casadi. An `ipopt` on the PATH takes LPs and QPs in its place.
+    - "gurobi" and "cplex" run through their Python packages, or else through their executables.
+    - "glpk" and "cbc" solve only LPs, so a QP falls back.
+    - Any other, such as "pounce", gets the scaled problem as a Pyomo model.
+
+    If the solver fails on an LP or a QP, the other algorithms of HiGHS take over and then PIQP,
+    with a `FallbackWarning`. HiGHS tries its active-set method last, since that can loop.
+
     Attributes:
         name: "highs", "piqp", "ipopt", or any name that `pyomo.SolverFactory` knows. "auto" takes
             HiGHS for a linear objective and PIQP for a quadratic one, and has no options.
         options: The solver's own options, by name. A fallback does not get them.
         time_limit: The seconds allowed for a whole solve, with its polish and fallbacks. Each call
-            for derivatives has the same time again.
+            for derivatives has the same time again. The clock is read between factorisations.
 
     Raises:
         SolverUnavailableError: The solver is unknown or not installed.

@@ -21,7 +21,7 @@ from sensitivity.solve.solvers.method import (
     Proposal,
     within_time,
 )
-from sensitivity.sparse import Array, Index, Mask, Triplets, largest
+from sensitivity.sparse import Array, Index, Mask, largest
 
 SMALL = 1500
 """Up to this many variables, polish walks from the LP's vertex sooner than HiPO converges."""
@@ -80,12 +80,12 @@ def _run(options: Options, qp: QP, basis: Basis | None = None) -> tuple[Array, A
         "ipm_iteration_limit": 200,
         **options,
     }
-    if options["solver"] == "simplex" and qp.n > SMALL:
+    is_simplex = options["solver"] == "simplex"
+    if is_simplex and qp.n > SMALL:
         settings = _TIGHT | settings
     settings["time_limit"] = within_time(settings.get("time_limit"))
     highs = _configured(settings)
     _pass_model(highs, qp, linear=options["solver"] in ("simplex", "ipx"))
-    is_simplex = options["solver"] == "simplex"
     if is_simplex and basis is not None and basis.is_basic is not None:
         _set_basis(highs, basis.is_basic, qp.m)
     if highs.run() == highspy.HighsStatus.kError and "threads" in options:
@@ -209,10 +209,7 @@ def _final_basis(highs: _Highs, qp: QP) -> Mask | None:
 def _pass_model(highs: _Highs, qp: QP, linear: bool) -> None:
     """An LP algorithm gets the linear part alone; polish then accounts for the curvature."""
     m, n, A = qp.m, qp.n, qp.A
-    P = _NO_HESSIAN
-    if not linear:
-        keep = (qp.P.row >= qp.P.col) & (qp.P.value != 0)
-        P = Triplets(qp.P.row[keep], qp.P.col[keep], qp.P.value[keep], (n, n)).tocsc()
+    P = _NO_HESSIAN if linear else qp.P.where(qp.P.row >= qp.P.col).without_zeros().tocsc()
     highs.passModel(
         n, m, len(A.value), P.nnz,
         int(highspy.MatrixFormat.kRowwise), int(highspy.HessianFormat.kTriangular),
