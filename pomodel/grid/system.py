@@ -163,6 +163,10 @@ def context_at(
     usual[list(layout.demand_buses)] = np.nan
     forecast = checks.by_name(forecast_mw, "forecast_mw", "resource", system.resource_names, usual)
     given = Given(forecast[None], columns=changes or {}, snapshots=snapshots)
+    if isinstance(demand_mw, str):
+        raise InputError(
+            f"demand_mw must be a number, or a list or a map by bus, not the text {demand_mw!r}."
+        )
     if isinstance(demand_mw, Real):
         if abs(system.network.buses.demand_mw.sum()) < 1e-9 and given.snapshots is None:
             raise InputError("The network has no demand to share a total out by. Give it by bus.")
