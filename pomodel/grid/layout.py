@@ -9,16 +9,18 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from pomodel.errors import InputError, listing, unknown
+from pomodel.errors import InputError, listing
 from pomodel.grid.changes import Columns, Snapshots
 from pomodel.grid.costs import curve_cost
 from pomodel.grid.limits import Limits
-from pomodel.grid.network import AC_TABLES, Network
+from pomodel.grid.network import AC_TABLES, Network, check_known
 from pomodel.grid.outages import splitting
 from pomodel.grid.ptdf import PowerFlow
 from pomodel.grid.resources import Prices, Resource, capacities, consumes
 from pomodel.grid.ties import Rules, Ties
 from sensitivity.sparse import Array, Index, Mask
+
+_TABLES = ("buses", "lines", "generators", "links", "units", "storage")
 
 
 class Layout:
@@ -39,7 +41,8 @@ class Layout:
         rules: Rules,
         is_ac: bool = False,
     ) -> None:
-        self.is_ac, tables = is_ac, [*_TABLES, *AC_TABLES] if is_ac else _TABLES
+        self.is_ac = is_ac
+        tables = (*_TABLES, *AC_TABLES) if is_ac else _TABLES
         self._given = {name: getattr(network, name).copy() for name in tables}
         self._given_curves = {name: np.array(curve) for name, curve in network.cost_curves.items()}
         self.ties = Ties(replace(network), rules)  # This checks and copies the tables.
@@ -148,9 +151,6 @@ class Layout:
         return None
 
 
-_TABLES = ("buses", "lines", "generators", "links", "units", "storage")
-
-
 def _changed_columns(old: pd.DataFrame, new: pd.DataFrame) -> str:
     if not (old.index.equals(new.index) and old.columns.equals(new.columns)):
         return ""
@@ -159,8 +159,7 @@ def _changed_columns(old: pd.DataFrame, new: pd.DataFrame) -> str:
 
 def buses_of(resource: Resource, buses: pd.Index) -> Mask:
     names = list(resource.buses or buses) if resource.kind == "demand" else [resource.bus]
-    for name in (name for name in names if name not in buses):
-        raise unknown("bus", name, buses, f"Resource {resource.name}")
+    check_known("bus", names, buses, f"Resource {resource.name}")
     return buses.isin(names)
 
 

@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from pomodel.errors import InputError, listing, unknown
+from pomodel.errors import InputError, listing
+from pomodel.grid.network import check_known
 from pomodel.grid.outages import Outages, Pairs
 from pomodel.grid.ptdf import BASE_MVA, PowerFlow
 from sensitivity.sparse import Array, Index
@@ -219,7 +220,5 @@ def _closed(lines: pd.Index, lower: Array, upper: Array) -> tuple[Array, Array]:
 def _positions(lines: pd.Index, contingencies: Sequence[str] | str) -> Index:
     if isinstance(contingencies, str):
         contingencies = lines if contingencies == "all" else [contingencies]
-    for name in contingencies:
-        if name not in lines:
-            raise unknown("line", name, lines, "contingencies")
+    check_known("line", contingencies, lines, "contingencies")
     return np.flatnonzero(lines.isin(contingencies))

@@ -1,6 +1,6 @@
 """A grid as tables, checked once."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -131,25 +131,32 @@ class Network:
 
         fixed_cost + energy_price·p + quadratic_price·p²
 
-    in $/h, plus its cost curve if it has one.
+    in $/h, plus its cost curve if it has one. A column's name ends in its unit, such as `_mw` or
+    `_deg`. Each island that no line joins to the rest must balance by itself, with its links.
 
     Attributes:
-        buses: The nominal `demand_mw`, and `shunt_mw`, which is drawn in every context. Both are 0
-            by default. A `zone`, `area` or `country` is kept as text, for `System.zones`.
-        lines: `from_bus`, `to_bus` and `reactance` (per unit on 100 MVA, times any tap ratio) are
-            required. By default `limit_mw` is inf and the phase shift `shift_deg` is 0.
+        buses: The nominal `demand_mw`, which may be negative, and `shunt_mw`, which is drawn on top
+            of the demand in every context. Both are 0 by default. A `zone`, `area` or `country` is
+            kept as text, for `System.zones`.
+        lines: `from_bus`, `to_bus` and `reactance` are required. A positive flow leaves `from_bus`.
+            The reactance is per unit on 100 MVA, times any tap ratio, and may be negative but not
+            0. By default `limit_mw`, for both directions, is inf and the phase `shift_deg` is 0.
             `emergency_limit_mw` holds after an outage; NaN, the default, means `limit_mw`. The
             angle of the from-bus less that of the to-bus stays between `min_angle_deg` and
             `max_angle_deg`, which are infinite by default. A line may stand for several equal
-            `circuits`, with their joint reactance and limits. An outage then takes one of them.
+            `circuits` (1 by default), with their joint reactance and limits. An outage takes one.
         generators: `bus`, `pmax_mw` and `energy_price` ($/MWh) are required. By default `pmin_mw`,
             `quadratic_price` ($/MW²h) and `fixed_cost` ($/h) are 0, `reserve_eligible` is true, and
-            `reserve_price` ($/MWh) is NaN, which makes it follow the energy price.
+            `reserve_price` ($/MWh) is NaN, which leaves it to `Prices.reserve_factor`.
         cost_curves: The points (MW, $/h) of a convex, piecewise-linear cost, for each generator
-            that has one.
+            that has one, by its name. The first and last segments extend beyond the points. A price
+            may fall only by rounding: no segment, extended, may pass above a point by over 0.01 %
+            of the largest cost among that point and the segment's ends. If the price falls by over
+            5 % anywhere, that allowance is 0.0001 %.
         links: The DC links. A link takes p, between `pmin_mw` and `pmax_mw`, from its `from_bus`,
-            and delivers p − loss_mw − loss_share·p at its `to_bus`. It has a generator's three
-            columns of cost. Only the buses and `pmax_mw` are required; the rest are 0 by default.
+            and delivers p − `loss_mw` − `loss_share`·p at its `to_bus`. A negative `pmin_mw` lets
+            the flow reverse. Its `energy_price`, `quadratic_price` and `fixed_cost` price p like a
+            generator's. Only the buses and `pmax_mw` are required; the rest are 0 by default.
             A link may also have the `ramp_up_mw`, `ramp_down_mw` and `output_before_mw` of a unit.
         units: What ties a generator's periods together, by its name. `ramp_up_mw` and
             `ramp_down_mw` are in MW per hour. A `committable` unit may be switched off. By default
@@ -200,8 +207,7 @@ class Network:
 
     def __post_init__(self) -> None:
         buses = checked_table(self.buses, "bus", None)
-        if not 0 < len(buses) <= MAX_BUSES:
-            raise InputError(f"A network has 1 to {MAX_BUSES:,} buses, not {len(buses):,}.")
+        check_bus_count(len(buses))
         lines = checked_table(self.lines, "line", buses.index)
         generators = checked_table(self.generators, "generator", buses.index)
         storage = _storage(self.storage, buses.index)
@@ -237,8 +243,7 @@ class Network:
             lines: A list of the names of the lines to give a row for; by default, all.
         """
         names = self.lines.index if lines is None else pd.Index(lines)
-        for name in names.difference(self.lines.index):
-            raise unknown("line", name, self.lines.index)
+        check_known("line", names, self.lines.index)
         power_flow = PowerFlow(self.buses.index, self.lines)
         rows = [power_flow.row(k) for k in self.lines.index.get_indexer(names)]
         table = np.reshape(rows, (len(names), len(self.buses)))
@@ -280,8 +285,7 @@ def checked_table(given: Any, kind: str, buses: pd.Index | None) -> pd.DataFrame
 
 def _units(given: Any, generators: pd.Index) -> pd.DataFrame:
     units = checked_table(given, "unit", None)
-    for name in units.index.difference(generators):
-        raise unknown("generator", name, generators, "The unit table")
+    check_known("generator", units.index, generators, "The unit table")
     of_commitment = units[["start_cost", "stop_cost", "min_up_hours", "min_down_hours"]]
     committable = units.committable.fillna(1.0 * (of_commitment != 0).any(axis=1))
     return units.assign(committable=committable.astype(bool))
@@ -339,6 +343,17 @@ def _numbers(cells: pd.Series, column: str, kind: str, may_be_empty: bool) -> pd
 def refuse(rows: pd.Series, message: str) -> None:
     if rows.any():
         raise InputError(message.format(listing(rows.index[rows])))
+
+
+def check_known(kind: str, names: Iterable[str], known: pd.Index, where: str = "") -> None:
+    for name in names:
+        if name not in known:
+            raise unknown(kind, name, known, where)
+
+
+def check_bus_count(count: int) -> None:
+    if not 0 < count <= MAX_BUSES:
+        raise InputError(f"A network has 1 to {MAX_BUSES:,} buses, not {count:,}.")
 
 
 def _check_lines(lines: pd.DataFrame) -> None:

@@ -1,8 +1,9 @@
 """What the outage of one line does to the flows on the others.
 
 After the loss of line o, line l carries f[l] + LODF[l, o]·f[o]. The matrix of these line outage
-distribution factors is never held whole. Each line keeps its largest few, and the rest are computed
-again for a line that is so near its limit that they could matter.
+distribution factors is never held whole: a grid of 2,000 buses has some ten million. Each line
+keeps its largest few and a bound on the rest, which are computed again only if that bound lets the
+line reach its limit. So the screen misses no pair.
 
 A line of several circuits loses only one. The rest of it then has a flow and a limit too.
 """

@@ -35,10 +35,7 @@ def contexts_of(layout: Layout, given: Given) -> list[Context]:
     steps: list[Step | None] = [None] * len(grids)
     if layout.ties.are_used and given.snapshots is not None:
         steps = [Step(int(row)) for row in given.snapshots]
-    rows = zip(demand, forecast, grids, steps, strict=True)
-    return [
-        Context(demand, forecast, grid=grid, step=step) for demand, forecast, grid, step in rows
-    ]
+    return [Context(demand[k], forecast[k], grid=g, step=steps[k]) for k, g in enumerate(grids)]
 
 
 def note_odd_changes(layout: Layout, columns: Mapping[str, Array]) -> None:
@@ -136,13 +133,11 @@ class _Changes:
         usual = self._layout.fixed_cost
         params["fixed_cost"] = np.where(np.isclose(fixed, usual, 1e-12), np.nan, fixed)[:, None]
         params = {name: table for name, table in params.items() if not np.isnan(table).all()}
-        for_ac = [
-            self._cells.get(quantity) for quantity in (("generator", "on"), ("line", "limit"))
-        ]
+        for_ac = self._cells.get(("generator", "on")), self._cells.get(("line", "limit"))
         return [
             Grid(
                 {name: table[row] for name, table in params.items()},
-                _positions(~in_service),
+                tuple(np.flatnonzero(~in_service).tolist()),
                 *(None if cells is None else cells[row] for cells in for_ac),
             )
             for row, in_service in enumerate(self._status("line", "in_service"))
@@ -173,10 +168,8 @@ class _Changes:
     def _links(self, in_service: Mask) -> dict[str, Array]:
         table, rating = self._layout.network.links, self._get("link", "limit")
         self._refuse("link", rating < 0, "limit_{} is negative{}.")
-        low, high = (
-            self._get("link", "pmin", table.pmin_mw),
-            self._get("link", "pmax", table.pmax_mw),
-        )
+        low = self._get("link", "pmin", table.pmin_mw)
+        high = self._get("link", "pmax", table.pmax_mw)
         low = np.where((rating >= 0) & (low < 0), -rating, low)
         high = np.where((rating >= 0) & (high > 0), rating, high)
         self._refuse("link", in_service & (low > high), "Link {} has pmin above its limit{}.")
@@ -226,7 +219,3 @@ class _Changes:
 
 def _if_changed(values: Array, usual: object) -> Array:
     return np.where(values == np.asarray(usual), np.nan, values)
-
-
-def _positions(mask: Mask) -> tuple[int, ...]:
-    return tuple(np.flatnonzero(mask).tolist())

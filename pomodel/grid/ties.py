@@ -11,7 +11,7 @@ from pomodel import checks
 from pomodel.errors import InputError, listing, unknown
 from pomodel.grid.changes import Snapshots
 from pomodel.grid.costs import curve_cost
-from pomodel.grid.network import Network, label
+from pomodel.grid.network import Network, check_known, label, refuse
 
 COMMITMENTS = ("optimise", "given")
 LONGEST_HORIZON = 10_000
@@ -75,17 +75,19 @@ class Ties:
         self._solved = solved[solved.index.isin(generators)]
         self._committable = network.units.index[network.units.committable]
         self.status = self._statuses()
-        self.quick_start = _known(rules.quick_start, generators, "quick_start")
+        self.quick_start = list(rules.quick_start)
+        check_known("generator", self.quick_start, generators, "quick_start")
         self.are_used = bool(
             is_long or self.quick_start or rules.generator_outages or self.status.isna().any()
         )
         self.storage = network.storage if is_long else network.storage[:0]
-        self.rising, self.falling = (self._limited("unit", *RAMPS[k::2]) for k in (0, 1))
-        self.ramped_links = links.loc[self._limited("link", *RAMPS[:2])]
+        self.rising = self._limited("unit", "ramp_up_mw", "start_ramp_mw")
+        self.falling = self._limited("unit", "ramp_down_mw", "stop_ramp_mw")
+        self.ramped_links = links.loc[self._limited("link", "ramp_up_mw", "ramp_down_mw")]
         chosen = [*self._committable, *self.quick_start, *self.rising, *self.falling]
         self.switched = list(generators[generators.isin(chosen)]) if self.are_used else []
-        self.units = replace(network, units=_completed(network.units, self.switched)).units
-        self.units = self.units.loc[self.switched]
+        blanks_added = network.units.reindex(network.units.index.union(self.switched, sort=False))
+        self.units = replace(network, units=blanks_added).units.loc[self.switched]
         if self.are_used:
             self._check()
             self.network = self._while_running()
@@ -103,10 +105,10 @@ class Ties:
         """The units or links that have any of these limits, in the network or in a snapshot."""
         table = self.network.units if kind == "unit" else self.network.links
         is_limited = np.isfinite(table[list(columns)]).any(axis=1)
-        snapshots = getattr(self.network, "snapshots", None)
-        for column in columns if snapshots is not None else ():
-            series = snapshots.tied.get((kind, column), pd.DataFrame())  # type: ignore[union-attr]
-            is_limited |= np.isfinite(series).any().reindex(table.index, fill_value=False)
+        if (snapshots := getattr(self.network, "snapshots", None)) is not None:
+            for column in columns:
+                series = snapshots.tied.get((kind, column), pd.DataFrame())
+                is_limited |= np.isfinite(series).any().reindex(table.index, fill_value=False)
         return list(table.index[is_limited]) if self.rules.horizon > 1 else []
 
     def _while_running(self) -> Network:
@@ -140,12 +142,12 @@ class Ties:
             raise InputError(f"A horizon cannot be planned. {refusal}")
         units, storage = self.units, self.storage
         limits = self.network.generators.loc[self.switched, ["pmin_mw", "pmax_mw"]]
-        _refuse(np.isinf(limits).any(axis=1), "Unit {} needs a finite pmin_mw and pmax_mw.")
-        _refuse(units.index.to_series().isin(storage.index), "Storage {} cannot be a unit too.")
+        refuse(np.isinf(limits).any(axis=1), "Unit {} needs a finite pmin_mw and pmax_mw.")
+        refuse(units.index.to_series().isin(storage.index), "Storage {} cannot be a unit too.")
         for column in units.columns.drop(["committable", "output_before_mw"]):
-            _refuse(units[column] < 0, f"{column} of unit {{}} must not be negative.")
+            refuse(units[column] < 0, f"{column} of unit {{}} must not be negative.")
         for column in RAMPS[:2]:
-            _refuse(self.ramped_links[column] < 0, f"{column} of link {{}} must not be negative.")
+            refuse(self.ramped_links[column] < 0, f"{column} of link {{}} must not be negative.")
         check_storage(storage)
 
     def start_prices(self) -> dict[str, float]:
@@ -189,20 +191,14 @@ class Ties:
 def check_storage(storage: pd.DataFrame) -> None:
     for column in ("efficiency_in", "efficiency_out", "standing_loss"):
         is_share = storage[column].between(0, 1)
-        _refuse(~is_share, f"{column} of storage {{}} must be a share between 0 and 1.")
-    _refuse(storage.efficiency_out == 0, "efficiency_out of storage {} must be above 0.")
-    _refuse(storage.inflow_mw < 0, "inflow_mw of storage {} must not be negative.")
-    _refuse(
-        storage.least_mwh > storage.capacity_mwh, "Storage {} has least_mwh above its capacity."
-    )
-    _refuse(
-        storage.final_mwh > storage.capacity_mwh, "Storage {} has final_mwh above its capacity."
-    )
+        refuse(~is_share, f"{column} of storage {{}} must be a share between 0 and 1.")
+    refuse(storage.efficiency_out == 0, "efficiency_out of storage {} must be above 0.")
+    refuse(storage.inflow_mw < 0, "inflow_mw of storage {} must not be negative.")
+    refuse(storage.least_mwh > storage.capacity_mwh, "Storage {} has least_mwh above its capacity.")
+    refuse(storage.final_mwh > storage.capacity_mwh, "Storage {} has final_mwh above its capacity.")
     power = storage.charge_mw + storage.discharge_mw
-    _refuse(power < 0, "charge_mw and discharge_mw of storage {} must not be negative.")
-    _refuse(
-        np.isinf(power) & is_lossy(storage), "Storage {} has losses, so it needs finite powers."
-    )
+    refuse(power < 0, "charge_mw and discharge_mw of storage {} must not be negative.")
+    refuse(np.isinf(power) & is_lossy(storage), "Storage {} has losses, so it needs finite powers.")
 
 
 def is_lossy(storage: pd.DataFrame) -> pd.Series:
@@ -211,30 +207,15 @@ def is_lossy(storage: pd.DataFrame) -> pd.Series:
     return (storage.efficiency_in * storage.efficiency_out != 1) | has_a_price
 
 
-def _completed(units: pd.DataFrame, names: list[str]) -> pd.DataFrame:
-    """With a row of blanks for each name that has none."""
-    return units.reindex(units.index.union(names, sort=False))
-
-
-def _known(names: Sequence[str], generators: pd.Index, where: str) -> list[str]:
-    for name in (name for name in names if name not in generators):
-        raise unknown("generator", name, generators, where)
-    return list(names)
-
-
 def _lost(generators: pd.DataFrame, outages: Sequence[str] | str) -> list[str]:
     """A generator without a limit stands for a neighbouring grid, and is lost only by name."""
     consumes = generators.pmin_mw < 0
     if not isinstance(outages, str):
-        names = _known(outages, generators.index, "generator_outages")
-        _refuse(consumes[names], "generator_outages: {} can draw power, and so cannot be listed.")
+        names = list(outages)
+        check_known("generator", names, generators.index, "generator_outages")
+        refuse(consumes[names], "generator_outages: {} can draw power, and so cannot be listed.")
         return names
     size = generators.pmax_mw[~consumes & np.isfinite(generators.pmax_mw)]
     if not len(size):
         raise InputError("generator_outages: no generator has a limit and only makes power.")
     return list(size.index if outages == "all" else size.index[size == size.max()])
-
-
-def _refuse(rows: pd.Series, message: str) -> None:
-    if rows.any():
-        raise InputError(message.format(listing(rows.index[rows])))

@@ -1,4 +1,4 @@
-"""Zones: groups of buses, and what each of them makes, uses and exports."""
+"""Zones: the groups of buses that results are added up for."""
 
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from pomodel.errors import InputError, listing, unknown
-from pomodel.grid.network import LABELS, label
+from pomodel.grid.network import LABELS, check_known, label
 
 OTHER = "other"
 """The zone of the buses that have none."""
@@ -29,8 +29,7 @@ def zone_of_each_bus(buses: pd.DataFrame, zones: Any) -> pd.Series:
         if isinstance(members, str) or not isinstance(members, Iterable) or not list(members):
             raise InputError(f"Zone {zone} needs a list of buses, not {members!r}.")
         names = [label(bus) for bus in members]
-        for bus in (bus for bus in names if bus not in buses.index):
-            raise unknown("bus", bus, buses.index, f"Zone {zone}")
+        check_known("bus", names, buses.index, f"Zone {zone}")
         if taken := [bus for bus in names if found[bus] != OTHER]:
             raise InputError(f"Bus {listing(taken)} is in both {found[taken[0]]} and {zone}.")
         found[names] = str(zone)

@@ -23,7 +23,7 @@ from pomodel.grid.readers.pandapower_net import from_pandapower
 from pomodel.grid.readers.pandapower_net.files import example_net, read_pandapower
 from pomodel.grid.readers.pypsa_net import from_pypsa
 from pomodel.grid.readers.pypsa_net.csv_folder import is_csv_folder
-from pomodel.grid.readers.pypsa_net.files import first, read_pypsa
+from pomodel.grid.readers.pypsa_net.files import read_pypsa
 from pomodel.grid.readers.rts_gmlc import read_rts_gmlc
 from pomodel.grid.readers.rts_units import with_real_units
 
@@ -50,9 +50,24 @@ def read_network(
     real_units: bool = False,
     ac: bool = False,
 ) -> Network:
-    """Read a network from a file, which is parsed and never executed.
+    """Read a network from a file, which is parsed and never executed. Nothing is downloaded.
 
     Each part that is left out, such as a DC line, gives a `DataWarning`.
+
+    - A MATPOWER file may have 100 MB, and 200 MB unpacked.
+    - A pandapower `.json` file may have 200 MB. Only tables, numbers and characteristic curves are
+      loaded. Controllers, protection devices and geodata are skipped, and any other object is
+      refused before its module is imported.
+    - A PyPSA `.nc` file may have 1,000 MB, and 4,000 MB unpacked. PyPSA's check for updates is off.
+    - A PyPSA CSV folder is one with a `buses.csv`. Its files may be in any encoding of Unicode, and
+      need commas and decimal points. Blank rows and spaces around cells are dropped, and an empty
+      cell has PyPSA's default. A misspelt column such as `P nom`, text in place of a number, and a
+      series in another order than the snapshots are refused.
+    - Of a PyPSA network's scenarios, the first is read. Components and piecewise curves that the
+      installed PyPSA does not know are refused, since it would skip them.
+    - A pickle is refused, and so is PyPSA's `.h5`, which may hold one. Save JSON or netCDF instead.
+    - A PSS/E `.raw` or `.rawx` file is refused, since it has no costs. Convert it with MATPOWER's
+      `psse2mpc`, fill in `mpc.gencost`, and save it with `savecase`.
 
     Args:
         path: A MATPOWER `.m` or `.mat` file, a pandapower `.json` file, a PyPSA `.nc` file or CSV
@@ -81,13 +96,15 @@ def read_network(
         path, (str, os.PathLike), "path", 'read_network("grid.m") or from_pandapower(net)'
     )
     suffix = "" if os.path.isdir(path) else Path(path).suffix.lower()
-    is_rts = os.path.isdir(path) and not is_csv_folder(path) or str(path).startswith("rts-gmlc:")
+    is_rts = (os.path.isdir(path) and not is_csv_folder(path)) or str(path).startswith("rts-gmlc:")
     if real_units and not is_rts:
         raise InputError(f"real_units is only for RTS-GMLC, which {path} is not.")
     if suffix == ".nc" or is_csv_folder(path):
         n = read_pypsa(path)
+        if len(scenarios := n.scenarios) > 1:
+            warn(f"{path} has {len(scenarios):,} scenarios. The first, {scenarios[0]}, is read.")
         with _naming(path):
-            network = from_pypsa(n, snapshot, scenario=first(path, "scenario", n.scenarios))
+            network = from_pypsa(n, snapshot, scenario=next(iter(scenarios), None))
         return network if suffix else _from_tables(network, path)
     if snapshot is not None:
         raise InputError(f"{path} is no PyPSA network, so it has no snapshots.")

@@ -9,7 +9,7 @@ import pandas as pd
 
 from pomodel.errors import InputError, listing, warn
 from pomodel.grid.changes import Snapshots
-from pomodel.grid.network import LABELS, MAX_BUSES, Network
+from pomodel.grid.network import LABELS, Network
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -64,11 +64,6 @@ def optional(package: str) -> Any:
             f"This network needs {package}, which cannot be imported ({error}). "
             f"Install it with: pip install 'pomodel[{package}]'"
         ) from None
-
-
-def check_size(buses: int) -> None:
-    if not 0 < buses <= MAX_BUSES:
-        raise InputError(f"A network has 1 to {MAX_BUSES:,} buses, not {buses:,}.")
 
 
 def labels_of(buses: pd.DataFrame) -> pd.DataFrame:

@@ -1,7 +1,9 @@
 """Follow the assignments of a MATPOWER .m file. Nothing in it is executed.
 
-What an assignment of plain arithmetic gives is known. What any other code may have changed
-becomes Unknown, so that it is refused if the network needs it, and harmless if not.
+Some cases, such as case33bw, convert their units in a few lines after the tables. So plain
+arithmetic is computed, and an `if` on a known number is followed. What any other code may have
+changed becomes Unknown, so that it is refused if the network needs it, and harmless if not. A
+script, `load` or `eval` may change anything, and is refused at once.
 """
 
 from collections.abc import Iterator

@@ -6,7 +6,7 @@ import pandas as pd
 from pomodel.checks import LARGEST
 from pomodel.errors import InputError, listing
 from pomodel.grid.graph import ends_of, islands
-from pomodel.grid.network import MAX_BUSES, Network
+from pomodel.grid.network import LEAST_REACTANCE, MAX_BUSES, Network
 from pomodel.grid.ptdf import BASE_MVA
 from pomodel.grid.readers.case import (
     ANGLE_COLUMNS,
@@ -21,9 +21,7 @@ from pomodel.grid.readers.matpower_costs import generator_costs
 from pomodel.grid.readers.matpower_links import link_notes, read_links
 
 
-def matpower_network(
-    case: Case, dc_lines: bool = False, angle_limits: bool = False, ac: bool = False
-) -> Network:
+def matpower_network(case: Case, dc_lines: bool, angle_limits: bool, ac: bool) -> Network:
     """Everything in service. Tables are indexed by their row in the file until they are named."""
     bus = _buses(case)
     gen = case.in_service("gen", "GEN_STATUS", ["GEN_BUS"])
@@ -31,9 +29,9 @@ def matpower_network(
     case.check_finite("bus", bus)
     buses = pd.DataFrame({"demand_mw": bus.PD, "shunt_mw": bus.GS}).set_axis(bus_names(bus.BUS_I))
     matrix = case.matrix("bus")[bus.index]
-    buses = buses.assign(
-        **{k: matrix[:, c] for k, c in (("zone", 10), ("area", 6)) if c < matrix.shape[1]}
-    )
+    for name, number in {"zone": 11, "area": 7}.items():
+        if number <= matrix.shape[1]:
+            buses[name] = matrix[:, number - 1]
     lines = _lines(case, with_some_reactance(case, branch) if ac else branch)
     if angle_limits:
         lines = lines.join(_checked_angle_limits(case, branch.index))
@@ -110,7 +108,7 @@ def _lines(case: Case, branch: pd.DataFrame) -> pd.DataFrame:
         raise InputError("baseMVA must be one positive number, such as 100.")
     reactance = branch.BR_X * branch.TAP.replace(0, 1) * BASE_MVA / base.item()
     zero = "line L{} has zero reactance. Merge its buses, or give it a small reactance."
-    case.refuse("branch", reactance.abs() < 1e-12, zero)
+    case.refuse("branch", reactance.abs() < LEAST_REACTANCE, zero)
     case.refuse("branch", branch.RATE_A < 0, "line L{} has a negative rating. Use 0 for none.")
     ratings = case.table("branch", EMERGENCY_COLUMNS).loc[branch.index]
     given = ratings.where(ratings > 0)
@@ -139,9 +137,12 @@ def _rating_notes(case: Case, rows: pd.Index, lines: pd.DataFrame) -> list[str]:
 
 
 def _angle_columns(case: Case, rows: pd.Index) -> pd.DataFrame:
-    """ANGMIN and ANGMAX, or 0 and 0, which mean no limit, if the table has no such columns."""
+    """ANGMIN and ANGMAX, or 0 and 0, which mean no limit, if the table has no such columns.
+
+    MATPOWER drops them from any case of version 1. Here only a solved one loses them, since its 15
+    or 17 columns have flows in their place.
+    """
     width = case.matrix("branch").shape[1]
-    # A solved case of version 1 has 15 or 17 columns, with flows in the place of the limits.
     if width < ANGLE_COLUMNS["ANGMAX"] or (width in (15, 17) and _is_version_1(case)):
         return pd.DataFrame(0.0, rows, list(ANGLE_COLUMNS))
     return case.table("branch", ANGLE_COLUMNS).loc[rows]
@@ -170,6 +171,7 @@ def _checked_angle_limits(case: Case, rows: pd.Index) -> pd.DataFrame:
     columns = _angle_columns(case, rows)
     case.check_finite("branch", columns)
     limits = _angle_limits(columns)
+    # MATPOWER also accepts equal limits, but a line here needs a range of flows.
     case.refuse(
         "branch",
         limits.min_angle_deg >= limits.max_angle_deg,

@@ -7,9 +7,9 @@ from pomodel.grid.ptdf import BASE_MVA
 from pomodel.grid.readers.case import REFERENCE, Case, bus_names
 
 _HOLDS_VOLTAGE = (2, REFERENCE)
-_BUS = {"demand_mvar": 4, "shunt_mvar": 6, "max_voltage_pu": 12, "min_voltage_pu": 13}
+BUS_COLUMNS = {"demand_mvar": 4, "shunt_mvar": 6, "max_voltage_pu": 12, "min_voltage_pu": 13}
 _BRANCH = {"resistance": 3, "charging": 5, "tap": 9}
-_GEN = {"output_mvar": 3, "qmax_mvar": 4, "qmin_mvar": 5, "voltage_pu": 6}
+GEN_COLUMNS = {"output_mvar": 3, "qmax_mvar": 4, "qmin_mvar": 5, "voltage_pu": 6}
 _CONVERTERS = {
     "from": {"bus": 1, "voltage_pu": 8, "qmin_mvar": 12, "qmax_mvar": 13},
     "to": {"bus": 2, "voltage_pu": 9, "qmin_mvar": 14, "qmax_mvar": 15},
@@ -20,12 +20,11 @@ def ac_tables(
     case: Case, bus: pd.DataFrame, branch: pd.DataFrame, gen: pd.DataFrame, links: pd.Index
 ) -> dict[str, pd.DataFrame]:
     """For the rows that are in service, and the `links` that are read."""
-    buses = _cells(case, "bus", bus.index, _BUS).assign(reference=bus.BUS_TYPE == REFERENCE)
-    lines = per_100_mva(
-        _cells(case, "branch", branch.index, _BRANCH), case.matrix("baseMVA").item()
-    )
+    buses = _cells(case, "bus", bus.index, BUS_COLUMNS).assign(reference=bus.BUS_TYPE == REFERENCE)
+    base_mva = case.matrix("baseMVA").item()
+    lines = per_100_mva(_cells(case, "branch", branch.index, _BRANCH), base_mva)
     lines["reactance"] = branch.BR_X.where(branch.BR_X == 0)
-    sources = _cells(case, "gen", gen.index, _GEN)
+    sources = _cells(case, "gen", gen.index, GEN_COLUMNS)
     holds_voltage = gen.GEN_BUS.isin(bus.BUS_I[bus.BUS_TYPE.isin(_HOLDS_VOLTAGE)])
     sources["voltage_pu"] = sources.voltage_pu.fillna(0).where(holds_voltage)
     parts = [sources.rename(index=lambda row: f"G{row + 1}")]

@@ -8,10 +8,8 @@ import pandas as pd
 from pomodel.errors import listing
 from pomodel.grid.readers.case import REFERENCE
 from pomodel.grid.readers.imported import is_set
-from pomodel.grid.readers.matpower_ac import per_100_mva
+from pomodel.grid.readers.matpower_ac import BUS_COLUMNS, GEN_COLUMNS, per_100_mva
 
-_BUS = {"type": 2, "demand_mvar": 4, "shunt_mvar": 6, "max_voltage_pu": 12, "min_voltage_pu": 13}
-_GEN = {"output_mvar": 3, "qmax_mvar": 4, "qmin_mvar": 5, "voltage_pu": 6}
 _BRANCH = {
     "start": 1, "end": 2, "resistance": 3, "x": 4, "charging": 5, "tap": 9,
     "conductance": 24, "more_g_at_end": 25, "more_b_at_end": 26,
@@ -32,8 +30,8 @@ def ac_tables(
     case: Any, buses: pd.Series, lines: pd.Series, generators: pd.Index
 ) -> dict[str, pd.DataFrame]:
     """`buses` and `lines` are the names of those in service, by their position in the case."""
-    bus = _table(case["bus"], _BUS).loc[buses.index]
-    branch = _table(case["branch"], _BRANCH).loc[lines.index]
+    bus = table_of(case["bus"], {"type": 2} | BUS_COLUMNS).loc[buses.index]
+    branch = table_of(case["branch"], _BRANCH).loc[lines.index]
     shunts = case["baseMVA"] * _further_shunts(branch, buses.index).to_numpy()
     bus = bus.assign(
         shunt_mvar=bus.shunt_mvar + shunts.imag,
@@ -41,7 +39,7 @@ def ac_tables(
         max_voltage_pu=bus.max_voltage_pu.replace(_NO_LIMIT_PU, np.inf),
         reference=bus["type"] == REFERENCE,
     )
-    sources = _table(case["gen"], _GEN).set_axis(generators)
+    sources = table_of(case["gen"], GEN_COLUMNS).set_axis(generators)
     holds_voltage = generators.str.match("gen |ext_grid ")
     branch = branch[["resistance", "charging", "conductance", "tap"]].set_axis(lines)
     return {
@@ -67,7 +65,8 @@ def _further_shunts(branch: pd.DataFrame, buses: pd.Index) -> pd.Series:
     return pd.concat(parts).groupby(level=0).sum().reindex(buses, fill_value=0j)
 
 
-def _table(matrix: Any, columns: dict[str, int]) -> pd.DataFrame:
+def table_of(matrix: Any, columns: dict[str, int]) -> pd.DataFrame:
+    """The columns with these numbers, counted from 1 as in MATPOWER."""
     return pd.DataFrame({name: matrix[:, k - 1].real for name, k in columns.items()})
 
 

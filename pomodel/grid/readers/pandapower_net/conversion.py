@@ -12,10 +12,10 @@ import pandas as pd
 from pomodel.errors import InputError
 from pomodel.grid.ptdf import BASE_MVA
 from pomodel.grid.readers.case import COLUMNS
-from pomodel.grid.readers.pandapower_net.ac import ac_tables
+from pomodel.grid.readers.pandapower_net.ac import ac_tables, table_of
 
 
-class Grid(NamedTuple):
+class Converted(NamedTuple):
     """The tables without costs, and our name for each of the net's buses that has a supply."""
 
     buses: pd.DataFrame
@@ -25,19 +25,19 @@ class Grid(NamedTuple):
     ac: dict[str, pd.DataFrame]
 
 
-def converted(net: Any) -> Grid:
+def converted(net: Any) -> Converted:
     work, case, live = _cases(net)
     names = _bus_names(work, len(live["bus"]))
-    bus = _table(case, "bus").loc[names.index]
+    bus, branch, gen = (table_of(case[name], COLUMNS[name]) for name in ("bus", "branch", "gen"))
+    bus = bus.loc[names.index]
     buses = pd.DataFrame({"demand_mw": bus.PD, "shunt_mw": bus.GS}).set_axis(names)
-    lines = _lines(work, _table(case, "branch"), names)
-    generators = _generators(work, _table(case, "gen"), names)
+    lines, generators = _lines(work, branch, names), _generators(work, gen, names)
     in_service = live["internal"]["branch_is"]
     ac = ac_tables(case, names, pd.Series(lines.index)[in_service], generators.index)
     lines = lines[in_service].dropna(subset=["from_bus", "to_bus"])
     indices = work.bus.index[work.bus.in_service.astype(bool)]
     bus_of = pd.Series(work["_pd2ppc_lookups"]["bus"][indices], indices).map(names).dropna()
-    return Grid(buses, lines, generators.dropna(subset="bus"), bus_of, ac)
+    return Converted(buses, lines, generators.dropna(subset="bus"), bus_of, ac)
 
 
 def _cases(net: Any) -> tuple[Any, Any, Any]:
@@ -61,10 +61,6 @@ def _cases(net: Any) -> tuple[Any, Any, Any]:
             f"pandapower cannot convert this net ({type(error).__name__}: {error}). "
             "Its diagnostic function finds the element at fault."
         ) from error
-
-
-def _table(case: Any, name: str) -> pd.DataFrame:
-    return pd.DataFrame({key: case[name][:, k - 1].real for key, k in COLUMNS[name].items()})
 
 
 def _bus_names(work: Any, live: int) -> pd.Series:

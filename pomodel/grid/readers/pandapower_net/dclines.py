@@ -1,12 +1,4 @@
-"""The table `dcline` as links, by the equations of `rundcopp`.
-
-With p the power taken at the from-bus, and r = 1 + loss_percent / 100, the to-bus receives
-
-    (p − loss_mw · sn_mva) / r.
-
-The power at each end is between 0 and `max_p_mw` if the set point `p_mw` is positive, and between
-−`max_p_mw` and 0 otherwise.
-"""
+"""The table `dcline` as links, by the equations of `rundcopp` that `from_pandapower` states."""
 
 from typing import Any
 

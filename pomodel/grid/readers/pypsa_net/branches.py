@@ -40,7 +40,7 @@ def lines_of(tables: Tables) -> pd.DataFrame:
     is_ac = is_ac_bus(tables)
     parts = [_branches(k, tables[k], is_ac).rename(branch_names(tables, k)) for k in _KINDS]
     lines = pd.concat([part for part in parts if len(part)] or parts[:1])
-    return _with_ties(lines, tables["Bus"].index)
+    return _with_some_reactance(lines, tables["Bus"].index)
 
 
 def branch_names(tables: Tables, kind: str) -> dict[str, str]:
@@ -62,7 +62,7 @@ def is_ac_bus(tables: Tables) -> pd.Series:
     return buses.carrier.groupby(island).transform("first") == "AC"
 
 
-def _with_ties(lines: pd.DataFrame, buses: pd.Index) -> pd.DataFrame:
+def _with_some_reactance(lines: pd.DataFrame, buses: pd.Index) -> pd.DataFrame:
     """A line without reactance holds its buses at one angle, and so does one with next to none."""
     ties = lines[(lines.reactance.abs() < LEAST_REACTANCE) & (lines.shift_deg == 0)]
     if len(ties):

@@ -17,14 +17,7 @@ _NAME = re.compile(
     r"|transformers|transformer_types|processes|storage_units|stores|shunt_impedances"
     r"|global_constraints)(-\w+(-pw)?)?\.csv"
 )
-_TRUTH = {
-    "true": "True",
-    "1": "True",
-    "1.0": "True",
-    "false": "False",
-    "0": "False",
-    "0.0": "False",
-}
+_TRUE, _FALSE = ("true", "1", "1.0"), ("false", "0", "0.0")
 
 
 def is_csv_folder(path: PathLike) -> bool:
@@ -111,9 +104,9 @@ def _check_header(file: Path, header: list[str], types: dict[str, type]) -> None
 
 def _checked_cell(cell: str, kind: type, what: str) -> str:
     if cell and kind is bool:
-        if cell.lower() not in _TRUTH:
+        if cell.lower() not in (*_TRUE, *_FALSE):
             raise InputError(f"{what} must be True or False, not {cell!r}.")
-        return _TRUTH[cell.lower()]
+        return str(cell.lower() in _TRUE)
     if cell and kind in (float, int):
         try:
             float(cell)

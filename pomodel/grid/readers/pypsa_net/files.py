@@ -35,13 +35,6 @@ def read_pypsa(path: PathLike) -> Any:
     return n
 
 
-def first(path: PathLike, what: str, choices: Any) -> Any:
-    """The scenario that is read if none is chosen."""
-    if len(choices) > 1:
-        warn(f"{path} has {len(choices):,} {what}s. The first, {choices[0]}, is read.")
-    return choices[0] if len(choices) else None
-
-
 @contextmanager
 def _loading(path: PathLike) -> Iterator[None]:
     try:

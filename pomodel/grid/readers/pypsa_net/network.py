@@ -5,8 +5,8 @@ from typing import Any
 import pandas as pd
 
 from pomodel.errors import InputError, listing, unknown, warn
-from pomodel.grid.network import Network
-from pomodel.grid.readers.imported import ImportedNetwork, check_size, kinds_of, labels_of, optional
+from pomodel.grid.network import Network, check_bus_count
+from pomodel.grid.readers.imported import ImportedNetwork, kinds_of, labels_of, optional
 from pomodel.grid.readers.pypsa_net.ac import ac_tables, why_no_ac
 from pomodel.grid.readers.pypsa_net.attributes import refuse_unmodelled
 from pomodel.grid.readers.pypsa_net.branches import lines_of, with_impedances
@@ -22,14 +22,15 @@ from pomodel.grid.readers.pypsa_net.ties import (
     has_ties,
     link_ramps,
     step_hours,
-    storage_of,
+    stores_of,
     units_of,
     why_untied,
 )
 from pomodel.grid.readers.pypsa_net.units import (
+    all_storage,
     curves_of,
     generators_of,
-    held_storage,
+    held_units,
     links_of,
     loads_of,
     switched,
@@ -42,6 +43,19 @@ def from_pypsa(n: Any, snapshot: Any = None, *, scenario: str | None = None) -> 
 
     Storage, ramp limits and commitment count in full in a `System` with a `horizon`. Extendable
     parts are held at their solved size, and global constraints are left out, with a `DataWarning`.
+
+    The rest is as the installed PyPSA's `optimize` has it. Each of these gives a warning:
+
+    - A line without reactance holds its buses at one angle. Several that form a loop share power by
+      their ratings, whereas `optimize` lets it take any way.
+    - A line with a rating of 0 carries nothing, and so holds its buses at one angle too.
+    - `phase_shift` is left out before PyPSA 1.3.
+    - `v_ang_max` is left out before PyPSA 1.4. From then on it limits the angle in both directions.
+    - `v_ang_min` is always left out.
+
+    A line of a standard type with a `num_parallel` of 0 is left out. With investment periods, a
+    snapshot has the elements that are built and not yet retired in its period. If there are several
+    such periods, choose a `snapshot`.
 
     Args:
         n: The `pypsa.Network`, which is left unchanged.
@@ -57,7 +71,7 @@ def from_pypsa(n: Any, snapshot: Any = None, *, scenario: str | None = None) -> 
             f"Expected a pypsa.Network, not {type(n).__name__}. For a file, use read_network."
         )
     n = of_scenario(n, scenario)
-    check_size(len(n.components["Bus"].static))
+    check_bus_count(len(n.components["Bus"].static))
     tables = tables_at(n, snapshot)
     tables["Generator"] = with_commitment(n, tables["Generator"])
     refuse_unmodelled(n, tables)
@@ -70,7 +84,7 @@ def from_pypsa(n: Any, snapshot: Any = None, *, scenario: str | None = None) -> 
     running = generators_of(tables["Generator"], curves)
     if has_series:  # A status that a set point forces holds only for its own snapshot.
         running["on"] = running.on.where(tables["Generator"].is_known)
-    generators, storage = switched(running), held_storage(tables)
+    generators, storage = switched(running), all_storage(tables, held_units)
     producers = tables["Generator"][tables["Generator"].sign > 0]
     return ImportedNetwork(
         _buses(tables),
@@ -79,7 +93,7 @@ def from_pypsa(n: Any, snapshot: Any = None, *, scenario: str | None = None) -> 
         curves,
         links_of(tables["Link"]).join(link_ramps(tables["Link"], hours)),
         units=units_of(tables["Generator"], hours)[has_ties(n, tables["Generator"])],
-        storage=storage_of(tables),
+        storage=all_storage(tables, stores_of),
         nameplate_mw=(producers.sign * producers.p_nom * producers.p_max_pu.clip(1)).to_dict(),
         kinds=kinds_of(producers.carrier),
         snapshots=snapshots_of(n, tables, curves) if has_series else None,

@@ -51,10 +51,14 @@ _QUANTITIES = {
 }
 _ROWS_AT_ONCE = 200_000
 
+_Reader = Callable[[pd.DataFrame], pd.DataFrame]
+_Readers = dict[str, tuple[str, _Reader, dict[str, str]]]
+"""By PyPSA's kind of component: our kind, what reads its table, and the names that we change."""
+
 
 def snapshots_of(n: Any, tables: Tables, curves: dict[str, Array]) -> Snapshots:
     """`tables` are those of the first snapshot."""
-    readers: dict[str, tuple[str, Callable[[pd.DataFrame], pd.DataFrame], dict[str, str]]] = {
+    readers: _Readers = {
         "Generator": ("generator", partial(generators_of, curves=curves), {}),
         "Link": ("link", links_of, {}),
         "Load": ("load", loads_of, {}),
@@ -84,7 +88,7 @@ def snapshots_of(n: Any, tables: Tables, curves: dict[str, Array]) -> Snapshots:
 
 def _tied(n: Any, tables: Tables) -> dict[Quantity, pd.DataFrame]:
     hours, tied = step_hours(n), dict[Quantity, pd.DataFrame]()
-    readers: dict[str, tuple[str, Callable[[pd.DataFrame], pd.DataFrame], dict[str, str]]] = {
+    readers: _Readers = {
         "Generator": ("unit", partial(units_of, hours=hours), {}),
         "Link": ("link", partial(link_ramps, hours=hours), {}),
     }
@@ -94,9 +98,8 @@ def _tied(n: Any, tables: Tables) -> dict[Quantity, pd.DataFrame]:
         wanted = OF_STORAGE if ours == "storage" else RAMPS
         found = _read_each(n, kind, tables[kind], read, TIED_SERIES[kind], wanted)
         for column, table in found.items():
-            tied[ours, column] = pd.concat(
-                [tied.get((ours, column)), table.rename(columns=names)], axis=1
-            )
+            quantity, table = (ours, column), table.rename(columns=names)
+            tied[quantity] = pd.concat([tied.get(quantity), table], axis=1)
     return tied
 
 
@@ -104,7 +107,7 @@ def _read_each(
     n: Any,
     kind: str,
     table: pd.DataFrame,
-    read: Callable[[pd.DataFrame], pd.DataFrame],
+    read: _Reader,
     inputs: Sequence[str],
     wanted: Iterable[str],
 ) -> dict[str, pd.DataFrame]:
@@ -147,8 +150,10 @@ def _demand(tables: Tables, varying: pd.DataFrame | None, snapshots: pd.Index) -
 
 def _refusal(n: Any, series: dict[Quantity, pd.DataFrame]) -> str | None:
     for (kind, quantity), values in series.items():
+        if quantity == "on":  # NaN leaves the status to the plan.
+            continue
         is_sound = values.notna() if quantity in ("pmin", "pmax", "limit") else np.isfinite(values)
-        for row, column in np.argwhere(~is_sound)[:1] if quantity != "on" else ():
+        for row, column in np.argwhere(~is_sound)[:1]:
             name, time = values.columns[column], values.index[row]
             return f"The {quantity} of {kind} {name} is no number at {time}."
     fixed = {

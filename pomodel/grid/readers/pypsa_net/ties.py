@@ -10,9 +10,10 @@ import pandas as pd
 
 from pomodel.errors import listing
 from pomodel.grid.readers.pypsa_net.snapshot import Tables, over_snapshots
-from pomodel.grid.readers.pypsa_net.units import STORAGE, storage_names
+from pomodel.grid.readers.pypsa_net.units import STORAGE
 
 _RAMPS = ["ramp_limit_up", "ramp_limit_down"]
+_ALL_RAMPS = [*_RAMPS, "ramp_limit_start_up", "ramp_limit_shut_down"]
 _OF_ANY_STORAGE = ["p_set", "standing_loss", "marginal_cost", "marginal_cost_storage"]
 TIED_SERIES = {
     "Generator": _RAMPS,
@@ -36,9 +37,9 @@ def step_hours(n: Any) -> float:
 
 
 def has_ties(n: Any, generators: pd.DataFrame) -> pd.Series:
-    limits = generators[[*_RAMPS, "ramp_limit_start_up", "ramp_limit_shut_down"]]
+    has_ramps = generators[_ALL_RAMPS].notna().any(axis=1)
     varying = [name for k in _RAMPS for name in over_snapshots(n, "Generator", k, generators.index)]
-    return generators.committable | limits.notna().any(axis=1) | generators.index.isin(varying)
+    return generators.committable | has_ramps | generators.index.isin(varying)
 
 
 def units_of(table: pd.DataFrame, hours: float) -> pd.DataFrame:
@@ -69,12 +70,6 @@ def link_ramps(table: pd.DataFrame, hours: float) -> pd.DataFrame:
     up, down = ((table.p_nom * table[name] / hours).fillna(np.inf) for name in _RAMPS)
     before = table.p_init.where(table.up_time_before > 0, 0.0)
     return pd.DataFrame({"ramp_up_mw": up, "ramp_down_mw": down, "output_before_mw": before})
-
-
-def storage_of(tables: Tables) -> pd.DataFrame:
-    kinds = [kind for kind in STORAGE if len(tables[kind])]
-    parts = [stores_of(kind, tables[kind]).rename(storage_names(tables, kind)) for kind in kinds]
-    return pd.concat(parts) if parts else pd.DataFrame()
 
 
 def stores_of(kind: str, table: pd.DataFrame) -> pd.DataFrame:
@@ -141,7 +136,7 @@ def why_untied(n: Any, tables: Tables) -> str | None:
                     f"{kind} {listing(table.index[is_wrong])} has {fault}, which storage may not."
                 )
     table = tables["Generator"]
-    has_ramps = table[[*_RAMPS, "ramp_limit_start_up", "ramp_limit_shut_down"]].notna().any(axis=1)
+    has_ramps = table[_ALL_RAMPS].notna().any(axis=1)
     if len(names := table.index[table.committable & has_ramps & (table.sign < 0)]):
         return (
             f"Generator {listing(names)} has a negative sign, so it may have ramps or be "

@@ -1,5 +1,6 @@
 """Generators, links and storage. What a generator or a storage injects is sign · p."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -114,9 +115,10 @@ def _bounds(kind: str, table: pd.DataFrame) -> tuple[pd.Series, pd.Series]:
     return table.p_set.fillna(low), table.p_set.fillna(high)
 
 
-def held_storage(tables: Tables) -> pd.DataFrame:
+def all_storage(tables: Tables, read: Callable[[str, pd.DataFrame], pd.DataFrame]) -> pd.DataFrame:
+    """What `read` makes of the storage units and of the stores, in one table."""
     kinds = [kind for kind in STORAGE if len(tables[kind])]
-    parts = [held_units(kind, tables[kind]).rename(storage_names(tables, kind)) for kind in kinds]
+    parts = [read(kind, tables[kind]).rename(storage_names(tables, kind)) for kind in kinds]
     return pd.concat(parts) if parts else pd.DataFrame()
 
 
