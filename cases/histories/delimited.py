@@ -1,4 +1,4 @@
-"""CSV in any dialect."""
+"""CSV in any dialect. A file that is cut off inside its last number passes for a whole one."""
 
 import csv
 import io

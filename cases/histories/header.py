@@ -63,6 +63,11 @@ class Wanted:
         is_other = name in self.names or name in self.ignored
         return self.grid is not None and name in self.grid.places and not is_other
 
+    def mapped_from(self, source: Source) -> list[str]:
+        """The file's names for the wanted columns that this source maps."""
+        needed = (theirs for ours, theirs in source.columns.items() if self.includes(ours))
+        return [name for theirs in needed for name in names_in(theirs)]
+
     def score(self, cells: Sequence[str]) -> int:
         """How many of the wanted columns a row names. Demand counts once."""
         keys = {key_of(cell) for cell in cells}
@@ -96,12 +101,8 @@ def check_keys(sources: Sequence[Source], wanted: Wanted) -> None:
         for key, table in (("columns", source.columns), ("scale", source.scale)):
             for name in table:
                 if not wanted.includes(name):
-                    raise unknown(
-                        "key",
-                        name,
-                        ["demand", *wanted.names, *(wanted.grid.places if wanted.grid else ())],
-                        f"{source.name}, {key}",
-                    )
+                    known = ["demand", *wanted.names, *(wanted.grid.places if wanted.grid else ())]
+                    raise unknown("key", name, known, f"{source.name}, {key}")
 
 
 def mapped_columns(table: Table, source: Source, wanted: Wanted) -> dict[str, list[int]]:
@@ -124,8 +125,8 @@ def mapped_columns(table: Table, source: Source, wanted: Wanted) -> dict[str, li
 
 def positions(table: Table, names: Sequence[str], required: bool = False) -> dict[str, int]:
     found = _positions(table.header, names, table.place)
-    for name in names if required else ():
-        if name not in found:
+    for name in names:
+        if required and name not in found:
             raise InputError(_lacks(name, {table.place: table.header}, ()))
     return found
 
@@ -146,7 +147,9 @@ def missing_column(
             )
     entries = ", ".join(f'{_toml_key(name)} = "…"' for name in names[:4])
     file = json.dumps(Path(sources[-1].name).name, ensure_ascii=False)
-    advice = "Give the total in MW, or a column demand_<bus> for each bus. " * (names == ["demand"])
+    advice = ""
+    if names == ["demand"]:
+        advice = "Give the total in MW, or a column demand_<bus> for each bus. "
     return InputError(
         f"{_lacks(names[0], headers, wanted.names)} {advice}To read it from a column of another "
         f"name, add this to the study, with that name for the dots:\n\n  [[history]]\n"
@@ -179,16 +182,13 @@ def _locate(header: Sequence[str], wanted: Wanted, where: str) -> dict[str, int]
     others = {k: cell for k, cell in enumerate(header) if k not in found.values() and cell.strip()}
     has_total = "demand" in found or "demand" in wanted.mapped
     by_bus = _bus_columns(others, has_total, wanted.buses, where)
-    for bus in (wanted.buses or ()) if by_bus else ():
-        if f"demand_{bus}" in found:
+    for bus in wanted.buses or ():
+        if by_bus and f"demand_{bus}" in found:
             raise InputError(f"{where}: demand_{bus} is a bus's demand, so it is no covariate.")
     if not (by_bus or has_total):
         found |= _positions(header, [FORECAST_DEMAND], where)
-    return (
-        by_bus
-        | found
-        | _change_columns({k: others[k] for k in others.keys() - by_bus.values()}, wanted, where)
-    )
+    rest = {k: others[k] for k in others.keys() - by_bus.values()}
+    return by_bus | found | _change_columns(rest, wanted, where)
 
 
 def _change_columns(cells: dict[int, str], wanted: Wanted, where: str) -> dict[str, int]:

@@ -37,12 +37,10 @@ def joined(
     rest = [
         replace(part, values=part.values.drop(columns=changes, errors="ignore")) for part in parts
     ]
-    _check_joinable(parts if len(parts) > 1 else [])
-    found = _joined(
-        [part for part in rest if len(part.values.columns.drop("time", "ignore"))],
-        least_step,
-        optional,
-    )
+    if len(parts) > 1:
+        _check_joinable(parts)
+    rest = [part for part in rest if len(part.values.columns.drop("time", "ignore"))]
+    found = _joined(rest, least_step, optional)
     if len(parts) == 1 and found.origin is parts[0].origin:
         return found._replace(values=parts[0].values)
     times = pd.DatetimeIndex(found.values.time).floor("s")
@@ -77,7 +75,8 @@ def _held(name: str, parts: Sequence[Part], times: pd.DatetimeIndex) -> Array:
 def _joined(parts: Sequence[Part], least_step: int | None, optional: Sequence[str]) -> Joined:
     """One file at one step stays as it is. `least_step` is in seconds.
 
-    A period is kept even if it has none of the `optional` columns.
+    Otherwise all is averaged to the shortest period that every step divides. A period is kept even
+    if it has none of the `optional` columns.
     """
     first, names = parts[0], list(dict.fromkeys(name for part in parts for name in part.values))
     as_it_is = Joined(
@@ -93,7 +92,9 @@ def _joined(parts: Sequence[Part], least_step: int | None, optional: Sequence[st
         for name in names:
             times = pd.DatetimeIndex(having[name][0].values.time)
             steps[name] = steps[name] or steps_of(times, fewest=1)
-    distinct = {step for each in steps.values() for step in each} | {least_step or 0} - {0}
+    distinct = {step for each in steps.values() for step in each}
+    if least_step:
+        distinct.add(least_step)
     step = math.lcm(*distinct)
     finer = [name for name in names if steps[name] not in ([], [step])]
     is_moved = first.source.hour_ending and [step] != steps_of(pd.DatetimeIndex(first.values.time))
@@ -171,9 +172,9 @@ def _matched(values: pd.DataFrame, origins: dict[str, Origin]) -> pd.DataFrame:
     )
     in_all = present.all(axis=1)
     if not in_all.any():
-        spans = (f"{file} has {_span(values.index[has])}" for file, has in present.items())
+        covered = (f"{file} has {_span(values.index[has])}" for file, has in present.items())
         raise InputError(
-            f"The files share no period: {'; '.join(spans)}. Check their dates, and timezone and "
+            f"The files share no period: {'; '.join(covered)}. Check their dates, and timezone and "
             "hour_ending."
         )
     if not in_all.all():

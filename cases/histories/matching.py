@@ -15,13 +15,13 @@ def read_like(
     given: Source, mapping: Sequence[Source], wanted: Wanted
 ) -> Iterator[tuple[Table, Source]]:
     """Each file with each source that fits its header. One that none fits has our own names."""
-    relevant = [source for source in mapping if not source.columns or _theirs(source, wanted)]
-    names = [name for source in relevant for name in _theirs(source, wanted)]
+    relevant = [source for source in mapping if not source.columns or wanted.mapped_from(source)]
+    names = [name for source in relevant for name in wanted.mapped_from(source)]
     for file in files_of(given):
         table = open_table(file, replace(wanted, theirs=names), given.sheet)
         header, alike = set(map(key_of, table.header)), dict[str, list[Source]]()
         for source in relevant:
-            needed = [*_theirs(source, wanted), *source.where, *names_in(source.time)]
+            needed = [*wanted.mapped_from(source), *source.where, *names_in(source.time)]
             if header.issuperset(map(key_of, [*needed, *names_in(source.issued)])):
                 alike.setdefault(repr((needed, source.where)), []).append(source)
         # A publisher's wind and solar files may have the same header. Then their names decide.
@@ -33,22 +33,14 @@ def read_like(
             yield table, given
 
 
-def _theirs(source: Source, wanted: Wanted) -> list[str]:
-    needed = (theirs for ours, theirs in source.columns.items() if wanted.includes(ours))
-    return [name for theirs in needed for name in names_in(theirs)]
-
-
 def _likeness(source: Source, name: str, wanted: Wanted) -> float:
     """A name that is like neither source's is taken for the forecasts, and not the actuals."""
     likeness = SequenceMatcher(None, Path(source.name).name, name).ratio()
     is_of_actuals = bool(source.columns) and set(source.columns) <= set(wanted.optional)
-    return likeness - (is_of_actuals and likeness < 0.6)
+    return likeness - 1 if is_of_actuals and likeness < 0.6 else likeness
 
 
 def _overridden(source: Source, given: Source) -> Source:
     options = {key: getattr(given, key) for key in ("day_first", "decimal", "timezone")}
-    return replace(
-        source,
-        file=given.file,
-        **{key: value for key, value in options.items() if value is not None},
-    )
+    options = {key: value for key, value in options.items() if value is not None}
+    return replace(source, file=given.file, **options)

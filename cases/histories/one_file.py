@@ -92,8 +92,9 @@ def _picked(table: Table, source: Source, wanted: Wanted) -> Part:
         total = numbers[places].sum(axis=1, skipna=False) if places[1:] else numbers[places[0]]
         notes += placeholders(total.rename(name), origin)
         columns[name] = total * source.scale[name] if name in source.scale else total
-    if ACTUAL_DEMAND in (key_of(cell) for k, cell in enumerate(table.header) if k not in numeric):
-        notes += [unused_actual_demand(origin)] if ACTUAL_DEMAND not in wanted.names else []
+    unread = {key_of(cell) for k, cell in enumerate(table.header) if k not in numeric}
+    if ACTUAL_DEMAND in unread and ACTUAL_DEMAND not in wanted.names:
+        notes.append(unused_actual_demand(origin))
     values = pd.DataFrame(columns, numbers.index)
     if not timed and source.issued:
         raise InputError(f"{origin.name}: issued needs a column with the time of each period.")
@@ -115,21 +116,21 @@ def _read(
     """(numbers, raw cells) by position. Only a whole column shows the order of day and month."""
     names = {k: table.header[k].strip() for k in numeric}
 
-    def blocks(others: list[int]) -> Iterator[pd.DataFrame]:
-        needed = dict.fromkeys([*numeric, *others, *filters.values()])
-        for count, block in enumerate(table.blocks({k: k for k in needed})):
-            block = block if count else _without_units(block, numeric, others)
+    def blocks() -> Iterator[pd.DataFrame]:
+        needed = {k: k for k in (*numeric, *textual, *filters.values())}
+        for count, block in enumerate(table.blocks(needed)):
+            block = block if count else _without_units(block, numeric, textual)
             for name, k in filters.items():
                 block = block[_equals(block[k], source.where[name])]
             if len(block):
                 yield block
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DataWarning)  # The second pass gives the same notes.
-        labelled = (block[numeric].rename(columns=names) for block in blocks(textual))
+    # The second pass gives the same notes.
+    with warnings.catch_warnings(action="ignore", category=DataWarning):
+        labelled = (block[numeric].rename(columns=names) for block in blocks())
         mark = source.decimal or decimal_mark(labelled, table)
     numbers, texts, missing = [], [], source.missing or ()
-    for block in blocks(textual):
+    for block in blocks():
         columns = {
             k: to_numbers(block[k].rename(names[k]), mark, table.origin, missing) for k in numeric
         }

@@ -39,7 +39,9 @@ def open_table(file: Any, wanted: Wanted, sheet: str | None) -> Table:
 def check_size(files: Sequence[Any]) -> None:
     """Before any of several files is read."""
     paths, size = {Path(file) for file in files if not isinstance(file, pd.DataFrame)}, 0
-    for path in paths if len(paths) > 1 else ():
+    if len(paths) < 2:
+        return
+    for path in paths:
         with suppress(OSError, ValueError):  # Reading it will say why.
             if path.suffix.lower() in SUFFIXES:
                 size += len(unpacked(read_bytes(path, MOST_MB), str(path), MOST_MB))

@@ -123,8 +123,11 @@ def read_contexts(
         decimal: The decimal mark, "." or ",". By default it is detected.
         sheet: The name of a workbook's sheet. By default it is detected.
         timezone: The zone of times that are written without one.
-        like: The sources of a history, such as `study.sources`. Each file is then read in the way
-            of the sources whose columns it has.
+        like: The sources of a history, such as `study.sources`. Each file is then read by every
+            source whose columns it has. If two ask for the same columns, the one whose `file` is
+            more like the new file's name is used. If one of those holds only actuals, a name that
+            resembles neither is taken for the forecasts. A file that fits no source must have
+            our own column names.
         actuals: Whether to read the actuals too, where there are any, so that `Policy.dispatch` can
             replay real time.
 
@@ -182,11 +185,11 @@ def contexts_of(
     wanted = replace(
         wanted_for(request, kinds), optional=[*optional, *quantiles - {*site.covariates}]
     )
-    opened = _opened(sources, wanted)
     if mapping:
         check_size([file for source in sources for file in files_of(source)])
-        opened = iter([pair for source in sources for pair in read_like(source, mapping, wanted)])
-    pairs = list(opened)
+        pairs = [pair for source in sources for pair in read_like(source, mapping, wanted)]
+    else:
+        pairs = list(_opened(sources, wanted))
     used = [source for _, source in pairs]
     parts = _parts(pairs, replace(wanted, mapped=[name for s in used for name in s.columns]))
     found = _combined(parts, used, wanted, request, None, mapping)
@@ -199,9 +202,7 @@ def contexts_of(
         )
     if parts[0].repeated and not parts[0].has_clock:
         warn(parts[0].repeated)
-    if found.averaged_minutes and found.averaged_minutes in [
-        source.step_minutes for source in used
-    ]:
+    if found.averaged_minutes and any(s.step_minutes == found.averaged_minutes for s in used):
         warn(
             f"{found.origin.name}: the rows are averaged to periods of "
             f"{in_words(60 * found.averaged_minutes)}, by step_minutes or as in the history."
@@ -222,8 +223,8 @@ def _opened(sources: Sequence[Source], wanted: Wanted) -> Iterator[tuple[Table, 
     files = [files_of(source) for source in sources]
     check_size([file for each in files for file in each])
     for source, each in zip(sources, files, strict=True):
-        needed = [theirs for ours, theirs in source.columns.items() if wanted.includes(ours)]
-        theirs = [name for names in (*needed, source.time) for name in names_in(names)]
+        needed = wanted.mapped_from(source)
+        theirs = [*needed, *names_in(source.time)]
         if needed or not source.columns:
             for file in each:
                 yield open_table(file, replace(wanted, theirs=theirs), source.sheet), source

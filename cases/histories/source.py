@@ -20,6 +20,10 @@ MOST_FILES = 10_000
 class Source:
     """One file of a history, with all that it takes to read it as its publisher wrote it.
 
+    It is what a `[[history]]` table is in a study file, and a dict with the same keys may take its
+    place. `read_history` joins a list of sources on time. To read new files in the same way, pass
+    that list to `read_contexts` as `like`. A study from a file has its own in `study.sources`.
+
     Attributes:
         file: A CSV file, an Excel workbook, a WIND Toolkit site or a DataFrame. A pattern such as
             `wind_*.csv` stacks its files.
@@ -97,11 +101,9 @@ def as_sources(given: Any, **defaults: Any) -> list[Source]:
     if not entries:
         raise InputError("The list of history files is empty.")
     sources = []
-    for entry in entries:
-        source = _source(entry)
-        sources.append(
-            replace(source, **{k: v for k, v in defaults.items() if getattr(source, k) is None})
-        )
+    for source in map(_source, entries):
+        unset = {key: value for key, value in defaults.items() if getattr(source, key) is None}
+        sources.append(replace(source, **unset))
     return sources
 
 
@@ -158,9 +160,8 @@ def _check_columns(source: Source) -> None:
             raise InputError(f"The scale of {name} must not be 0.")
     for name, value in source.where.items():
         values = values_in(value)
-        if not _are_values(values) or len({str(v).strip().casefold() for v in values}) < len(
-            values
-        ):
+        distinct = {str(each).strip().casefold() for each in values}
+        if not _are_values(values) or len(distinct) < len(values):
             raise InputError(
                 f"where: {name} needs a number, text in quotes, or a list of different ones, not "
                 f"{value!r}."

@@ -11,26 +11,17 @@ from pomodel.errors import InputError
 from training.data.origin import Origin
 
 MOST_ROWS = 5_000_000
+"""In one file, or in all that one pattern matches."""
 MOST_MB = 1_000
+"""In all files together, unpacked."""
 HEADER_LINES = 100
 """The header is looked for in this many lines."""
 
-_MISSING = {"", "-", "--", "–", "—", "na", "n/a", "n.a.", "n/e", "nan", "nat", "null", "none"}
-_MISSING |= {
-    "<na>",
-    "#n/a",
-    "#nv",
-    "\\n",
-    "#n/d",
-    "nd",
-    "n.d.",
-    "n.d",
-    "n/d",
-    "n.a",
-    "n.v.",
-    "k.a.",
-}
-_MISSING |= {"missing", "no data", "?", "..", "...", "…", ":"}
+_MISSING = {
+    "", "-", "--", "–", "—", "?", "..", "...", "…", ":", "na", "n/a", "n.a.", "n.a", "<na>", "#n/a",
+    "nd", "n/d", "n.d.", "n.d", "#n/d", "n/e", "#nv", "n.v.", "k.a.", "nan", "nat", "null", "none",
+    "\\n", "missing", "no data",
+}  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -51,8 +42,7 @@ class Table:
     def sample(self, positions: list[int], rows: int) -> pd.DataFrame:
         """The first rows of these columns. Their faults are left for the full read to report."""
         columns, none = {k: k for k in positions}, pd.DataFrame(columns=positions)
-        with warnings.catch_warnings(), suppress(InputError):
-            warnings.simplefilter("ignore")
+        with warnings.catch_warnings(action="ignore"), suppress(InputError):
             return next(iter(self.blocks(columns, rows)), none) if positions else none
         return none
 

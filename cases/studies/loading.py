@@ -70,9 +70,10 @@ def load_study(
         ```
     """
     grid = grid_options(
-        contingencies=contingencies, dc_lines=dc_lines, angle_limits=angle_limits, snapshot=snapshot
-    )
-    grid |= grid_options(
+        contingencies=contingencies,
+        dc_lines=dc_lines,
+        angle_limits=angle_limits,
+        snapshot=snapshot,
         horizon=horizon,
         generator_outages=generator_outages,
         mip_gap=mip_gap,
@@ -147,8 +148,9 @@ def read_study_history(file: StudyFile, system: System) -> Reading:
         request = request_for(system, [*file.covariates, *further], None)
         return history_of(sources, request, file.timezone)
     except InputError as error:
-        for name in (name for name in further if repr(name) in str(error)):
-            raise InputError(f"Rule {of_rules[name].name} uses {name!r}. {error}") from None
+        for name in further:
+            if repr(name) in str(error):
+                raise InputError(f"Rule {of_rules[name].name} uses {name!r}. {error}") from None
         raise
 
 
@@ -246,7 +248,10 @@ def _with_ties(network: Network, file: StudyFile) -> Network:
 
 
 def _equip(network: Network, file: StudyFile, like: Sequence[Resource]) -> System:
-    """Apply the study's reserve offers, and size resources by the generators they replace."""
+    """Apply the study's reserve offers, and size resources by the generators they replace.
+
+    That size is PyPSA's `p_nom`, a fixed `sgen`'s rating, or else the generator's largest output.
+    """
     generators, resources = network.generators.copy(), []
     nameplates = network.nameplate_mw if isinstance(network, ImportedNetwork) else {}
 
@@ -265,8 +270,8 @@ def _equip(network: Network, file: StudyFile, like: Sequence[Resource]) -> Syste
             size = nameplates.get(entry["replaces"], old.pmax_mw)
             size = -old.pmin_mw if entry.get("kind") == "load" else size
             entry = {"bus": old.bus, "capacity_mw": float(size)} | entry
-        for other in (each for each in like if each.kind == entry.get("kind") == "demand"):
-            if other.name == entry["name"]:
+        for other in like:
+            if other.name == entry["name"] and other.kind == entry.get("kind") == "demand":
                 entry.setdefault("capacity_mw", other.capacity_mw)
         resources.append(Resource(**entry))
     network = replace(network, generators=generators)

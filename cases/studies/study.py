@@ -15,11 +15,7 @@ from sensitivity.sparse import Array, Index
 from training import METHODS, History, NormalErrors, Rule
 from training.data.blocks import GAP_HOURS, blocks, split
 from training.data.gate import checked_contexts, checked_past, site_of
-from training.data.history import (
-    in_order,
-    with_table,
-    with_timeline,
-)
+from training.data.history import in_order, with_table, with_timeline
 
 TEST_SAMPLES = 4000
 """Errors per synthetic test context. With fewer, the yardstick fits their accidents."""
@@ -167,7 +163,8 @@ def whole_history(study: Study) -> tuple[History, float]:
 
 
 def check_rule_names(rules: Sequence[Rule]) -> None:
-    taken = {*METHODS, STOCHASTIC} - {"gaussian"}  # A rule could have this name before we did.
+    """Older studies may have a rule named "gaussian", which then takes that method's place."""
+    taken = {*METHODS, STOCHASTIC} - {"gaussian"}
     for rule in rules:
         checks.instance(rule, Rule, "Each rule", 'Rule("today", up={"demand": 0.03})')
         if rule.name.casefold() in taken or not METHOD_NAME.fullmatch(rule.name):

@@ -19,7 +19,6 @@ from pomodel.grid.network import STORAGE_COLUMNS, UNIT_COLUMNS
 from pomodel.grid.ties import Rules, checked_rules
 from pomodel.opf import REGULARIZATION
 from training import Rule, Settings
-from training.data.zones import zone
 
 VERSION = 8
 MOST_RESOURCES = 200
@@ -176,9 +175,9 @@ def _history(value: Any, key: str) -> str | list[Source]:
     return sources
 
 
-def _timezone(value: Any, key: str) -> str:
-    zone(value)
-    return value
+def _of_sources(value: Any, key: str) -> Any:
+    """A default for every [[history]] table, which is checked as such a table's own key is."""
+    return getattr(Source("-", **{key: value}), key)
 
 
 def _resources(value: Any, key: str) -> list[dict[str, Any]]:
@@ -199,10 +198,7 @@ def _check_resource(entry: Any, where: str) -> None:
     given = dict(_known(entry, where, [f.name for f in fields(Resource)]))
     if "replaces" in given:
         _text(given.pop("replaces"), f"{where}: replaces")
-        given = {
-            "bus": "its",
-            "capacity_mw": checks.LARGEST,
-        } | given  # They come from the generator.
+        given = {"bus": "its", "capacity_mw": checks.LARGEST} | given  # The generator has them.
     needed = ["name"] if given.get("kind") == "demand" else ["name", "bus", "capacity_mw"]
     missing = [key for key in needed if key not in given]
     if missing:
@@ -221,7 +217,7 @@ def _rules(value: Any, key: str) -> list[Rule]:
     return rules
 
 
-def _rule(value: Any, key: str) -> Any:
+def _of_horizons(value: Any, key: str) -> Any:
     """One of the keys that say how a horizon is planned."""
     return getattr(checked_rules(Rules(**{key: value})), key)
 
@@ -261,12 +257,6 @@ def _recourse(value: Any, key: str) -> str | None:
     return Settings(recourse=_text(value, key)).recourse
 
 
-def _decimal(value: Any, key: str) -> str:
-    if value not in (".", ","):
-        raise InputError(f'decimal must be "." or ",", not {value!r}.')
-    return value
-
-
 _KEYS: Mapping[str, tuple[Callable[[Any, str], Any], Any]] = {
     "version": (_version, 1),
     "network": (_text, None),
@@ -276,7 +266,7 @@ _KEYS: Mapping[str, tuple[Callable[[Any, str], Any], Any]] = {
     "angle_limits": (_flag, False),
     "snapshot": (_typed((str, int, date), "a snapshot of the network"), None),
     "real_units": (_flag, False),
-    **{key: (_rule, default) for key, default in Rules()._asdict().items()},
+    **{key: (_of_horizons, default) for key, default in Rules()._asdict().items()},
     "unit": (_named_rows(UNIT_COLUMNS), pd.DataFrame()),
     "storage": (_named_rows(STORAGE_COLUMNS), pd.DataFrame()),
     "zones": (_typed((str, dict), "the name of a column, or a table of buses"), None),
@@ -294,8 +284,8 @@ _KEYS: Mapping[str, tuple[Callable[[Any, str], Any], Any]] = {
     "split": (_section(Split), Split()),
     "training": (_training, {}),
     "day_first": (_flag, None),
-    "decimal": (_decimal, None),
+    "decimal": (_of_sources, None),
     "sheet": (_text, None),
-    "timezone": (_timezone, None),
-    "missing": (lambda value, key: Source("-", missing=value).missing, None),
+    "timezone": (_of_sources, None),
+    "missing": (_of_sources, None),
 }

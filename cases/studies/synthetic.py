@@ -73,7 +73,8 @@ def synthetic_study(
     checks.number(design.correlation, f"The correlation of {len(capacity)} resources", least)
     rng, count = np.random.default_rng([seed, 0, 1]), design.train + design.test
     truth = NormalErrors(capacity, design.relative_std, design.correlation)
-    loads = system.network.buses.demand_mw.loc[lambda mw: mw != 0].add_prefix("demand_")
+    by_bus = system.network.buses.demand_mw
+    loads = by_bus[by_bus != 0].add_prefix("demand_")
     if not 0 < len(loads) <= MOST_LOADS:
         loads = pd.Series({"demand": loads.sum()})
     nominal = np.concatenate([loads, layout_of(system).nominal_mw])
@@ -88,11 +89,10 @@ def synthetic_study(
     drawn = nominal * (low + (high - low) * uniform)
     demand, forecast = drawn[:, : len(loads)], np.minimum(drawn[:, len(loads) :], capacity)
     for j, buses in layout_of(system).demand_buses.items():
-        nominal_mw = system.network.buses.demand_mw
         if "demand" in loads:
-            forecast[:, j] = demand[:, 0] * nominal_mw[buses].sum() / nominal_mw.sum()
+            forecast[:, j] = demand[:, 0] * by_bus[buses].sum() / by_bus.sum()
         else:
-            forecast[:, j] = demand @ buses[nominal_mw != 0]
+            forecast[:, j] = demand @ buses[by_bus != 0]
     names = system.resource_names
     table = pd.DataFrame(
         np.hstack([demand, forecast, forecast + truth.draw(forecast, rng)]),

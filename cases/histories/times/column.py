@@ -66,13 +66,10 @@ def twin_column(
     table: Table, source: Source, timed: list[int], taken: Collection[int]
 ) -> list[int]:
     """A column of ends, if it may tell whether the times name the start or the end of a period."""
-    name = table.header[timed[-1]] if timed else ""
-    if (
-        not timed
-        or source.hour_ending is not None
-        or _is_end(name)
-        or _START.search(words_of(name))
-    ):
+    if not timed or source.hour_ending is not None:
+        return []
+    name = table.header[timed[-1]]
+    if _is_end(name) or _START.search(words_of(name)):
         return []
     ends = [k for k, cell in enumerate(table.header) if k not in taken and _is_end(cell)][:20]
     sample, kind = table.sample(ends, SAMPLE_ROWS), "clock" if timed[1:] else "time"
@@ -91,8 +88,7 @@ def read_times(
         if are_short_periods(cells[1], source):
             return numbered(stamps.days, cells[1], in_header, source, origin)
         clocks, are_numbers = _clocks(cells[1], origin)
-        days = stamps.days.where(clocks.days.notna())
-        stamps = clocks._replace(days=days, zone=clocks.zone)
+        stamps = clocks._replace(days=stamps.days.where(clocks.days.notna()))
         hours = clocks.seconds[clocks.days.notna()] / 3600
         ending |= are_numbers and len(hours) > 0 and hours.min() >= 1 and hours.max() >= 24
     elif source.period_minutes is not None:
@@ -149,7 +145,8 @@ def _clocks(cells: pd.Series, origin: Origin) -> tuple[Stamps, bool]:
     texts, are_numbers = [], False
     for code, text in enumerate(distinct):
         if match := _HOUR_NUMBER.fullmatch(text):
-            text, are_numbers = f"{match[1]}:00{'*' * (match[2].upper() not in ('', 'A'))}", True
+            mark = "" if match[2].upper() in ("", "A") else "*"  # The second pass of that hour.
+            text, are_numbers = f"{match[1]}:00{mark}", True
         elif not (is_missing(text) or _CLOCK.fullmatch(text)):
             raise InputError(
                 f"{origin.at(cells.index[np.argmax(codes == code)], cells.name)}: {shown(text)} is "
@@ -161,7 +158,7 @@ def _clocks(cells: pd.Series, origin: Origin) -> tuple[Stamps, bool]:
 
 
 def _kind(cells: pd.Series, origin: Origin) -> str | None:
-    """ "time", "date" or "clock", if that is what the cells hold."""
+    """What the cells hold, if that is a "time", a "date" or a "clock"."""
     if cells.dtype.kind == "M":
         return "date" if (cells.dropna() == cells.dropna().dt.normalize()).all() else "time"
     cells = cells[[not is_missing(str(cell)) for cell in cells]]
@@ -172,8 +169,7 @@ def _kind(cells: pd.Series, origin: Origin) -> str | None:
     if all(_CLOCK.fullmatch(str(cell)) and not re.search(r"\d{4}", str(cell)) for cell in cells):
         return "clock"
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with warnings.catch_warnings(action="ignore"):
             fields = date_fields(cells, origin)[0]
     except InputError:
         return None
