@@ -37,7 +37,8 @@ class Settings:
             are four to ten, or about 96 periods' worth. On AC it is 8.
         confidence: The probability with which `prescribed` is to meet its `risk`.
         map: The map of `prescribed`: "linear", which is the default, or "mlp". Or your own: a
-            function of the numbers of features and of outputs that gives a `Map` or a torch module.
+            function of the numbers of features and of outputs that gives a `Map` or a torch module,
+            as `torch.nn.Linear` does. `load_policy` then needs the same function.
         set: The set of `prescribed`: "box", "budget", "transformed" or "ellipsoid". By default
             validation chooses among the first three. Given one OPF, it takes that OPF's kind.
         sampler: The error model of `prescribed` and the tuned baselines: "pooled", "nearest",

@@ -38,12 +38,18 @@ class _Parcel(NamedTuple):
 class Workers:
     """Where solves run: in this process, in local processes, or on a Dask cluster.
 
-    Use it in a `with` block. Each worker compiles an OPF once. Results do not depend on the number
-    of workers.
+    Use it in a `with` block. Each worker compiles an OPF once, and holds its own copy. On one kind
+    of machine, results are the same to the last bit for any number of workers, even if one dies.
+
+    Given no workers, `fit` and `run_study` start one for each core, up to eight, or four on a very
+    large grid. They stay in this process if the work should take under ten seconds, if the solver
+    is neither HiGHS nor PIQP, if the OPF or a method is your own, or in a child of
+    `multiprocessing`. Folds and seeds run one after another.
 
     Args:
         count: The number of local processes. With 1, solves run in this process.
-        scheduler: The address of a Dask scheduler to use in their place. It needs the extra `dask`.
+        scheduler: The address of a Dask scheduler to use in their place. It needs the extra `dask`,
+            and workers with one thread each and the same version of pomodel.
 
     Attributes:
         count: The number of solves that can run at once, which on a cluster is that of its threads.

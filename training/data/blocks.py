@@ -5,9 +5,9 @@ import numpy as np
 from pomodel import InputError
 from sensitivity.sparse import Index, Mask
 from training.data.history import History, horizons_of, timeline_of, with_timeline
+from training.data.steps import DAY, HOUR
 
-_HOUR = 3600
-_LENGTHS = ((7 * 24 * _HOUR, 16), (24 * _HOUR, 8))
+_LENGTHS = ((7 * DAY, 16), (DAY, 8))
 """A block is a week, or else a day, if the history spans at least this many of them."""
 
 GAP_HOURS = 6
@@ -45,10 +45,8 @@ def _near(history: History, held: Mask, gap_hours: float) -> Mask:
         seconds = _seconds(history)
         marks = np.sort(seconds[held])
         # Short histories have short blocks, and the gap must leave most of them standing.
-        gap = min(gap_hours * _HOUR, np.ptp(seconds) / 100)
-        near |= np.searchsorted(marks, seconds + gap, "right") > np.searchsorted(
-            marks, seconds - gap
-        )
+        gap = min(gap_hours * HOUR, np.ptp(seconds) / 100)
+        near |= marks.searchsorted(seconds + gap, "right") > marks.searchsorted(seconds - gap)
     return near
 
 
@@ -56,7 +54,7 @@ def _seconds(history: History) -> Index:
     """Seconds since midnight, in UTC if there is a zone, before the first row."""
     assert history.time is not None
     seconds = history.time.as_unit("s").asi8
-    return seconds - seconds.min() // (24 * _HOUR) * (24 * _HOUR)
+    return seconds - seconds.min() // DAY * DAY
 
 
 def thinned(history: History, most: int, horizon: int = 1) -> History:

@@ -15,12 +15,16 @@ from pomodel import InputError
 from sensitivity.sparse import Array
 from training.data.checks.leaks import unexplained
 from training.data.history import ISSUED, SUMMARY, History, timeline_of
-from training.data.timeline import HOUR, Timeline
+from training.data.steps import HOUR
+from training.data.timeline import Timeline
 
 KNOWN = ("error", "actual", "error_trend", "actual_trend")
-"""Of the latest period that has ended. `actual` counts from the forecast of the planned period."""
+"""Of the latest period that has ended: its error, its actual less the planned period's forecast,
+and how much each has changed since the period before."""
 
 SHAPE_HOURS = (2, 12)
+"""A forecast often has a front at the wrong hour, so its means over these spans tell of errors."""
+
 LONGEST_LEAD = 72
 """In hours. Older errors are not tried."""
 

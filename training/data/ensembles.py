@@ -1,4 +1,8 @@
-"""A forecaster's quantiles or ensemble members, summed up by a centre and a spread on each side."""
+"""A forecaster's quantiles or ensemble members, summed up by a centre and a spread on each side.
+
+The centre corrects the forecast, and `EnsembleErrors` scales past errors by the spreads. Finer
+features of a distribution, such as two peaks, are lost.
+"""
 
 from collections.abc import Iterable, Sequence
 from fnmatch import fnmatchcase

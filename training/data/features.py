@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from pomodel.errors import InputError, warn
-from pomodel.grid.ptdf import BASE_MVA
 from sensitivity.sparse import Array, Mask
 from training.data.derived import Derived, derived_values, parsed
 from training.data.grid_state import OUT
@@ -15,6 +14,7 @@ from training.data.history import DATES_ONLY, History, bus_demand, demand_of
 from training.data.zones import zone
 
 CALENDAR = ("hour_sin", "hour_cos", "season_sin", "season_cos")
+NO_SHARES = pd.Series(dtype=float)
 UNRECORDED = "unrecorded"
 """The zone of a policy from before zones were stored. It counts the hour of a zoned time in UTC."""
 
@@ -54,12 +54,11 @@ def varies(table: Array) -> Mask:
     return table.std(axis=0) > 1e-9 * (1 + np.abs(table).max(axis=0))
 
 
-def per_unit(names: Sequence[str], history: History, shares: pd.Series) -> Features:
-    """The paper's features: uncentred, in per-unit."""
+def uncentred(names: Sequence[str], history: History, shares: pd.Series, unit: float) -> Features:
+    """The values as they are, in multiples of `unit`."""
     table, ones = values(names, history, shares, history.timezone), np.ones(len(names))
-    return Features(
-        tuple(names), 0 * ones, BASE_MVA * ones, table.min(0), table.max(0), history.timezone
-    )
+    extremes = table.min(0), table.max(0)
+    return Features(tuple(names), 0 * ones, unit * ones, *extremes, history.timezone)
 
 
 def context_names(history: History, most_buses: float = 8) -> list[str]:
@@ -93,7 +92,7 @@ def values(
 
 def is_lacking(history: History, names: Sequence[str], timezone: str | None = None) -> Mask:
     """The periods that lack others which these features need. The zone defaults to their own."""
-    return np.any(np.isnan(values(names, history, pd.Series(dtype=float), timezone)), axis=1)
+    return np.any(np.isnan(values(names, history, NO_SHARES, timezone)), axis=1)
 
 
 def check_placed(features: Features, history: History) -> None:
@@ -104,10 +103,8 @@ def check_placed(features: Features, history: History) -> None:
     time, local = history.time, features.timezone
     if time is None or not uses_hour:
         return
-    at_midnight = (time == time.normalize()).all()
-    if history.table.attrs.get(DATES_ONLY) or (
-        at_midnight and len(time) > 1 and not time.is_unique
-    ):
+    repeats_dates = (time == time.normalize()).all() and not time.is_unique
+    if history.table.attrs.get(DATES_ONLY) or repeats_dates:
         message = (
             "The policy uses the hour of the day, but these times are dates without a clock. Write "
             "them as 2020-01-31 13:00, or name both columns in the study, as in "

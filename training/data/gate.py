@@ -15,7 +15,7 @@ from pomodel.errors import InputError, listing, warn
 from pomodel.grid.system import layout_of
 from training.data.checks.agreement import note_disagreements
 from training.data.checks.demand import ACTUAL_DEMAND, unused_actual_demand
-from training.data.checks.grid import checked_grid, implied_demand
+from training.data.checks.grid import checked_grid, has_snapshots, implied_demand
 from training.data.checks.leaks import check_covariates
 from training.data.checks.plausibility import check_not_per_unit, placeholders, within_capacity
 from training.data.checks.repeats import note_repeats
@@ -187,13 +187,11 @@ def _check_demand(history: History, site: Site, origin: Origin) -> set[Hashable]
     """Against as much of the network as is known. Returns the checks that were made."""
     if site.shares is None:
         return set()
-    demand, layout = demand_of(history), site.system and layout_of(site.system)
-    has_snapshots = (
-        layout and layout.snapshots and layout.snapshots.rows_at(history.time) is not None
-    )
-    if demand.buses or not has_snapshots:
+    demand = demand_of(history)
+    uses_snapshots = site.system is not None and has_snapshots(history, site.system)
+    if demand.buses or not uses_snapshots:
         bus_demand(history, site.shares, [0])  # Refuses a column for an unknown bus.
-    if demand.buses and not has_snapshots and _BUSES not in passed(history):
+    if demand.buses and not uses_snapshots and _BUSES not in passed(history):
         unlisted = site.shares.index[site.shares != 0].difference(demand.buses)
         for resource in (each for each in site.resources if each.kind == "demand"):
             unlisted = unlisted.difference(resource.buses or unlisted)
@@ -202,7 +200,7 @@ def _check_demand(history: History, site: Site, origin: Origin) -> set[Hashable]
                 f"{origin.name} has no column for bus {listing(unlisted)}, so it has no demand "
                 "there."
             )
-    if site.nominal_mw <= 0 or has_snapshots:
+    if site.nominal_mw <= 0 or uses_snapshots:
         return {_BUSES}
     if _TOTAL not in passed(history):
         typical, nominal = np.median(demand.total_mw), site.nominal_mw

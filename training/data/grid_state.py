@@ -25,15 +25,13 @@ def is_state(name: object) -> bool:
 def grid_state(layout: Layout, contexts: Sequence[Context]) -> pd.DataFrame:
     """The spare capacity, the reserve price at the margin, and a flag for each line that is out."""
     generators, lines = layout.network.generators, layout.network.lines.index
-    usual = generators.pmax_mw.to_numpy(), generators.energy_price.to_numpy()
+    usual_mw, usual_price = generators.pmax_mw.to_numpy(), generators.energy_price.to_numpy()
     offers, rows = layout.reserve_prices.to_numpy()[layout.providers], []
     sign = layout.sign.copy()
     sign[list(layout.demand_buses)] = 0
     for context in contexts:
-        capacity, price = (
-            _now(context, "pmax_mw", usual[0]),
-            _now(context, "energy_price", usual[1]),
-        )
+        capacity = _now(context, "pmax_mw", usual_mw)
+        price = _now(context, "energy_price", usual_price)
         net_demand = context.demand_mw.sum() - sign @ context.forecast_mw
         capacity = np.where(np.isinf(capacity), abs(net_demand), capacity)
         # In the merit order, the units beyond the net demand have room for reserve.
@@ -69,12 +67,8 @@ def state_names(table: pd.DataFrame) -> list[str]:
         return []
     counts = table[[name for name in table if str(name).startswith(OUT)]].sum()
     rarer = np.minimum(counts, len(table) - counts)
-    return [
-        SPARE,
-        PRICE,
-        *table.filter(list(PEAKS)),
-        *rarer[rarer >= FEWEST_PERIODS].nlargest(MOST_LINES).index,
-    ]
+    flags = rarer[rarer >= FEWEST_PERIODS].nlargest(MOST_LINES).index
+    return [SPARE, PRICE, *table.filter(list(PEAKS)), *flags]
 
 
 def _now(context: Context, param: str, usual: Array) -> Array:

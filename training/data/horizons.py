@@ -6,9 +6,7 @@ import numpy as np
 import pandas as pd
 
 from sensitivity.sparse import Index, Mask
-from training.data.steps import seconds_of, steps_of
-
-DAY = 86_400
+from training.data.steps import DAY, HOUR, seconds_of, steps_of
 
 
 class Horizons(NamedTuple):
@@ -45,4 +43,4 @@ def horizons_at(
         day = seconds_of(local.tz_localize(None)) // DAY
         number = (day - day[first]) // (horizon * step // DAY)
     begins = ~follows | (np.diff(number, prepend=0) != 0)
-    return Horizons(begins, follows, step / 3600 if step else None)
+    return Horizons(begins, follows, step / HOUR if step else None)

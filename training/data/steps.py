@@ -6,6 +6,7 @@ from numpy.typing import NDArray
 
 from sensitivity.sparse import Index
 
+HOUR, DAY = 3600, 86_400
 NIGHT_HOURS = (23, 0, 1, 2, 3)
 """Those in which clocks are changed."""
 
@@ -68,7 +69,7 @@ def is_clock_change(times: pd.Series) -> bool:
 
 
 def in_words(seconds: float) -> str:
-    for unit, length in (("day", 86_400), ("hour", 3600), ("minute", 60), ("second", 1)):
+    for unit, length in (("day", DAY), ("hour", HOUR), ("minute", 60), ("second", 1)):
         if seconds % length == 0:
             return f"{seconds // length:g} {unit}{'' if seconds == length else 's'}"
     return f"{seconds:g} seconds"

@@ -2,6 +2,9 @@
 
 Splitting and thinning a history part its rows from their neighbours. So each part keeps the
 timeline of the whole, and looks its neighbours up by time.
+
+Nothing later may leak in. So a gap is never bridged, `split` hides the held-out actuals, and a time
+is not used if it occurs twice, or if a change of an unzoned clock may lie between it and the plan.
 """
 
 from dataclasses import dataclass, replace
@@ -11,10 +14,10 @@ import numpy as np
 import pandas as pd
 
 from sensitivity.sparse import Array, Index, Mask
-from training.data.steps import NIGHT_HOURS, seconds_of, steps_of
+from training.data.steps import DAY, HOUR, NIGHT_HOURS, seconds_of, steps_of
 
-HOUR, DAY = 3600, 24 * 3600
 _FULL_ENOUGH = 0.75
+"""A mean forecast needs this share of its periods."""
 
 
 @dataclass(frozen=True, eq=False)

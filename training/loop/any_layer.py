@@ -128,10 +128,8 @@ def train_map(
 
 def _checked_samples(features: Any, inputs: Sequence[Any]) -> tuple[Array, list[Array]]:
     checks.instance(inputs, (list, tuple), "inputs", "inputs=[sizes]")
-    z, others = (
-        np.asarray(features, dtype=float),
-        [np.asarray(each, dtype=float) for each in inputs],
-    )
+    z = np.asarray(features, dtype=float)
+    others = [np.asarray(each, dtype=float) for each in inputs]
     if z.ndim != 2 or not np.isfinite(z).all():
         raise InputError("features must be finite numbers, as samples × features.")
     for k, each in enumerate(others):

@@ -41,8 +41,7 @@ class Score:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class PlanScore(Score):
-    """That of a period of a horizon. It stops at the `slopes` by the plan, since all periods share
-    one adjoint solve."""
+    """For a period of a horizon: the `slopes` by its plan, since one adjoint serves all periods."""
 
     slopes: Slopes
 
@@ -160,15 +159,13 @@ class CVaR:
             rows, excess = rows[moves], excess[moves]
         worst = excess.max(axis=0, initial=tau)
         tail = worst > tau + _NOISE
-        slope = (excess >= worst - _NOISE) & tail  # Rows that tie share the gradient.
-        slope = (
-            slope / np.maximum(slope.sum(axis=0), 1) * self.multiplier / (self.risk * len(errors))
-        )
+        is_worst = (excess >= worst - _NOISE) & tail
+        shares = is_worst / np.maximum(is_worst.sum(axis=0), 1)  # Rows that tie share the gradient.
+        slope = shares * self.multiplier / (self.risk * len(errors))
         cvar = tau + float((worst - tau).mean()) / self.risk
         statistics = {"exceedance_rate": rate, "cvar_mw": cvar, "tail_share": float(tail.mean())}
-        return _score(
-            dispatch, self.multiplier * cvar, rows, slope, errors, self.penalised, statistics
-        )
+        cost = self.multiplier * cvar
+        return _score(dispatch, cost, rows, slope, errors, self.penalised, statistics)
 
     def updated(self, statistics: Mapping[str, float]) -> Self:
         """The loss with τ and λ after one step, given the mean `statistics` of this epoch."""

@@ -96,9 +96,8 @@ class Training(Displayed):
 
     def _overview(self) -> tuple[list[str], list[pd.DataFrame]]:
         lines = [f"Training of {self.policy}: {self.epochs:,} epochs. Its `policy` is the result."]
-        lines += (
-            [self.policy.details["selection"]["note"]] if "selection" in self.policy.details else []
-        )
+        if "selection" in self.policy.details:
+            lines.append(self.policy.details["selection"]["note"])
         return lines, [self.scores]
 
     @property

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from pomodel import Ellipsoid
+from pomodel import Deployment
 from pomodel.engine.memory import Memory
 from sensitivity.sparse import Array
 from training.data.features import context_names
@@ -23,7 +23,7 @@ from training.methods.quantiles import (
     own_quantiles,
     scenario_errors,
 )
-from training.methods.reshaping import along_errors, reshaped, set_name
+from training.methods.reshaping import as_set
 from training.methods.selection import Choice, ErrorModel, choose_error_model
 from training.methods.task import Task
 from training.policy.lacking import uses_actuals
@@ -37,6 +37,7 @@ from training.sampling.sharpened import with_all
 BASELINES = ("tuned-percentile", "quantile", "reserve-rule", "deployment", "gaussian")
 LEVELS = (0.0005, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5)
 FIXED_CONTEXTS = 200
+"""With a batch of 20. The default batch has half as many: see `Task.affordable`."""
 
 
 class Tuned(NamedTuple):
@@ -95,12 +96,12 @@ class Baselines:
     def features(self) -> list[str]:
         history, model = self.task.history, self.model
         spreads = summaries_in(history) if model.name == "ensemble" else []
-        return [
-            *dict.fromkeys([*context_names(history), *model.features, *model.predictors, *spreads])
-        ]
+        names = [*context_names(history), *model.features, *model.predictors, *spreads]
+        return list(dict.fromkeys(names))
 
     def tuned(self, name: str) -> Tuned:
-        known, key = self.task.shared, (name, name == "deployment" or self.task.opf.set_type)
+        set_type = Deployment if name == "deployment" else self.task.opf.set_type
+        known, key = self.task.shared, (name, set_type)
         if key not in known:
             makers = {
                 "tuned-percentile": self._percentiles,
@@ -145,12 +146,9 @@ class Baselines:
         return partial(self._fitted, start, scenario_errors)
 
     def _fitted(self, start: Policy, bounds: Callable[..., Array], levels: Levels) -> Policy:
-        sample, scales = self._fitting, self.task.scales
-        policy = fit_bounds(
-            start, sample, bounds(sample.errors, levels, scales.sign), scales.unit_mw
-        )
-        pooled = bounds(self.task.history.errors_mw, levels, scales.sign)
-        return self._completed(policy, pooled / scales.unit_mw)
+        sample, sign, unit = self._fitting, self.task.scales.sign, self.task.scales.unit_mw
+        policy = fit_bounds(start, sample, bounds(sample.errors, levels, sign), unit)
+        return self._completed(policy, bounds(self.task.history.errors_mw, levels, sign) / unit)
 
     def _completed(self, policy: Policy, fallback: Array) -> Policy:
         may_lack = uses_actuals(policy.features)
@@ -159,13 +157,10 @@ class Baselines:
     def _requirements(self) -> Callable[[Levels], Policy]:
         """A system-wide requirement, linear in the context, from quantiles of the total error."""
         task, features = self.task, self.task.features(self.features)
-        unit = max(
-            float((task.history.errors_mw @ task.scales.sign).std()),
-            float(task.scales.unit_mw.min()),
-        )
+        sign, total = task.scales.sign, task.history.errors_mw @ task.scales.sign
+        unit = max(float(total.std()), float(task.scales.unit_mw.min()))
         constant = LinearMap.constant(np.ones(2), len(features.names))
-        shape = SharedRequirement(unit, task.scales.sign)
-        start, total = task.policy(features, constant, shape), task.history.errors_mw @ shape.sign
+        start = task.policy(features, constant, SharedRequirement(unit, sign))
 
         def make(levels: Levels) -> Policy:
             pooled = np.quantile(total, [[levels.lower], [1 - levels.upper]]) * [[-1], [1]]
@@ -174,7 +169,7 @@ class Baselines:
         return make
 
     def _best_levels(self, make: Callable[[Levels], Policy], is_symmetric: bool) -> Tuned:
-        """From the first guess, step one level at a time, or both, while that is better."""
+        """From the first guess, step along `LEVELS` while that is better: one level, or both."""
         task, memory = self.task, Memory()
 
         @cache
@@ -211,6 +206,4 @@ def _constant(task: Task, names: list[str], bounds: Array) -> Policy:
     features, outputs = task.features(names), (bounds / task.scales.unit_mw).ravel()
     constant = LinearMap.constant(outputs, len(features.names))
     box = task.policy(features, constant, ClippedBox(task.scales.unit_mw))
-    if task.opf.set_type is Ellipsoid:
-        return along_errors(box, task.history.errors_mw)
-    return reshaped(box, set_name(task.opf.set_type) or "box", exact=True)
+    return as_set(box, task.opf.set_type, task.history.errors_mw)

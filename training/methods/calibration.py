@@ -4,6 +4,9 @@ Exceedance need not fall as a set grows, so bisection would be invalid. This is 
 testing (Angelopoulos et al., "Learn then Test"): candidates are ordered without the calibration
 data, each is tested at the full confidence level, and testing stops at the first failure. The
 chance of accepting any candidate whose true rate is over the target is then 1 − confidence at most.
+
+That holds for the mean rate over all contexts, in a future that is like the calibration periods.
+For a time series it is approximate: counts are divided by `cluster_size`, which ignores slow drift.
 """
 
 from collections.abc import Iterator, Sequence
@@ -24,13 +27,17 @@ from training.sampling.samplers import Sampler
 from training.scoring.evaluation import score_sets
 
 COARSE = (1.0, 1.2, 1.45, 1.75, 2.2, 3.0, 5.0, 10.0)
-LEAST = (1.0, 0.85, 0.7, 0.5)
+"""The inflations among which the safest is sought. Later candidates fall by `SHRINK` each."""
+
+ENDS = (1.0, 0.85, 0.7, 0.5)
+"""Under redispatch, they end at the cheapest of these: a smaller set is dearer and riskier."""
+
 SHRINK = 0.965
 AT_ONCE = 7
 
 
 def calibration_split(history: History, risk: float) -> tuple[History, History]:
-    """(fitting, calibration). Where exceedances will be few, calibration gets two thirds."""
+    """(fitting, calibration). Calibration gets half, or two thirds if exceedances are few."""
     return split(history, 3 if len(history) * risk < 25 else 2)[::-1]
 
 
@@ -91,15 +98,13 @@ def _exceedances(
     A few inflations of one period are solved in a row, since each is a good start for the next.
     The first goes alone: if it fails, no other is needed.
     """
+    real_time = task.recourse.real_time
     cuts = [0, *range(1, len(inflations), AT_ONCE if task.horizon == 1 else 1), len(inflations)]
     for group in (inflations[a:b] for a, b in pairwise(cuts)):
-        sets = zip(
-            *(_inflated(policy, inflation).sets(history) for inflation in group), strict=True
-        )
+        by_inflation = [_inflated(policy, inflation).sets(history) for inflation in group]
+        sets = list(chain(*zip(*by_inflation, strict=True)))
         repeated = history.take(np.arange(len(history)).repeat(len(group)))
-        table = score_sets(
-            task.opf, [*chain(*sets)], repeated, [None], task.recourse.real_time, task.workers
-        )[0]
+        (table,) = score_sets(task.opf, sets, repeated, [None], real_time, task.workers)
         yield from (table.exceedance_rate[k :: len(group)].dropna() for k in range(len(group)))
 
 
@@ -119,15 +124,14 @@ def _candidates(task: Task, policy: Policy, sampler: Sampler) -> list[float]:
         # The sampler knows no errors beyond those it has seen, so go two steps past its last one.
         if len(rates) > 2 and max(rates[-3:]) <= risk / 4:
             break
-    near_best = np.flatnonzero(~(np.array(rates) > min(rates) + risk / 10))
+    near_best = np.flatnonzero(~(np.array(rates) > min(rates) + risk / 10))  # A NaN counts too.
     safest = int(near_best[0])
     if min(rates) <= risk / 4:  # The target is within reach, so start from well beyond it.
         safest = int(near_best[-1])
     start = COARSE[max(safest - 1, 0)]
     least = 0.2
     if task.recourse.is_free:
-        # Below the cheapest factor, a set would be both dearer and riskier.
-        least = min(LEAST, key=lambda factor: estimate(factor).operating_cost.mean())
+        least = min(ENDS, key=lambda inflation: estimate(inflation).operating_cost.mean())
     steps = int(np.log(least / start) / np.log(SHRINK))
     fine = [start * SHRINK**k for k in range(max(steps, 1))]
     return [COARSE[safest], *fine] if safest > 0 else fine

@@ -62,6 +62,7 @@ def descend(
 
     A round's candidate is the mean of its weights, which cancels much of their noise. If that is
     the best so far, the step grows. Otherwise the step is cut, and training goes back to the best.
+    So a step that does not suit the data wastes some epochs, but does no other harm.
     """
     task, state = task.for_set(start.shape.set_type), _descent(run, start, epochs.start)
     best, memory = start.with_weights(np.array(state.best)), progress_of(run).memory

@@ -17,20 +17,18 @@ from training.methods.judging import is_better
 from training.methods.on_dc import LEARNED_ON_DC, PLANNED_ON_DC, begins_on_dc, on_dc
 from training.methods.quantiles import conditional
 from training.methods.reshaping import reshaped, set_name, with_hidden_layer, with_own_map
-from training.methods.task import Task
+from training.methods.task import EPOCHS, Task
 from training.methods.validation import Trial, Validation, selection_record
 from training.policy.maps import LinearMap
 from training.policy.policy import Policy
 from training.policy.trained_on import trained_on
 
-EPOCHS = 100
-"""The default for each kind of set that is trained."""
-
 AC_EPOCHS = 40
-
 WITH_STATE = "grid-aware"
 _TRIES_ALL = "tries_all"
 CLIP = 20
+"""So that no context dominates a step, its gradient is at most this many times the median."""
+
 VALIDATION_CONTEXTS = 300
 MOST_MIXED = 3
 """A mixing matrix grows with the square of the resources. Beyond this many, a budget is tried."""
@@ -74,7 +72,7 @@ def _trained_on_ac(baselines: Baselines) -> Training:
     start = replace(start, method=task.method)
     start = start.with_details(trained_on=trained_on(task.opf.system, task.history))
     run = task.resume or Training(start)
-    recipe = task.recipe(task.loss, baselines.sampler, SteadyAdam(FIRST_STEP), AC_EPOCHS, clip=CLIP)
+    recipe = _recipe(baselines, AC_EPOCHS)
     inner, validation = _split(baselines)
     kept, trials = start, {}
     if recipe.epochs:
@@ -88,7 +86,7 @@ def _trained_on_ac(baselines: Baselines) -> Training:
 
 
 def _split(baselines: Baselines) -> tuple[History, Validation]:
-    """The periods to train on, and the validation on the others."""
+    """Three quarters of the periods to train on, and the validation on the others."""
     task = baselines.task
     inner, held = map(baselines.informed, split(task.history, 4))
     count = task.affordable(VALIDATION_CONTEXTS)
@@ -109,20 +107,21 @@ def _trained(baselines: Baselines) -> Training:
         # A horizon has too few epochs to spend any without the state.
         is_plain = task.horizon > 1 and sets in (["box"], ["deployment"])
         sets = [WITH_STATE] if is_plain else [*sets, WITH_STATE]
-    recipe = _recipe(baselines, len(sets))
+    recipe = _recipe(baselines, EPOCHS * len(sets))
     (inner, validation), first = _split(baselines), latest
     for name, epochs in zip(sets, shared_out(range(recipe.epochs), len(sets)), strict=False):
         start = replace(latest, method=task.method)
-        if name == WITH_STATE:
+        if name == WITH_STATE:  # A richer set that was not kept is no start for it.
             start = kept if any(trial.kept for trial in trials.values()) else first
             start = _with_state(task, replace(start, method=task.method))
         elif callable(task.settings.map):
             start = with_own_map(start, name, task.settings.map, inner)
-        elif name != "deployment":
+        else:
             start = reshaped(start, name, exact=False)
         task.announce(f"training a {name} set")
         latest = descend(task.on(inner), run, start, recipe, baselines.fixed, epochs)
-        first = first if trials else latest
+        if not trials:
+            first = latest
         task.announce("validating")
         trials[name] = validation.trial(latest, kept)
         if trials[name].kept:
@@ -150,7 +149,7 @@ def _is_inherited(run: Training) -> bool:
 
 
 def _finished(baselines: Baselines, run: Training) -> Training:
-    task, recipe = baselines.task, _recipe(baselines, sets=1)
+    task, recipe = baselines.task, _recipe(baselines, EPOCHS)
     epochs = range(progress_of(run).state["inherited_epochs"], recipe.epochs)
     run.policy = descend(task, run, run.policy, recipe, baselines.fixed, epochs)
     return run
@@ -168,10 +167,10 @@ def _best_baselines(baselines: Baselines) -> tuple[Policy, Policy]:
         box = better(quantile, baselines.tuned("tuned-percentile"))
     start = box.policy
     if box is not quantile:  # The same sets, from a map that can learn to use the context.
-        features, covariates = quantile.policy.features, quantile.policy.covariates
-        constant = LinearMap.constant(start.map.weights[0], len(features.names))
-        start = replace(start, features=features, covariates=covariates, map=constant)
-        start = replace(start, fallback=quantile.policy.fallback)
+        rich = quantile.policy
+        constant = LinearMap.constant(start.map.weights[0], len(rich.features.names))
+        start = replace(start, features=rich.features, covariates=rich.covariates, map=constant)
+        start = replace(start, fallback=rich.fallback)
     if task.may_deploy and task.tries_all and _is_open(task):
         deployment = baselines.tuned("deployment")
         if better(box, deployment) is deployment:
@@ -195,6 +194,6 @@ def _sets_to_try(task: Task) -> list[str]:
     return ["box", "transformed" if count <= MOST_MIXED else "budget"]
 
 
-def _recipe(baselines: Baselines, sets: int) -> Recipe:
-    task, optimiser = baselines.task, SteadyAdam(FIRST_STEP)
-    return task.recipe(task.loss, baselines.sampler, optimiser, EPOCHS * sets, clip=CLIP)
+def _recipe(baselines: Baselines, epochs: int) -> Recipe:
+    task = baselines.task
+    return task.recipe(task.loss, baselines.sampler, SteadyAdam(FIRST_STEP), epochs, clip=CLIP)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from pomodel.grid.ptdf import BASE_MVA
-from training.data.features import context_names, per_unit
+from training.data.features import context_names, uncentred
 from training.data.history import demand_shares
 from training.loop.losses import CVaR
 from training.loop.optimisers import SGD, Adam
@@ -34,23 +34,23 @@ def default_preset(task: Task, sampler: Sampler) -> tuple[Policy, Recipe]:
     optimiser = Adam(0.1 / np.sqrt(1 + len(features.names)))
     loss, sampler = task.loss, Physical(sampler, task.scales.capacity_mw)
     policy = task.policy(features, start, ClippedBox(task.scales.unit_mw))
-    return policy, task.recipe(loss, sampler, optimiser, 100)
+    return policy, task.recipe(loss, sampler, optimiser)
 
 
 def paper_preset(task: Task, sampler: Sampler) -> tuple[Policy, Recipe]:
     """The settings behind the paper's figures. It works in per-unit, with costs divided by 100."""
     single, count = task.method == "single", len(task.scales.capacity_mw)
     names = [] if single else context_names(task.history, most_buses=np.inf)
-    features = per_unit(names, task.history, demand_shares(task.opf.system))
+    features = uncentred(names, task.history, demand_shares(task.opf.system), BASE_MVA)
     outputs = np.concatenate([np.zeros(count), task.scales.unit_mw / 2 / BASE_MVA])
     shape = CenterAndWidth(np.full(count, BASE_MVA))
     policy = task.policy(features, LinearMap.constant(outputs, len(names)), shape)
     optimiser = SGD((5e-6 if single else 1e-6) / BASE_MVA, momentum=0.3, patience=5)
     if not isinstance(task.loss, CVaR):
         penalised = replace(task.loss, penalised=True)
-        ceiling = _ceiling(task, 0)
-        return policy, task.recipe(penalised, sampler, optimiser, 100, max_gradient=ceiling)
-    rate, momentum, multiplier = (1e-5, 0.5, 500.0) if single else (1e-6, 0.0, 500.0)
+        return policy, task.recipe(penalised, sampler, optimiser, max_gradient=_ceiling(task, 0))
+    rate, momentum = (1e-5, 0.5) if single else (1e-6, 0.0)
+    multiplier = 500.0
     loss = CVaR(
         risk=task.settings.risk,
         multiplier=multiplier,
@@ -59,13 +59,8 @@ def paper_preset(task: Task, sampler: Sampler) -> tuple[Policy, Recipe]:
         all_rows=True,
         penalised=True,
     )
-    return policy, task.recipe(
-        loss,
-        sampler,
-        SGD(rate / BASE_MVA, momentum),
-        100,
-        max_gradient=_ceiling(task, multiplier / loss.risk),
-    )
+    optimiser, ceiling = SGD(rate / BASE_MVA, momentum), _ceiling(task, multiplier / loss.risk)
+    return policy, task.recipe(loss, sampler, optimiser, max_gradient=ceiling)
 
 
 def _ceiling(task: Task, price: float) -> float:

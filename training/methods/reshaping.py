@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from pomodel import Ellipsoid
 from sensitivity.sparse import Array
 from training.data.blocks import thinned
 from training.data.history import History
@@ -19,6 +20,9 @@ SHAPES: dict[str, type[ClippedBox]] = {
     "transformed": ClippedTransform,
     "ellipsoid": ClippedEllipsoid,
 }
+_FROM_A_BOX = ("box", "budget", "transformed")
+"""These can equal a box. An ellipsoid or scenarios cannot, so they train on from their baseline."""
+
 HIDDEN = 16
 _FULL_BUDGET = 20.0
 _TRAINABLE_BUDGET = 0.5
@@ -35,9 +39,8 @@ def reshaped(policy: Policy, name: str, *, exact: bool) -> Policy:
 
     With `exact`, that set is the whole box. Training could not move it from there, because a full
     budget has no slope and the identity is a kink. Without `exact`, it lacks the corners.
-    No ellipsoid is a box, so one begins with `along_errors`, and stays as it is here.
     """
-    if name == "ellipsoid":
+    if name not in _FROM_A_BOX:
         return policy
     assert isinstance(policy.shape, ClippedBox)
     assert isinstance(policy.map, LinearMap | MLP)
@@ -50,8 +53,10 @@ def reshaped(policy: Policy, name: str, *, exact: bool) -> Policy:
     return replace(policy, map=map_, shape=SHAPES[name](policy.shape.unit_mw))
 
 
-def along_errors(box: Policy, errors: Array) -> Policy:
-    """The ellipsoid that spans a linear policy's intervals, with the errors' correlations."""
+def as_set(box: Policy, set_type: type, errors: Array) -> Policy:
+    """A linear policy's boxes as this kind of set. An ellipsoid takes the errors' correlations."""
+    if set_type is not Ellipsoid:
+        return reshaped(box, set_name(set_type) or "box", exact=True)
     assert isinstance(box.shape, ClippedBox)
     assert isinstance(box.map, LinearMap)
     count = errors.shape[1]
@@ -68,12 +73,11 @@ def with_own_map(policy: Policy, name: str, factory: MapFactory, history: Histor
     assert isinstance(policy.shape, ClippedBox)
     history, count = thinned(history, ROWS), len(policy.resources)
     z = policy.features(history, policy.demand_shares)
-    further = np.tile(_further_outputs(name, count, exact=False), (len(z), 1))
-    target = policy.map(z)
-    if name != "ellipsoid":
-        target = np.hstack([target[:, : 2 * count], further])
+    target, shape = policy.map(z), policy.shape
+    if name in _FROM_A_BOX:
+        further = np.tile(_further_outputs(name, count, exact=False), (len(z), 1))
+        target, shape = np.hstack([target[:, : 2 * count], further]), SHAPES[name](shape.unit_mw)
     map_ = own_map(factory, z.shape[1], target.shape[1])
-    shape = SHAPES[name](policy.shape.unit_mw) if name in SHAPES else policy.shape
     return least_squares(replace(policy, map=map_, shape=shape), history, target)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from pomodel import InputError, System, checks
 from pomodel.errors import unknown
 from training.data.checks.demand import ACTUAL_DEMAND
-from training.data.features import Features, values
+from training.data.features import uncentred
 from training.data.history import History, demand_shares
 from training.methods.task import Task
 from training.policy.maps import LinearMap
@@ -74,9 +74,7 @@ def check_columns(rule: Rule, history: History, system: System) -> None:
 def by_rule(rule: Rule, task: Task) -> Policy:
     history, names, shares = task.history, columns_of(rule), demand_shares(task.opf.system)
     check_columns(rule, history, task.opf.system)
-    table, ones = values(names, history, shares, history.timezone), np.ones(len(names))
-    features = Features(tuple(names), 0 * ones, ones, table.min(0), table.max(0), history.timezone)
+    features = uncentred(names, history, shares, 1.0)
     weights = [[way.get(name, 0.0) for way in (rule.up, rule.down)] for name in [CONSTANT, *names]]
-    return task.policy(
-        features, LinearMap(np.array(weights)), StatedRequirement(1.0, task.scales.sign)
-    )
+    shape = StatedRequirement(1.0, task.scales.sign)
+    return task.policy(features, LinearMap(np.array(weights)), shape)

@@ -71,7 +71,10 @@ class Choice(NamedTuple):
 def choose_error_model(task: Task) -> Choice:
     """Over blocks of time: the known errors, then the sampler, and then further features.
 
-    A candidate must win by more than the noise of the comparison.
+    Each of `FOLDS` parts is predicted from the others. So that noise does not decide, a candidate
+    must beat the best so far by a standard error in the tails, and the hour and the season by two.
+    One that only corrects the forecast may instead win by two at the quartiles, if it does not lose
+    by one in the tails. Samplers are tried in the order of `SAMPLERS`.
     """
     history, lead, levels = task.history, task.settings.lead_hours, Levels(0.2, 0.2)
     if len(history) > 100:

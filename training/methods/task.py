@@ -32,10 +32,18 @@ from training.workers import Workers
 
 OPFBuilder = Callable[[type], RobustOPF]
 
+EPOCHS = 100
+"""The default for each kind of set that is trained."""
+
 BATCH_SIZE, PAPER_BATCH_SIZE = 10, 20
 SCENARIOS_IN_A_HORIZON = 20
 BATCH_SIZE_ON_AC, SCENARIOS_ON_AC = 8, 12
 """Each plan and each of its errors is a nonlinear solve there."""
+
+
+def usual_batch_size(settings: Settings) -> int:
+    """For periods that are planned alone, on DC."""
+    return settings.batch_size or (PAPER_BATCH_SIZE if settings.preset == "paper" else BATCH_SIZE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,7 +116,7 @@ class Task:
             return BATCH_SIZE_ON_AC
         if self.horizon > 1:
             return int(np.clip(96 // self.horizon, 4, BATCH_SIZE))
-        return PAPER_BATCH_SIZE if self.settings.preset == "paper" else BATCH_SIZE
+        return usual_batch_size(self.settings)
 
     def affordable(self, contexts: int) -> int:
         """A sample's size. It shrinks with a batch that is smaller than the paper's."""
@@ -140,8 +148,8 @@ class Task:
     def features(self, names: list[str]) -> Features:
         return standardised(names, self.history, demand_shares(self.opf.system))
 
-    def policy(self, features: Features, map: Map, shape: Shape, **details: Any) -> Policy:
-        chosen = {"objective": self.settings.objective, "preset": self.settings.preset}
+    def policy(self, features: Features, map: Map, shape: Shape) -> Policy:
+        details = {name: getattr(self.settings, name) for name in ("objective", "preset", "seed")}
         if outages := self.opf.system.outages:
             details["outages"] = len(outages)
         details["trained_on"] = trained_on(self.opf.system, self.history)
@@ -156,11 +164,11 @@ class Task:
             shape=shape,
             regularization=self.opf.regularization,
             recourse=self.opf.recourse,
-            details=chosen | {"seed": self.settings.seed} | details,
+            details=details,
         )
 
     def recipe(
-        self, loss: Loss, sampler: Sampler, optimiser: Optimiser, epochs: int, **more: Any
+        self, loss: Loss, sampler: Sampler, optimiser: Optimiser, epochs: int = EPOCHS, **more: Any
     ) -> Recipe:
         return Recipe(
             loss=loss,

@@ -14,7 +14,10 @@ from training.policy.policy import Policy
 
 LEAST_SAVING = 1e-4
 LEAST_SAVING_OF_A_SET = 5e-4
+"""As shares of the cost. A richer set, or the grid's state, must also save two standard errors."""
+
 MOST_REAL_LOSS = 5e-3
+"""On the real errors, a policy is dearer if it loses this share plus two standard errors."""
 
 
 class Trial(NamedTuple):

@@ -72,9 +72,7 @@ def into_pypsa(
 
     injections, placed = plan.injections, []
     for resource in plan.added:
-        name = (
-            resource.name if resource.name not in n.generators.index else f"{resource.name} (plan)"
-        )
+        name = f"{resource.name} (plan)" if resource.name in n.generators.index else resource.name
         sign = -1.0 if consumes(resource) else 1.0
         n.add("Generator", name, bus=resource.bus, p_nom=resource.capacity_mw, sign=sign)
         injections[name] = sign * plan.resources[resource.name]
@@ -84,11 +82,8 @@ def into_pypsa(
         placed.append(found.shape[1])
     if sum(placed) != injections.shape[1]:
         _check_same(injections.columns, n.generators.index, "generator")
-    write(
-        "Generator",
-        ["status"],
-        _of_kind(on, "Generator", n.generators.index[n.generators.committable]),
-    )
+    committable = n.generators.index[n.generators.committable]
+    write("Generator", ["status"], _of_kind(on, "Generator", committable))
     for kind, column in (("StorageUnit", "state_of_charge"), ("Store", "e")):
         static = n.components[kind].static
         stored = _of_kind(energy, kind, static.index)
@@ -96,14 +91,14 @@ def into_pypsa(
     write("Link", ["p_set", "p0"], plan.links)
     write("Load", ["p_set", "p"], _loads_of_pypsa(n, times, plan.demand))
     write("Bus", ["marginal_price"], prices)
-    out = _lines_out(plan)
+    out, has_all_snapshots = _lines_out(plan), len(times) == len(n.snapshots)
     for kind in ("Line", "Transformer"):
         static = n.components[kind].static
         write(kind, ["p0"], _of_kind(flows, kind, static.index))
         write(kind, ["p1"], -_of_kind(flows, kind, static.index))
-        always = _of_kind(out, kind, static.index).all() & (len(times) == len(n.snapshots))
+        always = _of_kind(out, kind, static.index).all() & has_all_snapshots
         static.loc[always.index[always], "active"] = False
-    if len(names := out.columns[out.any() & ~(out.all() & (len(times) == len(n.snapshots)))]):
+    if len(names := out.columns[out.any() & ~(out.all() & has_all_snapshots)]):
         warn(
             f"Line {listing(names)} is out in only some snapshots, which PyPSA cannot state. The "
             "plan's flows are in lines_t.p0, but to compute them again, deactivate the line there."

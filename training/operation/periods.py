@@ -7,14 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pomodel import (
-    Context,
-    Dispatch,
-    Redispatch,
-    RobustOPF,
-    System,
-    UncertaintySet,
-)
+from pomodel import Context, Dispatch, Redispatch, RobustOPF, System, UncertaintySet
 from pomodel.ac.result import CASE_COLUMNS, VIOLATION_COLUMNS
 from pomodel.dispatch import solved_of
 from pomodel.engine.objective import NOT_PAID
@@ -190,14 +183,13 @@ def _schedule(
     pairs = [list(resources), curtailment.columns]
     quantities = pd.MultiIndex.from_product(pairs, names=["quantity", "resource"])
     tables["resources"] = pd.DataFrame(np.hstack(list(resources.values())), index, quantities)
-    figures = ["line", "outage", "flow_mw", "worst_flow_mw", "limit_mw", "shortfall_mw"]
-    tables["outages"] = _listed([each.outages for each in periods], figures, positions, index)
-    figures = ["unit", "direction", "price"]
-    tables["ramps"] = _listed([each.ramps for each in periods], figures, positions, index)
-    for name, figures in (
-        ("ac_check", ["case", *CASE_COLUMNS]),
-        ("ac_violations", VIOLATION_COLUMNS),
-    ):
+    listed = {
+        "outages": ["line", "outage", "flow_mw", "worst_flow_mw", "limit_mw", "shortfall_mw"],
+        "ramps": ["unit", "direction", "price"],
+        "ac_check": ["case", *CASE_COLUMNS],
+        "ac_violations": VIOLATION_COLUMNS,
+    }
+    for name, figures in listed.items():
         tables[name] = _listed([getattr(each, name) for each in periods], figures, positions, index)
     statuses = pd.DataFrame([period.status for period in periods], index)
     if is_tied(system):  # A horizon without a plan has neither.

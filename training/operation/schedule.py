@@ -156,9 +156,8 @@ class Schedule(Displayed):
     def _overview(self) -> tuple[list[str], list[pd.DataFrame]]:
         cost = self.costs.scheduled_cost.mean()
         lines = [f"{len(self):,} periods, at a mean scheduled cost of {cost:,.0f} $/h."]
-        return [*lines, *troubles(self.periods), *ac_troubles(self.ac_check, self.ac_violations)], [
-            totals(self).round(2)
-        ]
+        lines += troubles(self.periods) + ac_troubles(self.ac_check, self.ac_violations)
+        return lines, [totals(self).round(2)]
 
 
 def totals(schedule: Schedule) -> pd.DataFrame:

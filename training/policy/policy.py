@@ -144,6 +144,13 @@ class Policy(Displayed):
         rows which the policy uses: the rest of its day, or the earlier actuals. Without those
         actuals, its set is wider.
 
+        A policy that uses the hour of the day refuses dates without a clock, and reads times so:
+
+        | The times have | Its history had a zone | Its history had none |
+        |---|---|---|
+        | A zone | Converted to that zone | By their own clock, with a warning; UTC is refused |
+        | No zone | Taken to be in that zone, with a warning | As they are written |
+
         Args:
             contexts: A row for each period, with the demand, the forecasts and any covariates.
             system: The system, if the policy uses the state of the grid, or if the periods take
@@ -194,9 +201,8 @@ class Policy(Displayed):
         row = dict(context.others) if isinstance(context, Period) else {}
         row.update(others)
         timeline = row.pop(TIMELINE, None)
-        row |= zip(
-            [f"demand_{bus}" for bus in system.network.buses.index], context.demand_mw, strict=True
-        )
+        demands = [f"demand_{bus}" for bus in system.network.buses.index]
+        row |= zip(demands, context.demand_mw, strict=True)
         forecasts = [f"{name}_forecast" for name in system.resource_names]
         row |= zip(forecasts, context.forecast_mw, strict=True)
         if uses_state(self):
@@ -206,7 +212,7 @@ class Policy(Displayed):
             needed += [] if ensemble_columns(resource, row) else summary_names([resource.name])
         for angle in set(sources_of(self.features.names, ["sin", "cos"])) - set(row):
             needed += [f"sin({angle})", f"cos({angle})"]
-        means = dict(zip(self.features.names, self.features.mean, strict=True))
+        means = _means(self)
         absent = {name: means[name] for name in needed if name in means and name not in row}
         if absent:
             names = dict.fromkeys("time" if name in CALENDAR else name for name in absent)
@@ -372,7 +378,7 @@ def checked_history(
     check_given(policy.resources, policy.features.names, history)
     if uses_state(policy) and SPARE not in history.table:
         history = with_table(history, _with_state(policy, history, system))
-    means = dict(zip(policy.features.names, policy.features.mean, strict=True))
+    means = _means(policy)
     if absent := {k: means[k] for k in PEAKS if k in means and k not in history.table}:
         warn("The policy was made for a horizon, but this system has none. Give the same horizon.")
         history = with_table(history, history.table.assign(**absent))
@@ -392,8 +398,12 @@ def _with_state(policy: Policy, history: History, system: System | None) -> pd.D
         "The policy uses the state of the grid, which is not given; it assumes the mean. Give the "
         "system, or --study."
     )
-    means = dict(zip(policy.features.names, policy.features.mean, strict=True))
-    return history.table.assign(**{SPARE: 0.0} | {k: means[k] for k in means if is_state(k)})
+    state = {name: mean for name, mean in _means(policy).items() if is_state(name)}
+    return history.table.assign(**{SPARE: 0.0} | state)
+
+
+def _means(policy: Policy) -> dict[str, float]:
+    return dict(zip(policy.features.names, policy.features.mean, strict=True))
 
 
 def uses_demand(policy: Policy) -> bool:

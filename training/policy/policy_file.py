@@ -74,6 +74,9 @@ def load_policy(
 ) -> Policy:
     """Read a policy that `save_policy` or a run has written. No code in the file is run.
 
+    The file holds only numbers, so a map or a shape of your own must be given here, and the command
+    line cannot load such a policy. A sampler of your own is not needed again.
+
     Args:
         path: The JSON file.
         kinds: Your own map and shape classes, if the policy uses any.
@@ -202,7 +205,7 @@ def _build(data: Mapping[str, Any], what: str, classes: Mapping[str, type]) -> A
             f"its {what} is a {name}, which is no part of pomodel. Load it in Python with "
             f"load_policy(path, kinds=[{name}])."
         )
-    kind = classes[data["kind"]]
+    kind = classes[name]
     return kind(**{f.name: _numbers(data[f.name], f"{what}.{f.name}") for f in fields(kind)})
 
 

@@ -52,14 +52,11 @@ class EnsembleErrors:
 
 def _spreads(history: History) -> Array:
     """Periods × (1, below, above) × resources."""
-    sides = [
-        [
-            name if (name := f"{side}({j})") in history.table else f"{j}_forecast"
-            for j in history.resources
-        ]
-        for side in ("below", "above")
-    ]
-    return np.stack([np.ones_like(history.forecast_mw), *map(history.columns, sides)], axis=1)
+    columns = [np.ones_like(history.forecast_mw)]
+    for side in ("below", "above"):
+        names = {f"{side}({j})": f"{j}_forecast" for j in history.resources}
+        columns.append(history.columns([k if k in history.table else names[k] for k in names]))
+    return np.stack(columns, axis=1)
 
 
 def _line(x: Array, y: Array) -> Array:

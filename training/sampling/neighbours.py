@@ -56,9 +56,10 @@ class NearestErrors:
 class SeparateErrors:
     """Each resource takes the errors of the periods that were nearest in its own forecast.
 
-    Among twenty forecasts no past period is near in all, but many are near in any one. The errors
-    are then paired up as they ranked in the periods that were nearest overall, which restores
-    their dependence. Weather forecasters know this as the Schaake shuffle.
+    Among twenty forecasts no past period is near in all, but many are near in any one. So 10√n of
+    the n periods lend, or at most a third. The errors are then paired up as they ranked in the
+    periods that were nearest overall, which restores their dependence. Weather forecasters know
+    this as the Schaake shuffle. They are stretched as those of `NearestErrors` are.
 
     A fall is lent as a share of the forecast. A high forecast has mostly lower neighbours, and in
     MW their falls could never take all of it away.

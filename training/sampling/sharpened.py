@@ -4,16 +4,14 @@ from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
-import pandas as pd
 
 from sensitivity.sparse import Array, Mask
 from training.data.derived import parsed
-from training.data.features import is_lacking, standardised
+from training.data.features import NO_SHARES, is_lacking, standardised
 from training.data.history import History, with_table
 from training.sampling.samplers import Sampler
 
 _RIDGE = 1e-4
-_NO_SHARES = pd.Series(dtype=float)
 
 
 class SharpenedErrors:
@@ -31,9 +29,9 @@ class SharpenedErrors:
         capacity_mw: Array,
     ) -> None:
         self._fit, self._capacity_mw = fit, capacity_mw
-        self._features = standardised(names, past, _NO_SHARES)
+        self._features = standardised(names, past, NO_SHARES)
         self._past = past = with_all(past, names)
-        z, owners = self._features(past, _NO_SHARES), _owners(self._features.names, past.resources)
+        z, owners = self._features(past, NO_SHARES), _owners(self._features.names, past.resources)
         self._slopes = np.zeros((z.shape[1], len(past.resources)))
         for j, resource in enumerate(past.resources):
             own = np.array([owner in (None, resource) for owner in owners], dtype=bool)
@@ -58,7 +56,7 @@ class SharpenedErrors:
         return self._fit(self._past)
 
     def _corrected(self, history: History) -> tuple[History, History, Mask]:
-        better = history.forecast_mw + self._features(history, _NO_SHARES) @ self._slopes
+        better = history.forecast_mw + self._features(history, NO_SHARES) @ self._slopes
         names = [f"{name}_forecast" for name in history.resources]
         columns = dict(zip(names, better.clip(0, self._capacity_mw).T, strict=True))
         corrected = with_table(history, history.table.assign(**columns))

@@ -3,16 +3,13 @@
 from collections.abc import Sequence
 
 import numpy as np
-import pandas as pd
 
 from sensitivity.sparse import Array
-from training.data.features import standardised, varies
+from training.data.features import NO_SHARES, standardised, varies
 from training.data.history import History
 
 MOST_ROWS = 20_000
 """A sampler is fitted on at most this many rows, evenly spread."""
-
-_NO_SHARES = pd.Series(dtype=float)
 
 
 class Standardiser:
@@ -22,9 +19,8 @@ class Standardiser:
     """
 
     def __init__(self, past: History, features: Sequence[str] | None) -> None:
-        self._further = standardised(
-            past.covariates if features is None else features, past, _NO_SHARES
-        )
+        names = past.covariates if features is None else features
+        self._further = standardised(names, past, NO_SHARES)
         self._mean = past.forecast_mw.mean(axis=0)
         self._scale = np.where(varies(past.forecast_mw), past.forecast_mw.std(axis=0), np.inf)
         self._last = past, self._values(past)
@@ -37,4 +33,4 @@ class Standardiser:
 
     def _values(self, history: History) -> Array:
         forecasts = (history.forecast_mw - self._mean) / self._scale
-        return np.hstack([forecasts, self._further(history, _NO_SHARES)])
+        return np.hstack([forecasts, self._further(history, NO_SHARES)])

@@ -67,7 +67,8 @@ def interval(values: Array, sizes: Array, groups: Index) -> tuple[float, float, 
     """Σ values / Σ sizes, and the ends of its 95% interval, where only groups are independent.
 
     Weekly costs are skewed, and a dozen weeks often miss the dear ones. Student's interval is
-    therefore stretched on the side of the skew, by Hall's transformation of the t statistic.
+    therefore stretched on the side of the skew, by Hall's transformation of the t statistic. A few
+    groups show less than the true skewness, so n of them allow for up to 1 + 8.5/n times theirs.
     """
     group = np.unique(groups, return_inverse=True)[1]
     ratio, count = float(values.sum() / sizes.sum()), group.max() + 1
@@ -79,7 +80,6 @@ def interval(values: Array, sizes: Array, groups: Index) -> tuple[float, float, 
     candidates = [ends]
     if count > 2 and spread > 0:
         skewness = ((residuals / spread) ** 3).sum() * count / ((count - 1) * (count - 2))
-        # A small sample shows less than the true skewness, so larger values are allowed for too.
         for factor in (1, 1 + 8.5 / count):
             a = factor * skewness / (6 * np.sqrt(count))
             if abs(a) > 1e-9:

@@ -8,14 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pomodel import (
-    Dispatch,
-    InputError,
-    RobustOPF,
-    System,
-    UncertaintySet,
-    checks,
-)
+from pomodel import Dispatch, InputError, RobustOPF, System, UncertaintySet, checks
 from pomodel.dispatch import solved_of
 from pomodel.engine.memory import Memory
 from pomodel.engine.objective import ADDED_COST, SCHEDULED_COSTS

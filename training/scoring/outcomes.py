@@ -89,7 +89,7 @@ class Recorder:
     def __init__(self, real_time: RealTime) -> None:
         self._real_time = real_time
         self._records: list[Record] = []
-        self._cases: dict[int, tuple[SecondStage, Scenarios]] = {}
+        self._samples: dict[int, tuple[SecondStage, Scenarios]] = {}
 
     def add(self, result: Dispatch | Failure, errors: Array | None) -> None:
         """Without `errors`, only the plan's status is recorded."""
@@ -104,17 +104,17 @@ class Recorder:
         record |= search_record(solved)
         if errors is not None and real_time.redispatch:
             stage, self._solver = second_stage(solved.compiled), solved.solver
-            case = scenarios_of(stage, plan_of(solved), errors, real_time.scenarios)
+            sample = scenarios_of(stage, plan_of(solved), errors, real_time.scenarios)
             if real_time.replay is None:
-                self._cases[len(self._records)] = stage, case
+                self._samples[len(self._records)] = stage, sample
             else:  # A replay needs the plan's solve, which is too large to keep for later.
-                record = self._with_redispatch(record, _replayed(solved, case, real_time.replay))
+                record = self._with_redispatch(record, _replayed(solved, sample, real_time.replay))
         self._records.append(record)
 
     def records(self) -> list[Record]:
-        if self._cases:
-            found = redispatch_each(list(self._cases.values()), self._solver)
-            for k, second in zip(self._cases, found, strict=True):
+        if self._samples:
+            found = redispatch_each(list(self._samples.values()), self._solver)
+            for k, second in zip(self._samples, found, strict=True):
                 self._records[k] = self._with_redispatch(self._records[k], second)
         return self._records
 
@@ -134,50 +134,53 @@ class Recorder:
         }
 
 
-def redispatch_each(cases: Sequence[tuple[SecondStage, Scenarios]], solver: Solver) -> list[Record]:
+def redispatch_each(
+    samples: Sequence[tuple[SecondStage, Scenarios]], solver: Solver
+) -> list[Record]:
     """Those that have the same grid are solved together."""
     groups: dict[tuple[SecondStage, bytes], list[int]] = {}
-    for k, (stage, case) in enumerate(cases):
-        groups.setdefault((stage, stage.kind_of(case.plan)), []).append(k)
+    for k, (stage, sample) in enumerate(samples):
+        groups.setdefault((stage, stage.kind_of(sample.plan)), []).append(k)
     records: dict[int, Record] = {}
     for (stage, _), members in groups.items():
-        found = redispatch_records(stage, [cases[k][1] for k in members], solver)
+        found = redispatch_records(stage, [samples[k][1] for k in members], solver)
         records |= zip(members, found, strict=True)
-    return [records[k] for k in range(len(cases))]
+    return [records[k] for k in range(len(samples))]
 
 
 def redispatch_records(
-    stage: SecondStage, cases: Sequence[Scenarios], solver: Solver
+    stage: SecondStage, samples: Sequence[Scenarios], solver: Solver
 ) -> list[Record]:
-    """Each case's weighted means. One that cannot be solved does not stop the others."""
-    plans, errors, _ = zip(*cases, strict=True)
+    """Each sample's weighted means. One that cannot be solved does not stop the others."""
+    plans, errors, _ = zip(*samples, strict=True)
     try:
-        records = _records(stage.solve(plans, errors, solver), cases)
+        records = _records(stage.solve(plans, errors, solver), samples)
     except (InfeasibleError, SolverError) as error:
-        if len(cases) == 1:
+        if len(samples) == 1:
             return [_failed_redispatch(error)]
-        return [redispatch_records(stage, [case], solver)[0] for case in cases]
-    if records[0]["note"] and len(cases) > 1:  # Find out which of them needed a fallback.
-        return [redispatch_records(stage, [case], solver)[0] for case in cases]
+        return [redispatch_records(stage, [sample], solver)[0] for sample in samples]
+    if records[0]["note"] and len(samples) > 1:  # Find out which of them needed a fallback.
+        return [redispatch_records(stage, [sample], solver)[0] for sample in samples]
     return records
 
 
-def _replayed(solved: Solved, case: Scenarios, replay: Callable[[Redispatch], Any]) -> Record:
+def _replayed(solved: Solved, sample: Scenarios, replay: Callable[[Redispatch], Any]) -> Record:
     try:
-        (outcomes,) = second_stage(solved.compiled).solve([case.plan], [case.errors], solved.solver)
+        stage = second_stage(solved.compiled)
+        (outcomes,) = stage.solve([sample.plan], [sample.errors], solved.solver)
     except (InfeasibleError, SolverError) as error:
         return _failed_redispatch(error)
-    real_time = redispatch_of(solved, case.plan.forecast_mw + case.errors[0], outcomes)
-    return _records([outcomes], [case])[0] | {"replay": replay(real_time)}
+    real_time = redispatch_of(solved, sample.plan.forecast_mw + sample.errors[0], outcomes)
+    return _records([outcomes], [sample])[0] | {"replay": replay(real_time)}
 
 
 def _failed_redispatch(error: Failure) -> Record:
     return failure_record(type(error)(f"The redispatch failed. {error}"))
 
 
-def _records(parts: Iterable[Outcomes], cases: Sequence[Scenarios]) -> list[Record]:
-    owner = np.repeat(np.arange(len(cases)), [len(case.errors) for case in cases])
-    weight = np.concatenate([case.weights for case in cases])
+def _records(parts: Iterable[Outcomes], samples: Sequence[Scenarios]) -> list[Record]:
+    owner = np.repeat(np.arange(len(samples)), [len(sample.errors) for sample in samples])
+    weight = np.concatenate([sample.weights for sample in samples])
     means: dict[str, Array] = {}
     failures: dict[str, None] = {}
     for outcomes in parts:
@@ -185,27 +188,25 @@ def _records(parts: Iterable[Outcomes], cases: Sequence[Scenarios]) -> list[Reco
         figures["exceedance_rate"] = (outcomes.emergency > EXCEEDED_MW).astype(float)
         figures["loss_of_load_probability"] = (figures["shed_mw"] > EXCEEDED_MW).astype(float)
         for name, values in figures.items():
-            means[name] = means.get(name, 0) + total(owner[rows], weight[rows] * values, len(cases))
+            weighted = total(owner[rows], weight[rows] * values, len(samples))
+            means[name] = means.get(name, 0) + weighted
         failures |= dict.fromkeys(outcomes.family.failures)
     records = []
-    for k, (plan, _, _) in enumerate(cases):
-        record = {name: float(values[k]) for name, values in means.items()}
+    for k, (plan, _, _) in enumerate(samples):
+        record: Record = {name: float(values[k]) for name, values in means.items()}
         costs = {name: record.pop(name) for name in outcomes.stage.cost_names}
         costs["reserve_cost"] = plan.reserve_cost
-        records.append(
-            record
-            | _parts(costs)
-            | {
-                "operating_cost": sum(costs.values()),
-                "penalised_cost": sum(costs.values()),
-                "exceedance_cost": costs["exceedance_cost"],
-                "shortfall_penalty": 0.0,
-                "reserve_up_mw": plan.reserve_up_mw,
-                "reserve_down_mw": plan.reserve_down_mw,
-                "status": "solved",
-                "note": "; ".join(failures),
-            }
-        )
+        record |= _parts(costs) | {
+            "operating_cost": sum(costs.values()),
+            "penalised_cost": sum(costs.values()),
+            "exceedance_cost": costs["exceedance_cost"],
+            "shortfall_penalty": 0.0,
+            "reserve_up_mw": plan.reserve_up_mw,
+            "reserve_down_mw": plan.reserve_down_mw,
+            "status": "solved",
+            "note": "; ".join(failures),
+        }
+        records.append(record)
     return records
 
 

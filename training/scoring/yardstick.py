@@ -125,13 +125,13 @@ def _has_added_decisions(opf: RobustOPF) -> bool:
 def _foreseen(
     scenarios: int | None, opf: RobustOPF, points: Sequence[Context], errors: Array
 ) -> list[float]:
-    base, cases = compile_opf(opf), []
-    for context, sample in zip(points, errors, strict=True):
+    base, samples = compile_opf(opf), []
+    for context, own in zip(points, errors, strict=True):
         compiled, theta = base.at(context, {})
         stage, idle = second_stage(compiled), np.zeros(len(compiled.compiler.column))
         plan = stage.plan(idle, theta, compiled.parameters.atoms(theta), compiled.built_in)
         plan = stage.with_ranges(plan, *output_limits(compiled, theta))
         plan = plan._replace(reserve_cost=0.0)
-        cases.append((stage, scenarios_of(stage, plan, sample, scenarios)))
-    records = redispatch_each(cases, opf.solver)
+        samples.append((stage, scenarios_of(stage, plan, own, scenarios)))
+    records = redispatch_each(samples, opf.solver)
     return [record.get("operating_cost", np.nan) for record in records]

@@ -151,14 +151,3 @@ def test_an_opf_for_a_richer_set_starts_from_the_same_baseline(case, name):
         costs.append(evaluate(opfs(policy.shape.set_type), policy, case.test).operating_cost)
     assert policy.shape.set_type is not Box
     assert costs[1].tolist() == pytest.approx(costs[0].tolist(), rel=1e-6)
-
-
-def test_a_very_large_grid_halves_only_a_batch_that_was_not_asked_for(monkeypatch, case):
-    opf = RobustOPF(case.system)
-
-    def samples(**settings):
-        return fit("single", opf, case.train, Settings(epochs=1, **settings)).samples
-
-    assert samples() == 20
-    monkeypatch.setattr("training.methods.task.LARGE", len(opf.model.participation) - 1)
-    assert (samples(), samples(batch_size=20)) == (10, 20)

@@ -34,7 +34,7 @@ def test_an_infeasible_context_is_counted_and_left_out():
     results = run_study(
         replace(case, train=history, test=history),
         ["percentile", "p-all"],
-        Settings(epochs=1),
+        Settings(epochs=1, batch_size=len(history)),
         yardstick=0,
     )
     summary = results.summary()

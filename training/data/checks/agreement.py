@@ -1,4 +1,14 @@
-"""Checks of each forecast against its actual. A clean history gets no note."""
+"""Checks of each forecast against its actual. A clean history gets no note.
+
+A resource gets at most one note, for the first of these that applies, and its data stay unchanged:
+
+- One of the two is 0 throughout.
+- They are equal in 90% of the periods in which the forecast moves, or in a day's worth in a row.
+- One stands still for a day's worth of periods in which the other is 10% of capacity away.
+- The mean of one is under 0.55 times that of the other.
+- A shift of up to 26 hours removes 40% of the error's variance. One hour often removes too little.
+- Both vary smoothly, but their correlation is under 0.2.
+"""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -39,9 +49,8 @@ def note_disagreements(table: pd.DataFrame, resources: Sequence[Resource]) -> No
         places = ((times - times[0]) // pd.Timedelta(seconds=steps[0])).to_numpy()
         periods = _Periods(times, places, steps[0])
     for resource in resources:
-        forecast, actual = (
-            table[f"{resource.name}_{k}"].to_numpy() for k in ("forecast", "actual")
-        )
+        forecast = table[f"{resource.name}_forecast"].to_numpy()
+        actual = table[f"{resource.name}_actual"].to_numpy()
         finding = next(_findings(forecast, actual, resource.capacity_mw, periods), None)
         if finding is not None:
             warn(f"{resource.name}: {finding}")

@@ -35,7 +35,7 @@ def unused_actual_demand(origin: Origin) -> str:
 
 
 def check_total(total: pd.Series, by_bus: pd.DataFrame, origin: Origin) -> None:
-    """A total beside the buses' columns must be their sum, or it is unclear which is meant."""
+    """A total beside the buses' columns must be their sum, to within 0.5% plus 0.5 MW."""
     added = by_bus.sum(axis=1, skipna=False)
     rounding = 0.005 * by_bus.abs().sum(axis=1) + 0.5
     for k in np.flatnonzero((total - added).abs() > rounding)[:1]:

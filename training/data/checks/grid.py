@@ -31,10 +31,14 @@ def each_part(history: History, system: System) -> Iterator[list[Context]]:
         yield contexts(history, system, np.arange(first, min(first + _ROWS_AT_ONCE, len(history))))
 
 
+def has_snapshots(history: History, system: System) -> bool:
+    """Whether the network has snapshots at the history's times."""
+    snapshots = layout_of(system).snapshots
+    return snapshots is not None and snapshots.rows_at(history.time) is not None
+
+
 def has_changes(history: History, system: System) -> bool:
-    layout = layout_of(system)
-    has_snapshots = layout.snapshots and layout.snapshots.rows_at(history.time) is not None
-    return bool(has_snapshots or changes_in(history, layout, [0]))
+    return has_snapshots(history, system) or bool(changes_in(history, layout_of(system), [0]))
 
 
 def with_state(history: History, system: System) -> pd.DataFrame:
@@ -95,23 +99,19 @@ def implied_demand(
 
     With `may_assume`, buses that neither covers have the network's demand.
     """
-    names = {
-        j: f"{each.name}_forecast" for j, each in enumerate(resources) if each.kind == "demand"
-    }
+    names = {j: f"{r.name}_forecast" for j, r in enumerate(resources) if r.kind == "demand"}
     given = bus_columns(table, resource_columns([each.name for each in resources]))
     if "demand" in table or given or not set(names.values()) <= set(table):
         return None
-    covered = (
-        table[list(names.values())].apply(pd.to_numeric, errors="coerce").sum(axis=1, skipna=False)
-    )
+    forecasts = table[list(names.values())].apply(pd.to_numeric, errors="coerce")
+    covered = forecasts.sum(axis=1, skipna=False)
     if system is None:
         return covered if any(not resources[j].buses for j in names) else None
     layout = layout_of(system)
     rest = ~np.any([np.zeros(len(layout.shunt_mw), bool), *layout.demand_buses.values()], axis=0)
     if layout.snapshots and (rows := layout.snapshots.rows_at(time)) is not None:
-        return covered + layout.snapshots.demand_at(rows, layout.network.buses.index[rest]).sum(
-            axis=1
-        )
+        uncovered = layout.snapshots.demand_at(rows, layout.network.buses.index[rest])
+        return covered + uncovered.sum(axis=1)
     nominal = layout.network.buses.demand_mw[rest]
     if names and nominal.any() and may_assume:
         warn(

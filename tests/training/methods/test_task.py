@@ -1,0 +1,28 @@
+"""The sizes of a task's batches, and of the samples that follow them."""
+
+from dataclasses import replace
+
+import pytest
+
+from pomodel import RobustOPF
+from tests import tiny
+from training import History, Settings
+from training.methods.task import Task
+
+
+@pytest.mark.parametrize(
+    ("horizon", "settings", "batch", "sample"),
+    [
+        (1, Settings(), 10, 100),
+        (1, Settings(preset="paper"), 20, 200),
+        (1, Settings(preset="paper", batch_size=3), 3, 30),
+        (1, Settings(batch_size=40), 40, 200),
+        (2, Settings(), 10, 100),
+        (12, Settings(), 8, 80),
+        (48, Settings(), 4, 40),
+    ],
+)
+def test_the_batch_follows_the_preset_and_the_horizon(horizon, settings, batch, sample):
+    opf = RobustOPF(replace(tiny.system(), horizon=horizon))
+    task = Task("single", opf, History(tiny.history(), ["wind"]), settings)
+    assert (task.batch_size, task.affordable(200)) == (batch, sample)
