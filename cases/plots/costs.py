@@ -1,7 +1,5 @@
 """Methods against each other."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
@@ -76,9 +74,7 @@ def cost_parts(results: Results, ax: Axes | None = None) -> Axes:
     if ADDED_COST in table:
         colours[ADDED_COST] = PINK
     for part, colour in colours.items():
-        label = part.removesuffix("_cost")
-        if has_operation(table):
-            label = PART_NAMES[part]
+        label = PART_NAMES[part] if has_operation(table) else part.removesuffix("_cost")
         bars = ax.barh(
             table.index, table[part], left=left, color=colour, edgecolor="white", label=label
         )
@@ -106,19 +102,9 @@ def cost_against_risk(results: Results, ax: Axes | None = None) -> Axes:
     """
     ax = axes(ax)
     for k, (method, row) in enumerate(results.table.iterrows()):
-        style: dict[str, Any] = {
-            "color": COLOURS[k % len(COLOURS)],
-            "marker": _MARKERS[k % len(_MARKERS)],
-        }
-        ax.plot(
-            row.exceedance_rate,
-            row.operating_cost,
-            linestyle="",
-            markersize=9,
-            alpha=0.8,
-            label=method,
-            **style,
-        )
+        colour, marker = COLOURS[k % len(COLOURS)], _MARKERS[k % len(_MARKERS)]
+        point = row.exceedance_rate, row.operating_cost
+        ax.plot(*point, color=colour, marker=marker, ls="", ms=9, alpha=0.8, label=method)
     if results.settings.objective == "chance":
         ax.axvline(results.settings.risk, color=GREY, linestyle="--", label="risk target")
     elif not results.table.exceedance_rate.any():  # Or the axis would show negative rates.

@@ -58,10 +58,8 @@ def _heat_map(table: pd.DataFrame, unit: str, ax: Axes | None) -> Axes:
         rotation_mode="anchor",
     )
     if table.shape != whole:
-        title = "The largest {} of {} rows and {} of {} columns"
-        ax.set_title(
-            title.format(len(rows), whole[0], len(columns), whole[1]), fontsize=9, loc="left"
-        )
+        title = f"The largest {len(rows)} of {whole[0]} rows and {len(columns)} of {whole[1]}"
+        ax.set_title(f"{title} columns", fontsize=9, loc="left")
     if len(columns) <= 10:
         for (i, k), value in np.ndenumerate(table.to_numpy(float)):
             colour = "white" if abs(value) > 0.6 * limit else "black"

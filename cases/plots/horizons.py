@@ -33,9 +33,8 @@ def commitment(schedule: Schedule, ax: Axes) -> None:
         ax.fill_between(when, row - height, row + height, step="post", color=BLUE, lw=0)
     _name_rows(ax, shown)
     counts = [f"{(on == 1).all().sum():,} throughout", f"{(on == 0).all().sum():,} never"]
-    counts += [f"{len(switched) - len(shown):,} smaller ones at times"] * (
-        len(switched) > len(shown)
-    )
+    if len(switched) > len(shown):
+        counts.append(f"{len(switched) - len(shown):,} smaller ones at times")
     ax.set_title(f"Other units that are on: {', '.join(counts)}", fontsize="small")
 
 

@@ -84,13 +84,14 @@ def write_day_report(
     table = totals(first).rename(columns=_HEADINGS).map("{:z,.1f}".format, na_action="ignore")
     if isinstance(table.index, pd.DatetimeIndex):
         table.index = table.index.strftime("%Y-%m-%d %H:%M")
+    has_dispatch = first.dispatch_mw.notna().any(axis=None)
     write_page(
         folder,
         "day.html",
         name=name,
         sentences=sentences,
         warnings=[*warnings, *troubles(periods), *ac_troubles(*of_ac)],
-        figures=pictures(lambda: _plans(first)) if first.dispatch_mw.notna().any(axis=None) else [],
+        figures=pictures(lambda: _drawings(first)) if has_dispatch else [],
         table=table.fillna("no dispatch"),
         tables=ac_tables(*of_ac)
         | _zone_tables(first)
@@ -108,8 +109,8 @@ def _zone_tables(schedule: Schedule) -> dict[str, pd.DataFrame]:
     return {"The zones, as means in MW": table.rename(columns=headings).map("{:z,.1f}".format)}
 
 
-def _plans(schedule: Schedule) -> list[Drawing]:
-    plans = [
+def _drawings(schedule: Schedule) -> list[Drawing]:
+    panels = [
         ("Generation", "The plan at the forecast, after curtailment.", days.generation),
         (
             "Reserves against the intervals",
@@ -130,5 +131,5 @@ def _plans(schedule: Schedule) -> list[Drawing]:
             days.lines,
         ),
     ]
-    plans += [(*_OF_A_HORIZON[draw], draw) for draw in horizons.of_a_horizon(schedule)]
-    return [(title, caption, partial(draw, schedule), 3.0) for title, caption, draw in plans]
+    panels += [(*_OF_A_HORIZON[draw], draw) for draw in horizons.of_a_horizon(schedule)]
+    return [(title, caption, partial(draw, schedule), 3.0) for title, caption, draw in panels]

@@ -47,13 +47,13 @@ def _drawings(results: Results, insights: Insights) -> list[Drawing]:
     return [*_comparisons(results), *_policy_plots(results, insights)]
 
 
-def pictures(plans: Callable[[], list[Drawing]]) -> list[Picture]:
+def pictures(drawings: Callable[[], list[Drawing]]) -> list[Picture]:
     # The browser draws the text, so a letter that matplotlib's font lacks is no loss.
     with warnings.catch_warnings(), rc_context({"svg.fonttype": "none", "svg.hashsalt": "pomodel"}):
         warnings.simplefilter("ignore")
         return [
             Picture(title, caption, base64.b64encode(_drawn(draw, height, "svg")).decode())
-            for title, caption, draw, height in plans()
+            for title, caption, draw, height in drawings()
         ]
 
 
@@ -67,20 +67,12 @@ def _drawn(draw: Callable[..., Any], height: float, kind: str) -> bytes:
 
 def _comparisons(results: Results) -> Iterator[Drawing]:
     height = 1.3 + 0.33 * len(results.outcomes)
-    yield (
-        "Where the cost comes from",
-        "Means over the test contexts.",
-        partial(plots.cost_parts, results),
-        height,
-    )
+    caption = "Means over the test contexts."
+    yield "Where the cost comes from", caption, partial(plots.cost_parts, results), height
     caption = "A box spans the middle half of the test contexts. Outliers are not drawn."
     yield "How it varies", caption, partial(plots.cost_boxes, results), height
-    yield (
-        "Cost against risk",
-        "Lower and further left is better.",
-        partial(plots.cost_against_risk, results),
-        3.5,
-    )
+    caption = "Lower and further left is better."
+    yield "Cost against risk", caption, partial(plots.cost_against_risk, results), 3.5
     if any(len(run.scores) for run in results.trainings.values()):
         caption = (
             "Each method is scored on its own fixed sample of training contexts and errors. "
@@ -102,47 +94,27 @@ def _policy_plots(results: Results, insights: Insights) -> Iterator[Drawing]:
         caption = "The sets of 25 test contexts, as seen along the first two resources."
         yield f"The sets of {best}", caption, partial(plots.sets_over_errors, sets, test), 4.2
     caption = "Each resource's test errors, and below them its intervals in 40 contexts."
-    yield (
-        "Intervals against errors",
-        caption,
-        partial(plots.intervals_against_errors, policy, test),
-        1.6 + min(0.6 * count, 2.4) + 0.2 * count,
-    )
+    draw = partial(plots.intervals_against_errors, policy, test)
+    yield "Intervals against errors", caption, draw, 1.6 + min(0.6 * count, 2.4) + 0.2 * count
     if test.time is not None:
         widest = test.resources[int(test.errors_mw.std(axis=0).argmax())]
         caption = "The first test periods of the resource with the largest errors."
-        yield (
-            "Intervals over time",
-            caption,
-            partial(plots.intervals_over_time, policy, test, widest),
-            3.2,
-        )
+        draw = partial(plots.intervals_over_time, policy, test, widest)
+        yield "Intervals over time", caption, draw, 3.2
     if has_weights(policy) and policy.features.names:
         caption = "How each bound of the error moves with each feature, before clipping."
-        yield (
-            "What the map has learned",
-            caption,
-            partial(plots.map_weights, policy),
-            2.4 + 0.22 * min(2 * count, MOST),
-        )
+        height = 2.4 + 0.22 * min(2 * count, MOST)
+        yield "What the map has learned", caption, partial(plots.map_weights, policy), height
     if insights.jacobian is not None:
         yield _sensitivities(insights.jacobian, insights.wrt, insights.context)
     if len(system.network.buses) <= DRAWN_BUSES:
-        yield (
-            "The network",
-            "Places follow the lines, not geography.",
-            partial(plots.network_diagram, system),
-            4.2,
-        )
+        caption = "Places follow the lines, not geography."
+        yield "The network", caption, partial(plots.network_diagram, system), 4.2
 
 
 def _sensitivities(jacobian: pd.DataFrame, wrt: str, context: str) -> Drawing:
     step = "1 MW more half-width" if wrt == "half_width_mw" else f"one more unit of {wrt}"
     moving = int((jacobian.abs() > 1e-6).any(axis=1).sum())
     caption = f"The change for {step}, in test context {context}."
-    return (
-        "Which generators move",
-        caption,
-        partial(plots.sensitivity_map, jacobian),
-        2.4 + 0.22 * min(moving, MOST),
-    )
+    height = 2.4 + 0.22 * min(moving, MOST)
+    return "Which generators move", caption, partial(plots.sensitivity_map, jacobian), height

@@ -104,18 +104,16 @@ def repeat_command(results: Results) -> str | None:
     words = ["pomodel", "run", study.inputs["study"]["file"]]
     for name, value in asdict(results.settings).items():
         if value != defaults[name] or name == "seed":
-            words += [f"--{name.replace('_', '-')}", str(value)]
+            words += [_flag(name), str(value)]
     options: Any = study.inputs["network"].get("options", {})
-    if "snapshot" in options:
-        words += ["--snapshot", str(options["snapshot"])]
-    for name in ("horizon", "mip_gap", "mip_seconds"):
+    for name in ("snapshot", "horizon", "mip_gap", "mip_seconds"):
         if name in options:
-            words += [f"--{name.replace('_', '-')}", str(options[name])]
+            words += [_flag(name), str(options[name])]
     for name in ("contingencies", "generator_outages"):
         if (outages := options.get(name)) is not None:
             listed = outages if isinstance(outages, str) else ",".join(outages) or "none"
-            words += [f"--{name.replace('_', '-')}", listed]
-    words += [f"--{name.replace('_', '-')}" for name, value in options.items() if value is True]
+            words += [_flag(name), listed]
+    words += [_flag(name) for name, value in options.items() if value is True]
     for method in results.outcomes:
         words += ["--method", method]
     words += ["--yardstick", str(0 if results.yardstick is None else len(results.yardstick))]
@@ -125,3 +123,7 @@ def repeat_command(results: Results) -> str | None:
     for name, value in summary["solver"]["options"].items():
         words += ["--solver-option", f"{name}={value}"]
     return shlex.join(words)
+
+
+def _flag(name: str) -> str:
+    return f"--{name.replace('_', '-')}"

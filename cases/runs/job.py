@@ -121,10 +121,8 @@ class Job:
 
             def after_epoch(run: Training) -> None:
                 bar.total, bar.done = run.planned_epochs, run.epochs
-                if (
-                    time.monotonic() - self._saved_at.get(task.method, -math.inf)
-                    > CHECKPOINT_SECONDS
-                ):
+                saved_at = self._saved_at.get(task.method, -math.inf)
+                if time.monotonic() - saved_at > CHECKPOINT_SECONDS:
                     self._save(task.method, Checkpoint(run))
 
             return fitted(method, replace(task, after_epoch=after_epoch, announce=bar.announce))

@@ -40,8 +40,8 @@ Chosen = dict[str, OwnMethod | Rule | None]
 WITH_A_HORIZON = ("reserve-rule", "deployment", "quantile", "prescribed")
 """Each method takes far longer then, so only the strongest run by default."""
 
-_FREE_NAMES = ("deployment", "gaussian", STOCHASTIC)
-"""A user's function may have these names, as it could before they were ours."""
+_TAKEN_NAMES = set(METHODS) - {"deployment", "gaussian"}
+"""A user's function may have those two, since earlier releases allowed them."""
 
 
 def named_methods(
@@ -49,19 +49,7 @@ def named_methods(
 ) -> Chosen:
     check_rule_names(study.rules)
     rules = {rule.name: rule for rule in study.rules}
-    if not given:
-        given = PAPER_METHODS if settings.preset == "paper" else METHODS
-        given = [method for method in given if method != "gaussian"]  # It is slow, and rarely wins.
-        if study.system.horizon > 1 and settings.preset != "paper":
-            given = list(WITH_A_HORIZON)
-        if study.system.ac and settings.preset != "paper":
-            given = ["quantile", "prescribed"] if has_own_opf else [*DC_METHODS, "prescribed"]
-        unsuited = ["p-cond"] if study.truth is None else []
-        if not RECOURSE[settings.recourse or "affine"].is_free:
-            unsuited += ["reserve-rule", "deployment"]  # They count on a redispatch.
-        if has_own_opf:
-            unsuited.append("deployment")  # The user's additions may count on shares.
-        given = [method for method in [*given, *rules] if method not in unsuited]
+    given = given or _default_methods(study, settings, has_own_opf)
     methods: Chosen = {}
     for name, function in _entries(given):
         function = function or rules.get(name)
@@ -75,7 +63,7 @@ def named_methods(
             if name == STOCHASTIC:
                 check_alone(study.system)
         elif not METHOD_NAME.fullmatch(name) or (
-            name in METHODS and name not in _FREE_NAMES and not isinstance(function, Saved)
+            name in _TAKEN_NAMES and not isinstance(function, Saved)
         ):
             raise InputError(
                 f"{name!r} cannot name a method of your own. Choose a new name that suits a file, "
@@ -84,6 +72,23 @@ def named_methods(
         if methods.setdefault(name, function) is not function:
             raise InputError(f"Two different methods are named {name!r}.")
     return methods
+
+
+def _default_methods(study: Study, settings: Settings, has_own_opf: bool) -> list[str]:
+    if settings.preset == "paper":
+        names = [*PAPER_METHODS]
+    elif study.system.ac:
+        names = ["quantile", "prescribed"] if has_own_opf else [*DC_METHODS, "prescribed"]
+    elif study.system.horizon > 1:
+        names = [*WITH_A_HORIZON]
+    else:
+        names = [name for name in METHODS if name != "gaussian"]  # It is slow, and rarely wins.
+    unsuited = ["p-cond"] if study.truth is None else []
+    if not RECOURSE[settings.recourse or "affine"].is_free:
+        unsuited += ["reserve-rule", "deployment"]  # They count on a redispatch.
+    if has_own_opf:
+        unsuited.append("deployment")  # The user's additions may count on shares.
+    return [name for name in names if name not in unsuited] + [rule.name for rule in study.rules]
 
 
 def _entries(given: Any) -> Iterator[tuple[str, OwnMethod | Rule | None]]:

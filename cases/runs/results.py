@@ -155,25 +155,21 @@ class Results:
         methods: dict[str, dict[str, Any]] = {}
         solved = solved_by_all(self.outcomes)
         for method in self.outcomes:
-            methods[method] = _plain(self.table.loc[method]) | {
-                "fallbacks": self._fallbacks(method)
-            }
+            entry = methods[method] = _plain(self.table.loc[method])
+            entry["fallbacks"] = self._fallbacks(method)
             outcomes = self.outcomes[method][solved]
             if has_operation(outcomes):
                 worst = worst_periods(outcomes).reset_index()
-                methods[method]["worst_periods"] = [_plain(row) for _, row in worst.iterrows()]
+                entry["worst_periods"] = [_plain(row) for _, row in worst.iterrows()]
             if self.folds:
-                methods[method]["by_fold"] = fold_means(outcomes).reset_index().to_dict("records")
+                entry["by_fold"] = fold_means(outcomes).reset_index().to_dict("records")
             if (training := self.trainings.get(method)) is None:
                 continue
             for name in ("selection", "calibration", "information"):
                 if name in training.policy.details:
-                    methods[method][name] = training.policy.details[name]
+                    entry[name] = training.policy.details[name]
             if training.loss is not None:
-                methods[method] |= {
-                    "train_seconds": training.seconds,
-                    "train_samples": training.samples,
-                }
+                entry.update(train_seconds=training.seconds, train_samples=training.samples)
         return {
             "format": FORMAT,
             "version": VERSION,

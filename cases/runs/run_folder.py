@@ -28,7 +28,7 @@ _TABLES = [
     "binding_outages.csv", "sensitivities.csv",
 ]  # fmt: skip
 FIGURE_KINDS = ("pdf", "svg")
-_FIGURES = [
+_PLOTS = [
     "cost_parts", "cost_boxes", "cost_against_risk", "training_curves", "sets_over_errors",
     "intervals_against_errors", "intervals_over_time", "map_weights", "sensitivity_map",
     "network_diagram",
@@ -65,7 +65,7 @@ def latest_run(out: Path) -> Path:
 
 
 def tables_of(run: Path) -> list[Path]:
-    figures = [f"figures/{name}.{kind}" for name in _FIGURES for kind in FIGURE_KINDS]
+    figures = [f"figures/{name}.{kind}" for name in _PLOTS for kind in FIGURE_KINDS]
     return [run / name for name in (*_TABLES, *figures)]
 
 
@@ -115,30 +115,25 @@ def _is_run_of(source: str, folder: Path) -> bool:
 
 
 def save_results(results: Results, insights: Insights, folder: Path) -> None:
-    write_atomically(folder / "methods.csv", to_csv(results.table.reset_index()))
-    outcomes = pd.concat(results.outcomes, names=["method"])
-    write_atomically(folder / "contexts.csv", to_csv(outcomes.reset_index()))
-    curves = {method: run.curve for method, run in results.trainings.items()}
-    if curves:
-        table = pd.concat(curves, names=["method"]).reset_index()
-        write_atomically(folder / "training.csv", to_csv(table))
-    scores = {method: run.scores for method, run in results.trainings.items() if len(run.scores)}
-    if scores:
-        table = pd.concat(scores, names=["method"]).reset_index()
-        write_atomically(folder / "scores.csv", to_csv(table))
-    policies = {method: run.policy for method, run in results.trainings.items()}
-    linear = {method: policy.weights for method, policy in policies.items() if has_weights(policy)}
-    if linear:
-        weights = pd.concat(linear, names=["method"]).reset_index()
-        write_atomically(folder / "weights.csv", to_csv(weights))
+    runs = results.trainings.items()
+    by_method = {
+        "contexts": results.outcomes,
+        "training": {name: run.curve for name, run in runs},
+        "scores": {name: run.scores for name, run in runs if len(run.scores)},
+        "weights": {name: run.policy.weights for name, run in runs if has_weights(run.policy)},
+    }
+    tables = {"methods": results.table.reset_index()}
+    for name, parts in by_method.items():
+        if parts:
+            tables[name] = pd.concat(parts, names=["method"]).reset_index()
     if results.yardstick is not None:
-        write_atomically(folder / "yardstick.csv", to_csv(results.yardstick))
+        tables["yardstick"] = results.yardstick
     if insights.outages is not None:
-        write_atomically(folder / "binding_outages.csv", to_csv(insights.outages.reset_index()))
+        tables["binding_outages"] = insights.outages.reset_index()
     if insights.jacobian is not None:
-        slopes = insights.jacobian.stack(
-            list(range(insights.jacobian.columns.nlevels)), future_stack=True
-        )
-        table = slopes.rename("value").reset_index().assign(context=insights.context)
-        write_atomically(folder / "sensitivities.csv", to_csv(table))
+        levels = list(range(insights.jacobian.columns.nlevels))
+        slopes = insights.jacobian.stack(levels, future_stack=True).rename("value")
+        tables["sensitivities"] = slopes.reset_index().assign(context=insights.context)
+    for name, table in tables.items():
+        write_atomically(folder / f"{name}.csv", to_csv(table))
     write_json(folder / "summary.json", results.summary())

@@ -13,14 +13,10 @@ from cases.runs.run_folder import tables_of, working_folder
 from cases.studies.study import Study
 from pomodel.files import write_atomically, write_json
 
-_FIGURES = [
-    "operating_cost",
-    "penalised_cost",
-    "exceedance_rate",
-    "redispatch_cost",
-    "gap",
+_AVERAGED = [
+    "operating_cost", "penalised_cost", "exceedance_rate", "redispatch_cost", "gap",
     "uncertainty_cost",
-]
+]  # fmt: skip
 
 
 def run_seeds(
@@ -52,7 +48,7 @@ def _write_tables(name: str, table: pd.DataFrame, seeds: list[int], folder: Path
 
 def over_seeds(table: pd.DataFrame) -> pd.DataFrame:
     """Means over seeds, and the paired difference to the best with Student's 95% interval."""
-    means = table.filter(_FIGURES).groupby("method", sort=False).mean()
+    means = table.filter(_AVERAGED).groupby("method", sort=False).mean()
     costs = table.operating_cost.unstack("method")
     over = costs.sub(costs[means.operating_cost.idxmin()], axis=0)
     reach = stdtrit(len(costs) - 1, 0.975) * over.sem()

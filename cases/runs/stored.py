@@ -12,7 +12,7 @@ from cases.runs.digests import data_digest
 from cases.runs.folds import in_folds
 from cases.runs.results import FORMAT, VERSION, Results
 from cases.studies.loading import BUNDLED, load_study
-from cases.studies.study import Study
+from cases.studies.study import STOCHASTIC, Study
 from pomodel import DataWarning, InputError
 from pomodel.files import PathLike, read_json, read_text
 from training import Settings, Training
@@ -69,9 +69,7 @@ def load_results(
 
     def trainings(part: Path) -> dict[str, Training]:
         paths = {name: part / "checkpoints" / f"{name}.json" for name in summary["methods"]}
-        paths = {
-            name: path for name, path in paths.items() if name != "stochastic" or path.exists()
-        }
+        paths = {k: path for k, path in paths.items() if k != STOCHASTIC or path.exists()}
         return {k: load_checkpoint(path, lambda: kinds, map).training for k, path in paths.items()}
 
     try:
@@ -126,7 +124,6 @@ def _loaded(summary: dict[str, Any], folder: Path) -> Study:
     places = [base / source for base in (*folder.resolve().parents, Path())]
     if source not in BUNDLED:
         source = next((path for path in places if path.exists()), source)
+    options = summary["inputs"]["network"].get("options", {})
     with warnings.catch_warnings(action="ignore", category=DataWarning):  # The run has them.
-        return load_study(
-            source, summary["seed"], **summary["inputs"]["network"].get("options", {})
-        )
+        return load_study(source, summary["seed"], **options)
