@@ -25,14 +25,12 @@ bench: $(VENV)/.bench
 	$(BIN)/python -m tests.benchmarks.speed
 	$(BIN)/python -m tests.benchmarks.layers
 	$(BIN)/python -m tests.benchmarks.nonlinear time
-	$(BIN)/python -m tests.benchmarks.scale
-	$(BIN)/python -m tests.benchmarks.changes time memory
-	$(BIN)/python -m tests.benchmarks.redispatch time
+	$(BIN)/python -m tests.benchmarks.scale large
 
 docs: $(VENV)/.docs
 	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict --quiet -f docs/tools/mkdocs.yml
 
-figures: $(VENV)/.rts
+figures: $(VENV)/.test-all
 	$(BIN)/python -m docs.tools.figures
 
 $(VENV)/pyvenv.cfg:

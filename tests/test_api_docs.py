@@ -111,5 +111,6 @@ def test_the_main_entry_points_have_examples():
 
 
 @pytest.mark.parametrize("name", EXAMPLES)
+@pytest.mark.slow
 def test_the_example_runs(name, start, files):
     exec(EXAMPLES[name], dict(start))

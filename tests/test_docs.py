@@ -6,9 +6,11 @@ import sys
 from itertools import pairwise
 from shutil import which
 
+import pandas as pd
 import pytest
 
 from docs.tools.pages import pieces, refreshed
+from tests.benchmarks.page import publish
 from tests.support import ROOT
 
 WALKTHROUGHS = sorted(ROOT.glob("docs/walkthroughs/*.md"))
@@ -16,21 +18,9 @@ NUMBER = re.compile(r"-?\d[\d,]*(?:\.\d+)?")
 SAMPLED = "<!-- sampled -->"
 """It stands before an output that rests on random draws or on training."""
 
-QUICK = ["1-robust-opf", "2-kkt-by-hand", "3-chain-rule", "8-redispatch", "kkt", "security"]
-MARKS = dict.fromkeys([*QUICK, "layers", "changes", "horizons", "nonlinear", "ac"], ())
-GUIDES = [
-    ROOT / f"docs/{name}.md"
-    for name in (
-        "ac",
-        "kkt",
-        "nonlinear",
-        "layers",
-        "security",
-        "changes",
-        "horizons",
-        "information",
-    )
-]
+QUICK = ["1-robust-opf", "kkt", "security", "changes", "ac", "commands"]
+MARKS = dict.fromkeys(QUICK, ())
+GUIDES = [page for page in sorted(ROOT.glob("docs/*.md")) if "```text" in page.read_text("utf-8")]
 PAGES = [ROOT / "README.md", *GUIDES, *WALKTHROUGHS]
 
 
@@ -66,9 +56,34 @@ def test_the_code_of_a_page_prints_what_the_page_shows(page):
             )
 
 
-def test_the_readme_has_ten_lines_of_python_and_commands_that_a_walkthrough_runs():
+@pytest.mark.parametrize("page", WALKTHROUGHS, ids=lambda page: page.stem)
+def test_a_walkthrough_ends_with_two_or_three_exercises(page):
+    last = page.read_text(encoding="utf-8").split("\n## ")[-1]
+    assert last.startswith("Exercises")
+    assert len(re.findall(r"(?m)^\d\. ", last)) in (2, 3)
+
+
+def test_a_benchmark_replaces_its_own_table_alone(tmp_path):
+    page = tmp_path / "results.md"
+    page.write_text("a\n<!-- one -->\nold\n<!-- end of one -->\nb\n", encoding="utf-8")
+    for cost in ("5", "7"):
+        publish("one", pd.DataFrame({"Cost": {"x": cost}}).rename_axis("Study"), "one", page)
+    text = page.read_text(encoding="utf-8")
+    assert text.startswith(
+        "a\n<!-- one -->\n\n| Study | Cost |\n| --- | --- |\n| x | 7 |\n\n*`one`"
+    )
+    assert text.endswith("*\n\n<!-- end of one -->\nb\n")
+
+
+def test_every_table_of_the_results_has_been_measured():
+    text = (ROOT / "docs/results.md").read_text(encoding="utf-8")
+    tables = dict(re.findall(r"<!-- (\S+) -->(.*?)<!-- end of \1 -->", text, re.DOTALL))
+    assert tables
+    assert [name for name, table in tables.items() if "|" not in table] == []
+
+
+def test_the_readme_has_commands_that_a_walkthrough_runs():
     blocks = dict(pieces((ROOT / "README.md").read_text(encoding="utf-8")))
-    assert len(blocks["python"].splitlines()) <= 10
     walkthrough = (ROOT / "docs/walkthroughs/5-own-grid.md").read_text(encoding="utf-8")
     run = "".join(body for language, body in pieces(walkthrough) if language == "sh")
     assert set(blocks["shell"].splitlines()) <= set(run.splitlines())

@@ -49,39 +49,34 @@ nav:
       - walkthroughs/1-robust-opf.md
       - walkthroughs/2-kkt-by-hand.md
       - walkthroughs/3-chain-rule.md
-      - walkthroughs/4-risk.md
+      - walkthroughs/4-real-time.md
       - walkthroughs/5-own-grid.md
-      - walkthroughs/6-solvers.md
-      - walkthroughs/7-extending.md
-      - walkthroughs/8-redispatch.md
-      - walkthroughs/9-tomorrow.md
-      - walkthroughs/10-any-model.md
-      - walkthroughs/11-a-day.md
-      - walkthroughs/12-ac.md
-  - Reference:
-      - glossary.md
+      - walkthroughs/6-any-model.md
+      - walkthroughs/7-a-day.md
+      - walkthroughs/8-ac.md
+      - walkthroughs/9-extending.md
+  - Guides:
+      - commands.md
+      - methods.md
+      - changes.md
+      - kkt.md
+  - Models:
       - model.md
       - redispatch.md
       - security.md
-      - changes.md
       - horizons.md
       - ac.md
-      - kkt.md
-      - nonlinear.md
-      - layers.md
-      - methods.md
-      - information.md
-      - commands.md
+      - paper.md
+  - Evidence:
+      - results.md
+      - limits.md
+  - Reference:
       - studies.md
       - networks.md
-      - importers.md
       - histories.md
-      - publishers.md
       - formats.md
-      - paper.md
-      - results.md
-      - performance.md
-      - limits.md
+      - api/options.md
+      - glossary.md
       - architecture.md
   - Python API:
       - Overview: api.md

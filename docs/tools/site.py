@@ -5,7 +5,9 @@ the order of its overview, link the two, and keep what is internal out of the si
 """
 
 import base64
+import contextlib
 import html
+import io
 import json
 import re
 import runpy
@@ -15,6 +17,8 @@ import nbformat
 from latex2mathml.converter import convert
 from mkdocs.structure.files import File
 
+from cases.cli import main
+
 TOOLS = Path(__file__).parent
 pieces = runpy.run_path(str(TOOLS / "pages.py"))["pieces"]
 MATHS = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
@@ -23,6 +27,7 @@ RESULTS = (
 )  # fmt: skip
 """Only the toolkit makes these, so their constructors are not shown."""
 
+COMMANDS = ("init", "check", "run", "dispatch", "explain", "solve", "prescribe", "evaluate")
 NAME = re.compile(r"`(\w+)`")
 FIRST_CELL = re.compile(r"^\|[^|]*", re.MULTILINE)
 SECTION = re.compile(r"^## `([\w.]+)`.*?(?=^## |\Z)", re.MULTILINE | re.DOTALL)
@@ -100,6 +105,12 @@ def reference(markdown, package, config):
     return f"{markdown.rstrip()}\n    options:\n      members: {json.dumps(names)}\n"
 
 
+def options_of(command):
+    with contextlib.redirect_stdout(io.StringIO()) as text, contextlib.suppress(SystemExit):
+        main([command, "--help"])
+    return f"\n## {command}\n\n```text\n{text.getvalue()}```\n"
+
+
 def on_files(files, config):
     readme = (TOOLS.parents[1] / "README.md").read_text(encoding="utf-8")
     files.append(File.generated(config, "index.md", content=readme.replace("](docs/", "](")))
@@ -112,6 +123,8 @@ def on_files(files, config):
 def on_page_markdown(markdown, page, config, **_):
     if page.file.src_uri == "api.md":
         return SECTION.sub(linked, markdown)
+    if page.file.src_uri == "api/options.md":
+        return markdown + "".join(map(options_of, COMMANDS))
     if page.file.src_uri.startswith("api/"):
         return reference(markdown, page.file.name, config)
     if not page.file.src_uri.startswith("walkthroughs/"):

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
+import pandas as pd
 import psutil
 import pyomo.environ as pyo
 import torch
@@ -19,6 +20,7 @@ from threadpoolctl import threadpool_limits
 
 from pomodel import Box, build_model, read_network
 from sensitivity.torch import Layer
+from tests.benchmarks.page import publish
 from tests.benchmarks.peer import BACK_ENDS, BASE, Peer
 from tests.support import study
 
@@ -184,7 +186,9 @@ def agreeing(ours, theirs, tolerance):
 
 
 def speed(models):
-    for model in models:
+    """Each model's row for the page: against the fastest back end whose solutions are right."""
+    rows = {}
+    for label, model in models.items():
         pair = model()
         layers = {"ours": pair.ours} | {name: pair.theirs(how) for name, how in BACK_ENDS.items()}
         values = pair.draw(np.random.default_rng(1))
@@ -193,6 +197,7 @@ def speed(models):
         ours, (output, gradient) = times["ours"], results["ours"]
         share = agreeing(slopes(pair.ours, values), gradient.sum(axis=1, keepdims=True), 1e-3)
         print(f"{model.__name__}: {ours:.3f} ms per member; {share:.0%} match finite differences")
+        correct = {}
         for name in BACK_ENDS:
             theirs, (their_output, their_gradient) = times[name], results[name]
             shares = agreeing(output, their_output, 1e-3), agreeing(gradient, their_gradient, 1e-2)
@@ -201,6 +206,15 @@ def speed(models):
                 f"{shares[0]:.0%} of solutions and {shares[1]:.0%} of gradients agree",
                 flush=True,
             )
+            if shares[0] > 0.9:
+                correct[name] = theirs
+        best = min(correct, key=correct.get)
+        rows[label] = {
+            "`Layer`, ms": f"{ours:.2f}",
+            "cvxpylayers, ms": f"{correct[best]:.2f} ({best})",
+            "Times as fast": f"{correct[best] / ours:.1f}",
+        }
+    return pd.DataFrame(rows).T.rename_axis("Model")
 
 
 def memory():
@@ -217,4 +231,13 @@ if __name__ == "__main__":
     if hasattr(psutil.Process, "cpu_affinity"):  # Some back ends would use every core.
         psutil.Process().cpu_affinity(psutil.Process().cpu_affinity()[:1])
     with threadpool_limits(1):
-        memory() if sys.argv[1:] == ["memory"] else speed([dense_qp, battery, robust_opf, dc_opf])
+        if sys.argv[1:] == ["memory"]:
+            memory()
+        else:
+            models = {
+                "A dense QP with 20 variables": dense_qp,
+                "A battery over 24 hours": battery,
+                "The 5-bus robust OPF": robust_opf,
+                "A DC OPF of 118 buses": dc_opf,
+            }
+            publish("layers", speed(models), "layers")

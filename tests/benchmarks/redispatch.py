@@ -1,14 +1,11 @@
-"""The figures for redispatch in docs/results.md: python -m tests.benchmarks.redispatch PART.
-
-PART is gaps, choices or time. The figures for the whole year come from `pomodel run`.
-"""
+"""Two checks of the redispatch: python -m tests.benchmarks.redispatch choices|time."""
 
 import sys
 from dataclasses import replace
 
 from threadpoolctl import threadpool_limits
 
-from cases import load_study, run_study
+from cases import load_study
 from cases.runs.folds import in_folds
 from pomodel import RobustOPF
 from tests.benchmarks.results import SOLVER
@@ -16,15 +13,6 @@ from training import Settings, evaluate, fit
 from training.methods.registry import set_type
 
 REDISPATCH = Settings(recourse="redispatch")
-
-
-def gaps():
-    """`prescribed` against the two-stage optimum, on 100 test contexts for each of five seeds."""
-    for seed in range(5):
-        study, settings = load_study("case5", seed), replace(REDISPATCH, seed=seed)
-        study = replace(study, test=study.test.take(slice(0, None, 5)))
-        results = run_study(study, ["quantile", "prescribed"], settings, yardstick=100)
-        print(seed, results.table.gap.map("{:.2%}".format).to_dict())
 
 
 class _PlainFirstStage(RobustOPF):
@@ -75,4 +63,4 @@ def time():
 if __name__ == "__main__":
     sys.stdout.reconfigure(line_buffering=True)
     with threadpool_limits(1):
-        {"gaps": gaps, "choices": choices, "time": time}[sys.argv[1]]()
+        {"choices": choices, "time": time}[sys.argv[1]]()

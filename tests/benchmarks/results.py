@@ -1,9 +1,13 @@
-"""The figures of docs/results.md: python -m tests.benchmarks.results PART.
+"""Measure a table of costs, and write it into docs/results.md.
 
-PART is gaps, risk, paper-risk, baselines-rts or risk-rts.
+    python -m tests.benchmarks.results PART [STUDY...]
+
+PART is day, year, real, security, gaps, risk, paper, paper-risk or affine-rts. `real` takes the
+study files of real forecasts, which are not part of this repository.
 """
 
 import sys
+import warnings
 from dataclasses import replace
 from itertools import product
 
@@ -11,27 +15,97 @@ import numpy as np
 import pandas as pd
 
 from cases import load_study, run_study
-from cases.runs.text import closing_table
 from pomodel import RobustOPF
-from training import PooledErrors, Settings, compare, evaluate, train
+from tests.benchmarks.page import publish
+from training import PooledErrors, Settings, evaluate, train
 from training.methods.presets import paper_preset
 from training.methods.task import Task
+from training.scoring.comparison import interval, solved_by_all
 
 SOLVER = "piqp"  # Every solver gives these figures; this one gives them soonest.
+CONTEST = ["reserve-rule", "quantile", "deployment", "prescribed"]
+LEADS = {"a day ahead": None, "an hour ahead": 1.0}
+ADDED = {
+    (False, None): "Nothing",
+    (False, 5): "The falling rate",
+    (True, None): "The regularisation",
+    (True, 5): "Both",
+}
+OF_THE_PAPER = {
+    "full": 49245,
+    "percentile": 19174,
+    "single": 16912,
+    "p-all": 14962,
+    "p-cond": 14815,
+    "p-bins": 15183,
+}
+"""The mean costs that the paper's published code gives, in $/h."""
 
 
-def run(study, methods, yardstick=0, **settings):
+def run(study, methods, yardstick=0, folds=None, **settings):
     settings = Settings(seed=study.seed, **settings)
-    return run_study(study, methods, settings, solver=SOLVER, yardstick=yardstick)
+    return run_study(study, methods, settings, yardstick=yardstick, folds=folds)
+
+
+def contest(results):
+    """Each method's cost, and what `prescribed` saves against the cheapest of the others."""
+    solved = solved_by_all(results.outcomes)
+    costs = pd.DataFrame({m: t.operating_cost.to_numpy() for m, t in results.outcomes.items()})
+    costs, floor = costs[solved], results.table.perfect_foresight_cost.iloc[0]
+    best = costs[costs.drop(columns="prescribed").mean().idxmin()]
+    saved = best - costs.prescribed
+    shares = interval(saved.to_numpy(), best.to_numpy(), results.study.test_blocks()[solved])
+    return {
+        "Perfect foresight": f"{floor:,.0f}",
+        **{f"`{method}`": f"{cost:,.0f}" for method, cost in costs.mean().items()},
+        "Saving": "{:.1%} ({:.1%} to {:.1%})".format(*shares),
+        "Of the cost of uncertainty": f"{saved.mean() / (best.mean() - floor):.0%}",
+    }
+
+
+def contests(runs):
+    table = pd.DataFrame({label: contest(results) for label, results in runs})
+    return table.T.rename_axis("Study")
+
+
+def day():
+    return contests([("`rts-day`", run(load_study("rts-day"), CONTEST))])
+
+
+def year():
+    study = load_study("rts")
+    return contests(
+        (f"`rts`, {when}", run(study, CONTEST, folds=4, recourse="redispatch", lead_hours=lead))
+        for when, lead in LEADS.items()
+    )
+
+
+def real(*paths):
+    return contests(
+        (f"{study.name}, {when}", run(study, CONTEST, recourse="redispatch", lead_hours=lead))
+        for study in map(load_study, paths)
+        for when, lead in LEADS.items()
+    )
+
+
+def security():
+    studies = {"`rts`": load_study("rts"), "`rts`, N-1": load_study("rts", contingencies="all")}
+    return contests(
+        (label, run(study, CONTEST, recourse="redispatch")) for label, study in studies.items()
+    )
 
 
 def gaps():
-    """`prescribed` against the stochastic optimum, on 100 test contexts for each of five seeds."""
-    studies = [load_study("case5", seed) for seed in range(5)]
-    table = pd.DataFrame(
-        [run(each, ["prescribed"], 100).table.loc["prescribed"] for each in studies]
-    )
-    print(f"{table.operating_cost.mean():,.0f} $/h, gaps", *table.gap.map("{:.2%}".format))
+    """Against the stochastic program's lower bound, on 100 test contexts for each of five seeds."""
+    found = {}
+    for recourse, seed in product(("affine", "redispatch"), range(5)):
+        study = load_study("case5", seed)
+        study = replace(study, test=study.test.take(slice(0, None, 5)))
+        results = run(study, ["quantile", "prescribed"], 100, recourse=recourse)
+        found[recourse, seed] = results.table.gap.rename("`{}`".format)
+    by_recourse = pd.DataFrame(found).T.groupby(level=0)
+    table = by_recourse.agg(lambda gap: f"{gap.mean():.2%} ({gap.min():.2%} to {gap.max():.2%})")
+    return table.rename_axis("Recourse")
 
 
 def risk():
@@ -39,13 +113,29 @@ def risk():
     found = []
     for seed in range(20):
         results = run(load_study("case5", seed), ["prescribed"], 50, objective="chance")
-        row = results.table.loc["prescribed"]
-        found.append(
-            (row.exceedance_rate, row.gap, results.calibrations["prescribed"]["certified"])
-        )
-        print(seed, "rate {:.3%}, gap {:.1%}, certified {}".format(*found[-1]))
-    rate, gap, _ = np.transpose(found)
-    print(f"{(rate <= 0.01).sum()} of 20 at most 1%; rate {rate.mean():.2%}, gap {gap.mean():.1%}")
+        row, calibration = results.table.loc["prescribed"], results.calibrations["prescribed"]
+        found.append((row.exceedance_rate, row.gap, calibration["certified"]))
+    rate, gap, certified = np.transpose(found)
+    row = {
+        "Certified": f"{certified.sum():.0f} of 20",
+        "True rate above 1%": f"{(rate > 0.01).sum()} of 20",
+        "True rate, mean and highest": f"{rate.mean():.2%} and {rate.max():.2%}",
+        "Gap, mean and highest": f"{gap.mean():.1%} and {gap.max():.1%}",
+    }
+    return pd.DataFrame([row]).set_index("Certified")
+
+
+def paper():
+    study = load_study("case5")
+    default, as_theirs = run(study, None, 100).table, run(study, None, preset="paper").table
+    columns = {
+        "The paper's code": pd.Series(OF_THE_PAPER).map("{:,.0f}".format),
+        "`paper` preset": as_theirs.operating_cost.map("{:,.0f}".format),
+        "Default preset": default.operating_cost.map("{:,.0f}".format),
+        "Its gap": default.gap.map("{:.1%}".format),
+        "Its exceedance": default.exceedance_rate.map("{:.1%}".format),
+    }
+    return pd.DataFrame(columns, default.index).rename("`{}`".format).rename_axis("Method")
 
 
 def paper_risk():
@@ -68,9 +158,12 @@ def paper_risk():
         )
         plain = RobustOPF(study.system, solver=SOLVER)
         rate = evaluate(plain, trained.policy, study.test, study.test_errors()).exceedance_rate
-        rows.append((spread, patience or 0, 100 * rate.mean(), trained.curve.cvar_mw[-20:].mean()))
-    table = pd.DataFrame(rows, columns=["regularised", "patience", "test rate, %", "CVaR, MW"])
-    print(table.groupby(["regularised", "patience"]).agg(["mean", "min", "max"]).round(2))
+        rows.append((ADDED[spread, patience], rate.mean(), trained.curve.cvar_mw[-20:].mean()))
+    found = pd.DataFrame(rows, columns=["Added to the preset", "rate", "cvar"])
+    found = found.groupby("Added to the preset", sort=False)
+    rates = found.rate.agg(lambda rate: f"{rate.mean():.2%} ({rate.min():.2%} to {rate.max():.2%})")
+    cvar = found.cvar.mean().map("{:.1f}".format)
+    return pd.DataFrame({"Rate of exceedance": rates, "CVaR in training, MW": cvar})
 
 
 def regularise_strongly(model):
@@ -81,31 +174,19 @@ def regularise_strongly(model):
     model.regularization.expr = 1e-3 * (sum(x**2 for x in powers) + margins) + 1e3 * shares
 
 
-def difference(pair, study):
-    table = compare(pair, study.test_blocks())
-    worse = table.over_best.idxmax()
-    sign = 1 if worse == "variant" else -1
-    low, high = sorted(sign * table.loc[worse, ["over_best_low", "over_best_high"]])
-    cost, change = table.operating_cost["variant"], sign * table.over_best[worse]
-    return f"{cost:,.0f} $/h: {change:+,.0f} ({low:+,.0f} to {high:+,.0f})"
-
-
-def baselines_rts():
-    results = run(load_study("rts"), None, 60)
-    print(
-        closing_table(results.table), results.table.filter(like="gap"), results.warnings, sep="\n"
-    )
-    print(results.summary()["yardstick"])
-    pair = {"base": results.outcomes["p-all"], "variant": results.outcomes["single"]}
-    print("single against p-all", difference(pair, results.study))
-
-
-def risk_rts():
-    results = run(load_study("rts"), ["prescribed"], objective="chance")
-    print(results, results.warnings, results.calibrations)
+def affine_rts():
+    table = run(load_study("rts"), ["percentile", "p-all", "quantile", "prescribed"]).table
+    columns = {
+        "Operating cost": table.operating_cost.map("{:,.0f}".format),
+        "Hours with exceedance": table.exceedance_rate.map("{:.1%}".format),
+        "The same plans with redispatch": table.redispatch_cost.map("{:,.0f}".format),
+    }
+    return pd.DataFrame(columns).rename("`{}`".format).rename_axis("Method")
 
 
 if __name__ == "__main__":
-    sys.stdout.reconfigure(line_buffering=True)
-    parts = gaps, risk, paper_risk, baselines_rts, risk_rts
-    {part.__name__.replace("_", "-"): part for part in parts}[sys.argv[1]]()
+    warnings.simplefilter("ignore")
+    parts = day, year, real, security, gaps, risk, paper, paper_risk, affine_rts
+    name, *studies = sys.argv[1:]
+    table = {part.__name__.replace("_", "-"): part for part in parts}[name](*studies)
+    publish(name, table, f"results {name}{' STUDY...' if studies else ''}")

@@ -1,14 +1,12 @@
 """Whole runs and how they grow: python -m tests.benchmarks.scale [PART]...
 
-The parts are first, large, folds, growth, workers and year.
+The parts are large, folds, growth, workers and year.
 """
 
 import contextlib
 import json
 import multiprocessing
-import os
 import resource
-import shutil
 import subprocess
 import sys
 import tempfile
@@ -25,25 +23,17 @@ from cases.studies.sources import locate
 from pomodel import Resource, RobustOPF, System, read_network
 from training import Settings, Workers, evaluate, fit, save_policy
 
-FIRST_RELEASE = "40edbea"
 GROWTH = [
     *((name, 10) for name in ("118_ieee", "500_goc", "1354_pegase", "2000_goc", "2869_pegase")),
     *(("118_ieee", resources) for resources in (4, 20, 40)),
 ]
 
 
-def measured(*arguments, source=None):
-    """The seconds of one command, and its peak MB with all its workers.
-
-    `source` is a folder with another release of pomodel.
-    """
+def measured(*arguments):
+    """The seconds of one command, and its peak MB with all its workers."""
     command, peak = [sys.executable, "-m", "cases", *map(str, arguments)], 0
-    environment = os.environ | ({"PYTHONPATH": source} if source else {})
     quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
-    began, process = (
-        time.perf_counter(),
-        psutil.Popen(command, cwd=source, env=environment, **quiet),
-    )
+    began, process = time.perf_counter(), psutil.Popen(command, **quiet)
     while process.poll() is None:
         with contextlib.suppress(psutil.NoSuchProcess):
             family = [process, *process.children(recursive=True)]
@@ -53,24 +43,12 @@ def measured(*arguments, source=None):
     return time.perf_counter() - began, peak / 2**20
 
 
-def timed_run(arguments, source=None):
+def timed_run(arguments):
     with tempfile.TemporaryDirectory() as out:
-        seconds, memory = measured("run", *arguments.split(), "--out", out, source=source)
+        seconds, memory = measured("run", *arguments.split(), "--out", out)
         methods = json.loads(Path(out, "summary.json").read_text())["methods"]
     costs = ", ".join(f"{name} {each['operating_cost']:,.0f}" for name, each in methods.items())
     print(f"pomodel run {arguments}: {seconds:.0f} s, {memory:.0f} MB; $/h: {costs}")
-    return seconds
-
-
-def first():
-    """Default runs of the first release, which git provides, and of this one."""
-    with tempfile.TemporaryDirectory() as folder:
-        archive = Path(folder, "first.tar")
-        subprocess.run(["git", "archive", "-o", archive, FIRST_RELEASE], check=True)
-        shutil.unpack_archive(archive, folder, filter="data")
-        for arguments in ("case5", "rts --method prescribed"):
-            ratio = timed_run(arguments, folder) / timed_run(arguments)
-            print(f"That is {ratio:.1f} times as fast as {FIRST_RELEASE}.")
 
 
 def large():
@@ -164,6 +142,6 @@ def year():
 
 if __name__ == "__main__":
     sys.stdout.reconfigure(line_buffering=True)
-    parts = {part.__name__: part for part in (first, large, folds, growth, workers, year)}
+    parts = {part.__name__: part for part in (large, folds, growth, workers, year)}
     for part in sys.argv[1:] or parts:
         parts[part]()

@@ -1,4 +1,4 @@
-"""Solve and gradient, here and in cvxpylayers: python -m tests.benchmarks.speed [STUDY]...
+"""Solve and gradient, here and in cvxpylayers: python -m tests.benchmarks.speed.
 
 pomodel is timed inside a real run of `prescribed` with default options, over all its training
 samples. cvxpylayers then gets an even spread of the same contexts, sets and errors. Each contender
@@ -8,7 +8,6 @@ runs in a process of its own, one after the other, on one core.
 import multiprocessing
 import os
 import resource
-import sys
 import time
 import warnings
 from collections import defaultdict
@@ -23,6 +22,7 @@ from pomodel import RobustOPF
 from pomodel.dispatch import solved_of
 from pomodel.engine.series import solve_series
 from pomodel.opf import REGULARIZATION, sealed
+from tests.benchmarks.page import publish
 from tests.support import study
 from training import ExceedanceCost, fit
 from training.loop import opf_layer, trainer
@@ -142,5 +142,16 @@ def compare(name):
 
 
 if __name__ == "__main__":
-    for name in sys.argv[1:] or ("case5", "rts"):
-        print(name, compare(name).to_string(float_format="{:.3g}".format), sep="\n", flush=True)
+    rows = {}
+    for name in ("case5", "rts"):
+        table = compare(name)
+        print(name, table.to_string(float_format="{:.3g}".format), sep="\n", flush=True)
+        default = table.loc["pomodel auto"]
+        rows[f"`{name}`"] = {
+            "pomodel, ms": f"{default['ms']:.1f}",
+            "Times as fast as on the whole model": f"{default['against all lines']:.1f}",
+            "As on the lines that bind": f"{default['against binding lines']:.1f}",
+            "Our gradient's error": f"{default['gradient error']:.0e}",
+            "Theirs, with ECOS": f"{table['gradient error']['ECOS, all lines']:.1f}",
+        }
+    publish("speed", pd.DataFrame(rows).T.rename_axis("Study"), "speed")

@@ -200,7 +200,8 @@ class History(Displayed):
         Args:
             rows: Their positions, a slice, or a mask that is true for each of them.
         """
-        return with_timeline(with_table(self, self.table.iloc[rows]), timeline_of(self))
+        timeline = self._inherited or self._timeline
+        return with_timeline(with_table(self, self.table.iloc[rows]), timeline)
 
 
 def summary_names(resources: Sequence[str]) -> list[str]:

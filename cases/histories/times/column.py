@@ -85,6 +85,11 @@ def read_times(
     in_header = next(filter(None, map(named_zone, names)), None)
     ending = _is_end(names[-1])
     if len(cells) == 2:
+        if not (in_header or source.timezone or np.isnan(stamps.offsets).all()):
+            warn(
+                f"{origin.name}: the zone of the dates in {names[0]!r} is not taken for that of "
+                f"{names[1]!r}. Set timezone to give one."
+            )
         if are_short_periods(cells[1], source):
             return numbered(stamps.days, cells[1], in_header, source, origin)
         clocks, are_numbers = _clocks(cells[1], origin)

@@ -13,6 +13,7 @@ from pytest import approx
 
 from cases import Source, read_contexts, read_history
 from cases.histories import opening
+from pomodel import DataWarning
 from tests.cases.histories.test_publishers import WIND, clean, noted, refused, same_numbers, saved
 
 pytestmark = pytest.mark.filterwarnings("error::pomodel.errors.DataWarning", "error::FutureWarning")
@@ -214,3 +215,13 @@ def test_the_latest_forecast_gets_a_note_unless_a_lead_is_given():
     with noted("latest forecast, typically from 0 hours ahead"):
         assert read_history(source, WIND).forecast_mw == approx(20)
     assert read_history(source | {"lead_hours": 6}, WIND).forecast_mw == approx(29)
+
+
+@pytest.mark.parametrize(("clocks", "minutes"), [(["13:00", "13:30"], None), ([27, 28], 30)])
+def test_a_zone_on_the_dates_is_not_dropped_in_silence(clocks, minutes):
+    table = pd.DataFrame({"date": "2020-01-31T00:00Z", "clock": clocks, "demand": 9})
+    table = table.assign(**{f"{each.name}_forecast": 5 for each in WIND})
+    source = Source(table, time=["date", "clock"], period_minutes=minutes)
+    with pytest.warns(DataWarning, match="zone of the dates"):
+        assert read_contexts(source, WIND).time[0] == pd.Timestamp("2020-01-31 13:00")
+    assert read_contexts(source, WIND, timezone=CHICAGO).time[0].hour == 13

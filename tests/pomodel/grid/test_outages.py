@@ -93,6 +93,7 @@ def test_a_radial_line_loses_one_of_its_circuits(circuits, cost):
 
 @pytest.mark.parametrize("recourse", ["affine", "redispatch"])
 @pytest.mark.parametrize("name", ["L1", "L4", "L7"])
+@pytest.mark.slow
 def test_a_double_circuit_is_two_lines_of_which_either_may_fail(name, recourse, monkeypatch):
     monkeypatch.setattr("pomodel.grid.outages.KEPT_FACTORS", 2)
     system = meshed(rating=0.3)

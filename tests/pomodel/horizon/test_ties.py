@@ -117,6 +117,7 @@ def extreme_paths(plan, rng, count=40):
 
 
 @pytest.mark.parametrize("seed", range(8))
+@pytest.mark.slow
 def test_any_path_within_the_reserves_keeps_every_ramp_and_the_stores_limits(seed):
     system = ring(
         seed, reserve_factor=[0, 0.3][seed % 2], curtailment=[0, 5, 300][seed % 3], mip_gap=0.01

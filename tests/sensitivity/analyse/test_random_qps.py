@@ -35,6 +35,7 @@ def one_sided(problem, k, step):
 
 @pytest.mark.parametrize("seed", [*range(6), 18, 21, 31])
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
 def test_derivatives(kind, seed):
     model, planted = random_qp(seed, **KINDS[kind])
     problem = Problem(model, solver=("highs", "piqp")[seed % 2])

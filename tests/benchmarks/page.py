@@ -1,0 +1,31 @@
+"""Write a benchmark's table into docs/results.md, between the two comments that have its name."""
+
+import os
+import platform
+import re
+import time
+from pathlib import Path
+
+PAGE = Path(__file__).parents[2] / "docs/results.md"
+_BEGAN = time.monotonic()
+
+
+def publish(name, table, command, page=PAGE):
+    """`table` is a DataFrame of text. `command` is what follows `python -m tests.benchmarks.`"""
+    table = table.reset_index().fillna("").astype(str)
+    rows = [table.columns, ["---"] * table.shape[1], *table.to_numpy()]
+    minutes = max(round((time.monotonic() - _BEGAN) / 60), 1)
+    lines = [f"| {' | '.join(row)} |" for row in rows]
+    lines += ["", f"*`{command}`: {minutes} min on {os.cpu_count()} cores of {_processor()}.*"]
+    block = "\n".join(lines)
+    print(block)
+    opening, closing = f"<!-- {name} -->\n", f"\n<!-- end of {name} -->"
+    before, rest = page.read_text(encoding="utf-8").split(opening)
+    after = rest.split(closing)[1]
+    page.write_text(f"{before}{opening}\n{block}\n{closing}{after}", encoding="utf-8")
+
+
+def _processor():
+    info = Path("/proc/cpuinfo")
+    named = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    return named[1].replace("(R)", "") if named else platform.processor()
