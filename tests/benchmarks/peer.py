@@ -89,7 +89,7 @@ class Peer:
         torch.set_num_threads(1)
         network, prices, layout = system.network, system.prices, layout_of(system)
         ptdf, limit = network.ptdf().to_numpy(), network.lines.limit_mw.to_numpy() / BASE
-        B_G, B_W = ptdf[:, layout.generator_bus], ptdf[:, layout.resource_bus]
+        B_G, B_W = ptdf[:, layout.generator_bus], ptdf @ layout.spread.T
         k = np.arange(len(limit)) if lines is None else np.array(lines)
         energy, reserve = (
             network.generators.energy_price.to_numpy(),

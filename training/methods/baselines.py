@@ -25,7 +25,7 @@ from training.methods.quantiles import (
 )
 from training.methods.reshaping import as_set
 from training.methods.selection import Choice, ErrorModel, choose_error_model
-from training.methods.task import Task
+from training.methods.task import BATCH_SIZE, Task
 from training.policy.lacking import uses_actuals
 from training.policy.maps import LinearMap
 from training.policy.policy import Policy
@@ -37,7 +37,7 @@ from training.sampling.sharpened import with_all
 BASELINES = ("tuned-percentile", "quantile", "reserve-rule", "deployment", "gaussian")
 LEVELS = (0.0005, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5)
 FIXED_CONTEXTS = 200
-"""With a batch of 20. The default batch has half as many: see `Task.affordable`."""
+"""Training takes as many as are `Task.affordable`. Tuning takes all unless the batch is small."""
 
 
 class Tuned(NamedTuple):
@@ -50,8 +50,8 @@ class Tuned(NamedTuple):
 class Baselines:
     """The error model of a task's history, and the baselines that rest on it.
 
-    Levels are judged on `fixed`, where each context is scored against the error model's sample. A
-    few rare hours decide the cost. Held-out periods have too few of those, whereas the error model
+    Levels are judged on a fixed sample of contexts, each with errors from the error model. A few
+    rare hours decide the cost. Held-out periods have too few of those, whereas the error model
     draws on all the history.
     """
 
@@ -85,7 +85,14 @@ class Baselines:
 
     @cached_property
     def fixed(self) -> Conditional:
-        count = self.task.affordable(FIXED_CONTEXTS)
+        return self._sample(self.task.affordable(FIXED_CONTEXTS))
+
+    @cached_property
+    def _tuning(self) -> Conditional:
+        """Fewer contexts can pick worse levels, and a weak baseline would flatter training."""
+        return self.fixed if self.task.batch_size < BATCH_SIZE else self._sample(FIXED_CONTEXTS)
+
+    def _sample(self, count: int) -> Conditional:
         return conditional(self.sampler, self.informed(self.task.history), count, self.task.horizon)
 
     @cached_property
@@ -177,7 +184,7 @@ class Baselines:
             low, high = LEVELS[place[0]], LEVELS[place[1]]
             policy = make(Levels(low, high))
             policy = policy.with_details(level=low, lower_level=low, upper_level=high)
-            return Tuned(policy, task.score(policy, *self.fixed, memory=memory)[0])
+            return Tuned(policy, task.score(policy, *self._tuning, memory=memory)[0])
 
         lower, upper = (int(np.abs(np.log(np.array(LEVELS) / x)).argmin()) for x in task.levels)
         steps, visited = [(-1, 0), (1, 0), (0, -1), (0, 1)], set()

@@ -7,6 +7,7 @@ import pytest
 from pomodel import RobustOPF
 from tests import tiny
 from training import History, Settings
+from training.methods.baselines import Baselines
 from training.methods.task import Task
 
 
@@ -26,3 +27,15 @@ def test_the_batch_follows_the_preset_and_the_horizon(horizon, settings, batch, 
     opf = RobustOPF(replace(tiny.system(), horizon=horizon))
     task = Task("single", opf, History(tiny.history(), ["wind"]), settings)
     assert (task.batch_size, task.affordable(200)) == (batch, sample)
+
+
+def test_the_default_batch_tunes_a_baseline_on_as_many_contexts_as_a_larger_one():
+    opf, history = RobustOPF(tiny.system()), History(tiny.history(), ["wind"])
+    default, larger, small = (
+        Baselines(Task("quantile", opf, history, Settings(batch_size=size, sampler="pooled")))
+        .tuned("tuned-percentile")
+        .outcomes
+        for size in (None, 20, 2)
+    )
+    assert default.equals(larger)
+    assert len(small) < len(default)
