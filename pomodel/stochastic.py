@@ -75,7 +75,7 @@ class StochasticOPF:
         check_alone(opf.system)
         check_unedited(opf)
         self._opf, self.system = opf, opf.system
-        self.solver, self.tolerance = as_solver(solver), tolerance
+        self.solver, self.tolerance = as_solver(solver), checks.number(tolerance, "tolerance", 0)
         self.model = first_stage(opf.model, "two-stage stochastic DC OPF")
         kind = AffineProgram if opf.recourse == "affine" else RedispatchProgram
         empty = opf.set_type.zero(len(self.system.resources))

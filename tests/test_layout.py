@@ -38,6 +38,8 @@ def test_no_module_reaches_into_the_private_parts_of_another(package):
                 (own if on_self else used).add(node.attr)
             elif isinstance(node, ast.AnnAssign) and isinstance(node.target, ast.Name):
                 own.add(node.target.id)  # a field of a dataclass
+            elif isinstance(node, ast.FunctionDef):
+                own.add(node.name)
             elif isinstance(node, ast.ImportFrom) and node.module.split(".")[0] in LAYERS:
                 used.update(alias.name for alias in node.names)
         assert file.name in FOREIGN or not set(filter(is_private, used - own)), file

@@ -37,7 +37,8 @@ def solution_text(args: Namespace, solver: Solver, grid: dict[str, Any]) -> str:
             return _as_json(solved) if args.json else snapshots_text(solved)
         plan = opf.solve_horizon(snapshot_contexts(opf.system))
         return _as_json(horizon_json(plan, "snapshot")) if args.json else horizon_text(plan)
-    found = _of_the_point(args, solver, *load_system(args.study, **grid))
+    system, regularization = load_system(args.study, **grid)
+    found = _of_the_point(args, solver, system, regularization, _box(args, system))
     if isinstance(found, HorizonDispatch):
         return _as_json(horizon_json(found)) if args.json else horizon_text(found)
     return _as_json(dispatch_json(found)) if args.json else dispatch_text(found)
@@ -52,11 +53,11 @@ def explained_text(args: Namespace, solver: Solver, grid: dict[str, Any]) -> str
         opf = _of_all_snapshots(args, solver, grid, always_tied=True)
         return _explained(args, opf.solve_horizon(snapshot_contexts(opf.system)))
     system, regularization = load_system(args.study, **grid)
-    if args.json or args.point or args.policy or _box(args, system) or not system.resources:
-        return _explained(args, _of_the_point(args, solver, system, regularization))
-    args.half_width = (EXAMPLE_SHARE * system.context().forecast_mw).tolist()
-    text = _explained(args, _of_the_point(args, solver, system, regularization))
-    return f"{EXAMPLE_NOTE}\n\n{text}"
+    box, note = _box(args, system), ""
+    if system.resources and not (box or args.json or args.point or args.policy):
+        box = {"half_width_mw": (EXAMPLE_SHARE * system.context().forecast_mw).tolist()}
+        note = f"{EXAMPLE_NOTE}\n\n"
+    return note + _explained(args, _of_the_point(args, solver, system, regularization, box))
 
 
 def _explained(args: Namespace, found: Dispatch | HorizonDispatch) -> str:
@@ -101,10 +102,10 @@ def _box(args: Namespace, system: System) -> dict[str, Any]:
 
 
 def _of_the_point(
-    args: Namespace, solver: Solver, system: System, regularization: float
+    args: Namespace, solver: Solver, system: System, regularization: float, box: dict[str, Any]
 ) -> Dispatch | HorizonDispatch:
     policy = None if args.policy is None else load_policy(args.policy)
-    contexts, sets = read_points(args.point, _box(args, system), system, policy)
+    contexts, sets = read_points(args.point, box, system, policy)
     weight = args.regularization
     if weight is None:
         # With no error to cover, only π would decide who takes part, and its slopes would mislead.

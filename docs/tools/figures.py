@@ -3,27 +3,23 @@
 A page's figure is the `figure` that its code has made just before the page shows an image.
 """
 
-import contextlib
 import re
 import sys
-import tempfile
 from pathlib import Path
 
-from docs.tools.pages import pieces, printed
+from docs.tools.pages import refreshed
 
 ROOT = Path(__file__).parents[2]
 IMAGE = re.compile(r"!\[.*?\]\((.*?)\)")
 
 
 def draw(page):
-    names, text = {}, page.read_text(encoding="utf-8")
-    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-        for language, body in pieces(text):
-            if language in ("python", "sh"):
-                printed(language, body, names)
-            elif "figure" in names and (image := IMAGE.search(body)):
-                options = {"dpi": 90, "bbox_inches": "tight", "metadata": {"Software": None}}
-                names.pop("figure").savefig(page.parent / image[1], **options)
+    def save(prose, names):
+        if "figure" in names and (image := IMAGE.search(prose)):
+            options = {"dpi": 90, "bbox_inches": "tight", "metadata": {"Software": None}}
+            names.pop("figure").savefig(page.parent / image[1], **options)
+
+    refreshed(page.read_text(encoding="utf-8"), save)
 
 
 if __name__ == "__main__":

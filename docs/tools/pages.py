@@ -39,18 +39,18 @@ def printed(language, body, names):
     return "".join(line.rstrip() + "\n" for line in out.getvalue().splitlines())
 
 
-def refreshed(markdown):
+def refreshed(markdown, at_prose=lambda prose, names: None):
     """The page with fresh outputs. Of shell commands, only `pomodel` is run, in an empty folder."""
     names, output, page = {"__name__": "__main__"}, "", ""
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         for language, body in pieces(markdown):
             if language in ("python", "sh"):
                 output = printed(language, body, names)
-            page += (
-                f"```{language}\n{output if language == 'text' else body}```\n"
-                if language
-                else body
-            )
+            if language is None:
+                at_prose(body, names)
+                page += body
+            else:
+                page += f"```{language}\n{output if language == 'text' else body}```\n"
     return page
 
 

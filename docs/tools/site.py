@@ -27,7 +27,7 @@ RESULTS = (
 )  # fmt: skip
 """Only the toolkit makes these, so their constructors are not shown."""
 
-COMMANDS = ("init", "check", "run", "dispatch", "explain", "solve", "prescribe", "evaluate")
+COMMAND = re.compile(r"^ {4}(\w+)", re.MULTILINE)
 NAME = re.compile(r"`(\w+)`")
 FIRST_CELL = re.compile(r"^\|[^|]*", re.MULTILINE)
 SECTION = re.compile(r"^## `([\w.]+)`.*?(?=^## |\Z)", re.MULTILINE | re.DOTALL)
@@ -105,10 +105,15 @@ def reference(markdown, package, config):
     return f"{markdown.rstrip()}\n    options:\n      members: {json.dumps(names)}\n"
 
 
-def options_of(command):
+def help_of(*command):
     with contextlib.redirect_stdout(io.StringIO()) as text, contextlib.suppress(SystemExit):
-        main([command, "--help"])
-    return f"\n## {command}\n\n```text\n{text.getvalue()}```\n"
+        main([*command, "--help"])
+    return text.getvalue()
+
+
+def options():
+    commands = COMMAND.findall(help_of())
+    return "".join(f"\n## {name}\n\n```text\n{help_of(name)}```\n" for name in commands)
 
 
 def on_files(files, config):
@@ -124,7 +129,7 @@ def on_page_markdown(markdown, page, config, **_):
     if page.file.src_uri == "api.md":
         return SECTION.sub(linked, markdown)
     if page.file.src_uri == "api/options.md":
-        return markdown + "".join(map(options_of, COMMANDS))
+        return markdown + options()
     if page.file.src_uri.startswith("api/"):
         return reference(markdown, page.file.name, config)
     if not page.file.src_uri.startswith("walkthroughs/"):

@@ -60,10 +60,14 @@ class Memory:
         screen = joined([self.screens[k] for k in order[:_NEIGHBOURS]])
         return screen._replace(lines=tuple(sorted(lines)))
 
+    def of_sample(self, count: int) -> list[Screen]:
+        """None are known for a sample of another size, as an earlier release's may have been."""
+        return self.sample if len(self.sample) == count else []
+
     def add_sample(self, screens: Sequence[Screen | None]) -> None:
         """A context needs much the same under similar policies, so it keeps all that it needed."""
         latest = [screen or Screen() for screen in screens]
-        for k, earlier in enumerate(self.sample):
+        for k, earlier in enumerate(self.of_sample(len(latest))):
             if latest[k].guess is None:
                 latest[k] = joined([latest[k], earlier])
         self.sample = latest

@@ -115,3 +115,12 @@ def test_a_rule_or_a_function_may_still_be_named_gaussian():
     for method in (gaussian, Rule("gaussian", up={"demand": 0.03})):
         results = run_study(case, method, yardstick=0)
         assert results.trainings["gaussian"].policy.shape.set_type is not Ellipsoid
+
+
+@pytest.mark.parametrize("name", ["gaussian", "deployment", "p-cond"])
+def test_a_rules_name_does_not_decide_what_fit_needs(name):
+    case = study("case5")
+    rule, opf = Rule(name, up={"constant": 30}), RobustOPF(case.system)
+    policy = fit(rule, opf, case.train).policy
+    assert policy.method == name
+    assert policy.prescribe(case.test).reserve_up_mw.to_numpy() == pytest.approx(30)

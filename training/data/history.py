@@ -200,8 +200,7 @@ class History(Displayed):
         Args:
             rows: Their positions, a slice, or a mask that is true for each of them.
         """
-        timeline = self._inherited or self._timeline
-        return with_timeline(with_table(self, self.table.iloc[rows]), timeline)
+        return with_timeline(with_table(self, self.table.iloc[rows]), timeline_of(self))
 
 
 def summary_names(resources: Sequence[str]) -> list[str]:

@@ -93,10 +93,12 @@ class Baselines:
         return self.fixed if self.task.batch_size < BATCH_SIZE else self._sample(FIXED_CONTEXTS)
 
     def _sample(self, count: int) -> Conditional:
+        """Of so many periods, or horizons, to be planned."""
         return conditional(self.sampler, self.informed(self.task.history), count, self.task.horizon)
 
     @cached_property
     def _fitting(self) -> Conditional:
+        """Of single periods, even in a horizon, since a fit of quantiles plans nothing."""
         return conditional(self.sampler, self.informed(self.task.history))
 
     @property

@@ -97,15 +97,16 @@ def fit(
     function: Method = built_in
     if isinstance(method, Rule):
         function = partial(by_rule, method)
-        method = method.name
-    elif method not in (*METHODS, *DC_METHODS):
+    elif method in (*METHODS, *DC_METHODS):
+        check_truth(method, truth)
+    else:
         raise unknown("method", method, METHODS)
-    check_truth(method, truth)
     settings, opfs = settings or Settings(), None
     checks.instance(settings, Settings, "settings", call)
     count, is_ours = 1, isinstance(opf, System)
     if isinstance(opf, System):
-        count = default_count(opf, Solver("auto"), solves_to_fit([method], settings))
+        solves = 0 if isinstance(method, Rule) else solves_to_fit([method], settings)
+        count = default_count(opf, Solver("auto"), solves)
         opf = partial(_built, opf, checked_recourse(opf, settings.recourse))
     elif not callable(opf) or isinstance(opf, pyo.Block):
         checks.instance(opf, (System, RobustOPF), "opf", call)
@@ -124,19 +125,20 @@ def _built(system: System, recourse: str, set_type: type) -> RobustOPF:
 
 
 def checked_task(
-    method: str, opf: RobustOPF, history: History | pd.DataFrame, settings: Settings
+    method: str | Rule, opf: RobustOPF, history: History | pd.DataFrame, settings: Settings
 ) -> Task:
     if settings.recourse not in (None, opf.recourse):
         raise InputError(f"These settings need an OPF with recourse={settings.recourse!r}.")
     checked_recourse(opf.system, opf.recourse)
     history = checked_past(history, site_of(opf.system))
     needed = set_type(method, replace(settings, set=settings.set or set_name(opf.set_type)))
+    name = method.name if isinstance(method, Rule) else method
     if opf.set_type is not needed:
         raise InputError(
-            f"{method} needs an OPF with set_type={needed.__name__} here. "
+            f"{name} needs an OPF with set_type={needed.__name__} here. "
             "Given the system in its place, fit builds the right one."
         )
-    return Task(method, opf, history, replace(settings, recourse=opf.recourse))
+    return Task(name, opf, history, replace(settings, recourse=opf.recourse))
 
 
 def fitted(method: Method, task: Task) -> Training:
@@ -163,8 +165,8 @@ def built_in(task: Task) -> Policy | tuple[Policy, Recipe] | Training:
     return preset(task, task.truth if method == "p-cond" and task.truth else sampler)
 
 
-def set_type(method: str, settings: Settings) -> type:
-    """The kind of set that a method starts with."""
+def set_type(method: str | Rule, settings: Settings) -> type:
+    """The kind of set that a method starts with. For a rule it is a box, whatever its name."""
     if method == "deployment":
         return Deployment
     if method == "gaussian":

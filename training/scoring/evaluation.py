@@ -131,9 +131,8 @@ def score_sets(
     One `memory` speeds up a series of calls for the same contexts. Horizons are independent.
     """
     errors = list(zip(*(_checked_errors(history, each) for each in samples), strict=True))
-    if memory is not None and len(memory.sample) != len(sets):
-        memory.sample = []  # An earlier release's checkpoint may have had more contexts.
-    columns = [sets, errors, memory.sample] if memory and memory.sample else [sets, errors]
+    starts = memory.of_sample(len(sets)) if memory else []
+    columns = [sets, errors, starts] if starts else [sets, errors]
     keep = _to_remember if memory else None
     assess = partial(solve_periods, real_time, keep, planning=Planning(relaxed))
     found = in_waves(assess, opf, history, columns, workers, progress)

@@ -4,7 +4,7 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 
-from pomodel import Box, StochasticOPF, build_model
+from pomodel import Box, InputError, StochasticOPF, build_model
 from tests.support import random_points, study
 
 
@@ -32,3 +32,9 @@ def test_cuts_give_the_optimum_of_the_extensive_form():
         assert [ours.lower_bound, ours.operating_cost] == pytest.approx(
             [pyo.value(m.objective)] * 2, rel=1e-7
         )
+
+
+@pytest.mark.parametrize("tolerance", [-1e-4, float("nan"), "tight", None])
+def test_a_tolerance_that_could_never_be_met_is_refused(tolerance):
+    with pytest.raises(InputError, match="tolerance must be"):
+        StochasticOPF(study("case5").system, tolerance=tolerance)
