@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 from docs.tools.pages import pieces, refreshed
-from tests.benchmarks.page import publish
+from tests.benchmarks.page import publish, publish_result
 from tests.support import ROOT
 
 WALKTHROUGHS = sorted(ROOT.glob("docs/walkthroughs/*.md"))
@@ -73,6 +73,13 @@ def test_a_benchmark_replaces_its_own_table_alone(tmp_path):
         "a\n<!-- one -->\n\n| Study | Cost |\n| --- | --- |\n| x | 7 |\n\n*`one`"
     )
     assert text.endswith("*\n\n<!-- end of one -->\nb\n")
+
+
+def test_a_benchmark_replaces_only_its_own_cell(tmp_path):
+    page = tmp_path / "results.md"
+    page.write_text("| A | 1 s | `ac` |\n| B | 2 s | `ac pglib` |\n", encoding="utf-8")
+    publish_result("ac pglib", "3 s", page)
+    assert page.read_text(encoding="utf-8") == "| A | 1 s | `ac` |\n| B | 3 s | `ac pglib` |\n"
 
 
 def test_every_table_of_the_results_has_been_measured():

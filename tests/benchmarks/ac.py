@@ -1,7 +1,7 @@
-"""The AC OPF against PGLib's baseline, and a run on AC against a DC plan that allows for losses.
+"""The AC OPF against PGLib's baseline, and runs on AC against a DC plan that allows for losses.
 
 python -m tests.benchmarks.ac pglib [CASE...]
-python -m tests.benchmarks.ac allowance STUDY FOLDER    # after pomodel run STUDY --ac --out FOLDER
+python -m tests.benchmarks.ac runs
 """
 
 import re
@@ -10,12 +10,13 @@ import time
 import warnings
 from contextlib import suppress
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from cases import load_results, load_study
+from cases import load_study, run_study
 from cases.runs.job import TESTED_ON_AC
 from pomodel import RobustOPF, SolverError, System, read_network
 from pomodel.dispatch import solved_of
@@ -23,8 +24,11 @@ from pomodel.grid.readers.packages import packaged_path
 from pomodel.realtime.second_stage import second_stage
 from pomodel.sets import parameters
 from sensitivity import InfeasibleError
+from tests.benchmarks.page import publish, publish_result
 from training.scoring.comparison import interval
 from training.scoring.outcomes import redispatch_records, scenarios_of
+
+STUDIES = {"`case5`": "case5", "118 buses": Path(__file__).with_name("case118.toml")}
 
 
 def baseline():
@@ -35,25 +39,27 @@ def baseline():
 
 
 def pglib(*names):
-    warnings.simplefilter("ignore")
-    known = baseline()
+    known, apart, seconds = baseline(), {}, {}
     for name in names or [name for name in known if known[name][0] <= 3000 and "__" not in name]:
         began = time.perf_counter()
         try:
             system = System(read_network(f"pglib:{name}", ac=True), ac=True)
             cost = RobustOPF(system, regularization=0).solve().objective
-            found = f"{cost:14,.1f} $/h {cost / known[name][1] - 1:+9.4%}"
+            apart[name] = cost / known[name][1] - 1
+            found = f"{cost:14,.1f} $/h {apart[name]:+9.4%}"
         except (InfeasibleError, SolverError) as error:
             found = str(error)
-        print(f"{name:20} {found} {time.perf_counter() - began:6.1f} s", flush=True)
+        seconds[name] = time.perf_counter() - began
+        print(f"{name:20} {found} {seconds[name]:6.1f} s", flush=True)
+    if not names:
+        most = max(map(abs, apart.values()))
+        result = f"{len(apart)} of {len(seconds)} solve, and differ by at most {most:.3%}."
+        publish_result("ac pglib", f"{result} The slowest takes {max(seconds.values()):.0f} s")
 
 
-def allowance(name, folder):
-    """The DC plan serves the demand plus the usual share of losses, as operators do."""
-    warnings.simplefilter("ignore")
-    results = load_results(folder)
-    study = load_study(name, results.settings.seed, ac=True)
-    system, policy = study.system, results.trainings["planned-on-dc"].policy
+def with_allowance(study, policy):
+    """The costs of a DC plan for the demand plus the usual share of losses, as operators make."""
+    system = study.system
     on_ac, on_dc = RobustOPF(system), policy.opf(system)
     usual = [study.train.context(system, row) for row in range(10)]
     share = np.mean([on_ac.solve(each).losses_mw / each.demand_mw.sum() for each in usual])
@@ -70,16 +76,32 @@ def allowance(name, folder):
             )
             case = scenarios_of(stage, plan, errors, TESTED_ON_AC)
             costs[row] = redispatch_records(stage, [case], solved.solver)[0]["operating_cost"]
-    table = {method: each.operating_cost.to_numpy() for method, each in results.outcomes.items()}
-    table = pd.DataFrame(table | {f"DC with {share:.2%} for losses": costs}).dropna()
-    base = table["learned-on-dc"].to_numpy()
-    for method, cost in table.items():
-        over = interval(cost.to_numpy() - base, base, np.arange(len(base)))
-        print(
-            f"{method:28} {cost.mean():9,.0f} $/h, " + "{:+.2%} ({:+.2%} to {:+.2%})".format(*over)
-        )
+    return costs
+
+
+def compared(label, name):
+    """Two columns: each policy's cost, and the interval of its excess over `learned-on-dc`."""
+    study = load_study(name, ac=True)
+    results = run_study(study)
+    print(results, flush=True)
+    found = {f"`{m}`": each.operating_cost.to_numpy() for m, each in results.outcomes.items()}
+    table, policy = pd.DataFrame(found), results.trainings["planned-on-dc"].policy
+    table.insert(1, "The same, allowing for losses", with_allowance(study, policy))
+    table = table.dropna()
+    base, over = table["`learned-on-dc`"].to_numpy(), {}
+    for method, cost in table.drop(columns="`learned-on-dc`").items():
+        _, low, high = interval(cost.to_numpy() - base, base, np.arange(len(base)))
+        over[method] = f"{low:+.2%} to {high:+.2%}"
+    columns = {label: table.mean().map("{:,.0f}".format), "Over `learned-on-dc`": pd.Series(over)}
+    return pd.DataFrame(columns, table.columns)
+
+
+def runs():
+    table = pd.concat([compared(*each) for each in STUDIES.items()], axis=1)
+    publish("ac", table.rename_axis("Policy"), "ac runs")
 
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore")
     with threadpool_limits(1):
-        {"pglib": pglib, "allowance": allowance}[sys.argv[1]](*sys.argv[2:])
+        {"pglib": pglib, "runs": runs}[sys.argv[1]](*sys.argv[2:])

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import stats
 
+from tests.benchmarks.page import publish_result
 from training.scoring.comparison import interval
 
 SKEWED = {
@@ -22,5 +23,8 @@ def coverage(name, weeks, trials):
 
 
 if __name__ == "__main__":
-    for name in SKEWED | OTHERS:
-        print(name, *(f"{n} weeks: {coverage(name, n, 20_000):.1%}" for n in (13, 52)), sep="; ")
+    shares = {(name, n): coverage(name, n, 20_000) for name in SKEWED | OTHERS for n in (13, 52)}
+    for (name, weeks), share in shares.items():
+        print(f"{name}, {weeks} weeks: {share:.1%}")
+    span = f"{min(shares.values()):.0%} to {max(shares.values()):.0%}"
+    publish_result("coverage", f"They hold the true mean in {span} of trials")

@@ -2,7 +2,8 @@
 
 python -m tests.benchmarks.days scigrid scigrid-de.nc
 python -m tests.benchmarks.days plexos FOLDER    # with plexos_allTX_commitment.csv and _cost.csv
-python -m tests.benchmarks.days time [week]
+python -m tests.benchmarks.days time
+python -m tests.benchmarks.days week
 python -m tests.benchmarks.days gap POLICY...    # from `pomodel run rts-day`
 """
 
@@ -21,8 +22,11 @@ from threadpoolctl import threadpool_limits
 from cases import load_study
 from cases.studies.study import whole_history
 from pomodel import RobustOPF, System, from_pypsa
+from tests.benchmarks.page import publish_result
 from training import History, Settings, Workers, evaluate, fit, load_policy, save_policy
 from training.data.blocks import thinned
+
+FIRSTS = [f"2020-{month:02}-10" for month in (1, 3, 5, 7, 9, 11)]
 
 
 def timed(function, *arguments, **named):
@@ -46,6 +50,7 @@ def scigrid(path):
         cost, seconds = timed(ours, n)
         theirs = timed(n.optimize, log_to_console=False)[1]
         print(f"{cost:,.2f} in {seconds:.1f} s; PyPSA {n.objective:,.2f} in {theirs:.1f} s")
+    publish_result("days scigrid FILE", f"The costs are {cost:,.2f} and {n.objective:,.2f}")
 
 
 def plexos(folder):
@@ -64,38 +69,43 @@ def plexos(folder):
     theirs, stops = cost.sum(axis=1).mean(), (on[units.index].diff() < 0) @ units.start_cost
     print(f"PLEXOS {theirs:,.0f} $/h. Each stop at the cost of a start is {stops.mean():,.0f} $/h.")
     ours = RobustOPF(system, regularization=0).solve_horizon(contexts).objective / len(on)
-    print(f"rts-day {ours:,.0f} $/h, {ours / theirs - 1:+.2%}")
+    over = f"{ours / theirs - 1:+.1%}, or {(ours + stops.mean()) / theirs - 1:+.1%}"
+    publish_result("days plexos FOLDER", f"Our cost differs by {over} if a stop costs like a start")
 
 
-def speed(*parts):
-    study = load_study("rts-day")
+def days(study, first, count):
     table = whole_history(study)[0].table.filter(regex="^time|^demand_|^pmax_|_forecast$")
+    return table[table.time >= first][: 24 * count]
+
+
+def speed():
+    """The whole command, with commitment and the largest unit's loss."""
+    study, seconds = load_study("rts-day"), []
     policy = fit("percentile", study.system, study.train, Settings(recourse="redispatch")).policy
-    firsts = [f"2020-{month:02}-10" for month in (1, 3, 5, 7, 9, 11)]
-
-    def days(first, count):
-        return table[table.time >= first][: 24 * count]
-
     with tempfile.TemporaryDirectory() as folder:
         save_policy(policy, f"{folder}/policy.json")
-        for first in [] if "week" in parts else firsts:
-            days(first, 1).to_csv(f"{folder}/day.csv", index=False)
+        for first in FIRSTS:
+            days(study, first, 1).to_csv(f"{folder}/day.csv", index=False)
             command = [sys.executable, "-m", "cases", "dispatch", "rts-day"]
             command += [f"{folder}/policy.json", f"{folder}/day.csv", "--generator-outages=largest"]
-            seconds = timed(subprocess.run, command, check=True, capture_output=True)[1]
-            print(
-                f"dispatch of {first}, with commitment and the largest unit's loss: {seconds:.1f} s"
-            )
+            seconds.append(timed(subprocess.run, command, check=True, capture_output=True)[1])
+    publish_result("days time", f"{min(seconds):.0f} to {max(seconds):.0f} s")
+
+
+def week():
+    """A week as one horizon against its days, without commitment."""
+    study = load_study("rts-day")
+    policy = fit("percentile", study.system, study.train, Settings(recourse="redispatch")).policy
     network = study.system.network
     generators, units = (
         network.generators.assign(pmin_mw=0.0),
         network.units.assign(committable=False),
     )
     always_on = replace(study.system, network=replace(network, generators=generators, units=units))
-    for first in firsts[::2]:
-        week = days(first, 7)
-        seven = [timed(policy.dispatch, always_on, week[24 * k :][:24])[1] for k in range(7)]
-        whole = timed(policy.dispatch, replace(always_on, horizon=168), week)[1]
+    for first in FIRSTS[::2]:
+        hours = days(study, first, 7)
+        seven = [timed(policy.dispatch, always_on, hours[24 * k :][:24])[1] for k in range(7)]
+        whole = timed(policy.dispatch, replace(always_on, horizon=168), hours)[1]
         day = np.mean(seven)
         print(f"from {first}: a day {day:.1f} s, a week {whole / day:.1f} times that")
 
@@ -117,7 +127,6 @@ def gap(*paths):
 
 
 if __name__ == "__main__":
+    parts = {"scigrid": scigrid, "plexos": plexos, "time": speed, "week": week, "gap": gap}
     with threadpool_limits(1):
-        {"scigrid": scigrid, "plexos": plexos, "time": speed, "gap": gap}[sys.argv[1]](
-            *sys.argv[2:]
-        )
+        parts[sys.argv[1]](*sys.argv[2:])

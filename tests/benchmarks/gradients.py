@@ -10,6 +10,7 @@ from pomodel.dispatch import solved_of
 from pomodel.engine.series import solve_series
 from pomodel.opf import compile_opf
 from sensitivity.analyse.analysis import Analysis
+from tests.benchmarks.page import publish_result
 from tests.support import loss_and_gradient, random_points, study
 from training import CVaR, ExceedanceCost, PooledErrors, RedispatchCost, Settings
 from training.data.history import contexts
@@ -130,7 +131,12 @@ def check_redispatch(name, count):
 
 
 if __name__ == "__main__":
-    points = int(sys.argv[1]) if sys.argv[1:] else 200
+    points, found = int(sys.argv[1]) if sys.argv[1:] else 200, Counter()
     for name in ("case5", "rts"):
         for what, counts in (check(name, points) | check_redispatch(name, points)).items():
             print(name, what, dict(counts), flush=True)
+            found += counts
+    if not sys.argv[1:]:
+        solved = found.total() - found["infeasible"]
+        rest = f"Of the others, kinks explain {found['kink']}"
+        publish_result("gradients", f"{found['match']:,} of {solved:,} match. {rest}")

@@ -5,15 +5,22 @@ from collections import Counter
 
 from threadpoolctl import threadpool_limits
 
+from tests.benchmarks.page import publish_result
 from tests.nasty import case, layer_verdict, verdict
 
 
 def main(first=10_000, count=5_000):
-    wrong_answers(layer_verdict, first, count)  # A Layer does not warn of round-off in a slope.
-    return wrong_answers(verdict, first, count) > 0
+    """Only a Problem must never be wrong, since a Layer does not warn of round-off in a slope."""
+    layer, problem = judged(layer_verdict, first, count), judged(verdict, first, count)
+    if not sys.argv[1:]:
+        counts = ", ".join(f"{number:,} {kind}" for kind, number in problem.most_common())
+        publish_result(
+            "nasty", f"A `Problem`: {counts}. A `Layer`: {layer['silently wrong']} silently wrong"
+        )
+    return problem["silently wrong"] > 0
 
 
-def wrong_answers(judge, first, count):
+def judged(judge, first, count):
     verdicts = Counter()
     for seed in range(first, first + count):
         try:
@@ -22,7 +29,7 @@ def wrong_answers(judge, first, count):
             verdicts["silently wrong"] += 1
             print(seed, sorted(case(seed)[1]), fault, flush=True)
     print(judge.__name__, dict(verdicts))
-    return verdicts["silently wrong"]
+    return verdicts
 
 
 if __name__ == "__main__":

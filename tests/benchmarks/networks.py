@@ -19,6 +19,7 @@ from scipy.optimize import linprog
 
 from pomodel import InfeasibleError, InputError, RobustOPF, System, read_network
 from sensitivity.errors import SensitivityError
+from tests.benchmarks.page import publish_result
 
 MOST_BUSES = 3000
 
@@ -100,6 +101,12 @@ def main(part=""):
     slowest = max(times, key=times.get)
     print(dict(verdicts), f"in {sum(times.values()):.0f} s;", end=" ")
     print(f"median {np.median(list(times.values())):.2f} s; {slowest} {times[slowest]:.1f} s")
+    if not part:
+        publish_result(
+            "networks",
+            f"Of {verdicts.total()}, {verdicts['solved']} solve, {verdicts['infeasible']} are "
+            f"confirmed infeasible, and {verdicts['refused']} are refused with their cause",
+        )
     return bool(verdicts["WRONG"] or verdicts["FAILED"])
 
 

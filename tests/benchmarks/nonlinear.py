@@ -19,6 +19,7 @@ from pomodel.grid.readers.m_parser import parse_m
 from pomodel.grid.readers.packages import packaged_path
 from sensitivity import Problem
 from tests.benchmarks.days import timed
+from tests.benchmarks.page import publish_result
 from training import Settings
 from training.scoring.comparison import interval
 
@@ -98,6 +99,10 @@ def speed(*names):
         table["faster"] = (table.pounce + table["its jacobian"]) / (table.solve + table.jacobian)
         table["jacobian's share"] = table.jacobian / table.solve
         print(table.median().to_string(float_format="{:.3g}".format))
+    if not names:
+        seconds, faster = (table.solve + table.jacobian).median(), table.faster.median()
+        result = f"{seconds:.1f} s, which is {faster:.1f} times as fast as pyomo-pounce"
+        publish_result("nonlinear time", result)
 
 
 def sets(name, *recourses):

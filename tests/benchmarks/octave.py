@@ -19,6 +19,7 @@ from pathlib import Path
 
 from pomodel import InfeasibleError, InputError, RobustOPF, System, read_network
 from tests.benchmarks.networks import is_feasible, package
+from tests.benchmarks.page import publish_result
 from tests.small_cases import CASES, branch, bus, dcline, gen, ring
 
 TOLERANCE = 1e-6
@@ -158,7 +159,11 @@ def main(part=""):
             print(f"{name:45}{theirs!s:>20}{ours!s:>22}{difference:9.1e}  {verdict}", flush=True)
     for group, counts in verdicts.items():
         print(f"{group}: {dict(counts)}; largest relative difference {largest[group]:.1e}")
-    return any(counts["WRONG"] for counts in verdicts.values())
+    found = sum(verdicts.values(), Counter())
+    if not part:
+        agree = f"{found.total() - found['WRONG']} of {found.total()} agree"
+        publish_result("octave", f"{agree}. Costs differ by at most {max(largest.values()):.0e}")
+    return found["WRONG"] > 0
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Write a benchmark's table into docs/results.md, between the two comments that have its name."""
+"""Write what a benchmark measured into docs/results.md."""
 
 import os
 import platform
@@ -11,7 +11,10 @@ _BEGAN = time.monotonic()
 
 
 def publish(name, table, command, page=PAGE):
-    """`table` is a DataFrame of text. `command` is what follows `python -m tests.benchmarks.`"""
+    """Put a DataFrame of text between the two comments that have this name.
+
+    `command` is what follows `python -m tests.benchmarks.`
+    """
     table = table.reset_index().fillna("").astype(str)
     rows = [table.columns, ["---"] * table.shape[1], *table.to_numpy()]
     minutes = max(round((time.monotonic() - _BEGAN) / 60), 1)
@@ -23,6 +26,15 @@ def publish(name, table, command, page=PAGE):
     before, rest = page.read_text(encoding="utf-8").split(opening)
     after = rest.split(closing)[1]
     page.write_text(f"{before}{opening}\n{block}\n{closing}{after}", encoding="utf-8")
+
+
+def publish_result(command, result, page=PAGE):
+    """Put one text into the row of a table that ends with this command, in the cell before it."""
+    print(result)
+    cell = re.compile(rf"[^|\n]*(?=\| `{re.escape(command)}` \|$)", re.MULTILINE)
+    text = page.read_text(encoding="utf-8")
+    start, end = cell.search(text).span()
+    page.write_text(f"{text[:start]} {result} {text[end:]}", encoding="utf-8")
 
 
 def _processor():

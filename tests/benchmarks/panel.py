@@ -2,7 +2,8 @@
 
     python -m tests.benchmarks.panel DENMARK [development | held-out | STUDY ...] [--map mlp]
 
-DENMARK is the study file of the Danish history, which is not part of this repository.
+DENMARK is the study file of the Danish history, which is not part of this repository. With no other
+argument, the table is written into docs/results.md.
 """
 
 import argparse
@@ -16,14 +17,15 @@ from threadpoolctl import threadpool_limits
 
 from pomodel import Box
 from pomodel.model import RECOURSES
+from tests.benchmarks.page import publish
 from tests.benchmarks.panel_studies import DEVELOPMENT, HELD_OUT, panel_study
+from tests.benchmarks.results import saving
 from tests.support import opfs_of
 from training import Settings, evaluate
-from training.methods.baselines import BASELINES
 from training.methods.registry import built_in, checked_task, fitted
-from training.scoring.comparison import interval, solved_by_all
 
 HALVES = {"development": DEVELOPMENT, "held-out": HELD_OUT}
+SEEDS = 3
 
 
 class Contest:
@@ -32,34 +34,28 @@ class Contest:
     def __init__(self, study, recourse):
         self.study, self.shared, self.errors = study, {}, study.test_errors()
         self.opfs = opfs_of(study.system, recourse)
-        names = [m for m in BASELINES if m != "reserve-rule" or recourse == "redispatch"]
-        names.remove("gaussian")
+        names = ["tuned-percentile", "quantile"]
+        if recourse == "redispatch":
+            names += ["reserve-rule", "deployment"]
         self.baselines = {name: self.tested(name, Settings())[1] for name in names}
 
     def tested(self, method, settings):
-        task = checked_task(method, self.opfs(Box), self.study.train, settings)
-        policy = fitted(built_in, replace(task, opfs=self.opfs, shared=self.shared)).policy
+        task = checked_task("prescribed", self.opfs(Box), self.study.train, settings)
+        task = replace(task, method=method, opfs=self.opfs, shared=self.shared, may_deploy=True)
+        policy = fitted(built_in, task).policy
         opf = self.opfs(policy.shape.set_type)
         return policy, evaluate(opf, policy, self.study.test, self.errors)
 
     def row(self, settings):
-        """`prescribed` against whichever baseline turns out cheapest in the test."""
         policy, outcomes = self.tested("prescribed", settings)
-        tables = self.baselines | {"prescribed": outcomes}
-        solved = solved_by_all(tables)
-        costs = pd.DataFrame({m: t.operating_cost.to_numpy()[solved] for m, t in tables.items()})
-        best, blocks = costs[list(self.baselines)].mean().idxmin(), self.study.test_blocks()
-        groups = costs.index.to_numpy() if blocks is None else blocks[solved]
-        over = interval((costs.prescribed - costs[best]).to_numpy(), costs[best].to_numpy(), groups)
+        costs, best, shares = saving(self.baselines | {"prescribed": outcomes}, self.study)
         return {
-            **costs.mean().round().to_dict(),
+            **costs.round().to_dict(),
             "best": best,
-            **dict(
-                zip(("over", "low", "high"), (round(100 * float(x), 2) for x in over), strict=True)
-            ),
-            "set": type(policy.sets(self.study.test.take([0]))[0]).__name__,
+            **{k: 100 * float(x) for k, x in zip(("saving", "low", "high"), shares, strict=True)},
+            "set": policy.shape.set_type.__name__,
             "sampler": policy.details["sampler"],
-            "left_out": int((~solved).sum()),
+            "unsolved": int((outcomes.status != "solved").sum()),
             "note": policy.details["selection"]["note"],
         }
 
@@ -76,21 +72,29 @@ def rows_of(arguments, name, recourse):
     return rows
 
 
+def ranges(table):
+    by_seed = table.groupby(["study", "recourse"], sort=False).saving
+    found = by_seed.agg(lambda saving: f"{saving.min():z.1f}% to {saving.max():z.1f}%")
+    found = found.unstack().reindex(table.study.unique())
+    return found.rename("`{}`".format).rename_axis("Study")
+
+
 def main():
     parser = argparse.ArgumentParser(usage=__doc__)
     parser.add_argument("denmark")
-    parser.add_argument("studies", nargs="*", default=list(HALVES))
+    parser.add_argument("studies", nargs="*")
     parser.add_argument("--map")
-    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--seeds", type=int, default=SEEDS)
     parser.add_argument("--processes", type=int, default=2)
     arguments = parser.parse_args()
-    names = [name for given in arguments.studies for name in HALVES.get(given, [given])]
+    names = [name for given in arguments.studies or HALVES for name in HALVES.get(given, [given])]
     with ProcessPoolExecutor(arguments.processes) as pool:
         parts = pool.map(partial(rows_of, arguments), *zip(*product(names, RECOURSES), strict=True))
         table = pd.DataFrame([row for part in parts for row in part])
-    print(table.drop(columns="note").to_string(index=False))
-    print(f"Over the best baseline: {table.over.mean():+.2f}% on average,", end=" ")
-    print(f"and {table.over.max():+.2f}% at most.")
+    print(table.drop(columns="note").round(2).to_string(index=False))
+    print(f"The mean saving is {table.saving.mean():.2f}%, and the least {table.saving.min():.2f}%")
+    if not (arguments.studies or arguments.map) and arguments.seeds == SEEDS:
+        publish("panel", ranges(table), "panel DENMARK")
 
 
 if __name__ == "__main__":

@@ -2,8 +2,8 @@
 
     python -m tests.benchmarks.results PART [STUDY...]
 
-PART is day, year, real, security, gaps, risk, paper, paper-risk or affine-rts. `real` takes the
-study files of real forecasts, which are not part of this repository.
+PART is day, year, real, security, gaps, risk, risk-rts, paper, paper-risk or affine-rts. `real`
+takes the study files of real forecasts, which are not part of this repository.
 """
 
 import sys
@@ -23,7 +23,8 @@ from training.methods.task import Task
 from training.scoring.comparison import interval, solved_by_all
 
 SOLVER = "piqp"  # Every solver gives these figures; this one gives them soonest.
-CONTEST = ["reserve-rule", "quantile", "deployment", "prescribed"]
+BY_THE_DAY = ["reserve-rule", "quantile", "deployment", "prescribed"]
+CONTEST = ["tuned-percentile", *BY_THE_DAY]
 LEADS = {"a day ahead": None, "an hour ahead": 1.0}
 ADDED = {
     (False, None): "Nothing",
@@ -47,19 +48,28 @@ def run(study, methods, yardstick=0, folds=None, **settings):
     return run_study(study, methods, settings, yardstick=yardstick, folds=folds)
 
 
+def saving(outcomes, study):
+    """The mean costs, the cheapest baseline, and the share of its cost that `prescribed` saves."""
+    solved, blocks = solved_by_all(outcomes), study.test_blocks()
+    costs = pd.DataFrame({m: t.operating_cost.to_numpy()[solved] for m, t in outcomes.items()})
+    best = costs.drop(columns="prescribed").mean().idxmin()
+    groups = costs.index.to_numpy() if blocks is None else blocks[solved]
+    saved = costs[best] - costs.prescribed
+    return costs.mean(), best, interval(saved.to_numpy(), costs[best].to_numpy(), groups)
+
+
+def mean_and_range(shares):
+    return f"{shares.mean():.2%} ({shares.min():.2%} to {shares.max():.2%})"
+
+
 def contest(results):
-    """Each method's cost, and what `prescribed` saves against the cheapest of the others."""
-    solved = solved_by_all(results.outcomes)
-    costs = pd.DataFrame({m: t.operating_cost.to_numpy() for m, t in results.outcomes.items()})
-    costs, floor = costs[solved], results.table.perfect_foresight_cost.iloc[0]
-    best = costs[costs.drop(columns="prescribed").mean().idxmin()]
-    saved = best - costs.prescribed
-    shares = interval(saved.to_numpy(), best.to_numpy(), results.study.test_blocks()[solved])
+    costs, best, shares = saving(results.outcomes, results.study)
+    floor, saved = results.table.perfect_foresight_cost.iloc[0], costs[best] - costs.prescribed
     return {
         "Perfect foresight": f"{floor:,.0f}",
-        **{f"`{method}`": f"{cost:,.0f}" for method, cost in costs.mean().items()},
+        **{f"`{method}`": f"{cost:,.0f}" for method, cost in costs.items()},
         "Saving": "{:.1%} ({:.1%} to {:.1%})".format(*shares),
-        "Of the cost of uncertainty": f"{saved.mean() / (best.mean() - floor):.0%}",
+        "Of the cost of uncertainty": f"{saved / (costs[best] - floor):.0%}",
     }
 
 
@@ -69,7 +79,7 @@ def contests(runs):
 
 
 def day():
-    return contests([("`rts-day`", run(load_study("rts-day"), CONTEST))])
+    return contests([("`rts-day`", run(load_study("rts-day"), BY_THE_DAY))])
 
 
 def year():
@@ -103,9 +113,7 @@ def gaps():
         study = replace(study, test=study.test.take(slice(0, None, 5)))
         results = run(study, ["quantile", "prescribed"], 100, recourse=recourse)
         found[recourse, seed] = results.table.gap.rename("`{}`".format)
-    by_recourse = pd.DataFrame(found).T.groupby(level=0)
-    table = by_recourse.agg(lambda gap: f"{gap.mean():.2%} ({gap.min():.2%} to {gap.max():.2%})")
-    return table.rename_axis("Recourse")
+    return pd.DataFrame(found).T.groupby(level=0).agg(mean_and_range).rename_axis("Recourse")
 
 
 def risk():
@@ -123,6 +131,16 @@ def risk():
         "Gap, mean and highest": f"{gap.mean():.1%} and {gap.max():.1%}",
     }
     return pd.DataFrame([row]).set_index("Certified")
+
+
+def risk_rts():
+    results = run(load_study("rts"), ["prescribed"], objective="chance")
+    print(results, *results.warnings, results.calibrations, sep="\n")
+    row = {
+        "Certified": "yes" if results.calibrations["prescribed"]["certified"] else "no",
+        "Rate in the test": f"{results.table.exceedance_rate.prescribed:.1%}",
+    }
+    return pd.DataFrame({"`rts`": row}).T.rename_axis("Study")
 
 
 def paper():
@@ -161,8 +179,7 @@ def paper_risk():
         rows.append((ADDED[spread, patience], rate.mean(), trained.curve.cvar_mw[-20:].mean()))
     found = pd.DataFrame(rows, columns=["Added to the preset", "rate", "cvar"])
     found = found.groupby("Added to the preset", sort=False)
-    rates = found.rate.agg(lambda rate: f"{rate.mean():.2%} ({rate.min():.2%} to {rate.max():.2%})")
-    cvar = found.cvar.mean().map("{:.1f}".format)
+    rates, cvar = found.rate.agg(mean_and_range), found.cvar.mean().map("{:.1f}".format)
     return pd.DataFrame({"Rate of exceedance": rates, "CVaR in training, MW": cvar})
 
 
@@ -186,7 +203,7 @@ def affine_rts():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    parts = day, year, real, security, gaps, risk, paper, paper_risk, affine_rts
+    parts = day, year, real, security, gaps, risk, risk_rts, paper, paper_risk, affine_rts
     name, *studies = sys.argv[1:]
     table = {part.__name__.replace("_", "-"): part for part in parts}[name](*studies)
     publish(name, table, f"results {name}{' STUDY...' if studies else ''}")

@@ -21,6 +21,7 @@ from threadpoolctl import threadpool_limits
 from cases import Synthetic, load_study, synthetic_study
 from cases.studies.sources import locate
 from pomodel import Resource, RobustOPF, System, read_network
+from tests.benchmarks.page import publish_result
 from training import Settings, Workers, evaluate, fit, save_policy
 
 GROWTH = [
@@ -49,6 +50,7 @@ def timed_run(arguments):
         methods = json.loads(Path(out, "summary.json").read_text())["methods"]
     costs = ", ".join(f"{name} {each['operating_cost']:,.0f}" for name, each in methods.items())
     print(f"pomodel run {arguments}: {seconds:.0f} s, {memory:.0f} MB; $/h: {costs}")
+    return seconds, memory
 
 
 def large():
@@ -60,7 +62,8 @@ def large():
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "case10000.toml")
         path.write_text("\n".join(lines))
-        timed_run(f"{path} --method prescribed")
+        seconds, memory = timed_run(f"{path} --method prescribed")
+    publish_result("scale large", f"{seconds / 60:.0f} min and {memory / 1024:.1f} GB")
 
 
 def folds():

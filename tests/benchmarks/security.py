@@ -5,6 +5,7 @@ import sys
 import tempfile
 from pathlib import Path
 
+from tests.benchmarks.page import publish_result
 from tests.benchmarks.scale import measured
 
 
@@ -26,6 +27,7 @@ def case2000():
     for outages in ("none", "all"):
         figures = measured("solve", "case2000", "--contingencies", outages)
         print(f"solve case2000 --contingencies {outages}:", "{:.0f} s, {:.0f} MB".format(*figures))
+    publish_result("security case2000", f"{figures[0]:.0f} s")
 
 
 if __name__ == "__main__":

@@ -6,6 +6,7 @@ import numpy as np
 
 from pomodel import InfeasibleError, RobustOPF
 from sensitivity import FallbackWarning
+from tests.benchmarks.page import publish_result
 from tests.support import random_points, study
 from training import Settings, fit
 
@@ -48,11 +49,11 @@ def policy_disagreement(solver, epochs):
 
 
 if __name__ == "__main__":
+    largest = 0
     for solver in SOLVERS[1:]:
         for name, count in (("case5", 50), ("rts", 10)):
-            print(
-                solver,
-                name,
-                "x* {:.0e}, Jacobian {:.0e}".format(*disagreement(name, solver, count)),
-            )
+            apart = disagreement(name, solver, count)
+            print(solver, name, "x* {:.0e}, Jacobian {:.0e}".format(*apart))
+            largest = max(largest, *apart)
         print(solver, f"weights after 20 epochs {policy_disagreement(solver, 20):.0e}", flush=True)
+    publish_result("solvers", f"Solutions and Jacobians differ by at most {largest:.0e}")

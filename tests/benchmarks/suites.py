@@ -24,6 +24,7 @@ from scipy.optimize import linprog
 from threadpoolctl import threadpool_limits
 
 from sensitivity import ConditioningWarning, KinkWarning, Problem, SolverError
+from tests.benchmarks.page import publish_result
 from tests.benchmarks.suite_problems import as_model, read
 from tests.nasty import recorded
 
@@ -152,6 +153,14 @@ def main(folder, *names):
     print("With a ConditioningWarning:", *table.index[table.doubtful])
     print(table.solver.value_counts(), table.nlargest(4, "seconds"), sep="\n")
     print(table.nlargest(2, "slopes_seconds"), pd.Series(verdicts), sep="\n")
+    if not names:
+        warned = verdicts["differs, with a KinkWarning"]
+        agree = verdicts.total() - warned - verdicts["differs"] - verdicts["refused"]
+        publish_result(
+            "suites FOLDER",
+            f"{(table.error <= 1e-6).sum()} of {len(table)} optima and {agree:,} of "
+            f"{verdicts.total():,} slopes match. Of the others, {warned} have a `KinkWarning`",
+        )
 
 
 if __name__ == "__main__":
