@@ -32,9 +32,10 @@ class Settings:
         seed: The seed of the random numbers in training.
         epochs: The number of steps. By default it is 100 for each kind of set that is trained.
             On AC, `prescribed` takes those on DC, and 40 more on AC.
-        batch_size: The number of contexts in each step. By default it is 10, or 20 under the
-            preset "paper". If the system has a horizon, it counts horizons, and by default there
-            are four to ten, or about 96 periods' worth. On AC it is 8.
+        batch_size: The number of contexts in each step. By default it is 20. With a redispatch or
+            on a very large grid it is 10, except under the preset "paper". If the system has a
+            horizon, it counts horizons, and by default there are four to ten, or about 96 periods'
+            worth. On AC it is 8.
         confidence: The probability with which `prescribed` is to meet its `risk`.
         map: The map of `prescribed`: "linear", which is the default, or "mlp". Or your own: a
             function of the numbers of features and of outputs that gives a `Map` or a torch module,

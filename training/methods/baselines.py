@@ -25,7 +25,7 @@ from training.methods.quantiles import (
 )
 from training.methods.reshaping import as_set
 from training.methods.selection import Choice, ErrorModel, choose_error_model
-from training.methods.task import BATCH_SIZE, Task
+from training.methods.task import BATCH_SIZE, SMALL_BATCH_SIZE, Task
 from training.policy.lacking import uses_actuals
 from training.policy.maps import LinearMap
 from training.policy.policy import Policy
@@ -37,7 +37,7 @@ from training.sampling.sharpened import with_all
 BASELINES = ("tuned-percentile", "quantile", "reserve-rule", "deployment", "gaussian")
 LEVELS = (0.0005, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5)
 FIXED_CONTEXTS = 200
-"""Training takes as many as are `Task.affordable`. Tuning takes all unless the batch is small."""
+"""Training takes as many as are `Task.affordable`. Tuning takes all unless the batch is tiny."""
 
 
 class Tuned(NamedTuple):
@@ -90,7 +90,9 @@ class Baselines:
     @cached_property
     def _tuning(self) -> Conditional:
         """Fewer contexts can pick worse levels, and a weak baseline would flatter training."""
-        return self.fixed if self.task.batch_size < BATCH_SIZE else self._sample(FIXED_CONTEXTS)
+        if SMALL_BATCH_SIZE <= self.task.batch_size < BATCH_SIZE:
+            return self._sample(FIXED_CONTEXTS)
+        return self.fixed
 
     def _sample(self, count: int) -> Conditional:
         """Of so many periods, or horizons, to be planned."""

@@ -7,7 +7,7 @@ from pomodel import System
 from pomodel.grid.system import is_tied
 from sensitivity import Solver
 from training.methods.baselines import BASELINES
-from training.methods.task import EPOCHS, usual_batch_size
+from training.methods.task import BATCH_SIZE, EPOCHS
 from training.settings import Settings
 
 WORTH_SECONDS = 10.0
@@ -22,7 +22,8 @@ def solves_to_fit(methods: Iterable[str], settings: Settings) -> int:
     epochs = EPOCHS if settings.epochs is None else settings.epochs
     batches = {"full": 0, "percentile": 0, "prescribed": 200 + 4 * epochs, "stochastic": 1000}
     batches |= dict.fromkeys(BASELINES, 100)
-    return usual_batch_size(settings) * sum(batches.get(method, epochs) for method in methods)
+    size = settings.batch_size or BATCH_SIZE
+    return size * sum(batches.get(method, epochs) for method in methods)
 
 
 def default_count(system: System, solver: Solver, solves: int) -> int:

@@ -35,15 +35,15 @@ OPFBuilder = Callable[[type], RobustOPF]
 EPOCHS = 100
 """The default for each kind of set that is trained."""
 
-BATCH_SIZE, PAPER_BATCH_SIZE = 10, 20
+BATCH_SIZE, SMALL_BATCH_SIZE = 20, 10
+"""The small one is for slow solves. Under the affine recourse it can lose a third of the saving."""
+
+LARGE = 10_000
+"""With more pairs of a provider and a resource than this, solves count as slow."""
+
 SCENARIOS_IN_A_HORIZON = 20
 BATCH_SIZE_ON_AC, SCENARIOS_ON_AC = 8, 12
 """Each plan and each of its errors is a nonlinear solve there."""
-
-
-def usual_batch_size(settings: Settings) -> int:
-    """For periods that are planned alone, on DC."""
-    return settings.batch_size or (PAPER_BATCH_SIZE if settings.preset == "paper" else BATCH_SIZE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,12 +115,13 @@ class Task:
         if self.opf.system.ac:
             return BATCH_SIZE_ON_AC
         if self.horizon > 1:
-            return int(np.clip(96 // self.horizon, 4, BATCH_SIZE))
-        return usual_batch_size(self.settings)
+            return int(np.clip(96 // self.horizon, 4, SMALL_BATCH_SIZE))
+        is_slow = self.recourse.real_time.redispatch or len(self.opf.model.participation) > LARGE
+        return SMALL_BATCH_SIZE if is_slow and self.settings.preset != "paper" else BATCH_SIZE
 
     def affordable(self, contexts: int) -> int:
-        """A sample's size. It shrinks with a batch that is smaller than the paper's."""
-        return min(contexts, contexts * self.batch_size // PAPER_BATCH_SIZE)
+        """A sample's size. Small batches are for slow solves, so it shrinks with them."""
+        return min(contexts, contexts * self.batch_size // BATCH_SIZE)
 
     @cached_property
     def scales(self) -> Scales:

@@ -6,7 +6,7 @@ from cases.runs.runner import solves_of
 from sensitivity import Solver
 from tests.support import study
 from training import Settings
-from training.methods.effort import default_count, solves_to_fit
+from training.methods.effort import default_count
 
 
 @pytest.mark.parametrize(
@@ -23,8 +23,3 @@ def test_only_a_long_run_with_our_solvers_takes_the_cores(monkeypatch, name, met
     monkeypatch.setattr("loky.cpu_count", lambda: 3)
     solves = solves_of(study(name), method, Settings(), None)
     assert default_count(study(name).system, Solver(solver), solves) == count
-
-
-def test_the_estimate_counts_the_larger_batch_of_the_paper_preset():
-    assert solves_to_fit(["single"], Settings()) == 10 * 100
-    assert solves_to_fit(["single"], Settings(preset="paper")) == 20 * 100

@@ -14,8 +14,9 @@ from training.methods.task import Task
 @pytest.mark.parametrize(
     ("horizon", "settings", "batch", "sample"),
     [
-        (1, Settings(), 10, 100),
-        (1, Settings(preset="paper"), 20, 200),
+        (1, Settings(), 20, 200),
+        (1, Settings(recourse="redispatch"), 10, 100),
+        (1, Settings(recourse="redispatch", preset="paper"), 20, 200),
         (1, Settings(preset="paper", batch_size=3), 3, 30),
         (1, Settings(batch_size=40), 40, 200),
         (2, Settings(), 10, 100),
@@ -23,19 +24,25 @@ from training.methods.task import Task
         (48, Settings(), 4, 40),
     ],
 )
-def test_the_batch_follows_the_preset_and_the_horizon(horizon, settings, batch, sample):
-    opf = RobustOPF(replace(tiny.system(), horizon=horizon))
+def test_the_batch_follows_the_settings_and_the_horizon(horizon, settings, batch, sample):
+    opf = RobustOPF(replace(tiny.system(), horizon=horizon), recourse=settings.recourse or "affine")
     task = Task("single", opf, History(tiny.history(), ["wind"]), settings)
     assert (task.batch_size, task.affordable(200)) == (batch, sample)
 
 
-def test_the_default_batch_tunes_a_baseline_on_as_many_contexts_as_a_larger_one():
+def test_a_large_grid_takes_the_small_batch(monkeypatch):
+    monkeypatch.setattr("training.methods.task.LARGE", 0)
+    task = Task("single", RobustOPF(tiny.system()), History(tiny.history(), ["wind"]), Settings())
+    assert task.batch_size == 10
+
+
+def test_the_small_batch_tunes_a_baseline_on_as_many_contexts_as_the_usual_one():
     opf, history = RobustOPF(tiny.system()), History(tiny.history(), ["wind"])
-    default, larger, small = (
+    small, usual, tiniest = (
         Baselines(Task("quantile", opf, history, Settings(batch_size=size, sampler="pooled")))
         .tuned("tuned-percentile")
         .outcomes
-        for size in (None, 20, 2)
+        for size in (10, None, 2)
     )
-    assert default.equals(larger)
-    assert len(small) < len(default)
+    assert small.equals(usual)
+    assert len(tiniest) < len(usual)
