@@ -46,7 +46,7 @@ def test_run_prescribe_and_solve_agree(cli):
     assert reply.status == 0
     methods = json.loads(Path("out/summary.json").read_text())["methods"]
     assert f"{methods['p-all']['operating_cost']:,.0f}" in reply.out
-    assert methods["p-all"]["train_samples"] == 20
+    assert methods["p-all"]["train_samples"] == 40
     assert "train_samples" not in methods["full"]
     Path("next.csv").write_text("demand,W1_forecast,W2_forecast\n1000,100,150\n")
     table = pd.read_csv(io.StringIO(cli("prescribe", "out/policies/p-all.json", "next.csv").out))
