@@ -25,7 +25,7 @@ from training.methods.quantiles import (
 )
 from training.methods.reshaping import as_set
 from training.methods.selection import Choice, ErrorModel, choose_error_model
-from training.methods.task import BATCH_SIZE, SMALL_BATCH_SIZE, Task
+from training.methods.task import SMALL_BATCH_SIZE, Task
 from training.policy.lacking import uses_actuals
 from training.policy.maps import LinearMap
 from training.policy.policy import Policy
@@ -90,9 +90,8 @@ class Baselines:
     @cached_property
     def _tuning(self) -> Conditional:
         """Fewer contexts can pick worse levels, and a weak baseline would flatter training."""
-        if SMALL_BATCH_SIZE <= self.task.batch_size < BATCH_SIZE:
-            return self._sample(FIXED_CONTEXTS)
-        return self.fixed
+        is_tiny = self.task.batch_size < SMALL_BATCH_SIZE
+        return self.fixed if is_tiny else self._sample(FIXED_CONTEXTS)
 
     def _sample(self, count: int) -> Conditional:
         """Of so many periods, or horizons, to be planned."""

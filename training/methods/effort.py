@@ -18,7 +18,10 @@ MOST_WORKERS, MOST_WORKERS_IF_LARGE, LARGE = 8, 4, 5000
 
 
 def solves_to_fit(methods: Iterable[str], settings: Settings) -> int:
-    """Roughly. Tuning a baseline takes as many solves as 100 epochs."""
+    """Roughly. Tuning a baseline takes as many solves as 100 epochs.
+
+    A smaller default batch has slower solves, so it counts as one of the usual size.
+    """
     epochs = EPOCHS if settings.epochs is None else settings.epochs
     batches = {"full": 0, "percentile": 0, "prescribed": 200 + 4 * epochs, "stochastic": 1000}
     batches |= dict.fromkeys(BASELINES, 100)

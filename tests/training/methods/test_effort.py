@@ -1,12 +1,15 @@
 """The default number of workers."""
 
+from unittest.mock import Mock
+
 import pytest
 
 from cases.runs.runner import solves_of
+from pomodel.engine import series
 from sensitivity import Solver
 from tests.support import study
-from training import Settings
-from training.methods.effort import default_count
+from training import Settings, Workers, fit
+from training.methods.effort import default_count, solves_to_fit
 
 
 @pytest.mark.parametrize(
@@ -23,3 +26,12 @@ def test_only_a_long_run_with_our_solvers_takes_the_cores(monkeypatch, name, met
     monkeypatch.setattr("loky.cpu_count", lambda: 3)
     solves = solves_of(study(name), method, Settings(), None)
     assert default_count(study(name).system, Solver(solver), solves) == count
+
+
+def test_the_estimate_is_within_a_factor_of_two_of_the_solves_made(monkeypatch):
+    solve = Mock(wraps=series.solve_point)
+    monkeypatch.setattr(series, "solve_point", solve)
+    case, settings = study("case5"), Settings(epochs=50, batch_size=2)
+    with Workers(1) as workers:
+        fit("single", case.system, case.train, settings, workers=workers)
+    assert 0.5 <= solve.call_count / solves_to_fit(["single"], settings) <= 2
