@@ -6,7 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sensitivity.qp import QP
-from sensitivity.sparse import Array, Mask, total
+from sensitivity.sparse import Array, Mask, Triplets, largest, total
+
+_VANISHING = 1e-7
 
 
 @dataclass(slots=True)
@@ -44,13 +46,14 @@ class Scaling:
 def choose_scaling(qp: QP, magnitudes: Array | None = None) -> Scaling:
     """Scale variables to their typical `magnitudes`, rows to norm 1, and a low price to 1.
 
-    Without magnitudes, they are estimated, and it is the curvature that becomes about 1.
+    Without magnitudes, they are estimated, and it is the curvature that becomes about 1, unless it
+    vanishes beside the prices.
     """
     variable = power_of_two(_estimate_magnitudes(qp) if magnitudes is None else magnitudes)
     curvature = total(qp.P.row, np.abs(qp.P.scaled(variable, variable).value), qp.n)
     slopes = np.abs(qp.q) * variable + curvature
     cost = low_quantile(slopes[qp.q != 0] if qp.q.any() else slopes)
-    if magnitudes is None and curvature.any():
+    if magnitudes is None and largest(curvature) > 1e-20 * cost:
         cost = max(np.sqrt(low_quantile(curvature, 0) * curvature.max()), 1e-3 * curvature.max())
     return Scaling.of(qp, variable, cost)
 
@@ -73,8 +76,9 @@ def _estimate_magnitudes(qp: QP) -> Array:
     limit or round-off has a say.
     """
     m, n, columns = qp.m, qp.n, np.arange(qp.n)
+    A = _without_vanishing(qp.A)
     matrices = [
-        _Entries(qp.A.row, qp.A.col, qp.A.value, 1, 1.0),
+        _Entries(A.row, A.col, A.value, 1, 1.0),
         _Entries(m + n + 1, columns, qp.P.diagonal(), 2, 0.2),
     ]
     roundoff = 1e-12 * abs(qp).activity(np.ones(n))
@@ -92,6 +96,17 @@ def _estimate_magnitudes(qp: QP) -> Array:
         _Entries(m + n, columns, qp.q * start.costs, 1, 1.0),
     ]
     return np.exp2(_fitted(matrices + others, np.append(start.size, 0), m + n + 2)[:n])
+
+
+def _without_vanishing(A: Triplets) -> Triplets:
+    """An entry that vanishes in both its row and its column tells nothing about units.
+
+    The far weights of a Gaussian kernel are such entries, and many enough to mislead the fit.
+    """
+    sizes, in_row, in_column = np.abs(A.value), np.zeros(A.shape[0]), np.zeros(A.shape[1])
+    np.maximum.at(in_row, A.row, sizes)
+    np.maximum.at(in_column, A.col, sizes)
+    return A.where(sizes > _VANISHING * np.minimum(in_row[A.row], in_column[A.col]))
 
 
 class _Start(NamedTuple):

@@ -90,5 +90,6 @@ def least_sizes(qp: QP, x: Array, origin: Offset) -> Array:
 def weighing_as_a_row(A: Triplets, x: Array) -> Array:
     """The largest size at which each variable's term equals all terms of one of its rows."""
     entries, sizes = np.flatnonzero(A.value), x.copy()
-    np.maximum.at(sizes, A.col[entries], (abs(A) @ x)[A.row[entries]] / np.abs(A.value[entries]))
+    weights = np.maximum(np.abs(A.value[entries]), 1e-100)  # Smaller ones would overflow the sizes.
+    np.maximum.at(sizes, A.col[entries], (abs(A) @ x)[A.row[entries]] / weights)
     return sizes

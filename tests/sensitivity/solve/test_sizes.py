@@ -7,9 +7,11 @@ import pyomo.environ as pyo
 import pytest
 from pytest import approx
 from scipy.linalg import hilbert
+from scipy.optimize import linprog
 
-from sensitivity import ConditioningWarning, InfeasibleError, Problem, UnboundedError
+from sensitivity import ConditioningWarning, InfeasibleError, Layer, Problem, UnboundedError
 from tests.nasty import verdict
+from tests.support import IPOPT
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -42,6 +44,42 @@ def test_a_far_limit_that_binds_is_kept():
     model.x.setub(None)
     with pytest.raises(UnboundedError, match="along x"):
         Problem(model).solve()
+
+
+LAGS = np.subtract.outer(range(30), range(30))
+FADING = {
+    "a Gaussian kernel": np.exp(-(LAGS**2)),
+    "a fast decay": np.tril(0.03 ** np.abs(LAGS)),
+    "a slow decay": np.tril(0.3 ** np.abs(LAGS)),
+}
+
+
+@pytest.mark.parametrize("weights", FADING.values(), ids=FADING)
+def test_vanishing_coefficients_set_no_scale(weights):
+    prices, needs = np.random.default_rng(0).uniform(1, 2, (2, 30))
+    model = pyo.ConcreteModel()
+    model.need = pyo.Param(range(30), initialize=dict(enumerate(needs)), mutable=True)
+    model.x = x = pyo.Var(range(30), bounds=(0, 10))
+    model.cover = pyo.Constraint(
+        range(30), rule=lambda m, i: sum(weights[i, j] * x[j] for j in x) >= m.need[i]
+    )
+    model.cost = pyo.Objective(expr=sum(prices[j] * x[j] for j in x))
+    expected = linprog(prices, -weights, -needs, bounds=(0, 10)).x
+    assert Problem(model).solve().variables.tolist() == approx(expected, abs=1e-6)
+    (found,) = Layer(model, inputs=[model.need], outputs=[model.x])(needs)
+    assert found == approx(expected, abs=1e-6)
+
+
+@pytest.mark.parametrize("solver", ["auto", IPOPT])
+@pytest.mark.parametrize("tiny", [1e-200, 1e-310])
+def test_a_coefficient_near_underflow_overflows_nothing(tiny, solver):
+    model = pyo.ConcreteModel()
+    model.x = x = pyo.Var(range(3), bounds=(0, 10))
+    model.first = pyo.Constraint(expr=x[0] + tiny * x[1] >= 3)
+    model.second = pyo.Constraint(expr=x[1] + tiny * x[2] >= 2)
+    model.third = pyo.Constraint(expr=x[1] + x[2] >= 2.5)
+    model.cost = pyo.Objective(expr=x[0] + 2 * x[1] + x[2] + tiny * x[1] ** 2)
+    assert Problem(model, solver=solver).solve().variables.tolist() == approx([3, 2, 0.5])
 
 
 def left_over(room, origin=0):
