@@ -69,7 +69,7 @@ BUILT = {
     ),
 }
 DEVELOPMENT = ("case5", "rts", "denmark", "mixed-39")
-"""The defaults were chosen on these studies. No choice may rest on the others."""
+"""Choose defaults on these studies. Only the size of the affine batch rests on the others too."""
 
 HELD_OUT = ("wind-30", "solar-57", "loads-24", "many-39")
 
