@@ -153,5 +153,6 @@ if __name__ == "__main__":
             "As on the lines that bind": f"{default['against binding lines']:.1f}",
             "Our gradient's error": f"{default['gradient error']:.0e}",
             "Theirs, with ECOS": f"{table['gradient error']['ECOS, all lines']:.1f}",
+            "With Moreau": f"{table['gradient error']['Moreau, all lines']:.0e}",
         }
     publish("speed", pd.DataFrame(rows).T.rename_axis("Study"), "speed")
