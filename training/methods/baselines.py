@@ -37,7 +37,7 @@ from training.sampling.sharpened import with_all
 BASELINES = ("tuned-percentile", "quantile", "reserve-rule", "deployment", "gaussian")
 LEVELS = (0.0005, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5)
 FIXED_CONTEXTS = 200
-"""Training takes as many as are `Task.affordable`. Tuning takes all unless the batch is tiny."""
+"""Training takes as many as are `Task.affordable`. Tuning takes all unless solves are very slow."""
 
 
 class Tuned(NamedTuple):
@@ -90,8 +90,8 @@ class Baselines:
     @cached_property
     def _tuning(self) -> Conditional:
         """Fewer contexts can pick worse levels, and a weak baseline would flatter training."""
-        is_tiny = self.task.batch_size < SMALL_BATCH_SIZE
-        return self.fixed if is_tiny else self._sample(FIXED_CONTEXTS)
+        is_very_slow = self.task.batch_size < SMALL_BATCH_SIZE or self.task.is_large
+        return self.fixed if is_very_slow else self._sample(FIXED_CONTEXTS)
 
     def _sample(self, count: int) -> Conditional:
         """Of so many periods, or horizons, to be planned."""

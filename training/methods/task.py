@@ -109,6 +109,10 @@ class Task:
         return self.settings.risk if self.settings.objective == "chance" else None
 
     @property
+    def is_large(self) -> bool:
+        return len(self.opf.model.participation) > LARGE
+
+    @property
     def batch_size(self) -> int:
         if self.settings.batch_size:
             return self.settings.batch_size
@@ -116,7 +120,7 @@ class Task:
             return BATCH_SIZE_ON_AC
         if self.horizon > 1:
             return int(np.clip(96 // self.horizon, 4, SMALL_BATCH_SIZE))
-        is_slow = self.recourse.real_time.redispatch or len(self.opf.model.participation) > LARGE
+        is_slow = self.recourse.real_time.redispatch or self.is_large
         return SMALL_BATCH_SIZE if is_slow and self.settings.preset != "paper" else BATCH_SIZE
 
     def affordable(self, contexts: int) -> int:

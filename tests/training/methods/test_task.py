@@ -30,10 +30,13 @@ def test_the_batch_follows_the_settings_and_the_horizon(horizon, settings, batch
     assert (task.batch_size, task.affordable(200)) == (batch, sample)
 
 
-def test_a_large_grid_takes_the_small_batch(monkeypatch):
+def test_a_large_grid_takes_the_small_batch_and_tunes_on_fewer_contexts(monkeypatch):
     monkeypatch.setattr("training.methods.task.LARGE", 0)
-    task = Task("single", RobustOPF(tiny.system()), History(tiny.history(), ["wind"]), Settings())
+    monkeypatch.setattr("training.methods.baselines.FIXED_CONTEXTS", 20)
+    history, settings = History(tiny.history(), ["wind"]), Settings(sampler="pooled")
+    task = Task("quantile", RobustOPF(tiny.system()), history, settings)
     assert task.batch_size == 10
+    assert len(Baselines(task).tuned("tuned-percentile").outcomes) == 10
 
 
 def test_the_small_batch_tunes_a_baseline_on_as_many_contexts_as_the_usual_one():
