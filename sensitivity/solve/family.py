@@ -18,6 +18,9 @@ MOST_ROWS = 150
 MOST_ROWS_IF_FREE = 12
 """Free variables, as of cost curves, take a pivot each, so that it is faster much sooner."""
 
+MOST_CURVED = 50
+"""Variables with a quadratic cost take a pivot each too, and each enlarges the inverses."""
+
 
 @dataclass(frozen=True, eq=False)
 class Family:
@@ -96,9 +99,10 @@ def _pivoted(qp: QP) -> tuple[Array, Array, Mask]:
     entries = np.bincount(qp.A.row[is_entry], minlength=m)
     rows, cols = np.flatnonzero(entries > 1), np.flatnonzero(moves)
     has_free = (np.isinf(qp.lower[0, m:]) & np.isinf(qp.upper[0, m:])).any()
+    curved = np.count_nonzero(qp.P.diagonal()[cols])
     if len(rows) > (MOST_ROWS_IF_FREE if has_free else MOST_ROWS) and not qp.P.value.any():
         x, multipliers = highs.one_after_another(qp)
-    elif len(rows) <= MOST_ROWS and (qp.P.row == qp.P.col).all():
+    elif len(rows) <= MOST_ROWS and curved <= MOST_CURVED and (qp.P.row == qp.P.col).all():
         singletons = _Singletons(qp_moving, is_entry & (entries[qp.A.row] == 1))
         kept = np.concatenate([rows, m + cols])
         x[:, cols], multipliers[:, rows] = pivot_together(

@@ -59,6 +59,16 @@ def test_a_wrong_pivot_is_caught_and_solved_again(monkeypatch):
     assert again.values() == pytest.approx(right.values()[:20])
 
 
+def test_many_curved_variables_go_to_the_solver(monkeypatch):
+    model, thetas = family(0, 1)
+    program = Compiler(model).program()
+    pivoted = solve_family(program, thetas, Solver())
+    monkeypatch.setattr("sensitivity.solve.family.MOST_CURVED", 3)
+    solved = solve_family(program, thetas, Solver())
+    assert pivoted.by_solver < solved.by_solver == len(thetas)
+    assert solved.values() == pytest.approx(pivoted.values(), abs=1e-7)
+
+
 def test_moving_costs_go_to_the_solver_and_an_infeasible_member_is_named():
     model, thetas = family(1, 0, count=4)
     model.cost.expr += model.t[0] * model.x[2]
