@@ -16,7 +16,7 @@ from sensitivity.nonlinear.newton import LocalOptimum, polished
 from sensitivity.nonlinear.program import NonlinearCompiler, NonlinearProgram
 from sensitivity.solve.optimum import Optimum
 from sensitivity.solve.solvers import Solver
-from sensitivity.solve.solvers.ipopt import MONOTONE, WARM_START, Ipopt, ScaledIpopt
+from sensitivity.solve.solvers.ipopt import MONOTONE, REDUNDANT_ROWS, WARM_START, Ipopt, ScaledIpopt
 from sensitivity.solve.solvers.method import NoAnswer, Options
 from sensitivity.sparse import Array
 
@@ -155,8 +155,11 @@ class LocalSolver:
         key = str(settings)
         if key not in self._made or self._made[key][0] != solver:
             options = {**settings, **(solver.options if solver.name == "ipopt" else {})}
-            parts = self.program.nlp, self.program.derivatives, options, solver.time_limit
+            parts = self.program.nlp, self.program.derivatives
             sizes = self.program.frame.magnitudes
-            ipopt = Ipopt(*parts) if sizes is None else ScaledIpopt(*parts, sizes)
+            if sizes is None:
+                ipopt = Ipopt(*parts, REDUNDANT_ROWS | options, solver.time_limit)
+            else:
+                ipopt = ScaledIpopt(*parts, options, solver.time_limit, sizes)
             self._made[key] = solver, ipopt
         return self._made[key][1]

@@ -41,6 +41,9 @@ WARM_START = {
 MONOTONE = {"mu_strategy": "monotone"}
 """IPOPT's own default. For a scaled model it is slower, and so only the second try."""
 
+REDUNDANT_ROWS = {"perturb_always_cd": "yes"}
+"""IPOPT may overlook that an equation repeats others. Its multipliers then grow without end."""
+
 _SCALED_SETTINGS = {
     "mu_strategy": "adaptive",
     "mumps_pivot_order": 0,
@@ -67,7 +70,7 @@ class Ipopt:
         try:
             self._solver = casadi.nlpsol("ipopt", "ipopt", nlp, settings)
         except (RuntimeError, NotImplementedError) as error:
-            ours = _QP_SETTINGS | _SCALED_SETTINGS | WARM_START
+            ours = _QP_SETTINGS | _SCALED_SETTINGS | WARM_START | REDUNDANT_ROWS
             given = ", ".join(f"{k}={v!r}" for k, v in options.items() if ours.get(k) != v)
             reason = str(error).rpartition(".cpp:")[2].partition(" ")[2]
             raise SolverUnavailableError(f"IPOPT does not accept {given}. {reason}") from None

@@ -152,3 +152,12 @@ def test_a_qp_has_the_same_derivatives_by_the_nonlinear_path(kind, seed):
             size = np.nanmax(np.abs(theirs), axis=1, keepdims=True, initial=1e-6)
             assert ours / size == pytest.approx(theirs / size, abs=1e-7, nan_ok=True)
     assert list(found.kinks().index) == list(usual.kinks().index)
+
+
+@pytest.mark.parametrize("seed", [18, 33, 72, 90, 123, 141])
+@pytest.mark.parametrize("kind", ["duplicated", "all"])
+def test_a_repeated_equation_does_not_lead_ipopt_astray(kind, seed):
+    model, planted = random_qp(seed, **KINDS[kind])
+    model.never_tight = pyo.Constraint(expr=pyo.sin(model.x[0] / planted[0]) <= 2)
+    found = Problem(model, "ipopt").solve().variables
+    assert found.tolist() == pytest.approx(planted, rel=1e-6)
