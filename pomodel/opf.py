@@ -379,7 +379,7 @@ def checked_periods(
     sets = [zero] * len(contexts) if sets is None else list(sets)
     if not contexts or len(sets) != len(contexts):
         raise InputError(f"There are {len(contexts)} contexts, and {len(sets)} sets for them.")
-    if (system.horizon == 1 and len(contexts) > 1) or (as_horizon and not is_tied(system)):
+    if (system.horizon_length == 1 and len(contexts) > 1) or (as_horizon and not is_tied(system)):
         raise InputError(
             "To plan periods together, give the system a horizon: System(..., horizon=24)."
         )

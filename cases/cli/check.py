@@ -78,7 +78,8 @@ def _network(system: System) -> str:
     if (ties := layout_of(system).ties).are_used:
         ramped = {*ties.rising, *ties.falling}
         more += (
-            f" Periods planned together: {system.horizon:,}. Units that the plan may switch: "
+            f" Periods planned together: {system.horizon_length:,}."
+            " Units that the plan may switch: "
             f"{ties.status.isna().sum():,}; with ramp limits: {len(ramped):,}; "
             f"whose loss is secured: {len(ties.lost):,}. Storage: {len(ties.storage):,}."
         )

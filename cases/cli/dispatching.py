@@ -108,7 +108,7 @@ def _tables(part: Schedule, first: int, check_ac: bool) -> dict[str, pd.DataFram
         tables["storage"] = _long(part, first, "storage", {k: getattr(part, k) for k in names})
     if not part.voltage_pu.empty:
         tables["voltages"] = _long(part, first, "bus", {"voltage_pu": part.voltage_pu})
-    lists = {"outages": bool(part.system.outages), "ramps": part.system.horizon > 1}
+    lists = {"outages": bool(part.system.outages), "ramps": part.system.horizon_length > 1}
     for name, is_wanted in (lists | dict.fromkeys(["ac_check", "ac_violations"], check_ac)).items():
         if is_wanted:
             tables[name] = listed = getattr(part, name).reset_index()

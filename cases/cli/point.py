@@ -43,12 +43,12 @@ def read_points(
 def _periods(point: dict[str, Any], system: System) -> list[dict[str, Any]]:
     """The keys beside `periods` hold for all of them, and a `time` there is that of the first."""
     shared = dict(point)
-    periods = shared.pop("periods", [{}] * system.horizon)
+    periods = shared.pop("periods", [{}] * system.horizon_length)
     if not (isinstance(periods, list) and all(isinstance(each, dict) for each in periods)):
         raise InputError('"periods" must be a list, with an object for each period.')
-    if len(periods) != system.horizon:
+    if len(periods) != system.horizon_length:
         raise InputError(
-            f"It has {len(periods):,} periods, but the horizon is {system.horizon:,}. Give "
+            f"It has {len(periods):,} periods, but the horizon is {system.horizon_length:,}. Give "
             f"--horizon {len(periods)}."
         )
     times = _times(shared, periods, system)
@@ -66,7 +66,7 @@ def _times(
     shared: dict[str, Any], periods: list[dict[str, Any]], system: System
 ) -> list[pd.Timestamp | None]:
     """A horizon that is given no time begins with the network's first snapshot, if it has any."""
-    snapshots = layout_of(system).snapshots if system.horizon > 1 else None
+    snapshots = layout_of(system).snapshots if system.horizon_length > 1 else None
     first = _time(shared["time"]) if "time" in shared else None
     if first is None and snapshots and isinstance(snapshots.weights.index, pd.DatetimeIndex):
         first = snapshots.weights.index[0]
@@ -103,7 +103,7 @@ def _box(point: dict[str, Any], system: System) -> Box:
 
 def _of_the_horizon(contexts: list[Context], system: System) -> list[dict[Any, float]]:
     """The features of each period that depend on the others."""
-    if system.horizon == 1:
+    if system.horizon_length == 1:
         return [{}]
     layout, forecasts = layout_of(system), np.array([each.forecast_mw for each in contexts])
     spare = grid_state(layout, contexts)[SPARE].to_numpy()

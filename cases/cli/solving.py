@@ -32,7 +32,7 @@ EXAMPLE_NOTE = (
 def solution_text(args: Namespace, solver: Solver, grid: dict[str, Any]) -> str:
     if args.snapshots:
         opf = _of_all_snapshots(args, solver, grid, always_tied=False)
-        if opf.system.horizon == 1:
+        if opf.system.horizon_length == 1:
             solved = solve_snapshots(opf)
             return _as_json(solved) if args.json else snapshots_text(solved)
         plan = opf.solve_horizon(snapshot_contexts(opf.system))
@@ -121,6 +121,6 @@ def _of_the_point(
         recourse="affine" if policy is None else policy.recourse,
         plan_on_dc=policy is not None and is_planned_on_dc(policy),
     )
-    if system.horizon > 1:
+    if system.horizon_length > 1:
         return opf.solve_horizon(contexts, sets)
     return opf.solve(contexts[0], sets[0])

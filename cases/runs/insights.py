@@ -46,7 +46,7 @@ def insights_of(results: Results, opfs: OPFs) -> Insights:
     with warnings.catch_warnings(action="ignore"):  # The run gave them.
         if system.outages:
             found = found._replace(outages=_outages(opf, policy, test))
-        if len(opf.model.participation) > EXPLAINED_SHARES or system.horizon > 1:
+        if len(opf.model.participation) > EXPLAINED_SHARES or system.horizon_length > 1:
             return found
         row = int((results.outcomes[best].status == "solved").argmax())
         with suppress(SensitivityError):
@@ -60,8 +60,8 @@ def insights_of(results: Results, opfs: OPFs) -> Insights:
 
 
 def _outages(opf: RobustOPF, policy: Policy, test: History) -> pd.DataFrame:
-    groups = groups_of(test, opf.system.horizon)
-    count = math.ceil(SAMPLED_PERIODS / opf.system.horizon)
+    groups = groups_of(test, opf.system.horizon_length)
+    count = math.ceil(SAMPLED_PERIODS / opf.system.horizon_length)
     chosen = np.unique(np.linspace(0, len(groups) - 1, count).astype(int))
     part = test.take(np.concatenate([groups[k] for k in chosen]))
     table = part.table.drop(columns=[f"{name}_actual" for name in test.resources])

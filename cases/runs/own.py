@@ -79,7 +79,7 @@ def _default_methods(study: Study, settings: Settings, has_own_opf: bool) -> lis
         names = [*PAPER_METHODS]
     elif study.system.ac:
         names = ["quantile", "prescribed"] if has_own_opf else [*DC_METHODS, "prescribed"]
-    elif study.system.horizon > 1:
+    elif study.system.horizon_length > 1:
         names = [*WITH_A_HORIZON]
     else:
         names = [name for name in METHODS if name != "gaussian"]  # It is slow, and rarely wins.

@@ -63,7 +63,7 @@ class System:
     prices: Prices = field(default_factory=Prices)
     contingencies: Sequence[str] | str = ()
     zones: str | Mapping[str, Sequence[Any]] | None = None
-    horizon: int = 1
+    horizon: int | None = None
     commitment: str | None = None
     quick_start: Sequence[str] = ()
     reserve_minutes: float | None = None
@@ -88,7 +88,10 @@ class System:
         checks.instance(self.contingencies, Iterable, "contingencies", call)
         if not isinstance(self.contingencies, str):
             vars(self).update(contingencies=tuple(map(label, self.contingencies)))
-        vars(self).update(checked_rules(rules_of(self))._asdict())
+        rules = checked_rules(rules_of(self))._asdict()
+        if self.horizon is None:
+            del rules["horizon"]
+        vars(self).update(rules)
         network = _without_replaced(self.network, self.resources)
         resources = tuple(_sized(as_placed(each), network) for each in self.resources)
         vars(self).update(network=network, resources=resources)
@@ -109,6 +112,11 @@ class System:
     def resource_names(self) -> list[str]:
         """The names of the resources, in their order."""
         return [resource.name for resource in self.resources]
+
+    @property
+    def horizon_length(self) -> int:
+        """The number of periods in one plan. That is `horizon`, or 1 while that is left open."""
+        return 1 if self.horizon is None else self.horizon
 
     @property
     def outages(self) -> list[str]:
@@ -227,7 +235,7 @@ def as_placed(resource: Resource) -> Resource:
 def _check_fits_ac(system: System) -> None:
     is_open = Ties(system.network, Rules(commitment=system.commitment)).are_used
     unsupported = {
-        "a horizon": system.horizon > 1,
+        "a horizon": system.horizon_length > 1,
         "contingencies": system.contingencies,
         "generator_outages": system.generator_outages,
         "quick_start": system.quick_start,
@@ -304,7 +312,8 @@ def _warn_of_unused_rules(system: System) -> None:
 
 
 def rules_of(system: System) -> Rules:
-    return Rules(*(getattr(system, name) for name in Rules._fields))
+    given = {name: getattr(system, name) for name in Rules._fields}
+    return Rules(**(given | {"horizon": system.horizon_length}))
 
 
 def is_tied(system: System) -> bool:

@@ -85,7 +85,7 @@ def checked_past(periods: History | pd.DataFrame, site: Site, read: Read | None 
     """Periods to learn from. A DataFrame is put in order of time."""
     history = _as_history(periods, site)
     history = in_order(history) if isinstance(periods, pd.DataFrame) else history
-    if history.time is None and site.system is not None and site.system.horizon > 1:
+    if history.time is None and site.system is not None and site.system.horizon_length > 1:
         raise InputError(
             "To learn with a horizon, the history needs times. Made-up data have none."
         )

@@ -355,7 +355,7 @@ def contexts(history: History, system: System, rows: Index) -> list[Context]:
     found = contexts_of(layout, Given(forecast, total, by_bus, changes, snapshots, place))
     if not layout.ties.are_used:
         return found
-    begins, follows, hours = horizons_of(history, system.horizon, rows)
+    begins, follows, hours = horizons_of(history, system.horizon_length, rows)
     return [
         with_step(each, hours=hours, label=history.label(row), begins=begins[k], follows=follows[k])
         for k, (each, row) in enumerate(zip(found, rows, strict=True))

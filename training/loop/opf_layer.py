@@ -53,7 +53,7 @@ class OPFLayer:
         ranges = [(-each.forecast_mw, capacity - each.forecast_mw) for each in contexts]
         sets = list(map(self.shape, outputs, ranges))
         columns = errors, contexts, sets, list(map(self.memory.suggest, contexts, sets))
-        share = 1 if self.opf.system.horizon > 1 else math.ceil(len(sets) / pool.count)
+        share = 1 if self.opf.system.horizon_length > 1 else math.ceil(len(sets) / pool.count)
         parts = horizons_in(contexts, share)
         self.replies = pool.in_chunks(partial(differentiate, self.loss), self.opf, columns, parts)
         losses, slopes = np.full(len(sets), np.nan), np.zeros_like(outputs)

@@ -181,7 +181,7 @@ def each_epoch(
     checks.instance(recipe, Recipe, "recipe", call)
     history = checked_history(run.policy, history, opf.system, actuals=True)
     features = run.policy.features(history, run.policy.demand_shares)
-    groups = groups_of(history, opf.system.horizon)
+    groups = groups_of(history, opf.system.horizon_length)
     run.planned_epochs, limits = recipe.epochs, (recipe.clip, recipe.max_gradient)
     while run.epochs < (recipe.epochs if until is None else min(until, recipe.epochs)):
         began, progress = time.perf_counter(), run.epochs / recipe.epochs

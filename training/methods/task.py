@@ -98,7 +98,7 @@ class Task:
 
     @property
     def horizon(self) -> int:
-        return self.opf.system.horizon
+        return self.opf.system.horizon_length
 
     @property
     def recourse(self) -> Recourse:

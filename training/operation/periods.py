@@ -51,8 +51,8 @@ def schedules(
 ) -> Iterator[Schedule]:
     actuals, labels = _actuals(history), _labels(history)
     columns, real_time = _columns(opf), RealTime(redispatch=True, replay=_replay_rows)
-    horizons, planning = horizons_of(history, opf.system.horizon), Planning(carries=True)
-    if opf.system.horizon > 1:
+    horizons, planning = horizons_of(history, opf.system.horizon_length), Planning(carries=True)
+    if opf.system.horizon_length > 1:
         _warn_of_gaps(history, horizons.follows)
     for run in runs_of(horizons.begins, PERIODS):
         rows = np.arange(run.start, run.stop)

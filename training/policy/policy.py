@@ -420,7 +420,7 @@ def check_opf(policy: Policy, opf: RobustOPF) -> None:
     check_policy(policy)
     checks.instance(opf, RobustOPF, "opf", "policy.opf(system)")
     policy.check_fits(opf.system)
-    check_lead(policy.features.names, opf.system.horizon)
+    check_lead(policy.features.names, opf.system.horizon_length)
     if policy.shape.set_type is not opf.set_type:
         raise InputError(
             f"The policy needs an OPF with set_type={policy.shape.set_type.__name__}, "

@@ -168,9 +168,9 @@ def in_waves(
     results: list[Any] = []
     chunk = min(max(math.ceil(len(history) / 4), SHORTEST_CHUNK), LONGEST_CHUNK)
     # A wave bounds the memory that a long history on a large network needs.
-    for wave in runs_of(horizons_of(history, opf.system.horizon).begins, 128 * chunk):
+    for wave in runs_of(horizons_of(history, opf.system.horizon_length).begins, 128 * chunk):
         points = contexts(history, opf.system, np.arange(wave.start, wave.stop))
-        parts = horizons_in(points, chunk if opf.system.horizon == 1 else 1)
+        parts = horizons_in(points, chunk if opf.system.horizon_length == 1 else 1)
         own = [points, *(column[wave] for column in columns)]
         results += pool_of(workers).in_chunks(assess, opf, own, parts, progress)
     return results

@@ -45,8 +45,8 @@ def with_state(history: History, system: System) -> pd.DataFrame:
     """The table with the columns of `grid_state`. Making them also checks every period."""
     parts = [grid_state(layout_of(system), part) for part in each_part(history, system)]
     state, table = pd.concat(parts, ignore_index=True).fillna(0.0), history.table
-    if system.horizon > 1:
-        spare, horizons = state[SPARE].to_numpy(), horizons_of(history, system.horizon).rows
+    if system.horizon_length > 1:
+        spare, horizons = state[SPARE].to_numpy(), horizons_of(history, system.horizon_length).rows
         state = state.join(peaks(layout_of(system), spare, history.forecast_mw, horizons))
     kept = table.drop(columns=[name for name in table if is_state(name)])
     found = pd.concat([kept, state.set_axis(table.index)], axis=1)
@@ -63,7 +63,7 @@ def checked_grid(history: History, system: System, where: str) -> pd.DataFrame:
             warn(layout.snapshots.first_is_used())
         elif history.time is not None and (history.timezone or "UTC") != "UTC":
             warn(f"Snapshots have no zone, so the network's are taken to be in {history.time.tz}.")
-    has_state = system.horizon > 1 or any(map(is_state, history.table))
+    has_state = system.horizon_length > 1 or any(map(is_state, history.table))
     if not (has_state or has_changes(history, system)):
         for _ in each_part(history, system) if layout.demand_buses else ():
             pass  # A demand's forecast must fit the other columns of demand.
