@@ -47,6 +47,7 @@ from pomodel.errors import listing, warn
 from pomodel.grid.readers.packages import is_packaged
 from sensitivity import Solver
 from training import History, Policy, Schedule, Settings, Workers, load_policy
+from training.data.default_horizon import with_default_horizon
 from training.data.gate import Site, site_of
 from training.methods.effort import default_count
 from training.operation.schedule import ac_troubles, ac_verdict, stacked, troubles
@@ -216,11 +217,11 @@ def dispatch(args: Namespace) -> None:
     folder, system = None if args.out is None else Path(args.out), system_of(file, policy.resources)
     if folder is not None:
         check_free(folder, args.overwrite)
-    opf = policy.opf(system, _solver(args))
     request = request_for(system, policy.covariates, None)
     if demand_columns(policy.details, policy.features.names):
         request = request._replace(demand_mw=None)  # The history had its own, so these must too.
     contexts = _contexts(args, policy, request, file, actuals=folder is not None)
+    opf = policy.opf(with_default_horizon(system, contexts), _solver(args))
     parts: Iterable[Schedule] = dispatched(policy, opf, contexts, args.check_ac)
     if args.write_network is not None:
         source = locate(file.network, file.path.parent)

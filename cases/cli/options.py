@@ -163,7 +163,8 @@ def _grid_and_solver(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("the grid, in the place of the study's keys").add_argument
     text = "the outages to secure against: all, none, or LINE,LINE,..."
     add("--contingencies", type=partial(_outages, ["all"]), metavar="LINES", help=text)
-    add("--horizon", type=int, metavar="N", help="plan so many periods together")
+    text = "plan so many periods together (a day, if the grid has ramps, storage or commitment)"
+    add("--horizon", type=int, metavar="N", help=text)
     add("--ac", action="store_true", default=None, help="use AC physics in the place of DC")
     text = "the losses of generators to secure against: largest, all, none, or UNIT,UNIT,..."
     units = partial(_outages, ["all", "largest"])

@@ -38,7 +38,7 @@ class StudyFile:
     angle_limits: bool
     snapshot: Any
     real_units: bool
-    horizon: int
+    horizon: int | None
     commitment: str | None
     quick_start: list[str]
     reserve_minutes: float | None
@@ -267,6 +267,7 @@ _KEYS: Mapping[str, tuple[Callable[[Any, str], Any], Any]] = {
     "snapshot": (_typed((str, int, date), "a snapshot of the network"), None),
     "real_units": (_flag, False),
     **{key: (_of_horizons, default) for key, default in Rules()._asdict().items()},
+    "horizon": (_of_horizons, None),
     "unit": (_named_rows(UNIT_COLUMNS), pd.DataFrame()),
     "storage": (_named_rows(STORAGE_COLUMNS), pd.DataFrame()),
     "zones": (_typed((str, dict), "the name of a column, or a table of buses"), None),

@@ -36,7 +36,8 @@ class System:
         zones: The groups of buses that results are added up for: a column of the network's buses,
             such as "area", or the buses of each, as in `{"north": [1, 2]}`.
         horizon: The number of periods that are planned together, with ramps and storage. A day's
-            worth follows local days.
+            worth follows local days. By default it is a local day if the periods have times and
+            the grid has ramps, storage or committable units, and otherwise 1.
         commitment: "optimise" lets the plan switch every committable unit. With "given", each has
             the status of its `on_` column or of its PyPSA network, and is otherwise on. By default,
             the plan switches those that have no status. An `on_` column always wins.
@@ -303,8 +304,6 @@ def _warn_if_counted_twice(network: Network, resources: Sequence[Resource]) -> N
 
 def _warn_of_unused_rules(system: System) -> None:
     units = system.network.units
-    if note := layout_of(system).ties.left_out():
-        warn(note)
     if system.reserve_minutes is not None and np.isinf(units[RAMPS[:2]]).all(axis=None):
         warn("reserve_minutes has no effect, since no generator has a ramp limit.")
     if system.commitment == "optimise" and not units.committable.any():
@@ -314,6 +313,11 @@ def _warn_of_unused_rules(system: System) -> None:
 def rules_of(system: System) -> Rules:
     given = {name: getattr(system, name) for name in Rules._fields}
     return Rules(**(given | {"horizon": system.horizon_length}))
+
+
+def needs_a_horizon(system: System) -> bool:
+    """Whether it leaves `horizon` open, though ramps, storage or a commitment link its periods."""
+    return system.horizon is None and layout_of(system).ties.left_out() is not None
 
 
 def is_tied(system: System) -> bool:

@@ -14,6 +14,7 @@ from pomodel.engine.memory import Memory
 from pomodel.engine.series import Failure
 from sensitivity.sparse import Array, Index
 from training.data.blocks import groups_of
+from training.data.default_horizon import check_horizon_is_set
 from training.data.history import History, contexts
 from training.loop.losses import Loss
 from training.loop.opf_layer import OPFLayer, Reply, as_loss
@@ -180,6 +181,7 @@ def each_epoch(
     call = "Recipe(loss=ExceedanceCost(), sampler=…, optimiser=Adam())"
     checks.instance(recipe, Recipe, "recipe", call)
     history = checked_history(run.policy, history, opf.system, actuals=True)
+    check_horizon_is_set(opf.system, history)
     features = run.policy.features(history, run.policy.demand_shares)
     groups = groups_of(history, opf.system.horizon_length)
     run.planned_epochs, limits = recipe.epochs, (recipe.clip, recipe.max_gradient)

@@ -11,6 +11,7 @@ from pomodel import Box, Deployment, Ellipsoid, InputError, RobustOPF, System, c
 from pomodel.errors import unknown
 from pomodel.opf import sealed
 from sensitivity import Solver
+from training.data.default_horizon import check_horizon_is_set, with_default_horizon
 from training.data.gate import checked_past, site_of
 from training.data.history import History
 from training.loop.trainer import Recipe, Training
@@ -105,6 +106,7 @@ def fit(
     checks.instance(settings, Settings, "settings", call)
     count, is_ours = 1, isinstance(opf, System)
     if isinstance(opf, System):
+        opf = with_default_horizon(opf, history)
         solves = 0 if isinstance(method, Rule) else solves_to_fit([method], settings)
         count = default_count(opf, Solver("auto"), solves)
         opf = partial(_built, opf, checked_recourse(opf, settings.recourse))
@@ -131,6 +133,7 @@ def checked_task(
         raise InputError(f"These settings need an OPF with recourse={settings.recourse!r}.")
     checked_recourse(opf.system, opf.recourse)
     history = checked_past(history, site_of(opf.system))
+    check_horizon_is_set(opf.system, history)
     needed = set_type(method, replace(settings, set=settings.set or set_name(opf.set_type)))
     name = method.name if isinstance(method, Rule) else method
     if opf.set_type is not needed:

@@ -20,6 +20,7 @@ from pomodel.horizon.steps import runs_of, with_step
 from pomodel.opf import compile_opf, plans_on_dc
 from pomodel.sets import intervals
 from sensitivity.sparse import Array, Index, Mask
+from training.data.default_horizon import check_horizon_is_set
 from training.data.history import History, contexts, horizons_of
 from training.data.zones import zone
 from training.operation.schedule import EMERGENCIES, Replay, Schedule
@@ -49,6 +50,7 @@ def schedules(
     sets_of: Callable[[History], list[UncertaintySet]],
     check_ac: bool,
 ) -> Iterator[Schedule]:
+    check_horizon_is_set(opf.system, history)
     actuals, labels = _actuals(history), _labels(history)
     columns, real_time = _columns(opf), RealTime(redispatch=True, replay=_replay_rows)
     horizons, planning = horizons_of(history, opf.system.horizon_length), Planning(carries=True)

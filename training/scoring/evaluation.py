@@ -16,6 +16,7 @@ from pomodel.engine.series import Planning
 from pomodel.errors import unknown, warn
 from pomodel.horizon.steps import horizons_in, runs_of
 from sensitivity.sparse import Array
+from training.data.default_horizon import check_horizon_is_set, with_default_horizon
 from training.data.history import History, contexts, horizons_of
 from training.policy.lacking import lacking_notes
 from training.policy.policy import Policy, check_opf, check_policy, checked_history
@@ -100,9 +101,11 @@ def evaluate(
         ```
     """
     check_policy(policy)
-    opf = policy.opf(opf) if isinstance(opf, System) else opf
+    if isinstance(opf, System):
+        opf = policy.opf(with_default_horizon(opf, history))
     check_opf(policy, opf)
     history = checked_history(policy, history, opf.system, actuals=errors is None)
+    check_horizon_is_set(opf.system, history)
     for note in lacking_notes(policy.features, history):
         warn(note)
     if recourse not in (None, *RECOURSE):
