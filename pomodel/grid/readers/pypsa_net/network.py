@@ -38,7 +38,13 @@ from pomodel.grid.readers.pypsa_net.units import (
 )
 
 
-def from_pypsa(n: Any, snapshot: Any = None, *, scenario: str | None = None) -> Network:
+def from_pypsa(
+    n: Any,
+    snapshot: Any = None,
+    *,
+    scenario: str | None = None,
+    global_constraints: str | None = None,
+) -> Network:
     """The network of a PyPSA network, with PyPSA's names.
 
     Storage, ramp limits and commitment count in full in a `System` with a `horizon`. Extendable
@@ -62,6 +68,7 @@ def from_pypsa(n: Any, snapshot: Any = None, *, scenario: str | None = None) -> 
         snapshot: One of `n.snapshots`, to use in all periods. By default each period takes the
             snapshot at its time, and the network's tables show the first.
         scenario: One of `n.scenarios`, if the network is stochastic.
+        global_constraints: "ignore" leaves out the network's global constraints.
 
     Raises:
         InputError: An active element cannot be modelled, such as a link with three ends.
@@ -70,9 +77,13 @@ def from_pypsa(n: Any, snapshot: Any = None, *, scenario: str | None = None) -> 
         raise InputError(
             f"Expected a pypsa.Network, not {type(n).__name__}. For a file, use read_network."
         )
+    if global_constraints not in (None, "ignore"):
+        raise unknown("global_constraints", global_constraints, ["ignore"])
     n = of_scenario(n, scenario)
     check_bus_count(len(n.components["Bus"].static))
     tables = tables_at(n, snapshot)
+    if global_constraints == "ignore":
+        tables["GlobalConstraint"] = tables["GlobalConstraint"][:0]
     tables["Generator"] = with_commitment(n, tables["Generator"])
     refuse_unmodelled(n, tables)
     _refuse_unknown_buses(tables)
