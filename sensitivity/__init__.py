@@ -11,6 +11,7 @@ from sensitivity.errors import (
     SensitivityError,
     SolverError,
     SolverUnavailableError,
+    TimeLimitError,
     UnboundedError,
     ZeroGradientWarning,
 )
@@ -36,6 +37,7 @@ __all__ = [
     "SolverError",
     "SolverUnavailableError",
     "Sweep",
+    "TimeLimitError",
     "UnboundedError",
     "ZeroGradientWarning",
 ]

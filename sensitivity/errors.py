@@ -37,6 +37,10 @@ class SolverError(SensitivityError):
     """No solver gave a point that passes the KKT check."""
 
 
+class TimeLimitError(SensitivityError):
+    """A time limit is used up. It is no `SolverError`, since it says nothing about the model."""
+
+
 class SolverUnavailableError(SensitivityError, ValueError):
     """The solver is unknown or not installed, or it rejects an option."""
 

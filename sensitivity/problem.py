@@ -81,7 +81,8 @@ class Problem:
             InfeasibleError: No point satisfies all constraints. In an LP or a QP, those that it
                 names conflict by more than 1e-11 of their terms, and about 1e-9 of your units.
             UnboundedError: The objective improves without end, along the variables that it names.
-            SolverError: No method gave a point that passes the check, or the time is up.
+            SolverError: No method gave a point that passes the check.
+            TimeLimitError: The solver's `time_limit` is used up.
         """
         analysis = self._analysis(self._current().parameters.current())
         analysis.report()
