@@ -127,7 +127,7 @@ def our_cost(network):
 
 def compare(path, theirs):
     """The verdict, the relative difference, and our cost."""
-    network = read_network(path, dc_lines=True, angle_limits=True)
+    network = read_network(path)
     ours = our_cost(network)
     if ours is None and theirs is None:
         return "WRONG" if is_feasible(network) else "infeasible", 0.0, ours
@@ -136,9 +136,9 @@ def compare(path, theirs):
     difference = abs(ours - theirs) / abs(theirs)
     if difference > TOLERANCE:
         return "WRONG", difference, ours
-    plain = our_cost(read_network(path))
+    plain = our_cost(read_network(path, dc_lines=False, angle_limits=False))
     matters = plain is None or abs(plain - ours) > TOLERANCE * abs(ours)
-    return "equal" if matters else "equal, as without the options", difference, ours
+    return "equal" if matters else "equal, as without DC lines and angle limits", difference, ours
 
 
 def main(part=""):

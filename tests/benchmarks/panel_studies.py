@@ -85,7 +85,7 @@ def panel_study(name, seed, denmark):
 
 def built_study(name):
     design = BUILT[name]
-    network = read_network(locate(f"pglib:{design.network}"))
+    network = read_network(locate(f"pglib:{design.network}"), angle_limits=False)
     nominal = network.buses.demand_mw.sum()
     load = series("load")[0].sum(axis=1)
     low, high = design.demand

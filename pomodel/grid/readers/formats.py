@@ -44,15 +44,15 @@ SUFFIXES = (".m", ".mat", ".json", ".nc", *_NOT_READ)
 def read_network(
     path: PathLike,
     *,
-    dc_lines: bool = False,
-    angle_limits: bool = False,
+    dc_lines: bool = True,
+    angle_limits: bool = True,
     snapshot: Any = None,
+    scenario: str | None = None,
+    global_constraints: str | None = None,
     real_units: bool = False,
     ac: bool = False,
 ) -> Network:
     """Read a network from a file, which is parsed and never executed. Nothing is downloaded.
-
-    Each part that is left out, such as a DC line, gives a `DataWarning`.
 
     - A MATPOWER file may have 100 MB, and 200 MB unpacked.
     - A pandapower `.json` file may have 200 MB. Only tables, numbers and characteristic curves are
@@ -63,8 +63,8 @@ def read_network(
       need commas and decimal points. Blank rows and spaces around cells are dropped, and an empty
       cell has PyPSA's default. A misspelt column such as `P nom`, text in place of a number, and a
       series in another order than the snapshots are refused.
-    - Of a PyPSA network's scenarios, the first is read. Components and piecewise curves that the
-      installed PyPSA does not know are refused, since it would skip them.
+    - Components and piecewise curves that the installed PyPSA does not know are refused, since it
+      would skip them.
     - A pickle is refused, and so is PyPSA's `.h5`, which may hold one. Save JSON or netCDF instead.
     - A PSS/E `.raw` or `.rawx` file is refused, since it has no costs. Convert it with MATPOWER's
       `psse2mpc`, fill in `mpc.gencost`, and save it with `savecase`.
@@ -77,11 +77,14 @@ def read_network(
         angle_limits: Whether to read the limits on angle differences of a MATPOWER network.
             Those of pandapower and PyPSA networks are always read, as are their DC lines.
         snapshot: The snapshot of a PyPSA network to use in all periods. By default each period
-            takes the one at its time, and any other solve takes the first, with a warning.
+            takes the one at its time, and a period without one is refused if it needs a value that
+            differs between the snapshots.
+        scenario: The scenario to read of a stochastic PyPSA network.
+        global_constraints: "ignore" leaves out the global constraints of a PyPSA network.
         real_units: Whether to read the units of an RTS-GMLC network as its tables have them, with
             PV, hydro and the battery. By default they are simplified as in the paper.
-        ac: Whether a MATPOWER network is read as an AC OPF takes it: with its angle limits, and
-            with any lines that have resistance but no reactance. The AC tables are always read.
+        ac: Whether a MATPOWER network is read as an AC OPF takes it, with any lines that have
+            resistance but no reactance. The AC tables are always read.
 
     Raises:
         InputError: The file cannot be read exactly.
@@ -101,13 +104,15 @@ def read_network(
         raise InputError(f"real_units is only for RTS-GMLC, which {path} is not.")
     if suffix == ".nc" or is_csv_folder(path):
         n = read_pypsa(path)
-        if len(scenarios := n.scenarios) > 1:
-            warn(f"{path} has {len(scenarios):,} scenarios. The first, {scenarios[0]}, is read.")
         with _naming(path):
-            network = from_pypsa(n, snapshot, scenario=next(iter(scenarios), None))
+            network = from_pypsa(
+                n, snapshot, scenario=scenario, global_constraints=global_constraints
+            )
         return network if suffix else _from_tables(network, path)
     if snapshot is not None:
         raise InputError(f"{path} is no PyPSA network, so it has no snapshots.")
+    if scenario is not None:
+        raise InputError(f"{path} is no PyPSA network, so it has no scenarios.")
     if is_packaged(str(path)) and not Path(path).exists():
         if is_example_net(str(path)):
             return from_pandapower(example_net(str(path).partition(":")[2]))
@@ -121,7 +126,7 @@ def read_network(
     if Path(path).is_dir():
         network = read_rts_gmlc(path, dc_lines)
         return _from_tables(with_real_units(network, path) if real_units else network, path)
-    return _read_matpower(path, dc_lines, angle_limits or ac, ac)
+    return _read_matpower(path, dc_lines, angle_limits, ac)
 
 
 def _from_tables(network: Network, path: PathLike) -> Network:
@@ -163,7 +168,7 @@ def _read_matpower(path: PathLike, dc_lines: bool, angle_limits: bool, ac: bool)
         with np.errstate(all="ignore"):
             case = parse_mat(data) if binary else parse_m(text)
             network = matpower_network(case, dc_lines, angle_limits, ac)
-            notes = left_out(case, network, dc_lines, angle_limits)
+            notes = left_out(case, network, dc_lines)
             notes += ac_notes(case) if ac else []
     except InputError as error:
         placed = re.match(r"line \d|\w+ row \d", str(error))

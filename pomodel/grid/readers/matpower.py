@@ -54,14 +54,12 @@ def matpower_network(case: Case, dc_lines: bool, angle_limits: bool, ac: bool) -
     )
 
 
-def left_out(case: Case, network: Network, dc_lines: bool, angle_limits: bool) -> list[str]:
+def left_out(case: Case, network: Network, dc_lines: bool) -> list[str]:
     """Notes on what bears on a dispatch, but is not in the network as it is in the case."""
     rows = pd.Index([int(name.removeprefix("L")) - 1 for name in network.lines.index], dtype=int)
     notes = link_notes(case, network.links, dc_lines)
     if extras := [name for name in ("A", "N") if case.holds(name)]:
         notes.append(f"its user constraints or costs (field {listing(extras)}) are left out.")
-    if not angle_limits:
-        notes += _angle_notes(case, rows, network.lines)
     return notes + _rating_notes(case, rows, network.lines) + _bus_notes(case, network)
 
 
@@ -178,25 +176,3 @@ def _checked_angle_limits(case: Case, rows: pd.Index) -> pd.DataFrame:
         "ANGMIN (column 12) of line L{} must be below its ANGMAX. Use -360 and 360 for no limit.",
     )
     return limits
-
-
-def _angle_notes(case: Case, rows: pd.Index, lines: pd.DataFrame) -> list[str]:
-    """θ_from − θ_to = flow · x + shift, so a line's rating bounds its angle too."""
-    limits = _angle_limits(_angle_columns(case, rows)).set_axis(lines.index)
-    swing = np.degrees(lines.limit_mw * lines.reactance.abs() / BASE_MVA)
-    below = lines.shift_deg - swing < limits.min_angle_deg
-    above = lines.shift_deg + swing > limits.max_angle_deg
-    known = limits.notna().all(axis=1)
-    notes = []
-    if len(tight := lines.index[known & (below | above)]):
-        notes.append(
-            f"angle-difference limits are left out, though on line {listing(tight, 3)} they are "
-            "tighter than the rating. Include them with --angle-limits, or angle_limits=True."
-        )
-    if len(unread := lines.index[~known]):
-        notes.append(
-            f"angle-difference limits are left out. Those of line {listing(unread, 3)} cannot be "
-            "read, so they may be tighter than the rating. To include them, write them as numbers "
-            "and use --angle-limits, or angle_limits=True."
-        )
-    return notes

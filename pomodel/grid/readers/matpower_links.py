@@ -1,6 +1,5 @@
 """The DC lines of a MATPOWER case as links, by the conventions of MATPOWER's `toggle_dcline`."""
 
-import numpy as np
 import pandas as pd
 
 from pomodel.errors import listing
@@ -46,21 +45,11 @@ def _at_from_bus(limit: pd.Series, dcline: pd.DataFrame) -> pd.Series:
 def link_notes(case: Case, links: pd.DataFrame, dc_lines: bool) -> list[str]:
     """The DC lines that are left out, and those whose loss can be a gain."""
     notes = []
-    if not dc_lines and case.holds("dcline"):
-        table = case.fields["dcline"]
-        has_status = isinstance(table, np.ndarray) and table.shape[1] > 2
-        count = np.count_nonzero(case.matrix("dcline")[:, 2] > 0) if has_status else None
-        if count != 0:
-            which = f"its DC lines ({count})" if count else "its DC lines"
-            notes.append(
-                f"{which} are left out, as in MATPOWER's default. Include them with --dc-lines, "
-                "or dc_lines=True."
-            )
     for name in ("dcbranch", "branchdc"):
-        if case.holds(name):
+        if dc_lines and case.holds(name):
             notes.append(
                 f"its DC grid (field {name}) is left out, as in MATPOWER. To include its lines, "
-                "write them as rows of mpc.dcline and use --dc-lines, or dc_lines=True."
+                "write them as rows of mpc.dcline."
             )
     loss_at_low = links.loss_mw + links.loss_share * links.pmin_mw
     loss_at_high = links.loss_mw + links.loss_share * links.pmax_mw

@@ -110,7 +110,7 @@ def read_buses(folder: Path) -> pd.DataFrame:
     return table.set_index("Bus ID")
 
 
-def read_rts_gmlc(path: PathLike, dc_lines: bool = False) -> Network:
+def read_rts_gmlc(path: PathLike, dc_lines: bool) -> Network:
     """Thermal units with pmin 0 at their first incremental price; the lines; peak load."""
     folder = data_folder(path)
     texts, numbers = ["UID", "From Bus", "To Bus"], ["X", "Tr Ratio", "Cont Rating"]
@@ -167,7 +167,6 @@ def _emergency_limits(path: Path, cells: pd.Series) -> pd.Series:
 def _links(path: Path) -> pd.DataFrame:
     """Each carries up to its `MW Load` either way without loss, as in MATPOWER's case_RTS_GMLC."""
     if not path.exists():
-        warn(f"{path}: no such file, so the network has no DC lines.")
         return pd.DataFrame()
     table = read_table(path, ["UID", "From Bus", "To Bus"], ["MW Load"], optional=["Control Mode"])
     modes = table["Control Mode"].dropna().astype(str).str.strip()

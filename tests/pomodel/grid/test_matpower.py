@@ -13,7 +13,7 @@ import pytest
 from pytest import approx
 from scipy.io import savemat
 
-from pomodel import DataWarning, InfeasibleError, InputError, RobustOPF, System, read_network
+from pomodel import InfeasibleError, InputError, RobustOPF, System, read_network
 from pomodel.grid.readers.m_parser import parse_m
 from tests.benchmarks.networks import is_feasible, package
 from tests.support import DATA
@@ -68,7 +68,7 @@ def assert_is_awkward(network):
 
 @pytest.mark.parametrize("row", list(REFERENCE.itertuples()), ids=list(REFERENCE.file))
 def test_cost_and_prices_match_matpower(row):
-    dispatch = solve(read_network(packaged(row.file)))
+    dispatch = solve(read_network(packaged(row.file), dc_lines=False, angle_limits=False))
     assert dispatch.objective == approx(row.cost, rel=1e-6)
     prices = dispatch.buses.price
     if [prices.min(), prices.max()] != approx([row.min_price, row.max_price], abs=1e-3):
@@ -239,20 +239,6 @@ def test_total_pmin_above_demand(read):
     with pytest.raises(InfeasibleError, match="pmin exceeds demand by 26 MW"):
         solve(network)
     assert not is_feasible(network) and is_feasible(read(AWKWARD))
-
-
-def test_what_is_left_out_gives_a_warning(read):
-    with pytest.warns(DataWarning, match=r"case_RTS_GMLC.m: its DC lines \(1\) are left out"):
-        matpower("case_RTS_GMLC")
-    with pytest.warns(DataWarning, match="angle-difference limits .* L1 "):
-        read(edited("-360 360", "-5 5"))
-    with pytest.warns(DataWarning, match="user constraints"):
-        read(AWKWARD + "mpc.A = sparse(1, 1, 1);")
-
-
-@pytest.mark.filterwarnings("error")
-def test_limits_that_cannot_bind_give_no_warning(read):
-    assert_is_awkward(read(edited("-360 360", "-30 30") + "mpc.dcline = [];"))
 
 
 @pytest.mark.parametrize("compress", [False, True])

@@ -26,7 +26,7 @@ from tests.small_cases import (
 
 pytestmark = pytest.mark.filterwarnings("error::pomodel.DataWarning")
 
-BOTH = {"dc_lines": True, "angle_limits": True}
+NEITHER = {"dc_lines": False, "angle_limits": False}
 MATPOWER = {  # From python -m tests.benchmarks.octave.
     "link in reverse with losses": 3867.5,
     "link forced into reverse": 4840.416667,
@@ -59,50 +59,49 @@ def first_angles(network):
 @pytest.mark.parametrize("name", MATPOWER)
 def test_costs_match_matpower(read, name):
     warnings.simplefilter("ignore", DataWarning)
-    assert cost(read(CASES[name], **BOTH)) == approx(MATPOWER[name], rel=1e-6)
+    assert cost(read(CASES[name])) == approx(MATPOWER[name], rel=1e-6)
 
 
 def test_shipped_cases_match_matpower():
-    network = read_network("pglib:case3_lmbd__sad", angle_limits=True)
+    network = read_network("pglib:case3_lmbd__sad")
     assert cost(network) == approx(5849.884383, rel=1e-6)
     file = package("matpower") / "lib/t/t_case9_dcline.m"
-    with pytest.warns(DataWarning, match="--angle-limits"):
-        network = read_network(file, dc_lines=True)
+    network = read_network(file, angle_limits=False)
     assert list(network.links.index) == ["DC1", "DC2", "DC4"]
     assert cost(network) == approx(6376.217923, rel=1e-6)
-    assert is_feasible(network) and not is_feasible(read_network(file, **BOTH))
+    assert is_feasible(network) and not is_feasible(read_network(file))
 
 
-def test_without_the_options_notes_name_them(read):
-    with pytest.warns(DataWarning) as notes:
-        network = read(CASES["angle and link"])
-    assert "DC lines (1)" in str(notes[0].message) and "--dc-lines" in str(notes[0].message)
-    assert "line L1" in str(notes[1].message) and "--angle-limits" in str(notes[1].message)
+def test_dc_lines_and_angle_limits_are_left_out_only_on_request(read):
+    network = read(CASES["angle and link"])
+    assert list(network.links.index) == ["DC1"] and first_angles(network) == (-2, 2)
+    network = read(CASES["angle and link"], **NEITHER)
     assert network.links.empty and first_angles(network) == (-np.inf, np.inf)
+    assert cost(network) == approx(cost(read(ring())))
 
 
-def test_the_options_need_no_such_data(read):
-    assert read(ring(), **BOTH).links.empty
-    assert read(with_link(dcline(1, 3, 0, 9, status=0), "2 0 0 2 1 0"), **BOTH).links.empty
+def test_a_file_needs_no_dc_lines_or_angle_limits(read):
+    assert read(ring()).links.empty
+    assert read(with_link(dcline(1, 3, 0, 9, status=0), "2 0 0 2 1 0")).links.empty
     short = ring(branch=[row.removesuffix(" -360 360") for row in RING["branch"]])
-    assert first_angles(read(short, **BOTH)) == (-np.inf, np.inf)
+    assert first_angles(read(short)) == (-np.inf, np.inf)
 
 
 def test_a_negative_limit_holds_at_the_to_bus(read):
     with pytest.warns(DataWarning, match="DC1 can make power"):
-        link = read(with_link(dcline(3, 1, -50, 25, 1, 0.04)), dc_lines=True).links.loc["DC1"]
+        link = read(with_link(dcline(3, 1, -50, 25, 1, 0.04))).links.loc["DC1"]
     assert link.pmin_mw - link.loss_mw - link.loss_share * link.pmin_mw == approx(-50)
     assert (link.from_bus, link.to_bus, link.pmax_mw) == ("3", "1", 25)
 
 
 def test_a_straight_curve_is_a_price(read):
-    link = read(CASES["link with a straight curve"], dc_lines=True).links.loc["DC1"]
+    link = read(CASES["link with a straight curve"]).links.loc["DC1"]
     assert (link.energy_price, link.fixed_cost) == (5, 9)
 
 
 def test_a_link_to_an_isolated_bus_is_left_out(read):
     text = ring(bus=[*RING["bus"], bus(5, 4, 9)], dcline=[dcline(1, 5, 0, 9), dcline(1, 3, 0, 9)])
-    assert list(read(text, dc_lines=True).links.index) == ["DC2"]
+    assert list(read(text).links.index) == ["DC2"]
 
 
 def test_code_on_dc_lines_is_followed(read):
@@ -110,19 +109,19 @@ def test_code_on_dc_lines_is_followed(read):
         "c = idx_dcline; mpc.dcline(1, c.PMAX) = 7; mpc.dcline(:, c.QMINF) = limit(1);\n"
         "mpc = toggle_dcline(mpc, 'on');"
     )
-    assert read(CASES["link"] + code, dc_lines=True).links.pmax_mw["DC1"] == 7
+    assert read(CASES["link"] + code).links.pmax_mw["DC1"] == 7
 
 
 def test_a_mat_file_gives_the_same(read, tmp_path):
     text = CASES["link with a quadratic cost"].replace("-360 360", "-2 3")
     savemat(tmp_path / "ring.mat", {"mpc": parse_m(text).fields | {"version": "2"}})
-    from_mat, from_m = read_network(tmp_path / "ring.mat", **BOTH), read(text, **BOTH)
+    from_mat, from_m = read_network(tmp_path / "ring.mat"), read(text)
     assert from_mat.links.equals(from_m.links) and from_mat.lines.equals(from_m.lines)
 
 
 def test_a_dc_grid_is_left_out_even_with_the_option(read):
     with pytest.warns(DataWarning, match="DC grid .*branchdc"):
-        read(ring(branchdc=["1 2 0.05"]), dc_lines=True)
+        read(ring(branchdc=["1 2 0.05"]))
 
 
 LINK = dcline(1, 3, 0, 25)
@@ -148,9 +147,8 @@ REFUSED = [
 @pytest.mark.parametrize(("text", "message"), REFUSED, ids=[message for _, message in REFUSED])
 def test_a_fault_stops_only_the_option_that_needs_it(read, text, message):
     with pytest.raises(InputError, match=f"ring.m.*{message}"):
-        read(text, **BOTH)
-    warnings.simplefilter("ignore", DataWarning)
-    assert len(read(text).lines) == 4
+        read(text)
+    assert len(read(text, **NEITHER).lines) == 4
 
 
 @pytest.mark.parametrize(
@@ -168,21 +166,15 @@ def test_a_fault_stops_only_the_option_that_needs_it(read, text, message):
 )
 def test_angle_limits_are_those_of_makeaang(read, written, limits):
     text = with_first_line(branch(1, 2, 0.1, angles=written))
-    assert first_angles(read(text, angle_limits=True)) == limits
-
-
-@pytest.mark.parametrize("angles", ["-30 0", "0 30", "0 360", "-360 0", "NaN 30"])
-def test_an_angle_limit_that_may_bind_gives_a_note(read, angles):
-    with pytest.warns(DataWarning, match="line L1 .*--angle-limits"):
-        read(with_first_line(branch(1, 2, 0.1, "50 0 0", angles=angles)))
+    assert first_angles(read(text)) == limits
 
 
 def test_the_flows_in_a_solved_case_of_version_1_are_no_angles(read):
     solved = ring(branch=[row.replace("-360 360", "-9 4 9 -4") for row in RING["branch"]])
-    assert first_angles(read(solved, angle_limits=True)) == (-9, 4)
+    assert first_angles(read(solved)) == (-9, 4)
     unmarked = solved.replace("mpc.version = '2';", "").replace(" 0" * 11 + ";", ";")
     for text in (solved.replace("'2'", "'1'"), unmarked):
-        assert first_angles(read(text, angle_limits=True)) == (-np.inf, np.inf)
+        assert first_angles(read(text)) == (-np.inf, np.inf)
 
 
 def emergency_limit(network):

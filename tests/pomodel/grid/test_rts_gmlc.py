@@ -31,10 +31,10 @@ def edited(name, old, new):
 
 
 def test_the_data_set_has_one_link_and_short_term_ratings():
-    network = read_network("rts-gmlc:", dc_lines=True)
+    network = read_network("rts-gmlc:")
     assert list(network.links.loc["DC1", :"fixed_cost"]) == ["113", "316", -100, 100, 0, 0, 0, 0, 0]
     assert list(network.lines.loc["A1", ["limit_mw", "emergency_limit_mw"]]) == [175, 200]
-    assert read_network("rts-gmlc:").links.empty
+    assert read_network("rts-gmlc:", dc_lines=False).links.empty
 
 
 SAVED = {
@@ -82,12 +82,11 @@ def test_a_bad_short_term_rating_counts_as_not_given(read, cell):
         ("MW Load", "MW", "lacks the column 'MW Load'"),
     ],
 )
-def test_a_bad_dc_line_is_refused_only_with_the_option(read, old, new, message):
+def test_a_bad_dc_line_is_refused_unless_dc_lines_are_left_out(read, old, new, message):
     with pytest.raises(InputError, match=message):
         read(edited("dc_branch", old, new))
     assert read(edited("dc_branch", old, new), dc_lines=False).links.empty
 
 
 def test_a_folder_without_dc_lines(read):
-    with pytest.warns(DataWarning, match="dc_branch.csv: no such file"):
-        assert read({name: FILES[name] for name in ("bus", "gen", "branch")}).links.empty
+    assert read({name: FILES[name] for name in ("bus", "gen", "branch")}).links.empty
