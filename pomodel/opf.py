@@ -15,7 +15,7 @@ from pomodel.engine.screening import Screen, solve_screened
 from pomodel.errors import InputError, unknown, warn
 from pomodel.grid.layout import Layout
 from pomodel.grid.resources import Context, lines_out
-from pomodel.grid.system import System, context_at, is_tied, layout_of
+from pomodel.grid.system import System, context_at, is_tied, layout_of, needs_a_horizon
 from pomodel.horizon.commitment import committed
 from pomodel.horizon.explanation import when
 from pomodel.horizon.result import HorizonDispatch, search_sentence, solved_horizon
@@ -102,6 +102,8 @@ class RobustOPF:
         self._regularization = checks.number(regularization, "regularization", 0, 1e3)
         self._recourse = recourse
         self._layout = layout = layout_of(system)
+        if needs_a_horizon(system):
+            warn(str(layout.ties.left_out()))
         self._built_for = system, set_type, layout.reserve_prices.copy()
         self._zero = set_type.zero(len(system.resources))
         monitored = _monitored(layout, lines)
@@ -191,7 +193,8 @@ class RobustOPF:
 
         Raises:
             InfeasibleError: No plan exists. The message names the periods and the limits.
-            SolverError: No plan was found in time, or none that passes the KKT check.
+            SolverError: No plan was found that passes the KKT check.
+            TimeLimitError: `mip_seconds` ran out before any plan was found.
         """
         contexts, sets = checked_periods(self.system, contexts, sets, self._zero, hours)
         for uncertainty in sets:

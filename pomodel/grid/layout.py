@@ -98,6 +98,8 @@ class Layout:
         self.out, lines = out, self.network.lines
         self.power_flow = PowerFlow(self.network.buses.index, lines, out)
         self.limits = Limits(lines, self.power_flow, self._contingencies)
+        if len(self.limits.outages.lines) and (cause := getattr(self.network, "no_outages", None)):
+            raise InputError(cause)
         self.island = self.power_flow.island
         self.islands = range(self.island.max() + 1)
 

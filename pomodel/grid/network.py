@@ -102,6 +102,7 @@ _COLUMNS: dict[str, dict[str, Any]] = {
         "conductance": 0.0,
         "tap": 1.0,
         "reactance": np.nan,
+        "shift_deg": np.nan,
     },
     "AC generator": {
         "bus": _REQUIRED,
@@ -178,7 +179,8 @@ class Network:
             from `min_voltage_pu` to `max_voltage_pu`. A `reference` bus has the angle 0.
         ac_lines: `resistance` is required. The total `charging` and `conductance` to ground are 0
             by default. All three are per unit on 100 MVA. `tap` is the ratio at the from-bus, 1 by
-            default. A `reactance` here takes the place of the line's own, divided by its tap.
+            default. A `reactance` here takes the place of the line's own, divided by its tap, and
+            a `shift_deg` that of its shift.
         ac_generators: `qmin_mvar` and `qmax_mvar` are required. In a power flow, a generator holds
             its bus at its `voltage_pu`. Without one, it gives `output_mvar`, 0 by default. A row of
             another name that has a `bus` is a source of reactive power alone, such as a condenser.

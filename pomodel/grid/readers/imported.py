@@ -30,6 +30,8 @@ class ImportedNetwork(Network):
         nets_starts: Whether a unit's ramps in a start and in a stop are as PyPSA states them.
         untied: Why no horizon can be planned, if none can.
         no_ac: What AC cannot model, if the network has any such part.
+        no_ac_opf: What only the AC OPF cannot model, if the network has any such part.
+        no_outages: Why it cannot be secured against outages, if it cannot.
     """
 
     nameplate_mw: Mapping[str, float] = field(default_factory=dict)
@@ -42,6 +44,8 @@ class ImportedNetwork(Network):
     nets_starts: bool = False
     untied: str | None = None
     no_ac: str | None = None
+    no_ac_opf: str | None = None
+    no_outages: str | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
