@@ -27,7 +27,7 @@ from pomodel.stochastic import StochasticOPF
 from pomodel.yardstick.result import StochasticDispatch
 from sensitivity import InfeasibleError, SolverError
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "ACCheck",

@@ -9,12 +9,9 @@ import pandas as pd
 import pytest
 
 from cases import load_results, load_study, read_contexts
-from cases.runs.digests import model_digest
-from pomodel import RobustOPF
 from tests.support import DATA
 from training import load_policy
 from training.loop.checkpoint import load_checkpoint
-from training.loop.trainer import progress_of
 
 pytestmark = pytest.mark.usefixtures("no_plots")
 
@@ -102,7 +99,7 @@ def test_a_version_1_run_of_prescribed_goes_on_with_its_own_set(cli):
         for folder in (V1 / "run-prescribed", Path("old"))
     )
     assert (len(finished["records"]), finished["records"][:5]) == (10, saved["records"])
-    assert finished["policy"]["shape"] == saved["policy"]["shape"]
+    assert set(pd.read_csv("old/scores.csv").set) == {"Budget"}
     scores = pd.read_csv("old/scores.csv", index_col="epoch").operating_cost
     assert scores.index[0] == 5 and scores.min() < scores[5]
 
@@ -121,12 +118,8 @@ def test_a_version_3_run_resumes(cli):
     assert all(new[key] == old[key] for key in ("features", "map", "details"))
 
 
-def test_a_version_4_run_resumes_with_its_pinned_generators(cli):
+def test_a_version_4_checkpoint_goes_on_from_its_weights(cli):
     saved = load_checkpoint(V4 / "run/checkpoints/prescribed.json").training
-    progress = progress_of(saved)
-    assert (len(progress.memory.screens), len(progress.memory.sample)) == (8, 20)
-    assert progress.memory.sample[0].pins[[5, 4, 0]].tolist() == [-1, 0, 1]
-    assert 0 < progress.memory.sample[0].basis.mean() < 1
     shutil.copytree(V4 / "run", "old")
     assert cli("run", V4 / "study.toml", "--out", "old", "--resume").status == 0
     finished = load_checkpoint("old/checkpoints/prescribed.json").training
@@ -149,11 +142,12 @@ def test_a_version_3_record_of_a_version_4_study_resumes(cli):
     assert json.loads(Path("old/summary.json").read_text())["outages"] == ["L1"]
 
 
-def test_an_older_record_resumes_with_a_warning_if_a_file_was_edited(cli):
+@pytest.mark.parametrize(("name", "role"), [("study.toml", "study"), ("actuals.csv", "history")])
+def test_an_older_record_is_refused_if_a_file_was_edited(cli, name, role):
     shutil.copytree(V3, "old")
-    Path("old/study.toml").write_text((V3 / "study.toml").read_text() + "# edited")
+    Path("old", name).write_bytes((V3 / name).read_bytes() + b"\n")
     reply = cli("run", "old/study.toml", "--out", "old/run", "--resume")
-    assert (reply.status, "study file is not the one" in reply.err) == (0, True)
+    assert (reply.status, f"the {role} file is not the one" in reply.err) == (2, True)
 
 
 def test_a_version_5_policy_and_study_keep_their_demand_their_zones_and_the_grids_state(cli):
@@ -162,14 +156,6 @@ def test_a_version_5_policy_and_study_keep_their_demand_their_zones_and_the_grid
     pd.testing.assert_frame_equal(pd.read_csv(io.StringIO(reply.out)), expected)
     assert load_policy(V6 / "policy.json").resources[1].buses == ("3",)
     assert load_study(V6 / "study.toml").system.zones == {"east": [3]}
-
-
-def test_the_model_of_a_grid_that_never_changes_has_the_hash_that_stored_runs_have():
-    """These are from release 064d59b."""
-    system = load_study("case5").system
-    for recourse, digest in (("affine", "b2305b24"), ("redispatch", "b1283aa5")):
-        opf = RobustOPF(system, recourse=recourse, lines=["L1", "L2"])
-        assert model_digest(opf).startswith(digest)
 
 
 def test_a_version_6_policy_keeps_its_lead_its_ensemble_and_its_fallback(cli):

@@ -45,18 +45,16 @@ def solution_text(args: Namespace, solver: Solver, grid: dict[str, Any]) -> str:
 
 
 def explained_text(args: Namespace, solver: Solver, grid: dict[str, Any]) -> str:
-    """An empty box is a kink of every reserve, so the text starts from an example in its place.
-
-    The JSON does not, since programs count on its point being that of `solve`.
-    """
+    """An empty box is a kink of every reserve, so an example takes its place by default."""
     if args.snapshots:
         opf = _of_all_snapshots(args, solver, grid, always_tied=True)
         return _explained(args, opf.solve_horizon(snapshot_contexts(opf.system)))
     system, regularization = load_system(args.study, **grid)
-    box, note = _box(args, system), ""
-    if system.resources and not (box or args.json or args.point or args.policy):
+    box = _box(args, system)
+    note = ""
+    if system.resources and not (box or args.point or args.policy):
         box = {"half_width_mw": (EXAMPLE_SHARE * system.context().forecast_mw).tolist()}
-        note = f"{EXAMPLE_NOTE}\n\n"
+        note = "" if args.json else f"{EXAMPLE_NOTE}\n\n"
     return note + _explained(args, _of_the_point(args, solver, system, regularization, box))
 
 

@@ -81,9 +81,7 @@ class Job:
 
     def tested(self, method: str, own: OwnMethod | Rule | None) -> Checkpoint:
         state, real_time = self.fitted(method, own), self.real_time
-        # A checkpoint of format version 1 has no cost under redispatch, so it is tested again.
-        wanted = "redispatch_cost" if real_time.affine and real_time.redispatch else "status"
-        if state.outcomes is not None and wanted in state.outcomes:
+        if state.outcomes is not None:
             return state
         policy, test = state.training.policy, self.study.test
         opf = self.opfs.of(policy)

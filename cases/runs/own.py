@@ -40,9 +40,6 @@ Chosen = dict[str, OwnMethod | Rule | None]
 WITH_A_HORIZON = ("reserve-rule", "deployment", "quantile", "prescribed")
 """Each method takes far longer then, so only the strongest run by default."""
 
-_TAKEN_NAMES = set(METHODS) - {"deployment", "gaussian"}
-"""A user's function may have those two, since earlier releases allowed them."""
-
 
 def named_methods(
     given: Methods | None, study: Study, settings: Settings, has_own_opf: bool = False
@@ -63,7 +60,7 @@ def named_methods(
             if name == STOCHASTIC:
                 check_alone(study.system)
         elif not METHOD_NAME.fullmatch(name) or (
-            name in _TAKEN_NAMES and not isinstance(function, Saved)
+            name in METHODS and not isinstance(function, Saved)
         ):
             raise InputError(
                 f"{name!r} cannot name a method of your own. Choose a new name that suits a file, "

@@ -9,31 +9,25 @@ from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from typing import Any
 
-from cases.runs.digests import data_digest, model_digest, periods_digest
+from cases.runs.digests import changed_data, data_digests, edited_files, model_digest
 from cases.runs.own import Chosen, OPFs
 from cases.studies.study import STOCHASTIC, Study
 from pomodel import InputError, __version__
-from pomodel.errors import listing, warn
-from pomodel.files import read_json, write_json
+from pomodel.errors import warn
+from pomodel.files import write_json
 from pomodel.grid.system import is_tied, rules_of
 from sensitivity import Solver
 from sensitivity.solve.integers import integer_solver
 from training import METHODS, Rule, Settings
 from training.methods.on_dc import DC_METHODS
-from training.policy.policy_file import check_version
+from training.migrations import RUN_RECORD
 from training.settings import own_parts
 
-FORMAT, VERSION = "pomodel-run", 6
 RECORD = "run.json"
 OWN_KEYS = {"model_sha256", "own_methods", "own_parts"}
 """A record has any of these only if the run has code of the user's."""
 
 _LIBRARIES = ("numpy", "scipy", "pandas", "pyomo", "highspy", "piqp", "ipyopt", "casadi")
-_DIGESTS = {
-    "data_sha256": "the study's network, outages, prices or history have changed",
-    "periods_sha256": "the history's times, zone or columns have changed",
-    "model_sha256": "the OPF's model is not the one that it began with",
-}
 
 
 def describe(study: Study, settings: Settings, opfs: OPFs, methods: Chosen) -> dict[str, Any]:
@@ -50,8 +44,7 @@ def describe(study: Study, settings: Settings, opfs: OPFs, methods: Chosen) -> d
         "regularization": opfs.first.regularization,
         "solver": {"name": solver.name, "options": dict(solver.options)},
         "inputs": dict(study.inputs),
-        "data_sha256": data_digest(study),
-        "periods_sha256": periods_digest(study),
+        **data_digests(study),
         "study_defaults": dict(study.training),
         "versions": versions,
     }
@@ -84,21 +77,18 @@ def write_record(folder: Path, record: Mapping[str, Any], resume: bool) -> None:
             record = {**record, "own_methods": list(names)}
         if "rules" in saved:
             record = {**record, "rules": saved["rules"] | record.get("rules", {})}
-    write_json(folder / RECORD, {"format": FORMAT, "version": VERSION, **record})
+    write_json(folder / RECORD, {**RUN_RECORD.header, **record})
 
 
 def read_record(folder: Path) -> dict[str, Any] | None:
     path = folder / RECORD
     if not path.exists():
         return None
-    record = read_json(path, "run record")
-    check_version(record, path, FORMAT, VERSION)
+    record = RUN_RECORD.read(path)
     try:
-        if record["version"] == 1:  # That version knew no other recourse.
-            record["settings"] = {**record["settings"], "recourse": "affine"}
         Settings(**record["settings"])
         Solver(**record["solver"])
-        dict(record.get("study_defaults", {}))
+        dict(record["study_defaults"] or {})
         if not set(record["methods"]) <= {*METHODS, *DC_METHODS, STOCHASTIC, *own_names(record)}:
             raise ValueError("it lists unknown methods")
     except (KeyError, TypeError, ValueError) as error:
@@ -111,37 +101,42 @@ def own_names(record: Mapping[str, Any]) -> list[str]:
 
 
 def _check_same(folder: Path, saved: Mapping[str, Any], record: Mapping[str, Any]) -> None:
-    is_old = "periods_sha256" not in saved
-    if is_old:  # Before version 3, a record had neither of these.
-        saved = {key: record[key] for key in ("periods_sha256", "study_defaults")} | dict(saved)
-    old, new = _choices(saved), _choices(record)
-    changes = [
-        f"{key} was {old.get(key, 'not set')}, not {new.get(key, 'left open')}"
-        for key in old | new
-        if old.get(key) != new.get(key)
-    ]
+    changes = _changed_choices(saved, record)
     for name, rule in record.get("rules", {}).items():
         if saved.get("rules", {}).get(name, rule) != rule:
             changes.append(f"the rule {name} has changed")
-    others = [text for key, text in _DIGESTS.items() if saved.get(key) != record.get(key)]
-    if changes or others:
+    changes += [*edited_files(saved, record["inputs"]), *changed_data(saved, record)][:1]
+    if changes:
         raise InputError(
-            f"The run in {folder} cannot be resumed: {'; '.join([*changes, *others[:1]])}. "
+            f"The run in {folder} cannot be resumed: {'; '.join(changes)}. "
             "Restore that, or start a new run in another --out."
         )
-    before = {role: entry.get("sha256") for role, entry in saved.get("inputs", {}).items()}
-    edited = [role for role, now in record["inputs"].items() if before.get(role) != now["sha256"]]
-    if is_old and edited:
+    has_only_files = "study" in saved["inputs"] and "model_sha256" not in saved
+    if saved["data_sha256"] is None and not has_only_files:
         warn(
-            f"The {listing(edited)} file is not the one that the run in {folder} began with. The "
-            "run keeps its settings, and its record is too old to show whether the times changed."
+            f"The run in {folder} was begun by an earlier release, so what was made in Python for "
+            "it cannot be compared with what is given now. It is taken to be the same."
         )
+
+
+def _changed_choices(saved: Mapping[str, Any], record: Mapping[str, Any]) -> list[str]:
+    old = _choices(saved)
+    new = _choices(record)
+    # Without a hash of the data, the record may come from a release with other defaults.
+    keys = old if saved["data_sha256"] is None else old | new
+    return [
+        f"{key} was {old.get(key, 'not set')}, not {new.get(key, 'left open')}"
+        for key in keys
+        if old.get(key) != new.get(key)
+    ]
 
 
 def _choices(record: Mapping[str, Any]) -> dict[str, Any]:
     choices = asdict(Settings(**record["settings"]))
     choices |= record.get("own_parts", {}) | record.get("planning", {})
     choices |= {key: record.get(key) for key in ("regularization", "folds", "ac")}
+    choices["an OPF of your own"] = "model_sha256" in record
     choices["the solver"] = record["solver"]["name"]
     choices |= {f"the solver's {k}": v for k, v in record["solver"].get("options", {}).items()}
-    return choices | {f"the study's {k}": v for k, v in record["study_defaults"].items()}
+    of_the_study = record["study_defaults"] or {}
+    return choices | {f"the study's {k}": v for k, v in of_the_study.items()}

@@ -20,11 +20,11 @@ from cases.studies.study import Study
 from pomodel.errors import listing
 from sensitivity.analyse.display import as_html
 from training import Settings, Training, compare
+from training.migrations import SUMMARY
 from training.policy.lacking import lacking_notes
 from training.recourse import RECOURSE
 from training.scoring.comparison import gaps, solved_by_all
 
-FORMAT, VERSION = "pomodel-summary", 1
 _SUCCESS = {"selection": "trained", "calibration": "certified"}
 
 
@@ -171,8 +171,7 @@ class Results:
             if training.loss is not None:
                 entry.update(train_seconds=training.seconds, train_samples=training.samples)
         return {
-            "format": FORMAT,
-            "version": VERSION,
+            **SUMMARY.header,
             **self._record,
             "methods": methods,
             "yardstick": self._yardstick_summary(),

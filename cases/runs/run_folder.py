@@ -93,8 +93,8 @@ def free_folder(name: str) -> Path:
 
 
 def last_folder(name: str, source: str) -> Path | None:
-    """The latest of them with a run of this study. Earlier releases went by the file's name."""
-    folders = [*_numbered(Path(source).stem), *_numbered(name)]
+    """The latest of results/NAME, results/NAME-2, … that has a run of this study."""
+    folders = _numbered(name)
     return next((folder for folder in reversed(folders) if _is_run_of(source, folder)), None)
 
 

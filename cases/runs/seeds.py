@@ -8,10 +8,11 @@ from scipy.special import stdtrit
 
 from cases.runs.csv_output import to_csv
 from cases.runs.drafts import drafted
-from cases.runs.results import FORMAT, VERSION, Results
+from cases.runs.results import Results
 from cases.runs.run_folder import tables_of, working_folder
 from cases.studies.study import Study
 from pomodel.files import write_atomically, write_json
+from training.migrations import SUMMARY
 
 _AVERAGED = [
     "operating_cost", "penalised_cost", "exceedance_rate", "redispatch_cost", "gap",
@@ -42,7 +43,7 @@ def _write_tables(name: str, table: pd.DataFrame, seeds: list[int], folder: Path
     write_atomically(folder / "seeds.csv", to_csv(table.reset_index()))
     means = over_seeds(table)
     summary = {"seeds": seeds, "methods": means.to_dict("index")}
-    write_json(folder / "summary.json", {"format": FORMAT, "version": VERSION, **summary})
+    write_json(folder / "summary.json", SUMMARY.header | summary)
     write_seeds_report(name, means, seeds, folder)
 
 

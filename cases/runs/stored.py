@@ -8,17 +8,17 @@ from typing import Any
 
 import pandas as pd
 
-from cases.runs.digests import data_digest
+from cases.runs.digests import changed_data, data_digests, edited_files
 from cases.runs.folds import in_folds
-from cases.runs.results import FORMAT, VERSION, Results
+from cases.runs.results import Results
 from cases.studies.loading import BUNDLED, load_study
 from cases.studies.study import STOCHASTIC, Study
 from pomodel import DataWarning, InputError
-from pomodel.files import PathLike, read_json, read_text
+from pomodel.files import PathLike, read_text
 from training import Settings, Training
 from training.loop.checkpoint import load_checkpoint
+from training.migrations import SUMMARY
 from training.policy.own_maps import MapFactory
-from training.policy.policy_file import check_version
 from training.scoring.evaluation import with_numbers
 
 _MOST_MB = 2000
@@ -62,8 +62,7 @@ def load_results(
     folder, kinds = Path(folder), list(kinds)
     if not (folder / "summary.json").exists():
         raise InputError(f"{folder} holds no finished run: it has no summary.json.")
-    summary = read_json(folder / "summary.json", "summary")
-    check_version(summary, folder / "summary.json", FORMAT, VERSION)
+    summary = SUMMARY.read(folder / "summary.json")
     if "seeds" in summary:
         raise InputError(f"{folder} has a run for each seed. Open one of its folders seed-N.")
 
@@ -78,7 +77,7 @@ def load_results(
         has_yardstick = (folder / "yardstick.csv").exists()
         results = Results(
             _study_of(summary, folder, study),
-            Settings(**{"recourse": "affine"} | summary["settings"]),
+            Settings(**summary["settings"]),
             trainings(folder),
             outcomes,
             _table(folder / "yardstick.csv") if has_yardstick else None,
@@ -107,7 +106,10 @@ def _study_of(summary: dict[str, Any], folder: Path, given: Study | None) -> Any
     try:
         study = given or _loaded(summary, folder)
         study = in_folds(study, summary["folds"])[0] if "folds" in summary else study
-        if data_digest(study) != summary["data_sha256"]:
+        changes = changed_data(summary, data_digests(study))
+        if given is None:
+            changes += edited_files(summary, study.inputs)
+        if changes:
             raise InputError(f"The study's data are not those of the run in {folder}.")
     except InputError as error:
         if given is not None:

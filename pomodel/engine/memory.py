@@ -61,7 +61,7 @@ class Memory:
         return screen._replace(lines=tuple(sorted(lines)))
 
     def of_sample(self, count: int) -> list[Screen]:
-        """None are known for a sample of another size, as an earlier release's may have been."""
+        """The screens of a fixed sample of so many contexts. None are known for another size."""
         return self.sample if len(self.sample) == count else []
 
     def add_sample(self, screens: Sequence[Screen | None]) -> None:
@@ -79,7 +79,8 @@ class Memory:
 
     @classmethod
     def restored(cls, content: dict[str, Any]) -> "Memory":
-        recent, sample = content["memory"], content.get("screens", [])
+        recent = content["memory"]
+        sample = content["screens"]
         return cls(np.array(recent["keys"]), _screens(recent["screens"]), _screens(sample))
 
 
@@ -118,8 +119,7 @@ def _stored(screens: Iterable[Screen]) -> list[Any]:
 
 def _screens(stored: list[Any]) -> list[Screen]:
     screens = []
-    for lines, providers, guess, *since_version_4 in stored:
-        pins, basis = since_version_4 or (None, None)
+    for lines, providers, guess, pins, basis in stored:
         start = None if guess is None else Guess(*map(np.array, guess))
         pins = None if pins is None else _from_digits(pins, zero="1")
         basis = None if basis is None else _from_digits(basis, zero="0").astype(bool)

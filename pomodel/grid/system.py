@@ -312,7 +312,7 @@ def _warn_of_unused_rules(system: System) -> None:
 
 def rules_of(system: System) -> Rules:
     given = {name: getattr(system, name) for name in Rules._fields}
-    return Rules(**(given | {"horizon": system.horizon_length}))
+    return Rules(**given)._replace(horizon=system.horizon_length)
 
 
 def needs_a_horizon(system: System) -> bool:

@@ -9,15 +9,15 @@ import pandas as pd
 
 from pomodel import InputError
 from pomodel.engine.memory import Memory
-from pomodel.files import PathLike, read_json, to_json, write_json
+from pomodel.files import PathLike, to_json, write_json
 from training.loop.losses import CVaR, ExceedanceCost
 from training.loop.redispatch_loss import RedispatchCost
 from training.loop.trainer import Progress, Training, progress_of
+from training.migrations import CHECKPOINT
 from training.policy import policy_file
 from training.policy.own_maps import MapFactory
 from training.scoring.evaluation import with_numbers
 
-FORMAT, VERSION = "pomodel-checkpoint", 4
 _LOSSES = (CVaR, ExceedanceCost, RedispatchCost)
 _PLAIN = ("samples", "seconds", "fallbacks", "infeasible", "failed")
 
@@ -45,7 +45,7 @@ def save_checkpoint(checkpoint: Checkpoint, path: PathLike) -> None:
     }
     if table is not None:
         content["outcomes"] = table.astype(object).where(table.notna(), None).to_dict("split")
-    header = {"format": FORMAT, "version": VERSION, "sha256": _digest(content)}
+    header = CHECKPOINT.header | {"sha256": _digest(content)}
     write_json(path, header | {"content": content}, indent=None)
 
 
@@ -76,13 +76,12 @@ def load_checkpoint(
 
 def _verified_content(path: PathLike) -> dict[str, Any]:
     try:
-        data = read_json(path, "checkpoint")
-        policy_file.check_version(data, path, FORMAT, VERSION)
+        data = CHECKPOINT.read_as_stored(path)
         if data.get("sha256") != _digest(data.get("content")):
             raise InputError(f"{path} is damaged: its checksum does not match.")
     except InputError as error:
         raise InputError(f"{error} Delete that file to train its method afresh.") from None
-    return data["content"]
+    return CHECKPOINT.migrated(data, path)["content"]
 
 
 def _digest(content: Any) -> str:

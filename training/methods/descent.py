@@ -92,6 +92,15 @@ def descend(
     return best
 
 
+def first_epoch(run: Training) -> int:
+    """The epoch at which the run's first descent began, or else the one at which it will begin.
+
+    That is 0 unless the run came with weights that were trained in some other way.
+    """
+    descents = progress_of(run).state.get("descents", ())
+    return min(map(int, descents), default=run.epochs)
+
+
 def _descent(run: Training, start: Policy, epoch: int) -> Descent:
     progress, state = progress_of(run), Descent(start.map.weights, epoch, FIRST_STEP)
     saved = progress.state.setdefault("descents", {})

@@ -9,10 +9,10 @@ from training.data.blocks import split
 from training.data.grid_state import state_names
 from training.data.history import History
 from training.loop.optimisers import SteadyAdam
-from training.loop.trainer import Recipe, Training, progress_of
+from training.loop.trainer import Recipe, Training
 from training.methods.baselines import Baselines, Tuned
 from training.methods.calibration import calibrate, calibration_split
-from training.methods.descent import FIRST_STEP, descend, shared_out
+from training.methods.descent import FIRST_STEP, descend, first_epoch, shared_out
 from training.methods.judging import is_better
 from training.methods.on_dc import LEARNED_ON_DC, PLANNED_ON_DC, begins_on_dc, on_dc
 from training.methods.quantiles import conditional
@@ -25,7 +25,6 @@ from training.policy.trained_on import trained_on
 
 AC_EPOCHS = 40
 WITH_STATE = "grid-aware"
-_TRIES_ALL = "tries_all"
 CLIP = 20
 """So that no context dominates a step, its gradient is at most this many times the median."""
 
@@ -36,8 +35,6 @@ MOST_MIXED = 3
 
 def prescribed(task: Task) -> Training:
     """If the task can build other OPFs, a richer set may take the place of the box."""
-    if task.resume is not None and _TRIES_ALL not in progress_of(task.resume).state:
-        task = replace(task, tries_all=False, shared={})
     trained = _trained_on_ac if begins_on_dc(task) else _trained
     if task.risk is None:
         return trained(Baselines(task))
@@ -77,7 +74,9 @@ def _trained_on_ac(baselines: Baselines) -> Training:
     kept, trials = start, {}
     if recipe.epochs:
         task.announce("training on AC")
-        latest = descend(task.on(inner), run, start, recipe, baselines.fixed, range(recipe.epochs))
+        epochs = range(first_epoch(run), recipe.epochs)
+        begins_with = run.policy if epochs.start else start
+        latest = descend(task.on(inner), run, begins_with, recipe, baselines.fixed, epochs)
         task.announce("validating")
         trials["AC"] = validation.trial(latest, start)
         kept = latest if trials["AC"].kept else start
@@ -94,24 +93,30 @@ def _split(baselines: Baselines) -> tuple[History, Validation]:
 
 
 def _trained(baselines: Baselines) -> Training:
-    """Each kind of set in turn starts from the one before, and is kept if it proves better."""
+    """Each kind of set in turn starts from the one before, and is kept if it proves better.
+
+    A run that comes with trained weights spends its remaining epochs on those instead.
+    """
     task, trials = baselines.task, dict[str, Trial]()
-    if task.resume is not None and _is_inherited(task.resume):
-        return _finished(baselines, task.resume)
     kept, latest = _best_baselines(baselines)
     baseline, run = kept.method, task.resume or Training(replace(kept, method=task.method))
-    if task.tries_all:
-        progress_of(run).state[_TRIES_ALL] = True
     sets = ["deployment"] if latest.shape.set_type is Deployment else _sets_to_try(task)
     if task.settings.map in (None, "linear") and state_names(task.history.table):
         # A horizon has too few epochs to spend any without the state.
         is_plain = task.horizon > 1 and sets in (["box"], ["deployment"])
         sets = [WITH_STATE] if is_plain else [*sets, WITH_STATE]
     recipe = _recipe(baselines, EPOCHS * len(sets))
+    stages = dict(zip(sets, shared_out(range(recipe.epochs), len(sets)), strict=False))
+    trained_before = first_epoch(run)
+    if trained_before:
+        own_set = set_name(run.policy.shape.set_type) or "deployment"
+        stages = {own_set: range(trained_before, recipe.epochs)}
     (inner, validation), first = _split(baselines), latest
-    for name, epochs in zip(sets, shared_out(range(recipe.epochs), len(sets)), strict=False):
+    for name, epochs in stages.items():
         start = replace(latest, method=task.method)
-        if name == WITH_STATE:  # A richer set that was not kept is no start for it.
+        if trained_before:
+            start = run.policy
+        elif name == WITH_STATE:  # A richer set that was not kept is no start for it.
             start = kept if any(trial.kept for trial in trials.values()) else first
             start = _with_state(task, replace(start, method=task.method))
         elif callable(task.settings.map):
@@ -140,21 +145,6 @@ def _with_state(task: Task, policy: Policy) -> Policy:
     return replace(policy, features=features, map=LinearMap(weights))
 
 
-def _is_inherited(run: Training) -> bool:
-    """Whether the run began in a release that trained one set, from its first epoch to its last."""
-    state = progress_of(run).state
-    if run.epochs and "descents" not in state:
-        state["inherited_epochs"] = run.epochs
-    return "inherited_epochs" in state
-
-
-def _finished(baselines: Baselines, run: Training) -> Training:
-    task, recipe = baselines.task, _recipe(baselines, EPOCHS)
-    epochs = range(progress_of(run).state["inherited_epochs"], recipe.epochs)
-    run.policy = descend(task, run, run.policy, recipe, baselines.fixed, epochs)
-    return run
-
-
 def _best_baselines(baselines: Baselines) -> tuple[Policy, Policy]:
     """The best baseline, and the best one with intervals of its own, ready to be trained."""
     task = baselines.task
@@ -171,7 +161,7 @@ def _best_baselines(baselines: Baselines) -> tuple[Policy, Policy]:
         constant = LinearMap.constant(start.map.weights[0], len(rich.features.names))
         start = replace(start, features=rich.features, covariates=rich.covariates, map=constant)
         start = replace(start, fallback=rich.fallback)
-    if task.may_deploy and task.tries_all and _is_open(task):
+    if task.may_deploy and _is_open(task):
         deployment = baselines.tuned("deployment")
         if better(box, deployment) is deployment:
             box, start = deployment, deployment.policy

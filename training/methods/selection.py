@@ -100,7 +100,8 @@ def choose_error_model(task: Task) -> Choice:
         is_sharper = only_corrects and at_quartiles > 2 and in_tails > -1
         return new if in_tails > standard_errors or is_sharper else old
 
-    angles, information = angles_among(history) if task.tries_all else [], {}
+    angles = angles_among(history)
+    information = {}
     models = list(_plain_models(task, angles))
     if lead is not None:
         names = _known(history, lead)
@@ -114,7 +115,7 @@ def choose_error_model(task: Task) -> Choice:
     if history.time is not None:
         for group in (CALENDAR[:2], CALENDAR[2:]):
             best = better(best, best.using(group), standard_errors=2)
-    if task.tries_all and (shape := tuple(shape_names(history))):
+    if shape := tuple(shape_names(history)):
         best = better(best, best.using((), shape))
         information["the shape of the day's forecast"] = shape[0] in best.predictors
     if angles:

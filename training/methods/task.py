@@ -51,8 +51,7 @@ class Task:
     """`opfs` builds the OPF for other kinds of set, and `resume` is an unfinished run of this task.
 
     Tasks with the same history and settings may have one `shared`, which saves only time. Only our
-    own OPF `may_deploy`, since a user's additions may count on shares. `tries_all` is false for a
-    run that began in a release without deployment, angles and the shape of the day.
+    own OPF `may_deploy`, since a user's additions may count on shares.
     """
 
     method: str
@@ -67,7 +66,6 @@ class Task:
     resume: Training | None = None
     shared: dict[Any, Any] = field(default_factory=dict)
     may_deploy: bool = False
-    tries_all: bool = True
 
     def for_set(self, set_type: type) -> "Task":
         return self if self.opfs is None else replace(self, opf=self.opfs(set_type))

@@ -9,12 +9,13 @@ import pandas as pd
 
 from pomodel import InputError, Resource, checks
 from pomodel.errors import unknown
-from pomodel.files import PathLike, read_json, write_json
+from pomodel.files import PathLike, write_json
 from pomodel.grid.system import as_placed
 from pomodel.model import RECOURSES
 from pomodel.sets import intervals
 from training.data.features import UNRECORDED, Features
 from training.data.zones import zone
+from training.migrations import POLICY
 from training.policy.maps import MLP, LinearMap
 from training.policy.own_maps import MapFactory, ModuleMap, own_map
 from training.policy.policy import Policy, check_policy, physical_range
@@ -31,7 +32,6 @@ from training.policy.shapes import (
 )
 from training.policy.trained_on import check_record
 
-FORMAT, VERSION = "pomodel-policy", 6
 KINDS: tuple[type, ...] = (
     LinearMap,
     MLP,
@@ -87,8 +87,7 @@ def load_policy(
         InputError: The file is no policy, is damaged, comes from a newer release, or has a part of
             your own that was not given.
     """
-    data = read_json(path, "policy file")
-    check_version(data, path, FORMAT, VERSION)
+    data = POLICY.read(path)
     try:
         return from_dict(data, kinds, map)
     except _OwnPart as error:
@@ -99,21 +98,9 @@ def load_policy(
         raise InputError(f"{path} is a damaged policy file: {error}") from None
 
 
-def check_version(data: Mapping[str, Any], path: PathLike, name: str, newest: int) -> None:
-    if data.get("format") != name:
-        raise InputError(f'{path} is no {name} file: it lacks "format": "{name}".')
-    version = checks.whole_number(data.get("version"), f"{path}: version", 1)
-    if version > newest:
-        raise InputError(
-            f"{path} has format version {version}, but this release reads up to {newest}. "
-            "Upgrade pomodel."
-        )
-
-
 def to_dict(policy: Policy) -> dict[str, Any]:
     return {
-        "format": FORMAT,
-        "version": VERSION,
+        **POLICY.header,
         "method": policy.method,
         "regularization": policy.regularization,
         "recourse": policy.recourse,
@@ -139,14 +126,15 @@ def from_dict(
     data: Mapping[str, Any], kinds: Iterable[type] = (), factory: MapFactory | None = None
 ) -> Policy:
     classes = {kind.__name__: kind for kind in (*KINDS, *kinds)}
-    shares, fallback = data["demand_shares"], data["fallback"] if data["version"] > 5 else None
+    shares = data["demand_shares"]
+    fallback = data["fallback"]
     policy = Policy(
         method=_texts([data["method"]], "method")[0],
         regularization=checks.number(data["regularization"], "regularization", 0),
-        recourse=_recourse(data),
+        recourse=_recourse(data["recourse"]),
         resources=tuple(as_placed(Resource(**entry)) for entry in data["resources"]),
         covariates=_texts(data["covariates"], "covariates"),
-        features=_features(data["features"], data["version"]),
+        features=_features(data["features"]),
         map=_map(data, classes, factory),
         shape=_build(data["shape"], "shape", classes),
         fallback=None if fallback is None else _numbers(fallback, "fallback"),
@@ -158,20 +146,19 @@ def from_dict(
     return policy
 
 
-def _recourse(data: Mapping[str, Any]) -> str:
-    recourse = "affine" if data["version"] == 1 else data["recourse"]  # Version 1 knew no other.
+def _recourse(recourse: str) -> str:
     if recourse not in RECOURSES:
         raise unknown("recourse", recourse, RECOURSES)
     return recourse
 
 
-def _features(data: Mapping[str, Any], version: int) -> Features:
+def _features(data: Mapping[str, Any]) -> Features:
     names = _texts(data["names"], "features.names")
     keys = ("mean", "scale", "low", "high")
     columns = [checks.vector(_numbers(data[k], k), f"features.{k}", names) for k in keys]
     if (columns[1] <= 0).any():
         raise InputError("features.scale must be positive.")
-    timezone = UNRECORDED if version < 3 else data["timezone"]
+    timezone = data["timezone"]
     if timezone not in (None, UNRECORDED):
         zone(timezone)
     mean, scale, low, high = columns

@@ -154,8 +154,7 @@ def test_a_study_never_takes_the_results_of_another(cli):
         assert cli("run", f"{folder}/study.toml", *RUN[2:], "--overwrite").status == 0
     assert sorted(os.listdir("results")) == ["a", "a-2", "b"]
     assert "<h1>b</h1>" in Path("results/b/report.html").read_text(encoding="utf-8")
-    Path("results/b").rename("results/study")  # as earlier releases called it
-    for folder, found in (("a", "a"), ("b", "study")):
+    for folder, found in (("a", "a"), ("old/a", "a-2")):
         reply = cli("run", f"{folder}/study.toml", "--resume", "--workers", 1)
         assert f"are in {Path('results', found)}. " in reply.err
 

@@ -14,7 +14,6 @@ def digest_with(element, mw):
     return data_digest(synthetic_study(system, Synthetic(train=100, test=2)))
 
 
-def test_a_fixed_sgen_is_hashed_as_less_demand_so_that_earlier_runs_resume():
-    with_sgen = digest_with("sgen", 30)
-    assert with_sgen == digest_with("load", -30)
-    assert with_sgen != digest_with("sgen", 31)
+def test_the_output_of_a_fixed_sgen_is_part_of_the_hash():
+    assert digest_with("sgen", 30) == digest_with("sgen", 30)
+    assert digest_with("sgen", 30) != digest_with("sgen", 31)
