@@ -143,11 +143,11 @@ def test_a_version_3_record_of_a_version_4_study_resumes(cli):
 
 
 @pytest.mark.parametrize(("name", "role"), [("study.toml", "study"), ("actuals.csv", "history")])
-def test_an_older_record_is_refused_if_a_file_was_edited(cli, name, role):
+def test_an_edit_that_may_have_moved_the_test_periods_is_refused(cli, name, role):
     shutil.copytree(V3, "old")
     Path("old", name).write_bytes((V3 / name).read_bytes() + b"\n")
     reply = cli("run", "old/study.toml", "--out", "old/run", "--resume")
-    assert (reply.status, f"the {role} file is not the one" in reply.err) == (2, True)
+    assert (reply.status, f"the {role} file has changed" in reply.err) == (2, True)
 
 
 def test_a_version_5_policy_and_study_keep_their_demand_their_zones_and_the_grids_state(cli):

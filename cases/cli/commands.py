@@ -13,7 +13,7 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from cases.cli.check import check_study
-from cases.cli.dispatching import check_free, files_of_a_day, write_parts
+from cases.cli.dispatching import day_folder, write_parts
 from cases.cli.evaluating import for_policies, named_policies
 from cases.cli.solving import explained_text, solution_text
 from cases.cli.starter import write_starter
@@ -22,7 +22,6 @@ from cases.cli.writing import is_pypsa, targets, write_network
 from cases.histories.reader import Request, contexts_of, request_for
 from cases.histories.source import as_sources
 from cases.runs.csv_output import to_csv
-from cases.runs.drafts import drafted
 from cases.runs.own import Saved
 from cases.runs.progress import Phase
 from cases.runs.record import OWN_KEYS, RECORD, read_record
@@ -127,7 +126,10 @@ def evaluate(args: Namespace) -> None:
         study = for_policies(load_study(args.study, args.seed, **_grid(args)), policies)
     study = replace(study, notes=tuple(args.warnings))
     methods = {name: Saved(policy) for name, policy in policies.items()}
-    with Workers(default_count(study.system, solver, len(methods) * len(study.test))) as workers:
+    processes = args.workers
+    if processes is None:
+        processes = default_count(study.system, solver, len(methods) * len(study.test))
+    with Workers(processes, scheduler=args.scheduler) as workers:
         results = run_study(
             study,
             methods,
@@ -215,21 +217,19 @@ def dispatch(args: Namespace) -> None:
         given = args.network if is_packaged(args.network) else str(Path(args.network).absolute())
         file = replace(file, network=given)
     folder, system = None if args.out is None else Path(args.out), system_of(file, policy.resources)
-    if folder is not None:
-        check_free(folder, args.overwrite)
     request = request_for(system, policy.covariates, None)
     if demand_columns(policy.details, policy.features.names):
         request = request._replace(demand_mw=None)  # The history had its own, so these must too.
     contexts = _contexts(args, policy, request, file, actuals=folder is not None)
     opf = policy.opf(with_default_horizon(system, contexts), _solver(args))
     parts: Iterable[Schedule] = dispatched(policy, opf, contexts, args.check_ac)
-    if args.write_network is not None:
-        source = locate(file.network, file.path.parent)
-        files = targets(source, Path(args.write_network), len(contexts), args.overwrite)
-        parts = list(parts)
-        write_network(stacked(parts), source, files)
-        print(f"The plan is in {listing(files, 3)}.", file=sys.stderr)
-    with nullcontext() if folder is None else drafted(folder, files_of_a_day) as draft:
+    with nullcontext() if folder is None else day_folder(folder, args.overwrite) as draft:
+        if args.write_network is not None:
+            source = locate(file.network, file.path.parent)
+            files = targets(source, Path(args.write_network), len(contexts), args.overwrite)
+            parts = list(parts)
+            write_network(stacked(parts), source, files)
+            print(f"The plan is in {listing(files, 3)}.", file=sys.stderr)
         first, periods, *of_ac = write_parts(parts, len(contexts), draft, args.check_ac)
         if draft is not None:
             from cases.report.day import write_day_report  # Loading matplotlib takes a second.
@@ -281,7 +281,9 @@ def _grid(args: Namespace) -> dict[str, Any]:
         contingencies=args.contingencies,
         dc_lines=args.dc_lines,
         angle_limits=args.angle_limits,
+        global_constraints=args.global_constraints,
         snapshot=args.snapshot,
+        scenario=args.scenario,
         horizon=args.horizon,
         generator_outages=args.generator_outages,
         mip_gap=args.mip_gap,

@@ -1,6 +1,7 @@
 """`pomodel dispatch`: write each few periods as they are solved, so that memory stays flat."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
@@ -9,7 +10,7 @@ import pandas as pd
 
 from cases.cli.streams import reader_has_left
 from cases.runs.csv_output import to_csv
-from cases.runs.drafts import check_folder
+from cases.runs.drafts import drafted, locked
 from cases.runs.progress import Phase
 from pomodel import InputError
 from pomodel.errors import listing
@@ -23,12 +24,20 @@ TABLES = (
 FILES = [*(f"{name}.csv" for name in TABLES), "report.html"]
 
 
-def files_of_a_day(folder: Path) -> list[Path]:
+@contextmanager
+def day_folder(folder: Path, overwrite: bool) -> Iterator[Path]:
+    """A draft to write a dispatch in. It takes the place of the earlier one when it is whole."""
+    with locked(folder):
+        _check_free(folder, overwrite)
+        with drafted(folder, _files_of_a_day) as draft:
+            yield draft
+
+
+def _files_of_a_day(folder: Path) -> list[Path]:
     return [folder / name for name in FILES]
 
 
-def check_free(folder: Path, overwrite: bool) -> None:
-    check_folder(folder)
+def _check_free(folder: Path, overwrite: bool) -> None:
     if (folder / "run.json").exists() or (folder / "seeds.csv").exists():
         raise InputError(f"{folder} holds the results of a run. Choose another --out.")
     taken = [name for name in FILES if (folder / name).exists()]

@@ -1,6 +1,6 @@
 """The commands and their options. Each lists its everyday options first, and then groups."""
 
-from argparse import ArgumentParser, ArgumentTypeError
+from argparse import ArgumentParser, ArgumentTypeError, BooleanOptionalAction
 from functools import partial
 
 from cases.cli import commands
@@ -8,6 +8,7 @@ from cases.runs.run_folder import FIGURE_KINDS
 from cases.studies.loading import BUNDLED
 from pomodel import __version__
 from training import METHODS
+from training.methods.task import BATCH_SIZE, BATCH_SIZE_ON_AC, FEWEST_HORIZONS, SMALL_BATCH_SIZE
 from training.settings import CHOICES
 
 _STUDY = f"{', '.join(BUNDLED)}, or a study file"
@@ -77,7 +78,11 @@ def _run(parser: ArgumentParser) -> None:
 
     add = parser.add_argument_group("training").add_argument
     add("--epochs", type=int, metavar="N", help="steps for each method (100 for each kind of set)")
-    add("--batch-size", type=int, metavar="N", help="contexts in each step (10)")
+    text = (
+        f"contexts or horizons in each step ({BATCH_SIZE}; {SMALL_BATCH_SIZE} with a redispatch "
+        f"or on a very large grid, {BATCH_SIZE_ON_AC} on AC, and {FEWEST_HORIZONS} for whole days)"
+    )
+    add("--batch-size", type=int, metavar="N", help=text)
     add("--set", choices=CHOICES["set"], help="the set of prescribed (chosen by validation)")
     add("--map", choices=CHOICES["map"], help="the map of prescribed (linear)")
     add("--sampler", choices=CHOICES["sampler"], help="the error model (auto)")
@@ -91,6 +96,10 @@ def _run(parser: ArgumentParser) -> None:
     add("--figures", choices=FIGURE_KINDS, help=_FIGURES)
 
     _grid_and_solver(parser)
+    _workers(parser)
+
+
+def _workers(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("workers").add_mutually_exclusive_group().add_argument
     add("--workers", type=int, metavar="N", help="solve in N processes (all cores, if it pays)")
     add("--scheduler", metavar="ADDRESS", help="solve on the Dask cluster at this address")
@@ -105,6 +114,7 @@ def _evaluate(parser: ArgumentParser) -> None:
     add("--figures", choices=FIGURE_KINDS, help=_FIGURES)
     add("--seed", type=int, default=0, metavar="N", help="seeds any synthetic data (0)")
     _grid_and_solver(parser)
+    _workers(parser)
 
 
 def _dispatch(parser: ArgumentParser) -> None:
@@ -169,8 +179,16 @@ def _grid_and_solver(parser: ArgumentParser) -> None:
     text = "the losses of generators to secure against: largest, all, none, or UNIT,UNIT,..."
     units = partial(_outages, ["all", "largest"])
     add("--generator-outages", type=units, metavar="UNITS", help=text)
-    add("--dc-lines", action="store_true", default=None, help="read those of MATPOWER or RTS-GMLC")
-    add("--angle-limits", action="store_true", default=None, help="read those of MATPOWER")
+    add("--dc-lines", action=BooleanOptionalAction, help="read those of MATPOWER or RTS-GMLC (yes)")
+    add("--angle-limits", action=BooleanOptionalAction, help="read those of MATPOWER (yes)")
+    add(
+        "--ignore-global-constraints",
+        action="store_const",
+        const="ignore",
+        dest="global_constraints",
+        help="leave out those of a PyPSA network",
+    )
+    add("--scenario", metavar="NAME", help="the one to read, of a network file that has several")
     add("--snapshot", help="the snapshot of a PyPSA network to use in all periods")
 
     add = parser.add_argument_group("the solver").add_argument

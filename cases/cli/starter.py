@@ -8,6 +8,7 @@ from pathlib import Path
 from cases.cli.sample import invented_farms, own_farms, sample_periods
 from cases.runs.csv_output import to_csv
 from cases.studies.sources import locate
+from cases.studies.study_file import VERSION
 from pomodel import (
     DataWarning,
     InputError,
@@ -20,7 +21,7 @@ from pomodel.grid.readers.packages import is_packaged
 _TEMPLATE = """\
 # Run this study with: pomodel run study.toml
 # Paths are relative to this file. Powers are in MW and prices in $/MWh.
-version = 7
+version = {version}
 network = {network}
 
 # Train and score as an operator would act: move within the reserves, spill surplus wind, and shed
@@ -37,7 +38,7 @@ history = "history.csv"
 # timezone = "Europe/Berlin"        # the local zone, and that of times written without one
 # covariates = ["wind_direction"]   # more columns of the history that are known ahead of time
 # lead_hours = 1                    # plans are made so long ahead, and know the actuals by then
-# horizon = 24                      # plan so many periods together, with ramps, storage and starts
+# horizon = 48                      # plan so many periods together; by default a day, if need be
 # day_first = true                  # read 01/02/2024 as 1 February
 # no_reserve = [{generator}]               # generators that hold no reserve
 # reserve_price = {{ {generator} = 25 }}     # offers that do not follow the energy price
@@ -92,6 +93,7 @@ def write_starter(source: str, folder: Path) -> list[Path]:
         "history.csv": to_csv(history),
         "tomorrow.csv": to_csv(tomorrow),
         "study.toml": _TEMPLATE.format(
+            version=VERSION,
             network=_quoted(reference),
             generator=generator,
             resources="".join(entries),

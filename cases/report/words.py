@@ -5,6 +5,8 @@ import shlex
 from dataclasses import asdict
 from typing import Any
 
+import pandas as pd
+
 from cases.plots.style import exceedance_words
 from cases.runs.operation import FLOOR
 from cases.runs.record import OWN_KEYS
@@ -17,6 +19,7 @@ from cases.runs.results import (
     search_sentences,
     yardstick_name,
 )
+from pomodel.errors import listing
 from training import Settings, compare
 from training.methods.on_dc import PLANNED_ON_DC
 from training.scoring.comparison import solved_by_all
@@ -26,9 +29,12 @@ def verdict(results: Results) -> list[str]:
     (best, *others), table, settings = ranking(results), results.table, results.settings
     row, count = table.loc[best], solved_by_all(results.outcomes).sum()
     sentences = [
-        f"{best} {'wins, at' if others else 'costs'} {row.operating_cost:,.0f} $/h over {count:,} "
-        f"test contexts, and {row.exceedance_rate:.2%} of the {exceedance_words(settings)}."
+        f"{best} costs {row.operating_cost:,.0f} $/h over {count:,} test contexts, and "
+        f"{row.exceedance_rate:.2%} of the {exceedance_words(settings)}."
     ]
+    rivals = [name for name in others if name != "p-cond"]
+    if rivals and settings.objective != "chance":
+        sentences.append(_lead(results, best, rivals))
     if settings.objective == "chance":
         met = (
             "It is the cheapest method that meets"
@@ -82,8 +88,21 @@ def verdict(results: Results) -> list[str]:
     return sentences
 
 
+def _lead(results: Results, best: str, rivals: list[str]) -> str:
+    """A method wins only if every rival's 95% interval shows it to be dearer."""
+    close = [name for name in rivals if not _pair(results, best, name).over_best_low[name] > 0]
+    if not close:
+        return "It wins."
+    return f"No method wins: {best} is the cheapest here, but {listing(close)} may be as good."
+
+
+def _pair(results: Results, first: str, second: str) -> pd.DataFrame:
+    outcomes = {name: results.outcomes[name] for name in (first, second)}
+    return compare(outcomes, results.study.test_blocks())
+
+
 def _against(results: Results, best: str, other: str) -> str:
-    pair = compare({m: results.outcomes[m] for m in (best, other)}, results.study.test_blocks())
+    pair = _pair(results, best, other)
     dearer = other if pair.over_best[best] == 0 else best
     row = pair.loc[dearer]
     share = row.over_best / max(abs(pair.operating_cost[best]), 1e-9)
@@ -106,7 +125,7 @@ def repeat_command(results: Results) -> str | None:
         if value != defaults[name] or name == "seed":
             words += [_flag(name), str(value)]
     options: Any = study.inputs["network"].get("options", {})
-    for name in ("snapshot", "horizon", "mip_gap", "mip_seconds"):
+    for name in ("snapshot", "scenario", "horizon", "mip_gap", "mip_seconds"):
         if name in options:
             words += [_flag(name), str(options[name])]
     for name in ("contingencies", "generator_outages"):
@@ -114,6 +133,11 @@ def repeat_command(results: Results) -> str | None:
             listed = outages if isinstance(outages, str) else ",".join(outages) or "none"
             words += [_flag(name), listed]
     words += [_flag(name) for name, value in options.items() if value is True]
+    for name in ("dc_lines", "angle_limits"):
+        if options.get(name) is False:
+            words.append(_flag(f"no_{name}"))
+    if options.get("global_constraints"):
+        words.append("--ignore-global-constraints")
     for method in results.outcomes:
         words += ["--method", method]
     words += ["--yardstick", str(0 if results.yardstick is None else len(results.yardstick))]

@@ -44,18 +44,17 @@ def changed_data(saved: Mapping[str, Any], now: Mapping[str, Any]) -> list[str]:
 
 
 def edited_files(saved: Mapping[str, Any], inputs: Mapping[str, Any]) -> list[str]:
-    """In words, which input files have changed, for a record that has no hash of the data.
+    """The roles of the input files that have changed, if a record has no hash of their data.
 
-    A bundled study's own file is left out, since it changes with the release.
+    The files of a bundled study change with the release, and do not count.
     """
-    if saved["data_sha256"] is not None:
+    before = saved["inputs"]
+    if saved["data_sha256"] is not None or before.get("study", {}).get("file") in BUNDLED:
         return []
     return [
-        f"the {role} file is not the one that it began with"
-        for role, before in saved["inputs"].items()
-        if role in inputs
-        and before["file"] not in BUNDLED
-        and before["sha256"] != inputs[role]["sha256"]
+        role
+        for role in before
+        if role in inputs and before[role]["sha256"] != inputs[role]["sha256"]
     ]
 
 

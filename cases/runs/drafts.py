@@ -9,6 +9,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from filelock import FileLock, Timeout
+
 from pomodel import InputError
 
 FilesOf = Callable[[Path], list[Path]]
@@ -29,9 +31,20 @@ def drafted(folder: Path, files_of: FilesOf) -> Iterator[Path]:
         shutil.rmtree(draft, ignore_errors=True)
 
 
-def check_folder(folder: Path) -> None:
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Keep every other command from writing in the folder. The lock ends with its process."""
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file, but results need a folder.")
+    folder.mkdir(parents=True, exist_ok=True)
+    try:
+        lock = FileLock(folder / ".lock").acquire(blocking=False)
+    except Timeout:
+        raise InputError(
+            f"Another command is writing in {folder}. Wait until it ends, or choose another --out."
+        ) from None
+    with lock:
+        yield
 
 
 def drafts_in(folder: Path) -> list[Path]:

@@ -13,7 +13,7 @@ from cases.runs.digests import changed_data, data_digests, edited_files, model_d
 from cases.runs.own import Chosen, OPFs
 from cases.studies.study import STOCHASTIC, Study
 from pomodel import InputError, __version__
-from pomodel.errors import warn
+from pomodel.errors import listing, warn
 from pomodel.files import write_json
 from pomodel.grid.system import is_tied, rules_of
 from sensitivity import Solver
@@ -105,17 +105,22 @@ def _check_same(folder: Path, saved: Mapping[str, Any], record: Mapping[str, Any
     for name, rule in record.get("rules", {}).items():
         if saved.get("rules", {}).get(name, rule) != rule:
             changes.append(f"the rule {name} has changed")
-    changes += [*edited_files(saved, record["inputs"]), *changed_data(saved, record)][:1]
+    changes += changed_data(saved, record)[:1]
+    if ("model_sha256" in saved) != ("model_sha256" in record):
+        changes.append("the OPF's model is not the one that it began with")
+    edited = edited_files(saved, record["inputs"])
+    is_split = "history" in record["inputs"] and saved["periods_sha256"] is None
+    if is_split and {"study", "history"} & set(edited):
+        changes.append(f"the {listing(edited)} file has changed, and the test periods may have too")
     if changes:
         raise InputError(
             f"The run in {folder} cannot be resumed: {'; '.join(changes)}. "
             "Restore that, or start a new run in another --out."
         )
-    has_only_files = "study" in saved["inputs"] and "model_sha256" not in saved
-    if saved["data_sha256"] is None and not has_only_files:
+    if edited:
         warn(
-            f"The run in {folder} was begun by an earlier release, so what was made in Python for "
-            "it cannot be compared with what is given now. It is taken to be the same."
+            f"The {listing(edited)} file is not the one that the run in {folder} began with. Its "
+            "weights are kept, and every method is tested on the study as it is now."
         )
 
 
@@ -135,7 +140,6 @@ def _choices(record: Mapping[str, Any]) -> dict[str, Any]:
     choices = asdict(Settings(**record["settings"]))
     choices |= record.get("own_parts", {}) | record.get("planning", {})
     choices |= {key: record.get(key) for key in ("regularization", "folds", "ac")}
-    choices["an OPF of your own"] = "model_sha256" in record
     choices["the solver"] = record["solver"]["name"]
     choices |= {f"the solver's {k}": v for k, v in record["solver"].get("options", {}).items()}
     of_the_study = record["study_defaults"] or {}

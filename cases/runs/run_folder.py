@@ -9,7 +9,7 @@ from pathlib import Path
 import pandas as pd
 
 from cases.runs.csv_output import to_csv
-from cases.runs.drafts import check_folder, drafts_in, new_draft, put_in_place
+from cases.runs.drafts import drafts_in, locked, new_draft, put_in_place
 from cases.runs.insights import Insights
 from cases.runs.record import RECORD, own_names
 from cases.runs.results import Results
@@ -38,24 +38,24 @@ _PLOTS = [
 @contextmanager
 def working_folder(out: Path, resume: bool, overwrite: bool, seeds: bool = False) -> Iterator[Path]:
     """Where a run works: in `out`, or in a draft if it is to replace the results there."""
-    check_folder(out)
-    start = latest_run(out) if resume else out
-    goes_on = resume and (start / RECORD).exists() != seeds
-    if not goes_on and any(path.exists() for path in _files_of(start)):
-        if not overwrite:
-            raise InputError(
-                f"{out} holds earlier results. Continue them with --resume and the same --seeds, "
-                "replace them with --overwrite, or choose another --out."
-            )
-        start = new_draft(out)
-    try:
-        yield start
-    except INPUT_ERRORS:  # After any other fault, the draft stays to be resumed.
-        if start != out and not goes_on:
-            shutil.rmtree(start, ignore_errors=True)
-        raise
-    if start != out:
-        put_in_place(start, _files_of(out))
+    with locked(out):
+        start = latest_run(out) if resume else out
+        goes_on = resume and (start / RECORD).exists() != seeds
+        if not goes_on and any(path.exists() for path in _files_of(start)):
+            if not overwrite:
+                raise InputError(
+                    f"{out} holds earlier results. Continue them with --resume and the same "
+                    "--seeds, replace them with --overwrite, or choose another --out."
+                )
+            start = new_draft(out)
+        try:
+            yield start
+        except INPUT_ERRORS:  # After any other fault, the draft stays to be resumed.
+            if start != out and not goes_on:
+                shutil.rmtree(start, ignore_errors=True)
+            raise
+        if start != out:
+            put_in_place(start, _files_of(out))
 
 
 def latest_run(out: Path) -> Path:

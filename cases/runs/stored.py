@@ -106,10 +106,8 @@ def _study_of(summary: dict[str, Any], folder: Path, given: Study | None) -> Any
     try:
         study = given or _loaded(summary, folder)
         study = in_folds(study, summary["folds"])[0] if "folds" in summary else study
-        changes = changed_data(summary, data_digests(study))
-        if given is None:
-            changes += edited_files(summary, study.inputs)
-        if changes:
+        is_edited = given is None and edited_files(summary, study.inputs)
+        if is_edited or changed_data(summary, data_digests(study)):
             raise InputError(f"The study's data are not those of the run in {folder}.")
     except InputError as error:
         if given is not None:

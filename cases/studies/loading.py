@@ -8,6 +8,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from cases.histories.reader import Reading, history_of, request_for, wanted_for
 from cases.histories.source import Source, as_sources, files_of
 from cases.studies.rts import rts_history
@@ -27,6 +29,13 @@ from training.methods.rules import check_columns, columns_of
 
 _FOLDER = Path(__file__).parents[1] / "bundled"
 BUNDLED = sorted(path.stem for path in _FOLDER.glob("*.toml"))
+_READER_OPTIONS = (
+    "dc_lines", "angle_limits", "global_constraints", "snapshot", "scenario", "real_units", "ac",
+)  # fmt: skip
+_INITIAL_STATE = {
+    "units": ["up_hours_before", "down_hours_before", "output_before_mw"],
+    "storage": ["initial_mwh", "cyclic"],
+}
 
 
 def load_study(
@@ -36,7 +45,9 @@ def load_study(
     contingencies: Sequence[str] | str | None = None,
     dc_lines: bool | None = None,
     angle_limits: bool | None = None,
+    global_constraints: str | None = None,
     snapshot: Any = None,
+    scenario: str | None = None,
     horizon: int | None = None,
     generator_outages: Sequence[str] | str | None = None,
     mip_gap: float | None = None,
@@ -53,7 +64,9 @@ def load_study(
             the following ones are as the study file has them.
         dc_lines: Whether to read the network's DC lines, as for `read_network`.
         angle_limits: Whether to read its limits on angle differences, as for `read_network`.
+        global_constraints: "ignore" leaves out those of a PyPSA network.
         snapshot: The snapshot of a PyPSA network to use in all periods.
+        scenario: The scenario to read, of a network file that has several.
         horizon: The number of periods that are planned together.
         generator_outages: The generators whose loss is secured against, as for `System`.
         mip_gap: The relative gap at which the search for a commitment ends.
@@ -73,7 +86,9 @@ def load_study(
         contingencies=contingencies,
         dc_lines=dc_lines,
         angle_limits=angle_limits,
+        global_constraints=global_constraints,
         snapshot=snapshot,
+        scenario=scenario,
         horizon=horizon,
         generator_outages=generator_outages,
         mip_gap=mip_gap,
@@ -224,8 +239,7 @@ def is_network(source: PathLike) -> bool:
 def system_of(file: StudyFile, like: Sequence[Resource] = ()) -> System:
     """A demand without a capacity takes that of its namesake in `like`, if it has one."""
     path = locate(file.network, file.path.parent)
-    options = ("dc_lines", "angle_limits", "snapshot", "real_units", "ac")
-    network = read_network(path, **{key: getattr(file, key) for key in options})
+    network = read_network(path, **{key: getattr(file, key) for key in _READER_OPTIONS})
     try:
         return _equip(_with_ties(network, file), file, like)
     except InputError as error:
@@ -233,7 +247,10 @@ def system_of(file: StudyFile, like: Sequence[Resource] = ()) -> System:
 
 
 def _with_ties(network: Network, file: StudyFile) -> Network:
-    """A key of [[unit]] or [[storage]] takes the place of the network's own value."""
+    """A key of [[unit]] or [[storage]] takes the place of the network's own value.
+
+    The keys of an initial state only make sense together, so any of them replaces them all.
+    """
     for name in file.storage.index.intersection(network.generators.index):
         if name not in network.storage.index:
             raise InputError(f"[[storage]] {name} has the name of a generator. Choose another.")
@@ -241,6 +258,9 @@ def _with_ties(network: Network, file: StudyFile) -> Network:
     for key, given in tables.items():
         own = getattr(network, key).astype(object)
         table = own.reindex(own.index.union(given.index, sort=False))
+        state = _INITIAL_STATE[key]
+        is_restated = given.reindex(columns=state).notna().any(axis=1)
+        table.loc[given.index[is_restated], state] = np.nan
         for column, cells in given.items():
             table.loc[cells.dropna().index, column] = cells.dropna()
         tables[key] = table

@@ -20,7 +20,7 @@ from pomodel.grid.ties import Rules, checked_rules
 from pomodel.opf import REGULARIZATION
 from training import Rule, Settings
 
-VERSION = 8
+VERSION = 9
 MOST_RESOURCES = 200
 _TRAINING = ("epochs", "batch_size", "paper_batch_size", "map", "set", "sampler")
 
@@ -36,7 +36,9 @@ class StudyFile:
     ac: bool
     dc_lines: bool
     angle_limits: bool
+    global_constraints: str | None
     snapshot: Any
+    scenario: str | None
     real_units: bool
     horizon: int | None
     commitment: str | None
@@ -158,6 +160,12 @@ def _contingencies(value: Any, key: str) -> list[str] | str:
     return value if value == "all" else _texts(value, key)
 
 
+def _global_constraints(value: Any, key: str) -> str:
+    if value != "ignore":
+        raise InputError(f'{key} can only be "ignore", not {value!r}. Without it, they count.')
+    return "ignore"
+
+
 def _history(value: Any, key: str) -> str | list[Source]:
     if not isinstance(value, list | dict):
         return _text(value, key)
@@ -262,9 +270,11 @@ _KEYS: Mapping[str, tuple[Callable[[Any, str], Any], Any]] = {
     "network": (_text, None),
     "contingencies": (_contingencies, []),
     "ac": (_flag, False),
-    "dc_lines": (_flag, False),
-    "angle_limits": (_flag, False),
+    "dc_lines": (_flag, True),
+    "angle_limits": (_flag, True),
+    "global_constraints": (_global_constraints, None),
     "snapshot": (_typed((str, int, date), "a snapshot of the network"), None),
+    "scenario": (_text, None),
     "real_units": (_flag, False),
     **{key: (_of_horizons, default) for key, default in Rules()._asdict().items()},
     "horizon": (_of_horizons, None),

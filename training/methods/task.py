@@ -41,6 +41,9 @@ BATCH_SIZE, SMALL_BATCH_SIZE = 20, 10
 LARGE = 10_000
 """With more pairs of a provider and a resource than this, solves count as slow."""
 
+FEWEST_HORIZONS = 4
+"""A batch of horizons has about 96 periods, but at least so many horizons."""
+
 SCENARIOS_IN_A_HORIZON = 20
 BATCH_SIZE_ON_AC, SCENARIOS_ON_AC = 8, 12
 """Each plan and each of its errors is a nonlinear solve there."""
@@ -117,7 +120,7 @@ class Task:
         if self.opf.system.ac:
             return BATCH_SIZE_ON_AC
         if self.horizon > 1:
-            return int(np.clip(96 // self.horizon, 4, SMALL_BATCH_SIZE))
+            return int(np.clip(96 // self.horizon, FEWEST_HORIZONS, SMALL_BATCH_SIZE))
         is_slow = self.recourse.real_time.redispatch or self.is_large
         return SMALL_BATCH_SIZE if is_slow and self.settings.preset != "paper" else BATCH_SIZE
 

@@ -36,8 +36,9 @@ def run(tmp_path_factory):
 def test_the_report_opens_with_the_winner_and_its_margin(run):
     results, page = run
     cost = results.table.operating_cost
-    first, second = re.findall(r"<p>(.*?)</p>", page)[:2]
-    assert first.startswith(f"p-all wins, at {cost['p-all']:,.0f} $/h")
+    first, lead, second = re.findall(r"<p>(.*?)</p>", page)[:3]
+    assert first.startswith(f"p-all costs {cost['p-all']:,.0f} $/h")
+    assert lead == "It wins."
     assert second.startswith(f"percentile costs {cost['percentile'] - cost['p-all']:,.0f} $/h")
     assert "beyond the noise" in second
 
@@ -45,7 +46,8 @@ def test_the_report_opens_with_the_winner_and_its_margin(run):
 def test_a_tie_is_called_one(run):
     results = run[0]
     tied = replace(results, outcomes=dict.fromkeys(results.outcomes, results.outcomes["p-all"]))
-    assert "too close to call" in verdict(tied)[1]
+    assert verdict(tied)[1].startswith("No method wins")
+    assert "too close to call" in verdict(tied)[2]
 
 
 def test_the_report_is_offline_and_names_stay_text(run):
