@@ -25,7 +25,7 @@ from pomodel.sets import (
 )
 from pomodel.stochastic import StochasticOPF
 from pomodel.yardstick.result import StochasticDispatch
-from sensitivity import InfeasibleError, SolverError
+from sensitivity import InfeasibleError, SolverError, TimeLimitError
 
 __version__ = "0.2.0"
 
@@ -53,6 +53,7 @@ __all__ = [
     "StochasticDispatch",
     "StochasticOPF",
     "System",
+    "TimeLimitError",
     "TransformedBox",
     "UncertaintySet",
     "build_model",

@@ -68,11 +68,13 @@ def run(args: Namespace) -> None:
             "Resume it there, with run_study(..., resume=True)."
         )
     given = {f.name: getattr(args, f.name) for f in fields(Settings)}
+    if args.risk is not None:
+        if args.objective == "cost":
+            raise InputError("--risk sets a risk target, so it cannot go with --objective cost.")
+        given["objective"] = "chance"
     settings = Settings(
         **earlier.get("settings", {}) | {k: v for k, v in given.items() if v is not None}
     )
-    if args.risk is not None and settings.objective != "chance":
-        warn("--risk has no effect without --objective chance.")
     solver = _solver(args, earlier.get("solver"))
     methods = args.method or earlier.get("methods")
     yardstick = earlier.get("yardstick") if args.yardstick is None else args.yardstick
@@ -304,5 +306,5 @@ def _solver(args: Namespace, earlier: dict[str, Any] | None = None) -> Solver:
         except ValueError:
             options[name] = text
     if earlier is not None and args.solver in (None, earlier["name"]):
-        return Solver(earlier["name"], earlier.get("options", {}) | options)
-    return Solver(args.solver or ("highs" if options else "auto"), options)
+        return Solver(earlier["name"], earlier.get("options", {}) | options, args.time_limit)
+    return Solver(args.solver or ("highs" if options else "auto"), options, args.time_limit)

@@ -45,6 +45,8 @@ def _status(args: argparse.Namespace) -> int:
                 RegularityWarning,
             ):
                 warnings.simplefilter("default", category)
+            # These are notes of one library to another, on which the command's user cannot act.
+            warnings.simplefilter("ignore", FutureWarning)
             args.command(args)
             sys.stdout.flush()
     except INPUT_ERRORS as error:

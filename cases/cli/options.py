@@ -1,5 +1,6 @@
 """The commands and their options. Each lists its everyday options first, and then groups."""
 
+import math
 from argparse import ArgumentParser, ArgumentTypeError, BooleanOptionalAction
 from functools import partial
 
@@ -73,7 +74,7 @@ def _run(parser: ArgumentParser) -> None:
 
     add = parser.add_argument_group("a risk target").add_argument
     add("--objective", choices=CHOICES["objective"], help="least cost, or a risk target (cost)")
-    add("--risk", type=float, help="the highest rate of exceedance (0.01)")
+    add("--risk", type=float, help="the highest rate of exceedance (0.01); implies chance")
     add("--confidence", type=float, help="with which the target must hold (0.9)")
 
     add = parser.add_argument_group("training").add_argument
@@ -195,6 +196,8 @@ def _grid_and_solver(parser: ArgumentParser) -> None:
     add("--solver", metavar="S", help="auto (the default), highs, piqp, ipopt or any of Pyomo's")
     text = "passed to the solver, which is then highs by default; may be repeated"
     add("--solver-option", action="append", metavar="NAME=VALUE", help=text)
+    text = "stop with an error if one continuous solve takes longer (no limit)"
+    add("--time-limit", type=float, default=math.inf, metavar="S", help=text)
     add("--mip-gap", type=float, metavar="X", help="ends the search for a commitment (0.0001)")
     add("--mip-seconds", type=float, metavar="S", help="its time for each horizon (60)")
 

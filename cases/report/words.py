@@ -121,7 +121,10 @@ def repeat_command(results: Results) -> str | None:
     if "study" not in study.inputs or OWN_KEYS & summary.keys():
         return None
     words = ["pomodel", "run", study.inputs["study"]["file"]]
-    for name, value in asdict(results.settings).items():
+    settings = asdict(results.settings)
+    if results.settings.objective != "chance":
+        del settings["risk"]  # The flag would ask for a risk target.
+    for name, value in settings.items():
         if value != defaults[name] or name == "seed":
             words += [_flag(name), str(value)]
     options: Any = study.inputs["network"].get("options", {})

@@ -12,7 +12,7 @@ from cases.runs.own import OPFs
 from cases.runs.results import Results, ranking
 from pomodel import RobustOPF
 from pomodel.sets import parameters
-from sensitivity import SensitivityError
+from sensitivity import InfeasibleError, ModelError, SolverError
 from training import History, Policy
 from training.data.blocks import groups_of
 from training.data.history import with_table
@@ -49,7 +49,7 @@ def insights_of(results: Results, opfs: OPFs) -> Insights:
         if len(opf.model.participation) > EXPLAINED_SHARES or system.horizon_length > 1:
             return found
         row = int((results.outcomes[best].status == "solved").argmax())
-        with suppress(SensitivityError):
+        with suppress(InfeasibleError, ModelError, SolverError):  # The report can do without it.
             dispatch = opf.solve(test.context(system, row), policy.sets(test.take([row]))[0])
             fields = list(parameters(dispatch.uncertainty))
             wrt = "half_width_mw" if "half_width_mw" in fields else fields[0]

@@ -18,7 +18,6 @@ from cases.runs.results import Results
 from cases.runs.run_folder import FIGURE_KINDS, latest_run, save_results, tables_of, working_folder
 from cases.studies.study import Study, checked_study
 from pomodel import InputError, RobustOPF, checks
-from pomodel.errors import warn
 from pomodel.files import PathLike
 from pomodel.grid.system import is_tied
 from pomodel.stochastic import check_alone
@@ -147,9 +146,10 @@ def _check_lead(study: Study, lead_hours: float | None) -> None:
         raise InputError("lead_hours needs a history with times.")
     for source in study.sources:
         if source.issued and source.lead_hours < (lead_hours or 0):
-            warn(
+            raise InputError(
                 f"{source.name} has forecasts from as late as {source.lead_hours:g} hours ahead, "
-                f"which a plan that is made {lead_hours:g} hours ahead cannot know."
+                f"which a plan that is made {lead_hours:g} hours ahead cannot know. Set "
+                f"lead_hours = {lead_hours:g} in its [[history]] table or its Source."
             )
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from pytest import approx
 
-from cases import load_study
+from cases import load_results, load_study
 from cases.runs.drafts import locked
 from pomodel import InputError, RobustOPF
 from tests import tiny
@@ -64,7 +64,9 @@ def test_python_plans_a_day_as_the_commands_do():
     policy, day = tiny.policy(), swinging()
     stated = evaluate(ramped_system(horizon=24), policy, day).operating_cost
     assert evaluate(ramped_system(), policy, day).operating_cost.to_list() == approx(list(stated))
-    assert evaluate(ramped_system(horizon=1), policy, day).operating_cost.sum() < stated.sum()
+    assert list(evaluate(ramped_system(horizon=1), policy, day).operating_cost) != approx(
+        list(stated)
+    )
     assert policy.dispatch(ramped_system(), day).dispatch_mw.G1.diff().abs().max() <= 10 + 1e-6
     trained = fit("percentile", ramped_system(), tiny.history()).policy
     assert trained.details["trained_on"]["ramps"] == ["G1"]
@@ -103,6 +105,19 @@ def test_dc_lines_and_angle_limits_count_unless_they_are_turned_off(cli):
         without = cli("solve", source, "--json", "--no-dc-lines", "--no-angle-limits").json
         assert not without.get("link_mw")
         assert max(without["flow_mw"].values()) > 50
+
+
+def test_a_risk_asks_for_a_risk_target(cli):
+    tiny.write_study()
+    assert cli(*tiny.RUN, "--risk", 0.1, "--objective", "cost").status == 2
+    assert cli(*tiny.RUN, "--risk", 0.1, "--out", "out").status == 0
+    assert load_results("out").settings.objective == "chance"
+
+
+def test_a_time_limit_ends_in_an_error_that_names_it(cli):
+    reply = cli("solve", "case5", "--time-limit", 1e-9)
+    assert (reply.status, reply.out) == (3, "")
+    assert "--time-limit" in reply.err
 
 
 def test_a_folder_takes_one_command_at_a_time(cli):

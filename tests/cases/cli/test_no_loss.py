@@ -95,8 +95,9 @@ def test_reports_have_every_warning(cli):
     tiny.history(2).assign(wind_forecast=61).to_csv("next.csv", index=False)
     assert "are clipped" in cli(*DISPATCH, "--out", "day").err
     assert "are clipped" in Path("day/report.html").read_text(encoding="utf-8")
-    assert "--risk has no effect" in cli(*RUN, "--risk", 0.1, "--out", "out").err
-    assert "--risk has no effect" in Path("out/report.html").read_text(encoding="utf-8")
+    write_study("reserve_minutes = 10")
+    assert "has no effect" in cli(*RUN, "--out", "out").err
+    assert "has no effect" in Path("out/report.html").read_text(encoding="utf-8")
 
 
 @pytest.mark.parametrize("seeds", [1, 2])
