@@ -31,8 +31,8 @@ class System:
             errors, and of every set. Without any, the OPF is the plain DC OPF.
         prices: The prices of reserve, exceedance, shortfall and curtailment.
         contingencies: The lines and transformers whose outage the dispatch must survive without
-            any action: "all", or a list of names. An outage that would split the grid is left out,
-            with a `DataWarning`.
+            any action: "all", or a list of names. "all" leaves out those that would split the grid,
+            with a `DataWarning`, and a list that names one is refused.
         zones: The groups of buses that results are added up for: a column of the network's buses,
             such as "area", or the buses of each, as in `{"north": [1, 2]}`.
         horizon: The number of periods that are planned together, with ramps and storage. A day's
@@ -103,11 +103,7 @@ class System:
         zones_of(self)
         _warn_if_counted_twice(network, resources)
         _warn_of_unused_rules(self)
-        if splitting := self.outages_left_out:
-            warn(
-                f"Outages that would split the grid are left out ({len(splitting):,}): "
-                f"line {listing(splitting)}."
-            )
+        _check_outages(self)
 
     @cached_property
     def resource_names(self) -> list[str]:
@@ -300,6 +296,22 @@ def _warn_if_counted_twice(network: Network, resources: Sequence[Resource]) -> N
                 f"Resource {resource.name} comes on top of {listing(twins)} at bus {resource.bus}. "
                 f'If they are the same plant, give the resource replaces="{twins[0]}".'
             )
+
+
+def _check_outages(system: System) -> None:
+    """N-1 security usually leaves out radial lines, but one that is named was asked for."""
+    splitting = system.outages_left_out
+    if not splitting:
+        return
+    if system.contingencies != "all":
+        raise InputError(
+            f"The loss of line {listing(splitting)} would split the grid, and no plan can be "
+            "secured against that. Leave it out of the contingencies."
+        )
+    warn(
+        f"Outages that would split the grid are left out ({len(splitting):,}): "
+        f"line {listing(splitting)}."
+    )
 
 
 def _warn_of_unused_rules(system: System) -> None:

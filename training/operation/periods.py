@@ -51,7 +51,7 @@ def schedules(
     check_ac: bool,
 ) -> Iterator[Schedule]:
     check_horizon_is_set(opf.system, history)
-    actuals, labels = _actuals(history), _labels(history)
+    actuals, labels = _actuals(history), labels_of(history)
     columns, real_time = _columns(opf), RealTime(redispatch=True, replay=_replay_rows)
     horizons, planning = horizons_of(history, opf.system.horizon_length), Planning(carries=True)
     if opf.system.horizon_length > 1:
@@ -251,7 +251,7 @@ def _actuals(history: History) -> Array | None:
     return None if np.isnan(actual).all() else actual
 
 
-def _labels(history: History) -> pd.Index:
+def labels_of(history: History) -> pd.Index:
     """Local times, or else positions."""
     if history.time is None:
         return pd.RangeIndex(len(history), name="context")
