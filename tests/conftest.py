@@ -47,6 +47,12 @@ def training_switch(request, monkeypatch):
         monkeypatch.setattr(Recipe, "__post_init__", lambda recipe: vars(recipe).update(epochs=0))
 
 
+@pytest.fixture(autouse=True)
+def no_progress_lines(monkeypatch):
+    """On a busy machine, any phase may last long enough to write one to standard error."""
+    monkeypatch.setattr("cases.runs.progress.FIRST_SECONDS", 1e6)
+
+
 @pytest.fixture(autouse=True, scope="session")
 def one_thread():
     with threadpool_limits(1):

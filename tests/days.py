@@ -5,6 +5,9 @@ import pandas as pd
 
 from pomodel import Box, Network, Prices, Resource, System
 
+UNHURRIED = {"mip_seconds": 1e6}
+"""With this, a search ends at its gap however busy the machine is."""
+
 
 def copper_plate(generators, units=None, storage=None, **rules):
     """One bus. Each argument maps a name to its row."""
@@ -17,7 +20,7 @@ def copper_plate(generators, units=None, storage=None, **rules):
     storage = table(storage).assign(bus="a") if storage else table(None)
     buses = pd.DataFrame({"demand_mw": [100]}, ["a"])
     network = Network(buses, pd.DataFrame(), generators, units=table(units), storage=storage)
-    return System(network, **{"horizon": 24} | rules)
+    return System(network, **{"horizon": 24} | UNHURRIED | rules)
 
 
 def ring(seed, count=6, reserve_factor=0.3, curtailment=5, **rules):
@@ -53,7 +56,7 @@ def ring(seed, count=6, reserve_factor=0.3, curtailment=5, **rules):
     )
     farms = [Resource("W1", "a", 100), Resource("W2", "c", 80)]
     prices = Prices(reserve_factor=reserve_factor, curtailment=curtailment)
-    return System(network, farms, prices, **{"horizon": count, "mip_gap": 0} | rules)
+    return System(network, farms, prices, **{"horizon": count, "mip_gap": 0} | UNHURRIED | rules)
 
 
 def points(system, seed, count=None):

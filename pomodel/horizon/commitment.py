@@ -13,7 +13,7 @@ import numpy as np
 from pomodel.horizon.rounds import Bounds, Rounds
 from pomodel.horizon.solved import SolvedHorizon
 from sensitivity.compile.program import OBJECTIVE
-from sensitivity.errors import InfeasibleError, SolverError
+from sensitivity.errors import InfeasibleError, SolverError, TimeLimitError
 from sensitivity.solve.integers import dive, propose, squares_of, with_columns, with_tangents
 from sensitivity.solve.solvers.method import Limits, Milp
 from sensitivity.sparse import Array, Triplets
@@ -32,26 +32,23 @@ def committed(rounds: Rounds) -> SolvedHorizon:
         search.dive()
         if search.is_near() or rounds.program is before:  # Else the dive lacked some lines.
             break
-    timed_out = False
-    while not (search.is_near() or timed_out):
-        is_new, timed_out = search.branch()
-        if not is_new:
+    while not (search.is_near() or search.timed_out):
+        if not search.branch():
             break
-    if search.best is None and timed_out:
-        raise SolverError(
-            f"No commitment was found within {rounds.layout.ties.rules.mip_seconds:g} s. Raise "
-            "mip_seconds, or give the units' status."
-        )
     if search.best is None:
-        raise search.conflict()
+        raise search.failure()
     search.best.periods()[0].state.check_physics()
     was_searched = bool(search.gap > 1e-9 or search.has_open_units)
-    timed_out = timed_out and not search.is_near()
-    return replace(search.best, gap=search.gap, timed_out=timed_out, was_searched=was_searched)
+    return replace(
+        search.best, gap=search.gap, timed_out=search.timed_out, was_searched=was_searched
+    )
 
 
 class _Search:
-    """`best` is the cheapest plan so far, and no plan costs less than `bound`."""
+    """`best` is the cheapest plan so far, and no plan costs less than `bound`.
+
+    That bound is the relaxation's, or one that the MILP solver has proved.
+    """
 
     def __init__(self, rounds: Rounds) -> None:
         self._rounds, self._rules = rounds, rounds.layout.ties.rules
@@ -61,6 +58,8 @@ class _Search:
         self._touching, self._tried = [squares_of(self._relaxed.optimum)], set[bytes]()
         self.bound = self._relaxed.optimum.value()
         self.best: SolvedHorizon | None = None
+        self.timed_out = False
+        self._is_infeasible = False
 
     @property
     def gap(self) -> float:
@@ -85,24 +84,44 @@ class _Search:
         if on is not None:
             self._try(Bounds(np.vstack([on, least[units:]]), np.vstack([on, most[units:]])))
 
-    def branch(self) -> tuple[bool, bool]:
-        """Ask the MILP solver. Returns whether it has a new plan, and whether its time ran out."""
-        seconds, rounds = self._end - time.monotonic(), self._rounds
+    def branch(self) -> bool:
+        """Ask the MILP solver, and return whether it has a new plan."""
+        rounds = self._rounds
+        seconds = self._end - time.monotonic()
         if seconds <= 0:
-            return False, True
+            self.timed_out = True
+            return False
         start = None if self.best is None else _integers_of(self.best).ravel()
         found = propose(self._milp(), rounds.solver, Limits(self._rules.mip_gap, seconds), start)
+        self.bound = max(self.bound, found.bound)
+        self.timed_out = found.timed_out
+        self._is_infeasible = found.is_infeasible
         if found.values is None:
-            return False, found.timed_out
-        self.bound, values = max(self.bound, found.bound), found.values.round() + 0.0
-        is_new = values.tobytes() not in self._tried
+            return False
+        values = found.values.round() + 0.0
+        if values.tobytes() in self._tried:
+            return False
         self._tried.add(values.tobytes())
         table = values.reshape(rounds.open.least.shape)
-        if is_new:
-            self._try(Bounds(table, table))
-        return is_new, found.timed_out
+        self._try(Bounds(table, table))
+        return True
 
-    def conflict(self) -> InfeasibleError:
+    def failure(self) -> Exception:
+        """Why the search has ended without a plan."""
+        span = self._rounds.data.span
+        if self.timed_out:
+            return TimeLimitError(
+                f"No commitment for {span} was found within {self._rules.mip_seconds:g} s. Raise "
+                "mip_seconds (--mip-seconds), or give the units' status."
+            )
+        if self._is_infeasible:
+            return self._conflict()
+        return SolverError(
+            f"The search ended without a commitment for {span}, and without a proof that there is "
+            "none. Lift any limit among the solver's options, or try another solver."
+        )
+
+    def _conflict(self) -> InfeasibleError:
         """Why no integers will do, by those that come nearest to balancing every period."""
         rounds, milp = self._rounds, self._milp()
         rows = np.array([

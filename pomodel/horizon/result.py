@@ -64,7 +64,7 @@ class HorizonDispatch(Displayed):
 
     @property
     def timed_out(self) -> bool:
-        """Whether `mip_seconds` ended the search before it reached `mip_gap`."""
+        """Whether `mip_seconds` ended the search. Only then can a faster machine do better."""
         return self._solved.timed_out
 
     @property

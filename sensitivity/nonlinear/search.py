@@ -101,7 +101,7 @@ def by_ipopt(ipopt: Ipopt, instance: Instance, start: Array) -> Point:
 def by_pyomo(solver: Solver, instance: Instance, start: Array) -> Point:
     """Any other solver gets a copy of the model. The multipliers are found from its x."""
     twin = _twin(instance, start)
-    status = str(factory.solved(solver.name, solver.options, twin).solver.termination_condition)
+    status = factory.solve(solver.name, solver.options, twin)
     x = np.array([variable.value for variable in twin.x.values()], dtype=float)
     if status.startswith(("infeasible", "unbounded")) or instance.undefined(x):
         raise NoAnswer(status)

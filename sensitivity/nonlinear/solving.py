@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from sensitivity.analyse.analysis import Analysis
-from sensitivity.clock import seconds_left, time_limit
+from sensitivity.clock import time_limit
 from sensitivity.errors import InfeasibleError, SolverError
 from sensitivity.nonlinear import search
 from sensitivity.nonlinear.conditions import faults
@@ -40,7 +40,6 @@ class LocalAnalysis(Analysis):
         try:
             return self._solve(theta)
         except SolverError as error:  # Beside a degenerate optimum, there may be none to find.
-            seconds_left()
             raise InfeasibleError(str(error)) from None
 
 
@@ -129,7 +128,6 @@ class LocalSolver:
                 optimum = self._checked(instance, point, name)
             except NoAnswer as reason:
                 failures.append(f"{name}: {reason}")
-                seconds_left()
             else:
                 optimum.failures = tuple(failures)
                 return optimum

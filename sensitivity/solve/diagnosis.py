@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.optimize import OptimizeResult, linprog
 
-from sensitivity.clock import seconds_left
+from sensitivity.clock import most_pivots, seconds_left
 from sensitivity.qp import QP
 from sensitivity.sparse import Array, Index, largest
 
@@ -128,13 +128,14 @@ def solve_lp(
 ) -> OptimizeResult:
     """A vertex of  min cost·z,  matrix z = rhs,  lower ≤ z ≤ upper."""
     tolerances = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
+    limits = {"time_limit": seconds_left(), "maxiter": most_pivots(*matrix.shape)}
     result = linprog(
         cost,
         A_eq=matrix,
         b_eq=np.broadcast_to(rhs, matrix.shape[0]),
         bounds=np.column_stack([lower, upper]),
         method="highs-ds",
-        options={"time_limit": seconds_left(), **tolerances},
+        options=limits | tolerances,
     )
     seconds_left()
     return result

@@ -11,7 +11,7 @@ import numpy as np
 from sensitivity.errors import ModelError
 from sensitivity.qp import QP
 from sensitivity.solve.optimum import Optimum
-from sensitivity.solve.solvers import Solver, factory, highs
+from sensitivity.solve.solvers import Solver, factory_search, highs
 from sensitivity.solve.solvers.method import Limits, Milp, Proposal
 from sensitivity.sparse import Array, Index, Mask, Triplets, blocks, diagonal
 
@@ -31,7 +31,7 @@ def propose(milp: Milp, solver: Solver, limits: Limits, start: Array | None = No
     solver = integer_solver(solver)
     if solver.name == "highs":
         return highs.search(milp, solver.options, limits, start)
-    return factory.search(solver.name, milp, solver.options, limits)
+    return factory_search.search(solver.name, milp, solver.options, limits)
 
 
 def dive(qp: QP, table: Index, sizes: Array, enough: float, basis: Mask | None) -> Array | None:

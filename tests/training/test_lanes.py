@@ -10,7 +10,7 @@ from training.lanes import end_if_abandoned, side_by_side
 
 def test_results_keep_the_order_of_the_calls():
     second_is_done = threading.Event()
-    calls = [lambda: second_is_done.wait(60) and "first", lambda: second_is_done.set() or "second"]
+    calls = [lambda: second_is_done.wait() and "first", lambda: second_is_done.set() or "second"]
     assert side_by_side(calls, 2) == ["first", "second"]
 
 

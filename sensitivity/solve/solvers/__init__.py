@@ -1,6 +1,7 @@
 """The choice of solver, and the methods to fall back on."""
 
 import difflib
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cache, partial
@@ -21,6 +22,7 @@ _INSTALL = {
     "cplex": "pip install cplex",
     "xpress": "pip install xpress",
     "mosek": "pip install mosek",
+    "scip": "pip install pyscipopt, or conda install scip",
     "glpk": "apt install glpk-utils, or conda install glpk",
     "cbc": "apt install coinor-cbc, or conda install coincbc",
 }
@@ -33,10 +35,9 @@ class Solver:
 
     - "highs" takes the simplex method for an LP, and the interior-point method HiPO for a QP. Of a
       nearly linear QP with up to 1,500 variables it solves the linear part, and the polish goes on.
-    - "piqp" is an interior-point method. It has no clock, so on a large problem it is allowed as
-      many iterations as the time of its first one suggests.
+    - "piqp" is an interior-point method. It has no clock, so a time limit is checked when it ends.
     - "ipopt" runs in Python, through casadi. An `ipopt` on the PATH takes LPs and QPs in its place.
-    - "gurobi" and "cplex" run through their Python packages, or else through their executables.
+    - "gurobi", "cplex" and "scip" need either their Python packages or their executables.
     - "glpk" and "cbc" solve only LPs, so a QP falls back.
     - Any other, such as "pounce", gets the scaled problem as a Pyomo model.
 
@@ -47,8 +48,9 @@ class Solver:
         name: "highs", "piqp", "ipopt", or any name that `pyomo.SolverFactory` knows. "auto" takes
             HiGHS for a linear objective and PIQP for a quadratic one, and has no options.
         options: The solver's own options, by name. A fallback does not get them.
-        time_limit: The seconds allowed for a whole solve, with its polish and fallbacks. Each call
-            for derivatives has the same time again. The clock is read between factorisations.
+        time_limit: The seconds allowed for one continuous solve, with its polish and fallbacks.
+            Each call for derivatives has the same time again. By default there is no limit. One
+            that is used up raises a `TimeLimitError`, and never changes a result.
 
     Raises:
         SolverUnavailableError: The solver is unknown or not installed.
@@ -61,13 +63,13 @@ class Solver:
 
     name: str = "highs"
     options: Options = field(default_factory=dict)
-    time_limit: float = 60.0
+    time_limit: float = math.inf
 
     def __post_init__(self) -> None:
         if not self.time_limit > 0:
             raise SolverUnavailableError(f"time_limit must be positive, not {self.time_limit}.")
         if self.name != "auto":
-            _interface(self.name)
+            _methods_of(self.name)
         elif self.options:
             raise SolverUnavailableError(
                 'Options belong to one solver. Name it in place of "auto".'
@@ -77,7 +79,7 @@ class Solver:
 def methods(solver: Solver, qp: QP) -> Iterator[Method]:
     """This solver first, then the fallbacks with their default options."""
     name = _name(solver, qp)
-    yield from _interface(name)(qp, solver.options)
+    yield from _methods_of(name)(qp, solver.options)
     if name != "highs":
         yield from highs.methods(qp, {})
     if name != "piqp":
@@ -115,21 +117,17 @@ def require_nonlinear(solver: Solver, reason: NotConvexQP) -> None:
 
 
 @cache
-def _interface(name: str) -> Callable[[QP, Options], Iterator[Method]]:
+def _methods_of(name: str) -> Callable[[QP, Options], Iterator[Method]]:
     if name == "highs":
         return highs.methods
     if name == "piqp":
         return piqp.methods
     if name == "ipopt" and not which("ipopt") and find_spec("casadi"):
         return ipopt.methods
-    known = factory.is_known(name)
-    # Under these two plain names, Pyomo starts a program, which the Python packages may lack.
-    interfaces = [f"{name}_direct", name] if name in ("cplex", "gurobi") else [name]
-    for interface in interfaces:
-        if known and factory.is_available(interface):
-            return partial(factory.methods, interface)
+    if factory.interface(name):
+        return partial(factory.methods, name)
     advice = next((how for key, how in _INSTALL.items() if key in name.split("_")), None)
-    if known or advice:
+    if name in pyo.SolverFactory or advice:
         advice = advice or "see its vendor's guide, and put its executable on the PATH"
         limit = f" {factory.NO_QP}" if factory.is_linear_only(name) else ""
         raise SolverUnavailableError(

@@ -2,8 +2,9 @@
 
 import logging
 import math
+import threading
 from collections.abc import Iterator
-from functools import partial
+from functools import cache, partial
 from importlib.metadata import entry_points
 from typing import Any
 
@@ -12,20 +13,18 @@ import pyomo.environ as pyo
 from pyomo.common.log import LoggingIntercept
 from pyomo.solvers.plugins.solvers.persistent_solver import PersistentSolver
 
-from sensitivity.clock import time_limit
-from sensitivity.errors import SolverError
+from sensitivity.clock import raise_time_limit, seconds_left
 from sensitivity.qp import QP
 from sensitivity.solve.solvers.duals import multipliers
-from sensitivity.solve.solvers.method import (
-    Limits,
-    Method,
-    Milp,
-    NoAnswer,
-    Options,
-    Proposal,
-    within_time,
-)
+from sensitivity.solve.solvers.method import Method, NoAnswer, Options, with_time_limit
 from sensitivity.sparse import Array
+
+_INTERFACES = {
+    "gurobi": ["gurobi_direct", "gurobi"],
+    "cplex": ["cplex_direct", "cplex"],
+    "scip": ["scip", "scip_direct"],
+}
+"""Under a plain name, Pyomo starts a program. A solver's Python package may come without one."""
 
 _TIME_OPTIONS = {
     "gurobi": "TimeLimit",
@@ -36,16 +35,11 @@ _TIME_OPTIONS = {
 }
 """Pyomo's direct and persistent interfaces drop `timelimit`, and need the solver's own option."""
 
-_GAP_OPTIONS = {
-    "gurobi": "MIPGap",
-    "cplex": "mip_tolerances_mipgap",
-    "xpress": "miprelstop",
-    "mosek": "dparam.mio_tol_rel_gap",
-    "cbc": "ratioGap",
-    "glpk": "mipgap",
-    "scip": "limits/gap",
-    "highs": "mip_rel_gap",
-}
+_PYOMO_LOCK = threading.RLock()
+"""Pyomo's interfaces redirect the output and the log of the whole process, so they take turns."""
+
+LONGEST_WAIT = 1e6
+"""In seconds. A longer time limit overflows the milliseconds that GLPK and `subprocess` count."""
 
 NO_QP = (
     "It solves only linear programs, and an OPF is one only with regularization = 0 and no "
@@ -57,14 +51,16 @@ def is_linear_only(name: str) -> bool:
     return bool({"glpk", "cbc"}.intersection(name.split("_")))
 
 
-def is_known(name: str) -> bool:
-    """True for a registered solver, an installed plug-in, or an AMPL executable."""
-    for plugin in entry_points(group="pyomo.solvers", name=name):
-        plugin.load()
-    return name in pyo.SolverFactory or is_available(name)
+@cache
+def interface(name: str) -> str | None:
+    """The name under which Pyomo runs this solver here; None if it is not installed."""
+    with _PYOMO_LOCK:
+        for plugin in entry_points(group="pyomo.solvers", name=name):
+            plugin.load()
+        return next(filter(_is_available, _INTERFACES.get(name, [name])), None)
 
 
-def is_available(name: str) -> bool:
+def _is_available(name: str) -> bool:
     with LoggingIntercept(module="pyomo", level=logging.WARNING):
         try:
             return bool(pyo.SolverFactory(name).available(exception_flag=False))
@@ -73,52 +69,33 @@ def is_available(name: str) -> bool:
 
 
 def methods(name: str, qp: QP, options: Options) -> Iterator[Method]:
-    yield Method(name, partial(_run, name, options))
+    yield Method(interface(name) or name, partial(_run, name, options))
 
 
-def search(name: str, milp: Milp, options: Options, limits: Limits) -> Proposal:
-    """A solver whose option for the gap is not known here keeps its own."""
-    model = _as_model(milp.qp)
-    model.del_component("dual")
-    model.objective.expr += milp.constant
-    for column in milp.integers.tolist():
-        model.x[column].domain = pyo.Integers
-    gap = {own: limits.gap for key, own in _GAP_OPTIONS.items() if key in name.split("_")}
+def solve(name: str, options: Options, model: Any) -> str:
+    """Load the solution of a continuous model into it, and return Pyomo's word for the ending."""
     try:
-        with time_limit(limits.seconds):
-            results = solved(name, gap | dict(options), model, load_solutions=False)
-    except NoAnswer as reason:
-        raise SolverError(f"{name} failed in its search for integers. {reason}") from None
-    timed_out = str(results.solver.termination_condition) in ("maxTimeLimit", "feasible")
-    if not len(results.solution) or str(results.solver.termination_condition) == "infeasible":
-        return Proposal(None, -np.inf, timed_out)
-    with LoggingIntercept(module="pyomo", level=logging.WARNING):
-        model.solutions.load_from(results)
-    values = np.array([model.x[column].value or 0.0 for column in milp.integers.tolist()])
-    stated = results.problem.lower_bound
-    bounds = [stated] if isinstance(stated, float) and np.isfinite(stated) else []
-    if not timed_out:  # Some state their best point as their bound, and some state none.
-        cost = pyo.value(model.objective)
-        bounds.append(cost - limits.gap * abs(cost))
-    return Proposal(values, min(bounds, default=-np.inf), timed_out)
+        results = results_of(name, options, model, seconds_left())
+    finally:
+        seconds_left()  # Some interfaces report a time-out as a failure.
+    ending = str(results.solver.termination_condition)
+    if ending == "maxTimeLimit":
+        raise_time_limit(name)
+    return ending
 
 
-def solved(name: str, options: Options, model: Any, **more: Any) -> Any:
-    """Pyomo's results for a model. Any failure of the solver raises NoAnswer."""
-    limit, options = within_time(), dict(options)
+def results_of(name: str, options: Options, model: Any, seconds: float, **more: Any) -> Any:
+    """Pyomo's results after at most about `seconds`. Any failure of the solver raises NoAnswer."""
     if own := _TIME_OPTIONS.get(name.removesuffix("_persistent").removesuffix("_direct")):
-        given = next((key for key in options if key.lower() == own.lower()), own)
-        options[given] = within_time(options.get(given))
-    with LoggingIntercept(module="pyomo", level=logging.WARNING):
+        options = with_time_limit(options, own, seconds)
+    if seconds < LONGEST_WAIT:
+        more["timelimit"] = math.ceil(seconds)
+    with _PYOMO_LOCK, LoggingIntercept(module="pyomo", level=logging.WARNING):
         try:
-            if name not in pyo.SolverFactory:
-                is_known(name)  # In a worker process, a plug-in is not loaded yet.
-            solver = pyo.SolverFactory(name)
+            solver = pyo.SolverFactory(interface(name) or name)
             if isinstance(solver, PersistentSolver):
                 solver.set_instance(model)
-            return solver.solve(
-                model, options=options, timelimit=math.ceil(min(limit, 1e6)), **more
-            )
+            return solver.solve(model, options=dict(options), **more)
         except Exception as error:  # Whatever a foreign solver raises, a fallback may succeed.
             reason = " ".join(str(error).split())[:200]
             raise NoAnswer(f"{type(error).__name__}: {reason}") from None
@@ -127,10 +104,9 @@ def solved(name: str, options: Options, model: Any, **more: Any) -> Any:
 def _run(name: str, options: Options, qp: QP) -> tuple[Array, Array]:
     if is_linear_only(name) and qp.P.value.any():
         raise NoAnswer(f"this objective is quadratic. {NO_QP.removesuffix('.')}")
-    model = _as_model(qp)
-    results = solved(name, options, model)
+    model = as_model(qp)
+    status = solve(name, options, model)
     values = [variable.value for variable in model.x.values()]
-    status = str(results.solver.termination_condition)
     if status.startswith(("infeasible", "unbounded")) or all(v is None for v in values):
         raise NoAnswer(status)
     x = np.clip([value or 0.0 for value in values], qp.lower[qp.m :], qp.upper[qp.m :])
@@ -144,7 +120,8 @@ def pyomo_bounds(qp: QP) -> list[tuple[float | None, ...]]:
     return [tuple(bound if np.isfinite(bound) else None for bound in pair) for pair in pairs]
 
 
-def _as_model(qp: QP) -> pyo.ConcreteModel:
+def as_model(qp: QP) -> pyo.ConcreteModel:
+    """The QP with the variables `x`, the constraints `row`, an `objective` and a suffix `dual`."""
     bounds = pyomo_bounds(qp)
     start = np.searchsorted(qp.A.row, np.arange(qp.m + 1))
     model = pyo.ConcreteModel()

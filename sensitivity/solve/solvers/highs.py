@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 from highspy._core import _Highs
 
+from sensitivity.clock import most_pivots, raise_time_limit, seconds_left
 from sensitivity.errors import SolverUnavailableError
 from sensitivity.qp import QP
 from sensitivity.solve.solvers.method import (
@@ -19,7 +20,7 @@ from sensitivity.solve.solvers.method import (
     NoAnswer,
     Options,
     Proposal,
-    within_time,
+    with_time_limit,
 )
 from sensitivity.sparse import Array, Index, Mask, largest
 
@@ -78,13 +79,13 @@ def _run(options: Options, qp: QP, basis: Basis | None = None) -> tuple[Array, A
     settings = {
         "qp_iteration_limit": 10 * (qp.n + qp.m) + 100,
         "ipm_iteration_limit": 200,
+        "simplex_iteration_limit": most_pivots(qp.m, qp.n),
         **options,
     }
     is_simplex = options["solver"] == "simplex"
     if is_simplex and qp.n > SMALL:
         settings = _TIGHT | settings
-    settings["time_limit"] = within_time(settings.get("time_limit"))
-    highs = _configured(settings)
+    highs = _configured(with_time_limit(settings, "time_limit", seconds_left()))
     _pass_model(highs, qp, linear=options["solver"] in ("simplex", "ipx"))
     if is_simplex and basis is not None and basis.is_basic is not None:
         _set_basis(highs, basis.is_basic, qp.m)
@@ -92,6 +93,8 @@ def _run(options: Options, qp: QP, basis: Basis | None = None) -> tuple[Array, A
         _Highs.resetGlobalScheduler(True)  # All instances share the threads of the first one.
         highs.run()
     status, solution = highs.getModelStatus(), highs.getSolution()
+    if status == highspy.HighsModelStatus.kTimeLimit:
+        raise_time_limit("HiGHS")
     if status in _HOPELESS or not solution.value_valid or len(solution.row_dual) != qp.m:
         raise NoAnswer(highs.modelStatusToString(status))
     if basis is not None:
@@ -102,7 +105,8 @@ def _run(options: Options, qp: QP, basis: Basis | None = None) -> tuple[Array, A
 def search(milp: Milp, options: Options, limits: Limits, start: Array | None) -> Proposal:
     """The option `solver` is left out, since it would relax the integers."""
     own = {name: value for name, value in options.items() if name != "solver"}
-    highs = _configured({"mip_rel_gap": limits.gap, "time_limit": limits.seconds, **own})
+    settings = with_time_limit({"mip_rel_gap": limits.gap, **own}, "time_limit", limits.seconds)
+    highs = _configured(settings)
     _pass_model(highs, milp.qp, linear=True)
     highs.changeObjectiveOffset(milp.constant)
     count, columns = len(milp.integers), milp.integers.astype(np.int32)
@@ -111,14 +115,18 @@ def search(milp: Milp, options: Options, limits: Limits, start: Array | None) ->
     if start is not None:
         highs.setSolution(count, columns, start)
     highs.run()
-    info, timed_out = highs.getInfo(), highs.getModelStatus() == highspy.HighsModelStatus.kTimeLimit
+    info = highs.getInfo()
+    status = highs.getModelStatus()
+    timed_out = status == highspy.HighsModelStatus.kTimeLimit
     if info.primal_solution_status != highspy.SolutionStatus.kSolutionStatusFeasible:
-        return Proposal(None, -np.inf, timed_out)
+        return Proposal(None, -np.inf, timed_out, is_infeasible=status in _HOPELESS)
     x, bound = np.array(highs.getSolution().col_value), info.mip_dual_bound
     cost = milp.qp.q @ x + milp.constant
-    if start is not None and not timed_out and cost - bound > 1.001 * limits.gap * abs(cost) + 1e-5:
+    is_far = cost - bound > 1.001 * limits.gap * abs(cost) + 1e-5
+    if start is not None and status == highspy.HighsModelStatus.kOptimal and is_far:
         # If presolve improves on a start, HiGHS 1.16 reports the better cost, but the start's x.
-        return search(milp, options, limits, None)
+        left = max(limits.seconds - highs.getRunTime(), 0.0)
+        return search(milp, options, Limits(limits.gap, left), None)
     return Proposal(x[columns], bound, timed_out)
 
 
@@ -128,8 +136,7 @@ def one_after_another(qp: QP) -> tuple[Array, Array]:
     Each member starts from the vertex of the one before.
     """
     m, n = qp.m, qp.n
-    highs = _configured({"solver": "simplex", "presolve": "off", **_TIGHT})
-    _pass_model(highs, replace(qp, lower=qp.lower[0], upper=qp.upper[0]), linear=True)
+    highs = _simplex(replace(qp, lower=qp.lower[0], upper=qp.upper[0]), presolve="off", **_TIGHT)
     x, y = np.zeros((len(qp.lower), n)), np.zeros((len(qp.lower), m))
     rows, columns = np.arange(m, dtype=np.int32), np.arange(n, dtype=np.int32)
     for k, (lower, upper) in enumerate(zip(qp.lower, qp.upper, strict=True)):
@@ -152,8 +159,7 @@ class Simplex:
     """An LP whose variables are fixed a few at a time. Each solve goes on from the last one."""
 
     def __init__(self, qp: QP, is_basic: Mask | None) -> None:
-        self._highs = _configured({"solver": "simplex"})
-        _pass_model(self._highs, qp, linear=True)
+        self._highs = _simplex(qp)
         if is_basic is not None:
             _set_basis(self._highs, is_basic, qp.m)
 
@@ -179,6 +185,14 @@ class Simplex:
 
     def _fix(self, columns: Index, values: Array) -> None:
         self._highs.changeColsBounds(len(columns), columns.astype(np.int32), values, values)
+
+
+def _simplex(qp: QP, **settings: object) -> _Highs:
+    """HiGHS with the linear part of the QP, ready for its simplex method."""
+    pivots = most_pivots(qp.m, qp.n)
+    highs = _configured({"solver": "simplex", "simplex_iteration_limit": pivots, **settings})
+    _pass_model(highs, qp, linear=True)
+    return highs
 
 
 def _configured(settings: Options) -> _Highs:

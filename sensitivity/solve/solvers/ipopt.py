@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from sensitivity.clock import raise_time_limit, seconds_left
 from sensitivity.errors import SolverUnavailableError
 from sensitivity.qp import QP
-from sensitivity.solve.solvers.method import Method, NoAnswer, Options, within_time
+from sensitivity.solve.solvers.method import Method, NoAnswer, Options, with_time_limit
 from sensitivity.sparse import Array
 
 _SETTINGS = {
@@ -56,6 +57,7 @@ _QUIET = {
     "calc_lam_p": False,
     "no_nlp_grad": True,
 }
+_OUT_OF_TIME = ("Maximum_WallTime_Exceeded", "Maximum_CpuTime_Exceeded")
 _USABLE = ("Solve", "Search_Direction_Becomes_Too_Small", "Maximum_Iterations_Exceeded")
 
 
@@ -65,7 +67,7 @@ class Ipopt:
     def __init__(self, nlp: Any, derivatives: Options, options: Options, seconds: float) -> None:
         import casadi
 
-        own = {**_SETTINGS, "max_wall_time": min(seconds, 1e9), **options}
+        own = with_time_limit({**_SETTINGS, **options}, "max_wall_time", seconds)
         settings = {**_QUIET, **derivatives, "ipopt": own}
         try:
             self._solver = casadi.nlpsol("ipopt", "ipopt", nlp, settings)
@@ -83,8 +85,11 @@ class Ipopt:
             lower, upper = lower - margin, upper + margin
         limits = {"lbg": lower[:m], "ubg": upper[:m], "lbx": lower[m:], "ubx": upper[m:]}
         found = self._solver(x0=x, lam_g0=y[:m], lam_x0=y[m:], p=parameters, **limits)
+        status = self._solver.stats()["return_status"]
+        if status in _OUT_OF_TIME:
+            raise_time_limit("IPOPT")
         x, on_rows, on_x = (found[key].full().ravel() for key in ("x", "lam_g", "lam_x"))
-        return x, np.concatenate([on_rows, on_x]), self._solver.stats()["return_status"]
+        return x, np.concatenate([on_rows, on_x]), status
 
 
 class ScaledIpopt(Ipopt):
@@ -127,7 +132,7 @@ def _run(options: Options, qp: QP) -> tuple[Array, Array]:
         raise NoAnswer("a lower bound exceeds its upper one")
     x, P, A = casadi.MX.sym("x", qp.n), casadi.DM(qp.P.tocsc()), casadi.DM(qp.A.tocsc())
     nlp = {"x": x, "f": casadi.dot(x, P @ x / 2 + qp.q), "g": casadi.densify(A @ x)}
-    ipopt = Ipopt(nlp, {}, {**_QP_SETTINGS, **options}, within_time())
+    ipopt = Ipopt(nlp, {}, {**_QP_SETTINGS, **options}, seconds_left())
     x, y, status = ipopt.solve(qp, np.zeros(qp.n), np.zeros(qp.m + qp.n), ())
     if not status.startswith(_USABLE):
         raise NoAnswer(status)

@@ -1,9 +1,9 @@
 """What the checked solve needs from a solver."""
 
+import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-from sensitivity.clock import seconds_left
 from sensitivity.qp import QP
 from sensitivity.sparse import Array, Index
 
@@ -37,16 +37,22 @@ class Limits(NamedTuple):
 
 
 class Proposal(NamedTuple):
-    """The integers of the best point that was found, if any, and a `bound` under the optimum."""
+    """The integers of the best point that was found, if any, and a `bound` under the optimum.
+
+    A search may also end without a point at a limit in the solver's options. Only `is_infeasible`
+    says that there is none.
+    """
 
     values: Array | None
     bound: float
     timed_out: bool
+    is_infeasible: bool = False
 
 
-def within_time(option: Any = None) -> Any:
-    """The seconds that are left, unless the solver's own option for them says less."""
-    left = min(seconds_left(), 1e9)
-    if option is None or (isinstance(option, int | float) and option > left):
-        return left
-    return option
+def with_time_limit(options: Options, name: str, seconds: float) -> Options:
+    """The options with `seconds` in the one called `name`, unless that already says less."""
+    name = next((key for key in options if key.lower() == name.lower()), name)
+    given = options.get(name, math.inf)
+    if isinstance(given, int | float) and seconds < given:
+        return {**options, name: seconds}
+    return options

@@ -1,9 +1,7 @@
 """PIQP, a proximal interior-point solver."""
 
-import time
 from collections.abc import Iterator
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -12,9 +10,6 @@ from sensitivity.errors import SolverUnavailableError
 from sensitivity.qp import QP
 from sensitivity.solve.solvers.method import Method, NoAnswer, Options
 from sensitivity.sparse import Array
-
-LARGE = 50_000
-"""With fewer entries than this, all iterations together take about a second at most."""
 
 SETTINGS = {
     "max_iter": 150,
@@ -67,20 +62,10 @@ def _run(options: Options, qp: QP) -> tuple[Array, Array]:
         qp.A.select(unequal, columns).tocsc(), lower[unequal], upper[unequal],
         qp.lower[m:], qp.upper[m:],
     )  # fmt: skip
-    if len(qp.A.value) + len(qp.P.value) > LARGE:
-        _limit_iterations(solver)
     status = solver.solve()
+    seconds_left()  # PIQP has no clock of its own.
     if status not in (piqp.PIQP_SOLVED, piqp.PIQP_MAX_ITER_REACHED):
         raise NoAnswer(status.name)
     result, y = solver.result, np.zeros(m + qp.n)
     y[equal], y[unequal], y[m:] = result.y, result.z_u - result.z_l, result.z_bu - result.z_bl
     return np.array(result.x), y
-
-
-def _limit_iterations(solver: Any) -> None:
-    """PIQP has no clock, so its start and first iteration are timed: two factorisations."""
-    most, solver.settings.max_iter = solver.settings.max_iter, 1
-    before = time.monotonic()
-    solver.solve()
-    each = (time.monotonic() - before) / 2
-    solver.settings.max_iter = int(np.clip(seconds_left() / max(each, 1e-6), 1, most))

@@ -112,7 +112,7 @@ def test_a_search_that_runs_out_of_time_gives_its_best_plan_and_says_so():
     system = ring(1, mip_seconds=0.001)
     with pytest.warns(DataWarning, match="ran out of its 0.001 s. This is its best plan"):
         hasty = RobustOPF(system, regularization=0).solve_horizon(*points(system, 1))
-    system = replace(system, mip_seconds=60)
+    system = ring(1)
     best = RobustOPF(system, regularization=0).solve_horizon(*points(system, 1))
     assert (hasty.timed_out, best.timed_out) == (True, False)
     assert hasty.objective * (1 - hasty.gap) - 1e-6 <= best.objective <= hasty.objective + 1e-6

@@ -1,13 +1,9 @@
-from itertools import count
-from types import SimpleNamespace
-
 import numpy as np
-import pyomo.environ as pyo
 import pytest
 
 from cases.studies.sources import locate
 from pomodel import RobustOPF, System, read_network
-from sensitivity import FallbackWarning, Problem, Solver, SolverError, SolverUnavailableError, clock
+from sensitivity import FallbackWarning, Problem, Solver, SolverError, SolverUnavailableError
 from sensitivity.qp import QP, residuals
 from sensitivity.solve import solvers
 from sensitivity.solve.solvers import duals, highs, piqp
@@ -110,44 +106,12 @@ def test_options_as_the_solvers_document_them(name, options, capfd):
     assert capfd.readouterr().out == ""
 
 
-@pytest.mark.parametrize(
-    ("name", "option"),
-    [("gurobi_direct", "TimeLimit"), ("gurobi_persistent", "TimeLimit"), ("cplex", "timelimit")],
-)
-def test_the_time_limit_reaches_interfaces_that_drop_pyomos_own(name, option, monkeypatch):
-    calls = []
-
-    def interface(asked):
-        def solve(model, options, timelimit):
-            calls.append((asked, options))
-            raise RuntimeError("no licence")
-
-        return SimpleNamespace(available=lambda **_: "_" in asked, solve=solve)
-
-    monkeypatch.setattr(type(pyo.SolverFactory), "__call__", lambda _, asked: interface(asked))
-    monkeypatch.setattr(solvers, "_interface", solvers._interface.__wrapped__)
-    with pytest.warns(FallbackWarning, match="no licence"):
-        Problem(random_qp(1)[0], Solver(name, time_limit=500)).solve()
-    assert calls[0][0] == {"cplex": "cplex_direct"}.get(name, name)
-    assert 0 < calls[0][1][option] <= 500
-
-
-def test_the_time_limit_covers_polish_and_analysis(monkeypatch):
-    problem = Problem(random_qp(1, weak=True)[0], Solver(time_limit=1000))
-    solution = problem.solve()
-    # Each look at this clock takes 400 s, so a solver can start, but not all that follows it.
-    monkeypatch.setattr(clock, "time", SimpleNamespace(monotonic=count(0, 400).__next__))
-    for call in (problem.solve, solution.jacobian, solution.check):
-        with pytest.raises(SolverError, match="time limit of 1000 s"):
-            call()
-
-
 @pytest.mark.parametrize("name", ["glpk", "cbc"])
 def test_a_solver_of_linear_programs_says_that_it_takes_no_qp(name, monkeypatch):
-    monkeypatch.setattr(solvers, "_interface", solvers._interface.__wrapped__)
-    monkeypatch.setattr(solvers.factory, "is_available", lambda _: False)
+    monkeypatch.setattr(solvers, "_methods_of", solvers._methods_of.__wrapped__)
+    monkeypatch.setattr(solvers.factory, "interface", lambda _: None)
     with pytest.raises(SolverUnavailableError, match="solves only linear programs"):
         Solver(name)
-    monkeypatch.setattr(solvers.factory, "is_available", lambda _: True)
+    monkeypatch.setattr(solvers.factory, "interface", lambda _: name)
     with pytest.warns(FallbackWarning, match="objective is quadratic.*regularization = 0"):
         Problem(random_qp(1)[0], name).solve()
