@@ -78,6 +78,7 @@ nav:
       - api/options.md
       - glossary.md
       - architecture.md
+      - changelog.md
   - Python API:
       - Overview: api.md
       - cases: api/cases.md
