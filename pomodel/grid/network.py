@@ -102,7 +102,7 @@ _COLUMNS: dict[str, dict[str, Any]] = {
         "conductance": 0.0,
         "tap": 1.0,
         "reactance": np.nan,
-        "shift_deg": np.nan,
+        "rated_by_current": False,
     },
     "AC generator": {
         "bus": _REQUIRED,
@@ -114,7 +114,7 @@ _COLUMNS: dict[str, dict[str, Any]] = {
 }
 AC_TABLES = {"ac_buses": "AC bus", "ac_lines": "AC line", "ac_generators": "AC generator"}
 UNIT_COLUMNS, STORAGE_COLUMNS = list(_COLUMNS["unit"]), list(_COLUMNS["storage"])
-_FLAGS = ("reserve_eligible", "cyclic", "committable", "reference")
+_FLAGS = ("reserve_eligible", "cyclic", "committable", "reference", "rated_by_current")
 _UNLIMITED = {
     **dict.fromkeys(["limit_mw", "emergency_limit_mw", "max_angle_deg", "pmax_mw"], np.inf),
     **dict.fromkeys(["ramp_up_mw", "ramp_down_mw", "charge_mw", "discharge_mw"], np.inf),
@@ -179,8 +179,9 @@ class Network:
             from `min_voltage_pu` to `max_voltage_pu`. A `reference` bus has the angle 0.
         ac_lines: `resistance` is required. The total `charging` and `conductance` to ground are 0
             by default. All three are per unit on 100 MVA. `tap` is the ratio at the from-bus, 1 by
-            default. A `reactance` here takes the place of the line's own, divided by its tap, and
-            a `shift_deg` that of its shift.
+            default. A `reactance` here takes the place of the line's own, divided by its tap. The
+            rating of a line that is `rated_by_current` is in MVA at 1 per unit, and grows with the
+            voltage.
         ac_generators: `qmin_mvar` and `qmax_mvar` are required. In a power flow, a generator holds
             its bus at its `voltage_pu`. Without one, it gives `output_mvar`, 0 by default. A row of
             another name that has a `bus` is a source of reactive power alone, such as a condenser.

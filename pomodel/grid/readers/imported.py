@@ -23,6 +23,7 @@ class ImportedNetwork(Network):
             the demand.
         kinds: "wind" or "solar", for each generator that is known to be one.
         snapshots: The series of a network with several snapshots, unless one was chosen.
+        pinned: The position of the snapshot that was chosen for all periods, if one was.
         weight: The weight in the objective of the snapshot that the tables show.
         step_hours: The usual length of a snapshot.
         solved: For each committable generator whose status is known: whether it is `on`, and its
@@ -38,6 +39,7 @@ class ImportedNetwork(Network):
     embedded: Mapping[str, tuple[str, float]] = field(default_factory=dict)
     kinds: Mapping[str, str] = field(default_factory=dict)
     snapshots: Snapshots | None = None
+    pinned: int | None = None
     weight: float = 1.0
     step_hours: float = 1.0
     solved: pd.DataFrame | None = None
@@ -72,9 +74,7 @@ def optional(package: str) -> Any:
 
 def labels_of(buses: pd.DataFrame) -> pd.DataFrame:
     """Those of zone, area and country that some bus has."""
-    return buses[
-        [name for name in LABELS if name in buses and (buses[name].fillna("") != "").any()]
-    ]
+    return buses[[name for name in LABELS if name in buses and (buses[name].dropna() != "").any()]]
 
 
 def kinds_of(descriptions: pd.Series) -> dict[str, str]:

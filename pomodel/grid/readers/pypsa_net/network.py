@@ -108,6 +108,7 @@ def from_pypsa(
         nameplate_mw=(producers.sign * producers.p_nom * producers.p_max_pu.clip(1)).to_dict(),
         kinds=kinds_of(producers.carrier),
         snapshots=snapshots_of(n, tables, curves) if has_series else None,
+        pinned=None if snapshot is None else row_of(n.snapshots, snapshot),
         weight=float(n.snapshot_weightings.objective.iloc[row_of(n.snapshots, snapshot)]),
         step_hours=hours,
         solved=running[tables["Generator"].committable & running.on.notna()],
