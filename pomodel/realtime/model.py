@@ -18,6 +18,7 @@ from pomodel.grid.limits import FlowLimit
 from pomodel.model import Planned, add_cost_curves, add_link_flows, planned_shares, running
 from pomodel.physics import island_total, line_flow, signs
 from sensitivity.sparse import Array
+from sensitivity.threads import parameters_in, variables_in
 
 
 def add_real_time(block: Any, day_ahead: Any, layout: Layout, planned: Planned) -> None:
@@ -150,4 +151,4 @@ def _leaves(expression: Any) -> Iterable[Any]:
     """The variables and the mutable Params of an expression."""
     if isinstance(expression, int | float):
         return ()
-    return (*expr.identify_variables(expression), *expr.identify_mutable_parameters(expression))
+    return (*variables_in(expression), *parameters_in(expression))

@@ -125,7 +125,7 @@ class _Instance:
         self.failures: list[str] = []
 
     def walk_from(self, start: Guess | None) -> Optimum | None:
-        """A start of the wrong size, as from a checkpoint of another release, counts as none."""
+        """A start of another size, as from a model with other rows, counts as none."""
         if start is None or (len(start.x), len(start.y)) != (self.qp.n, self.qp.m + self.qp.n):
             return None
         x = start.x / self.scaling.variable

@@ -2,7 +2,6 @@
 
 import logging
 import math
-import threading
 from collections.abc import Iterator
 from functools import cache, partial
 from importlib.metadata import entry_points
@@ -18,6 +17,7 @@ from sensitivity.qp import QP
 from sensitivity.solve.solvers.duals import multipliers
 from sensitivity.solve.solvers.method import Method, NoAnswer, Options, with_time_limit
 from sensitivity.sparse import Array
+from sensitivity.threads import PYOMO_LOCK
 
 _INTERFACES = {
     "gurobi": ["gurobi_direct", "gurobi"],
@@ -35,9 +35,6 @@ _TIME_OPTIONS = {
 }
 """Pyomo's direct and persistent interfaces drop `timelimit`, and need the solver's own option."""
 
-_PYOMO_LOCK = threading.RLock()
-"""Pyomo's interfaces redirect the output and the log of the whole process, so they take turns."""
-
 LONGEST_WAIT = 1e6
 """In seconds. A longer time limit overflows the milliseconds that GLPK and `subprocess` count."""
 
@@ -54,7 +51,7 @@ def is_linear_only(name: str) -> bool:
 @cache
 def interface(name: str) -> str | None:
     """The name under which Pyomo runs this solver here; None if it is not installed."""
-    with _PYOMO_LOCK:
+    with PYOMO_LOCK:
         for plugin in entry_points(group="pyomo.solvers", name=name):
             plugin.load()
         return next(filter(_is_available, _INTERFACES.get(name, [name])), None)
@@ -90,7 +87,7 @@ def results_of(name: str, options: Options, model: Any, seconds: float, **more: 
         options = with_time_limit(options, own, seconds)
     if seconds < LONGEST_WAIT:
         more["timelimit"] = math.ceil(seconds)
-    with _PYOMO_LOCK, LoggingIntercept(module="pyomo", level=logging.WARNING):
+    with PYOMO_LOCK, LoggingIntercept(module="pyomo", level=logging.WARNING):
         try:
             solver = pyo.SolverFactory(interface(name) or name)
             if isinstance(solver, PersistentSolver):

@@ -12,6 +12,7 @@ from sensitivity.errors import SolverUnavailableError
 from sensitivity.qp import QP
 from sensitivity.solve.solvers.method import Method, NoAnswer, Options, with_time_limit
 from sensitivity.sparse import Array
+from sensitivity.threads import Lock
 
 _SETTINGS = {
     "print_level": 0,
@@ -67,6 +68,7 @@ class Ipopt:
     def __init__(self, nlp: Any, derivatives: Options, options: Options, seconds: float) -> None:
         import casadi
 
+        self._lock = Lock()  # casadi's solver crashes if two threads call it at once.
         own = with_time_limit({**_SETTINGS, **options}, "max_wall_time", seconds)
         settings = {**_QUIET, **derivatives, "ipopt": own}
         try:
@@ -84,8 +86,9 @@ class Ipopt:
             margin = 1e-9 * (lower == upper)
             lower, upper = lower - margin, upper + margin
         limits = {"lbg": lower[:m], "ubg": upper[:m], "lbx": lower[m:], "ubx": upper[m:]}
-        found = self._solver(x0=x, lam_g0=y[:m], lam_x0=y[m:], p=parameters, **limits)
-        status = self._solver.stats()["return_status"]
+        with self._lock:
+            found = self._solver(x0=x, lam_g0=y[:m], lam_x0=y[m:], p=parameters, **limits)
+            status = self._solver.stats()["return_status"]
         if status in _OUT_OF_TIME:
             raise_time_limit("IPOPT")
         x, on_rows, on_x = (found[key].full().ravel() for key in ("x", "lam_g", "lam_x"))
