@@ -8,15 +8,27 @@ import pandas as pd
 from cases.histories import Source
 from cases.histories.times.column import read_times
 from pomodel import Box, Context, InputError, System, UncertaintySet, checks
-from pomodel.errors import unknown, warn
+from pomodel.errors import listing, unknown, warn
 from pomodel.files import PathLike, read_json
 from pomodel.grid.system import layout_of
+from pomodel.horizon.steps import with_step
 from training import Policy
+from training.data.ensembles import ensemble_columns
+from training.data.features import CALENDAR
 from training.data.grid_state import SPARE, grid_state, peaks
 from training.data.origin import Origin
+from training.data.steps import HOUR
 from training.data.zones import zone
+from training.policy.horizon import period_seconds
+from training.policy.policy import usual_values
 
 KEYS = ("demand_mw", "forecast_mw", "center_mw", "half_width_mw", "time", "covariates", "changes")
+
+
+def horizon_in(path: PathLike | None) -> int | None:
+    """The number of periods that a point file lists; None if it lists none."""
+    periods = None if path is None else read_json(path, "point file").get("periods")
+    return len(periods) if isinstance(periods, list) and periods else None
 
 
 def read_points(
@@ -27,21 +39,33 @@ def read_points(
     `box` has the keys of a point that the command line gives.
     """
     point = {} if path is None else read_json(path, "point file")
+    seconds = None
     if policy is not None:
         policy.check_fits(system)
+        seconds = period_seconds(policy)
     try:
-        periods = [_with_box(each, box) for each in _periods(point, system)]
+        periods = [_with_box(each, box) for each in _periods(point, system, seconds)]
         contexts = [_context(each, system) for each in periods]
+        if seconds is not None and system.horizon_length > 1:
+            contexts = [with_step(each, hours=seconds / HOUR) for each in contexts]
         if policy is None:
             return contexts, [_box(each, system) for each in periods]
-        each = zip(periods, contexts, _of_the_horizon(contexts, system), strict=True)
+        known = _of_the_horizon(contexts, system)
+        if path is None:
+            has_time = periods[0]["time"] is not None
+            usual = _usual_conditions(policy, [*known[0], "time"] if has_time else [*known[0]])
+            known = [usual | each for each in known]
+        each = zip(periods, contexts, known, strict=True)
         return contexts, [_prescribed(policy, system, *period) for period in each]
     except InputError as error:
         raise InputError(f"{path or 'The nominal point'}: {error}") from None
 
 
-def _periods(point: dict[str, Any], system: System) -> list[dict[str, Any]]:
-    """The keys beside `periods` hold for all of them, and a `time` there is that of the first."""
+def _periods(point: dict[str, Any], system: System, seconds: float | None) -> list[dict[str, Any]]:
+    """The keys beside `periods` hold for all of them, and a `time` there is that of the first.
+
+    The others follow it in steps of `seconds`, or else in those of the network.
+    """
     shared = dict(point)
     periods = shared.pop("periods", [{}] * system.horizon_length)
     if not (isinstance(periods, list) and all(isinstance(each, dict) for each in periods)):
@@ -51,7 +75,7 @@ def _periods(point: dict[str, Any], system: System) -> list[dict[str, Any]]:
             f"It has {len(periods):,} periods, but the horizon is {system.horizon_length:,}. Give "
             f"--horizon {len(periods)}."
         )
-    times = _times(shared, periods, system)
+    times = _times(shared, periods, system, seconds)
     return [shared | own | {"time": time} for own, time in zip(periods, times, strict=True)]
 
 
@@ -63,14 +87,14 @@ def _with_box(point: dict[str, Any], box: dict[str, Any]) -> dict[str, Any]:
 
 
 def _times(
-    shared: dict[str, Any], periods: list[dict[str, Any]], system: System
+    shared: dict[str, Any], periods: list[dict[str, Any]], system: System, seconds: float | None
 ) -> list[pd.Timestamp | None]:
     """A horizon that is given no time begins with the network's first snapshot, if it has any."""
     snapshots = layout_of(system).snapshots if system.horizon_length > 1 else None
     first = _time(shared["time"]) if "time" in shared else None
     if first is None and snapshots and isinstance(snapshots.weights.index, pd.DatetimeIndex):
         first = snapshots.weights.index[0]
-    step = pd.Timedelta(hours=getattr(system.network, "step_hours", 1.0))
+    step = pd.Timedelta(seconds=seconds or HOUR * getattr(system.network, "step_hours", 1.0))
     times = []
     for t, own in enumerate(periods):
         following = None if first is None else first + t * step
@@ -110,6 +134,14 @@ def _of_the_horizon(contexts: list[Context], system: System) -> list[dict[Any, f
     return peaks(layout, spare, forecasts, [np.arange(len(spare))]).to_dict("records")
 
 
+def _usual_conditions(policy: Policy, given: list[str]) -> dict[str, float]:
+    """The nominal point is no real period, so it has the mean hour, season and covariates."""
+    usual = usual_values(policy, given)
+    if names := dict.fromkeys("time" if name in CALENDAR else name for name in usual):
+        warn(f"The nominal point has the mean of {listing(names)}. To choose others, give --point.")
+    return usual
+
+
 def _prescribed(
     policy: Policy, system: System, point: dict[str, Any], context: Context, known: dict[str, float]
 ) -> UncertaintySet:
@@ -119,7 +151,8 @@ def _prescribed(
     if not isinstance(given, dict):
         raise InputError('"covariates" must map names to numbers.')
     others = dict(known)
-    for name in policy.covariates:
+    ensembles = [name for each in policy.resources for name in ensemble_columns(each, given)]
+    for name in (*policy.covariates, *ensembles):
         if name in given:
             others[name] = checks.number(given[name], f"The covariate {name}")
     return policy.set_for(system, context, others)

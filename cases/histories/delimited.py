@@ -32,10 +32,10 @@ class _Layout:
 
 
 def delimited_table(text: str, name: str, wanted: Wanted) -> Table:
-    rows = max(text.count("\n") - HEADER_LINES, 0)
-    check_length(rows, name)
     data, origin = text.encode(errors="replace"), Origin(name, "line")
     separator, line, header = _find_header(list(islice(_lines(data), HEADER_LINES)), wanted)
+    rows = text.rstrip().count("\n") + 1 - line
+    check_length(rows, name)
 
     def blocks(columns: dict[Any, int], most: int | None = None) -> Iterator[pd.DataFrame]:
         return _blocks(

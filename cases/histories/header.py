@@ -29,7 +29,8 @@ class Wanted:
     `mapped` has those of ours that some source maps, and `theirs` a file's names for them.
     Of `names`, the `optional` ones may be missing or empty. So may the columns that change the
     `grid`, if the network is known. The `ignored` ones are not read, whatever their names. Any
-    column that matches one of the patterns `members` is read.
+    column that matches one of the patterns `members` is read. A table that `is_history` has one
+    row for each period, while contexts may repeat one.
     """
 
     names: Sequence[str]
@@ -40,6 +41,7 @@ class Wanted:
     grid: Columns | None = None
     ignored: Sequence[str] = ()
     members: Sequence[str] = ()
+    is_history: bool = False
 
     @cached_property
     def keys(self) -> set[str]:
@@ -150,6 +152,8 @@ def missing_column(
     advice = ""
     if names == ["demand"]:
         advice = "Give the total in MW, or a column demand_<bus> for each bus. "
+        if wanted.grid is None and not wanted.is_history:
+            advice += "If the network supplies the demand, give --study, or in Python the system. "
     return InputError(
         f"{_lacks(names[0], headers, wanted.names)} {advice}To read it from a column of another "
         f"name, add this to the study, with that name for the dots:\n\n  [[history]]\n"

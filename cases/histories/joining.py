@@ -13,7 +13,16 @@ from cases.histories.one_file import Part
 from pomodel.errors import InputError, listing, warn
 from sensitivity.sparse import Array
 from training.data.origin import Origin
-from training.data.steps import averaged, durations, in_words, phase_of, spans, steps_of
+from training.data.steps import (
+    averaged,
+    durations,
+    extra_readings,
+    in_words,
+    phase_of,
+    seconds_of,
+    spans,
+    steps_of,
+)
 
 
 class Joined(NamedTuple):
@@ -59,9 +68,10 @@ def _held(name: str, parts: Sequence[Part], times: pd.DatetimeIndex) -> Array:
     if not is_inside.any():
         warn(f"{_origin(parts).name}: {name} has no row in any period, so it changes nothing.")
     elif min(steps_of(starts.unique()), default=0) > step.total_seconds():
-        warn(
-            f"{_origin(parts).name}: {name} has fewer rows than there are periods. A period "
-            "without a row keeps the network's value, so repeat one that is to hold longer."
+        raise InputError(
+            f"{_origin(parts).name}: {name} has a longer step than the periods, and a row holds "
+            "for only one period. Give a row for each period, with an empty cell where the "
+            "network's value is to hold."
         )
     by_period = pd.Series(values[is_inside]).groupby(period[is_inside])
     for time in by_period.nunique(dropna=False).loc[lambda count: count > 1].index:
@@ -102,7 +112,11 @@ def _joined(parts: Sequence[Part], least_step: int | None, optional: Sequence[st
         return as_it_is
     coarsest = next((name for name in names if step in steps[name]), None)
     phase = 0 if coarsest is None else phase_of(series[coarsest].index, step)
-    series |= {name: averaged(series[name], steps[name][0], step, phase) for name in finer}
+    for name in names:
+        if distinct and not steps[name]:
+            _check_not_finer(name, series[name].index, step, phase, _origin(having[name]))
+    regular = _without_extra_readings({name: series[name] for name in finer})
+    series |= {name: averaged(regular[name], steps[name], step, phase) for name in finer}
     if finer and step != least_step:
         shorter = sorted(distinct - {step, least_step}) or [least_step or 0]
         warn(
@@ -116,6 +130,27 @@ def _joined(parts: Sequence[Part], least_step: int | None, optional: Sequence[st
     values.insert(0, "time", values.index)
     values = values.set_axis(values.index.floor("s"))
     return Joined(values, _origin(parts), origins, periods, step / 60 if finer else None)
+
+
+def _without_extra_readings(series: dict[str, pd.Series]) -> dict[str, pd.Series]:
+    """Each column's regular readings, with a note on any others."""
+    extra = {name: extra_readings(values.index) for name, values in series.items()}
+    if names := [name for name in series if extra[name].any()]:
+        first = series[names[0]].index[extra[names[0]]].min()
+        warn(f"{listing(names)}: left out extra readings between the regular ones, first {first}.")
+    return {name: values[~extra[name]] for name, values in series.items()}
+
+
+def _check_not_finer(
+    name: str, times: pd.DatetimeIndex, step: int, phase: int, origin: Origin
+) -> None:
+    """Refuse irregular readings of which a period has several, since one would stand for it."""
+    periods = (seconds_of(times.floor("s").unique()) - phase) // step
+    if len(periods) > len(np.unique(periods)):
+        raise InputError(
+            f"{origin.name}: the readings of {name} have no regular step, so they cannot be "
+            f"averaged to periods of {in_words(step)}. Resample them to a regular step."
+        )
 
 
 def _check_joinable(parts: Sequence[Part]) -> None:

@@ -6,32 +6,34 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
 
-import numpy as np
 import pandas as pd
 
 from cases.histories.header import Wanted, key_of, mapped_columns, positions
+from cases.histories.issued import latest_forecasts
 from cases.histories.numbers import decimal_mark, to_numbers
 from cases.histories.source import Source, values_in
 from cases.histories.table import Table, check_length, is_missing
 from cases.histories.times.column import read_times, time_columns, twin_column
-from cases.histories.times.parsing import to_stamps
-from cases.histories.times.placing import placed
+from cases.histories.times.placing import Times
 from cases.histories.times.repeated import explain_repeated
-from cases.histories.times.spellings import named_zone
-from pomodel.errors import DataWarning, InputError, listing, warn
+from pomodel.errors import DataWarning, InputError, listing
 from training.data.checks.demand import ACTUAL_DEMAND, unused_actual_demand
 from training.data.checks.plausibility import placeholders
+from training.data.checks.repeated_times import without_duplicates
 from training.data.origin import Origin
 
 _UNIT = re.compile(r"\s*[(\[]?[^\d\s.,+-]{1,12}(?:\s[^\d\s]+)?[)\]]?\s*")
+_NO_COINCIDENCE = 12
+"""Rows that agree in so many different values hold the same quantity."""
 
 
 @dataclass(frozen=True, eq=False)
 class Part:
     """A file's numbers by row, with NaN for an empty cell, and `time` if it has one.
 
-    `source` also has what the file showed of its times. `notes` hold unless the values are refused
-    anyway. `repeated` says why a time occurs twice, if that is not because the clocks go back.
+    `source` also has what the file showed of its times. `notes` and `faults` are given unless the
+    values are refused anyway. `repeated` says why a time occurs twice, if that is not because the
+    clocks go back. `issued` says when the forecast for each time was made.
     """
 
     source: Source
@@ -40,10 +42,12 @@ class Part:
     header: list[str]
     values: pd.DataFrame
     notes: list[str]
+    faults: Sequence[str] = ()
     time_columns: Sequence[str] = ()
     zone: str | None = None
     has_clock: bool = True
     repeated: str | None = None
+    issued: pd.Series | None = None
 
 
 def read_part(table: Table, source: Source, wanted: Wanted) -> Part:
@@ -66,13 +70,25 @@ def _added_up(parts: Sequence[Part]) -> Part:
     rows = pd.concat([part.values for part in parts])
     periods = rows.groupby("time", sort=False, dropna=False)
     total = periods.sum(min_count=len(parts)).reset_index()
+    faults = [fault for part in parts for fault in part.faults]
     for name in total.columns.drop("time"):
         if rows[name].any() and periods[name].nunique().max() == 1:
-            notes.append(
-                f"{first.origin.name}: {name} is the same in the {len(parts)} rows of each period, "
-                "and they are added up. If it is their total, read it in a table of its own."
+            finding = (
+                f"{first.origin.name}: {name} is the same in the {len(parts)} rows of each period"
             )
-    return replace(first, values=total.set_axis(rows.index[~rows.time.duplicated()]), notes=notes)
+            remedy = "If it is their total, read it in a table of its own"
+            if rows[name].nunique() >= _NO_COINCIDENCE:
+                faults.append(f"{finding}. {remedy}. If each is an equal share, also set a scale.")
+            else:
+                notes.append(f"{finding}, and they are added up. {remedy}.")
+    values = total.set_axis(rows.index[~rows.time.duplicated()])
+    return replace(first, values=values, notes=notes, faults=faults, issued=issue_times(parts))
+
+
+def issue_times(parts: Sequence[Part]) -> pd.Series | None:
+    """When the last of the forecasts for each time was made; None if no file says so."""
+    known = [part.issued for part in parts if part.issued is not None]
+    return pd.concat(known).groupby(level=0).max() if known else None
 
 
 def _picked(table: Table, source: Source, wanted: Wanted) -> Part:
@@ -87,10 +103,14 @@ def _picked(table: Table, source: Source, wanted: Wanted) -> Part:
     timed = time_columns(table, source, taken)
     twin = twin_column(table, source, timed, [*taken, *timed])
     numbers, texts = _read(table, source, numeric, [*timed, *twin, *issued], filters)
-    columns, notes = {}, list[str]()
+    columns = {}
+    notes: list[str] = []
+    faults: list[str] = []
     for name, places in ours.items():
         total = numbers[places].sum(axis=1, skipna=False) if places[1:] else numbers[places[0]]
-        notes += placeholders(total.rename(name), origin)
+        if not wanted.changes(name):
+            for k in places:
+                faults += placeholders(numbers[k].rename(name), origin)
         columns[name] = total * source.scale[name] if name in source.scale else total
     unread = {key_of(cell) for k, cell in enumerate(table.header) if k not in numeric}
     if ACTUAL_DEMAND in unread and ACTUAL_DEMAND not in wanted.names:
@@ -99,15 +119,48 @@ def _picked(table: Table, source: Source, wanted: Wanted) -> Part:
     if not timed and source.issued:
         raise InputError(f"{origin.name}: issued needs a column with the time of each period.")
     if not timed:
-        return Part(source, origin, table.place, table.header, values, notes)
+        return Part(source, origin, table.place, table.header, values, notes, faults)
     cells = {k: texts[k].rename(table.header[k].strip()) for k in texts}
-    times = read_times([cells[k] for k in timed], source, origin, *(cells[k] for k in twin))
+    ends = cells[twin[0]] if twin else None
+    issues = cells[issued[0]] if issued else None
+    times = read_times([cells[k] for k in timed], source, origin, ends, issues)
+    _check_follows_the_clocks(values, times, origin)
     values.insert(0, "time", times.starts)
-    if issued:
-        values = _latest(values, cells[issued[0]], source, origin)
-    repeated = explain_repeated(table, values, [*numeric, *timed], times.has_clock)
-    found = [cells[k].name for k in timed], times.zone, times.has_clock, repeated
-    return Part(times.source, origin, table.place, table.header, values, notes, *found)
+    made = None
+    if issues is not None:
+        values, made = latest_forecasts(values, issues, source, origin)
+    if wanted.is_history:
+        values = without_duplicates(values, origin)
+    return Part(
+        times.source,
+        origin,
+        table.place,
+        table.header,
+        values,
+        notes,
+        faults,
+        time_columns=[str(cells[k].name) for k in timed],
+        zone=times.zone,
+        has_clock=times.has_clock,
+        repeated=explain_repeated(table, values, [*numeric, *timed], times.has_clock),
+        issued=made,
+    )
+
+
+def _check_follows_the_clocks(values: pd.DataFrame, times: Times, origin: Origin) -> None:
+    """Refuse a file that seems to keep one offset all year, since its summer would be shifted.
+
+    Some publishers keep an empty row for the hour that is skipped, and that is harmless.
+    """
+    if times.doubtful is None:
+        return
+    is_filled = values.index.isin(times.doubtful) & values.notna().any(axis=1)
+    if is_filled.any():
+        raise InputError(
+            f"{origin.name}: the clocks skip the time in {origin.rows(values.index[is_filled])}, "
+            "so the file does not seem to follow them. If it keeps one offset all year, give that "
+            'in its [[history]] table, as in timezone = "+01:00". Otherwise remove those rows.'
+        )
 
 
 def _read(
@@ -168,30 +221,3 @@ def _no_rows(table: Table, source: Source, filters: dict[str, int]) -> InputErro
     if found:
         return InputError(f"{table.origin.name}: no row has {' and '.join(found)}.")
     return InputError(f"{table.origin.name} has a header, but no rows below it.")
-
-
-def _latest(values: pd.DataFrame, cells: pd.Series, source: Source, origin: Origin) -> pd.DataFrame:
-    """For each period, the last row that was issued early enough."""
-    zoned = values.time.dt.tz is not None
-    plain = Source(source.file, timezone=source.timezone)
-    stamps = to_stamps(cells, source.day_first, origin)
-    stamps = stamps._replace(zone=stamps.zone or named_zone(str(cells.name)))
-    issued = placed(stamps, plain, cells.index, origin).starts
-    if zoned != (issued.tz is not None):
-        raise InputError(
-            f"{origin.name}: only one of its times and {cells.name!r} has a zone. Set timezone."
-        )
-    starts = pd.DatetimeIndex(values.time).floor("s")
-    lead = ((starts - issued.floor("s")) / pd.Timedelta(hours=1)).to_numpy()
-    early = np.flatnonzero(lead >= source.lead_hours)
-    if not len(early):
-        raise InputError(f"{origin.name}: no row was issued {source.lead_hours:g} hours ahead.")
-    early = early[np.argsort(lead[early], kind="stable")]
-    kept = np.sort(early[~starts[early].duplicated()])
-    if not source.lead_hours:
-        warn(
-            f"{origin.name}: each period has its latest forecast, typically from "
-            f"{np.median(lead[kept]):g} hours ahead. If the dispatch is planned earlier than that, "
-            "its errors are larger. Set lead_hours to say when."
-        )
-    return values.assign(time=starts).iloc[kept]

@@ -1,27 +1,30 @@
 """From one source, or several, to a checked `History`."""
 
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import pandas as pd
 
-from cases.histories.header import Wanted, check_keys, missing_column, wanted_of
+from cases.histories.header import Wanted, check_keys, key_of, missing_column, wanted_of
+from cases.histories.issued import by_period
 from cases.histories.joining import Joined, joined
 from cases.histories.matching import read_like
-from cases.histories.one_file import Part, read_part
+from cases.histories.one_file import Part, issue_times, read_part
 from cases.histories.opening import check_size, open_table
 from cases.histories.source import Source, as_sources, files_of, names_in
 from cases.histories.table import Table, check_length
 from pomodel import Resource, System, checks
 from pomodel.errors import InputError, listing, warn
+from pomodel.grid.changes import looks_like_a_change
 from pomodel.grid.system import layout_of
 from training import History
 from training.data import gate
 from training.data.checks.demand import bus_columns, check_total, with_demand
-from training.data.checks.grid import implied_demand
 from training.data.history import DATES_ONLY, ISSUED, LOCAL_ZONE, with_table
 from training.data.origin import Origin
+from training.data.provenance import Provenance
 from training.data.steps import in_words
 from training.data.zones import zone
 
@@ -160,17 +163,23 @@ def request_for(
 
 def history_of(sources: Sequence[Source], request: Request, timezone: str | None) -> Reading:
     site = request.site
-    wanted = wanted_for(request, ("forecast", "actual"))
+    wanted = replace(wanted_for(request, ("forecast", "actual")), is_history=True)
     check_keys(sources, wanted)
     mapped = [name for source in sources for name in source.columns]
     parts = _parts(_opened(sources, wanted), replace(wanted, mapped=mapped))
     found = _combined(parts, sources, wanted, request, timezone)
+    if parts[0].repeated:
+        raise InputError(parts[0].repeated)
+    minutes = found.averaged_minutes
+    if minutes and any(each.issued and each.step_minutes != minutes for each in sources):
+        # A lead counts from the start of the longer period, which only the join has shown.
+        return history_of([replace(s, step_minutes=minutes) for s in sources], request, timezone)
     table = _complete_rows(found.values, found.origin, wanted)
     if "time" in table:
         table = table.sort_values("time", kind="stable", key=lambda time: time.dt.floor("s"))
         _note_repeated_times(parts)
     table = _in_zone(table, parts, sources, timezone)
-    history = _numbered(gate.checked_past(table, site, _read(found, parts)), found.origin)
+    history = _numbered(gate.checked_past(table, site, _read(found, parts, wanted)), found.origin)
     as_read = [replace(part.source, step_minutes=found.averaged_minutes) for part in parts]
     return Reading(history, parts, found.periods - len(history), as_read)
 
@@ -208,7 +217,8 @@ def contexts_of(
             f"{in_words(60 * found.averaged_minutes)}, by step_minutes or as in the history."
         )
     table = _in_zone(found.values, parts, [*used, *mapping], None)
-    return _numbered(gate.checked_contexts(table, site, actuals, _read(found, parts)), found.origin)
+    read = _read(found, parts, wanted)
+    return _numbered(gate.checked_contexts(table, site, actuals, read), found.origin)
 
 
 def wanted_for(request: Request, kinds: Sequence[str]) -> Wanted:
@@ -219,7 +229,6 @@ def wanted_for(request: Request, kinds: Sequence[str]) -> Wanted:
 
 
 def _opened(sources: Sequence[Source], wanted: Wanted) -> Iterator[tuple[Table, Source]]:
-    """One at a time, so that only one file's text is held."""
     files = [files_of(source) for source in sources]
     check_size([file for each in files for file in each])
     for source, each in zip(sources, files, strict=True):
@@ -231,12 +240,14 @@ def _opened(sources: Sequence[Source], wanted: Wanted) -> Iterator[tuple[Table, 
 
 
 def _parts(opened: Iterable[tuple[Table, Source]], wanted: Wanted) -> list[Part]:
-    parts, rows = [], dict[int, int]()
+    """All rows are counted before any is parsed, so that too many are refused at once."""
+    tables = []
+    rows = Counter[Source]()
     for table, source in opened:
-        rows[id(source)] = rows.get(id(source), 0) + table.rows
-        check_length(rows[id(source)], source.name)
-        parts.append(read_part(table, source, wanted))
-    return parts
+        rows[source] += table.rows
+        check_length(rows[source], source.name)
+        tables.append((table, source))
+    return [read_part(table, source, wanted) for table, source in tables]
 
 
 def _combined(
@@ -269,7 +280,7 @@ def _combined(
         timed = _in_zone(table.filter(["time"]).dropna(), parts, [*sources, *mapping], timezone)
         rows = table.loc[timed.index]
         time = pd.DatetimeIndex(timed.time) if "time" in timed else None
-        implied = implied_demand(rows, time, site.resources, site.system, demand_mw is not None)
+        implied = gate.demand_at(site, rows, time, may_assume=demand_mw is not None)
     if implied is not None:
         table = table.assign(demand=implied)
     elif not has_demand:
@@ -317,9 +328,7 @@ def _complete_rows(table: pd.DataFrame, origin: Origin, wanted: Wanted) -> pd.Da
 def _note_repeated_times(parts: Sequence[Part]) -> None:
     for part in parts:
         wall = part.values.time.dropna().dt.floor("s")
-        if part.repeated:
-            warn(f"{part.repeated} As it is, all those rows are pooled as one series.")
-        elif len(again := wall[wall.duplicated()]):
+        if len(again := wall[wall.duplicated()]):
             warn(
                 f"{part.origin.name}: a time occurs again in {part.origin.rows(again.index)}, "
                 f"first {again.iloc[0]}, as when clocks go back. All those rows are kept, in their "
@@ -327,8 +336,20 @@ def _note_repeated_times(parts: Sequence[Part]) -> None:
             )
 
 
-def _read(found: Joined, parts: Sequence[Part]) -> gate.Read:
-    return gate.Read(found.origin, found.origins, [note for part in parts for note in part.notes])
+def _read(found: Joined, parts: Sequence[Part], wanted: Wanted) -> gate.Read:
+    issued = issue_times(parts)
+    if issued is not None:
+        starts = pd.DatetimeIndex(found.values.time.dropna()).floor("s")
+        issued = by_period(issued, starts, found.averaged_minutes)
+    unread = set()
+    if wanted.grid is None:
+        used = [name for part in parts for name in wanted.mapped_from(part.source)]
+        unread = {key_of(cell) for part in parts for cell in part.header}
+        unread -= {key_of(name) for name in (*wanted.names, *wanted.ignored, *used)}
+    provenance = Provenance(issued, frozenset(filter(looks_like_a_change, unread)))
+    notes = [note for part in parts for note in part.notes]
+    faults = [fault for part in parts for fault in part.faults]
+    return gate.Read(found.origin, found.origins, notes, faults, provenance)
 
 
 def _numbered(history: History, origin: Origin) -> History:

@@ -41,7 +41,8 @@ class Source:
             coarsest step among the files.
         issued: The column that says when each forecast was made, if a period has several. The
             latest one that is early enough is kept.
-        lead_hours: How long before its period such a forecast must have been made.
+        lead_hours: How long before its period such a forecast must have been made. It is needed
+            wherever there is a choice.
         day_first: Whether 01/02/2025 is the first of February. By default the dates must show it.
         decimal: The decimal mark, "." or ",". By default it is detected.
         sheet: The name of the workbook's sheet. By default it is detected.
@@ -64,7 +65,7 @@ class Source:
     hour_ending: bool | None = None
     step_minutes: float | None = None
     issued: str | None = None
-    lead_hours: float = 0.0
+    lead_hours: float | None = None
     day_first: bool | None = None
     decimal: str | None = None
     sheet: str | None = None
@@ -183,7 +184,9 @@ def _check_times(source: Source) -> None:
         checks.number(source.step_minutes, "step_minutes", 1 / 60, 7 * 24 * 60)
     if source.period_minutes is not None:
         checks.number(source.period_minutes, "period_minutes", 1, 12 * 60)
-    if checks.number(source.lead_hours, "lead_hours", 0, 10_000) and source.issued is None:
+    if source.lead_hours is not None:
+        checks.number(source.lead_hours, "lead_hours", 0, 10_000)
+    if source.lead_hours and source.issued is None:
         raise InputError("lead_hours needs issued, the column that says when a forecast was made.")
 
 

@@ -14,6 +14,7 @@ from pomodel.opf import REGULARIZATION
 from sensitivity.sparse import Array, Index
 from training import METHODS, History, NormalErrors, Rule
 from training.data.blocks import GAP_HOURS, blocks, split
+from training.data.default_horizon import with_default_horizon
 from training.data.gate import checked_contexts, checked_past, site_of
 from training.data.history import in_order, with_table, with_timeline
 
@@ -129,6 +130,7 @@ def history_study(
         ```
     """
     checks.instance(system, System, "system", "history_study(System(network, resources), history)")
+    system = with_default_horizon(system, history)
     history = checked_past(history, site_of(system))
     if len(history) < FEWEST_ROWS:
         raise InputError(
@@ -163,7 +165,7 @@ def whole_history(study: Study) -> tuple[History, float]:
 
 
 def check_rule_names(rules: Sequence[Rule]) -> None:
-    """Older studies may have a rule named "gaussian", which then takes that method's place."""
+    """Refuse names that are taken. A rule may be named "gaussian", and replaces that method."""
     taken = {*METHODS, STOCHASTIC} - {"gaussian"}
     for rule in rules:
         checks.instance(rule, Rule, "Each rule", 'Rule("today", up={"demand": 0.03})')
@@ -177,8 +179,9 @@ def check_rule_names(rules: Sequence[Rule]) -> None:
 
 def checked_study(study: Study) -> Study:
     """A study may have been given other periods since it was made."""
-    site = site_of(study.system)
-    train, test = checked_past(study.train, site), checked_contexts(study.test, site, actuals=True)
-    if train is study.train and test is study.test:
+    system = with_default_horizon(study.system, study.train)
+    train = checked_past(study.train, site_of(system))
+    test = checked_contexts(study.test, site_of(system), actuals=True)
+    if system is study.system and train is study.train and test is study.test:
         return study
-    return replace(study, train=train, test=test)
+    return replace(study, system=system, train=train, test=test)

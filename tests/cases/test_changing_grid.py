@@ -63,7 +63,7 @@ def test_a_file_of_outages_is_joined_on_time_and_has_no_say_in_the_step(tmp_path
     outages = pd.DataFrame({"time": table.time[[3, 4, 5, 77]], "Out": 0})
     history = read_history([table, {"file": outages, "columns": {"on_G1": "Out"}}], tiny.system())
     assert (len(history), np.flatnonzero(history.table.on_G1 == 0).tolist()) == (120, [3, 4, 5, 77])
-    with pytest.warns(DataWarning, match="price_G1 has fewer rows than there are periods"):
+    with pytest.raises(InputError, match="price_G1 has a longer step than the periods"):
         read_history(
             [table, pd.DataFrame({"time": table.time[::24], "price_G1": 9})], tiny.system()
         )
@@ -192,7 +192,7 @@ def test_the_map_keeps_the_grids_state_only_if_validation_does(monkeypatch, tmp_
         day.demand.iloc[0], day.wind_forecast[:1].tolist(), changes={"in_service_L1": 0}
     )
     assert widths[0] < widths[1] == approx(policy.set_for(tiny.system(), context).half_width_mw[0])
-    with pytest.warns(DataWarning, match="uses the state of the grid, which is not given"):
+    with pytest.raises(InputError, match="uses the state of the grid, which it cannot tell"):
         policy.prescribe(day)
 
 

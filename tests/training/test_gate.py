@@ -71,7 +71,7 @@ def test_every_way_in_has_the_same_refusals(way, table, cause):
         (tiny.history().assign(demand_actual=150), 'demand_actual is not used.*kind = "demand"'),
         (tiny.history().rename(columns={"demand": "demand_forecast"}), "serves as the demand"),
         (tiny.history().rename(columns={"demand": "demand_3"}), "no column for bus 2"),
-        (tiny.history().assign(time=tiny.history().time.dt.floor("2h")), "a time occurs again"),
+        (pd.concat([tiny.history(), tiny.history().tail(9)]), "another row has the same time"),
     ],
 )
 def test_every_way_to_learn_gives_the_same_note_once(way, table, note):
@@ -111,7 +111,7 @@ def test_an_actual_is_no_covariate():
             call()
 
 
-def test_covariates_that_give_the_error_away_get_a_note_and_useful_ones_none():
+def test_covariates_that_give_the_error_away_are_refused_and_useful_ones_not():
     table, noise = tiny.history(), np.random.default_rng(1).normal(size=120)
     table = table.assign(
         meter=2 * table.wind_actual + noise,
@@ -120,7 +120,7 @@ def test_covariates_that_give_the_error_away_get_a_note_and_useful_ones_none():
     )
     assert read_history(table, tiny.system(), ["second_opinion"]).covariates == ("second_opinion",)
     for names, named in ((["meter", "noise"], "meter"), (["second_opinion", "noise"], ".*noise")):
-        with pytest.warns(DataWarning, match=rf"error follows almost exactly from {named}\. "):
+        with pytest.raises(InputError, match=f"error follows almost exactly from {named}, so"):
             read_history(table, tiny.system(), names)
 
 
@@ -139,13 +139,13 @@ def test_contexts_need_every_bus_of_the_policys_history(tmp_path):
         assert day.periods.demand_mw.tolist() == approx([tiny.history().demand[0]])
 
 
-def test_fewer_outages_than_in_training_get_a_warning():
+def test_fewer_outages_than_in_training_are_refused():
     def secured(*lines):
         return System(tiny.system().network, tiny.system().resources, contingencies=lines)
 
     policy = fit("percentile", secured("L1", "L3"), tiny.history()).policy
     policy.check_fits(secured("L1", "L2", "L3"))
-    with pytest.warns(DataWarning, match="against the loss of L3, but in this system it is not"):
+    with pytest.raises(InputError, match="against the loss of L3, but in this system it is not"):
         policy.check_fits(secured("L1", "L2"))
-    with pytest.warns(DataWarning, match="trained with 2 outages, but this system has only 1"):
+    with pytest.raises(InputError, match="secured against 2 outages, but"):
         replace(policy, details={"outages": 2}).check_fits(secured("L1"))

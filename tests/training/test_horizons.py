@@ -123,11 +123,10 @@ def test_a_horizon_may_not_use_its_own_actuals_and_needs_times_to_learn():
         fit("percentile", system, table.drop(columns="time"))
 
 
-def test_a_policy_notices_a_system_that_has_lost_its_horizon_or_its_outages():
+def test_a_policy_refuses_a_system_that_has_lost_its_horizon_or_its_outages():
     system = days.ring(0, 2, generator_outages="largest")
     policy = policy_of(system)
-    with pytest.warns(DataWarning, match="secured against the loss of peak"):
+    with pytest.raises(InputError, match="secured against the loss of peak"):
         policy.opf(replace(system, generator_outages=[]))
-    with pytest.warns(DataWarning) as caught:
+    with pytest.raises(InputError, match="Give horizon = 2"):
         policy.opf(replace(system, horizon=1))
-    assert any("held to the ramps of G1, G2, G3" in str(each.message) for each in caught)

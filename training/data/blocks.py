@@ -4,6 +4,7 @@ import numpy as np
 
 from pomodel import InputError
 from sensitivity.sparse import Index, Mask
+from training.data.checks.repeats import with_copies
 from training.data.history import History, horizons_of, timeline_of, with_timeline
 from training.data.steps import DAY, HOUR
 
@@ -11,6 +12,9 @@ _LENGTHS = ((7 * DAY, 16), (DAY, 8))
 """A block is a week, or else a day, if the history spans at least this many of them."""
 
 GAP_HOURS = 6
+
+_LEAST_LEFT = 0.1
+"""The share of the training rows that must be left once the copies of held rows are taken out."""
 
 
 def blocks(history: History, fewest: int = 0) -> Index:
@@ -27,14 +31,25 @@ def blocks(history: History, fewest: int = 0) -> Index:
 def split(
     history: History, every: int, offset: int = -1, gap_hours: float = GAP_HOURS
 ) -> tuple[History, History]:
-    """(rest, held out), holding out one of `every` blocks. Its neighbours go to neither part."""
+    """(rest, held out), holding out one of `every` blocks.
+
+    The neighbours of the held rows go to neither part, and nor do their copies.
+    """
     held = blocks(history) % every == offset % every
     rest = ~_near(history, held, gap_hours) if gap_hours else ~held
     if not held.any() or not rest.any():
         raise InputError(f"{len(history)} rows are too few to set some of them aside.")
-    past, future, timeline = history.take(rest), history.take(held), timeline_of(history)
+    known = with_copies(history, held)
+    if (rest & ~known).sum() <= _LEAST_LEFT * rest.sum():
+        raise InputError(
+            "Nearly all rows of the history are copies of others, so none can be set aside to "
+            "test on. Remove the copies."
+        )
+    past = history.take(rest & ~known)
+    future = history.take(held)
+    timeline = timeline_of(history)
     if timeline is not None:  # No held-out actual may reach the rest, even as an earlier error.
-        past = with_timeline(past, timeline.hiding(future.time))
+        past = with_timeline(past, timeline.hiding(history.take(known).time))
     return past, future
 
 

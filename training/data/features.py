@@ -105,14 +105,11 @@ def check_placed(features: Features, history: History) -> None:
         return
     repeats_dates = (time == time.normalize()).all() and not time.is_unique
     if history.table.attrs.get(DATES_ONLY) or repeats_dates:
-        message = (
+        raise InputError(
             "The policy uses the hour of the day, but these times are dates without a clock. Write "
             "them as 2020-01-31 13:00, or name both columns in the study, as in "
             'time = ["date", "hour"].'
         )
-        if local != UNRECORDED:
-            raise InputError(message)
-        warn(message)
     if local is None and history.timezone == "UTC":
         raise InputError(
             "These times are in UTC, but the policy's history had no zone, so their local hour is "

@@ -1,6 +1,7 @@
 """Periods of demand, forecasts and actuals, in the columns of a history file."""
 
 from collections.abc import Hashable, Iterable, Sequence
+from copy import copy
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -21,6 +22,8 @@ from training.data.checks.demand import bus_columns, check_total, with_demand
 from training.data.grid_state import PEAKS
 from training.data.horizons import Horizons, horizons_at
 from training.data.origin import GIVEN
+from training.data.provenance import Provenance
+from training.data.steps import HOUR
 from training.data.timeline import Timeline
 from training.data.zones import zone, zone_of, zone_with
 
@@ -100,6 +103,7 @@ class History(Displayed):
             raise InputError("The table of periods has no rows.")
         self._passed = frozenset[Hashable]()
         self._inherited: Timeline | None = None
+        self._provenance = Provenance()
         self.forecast_mw = self.columns([f"{name}_forecast" for name in self.resources])
         by_bus = bus_columns(table, others)
         self._demand = Demand(by_bus or ["demand"], self.columns(by_bus or ["demand"]))
@@ -222,6 +226,17 @@ def with_timeline(history: History, timeline: Timeline | None) -> History:
     return history
 
 
+def provenance_of(history: History) -> Provenance:
+    return history._provenance
+
+
+def with_provenance(history: History, provenance: Provenance) -> History:
+    """The same periods, with this knowledge of where they came from."""
+    other = copy(history)
+    other._provenance = provenance
+    return other
+
+
 def resource_columns(resources: Sequence[str]) -> list[str]:
     return [f"{name}_{kind}" for name in resources for kind in ("forecast", "actual")]
 
@@ -235,6 +250,7 @@ def with_table(history: History, table: pd.DataFrame, more: Iterable[Hashable] =
     """Other rows of the same origin. They have passed the same checks, and `more`."""
     other = History(table, history.resources, history.covariates)
     other._passed = history._passed.union(more)
+    other._provenance = history._provenance
     return with_timeline(other, history._inherited)
 
 
@@ -271,6 +287,7 @@ def as_history(
         return periods
     reordered = History(periods.table, names, [*dict.fromkeys([*covariates, *periods.covariates])])
     reordered._passed = periods._passed
+    reordered._provenance = periods._provenance
     return with_timeline(reordered, periods._inherited)
 
 
@@ -367,4 +384,8 @@ def horizons_of(history: History, horizon: int, rows: Any = slice(None)) -> Hori
     count, time, timeline = len(np.arange(len(history))[rows]), history.time, timeline_of(history)
     if time is not None:
         time = time[rows] if time.tz is None else time[rows].tz_convert(zone(history.timezone))
-    return horizons_at(time, count, horizon, None if timeline is None else timeline.step)
+    found = horizons_at(time, count, horizon, None if timeline is None else timeline.step)
+    seconds = provenance_of(history).period_seconds
+    if found.hours is None and seconds is not None:
+        return found._replace(hours=seconds / HOUR)
+    return found

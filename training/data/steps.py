@@ -1,10 +1,13 @@
 """The length of a period, and the average of short periods over longer ones."""
 
+import math
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from sensitivity.sparse import Index
+from sensitivity.sparse import Index, Mask
 
 HOUR, DAY = 3600, 86_400
 NIGHT_HOURS = (23, 0, 1, 2, 3)
@@ -47,10 +50,43 @@ def phase_of(times: pd.DatetimeIndex, step: int) -> int:
     return int(phases[counts.argmax()])
 
 
-def averaged(values: pd.Series, own: int, step: int, phase: int) -> pd.Series:
-    """The mean over each period; NaN if the values do not cover it. `own` is their usual step."""
-    lengths = pd.Series(durations(values.index, usual=own), values.index)
-    starts = values.index - pd.to_timedelta((seconds_of(values.index) - phase) % step, "s")
+def extra_readings(times: pd.DatetimeIndex) -> Mask:
+    """The times that lie between the regular ones, and stand in for none that is missing."""
+    steps = steps_of(times)
+    if not steps:
+        return np.zeros(len(times), dtype=bool)
+    offsets = _offsets(times, math.gcd(*steps))
+    distance = pd.Series(np.abs(offsets))
+    nearest = distance.groupby(seconds_of(times) - offsets).transform("idxmin")
+    return ((distance > 0) & (nearest != distance.index)).to_numpy()
+
+
+def _offsets(times: pd.DatetimeIndex, step: int) -> Index:
+    """The seconds by which each time is later than the nearest regular one."""
+    return (seconds_of(times) - phase_of(times, step) + step // 2) % step - step // 2
+
+
+def averaged(values: pd.Series, own_steps: Sequence[int], step: int, phase: int) -> pd.Series:
+    """The mean over each period; NaN if the values do not cover it.
+
+    `own_steps` are those of the values, the shortest first. A reading that is a little early or
+    late counts at its regular time.
+    """
+    offsets = _offsets(values.index, math.gcd(*own_steps))
+    values = values.set_axis(values.index - spans(offsets))
+    means = _means(values, durations(values.index, usual=own_steps[0]), step, phase)
+    # A burst of quick readings may end within a period, which its slower ones still cover.
+    for own in own_steps[1:]:
+        if own < step:
+            regular = values[(seconds_of(values.index) - phase) % own == 0]
+            means = means.fillna(_means(regular, np.full(len(regular), own), step, phase))
+    return means
+
+
+def _means(values: pd.Series, seconds: Index, step: int, phase: int) -> pd.Series:
+    """Each value is weighted by the `seconds` that it stands for."""
+    lengths = pd.Series(seconds, values.index)
+    starts = values.index - spans((seconds_of(values.index) - phase) % step)
     covered = lengths.groupby(starts).sum()
     return (values * (lengths / step)).groupby(starts).sum().where(covered == step)
 

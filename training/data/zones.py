@@ -1,7 +1,7 @@
 """Time zones by name: one that zoneinfo knows, such as Europe/Berlin, or an offset as in -08:00."""
 
 import re
-from datetime import timedelta, timezone, tzinfo
+from datetime import datetime, timedelta, timezone, tzinfo
 from zoneinfo import ZoneInfo, available_timezones
 
 import numpy as np
@@ -51,6 +51,18 @@ def zone_with(times: pd.DatetimeIndex, offsets: Index) -> str:
     usual = int(distinct[counts.argmax()]) if len(distinct) else 0
     hours, minutes = divmod(abs(usual) // 60, 60)
     return f"{'-' if usual < 0 else '+'}{hours:02}:{minutes:02}" if usual else "UTC"
+
+
+def clocks_can_move(day: pd.Timestamp, hours: float) -> bool:
+    """Whether the clocks of any zone go forward by so many hours on this day, or back if < 0."""
+    eve = datetime(day.year, day.month, day.day) - timedelta(seconds=1)
+    evening = eve + timedelta(hours=22)
+    for tz in map(ZoneInfo, available_timezones()):
+        before = tz.utcoffset(eve)
+        after = tz.utcoffset(evening)
+        if before is not None and after == before + timedelta(hours=hours):
+            return True
+    return False
 
 
 def _offsets(times: pd.DatetimeIndex) -> Index:

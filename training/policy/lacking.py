@@ -11,12 +11,19 @@ from training.data.features import Features, is_lacking
 from training.data.history import History
 from training.policy.shapes import Shape, SharedRequirement
 
+_OF_OTHER_ROWS = (*KNOWN, "mean")
+
 
 def uses_actuals(features: Features) -> bool:
     return bool(sources_of(features.names, KNOWN))
 
 
-def lacks(features: Features, history: History, functions: Sequence[str] = KNOWN) -> Mask:
+def uses_other_rows(features: Features) -> bool:
+    """Whether a period can lack something, so that the policy needs a `fallback`."""
+    return bool(sources_of(features.names, _OF_OTHER_ROWS))
+
+
+def lacks(features: Features, history: History, functions: Sequence[str] = _OF_OTHER_ROWS) -> Mask:
     """The periods for which a feature of these kinds cannot be computed."""
     names = [name for name in features.names if sources_of([name], functions)]
     return is_lacking(history, names, features.timezone)
@@ -30,7 +37,7 @@ def lacking_notes(features: Features, history: History) -> Iterator[str]:
         if len(rows := np.flatnonzero(lacks(features, history, functions))):
             yield (
                 f"{len(rows):,} of {len(history):,} periods lack {what}, which the policy uses, so "
-                f"{remedy}: row {listing(map(history.label, rows), 3)}."
+                f"{remedy}: row {listing(map(history.label, rows), 3)}. Give those rows too."
             )
 
 

@@ -1,6 +1,6 @@
 """A policy: everything between a context and its uncertainty set."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -18,6 +18,7 @@ from pomodel.sets import intervals, parameters
 from sensitivity import Solver
 from sensitivity.sparse import Array
 from training.data.checks.grid import with_state
+from training.data.default_horizon import with_default_horizon
 from training.data.derived import check_lead, sources_of
 from training.data.ensembles import check_given, ensemble_columns, has_ensemble
 from training.data.features import CALENDAR, Features, check_placed, values
@@ -26,15 +27,18 @@ from training.data.grid_state import PEAKS, SPARE, grid_state, is_state
 from training.data.history import TIMELINE, History, summary_names, with_table, with_timeline
 from training.operation.periods import schedules
 from training.operation.schedule import Schedule, ac_troubles, stacked, troubles
+from training.policy.horizon import check_has_horizon, with_period_length, with_policys_horizon
 from training.policy.lacking import lacking_notes, lacks, uses_actuals, widened
 from training.policy.maps import LinearMap, Map
+from training.policy.seen import periods_record
 from training.policy.shapes import Range, Shape, SharedRequirement
 from training.policy.trained_on import (
     check_buses,
+    check_changes,
+    check_grid,
     demand_columns,
+    record_of,
     recorded,
-    warn_of_another_grid,
-    warn_of_lost_changes,
 )
 
 FAR = 0.25
@@ -60,8 +64,8 @@ class Policy(Displayed):
             depend on π, so dispatch with the same one, as `opf` and `dispatch` do.
         details: How it was made, such as the `selection` and `calibration` of `prescribed`.
         recourse: The recourse that it was made for: "affine" or "redispatch".
-        fallback: For a period that lacks the earlier actuals: two rows of outputs that hold for all
-            contexts. The map's first outputs are widened to them.
+        fallback: For a period that lacks the earlier actuals or the rest of its day: two rows of
+            outputs that hold for all contexts. The map's first outputs are widened to them.
 
     Examples:
         ```python
@@ -120,13 +124,16 @@ class Policy(Displayed):
         table = pd.DataFrame(slopes / np.append(1, self.features.scale)[:, None], index, columns)
         return table.assign(reference=np.append(np.nan, self.features.mean))
 
-    def sets(self, contexts: History | pd.DataFrame) -> list[UncertaintySet]:
+    def sets(
+        self, contexts: History | pd.DataFrame, system: System | None = None
+    ) -> list[UncertaintySet]:
         """The uncertainty set of each period.
 
         Args:
             contexts: A row for each period, with the demand, the forecasts and any covariates.
+            system: The system, where `prescribe` would need it.
         """
-        history = checked_history(self, contexts)
+        history = checked_history(self, contexts, _planning(self, system, contexts))
         check_placed(self.features, history)
         outputs = self.map(self.features(history, self.demand_shares))
         if self.fallback is not None:
@@ -141,8 +148,8 @@ class Policy(Displayed):
         """Each resource's interval in each period, as a table.
 
         A context far outside the training data gives a `DataWarning`. So does one that lacks other
-        rows which the policy uses: the rest of its day, or the earlier actuals. Without those
-        actuals, its set is wider.
+        rows which the policy uses: the rest of its day, or the earlier actuals. Its set is then
+        wider.
 
         A policy that uses the hour of the day refuses dates without a clock, and reads times so:
 
@@ -163,7 +170,7 @@ class Policy(Displayed):
             rest of it: a requirement's `reserve_up_mw` and `reserve_down_mw`, or the other fields
             of a richer set.
         """
-        history = checked_history(self, contexts, system)
+        history = checked_history(self, contexts, _planning(self, system, contexts))
         self._warn_if_unusual(history)
         sets = self.sets(history)
         boxes = [intervals(each, len(self.resources)) for each in sets]
@@ -190,8 +197,8 @@ class Policy(Displayed):
         Args:
             system: The system with the policy's resources and buses.
             context: The demand and the forecasts, from `System.context` or `History.context`.
-            others: The `time` and the covariates, by name. Any that the policy uses, and that
-                neither this nor the context gives, takes its training mean, with a `DataWarning`.
+            others: The `time` and the covariates, by name, and any quantiles or members. Those
+                that the policy uses must be given here or by the context.
         """
         self.check_fits(system)
         call = "policy.set_for(system, system.context(900)), or policy.sets(table)"
@@ -207,19 +214,10 @@ class Policy(Displayed):
         row |= zip(forecasts, context.forecast_mw, strict=True)
         if uses_state(self):
             row |= grid_state(layout_of(system), [context]).iloc[0].to_dict()
-        needed = [*self.covariates, *PEAKS, *(() if "time" in row else CALENDAR)]
-        for resource in self.resources:
-            needed += [] if ensemble_columns(resource, row) else summary_names([resource.name])
-        for angle in set(sources_of(self.features.names, ["sin", "cos"])) - set(row):
-            needed += [f"sin({angle})", f"cos({angle})"]
-        means = _means(self)
-        absent = {name: means[name] for name in needed if name in means and name not in row}
-        if absent:
-            names = dict.fromkeys("time" if name in CALENDAR else name for name in absent)
-            warn(f"The policy uses {listing(names)}, which is not given; it assumes the mean.")
-        table = pd.DataFrame([row | absent], index=[1])
+        _check_all_given(self, row)
         context_at(system, context.demand_mw, context.forecast_mw)  # Refuses a value out of range.
-        history = History(table, system.resource_names, [*self.covariates, *absent])
+        columns = [*self.covariates, *(name for name in CALENDAR if name in row)]
+        history = History(pd.DataFrame([row], index=[1]), system.resource_names, columns)
         history = checked_history(self, trusted(with_timeline(history, timeline), self.resources))
         self._warn_if_unusual(history)
         return self.sets(history)[0]
@@ -227,11 +225,13 @@ class Policy(Displayed):
     def opf(self, system: System, solver: str | Solver = "auto") -> RobustOPF:
         """The OPF that this policy was made for, with its kind of set, its π and its recourse.
 
+        If the system leaves its horizon open, a policy that was trained with one brings it along.
+
         Args:
             system: The system with the policy's resources and buses.
             solver: A solver's name, or a `Solver` with options.
         """
-        self.check_fits(system)
+        system = _fitting(self, system)
         return RobustOPF(
             system,
             set_type=self.shape.set_type,
@@ -271,7 +271,9 @@ class Policy(Displayed):
         """
         call = "policy.dispatch(system, contexts)"
         checks.instance(system, (System, RobustOPF), "system", call)
-        opf = self.opf(system, solver) if isinstance(system, System) else system
+        opf = system
+        if isinstance(opf, System):
+            opf = self.opf(with_default_horizon(opf, contexts), solver)
         schedule = stacked(list(dispatched(self, opf, contexts, check_ac)))
         on_ac = ac_troubles(schedule.ac_check, schedule.ac_violations)
         for sentence in [*troubles(schedule.periods), *on_ac]:
@@ -284,22 +286,12 @@ class Policy(Displayed):
     def check_fits(self, system: System) -> None:
         """Raise `InputError` unless the policy was made for these resources and buses.
 
+        The system must also secure all that the policy's did, and have a horizon if that had one.
+
         Args:
             system: The system that the policy is to be used on.
         """
-        checks.instance(system, System, "system", "System(network, resources), or study.system")
-        own, given = _describe(self.resources), _describe(system.resources)
-        if own != given:
-            raise InputError(
-                f"The policy was made for other resources: {listing(own)}. "
-                f"This system has {listing(given) or 'none'}."
-            )
-        changed = self.demand_shares.index.symmetric_difference(system.network.buses.index)
-        if len(changed):
-            raise InputError(
-                f"The policy was made for another network: only one has bus {listing(changed)}."
-            )
-        warn_of_another_grid(self.details, system)
+        _fitting(self, system)
 
     def _warn_if_unusual(self, history: History) -> None:
         features = self.features
@@ -316,6 +308,72 @@ class Policy(Displayed):
                 f"{value} lies far outside the training data ({seen}) in row "
                 f"{listing(map(history.label, rows), 3)}, so the set is an extrapolation."
             )
+
+
+def _fitting(policy: Policy, system: System) -> System:
+    """The system as the policy is used on it, once `Policy.check_fits` finds no fault."""
+    checks.instance(system, System, "system", "System(network, resources), or study.system")
+    own = _describe(policy.resources)
+    given = _describe(system.resources)
+    if own != given:
+        raise InputError(
+            f"The policy was made for other resources: {listing(own)}. "
+            f"This system has {listing(given) or 'none'}."
+        )
+    changed = policy.demand_shares.index.symmetric_difference(system.network.buses.index)
+    if len(changed):
+        raise InputError(
+            f"The policy was made for another network: only one has bus {listing(changed)}."
+        )
+    system = with_policys_horizon(system, policy)
+    check_has_horizon(policy, system)
+    check_grid(policy.details, system)
+    return system
+
+
+def _planning(
+    policy: Policy, system: System | None, contexts: History | pd.DataFrame
+) -> System | None:
+    """The system with the horizon that a dispatch would have, if the sets depend on that."""
+    if system is None or set(PEAKS).isdisjoint(policy.features.names):
+        return system
+    return with_policys_horizon(with_default_horizon(system, contexts), policy)
+
+
+def usual_values(policy: Policy, given: Collection[str] = ()) -> dict[str, float]:
+    """The training mean of each feature that needs more than a demand, forecasts and `given`."""
+    needed = [*policy.covariates, *PEAKS, *(() if "time" in given else CALENDAR)]
+    for resource in policy.resources:
+        if not ensemble_columns(resource, given):
+            needed += summary_names([resource.name])
+    for angle in sources_of(policy.features.names, ["sin", "cos"]):
+        if angle not in given:
+            needed += [f"sin({angle})", f"cos({angle})"]
+    means = dict(zip(policy.features.names, policy.features.mean, strict=True))
+    return {name: means[name] for name in needed if name in means and name not in given}
+
+
+def _check_all_given(policy: Policy, given: Collection[str]) -> None:
+    """Refuse a single context that lacks something which the policy uses."""
+    absent = usual_values(policy, given)
+    if not absent.keys().isdisjoint(PEAKS):
+        raise InputError(
+            "The policy's sets depend on the whole horizon, which one context does not show. Use "
+            "policy.sets(table, system), or take the context from a study's history."
+        )
+    names = dict.fromkeys("time" if name in CALENDAR else name for name in absent)
+    for resource in policy.resources:
+        if not names.keys().isdisjoint(summary_names([resource.name])):
+            raise InputError(_lacks(f"the quantiles or members of {resource.name}"))
+    if names:
+        raise InputError(_lacks(listing(names)))
+
+
+def _lacks(what: str) -> str:
+    return (
+        f"The policy uses {what}, which is not given. Give it in `others`, or in a point file "
+        'under "time" or "covariates".'
+    )
 
 
 def _other_fields(sets: Sequence[UncertaintySet], resources: Sequence[str]) -> dict[str, Array]:
@@ -340,7 +398,7 @@ def dispatched(
         check_can_run(layout_of(opf.system), opf.system.network)
     history = checked_history(policy, contexts, opf.system, actuals=True)
     policy._warn_if_unusual(history)
-    warn_of_lost_changes(policy.details, history)
+    check_changes(policy.details, history)
     return schedules(opf, history, policy.sets, check_ac)
 
 
@@ -366,7 +424,7 @@ def checked_history(
 ) -> History:
     """The contexts as a History of the policy's resources. With a `system`, they are dispatched."""
     check_policy(policy)
-    site = Site(policy.resources, policy.covariates, policy.demand_shares)
+    site = site_without_system(policy)._replace(shares=policy.demand_shares)
     if system is not None:
         site = site_of(system, policy.covariates)
         if any(map(has_ensemble, set(policy.resources) - set(system.resources))):
@@ -376,34 +434,48 @@ def checked_history(
         contexts = contexts.drop(columns=list(unused), errors="ignore") if unused else contexts
     history = checked_contexts(contexts, site, actuals or uses_actuals(policy.features))
     check_given(policy.resources, policy.features.names, history)
-    if uses_state(policy) and SPARE not in history.table:
-        history = with_table(history, _with_state(policy, history, system))
-    means = _means(policy)
-    if absent := {k: means[k] for k in PEAKS if k in means and k not in history.table}:
-        warn("The policy was made for a horizon, but this system has none. Give the same horizon.")
-        history = with_table(history, history.table.assign(**absent))
+    if uses_state(policy):
+        history = _with_state(policy, history, system)
     if system is not None or uses_demand(policy):
         check_buses(demand_columns(policy.details, policy.features.names), history)
-    return history
+    return history if system is None else with_period_length(history, policy, system)
+
+
+def site_without_system(policy: Policy) -> Site:
+    """What the policy alone says of its periods, with the demand that its history implied."""
+    other_mw = record_of(policy.details).get("other_demand_mw")
+    uncertain = [each for each in policy.resources if each.kind == "demand"]
+    loaded = policy.demand_shares.index[policy.demand_shares != 0]
+    covered = {bus for each in uncertain for bus in each.buses or loaded}
+    if other_mw is None and uncertain and covered.issuperset(loaded):
+        other_mw = 0.0
+    return Site(policy.resources, policy.covariates, other_demand_mw=other_mw)
+
+
+def also_trained_on(policy: Policy, history: History) -> Policy:
+    """A copy that records these periods too, so that it is never scored on them."""
+    record = record_of(policy.details)
+    return policy.with_details(trained_on={**record, **periods_record(history, record)})
 
 
 def uses_state(policy: Policy) -> bool:
     return any(map(is_state, policy.features.names))
 
 
-def _with_state(policy: Policy, history: History, system: System | None) -> pd.DataFrame:
+def _with_state(policy: Policy, history: History, system: System | None) -> History:
+    """With the columns of the grid's state. Only a system can supply those that it lacks."""
     if system is not None:
-        return with_state(history, system)
-    warn(
-        "The policy uses the state of the grid, which is not given; it assumes the mean. Give the "
-        "system, or --study."
-    )
-    state = {name: mean for name, mean in _means(policy).items() if is_state(name)}
-    return history.table.assign(**{SPARE: 0.0} | state)
-
-
-def _means(policy: Policy) -> dict[str, float]:
-    return dict(zip(policy.features.names, policy.features.mean, strict=True))
+        check_changes(policy.details, history)
+    needed = {SPARE, *set(PEAKS).intersection(policy.features.names)}
+    if needed <= set(history.table):
+        return history
+    if system is None:
+        raise InputError(
+            "The policy uses the state of the grid, which it cannot tell from these periods alone. "
+            "Give the system, or --study."
+        )
+    check_has_horizon(policy, system)
+    return with_table(history, with_state(history, system))
 
 
 def uses_demand(policy: Policy) -> bool:
@@ -420,6 +492,7 @@ def check_opf(policy: Policy, opf: RobustOPF) -> None:
     check_policy(policy)
     checks.instance(opf, RobustOPF, "opf", "policy.opf(system)")
     policy.check_fits(opf.system)
+    check_has_horizon(policy, opf.system)
     check_lead(policy.features.names, opf.system.horizon_length)
     if policy.shape.set_type is not opf.set_type:
         raise InputError(

@@ -11,7 +11,7 @@ import pandas as pd
 from cases.histories.header import key_of, positions
 from cases.histories.source import Source, names_in
 from cases.histories.table import Table, is_missing, shown
-from cases.histories.times.numbered import are_short_periods, numbered
+from cases.histories.times.numbered import are_short_periods, check_no_change_of_clocks, numbered
 from cases.histories.times.parsing import Stamps, to_stamps
 from cases.histories.times.placing import Times, placed
 from cases.histories.times.spellings import date_fields, named_zone, words_of
@@ -77,9 +77,16 @@ def twin_column(
 
 
 def read_times(
-    cells: list[pd.Series], source: Source, origin: Origin, twin: pd.Series | None = None
+    cells: list[pd.Series],
+    source: Source,
+    origin: Origin,
+    twin: pd.Series | None = None,
+    issues: pd.Series | None = None,
 ) -> Times:
-    """From one or two columns, each under its name in the file."""
+    """From one or two columns, each under its name in the file.
+
+    `issues` tells the forecasts apart, in a file that has several for each period.
+    """
     stamps = to_stamps(cells[0], source.day_first, origin)
     names = [str(column.name) for column in cells]
     in_header = next(filter(None, map(named_zone, names)), None)
@@ -96,6 +103,8 @@ def read_times(
         stamps = clocks._replace(days=stamps.days.where(clocks.days.notna()))
         hours = clocks.seconds[clocks.days.notna()] / 3600
         ending |= are_numbers and len(hours) > 0 and hours.min() >= 1 and hours.max() >= 24
+        if are_numbers and not (stamps.zone or in_header or source.timezone):
+            check_no_change_of_clocks(_counted_minutes(stamps), origin)
     elif source.period_minutes is not None:
         raise InputError(
             f"{origin.name}: period_minutes is for numbered periods. Name the column of their date "
@@ -109,7 +118,20 @@ def read_times(
             "Set hour_ending = true or false to say so."
         )
         source = replace(source, hour_ending=True)
-    return placed(stamps._replace(zone=stamps.zone or in_header), source, cells[0].index, origin)
+    stamps = stamps._replace(zone=stamps.zone or in_header, issues=issues)
+    return placed(stamps, source, cells[0].index, origin)
+
+
+def _counted_minutes(stamps: Stamps) -> pd.Series:
+    """The length of each day whose hours are numbered from its beginning, without a gap.
+
+    A day that has an hour 25 is left out, since `placed` sees the change of the clocks there.
+    """
+    hours = pd.Series(stamps.seconds / 3600).groupby(stamps.days).agg(["min", "max", "nunique"])
+    first = hours["min"].min()
+    is_counted = (first <= 1) & (hours["max"] - first + 1 == hours["nunique"])
+    is_counted &= hours["max"] < 25
+    return 60 * hours["nunique"][is_counted]
 
 
 def _equals_its_twin(

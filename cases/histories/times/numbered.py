@@ -11,10 +11,10 @@ import pandas as pd
 from cases.histories.source import Source
 from cases.histories.table import is_missing, shown
 from cases.histories.times.placing import Times
-from pomodel.errors import InputError, warn
+from pomodel.errors import InputError
 from training.data.origin import Origin
 from training.data.steps import spans
-from training.data.zones import zone
+from training.data.zones import clocks_can_move, zone
 
 _MINUTES = (30, 20, 15, 10, 5)
 _DAY = 24 * 60
@@ -48,14 +48,27 @@ def numbered(
             "clocks change on that day, set timezone. Otherwise check period_minutes and "
             "hour_ending."
         )
-    if name is None and len(short := counts[:-1].index[counts[:-1] * minutes == _DAY - 60]):
-        warn(
-            f"{origin.name}: {short[0].date()} lacks an hour, as when clocks go forward. Without "
-            "timezone, its later periods are then an hour early."
-        )
+    if name is None:
+        check_no_change_of_clocks(counts * minutes, origin)
     local = source.timezone if name == "UTC" and source.timezone else name
     found = replace(source, hour_ending=from_one, period_minutes=minutes)
     return Times(starts.as_unit("us"), local, True, found)
+
+
+def check_no_change_of_clocks(minutes_by_day: pd.Series, origin: Origin) -> None:
+    """Refuse numbered periods without a zone, if the clocks have changed the length of a day.
+
+    The zone says at which hour they did, and all later periods of that day would be an hour off.
+    """
+    lacking_hours = (_DAY - minutes_by_day) / 60
+    for day in lacking_hours.index[lacking_hours.abs() == 1]:
+        if clocks_can_move(day, lacking_hours[day]):
+            finding = "lacks an hour" if lacking_hours[day] > 0 else "has an hour more"
+            raise InputError(
+                f"{origin.name}: {day.date()} {finding}, as when the clocks change, so its periods "
+                'cannot be placed without a zone. Set timezone = "Europe/London" or the like, or '
+                'an offset such as "+01:00" if the clocks do not change.'
+            )
 
 
 def _numbers(cells: pd.Series, origin: Origin) -> pd.Series:

@@ -20,7 +20,8 @@ class Stamps(NamedTuple):
     """For each cell: its day, the seconds on its clock, and its offset in seconds east of UTC.
 
     Those are NaT or NaN where it has none. `is_second` marks a repeated hour that is written as
-    such, and `zone` is one that the column names.
+    such, and `zone` is one that the column names. Where each period has several forecasts,
+    `issues` tells them apart.
     """
 
     days: pd.DatetimeIndex
@@ -28,6 +29,7 @@ class Stamps(NamedTuple):
     offsets: Array
     is_second: Mask
     zone: str | None = None
+    issues: pd.Series | None = None
 
 
 def to_stamps(cells: pd.Series, day_first: bool | None, origin: Origin) -> Stamps:

@@ -8,6 +8,7 @@ import pandas as pd
 from cases.histories.table import Table
 from cases.histories.times.spellings import date_fields
 from pomodel.errors import InputError
+from training.data.checks.repeated_times import ONE_ROW_EACH
 from training.data.steps import is_clock_change
 
 _LOOKED_AT = 2_000
@@ -26,13 +27,14 @@ def explain_repeated(
     )
     rows = wall[wall.isin(again.iloc[:50])].iloc[:_LOOKED_AT]
     others = [k for k in range(len(table.header)) if k not in used][:200]
+    unexplained = f"{finding} {ONE_ROW_EACH}"
     if not (others and values.index.is_unique):
-        return finding
+        return unexplained
     blocks = table.blocks({k: k for k in others})
     cells = pd.concat([block[block.index.isin(rows.index)] for block in blocks]).astype(str)
     telling = [k for k in others if not pd.concat([rows, cells[k]], axis=1).duplicated().any()]
     if not telling:
-        return finding
+        return unexplained
     k = min(telling, key=lambda k: cells[k].nunique())
     name, date = table.header[k].strip(), table.header[used[-1]].strip()
     remedy = _remedy(name, date, cells[k], has_clock, table)

@@ -84,7 +84,7 @@ def test_the_studys_lead_picks_the_forecasts_of_each_table(cli):
     tables = ['file = "a.csv"\nissued = "at"', 'file = "b.csv"\nissued = "at"\nlead_hours = 0']
     tables.append('file = "c.csv"')
     tiny.write_study("lead_hours = 3" + "".join(f"\n[[history]]\n{each}" for each in tables))
-    assert [source.lead_hours for source in study_file("study.toml").history] == [3, 0, 0]
+    assert [source.lead_hours for source in study_file("study.toml").history] == [3, 0, None]
 
 
 def test_check_shows_how_well_quantiles_cover(cli):
@@ -119,11 +119,11 @@ def test_evaluate_gives_a_runs_own_figures_and_knows_what_a_policy_has_seen(cli,
     assert cli(*tiny.RUN, "--out", "one").status == 0
     assert cli(*tiny.RUN, "--folds", 2, "--out", "all").status == 0
     files = [f"{run}/policies/percentile.json" for run in ("one", "all")]
-    reply = cli("evaluate", "study.toml", *files, "--out", "scored")
-    assert "all-percentile was trained on the times of 48 of the 48 test periods" in reply.err
-    assert "one-percentile was" not in reply.err
+    reply = cli("evaluate", "study.toml", *files)
+    assert (reply.status, "none is left to score" in reply.err) == (2, True)
+    assert cli("evaluate", "study.toml", files[0], "--out", "scored").status == 0
     scored, own = (load_results(folder).table for folder in ("scored", "one"))
-    assert scored.operating_cost["one-percentile"] == pytest.approx(own.operating_cost.item())
+    assert scored.operating_cost["percentile"] == pytest.approx(own.operating_cost.item())
     assert cli("evaluate", "study.toml", files[0]).out.splitlines()[2].startswith("percentile")
     assert "holds a policy" in cli("evaluate", "study.toml", files[0], "--out", "one").err
     assert cli(*tiny.RUN, "--recourse", "affine", "--out", "affine").status == 0

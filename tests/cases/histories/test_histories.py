@@ -336,9 +336,11 @@ def test_small_idle_and_constant_farms_are_accepted():
         assert not read_history(outputs(np.full(200, level)), FARM).errors_mw.any()
 
 
-def test_a_placeholder_gets_a_note(read):
-    with noted("temp is -999 in line 2"):
+def test_a_placeholder_is_refused_unless_other_values_come_close(read):
+    with refused("temp is -999 in line 2"):
         read(CLEAN.replace("-3.5", "-999"), "temp")
+    found = read(CLEAN.replace("-3.5", "-999").replace("-4.25", "-950"), "temp")
+    assert found.temp.tolist() == [-999, -950, 0.001]
 
 
 def test_the_march_of_rts_gmlc_is_found():

@@ -109,7 +109,7 @@ def test_numbered_periods_on_days_of_23_24_and_25_hours(first_day, minutes, firs
 def test_numbered_periods_are_not_guessed():
     with refused("2024-10-27 has no period 49 .* set timezone"):
         read_history(numbered("2024-10-26", 30)[1], WIND)
-    with noted("2024-03-31 lacks an hour"):
+    with refused("2024-03-31 lacks an hour"):
         read_history(numbered("2024-03-30", 30)[1], WIND)
     frame, source = numbered("2024-06-01", 15)
     rows = pd.read_csv(source["file"])
@@ -167,7 +167,10 @@ def test_rows_that_cannot_be_added_up():
     saved(rows.assign(demand=200))
     with noted("demand is the same in the 2 rows of each period"):
         read_history(both, WIND)
-    saved(pd.concat([rows, rows.tail(1)]))
+    saved(rows.assign(wind_actual=rows.groupby("time").wind_actual.transform("sum") / 2))
+    with refused("wind_actual is the same in the 2 rows of each period"):
+        read_history(both, WIND)
+    saved(pd.concat([rows, rows.tail(1).assign(demand=1)]))
     with refused("each must occur once"):
         read_history(both, WIND)
 
@@ -205,15 +208,16 @@ def test_the_limits_hold_for_the_unpacked_size(monkeypatch):
         read_history([zipped(f"{k}.zip", **{"a.csv": "0" * 600_000}) for k in "ab"], WIND)
 
 
-def test_the_latest_forecast_gets_a_note_unless_a_lead_is_given():
+def test_a_choice_of_forecasts_needs_a_lead():
     frame = clean(30, tz=CHICAGO)
     rows = pd.concat(
         frame.assign(madeUTC=written(frame.time - lead * HOUR, "UTC"), wind_forecast=20 + lead)
         for lead in (0, 9, 14)
     )
     source = {"file": saved(rows), "time": "time", "issued": "madeUTC", "timezone": CHICAGO}
-    with noted("latest forecast, typically from 0 hours ahead"):
-        assert read_history(source, WIND).forecast_mw == approx(20)
+    with refused("several forecasts for a period.*Set lead_hours"):
+        read_history(source, WIND)
+    assert read_history(source | {"lead_hours": 0}, WIND).forecast_mw == approx(20)
     assert read_history(source | {"lead_hours": 6}, WIND).forecast_mw == approx(29)
 
 

@@ -168,10 +168,13 @@ def test_such_hours_are_read_without_a_zone_too():
     assert len(read_history(with_times("2021-10-31 24:00", "2021-10-31 25:00"), WIND)) == 2
 
 
-def test_a_time_that_the_clocks_skip_is_left_out():
-    file = with_times("2021-03-28 01:00", "2021-03-28 02:00")
-    with noted("left out 1 of 2"), noted("clocks of Europe/Berlin skip the time in line 3"):
-        assert len(read_history(file, WIND, timezone=BERLIN)) == 1
+def test_a_time_that_the_clocks_skip_is_left_out_only_if_the_file_follows_them():
+    spring = "2021-03-28 01:00", "2021-03-28 02:00"
+    with refused("the clocks skip the time in line 3.*one offset all year"):
+        read_history(with_times(*spring), WIND, timezone=BERLIN)
+    file = with_times(*spring, "2021-10-31 02:00", "2021-10-31 02:00")
+    with noted("left out 1 of 4"):
+        assert len(read_history(file, WIND, timezone=BERLIN)) == 3
 
 
 @pytest.mark.parametrize(
@@ -179,7 +182,9 @@ def test_a_time_that_the_clocks_skip_is_left_out():
 )
 def test_numbered_hours(day, count):
     file = with_times(*(f"{day},{k + 1}" for k in range(count)), header="time,hour_ending")
-    with noted(r"'hour_ending' tells.*time = \[\"time\", \"hour_ending\"\] and hour_ending = true"):
+    with refused(
+        r"'hour_ending' tells.*time = \[\"time\", \"hour_ending\"\] and hour_ending = true"
+    ):
         read_history(file, WIND)
     source = Source(file, time=["time", "hour_ending"], hour_ending=True, timezone=BERLIN)
     assert list(read_history(source, WIND).time) == hours(day, count, BERLIN)
@@ -188,7 +193,7 @@ def test_numbered_hours(day, count):
 def test_a_long_file_needs_where():
     regions = {name: clean(seed=k).assign(region=name) for k, name in enumerate("ABC")}
     file = saved(pd.concat(regions.values()).sort_values("time", kind="stable"))
-    with noted(r"'region' tells those rows apart.*where = \{ \"region\" = \"A\" \}"):
+    with refused(r"'region' tells those rows apart.*where = \{ \"region\" = \"A\" \}"):
         read_history(file, WIND)
     same_numbers(read_history({"file": file, "where": {"region": "B"}}, WIND), clean(seed=1))
     with refused("no row has region = 'D' .the column has A, B, C"):
@@ -203,7 +208,7 @@ def test_of_several_forecasts_the_latest_that_is_early_enough_is_kept():
         for lead in (1, 48, 24)
     ]
     file = saved(pd.concat(vintages))
-    with noted("'made' tells those rows apart.*issued = \"made\" and lead_hours"):
+    with refused("'made' tells those rows apart.*issued = \"made\" and lead_hours"):
         read_history(file, WIND)
     same_numbers(read_history(Source(file, issued="made", lead_hours=12), WIND), clean(seed=24))
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from cases import read_contexts, read_history
-from pomodel import DataWarning, InputError, Resource, System
+from pomodel import InputError, Resource, System
 from tests import tiny
 from tests.benchmarks.ensembles import made_up, told
 from tests.support import study
@@ -65,7 +65,7 @@ def test_files_and_stored_policies_keep_the_ensemble(what, tmp_path):
         ),
     ):
         assert found.half_width_mw == pytest.approx(expected)
-    with pytest.warns(DataWarning, match=r"below\(W1\).*assumes the mean"):
+    with pytest.raises(InputError, match="uses the quantiles or members of W1"):
         policy.set_for(system, system.context(800))
     bare = table[["demand", "W1_forecast", "W2_forecast"]]
     with pytest.raises(InputError, match=r"needs the columns W1_[qm]"):

@@ -118,9 +118,9 @@ def test_longer_periods_than_in_training_are_not_taken_to_have_ended():
 
 
 def test_a_lead_needs_times_that_tell_the_earlier_periods():
-    settings = Settings(lead_hours=0, **QUICK)
+    settings = Settings(lead_hours=80, **QUICK)
     with pytest.warns(DataWarning, match="No earlier error is used"):
-        fit("quantile", tiny.system(), pd.concat([tiny.persistent(100)] * 2), settings)
+        fit("quantile", tiny.system(), tiny.persistent(100), settings)
     with pytest.raises(InputError, match="lead_hours needs a history with times"):
         fit("quantile", tiny.system(), tiny.history().drop(columns="time"), Settings(lead_hours=1))
     with pytest.raises(InputError, match="lead_hours"):

@@ -69,9 +69,11 @@ def check_not_per_unit(values: pd.Series, resource: Resource, origin: Origin, ca
 
 
 def placeholders(values: pd.Series, origin: Origin) -> Iterator[str]:
-    if values.min() in _PLACEHOLDERS:
-        rows = origin.rows(values.index[values == values.min()])
+    """The reason to refuse a mark such as -999, unless other values come close to it."""
+    lowest = values.min()
+    if lowest in _PLACEHOLDERS and not values.between(lowest, lowest / 2, "neither").any():
+        rows = origin.rows(values.index[values == lowest])
         yield (
-            f"{origin.name}: {values.name} is {values.min():g} in {rows}, and is read as that "
-            f"number. {_IF_MISSING}"
+            f"{origin.name}: {values.name} is {lowest:g} in {rows}, far from all its other values. "
+            f"{_IF_MISSING} If it is real, write it as {lowest - 0.001}."
         )
