@@ -115,7 +115,8 @@ def test_a_version_3_run_resumes(cli):
     assert cli("run", V3 / "study.toml", "--out", "old", "--resume").status == 0
     policies = (Path("old/policies/quantile.json"), V3 / "policy.json")
     new, old = (json.loads(path.read_text()) for path in policies)
-    assert all(new[key] == old[key] for key in ("features", "map", "details"))
+    assert all(new[key] == old[key] for key in ("features", "map"))
+    assert new["details"]["sources"] == old["details"]["sources"]
 
 
 def test_a_version_4_checkpoint_goes_on_from_its_weights(cli):

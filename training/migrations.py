@@ -109,7 +109,7 @@ def _without_digests(record: Document) -> Document:
     return record
 
 
-POLICY = Format("pomodel-policy", "policy file", 6, _policy)
+POLICY = Format("pomodel-policy", "policy file", 7, _policy)
 CHECKPOINT = Format("pomodel-checkpoint", "checkpoint", 5, _checkpoint)
 RUN_RECORD = Format("pomodel-run", "run record", 7, _run_record)
 SUMMARY = Format("pomodel-summary", "summary", 2, _summary)

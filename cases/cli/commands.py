@@ -47,11 +47,11 @@ from pomodel.grid.readers.packages import is_packaged
 from sensitivity import Solver
 from training import History, Policy, Schedule, Settings, Workers, load_policy
 from training.data.default_horizon import with_default_horizon
-from training.data.gate import Site, site_of
+from training.data.gate import site_of
 from training.methods.effort import default_count
 from training.operation.schedule import ac_troubles, ac_verdict, stacked, troubles
 from training.policy.lacking import uses_actuals
-from training.policy.policy import dispatched, uses_demand, uses_state
+from training.policy.policy import dispatched, site_without_system, uses_demand, uses_state
 from training.policy.trained_on import demand_columns, recorded
 
 
@@ -190,7 +190,8 @@ def explain(args: Namespace) -> None:
 def prescribe(args: Namespace) -> None:
     policy = load_policy(args.policy)
     file = None if args.study is None else study_file(args.study)
-    site, buses = Site(policy.resources, policy.covariates), list(policy.demand_shares.index)
+    site = site_without_system(policy)
+    buses = list(policy.demand_shares.index)
     request, system = Request(site, buses, None if uses_demand(policy) else 0.0), None
     if file is not None and _needs_its_grid(policy, file):
         system = system_of(file, policy.resources)
@@ -199,7 +200,7 @@ def prescribe(args: Namespace) -> None:
         request = request._replace(ignored=recorded(policy.details, "changes"))
     contexts = _contexts(args, policy, request, file, actuals=False)
     print(to_csv(policy.prescribe(contexts, system)), end="")
-    kind = type(policy.sets(contexts.take([0]))[0])
+    kind = policy.shape.set_type
     if kind is not Box:
         warn(
             f"This policy's set is a {kind.__name__}, not a box, and the last columns give the "

@@ -2,6 +2,7 @@
 
 import json
 from argparse import Namespace
+from dataclasses import replace
 from typing import Any
 
 from cases.cli.explain_json import explanation_json
@@ -12,7 +13,7 @@ from cases.cli.horizons import (
     horizon_json,
     horizon_text,
 )
-from cases.cli.point import read_points
+from cases.cli.point import horizon_in, read_points
 from cases.cli.snapshots import as_one_horizon, snapshot_contexts, snapshots_text, solve_snapshots
 from cases.cli.views import dispatch_json, dispatch_text
 from cases.studies.loading import load_system
@@ -20,6 +21,7 @@ from pomodel import Dispatch, HorizonDispatch, InputError, RobustOPF, System
 from pomodel.sets import intervals
 from sensitivity import Solver
 from training import load_policy
+from training.policy.horizon import with_policys_horizon
 from training.policy.policy import is_planned_on_dc
 
 EXAMPLE_SHARE = 0.1
@@ -103,6 +105,10 @@ def _of_the_point(
     args: Namespace, solver: Solver, system: System, regularization: float, box: dict[str, Any]
 ) -> Dispatch | HorizonDispatch:
     policy = None if args.policy is None else load_policy(args.policy)
+    if system.horizon is None and (periods := horizon_in(args.point)):
+        system = replace(system, horizon=periods)
+    if policy is not None:
+        system = with_policys_horizon(system, policy)
     contexts, sets = read_points(args.point, box, system, policy)
     weight = args.regularization
     if weight is None:

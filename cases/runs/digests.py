@@ -29,13 +29,23 @@ _MEANINGS = {
 }
 
 
-def data_digests(study: Study) -> dict[str, str]:
+def data_digests(study: Study) -> dict[str, Any]:
     """The entries of a run record that stand for the study."""
-    return {"data_sha256": data_digest(study), "periods_sha256": _periods_digest(study)}
+    return {
+        "inputs": dict(study.inputs),
+        "data_sha256": data_digest(study),
+        "periods_sha256": _periods_digest(study),
+    }
 
 
 def changed_data(saved: Mapping[str, Any], now: Mapping[str, Any]) -> list[str]:
-    """In words, which of today's hashes differ from those that a record or a summary has."""
+    """In words, which of today's hashes differ from those that a record or a summary has.
+
+    Where that has no hash of the data, it is enough that the study's files are the same.
+    """
+    has_files = "study" in saved["inputs"] and "study" in now["inputs"]
+    if saved["data_sha256"] is None and has_files and not edited_files(saved, now["inputs"]):
+        return []
     return [
         meaning
         for key, meaning in _MEANINGS.items()

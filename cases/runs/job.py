@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from cases.histories.source import as_table
-from cases.runs.own import OPFs, Own, OwnMethod
+from cases.runs.own import OPFs, Own, OwnMethod, Saved
 from cases.runs.progress import Phase
 from cases.studies.study import STOCHASTIC, Study
 from sensitivity.sparse import Array, Index
@@ -21,7 +21,7 @@ from training.methods.quantiles import conditional
 from training.methods.registry import Method, built_in, fitted
 from training.methods.rules import by_rule
 from training.methods.task import Task
-from training.policy.policy import check_opf
+from training.policy.policy import also_trained_on, check_opf
 from training.recourse import RECOURSE
 from training.scoring.evaluation import score_sets
 from training.scoring.outcomes import RealTime
@@ -72,6 +72,8 @@ class Job:
             state = load_checkpoint(path, partial(own.kinds, task) if own else tuple, factory)
         if state is None or not state.fitted:
             run = self._fit(own or ours, replace(task, resume=state.training if state else None))
+            if not isinstance(function, Saved):
+                run.policy = also_trained_on(run.policy, task.history)
             if self.study.sources:  # So that the policy alone can read tomorrow's files.
                 run.policy = run.policy.with_details(sources=[*map(as_table, self.study.sources)])
             state = self._save(name, Checkpoint(run, fitted=True))

@@ -43,7 +43,6 @@ def describe(study: Study, settings: Settings, opfs: OPFs, methods: Chosen) -> d
         "seed": settings.seed,
         "regularization": opfs.first.regularization,
         "solver": {"name": solver.name, "options": dict(solver.options)},
-        "inputs": dict(study.inputs),
         **data_digests(study),
         "study_defaults": dict(study.training),
         "versions": versions,

@@ -23,6 +23,7 @@ from pomodel.grid.system import is_tied
 from pomodel.stochastic import check_alone
 from sensitivity.solve.solvers import Solver, as_solver
 from training import Settings, Workers
+from training.data.checks.issue_times import check_issued_ahead
 from training.methods.effort import default_count, solves_to_fit
 from training.methods.registry import set_type
 from training.methods.reshaping import set_name
@@ -144,13 +145,8 @@ def _write_tables(
 def _check_lead(study: Study, lead_hours: float | None) -> None:
     if lead_hours is not None and study.train.time is None:
         raise InputError("lead_hours needs a history with times.")
-    for source in study.sources:
-        if source.issued and source.lead_hours < (lead_hours or 0):
-            raise InputError(
-                f"{source.name} has forecasts from as late as {source.lead_hours:g} hours ahead, "
-                f"which a plan that is made {lead_hours:g} hours ahead cannot know. Set "
-                f"lead_hours = {lead_hours:g} in its [[history]] table or its Source."
-            )
+    check_issued_ahead(study.train, lead_hours)
+    check_issued_ahead(study.test, lead_hours)
 
 
 def solves_of(study: Study, methods: Methods | None, settings: Settings, folds: int | None) -> int:

@@ -20,7 +20,7 @@ from training.loop.losses import Loss
 from training.loop.opf_layer import OPFLayer, Reply, as_loss
 from training.loop.optimisers import Optimiser
 from training.loop.step import batch_gradient
-from training.policy.policy import Policy, check_opf, checked_history
+from training.policy.policy import Policy, also_trained_on, check_opf, checked_history
 from training.sampling.samplers import Sampler
 from training.workers import Workers
 
@@ -162,6 +162,9 @@ def train(
         ```
     """
     run = start if isinstance(start, Training) else Training(start)
+    check_opf(run.policy, opf)
+    history = checked_history(run.policy, history, opf.system, actuals=True)
+    run.policy = also_trained_on(run.policy, history)
     for _ in each_epoch(opf, run, history, recipe, until, workers):
         if after_epoch is not None:
             after_epoch(run)

@@ -26,7 +26,7 @@ from training.methods.quantiles import (
 from training.methods.reshaping import as_set
 from training.methods.selection import Choice, ErrorModel, choose_error_model
 from training.methods.task import SMALL_BATCH_SIZE, Task
-from training.policy.lacking import uses_actuals
+from training.policy.lacking import uses_other_rows
 from training.policy.maps import LinearMap
 from training.policy.policy import Policy
 from training.policy.shapes import ClippedBox, ClippedDeployment, SharedRequirement, WholeEllipsoid
@@ -161,7 +161,7 @@ class Baselines:
         return self._completed(policy, bounds(self.task.history.errors_mw, levels, sign) / unit)
 
     def _completed(self, policy: Policy, fallback: Array) -> Policy:
-        may_lack = uses_actuals(policy.features)
+        may_lack = uses_other_rows(policy.features)
         return replace(policy, fallback=fallback if may_lack else None).with_details(**self.details)
 
     def _requirements(self) -> Callable[[Levels], Policy]:

@@ -11,6 +11,7 @@ from pomodel import Box, Deployment, Ellipsoid, InputError, RobustOPF, System, c
 from pomodel.errors import unknown
 from pomodel.opf import sealed
 from sensitivity import Solver
+from training.data.checks.issue_times import check_issued_ahead
 from training.data.default_horizon import check_horizon_is_set, with_default_horizon
 from training.data.gate import checked_past, site_of
 from training.data.history import History
@@ -24,7 +25,7 @@ from training.methods.presets import default_preset, fixed_box, paper_preset
 from training.methods.reshaping import SHAPES, set_name
 from training.methods.rules import Rule, by_rule
 from training.methods.task import OPFBuilder, Task
-from training.policy.policy import Policy
+from training.policy.policy import Policy, also_trained_on
 from training.recourse import checked_recourse
 from training.sampling.samplers import BinnedErrors, PooledErrors, Sampler
 from training.settings import Settings
@@ -119,7 +120,9 @@ def fit(
     task = replace(task, opfs=opfs, truth=truth, resume=resume, may_deploy=is_ours)
     with workers_or(workers, count) as workers:
         task = replace(task, workers=workers, after_epoch=after_epoch or task.after_epoch)
-        return fitted(function, task)
+        run = fitted(function, task)
+    run.policy = also_trained_on(run.policy, task.history)
+    return run
 
 
 def _built(system: System, recourse: str, set_type: type) -> RobustOPF:
@@ -134,6 +137,7 @@ def checked_task(
     checked_recourse(opf.system, opf.recourse)
     history = checked_past(history, site_of(opf.system))
     check_horizon_is_set(opf.system, history)
+    check_issued_ahead(history, settings.lead_hours)
     needed = set_type(method, replace(settings, set=settings.set or set_name(opf.set_type)))
     name = method.name if isinstance(method, Rule) else method
     if opf.set_type is not needed:

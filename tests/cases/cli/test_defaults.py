@@ -114,6 +114,22 @@ def test_a_risk_asks_for_a_risk_target(cli):
     assert load_results("out").settings.objective == "chance"
 
 
+def test_the_periods_of_a_calibration_count_as_trained_on(cli):
+    table = tiny.history(240)
+    tiny.write_study(table=table)
+    settings = Settings(objective="chance", risk=0.2, epochs=0, batch_size=1, sampler="pooled")
+    save_policy(fit("prescribed", tiny.system(), table, settings).policy, "policy.json")
+    reply = cli("evaluate", "study.toml", "policy.json", "--workers", 1)
+    assert (reply.status, "none is left to score" in reply.err) == (2, True)
+
+
+def test_a_point_file_with_periods_sets_an_open_horizon(cli):
+    tiny.write_study(RAMP)
+    Path("point.json").write_text('{"periods": [{"demand_mw": 90}, {"demand_mw": 160}]}')
+    periods = cli("solve", "study.toml", "--point", "point.json", "--json").json["periods"]
+    assert periods[1]["dispatch_mw"]["G1"] - periods[0]["dispatch_mw"]["G1"] == approx(10)
+
+
 def test_a_time_limit_ends_in_an_error_that_names_it(cli):
     reply = cli("solve", "case5", "--time-limit", 1e-9)
     assert (reply.status, reply.out) == (3, "")
