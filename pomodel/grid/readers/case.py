@@ -77,8 +77,9 @@ class Case:
         return f"{line}{table} row {row + 1}"
 
     def holds(self, name: str) -> bool:
-        value = self.fields.get(name)
-        return isinstance(value, Unknown) or (value is not None and value.size > 0)
+        """Whether the field is there and not empty. It may be a struct with fields of its own."""
+        values = [value for key, value in self.fields.items() if key.partition(".")[0] == name]
+        return any(isinstance(value, Unknown) or value.size > 0 for value in values)
 
     def matrix(self, name: str) -> Array:
         value = self.fields.get(name)

@@ -16,8 +16,8 @@ from pomodel.grid.network import Network
 from pomodel.grid.readers.case import MAX_FILE_MB
 from pomodel.grid.readers.m_parser import parse_m
 from pomodel.grid.readers.mat_parser import parse_mat
-from pomodel.grid.readers.matpower import left_out, matpower_network
-from pomodel.grid.readers.matpower_ac import ac_notes
+from pomodel.grid.readers.matpower import matpower_network
+from pomodel.grid.readers.matpower_links import warn_of_gains
 from pomodel.grid.readers.packages import is_example_net, is_packaged, packaged_path
 from pomodel.grid.readers.pandapower_net import from_pandapower
 from pomodel.grid.readers.pandapower_net.files import example_net, read_pandapower
@@ -168,11 +168,8 @@ def _read_matpower(path: PathLike, dc_lines: bool, angle_limits: bool, ac: bool)
         with np.errstate(all="ignore"):
             case = parse_mat(data) if binary else parse_m(text)
             network = matpower_network(case, dc_lines, angle_limits, ac)
-            notes = left_out(case, network, dc_lines)
-            notes += ac_notes(case) if ac else []
     except InputError as error:
         placed = re.match(r"line \d|\w+ row \d", str(error))
         raise InputError(f"{path}{',' if placed else ':'} {error}") from None
-    for note in notes:
-        warn(f"{path}: {note}")
+    warn_of_gains(network.links, path)
     return network

@@ -4,8 +4,7 @@ import numpy as np
 import pandas as pd
 
 from pomodel.checks import LARGEST
-from pomodel.errors import InputError, listing
-from pomodel.grid.graph import ends_of, islands
+from pomodel.errors import InputError
 from pomodel.grid.network import LEAST_REACTANCE, MAX_BUSES, Network
 from pomodel.grid.ptdf import BASE_MVA
 from pomodel.grid.readers.case import (
@@ -16,9 +15,16 @@ from pomodel.grid.readers.case import (
     Case,
     bus_names,
 )
+from pomodel.grid.readers.imported import ImportedNetwork
 from pomodel.grid.readers.matpower_ac import ac_tables, with_some_reactance
 from pomodel.grid.readers.matpower_costs import generator_costs
-from pomodel.grid.readers.matpower_links import link_notes, read_links
+from pomodel.grid.readers.matpower_links import read_links
+from pomodel.grid.readers.matpower_unmodelled import (
+    refuse_further_fields,
+    refuse_several_references,
+    why_no_ac_opf,
+    why_no_outages,
+)
 
 
 def matpower_network(case: Case, dc_lines: bool, angle_limits: bool, ac: bool) -> Network:
@@ -44,27 +50,22 @@ def matpower_network(case: Case, dc_lines: bool, angle_limits: bool, ac: bool) -
         reserve_eligible=~((gen.PMIN < 0) & (gen.PMAX <= 0)),
     )
     links = read_links(case) if dc_lines else pd.DataFrame()
-    return Network(
+    refuse_further_fields(case, dc_lines)
+    refuse_several_references((bus.BUS_TYPE == REFERENCE).set_axis(buses.index), lines)
+    return ImportedNetwork(
         buses,
         lines.rename(index=lambda row: f"L{row + 1}"),
         generators.rename(index=lambda row: f"G{row + 1}"),
         curves,
         links,
+        no_outages=why_no_outages(case, branch),
+        no_ac_opf=why_no_ac_opf(case, gen),
         **ac_tables(case, bus, branch, gen, links.index),
     )
 
 
-def left_out(case: Case, network: Network, dc_lines: bool) -> list[str]:
-    """Notes on what bears on a dispatch, but is not in the network as it is in the case."""
-    rows = pd.Index([int(name.removeprefix("L")) - 1 for name in network.lines.index], dtype=int)
-    notes = link_notes(case, network.links, dc_lines)
-    if extras := [name for name in ("A", "N") if case.holds(name)]:
-        notes.append(f"its user constraints or costs (field {listing(extras)}) are left out.")
-    return notes + _rating_notes(case, rows, network.lines) + _bus_notes(case, network)
-
-
 def _buses(case: Case) -> pd.DataFrame:
-    """The buses in service. Their type has no other bearing on the network."""
+    """The buses in service."""
     bus = case.table("bus")
     if not 0 < len(bus) <= MAX_BUSES:
         raise InputError(f"a network has 1 to {MAX_BUSES:,} buses, not {len(bus):,}.")
@@ -73,31 +74,12 @@ def _buses(case: Case) -> pd.DataFrame:
     case.refuse("bus", bus.BUS_I.duplicated(), "an earlier bus has this number. Renumber one.")
     case.refuse(
         "bus",
-        bus.BUS_TYPE % 1 != 0,
-        "the bus type (column 2) must be a whole number: 4 for an isolated bus, and else 1 to 3.",
+        ~bus.BUS_TYPE.isin([1, 2, REFERENCE, ISOLATED]),
+        "the bus type (column 2) must be 4 for an isolated bus, and else 1, 2 or 3.",
     )
     if (bus.BUS_TYPE == ISOLATED).all():
         raise InputError("every bus is isolated (type 4). Put at least one in service.")
     return bus[bus.BUS_TYPE != ISOLATED]
-
-
-def _bus_notes(case: Case, network: Network) -> list[str]:
-    types = _buses(case).BUS_TYPE.set_axis(network.buses.index)
-    notes = []
-    if len(odd := types.index[~types.isin([1, 2, 3])]):
-        notes.append(
-            f"bus {listing(odd, 3)} has a type other than 1 to 4, and is taken to be in service. "
-            "To leave a bus out, give it type 4."
-        )
-    numbers = islands(len(types), ends_of(types.index, network.lines))
-    island = pd.Series(numbers, types.index)[types == REFERENCE]
-    if len(tied := island.index[island.duplicated(keep=False)]):
-        notes.append(
-            f"an island has more than one reference bus (type 3): {listing(tied, 6)}. MATPOWER "
-            "fixes the angle of each, which restricts the flows between them. That is left out, "
-            "so the cost may be lower than MATPOWER's. Give type 3 to one bus of each island."
-        )
-    return notes
 
 
 def _lines(case: Case, branch: pd.DataFrame) -> pd.DataFrame:
@@ -119,19 +101,6 @@ def _lines(case: Case, branch: pd.DataFrame) -> pd.DataFrame:
         "emergency_limit_mw": given.RATE_C.fillna(given.RATE_B),  # NaN stands for limit_mw.
     }
     return pd.DataFrame(lines)
-
-
-def _rating_notes(case: Case, rows: pd.Index, lines: pd.DataFrame) -> list[str]:
-    """Only outages need RATE_B and RATE_C, so a bad one does not stop the file."""
-    ratings = case.table("branch", EMERGENCY_COLUMNS).loc[rows].set_axis(lines.index)
-    bad = ~(ratings >= 0)
-    passed_over = lines.index[bad.RATE_C | (bad.RATE_B & (ratings.RATE_C == 0))]
-    if not len(passed_over):
-        return []
-    return [
-        f"RATE_B or RATE_C of line {listing(passed_over, 3)} is negative or cannot be read, and "
-        "counts as not given. That matters only for outages."
-    ]
 
 
 def _angle_columns(case: Case, rows: pd.Index) -> pd.DataFrame:

@@ -20,17 +20,19 @@ def ac_tables(
     case: Case, bus: pd.DataFrame, branch: pd.DataFrame, gen: pd.DataFrame, links: pd.Index
 ) -> dict[str, pd.DataFrame]:
     """For the rows that are in service, and the `links` that are read."""
-    buses = _cells(case, "bus", bus.index, BUS_COLUMNS).assign(reference=bus.BUS_TYPE == REFERENCE)
+    buses = cells_of(case, "bus", bus.index, BUS_COLUMNS).assign(
+        reference=bus.BUS_TYPE == REFERENCE
+    )
     base_mva = case.matrix("baseMVA").item()
-    lines = per_100_mva(_cells(case, "branch", branch.index, _BRANCH), base_mva)
+    lines = per_100_mva(cells_of(case, "branch", branch.index, _BRANCH), base_mva)
     lines["reactance"] = branch.BR_X.where(branch.BR_X == 0)
-    sources = _cells(case, "gen", gen.index, GEN_COLUMNS)
+    sources = cells_of(case, "gen", gen.index, GEN_COLUMNS)
     holds_voltage = gen.GEN_BUS.isin(bus.BUS_I[bus.BUS_TYPE.isin(_HOLDS_VOLTAGE)])
     sources["voltage_pu"] = sources.voltage_pu.fillna(0).where(holds_voltage)
     parts = [sources.rename(index=lambda row: f"G{row + 1}")]
     for end, columns in _CONVERTERS.items() if len(links) else ():
         rows = pd.Index([int(name.removeprefix("DC")) - 1 for name in links])
-        converters = _cells(case, "dcline", rows, columns).set_axis(links + f" {end}")
+        converters = cells_of(case, "dcline", rows, columns).set_axis(links + f" {end}")
         parts.append(converters.assign(bus=bus_names(converters.bus), output_mvar=0.0))
     return {
         "ac_buses": buses.set_axis(bus_names(bus.BUS_I)),
@@ -41,20 +43,8 @@ def ac_tables(
 
 def with_some_reactance(case: Case, branch: pd.DataFrame) -> pd.DataFrame:
     """A line's margin needs a DC flow. Where there is no reactance, the resistance stands in."""
-    resistance = _cells(case, "branch", branch.index, _BRANCH).resistance.fillna(0)
+    resistance = cells_of(case, "branch", branch.index, _BRANCH).resistance.fillna(0)
     return branch.assign(BR_X=branch.BR_X.mask(branch.BR_X == 0, resistance))
-
-
-def ac_notes(case: Case) -> list[str]:
-    """What MATPOWER's AC OPF would use, and ours does not."""
-    gen = case.matrix("gen")
-    is_load = (gen[:, 9] < 0) & (gen[:, 8] == 0)
-    parts = {
-        "costs of reactive power": len(case.matrix("gencost")) == 2 * len(gen),
-        "capability curves": gen.shape[1] >= 16 and (gen[:, 10] != gen[:, 11]).any(),
-        "dispatchable loads' power factors": (gen[is_load, 3] != gen[is_load, 4]).any(),
-    }
-    return [f"its {name} are left out." for name, is_there in parts.items() if is_there]
 
 
 def per_100_mva(lines: pd.DataFrame, base_mva: float) -> pd.DataFrame:
@@ -65,7 +55,8 @@ def per_100_mva(lines: pd.DataFrame, base_mva: float) -> pd.DataFrame:
     return lines.assign(tap=lines.tap.replace(0, 1))
 
 
-def _cells(case: Case, table: str, rows: pd.Index, columns: dict[str, int]) -> pd.DataFrame:
+def cells_of(case: Case, table: str, rows: pd.Index, columns: dict[str, int]) -> pd.DataFrame:
+    """The columns with these numbers, counted from 1. One that the table lacks is NaN."""
     matrix = case.matrix(table)
     cells = {
         name: matrix[rows, number - 1] if number <= matrix.shape[1] else np.nan

@@ -2,7 +2,8 @@
 
 import pandas as pd
 
-from pomodel.errors import listing
+from pomodel.errors import listing, warn
+from pomodel.files import PathLike
 from pomodel.grid.readers.case import Case, bus_names
 from pomodel.grid.readers.matpower_costs import link_costs
 
@@ -42,21 +43,13 @@ def _at_from_bus(limit: pd.Series, dcline: pd.DataFrame) -> pd.Series:
     return limit.where(limit >= 0, (limit + dcline.LOSS0) / (1 - dcline.LOSS1))
 
 
-def link_notes(case: Case, links: pd.DataFrame, dc_lines: bool) -> list[str]:
-    """The DC lines that are left out, and those whose loss can be a gain."""
-    notes = []
-    for name in ("dcbranch", "branchdc"):
-        if dc_lines and case.holds(name):
-            notes.append(
-                f"its DC grid (field {name}) is left out, as in MATPOWER. To include its lines, "
-                "write them as rows of mpc.dcline."
-            )
+def warn_of_gains(links: pd.DataFrame, path: PathLike) -> None:
+    """A linear loss turns into a gain when the flow reverses."""
     loss_at_low = links.loss_mw + links.loss_share * links.pmin_mw
     loss_at_high = links.loss_mw + links.loss_share * links.pmax_mw
     if len(gaining := links.index[(loss_at_low < 0) | (loss_at_high < 0)]):
-        notes.append(
-            f"DC line {listing(gaining, 3)} can make power, as in MATPOWER: its loss, "
+        warn(
+            f"{path}: DC line {listing(gaining, 3)} can make power, as in MATPOWER: its loss, "
             "LOSS0 + LOSS1 · flow, is negative at one of its limits. For losses in both "
             "directions, give a row for each, with a PMIN of 0."
         )
-    return notes

@@ -9,9 +9,10 @@ from typing import Any
 
 import pandas as pd
 
-from pomodel.errors import InputError, listing, warn
+from pomodel.errors import InputError, listing
 from pomodel.files import PathLike, read_text
 from pomodel.grid.network import Network
+from pomodel.grid.readers.imported import ImportedNetwork
 
 THERMAL = ("CT", "CC", "STEAM", "NUCLEAR")
 VOLTAGE_LIMITS = {"min_voltage_pu": 0.95, "max_voltage_pu": 1.05}
@@ -118,12 +119,13 @@ def read_rts_gmlc(path: PathLike, dc_lines: bool) -> Network:
     branches = _by_uid(file, read_table(file, texts, numbers, optional=["STE Rating", *_AC_LINE]))
     all_units, bus = read_units(folder), read_buses(folder)
     units = all_units[all_units["Unit Type"].isin(THERMAL)]
+    short_term = pd.to_numeric(branches["STE Rating"], errors="coerce").astype(float)
     lines = {
         "from_bus": branches["From Bus"],
         "to_bus": branches["To Bus"],
         "reactance": branches["X"] * branches["Tr Ratio"].replace(0, 1),
         "limit_mw": branches["Cont Rating"].astype(float).replace(0, float("inf")),
-        "emergency_limit_mw": _emergency_limits(file, branches["STE Rating"]),
+        "emergency_limit_mw": short_term.where(short_term > 0),
     }
     generators = {
         "bus": units["Bus ID"],
@@ -132,8 +134,14 @@ def read_rts_gmlc(path: PathLike, dc_lines: bool) -> Network:
     }
     buses = bus[["Area", "MW Load"]].rename(columns={"MW Load": "demand_mw", "Area": "area"})
     links = _links(folder / "SourceData/dc_branch.csv") if dc_lines else pd.DataFrame()
-    ac = _ac_tables(bus, branches, all_units)
-    return Network(buses, pd.DataFrame(lines), pd.DataFrame(generators), links=links, **ac)
+    return ImportedNetwork(
+        buses,
+        pd.DataFrame(lines),
+        pd.DataFrame(generators),
+        links=links,
+        no_outages=_why_no_outages(file, branches["STE Rating"], short_term),
+        **_ac_tables(bus, branches, all_units),
+    )
 
 
 def _ac_tables(buses: pd.DataFrame, branches: pd.DataFrame, units: pd.DataFrame) -> dict[str, Any]:
@@ -153,15 +161,14 @@ def _ac_tables(buses: pd.DataFrame, branches: pd.DataFrame, units: pd.DataFrame)
     }
 
 
-def _emergency_limits(path: Path, cells: pd.Series) -> pd.Series:
-    """Only outages need these ratings, so a bad one does not stop the file."""
-    ratings = pd.to_numeric(cells, errors="coerce").astype(float)
-    if len(bad := cells.index[cells.notna() & ~(ratings >= 0)]):
-        warn(
-            f"{path}: STE Rating of line {listing(bad, 3)} is negative or no number, and counts "
-            "as not given. That matters only for outages."
+def _why_no_outages(path: Path, cells: pd.Series, ratings: pd.Series) -> str | None:
+    """Only outages need the short-term `ratings`, so a bad one does not stop the file."""
+    if len(names := cells.index[cells.notna() & ~(ratings >= 0)]):
+        return (
+            f"Outages need emergency ratings, but in {path} the STE Rating of line "
+            f"{listing(names, 3)} is negative or no number. Correct it, or leave it empty."
         )
-    return ratings.where(ratings > 0)
+    return None
 
 
 def _links(path: Path) -> pd.DataFrame:

@@ -119,9 +119,30 @@ def test_a_mat_file_gives_the_same(read, tmp_path):
     assert from_mat.links.equals(from_m.links) and from_mat.lines.equals(from_m.lines)
 
 
-def test_a_dc_grid_is_left_out_even_with_the_option(read):
-    with pytest.warns(DataWarning, match="DC grid .*branchdc"):
-        read(ring(branchdc=["1 2 0.05"]))
+@pytest.mark.parametrize("field", ["branchdc", "dcbranch"])
+def test_a_dc_grid_is_refused_unless_dc_lines_are_left_out(read, field):
+    text = ring(**{field: ["1 2 0.05"]})
+    with pytest.raises(InputError, match=f"DC grid .*{field}.*--no-dc-lines"):
+        read(text)
+    assert cost(read(text, dc_lines=False)) == approx(cost(read(ring())))
+
+
+@pytest.mark.parametrize(
+    ("code", "field"),
+    [
+        ("mpc.A = sparse(1, 5, 1); mpc.u = 0.5;", "A"),
+        ("mpc.N = [0 0 0 0 1 0]; mpc.Cw = 100;", "N"),
+        ("mpc.if.map = [1 1]; mpc.userfcn.formulation.fcn = @limits;", "if"),
+    ],
+)
+def test_user_constraints_and_costs_are_refused(read, code, field):
+    with pytest.raises(InputError, match=f"user constraints or costs.* remove the field {field} "):
+        read(ring() + code)
+
+
+def test_fields_that_matpower_would_not_use_are_no_obstacle(read):
+    code = "mpc.A = []; mpc.dcline = []; mpc.if.map = [1 1];"
+    assert cost(read(ring() + code)) == approx(cost(read(ring())))
 
 
 LINK = dcline(1, 3, 0, 25)
@@ -191,29 +212,24 @@ def test_the_emergency_rating_is_the_last_that_is_given(read, rates, limit):
 
 
 @pytest.mark.parametrize(
-    ("rates", "code", "limit"),
-    [("50 60 -1", "", 60), ("50 NaN 0", "", 50), ("50 60 70", "mpc.branch(:, 8) = f(1);", 60)],
+    ("rates", "code"),
+    [("50 60 -1", ""), ("50 NaN 0", ""), ("50 60 70", "mpc.branch(:, 8) = f(1);")],
 )
-def test_a_bad_emergency_rating_counts_as_not_given(read, rates, code, limit):
-    with pytest.warns(DataWarning, match="RATE_C of line L1"):
-        assert emergency_limit(read(with_first_line(branch(1, 2, 0.1, rates)) + code)) == limit
+def test_a_bad_emergency_rating_is_refused_only_for_outages(read, rates, code):
+    network = read(with_first_line(branch(1, 2, 0.1, rates)) + code)
+    assert cost(network) == approx(cost(read(with_first_line(branch(1, 2, 0.1, "50 0 0")))))
+    with pytest.raises(InputError, match="RATE_C of line L1"):
+        System(network, contingencies="all")
 
 
-def test_two_reference_buses_in_one_island_give_a_note(read):
+def test_two_reference_buses_in_one_island_are_refused(read):
     assert len(read(ring(**ISLANDS)).buses) == 6
-    with pytest.warns(DataWarning, match=r"more than one reference bus \(type 3\): 5, 6\."):
+    with pytest.raises(InputError, match=r"reference bus \(type 3\): 5, 6\..* Give type 2"):
         read(ring(**ISLANDS).replace(bus(6, 1, 15), bus(6, 3, 15)))
 
 
-@pytest.mark.parametrize("kind", [0, 5, -2])
-def test_a_bus_of_an_unknown_type_is_in_service(read, kind):
-    with pytest.warns(DataWarning, match="bus 2 has a type other than 1 to 4"):
-        network = read(ring().replace(bus(2, 1, 30), bus(2, kind, 30)))
-    assert network.buses.demand_mw["2"] == 30
-
-
-@pytest.mark.parametrize("kind", [1.5, "NaN", "Inf"])
-def test_a_bus_type_is_a_whole_number(read, kind):
+@pytest.mark.parametrize("kind", [0, 5, -2, 1.5, "NaN", "Inf"])
+def test_an_unknown_bus_type_is_refused(read, kind):
     with pytest.raises(InputError, match="bus row 2: the bus type"):
         read(ring().replace(bus(2, 1, 30), bus(2, kind, 30)))
 

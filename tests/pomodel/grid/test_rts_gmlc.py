@@ -1,8 +1,10 @@
 """DC lines and emergency ratings in an RTS-GMLC folder, and its files as spreadsheets save them."""
 
+from dataclasses import replace
+
 import pytest
 
-from pomodel import DataWarning, InputError, read_network
+from pomodel import InputError, System, read_network
 
 pytestmark = pytest.mark.filterwarnings("error::pomodel.DataWarning")
 
@@ -65,9 +67,12 @@ def test_a_short_term_rating_may_be_absent(read, old, new):
 
 
 @pytest.mark.parametrize("cell", ["-5", "high"])
-def test_a_bad_short_term_rating_counts_as_not_given(read, cell):
-    with pytest.warns(DataWarning, match="STE Rating of line A1"):
-        assert read(edited("branch", "62.5", cell)).lines.emergency_limit_mw.isna().all()
+def test_a_bad_short_term_rating_is_refused_only_for_outages(read, cell):
+    network = read(edited("branch", "62.5", cell))
+    assert System(network).network.lines.limit_mw["A1"] == 50
+    doubled = replace(network, lines=network.lines.assign(circuits=2))
+    with pytest.raises(InputError, match="STE Rating of line A1"):
+        System(doubled, contingencies="all")
 
 
 @pytest.mark.parametrize(
