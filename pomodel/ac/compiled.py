@@ -52,8 +52,8 @@ class PlanState(RobustState):
         self.rating = np.full(len(data.lines), np.inf)
         self.rating[np.isfinite(data.lines.limit_mw)] = compiled.value(RATING, theta)
         rise, fall = self.highest - self.flows[:, 0], self.flows[:, 0] - self.lowest
-        self.worst_mva = ac.largest_mva(rise, fall)
-        secured = self.worst_mva if secures_lines(self.uncertainty) else ac.largest_mva()
+        self.worst_mva = ac.largest_mva(data, rise, fall)
+        secured = self.worst_mva if secures_lines(self.uncertainty) else ac.largest_mva(data)
         rated = self.rating[limits.rated]
         self.loading = Loading(limits.lines, secured[limits.rated] - rated, rated)
 

@@ -7,6 +7,7 @@ import pandas as pd
 
 from pomodel.errors import InputError, listing
 from pomodel.grid.changes import Grid
+from pomodel.grid.graph import ends_of
 from pomodel.grid.layout import Layout
 from pomodel.grid.network import AC_TABLES, Network, checked_table, refuse
 from pomodel.grid.resources import Context
@@ -20,11 +21,15 @@ class ACData(NamedTuple):
     """The `buses` and `lines` are in the network's order, with its own columns too.
 
     `sources` has the generators in their order, and then the other sources of reactive power.
+    `ends` has the positions of the lines' from-buses, and then those of their to-buses.
+    `no_opf` names a part that a power flow can do without, but that the OPF would have to model.
     """
 
     buses: pd.DataFrame
     lines: pd.DataFrame
     sources: pd.DataFrame
+    ends: Index
+    no_opf: str | None
 
     @property
     def rated(self) -> pd.Index:
@@ -53,7 +58,9 @@ def _checked(network: Network) -> ACData:
             "It has no AC data. Give it the tables ac_buses (reactive demand and voltage limits), "
             "ac_lines (resistance) and ac_generators (reactive limits)."
         )
-    return ACData(_buses(network), _lines(network), _sources(network))
+    no_opf = getattr(network, "no_ac_opf", None)
+    ends = ends_of(network.buses.index, network.lines)
+    return ACData(_buses(network), _lines(network), _sources(network), ends, no_opf)
 
 
 def _rows(table: pd.DataFrame, names: pd.Index, kind: str, key: str) -> pd.DataFrame:
@@ -75,8 +82,22 @@ def _buses(network: Network) -> pd.DataFrame:
         demand_mw=own.demand_mw,
         counted_mw=counted,
         conductance_mw=buses.conductance_mw + counted,
-        mvar_per_mw=buses.demand_mvar / own.demand_mw.where(own.demand_mw > 0, np.inf),
+        mvar_per_mw=mvar_per_mw(network),
     )
+
+
+def mvar_per_mw(network: Network) -> pd.Series:
+    """How each bus's reactive demand follows its active demand, which is by its power factor.
+
+    Where a network's snapshots vary the active demand alone, the reactive demand stays as stated.
+    """
+    demand_mw = network.buses.demand_mw
+    demand_mvar = network.ac_buses.reindex(demand_mw.index, columns=["demand_mvar"]).demand_mvar
+    follows = demand_mw > 0
+    if (snapshots := getattr(network, "snapshots", None)) is not None:
+        varies = snapshots.demand_mw.max() > snapshots.demand_mw.min()
+        follows &= ~varies.reindex(demand_mw.index, fill_value=False)
+    return (demand_mvar.astype(float) / demand_mw).where(follows).fillna(0.0)
 
 
 def _lines(network: Network) -> pd.DataFrame:
@@ -112,6 +133,11 @@ def _sources(network: Network) -> pd.DataFrame:
 
 def check_for_opf(data: ACData) -> None:
     """A higher voltage always saves losses, so the OPF needs a limit wherever it can raise one."""
+    if data.no_opf:
+        raise InputError(
+            f"The AC OPF cannot model this network. {data.no_opf} Or plan on DC, and check the "
+            "plan with --check-ac or check_ac."
+        )
     can_raise = data.at_buses(data.sources.qmin_mvar < data.sources.qmax_mvar) > 0
     refuse(
         can_raise & np.isinf(data.buses.max_voltage_pu),

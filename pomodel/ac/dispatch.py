@@ -10,6 +10,7 @@ from pomodel.ac.explanation import ACExplanation
 from pomodel.dispatch import Dispatch
 from pomodel.errors import InputError
 from pomodel.explain.explanation import Explanation
+from pomodel.explain.quantities import objective_gradient
 from pomodel.exposure import Exposure
 
 _NO_AFFINE = "AC does not support the affine recourse, so it has no {}. Use a redispatch."
@@ -41,7 +42,8 @@ class ACDispatch(Dispatch):
 
     @property
     def buses(self) -> pd.DataFrame:
-        compiled, gradient = self._solved.compiled, self._optimum.value_gradient()
+        compiled = self._solved.compiled
+        gradient = objective_gradient(self._optimum)
         table = self._state.ac.buses(ac_data(self._layout))
         return table.assign(
             demand_mw=self.context.demand_mw,

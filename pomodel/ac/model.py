@@ -17,6 +17,7 @@ from pomodel.ac.physics import (
     angle_across,
     declare_state,
     over_rating,
+    rating_at,
     with_angle_limits,
 )
 from pomodel.algebra import parameter
@@ -46,11 +47,11 @@ def put_on_ac(model: Any, layout: Layout, uncertainty: UncertaintySet) -> None:
     add_network(model, layout)
     add_bus_limits(model)
     if layout.resource_names and secures_lines(uncertainty):
-        add_room(model)
+        add_room(model, layout)
         add_angle_response(model, layout)
         add_margins(model, layout, uncertainty)
     else:
-        add_thermal_limits(model)
+        add_thermal_limits(model, layout)
 
 
 def add_network(model: Any, layout: Layout) -> None:
@@ -70,14 +71,15 @@ def add_bus_limits(model: Any) -> None:
         model.reactive[bus].bounds = model.qmin_mvar[bus], model.qmax_mvar[bus]
 
 
-def add_thermal_limits(model: Any) -> None:
+def add_thermal_limits(model: Any, layout: Layout) -> None:
     @model.Constraint(list(model.line_limit_mva), ENDS, doc="p² + q² ≤ smax², at each end")
     def thermal_limit(_: Any, line: str, end: str) -> Any:
         p, q = model.active_flow[line, end], model.reactive_flow[line, end]
-        return over_rating(p, q, model.line_limit_mva[line]) <= 0
+        rating = rating_at(model, layout, line, end, model.line_limit_mva[line])
+        return over_rating(p, q, rating) <= 0
 
 
-def add_room(model: Any) -> None:
+def add_room(model: Any, layout: Layout) -> None:
     """Of a line's rating, the reactive flow leaves this much to the active flow and its margin."""
     rated = list(model.line_limit_mva)
     whole = {(line, end): model.line_limit_mva[line].value for line in rated for end in ENDS}
@@ -86,7 +88,8 @@ def add_room(model: Any) -> None:
     @model.Constraint(rated, ENDS, doc="ρ² + q² = smax²")
     def room_left(_: Any, line: str, end: str) -> Any:
         q = model.reactive_flow[line, end]
-        return over_rating(model.room[line, end], q, model.line_limit_mva[line]) == 0
+        rating = rating_at(model, layout, line, end, model.line_limit_mva[line])
+        return over_rating(model.room[line, end], q, rating) == 0
 
     @model.Constraint(rated, ENDS, (1, -1), doc="|p| ≤ ρ")
     def flow_in_room(_: Any, line: str, end: str, way: int) -> Any:

@@ -105,6 +105,14 @@ def with_angle_limits(layout: Layout) -> dict[str, Any]:
     return {line.Index: line for line in lines[is_limited].itertuples()}
 
 
+def rating_at(model: Any, layout: Layout, line: str, end: str, rating: Any) -> Any:
+    """The MVA that a rating allows at one end. A limit on the current allows more at a higher v."""
+    lines = ac_data(layout).lines
+    if lines.at[line, "rated_by_current"]:
+        return rating * model.voltage[lines.at[line, f"{end}_bus"]]
+    return rating
+
+
 def over_rating(p: Any, q: Any, rating: Any) -> Any:
     """p² + q² − rating², divided by twice the rating. Near the rating, that is in MVA."""
     return (p**2 + q**2) / (2 * rating) - rating / 2

@@ -17,6 +17,7 @@ from pomodel.ac.physics import (
     angle_across,
     declare_state,
     over_rating,
+    rating_at,
     with_angle_limits,
 )
 from pomodel.grid.layout import Layout
@@ -80,7 +81,8 @@ def add_line_limits(model: Any, day_ahead: Any, layout: Layout, planned: Planned
     @model.Constraint(list(model.ratings), ENDS, doc="p² + q² ≤ (smax + overload)²")
     def thermal_limit(_: Any, line: str, end: str) -> Any:
         p, q = model.active_flow[line, end], model.reactive_flow[line, end]
-        return over_rating(p, q, model.ratings[line] + model.overload[line]) <= 0
+        rating = rating_at(model, layout, line, end, model.ratings[line] + model.overload[line])
+        return over_rating(p, q, rating) <= 0
 
     @model.Constraint(list(angled), (1, -1), doc="In radians")
     def angle_limit(_: Any, name: str, way: int) -> Any:

@@ -49,7 +49,8 @@ class ACCheck(Displayed):
         errors_mw: Each resource's error in each case.
         buses: Each bus's `voltage_pu` and `angle_deg`, and the `reactive_mvar` of its sources.
         lines: Each line's `flow_mw` and `flow_mvar` at its from-bus, its `loss_mw`, its `flow_mva`
-            at the end where that is larger, and its `limit_mva`.
+            at the end where that is larger, and its `limit_mva`. For a line that is rated by its
+            current, as in pandapower, `flow_mva` is the MVA of that current at 1 per unit.
         generators: Each generator's `output_mw`, its part `loss_mw` of what the plan lacks, and
             its `reactive_mvar`.
     """

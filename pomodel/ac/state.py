@@ -25,11 +25,18 @@ class ACState(NamedTuple):
     def losses_mw(self) -> float:
         return float(self.active_flow.sum())
 
-    def largest_mva(self, rise: Array | float = 0.0, fall: Array | float = 0.0) -> Array:
-        """At either end of each line, if its active flow may also `rise` or `fall` by so much."""
+    def largest_mva(
+        self, data: ACData, rise: Array | float = 0.0, fall: Array | float = 0.0
+    ) -> Array:
+        """At either end of each line, if its active flow may also `rise` or `fall` by so much.
+
+        For a line that is rated by its current, this is the MVA of that current at 1 per unit.
+        """
         forward = self.active_flow.T * [[1], [-1]]
         active = np.maximum(forward + rise, fall - forward)
-        return np.hypot(active, self.reactive_flow.T).max(axis=0)
+        apparent = np.hypot(active, self.reactive_flow.T)
+        current = apparent / self.voltage[data.ends]
+        return np.where(data.lines.rated_by_current, current, apparent).max(axis=0)
 
     def buses(self, data: ACData) -> pd.DataFrame:
         columns = {"voltage_pu": self.voltage, "angle_deg": np.degrees(self.angle)}
@@ -40,7 +47,7 @@ class ACState(NamedTuple):
             flow_mw=self.active_flow[:, 0],
             flow_mvar=self.reactive_flow[:, 0],
             loss_mw=self.active_flow.sum(axis=1),
-            flow_mva=self.largest_mva(),
+            flow_mva=self.largest_mva(data),
         )
 
     def shared_out(self, data: ACData, sources: pd.DataFrame) -> pd.Series:

@@ -192,11 +192,12 @@ def test_a_link_joins_islands():
         RobustOPF(system).solve(system.context(70))
 
 
-def test_an_outage_that_splits_the_grid_is_left_out_and_listed():
+def test_an_outage_that_splits_the_grid_is_left_out_of_all_and_refused_by_name():
     with pytest.warns(DataWarning, match=r"split the grid are left out \(1\): line L7"):
         system = meshed()
     assert (system.outages, system.outages_left_out) == (OUTAGES, ["L7"])
-    assert RobustOPF(meshed(["L7"])).solve().objective == RobustOPF(meshed([])).solve().objective
+    with pytest.raises(InputError, match="loss of line L7 would split the grid"):
+        meshed(["L7"])
     with pytest.raises(InputError, match="contingencies.*unknown line 'L9'"):
         meshed(["L9"])
 

@@ -13,7 +13,6 @@ from pytest import approx
 from pomodel import (
     Box,
     Budget,
-    DataWarning,
     Deployment,
     InfeasibleError,
     InputError,
@@ -204,11 +203,54 @@ def test_a_line_without_reactance_is_read_for_ac_alone(tmp_path):
     assert series_mvar == approx(-voltage * plan.buses.voltage_pu["5"] * np.sin(across) / 6.4e-6)
 
 
-def test_costs_of_reactive_power_are_left_out_with_a_warning(tmp_path):
-    text = (ROOT / "cases/bundled/case5.m").read_text()
-    (tmp_path / "grid.m").write_text(text.replace("2 10 0;", "2 10 0;" + " 2 0 0 2 1 0;" * 5))
-    with pytest.warns(DataWarning, match="costs of reactive power are left out"):
-        read_network(tmp_path / "grid.m", ac=True)
+def case5_with(code, folder):
+    (folder / "grid.m").write_text((ROOT / "cases/bundled/case5.m").read_text() + code)
+    return read_network(folder / "grid.m")
+
+
+def with_costs(reactive_price):
+    rows = [f"2 0 0 2 {price} 0" for price in (14, 15, 30, 40, 10, 0, reactive_price, 0, 0, 0)]
+    return f"mpc.gencost = [{'; '.join(rows)}];"
+
+
+def with_generator_2(columns):
+    """`columns` are those from QMAX to PMIN, and those of a capability curve."""
+    rows = [f"{bus} 0 0 400 -400 1 100 1 600 0 0 0 0 0 0 0" for bus in (1, 3, 4, 5)]
+    rows.insert(1, f"1 0 0 {columns}")
+    return f"mpc.gen = [{'; '.join(rows)}];"
+
+
+NOT_FOR_THE_OPF = {
+    "G2 has a cost of reactive power": with_costs(1),
+    "G2 has a capability curve": with_generator_2("90 -90 1 100 1 170 0 0 170 -90 90 -90 40"),
+    "G2 has the fixed power factor": with_generator_2("0 -10 1 100 1 0 -40 0 0 0 0 0 0"),
+    "nonlinear user constraints": "mpc.user_constraints.nli = {{'x', 1, 'f', 'h', {'Pg'}, {}}};",
+}
+
+
+@pytest.mark.parametrize("message", NOT_FOR_THE_OPF)
+def test_what_only_matpowers_opf_uses_is_refused_only_there(tmp_path, message):
+    network = case5_with(NOT_FOR_THE_OPF[message], tmp_path)
+    with pytest.raises(InputError, match=f"{message}.*--check-ac"):
+        System(network, ac=True)
+    assert RobustOPF(System(network)).solve().check_ac().cases.converged.all()
+
+
+@pytest.mark.parametrize(
+    "code", [with_costs(0), with_generator_2("90 -90 1 100 1 170 0 0 170 -99 99 -90 90")]
+)
+def test_a_reactive_cost_of_0_and_a_wide_capability_curve_are_no_obstacle(tmp_path, code):
+    assert System(case5_with(code, tmp_path), ac=True).ac
+
+
+def test_prices_are_free_of_the_regularization():
+    opf = RobustOPF(System(case5().network, ac=True), regularization=1e-3)
+    plan = opf.solve()
+    demand = plan.buses.demand_mw
+    step = 0.01 * (demand.index == "1")
+    above = opf.solve(opf.system.context(demand + step)).objective
+    below = opf.solve(opf.system.context(demand - step)).objective
+    assert plan.buses.price["1"] == approx((above - below) / 0.02, abs=1e-4)
 
 
 def test_a_point_without_an_exact_active_set_is_a_plan_but_has_no_explanation(monkeypatch):

@@ -8,6 +8,7 @@ from pytest import approx
 from pomodel import InputError, RobustOPF, System, from_pandapower, from_pypsa, read_network
 from pomodel.grid.readers.packages import packaged_path
 from tests.pomodel.grid.test_pandapower import net, pp  # noqa: F401
+from tests.random_grids import random_pandapower, random_pypsa
 
 pytestmark = [
     pytest.mark.slow,
@@ -39,6 +40,10 @@ def assert_equals_runpp(pp, net):  # noqa: F811
         flows = flows.loc[flows.index.intersection(lines.index), [f"p_{end}_mw", f"q_{end}_mvar"]]
         ours = lines.loc[flows.index, ["flow_mw", "flow_mvar"]]
         assert ours.to_numpy() == approx(flows.to_numpy(), abs=1e-5)
+    rated = lines[np.isfinite(lines.limit_mva)].filter(regex="^line", axis=0)
+    loading = net.res_line.loading_percent / net.line.get("max_loading_percent", np.nan)
+    loading = loading.rename(lambda k: f"line {k}")[rated.index]
+    assert (rated.flow_mva / rated.limit_mva).to_numpy() == approx(loading.to_numpy(), abs=1e-6)
     is_limited = np.isclose(net.res_gen.q_mvar, net.gen.get("max_q_mvar", np.inf))
     return check, int(is_limited.sum())
 
@@ -64,8 +69,38 @@ def test_taps_shifts_switches_and_reactive_limits(pp, net):  # noqa: F811
     net.load["q_mvar"], net.sgen["q_mvar"] = 0.2 * net.load.p_mw, 2.0
     net.gen["min_q_mvar"], net.gen["max_q_mvar"] = -100.0, [9.0, 200.0, 8.0]
     net.trafo["leakage_reactance_ratio_hv"] = net.trafo["leakage_resistance_ratio_hv"] = 0.5
-    net.switch.loc[2, "z_ohm"] = 0.0  # runpp and rundcopp give it different ratios of r to x.
     assert assert_equals_runpp(pp, net)[1] > 0
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_random_nets_have_the_power_flow_of_runpp(pp, seed):  # noqa: F811
+    assert_equals_runpp(pp, random_pandapower(seed))
+
+
+def test_the_opf_limits_currents_and_reads_a_switch_as_runopp_does(pp):  # noqa: F811
+    net = pp.create_empty_network()  # noqa: F811
+    pp.create_buses(net, 3, 110, min_vm_pu=0.9, max_vm_pu=1.1)
+    pp.create_line_from_parameters(net, 0, 1, 20, 0.1, 0.4, 10, 0.3, max_loading_percent=100)
+    pp.create_switch(net, 1, 2, "b", z_ohm=5.0)
+    pp.create_ext_grid(net, 0, vm_pu=1.05, min_p_mw=0, max_p_mw=300, min_q_mvar=-99, max_q_mvar=99)
+    pp.create_gen(net, 2, 0, min_p_mw=0, max_p_mw=99, min_q_mvar=-50, max_q_mvar=50)
+    pp.create_load(net, 2, 80, 20)
+    pp.create_poly_cost(net, 0, "ext_grid", 20)
+    pp.create_poly_cost(net, 0, "gen", 60)
+    opf = RobustOPF(System(from_pandapower(net), ac=True), regularization=0)
+    plan = opf.solve()
+    pp.runopp(net, numba=False, init="pf")
+    assert plan.objective == approx(net.res_cost, rel=1e-5)
+    assert plan.loading["line 0"] == approx(1)
+    assert plan.check_ac().violations.empty
+
+    net.poly_cost["cq1_eur_per_mvar"] = 1.0
+    with pytest.raises(InputError, match="poly_cost 0, 1 prices reactive power"):
+        System(from_pandapower(net), ac=True)
+    assert RobustOPF(System(from_pandapower(net))).solve().check_ac().cases.converged.all()
+    pp.set_user_pf_options(net, trafo_model="pi")
+    with pytest.raises(InputError, match="trafo_model = 'pi' in its user_pf_options"):
+        RobustOPF(System(from_pandapower(net))).solve().check_ac()
 
 
 def test_the_ends_of_a_dcline_hold_their_voltages(pp):  # noqa: F811
@@ -115,14 +150,45 @@ def n():
     return n
 
 
-def test_a_pypsa_network_has_the_power_flow_of_its_pf(n):
-    check = RobustOPF(System(from_pypsa(n))).solve().check_ac()
+def assert_equals_pf(n, time=None):
+    """It gets our outputs, and its slacks must then come to ours too."""
+    system = System(from_pypsa(n), horizon=1)
+    plan = RobustOPF(system).solve(system.context(time=time))
+    check = plan.check_ac()
     output = check.generators.output_mw["forecast"]
-    n.generators["p_set"], n.storage_units["p_set"] = output, 0.0
-    n.pf(x_tol=1e-10)
+    n.generators["p_set"] = output
+    n.storage_units["p_set"] = 0.0
+    n.links["p_set"] = plan.links.flow_mw
+    assert n.pf(x_tol=1e-10).converged.all(axis=None)
+    time = time or n.snapshots[0]
     buses = check.buses.loc["forecast"]
-    assert buses.voltage_pu.to_dict() == approx(n.buses_t.v_mag_pu.iloc[0].to_dict(), abs=1e-8)
-    assert output["slack"] == approx(n.generators_t.p.slack.iloc[0], abs=1e-5)
+    assert buses.voltage_pu.to_dict() == approx(n.buses_t.v_mag_pu.loc[time].to_dict(), abs=1e-8)
+    angles = np.degrees(n.buses_t.v_ang.loc[time])
+    assert buses.angle_deg.to_dict() == approx(angles.to_dict(), abs=1e-6)
+    theirs = n.generators_t.p.loc[time]
+    assert output[theirs.index].to_dict() == approx(theirs.to_dict(), abs=1e-5)
+    assert "reactive" not in check.violations.kind.tolist()
+
+
+def test_a_pypsa_network_has_the_power_flow_of_its_pf(n):
+    assert_equals_pf(n)
+
+
+@pytest.mark.parametrize("controls", ["PQ PQ PQ", "PQ PV PQ", "PV Slack Slack"])
+def test_the_slack_is_the_one_that_pf_chooses(n, controls):
+    n.generators["control"] = controls.split()
+    assert_equals_pf(n)
+
+
+def test_a_load_whose_p_set_alone_is_a_series_keeps_its_q_set(n):
+    n.set_snapshots(pd.date_range("2025-01-01", periods=2, freq="h"))
+    n.loads_t.p_set["c"] = [20.0, 90.0]
+    assert_equals_pf(n, n.snapshots[1])
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_random_networks_have_the_power_flow_of_pf(seed):
+    assert_equals_pf(random_pypsa(seed))
 
 
 def test_what_a_pypsa_network_lacks_or_varies_is_named(n):

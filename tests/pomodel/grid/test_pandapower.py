@@ -82,7 +82,7 @@ def net(pp):
 
 def assert_agrees_with_rundcopp(pp, net):
     ours = solve(from_pandapower(net))
-    pp.rundcopp(net)
+    pp.rundcopp(net, switch_rx_ratio=2)
     assert ours.objective == approx(net.res_cost, rel=1e-6)
     for name, mw in ours.generators.dispatch_mw.items():
         kind, index = name.split()
@@ -198,8 +198,17 @@ def test_a_dc_line_between_islands_with_a_piecewise_cost(pp, pair):
     with pytest.raises(InputError, match="dcline 0 has several prices"):
         from_pandapower(pair)
     pair.gen["slack"] = False
-    with pytest.warns(DataWarning, match="Load 0"), pytest.warns(match="dcline 0 is left out"):
-        assert from_pandapower(pair).links.empty
+    with pytest.raises(InputError, match="One bus of dcline 0 .* slack=True"):
+        from_pandapower(pair)
+
+
+@pytest.mark.parametrize("kind", ["asymmetric_load", "asymmetric_sgen"])
+def test_an_asymmetric_element_is_refused(pp, pair, kind):
+    getattr(pp, f"create_{kind}")(pair, 1, p_a_mw=9)
+    with pytest.raises(InputError, match=f"{kind} 0.*replace them with loads"):
+        from_pandapower(pair)
+    pair[kind]["in_service"] = False
+    assert from_pandapower(pair).buses.demand_mw.sum() == 120
 
 
 def test_a_convex_cost_of_a_load_is_read(pp, pair):

@@ -22,8 +22,22 @@ _NOT_MODELLED = {
     "gen": ["reactive_capability_curve"],
     "sgen": ["reactive_capability_curve"],
     "xward": ["in_service"],
-    "poly_cost": ["cq0_eur", "cq1_eur_per_mvar", "cq2_eur_per_mvar2"],
 }
+_REACTIVE_COSTS = ["cq0_eur", "cq1_eur_per_mvar", "cq2_eur_per_mvar2"]
+
+SWITCH_RX_RATIO = 2
+"""A switch's r / x in `runpp`, `runopp` and `rundcpp`. Only `rundcopp` takes 0.5 by default."""
+
+_PHYSICS = {
+    "calculate_voltage_angles": (True, "auto"),
+    "consider_line_temperature": (False,),
+    "neglect_open_switch_branches": (False,),
+    "switch_rx_ratio": (SWITCH_RX_RATIO,),
+    "tdpf": (False,),
+    "trafo3w_losses": ("hv",),
+    "trafo_model": ("t",),
+}
+"""The options of `runpp` that change the grid, with the values that ours stands for."""
 
 
 def ac_tables(
@@ -44,7 +58,7 @@ def ac_tables(
     branch = branch[["resistance", "charging", "conductance", "tap"]].set_axis(lines)
     return {
         "ac_buses": bus.drop(columns="type").set_axis(buses),
-        "ac_lines": per_100_mva(branch, case["baseMVA"]),
+        "ac_lines": per_100_mva(branch, case["baseMVA"]).assign(rated_by_current=True),
         "ac_generators": sources.assign(voltage_pu=sources.voltage_pu.where(holds_voltage)),
     }
 
@@ -91,7 +105,7 @@ def converters(net: Any, links: pd.DataFrame) -> list[pd.DataFrame]:
 def why_no_ac(net: Any) -> str | None:
     found = []
     for kind, columns in _NOT_MODELLED.items():
-        table = net[kind][net[kind].in_service.astype(bool)] if kind != "poly_cost" else net[kind]
+        table = net[kind][net[kind].in_service.astype(bool)]
         for column in table.columns.intersection(columns):
             if len(rows := table.index[is_set(table[column])]):
                 what = "" if kind == "xward" else f"{column} of "
@@ -100,6 +114,19 @@ def why_no_ac(net: Any) -> str | None:
     is_uneven = (impedance.rft_pu != impedance.rtf_pu) | (impedance.xft_pu != impedance.xtf_pu)
     if is_uneven.any():
         found.append(f"impedance {listing(impedance.index[is_uneven])}, which differs by direction")
-    if (net.pwl_cost.power_type == "q").any():
-        found.append("a pwl_cost of reactive power")
-    return f"It has {'; '.join(found)}." if found else None
+    for option, value in net.user_pf_options.items():
+        if option in _PHYSICS and value not in _PHYSICS[option]:
+            found.append(f"{option} = {value!r} in its user_pf_options")
+    if found:
+        return f"It has {'; '.join(found)}. Remove that from the net, or plan on DC alone."
+    return None
+
+
+def why_no_ac_opf(net: Any) -> str | None:
+    """`runpp` uses no costs, so those of reactive power do not stand in the way of a check."""
+    for column in net.poly_cost.columns.intersection(_REACTIVE_COSTS):
+        if len(rows := net.poly_cost.index[is_set(net.poly_cost[column])]):
+            return f"poly_cost {listing(rows)} prices reactive power. Set its {column} to 0."
+    if len(rows := net.pwl_cost.index[net.pwl_cost.power_type == "q"]):
+        return f"pwl_cost {listing(rows)} prices reactive power. Remove it."
+    return None

@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from pomodel.errors import InputError, listing, warn
+from pomodel.errors import InputError, listing
 from pomodel.grid.readers.imported import is_set, warn_of_own_columns, words
 
 _OUTPUT = "bus p_mw scaling controllable min_p_mw max_p_mw "
@@ -61,7 +61,6 @@ IGNORED = words(" ".join([_LABELS, _AC_POWER_FLOW, _FAULTS, _TEMPERATURE, _OTHER
 """Columns of any table that `rundcopp` does not use, except where `MODELLED` lists them."""
 
 IGNORED_TABLES = words("controller protection measurement group output_writer")
-_UNBALANCED = ("asymmetric_load", "asymmetric_sgen")
 
 
 def refuse_unmodelled(net: Any) -> None:
@@ -76,10 +75,7 @@ def refuse_unmodelled(net: Any) -> None:
             table = table[table.in_service.astype(bool)]
         elif kind not in empty:
             continue  # A user's own data, or a characteristic that the conversion looks up.
-        if kind in _UNBALANCED:
-            if len(table):
-                warn(f"{kind} {listing(table.index)} is left out, as in rundcopp.")
-        elif kind not in MODELLED:
+        if kind not in MODELLED:
             found += [f"{kind} {index}" for index in table.index]
         else:
             known = words(MODELLED[kind]) | IGNORED | {"in_service"}

@@ -12,7 +12,7 @@ import pandas as pd
 from pomodel.errors import InputError
 from pomodel.grid.ptdf import BASE_MVA
 from pomodel.grid.readers.case import COLUMNS
-from pomodel.grid.readers.pandapower_net.ac import ac_tables, table_of
+from pomodel.grid.readers.pandapower_net.ac import SWITCH_RX_RATIO, ac_tables, table_of
 
 
 class Converted(NamedTuple):
@@ -53,7 +53,11 @@ def _cases(net: Any) -> tuple[Any, Any, Any]:
     try:
         create_poly_cost(work, 0, "ext_grid", 0, check=False)
         _init_rundcopp_options(
-            work, check_connectivity=True, switch_rx_ratio=0.5, delta=0, trafo3w_losses="hv"
+            work,
+            check_connectivity=True,
+            switch_rx_ratio=SWITCH_RX_RATIO,
+            delta=0,
+            trafo3w_losses="hv",
         )
         return work, *_pd2ppc(work)
     except (ArithmeticError, LookupError, TypeError, ValueError, UserWarning) as error:

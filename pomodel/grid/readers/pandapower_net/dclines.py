@@ -5,20 +5,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pomodel.errors import listing, warn
+from pomodel.errors import InputError, listing, warn
 from pomodel.grid.readers.imported import is_set
 
 
 def links_of(net: Any, bus_of: pd.Series) -> pd.DataFrame:
     table = net.dcline[net.dcline.in_service.astype(bool)]
     table = table.set_axis(pd.Index([f"dcline {k}" for k in table.index], dtype=object))
-    supplied = table.from_bus.isin(bus_of.index) & table.to_bus.isin(bus_of.index)
-    if not supplied.all():
-        warn(
-            f"{listing(table.index[~supplied])} is left out, since one of its buses is out of "
-            "service or has no AC path to a slack."
+    has_start = table.from_bus.isin(bus_of.index)
+    has_end = table.to_bus.isin(bus_of.index)
+    if len(names := table.index[has_start != has_end]):
+        raise InputError(
+            f"One bus of {listing(names)} is out of service or has no AC path to a slack. Give its "
+            "island an ext_grid or a gen with slack=True, or take the dcline out of service."
         )
-    table = table[supplied]
+    table = table[has_start]
     _warn_of_surprises(table, net.sn_mva)
 
     ratio, loss = 1 + table.loss_percent / 100, table.loss_mw * net.sn_mva

@@ -7,7 +7,7 @@ import pandas as pd
 from pomodel.errors import InputError, listing, warn
 from pomodel.grid.network import Network, check_bus_count
 from pomodel.grid.readers.imported import ImportedNetwork, kinds_of, labels_of, optional
-from pomodel.grid.readers.pandapower_net.ac import converters, why_no_ac
+from pomodel.grid.readers.pandapower_net.ac import converters, why_no_ac, why_no_ac_opf
 from pomodel.grid.readers.pandapower_net.attributes import refuse_unmodelled
 from pomodel.grid.readers.pandapower_net.conversion import converted
 from pomodel.grid.readers.pandapower_net.costs import priced
@@ -17,7 +17,9 @@ from pomodel.grid.readers.pandapower_net.dclines import links_of
 def from_pandapower(net: Any) -> Network:
     """The network of a pandapower net, as `pandapower.rundcopp` sees it.
 
-    Buses are named by their index, and other elements like "line 3", "dcline 0" or "sgen 2".
+    Buses are named by their index, and other elements like "line 3", "dcline 0" or "sgen 2". A
+    switch with an impedance has the `switch_rx_ratio` 2, as in `rundcpp`, `runpp` and `runopp`.
+    `rundcopp` takes 0.5 unless it is given that value.
 
     `buses.demand_mw` is net of each `sgen` that is not controllable, so the demand of a history or
     a context must be too, and a study with a history warns of that. Such an `sgen` is also a fixed
@@ -38,7 +40,8 @@ def from_pandapower(net: Any) -> Network:
         net: The `pandapowerNet`, which is left unchanged.
 
     Raises:
-        InputError: An element in service cannot be modelled, such as a `tcsc` or a DC grid.
+        InputError: An element in service cannot be modelled, such as a `tcsc`, an
+            `asymmetric_load` or a DC grid.
     """
     if not isinstance(net, optional("pandapower").pandapowerNet):
         raise InputError(
@@ -73,6 +76,7 @@ def from_pandapower(net: Any) -> Network:
         ac_lines=grid.ac["ac_lines"],
         ac_generators=sources,
         no_ac=why_no_ac(net),
+        no_ac_opf=why_no_ac_opf(net),
     )
 
 

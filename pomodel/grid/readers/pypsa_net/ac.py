@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pomodel.errors import listing
+from pomodel.grid.graph import ends_of, islands
 from pomodel.grid.ptdf import BASE_MVA
 from pomodel.grid.readers.pypsa_net.branches import branch_names, is_ac_bus
 from pomodel.grid.readers.pypsa_net.snapshot import Tables
@@ -14,20 +15,58 @@ from pomodel.grid.readers.pypsa_net.units import STORAGE, storage_names
 
 def ac_tables(tables: Tables) -> dict[str, pd.DataFrame]:
     lines = [_lines(tables[k]).rename(branch_names(tables, k)) for k in ("Line", "Transformer")]
-    sources = [_sources(tables["Generator"], tables["Bus"])]
+    slacks = _slacks(tables)
+    generators = tables["Generator"]
+    is_slack = generators.index.isin(slacks.generator.dropna())
+    generators = generators.assign(control=generators.control.mask(is_slack, "Slack"))
+    sources = [_sources(generators, tables["Bus"]), _bare_slacks(slacks, tables["Bus"])]
     for kind in STORAGE:
         fixed = tables[kind].assign(control="PQ").rename(storage_names(tables, kind))
         sources.append(_sources(fixed, tables["Bus"]))
     return {
-        "ac_buses": _buses(tables),
+        "ac_buses": _buses(tables).assign(reference=tables["Bus"].index.isin(slacks.bus)),
         "ac_lines": pd.concat(lines),
         "ac_generators": pd.concat(sources),
     }
 
 
+def _slacks(tables: Tables) -> pd.DataFrame:
+    """The slack `bus` of each sub-network, and the `generator` that always holds its voltage.
+
+    As in `pf`, that is the bus of the first "Slack" generator, or else of the first generator, or
+    else the first bus. `generator` is NaN if there is none, or if a plan may switch it off.
+    """
+    buses, generators = tables["Bus"], tables["Generator"]
+    ends = pd.concat([tables[kind][["bus0", "bus1"]] for kind in ("Line", "Transformer")])
+    ends = ends.set_axis(["from_bus", "to_bus"], axis=1)
+    sub_network = pd.Series(islands(len(buses), ends_of(buses.index, ends)), buses.index)
+    joined = buses.index[sub_network.duplicated(keep=False)]
+    always_on = generators.index.where(~generators.committable.astype(bool))
+    of_generators = pd.DataFrame({"bus": generators.bus, "generator": always_on})
+    candidates = pd.concat(
+        [
+            of_generators[generators.control == "Slack"],
+            of_generators,
+            joined.to_frame(name="bus"),
+        ]
+    )
+    return candidates[~candidates.bus.map(sub_network).duplicated()]
+
+
+def _bare_slacks(slacks: pd.DataFrame, buses: pd.DataFrame) -> pd.DataFrame:
+    """`pf` holds the voltage of a slack bus even where no generator runs."""
+    names = slacks.bus[slacks.generator.isna()].to_numpy()
+    columns = {
+        "bus": names,
+        "qmin_mvar": -np.inf,
+        "qmax_mvar": np.inf,
+        "voltage_pu": buses.v_mag_pu_set[names].to_numpy(),
+    }
+    return pd.DataFrame(columns, [f"slack at {name}" for name in names])
+
+
 def _buses(tables: Tables) -> pd.DataFrame:
     buses, loads, shunts = tables["Bus"], tables["Load"], tables["ShuntImpedance"]
-    slacks = tables["Generator"].bus[tables["Generator"].control == "Slack"]
 
     def by_bus(table: pd.DataFrame, values: pd.Series) -> pd.Series:
         return values.groupby(table.bus).sum().reindex(buses.index, fill_value=0.0)
@@ -38,7 +77,6 @@ def _buses(tables: Tables) -> pd.DataFrame:
         "conductance_mw": by_bus(shunts, shunts.g) * buses.v_nom**2,
         "min_voltage_pu": buses.v_mag_pu_min,
         "max_voltage_pu": buses.v_mag_pu_max,
-        "reference": buses.index.isin(slacks),
     }
     return pd.DataFrame(columns)
 
