@@ -18,7 +18,7 @@ from cases.cli.evaluating import for_policies, named_policies
 from cases.cli.solving import explained_text, solution_text
 from cases.cli.starter import write_starter
 from cases.cli.views import table_text
-from cases.cli.writing import is_pypsa, targets, write_network
+from cases.cli.writing import check_writable, is_pypsa, targets, write_network
 from cases.histories.reader import Request, contexts_of, request_for
 from cases.histories.source import as_sources
 from cases.runs.csv_output import to_csv
@@ -230,6 +230,7 @@ def dispatch(args: Namespace) -> None:
         if args.write_network is not None:
             source = locate(file.network, file.path.parent)
             files = targets(source, Path(args.write_network), len(contexts), args.overwrite)
+            check_writable(source, opf.system, contexts)
             parts = list(parts)
             write_network(stacked(parts), source, files)
             print(f"The plan is in {listing(files, 3)}.", file=sys.stderr)

@@ -4,7 +4,9 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
-from pomodel import InputError
+import numpy as np
+
+from pomodel import InputError, System
 from pomodel.errors import listing
 from pomodel.files import write_atomically
 from pomodel.grid.readers.imported import optional
@@ -13,7 +15,12 @@ from pomodel.grid.readers.pandapower_net.files import example_net, read_pandapow
 from pomodel.grid.readers.pypsa_net.csv_folder import is_csv_folder
 from pomodel.grid.readers.pypsa_net.files import read_pypsa
 from pomodel.grid.readers.pypsa_net.installed import offline_pypsa
-from training import Schedule
+from training import History, Schedule
+from training.data.history import contexts
+from training.operation.exports import Periods
+from training.operation.pandapower_export import checked_net
+from training.operation.periods import labels_of
+from training.operation.pypsa_export import check_network
 
 
 def targets(source: Path, target: Path, periods: int, overwrite: bool) -> list[Path]:
@@ -23,6 +30,9 @@ def targets(source: Path, target: Path, periods: int, overwrite: bool) -> list[P
         raise InputError(f"--write-network needs a PyPSA or pandapower network, not {source}.")
     if target.suffix.lower() != suffix:
         raise InputError(f"--write-network needs a file that ends in {suffix}, not {target}.")
+    if target.is_dir():
+        raise InputError(f"--write-network needs a file, but {target} is a folder.")
+    target.parent.mkdir(parents=True, exist_ok=True)
     files = [target]
     if suffix == ".json" and periods > 1:
         files = [target.with_stem(f"{target.stem}-{k}") for k in range(periods)]
@@ -35,6 +45,16 @@ def targets(source: Path, target: Path, periods: int, overwrite: bool) -> list[P
             f"{listing(taken)} exists. Replace it with --overwrite, or choose another name."
         )
     return files
+
+
+def check_writable(source: Path, system: System, history: History) -> None:
+    """Refuse a plan that the network cannot hold, before any of it is solved."""
+    points = contexts(history, system, np.arange(len(history)))
+    periods = Periods(system, labels_of(history), points)
+    if is_pypsa(source):
+        check_network(periods, read_pypsa(source))
+    else:
+        checked_net(periods, _pandapower_net(source))
 
 
 def write_network(schedule: Schedule, source: Path, files: list[Path]) -> None:

@@ -104,6 +104,9 @@ def _columns(opf: RobustOPF) -> dict[str, pd.Index]:
         "link_mw": network.links.index,
         "price": network.buses.index,
         "voltage_pu": network.buses.index[:0] if plans_on_dc(opf) else network.buses.index,
+        "reactive_mvar": network.generators.index[:0]
+        if plans_on_dc(opf)
+        else network.generators.index,
         "curtailment_mw": names,
         "zones": pd.MultiIndex.from_product([ZONE_COLUMNS, zones], names=["quantity", "zone"]),
         "on": pd.Index(ties.switched, name="generator"),
@@ -144,6 +147,7 @@ def _plan_rows(columns: dict[str, pd.Index], check_ac: bool, result: Dispatch) -
         "link_mw": solved.state.outputs.link_flow,
         "price": buses.price,
         "voltage_pu": buses.get("voltage_pu", []),
+        "reactive_mvar": generators.get("reactive_mvar", []),
         "curtailment_mw": result.resources.curtailment_mw,
         "zones": result.zones[ZONE_COLUMNS].T if len(columns["zones"]) else [],
         "costs": [costs[name] for name in columns["costs"]],

@@ -10,8 +10,10 @@ import pandas as pd
 from pomodel import Context, InputError, System
 from pomodel.ac.result import WORDS
 from pomodel.display import Displayed
-from pomodel.errors import listing, warn
-from training.operation.exports import SetPoints, into_pandapower, into_pypsa
+from pomodel.errors import listing
+from training.operation.exports import Periods, SetPoints
+from training.operation.pandapower_export import into_pandapower
+from training.operation.pypsa_export import into_pypsa
 
 EMERGENCIES = ["shed_mw", "dump_mw", "overload_mw"]
 
@@ -77,6 +79,7 @@ class Schedule(Displayed):
         zones: The columns are (quantity, zone), with the quantities of `Dispatch.zones`.
         real_time: The replay of the periods that have actuals; None if there are none.
         voltage_pu: For a plan on AC, each bus's voltage. Otherwise it has no columns.
+        reactive_mvar: The same for each generator's reactive power.
         ac_check: With `check_ac`, the rows of `ACCheck.cases`, indexed as `outages` are.
         ac_violations: The same for `ACCheck.violations`.
 
@@ -111,6 +114,7 @@ class Schedule(Displayed):
     voltage_pu: pd.DataFrame
     ac_check: pd.DataFrame
     ac_violations: pd.DataFrame
+    reactive_mvar: pd.DataFrame
 
     def __len__(self) -> int:
         return len(self.periods)
@@ -118,19 +122,32 @@ class Schedule(Displayed):
     def to_pypsa(self, n: Any) -> Any:
         """A copy of a PyPSA network with this plan in it, ready for its `lpf`.
 
-        Generators, storage, links and loads get their `p_set` in each period. The flows and the
-        prices are in the results `p0` and `marginal_price`, the commitment in `status`, and
-        stored energy in `state_of_charge` or `e`. A resource that replaces no generator is added as
-        one. If the periods are not among the snapshots, they become the snapshots.
+        Generators, storage, links and loads get their `p_set` in each period, and a limit that
+        would contradict one is widened. The flows and the prices are in the results `p0` and
+        `marginal_price`, the commitment in `status`, and stored energy in `state_of_charge` or `e`.
+        The other results of an earlier solve are cleared. A resource or a storage that the network
+        lacks is added. A plan on AC also sets `v_mag_pu_set`, and is ready for `pf`.
+
+        The periods become the snapshots, unless they are among these, no snapshot is pinned and no
+        line is out. Weights, ramp limits and minimum times then follow the periods' length.
 
         Args:
             n: The `pypsa.Network` that the system was read from. It is left unchanged.
+
+        Raises:
+            InputError: PyPSA cannot state the plan, as when a line is out in only some periods or
+                an hour repeats.
         """
-        results = self.flow_mw, self.price, self.on, self.energy_mwh
-        return into_pypsa(self._set_points(), n, *results)
+        return into_pypsa(self._set_points(), n)
 
     def to_pandapower(self, net: Any, period: Any = 0) -> Any:
         """A copy of a pandapower net with the plan of one period in it, ready for `rundcpp`.
+
+        A plan on AC also sets the voltages and the reactive powers, and is ready for `runpp`. What
+        is off or out in the period is out of service. A resource or a storage that the net lacks
+        is added. Of several `ext_grid`s in an island, the later ones get the `va_degree` at which
+        they give their planned outputs. A power flow counts a `dcline`'s losses otherwise than
+        `rundcopp` does, so a load at its `to_bus` makes up the difference.
 
         Args:
             net: The `pandapowerNet` that the system was read from. It is left unchanged.
@@ -148,10 +165,18 @@ class Schedule(Displayed):
         return into_pandapower(self._set_points(), net, int(rows[0]))
 
     def _set_points(self) -> SetPoints:
-        if not self.voltage_pu.empty:
-            warn("Only active powers are written into the network. The voltages are in voltage_pu.")
-        used = self.resources.forecast_mw - self.resources.curtailment_mw
-        return SetPoints(self.system, self._contexts, self.dispatch_mw, used, self.link_mw)
+        return SetPoints(
+            periods=Periods(self.system, self.periods.index, self._contexts),
+            dispatch_mw=self.dispatch_mw,
+            used_mw=self.resources.forecast_mw - self.resources.curtailment_mw,
+            link_mw=self.link_mw,
+            flow_mw=self.flow_mw,
+            price=self.price,
+            on=self.on,
+            energy_mwh=self.energy_mwh,
+            voltage_pu=self.voltage_pu,
+            reactive_mvar=self.reactive_mvar,
+        )
 
     def _overview(self) -> tuple[list[str], list[pd.DataFrame]]:
         cost = self.costs.scheduled_cost.mean()

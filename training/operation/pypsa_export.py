@@ -1,0 +1,269 @@
+"""Write a plan into a copy of a PyPSA network, for its `lpf`, `pf` or `optimize`."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pomodel.errors import InputError, listing
+from pomodel.grid.readers.imported import optional
+from pomodel.grid.readers.pypsa_net.installed import offline_pypsa
+from pomodel.grid.resources import consumes
+from sensitivity.sparse import Array
+from training.operation.exports import Periods, SetPoints
+from training.operation.pypsa_snapshots import copy_for, snapshots_for
+
+_UNITS = ("Generator", "StorageUnit", "Store")
+_BRANCHES = ("Line", "Transformer")
+
+
+def check_network(periods: Periods, n: Any) -> None:
+    """Refuse a network into which no plan for these periods can be written."""
+    if not isinstance(n, optional("pypsa").Network):
+        raise InputError(f"Expected a pypsa.Network, not {type(n).__name__}.")
+    if n.has_scenarios or n.has_investment_periods:
+        raise InputError(
+            "A plan cannot be written into scenarios or investment periods. Give it a network of "
+            "one scenario and one such period."
+        )
+    units = [name for kind in _UNITS for name in _our_names(n, kind)]
+    periods.check_is_for(n.buses.index, pd.Index(units))
+    snapshots_for(periods)
+    is_out = periods.lines_out
+    if len(names := is_out.columns[is_out.any() & ~is_out.all()]):
+        raise InputError(
+            f"Line {listing(names)} is out in only some periods, which a PyPSA network cannot "
+            "state. Write the periods with it and those without it into two networks."
+        )
+    shunts = n.shunt_impedances[n.shunt_impedances.active]
+    if not periods.system.ac and len(names := shunts.index[shunts.g != 0]):
+        raise InputError(
+            f"PyPSA's lpf counts the g of ShuntImpedance {listing(names)}, but its optimize and "
+            "this plan do not. Replace that g with a Load."
+        )
+
+
+def into_pypsa(plan: SetPoints, n: Any) -> Any:
+    with offline_pypsa():
+        check_network(plan.periods, n)
+        series = _Series(copy_for(plan.periods, n), snapshots_for(plan.periods))
+        series.clear_results()
+        _write_units(series, plan)
+        _write_resources(series, plan)
+        _write_links(series, plan)
+        _write_loads(series, plan.periods)
+        _write_branches(series, plan)
+        series.write("Bus", "marginal_price", plan.price)
+        series.write("Bus", "v_mag_pu_set", plan.voltage_pu)
+    _secure_series_of_defaults(series.n)
+    return series.n
+
+
+def _secure_series_of_defaults(n: Any) -> None:
+    """A file omits a series that has the default throughout, so the static value must have it."""
+    for kind in n.all_components:
+        component = n.components[kind]
+        for column, series in component.dynamic.items():
+            if column in component.defaults.index and column in component.static:
+                default = component.defaults.default[column]
+                names = series.columns[(series == default).all()]
+                component.static.loc[component.static.index.isin(names), column] = default
+
+
+@dataclass(frozen=True, eq=False)
+class _Series:
+    """The series of a network, at the snapshots `times`. Tables have a row for each of these."""
+
+    n: Any
+    times: pd.Index
+
+    def static(self, kind: str) -> pd.DataFrame:
+        return self.n.components[kind].static
+
+    def read(self, kind: str, column: str, names: pd.Index) -> Array:
+        return self.n.get_switchable_as_dense(kind, column).loc[self.times, names].to_numpy()
+
+    def write(self, kind: str, column: str, table: pd.DataFrame) -> None:
+        """At other snapshots, a new series has the element's static value, if there is one."""
+        dynamic = self.n.components[kind].dynamic
+        old = dynamic[column].reindex(self.n.snapshots)
+        static = self.static(kind).reindex(columns=[column])[column]
+        added = static[table.columns.difference(old.columns, sort=False)]
+        filled = pd.DataFrame(np.tile(added, (len(old), 1)), old.index, added.index)
+        new = pd.concat([old, filled], axis=1).astype(float)
+        new.loc[self.times, table.columns] = table.to_numpy(dtype=float)
+        dynamic[column] = new.rename_axis(columns=old.columns.name)
+
+    def write_changes(self, kind: str, column: str, names: pd.Index, values: Array) -> None:
+        """Write only the series of those elements whose values differ from the network's."""
+        differs = ~np.isclose(values, self.read(kind, column, names), rtol=1e-13, atol=1e-13)
+        self.write(kind, column, pd.DataFrame(values, columns=names).loc[:, differs.any(axis=0)])
+
+    def clear_results(self) -> None:
+        """Those of an earlier solve would contradict the plan."""
+        for kind in self.n.all_components:
+            component = self.n.components[kind]
+            defaults = component.defaults
+            for column in defaults.index[defaults.varying & (defaults.status == "Output")]:
+                kept = component.dynamic[column].drop(self.times, errors="ignore")
+                kept = kept.dropna(axis=1, how="all")
+                component.dynamic[column] = kept.reindex(self.n.snapshots)
+
+
+def _write_units(series: _Series, plan: SetPoints) -> None:
+    """Write the generators and the storage. What each injects is sign · p."""
+    n = series.n
+    _add_storage(n, plan.periods)
+    outputs = {}
+    for kind in _UNITS:
+        injections = _of_kind(plan.injections_mw, n, kind)
+        outputs[kind] = injections / series.static(kind).sign[injections.columns]
+        series.write(kind, "p_set", outputs[kind])
+        series.write(kind, "p", outputs[kind])
+
+    committable = n.generators.index[n.generators.committable]
+    is_off = _of_kind(plan.is_off, n, "Generator").filter(committable)
+    series.write("Generator", "status", 1.0 * ~is_off)
+    is_off = is_off.reindex(columns=outputs["Generator"].columns, fill_value=False)
+    series.write("Generator", "p_set", outputs["Generator"].mask(is_off, 0.0))
+    _widen(series, "Generator", outputs["Generator"].mask(is_off))
+    _widen(series, "StorageUnit", outputs["StorageUnit"])
+
+    series.write("StorageUnit", "p_dispatch", outputs["StorageUnit"].clip(lower=0))
+    series.write("StorageUnit", "p_store", (-outputs["StorageUnit"]).clip(lower=0))
+    for kind, column in {"StorageUnit": "state_of_charge", "Store": "e"}.items():
+        energy = _of_kind(plan.energy_mwh, n, kind)
+        series.write(kind, column, energy / series.static(kind).sign[energy.columns])
+
+
+def _add_storage(n: Any, periods: Periods) -> None:
+    """Add each storage that only the study has."""
+    own = [name for kind in _UNITS for name in _our_names(n, kind)]
+    for name, unit in periods.system.network.storage.drop(own, errors="ignore").iterrows():
+        power_mw = max(unit.discharge_mw, unit.charge_mw)
+        n.add(
+            "StorageUnit",
+            name,
+            bus=unit.bus,
+            p_nom=power_mw,
+            p_max_pu=unit.discharge_mw / power_mw,
+            p_min_pu=-unit.charge_mw / power_mw,
+            max_hours=unit.capacity_mwh / power_mw,
+            state_of_charge_initial=unit.initial_mwh,
+            cyclic_state_of_charge=unit.cyclic,
+            efficiency_store=unit.efficiency_in,
+            efficiency_dispatch=unit.efficiency_out,
+            standing_loss=unit.standing_loss,
+            inflow=unit.inflow_mw,
+            marginal_cost=unit.discharge_price,
+            marginal_cost_storage=unit.holding_price,
+            spill_cost=unit.spill_price,
+        )
+
+
+def _write_resources(series: _Series, plan: SetPoints) -> None:
+    """A resource that replaces no generator becomes one, which is idle at other snapshots."""
+    n = series.n
+    for resource in plan.periods.added_resources:
+        name = resource.name
+        if any(name in series.static(kind).index for kind in _UNITS):
+            name = f"{name} (plan)"
+        sign = -1.0 if consumes(resource) else 1.0
+        n.add(
+            "Generator", name, bus=resource.bus, p_nom=resource.capacity_mw, p_max_pu=0, sign=sign
+        )
+        output = plan.used_mw[resource.name].to_frame(name)
+        series.write("Generator", "p_set", output)
+        series.write("Generator", "p", output)
+        _widen(series, "Generator", output)
+
+
+def _write_links(series: _Series, plan: SetPoints) -> None:
+    taken = plan.link_mw
+    series.write("Link", "p_set", taken)
+    series.write("Link", "p0", taken)
+    series.write("Link", "p1", -taken * series.read("Link", "efficiency", taken.columns))
+    _widen(series, "Link", taken)
+
+
+def _widen(series: _Series, kind: str, outputs: pd.DataFrame) -> None:
+    """A period may have had wider limits than the network, which must admit its set points."""
+    names = outputs.columns
+    static = series.static(kind)
+    lacks_size = (_sizes(static, "p_nom")[names] == 0) & (outputs.abs().max() > 0)
+    for column in ("p_nom", "p_nom_opt"):
+        static.loc[names[lacks_size], column] = outputs.abs().max()[lacks_size]
+    per_unit = (outputs / _sizes(static, "p_nom")[names]).to_numpy()
+    lowest = np.fmin(series.read(kind, "p_min_pu", names), per_unit)
+    highest = np.fmax(series.read(kind, "p_max_pu", names), per_unit)
+    series.write_changes(kind, "p_min_pu", names, lowest)
+    series.write_changes(kind, "p_max_pu", names, highest)
+
+
+def _sizes(static: pd.DataFrame, size: str) -> pd.Series:
+    """An extendable part has its solved size, if it has one."""
+    is_solved = static[f"{size}_extendable"] & (static[f"{size}_opt"] > 0)
+    return static[f"{size}_opt"].where(is_solved, static[size])
+
+
+def _write_loads(series: _Series, periods: Periods) -> None:
+    """The loads of each bus keep their proportions. A bus that needs a load gets one."""
+    n = series.n
+    demand = periods.demand_mw
+    for bus in demand.columns[demand.any()].difference(n.loads.bus[n.loads.active]):
+        n.add("Load", f"{bus} (plan)", bus=bus)
+    loads = n.loads[n.loads.active]
+    drawn = -loads.sign.to_numpy()
+
+    usual_mw = drawn * series.read("Load", "p_set", loads.index)
+    mw = _shares(usual_mw, loads.bus) * demand[loads.bus].to_numpy()
+    for column in ("p_set", "p"):
+        series.write("Load", column, pd.DataFrame(mw / drawn, columns=loads.index))
+
+    usual_mvar = drawn * series.read("Load", "q_set", loads.index)
+    more_mvar = _shares(usual_mvar, loads.bus) * periods.more_demand_mvar[loads.bus].to_numpy()
+    series.write_changes("Load", "q_set", loads.index, (usual_mvar + more_mvar) / drawn)
+
+
+def _shares(powers: Array, buses: pd.Series) -> Array:
+    """Each load's share of its bus, in each row. They are equal where the bus has no demand."""
+    by_bus = pd.DataFrame(powers.T).groupby(buses.to_numpy())
+    total = by_bus.transform("sum").to_numpy().T
+    count = by_bus.transform("count").to_numpy().T
+    return np.divide(powers, total, 1 / count, where=np.abs(total) > 1e-9)
+
+
+def _write_branches(series: _Series, plan: SetPoints) -> None:
+    n = series.n
+    for kind in _BRANCHES:
+        static = series.static(kind)
+        flows = _of_kind(plan.flow_mw, n, kind)
+        series.write(kind, "p0", flows)
+        if plan.voltage_pu.empty:  # On AC, the far end gets less.
+            series.write(kind, "p1", -flows)
+        is_out = _of_kind(plan.periods.lines_out, n, kind).all()
+        static.loc[is_out.index[is_out], "active"] = False
+        ratings = _of_kind(plan.periods.ratings_mw, n, kind)
+        sizes = _sizes(static, "s_nom")[ratings.columns]
+        per_unit = (ratings / sizes.where(sizes > 0)).to_numpy()
+        usual = series.read(kind, "s_max_pu", ratings.columns)
+        per_unit = np.where(np.isnan(per_unit), usual, per_unit)
+        series.write_changes(kind, "s_max_pu", ratings.columns, per_unit)
+
+
+def _our_names(n: Any, kind: str) -> dict[str, str]:
+    """PyPSA's names by ours, in which a name that several kinds share has its kind in front."""
+    static = n.components[kind].static
+    others = [each for each in (_UNITS if kind in _UNITS else _BRANCHES) if each != kind]
+    shared = {name for each in others for name in n.components[each].static.query("active").index}
+    names = static.index[static.active]
+    return {
+        f"{kind} {name}" if name in shared and kind != "Generator" else name: name for name in names
+    }
+
+
+def _of_kind(table: pd.DataFrame, n: Any, kind: str) -> pd.DataFrame:
+    """The columns of one kind of component, under PyPSA's names."""
+    names = _our_names(n, kind)
+    return table[[name for name in names if name in table]].rename(columns=names)

@@ -1,0 +1,94 @@
+"""A copy of a PyPSA network that has a snapshot for each period of a plan."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pomodel.errors import InputError
+from training.operation.exports import Periods
+
+_RAMPS = ("ramp_limit_up", "ramp_limit_down")
+_DURATIONS = ("min_up_time", "min_down_time", "up_time_before", "down_time_before")
+
+
+def snapshots_for(periods: Periods) -> pd.Index:
+    """The periods' times by the local clock, since snapshots have no zone, or their numbers."""
+    labels = periods.labels
+    times = labels.tz_localize(None) if isinstance(labels, pd.DatetimeIndex) else labels
+    if not times.is_unique:
+        raise InputError(
+            f"The plan cannot be written into a PyPSA network, since its snapshots must differ, "
+            f"but the time {times[times.duplicated()][0]} repeats. If the clocks go back then, "
+            'give the snapshots and the periods in UTC, with timezone = "UTC".'
+        )
+    return times
+
+
+def copy_for(periods: Periods, n: Any) -> Any:
+    """The network keeps its other snapshots only if the plan was made for its own grid."""
+    times = snapshots_for(periods)
+    pinned = getattr(periods.system.network, "pinned", None)
+    n = _unsolved_copy(n)
+    is_own = isinstance(times, pd.DatetimeIndex) and times.isin(n.snapshots).all()
+    if not is_own or (pinned is not None and len(n.snapshots) > 1):
+        _repeat_snapshot(n, n.snapshots[pinned or 0], times)
+        _set_length(n, periods)
+    elif periods.lines_out.any(axis=None):  # PyPSA takes a line out in all snapshots or in none.
+        n.set_snapshots(times)
+    return n
+
+
+def _unsolved_copy(n: Any) -> Any:
+    """A copy without the model and the cost of an earlier solve, whose sizes it keeps.
+
+    PyPSA refuses to copy a network while its model holds a solver.
+    """
+    model = vars(n).get("_model")
+    try:
+        vars(n)["_model"] = None
+        copy = n.copy()
+    finally:
+        vars(n)["_model"] = model
+    if n.is_solved:
+        vars(copy)["_objective"] = np.nan
+    return copy
+
+
+def _repeat_snapshot(n: Any, snapshot: Any, times: pd.Index) -> None:
+    """Make the `times` the snapshots, each with the values of this one."""
+    rows = {
+        (kind, column): series.loc[snapshot]
+        for kind in n.all_components
+        for column, series in n.components[kind].dynamic.items()
+        if not series.empty
+    }
+    n.set_snapshots(times)
+    for (kind, column), row in rows.items():
+        repeated = pd.DataFrame([row] * len(times), n.snapshots)
+        n.components[kind].dynamic[column] = repeated
+
+
+def _set_length(n: Any, periods: Periods) -> None:
+    """PyPSA has a snapshot's hours in its weights, and counts ramps and durations in snapshots."""
+    old_hours = getattr(periods.system.network, "step_hours", 1.0)
+    hours = _hours(periods) or old_hours
+    n.snapshot_weightings.loc[:, :] = hours
+    for kind in ("Generator", "Link"):
+        component = n.components[kind]
+        for column in _RAMPS:
+            component.static[column] *= hours / old_hours
+            component.dynamic[column] *= hours / old_hours
+        for column in _DURATIONS:
+            count = (component.static[column] * old_hours / hours).round(9)
+            component.static[column] = np.ceil(count).astype(int)
+
+
+def _hours(periods: Periods) -> float | None:
+    """The length of a period, if a horizon or the times give it."""
+    step = periods.contexts[0].step
+    if step is not None and step.hours is not None:
+        return step.hours
+    if isinstance(periods.labels, pd.DatetimeIndex) and len(periods.labels) > 1:
+        return periods.labels.sort_values().diff().min() / pd.Timedelta(hours=1)
+    return None
