@@ -13,6 +13,7 @@ from pomodel.algebra import dot, parameter
 from pomodel.deployment import add_deployment, deployed_moves, remove_deployment
 from pomodel.errors import unknown
 from pomodel.grid.costs import segments
+from pomodel.grid.energy_limits import refuse_unpriced
 from pomodel.grid.layout import Layout
 from pomodel.grid.limits import FlowLimit
 from pomodel.grid.ptdf import BASE_MVA
@@ -51,6 +52,8 @@ def robust_opf_model(
     """The model at the nominal context, with the flow limits that have these numbers."""
     if recourse not in RECOURSES:
         raise unknown("recourse", recourse, RECOURSES)
+    if not layout.ties.are_used:
+        refuse_unpriced(layout.ties.energy_limits)
     model = pyo.ConcreteModel("robust DC OPF")
     declare_data(model, layout)
     declare_grid(model, layout, may_change)
@@ -97,7 +100,8 @@ def declare_data(model: Any, layout: Layout) -> None:
     if limits.has_outages:
         secured = list(network.lines.index[limits.outages.secured])
         model.emergency_limit_mw = parameter(limits.emergency_mw, secured, "fmax after an outage")
-    model.energy_price = parameter(generators.energy_price, model.generators, "cE")
+    energy_prices = generators.energy_price + layout.ties.surcharge
+    model.energy_price = parameter(energy_prices, model.generators, "cE")
     offers = layout.reserve_prices.iloc[layout.providers]
     model.reserve_price = parameter(offers, model.providers, "cR")
 

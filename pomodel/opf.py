@@ -4,6 +4,7 @@ import copy
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+import numpy as np
 import pyomo.environ as pyo
 
 from pomodel import checks
@@ -13,6 +14,7 @@ from pomodel.dispatch import Dispatch, shortfall_sentence
 from pomodel.engine.compiled import CompiledOPF
 from pomodel.engine.screening import Screen, solve_screened
 from pomodel.errors import InputError, unknown, warn
+from pomodel.grid.differences import check_needs_no_snapshot, check_steady_demand
 from pomodel.grid.layout import Layout
 from pomodel.grid.resources import Context, lines_out
 from pomodel.grid.system import System, context_at, is_tied, layout_of, needs_a_horizon
@@ -151,8 +153,8 @@ class RobustOPF:
         compiled = compile_opf(self)
         if context is None:
             context = compiled.context(compiled.stated())
-            if compiled.layout.snapshots is not None:
-                warn(compiled.layout.snapshots.first_is_used())
+            check_needs_no_snapshot(self._layout, {})
+            check_steady_demand(self._layout, np.ones(len(context.demand_mw), dtype=bool))
         if uncertainty is None:
             stated = compiled.set_fields(compiled.stated())
             uncertainty = self.set_type(**{name: field[()] for name, field in stated.items()})
@@ -187,7 +189,8 @@ class RobustOPF:
             contexts: Each period's context, from `System.context` or `History.context`.
             sets: Each period's set; by default, the one that holds only 0.
             hours: The length of a period. By default it is the step of the contexts' times, or
-                else that of the network's snapshots, or else an hour.
+                else that of the network's snapshots, or else an hour. A period that covers several
+                snapshots is refused if they differ.
             before: The plan of the periods just before, to go on from. By default the plan begins
                 as the network says.
 

@@ -14,7 +14,7 @@ from pomodel.horizon.steps import with_step
 def as_one_horizon(system: System, always_tied: bool) -> System:
     """A system with a horizon gives that up if nothing ties its periods together."""
     ties = layout_of(system).ties
-    is_tied = ties.switched or len(ties.storage) or len(ties.ramped_links)
+    is_tied = ties.switched or len(ties.storage) or len(ties.ramped_links) or ties.energy_limits
     return system if is_tied or always_tied else replace(system, horizon=1)
 
 

@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from pomodel.errors import InputError, listing, unknown, warn
@@ -56,6 +57,8 @@ class Step(NamedTuple):
 class Snapshots(NamedTuple):
     """A network's own series. Each table has a row for each snapshot, and a column for each name.
 
+    `series` and `tied` have only the columns that differ between snapshots.
+
     `refusal` says why they cannot be used, if something varies that no period can change. `tied`
     has the columns of the tables of units, storage and links that only a horizon uses, and `hours`
     the time for which each snapshot charges or discharges a storage.
@@ -84,9 +87,15 @@ class Snapshots(NamedTuple):
                 f"network, which has those from {own.min()} to {own.max()}. There is none for "
                 f"{listing(clock[~is_found], 3)}. {advice}"
             )
-        if self.refusal or not own.is_unique:
-            raise InputError(f"{self.refusal or 'Several snapshots have one time.'} {advice}")
-        return own.get_indexer(clock)
+        if self.refusal:
+            raise InputError(f"{self.refusal} {advice}")
+        if own.is_unique:
+            return own.get_indexer(clock)
+        for table in (self.demand_mw, *self.series.values(), *self.tied.values()):
+            if (table.groupby(own).nunique(dropna=False) > 1).any(axis=None):
+                raise InputError(f"Several snapshots have one time, and they differ. {advice}")
+        firsts = np.flatnonzero(~own.duplicated())
+        return firsts[own[firsts].get_indexer(clock)]
 
     def demand_at(self, rows: Index, buses: pd.Index) -> Array:
         """The network may have been given other buses since."""
@@ -99,6 +108,14 @@ class Snapshots(NamedTuple):
             f"The network has {count:,} snapshots. The first, {first}, is read, since no period "
             "has the time of one."
         )
+
+
+def varying(table: pd.DataFrame) -> pd.DataFrame:
+    """Those of its columns that do not have the same value in all rows."""
+    first = table.iloc[:1].to_numpy(dtype=float)
+    cells = table.to_numpy(dtype=float)
+    is_same = (cells == first) | (np.isnan(cells) & np.isnan(first))
+    return table.loc[:, ~is_same.all(axis=0)]
 
 
 class Columns:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pomodel.errors import InputError, listing
-from pomodel.grid.changes import Columns, Snapshots
+from pomodel.grid.changes import Columns, Snapshots, varying
 from pomodel.grid.costs import curve_cost
 from pomodel.grid.limits import Limits
 from pomodel.grid.network import AC_TABLES, Network, check_known
@@ -45,7 +45,7 @@ class Layout:
         tables = (*_TABLES, *AC_TABLES) if is_ac else _TABLES
         self._given = {name: getattr(network, name).copy() for name in tables}
         self._given_curves = {name: np.array(curve) for name, curve in network.cost_curves.items()}
-        self.ties = Ties(replace(network), rules)  # This checks and copies the tables.
+        self.ties = Ties(replace(network), rules, not is_ac)  # `replace` checks and copies.
         self.network = network = self.ties.network
         self.prices, self._contingencies, self.token = prices, contingencies, uuid.uuid4().hex
         self.snapshots: Snapshots | None = getattr(network, "snapshots", None)
@@ -86,10 +86,10 @@ class Layout:
         for j, resource in enumerate(resources):
             weights = is_own = buses_of(resource, demand.index)
             if resource.kind == "demand":
-                weights = demand.clip(lower=0).to_numpy() * is_own
+                weights = self.typical_demand_mw.clip(min=0) * is_own
                 if any((is_own & other).any() for other in self.demand_buses.values()):
                     raise InputError(f"The demand {resource.name} has a bus of another demand.")
-                if demand[is_own].sum() <= 0:
+                if demand[is_own].sum() <= 0 or not weights.any():
                     raise InputError(f"The network has no demand at the buses of {resource.name}.")
                 self.demand_buses[j], self.nominal_mw[j] = is_own, demand[is_own].sum()
             self.spread[j] = weights / weights.sum()
@@ -116,6 +116,14 @@ class Layout:
         return splitting(
             self.power_flow, in_service, lines.circuits.to_numpy(), self.limits.outages.lines
         )
+
+    @cached_property
+    def typical_demand_mw(self) -> Array:
+        """Each bus's demand in the network, or its mean over the snapshots where those differ."""
+        demand = self.network.buses.demand_mw.copy()
+        if self.snapshots is not None:
+            demand.update(varying(self.snapshots.demand_mw).mean())
+        return demand.to_numpy()
 
     @cached_property
     def columns(self) -> Columns:
@@ -168,9 +176,13 @@ def buses_of(resource: Resource, buses: pd.Index) -> Mask:
 def _has_a_range(generators: pd.DataFrame, snapshots: Snapshots | None) -> pd.Series:
     """In the network, or in any of its snapshots."""
     has_range = generators.pmax_mw > generators.pmin_mw
-    if snapshots is not None and ("generator", "pmax") in snapshots.series:
-        low, high = (snapshots.series["generator", end] for end in ("pmin", "pmax"))
-        has_range |= (high > low).any().reindex(generators.index, fill_value=False)
+    if snapshots is None:
+        return has_range
+    series = [snapshots.series.get(("generator", end), pd.DataFrame()) for end in ("pmin", "pmax")]
+    low, high = (table.filter(generators.index) for table in series)
+    for name in low.columns.union(high.columns):
+        span = high.get(name, generators.pmax_mw[name]) - low.get(name, generators.pmin_mw[name])
+        has_range[name] |= (span > 0).any()
     return has_range
 
 

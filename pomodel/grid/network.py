@@ -164,11 +164,13 @@ class Network:
             that is one with a `start_cost`, `stop_cost`, `min_up_hours` or `min_down_hours`. It
             makes at most `start_ramp_mw` in its first period and `stop_ramp_mw` in its last: by
             default one period's ramp, or its pmin if that is more. `up_hours_before`,
-            `down_hours_before` and `output_before_mw` give its past, which is otherwise open.
+            `down_hours_before` and `output_before_mw` give its past, which is otherwise open. It
+            was either up or down, so only one of the two times may be above 0.
         storage: `bus`, `discharge_mw` and `capacity_mwh` are required, and each row becomes a
             generator too. By default `charge_mw` is `discharge_mw`, `initial_mwh` is half the
-            capacity, and `final_mwh`, the least at a horizon's end, is `initial_mwh`. If it is
-            `cyclic`, the plan chooses one level for both. `efficiency_in` and `efficiency_out` are
+            capacity, and `final_mwh`, the least at a horizon's end, is `initial_mwh`. Both
+            must be levels that it can hold. If it is `cyclic`, the plan chooses one level for both.
+            `efficiency_in` and `efficiency_out` are
             1 by default. The rest are 0: `least_mwh`, `standing_loss` (a share per hour),
             `inflow_mw`, and the prices per MWh `discharge_price`, `charge_price`, `spill_price`
             (of inflow) and `holding_price` (for each hour).
@@ -289,6 +291,11 @@ def checked_table(given: Any, kind: str, buses: pd.Index | None) -> pd.DataFrame
 def _units(given: Any, generators: pd.Index) -> pd.DataFrame:
     units = checked_table(given, "unit", None)
     check_known("generator", units.index, generators, "The unit table")
+    refuse(
+        (units.up_hours_before > 0) & (units.down_hours_before > 0),
+        "Unit {} has both up_hours_before and down_hours_before above 0, but it was either on or "
+        "off. Keep only one of them.",
+    )
     of_commitment = units[["start_cost", "stop_cost", "min_up_hours", "min_down_hours"]]
     committable = units.committable.fillna(1.0 * (of_commitment != 0).any(axis=1))
     return units.assign(committable=committable.astype(bool))
@@ -345,7 +352,7 @@ def _numbers(cells: pd.Series, column: str, kind: str, may_be_empty: bool) -> pd
 
 def refuse(rows: pd.Series, message: str) -> None:
     if rows.any():
-        raise InputError(message.format(listing(rows.index[rows])))
+        raise InputError(message.format(listing(rows.index[rows].unique())))
 
 
 def check_known(kind: str, names: Iterable[str], known: pd.Index, where: str = "") -> None:

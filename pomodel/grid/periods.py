@@ -8,6 +8,7 @@ import numpy as np
 from pomodel.checks import LARGEST
 from pomodel.errors import InputError, listing, warn
 from pomodel.grid.changes import Grid, Quantity, Step
+from pomodel.grid.differences import check_needs_no_snapshot, check_steady_demand
 from pomodel.grid.layout import Layout, reserve_prices
 from pomodel.grid.resources import Context
 from sensitivity.sparse import Array, Index, Mask
@@ -18,7 +19,8 @@ class Given:
     """Each array has a row for each period, and NaN where nothing is given.
 
     `columns` are changes by the names of their columns, and win over the `snapshots` at these rows.
-    `place` names a row in a message.
+    `place` names a row in a message. If `is_strict`, periods without a snapshot are refused where
+    they need a value that differs between the network's snapshots.
     """
 
     forecast_mw: Array
@@ -27,9 +29,13 @@ class Given:
     columns: Mapping[str, Array] = field(default_factory=dict)
     snapshots: Index | None = None
     place: Callable[[int], str] = lambda row: ""
+    is_strict: bool = False
 
 
 def contexts_of(layout: Layout, given: Given) -> list[Context]:
+    if given.is_strict and given.snapshots is None:
+        check_needs_no_snapshot(layout, given.columns)
+        check_steady_demand(layout, _takes_demand(layout, given))
     demand, forecast = _demand(layout, given)
     grids = _Changes(layout, given).grids()
     steps: list[Step | None] = [None] * len(grids)
@@ -39,23 +45,48 @@ def contexts_of(layout: Layout, given: Given) -> list[Context]:
 
 
 def note_odd_changes(layout: Layout, columns: Mapping[str, Array]) -> None:
-    """Warn of columns that do something else than a user may expect."""
-    table, added, idle = layout.network.generators, [], []
-    for name, values in columns.items():
+    """Refuse columns that a plan cannot follow, and warn of those that may surprise a user."""
+    table = layout.network.generators
+    added = []
+    idle = []
+    for name in columns:
         (_, quantity), g = layout.columns.places[name]
         if quantity == "price" and table.index[g] in layout.network.cost_curves:
             added.append(name)
-        elif quantity in ("pmin", "pmax", "reserve_price") and g not in layout.providers:
-            opens = (values < table.pmin_mw.iloc[g]) | (values > table.pmax_mw.iloc[g])
-            if quantity == "reserve_price" or (table.reserve_eligible.iloc[g] and opens.any()):
-                idle.append(table.index[g])
+        elif quantity == "reserve_price" and g not in layout.providers:
+            idle.append(table.index[g])
+        elif quantity in ("pmin", "pmax") and g not in layout.providers:
+            _check_stays_fixed(layout, columns, table.index[g])
     if added:
         warn(f"{listing(added)} is added to the generator's cost curve, and does not replace it.")
     if idle and layout.resource_names:
         warn(
-            f"Generator {listing(dict.fromkeys(idle))} holds no reserve in any period, since it is "
-            "not eligible, or the network gives it no range between pmin and pmax."
+            f"Generator {listing(idle)} holds no reserve in any period, since it is not eligible, "
+            "or the network gives it no range between pmin and pmax."
         )
+
+
+def _check_stays_fixed(layout: Layout, columns: Mapping[str, Array], name: str) -> None:
+    """The model has a reserve only for the generators that have a range in the network."""
+    generator = layout.network.generators.loc[name]
+    if not (generator.reserve_eligible and layout.resource_names):
+        return
+    low = np.nan_to_num(columns.get(f"pmin_{name}", np.nan), nan=generator.pmin_mw)
+    high = np.nan_to_num(columns.get(f"pmax_{name}", np.nan), nan=generator.pmax_mw)
+    if np.any(high > low):
+        raise InputError(
+            f"Generator {name} gets a range between pmin and pmax, but has none in the network, so "
+            "it could hold no reserve. Give it a range there too, or list it under no_reserve."
+        )
+
+
+def _takes_demand(layout: Layout, given: Given) -> Mask:
+    """The buses whose demand is the network's, since nothing is given of it."""
+    has_none = given.total_mw is None and given.by_bus_mw is None
+    takes = np.full(len(layout.shunt_mw), has_none)
+    for j, buses in layout.demand_buses.items():
+        takes[buses] &= np.isnan(given.forecast_mw[0, j])
+    return takes
 
 
 def _demand(layout: Layout, given: Given) -> tuple[Array, Array]:
@@ -63,7 +94,8 @@ def _demand(layout: Layout, given: Given) -> tuple[Array, Array]:
 
     Each shares out what is left among its other buses, as the snapshot or the network does.
     """
-    nominal, forecast = layout.network.buses.demand_mw.to_numpy(), given.forecast_mw.copy()
+    nominal = layout.typical_demand_mw
+    forecast = given.forecast_mw.copy()
     demand = np.tile(nominal, (len(forecast), 1))
     if given.snapshots is not None and layout.snapshots is not None:
         demand = layout.snapshots.demand_at(given.snapshots, layout.network.buses.index)
@@ -154,13 +186,15 @@ class _Changes:
         energy = self._get("generator", "price", table.energy_price)
         following = reserve_prices(layout.network, layout.prices, energy, low, high)
         offer = np.where(np.isnan(offer), _if_changed(following, layout.reserve_prices), offer)
+        surcharge = self._get("generator", "surcharge", layout.ties.surcharge)
+        is_repriced = ~np.isnan(price) | (surcharge != layout.ties.surcharge.to_numpy())
         is_on = is_on | is_switched  # Their variable `on` takes the limits to 0.
         low, high = np.where(is_on, low, 0), np.where(is_on, high, 0)
         usual = layout.generator_params(table.pmin_mw.to_numpy(), table.pmax_mw.to_numpy())
         found = layout.generator_params(low, high)
         with_curves = table.index.get_indexer(list(layout.network.cost_curves))
         return {name: _if_changed(found[name], usual[name]) for name in found} | {
-            "energy_price": price,
+            "energy_price": np.where(is_repriced, energy + surcharge, np.nan),
             "reserve_price": offer[:, layout.providers],
             "committed": np.where(is_on, np.nan, 0)[:, with_curves],
         }

@@ -1,5 +1,6 @@
 """What ties a system's periods together: which units are switched, ramp, store or may be lost."""
 
+import copy
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -9,13 +10,16 @@ import pandas as pd
 
 from pomodel import checks
 from pomodel.errors import InputError, listing, unknown
-from pomodel.grid.changes import Snapshots
+from pomodel.grid.changes import Snapshots, varying
 from pomodel.grid.costs import curve_cost
+from pomodel.grid.earlier_solve import as_solved
+from pomodel.grid.energy_limits import EnergyLimit, total_surcharge
 from pomodel.grid.network import Network, check_known, label, refuse
 
 COMMITMENTS = ("optimise", "given")
 LONGEST_HORIZON = 10_000
 RAMPS = ["ramp_up_mw", "ramp_down_mw", "start_ramp_mw", "stop_ramp_mw"]
+SWITCHING_COSTS = ["start_cost", "stop_cost"]
 OF_STORAGE = (
     "charge_mw", "discharge_mw", "capacity_mwh", "least_mwh", "efficiency_in", "efficiency_out",
     "standing_loss", "inflow_mw", "discharge_price", "charge_price", "holding_price", "spill_price",
@@ -64,26 +68,33 @@ class Ties:
     """If `are_used`, periods are planned by `pomodel.horizon`. Otherwise all lists are empty.
 
     `switched` generators have a variable `on`, and `units` has a row for each of them. `status` is
-    each generator's where a period gives none, and NaN if the plan decides it. `network` has the
-    limits of storage and of units that are off as they are while those run.
+    each generator's where a period gives none, and NaN if the plan decides it. `network` is as the
+    models take it, with the limits that storage has while it moves. `surcharge` is what the prices
+    of the `energy_limits` add to each generator's, where a period has no snapshot.
+
+    Only `with_limits` is a period planned as a horizon for the sake of a limit on its own total.
     """
 
-    def __init__(self, network: Network, rules: Rules) -> None:
-        self.rules, self.network = rules, network
+    def __init__(self, network: Network, rules: Rules, with_limits: bool = False) -> None:
+        if rules.commitment == "given":
+            network = as_solved(network)
+        self.energy_limits: Sequence[EnergyLimit] = getattr(network, "energy_limits", ())
+        surcharges = total_surcharge(self.energy_limits).filter(network.generators.index)
+        self.surcharge = surcharges[:1].sum().reindex(network.generators.index, fill_value=0.0)
+        self.rules = rules
+        self.network = network = _with_own_series(network, varying(surcharges))
         generators, links, is_long = network.generators.index, network.links, rules.horizon > 1
-        solved = pd.DataFrame(getattr(network, "solved", None), columns=[*_WHILE_ON, "on"])
-        self._solved = solved[solved.index.isin(generators)]
         self._committable = network.units.index[network.units.committable]
         self.status = self._statuses()
         self.quick_start = list(rules.quick_start)
         check_known("generator", self.quick_start, generators, "quick_start")
-        self.are_used = bool(
-            is_long or self.quick_start or rules.generator_outages or self.status.isna().any()
-        )
+        has_a_choice = self.quick_start or rules.generator_outages or self.status.isna().any()
+        is_limited = with_limits and any(map(_is_of_one_period, self.energy_limits))
+        self.are_used = bool(is_long or has_a_choice or is_limited)
         self.storage = network.storage if is_long else network.storage[:0]
-        self.rising = self._limited("unit", "ramp_up_mw", "start_ramp_mw")
-        self.falling = self._limited("unit", "ramp_down_mw", "stop_ramp_mw")
-        self.ramped_links = links.loc[self._limited("link", "ramp_up_mw", "ramp_down_mw")]
+        self.rising = self._limited("unit", "ramp_up_mw", "start_ramp_mw") if is_long else []
+        self.falling = self._limited("unit", "ramp_down_mw", "stop_ramp_mw") if is_long else []
+        self.ramped_links = links.loc[self._limited("link", *RAMPS[:2]) if is_long else []]
         chosen = [*self._committable, *self.quick_start, *self.rising, *self.falling]
         self.switched = list(generators[generators.isin(chosen)]) if self.are_used else []
         blanks_added = network.units.reindex(network.units.index.union(self.switched, sort=False))
@@ -91,14 +102,16 @@ class Ties:
         if self.are_used:
             self._check()
             self.network = self._while_running()
+        elif (self.status == 0).any():
+            self.network = _switched_off(network, generators[self.status == 0])
+        self.lossy = self._lossy()
         self.lost = _lost(self.network.generators, rules.generator_outages)
 
     def _statuses(self) -> pd.Series:
         status = pd.Series(1.0, self.network.generators.index)
         if self.rules.commitment != "given":
             status.loc[self._committable] = np.nan
-        if self.rules.commitment != "optimise":
-            status.update(self._solved.on.astype(float))
+        status.update(pd.Series(getattr(self.network, "status", {}), dtype=float))
         return status
 
     def _limited(self, kind: str, *columns: str) -> list[str]:
@@ -109,12 +122,24 @@ class Ties:
             for column in columns:
                 series = snapshots.tied.get((kind, column), pd.DataFrame())
                 is_limited |= np.isfinite(series).any().reindex(table.index, fill_value=False)
-        return list(table.index[is_limited]) if self.rules.horizon > 1 else []
+        return list(table.index[is_limited])
+
+    def _lossy(self) -> list[str]:
+        """The storage that `is_lossy` in the network or in any snapshot."""
+        is_ever_lossy = is_lossy(self.storage)
+        snapshots = getattr(self.network, "snapshots", None)
+        if snapshots is None:
+            return list(self.storage.index[is_ever_lossy])
+        for name, static in self.storage.iterrows():
+            in_each = pd.DataFrame(static.to_dict(), snapshots.weights.index)
+            for (kind, column), table in snapshots.tied.items():
+                if kind == "storage" and name in table:
+                    in_each[column] = table[name]
+            is_ever_lossy[name] = is_lossy(in_each).any()
+        return list(self.storage.index[is_ever_lossy])
 
     def _while_running(self) -> Network:
         generators, storage = self.network.generators.copy(), self.storage
-        off = self._solved[self._solved.on == 0]
-        generators.loc[off.index, _WHILE_ON] = off[_WHILE_ON].astype(float)
         generators.loc[storage.index, "pmin_mw"] = -storage.charge_mw
         generators.loc[storage.index, "pmax_mw"] = storage.discharge_mw
         generators.loc[storage.index, "fixed_cost"] = 0.0
@@ -127,9 +152,6 @@ class Ties:
         series, stored = dict(snapshots.series), self.storage.index
         for key in (key for key in series if key[0] == "generator"):
             series[key] = series[key].drop(columns=stored, errors="ignore")
-        if self.rules.commitment == "optimise" and ("generator", "on") in series:
-            table = series["generator", "on"]
-            series["generator", "on"] = table.drop(columns=self._committable, errors="ignore")
         for quantity, column, sign in (("pmin", "charge_mw", -1), ("pmax", "discharge_mw", 1)):
             if len(stored) and ("storage", column) in snapshots.tied:
                 limits = sign * snapshots.tied["storage", column].filter(stored)
@@ -139,7 +161,10 @@ class Ties:
 
     def _check(self) -> None:
         if self.rules.horizon > 1 and (refusal := getattr(self.network, "untied", None)):
-            raise InputError(f"A horizon cannot be planned. {refusal}")
+            raise InputError(
+                f"A horizon cannot be planned. {refusal} To plan each period alone, give "
+                "horizon = 1."
+            )
         units, storage = self.units, self.storage
         limits = self.network.generators.loc[self.switched, ["pmin_mw", "pmax_mw"]]
         refuse(np.isinf(limits).any(axis=1), "Unit {} needs a finite pmin_mw and pmax_mw.")
@@ -149,6 +174,13 @@ class Ties:
         for column in RAMPS[:2]:
             refuse(self.ramped_links[column] < 0, f"{column} of link {{}} must not be negative.")
         check_storage(storage)
+        _check_initial_levels(storage[~storage.cyclic & ~self.has_opening_level])
+
+    @property
+    def has_opening_level(self) -> pd.Series:
+        """Whether each storage's `initial_mwh` is one of its network's `opening_mwh`."""
+        opening = pd.Series(getattr(self.network, "opening_mwh", {}), dtype=float)
+        return self.storage.initial_mwh == opening.reindex(self.storage.index)
 
     def start_prices(self) -> dict[str, float]:
         """Each quick-start unit's mean cost in $/MWh beyond its energy price.
@@ -171,12 +203,12 @@ class Ties:
         if self.rules.horizon > 1:
             return None
         if len(network.storage):
+            solved = ", or else at its solved dispatch" * (self.rules.commitment == "given")
             parts.append(
                 f"storage {listing(network.storage.index)} holds no reserve, and is held at its "
-                "set point, or else at its solved dispatch, or else at 0 MW"
+                f"set point{solved}, or else at 0 MW"
             )
-        ramps = pd.concat([network.units[RAMPS], network.links[RAMPS[:2]]])
-        if len(ramped := ramps.index[np.isfinite(ramps).any(axis=1)]):
+        if ramped := [*self._limited("unit", *RAMPS), *self._limited("link", *RAMPS[:2])]:
             parts.append(f"the ramp limits of {listing(ramped)} do not tie the periods")
         if len(self._committable) and self.are_used:
             parts.append(f"{listing(self._committable)} is committed without looking ahead")
@@ -184,8 +216,53 @@ class Ties:
             parts.append(
                 f"the costs of starting and stopping {listing(self._committable)} are left out"
             )
+        if spanning := [limit.name for limit in self.energy_limits if len(limit.per_mw) > 1]:
+            parts.append(f"{listing(spanning)} can count only at a solved price")
         advice = "To plan several together, give a horizon, such as horizon = 24 or --horizon 24."
         return f"Each period is planned alone, so {'; '.join(parts)}. {advice}" if parts else None
+
+
+def _is_of_one_period(limit: EnergyLimit) -> bool:
+    return limit.is_complete and len(limit.per_mw) == 1
+
+
+def _with_own_series(network: Any, surcharges: pd.DataFrame) -> Any:
+    """With the `surcharges` among its series, and without those that a table's edit replaces."""
+    snapshots = getattr(network, "snapshots", None)
+    if snapshots is None:
+        return network
+    tables = {"unit": network.units, "storage": network.storage, "link": network.links}
+    tied = {}
+    for (kind, column), table in snapshots.tied.items():
+        stated = tables[kind][column].reindex(table.columns).astype(float)
+        tied[kind, column] = table.loc[:, np.isclose(stated, table.iloc[0], equal_nan=True)]
+    series = dict(snapshots.series)
+    if len(surcharges.columns):
+        series["generator", "surcharge"] = surcharges
+    network = copy.copy(network)  # Its tables need no second check.
+    vars(network)["snapshots"] = snapshots._replace(series=series, tied=tied)
+    return network
+
+
+def _switched_off(network: Any, names: pd.Index) -> Any:
+    """With these generators at 0 MW and at no cost, in all snapshots."""
+    generators = network.generators.copy()
+    generators.loc[names, _WHILE_ON] = 0.0
+    curves = {g: curve for g, curve in network.cost_curves.items() if g not in names}
+    snapshots = network.snapshots
+    if snapshots is not None:
+        series = dict(snapshots.series)
+        for key in (key for key in series if key[0] == "generator"):
+            series[key] = series[key].drop(columns=names, errors="ignore")
+        snapshots = snapshots._replace(series=series)
+    return replace(network, generators=generators, cost_curves=curves, snapshots=snapshots)
+
+
+def _check_initial_levels(storage: pd.DataFrame) -> None:
+    """One below `least_mwh` is possible, if the first period can make up for it."""
+    level = storage.initial_mwh
+    refuse(level > storage.capacity_mwh, "Storage {} has initial_mwh above its capacity.")
+    refuse(level < storage.least_mwh.clip(upper=0), "initial_mwh of storage {} is below empty.")
 
 
 def check_storage(storage: pd.DataFrame) -> None:

@@ -12,6 +12,7 @@ from pomodel.algebra import typical_size
 from pomodel.engine.compiled import CompiledOPF
 from pomodel.errors import InputError
 from pomodel.grid.layout import Layout
+from pomodel.horizon.energy_limits import counted_generators
 from pomodel.horizon.model import Outline, add_ties
 from sensitivity.compile.compiler import Compiler
 from sensitivity.sparse import Array, Index
@@ -26,7 +27,7 @@ class CompiledTies:
         self.model = model = pyo.ConcreteModel("ties")
         model.period = pyo.Block(range(outline.length))
         for block in model.period.values():
-            _add_stand_ins(block, layout)
+            _add_stand_ins(block, layout, outline)
         add_ties(model, layout, outline)
         model.objective = pyo.Objective(expr=0)
         self._compiler = compiler = Compiler(model, {}, typical_size)
@@ -73,11 +74,12 @@ def columns_in(period: CompiledOPF, keys: Sequence[tuple[str, Any]]) -> Index:
     return np.array([period.compiler.column[id(each)] for each in variables], dtype=np.intp)
 
 
-def _add_stand_ins(block: Any, layout: Layout) -> None:
+def _add_stand_ins(block: Any, layout: Layout, outline: Outline) -> None:
     ties = layout.ties
     tied = [*dict.fromkeys([*ties.rising, *ties.falling, *ties.storage.index])]
     providers = layout.names["generator"][layout.providers].intersection(tied, sort=False)
-    block.dispatch = pyo.Var(tied)
+    counted = counted_generators(ties, outline.energy_limits)
+    block.dispatch = pyo.Var(list(dict.fromkeys([*tied, *counted])))
     block.reserve_up, block.reserve_down = pyo.Var(list(providers)), pyo.Var(list(providers))
     block.on = pyo.Var(ties.switched)
     block.link_flow = pyo.Var(list(ties.ramped_links.index))

@@ -6,11 +6,13 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from pomodel.errors import InputError
 from pomodel.grid.changes import Step
 from pomodel.grid.layout import Layout
+from pomodel.grid.network import refuse
 from pomodel.grid.resources import Context
-from pomodel.grid.ties import OF_STORAGE, check_storage
+from pomodel.grid.ties import OF_STORAGE, SWITCHING_COSTS, check_storage
+from pomodel.horizon.energy_limits import kept_limits
+from pomodel.horizon.lengths import lengths_of
 from pomodel.horizon.model import Outline, periods_in
 from sensitivity.sparse import Array
 
@@ -55,19 +57,21 @@ class HorizonData:
         self._steps = [context.step or Step() for context in contexts]
         self.labels = [step.label or f"period {t}" for t, step in enumerate(self._steps)]
         self.past = past or stated_past(layout)
-        snapshots, rows = layout.snapshots, [step.snapshot for step in self._steps]
-        self.step_hours = self._steps[0].hours or getattr(layout.network, "step_hours", 1.0)
-        self.hours = np.full(len(contexts), self.step_hours)
-        self.weights = np.array([step.weight or self.step_hours for step in self._steps])
-        self._rows = None
-        if snapshots is not None and None not in rows:
-            self._rows = np.array(rows)
-            self.hours = snapshots.hours[self._rows]
-            self.weights = snapshots.weights.to_numpy(dtype=float)[self._rows]
-        for label, weight in zip(self.labels, self.weights, strict=True):
-            if not weight > 0:
-                raise InputError(f"In a horizon, the weight of snapshot {label} must be above 0.")
-        self.values: dict[str, Array] = {"hours": self.hours, "weight": self.weights}
+        lengths = lengths_of(layout, contexts)
+        self.step_hours = lengths.step_hours
+        self.hours = lengths.hours
+        self.weights = lengths.weights
+        self._rows = lengths.rows
+        self.values: dict[str, Array] = {"hours": self.hours, "weight": lengths.solved_weights}
+        rising, falling = self._add_ramps()
+        self.outline = Outline(
+            len(contexts),
+            self.step_hours,
+            rising,
+            falling,
+            kept_limits(self._ties, lengths),
+            tuple(np.flatnonzero(self.weights == 0).tolist()),
+        )
         self._add_units()
         self._add_links()
         self._add_storage(is_stated=past is None)
@@ -91,6 +95,13 @@ class HorizonData:
         return np.where(is_open, least, given), np.where(is_open, most, given)
 
     def _add_units(self) -> None:
+        for name in SWITCHING_COSTS:
+            self.values[name] = self._table("unit", self._ties.units, name)
+        self.values["on_before_least"] = self.past.on.fillna(0).to_numpy()
+        self.values["on_before_most"] = self.past.on.fillna(1).to_numpy()
+
+    def _add_ramps(self) -> tuple[tuple[str, ...], tuple[str, ...]]:
+        """Returns the units whose ramps up may bind, and those whose ramps down may."""
         ties, past, generators = self._ties, self.past, self._layout.network.generators
         units, places = ties.units, generators.index.get_indexer(ties.switched)
         usual = generators[["pmin_mw", "pmax_mw"]].to_numpy().T
@@ -102,6 +113,9 @@ class HorizonData:
         lowest = np.fmin(lowest, past.bottom_mw.to_numpy()[:, None])
         highest = np.fmax(highest, past.top_mw.to_numpy()[:, None])
         span, names = np.maximum(highest, 0) - np.minimum(lowest, 0), []
+        # A netted unit must make the excess of one ramp over the other, where it starts or stops.
+        is_netted = units.index.isin(getattr(self._layout.network, "netted_units", ()))[:, None]
+        is_netted &= (units.committable | (past.on == 0)).to_numpy()[:, None]
         for limited, ramp_name, edge_name in (
             (ties.rising, "ramp_up_mw", "start_ramp_mw"),
             (ties.falling, "ramp_down_mw", "stop_ramp_mw"),
@@ -109,16 +123,16 @@ class HorizonData:
             ramp = self.step_hours * self._table("unit", units, ramp_name)
             edge = self._table("unit", units, edge_name)
             edge = np.where(np.isnan(edge), np.maximum(np.minimum(ramp, span), low), edge)
-            ramp = np.where(np.isinf(ramp), np.maximum(span, edge), ramp)
-            may_bind = units.index.isin(limited) & (np.minimum(ramp, edge) < span).any(axis=1)
+            unlimited = np.maximum(span, edge - is_netted * np.minimum(lowest, 0))
+            ramp = np.where(np.isinf(ramp), unlimited, ramp)
+            is_tight = (np.minimum(ramp, edge) < span) | (is_netted & (edge - ramp > lowest))
+            may_bind = units.index.isin(limited) & is_tight.any(axis=1)
             self.values |= {ramp_name: ramp[may_bind], edge_name: edge[may_bind]}
             names.append(tuple(units.index[may_bind]))
         rising, falling = names
-        self.outline = Outline(len(self._steps), self.step_hours, rising, falling)
-        self.values["on_before_least"] = past.on.fillna(0).to_numpy()
-        self.values["on_before_most"] = past.on.fillna(1).to_numpy()
         self.values["bottom_before_mw"] = past.bottom_mw[list(rising)].fillna(np.inf).to_numpy()
         self.values["top_before_mw"] = past.top_mw[list(falling)].fillna(-np.inf).to_numpy()
+        return rising, falling
 
     def _add_links(self) -> None:
         """In the first period, the limits are on the flow itself."""
@@ -134,8 +148,8 @@ class HorizonData:
         if self._rows is not None and len(storage):
             each = storage.iloc[np.repeat(np.arange(len(storage)), len(self._steps))]
             check_storage(each.assign(**{name: table.ravel() for name, table in tables.items()}))
-        if is_stated:  # As in PyPSA, a stated level is what is left of it in the first period.
-            tables["standing_loss"][level.notna(), 0] = 0
+        if is_stated:
+            tables["standing_loss"][level.notna() & self._ties.has_opening_level, 0] = 0
         # A set point is a limit below 0 in the other direction, and the period keeps to it.
         for name in ("charge_mw", "discharge_mw"):
             tables[name] = tables[name].clip(0)
@@ -152,8 +166,11 @@ class HorizonData:
         snapshots = self._layout.snapshots
         if self._rows is None or snapshots is None or (kind, column) not in snapshots.tied:
             return values
-        series = snapshots.tied[kind, column].iloc[self._rows].reindex(columns=table.index)
-        return np.where(series.isna().T, values, series.T)
+        series = snapshots.tied[kind, column].filter(table.index).iloc[self._rows]
+        values[table.index.get_indexer(series.columns)] = series.T
+        if kind != "storage":
+            refuse((series < 0).any(), f"{column} of {kind} {{}} must not be negative.")
+        return values
 
     def _of_periods(self, param: str, usual: Array) -> Array:
         grids = [context.grid for context in self._contexts]

@@ -109,7 +109,7 @@ class _Quantities(Quantities):
         self._each = [Quantities(watch.compiled) for watch in solved.watches]
         places = zip(self._each, program.parameters.thetas, strict=False)
         self.demand = np.concatenate([own.demand + place.start for own, place in places])
-        self.weights = solved.data.weights.repeat(len(self._each[0].demand))
+        self.weights = solved.data.values["weight"].repeat(len(self._each[0].demand))
         labels = [
             (of, when(solved, t, element))
             for is_price in (False, True)

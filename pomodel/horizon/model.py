@@ -11,17 +11,23 @@ from typing import Any, NamedTuple
 import pyomo.environ as pyo
 
 from pomodel.grid.layout import Layout
-from pomodel.grid.ties import OF_STORAGE, is_lossy
+from pomodel.grid.ties import OF_STORAGE, SWITCHING_COSTS
+from pomodel.horizon.energy_limits import add_energy_limits, storage_surcharge, surcharge_paid
 from pomodel.model import output_range
 
 
 class Outline(NamedTuple):
-    """What decides the rows of a horizon: its length, and the units whose ramps may bind."""
+    """What decides the rows of a horizon: its length, and the units whose ramps may bind.
+
+    `energy_limits` are those that it keeps, and `unweighted` its periods of the weight 0.
+    """
 
     length: int
     step_hours: float
     rising: tuple[str, ...]
     falling: tuple[str, ...]
+    energy_limits: tuple[str, ...]
+    unweighted: tuple[int, ...]
 
 
 def add_ties(model: Any, layout: Layout, outline: Outline) -> None:
@@ -34,7 +40,8 @@ def add_ties(model: Any, layout: Layout, outline: Outline) -> None:
     add_storage(model, layout)
     add_storage_reserve(model)
     add_one_way(model, layout)
-    add_tied_cost(model, layout)
+    add_energy_limits(model, layout.ties, outline.energy_limits)
+    add_tied_cost(model, layout, outline)
 
 
 def declare(model: Any, names: Sequence[str], *sets: Any) -> None:
@@ -93,20 +100,20 @@ def add_ramps(model: Any, layout: Layout, outline: Outline) -> None:
     declare(model, ["bottom_before_mw"], model.rising)
     declare(model, ["top_before_mw"], model.falling)
     # PyPSA multiplies the start's ramp by z[t] − z[t−1], and so lets it count in a stop too.
-    netted = int(getattr(layout.network, "nets_starts", False))
+    netted = set(getattr(layout.network, "netted_units", ()))
 
     @model.Constraint(model.rising, model.periods, doc="(p + r⁺)[t] − (p − r⁻)[t−1] ≤ ramp up")
     def ramp_up(_: Any, g: str, t: int) -> Any:
         bottom = output_range(period[t - 1], g)[0] if t else model.bottom_before_mw[g]
         running = model.ramp_up_mw[g, t] * was_on(model, g, t)
-        starting = model.start_ramp_mw[g, t] * (start[g, t] - netted * stop[g, t])
+        starting = model.start_ramp_mw[g, t] * (start[g, t] - int(g in netted) * stop[g, t])
         return output_range(period[t], g)[1] - running - starting <= bottom
 
     @model.Constraint(model.falling, model.periods, doc="(p + r⁺)[t−1] − (p − r⁻)[t] ≤ ramp down")
     def ramp_down(_: Any, g: str, t: int) -> Any:
         top = output_range(period[t - 1], g)[1] if t else model.top_before_mw[g]
         running = model.ramp_down_mw[g, t] * period[t].on[g]
-        stopping = model.stop_ramp_mw[g, t] * (stop[g, t] - netted * start[g, t])
+        stopping = model.stop_ramp_mw[g, t] * (stop[g, t] - int(g in netted) * start[g, t])
         return output_range(period[t], g)[0] + running + stopping >= top
 
 
@@ -204,8 +211,7 @@ def add_storage_reserve(model: Any) -> None:
 
 def add_one_way(model: Any, layout: Layout) -> None:
     """Where a surplus has a price, losses could burn it. So a storage goes one way at a time."""
-    storage = layout.ties.storage
-    model.lossy = pyo.Set(initialize=list(storage.index[is_lossy(storage)]))
+    model.lossy = pyo.Set(initialize=layout.ties.lossy)
     each = model.lossy, model.periods
     declare(model, ["charging_least", "charging_most"], *each)
 
@@ -224,14 +230,19 @@ def add_one_way(model: Any, layout: Layout) -> None:
         return model.discharge[s, t] <= model.discharge_mw[s, t] * (1 - model.charging[s, t])
 
 
-def add_tied_cost(model: Any, layout: Layout) -> None:
-    start_cost, stop_cost = (layout.ties.units[k].to_dict() for k in ("start_cost", "stop_cost"))
+def add_tied_cost(model: Any, layout: Layout, outline: Outline) -> None:
+    """Each period bears its share of the costs, so that their weighted sum is the horizon's."""
+    declare(model, SWITCHING_COSTS, model.units, model.periods)
+    weighted = [t for t in model.periods if t not in outline.unweighted]
+    once: dict[int, list[Any]] = {t: [] for t in model.periods}
+    for t in model.periods:  # A period without a weight passes these on to the nearest with one.
+        bearer = min(weighted, key=lambda k: abs(k - t)) if t in outline.unweighted else t
+        once[bearer] += [model.start_cost[g, t] * model.start[g, t] for g in model.units]
+        once[bearer] += [model.stop_cost[g, t] * model.stop[g, t] for g in model.units]
+    once[weighted[-1]].append(storage_surcharge(model, layout.ties, outline.energy_limits))
 
     @model.Constraint(model.periods, doc="A start costs the same however long the period is")
     def tied_cost(_: Any, t: int) -> Any:
-        switching = sum(
-            start_cost[g] * model.start[g, t] + stop_cost[g] * model.stop[g, t] for g in model.units
-        )
         storing = sum(
             model.discharge_price[s, t] * model.discharge[s, t]
             + model.charge_price[s, t] * model.charge[s, t]
@@ -239,4 +250,6 @@ def add_tied_cost(model: Any, layout: Layout) -> None:
             + model.spill_price[s, t] * model.overflow[s, t]
             for s in model.stores
         )
-        return model.weight[t] * (model.period[t].tied_cost - storing) == switching
+        hourly = storing - surcharge_paid(model, layout.ties, outline.energy_limits, t)
+        weight = 1 if t in outline.unweighted else model.weight[t]
+        return weight * (model.period[t].tied_cost - hourly) == sum(once[t])

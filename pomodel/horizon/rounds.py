@@ -130,7 +130,7 @@ class Rounds:
             is_basic[program.positions(t)] = watch.basis_from(old, basis[before.positions(t)])
 
     def _joined(self) -> Joined:
-        weights = self.data.weights.tolist()
+        weights = self.data.values["weight"].tolist()
         members = [
             Member(w.program, f"period[{t}].", weights[t]) for t, w in enumerate(self.watches)
         ]

@@ -15,6 +15,7 @@ _OF_TIES = {
     "never_full": ("the energy in {0} plus its down reserve so far", "its capacity"),
     "final_level": ("the energy in {0} at the end", "its least"),
     "cycle": ("the energy in {0} at the end", "that of the start"),
+    "energy_limit": ("the total of {0}", "its limit"),
     "overflow": ("the overflow of {0}", "all its inflow"),
 }
 _OF_A_LOSS = {
@@ -37,6 +38,7 @@ _IN_CONFLICT = {
     "initial_energy": "the initial energy of {0}",
     "final_level": "the final energy of {0}",
     "cycle": "the final energy of {0}",
+    "energy_limit": "{0}",
     "charging": "the way that {0} goes",
     "balance": "the demand",
     "on": "the status of {0}",
@@ -71,7 +73,7 @@ def member_at(program: Joined, position: int) -> Located:
         keys = keys if owner is None else (member.parent_block().index(), *keys)
         return Located(k, own, False, kind, owner, keys, member.name)
     period = keys[-1] if isinstance(keys[-1], int) else 0
-    period = k - 1 if kind in ("final_level", "cycle") else period
+    period = k - 1 if kind in ("final_level", "cycle", "energy_limit") else period
     return Located(period, own, True, kind, owner, keys, member.name)
 
 

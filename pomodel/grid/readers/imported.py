@@ -9,6 +9,8 @@ import pandas as pd
 
 from pomodel.errors import InputError, listing, warn
 from pomodel.grid.changes import Snapshots
+from pomodel.grid.earlier_solve import EarlierSolve
+from pomodel.grid.energy_limits import EnergyLimit
 from pomodel.grid.network import LABELS, Network
 
 
@@ -26,9 +28,12 @@ class ImportedNetwork(Network):
         pinned: The position of the snapshot that was chosen for all periods, if one was.
         weight: The weight in the objective of the snapshot that the tables show.
         step_hours: The usual length of a snapshot.
-        solved: For each committable generator whose status is known: whether it is `on`, and its
-            `pmin_mw`, `pmax_mw` and `fixed_cost` while it runs.
-        nets_starts: Whether a unit's ramps in a start and in a stop are as PyPSA states them.
+        status: 1 or 0 for each committable generator that must be on or off in all snapshots.
+        earlier_solve: The results of a solve that the network came with.
+        energy_limits: Its limits on totals over all snapshots.
+        netted_units: The units whose ramps in a start and in a stop are as PyPSA states them.
+        opening_mwh: The initial levels of storage that are what is left after the first period's
+            standing loss, as PyPSA states them. Any other `initial_mwh` is the level before it.
         untied: Why no horizon can be planned, if none can.
         no_ac: What AC cannot model, if the network has any such part.
         no_ac_opf: What only the AC OPF cannot model, if the network has any such part.
@@ -42,8 +47,11 @@ class ImportedNetwork(Network):
     pinned: int | None = None
     weight: float = 1.0
     step_hours: float = 1.0
-    solved: pd.DataFrame | None = None
-    nets_starts: bool = False
+    status: Mapping[str, float] = field(default_factory=dict)
+    earlier_solve: EarlierSolve | None = None
+    energy_limits: tuple[EnergyLimit, ...] = ()
+    netted_units: tuple[str, ...] = ()
+    opening_mwh: Mapping[str, float] = field(default_factory=dict)
     untied: str | None = None
     no_ac: str | None = None
     no_ac_opf: str | None = None

@@ -71,8 +71,9 @@ def test_a_cyclic_battery_chooses_its_level():
 
 
 def test_one_period_at_a_time_holds_the_battery_and_names_the_horizon():
+    system = copper_plate(TWO, {"slow": {"ramp_up_mw": 20}}, {"battery": BATTERY}, horizon=1)
     with pytest.warns(DataWarning, match="storage battery .* ramp limits of slow .* horizon = 24"):
-        system = copper_plate(TWO, {"slow": {"ramp_up_mw": 20}}, {"battery": BATTERY}, horizon=1)
+        RobustOPF(replace(system, horizon=None))
     assert RobustOPF(system).solve(system.context(300)).generators.dispatch_mw["battery"] == 0
     with pytest.raises(InputError, match="give the system a horizon"):
         planned(system, [100, 100])
@@ -135,13 +136,11 @@ def test_any_path_within_the_reserves_keeps_every_ramp_and_the_stores_limits(see
             up = np.where(switch > 0, max(unit.ramp_up_mw, pmin[g]), unit.ramp_up_mw)
             down = np.where(switch < 0, max(unit.ramp_down_mw, pmin[g]), unit.ramp_down_mw)
             assert (change <= up + 1e-6).all() and (-change <= down + 1e-6).all()
-        for part, start in ((before, 35 / 0.99), (after, first.energy_mwh.battery.iloc[-1])):
+        for part, start in ((before, 35), (after, first.energy_mwh.battery.iloc[-1])):
             levels = levels_of(part.battery, start)
             assert 5 - 1e-6 <= min(levels) <= max(levels) <= 70 + 1e-6 and levels[-1] >= 35 - 1e-6
     # The planned levels follow from the net output alone only if it never goes both ways.
-    assert levels_of(first.dispatch_mw.battery, 35 / 0.99) == approx(
-        first.energy_mwh.battery.tolist()
-    )
+    assert levels_of(first.dispatch_mw.battery, 35) == approx(first.energy_mwh.battery.tolist())
     for g, unit in units.iterrows():
         runs = on[g].groupby((on[g].diff() != 0).cumsum()).agg(["first", "size"])[1:-1]
         assert (

@@ -7,6 +7,7 @@ import pandas as pd
 
 from pomodel import Context, Resource, System
 from pomodel.errors import listing, warn
+from pomodel.grid.differences import check_needs_no_snapshot, check_steady_demand
 from pomodel.grid.layout import Layout
 from pomodel.grid.periods import note_odd_changes
 from pomodel.grid.resources import lines_out
@@ -60,7 +61,7 @@ def checked_grid(history: History, system: System, where: str) -> pd.DataFrame:
     layout.columns.check(other_columns(history), where)
     if layout.snapshots is not None:
         if layout.snapshots.rows_at(history.time) is None:
-            warn(layout.snapshots.first_is_used())
+            check_needs_no_snapshot(layout, changes_in(history, layout, slice(None)))
         elif history.time is not None and (history.timezone or "UTC") != "UTC":
             warn(f"Snapshots have no zone, so the network's are taken to be in {history.time.tz}.")
     has_state = system.horizon_length > 1 or any(map(is_state, history.table))
@@ -113,6 +114,8 @@ def implied_demand(
         uncovered = layout.snapshots.demand_at(rows, layout.network.buses.index[rest])
         return covered + uncovered.sum(axis=1)
     nominal = layout.network.buses.demand_mw[rest]
+    if names and (may_assume or not nominal.any()):
+        check_steady_demand(layout, rest)
     if names and nominal.any() and may_assume:
         warn(
             "There is no column 'demand', so the buses that no resource of demand covers have the "

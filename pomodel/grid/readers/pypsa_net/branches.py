@@ -6,11 +6,12 @@ import numpy as np
 import pandas as pd
 
 from pomodel.errors import InputError, listing, warn
+from pomodel.grid.changes import varying
 from pomodel.grid.graph import closes_a_loop, ends_of, islands
-from pomodel.grid.network import LEAST_REACTANCE
-from pomodel.grid.ptdf import BASE_MVA
+from pomodel.grid.network import LEAST_REACTANCE, refuse
+from pomodel.grid.ptdf import BASE_MVA, PowerFlow
 from pomodel.grid.readers.pypsa_net.installed import offline_pypsa, release
-from pomodel.grid.readers.pypsa_net.snapshot import Tables
+from pomodel.grid.readers.pypsa_net.snapshot import Tables, over_snapshots
 
 NO_FLOW_MW = 1e-9
 """The limit of a line with a rating of 0, since a limit must be positive."""
@@ -31,16 +32,27 @@ def with_impedances(n: Any, tables: Tables) -> Tables:
     lines, transformers = (scratch.components[kind].static for kind in _KINDS)
     # A standard type sets the static phase shift, but a series takes precedence over that.
     series = n.components["Transformer"].dynamic.get("phase_shift", pd.DataFrame())
-    varying = transformers.index.isin(series.columns)
-    transformers.loc[varying, "phase_shift"] = tables["Transformer"].phase_shift[varying]
-    return tables | {"Line": lines.assign(phase_shift=0.0), "Transformer": transformers}
+    has_series = transformers.index.isin(series.columns)
+    transformers.loc[has_series, "phase_shift"] = tables["Transformer"].phase_shift[has_series]
+    branches = {"Line": lines.assign(phase_shift=0.0), "Transformer": transformers}
+    return tables | {kind: _with_range(n, kind, table) for kind, table in branches.items()}
+
+
+def _with_range(n: Any, kind: str, table: pd.DataFrame) -> pd.DataFrame:
+    """With the `largest_pu` of its rating in any snapshot, and whether that rating `varies`."""
+    series = over_snapshots(n, kind, "s_max_pu", table.index)
+    largest = series.max().reindex(table.index).astype(float).fillna(table.s_max_pu)
+    return table.assign(largest_pu=largest, varies=table.index.isin(varying(series).columns))
 
 
 def lines_of(tables: Tables) -> pd.DataFrame:
     is_ac = is_ac_bus(tables)
     parts = [_branches(k, tables[k], is_ac).rename(branch_names(tables, k)) for k in _KINDS]
     lines = pd.concat([part for part in parts if len(part)] or parts[:1])
-    return _with_some_reactance(lines, tables["Bus"].index)
+    buses = tables["Bus"].index
+    if release() < (1, 3):
+        _refuse_shifted_loops(lines, buses)
+    return _with_some_reactance(lines, buses).drop(columns="varies")
 
 
 def branch_names(tables: Tables, kind: str) -> dict[str, str]:
@@ -70,15 +82,25 @@ def _with_some_reactance(lines: pd.DataFrame, buses: pd.Index) -> pd.DataFrame:
             f"Line {listing(ties.index)} has no reactance, so its buses have one angle, as in "
             "PyPSA's optimize. If its x is only missing, fill it in."
         )
-    if len(names := ties.index[closes_a_loop(len(buses), ends_of(buses, ties))]):
-        warn(
-            f"Line {listing(names)} closes a loop of lines without reactance. PyPSA's optimize "
-            "lets power take any way around it. Here the lines share it by their ratings, so the "
-            "cost may be higher. Give them their reactances, or make them Links."
-        )
     rating = ties.limit_mw.clip(1, 1e5)
+    _refuse_free_loops(ties.assign(is_shared=(rating == ties.limit_mw) & ~ties.varies), buses)
     lines.loc[ties.index, "reactance"] = LEAST_REACTANCE * (rating.max() / rating)
     return lines
+
+
+def _refuse_free_loops(ties: pd.DataFrame, buses: pd.Index) -> None:
+    """PyPSA lets power take any way around a loop of lines without reactance.
+
+    Only parallel lines can carry as much here, and only if each `is_shared` by its true rating.
+    """
+    ends = ends_of(buses, ties)
+    is_parallel = pd.DataFrame(np.sort(ends, axis=0).T).duplicated().to_numpy()
+    fills_together = ties.is_shared.groupby([*np.sort(ends, axis=0)]).transform("all")
+    refuse(
+        closes_a_loop(len(buses), ends) & ~(is_parallel & fills_together),
+        "Line {} closes a loop of lines without reactance, so its flow is undefined. Give them "
+        "their x, or make them Links.",
+    )
 
 
 def _branches(kind: str, table: pd.DataFrame, is_ac: pd.Series) -> pd.DataFrame:
@@ -99,35 +121,46 @@ def _branches(kind: str, table: pd.DataFrame, is_ac: pd.Series) -> pd.DataFrame:
         "to_bus": table.bus1,
         "reactance": impedance * BASE_MVA,
         "limit_mw": limit,
-        "shift_deg": _shifts(table),
+        "shift_deg": table.phase_shift,
         "min_angle_deg": -angle.fillna(np.inf),
         "max_angle_deg": angle.fillna(np.inf),
         "circuits": table.num_parallel.fillna(1).clip(lower=1),
+        "varies": table.varies,
     }
     return pd.DataFrame(columns)
 
 
-def _shifts(table: pd.DataFrame) -> pd.Series:
-    if release() >= (1, 3):
-        return table.phase_shift
-    if len(names := table.index[table.phase_shift != 0]):
-        warn(
-            f"The phase_shift of Transformer {listing(names)} is left out, as in the installed "
-            "PyPSA's optimize. To model it, install PyPSA 1.3 or later."
+def _refuse_shifted_loops(lines: pd.DataFrame, buses: pd.Index) -> None:
+    """Before PyPSA 1.3, `optimize` leaves phase shifts out. That is right if they drive no flow."""
+    if lines.shift_deg.any():
+        circulating = PowerFlow(buses, lines.assign(reactance=1.0)).shift_flow
+        refuse(
+            (lines.shift_deg != 0) & (np.abs(circulating) > 1e-6),
+            "The phase_shift of Transformer {} changes the flows, but the installed PyPSA's "
+            "optimize leaves it out. Install PyPSA 1.3 or later, or set it to 0.",
         )
-    return pd.Series(0.0, table.index)
 
 
 def _angle_limits(kind: str, table: pd.DataFrame) -> pd.Series:
-    """Since PyPSA 1.4, `v_ang_max` limits the angle in both directions."""
+    """Since PyPSA 1.4, `v_ang_max` limits the angle in both directions.
+
+    A limit that `optimize` leaves out is refused, unless the rating keeps the angle within it.
+    """
     applies = pd.Series(release() >= (1, 4), table.index, dtype=bool)
     if kind == "Line":
         applies &= table.carrier == "AC"
-    if len(names := table.index[np.isfinite(table.v_ang_max) & ~applies]):
-        warn(
-            f"The v_ang_max of {kind} {listing(names)} is left out, as in the installed PyPSA's "
-            "optimize. It counts from PyPSA 1.4, on transformers and lines of the carrier AC."
-        )
-    if len(names := table.index[np.isfinite(table.v_ang_min)]):
-        warn(f"The v_ang_min of {kind} {listing(names)} is left out, as in PyPSA's optimize.")
-    return table.v_ang_max.where(applies, np.inf)
+    limit = table.v_ang_max.where(applies, np.inf)
+    at_rating = np.degrees(table.s_nom * table.largest_pu * table.x_pu_eff.abs())
+    widest = np.fmin(at_rating + table.phase_shift.abs(), limit).clip(upper=360)
+    refuse(
+        table.v_ang_max < widest,
+        f"The v_ang_max of {kind} {{}} may bind, but the installed PyPSA's optimize leaves it out. "
+        "It counts from PyPSA 1.4, on transformers and lines of the carrier AC. Upgrade PyPSA, or "
+        "set it to inf.",
+    )
+    refuse(
+        -table.v_ang_min < widest,
+        f"The v_ang_min of {kind} {{}} may bind, but PyPSA's optimize leaves it out. Set it to "
+        "-inf. From PyPSA 1.4, v_ang_max limits the angle in both directions.",
+    )
+    return limit

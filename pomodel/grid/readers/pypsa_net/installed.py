@@ -2,6 +2,7 @@
 
 import logging
 import re
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -17,13 +18,19 @@ def release(version: str | None = None) -> tuple[int, ...]:
 
 @contextmanager
 def offline_pypsa() -> Iterator[Any]:
-    """Left alone, PyPSA asks GitHub for updates at each load, and sets up the root logger."""
+    """Left alone, PyPSA asks GitHub for updates at each load, and sets up the root logger.
+
+    It also warns of changes in its own later versions, which a user of ours can do nothing about.
+    """
     pypsa, root, logger = optional("pypsa"), logging.getLogger(), logging.getLogger("pypsa")
     handler, level = logging.NullHandler(), logger.level
     root.addHandler(handler)
     logger.setLevel(logging.CRITICAL)
     try:
-        with pypsa.option_context("general.allow_network_requests", False):
+        with (
+            pypsa.option_context("general.allow_network_requests", False),
+            warnings.catch_warnings(action="ignore", category=FutureWarning),
+        ):
             yield pypsa
     finally:
         root.removeHandler(handler)

@@ -1,7 +1,7 @@
 """What varies over the snapshots of a PyPSA network, by the rules that read one snapshot."""
 
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from typing import Any
 
@@ -9,35 +9,29 @@ import numpy as np
 import pandas as pd
 
 from pomodel.errors import DataWarning, InputError, listing
-from pomodel.grid.changes import Quantity, Snapshots
+from pomodel.grid.changes import Quantity, Snapshots, varying
+from pomodel.grid.readers.imported import words
+from pomodel.grid.readers.pypsa_net.attributes import HORIZON_SERIES, PERIOD_SERIES
 from pomodel.grid.readers.pypsa_net.branches import branch_names, rating_of
-from pomodel.grid.readers.pypsa_net.snapshot import Tables, over_snapshots
-from pomodel.grid.readers.pypsa_net.ties import (
-    TIED_SERIES,
-    link_ramps,
-    step_hours,
-    stores_of,
-    units_of,
+from pomodel.grid.readers.pypsa_net.sizes import SIZES
+from pomodel.grid.readers.pypsa_net.snapshot import (
+    Tables,
+    is_built,
+    objective_weights,
+    over_snapshots,
 )
+from pomodel.grid.readers.pypsa_net.storage import held_units, stores_of
+from pomodel.grid.readers.pypsa_net.ties import link_ramps, step_hours, units_of
 from pomodel.grid.readers.pypsa_net.units import (
     STORAGE,
     generators_of,
-    held_units,
     links_of,
     loads_of,
     storage_names,
 )
-from pomodel.grid.ties import OF_STORAGE, RAMPS
+from pomodel.grid.ties import OF_STORAGE, RAMPS, SWITCHING_COSTS
 from sensitivity.sparse import Array
 
-_OF_A_UNIT = ["p_min_pu", "p_max_pu", "p_set", "marginal_cost", "marginal_cost_quadratic"]
-_SERIES = {
-    "Generator": [*_OF_A_UNIT, "status", "stand_by_cost"],
-    "Link": [*_OF_A_UNIT, "efficiency"],
-    **dict.fromkeys(STORAGE, [*_OF_A_UNIT[2:], "p", "p_dispatch_set", "p_store_set"]),
-    **dict.fromkeys(["Line", "Transformer"], ["s_max_pu"]),
-    "Load": ["p_set"],
-}
 _QUANTITIES = {
     "pmin_mw": "pmin",
     "pmax_mw": "pmax",
@@ -49,16 +43,18 @@ _QUANTITIES = {
     "quadratic_price": "quadratic_price",
     "demand_mw": "demand",
 }
+_TIED = {column: column for column in (*OF_STORAGE, *RAMPS, *SWITCHING_COSTS)}
 _ROWS_AT_ONCE = 200_000
 
+Series = dict[Quantity, pd.DataFrame]
 _Reader = Callable[[pd.DataFrame], pd.DataFrame]
-_Readers = dict[str, tuple[str, _Reader, dict[str, str]]]
+Readers = dict[str, tuple[str, _Reader, dict[str, str]]]
 """By PyPSA's kind of component: our kind, what reads its table, and the names that we change."""
 
 
 def snapshots_of(n: Any, tables: Tables, curves: dict[str, Array]) -> Snapshots:
     """`tables` are those of the first snapshot."""
-    readers: _Readers = {
+    readers: Readers = {
         "Generator": ("generator", partial(generators_of, curves=curves), {}),
         "Link": ("link", links_of, {}),
         "Load": ("load", loads_of, {}),
@@ -67,40 +63,45 @@ def snapshots_of(n: Any, tables: Tables, curves: dict[str, Array]) -> Snapshots:
         readers[kind] = "generator", partial(held_units, kind), storage_names(tables, kind)
     for kind in ("Line", "Transformer"):
         readers[kind] = "line", _ratings, branch_names(tables, kind)
-    series: dict[Quantity, pd.DataFrame] = {}
     try:
-        for kind, (ours, read, names) in readers.items():
-            found = _read_each(n, kind, tables[kind], read, _SERIES[kind], _QUANTITIES)
-            for column, table in found.items():
-                quantity, table = (ours, _QUANTITIES[column]), table.rename(columns=names)
-                series[quantity] = pd.concat([series.get(quantity), table], axis=1)
+        series = read_series(n, tables, readers, PERIOD_SERIES)
         refusal = _refusal(n, series)
     except InputError as error:  # The first snapshot by itself is still of use.
+        series = {}
         refusal = f"In a later snapshot: {error}"
     demand = _demand(tables, series.pop(("load", "demand"), None), n.snapshots)
-    weights = n.snapshot_weightings.objective
-    if n.has_investment_periods:
-        weights = weights.mul(n.investment_period_weightings.objective, level=0)
-    series = {key: table for key, table in series.items() if key[1] != "quadratic_price"}
     hours = n.snapshot_weightings.stores.to_numpy(dtype=float)
-    return Snapshots(series, demand, weights, refusal, _tied(n, tables), hours)
+    return Snapshots(series, demand, objective_weights(n), refusal, _tied(n, tables), hours)
 
 
-def _tied(n: Any, tables: Tables) -> dict[Quantity, pd.DataFrame]:
-    hours, tied = step_hours(n), dict[Quantity, pd.DataFrame]()
-    readers: _Readers = {
+def _tied(n: Any, tables: Tables) -> Series:
+    hours = step_hours(n)
+    readers: Readers = {
         "Generator": ("unit", partial(units_of, hours=hours), {}),
         "Link": ("link", partial(link_ramps, hours=hours), {}),
     }
     for kind in STORAGE:
         readers[kind] = "storage", partial(stores_of, kind), storage_names(tables, kind)
+    return read_series(n, tables, readers, HORIZON_SERIES, _TIED)
+
+
+def read_series(
+    n: Any,
+    tables: Tables,
+    readers: Readers,
+    inputs: Mapping[str, str],
+    quantities: Mapping[str, str] = _QUANTITIES,
+) -> Series:
+    """Those of the `quantities` that differ between snapshots, since any of the `inputs` does."""
+    series: Series = {}
     for kind, (ours, read, names) in readers.items():
-        wanted = OF_STORAGE if ours == "storage" else RAMPS
-        found = _read_each(n, kind, tables[kind], read, TIED_SERIES[kind], wanted)
+        found = _read_each(n, kind, tables[kind], read, words(inputs[kind]), quantities)
         for column, table in found.items():
-            quantity, table = (ours, column), table.rename(columns=names)
-            tied[quantity] = pd.concat([tied.get(quantity), table], axis=1)
-    return tied
+            table = varying(table).rename(columns=names)
+            if len(table.columns):
+                quantity = ours, quantities[column]
+                series[quantity] = pd.concat([series.get(quantity), table], axis=1)
+    return series
 
 
 def _read_each(
@@ -108,7 +109,7 @@ def _read_each(
     kind: str,
     table: pd.DataFrame,
     read: _Reader,
-    inputs: Sequence[str],
+    inputs: Iterable[str],
     wanted: Iterable[str],
 ) -> dict[str, pd.DataFrame]:
     """`read` gets a row for each snapshot and each element that has a series."""
@@ -137,18 +138,18 @@ def _ratings(table: pd.DataFrame) -> pd.DataFrame:
     return rating_of(table).to_frame("limit_mw")
 
 
-def _demand(tables: Tables, varying: pd.DataFrame | None, snapshots: pd.Index) -> pd.DataFrame:
+def _demand(tables: Tables, changing: pd.DataFrame | None, snapshots: pd.Index) -> pd.DataFrame:
     loads = tables["Load"]
     by_load = pd.DataFrame(
         np.tile(loads_of(loads).demand_mw, (len(snapshots), 1)), snapshots, loads.index
     )
-    if varying is not None:
-        by_load[varying.columns] = varying
+    if changing is not None:
+        by_load[changing.columns] = changing
     by_bus = by_load.T.groupby(loads.bus).sum().T
     return by_bus.reindex(columns=tables["Bus"].index, fill_value=0.0)
 
 
-def _refusal(n: Any, series: dict[Quantity, pd.DataFrame]) -> str | None:
+def _refusal(n: Any, series: Series) -> str | None:
     for (kind, quantity), values in series.items():
         if quantity == "on":  # NaN leaves the status to the plan.
             continue
@@ -162,8 +163,16 @@ def _refusal(n: Any, series: dict[Quantity, pd.DataFrame]) -> str | None:
         "phase_shift of Transformer": n.components["Transformer"].dynamic.get("phase_shift"),
     }
     for what, table in fixed.items():
-        if table is not None and len(names := table.columns[table.nunique() > 1]):
+        if table is not None and len(names := varying(table).columns):
             return f"The {what} {listing(names)} varies, but must be the same in all periods."
-    if n.has_investment_periods and len(n.investment_periods) > 1:
-        return "The network has several investment periods, but must be one grid."
+    for kind in SIZES if n.has_investment_periods else ():
+        static = n.components[kind].static
+        built = pd.DataFrame(
+            [is_built(static[static.active], year) for year in n.investment_periods]
+        )
+        if len(names := varying(built).columns):
+            return (
+                f"By its build_year and lifetime, {kind} {listing(names)} is there in only some "
+                "investment periods, but all periods must have one grid."
+            )
     return None

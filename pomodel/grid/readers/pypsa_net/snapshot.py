@@ -11,28 +11,6 @@ from sensitivity.sparse import Index
 Tables = dict[str, pd.DataFrame]
 """By PyPSA's name for the kind of component, such as "StorageUnit"."""
 
-SIZES = {
-    "Generator": "p_nom",
-    "Link": "p_nom",
-    "Line": "s_nom",
-    "Transformer": "s_nom",
-    "StorageUnit": "p_nom",
-    "Store": "e_nom",
-}
-
-
-def of_scenario(n: Any, scenario: str | None) -> Any:
-    if scenario is None and not n.has_scenarios:
-        return n
-    if scenario is None:
-        raise InputError(
-            f"The network has the scenarios {listing(n.scenarios)}. Choose one, as in "
-            "from_pypsa(n, snapshot, scenario=n.scenarios[0])."
-        )
-    if scenario not in list(n.scenarios):
-        raise unknown("scenario", scenario, n.scenarios)
-    return n.get_scenario(scenario)
-
 
 def tables_at(n: Any, snapshot: Any) -> Tables:
     """Each time series, solved ones too, takes the place of its static value."""
@@ -49,19 +27,48 @@ def tables_at(n: Any, snapshot: Any) -> Tables:
         if "active" in table:
             table = table[table.active.astype(bool)]
         if n.has_investment_periods and "build_year" in table:
-            age = n.snapshots[row][0] - table.build_year
-            table = table[(age >= 0) & (age < table.lifetime)]
+            table = table[is_built(table, n.snapshots[row][0])]
+        if "committable" in table:
+            table = table.astype({"committable": bool})
         tables[kind] = table
     return tables
 
 
-def over_snapshots(n: Any, kind: str, column: str, names: pd.Index) -> pd.DataFrame:
-    """The series of those of the `names` that have one, with a row for each snapshot."""
+def is_built(table: pd.DataFrame, year: int) -> pd.Series:
+    """Whether each element is built and not yet retired in the investment period of this year."""
+    age = year - table.build_year
+    return (age >= 0) & (age < table.lifetime)
+
+
+def objective_weights(n: Any) -> pd.Series:
+    weights = n.snapshot_weightings.objective
+    if n.has_investment_periods:
+        return weights.mul(n.investment_period_weightings.objective, level=0)
+    return weights
+
+
+def values_at(
+    n: Any, kind: str, column: str, table: pd.DataFrame, snapshots: pd.Index
+) -> pd.DataFrame:
+    """An attribute of each element of the table, with a row for each of these snapshots."""
+    static = table.reindex(columns=[column])[column].to_numpy(dtype=float)
+    values = pd.DataFrame(np.tile(static, (len(snapshots), 1)), snapshots, table.index)
+    series = over_snapshots(n, kind, column, table.index, snapshots)
+    if not series.empty:
+        values[series.columns] = series.to_numpy(dtype=float)
+    return values
+
+
+def over_snapshots(
+    n: Any, kind: str, column: str, names: pd.Index, snapshots: pd.Index | None = None
+) -> pd.DataFrame:
+    """The series of those of the `names` that have one, at these snapshots or else at all."""
+    snapshots = n.snapshots if snapshots is None else snapshots
     series = n.components[kind].dynamic.get(column, pd.DataFrame())
     series = series.loc[:, series.columns.isin(names)]
-    if series.empty or series.index.equals(n.snapshots):
+    if series.empty or series.index.equals(snapshots):
         return series
-    return pd.DataFrame([_at(series, snapshot, f"{kind} {column}") for snapshot in n.snapshots])
+    return pd.DataFrame([_at(series, snapshot, f"{kind} {column}") for snapshot in snapshots])
 
 
 def _at(series: pd.DataFrame, snapshot: Any, name: str) -> pd.Series:
@@ -103,31 +110,3 @@ def row_of(snapshots: pd.Index, snapshot: Any) -> int:
     if len(rows) == 0:
         raise unknown("snapshot", snapshot, snapshots)
     return int(rows[0])
-
-
-def with_sizes(tables: Tables, is_solved: bool) -> Tables:
-    """Fix each extendable part at its solved size, or else at the size that it is given."""
-    # Files of older versions hold the solved sizes, but not the mark of a solved network.
-    is_solved = is_solved or any(tables[k][f"{size}_opt"].any() for k, size in SIZES.items())
-    tables, parts = dict(tables), []
-    for kind, size in SIZES.items():
-        table = tables[kind]
-        extendable = table[f"{size}_extendable"].astype(bool)
-        if not extendable.any():
-            continue
-        parts.append(f"{kind} {listing(table.index[extendable])}")
-        given = table[f"{size}_set"].fillna(table[size])
-        given = given.clip(table[f"{size}_min"], table[f"{size}_max"])
-        held = table[f"{size}_opt"].clip(lower=0) if is_solved else given
-        table = table.assign(**{size: held.where(extendable, table[size])})
-        if size == "s_nom" and not is_solved:
-            table = table[~(extendable & (table.s_nom == 0))]  # It has not been built.
-        tables[kind] = table
-    if parts and is_solved:
-        warn(f"Extendable parts are held at their solved size: {'; '.join(parts)}.")
-    elif parts:
-        warn(
-            "The network is not solved, so extendable parts are held at their present size: "
-            f"{'; '.join(parts)}. To use their best size, run n.optimize() first."
-        )
-    return tables

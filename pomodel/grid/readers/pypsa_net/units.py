@@ -1,6 +1,5 @@
-"""Generators, links and storage. What a generator or a storage injects is sign · p."""
+"""Generators, loads and links. What a generator or a storage injects is sign · p."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,33 +10,35 @@ from pomodel.grid.readers.pypsa_net.snapshot import Tables
 from sensitivity.sparse import Array
 
 STORAGE = ("StorageUnit", "Store")
+ROUNDING = 1e-6
+"""A set point may pass a limit by so many MW or MWh, as the result of a solver does."""
 
 
-def with_commitment(n: Any, table: pd.DataFrame) -> pd.DataFrame:
-    """With whether each committable generator's status `is_known`."""
-    series = n.components["Generator"].dynamic
-    # A file leaves out a solved status that is 1 throughout.
-    is_known = table.index.isin([*series["status"].columns, *series["p"].columns]) | n.is_solved
-    committable, status = table.committable.astype(bool), table.reindex(columns=["status"]).status
-    return table.assign(
-        committable=committable, is_known=committable & is_known, status=status.fillna(1.0)
-    )
+def scaled(size: pd.Series, per_unit: pd.Series) -> pd.Series:
+    """A share of 0 is 0, even of an infinite size."""
+    return (size * per_unit).mask(per_unit == 0, 0.0)
+
+
+def forced_status(table: pd.DataFrame) -> pd.Series:
+    """1 or 0 for a committable generator whose set point or limits leave no choice, else NaN."""
+    low = scaled(table.p_nom, table.p_min_pu)
+    high = scaled(table.p_nom, table.p_max_pu)
+    cannot_idle = (low > 0) | (high < 0)
+    status = pd.Series(np.nan, table.index)
+    status = status.mask((low > high) | ((table.p_set == 0) & cannot_idle), 0.0)
+    status = status.mask(table.p_set.abs() > 0, 1.0)
+    return status.where(table.committable)
 
 
 def generators_of(table: pd.DataFrame, curves: dict[str, Array]) -> pd.DataFrame:
-    """As they are while they run, and whether they are `on`, which is NaN if that is open.
+    """As they are while they run, and whether they must be `on`, which is NaN if that is open.
 
     A name may have several rows.
     """
-    on = table.status.where(table.is_known, 1.0).astype(float).round(5)
-    if len(names := table.index[~on.isin([0, 1])].unique()):
-        raise InputError(f"The status of Generator {listing(names)} must be 0 or 1.")
-    cannot_run = table.committable & (table.p_min_pu > table.p_max_pu)
-    forced = (1.0 * (table.p_set != 0)).where(table.p_set.notna()).mask(cannot_run, 0.0)
-    on = on.mask(table.committable & ~table.is_known, forced)
+    on = forced_status(table)
     running = table.assign(
-        p_set=table.p_set.mask((on == 0) & (table.p_set == 0)),
-        p_max_pu=table.p_max_pu.mask(cannot_run & (on == 0), table.p_min_pu),
+        p_set=table.p_set.mask(on == 0),
+        p_max_pu=table.p_max_pu.mask((on == 0) & (table.p_min_pu > table.p_max_pu), table.p_min_pu),
     )
     ends = _bounds("Generator", running)
     low, high = (table.sign * end for end in ends)
@@ -58,13 +59,6 @@ def generators_of(table: pd.DataFrame, curves: dict[str, Array]) -> pd.DataFrame
         "on": on,
     }
     return pd.DataFrame(columns)
-
-
-def switched(generators: pd.DataFrame) -> pd.DataFrame:
-    """With those that are off at 0 MW, and at no cost."""
-    generators = generators.copy()
-    generators.loc[generators.on == 0, ["pmin_mw", "pmax_mw", "fixed_cost"]] = 0.0
-    return generators.drop(columns="on")
 
 
 def loads_of(table: pd.DataFrame) -> pd.DataFrame:
@@ -106,8 +100,9 @@ def links_of(table: pd.DataFrame) -> pd.DataFrame:
 
 def _bounds(kind: str, table: pd.DataFrame) -> tuple[pd.Series, pd.Series]:
     """The least and the largest p. A `p_set` fixes it."""
-    low, high = ((table.p_nom * s).mask(s == 0, 0.0) for s in (table.p_min_pu, table.p_max_pu))
-    outside = (table.p_set < low - 1e-9) | (table.p_set > high + 1e-9)
+    low = scaled(table.p_nom, table.p_min_pu)
+    high = scaled(table.p_nom, table.p_max_pu)
+    outside = (table.p_set < low - ROUNDING) | (table.p_set > high + ROUNDING)
     if outside.any():
         raise InputError(
             f"p_set of {kind} {listing(table.index[outside].unique())} is past its limits."
@@ -115,37 +110,7 @@ def _bounds(kind: str, table: pd.DataFrame) -> tuple[pd.Series, pd.Series]:
     return table.p_set.fillna(low), table.p_set.fillna(high)
 
 
-def all_storage(tables: Tables, read: Callable[[str, pd.DataFrame], pd.DataFrame]) -> pd.DataFrame:
-    """What `read` makes of the storage units and of the stores, in one table."""
-    kinds = [kind for kind in STORAGE if len(tables[kind])]
-    parts = [read(kind, tables[kind]).rename(storage_names(tables, kind)) for kind in kinds]
-    return pd.concat(parts) if parts else pd.DataFrame()
-
-
 def storage_names(tables: Tables, kind: str) -> dict[str, str]:
     """Our names for those that units of different kinds share."""
     names = tables["Generator"].index.append([tables[each].index for each in STORAGE])
     return {name: f"{kind} {name}" for name in names[names.duplicated()]}
-
-
-def held_units(kind: str, table: pd.DataFrame) -> pd.DataFrame:
-    """Storage units or stores as generators of fixed output, whose cost is then a constant."""
-    p = _held(kind, table)
-    paid = p.clip(lower=0) if kind == "StorageUnit" else p
-    columns = {
-        "bus": table.bus,
-        "pmin_mw": table.sign * p,
-        "pmax_mw": table.sign * p,
-        "energy_price": 0.0,
-        "quadratic_price": 0.0,
-        "fixed_cost": table.marginal_cost * paid + table.marginal_cost_quadratic * paid**2,
-        "reserve_eligible": True,
-    }
-    return pd.DataFrame(columns)
-
-
-def _held(kind: str, table: pd.DataFrame) -> pd.Series:
-    """The set point, or else the solved dispatch, or else 0."""
-    values = table.reindex(columns=["p_set", "p_dispatch_set", "p_store_set", "p"]).astype(float)
-    set_point = values.p_set.fillna(values.p_dispatch_set.sub(values.p_store_set, fill_value=0))
-    return set_point.fillna(values.p).fillna(0.0)

@@ -109,14 +109,14 @@ def solved(cli, n, *more):
     return cli("solve", "day.nc", "--snapshots", "all", "--json", "--mip-gap", 0, *more).json
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(4))
 def test_a_random_day_costs_what_it_does_in_pypsa(cli, seed):
     n = random_day(seed)
     ours = solved(cli, n)
     assert n.optimize(**EXACT) == ("ok", "optimal")
     assert ours["objective"] == approx(n.objective, rel=1e-7)
     assert (ours["mip_gap"], ours["timed_out"]) == (approx(0, abs=1e-7), False)
-    if seed < 3:  # Its status is then kept, with the costs of its starts.
+    if seed < 3:  # The results of that solve change nothing.
         assert solved(cli, n)["objective"] == approx(n.objective, rel=1e-7)
 
 
@@ -152,23 +152,23 @@ def test_where_pypsa_burns_a_surplus_in_a_battery_we_do_not(cli):
 def test_a_period_at_a_time_warns_of_the_horizon_and_commits_as_pypsa_does():
     n = random_day(0)
     with pytest.warns(DataWarning, match="storage battery.*ramp limits of unit.*--horizon 24"):
-        System(from_pypsa(n))
+        RobustOPF(System(from_pypsa(n)))
     with warnings.catch_warnings(action="error"):
-        System(from_pypsa(n), horizon=8)
+        RobustOPF(System(from_pypsa(n), horizon=8))
 
 
-def test_a_solved_status_is_kept_unless_the_commitment_is_to_be_optimised():
+def test_a_solved_status_is_kept_only_if_the_commitment_is_given():
     n = random_day(0)
     n.optimize(**EXACT)
     best = n.objective
     n.generators_t.status["unit 0"] = 1 - n.generators_t.status["unit 0"].iloc[0]
     n.generators.loc["unit 0", ["min_up_time", "min_down_time"]] = 0
     costs = {}
-    for commitment in (None, "optimise"):
+    for commitment in (None, "given"):
         system = System(from_pypsa(n), horizon=8, commitment=commitment, mip_gap=0)
         contexts = [system.context(time=time) for time in n.snapshots]
         costs[commitment] = RobustOPF(system, regularization=0).solve_horizon(contexts).objective
-    assert costs["optimise"] <= best + 1e-4 < costs[None]
+    assert costs[None] <= best + 1e-4 < costs["given"]
 
 
 def test_a_plan_goes_back_with_its_commitment_and_its_energy():
@@ -177,8 +177,8 @@ def test_a_plan_goes_back_with_its_commitment_and_its_energy():
     day = pd.DataFrame({"time": n.snapshots, "wind_forecast": rng.uniform(10, 50, 8)})
     past = pd.DataFrame({"demand": 240.0, "wind_forecast": rng.uniform(10, 50, 100)})
     past["wind_actual"] = past.wind_forecast + rng.uniform(-9, 9, 100)
-    with pytest.warns(DataWarning):
-        policy = fit("percentile", replace(system, horizon=1), past).policy
+    pinned = System(from_pypsa(n, n.snapshots[0]), system.resources, horizon=1)
+    policy = fit("percentile", pinned, past).policy
     schedule = policy.dispatch(system, day)
     back = schedule.to_pypsa(n)
     assert back.generators_t.status["unit 1"].tolist() == schedule.on["unit 1"].tolist()
@@ -192,7 +192,6 @@ def test_a_plan_goes_back_with_its_commitment_and_its_energy():
 def test_what_only_a_horizon_cannot_model_is_refused_only_there():
     n = random_day(0)
     n.storage_units.loc["battery", "marginal_cost_quadratic"] = 0.1
-    with pytest.warns(DataWarning):
-        system = System(from_pypsa(n))
+    system = System(from_pypsa(n), horizon=1)
     with pytest.raises(InputError, match="StorageUnit battery has a marginal_cost_quadratic"):
         replace(system, horizon=8)

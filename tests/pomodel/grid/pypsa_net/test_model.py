@@ -138,14 +138,15 @@ def test_a_planning_model_is_held_as_it_was_solved(triangle, tmp_path):
     ends = {"bus0": "west", "bus1": "east", "s_nom_extendable": True, "capital_cost": 1}
     n.add("Line", "new", **ends, x=90, s_nom_max=8)
     n.add("Transformer", "wider", **ends, x=0.01, s_nom=2, s_nom_max=4)
-    with pytest.warns(match="not solved"), pytest.warns(match="battery.* or else at 0 MW"):
-        assert "new" not in System(from_pypsa(n, n.snapshots[1])).network.lines.index
+    with pytest.raises(InputError, match=r"s_nom_extendable of Line new.* run n\.optimize"):
+        from_pypsa(n, n.snapshots[1])
 
     assert n.optimize(**OPTIONS) == ("ok", "optimal")
     n.export_to_netcdf(tmp_path / "solved.nc")
     with pytest.warns(DataWarning) as caught:
-        ours = solve(read_network(tmp_path / "solved.nc", snapshot=n.snapshots[1]))
-    for note in ("solved size", "solved dispatch", "GlobalConstraint co2"):
+        network = read_network(tmp_path / "solved.nc", snapshot=n.snapshots[1])
+        ours = RobustOPF(System(network, commitment="given"), regularization=0).solve()
+    for note in ("solved size", "solved dispatch"):
         assert any(note in str(each.message) for each in caught)
     outputs = pd.concat([n.generators_t.p, n.storage_units_t.p, n.stores_t.p], axis=1).iloc[1]
     assert outputs["battery"] > 0 and n.links_t.p0.turbine.iloc[1] > 0
@@ -172,8 +173,11 @@ def test_a_scenario_is_chosen(triangle, tmp_path):
         from_pypsa(triangle)
     assert from_pypsa(triangle, scenario="cold").buses.demand_mw["east"] == 170
     triangle.export_to_netcdf(tmp_path / "grid.nc")
-    with pytest.warns(DataWarning, match="2 scenarios. The first, mild,"):
-        assert read_network(tmp_path / "grid.nc").buses.demand_mw["east"] == 140
+    with pytest.raises(InputError, match="differ in p_set of Load. Choose one with scenario"):
+        read_network(tmp_path / "grid.nc")
+    assert read_network(tmp_path / "grid.nc", scenario="mild").buses.demand_mw["east"] == 140
+    triangle.loads.loc[("mild", "city"), "p_set"] = 170
+    assert from_pypsa(triangle).buses.demand_mw["east"] == 170
 
 
 def test_an_investment_period_has_what_is_built_by_then(triangle):
@@ -181,10 +185,14 @@ def test_an_investment_period_has_what_is_built_by_then(triangle):
     triangle.add("Generator", "later", bus="east", p_nom=10, build_year=2035, lifetime=30)
     found = ["later" in from_pypsa(triangle, s).generators.index for s in triangle.snapshots]
     assert found == [False, True]
+    with pytest.raises(InputError, match="Generator later is there in only some.* --snapshot"):
+        solve(from_pypsa(triangle))
+    triangle.generators.loc["later", "build_year"] = 2025
+    assert solve(from_pypsa(triangle)).generators.dispatch_mw["later"] == approx(10)
 
 
 def test_refusals_name_the_element(n):
-    with pytest.warns(DataWarning, match="2 snapshots. The first"):
+    with pytest.raises(InputError, match="2 snapshots.* pmax of generator wind.* --snapshot"):
         solve(from_pypsa(n))
     with pytest.raises(InputError, match="Unknown snapshot"):
         from_pypsa(n, "2031-01-01")
@@ -193,11 +201,11 @@ def test_refusals_name_the_element(n):
     n.add("Link", "ship", bus0="a", bus1="e", delay=1, p_nom=10)
     n.add("Process", "smelter", bus0="a", bus1="e")
     n.links.loc["cable", "committable"] = True
-    n.generators.loc["coal", "e_sum_max"] = 100
+    n.generators.loc["coal", ["committable", "p_nom_mod"]] = True, 100
     with pytest.raises(InputError) as refusal:
         from_pypsa(n, n.snapshots[0])
     parts = ["bus2 of Link chp (", "delay of Link ship", "Process smelter"]
-    for part in [*parts, "committable of Link cable (", "e_sum_max of Generator coal"]:
+    for part in [*parts, "committable of Link cable (", "committable Generator coal"]:
         assert part in str(refusal.value)
 
 

@@ -1,6 +1,7 @@
 """Networks whose snapshots differ, against PyPSA's own optimisation and power flow."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -116,14 +117,16 @@ def policy_and_system(n):
     table = table.assign(
         new_forecast=table.wind_forecast[::-1].values, new_actual=table.wind_actual[::-1].values
     )
-    with pytest.warns(DataWarning, match="5 snapshots. The first, 2025-06-01"):
-        return fit("percentile", system, table).policy, system
+    pinned = System(from_pypsa(n, n.snapshots[0]), farms, horizon=1)
+    return fit("percentile", pinned, table).policy, system
 
 
 @pytest.mark.parametrize("shift", [0, 100], ids=["its snapshots", "other times"])
 def test_a_plan_written_back_has_our_flows_in_pypsas_power_flow(shift):
     n = varying(0)
     policy, system = policy_and_system(n)
+    if shift:
+        system = replace(system, network=from_pypsa(n, n.snapshots[0]))
     day = pd.DataFrame({"time": n.snapshots + pd.Timedelta(hours=shift), "demand": 260.0})
     day = day.assign(wind_forecast=[10, 20, 30, 40, 50], new_forecast=20, in_service_l4=0)
     schedule = policy.dispatch(system, day)

@@ -2,6 +2,7 @@
 
 import logging
 import socket
+import warnings
 from contextlib import nullcontext
 from pathlib import Path
 
@@ -17,25 +18,37 @@ from tests.pomodel.grid.pypsa_net.support import QUIET, assert_agrees, solve
 pytestmark = [pytest.mark.slow, QUIET]
 
 
-def left_out_before(version, name):
-    return pytest.warns(DataWarning, match=name) if release() < version else nullcontext()
+def refused_before(version, name):
+    return pytest.raises(InputError, match=name) if release() < version else nullcontext()
+
+
+def test_a_phase_shift_counts_or_is_refused_where_it_moves_a_flow(triangle):
+    triangle.add("Bus", "village", v_nom=20)
+    triangle.add("Load", "farm", bus="village", p_set=5)
+    feeder = {"bus0": "east", "bus1": "village", "x": 0.1, "s_nom": 20, "phase_shift": 150}
+    triangle.add("Transformer", ["one", "other"], **feeder)
+    assert_agrees(triangle)
+    shifter = {"bus0": "east", "bus1": "west", "x": 0.1, "s_nom": 90, "phase_shift": 0.4}
+    triangle.add("Transformer", "shifter", **shifter)
+    with refused_before((1, 3), "phase_shift of Transformer shifter changes"):
+        assert_agrees(triangle)
 
 
 @pytest.mark.parametrize("limited", ["Line", "Transformer"])
-def test_phase_shifts_and_angle_limits(triangle, limited):
-    n = triangle
-    n.add("Transformer", "shifter", bus0="east", bus1="west", x=0.1, s_nom=90, phase_shift=0.4)
-    n.components[limited].static["v_ang_max"] = 0.3
-    n.lines.loc["up", "v_ang_min"] = -0.01
-    n.add("ShuntImpedance", "leak", bus="north", g=1e-3)
-    with (
-        pytest.warns(match="leak"),
-        pytest.warns(match="v_ang_min of Line up"),
-        left_out_before((1, 3), "phase_shift of Transformer shifter"),
-        left_out_before((1, 4), f"v_ang_max of {limited}"),
-    ):
-        ours = assert_agrees(n)
-    assert (abs(ours.lines.flow_mw["direct"]) < 59) == (release() >= (1, 4))
+def test_an_angle_limit_counts_or_is_refused_where_it_may_bind(triangle, limited):
+    triangle.add("Transformer", "bypass", bus0="east", bus1="west", x=0.1, s_nom=90)
+    table = triangle.components[limited].static
+    table[["v_ang_min", "v_ang_max"]] = -30.0, 30.0
+    triangle.add("ShuntImpedance", "leak", bus="north", g=1e-3)
+    with pytest.warns(DataWarning, match="leak"):
+        assert solve(from_pypsa(triangle)).lines.flow_mw["direct"] == approx(60)
+    triangle.remove("ShuntImpedance", "leak")
+    table["v_ang_min"] = -0.3
+    with pytest.raises(InputError, match=f"v_ang_min of {limited}"):
+        from_pypsa(triangle)
+    table["v_ang_max"] = 0.3
+    with refused_before((1, 4), f"v_ang_max of {limited}"):
+        assert abs(assert_agrees(triangle).lines.flow_mw["direct"]) < 59
 
 
 def test_maintenance_and_a_free_phase_shift_are_refused(triangle):
@@ -47,7 +60,7 @@ def test_maintenance_and_a_free_phase_shift_are_refused(triangle):
 
 
 def test_what_a_later_pypsa_adds_is_refused_once_it_is_used(triangle, monkeypatch):
-    monkeypatch.setitem(attributes.IGNORED, "Generator", "efficiency")
+    monkeypatch.setitem(attributes.IGNORED, "Generator", "control q_set")
     triangle.generators["owner"], triangle.generators["age"] = "town", 12
     with pytest.warns(DataWarning, match=r"no attribute Generator\.age,"):
         from_pypsa(triangle)
@@ -70,8 +83,9 @@ def test_files_are_read_without_the_internet_or_a_log(pypsa, triangle, cli, monk
     monkeypatch.setattr(socket, "getaddrinfo", lambda *call: lookups.append(call) or [])
     monkeypatch.setattr(logging.getLogger(), "handlers", [])
     for path in ("https://localhost/grid.nc", "grid"):
-        with pytest.warns(DataWarning, match="2 snapshots. The first, day,"):
-            assert solve(read_network(path)).objective == approx(cost)
+        with warnings.catch_warnings(action="error", category=FutureWarning):
+            network = read_network(path, snapshot="day")
+        assert solve(network).objective == approx(cost)
     with pytest.raises(InputError, match="no such file"):
         read_network("https://localhost/other.nc")
     assert not lookups and not logging.getLogger().handlers
@@ -144,8 +158,15 @@ def test_a_line_without_reactance_holds_its_buses_at_one_angle(triangle, lines):
 def test_parallel_lines_without_reactance_fill_together(triangle):
     triangle.remove("Line", ["up", "down", "direct"])
     triangle.add("Line", ["big", "small"], bus0="west", bus1="east", s_nom=[90, 30])
-    with pytest.warns(DataWarning, match="small closes a loop of lines without reactance"):
+    with pytest.warns(DataWarning, match="big, small has no reactance"):
         assert solve(from_pypsa(triangle)).objective == approx(120 * 15 + 20 * 40)
+
+
+@pytest.mark.filterwarnings("ignore:.*has no reactance")
+def test_any_other_loop_without_reactance_is_refused(triangle):
+    triangle.lines["x"] = 0.0
+    with pytest.raises(InputError, match="Line direct closes a loop of lines without reactance"):
+        from_pypsa(triangle)
 
 
 def test_an_outage_takes_one_circuit_of_num_parallel(triangle):
