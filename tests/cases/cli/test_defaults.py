@@ -12,6 +12,7 @@ from cases import load_results, load_study
 from cases.runs.drafts import locked
 from pomodel import InputError, RobustOPF
 from tests import tiny
+from tests.support import DATA
 from training import Settings, evaluate, fit, save_policy
 
 pytestmark = pytest.mark.usefixtures("no_plots")
@@ -84,7 +85,8 @@ def test_an_own_opf_for_single_periods_is_refused_where_a_day_is_the_default():
             call()
 
 
-def test_ac_refuses_to_drop_the_ramps_unasked(cli):
+def test_ac_refuses_to_drop_the_ramps_unasked(cli, monkeypatch):
+    monkeypatch.setattr(tiny, "NETWORK", DATA / "formats/v10/ring.m")
     tiny.write_study(f"ac = true\n{RAMP}")
     with pytest.raises(InputError, match="AC does not support a horizon.*set horizon = 1"):
         load_study("study.toml")
