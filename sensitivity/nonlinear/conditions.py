@@ -22,11 +22,15 @@ FLAT = 1e-12
 DENSE_ROW = 100
 
 
-def faults(structure: Structure, curved: Triplets, unsettled: Mask) -> Iterator[str]:
-    """A sentence for each condition that fails. `curved` is as in `NonlinearProgram`."""
+def faults(
+    structure: Structure, curved: Triplets, unsettled: Mask, descent: Array | None
+) -> Iterator[str]:
+    """A sentence for each condition that fails.
+
+    `curved` is as in `NonlinearProgram`, and `descent` is from `descent_direction`.
+    """
     program, m, n = structure.optimum.program, structure.qp.m, structure.qp.n
     variables, constraints = program.variable_names, program.constraint_names
-    is_held = structure.active & ~structure.weak
     moves, shifts = structure.loose
 
     def named(names: list[str], chosen: Mask) -> str:
@@ -44,7 +48,7 @@ def faults(structure: Structure, curved: Triplets, unsettled: Mask) -> Iterator[
             f"The active constraints {named(constraints, shifts)} are not independent, and not all "
             "linear."
         )
-    if (descent := _descent(structure, is_held)) is not None:
+    if descent is not None:
         falling = np.abs(descent) > 1e-3 * largest(descent)
         yield (
             "The second-order condition fails, so this may be a saddle point and no local optimum: "
@@ -65,13 +69,21 @@ def faults(structure: Structure, curved: Triplets, unsettled: Mask) -> Iterator[
         )
 
 
-def _descent(structure: Structure, is_held: Mask) -> Array | None:
+def is_feasible_direction(structure: Structure, direction: Array) -> bool:
+    """Whether this direction, or its opposite, breaks no weakly active constraint."""
+    outward = (structure.sign * structure.qp.activity(direction))[structure.weak]
+    noise = 1e-9 * largest(direction)
+    return bool((outward <= noise).all() or (outward >= -noise).all())
+
+
+def descent_direction(structure: Structure) -> Array | None:
     """A direction d with Cd = 0 and dᵀPd < 0, or None if there is none.
 
     There is none just if P + ρCᵀC is positive semidefinite for a large enough ρ. A larger ρ could
     hide a slight descent in its round-off, so each direction that turns up is tried first.
     """
     qp, kkt = structure.qp, structure.point.kkt
+    is_held = structure.active & ~structure.weak
     free, rows = np.flatnonzero(~is_held[qp.m :]), np.flatnonzero(is_held[: qp.m])
     P, C = qp.P.select(free, free), qp.A.select(rows, free).tocsc().tocsr()
     if not P.value.any():

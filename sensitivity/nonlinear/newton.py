@@ -59,7 +59,7 @@ def polished(
     program, atoms, bounds = instance.program, instance.atoms, instance.bounds
     x, y = point.x, point.y
     local = program.local(x, y, atoms, bounds)
-    if not _is_finite(local):
+    if not local.is_finite:
         raise NoAnswer(f"{point.status}, at a point without derivatives")
     # An interior-point method leaves tiny multipliers on inactive constraints. They are no scale.
     y = y * (guess_sides(local.qp, x, y) != 0)
@@ -81,12 +81,12 @@ def polished(
             step = _exact(scaled, *start, guess_sides(scaled, *start), origin)
         else:
             between = at(rough.x, rough.y)
-            qp = unit.apply(between.qp) if _is_finite(between) else scaled
+            qp = unit.apply(between.qp) if between.is_finite else scaled
             step = _exact(qp, rough.x, rough.y, rough.kkt.side, origin)
         if step is None:
             break
         following = at(step.x, step.y)
-        if not _is_finite(following):
+        if not following.is_finite:
             break
         local, scaled = following, unit.apply(following.qp)
         x, y = step.x * unit.variable, step.y * unit.multiplier
@@ -104,10 +104,18 @@ def polished(
         raise NoAnswer(f"{point.status}, but the KKT check fails there, with {names} active")
     unsettled[: len(x)] |= local.sharp
     audit = replace(audit, kkt=factorise(scaled, audit.kkt.side))
+    return replace(local_optimum(instance, local, unit, audit, solver), unsettled=unsettled)
+
+
+def local_optimum(
+    instance: Instance, local: Local, unit: Scaling, audit: Audit, solver: str
+) -> LocalOptimum:
+    """The optimum at a point that has settled. `audit` has that point, scaled by `unit`."""
+    x, y = audit.x * unit.variable, audit.y * unit.multiplier
     return LocalOptimum(
-        program=program.moves(x, atoms),
+        program=instance.program.moves(x, instance.atoms),
         theta=instance.theta,
-        atoms=atoms,
+        atoms=instance.atoms,
         qp=local.qp,
         scaling=unit,
         kkt=audit.kkt,
@@ -118,7 +126,7 @@ def polished(
         savings=0 * x,
         audit=audit,
         cost=float(local.values[-1]),
-        unsettled=unsettled,
+        unsettled=np.zeros(len(x) + len(y), dtype=bool),
     )
 
 
@@ -175,7 +183,3 @@ def _drift(kkt: KKT, following: QP) -> Array:
 
 def _difference(a: Triplets, b: Triplets) -> Triplets:
     return replace(a, value=a.value - b.value)
-
-
-def _is_finite(local: Local) -> bool:
-    return bool(np.isfinite(local.values.sum() + local.qp.A.value.sum() + local.qp.q.sum()))

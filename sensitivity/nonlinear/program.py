@@ -99,14 +99,20 @@ class Compiled:
 
 
 class Local(NamedTuple):
-    """The local QP, with the `values` of g and then f at its point.
+    """The local QP, with the `values` of g and then f, and the `gradient` of f, at its point.
 
     `sharp` marks the variables that lack a second derivative, as x**1.5 does at 0. P has 0 there.
     """
 
     qp: QP
     values: Array
+    gradient: Array
     sharp: Mask
+
+    @property
+    def is_finite(self) -> bool:
+        """Whether the model has values and first derivatives at the point."""
+        return all(np.isfinite(part).all() for part in (self.values, self.qp.A.value, self.qp.q))
 
 
 class NonlinearProgram:
@@ -168,7 +174,7 @@ class NonlinearProgram:
             gradient = jacobian.select(np.array([m]), np.arange(n)).toarray()[0]
             shift = np.concatenate([values[:m] - A @ x, np.zeros(n)])
             qp = QP(P, gradient - P @ x, A, bounds.lower - shift, bounds.upper - shift)
-        return Local(qp, values, sharp)
+        return Local(qp, values, gradient, sharp)
 
     def lagrangian_slope(self, x: Array, y: Array, atoms: Array) -> Array:
         """∂/∂φ of f + y · ((g, x) − b): by the envelope theorem, that of the optimal value."""

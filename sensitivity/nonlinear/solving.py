@@ -1,6 +1,5 @@
 """The way through a nonlinear solve: a start, a solver, Newton steps, and the conditions."""
 
-from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 
@@ -8,9 +7,10 @@ import numpy as np
 
 from sensitivity.analyse.analysis import Analysis
 from sensitivity.clock import time_limit
-from sensitivity.errors import InfeasibleError, SolverError
-from sensitivity.nonlinear import search
-from sensitivity.nonlinear.conditions import faults
+from sensitivity.errors import InfeasibleError, ModelError, SolverError
+from sensitivity.nonlinear import saddles, search
+from sensitivity.nonlinear.analysis import ConfirmedAnalysis, LocalAnalysis
+from sensitivity.nonlinear.edge import optimum_at_edge
 from sensitivity.nonlinear.interior import interior_optimum, is_roughly_optimal
 from sensitivity.nonlinear.newton import LocalOptimum, polished
 from sensitivity.nonlinear.program import NonlinearCompiler, NonlinearProgram
@@ -21,26 +21,11 @@ from sensitivity.solve.solvers.method import NoAnswer, Options
 from sensitivity.sparse import Array
 
 FEW_STEPS = 60
+MOST_SADDLES = 20
 _NO_ACTIVE_SET = (
     "The solution passes the KKT check, but it is so nearly degenerate that its active constraints "
     "could not be told from the others. So it cannot be explained."
 )
-
-
-class LocalAnalysis(Analysis):
-    """`solve` gives the optimum at another θ, from a start at this one."""
-
-    is_local = True
-
-    def __init__(self, optimum: Optimum, solver: Solver, solve: Callable[[Array], Optimum]) -> None:
-        super().__init__(optimum, solver)
-        self._solve = solve
-
-    def solved_at(self, theta: Array) -> Optimum:
-        try:
-            return self._solve(theta)
-        except SolverError as error:  # Beside a degenerate optimum, there may be none to find.
-            raise InfeasibleError(str(error)) from None
 
 
 class LocalSolver:
@@ -51,8 +36,18 @@ class LocalSolver:
         self._made: dict[str, tuple[Solver, Ipopt]] = {}
 
     def analysis(self, theta: Array, solver: Solver, loaded: Optimum | None = None) -> Analysis:
+        """A local optimum with its conditions. The search goes on from any saddle point."""
         with time_limit(solver.time_limit):
-            return self.analysed(self.optimum(theta, solver, loaded), solver)
+            optimum = self._stationary(theta, solver, loaded)
+            analysis = self.analysed(optimum, solver, ConfirmedAnalysis)
+            for _ in range(MOST_SADDLES):
+                better = self._better_nearby(analysis, solver)
+                if better is None:
+                    break
+                analysis = self.analysed(better, solver, ConfirmedAnalysis)
+        if analysis.is_saddle:
+            raise SolverError(f"No local optimum was found. {analysis.faults[0]}")
+        return analysis
 
     def optimum(self, theta: Array, solver: Solver, loaded: Optimum | None = None) -> LocalOptimum:
         """It starts from the variables' values. If those are `loaded`'s, so do the multipliers."""
@@ -93,14 +88,42 @@ class LocalSolver:
         except NoAnswer:
             raise SolverError(_NO_ACTIVE_SET) from None
 
-    def analysed(self, optimum: LocalOptimum, solver: Solver) -> Analysis:
+    def analysed(
+        self, optimum: LocalOptimum, solver: Solver, kind: type[LocalAnalysis] = LocalAnalysis
+    ) -> LocalAnalysis:
         if optimum.audit is None:
             raise SolverError(_NO_ACTIVE_SET)
         with time_limit(solver.time_limit):
             again = partial(self._optimum, solver, optimum.x, optimum.y)
-            analysis = LocalAnalysis(optimum, solver, again)
-            analysis.faults = [*faults(analysis.structure, self.program.curved, optimum.unsettled)]
-        return analysis
+            return kind(optimum, solver, again, self.program.curved)
+
+    def _stationary(self, theta: Array, solver: Solver, loaded: Optimum | None) -> LocalOptimum:
+        """A failure may be due to the start alone: at 0, x² + y² = 1 has no slope to follow."""
+        try:
+            return self.optimum(theta, solver, loaded)
+        except (InfeasibleError, SolverError):
+            with suppress(InfeasibleError, SolverError, ModelError):
+                return self._optimum(solver, saddles.scattered(self._start()), None, theta)
+            raise
+
+    def _better_nearby(self, analysis: LocalAnalysis, solver: Solver) -> LocalOptimum | None:
+        """A cheaper point that IPOPT finds from beside one whose conditions fail."""
+        if not analysis.faults:
+            return None
+        old = analysis.optimum
+        instance = search.Instance.of(self.program, old.theta)
+        for restart in saddles.restarts(old, analysis.structure, analysis.descent):
+            try:
+                point = search.by_ipopt(self._ipopt(solver, restart.settings), instance, restart.x)
+                found = self._checked(instance, point, "ipopt")
+            except (NoAnswer, InfeasibleError):
+                continue
+            if saddles.is_better(found, old, analysis.descent is not None):
+                found.failures = old.failures
+                if old.solver != "ipopt":
+                    found.failures += (f"{old.solver}: it ended at a saddle point",)
+                return found
+        return None
 
     def _start(self) -> Array:
         return np.array([variable.value or 0.0 for variable in self.program.frame.variables])
@@ -111,7 +134,7 @@ class LocalSolver:
             point = instance.run(self._ipopt(solver, WARM_START), x, y)
             if point.status == "Solve_Succeeded":
                 with suppress(NoAnswer):
-                    return polished(instance, point, "ipopt")
+                    return _refined(instance, point, "ipopt")
         return self._from_scratch(solver, instance, search.usable_start(instance, x))
 
     def _from_scratch(self, solver: Solver, instance: search.Instance, x: Array) -> LocalOptimum:
@@ -140,7 +163,7 @@ class LocalSolver:
         If its active set is not found soon, the solver's own point may then stand.
         """
         if self.program.frame.magnitudes is None:
-            return polished(instance, point, name)
+            return _refined(instance, point, name)
         try:
             return polished(instance, point, name, FEW_STEPS)
         except NoAnswer:
@@ -161,3 +184,8 @@ class LocalSolver:
                 ipopt = ScaledIpopt(*parts, options, solver.time_limit, sizes)
             self._made[key] = solver, ipopt
         return self._made[key][1]
+
+
+def _refined(instance: search.Instance, point: search.Point, solver: str) -> LocalOptimum:
+    """The solver's point to round-off. Raises NoAnswer if it is near no KKT point."""
+    return optimum_at_edge(instance, point, solver) or polished(instance, point, solver)

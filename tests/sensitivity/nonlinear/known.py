@@ -306,6 +306,18 @@ def hs110(p, q, *x):
     return [sum(log(a - 2) ** 2 + q * log(10 - a) ** 2 for a in x) - pyo.prod(x) ** (0.2 * p)]
 
 
+@known([0, 0], cos(1), (-1, 1))
+def saddle(p, q, a, b):
+    """The start is a saddle point."""
+    return [(a - p + 1) ** 2 + q * cos(b)]
+
+
+@known([0, 1], -1)
+def top_of_a_circle(p, q, a, b):
+    """The start is the maximum."""
+    return b + (p - 1) * a, a**2 + b**2 == q
+
+
 # Each of the rest breaks an assumption of the implicit function theorem.
 
 
@@ -332,16 +344,6 @@ def hs32(p, q, a, b, c):
     """A bound is weakly active."""
     cost = (p * a + 3 * b + c) ** 2 + 4 * (a - b) ** 2
     return cost, 6 * b + 4 * c - a**3 >= 3, a + b + c == q
-
-
-@known([0, 0], 1, (-1, 1), flag=r"saddle point.* x\[2\]")
-def saddle(p, q, a, b):
-    return [(a - p + 1) ** 2 + cos(b) + (q - 1) * b]
-
-
-@known([0, 1], 1, flag=r"saddle point.* x\[1\] \(with the active c\[1\]\)")
-def top_of_a_circle(p, q, a, b):
-    return b + (p - 1) * a, a**2 + b**2 == q
 
 
 @known([0.5, 0.5], -(2**0.5), flag=r"c\[1\], c\[2\] are not independent")

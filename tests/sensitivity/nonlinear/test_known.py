@@ -86,6 +86,30 @@ def test_a_failed_condition_is_named(name):
                 call()
 
 
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(
+    ("name", "by_p", "by_q"),
+    [
+        ("fourth_power", [np.nan, 0], [0, 0]),  # x is the cube root of (1 − p)/4.
+        ("discs_that_touch_inside", [-1, 0, 0], [0, 0, 0]),
+        ("one_disc_twice", [0, 0, 0], [0, 0, 0]),
+    ],
+)
+def test_where_a_condition_fails_a_derivative_is_right_or_nan(name, by_p, by_q):
+    model = KNOWN[name].model()
+    solution = Problem(model, "ipopt").solve(load=False)
+    found = np.vstack([solution.jacobian(), solution.objective_gradient()])
+    is_given = np.isfinite(found)
+    assert found[is_given] == pytest.approx(np.column_stack([by_p, by_q])[is_given], abs=1e-4)
+    assert solution.adjoint({"x[1]": 1}).tolist() == pytest.approx(found[0], nan_ok=True)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_derivative_that_differences_confirm_is_kept():
+    solution = Problem(KNOWN["more_equations_than_variables"].model(), "ipopt").solve()
+    assert solution.jacobian(wrt="p").p.tolist() == pytest.approx([0.5, 0.5])
+
+
 def in_other_units(known, start, seed):
     rng = np.random.default_rng(seed)
     units, price = 10 ** rng.uniform(-3, 3, len(start)), 10 ** rng.uniform(-2, 4)
@@ -111,15 +135,6 @@ def test_units_do_not_change_the_derivatives(name):
     assert found == pytest.approx(plain.jacobian().to_numpy(), rel=1e-7, abs=1e-8)
 
 
-@pytest.mark.parametrize("depth", [1, 1e-5, 1e-9, 1e-11, 1e-14])
-def test_a_saddle_is_flagged_however_shallow_it_is(depth):
-    def formulas(p, q, a, b, c):
-        return a**2 + c**2 + depth * pyo.cos(b), a == p * c
-
-    with pytest.warns(RegularityWarning, match=r"second-order.*x\[2\]"):
-        Problem(model_of(formulas, [0, 0, 0]), "ipopt").solve()
-
-
 @pytest.mark.filterwarnings("error")
 def test_a_dense_constraint_counts_in_the_second_order_condition():
     def formulas(p, q, *x):
@@ -129,8 +144,7 @@ def test_a_dense_constraint_counts_in_the_second_order_condition():
     model.p = 0.002  # Along the constraint, the curvature is 1/200 − 2p.
     assert Problem(model, "ipopt").solve().objective == pytest.approx(200)
     model.p = 0.003
-    with pytest.raises(RegularityWarning, match="saddle point"):
-        Problem(model, "ipopt").solve()
+    assert Problem(model, "ipopt").solve().objective < 199
 
 
 @pytest.mark.filterwarnings(

@@ -267,9 +267,9 @@ def test_a_layer_names_the_member_that_is_at_fault():
     with pytest.warns(KinkWarning, match=r"Member 1 .* right-hand .*x\[1\].bounds"):
         assert pullback(np.ones((2, 1)))[0] == pytest.approx([0.5, 1])
 
-    model = model_of(lambda p, q, a: [p * pyo.cos(a)], [0])
-    with pytest.warns(RegularityWarning, match="Member 1 .*saddle"):
-        Layer(model, [model.p], [model.x], solver="ipopt")([-1, 1])
+    model = model_of(lambda p, q, a: [a**4 + p * a**2], [0])
+    with pytest.warns(RegularityWarning, match="Member 1 .*no curvature"):
+        Layer(model, [model.p], [model.x], solver="ipopt")([1, 0])
 
     model = model_of(lambda p, q, a, b, c: (pyo.exp(a) - a, b + c == p), [0, 0, 0])
     _, pullback = Layer(model, [model.p], [model.x], solver="ipopt").vjp(1)

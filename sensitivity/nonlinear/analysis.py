@@ -1,0 +1,146 @@
+"""The analysis of a local optimum. Where theory cannot vouch for a derivative, fresh solves do."""
+
+import warnings
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from sensitivity.analyse import differences
+from sensitivity.analyse.analysis import Analysis
+from sensitivity.analyse.kinks import BothSides, Piece
+from sensitivity.errors import InfeasibleError, RegularityWarning, SolverError
+from sensitivity.nonlinear.conditions import descent_direction, faults, is_feasible_direction
+from sensitivity.nonlinear.newton import LocalOptimum
+from sensitivity.solve.optimum import Optimum
+from sensitivity.solve.solvers import Solver
+from sensitivity.sparse import Array, Mask, Triplets
+
+TOLERANCE = 1e-4
+"""A derivative is confirmed if finite differences agree with it to this share."""
+
+
+class LocalAnalysis(Analysis):
+    """`solve` gives the optimum at another θ, from a start at this one.
+
+    `descent` is a scaled direction in which the Lagrangian curves downwards, if there is one.
+    """
+
+    is_local = True
+    optimum: LocalOptimum
+
+    def __init__(
+        self,
+        optimum: LocalOptimum,
+        solver: Solver,
+        solve: Callable[[Array], Optimum],
+        curved: Triplets,
+    ) -> None:
+        super().__init__(optimum, solver)
+        self._solve = solve
+        self.descent = descent_direction(self.structure)
+        self.faults = [*faults(self.structure, curved, optimum.unsettled, self.descent)]
+
+    @property
+    def is_saddle(self) -> bool:
+        """Whether it is certain that cheaper points lie next to this one."""
+        if self.descent is None or len(self.faults) > 1:  # Other faults make the Hessian unsure.
+            return False
+        return is_feasible_direction(self.structure, self.descent)
+
+    def solved_at(self, theta: Array) -> Optimum:
+        try:
+            return self._solve(theta)
+        except SolverError as error:  # Beside a degenerate optimum, there may be none to find.
+            raise InfeasibleError(str(error)) from None
+
+
+class ConfirmedAnalysis(LocalAnalysis):
+    """If there are `faults`, a derivative is NaN unless finite differences confirm it."""
+
+    def report_faults(self, depth: int, where: str = "") -> None:
+        if self.faults:
+            outcome = "A derivative is NaN unless finite differences confirm it."
+            message = f"{where}{' '.join(self.faults)} {outcome}"
+            warnings.warn(message, RegularityWarning, stacklevel=depth + 1)
+
+    def along(self, direction: Array) -> BothSides:
+        sides = super().along(direction)
+        if self._is_trusted:
+            return sides
+        right = _ConfirmedPiece(self.structure, self.solver, direction, self)
+        left = _ConfirmedPiece(self.structure, self.solver, -direction, self)
+        return replace(sides, right=right, left=left)
+
+    def rough(self, columns: Iterable[int]) -> list[int]:
+        return super().rough(columns) if self._is_trusted else list(columns)
+
+    def kinked_in_value(self, columns: Iterable[int]) -> list[int]:
+        """With those whose slope is not confirmed, so that it is taken from their pieces."""
+        columns = list(columns)
+        kinked = super().kinked_in_value(columns)
+        if self._is_trusted:
+            return kinked
+        return [k for k in columns if k in kinked or np.isnan(self.sides(k).right.value_slope)]
+
+    def unconfirmed(self, piece: Piece) -> Mask:
+        """Which slopes of x, y and then the cost fail. Only a unique figure can be judged."""
+        optimum, direction = self.optimum, piece.direction
+        unit = optimum.scaling
+        moved = np.flatnonzero(direction).tolist()
+        step = min((self.unit(k) / abs(direction[k]) for k in moved), default=1.0)
+
+        def scaled(found: Optimum) -> Array:
+            parts = found.x / unit.variable, found.y / unit.multiplier, found.value() / unit.cost
+            return np.hstack(parts)
+
+        def after(length: float) -> Array:
+            return scaled(self.solved_at(optimum.theta + length * direction))
+
+        here = scaled(optimum)
+        size = 1 + np.abs(here)
+        found = differences.one_sided(after, here, size, step, TOLERANCE)
+        derivative = piece.derivative
+        slopes = np.hstack([derivative.dx, derivative.dy, piece.value_slope / unit.cost])
+        agrees = differences.error(slopes, found, size, step) <= TOLERANCE
+        is_loose = np.hstack([*self.structure.loose, False])
+        return ~(agrees & np.isfinite(slopes)) & ~is_loose
+
+    @cached_property
+    def _is_trusted(self) -> bool:
+        """One random mix of all parameters often shows that none needs solves of its own."""
+        if not self.faults:
+            return True
+        sizes = [self.unit(k) for k in range(len(self.optimum.theta))]
+        mix = np.random.default_rng(0).uniform(0.5, 1, len(sizes)) * sizes
+        piece = Piece(self.structure, self.solver, mix)
+        return piece.is_smooth and not self.unconfirmed(piece).any()
+
+
+@dataclass(frozen=True, eq=False)
+class _ConfirmedPiece(Piece):
+    """A piece with NaN in place of each slope that fresh solves do not confirm."""
+
+    analysis: ConfirmedAnalysis
+
+    @cached_property
+    def derivative(self) -> Any:
+        plain = self._plain.derivative
+        n = len(plain.dx)
+        dx = np.where(self._unconfirmed[:n], np.nan, plain.dx)
+        dy = np.where(self._unconfirmed[n:-1], np.nan, plain.dy)
+        return plain._replace(dx=dx, dy=dy)
+
+    @cached_property
+    def value_slope(self) -> float:
+        return np.nan if self._unconfirmed[-1] else self._plain.value_slope
+
+    @cached_property
+    def _plain(self) -> Piece:
+        return Piece(self.structure, self.solver, self.direction)
+
+    @cached_property
+    def _unconfirmed(self) -> Mask:
+        return self.analysis.unconfirmed(self._plain)
