@@ -168,7 +168,8 @@ def check(args: Namespace) -> None:
 
 
 def init(args: Namespace) -> None:
-    written = write_starter(args.network, Path(args.out))
+    options = grid_options(scenario=args.scenario, global_constraints=args.global_constraints)
+    written = write_starter(args.network, Path(args.out), **options)
     print(*written, sep="\n")
     print(
         f"The history's errors are made up. Try it with: pomodel run {written[-1]}", file=sys.stderr
@@ -218,7 +219,8 @@ def dispatch(args: Namespace) -> None:
     file, policy = replace(study_file(args.study), **_grid(args)), load_policy(args.policy)
     if args.network is not None:
         given = args.network if is_packaged(args.network) else str(Path(args.network).absolute())
-        file = replace(file, network=given)
+        # A snapshot that the study pins is one of its own network's.
+        file = replace(file, network=given, snapshot=args.snapshot)
     folder, system = None if args.out is None else Path(args.out), system_of(file, policy.resources)
     request = request_for(system, policy.covariates, None)
     if demand_columns(policy.details, policy.features.names):

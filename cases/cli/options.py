@@ -2,7 +2,9 @@
 
 import math
 from argparse import ArgumentParser, ArgumentTypeError, BooleanOptionalAction
+from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 from cases.cli import commands
 from cases.runs.run_folder import FIGURE_KINDS
@@ -51,6 +53,7 @@ def _init(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("network", metavar="NETWORK", help=_NETWORK)
     add("--out", default=".", metavar="DIR", help="where the files go (here)")
+    _parts_of_a_file(add)
 
 
 def _check(parser: ArgumentParser) -> None:
@@ -182,14 +185,7 @@ def _grid_and_solver(parser: ArgumentParser) -> None:
     add("--generator-outages", type=units, metavar="UNITS", help=text)
     add("--dc-lines", action=BooleanOptionalAction, help="read those of MATPOWER or RTS-GMLC (yes)")
     add("--angle-limits", action=BooleanOptionalAction, help="read those of MATPOWER (yes)")
-    add(
-        "--ignore-global-constraints",
-        action="store_const",
-        const="ignore",
-        dest="global_constraints",
-        help="leave out those of a PyPSA network",
-    )
-    add("--scenario", metavar="NAME", help="the one to read, of a network file that has several")
+    _parts_of_a_file(add)
     add("--snapshot", help="the snapshot of a PyPSA network to use in all periods")
 
     add = parser.add_argument_group("the solver").add_argument
@@ -200,6 +196,17 @@ def _grid_and_solver(parser: ArgumentParser) -> None:
     add("--time-limit", type=float, default=math.inf, metavar="S", help=text)
     add("--mip-gap", type=float, metavar="X", help="ends the search for a commitment (0.0001)")
     add("--mip-seconds", type=float, metavar="S", help="its time for each horizon (60)")
+
+
+def _parts_of_a_file(add: Callable[..., Any]) -> None:
+    add(
+        "--ignore-global-constraints",
+        action="store_const",
+        const="ignore",
+        dest="global_constraints",
+        help="leave out those of a PyPSA network",
+    )
+    add("--scenario", metavar="NAME", help="the one to read, of a network file that has several")
 
 
 def _outages(words: list[str], text: str) -> list[str] | str:

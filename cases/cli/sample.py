@@ -8,9 +8,10 @@ from scipy.special import expit
 from pomodel import InfeasibleError, InputError, Network, Resource, RobustOPF, System
 from pomodel.errors import warn
 from pomodel.grid.changes import Snapshots
+from pomodel.grid.differences import series_in_use
 from pomodel.grid.graph import ends_of, islands
 from pomodel.grid.readers.imported import ImportedNetwork
-from pomodel.grid.system import context_at
+from pomodel.grid.system import context_at, layout_of
 from sensitivity.sparse import Array, Mask
 
 WEEKS = 16
@@ -74,8 +75,23 @@ def sample_periods(network: Network, farms: list[Resource]) -> tuple[pd.DataFram
     tomorrow = own[-24:].filter(regex="^time$|_forecast$")
     if len(times) >= FEWEST_SNAPSHOTS:
         return own[:-24], tomorrow
+    if pinned_snapshot(network, farms) is not None:
+        tomorrow = tomorrow.assign(demand=snapshots.demand_mw.sum(axis=1).to_numpy()[-24:].round(2))
     before = pd.date_range(end=times.min().normalize(), periods=7 * WEEKS * 24 + 1, freq="h")[:-1]
     return _periods(farms, before, _demand_range(network, farms), {}), tomorrow
+
+
+def pinned_snapshot(network: Network, farms: list[Resource]) -> str | None:
+    """The first, if the made-up history has no snapshots and would need more of one than demand."""
+    snapshots = getattr(network, "snapshots", None)
+    if snapshots is None:
+        return None
+    index = snapshots.weights.index
+    is_long = isinstance(index, pd.DatetimeIndex) and len(index) >= FEWEST_SNAPSHOTS
+    layout = layout_of(System(network, farms))
+    tables = [*(table for _, table in series_in_use(layout)), *snapshots.tied.values()]
+    differs = any(len(table.columns) for table in tables)
+    return str(index[0]) if snapshots.refusal or (differs and not is_long) else None
 
 
 def _forecasts(network: Network, snapshots: Snapshots, farms: list[Resource]) -> dict[str, Array]:

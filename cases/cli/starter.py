@@ -4,8 +4,9 @@ import json
 import re
 import warnings
 from pathlib import Path
+from typing import Any
 
-from cases.cli.sample import invented_farms, own_farms, sample_periods
+from cases.cli.sample import invented_farms, own_farms, pinned_snapshot, sample_periods
 from cases.runs.csv_output import to_csv
 from cases.studies.sources import locate
 from cases.studies.study_file import VERSION
@@ -22,7 +23,7 @@ _TEMPLATE = """\
 # Run this study with: pomodel run study.toml
 # Paths are relative to this file. Powers are in MW and prices in $/MWh.
 version = {version}
-network = {network}
+network = {network}{options}{snapshot}
 
 # Train and score as an operator would act: move within the reserves, spill surplus wind, and shed
 # load only as a last resort. "affine" scores as the paper does.
@@ -59,6 +60,11 @@ kind = "wind"          # or "solar", "load" or "demand"
 # replaces = {2}      # take a generator's place; bus and capacity then default to its own
 """
 
+_SNAPSHOT = """
+# The made-up history has none of the times of the network's snapshots, so this one stands for all.
+# Remove it once your own history has those times. `dispatch --network` does not use it.
+snapshot = {0}"""
+
 _REPLACING = """
 [[resource]]
 name = {0}
@@ -67,15 +73,19 @@ kind = "{2}"
 """
 
 
-def write_starter(source: str, folder: Path) -> list[Path]:
-    """Write study.toml, history.csv, tomorrow.csv and a copy of the network. Overwrites nothing."""
+def write_starter(source: str, folder: Path, **options: Any) -> list[Path]:
+    """Write study.toml, history.csv, tomorrow.csv and a copy of the network. Overwrites nothing.
+
+    The `options` are keywords of `read_network` whose values are text. They become study keys.
+    """
     path = locate(source)
-    network = read_network(path)
+    network = read_network(path, **options)
     if network.buses.demand_mw.sum() <= 0:
         raise InputError("The network has no demand, so there is nothing to dispatch.")
     farms = own_farms(network) or invented_farms(network)
     with warnings.catch_warnings(action="ignore", category=DataWarning):  # The study gives them.
         history, tomorrow = sample_periods(network, farms)
+        snapshot = pinned_snapshot(network, farms)
     if is_packaged(source):
         reference = source
     elif path.is_dir():
@@ -95,6 +105,8 @@ def write_starter(source: str, folder: Path) -> list[Path]:
         "study.toml": _TEMPLATE.format(
             version=VERSION,
             network=_quoted(reference),
+            options="".join(f"\n{key} = {_quoted(text)}" for key, text in options.items()),
+            snapshot="" if snapshot is None else _SNAPSHOT.format(_quoted(snapshot)),
             generator=generator,
             resources="".join(entries),
         ),

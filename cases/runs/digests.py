@@ -93,6 +93,10 @@ def _tables(system: System) -> Iterator[pd.DataFrame]:
     yield network.buses.drop(columns=LABELS, errors="ignore")
     yield from (network.lines, network.links, network.units, network.storage)
     yield from (layout.network.generators, layout.ties.status.to_frame())
+    yield from (layout.ties.surcharge.to_frame(), layout.ties.has_opening_level.to_frame())
+    for limit in layout.ties.energy_limits:
+        bounds = [limit.minimum, limit.maximum, limit.price]
+        yield from (limit.per_mw, limit.per_mwh_left.to_frame(), pd.DataFrame(bounds))
     if layout.snapshots is not None:
         yield from layout.snapshots.tied.values()
         yield from (layout.snapshots.weights.to_frame(), pd.DataFrame(layout.snapshots.hours))

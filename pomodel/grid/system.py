@@ -38,9 +38,9 @@ class System:
         horizon: The number of periods that are planned together, with ramps and storage. A day's
             worth follows local days. By default it is a local day if the periods have times and
             the grid has ramps, storage or committable units, and otherwise 1.
-        commitment: "optimise" lets the plan switch every committable unit. With "given", each has
-            the status of its `on_` column or of its PyPSA network, and is otherwise on. By default,
-            the plan switches those that have no status. An `on_` column always wins.
+        commitment: By default, or with "optimise", the plan switches every committable unit. With
+            "given", each has the status that an earlier solve left in its PyPSA network, and is
+            otherwise on. An `on_` column always wins.
         quick_start: The generators that real time may start if the plan has left them off.
         reserve_minutes: A unit's reserve is at most what it can ramp in this time.
         generator_outages: The generators whose loss the reserves must make up for, through the
@@ -140,6 +140,7 @@ class System:
             forecast_mw: A list, or a map by resource. One that is left out has its nominal value.
             time: The start of the period, for a policy that uses the hour or the season. If the
                 network has a snapshot at that time, the period takes its demand and its grid.
+                Without one, it is refused if it needs a value that differs between the snapshots.
             changes: What differs from the network or the snapshot, under the names of a history's
                 columns, as in `{"pmax_G1": 20, "in_service_L3": 0}`.
 
@@ -150,7 +151,8 @@ class System:
         """
         layout = layout_of(self)
         rows = None if layout.snapshots is None else _snapshot_at(layout.snapshots, time)
-        context = context_at(self, demand_mw, forecast_mw, rows, _checked_changes(layout, changes))
+        columns = _checked_changes(layout, changes)
+        context = context_at(self, demand_mw, forecast_mw, rows, columns, is_strict=True)
         return context if time is None else as_period(context, {"time": time})
 
     @property
@@ -160,14 +162,22 @@ class System:
 
 
 def context_at(
-    system: System, demand_mw: Any, forecast_mw: Any, snapshots: Any = None, changes: Any = None
+    system: System,
+    demand_mw: Any,
+    forecast_mw: Any,
+    snapshots: Any = None,
+    changes: Any = None,
+    is_strict: bool = False,
 ) -> Context:
-    """As `System.context`, with the row of its snapshot in a list, and with checked changes."""
+    """As `System.context`, with the row of its snapshot in a list, and with checked changes.
+
+    Only if it `is_strict` does it refuse to go without a snapshot where those differ.
+    """
     layout, buses = layout_of(system), list(system.network.buses.index)
     usual = layout.nominal_mw.copy()
     usual[list(layout.demand_buses)] = np.nan
     forecast = checks.by_name(forecast_mw, "forecast_mw", "resource", system.resource_names, usual)
-    given = Given(forecast[None], columns=changes or {}, snapshots=snapshots)
+    given = Given(forecast[None], columns=changes or {}, snapshots=snapshots, is_strict=is_strict)
     if isinstance(demand_mw, str):
         raise InputError(
             f"demand_mw must be a number, or a list or a map by bus, not the text {demand_mw!r}."
@@ -203,10 +213,7 @@ def _snapshot_at(snapshots: Snapshots, time: Any) -> Any:
     times = None if time is None else pd.DatetimeIndex(pd.to_datetime([time], errors="coerce"))
     if times is not None and times.hasnans:
         raise InputError(f'time must be a date such as "2020-01-31 13:00", not {time!r}.')
-    rows = snapshots.rows_at(times)
-    if rows is None:
-        warn(snapshots.first_is_used())
-    return rows
+    return snapshots.rows_at(times)
 
 
 def zones_of(system: System) -> pd.Series | None:
