@@ -59,6 +59,14 @@ def optimum_at_edge(instance: Instance, point: Point, solver: str) -> LocalOptim
     edges = _edges_near(instance, point)
     if not len(edges.columns):
         return None
+    try:
+        return _by_newton(instance, edges, point, solver)
+    except np.linalg.LinAlgError:
+        return None
+
+
+def _by_newton(instance: Instance, edges: Edges, point: Point, solver: str) -> LocalOptimum | None:
+    """Steps until the point settles, and again after each change of the active set."""
     start = _with_edges_held(instance, edges, point)
     if start is None:
         return None
@@ -153,7 +161,7 @@ def _newton_step(
 ) -> tuple[Array, Array]:
     """(dx, dy) on this active set. A variable that is as near its edge as it can be stays there."""
     qp = local.qp
-    force = -(local.gradient + qp.A.T @ y[: qp.m] + y[qp.m :])
+    force = -_lagrangian_gradient(local, y)
     is_nearest = edges.distances(x) <= edges.least_distances
     is_pressed = edges.inward * force[edges.columns] < 0
     force[edges.columns[is_nearest & is_pressed]] = 0
@@ -191,6 +199,8 @@ def _checked(
     local = instance.program.local(point.x, point.y, instance.atoms, instance.bounds)
     scaled = unit.apply(local.qp)
     x, y = point.x / unit.variable, point.y / unit.multiplier
+    if not _is_barrier(local, edges, point):
+        return None
     # What force is left on a variable at an edge could not move it to the next float.
     scaled.q[edges.columns] -= scaled.stationarity(x, y)[edges.columns]
     kkt = factorise(scaled, side)
@@ -205,6 +215,22 @@ def _checked(
     if not audit.worst <= DOUBTFUL:
         return None
     return local_optimum(instance, local, unit, audit, solver)
+
+
+def _is_barrier(local: Local, edges: Edges, point: Point) -> bool:
+    """Whether the slope goes on growing towards each edge, so that it can balance any force.
+
+    That of x·√x stays finite, so the optimum may lie on the bound, which then has a price.
+    """
+    force = _lagrangian_gradient(local, point.y)[edges.columns]
+    growth = local.qp.P.diagonal()[edges.columns] * edges.distances(point.x)
+    return bool((growth > 1e-7 * np.abs(force)).all())
+
+
+def _lagrangian_gradient(local: Local, y: Array) -> Array:
+    """∇f + Cᵀy. In the local QP's Px + q, the huge curvature would cancel its digits."""
+    m = local.qp.m
+    return local.gradient + local.qp.A.T @ y[:m] + y[m:]
 
 
 def _with_weakly_active(kkt: KKT, edges: Edges, x: Array, y: Array, lengths: Array) -> Sides:

@@ -6,7 +6,7 @@ import pytest
 from pytest import approx
 from scipy.special import expit, logsumexp, softmax
 
-from sensitivity import KinkWarning, Layer, Problem
+from sensitivity import KinkWarning, Layer, Problem, SolverError
 from tests.sensitivity.nonlinear.known import FREE, POSITIVE, model_of
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -77,6 +77,12 @@ def test_a_barrier_and_a_root():
     solution = Problem(model_of(formulas, [1, 1], POSITIVE), "ipopt").solve()
     assert solution.variables.tolist() == approx([1e-12, 1e-14], rel=1e-9, abs=0)
     assert solution.jacobian(wrt="p").p.tolist() == approx([-1e-12, -2e-14], rel=1e-9, abs=0)
+
+
+def test_a_slope_that_stays_finite_does_not_hide_the_price_of_the_bound():
+    model = model_of(lambda p, q, a: [p * a - a**2 * pyo.log(a)], [0.1], (0, 0.2))
+    with pytest.raises(SolverError, match=r"x\[1\].bounds active"):
+        Problem(model, "ipopt").solve()
 
 
 def test_a_transport_plan_is_that_of_sinkhorns_iteration():

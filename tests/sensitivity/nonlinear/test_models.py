@@ -73,7 +73,9 @@ def test_each_function_is_pyomos(name):
     solution = Problem(model, "ipopt").solve()
     slope = at * (function(at + 1e-6) - function(at - 1e-6)) / 2e-6
     assert solution.variables["x[2]"] == pytest.approx(function(at), rel=1e-13)
-    assert solution.jacobian(["x[2]", "same"], "p").p.tolist() == pytest.approx([slope] * 2, rel=1e-8)
+    assert solution.jacobian(["x[2]", "same"], "p").p.tolist() == pytest.approx(
+        [slope] * 2, rel=1e-8
+    )
 
 
 def test_parameters_may_stand_anywhere():
