@@ -8,20 +8,26 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
+from sensitivity.analyse.batch_gradient import batch_gradients
+from sensitivity.analyse.member_gradient import Gradients
 from sensitivity.compile.compiler import Compiler, compile_model
-from sensitivity.compile.ports import Inputs, Outputs
+from sensitivity.compile.inputs import Batch, Inputs
+from sensitivity.compile.outputs import Outputs
 from sensitivity.errors import (
+    ConditioningWarning,
+    KinkWarning,
     ModelError,
     NotConvexQP,
     NotUniqueWarning,
     ZeroGradientWarning,
     listing,
 )
-from sensitivity.solve.batches import Batches, Optima
+from sensitivity.solve.batches import Batches, Optima, place
 from sensitivity.solve.solvers import Solver, as_solver, require_nonlinear
 from sensitivity.sparse import Array
+from sensitivity.threads import Lock
 
-Pullback = Callable[..., tuple[Array, ...]]
+Pullback = Callable[..., tuple[Any, ...]]
 
 
 class Layer:
@@ -31,25 +37,29 @@ class Layer:
     none for a scalar. Any input may have a batch axis in front, and then all outputs have one. The
     other inputs are shared by the batch, and their gradients are summed.
 
-    Every solution passes the KKT check. At a kink, the gradient is that with every tight constraint
-    held, and there is no warning: `Problem` analyses kinks. Nor is there one where large terms
-    cancel in a quadratic output or its slope, so measure each variable from near its solution.
+    A Series or a DataFrame is read by its labels, which are Pyomo's indices or names. Its rows are
+    the batch, unless the component has two indices and they stand for the first. The rows of
+    several inputs are matched by label, in the order of the first.
 
-    The pullback gives a `NotUniqueWarning` for an output that is not unique, and a
-    `ZeroGradientWarning` for the solution of an LP by its costs. A member whose costs span more
-    than seven powers of ten is solved by itself, which is slower.
+    Every solution passes the KKT check, and every gradient is that of `Problem`. At a kink, it is
+    the derivative for a rise of each entry, or for a fall where a rise has none, with a
+    `KinkWarning`. The pullback also gives a `NotUniqueWarning` for an output that is not unique,
+    and a `ZeroGradientWarning` for the solution of an LP by its costs. A member that is badly
+    conditioned, or at a kink of more than a simple kind, is treated by itself, which is slower.
 
     With `solver="ipopt"`, the model and its outputs may be nonlinear. Each member then starts from
-    the variables' values, ends at a local optimum, and gets all the checks and warnings of
-    `Problem`. At a kink, its gradient is that for a rise. Such a solve does not depend on earlier
+    the variables' values, and ends at a local optimum. Such a solve does not depend on earlier
     calls, and takes far longer than that of a QP.
 
     Args:
         model: A Pyomo `ConcreteModel` with one active objective. It is not changed. Params that are
             no inputs count with the values that they have at each call.
-        inputs: Mutable Params. A list of them in place of one is one input, with all their entries.
-        outputs: Vars, Expressions, the Objective, or Constraints, which stand for their duals. An
-            Expression must be linear or quadratic, unless the solver is for nonlinear models.
+        inputs: Mutable Params or fixed Vars, as components, entries, slices or names. A list of
+            them in place of one is one input, with all their entries.
+        outputs: Vars, Expressions, the Objective, or Constraints, which stand for their duals, in
+            the same forms. An Expression must be linear or quadratic, unless the solver is for
+            nonlinear models. An entry of a Var that the model does not use is as near to 0 as its
+            bounds allow, and a deactivated entry of a Constraint has the dual 0.
         solver: A solver's name, or a `Solver` with options. It gets only the members that no
             earlier solution leads to.
         regularization: A weight π that adds π Σx² to the cost, over all variables. With it, the
@@ -60,7 +70,8 @@ class Layer:
         solver: The `Solver` in use.
 
     Raises:
-        ModelError: The solver cannot take the model, or an input or output does not belong to it.
+        ModelError: The solver cannot take the model, an input or output does not belong to it,
+            or nothing uses an input.
 
     Examples:
         ```python
@@ -84,6 +95,7 @@ class Layer:
             raise ModelError(f"regularization must be a number from 0 up, not {regularization!r}.")
         self.model, self.solver = model, as_solver(solver)
         self._given, self._regularization = (inputs, outputs), regularization
+        self._lock = Lock()
         self._compile()
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -99,30 +111,30 @@ class Layer:
         """The outputs, and a function that carries a gradient from them back to the inputs.
 
         Args:
-            *values: An array for each input.
+            *values: An array, Series or DataFrame for each input.
 
         Returns:
             The tuple of outputs, and `pullback`. That takes an array of weights in the shape of
             each output, or None for zeros. It returns the gradient of Σ weight · output, as a tuple
-            with an array in the shape of each input.
+            with an array in the shape of each input, which has that input's labels if it had any.
+            `pullback(..., wrt=[0])` gives only that by the first input, and None for the others.
 
         Raises:
-            ModelError: An input has a wrong shape or a NaN.
+            ModelError: An input has a wrong shape, wrong labels or a NaN.
             InfeasibleError: A member has no feasible point. The message names it.
             UnboundedError: A member's objective improves without end.
         """
-        if not self._fingerprint.matches():
-            self._compile()
-        thetas, is_batched = self._inputs.thetas(values)
-        keys = np.nan_to_num(thetas[:, self._inputs.positions], posinf=0, neginf=0)
-        try:
-            optima = self._batches.solve(thetas, keys, self.solver)
-        except NotConvexQP as reason:  # Whether an objective is convex may depend on the inputs.
-            self._compile_nonlinear(reason)
-            optima = self._batches.solve(thetas, keys, self.solver)
-        inputs, outputs = self._inputs, self._outputs
-        found = outputs.values(optima.x, optima.y, optima.atoms, any(is_batched))
-        return found, partial(_pullback, inputs, outputs, optima, is_batched)
+        with self._lock:
+            if not self._fingerprint.matches():
+                self._compile()
+            batch = self._inputs.batch(values)
+            try:
+                optima = self._batches.solve(batch.thetas, self.solver)
+            except NotConvexQP as reason:  # Convexity may depend on the inputs.
+                self._compile_nonlinear(reason)
+                optima = self._batches.solve(batch.thetas, self.solver)
+            found = self._outputs.values(optima.x, optima.y, optima.atoms, batch)
+            return found, partial(_pullback, self._lock, self._inputs, self._outputs, batch, optima)
 
     def _compile(self) -> None:
         try:
@@ -131,12 +143,16 @@ class Layer:
             self._compile_nonlinear(reason)
             return
         extras = []
+        regularization = 0
         if self._regularization:
-            block, squares = pyo.ConcreteModel(), (x**2 for x in compiler.base.variables)
-            weight = compiler.sign * self._regularization
-            block.regularization = pyo.Expression(expr=weight * pyo.quicksum(squares))
+            squares = pyo.quicksum(x**2 for x in compiler.base.variables)
+            regularization = compiler.sign * self._regularization * squares
+            block = pyo.ConcreteModel()
+            block.regularization = pyo.Expression(expr=regularization)
             extras.append(compiler.compile(block, block.regularization))
-        self._batches: Any = Batches(compiler.program(extras))
+        program = compiler.program(extras)
+        program.written = compiler.written(regularization)
+        self._batches: Any = Batches(program, self._inputs.positions, self._outputs.has_objective)
 
     def _compile_nonlinear(self, reason: NotConvexQP) -> None:
         require_nonlinear(self.solver, reason)
@@ -144,38 +160,85 @@ class Layer:
         from sensitivity.nonlinear.solving import LocalSolver, NonlinearCompiler
 
         local = LocalSolver(self._with_ports(NonlinearCompiler), self._regularization)
-        self._batches = LocalBatches(local, self._inputs.positions)
+        self._batches = LocalBatches(local)
 
     def _with_ports(self, kind: type[Compiler]) -> Any:
         """Compile the model, its inputs and its outputs, and return the compiler."""
-        inputs = Inputs(self._given[0])
+        inputs = Inputs(self.model, self._given[0])
         compiler, fingerprint = compile_model(self.model, kind)
         inputs.place_in(compiler.parameters)
-        self._outputs = Outputs(self._given[1], compiler, self._regularization)
-        self._inputs, self._fingerprint = inputs, fingerprint
+        outputs = Outputs(self.model, self._given[1], compiler, self._regularization)
+        inputs.refuse_unused()
+        self._inputs = inputs
+        self._outputs = outputs
+        self._fingerprint = fingerprint
         return compiler
 
 
 def _pullback(
-    inputs: Inputs, outputs: Outputs, optima: Optima, is_batched: list[bool], *weights: Any
-) -> tuple[Array, ...]:
-    on_x, on_y, on_atoms, on_cost = outputs.pull(weights, optima.x, optima.atoms, any(is_batched))
-    gradient, is_unique = optima.adjoint(on_x, on_y, on_atoms, on_cost)
-    if not is_unique.all():
-        where = f" in member {listing(np.flatnonzero(~is_unique))}" if any(is_batched) else ""
-        warnings.warn(
+    lock: Lock,
+    inputs: Inputs,
+    outputs: Outputs,
+    batch: Batch,
+    optima: Any,
+    *given: Any,
+    wrt: Sequence[int] | None = None,
+) -> tuple[Any, ...]:
+    chosen = range(len(inputs)) if wrt is None else wrt
+    columns = inputs.columns(chosen)
+    weights = outputs.weights(given, batch)
+    with lock:
+        if isinstance(optima, Optima):
+            gradients = batch_gradients(optima, outputs, weights, columns)
+            _report_zero_gradient(inputs, chosen, outputs, optima, weights)
+        else:
+            gradients = optima.gradients(outputs, weights, columns)
+    _report(gradients, inputs)
+    found = inputs.gradients(gradients.by_theta, batch)
+    return tuple(gradient if k in chosen else None for k, gradient in enumerate(found))
+
+
+def _report(gradients: Gradients, inputs: Inputs) -> None:
+    """One warning of each kind, about the first member that it concerns."""
+    count = len(gradients.by_theta)
+    for outcome in dict.fromkeys(kink.outcome for kink in gradients.kinks):
+        kinks = sorted(kink for kink in gradients.kinks if kink.outcome == outcome)
+        member = kinks[0].member
+        names = inputs.parameters.names
+        listed = listing((kink.text(names) for kink in kinks if kink.member == member), 3)
+        _warn(f"{place(member, count)}At a kink, {outcome}: {listed}.", KinkWarning)
+    if gradients.not_unique:
+        where = f" in member {gradients.not_unique[0]}, and perhaps in later ones" * (count > 1)
+        _warn(
             f"An output is not unique{where}, so neither is its gradient. Layer(..., "
             "regularization=1e-3) or the like makes the variables unique.",
             NotUniqueWarning,
-            stacklevel=2,
         )
-    is_of_x_alone = on_x.any() and not (on_y.any() or on_atoms[:, 1:].any())
-    if optima.is_linear and is_of_x_alone and (names := inputs.only_in_costs(optima.program)):
-        warnings.warn(
+    if gradients.imprecise:
+        member, column = gradients.imprecise[0]
+        _warn(
+            f"{place(member, count)}Large terms cancel in the slope by "
+            f"{inputs.parameters.names[column]}, so few digits are right.",
+            ConditioningWarning,
+        )
+
+
+def _report_zero_gradient(
+    inputs: Inputs, chosen: Sequence[int], outputs: Outputs, optima: Optima, weights: Array
+) -> None:
+    if not optima.is_linear:
+        return
+    partials = outputs.partials(weights, optima.x, optima.atoms)
+    others = partials.y, partials.atoms[:, 1:], partials.value
+    is_of_x_alone = partials.x.any() and not any(each.any() for each in others)
+    if is_of_x_alone and (names := inputs.only_in_costs(optima.program, chosen)):
+        _warn(
             f"The gradient with respect to {listing(names)} is 0 throughout: the solution of a "
             "linear program does not move with its costs until it jumps. Give the Layer a "
             "regularization above 0 to get one that can be learned from.",
             ZeroGradientWarning,
-            stacklevel=2,
         )
-    return inputs.gradients(gradient, is_batched)
+
+
+def _warn(message: str, category: type[Warning]) -> None:
+    warnings.warn(message, category, stacklevel=4)

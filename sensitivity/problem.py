@@ -3,7 +3,7 @@
 from typing import Any
 
 from sensitivity.analyse.analysis import Analysis
-from sensitivity.analyse.expressions import named_expressions
+from sensitivity.analyse.expressions import named_expressions, report_unused
 from sensitivity.analyse.labels import Labels
 from sensitivity.analyse.written_out import conditions
 from sensitivity.compile.compiler import compile_model
@@ -16,6 +16,7 @@ from sensitivity.solve.optimum import Optimum
 from sensitivity.solve.solvers import Solver, as_solver, require_nonlinear
 from sensitivity.sparse import Array
 from sensitivity.sweep import Sweep, sweep_values
+from sensitivity.threads import Lock
 
 
 class Problem:
@@ -61,6 +62,7 @@ class Problem:
 
     def __init__(self, model: Any, solver: str | Solver = "highs") -> None:
         self.model, self.solver = model, as_solver(solver)
+        self._lock = Lock()
         self._loaded: Optimum | None = None
         self._local: Any = None  # the `LocalSolver` of a nonlinear model
         self._compile()
@@ -84,14 +86,15 @@ class Problem:
             SolverError: No method gave a point that passes the check.
             TimeLimitError: The solver's `time_limit` is used up.
         """
-        analysis = self._analysis(self._current().parameters.current())
-        analysis.report()
-        if load:
-            self._loaded = analysis.optimum
-            values = analysis.optimum.x.tolist()
-            for variable, value in zip(self._program.variables, values, strict=True):
-                variable.set_value(value, skip_validation=True)
-        return Solution(analysis, self._sign, named_expressions(self.model))
+        with self._lock:
+            analysis = self._analysis(self._current().parameters.current())
+            analysis.report()
+            if load:
+                self._loaded = analysis.optimum
+                values = analysis.optimum.x.tolist()
+                for variable, value in zip(self._program.variables, values, strict=True):
+                    variable.set_value(value, skip_validation=True)
+            return Solution(analysis, self._sign, named_expressions(self.model))
 
     def sweep(self, parameter: Any, values: Any) -> Sweep:
         """Solve at many values of one parameter, and locate the kinks between them.
@@ -109,11 +112,24 @@ class Problem:
             sweep.plot()
             ```
         """
+        with self._lock:
+            return self._sweep(parameter, values)
+
+    def conditions(self) -> str:
+        """The model's KKT conditions, written out with its names. It need not be solved first.
+
+        The multipliers y are those of `Solution.kkt`. When a model minimises, its duals are −y.
+        """
+        with self._lock:
+            return conditions(self._current(), active_objective(self.model))
+
+    def _sweep(self, parameter: Any, values: Any) -> Sweep:
         parameters = self._current().parameters
         places = Labels(parameters.names, "parameter").select(parameter)
         if len(places) != 1:
             chosen = listing(parameters.names[k] for k in places) or "none"
             raise ModelError(f"A sweep moves one parameter, but got {chosen}.")
+        report_unused(parameters, places, named_expressions(self.model), depth=3)
 
         def solve(value: float) -> Analysis:
             theta = parameters.current()
@@ -121,13 +137,6 @@ class Problem:
             return self._analysis(theta)
 
         return Sweep(solve, parameters.names[places[0]], sweep_values(values), self._sign)
-
-    def conditions(self) -> str:
-        """The model's KKT conditions, written out with its names. It need not be solved first.
-
-        The multipliers y are those of `Solution.kkt`. When a model minimises, its duals are −y.
-        """
-        return conditions(self._current(), active_objective(self.model))
 
     def _current(self) -> Program:
         if not self._fingerprint.matches():

@@ -1,7 +1,7 @@
 """A solution under its Pyomo names, with its derivatives."""
 
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property, wraps
 from typing import Any, NamedTuple, TypeVar, cast
 
@@ -10,7 +10,7 @@ import pandas as pd
 
 from sensitivity.analyse import display
 from sensitivity.analyse.analysis import Analysis, Readings
-from sensitivity.analyse.expressions import Named, partials
+from sensitivity.analyse.expressions import Named, partials, report_unused
 from sensitivity.analyse.kkt_view import KKTView
 from sensitivity.analyse.labels import Labels
 from sensitivity.clock import time_limit
@@ -22,6 +22,7 @@ from sensitivity.errors import (
     listing,
 )
 from sensitivity.sparse import Array
+from sensitivity.threads import Lock
 
 _NO_PARAMETERS = (
     "The model has no parameter to differentiate by. Pyomo replaces a plain Param by its number, "
@@ -41,12 +42,12 @@ Method = TypeVar("Method", bound=Callable[..., Any])
 
 
 def _timed(method: Method) -> Method:
-    """Each call has the solver's time limit to itself. A failure names any faults first."""
+    """Calls take turns, each with the solver's time limit. A failure names any faults first."""
 
     @wraps(method)
     def call(solution: "Solution", *arguments: Any, **named: Any) -> Any:
         try:
-            with time_limit(solution._analysis.solver.time_limit):
+            with solution._lock, time_limit(solution._analysis.solver.time_limit):
                 return method(solution, *arguments, **named)
         except SolverError as error:
             error.args = (" ".join([*solution._analysis.faults, str(error)]),)
@@ -69,6 +70,8 @@ class Solution:
     ceases to exist or to be unique, or has an infinite slope. They may also be NaN if the parameter
     multiplies a variable or dual that is not unique.
 
+    A derivative by a Param that nothing in the model uses is 0, and comes with a warning.
+
     A slack or a multiplier under 3e-14 of its terms counts as 0, so a kink as near as that is at
     the point. One within 1e-7 of the parameter's size gets a warning too, from the Jacobians,
     `adjoint` and `objective_gradient`. `forward` and `kinks` leave it out, and `ranges` shows it.
@@ -90,6 +93,7 @@ class Solution:
         self._constraints = Labels(program.constraint_names, "constraint")
         self._parameters = Labels(program.parameters.names, "parameter")
         self._has_dual = optimum.has_dual
+        self._lock = Lock()
 
     @property
     def objective(self) -> float:
@@ -182,6 +186,7 @@ class Solution:
         by_expression = {k: self._partials(k) for k in rows if k >= count}
         used = [k for on_x, _ in by_expression.values() for k in on_x.nonzero()[0].tolist()]
         self._warn_not_unique(variables=dict.fromkeys(k for k in rows + used if k < count))
+        self._warn_unused(columns)
         pieces = self._analysis.pieces(columns, side)
         self._warn_of_kinks(columns, self._analysis.kinked(columns), side)
         table = []
@@ -204,6 +209,7 @@ class Solution:
         rows = [k for k in self._constraints.select(of) if self._has_dual[k]]
         columns = self._parameters.select(wrt)
         self._warn_not_unique(duals=rows)
+        self._warn_unused(columns)
         pieces = self._analysis.pieces(columns, side)
         self._warn_of_kinks(columns, self._analysis.kinked(columns), side)
         table = [-self._sign * sign * piece.slopes[1][rows] for sign, piece in pieces]
@@ -218,13 +224,13 @@ class Solution:
             side: At a kink, "right" gives the derivative for a rise and "left" that for a fall.
         """
         columns = self._parameters.select(wrt)
+        self._warn_unused(columns)
         kinked = self._analysis.kinked_in_value(columns)
-        gradient, roundoff = self._optimum.value_gradient(), self._optimum.value_gradient_roundoff()
-        gradient[np.abs(gradient) <= 10 * roundoff] = 0
+        gradient = self._optimum.value_gradient_without_noise()
         gradient[kinked] = [sign * p.value_slope for sign, p in self._analysis.pieces(kinked, side)]
         self._warn_of_kinks(columns, kinked, side)
         index = self._parameters.index[columns]
-        lost = self._optimum.is_lost(gradient, roundoff)
+        lost = self._optimum.is_lost(gradient, self._optimum.value_gradient_roundoff())
         if lost[columns].any():
             names = listing(index[lost[columns]])
             _warn(
@@ -246,7 +252,9 @@ class Solution:
             A named tuple with the rates of change of the `variables`, the `duals` and the
             `objective`.
         """
-        sides = self._analysis.along(self._parameters.vector(direction))
+        rates = self._parameters.vector(direction)
+        self._warn_unused(np.flatnonzero(rates).tolist())
+        sides = self._analysis.along(rates)
         self._analysis.report_faults(3)
         if sides.is_kink:
             cause = self._analysis.cause(sides)
@@ -284,6 +292,7 @@ class Solution:
         on_y = -self._sign * self._constraints.vector(duals)
         self._warn_not_unique(on_x.nonzero()[0], on_y.nonzero()[0])
         columns = range(len(on_theta))
+        self._warn_unused(columns)
         gradient = self._analysis.adjoint(on_x, on_y, columns)
         self._warn_of_kinks(columns, self._analysis.kinked(columns), "right")
         return pd.Series(gradient + on_theta, self._parameters.index, name="gradient")
@@ -362,6 +371,7 @@ class Solution:
             unit=self._analysis.unit,
         )
         columns = self._parameters.select(wrt)
+        self._warn_unused(columns)
         labels = self._parameters.index[columns]
         return self._analysis.check_table(columns, labels, readings, tolerance)
 
@@ -401,6 +411,9 @@ class Solution:
         self._analysis.report_faults(4)
         for message in self._analysis.kink_messages(columns, kinked, side):
             _warn(message, KinkWarning, 5)
+
+    def _warn_unused(self, columns: Sequence[int]) -> None:
+        report_unused(self._optimum.program.parameters, columns, self._named, depth=4)
 
     def _warn_not_unique(self, variables: Iterable[int] = (), duals: Iterable[int] = ()) -> None:
         names = [self._variables.index[k] for k in variables if self._structure.loose[0][k]]

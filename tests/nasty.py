@@ -1,8 +1,10 @@
 """Small degenerate LPs and QPs, made nasty in ways that keep their answer, and judged exactly."""
 
+import re
 import warnings
 from contextlib import contextmanager, suppress
 from fractions import Fraction
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +15,7 @@ from sensitivity import (
     InfeasibleError,
     KinkWarning,
     Layer,
+    NotUniqueWarning,
     Problem,
     SolverError,
 )
@@ -191,35 +194,91 @@ def recorded():
 
 
 def layer_verdict(seed):
-    """As `verdict`, of a Layer that starts from another solution. It knows nothing of kinks."""
-    plain, tricks, model, unit, shift, cost = case(seed)
-    exact, layer = plain.solve(), Layer(model, [model.t], [model.z, model.cost])
+    """As `verdict`, of a Layer that starts from another solution."""
+    plain, _, model, unit, shift, cost = case(seed)
+    exact = plain.solve()
+    layer = Layer(model, [model.t], [model.z, model.cost])
     with recorded(), suppress(InfeasibleError, SolverError):
         layer([0.01, 0.01, 0])
     try:
         with recorded() as caught:
             (z, value), pullback = layer.vjp(np.zeros(3))
-            (slopes,) = pullback(None, 1.0)
+        if ConditioningWarning in {warning.category for warning in caught}:
+            return "warned"
+        assert exact is not None, "an infeasible problem was solved"
+        assert_close(value / cost, exact[1], "value")
+        is_unique = judge_point(plain, z / unit - shift, seed)
+        weights = np.random.default_rng(seed).integers(1, 10, len(z)) * is_unique
+        solve = cache(plain.solve)
+        complete = [
+            judge_gradient(solve, partial(pullback, None, 1 / cost), None),
+            judge_gradient(solve, partial(pullback, weights / unit, None), weights.astype(object)),
+        ]
     except InfeasibleError:
         assert exact is None, "a feasible problem was called infeasible"
         return "right"
     except SolverError:
         return "refused"
-    if ConditioningWarning in {warning.category for warning in caught}:
-        return "warned"
-    assert exact is not None, "an infeasible problem was solved"
-    x = z / unit - shift
-    is_unique = np.isclose(x, exact[0].astype(float), rtol=1e-6, atol=1e-6)
-    for j in np.flatnonzero(~is_unique):
-        tilt = STEP * (np.arange(len(x)) == j).astype(object)
-        ends = [float(plain.solve(tilt=sign * tilt)[0][j]) for sign in (1, -1)]
-        assert ends[0] - 1e-6 < x[j] < ends[1] + 1e-6, f"x[{j}] is {x[j]}, outside {ends}"
-    if "shift" not in tricks:  # An output has the round-off of its expanded terms.
-        assert_close(value / cost, exact[1], "value")
+    return "right" if all(complete) else "warned"
+
+
+def judge_point(plain, x, seed):
+    """Which entries of x are unique. Each must lie within its range over all solutions."""
     excess = plain.G @ x - plain.h
     assert max(*excess, *-excess[: plain.equalities], *-x) < 1e-6, "x is infeasible"
-    for k, step in enumerate(STEP * np.eye(3, dtype=int).astype(object)):
-        right, left = plain.solve(step), plain.solve(-step)
-        if right and left and abs(right[1] + left[1] - 2 * exact[1]) < STEP / 10**9:
-            assert_close(slopes[k] / cost, (right[1] - exact[1]) / STEP, f"slope by t[{k}]")
-    return "right"
+    tilt = STEP * np.random.default_rng(seed).integers(1, 1000, len(x)).astype(object)
+    is_unique = np.ones(len(x), dtype=bool)
+    ends = [plain.solve(tilt=sign * tilt)[0].astype(float) for sign in (1, -1)]
+    if np.allclose(ends, x, rtol=1e-6, atol=1e-6):
+        return is_unique
+    for j, tilt in enumerate(STEP * np.eye(len(x), dtype=int).astype(object)):
+        low, high = (float(plain.solve(tilt=sign * tilt)[0][j]) for sign in (1, -1))
+        assert_close(x[j], np.clip(x[j], low, high), f"x[{j}]")
+        is_unique[j] = high - low < 1e-20
+    return is_unique
+
+
+def judge_gradient(solve, pullback, weights):
+    """Whether each slope of weights · x, or of the value if there are none, was given if it exists.
+
+    It must be that for a rise, or else come with a warning and be that for a fall.
+    """
+    with recorded() as caught:
+        (gradient,) = pullback()
+    if {ConditioningWarning, NotUniqueWarning} & {warning.category for warning in caught}:
+        return False
+    said = " ".join(str(warning.message) for warning in caught)
+    is_complete = True
+    for k, ours in enumerate(gradient):
+        rise = exact_slope(solve, weights, k, STEP)
+        fall = exact_slope(solve, weights, k, -STEP)
+        has_none = np.isnan([rise, fall]).all()
+        if np.isnan(ours) or not np.isclose(rise, fall, rtol=1e-6, atol=1e-6):
+            assert f"t[{k}]" in said, f"a silent kink in t[{k}]"
+        if np.isnan(ours):
+            is_complete &= has_none
+            continue
+        if has_none and "cannot move alone" in said:
+            continue
+        is_fall = re.search(rf"left-hand derivatives: [^:]*t\[{k}\]", said)
+        step, true = (-STEP, fall) if is_fall else (STEP, rise)
+        if weights is not None and not np.isclose(ours, true):
+            # A tie may open up on that side. The slope of any of its solutions is then right.
+            ends = [
+                exact_slope(solve, weights, k, step, tuple(way * STEP**3 * weights))
+                for way in (1, -1)
+            ]
+            true = np.clip(ours, *sorted(ends))
+        assert_close(ours, true, f"slope by t[{k}]")
+    return is_complete
+
+
+def exact_slope(solve, weights, k, step, tilt=0):
+    """Of weights · x, or of the value. NaN if there is no solution after the step, or a jump."""
+    here = solve()
+    moved = solve(tuple(step if axis == k else 0 for axis in range(3)), tilt)
+    if moved is None:
+        return np.nan
+    change = moved[1] - here[1] if weights is None else (moved[0] - here[0]) @ weights
+    slope = float(change / step)
+    return slope if abs(slope) < 1e20 else np.nan

@@ -1,21 +1,21 @@
 """A model's named Expressions e(x, θ), whose derivative is ∂e/∂x · dx + ∂e/∂θ · dθ."""
 
+import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.expr.calculus.derivatives import differentiate
 from pyomo.core.expr.calculus.diff_with_pyomo import DifferentiationException
-from pyomo.core.expr.visitor import (
-    identify_mutable_parameters,
-    identify_variables,
-    replace_expressions,
-)
+from pyomo.core.expr.visitor import replace_expressions
 
 from sensitivity.compile.formula import Formula
-from sensitivity.errors import ModelError
+from sensitivity.compile.parameters import UNUSED_ADVICE, Parameters
+from sensitivity.errors import ModelError, listing
 from sensitivity.solve.optimum import Optimum
 from sensitivity.sparse import Array, total
+from sensitivity.threads import parameters_in, variables_in
 
 Named = list[tuple[Any, Any]]
 """Each Expression with the formula that it had in a solve, since it may be given another."""
@@ -25,13 +25,26 @@ def named_expressions(model: Any) -> Named:
     return [(each, each.expr) for each in model.component_data_objects(pyo.Expression)]
 
 
+def report_unused(parameters: Parameters, columns: Sequence[int], named: Named, depth: int) -> None:
+    """Warn of those among the `columns` of θ that neither the problem nor an Expression uses."""
+    if not parameters.unused(columns):
+        return
+    formulas = [formula for _, formula in named if formula is not None]
+    leaves = [leaf for each in formulas for leaf in parameters_in(each) + variables_in(each)]
+    if names := parameters.unused(columns, also_used=leaves):
+        message = (
+            f"Nothing in the model uses {listing(names)}, so the solution does not move with it."
+        )
+        warnings.warn(f"{message} {UNUSED_ADVICE}", UserWarning, stacklevel=depth + 1)
+
+
 def partials(name: str, formula: Any, optimum: Optimum) -> tuple[Array, Array]:
     """(∂e/∂x, ∂e/∂θ) at the optimum. Pyomo takes them on a copy, so the model stays as it is."""
     if formula is None:
         raise ModelError(f"Expression {name} has no formula.")
     program, point = optimum.program, np.concatenate([optimum.x, optimum.theta])
     place = {id(c): k for k, c in enumerate([*program.variables, *program.parameters.components])}
-    inputs = [*identify_variables(formula), *identify_mutable_parameters(formula)]
+    inputs = [*variables_in(formula), *parameters_in(formula)]
     for each in inputs:
         if id(each) not in place:
             raise ModelError(f"Expression {name} has {each.name}, which the problem does not use.")

@@ -7,9 +7,9 @@ import pyomo.environ as pyo
 from pyomo.core.expr.calculus.derivatives import Modes, differentiate
 from pyomo.core.expr.calculus.diff_with_pyomo import DifferentiationException
 from pyomo.core.expr.numvalue import is_constant
-from pyomo.core.expr.visitor import identify_variables
 
 from sensitivity.compile.program import Program
+from sensitivity.threads import variables_in
 
 
 def conditions(program: Program, objective: Any) -> str:
@@ -38,7 +38,7 @@ def conditions(program: Program, objective: Any) -> str:
 
 
 def _slopes(expression: Any, name: str) -> Iterator[tuple[Any, str]]:
-    variables = list(identify_variables(expression, include_fixed=False))
+    variables = variables_in(expression, include_fixed=False)
     try:
         slopes = differentiate(expression, wrt_list=variables, mode=Modes.reverse_symbolic)
     except DifferentiationException:  # Pyomo has no rule for some functions, such as tanh.

@@ -16,7 +16,7 @@ from sensitivity.compile.parameters import Parameters, UnknownParameter
 from sensitivity.compile.polynomial import DegreeError, Polynomial, Product, polynomial
 from sensitivity.compile.program import LOWER, OBJECTIVE, UPPER, Fragment, Program
 from sensitivity.compile.terms import CONSTANT, Affine, Quadratic, Quadratics, Terms
-from sensitivity.compile.written import Factors, Written
+from sensitivity.compile.written import Factors, Written, WrittenFunctions
 from sensitivity.errors import ModelError, NotConvexQP
 
 Term = tuple[int, int, int, float]
@@ -88,25 +88,32 @@ class Compiler:
         return Affine(Terms.of(terms), len(expressions))
 
     def functions(self, expressions: Sequence[tuple[Any, Any]]) -> Any:
-        """Compile (component, expression) pairs of the variables, as `Quadratics`."""
+        """Compile (component, expression) pairs of the variables, without multiplying out."""
         parts = []
-        for owner, expression in expressions:
-            used: dict[int, Any] = {}
-            fault = "{} is neither linear nor quadratic"
-            expanded = self._expanded(expression, 2, used, owner, fault)
-            self._refuse_unused(used)
-            parts.append(self._function(expanded, self.column))
-        rows = np.repeat(np.arange(len(parts)), [len(part.i) for part in parts])
-        return Quadratics(Terms.join([Terms.of([]), *parts]), rows, len(parts))
-
-    def written(self) -> Written | None:
-        """The objective without multiplying out; None if it holds no product of sums."""
         products: list[Product] = []
-        rest = polynomial(self.sign * self.objective.expr, 2, {}, products)
+        product_rows: list[int] = []
+        for row, (owner, expression) in enumerate(expressions):
+            used: dict[int, Any] = {}
+            self._expanded(expression, 2, used, owner, "{} is neither linear nor quadratic")
+            self._refuse_unused(used)
+            parts.append(self._function(polynomial(expression, 2, {}, products), self.column))
+            product_rows += [row] * (len(products) - len(product_rows))
+        rows = np.repeat(np.arange(len(parts)), [len(part.i) for part in parts])
+        rest = Quadratics(Terms.join([Terms.of([]), *parts]), rows, len(parts))
+        if not products:
+            return rest
+        return WrittenFunctions(self._factors(products), np.array(product_rows), rest)
+
+    def written(self, addition: Any = 0) -> Written | None:
+        """The objective plus an `addition`, as written. None if it has no product of sums."""
+        products: list[Product] = []
+        rest = polynomial(self.sign * (self.objective.expr + addition), 2, {}, products)
         if not products:
             return None
-        factors = Factors(*map(self.affine, zip(*products, strict=True)))
-        return Written(factors, Quadratic(self._function(rest, self.column)))
+        return Written(self._factors(products), Quadratic(self._function(rest, self.column)))
+
+    def _factors(self, products: Sequence[Product]) -> Factors:
+        return Factors(*map(self.affine, zip(*products, strict=True)))
 
     def _parts(
         self, parts: Mapping[str, Any], used: dict[int, Any], cost: Any

@@ -1,14 +1,13 @@
 """Find a Pyomo model's objective and parameters, without changing it."""
 
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import pyomo.environ as pyo
-from pyomo.core import expr
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.component_namer import index_repr
 
 from sensitivity.errors import ModelError
+from sensitivity.threads import parameters_in, variables_in
 
 _HARMLESS = (
     pyo.Block, pyo.Constraint, pyo.Objective, pyo.Var, pyo.Param, pyo.Expression, pyo.Set,
@@ -88,6 +87,9 @@ class _Default(NamedTuple):
     def index(self) -> Any:  # type: ignore[override]
         return self.key
 
+    def parent_component(self) -> Any:
+        return self.param
+
     def __call__(self, exception: bool) -> Any:
         return self.param.default()
 
@@ -96,6 +98,5 @@ def _is_mutable(param: Any) -> bool:
     return param.is_reference() or param.mutable
 
 
-def _leaves(expression: Any) -> Iterator[Any]:
-    yield from expr.identify_mutable_parameters(expression)
-    yield from expr.identify_variables(expression)
+def _leaves(expression: Any) -> list[Any]:
+    return parameters_in(expression) + variables_in(expression)

@@ -22,6 +22,11 @@ ONE = 0
 
 Combination = dict[int, float]
 
+UNUSED_ADVICE = (
+    "Pyomo takes a Param's number, and keeps no link, where it initialises another Param or is put "
+    "in value(). Use a pyo.Expression for what is to follow from it."
+)
+
 
 class UnknownParameter(ModelError):
     """An expression holds a parameter that is declared outside the model."""
@@ -42,6 +47,7 @@ class Parameters:
         self.position = {id(component): k for k, component in enumerate(self.components)}
         self._nonlinear: list[Formula | _ProductAtom] = []
         self._products: dict[tuple[int, ...], int] = {}
+        self._used_atoms: set[int] = set()
 
     def __len__(self) -> int:
         return len(self.components)
@@ -91,11 +97,36 @@ class Parameters:
             np.add.at(gradient, atom.inputs, nonlinear[k] * slopes)  # A square has one input twice.
         return gradient
 
+    def push_each(self, thetas: Array, direction: Array) -> tuple[Array, Array]:
+        """`push` along and against `direction`, with a row for each θ unless they cannot differ."""
+        ahead = np.zeros(self.atom_count)
+        ahead[1 : 1 + len(self)] = direction
+        moving = [k for k, atom in enumerate(self._nonlinear) if direction[atom.inputs].any()]
+        if moving:
+            ahead = np.tile(ahead, (len(thetas), 1))
+        back = -ahead
+        for k in moving:
+            atom = self._nonlinear[k]
+            both_ways = np.outer(direction[atom.inputs], [1, -1])
+            slopes = _slopes_of_each(atom, thetas, both_ways)
+            ahead[:, 1 + len(self) + k] = slopes[:, 0]
+            back[:, 1 + len(self) + k] = slopes[:, 1]
+        return ahead, back
+
     def pull_each(self, thetas: Array, weights: Array) -> Array:
         """`pull` for each row of both."""
-        if not weights[:, 1 + len(self) :].any():
-            return weights[:, 1 : 1 + len(self)]
-        return np.array([self.pull(*pair) for pair in zip(thetas, weights, strict=True)])
+        gradients = weights[:, 1 : 1 + len(self)].copy()
+        nonlinear = weights[:, 1 + len(self) :]
+        for k in np.flatnonzero(nonlinear.any(axis=0)):
+            atom = self._nonlinear[k]
+            members = np.flatnonzero(nonlinear[:, k])
+            slopes = _slopes_of_each(atom, thetas[members], np.eye(len(atom.inputs)))
+            np.add.at(
+                gradients,
+                (members[:, None], np.array(atom.inputs)),
+                nonlinear[members, k, None] * slopes,
+            )
+        return gradients
 
     def corners(self, theta: Array, direction: Array) -> list[str]:
         """The text of each atom whose derivatives along and against `direction` differ."""
@@ -113,6 +144,24 @@ class Parameters:
             return self._nonlinear[atom - len(self) - 1].inputs
         return [] if atom == ONE else [atom - 1]
 
+    def unused(self, chosen: Iterable[int], also_used: Iterable[Any] = ()) -> list[str]:
+        """The names of the components of which nothing that was compiled uses a `chosen` entry.
+
+        If only one entry of such a component is chosen, it is named itself. The entries in
+        `also_used` count as used.
+        """
+        used = {k for atom in self._used_atoms for k in self.inputs(atom)}
+        used |= {self.position[id(entry)] for entry in also_used if id(entry) in self.position}
+        by_component = defaultdict(list)
+        for k in chosen:
+            by_component[id(self.components[k].parent_component())].append(k)
+        names = []
+        for places in by_component.values():
+            if used.isdisjoint(places):
+                entry = self.components[places[0]]
+                names.append(entry.name if len(places) == 1 else entry.parent_component().name)
+        return names
+
     def require_finite(self, atoms: Array, used: Index) -> None:
         """Refuse the parameters that make any of the `used` atoms NaN or infinite."""
         bad = {k for atom in used[~np.isfinite(atoms[used])] for k in self.inputs(atom)}
@@ -126,6 +175,7 @@ class Parameters:
         pending = [(summand, 1.0) for summand in reversed(summands)]
         while pending:
             pending += self._add(*pending.pop(), combination)[::-1]
+        self._used_atoms.update(combination)
         return combination
 
     def _add(self, node: Any, weight: float, into: Combination) -> list[tuple[Any, float]]:
@@ -222,3 +272,10 @@ def _slopes(atom: Formula | _ProductAtom, theta: Array, directions: Array) -> Ar
         return np.zeros(directions.shape[1])
     slopes = atom.slopes(theta, directions)
     return np.where(np.isinf(slopes), np.nan, slopes)
+
+
+def _slopes_of_each(atom: Formula | _ProductAtom, thetas: Array, directions: Array) -> Array:
+    """`_slopes`, with a row for each row of `thetas`."""
+    if isinstance(atom, _ProductAtom) and np.isfinite(thetas[:, atom.inputs]).all():
+        return thetas[:, atom.inputs[::-1]] @ directions
+    return np.array([_slopes(atom, theta, directions) for theta in thetas])

@@ -10,6 +10,8 @@ from typing import Any
 from pyomo.core import expr
 from pyomo.core.expr.numvalue import is_constant, is_potentially_variable, value
 
+from sensitivity.threads import variables_in
+
 Polynomial = dict[tuple[int, ...], list[Any]]
 """For each product of variables (by their `id`), the summands of its coefficient."""
 
@@ -102,4 +104,4 @@ def _is_weighted_difference(factor: Any, node: Any) -> bool:
 
 
 def _is_parametric(node: Any) -> bool:
-    return next(iter(expr.identify_variables(node, include_fixed=False)), None) is None
+    return not variables_in(node, include_fixed=False)

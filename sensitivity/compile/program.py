@@ -150,9 +150,9 @@ class Program:
         return replace(first, lower=lower, upper=upper)
 
     def tangent(self, atom_change: Array) -> QP:
-        """The derivative of the QP's data along a change of φ."""
+        """The derivative of the QP's data along a change of φ, or along each row of them."""
         bounds = np.where(np.isinf(self.bounds.weight), 0, self.bounds.weight)
-        return self._evaluate(atom_change, bounds * atom_change[self.bounds.atom])
+        return self._evaluate(atom_change, bounds * atom_change.take(self.bounds.atom, axis=-1))
 
     def tangent_terms(self, atom_change: Array) -> QP:
         """`tangent` with the absolute value of every term, which sets the size of its round-off."""

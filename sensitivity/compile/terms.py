@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -56,10 +57,9 @@ class Quadratic:
         x = np.append(x, 1.0)
         return float(self.terms.values(atoms) @ (x[self.terms.i] * x[self.terms.j]))
 
-    def roundoff(self, x: Array, atoms: Array) -> float:
-        """How far round-off in the terms can move the value."""
-        x = np.append(np.abs(x), 1.0)
-        return 1e-16 * float(np.abs(self.terms.values(atoms)) @ (x[self.terms.i] * x[self.terms.j]))
+    def roundoff(self, x: Array, atoms: Array) -> Any:
+        """How far round-off in the terms can move the value, for one x or for each row of x."""
+        return 1e-16 * np.abs(self.terms.values(atoms) * self._monomials(x)).sum(axis=-1)
 
     def values(self, x: Array, atoms: Array) -> Array:
         """`value` for each row of x and of the atoms."""
@@ -73,9 +73,12 @@ class Quadratic:
         return (total(i + 1, values * x[j], n + 1) + total(j + 1, values * x[i], n + 1))[1:]
 
     def atom_gradient(self, x: Array, atoms: Array) -> Array:
-        """∂f/∂φ."""
-        x = np.append(x, 1.0)
-        return self.terms.pull(x[self.terms.i] * x[self.terms.j], len(atoms))
+        """∂f/∂φ, for one x or for each row of x."""
+        return self.terms.pull(self._monomials(x), atoms.shape[-1])
+
+    def _monomials(self, x: Array) -> Array:
+        x = _extended(x, 1.0)
+        return x.take(self.terms.i, axis=-1) * x.take(self.terms.j, axis=-1)
 
 
 @dataclass(slots=True)
@@ -91,7 +94,7 @@ class Affine:
 
     def sizes(self, x: Array, atoms: Array) -> Array:
         """The sum of the absolute values of each expression's terms."""
-        terms = self.terms.values(atoms) * np.append(x, 1.0)[self.terms.j]
+        terms = self.terms.values(atoms) * _extended(x, 1.0).take(self.terms.j, axis=-1)
         return total(self.terms.i, np.abs(terms), self.size)
 
     def change(self, x: Array, atoms: Array, dx: Array, atom_change: Array) -> Array:
@@ -99,10 +102,12 @@ class Affine:
         return self._sum(np.append(dx, 0.0), atoms) + self.values(x, atom_change)
 
     def pull(self, weights: Array, x: Array, atoms: Array) -> tuple[Array, Array]:
-        """(∂/∂x, ∂/∂φ) of weights · values."""
-        terms, weights = self.terms, weights[self.terms.i]
-        on_x = total(terms.j + 1, weights * terms.values(atoms), len(x) + 1)[1:]
-        return on_x, terms.pull(weights * np.append(x, 1.0)[terms.j], len(atoms))
+        """(∂/∂x, ∂/∂φ) of weights · values, for one x or for each row of all three."""
+        terms = self.terms
+        weights = weights.take(terms.i, axis=-1)
+        x = _extended(x, 1.0)
+        on_x = total(terms.j + 1, weights * terms.values(atoms), x.shape[-1])[..., 1:]
+        return on_x, terms.pull(weights * x.take(terms.j, axis=-1), atoms.shape[-1])
 
     def _sum(self, x: Array, atoms: Array) -> Array:
         return total(

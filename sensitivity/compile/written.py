@@ -1,15 +1,15 @@
-"""An objective as its author wrote it, with the products of sums not multiplied out.
+"""Functions as their author wrote them, with the products of sums not multiplied out.
 
 At x = 1e8, the terms of x² − 2px + p² lose every digit of a small (x − p)².
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from sensitivity.compile.terms import Affine, Quadratic
-from sensitivity.sparse import Array
+from sensitivity.compile.terms import Affine, Quadratic, Quadratics
+from sensitivity.sparse import Array, Index, total
 
 
 class Factors(NamedTuple):
@@ -18,6 +18,21 @@ class Factors(NamedTuple):
     weights: Affine
     left: Affine
     right: Affine
+
+    def products(self, x: Array, atoms: Array) -> Array:
+        weights, left, right = (factor.values(x, atoms) for factor in self)
+        return weights * left * right
+
+    def pull(self, on_products: Array | float, x: Array, atoms: Array) -> tuple[Array, Array]:
+        """(∂/∂x, ∂/∂φ) of on_products · products."""
+        weights, left, right = (factor.values(x, atoms) for factor in self)
+        cofactors = left * right, weights * right, weights * left
+        parts = [
+            factor.pull(on_products * cofactor, x, atoms)
+            for factor, cofactor in zip(self, cofactors, strict=True)
+        ]
+        on_x, on_atoms = (np.sum(each, axis=0) for each in zip(*parts, strict=True))
+        return on_x, on_atoms
 
 
 @dataclass(frozen=True)
@@ -31,13 +46,17 @@ class Written:
         weights, left, right = (factor.values(x, atoms) for factor in self.factors)
         return float((weights * left) @ right + self.rest.value(x, atoms))
 
+    def values(self, x: Array, atoms: Array) -> Array:
+        """`value` for each row of x and of the atoms."""
+        return self.factors.products(x, atoms).sum(axis=1) + self.rest.values(x, atoms)
+
     def gradient(self, x: Array, atoms: Array) -> Array:
         """∂f/∂x."""
-        return self._pull(x, atoms)[0] + self.rest.gradient(x, atoms)
+        return self.factors.pull(1.0, x, atoms)[0] + self.rest.gradient(x, atoms)
 
     def atom_gradient(self, x: Array, atoms: Array) -> Array:
-        """∂f/∂φ."""
-        return self._pull(x, atoms)[1] + self.rest.atom_gradient(x, atoms)
+        """∂f/∂φ, for one x or for each row of x."""
+        return self.factors.pull(1.0, x, atoms)[1] + self.rest.atom_gradient(x, atoms)
 
     def hessian_times(self, dx: Array, atoms: Array) -> Array:
         """P dx."""
@@ -49,16 +68,28 @@ class Written:
             product += one.pull(change, zero, atoms)[0]
         return product
 
-    def roundoff(self, x: Array, atoms: Array) -> float:
-        """How far round-off in the terms can move the value."""
+    def roundoff(self, x: Array, atoms: Array) -> Any:
+        """How far round-off in the terms can move the value, for one x or for each row of x."""
         weights, left, right = (np.abs(factor.values(x, atoms)) for factor in self.factors)
         on_left, on_right = (1e-16 * side.sizes(x, atoms) for side in self.factors[1:])
-        products = weights @ (on_left * right + left * on_right + on_left * on_right)
-        return float(products + self.rest.roundoff(x, atoms))
+        products = weights * (on_left * right + left * on_right + on_left * on_right)
+        return products.sum(axis=-1) + self.rest.roundoff(x, atoms)
 
-    def _pull(self, x: Array, atoms: Array) -> tuple[Array, Array]:
-        weights, left, right = (factor.values(x, atoms) for factor in self.factors)
-        others = left * right, weights * right, weights * left
-        parts = [f.pull(other, x, atoms) for f, other in zip(self.factors, others, strict=True)]
-        on_x, on_atoms = (np.sum(each, axis=0) for each in zip(*parts, strict=True))
-        return on_x, on_atoms
+
+@dataclass(frozen=True)
+class WrittenFunctions:
+    """Several functions, for rows of x and φ. Product k is added to `rest` number `rows[k]`."""
+
+    factors: Factors
+    rows: Index
+    rest: Quadratics
+
+    def values(self, x: Array, atoms: Array) -> Array:
+        products = total(self.rows, self.factors.products(x, atoms), self.rest.size)
+        return products + self.rest.values(x, atoms)
+
+    def pull(self, weights: Array, x: Array, atoms: Array) -> tuple[Array, Array]:
+        """(∂/∂x, ∂/∂φ) of weights · values."""
+        on_x, on_atoms = self.factors.pull(weights[:, self.rows], x, atoms)
+        rest_on_x, rest_on_atoms = self.rest.pull(weights, x, atoms)
+        return on_x + rest_on_x, on_atoms + rest_on_atoms

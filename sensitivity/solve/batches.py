@@ -2,40 +2,51 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
 from sensitivity.clock import time_limit
-from sensitivity.compile.program import Program
+from sensitivity.compile.program import OBJECTIVE, Program
 from sensitivity.errors import SensitivityError
 from sensitivity.qp import QP
 from sensitivity.solve.checked import report_fallback, solve_checked
+from sensitivity.solve.optimum import Optimum
 from sensitivity.solve.refine.doubts import report_doubts
-from sensitivity.solve.scaling import Scaling, choose_scaling
+from sensitivity.solve.scaling import Scaling, choose_scaling, low_quantile
 from sensitivity.solve.solvers import Solver, quick_method
 from sensitivity.solve.solvers.highs import Basis
 from sensitivity.solve.solvers.method import NoAnswer
-from sensitivity.solve.stack import Points, adjoint, has_wide_costs, settle, solved_by
+from sensitivity.solve.stack import Points, has_wide_costs, settle, solved_by
 from sensitivity.solve.stack_kkt import Blocks, Condensed, members_of
-from sensitivity.sparse import Array, Mask
+from sensitivity.sparse import Array, Index, Mask
 
 REMEMBERED = 256
 NEWTON_STEPS = 4
 
+_KEPT = 1e-8
+"""A figure whose round-off is more than this share of it needs a closer look."""
+
 
 @dataclass(frozen=True, eq=False)
 class Optima:
-    """Checked solutions, with a row for each member. `stack` and `points` are scaled."""
+    """Checked solutions, with a row for each member. `stack` and `points` are scaled.
+
+    `refined` has the members that were solved one at a time. `generic_rates` is a random direction
+    of θ in which each parameter changes the scaled data by about 1.
+    """
 
     program: Program
+    solver: Solver
     thetas: Array
     atoms: Array
     scaling: Scaling
     stack: QP
     condensed: Condensed | None
     points: Points
+    generic_rates: Array
+    refined: dict[int, Optimum] = field(default_factory=dict)
 
     @property
     def x(self) -> Array:
@@ -49,38 +60,81 @@ class Optima:
     def is_linear(self) -> bool:
         return not self.stack.P.value.any()
 
-    def adjoint(
-        self, on_x: Array, on_y: Array, on_atoms: Array, on_cost: Array
-    ) -> tuple[Array, Mask]:
-        """∇θ of a function with these derivatives, as `Outputs.pull` has them. Is it unique?"""
+    @property
+    def is_refined(self) -> Mask:
+        return np.isin(np.arange(len(self.thetas)), list(self.refined))
+
+    def alone(self, member: int) -> Optimum:
+        """One member's solution as `Problem` finds it, with the same warnings."""
+        if member in self.refined:
+            return self.refined[member]
+        optimum = solve_checked(self.program, self.thetas[member], self.solver)
+        report_fallback(optimum.solver, optimum.failures)
+        report_doubts(optimum)
+        return optimum
+
+    def refine(self, members: Index) -> None:
+        """Replace these members' points by those that they have `alone`."""
         unit = self.scaling
-        scaled = on_x * unit.variable / unit.cost, on_y / unit.constraint
-        (v, w, side), is_unique = adjoint(self.stack, self.condensed, self.points, *scaled)
-        v, w = v * unit.variable, w * unit.multiplier - on_cost * self.y
-        on_atoms = on_atoms + self.program.pull(side, self.x, self.y, v, w, self.atoms.shape[1])
-        return self.program.parameters.pull_each(self.thetas, on_atoms), is_unique
+        for member in members.tolist():
+            with naming(member, len(self.thetas)):
+                optimum = self.refined[member] = self.alone(member)
+            x = optimum.x / unit.variable
+            y = optimum.y / unit.multiplier
+            self.points.put(member, Points(x, y, optimum.kkt.side))
+
+    def loses_value(self) -> Mask:
+        """The members in which round-off may spoil the optimal value."""
+        objective = self.program.function(OBJECTIVE)
+        stack = self.stack
+        x, y, _ = self.points
+        misses = 1e-16 * abs(stack).activity(np.abs(x))
+        misses += np.where(y != 0, np.abs(stack.bound(y) - stack.activity(x)), 0)
+        in_constraints = self.scaling.cost * (np.abs(y) * misses).sum(axis=1)
+        roundoff = objective.roundoff(self.x, self.atoms) + in_constraints
+        value = np.abs(objective.values(self.x, self.atoms))
+        return roundoff > _KEPT * np.maximum(value, self._low_price)
+
+    def loses_value_slope(self, slopes: Array) -> Mask:
+        """Which of these slopes, by member and parameter, round-off in y · dA x may spoil."""
+        A = self.program.matrix
+        terms = np.abs(self.y[:, A.i] * self.x[:, A.j]) * np.sign(A.weight)
+        on_atoms = A.pull(terms, self.atoms.shape[1])
+        roundoff = 1e-16 * np.abs(self.program.parameters.pull_each(self.thetas, on_atoms))
+        return roundoff > _KEPT * np.maximum(np.abs(slopes), self._low_price)
+
+    @property
+    def _low_price(self) -> float:
+        """What the objective's figures are measured against where they are near 0."""
+        prices = self.stack.q * self.scaling.cost / self.scaling.variable
+        return min(low_quantile(prices) or 1, 1)
 
 
 class Batches:
-    """Keeps one scaling, and the latest solutions under the `keys` that callers give them."""
+    """Keeps one scaling, and the latest solutions. Only the `columns` of θ tell members apart."""
 
-    def __init__(self, program: Program) -> None:
+    def __init__(self, program: Program, columns: Index, needs_value: bool) -> None:
         self._program = program
+        self._columns = columns
+        self._needs_value = needs_value
         self._scaling: Scaling | None = None
         self._convex: Array | None = None
         self._memory: tuple[Array, Points] | None = None
 
-    def solve(self, thetas: Array, keys: Array, solver: Solver) -> Optima:
+    def solve(self, thetas: Array, solver: Solver) -> Optima:
         """Each way gets the members that the one before has left, and all end in a KKT check.
 
         1. Newton steps from the most similar earlier member, or from `Condensed.likely_sides`.
         2. The solver, on all of them as one problem, and Newton steps from its answer.
-        3. `solve_checked`, one at a time. Members with wide costs go straight there.
+        3. `solve_checked`, one at a time. Members with wide costs go straight there, and so do
+           those whose optimal value is needed but is a small difference of large terms.
         """
+        keys = np.nan_to_num(thetas[:, self._columns], posinf=0, neginf=0)
         program, atoms = self._program, self._program.parameters.atoms_of_each(thetas)
         self._refuse_bad_data(atoms)
         if self._scaling is None:
             self._scaling = choose_scaling(program.at(atoms[0]))
+            self._rates = _generic_rates(program, self._scaling, thetas[0])
         unit = self._scaling
         stack = unit.apply(program.at_each(atoms))
         is_wide = has_wide_costs(stack)
@@ -96,16 +150,13 @@ class Batches:
                     blocks = Blocks(members_of(stack, left))
                     points.put(left, solved_by(quick_method(solver, blocks.qp, Basis()), blocks))
                     left = settle(stack, None, points, left, NEWTON_STEPS)
-        for member in np.union1d(left, np.flatnonzero(is_wide)).tolist():
-            with naming(member, len(thetas)):
-                optimum = solve_checked(program, thetas[member], solver)
-            report_fallback(optimum.solver, optimum.failures)
-            report_doubts(optimum)
-            x, y = optimum.x / unit.variable, optimum.y / unit.multiplier
-            points.put(member, Points(x, y, optimum.kkt.side))
+        optima = Optima(program, solver, thetas, atoms, unit, stack, condensed, points, self._rates)
+        optima.refine(np.union1d(left, np.flatnonzero(is_wide)))
+        if self._needs_value:
+            optima.refine(np.flatnonzero(optima.loses_value()))
         if condensed is None:
             self._remember(keys, points)
-        return Optima(program, thetas, atoms, unit, stack, condensed, points)
+        return optima
 
     def _refuse_bad_data(self, atoms: Array) -> None:
         """Only a member with a new Hessian, or with a number that is not finite, can be bad."""
@@ -134,6 +185,23 @@ class Batches:
             keys = np.concatenate([keys, known])
             points = Points._make(np.concatenate([points[k], earlier[k]]) for k in range(3))
         self._memory = keys[:REMEMBERED], points.of(np.arange(len(keys))[:REMEMBERED])
+
+
+def _generic_rates(program: Program, unit: Scaling, theta: Array) -> Array:
+    """A random rate for each parameter, at which it changes the scaled data by about 1."""
+    A, P, q, bounds = program.matrix, program.hessian, program.linear, program.bounds
+    scales = (
+        (A, unit.variable[A.j] / unit.constraint[A.i]),
+        (P, unit.variable[P.i] * unit.variable[P.j] / unit.cost),
+        (q, unit.variable[q.i] / unit.cost),
+        (bounds, 1 / unit.constraint[bounds.i]),
+    )
+    by_atom = np.zeros(program.parameters.atom_count)
+    for terms, scale in scales:
+        np.maximum.at(by_atom, terms.atom, np.nan_to_num(np.abs(terms.weight), posinf=0) * scale)
+    effects = np.abs(program.parameters.pull(theta, by_atom))
+    effects = np.where(effects > 0, effects, 1)
+    return np.random.default_rng(0).uniform(1, 2, len(theta)) / effects
 
 
 @contextmanager

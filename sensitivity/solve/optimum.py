@@ -72,9 +72,17 @@ class Optimum:
         """(dP, dq, dA and the change of the bounds) for dθ = direction."""
         return self.program.tangent(self.program.parameters.push(self.theta, direction))
 
-    def adjoint(self, x_weights: Array, y_weights: Array | None = None) -> Array:
-        """∇θ (x_weights · x* + y_weights · y*), from one solve."""
+    def adjoint(
+        self, x_weights: Array, y_weights: Array | None = None, nearest: bool = False
+    ) -> Array:
+        """∇θ (x_weights · x* + y_weights · y*), from one solve.
+
+        If that sum is not unique, the equations have no solution. `nearest` then takes the
+        least-squares one.
+        """
         solve = self.kkt.solve if self.audit is None else self.kkt.solve_exactly
+        if nearest:
+            solve = self.kkt.nearest
         v, w = self._solve(x_weights, 0 * self.y if y_weights is None else y_weights, solve)
         gradient = self.program.pull(self.kkt.side, self.x, self.y, v, w, len(self.atoms))
         return self.program.parameters.pull(self.theta, gradient)
@@ -82,6 +90,12 @@ class Optimum:
     def value_gradient(self) -> Array:
         """∇θ of the optimal value: by the envelope theorem, ∂/∂θ of the Lagrangian."""
         return self.program.parameters.pull(self.theta, self.lagrangian_slope())
+
+    def value_gradient_without_noise(self) -> Array:
+        """`value_gradient`, with 0 for each entry that round-off could explain."""
+        gradient = self.value_gradient()
+        gradient[np.abs(gradient) <= 10 * self.value_gradient_roundoff()] = 0
+        return gradient
 
     def value_gradient_roundoff(self) -> Array:
         """How far round-off in y · dA x can move each entry of `value_gradient`."""

@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sensitivity.qp import QP
-from sensitivity.solve.polish import guess_sides, tight_sides
+from sensitivity.solve.polish import guess_sides
 from sensitivity.solve.solvers.method import Method
 from sensitivity.solve.stack_kkt import Blocks, Condensed, members_of
 from sensitivity.sparse import Array, Index, Mask, Sides
 
-TOLERANCE = 1e-10
+TOLERANCE = 1e-12
 """The largest violation of a KKT condition, as a share of the size of its terms."""
 
 _FLOOR = 1e-3
@@ -67,7 +67,7 @@ def settle(
             break
         points.put(members, found)
         # Without curvature, a wrong active set sends the point far away, and it does not return.
-        is_near = (_largest(found.x - start.x) < 100 * (1 + _largest(start.x)))[:, 0]
+        is_near = (row_maxima(found.x - start.x) < 100 * (1 + row_maxima(start.x)))[:, 0]
         failed.append(members[~passes & ~is_near])
         members = members[~passes & is_near]
     return np.sort(np.concatenate([*failed, members]))
@@ -77,7 +77,7 @@ def _newton_step(qp: QP, condensed: Condensed | None, start: Points) -> tuple[Po
     """Solve the KKT equations on each active set, and say which members then pass the check.
 
     In the active sets that come back, each violated constraint has joined, and each whose
-    multiplier had the wrong sign has left.
+    multiplier had the wrong sign, by more than round-off, has left.
     """
     is_equality, side = qp.lower == qp.upper, start.side.copy()
     side[is_equality] = 1
@@ -86,59 +86,37 @@ def _newton_step(qp: QP, condensed: Condensed | None, start: Points) -> tuple[Po
     is_active = side != 0
     x, y = np.where(is_active[:, qp.m :], bound[:, qp.m :], start.x), start.y * is_active
     gap = np.where(is_active, bound - qp.activity(x), 0)
-    dx, dy = (condensed or Blocks(qp)).solve(side, -qp.stationarity(x, y), gap)
-    x, y = x + dx, y + dy
+    dx, dy = (condensed or Blocks(qp)).factorised(side)(-qp.stationarity(x, y), gap)
+    x = x + dx
+    y = y + dy
+    # A high price would magnify the round-off in a variable that belongs at 0.
+    x[(np.abs(x) < 1e-16 * row_maxima(x)) & ~is_active[:, qp.m :]] = 0
 
     is_wrong, activity = (side * y < 0) & ~is_equality, qp.activity(x)
+    is_clearly_wrong = is_wrong & (np.abs(y) > 1e-15 * row_maxima(qp.q))
     y[is_wrong] = 0
     above, below = activity - qp.upper, qp.lower - activity
     violation = np.maximum(np.maximum(above, below), np.where(is_active, abs(activity - bound), 0))
     sizes, size_x = abs(qp), np.abs(x)
     is_violated = _exceeds(violation, sizes.activity(size_x))
-    # Multipliers that cancel can be huge, and must not widen the check.
-    most = 1e3 * _largest(sizes.P @ size_x + sizes.q)
+    # Multipliers that cancel can be huge, and must neither widen the check nor swamp the costs.
+    most = 1e3 * row_maxima(sizes.P @ size_x + sizes.q)
     forces = np.minimum(sizes.stationarity(size_x, np.abs(y)), most)
-    is_unbalanced = _exceeds(np.abs(qp.stationarity(x, y)), forces)
+    imbalance = np.abs(qp.stationarity(x, y))
+    is_unbalanced = _exceeds(imbalance, forces) | (row_maxima(y) > 1e3 * most + 1e-10)
 
     joins = is_violated & ~is_active
     side[joins] = np.where(above[joins] > 0, 1, -1)
-    side[is_wrong] = 0
+    side[is_clearly_wrong] = 0
     return Points(x, y, side), ~(is_violated.any(axis=1) | is_unbalanced.any(axis=1))
 
 
-def adjoint(
-    qp: QP, condensed: Condensed | None, points: Points, a: Array, b: Array
-) -> tuple[Points, Mask]:
-    """(v, w) with  Pv + Cᵀw = a  and  Cv = b  on all tight constraints, and where that can be met.
-
-    Elsewhere the solution or its multipliers are not unique, and (v, w) comes nearest.
-    """
-    tight = tight_sides(qp, qp.activity(points.x), points.y, 1e-12)
-    side = np.where(tight != 0, tight, points.side)
-    b, size = b * (side != 0), _largest(np.hstack([a, b]))
-
-    def misfit(v: Array, w: Array) -> Array:
-        forces = qp.P @ v + qp.A.T @ w[:, : qp.m] + w[:, qp.m :]
-        return _largest(np.hstack([a - forces, b - qp.activity(v) * (side != 0)]))
-
-    if condensed is not None:
-        v, w = condensed.solve(side, a, b)
-        if (misfit(v, w) <= TOLERANCE * size).all():
-            return Points(v, w, side), np.ones(len(a), dtype=bool)
-    v, w = Blocks(qp).solve(side, a, b)
-    is_met = (misfit(v, w) <= 1e-6 * size)[:, 0]
-    if len(rest := np.flatnonzero(~is_met)):
-        blocks = Blocks(members_of(qp, rest))
-        v[rest], w[rest] = blocks.solve(side[rest], a[rest], b[rest], nearest=True)
-    return Points(v, w, side), is_met
-
-
-def _largest(values: Array) -> Array:
-    """Of each row, as a column."""
+def row_maxima(values: Array) -> Array:
+    """The largest absolute value of each row, as a column."""
     return np.abs(values).max(axis=1, initial=0, keepdims=True)
 
 
 def _exceeds(errors: Array, sizes: Array) -> Mask:
     """NaN exceeds everything."""
-    floor = _FLOOR * np.minimum(_largest(sizes), 1)
+    floor = _FLOOR * np.minimum(row_maxima(sizes), 1)
     return ~(errors <= TOLERANCE * (sizes + floor))

@@ -1,5 +1,6 @@
 """Two ways to solve  P dx + Cᵀ dy = a,  C dx = b  on the active set of each member of a stack."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -13,6 +14,9 @@ MOST_CONDENSED = 64
 """With more constraints and variables than this together, sparse factors are faster."""
 
 _SPLITTING_STEPS, _SOFTNESS = 50, 0.2
+
+Solve = Callable[[Array, Array], tuple[Array, Array]]
+"""From (a, b) to (dx, dy), each with a row for each member."""
 
 
 def members_of(stack: QP, members: Index) -> QP:
@@ -28,19 +32,25 @@ class Blocks:
     def __init__(self, stack: QP) -> None:
         self.count, self._m = len(stack.q), stack.m
         P, A = self._on_the_diagonal(stack.P), self._on_the_diagonal(stack.A)
-        self.qp = QP(P, stack.q.ravel(), A, self._flat(stack.lower), self._flat(stack.upper))
+        self.qp = QP(P, stack.q.ravel(), A, self.flat(stack.lower), self.flat(stack.upper))
 
-    def solve(self, side: Sides, a: Array, b: Array, nearest: bool = False) -> tuple[Array, Array]:
-        kkt = factorise(self.qp, self._flat(side))
-        dx, dy = (kkt.nearest if nearest else kkt.solve)(a.ravel(), self._flat(b))
-        return dx.reshape(a.shape), self.rows(dy)
+    def factorised(self, side: Sides, nearest: bool = False) -> Solve:
+        """`nearest` gives the least-squares solution where there is no exact one."""
+        kkt = factorise(self.qp, self.flat(side))
+
+        def solve(a: Array, b: Array) -> tuple[Array, Array]:
+            dx, dy = (kkt.nearest if nearest else kkt.solve)(a.ravel(), self.flat(b))
+            return dx.reshape(a.shape), self.rows(dy)
+
+        return solve
 
     def rows(self, of_constraints: Any) -> Any:
         """From one entry for each constraint of `qp` to a row for each member."""
         parts = of_constraints[: self.qp.m], of_constraints[self.qp.m :]
         return np.hstack([part.reshape(self.count, len(part) // self.count) for part in parts])
 
-    def _flat(self, rows: Any) -> Any:
+    def flat(self, rows: Any) -> Any:
+        """The inverse of `rows`."""
         return np.concatenate([rows[:, : self._m], rows[:, self._m :]], axis=None)
 
     def _on_the_diagonal(self, matrix: Triplets) -> Triplets:
@@ -61,7 +71,7 @@ class Condensed:
         self._inverse, C = np.linalg.inv(P), np.vstack([A, np.eye(len(P))])
         self._moves = C @ self._inverse
         self._matrix = self._moves @ C.T
-        self._matrix[np.diag_indices(len(C))] *= 1 + 1e-13  # Active rows may be dependent.
+        self._matrix[np.diag_indices(len(C))] *= 1 + 1e-14  # Active rows may be dependent.
 
     @classmethod
     def of(cls, stack: QP) -> "Condensed | None":
@@ -87,14 +97,18 @@ class Condensed:
             point += 1.6 * ((2 * inside - point) @ keep + pull - inside)
         return (point > stack.upper).astype(np.int8) - (point < stack.lower)
 
-    def solve(self, side: Sides, a: Array, b: Array) -> tuple[Array, Array]:
+    def factorised(self, side: Sides) -> Solve:
         """Each member's system is padded, by equations dy = 0, to the size of the largest."""
         members, size = np.arange(len(side))[:, None], np.count_nonzero(side, axis=1).max()
         chosen = np.argsort(side == 0, axis=1, kind="stable")[:, :size]
         is_active = side[members, chosen] != 0
         matrix = self._matrix[chosen[:, :, None], chosen[:, None, :]]
         matrix = np.where(is_active[:, :, None], matrix, np.eye(size))
-        right = (a @ self._moves.T - b)[members, chosen] * is_active
-        dy = np.zeros(side.shape)
-        dy[members, chosen] = np.linalg.solve(matrix, right[:, :, None])[:, :, 0] * is_active
-        return a @ self._inverse - dy @ self._moves, dy
+
+        def solve(a: Array, b: Array) -> tuple[Array, Array]:
+            right = (a @ self._moves.T - b)[members, chosen] * is_active
+            dy = np.zeros(side.shape)
+            dy[members, chosen] = np.linalg.solve(matrix, right[:, :, None])[:, :, 0] * is_active
+            return a @ self._inverse - dy @ self._moves, dy
+
+        return solve

@@ -10,14 +10,16 @@ from tests.nasty import case, layer_verdict, verdict
 
 
 def main(first=10_000, count=5_000):
-    """Only a Problem must never be wrong, since a Layer does not warn of round-off in a slope."""
-    layer, problem = judged(layer_verdict, first, count), judged(verdict, first, count)
+    """Returns whether any answer is silently wrong."""
+    layer = judged(layer_verdict, first, count)
+    problem = judged(verdict, first, count)
     if not sys.argv[1:]:
-        counts = ", ".join(f"{number:,} {kind}" for kind, number in problem.most_common())
-        publish_result(
-            "nasty", f"A `Problem`: {counts}. A `Layer`: {layer['silently wrong']} silently wrong"
-        )
-    return problem["silently wrong"] > 0
+        publish_result("nasty", f"A `Problem`: {listed(problem)}. A `Layer`: {listed(layer)}")
+    return problem["silently wrong"] + layer["silently wrong"] > 0
+
+
+def listed(verdicts):
+    return ", ".join(f"{number:,} {kind}" for kind, number in verdicts.most_common())
 
 
 def judged(judge, first, count):

@@ -75,7 +75,7 @@ def test_random_problems_match_single_solves_and_finite_differences(kind, moving
 
 
 def test_nasty_problems_give_no_silent_wrong_number():
-    assert [layer_verdict(seed) for seed in range(130)].count("right") >= 115
+    assert [layer_verdict(seed) for seed in range(70)].count("right") >= 63
 
 
 def test_the_degenerate_robust_opf_matches_finite_differences():

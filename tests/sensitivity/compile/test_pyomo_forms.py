@@ -26,7 +26,7 @@ def at_least(term, z=0.0, **variable):
 
 def test_a_domain_together_with_bounds():
     model = at_least(lambda z: 0, domain=pyo.NonNegativeReals, bounds=(0, 10))
-    assert Problem(model).solve().objective_gradient().tolist() == [1, 0]
+    assert Problem(model).solve().objective_gradient("d").tolist() == [1]
     model.x.setlb(model.z)
     model.z = 5
     assert Problem(model).solve().objective_gradient().tolist() == [0, 1]
