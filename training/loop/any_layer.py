@@ -11,7 +11,8 @@ from tqdm import trange
 
 from pomodel import InputError, checks
 from pomodel.display import Displayed
-from sensitivity import SensitivityError
+from sensitivity import Layer, ModelError, SensitivityError
+from sensitivity.compile.labelled import row_order
 from sensitivity.sparse import Array, Index
 from training.loop.optimisers import Adam, Optimiser
 from training.loop.step import Differentiable, batch_gradient
@@ -63,11 +64,13 @@ def train_map(
         layer: A `sensitivity.Layer`, or any object with a `vjp` like its.
         map: The `Map` to start from, or a torch module, which is copied. It gives the layer's first
             input.
-        features: An array with a row for each sample.
+        features: An array or a DataFrame with a row for each sample.
         loss: A function of the tuple of a batch's outputs and of the positions of its samples. It
             returns each sample's loss, and a list of that loss's derivatives: for each output, an
             array in its shape, or None.
         inputs: The layer's other inputs. Each has a row for each sample, or is one number for all.
+            The rows of a Series or a DataFrame are matched by label with those of `features`, or
+            else of the first input that has labels. A `Layer` reads its columns by label too.
         optimiser: `Adam`, `SGD` or one like them; by default, `Adam()`.
         epochs: The number of steps, each on one batch.
         batch_size: The number of samples in each step.
@@ -95,12 +98,16 @@ def train_map(
     count = len(z) - int(np.ceil(checks.number(validation, "validation", 0, 0.9) * len(z)))
     if count < 1:
         raise InputError(f"Of {len(z)} samples, validation leaves none to train on.")
+    if not isinstance(layer, Layer):
+        others = [np.asarray(each) for each in others]
+    first_only = _FirstInput(layer)
     held = [np.arange(k, min(k + _AT_ONCE, len(z))) for k in range(count, len(z), _AT_ONCE)]
 
     def step(rows: Index) -> tuple[Array, Array]:
-        given = [each[rows] if each.ndim else each for each in others]
+        given = [each.take(rows, axis=0) if each.ndim else each for each in others]
         try:
-            return batch_gradient(map_, z[rows], layer, given, partial(_checked, loss, rows), clip)
+            checked_loss = partial(_checked, loss, rows)
+            return batch_gradient(map_, z[rows], first_only, given, checked_loss, clip)
         except SensitivityError as error:
             error.add_note(f"The members of that batch are the samples {rows.tolist()}.")
             raise
@@ -113,6 +120,11 @@ def train_map(
         if epoch:
             rng = np.random.default_rng([seed, epoch])
             losses, gradient = step(rng.choice(count, min(batch_size, count), replace=False))
+            if not np.isfinite(gradient).all():
+                raise InputError(
+                    f"In epoch {epoch}, the layer has no finite gradient at the map's outputs. "
+                    "Start from a map whose outputs lie inside their range, and not at its edge."
+                )
             change = optimiser.step(state, gradient, losses.mean(), (epoch - 1) / epochs)
             map_ = replace(map_, weights=map_.weights + change)
             curve.loc[epoch, "loss"] = losses.mean()
@@ -126,19 +138,47 @@ def train_map(
     return Learned(*best, curve)
 
 
-def _checked_samples(features: Any, inputs: Sequence[Any]) -> tuple[Array, list[Array]]:
+@dataclass(frozen=True)
+class _FirstInput:
+    """Only the first input is learned, so a `Layer` need not look for kinks in the others."""
+
+    layer: Differentiable
+
+    def vjp(self, *inputs: Any) -> tuple[tuple[Array, ...], Callable[..., tuple[Array, ...]]]:
+        outputs, pullback = self.layer.vjp(*inputs)
+        if isinstance(self.layer, Layer):
+            return outputs, partial(pullback, wrt=[0])
+        return outputs, pullback
+
+
+def _checked_samples(features: Any, inputs: Sequence[Any]) -> tuple[Array, list[Any]]:
+    """The features, and the inputs with their rows in the same order."""
     checks.instance(inputs, (list, tuple), "inputs", "inputs=[sizes]")
     z = np.asarray(features, dtype=float)
-    others = [np.asarray(each, dtype=float) for each in inputs]
     if z.ndim != 2 or not np.isfinite(z).all():
         raise InputError("features must be finite numbers, as samples × features.")
-    for k, each in enumerate(others):
-        if each.ndim and len(each) != len(z):
+    labelled = [each for each in (features, *inputs) if isinstance(each, pd.Series | pd.DataFrame)]
+    others = []
+    for k, given in enumerate(inputs):
+        if np.ndim(given) and len(given) != len(z):
             raise InputError(
-                f"inputs[{k}] has {len(each):,} rows, but there are {len(z):,} samples. What all "
+                f"inputs[{k}] has {len(given):,} rows, but there are {len(z):,} samples. What all "
                 "samples share can be set in the model's Param, which then is no input."
             )
+        if isinstance(given, pd.Series | pd.DataFrame):
+            others.append(_in_order(given, labelled[0].index, f"inputs[{k}]"))
+        elif np.ndim(given) and isinstance(given[0], pd.Series):
+            others.append(pd.DataFrame(given))
+        else:
+            others.append(np.asarray(given, dtype=float))
     return z, others
+
+
+def _in_order(table: pd.Series | pd.DataFrame, rows: pd.Index, name: str) -> Any:
+    try:
+        return table.iloc[row_order(table.index, rows, name)].astype(float)
+    except ModelError as error:
+        raise InputError(str(error)) from None
 
 
 def _checked(loss: Callable[..., Any], rows: Index, outputs: Any) -> tuple[Array, Sequence[Any]]:

@@ -1,13 +1,16 @@
 """`train_map` on a newsvendor, whose best order is a known quantile of the demand."""
 
+import warnings
+
 import numpy as np
+import pandas as pd
 import pyomo.environ as pyo
 import pytest
 from pytest import approx
 from scipy.stats import norm
 
 from pomodel import InputError
-from sensitivity import InfeasibleError, Layer
+from sensitivity import InfeasibleError, KinkWarning, Layer
 from training import SGD, Adam, LinearMap, train_map
 
 RNG = np.random.default_rng(0)
@@ -76,3 +79,35 @@ def test_an_infeasible_sample_can_be_found():
     with pytest.raises(InfeasibleError, match="Member 1 of") as caught:
         train_map(layer(), START, Z[:10], regret, inputs=[room])
     assert "the samples [8, 9]" in caught.value.__notes__[0]
+
+
+def test_labelled_inputs_are_matched_with_the_features_and_the_params_entries():
+    m = pyo.ConcreteModel()
+    m.target = pyo.Param(mutable=True)
+    m.limit = pyo.Param(["least", "most"], mutable=True)
+    m.order = pyo.Var(bounds=(m.limit["least"], m.limit["most"]))
+    m.cost = pyo.Objective(expr=(m.order - m.target) ** 2)
+    labelled = Layer(m, [[m.target], m.limit], [m.order])
+    features = pd.DataFrame(Z[:3], ["a", "b", "c"])
+    limits = pd.DataFrame({"most": [3, 0, 2], "least": [-1, 0, -1]}, ["c", "a", "b"])
+    orders = {}
+
+    def watching(outputs, rows):
+        orders.update(zip(rows.tolist(), outputs[0], strict=True))
+        return regret(outputs, rows)
+
+    with warnings.catch_warnings(action="error"):  # The kink in the limits of "a" is no concern.
+        train_map(labelled, START, features, watching, inputs=[limits], epochs=1)
+    assert orders == approx({0: 0, 1: 2, 2: 3})
+    with pytest.raises(InputError, match=r"inputs\[0\] has the rows 0, 1, 2"):
+        train_map(labelled, START, features, regret, inputs=[limits.reset_index(drop=True)])
+
+
+def test_a_gradient_that_does_not_exist_is_refused():
+    m = pyo.ConcreteModel()
+    m.area = pyo.Param(mutable=True)
+    m.order = pyo.Var()
+    m.cost = pyo.Objective(expr=(m.order - pyo.sqrt(m.area)) ** 2)
+    root = Layer(m, [[m.area]], [m.order])
+    with pytest.warns(KinkWarning), pytest.raises(InputError, match="no finite gradient"):
+        train_map(root, LinearMap.constant([0.0], 1), Z[:2], regret, validation=0)
