@@ -102,13 +102,6 @@ class Snapshots(NamedTuple):
         table = self.demand_mw.iloc[rows].reindex(columns=buses, fill_value=0.0)
         return table.to_numpy(dtype=float, copy=True)
 
-    def first_is_used(self) -> str:
-        count, first = len(self.weights), self.weights.index[0]
-        return (
-            f"The network has {count:,} snapshots. The first, {first}, is read, since no period "
-            "has the time of one."
-        )
-
 
 def varying(table: pd.DataFrame) -> pd.DataFrame:
     """Those of its columns that do not have the same value in all rows."""

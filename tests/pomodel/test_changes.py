@@ -195,8 +195,10 @@ def test_changes_that_do_less_than_they_seem_to_are_named():
     system = System(base, FARMS)
     with pytest.raises(InputError, match="L1 gets a limit, but has none in the network"):
         system.context(changes={"limit_L1": 50})
-    with pytest.warns(DataWarning, match="G1 holds no reserve in any period"):
+    with pytest.raises(InputError, match="G1 gets a range .* no_reserve"):
         system.context(changes={"pmax_G1": 50})
+    with pytest.warns(DataWarning, match="G1 holds no reserve in any period"):
+        system.context(changes={"pmin_G1": 50, "pmax_G1": 50, "reserve_price_G1": 3})
     with pytest.warns(DataWarning, match="price_G3 is added to the generator's cost curve"):
         system.context(changes={"price_G3": 50})
 

@@ -70,6 +70,23 @@ def test_a_cyclic_battery_chooses_its_level():
     assert plan.objective == approx(10 * (400 + 40 / 0.72) + 50 * 60)
 
 
+def test_a_storage_loses_energy_from_the_first_period():
+    tank = {"discharge_mw": 100, "capacity_mwh": 100, "initial_mwh": 80, "final_mwh": 0}
+    system = copper_plate(TWO, storage={"tank": tank | {"standing_loss": 0.1}})
+    assert planned(system, [300, 300]).dispatch_mw.tank.tolist() == approx([72, 0])
+
+
+@pytest.mark.parametrize("level", [-1, 61])
+def test_a_level_that_a_storage_cannot_hold_is_refused(level):
+    with pytest.raises(InputError, match="initial_mwh"):
+        copper_plate(TWO, storage={"battery": BATTERY | {"initial_mwh": level, "final_mwh": 5}})
+
+
+def test_a_unit_was_not_both_up_and_down():
+    with pytest.raises(InputError, match="Unit slow has both up_hours_before and down_hours"):
+        copper_plate(TWO, {"slow": {"up_hours_before": 1, "down_hours_before": 5}})
+
+
 def test_one_period_at_a_time_holds_the_battery_and_names_the_horizon():
     system = copper_plate(TWO, {"slow": {"ramp_up_mw": 20}}, {"battery": BATTERY}, horizon=1)
     with pytest.warns(DataWarning, match="storage battery .* ramp limits of slow .* horizon = 24"):

@@ -71,8 +71,8 @@ def _of_a_constraint(n: Any, tables: Tables, snapshots: pd.Index, row: pd.Series
     storage = _counted_storage(n, tables, rates)
     if n.has_investment_periods and len(storage):
         raise InputError(
-            f"{name} counts the storage {listing(storage.index)}, which cannot be modelled with "
-            f"investment periods. {TO_IGNORE}"
+            f"{name} counts the storage {listing(storage.index)} by its carrier, which cannot be "
+            f"modelled with investment periods. {TO_IGNORE}"
         )
     bound = row.constant - storage.rate @ storage.initial
     limit = EnergyLimit(

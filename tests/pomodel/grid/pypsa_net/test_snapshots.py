@@ -10,7 +10,7 @@ import pytest
 from pytest import approx
 
 from cases import load_study
-from pomodel import DataWarning, InputError, Resource, System, from_pypsa
+from pomodel import InputError, Resource, System, from_pypsa
 from tests import tiny
 from tests.pomodel.grid.pypsa_net.support import OPTIONS, QUIET
 from training import fit, save_policy

@@ -1,0 +1,38 @@
+"""Random networks against PyPSA: python -m tests.benchmarks.pypsa_networks [FIRST [COUNT]].
+
+It takes the installed PyPSA, and docs/results.md has a row for each of two versions.
+"""
+
+import logging
+import sys
+from collections import Counter
+
+from threadpoolctl import threadpool_limits
+
+from pomodel.grid.readers.pypsa_net.installed import release
+from tests.benchmarks.page import publish_result
+from tests.pypsa_verdicts import verdict
+
+
+def main(first=10_000, count=500):
+    logging.disable(logging.CRITICAL)
+    verdicts = Counter(wrong=0)
+    for seed in range(first, first + count):
+        try:
+            found = verdict(seed)
+        except AssertionError as fault:
+            found = "wrong"
+            print(fault)
+        verdicts[found] += 1
+        print(seed, found, flush=True)
+    counts = ", ".join(f"{number:,} {kind}" for kind, number in verdicts.most_common())
+    if sys.argv[1:]:
+        print(counts)
+    else:
+        publish_result("pypsa_networks", counts, row=f"PyPSA {'.'.join(map(str, release()))}")
+    return verdicts["wrong"] > 0
+
+
+if __name__ == "__main__":
+    with threadpool_limits(1):
+        sys.exit(main(*map(int, sys.argv[1:])))
