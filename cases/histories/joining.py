@@ -14,6 +14,8 @@ from pomodel.errors import InputError, listing, warn
 from sensitivity.sparse import Array
 from training.data.origin import Origin
 from training.data.steps import (
+    HOUR,
+    NIGHT_HOURS,
     averaged,
     durations,
     extra_readings,
@@ -23,6 +25,7 @@ from training.data.steps import (
     spans,
     steps_of,
 )
+from training.data.zones import clocks_can_move
 
 
 class Joined(NamedTuple):
@@ -212,6 +215,7 @@ def _matched(values: pd.DataFrame, origins: dict[str, Origin]) -> pd.DataFrame:
             f"The files share no period: {'; '.join(covered)}. Check their dates, and timezone and "
             "hour_ending."
         )
+    _check_same_clocks(present)
     if not in_all.all():
         lacking = (
             f"{file} lacks {(~has).sum():,}" for file, has in present.items() if not has.all()
@@ -221,6 +225,27 @@ def _matched(values: pd.DataFrame, origins: dict[str, Origin]) -> pd.DataFrame:
             f"{values.index[~in_all][0].floor('s')}: {'; '.join(lacking)}."
         )
     return values[in_all]
+
+
+def _check_same_clocks(present: pd.DataFrame) -> None:
+    """Refuse files without a zone of which only some skip an hour when the clocks go forward.
+
+    They would be joined an hour apart all summer. `present` says which file has which period.
+    """
+    times = pd.DatetimeIndex(present.index)
+    if times.tz is not None:
+        return
+    for file, has in present.items():
+        lacking = times[~has.to_numpy()]
+        hours = pd.Series(lacking.hour, lacking.normalize()).groupby(level=0).agg(["min", "max"])
+        is_one_hour = (hours["min"] == hours["max"]) & hours["min"].isin(NIGHT_HOURS)
+        for start in hours.index[is_one_hour] + spans(HOUR * hours["min"][is_one_hour].to_numpy()):
+            is_inside = times[0] < start < times[-1].floor("h")
+            if is_inside and clocks_can_move(start, 1) and not has[times.floor("h") == start].any():
+                raise InputError(
+                    f"{file} skips {start}, as when clocks go forward, but another file does not. "
+                    'Give each its timezone, such as "Europe/Berlin" and "UTC" or "+01:00".'
+                )
 
 
 def _span(times: pd.DatetimeIndex) -> str:

@@ -107,6 +107,7 @@ def test_evaluate_scores_all_periods_that_no_policy_was_trained_on(cli):
     assert (reply.status, "Give a study with other periods" in reply.err) == (2, True)
 
 
+@pytest.mark.slow
 def test_evaluate_knows_a_period_in_another_zone_or_step(cli):
     table = exact(120, freq="30min", start="2025-06-02")
     tiny.write_study('timezone = "America/Chicago"', table)
@@ -119,6 +120,7 @@ def test_evaluate_knows_a_period_in_another_zone_or_step(cli):
     assert scored(cli, *files) == [str(time) for time in local[100:]]
 
 
+@pytest.mark.slow
 def test_evaluate_knows_periods_without_times_by_their_values(cli):
     table = exact(120).drop(columns="time")
     table.loc[table.index % 10 > 5, ["demand", *VALUES]] = [150, 0, 0]
@@ -131,6 +133,7 @@ def test_evaluate_knows_periods_without_times_by_their_values(cli):
     )
 
 
+@pytest.mark.slow
 def test_evaluate_gives_a_policy_of_the_study_its_test_part(cli):
     tiny.write_study(table=exact(120))
     study = load_study("study.toml")
@@ -141,6 +144,7 @@ def test_evaluate_gives_a_policy_of_the_study_its_test_part(cli):
     assert "training part is taken for them" in cli("evaluate", "study.toml", unrecorded).err
 
 
+@pytest.mark.slow
 def test_evaluate_on_made_up_data(cli):
     text = f"network = '{tiny.NETWORK}'\nsynthetic = {{ train = 96, test = 4 }}\n"
     resource = 'resource = [{ name = "wind", bus = 2, capacity_mw = 60, nominal_mw = 30 }]'

@@ -28,9 +28,11 @@ def chance_twins(history: History) -> Array:
     """How many rows would have each row's values by chance. It is infinite without any error.
 
     Only a row's three rarest values count, since columns such as those of solar farms move
-    together.
+    together. Columns that follow from each other, such as a demand and its forecast, count once.
     """
-    shares = np.column_stack([_shares(column) for column in _whole_numbers(history).T])
+    codes = [pd.factorize(column)[0] for column in _whole_numbers(history).T]
+    distinct = {each.tobytes(): each for each in codes}.values()
+    shares = np.column_stack([np.bincount(each)[each] / len(history) for each in distinct])
     expected = len(history) * np.sort(shares)[:, :3].prod(axis=1)
     return np.where(history.errors_mw.any(axis=1), expected, np.inf)
 
@@ -44,9 +46,3 @@ def _whole_numbers(history: History) -> Index:
     """Rounded, so that the last bits of a float do not matter."""
     values = np.column_stack([demand_of(history).total_mw, history.forecast_mw, history.errors_mw])
     return np.rint(values * _PER_MW).astype(np.int64)
-
-
-def _shares(column: Index) -> Array:
-    """The share of all rows that have each row's value."""
-    codes, _ = pd.factorize(column)
-    return np.bincount(codes)[codes] / len(column)

@@ -2,6 +2,7 @@
 
 import re
 from datetime import datetime, timedelta, timezone, tzinfo
+from functools import cache
 from zoneinfo import ZoneInfo, available_timezones
 
 import numpy as np
@@ -57,12 +58,17 @@ def clocks_can_move(day: pd.Timestamp, hours: float) -> bool:
     """Whether the clocks of any zone go forward by so many hours on this day, or back if < 0."""
     eve = datetime(day.year, day.month, day.day) - timedelta(seconds=1)
     evening = eve + timedelta(hours=22)
-    for tz in map(ZoneInfo, available_timezones()):
+    for tz in _all_zones():
         before = tz.utcoffset(eve)
         after = tz.utcoffset(evening)
         if before is not None and after == before + timedelta(hours=hours):
             return True
     return False
+
+
+@cache
+def _all_zones() -> list[ZoneInfo]:
+    return [ZoneInfo(name) for name in available_timezones()]
 
 
 def _offsets(times: pd.DatetimeIndex) -> Index:

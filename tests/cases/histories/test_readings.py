@@ -121,6 +121,19 @@ def test_a_file_with_one_offset_all_year_is_not_read_by_the_local_clocks():
         read_history(saved(clean(96, start="2021-10-29")), WIND, timezone=BERLIN)
 
 
+def test_files_that_keep_different_clocks_are_not_joined_an_hour_apart():
+    frame = clean(96, start="2021-03-26", tz=BERLIN)
+    local = frame.iloc[:, :3].assign(time=frame.time.dt.tz_localize(None))
+    winter = frame.iloc[:, [0, 3]].assign(
+        time=frame.time.dt.tz_convert("+01:00").dt.tz_localize(None)
+    )
+    files = [saved(local, "local.csv"), saved(winter, "winter.csv")]
+    with refused("local.csv skips 2021-03-28 02:00:00.*Give each its timezone"):
+        read_history(files, WIND)
+    sources = [Source(files[0], timezone=BERLIN), Source(files[1], timezone="+01:00")]
+    same_numbers(read_history(sources, WIND), frame)
+
+
 def vintages(frame, *leads):
     """A forecast for each lead in hours, whose value is that lead."""
     return pd.concat(frame.assign(made=frame.time - k * HOUR, wind_forecast=k) for k in leads)
