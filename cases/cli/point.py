@@ -20,7 +20,7 @@ from training.data.origin import Origin
 from training.data.steps import HOUR
 from training.data.zones import zone
 from training.policy.horizon import period_seconds
-from training.policy.policy import usual_values
+from training.policy.one_context import usual_values
 
 KEYS = ("demand_mw", "forecast_mw", "center_mw", "half_width_mw", "time", "covariates", "changes")
 

@@ -37,15 +37,13 @@ def with_copied_rows():
     return pd.concat([table, table.sample(60, random_state=0)]).sample(frac=1, random_state=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "table", [with_a_copied_stretch(), with_a_copied_stretch().iloc[:, 1:], with_copied_rows()]
 )
-def test_a_copy_is_never_opposite_its_original(table):
+def test_a_copy_is_never_opposite_its_original_in_validation_or_in_folds(table):
     with pytest.warns(DataWarning, match="not trained on where its copy is tested"):
         study = history_study(tiny.system(), table, Split(gap_hours=0))
-    tested = values_of(study.test)
-    assert values_of(study.train) == set(table.wind_actual) - tested
-
     trained = []
 
     def noting(opf, history, settings):
@@ -59,6 +57,13 @@ def test_a_copy_is_never_opposite_its_original(table):
     for fold in (0, 1):
         tested = set(table.wind_actual[(outcomes.fold == fold).to_numpy()])
         assert trained[fold] == set(table.wind_actual) - tested
+
+
+@pytest.mark.parametrize("table", [with_a_copied_stretch(), with_copied_rows()])
+def test_a_split_leaves_out_only_the_copies_of_tested_rows(table):
+    with pytest.warns(DataWarning, match="not trained on where its copy is tested"):
+        study = history_study(tiny.system(), table, Split(gap_hours=0))
+    assert values_of(study.train) == set(table.wind_actual) - values_of(study.test)
 
 
 @pytest.mark.filterwarnings("error::pomodel.DataWarning")

@@ -1,6 +1,6 @@
 """A policy: everything between a context and its uncertainty set."""
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -19,17 +19,18 @@ from sensitivity import Solver
 from sensitivity.sparse import Array
 from training.data.checks.grid import with_state
 from training.data.default_horizon import with_default_horizon
-from training.data.derived import check_lead, sources_of
-from training.data.ensembles import check_given, ensemble_columns, has_ensemble
+from training.data.derived import check_lead
+from training.data.ensembles import check_given, has_ensemble
 from training.data.features import CALENDAR, Features, check_placed, values
 from training.data.gate import Site, checked_contexts, site_of, trusted
 from training.data.grid_state import PEAKS, SPARE, grid_state, is_state
-from training.data.history import TIMELINE, History, summary_names, with_table, with_timeline
+from training.data.history import TIMELINE, History, with_table, with_timeline
 from training.operation.periods import schedules
 from training.operation.schedule import Schedule, ac_troubles, stacked, troubles
 from training.policy.horizon import check_has_horizon, with_period_length, with_policys_horizon
 from training.policy.lacking import lacking_notes, lacks, uses_actuals, widened
 from training.policy.maps import LinearMap, Map
+from training.policy.one_context import check_all_given
 from training.policy.seen import periods_record
 from training.policy.shapes import Range, Shape, SharedRequirement
 from training.policy.trained_on import (
@@ -214,7 +215,7 @@ class Policy(Displayed):
         row |= zip(forecasts, context.forecast_mw, strict=True)
         if uses_state(self):
             row |= grid_state(layout_of(system), [context]).iloc[0].to_dict()
-        _check_all_given(self, row)
+        check_all_given(self, row)
         context_at(system, context.demand_mw, context.forecast_mw)  # Refuses a value out of range.
         columns = [*self.covariates, *(name for name in CALENDAR if name in row)]
         history = History(pd.DataFrame([row], index=[1]), system.resource_names, columns)
@@ -338,42 +339,6 @@ def _planning(
     if system is None or set(PEAKS).isdisjoint(policy.features.names):
         return system
     return with_policys_horizon(with_default_horizon(system, contexts), policy)
-
-
-def usual_values(policy: Policy, given: Collection[str] = ()) -> dict[str, float]:
-    """The training mean of each feature that needs more than a demand, forecasts and `given`."""
-    needed = [*policy.covariates, *PEAKS, *(() if "time" in given else CALENDAR)]
-    for resource in policy.resources:
-        if not ensemble_columns(resource, given):
-            needed += summary_names([resource.name])
-    for angle in sources_of(policy.features.names, ["sin", "cos"]):
-        if angle not in given:
-            needed += [f"sin({angle})", f"cos({angle})"]
-    means = dict(zip(policy.features.names, policy.features.mean, strict=True))
-    return {name: means[name] for name in needed if name in means and name not in given}
-
-
-def _check_all_given(policy: Policy, given: Collection[str]) -> None:
-    """Refuse a single context that lacks something which the policy uses."""
-    absent = usual_values(policy, given)
-    if not absent.keys().isdisjoint(PEAKS):
-        raise InputError(
-            "The policy's sets depend on the whole horizon, which one context does not show. Use "
-            "policy.sets(table, system), or take the context from a study's history."
-        )
-    names = dict.fromkeys("time" if name in CALENDAR else name for name in absent)
-    for resource in policy.resources:
-        if not names.keys().isdisjoint(summary_names([resource.name])):
-            raise InputError(_lacks(f"the quantiles or members of {resource.name}"))
-    if names:
-        raise InputError(_lacks(listing(names)))
-
-
-def _lacks(what: str) -> str:
-    return (
-        f"The policy uses {what}, which is not given. Give it in `others`, or in a point file "
-        'under "time" or "covariates".'
-    )
 
 
 def _other_fields(sets: Sequence[UncertaintySet], resources: Sequence[str]) -> dict[str, Array]:

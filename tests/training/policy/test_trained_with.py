@@ -53,7 +53,7 @@ STEP = tiny.history(8, "15min").drop(columns="wind_actual")
 STEP = STEP.assign(demand=[120] * 4 + [190] * 4, wind_forecast=30)
 
 
-@pytest.mark.parametrize("horizon", [8, None])
+@pytest.mark.parametrize("horizon", [pytest.param(8, marks=pytest.mark.slow), None])
 def test_contexts_without_times_or_out_of_order_keep_the_ramps(quarterly, horizon):
     def output(contexts):
         return quarterly.dispatch(ramped(horizon=horizon), contexts).dispatch_mw.G1.to_numpy()
