@@ -187,6 +187,7 @@ def test_the_map_keeps_the_grids_state_only_if_validation_does(monkeypatch, tmp_
         policy.with_weights(weights),
         tiny.history(1).loc[[0, 0]].assign(in_service_L1=[1, 0]),
     )
+    day = day.assign(pmax_G1=np.nan, price_G2=np.nan)
     widths = policy.prescribe(day, tiny.system()).wind_half_width_mw.tolist()
     context = tiny.system().context(
         day.demand.iloc[0], day.wind_forecast[:1].tolist(), changes={"in_service_L1": 0}
