@@ -17,7 +17,7 @@ from pomodel.errors import unknown, warn
 from pomodel.horizon.steps import horizons_in, runs_of
 from sensitivity.sparse import Array
 from training.data.default_horizon import check_horizon_is_set, with_default_horizon
-from training.data.history import History, contexts, horizons_of
+from training.data.history import History, contexts, horizons_of, times_of
 from training.policy.lacking import lacking_notes
 from training.policy.policy import Policy, check_opf, check_policy, checked_history
 from training.recourse import RECOURSE, checked_recourse
@@ -104,8 +104,11 @@ def evaluate(
     if isinstance(opf, System):
         opf = policy.opf(with_default_horizon(opf, history))
     check_opf(policy, opf)
-    history = checked_history(policy, history, opf.system, actuals=errors is None)
+    given = history
+    history = checked_history(policy, given, opf.system, actuals=errors is None)
     check_horizon_is_set(opf.system, history)
+    if errors is not None and opf.system.horizon_length > 1:
+        _check_in_order(given)
     for note in lacking_notes(policy.features, history):
         warn(note)
     if recourse not in (None, *RECOURSE):
@@ -142,6 +145,13 @@ def score_sets(
     if memory is not None:
         memory.add_sample([period.kept for period in found])
     return [as_table(each, history) for each in zip(*(one.records for one in found), strict=True)]
+
+
+def _check_in_order(periods: History | pd.DataFrame) -> None:
+    """A horizon sorts its periods, after which a user's errors would belong to other ones."""
+    times = periods.time if isinstance(periods, History) else times_of(periods)
+    if times is not None and not times.is_monotonic_increasing:
+        raise InputError("For a horizon, sort the contexts and their errors by time.")
 
 
 def _checked_errors(history: History, errors: Any) -> list[Array]:

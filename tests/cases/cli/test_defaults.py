@@ -73,6 +73,12 @@ def test_python_plans_a_day_as_the_commands_do():
     assert trained.details["trained_on"]["ramps"] == ["G1"]
 
 
+def test_errors_are_never_scored_against_another_period():
+    day = swinging()[::-1]
+    with pytest.raises(InputError, match="sort the contexts and their errors"):
+        evaluate(ramped_system(), tiny.policy(), day, [[[0.0]], [[1.0]], [[2.0]], [[3.0]]])
+
+
 @pytest.mark.filterwarnings("ignore:Each period is planned alone")
 def test_an_own_opf_for_single_periods_is_refused_where_a_day_is_the_default():
     opf = RobustOPF(ramped_system())
