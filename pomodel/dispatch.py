@@ -21,6 +21,7 @@ from pomodel.horizon.explanation import HorizonExplanation
 from pomodel.horizon.solved import SolvedPeriod
 from pomodel.redispatch import Redispatch, redispatch
 from pomodel.sets import UncertaintySet, intervals
+from sensitivity.analyse.rising import gradient_for_a_rise
 from sensitivity.compile.program import OBJECTIVE
 from sensitivity.sparse import Array, total
 
@@ -287,6 +288,8 @@ class Dispatch(Displayed):
     ) -> dict[str, Array]:
         """The gradient of a loss with respect to each field of the set, by one adjoint solve.
 
+        A half-width of 0 is a kink. All derivatives are then those for a rise, and take longer.
+
         Args:
             grad_a: The derivative of the loss with respect to `exposure.a`, in the shape of that.
             grad_b: Its derivative with respect to `exposure.b`.
@@ -297,7 +300,13 @@ class Dispatch(Displayed):
             An array for each field, such as `center_mw` and `half_width_mw` for a box.
         """
         slopes = exposure_slopes(self._solved, grad_a, grad_b, scheduled, shortfall)
-        return self._solved.set_gradient(slopes)
+        compiled = self._solved.compiled
+        fields = compiled.set_fields(self._optimum.theta)
+        if np.all(fields.get("half_width_mw", 1)):
+            return self._solved.set_gradient(slopes)
+        columns = np.concatenate([compiled.positions[name] for name in fields])
+        gradient = gradient_for_a_rise(self._optimum, self._solved.solver, slopes, columns)
+        return compiled.set_fields(gradient)
 
 
 def exposure_slopes(

@@ -66,7 +66,9 @@ class Analysis:
 
     def adjoint(self, on_x: Array, on_y: Array, columns: Iterable[int]) -> Array:
         """∇θ (on_x · x + on_y · y). In these `columns`, it is that for a rise at any kink."""
-        gradient = self.optimum.adjoint(on_x, on_y)
+        moves, shifts = self.structure.loose
+        is_unique = not (on_x[moves].any() or on_y[shifts].any())
+        gradient = self.optimum.adjoint(on_x, on_y, nearest=not is_unique)
         for k in self.rough(columns):
             dx, dy = self.sides(k).right.slopes
             gradient[k] = on_x[on_x != 0] @ dx[on_x != 0] + on_y[on_y != 0] @ dy[on_y != 0]

@@ -36,7 +36,7 @@ class Part(Optimum):
 
 def parts_of(whole: Optimum, count: int) -> list[Part]:
     """Those of the first members."""
-    program = _joined(whole)
+    program = joined_program(whole)
     places = program.parameters.thetas
 
     @cache
@@ -65,7 +65,7 @@ def total_gradients(parts: Sequence[Part], slopes: Sequence[tuple[Array, Array]]
     Each function is one of its own part, and is given by its (∂f/∂x, ∂f/∂φ).
     """
     whole = parts[0].whole
-    program, slope = _joined(whole), np.zeros(len(whole.x))
+    program, slope = joined_program(whole), np.zeros(len(whole.x))
     for part, (on_x, _) in zip(parts, slopes, strict=True):
         slope[program.columns[part.member]] += on_x
     through_x, places = whole.adjoint(slope), program.parameters.thetas
@@ -75,6 +75,6 @@ def total_gradients(parts: Sequence[Part], slopes: Sequence[tuple[Array, Array]]
     ]
 
 
-def _joined(whole: Optimum) -> Joined:
+def joined_program(whole: Optimum) -> Joined:
     assert isinstance(whole.program, Joined)
     return whole.program
