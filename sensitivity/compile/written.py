@@ -68,6 +68,20 @@ class Written:
             product += one.pull(change, zero, atoms)[0]
         return product
 
+    def curvatures(self, units: Array, atoms: Array) -> Array:
+        """How much each product and each square adds to the Hessian, for each row of the atoms.
+
+        Every variable is measured in its entry of `units`.
+        """
+        units = np.append(units, 0)  # The constant of a factor adds nothing.
+        weights, left, right = self.factors
+        products = np.abs(weights.values(np.zeros((len(atoms), len(units) - 1)), atoms))
+        for factor in (left, right):
+            slopes = np.abs(factor.terms.values(atoms)) * units[factor.terms.j]
+            products = products * total(factor.terms.i, slopes, factor.size)
+        squares = self.rest.terms.where(self.rest.terms.i == self.rest.terms.j)
+        return np.hstack([products, np.abs(squares.values(atoms)) * units[squares.i] ** 2])
+
     def roundoff(self, x: Array, atoms: Array) -> Any:
         """How far round-off in the terms can move the value, for one x or for each row of x."""
         weights, left, right = (np.abs(factor.values(x, atoms)) for factor in self.factors)

@@ -18,7 +18,14 @@ from sensitivity.solve.scaling import Scaling, choose_scaling, low_quantile
 from sensitivity.solve.solvers import Solver, quick_method
 from sensitivity.solve.solvers.highs import Basis
 from sensitivity.solve.solvers.method import NoAnswer
-from sensitivity.solve.stack import Points, has_wide_costs, settle, solved_by
+from sensitivity.solve.stack import (
+    WIDEST_CURVATURES,
+    Points,
+    has_wide_costs,
+    settle,
+    solved_by,
+    spans_more_than,
+)
 from sensitivity.solve.stack_kkt import Blocks, Condensed, members_of
 from sensitivity.sparse import Array, Index, Mask
 
@@ -138,6 +145,9 @@ class Batches:
         unit = self._scaling
         stack = unit.apply(program.at_each(atoms))
         is_wide = has_wide_costs(stack)
+        if program.written is not None and (stack.P.row != stack.P.col).any():
+            curvatures = program.written.curvatures(unit.variable, atoms)
+            is_wide |= spans_more_than(WIDEST_CURVATURES, curvatures)
         left = np.flatnonzero(~is_wide)
         points, condensed = self._starts(keys), Condensed.of(stack)
         with time_limit(solver.time_limit * len(thetas)), np.errstate(all="ignore"):

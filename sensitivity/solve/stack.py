@@ -13,14 +13,20 @@ from sensitivity.solve.solvers.method import Method
 from sensitivity.solve.stack_kkt import Blocks, Condensed, members_of
 from sensitivity.sparse import Array, Index, Mask, Sides
 
-TOLERANCE = 1e-12
+TOLERANCE = 1e-14
 """The largest violation of a KKT condition, as a share of the size of its terms."""
 
-_FLOOR = 1e-3
+CONDENSED_TOLERANCE = 1e-11
+"""That for a `Condensed` stack, which has no direction so flat that it could hide an error."""
+
+_FLOOR = 0.1
 """A condition whose terms are all about 0 is measured against this share of an ordinary one."""
 
 WIDEST = 1e7
 """If one cost is more than this times another, the smaller could be lost in the tolerance."""
+
+WIDEST_CURVATURES = 1e10
+"""If one square in the objective is more than this times another, their sum loses the smaller."""
 
 
 class Points(NamedTuple):
@@ -48,8 +54,12 @@ def has_wide_costs(stack: QP) -> Mask:
     """Whether each member's prices, and its largest curvature, span more than `WIDEST`."""
     costs = np.abs(stack.q)
     curvature = np.abs(stack.P.value).max(axis=-1, initial=0) * np.ones(len(costs))
-    costs = np.column_stack([costs, curvature])
-    return costs.max(axis=1) > WIDEST * np.where(costs > 0, costs, np.inf).min(axis=1)
+    return spans_more_than(WIDEST, np.column_stack([costs, curvature]))
+
+
+def spans_more_than(ratio: float, sizes: Array) -> Mask:
+    """Whether each row's largest size is more than `ratio` times its smallest one above 0."""
+    return sizes.max(axis=1) > ratio * np.where(sizes > 0, sizes, np.inf).min(axis=1)
 
 
 def settle(
@@ -98,12 +108,13 @@ def _newton_step(qp: QP, condensed: Condensed | None, start: Points) -> tuple[Po
     above, below = activity - qp.upper, qp.lower - activity
     violation = np.maximum(np.maximum(above, below), np.where(is_active, abs(activity - bound), 0))
     sizes, size_x = abs(qp), np.abs(x)
-    is_violated = _exceeds(violation, sizes.activity(size_x))
+    tolerance = TOLERANCE if condensed is None else CONDENSED_TOLERANCE
+    is_violated = _exceeds(violation, sizes.activity(size_x), tolerance)
     # Multipliers that cancel can be huge, and must neither widen the check nor swamp the costs.
     most = 1e3 * row_maxima(sizes.P @ size_x + sizes.q)
     forces = np.minimum(sizes.stationarity(size_x, np.abs(y)), most)
     imbalance = np.abs(qp.stationarity(x, y))
-    is_unbalanced = _exceeds(imbalance, forces) | (row_maxima(y) > 1e3 * most + 1e-10)
+    is_unbalanced = _exceeds(imbalance, forces, tolerance) | (row_maxima(y) > 1e3 * most + 1e-10)
 
     joins = is_violated & ~is_active
     side[joins] = np.where(above[joins] > 0, 1, -1)
@@ -116,7 +127,7 @@ def row_maxima(values: Array) -> Array:
     return np.abs(values).max(axis=1, initial=0, keepdims=True)
 
 
-def _exceeds(errors: Array, sizes: Array) -> Mask:
+def _exceeds(errors: Array, sizes: Array, tolerance: float) -> Mask:
     """NaN exceeds everything."""
     floor = _FLOOR * np.minimum(row_maxima(sizes), 1)
-    return ~(errors <= TOLERANCE * (sizes + floor))
+    return ~(errors <= tolerance * (sizes + floor))

@@ -1,11 +1,13 @@
 """At a kink, a layer gives the derivative of a side that exists, as known or by differences."""
 
+import warnings
+
 import numpy as np
 import pyomo.environ as pyo
 import pytest
 from pytest import approx
 
-from sensitivity import KinkWarning, Layer, NotUniqueWarning
+from sensitivity import ConditioningWarning, KinkWarning, Layer, NotUniqueWarning
 from tests.nasty import layer_verdict
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -164,3 +166,12 @@ def test_outputs_far_from_the_origin_keep_their_digits(origin):
 @pytest.mark.parametrize("seed", [10268, 10484, 11502, 12056, 12132, 13312, 14406, 14908])
 def test_penalties_and_far_origins_give_no_silent_wrong_slope(seed):
     assert layer_verdict(seed) in ("right", "warned")
+
+
+@pytest.mark.parametrize("weight", [1e-6, 1e-12, 1e-15])
+def test_a_faint_square_beside_a_strong_one_still_counts(weight):
+    m = clipped(as_bounds=True)
+    m.other = pyo.Var()
+    m.cost.expr = (m.x - m.other - 1) ** 2 + weight * (m.x - m.target) ** 2
+    with warnings.catch_warnings(action="ignore", category=ConditioningWarning):
+        assert Layer(m, [m.most, m.target], [m.x])(100, 3)[0] == approx(3)
