@@ -44,8 +44,8 @@ class Layer:
     Every solution passes the KKT check, and every gradient is that of `Problem`. At a kink, it is
     the derivative for a rise of each entry, or for a fall where a rise has none, with a
     `KinkWarning`. The pullback also gives a `NotUniqueWarning` for an output that is not unique,
-    and a `ZeroGradientWarning` for the solution of an LP by its costs. A member that is badly
-    conditioned, or at a kink of more than a simple kind, is treated by itself, which is slower.
+    and a `ZeroGradientWarning` for the solution of an LP by its costs. A member at a kink takes
+    longer, and so does one that is badly conditioned.
 
     With `solver="ipopt"`, the model and its outputs may be nonlinear. Each member then starts from
     the variables' values, and ends at a local optimum. Such a solve does not depend on earlier

@@ -57,6 +57,7 @@ class _Search:
         sets = ActiveSets(stack, optima.condensed, optima.points.of(members))
         is_smooth = self._differentiate(members, sets)
         members = members[~(is_smooth & self._is_unique[members])]
+        self._is_proven[members] = False
         if not len(members):
             return
         stack = members_of(optima.stack, members)
@@ -131,7 +132,8 @@ class _Search:
             cost_slopes = program.function(OBJECTIVE).atom_gradient(x, atoms)
             on_atoms = on_atoms + partials.value * cost_slopes
             w = w - partials.value * y
-        on_atoms = on_atoms + program.pull(sets.side, x, y, v, w, atoms.shape[1])
+        side = np.where(sets.side != 0, sets.side, np.sign(y))  # Even a tiny y has its bound.
+        on_atoms = on_atoms + program.pull(side, x, y, v, w, atoms.shape[1])
         return program.parameters.pull_each(self._optima.thetas[members], on_atoms), is_unique
 
     def _verdict(self, members: Index, sets: ActiveSets, columns: Index) -> Verdict:

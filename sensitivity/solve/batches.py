@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -40,8 +41,8 @@ _KEPT = 1e-8
 class Optima:
     """Checked solutions, with a row for each member. `stack` and `points` are scaled.
 
-    `refined` has the members that were solved one at a time. `generic_rates` is a random direction
-    of θ in which each parameter changes the scaled data by about 1.
+    `refined` has the members that were solved one at a time. `atom_effects` has the largest
+    change of the scaled data that a change of 1 in each atom makes.
     """
 
     program: Program
@@ -52,7 +53,7 @@ class Optima:
     stack: QP
     condensed: Condensed | None
     points: Points
-    generic_rates: Array
+    atom_effects: Array
     refined: dict[int, Optimum] = field(default_factory=dict)
 
     @property
@@ -70,6 +71,15 @@ class Optima:
     @property
     def is_refined(self) -> Mask:
         return np.isin(np.arange(len(self.thetas)), list(self.refined))
+
+    @cached_property
+    def generic_rates(self) -> Array:
+        """A random rate for each parameter, at which it changes the scaled data by about 1."""
+        on_atoms = np.broadcast_to(self.atom_effects, self.atoms.shape)
+        effects = np.fmax.reduce(np.abs(self.program.parameters.pull_each(self.thetas, on_atoms)))
+        return np.random.default_rng(0).uniform(1, 2, len(effects)) / np.where(
+            effects > 0, effects, 1
+        )
 
     def alone(self, member: int) -> Optimum:
         """One member's solution as `Problem` finds it, with the same warnings."""
@@ -141,7 +151,7 @@ class Batches:
         self._refuse_bad_data(atoms)
         if self._scaling is None:
             self._scaling = choose_scaling(program.at(atoms[0]))
-            self._rates = _generic_rates(program, self._scaling, thetas[0])
+            self._effects = _atom_effects(program, self._scaling)
         unit = self._scaling
         stack = unit.apply(program.at_each(atoms))
         is_wide = has_wide_costs(stack)
@@ -160,7 +170,9 @@ class Batches:
                     blocks = Blocks(members_of(stack, left))
                     points.put(left, solved_by(quick_method(solver, blocks.qp, Basis()), blocks))
                     left = settle(stack, None, points, left, NEWTON_STEPS)
-        optima = Optima(program, solver, thetas, atoms, unit, stack, condensed, points, self._rates)
+        optima = Optima(
+            program, solver, thetas, atoms, unit, stack, condensed, points, self._effects
+        )
         optima.refine(np.union1d(left, np.flatnonzero(is_wide)))
         if self._needs_value:
             optima.refine(np.flatnonzero(optima.loses_value()))
@@ -197,8 +209,7 @@ class Batches:
         self._memory = keys[:REMEMBERED], points.of(np.arange(len(keys))[:REMEMBERED])
 
 
-def _generic_rates(program: Program, unit: Scaling, theta: Array) -> Array:
-    """A random rate for each parameter, at which it changes the scaled data by about 1."""
+def _atom_effects(program: Program, unit: Scaling) -> Array:
     A, P, q, bounds = program.matrix, program.hessian, program.linear, program.bounds
     scales = (
         (A, unit.variable[A.j] / unit.constraint[A.i]),
@@ -209,9 +220,7 @@ def _generic_rates(program: Program, unit: Scaling, theta: Array) -> Array:
     by_atom = np.zeros(program.parameters.atom_count)
     for terms, scale in scales:
         np.maximum.at(by_atom, terms.atom, np.nan_to_num(np.abs(terms.weight), posinf=0) * scale)
-    effects = np.abs(program.parameters.pull(theta, by_atom))
-    effects = np.where(effects > 0, effects, 1)
-    return np.random.default_rng(0).uniform(1, 2, len(theta)) / effects
+    return by_atom
 
 
 @contextmanager
