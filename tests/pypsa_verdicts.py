@@ -74,8 +74,7 @@ def operating_cost(n, extra_functionality=None):
             log_to_console=False,
             solver_options={"mip_rel_gap": 0, "qp_iteration_limit": 100_000},
         )
-    except (KeyError, ValueError, NotImplementedError) as e:
-        print("   pypsa:", repr(e)[:200])  # DEBUG
+    except (KeyError, ValueError, NotImplementedError):
         return None
     if condition != "optimal":
         return float("inf") if condition.startswith("infeasible") else None

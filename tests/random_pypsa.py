@@ -188,7 +188,7 @@ def add_generators(draw):
         own |= draw.some(0.1, sign=draw.pick(0.5, 2))
         own |= draw.some(0.08, p_min_pu=draw.varying(-0.5, -0.1))
         energy = size * draw.weights.generators.sum()
-        own |= draw.some(0.06, e_sum_min=0.45 * energy, e_sum_max=0.55 * energy)
+        own |= draw.some(0.06, e_sum_min=0.3 * energy, e_sum_max=0.55 * energy)
         if draw.has_units and draw.chance(0.7):
             own |= commitment(draw, size)
         else:
@@ -273,9 +273,11 @@ def add_limits(draw):
     period = draw.some(0.5, investment_period=draw.pick(2030, 2040)) if draw.has_periods else {}
     if draw.chance(0.35):
         emissions = {"type": "primary_energy", "carrier_attribute": "co2_emissions"}
-        bound = {"sense": draw.pick("<=", "<=", "<=", "=="), "constant": draw.real(35, 70) * hours}
+        sense = draw.pick("<=", "<=", "<=", "<=", "==")
+        bound = {"sense": sense, "constant": draw.real(25, 60 if sense == "<=" else 30) * hours}
         draw.add("GlobalConstraint", "co2", emissions, bound, period)
     if draw.chance(0.2):
         energy = {"type": "operational_limit", "carrier_attribute": draw.pick("coal", "gas")}
-        bound = {"sense": draw.pick("<=", ">="), "constant": draw.real(25, 45) * hours}
+        sense = draw.pick("<=", ">=")
+        bound = {"sense": sense, "constant": draw.real(25, 70 if sense == "<=" else 30) * hours}
         draw.add("GlobalConstraint", "fuel", energy, bound, period)

@@ -11,7 +11,7 @@ import pandas as pd
 
 from pomodel.errors import InputError, listing
 from pomodel.grid.readers.imported import is_set, warn_of_own_columns, words
-from pomodel.grid.readers.pypsa_net.snapshot import Tables, over_snapshots
+from pomodel.grid.readers.pypsa_net.snapshot import Tables, over_snapshots, values_at
 
 _OUTPUT = " p_set marginal_cost marginal_cost_quadratic "
 _RAMPS = " ramp_limit_up ramp_limit_down "
@@ -111,7 +111,7 @@ def read_as_series(kind: str) -> set[str]:
 
 
 def refuse_unmodelled(n: Any, tables: Tables) -> None:
-    found = _modular_commitment(tables["Generator"])
+    found = _modular_commitment(tables["Generator"]) + _extendable_loads(n, tables["Generator"])
     own = {}
     for kind, table in tables.items():
         if len(table) == 0 or kind in IGNORED_COMPONENTS:
@@ -166,6 +166,16 @@ def _modular_commitment(generators: pd.DataFrame) -> list[str]:
         return []
     names = listing(generators.index[is_modular])
     return [f"p_nom_mod of the committable Generator {names} (add a generator for each module)"]
+
+
+def _extendable_loads(n: Any, generators: pd.DataFrame) -> list[str]:
+    """PyPSA lets an extendable generator with a negative `p_min_pu` draw power while it is off."""
+    units = generators[generators.committable & generators.p_nom_extendable]
+    can_draw = (values_at(n, "Generator", "p_min_pu", units, n.snapshots) < 0).any()
+    if not can_draw.any():
+        return []
+    names = listing(units.index[can_draw])
+    return [f"a negative p_min_pu of the committable, extendable Generator {names} (fix its size)"]
 
 
 def _unmodelled_curves(component: Any, kind: str, active: pd.Index) -> list[str]:
