@@ -12,6 +12,9 @@ _DC_GRIDS = ("dcbranch", "branchdc")
 _EXTENSIONS = ("if", "reserves", "softlims")
 """MATPOWER uses these fields only if the case also has the callbacks `userfcn`."""
 
+_NEGLIGIBLE_MVAR_PER_MW = 0.002
+"""Such a power factor is 1 to five digits. PGLib's case240_pserc has some, as plain ranges."""
+
 _REACTIVE_LIMITS = {"QMAX": 4, "QMIN": 5}
 _CAPABILITY_CURVE = {"PC1": 11, "PC2": 12, "QC1MIN": 13, "QC1MAX": 14, "QC2MIN": 15, "QC2MAX": 16}
 
@@ -98,4 +101,6 @@ def _has_capability_curve(gen: pd.DataFrame) -> pd.Series:
 def _has_power_factor(gen: pd.DataFrame) -> pd.Series:
     """A dispatchable load states its power factor by one reactive limit, and has 0 as the other."""
     is_load = (gen.PMIN < 0) & (gen.PMAX == 0)
-    return is_load & ((gen.QMIN == 0) != (gen.QMAX == 0))
+    is_one_sided = (gen.QMIN == 0) != (gen.QMAX == 0)
+    mvar_per_mw = (gen.QMAX - gen.QMIN) / -gen.PMIN
+    return is_load & is_one_sided & (mvar_per_mw > _NEGLIGIBLE_MVAR_PER_MW)

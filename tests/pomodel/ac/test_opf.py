@@ -243,6 +243,10 @@ def test_a_reactive_cost_of_0_and_a_wide_capability_curve_are_no_obstacle(tmp_pa
     assert System(case5_with(code, tmp_path), ac=True).ac
 
 
+def test_pglibs_loads_with_next_to_no_reactive_power_are_no_obstacle():
+    assert System(read_network("pglib:case240_pserc"), ac=True).ac
+
+
 def test_prices_are_free_of_the_regularization():
     opf = RobustOPF(System(case5().network, ac=True), regularization=1e-3)
     plan = opf.solve()
