@@ -26,13 +26,16 @@ def snapshots_for(periods: Periods) -> pd.Index:
 
 
 def copy_for(periods: Periods, n: Any) -> Any:
-    """The network keeps its other snapshots only if the plan was made for its own grid."""
+    """The network keeps its other snapshots only if the periods are just like its own."""
     times = snapshots_for(periods)
     pinned = getattr(periods.system.network, "pinned", None)
     n = _unsolved_copy(n)
     is_own = isinstance(times, pd.DatetimeIndex) and times.isin(n.snapshots).all()
     if not is_own or (pinned is not None and len(n.snapshots) > 1):
         _repeat_snapshot(n, n.snapshots[pinned or 0], times)
+        _set_length(n, periods)
+    elif not np.isclose(_planned_hours(periods) or _old_hours(periods), _old_hours(periods)):
+        n.set_snapshots(times)
         _set_length(n, periods)
     elif periods.lines_out.any(axis=None):  # PyPSA takes a line out in all snapshots or in none.
         n.set_snapshots(times)
@@ -71,8 +74,8 @@ def _repeat_snapshot(n: Any, snapshot: Any, times: pd.Index) -> None:
 
 def _set_length(n: Any, periods: Periods) -> None:
     """PyPSA has a snapshot's hours in its weights, and counts ramps and durations in snapshots."""
-    old_hours = getattr(periods.system.network, "step_hours", 1.0)
-    hours = _hours(periods) or old_hours
+    old_hours = _old_hours(periods)
+    hours = _planned_hours(periods) or _hours_between(periods.labels) or old_hours
     n.snapshot_weightings.loc[:, :] = hours
     for kind in ("Generator", "Link"):
         component = n.components[kind]
@@ -84,11 +87,17 @@ def _set_length(n: Any, periods: Periods) -> None:
             component.static[column] = np.ceil(count).astype(int)
 
 
-def _hours(periods: Periods) -> float | None:
-    """The length of a period, if a horizon or the times give it."""
+def _old_hours(periods: Periods) -> float:
+    return getattr(periods.system.network, "step_hours", 1.0)
+
+
+def _planned_hours(periods: Periods) -> float | None:
+    """The length of a period, if a horizon has given it one."""
     step = periods.contexts[0].step
-    if step is not None and step.hours is not None:
-        return step.hours
-    if isinstance(periods.labels, pd.DatetimeIndex) and len(periods.labels) > 1:
-        return periods.labels.sort_values().diff().min() / pd.Timedelta(hours=1)
+    return None if step is None else step.hours
+
+
+def _hours_between(labels: pd.Index) -> float | None:
+    if isinstance(labels, pd.DatetimeIndex) and len(labels) > 1:
+        return labels.sort_values().diff().min() / pd.Timedelta(hours=1)
     return None

@@ -128,8 +128,9 @@ class Schedule(Displayed):
         The other results of an earlier solve are cleared. A resource or a storage that the network
         lacks is added. A plan on AC also sets `v_mag_pu_set`, and is ready for `pf`.
 
-        The periods become the snapshots, unless they are among these, no snapshot is pinned and no
-        line is out. Weights, ramp limits and minimum times then follow the periods' length.
+        The periods become the snapshots, and weights, ramp limits and minimum times follow their
+        length. The network keeps its other snapshots only if the periods are among them and are as
+        long, no snapshot is pinned, and no line is out.
 
         Args:
             n: The `pypsa.Network` that the system was read from. It is left unchanged.

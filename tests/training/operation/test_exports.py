@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from pytest import approx
 
-from pomodel import InputError, Resource, RobustOPF, System, from_pandapower, from_pypsa
+from pomodel import InputError, Network, Resource, RobustOPF, System, from_pandapower, from_pypsa
 from pomodel.grid.readers.pypsa_net.installed import offline_pypsa
 from tests.random_grids import random_pandapower, random_pypsa
 from training import fit, save_policy
@@ -23,12 +23,15 @@ HOURS = pd.date_range("2025-06-01", periods=4, freq="h")
 
 
 def policy_for(system):
-    """Its wind is within 1 MW of the forecast."""
+    """Its wind is within 1 MW of the forecast. It learns on the grid without its snapshots."""
+    (wind,) = system.resources
+    grid = system.network
+    network = Network(grid.buses, grid.lines, grid.generators, links=grid.links)
     rng = np.random.default_rng(0)
-    demand = system.network.buses.demand_mw.sum()
+    demand = grid.buses.demand_mw.sum()
     past = pd.DataFrame({"demand": demand, "wind_forecast": rng.uniform(5, 15, 40)})
     past["wind_actual"] = past.wind_forecast + rng.uniform(-1, 1, 40)
-    return fit("percentile", replace(system, horizon=1), past).policy
+    return fit("percentile", System(network, [replace(wind, replaces=None)]), past).policy
 
 
 def planned(system, check_ac=False, **columns):
@@ -201,6 +204,15 @@ def test_other_snapshots_stay_unless_a_line_is_out(n):
     schedule = planned(system, **day, in_service_two=0)
     # The optimize of PyPSA 1.2 keeps the loop that an inactive line would close.
     assert_pypsa_finds(schedule, schedule.to_pypsa(n), solves=["lpf"])
+
+
+def test_periods_of_two_snapshots_get_their_weight(n):
+    n.loads_t.p_set["town"] = [60.0, 60, 90, 90]
+    n.generators_t.p_max_pu["coal"] = 1.0
+    schedule = planned(System(from_pypsa(n), WIND, horizon=2), time=HOURS[::2], wind_forecast=10)
+    written = schedule.to_pypsa(n)
+    assert written.snapshot_weightings.stores.to_dict() == dict.fromkeys(HOURS[::2], 2)
+    assert_pypsa_finds(schedule, written, solves=["lpf"])
 
 
 def test_a_period_without_a_plan_has_no_set_points(n):
