@@ -11,6 +11,7 @@ from typing import Any
 from pomodel import InputError, checks
 from pomodel.files import PathLike, read_json
 from training.data.features import UNRECORDED
+from training.data.grid_state import PEAKS
 
 Document = dict[str, Any]
 
@@ -64,7 +65,19 @@ def _policy(policy: Document) -> Document:
         policy["features"]["timezone"] = UNRECORDED
     if version < 6:
         policy["fallback"] = None
+    if version < 7 and "trained_on" in policy["details"]:
+        _complete_trained_on(policy)
     return policy
+
+
+def _complete_trained_on(policy: Document) -> None:
+    """A horizon shows in a policy's features or its grid. Its length does not, and is set to 24."""
+    record = policy["details"]["trained_on"]
+    uses_peaks = set(PEAKS) & set(policy["features"]["names"])
+    had_a_horizon = "ramps" in record or "storage" in record or uses_peaks
+    record["horizon"] = 24 if had_a_horizon else 1
+    if "calibration" in policy["details"]:
+        record["unlisted"] = ["the periods of its calibration"]
 
 
 def _checkpoint(checkpoint: Document) -> Document:

@@ -41,7 +41,7 @@ from cases.studies.loading import (
 from cases.studies.sources import locate
 from cases.studies.study import Study
 from cases.studies.study_file import StudyFile, study_name
-from pomodel import Box, InfeasibleError, InputError, checks
+from pomodel import Box, InfeasibleError, InputError, TimeLimitError, checks
 from pomodel.errors import listing, warn
 from pomodel.grid.readers.packages import is_packaged
 from sensitivity import Solver
@@ -115,7 +115,7 @@ def run(args: Namespace) -> None:
             else:
                 table = run_seeds(one, studies, out, args.resume, args.overwrite)
                 print(f"Means over {count} seeds", closing_table(over_seeds(table)), sep="\n")
-    except (KeyboardInterrupt, OSError) as error:
+    except (KeyboardInterrupt, OSError, TimeLimitError) as error:
         if any(out.glob(f"**/{RECORD}")):
             error.add_note(f"To continue, run it again with --resume --out {out}")
         raise

@@ -95,7 +95,6 @@ def _seen(name: str, policy: Policy, study: Study, history: History) -> Mask:
 
 
 def _records_all(policy: Policy) -> bool:
-    """A record without the horizon also leaves out the periods of a calibration."""
+    """Whether the policy lists all the periods that it was trained on."""
     record = record_of(policy.details)
-    omits_some = "calibration" in policy.details and "horizon" not in record
-    return ("periods" in record or "rows" in record) and not omits_some
+    return ("periods" in record or "rows" in record) and "unlisted" not in record

@@ -5,6 +5,7 @@ migrations then put None in the place of the stored hash.
 """
 
 import hashlib
+import math
 from collections.abc import Iterable, Iterator, Mapping
 from itertools import chain
 from typing import Any
@@ -75,7 +76,9 @@ def data_digest(study: Study) -> str:
     for table in _tables(system):
         digest.update(table.to_csv(float_format="%.12g", lineterminator="\n").encode())
     resources = [[r.name, r.bus, r.capacity_mw, r.kind, *r.buses] for r in system.resources]
-    digest.update(str([resources, system.outages, rules_of(system)]).encode())
+    # A run that `mip_seconds` has stopped must be able to go on with a longer time.
+    rules = rules_of(system)._replace(mip_seconds=math.inf)
+    digest.update(str([resources, system.outages, rules]).encode())
     prices = [system.prices.of_exceedance(kind) for kind in ("up", "down", "line", "voltage")]
     prices += [system.prices.shortfall, system.prices.curtailment]
     _add_numbers(digest, [prices, system.reserve_prices, *system.network.cost_curves.values()])

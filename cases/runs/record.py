@@ -138,6 +138,7 @@ def _changed_choices(saved: Mapping[str, Any], record: Mapping[str, Any]) -> lis
 def _choices(record: Mapping[str, Any]) -> dict[str, Any]:
     choices = asdict(Settings(**record["settings"]))
     choices |= record.get("own_parts", {}) | record.get("planning", {})
+    choices.pop("mip_seconds", None)  # A run that it has stopped needs a longer one to go on.
     choices |= {key: record.get(key) for key in ("regularization", "folds", "ac")}
     choices["the solver"] = record["solver"]["name"]
     choices |= {f"the solver's {k}": v for k, v in record["solver"].get("options", {}).items()}

@@ -83,9 +83,9 @@ def test_a_history_of_nothing_but_copies_is_refused():
 def test_an_actual_cannot_pass_for_a_member_or_a_demand():
     table = tiny.history()
     members = table.assign(wind_m1=table.wind_forecast, wind_measured=table.wind_actual)
-    with pytest.raises(InputError, match="follows almost exactly from wind_measured, so"):
+    with pytest.raises(InputError, match="follows exactly from wind_measured, so"):
         read_history(members, [Resource("wind", 2, 60, members="wind_m*")])
-    with pytest.raises(InputError, match="follows almost exactly from demand, so"):
+    with pytest.raises(InputError, match="follows exactly from demand, so"):
         read_history(table.assign(demand=200 - table.wind_actual), tiny.system())
 
 

@@ -119,9 +119,10 @@ def test_covariates_that_give_the_error_away_are_refused_and_useful_ones_not():
         noise=noise,
     )
     assert read_history(table, tiny.system(), ["second_opinion"]).covariates == ("second_opinion",)
-    for names, named in ((["meter", "noise"], "meter"), (["second_opinion", "noise"], ".*noise")):
-        with pytest.raises(InputError, match=f"error follows almost exactly from {named}, so"):
-            read_history(table, tiny.system(), names)
+    with pytest.warns(DataWarning, match="error follows almost exactly from meter. Unless"):
+        read_history(table, tiny.system(), ["meter"])
+    with pytest.raises(InputError, match="error follows exactly from second_opinion.*noise, so"):
+        read_history(table, tiny.system(), ["second_opinion", "noise"])
 
 
 def test_contexts_need_every_bus_of_the_policys_history(tmp_path):

@@ -6,9 +6,8 @@ from typing import TYPE_CHECKING
 
 from pomodel import DataWarning, InputError, System
 from training.data.default_horizon import with_daily_horizon
-from training.data.grid_state import PEAKS
 from training.data.history import History, provenance_of, with_provenance
-from training.data.steps import DAY, HOUR
+from training.data.steps import HOUR
 from training.policy.trained_on import record_of
 
 if TYPE_CHECKING:
@@ -21,13 +20,8 @@ def period_seconds(policy: "Policy") -> float | None:
 
 
 def trained_horizon(policy: "Policy") -> int:
-    """The number of periods in a plan of its training.
-
-    A policy that does not record it shows a horizon by its features or its grid, and gets 24.
-    """
-    record = record_of(policy.details)
-    had_one = "ramps" in record or "storage" in record or set(PEAKS) & set(policy.features.names)
-    return int(record.get("horizon", DAY // HOUR if had_one else 1))
+    """The number of periods in a plan of its training."""
+    return int(record_of(policy.details).get("horizon", 1))
 
 
 def with_policys_horizon(system: System, policy: "Policy") -> System:

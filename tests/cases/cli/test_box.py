@@ -59,9 +59,10 @@ def test_explain_starts_from_a_tenth_of_each_forecast_and_says_so(cli):
     assert "down to about -" not in text.split("The half-width of W1")[1]
 
 
-def test_the_json_of_explain_is_for_the_point_of_solve(cli):
-    explained, solved = (cli(command, "case5", "--json").json for command in ("explain", "solve"))
-    assert explained["half_width_mw"] == solved["half_width_mw"] == {"W1": 0, "W2": 0}
+def test_the_json_of_explain_is_for_the_point_of_its_text(cli):
+    assert cli("explain", "case5", "--json").json["half_width_mw"] == {"W1": 10, "W2": 15}
+    empty = cli("explain", "case5", "--json", "--half-width", 0).json
+    assert empty["objective"] == cli("solve", "case5", "--json").json["objective"]
 
 
 def test_help_lists_the_everyday_options_first(cli):

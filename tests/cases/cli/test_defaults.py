@@ -144,6 +144,13 @@ def test_a_time_limit_ends_in_an_error_that_names_it(cli):
     assert "--time-limit" in reply.err
 
 
+def test_a_run_goes_on_with_more_time_for_its_search(cli):
+    tiny.write_study(RAMP)
+    assert cli(*tiny.RUN, "--out", "out").status == 0
+    assert cli(*tiny.RUN, "--out", "out", "--resume", "--mip-seconds", 600).status == 0
+    assert "mip_gap was" in cli(*tiny.RUN, "--out", "out", "--resume", "--mip-gap", 0.1).err
+
+
 def test_a_folder_takes_one_command_at_a_time(cli):
     tiny.write_study()
     save_policy(tiny.policy(), "policy.json")

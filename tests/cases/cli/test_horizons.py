@@ -85,9 +85,9 @@ def test_solve_gives_a_policy_the_peak_of_the_horizon_as_dispatch_does(cli, stud
     assert np.argmax(reserves) == 3 and "peak" not in solved.err
 
 
-def test_one_period_at_a_time_is_solved_and_explained_with_a_warning(cli, study):
+def test_one_period_at_a_time_is_solved_and_explained_on_request(cli, study):
     reply = cli("solve", study, "--horizon", 1, "--generator-outages", "G1", "--json")
-    assert "--horizon 24" in reply.err and reply.json["dispatch_mw"]["battery"] == 0
+    assert reply.json["dispatch_mw"]["battery"] == 0
     # G2 is 20 MW too small for the demand, and its energy is cheaper than its reserve.
     assert reply.json["dispatch_mw"]["G2"] == approx(110)
     assert list(reply.json["shortfall_mw"].values()) == approx([20])

@@ -1,18 +1,22 @@
 """Columns that give the error away. Training on them promises a cost that no real day has."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from functools import partial
 
 import numpy as np
 
 from pomodel import Resource
-from pomodel.errors import InputError, listing
+from pomodel.errors import InputError, listing, warn
 from sensitivity.sparse import Array
 from training.data.checks.demand import ACTUAL_DEMAND
 from training.data.ensembles import ensemble_columns
 from training.data.history import History, demand_of
 
-EXPLAINED = 0.95
-"""No forecaster leaves this share of the error's variance in a column that is known ahead."""
+CERTAIN = 0.999
+"""A column that explains this share of the error's variance holds the actual."""
+
+SUSPECT = 0.95
+"""One that explains this share may hold it too, or may be a far better forecast."""
 
 _ROWS_PER_COLUMN = 20
 """With fewer, a fit may explain the errors by chance."""
@@ -33,23 +37,38 @@ def check_known_ahead(history: History, resources: Sequence[Resource]) -> None:
         error = history.errors_mw[:, j]
         names = ensemble_columns(resource, history.table)
         columns = shared | dict(zip(names, history.columns(names).T, strict=True))
-        telling = [name for name in columns if _tell([columns[name]], forecast, error)]
-        if not telling and _tell([columns[name] for name in history.covariates], forecast, error):
-            telling = list(history.covariates)
-        if telling:
+        telling = partial(_telling, columns, history.covariates, forecast, error)
+        if names := telling(CERTAIN):
             raise InputError(
-                f"{resource.name}: the error follows almost exactly from {listing(telling)}, so "
-                "the test would show a cost that cannot be reached. Use only what is known when "
-                f"the dispatch is planned. If this is, correct {resource.name}_forecast with it."
+                f"{resource.name}: the error follows exactly from {listing(names)}, so the test "
+                "would show a cost that cannot be reached. Use only what is known when the "
+                "dispatch is planned."
+            )
+        if names := telling(SUSPECT):
+            warn(
+                f"{resource.name}: the error follows almost exactly from {listing(names)}. Unless "
+                "that is known when the dispatch is planned, the test shows too low a cost."
             )
 
 
-def _tell(columns: Sequence[Array], forecast: Array, error: Array) -> bool:
-    """Whether the columns explain nearly all of the error that the forecast does not."""
-    if not columns or (error != 0).sum() < _ROWS_PER_COLUMN * len(columns):
-        return False
-    least = (1 - EXPLAINED) * unexplained(error, forecast[:, None])
-    return least > 1e-9 and unexplained(error, np.column_stack([forecast, *columns])) <= least
+def _telling(
+    columns: Mapping[str, Array],
+    covariates: Sequence[str],
+    forecast: Array,
+    error: Array,
+    share: float,
+) -> list[str]:
+    """The columns that each explain this share of the error, or the covariates if together."""
+
+    def explain(names: Sequence[str]) -> bool:
+        if not names or (error != 0).sum() < _ROWS_PER_COLUMN * len(names):
+            return False
+        left = (1 - share) * unexplained(error, forecast[:, None])
+        known = np.column_stack([forecast, *(columns[name] for name in names)])
+        return left > 1e-9 and unexplained(error, known) <= left
+
+    alone = [name for name in columns if explain([name])]
+    return alone or (list(covariates) if explain(covariates) else [])
 
 
 def unexplained(values: Array, columns: Array) -> float:
