@@ -58,7 +58,6 @@ class Snapshots(NamedTuple):
     """A network's own series. Each table has a row for each snapshot, and a column for each name.
 
     `series` and `tied` have only the columns that differ between snapshots.
-
     `refusal` says why they cannot be used, if something varies that no period can change. `tied`
     has the columns of the tables of units, storage and links that only a horizon uses, and `hours`
     the time for which each snapshot charges or discharges a storage.

@@ -45,7 +45,8 @@ class Layout:
         tables = (*_TABLES, *AC_TABLES) if is_ac else _TABLES
         self._given = {name: getattr(network, name).copy() for name in tables}
         self._given_curves = {name: np.array(curve) for name, curve in network.cost_curves.items()}
-        self.ties = Ties(replace(network), rules, not is_ac)  # `replace` checks and copies.
+        checked = replace(network)  # This checks and copies the tables.
+        self.ties = Ties(checked, rules, keeps_limits=not is_ac)
         self.network = network = self.ties.network
         self.prices, self._contingencies, self.token = prices, contingencies, uuid.uuid4().hex
         self.snapshots: Snapshots | None = getattr(network, "snapshots", None)

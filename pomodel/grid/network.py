@@ -168,12 +168,12 @@ class Network:
             was either up or down, so only one of the two times may be above 0.
         storage: `bus`, `discharge_mw` and `capacity_mwh` are required, and each row becomes a
             generator too. By default `charge_mw` is `discharge_mw`, `initial_mwh` is half the
-            capacity, and `final_mwh`, the least at a horizon's end, is `initial_mwh`. Both
-            must be levels that it can hold. If it is `cyclic`, the plan chooses one level for both.
-            `efficiency_in` and `efficiency_out` are
-            1 by default. The rest are 0: `least_mwh`, `standing_loss` (a share per hour),
-            `inflow_mw`, and the prices per MWh `discharge_price`, `charge_price`, `spill_price`
-            (of inflow) and `holding_price` (for each hour).
+            capacity, and `final_mwh`, the least at a horizon's end, is `initial_mwh`. The storage
+            must be able to hold both. If it is `cyclic`, the plan chooses one level for both.
+            `efficiency_in` and `efficiency_out` are 1 by default. The rest are 0: `least_mwh`,
+            `standing_loss` (a share per hour), `inflow_mw`, and the prices per MWh
+            `discharge_price`, `charge_price`, `spill_price` (of inflow) and `holding_price` (for
+            each hour).
         ac_buses: This table and the next two are only for AC, which checks their values. They
             need a row for each bus, line and generator. `demand_mvar` belongs to the nominal
             `demand_mw`, and follows it. At 1 per unit, shunts inject `shunt_mvar`, and draw

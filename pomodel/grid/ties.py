@@ -26,6 +26,7 @@ OF_STORAGE = (
 )  # fmt: skip
 """The columns of a storage that may differ from one snapshot to the next."""
 
+_OF_LOSSES = ["efficiency_in", "efficiency_out", "charge_price", "discharge_price"]
 _WHILE_ON = ["pmin_mw", "pmax_mw", "fixed_cost"]
 
 
@@ -72,10 +73,10 @@ class Ties:
     models take it, with the limits that storage has while it moves. `surcharge` is what the prices
     of the `energy_limits` add to each generator's, where a period has no snapshot.
 
-    Only `with_limits` is a period planned as a horizon for the sake of a limit on its own total.
+    With `keeps_limits`, a network of one snapshot is planned as a horizon if it has such a limit.
     """
 
-    def __init__(self, network: Network, rules: Rules, with_limits: bool = False) -> None:
+    def __init__(self, network: Network, rules: Rules, keeps_limits: bool = False) -> None:
         if rules.commitment == "given":
             network = as_solved(network)
         self.energy_limits: Sequence[EnergyLimit] = getattr(network, "energy_limits", ())
@@ -89,7 +90,7 @@ class Ties:
         self.quick_start = list(rules.quick_start)
         check_known("generator", self.quick_start, generators, "quick_start")
         has_a_choice = self.quick_start or rules.generator_outages or self.status.isna().any()
-        is_limited = with_limits and any(map(_is_of_one_period, self.energy_limits))
+        is_limited = keeps_limits and any(map(_is_of_one_period, self.energy_limits))
         self.are_used = bool(is_long or has_a_choice or is_limited)
         self.storage = network.storage if is_long else network.storage[:0]
         self.rising = self._limited("unit", "ramp_up_mw", "start_ramp_mw") if is_long else []
@@ -128,14 +129,11 @@ class Ties:
         """The storage that `is_lossy` in the network or in any snapshot."""
         is_ever_lossy = is_lossy(self.storage)
         snapshots = getattr(self.network, "snapshots", None)
-        if snapshots is None:
-            return list(self.storage.index[is_ever_lossy])
-        for name, static in self.storage.iterrows():
-            in_each = pd.DataFrame(static.to_dict(), snapshots.weights.index)
-            for (kind, column), table in snapshots.tied.items():
-                if kind == "storage" and name in table:
-                    in_each[column] = table[name]
-            is_ever_lossy[name] = is_lossy(in_each).any()
+        tied = {} if snapshots is None else snapshots.tied
+        series = {k: tied["storage", k] for k in _OF_LOSSES if ("storage", k) in tied}
+        for name, static in self.storage[~is_ever_lossy].iterrows():
+            if own := {column: table[name] for column, table in series.items() if name in table}:
+                is_ever_lossy[name] = is_lossy(pd.DataFrame(static.to_dict() | own)).any()
         return list(self.storage.index[is_ever_lossy])
 
     def _while_running(self) -> Network:

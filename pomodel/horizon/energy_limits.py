@@ -25,7 +25,9 @@ def _is_covered(limit: EnergyLimit, ties: Ties, lengths: Lengths) -> bool:
     if count == 1:
         has_snapshots = limit.is_complete and len(lengths.hours) == 1
     else:
-        has_snapshots = lengths.are_snapshots and np.array_equal(lengths.rows, range(count))
+        has_snapshots = lengths.are_snapshots and np.asarray(lengths.rows).tolist() == [
+            *range(count)
+        ]
     has_generators = limit.per_mw.columns.isin(ties.network.generators.index).all()
     has_storage = limit.per_mwh_left.index.isin(ties.storage.index).all()
     return bool(has_snapshots and has_generators and has_storage)

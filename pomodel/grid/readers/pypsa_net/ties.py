@@ -52,7 +52,7 @@ def with_initial_state(n: Any, tables: Tables) -> Tables:
     From PyPSA 1.4, a down time wins, and whatever is not committable was on. Before that, the up
     time alone decides.
     """
-    generators = tables["Generator"]
+    generators = tables["Generator"].assign(has_start_ramps=True)
     links = tables["Link"]
     up = generators.up_time_before
     down = generators.down_time_before.where(generators.committable, 0)
@@ -61,7 +61,7 @@ def with_initial_state(n: Any, tables: Tables) -> Tables:
         links = links.assign(up_time_before=1)
     else:
         _check_up_and_down(generators[(up > 0) & (down > 0)])
-        generators = _without_start_ramps(n, generators)
+        generators["has_start_ramps"] = generators.committable | (up > 0) | _counts_start_ramps(n)
     # A unit that has neither time has been off for long enough to start.
     down = down.where(down > 0, generators.min_down_time).mask(up > 0, 0)
     generators = generators.assign(up_time_before=up, down_time_before=down)
@@ -79,17 +79,13 @@ def _check_up_and_down(both: pd.DataFrame) -> None:
         warn(f"{fault.format(listing(both.index))} The installed PyPSA takes it as on. {remedy}")
 
 
-def _without_start_ramps(n: Any, generators: pd.DataFrame) -> pd.DataFrame:
-    """Before PyPSA 1.4, these count only if some generator of a fixed size is committable.
+def _counts_start_ramps(n: Any) -> bool:
+    """Before PyPSA 1.4, they count only if some generator of a fixed size is committable.
 
     Without them, a generator that was off and has a ramp limit makes nothing at first.
     """
     static = n.components["Generator"].static
-    if (static.committable & ~static.p_nom_extendable).any():
-        return generators
-    return generators.assign(
-        cannot_start=~generators.committable & (generators.up_time_before <= 0)
-    )
+    return bool((static.committable & ~static.p_nom_extendable).any())
 
 
 def _ramp_shares(table: pd.DataFrame) -> pd.DataFrame:
@@ -109,13 +105,12 @@ def units_of(table: pd.DataFrame, hours: float) -> pd.DataFrame:
     limits = _ramp_shares(table).mul(table.p_nom * table.sign.abs(), axis=0)
     up = limits.ramp_limit_up / hours
     down = limits.ramp_limit_down / hours
-    may_start = ~table.reindex(columns=["cannot_start"], fill_value=False).cannot_start
     columns = {
         "committable": is_switched,
         "ramp_up_mw": up.where(injects, down).fillna(np.inf),
         "ramp_down_mw": down.where(injects, up).fillna(np.inf),
-        "start_ramp_mw": (may_start * limits.ramp_limit_start_up).where(injects),
-        "stop_ramp_mw": (may_start * limits.ramp_limit_shut_down).where(injects),
+        "start_ramp_mw": (table.has_start_ramps * limits.ramp_limit_start_up).where(injects),
+        "stop_ramp_mw": (table.has_start_ramps * limits.ramp_limit_shut_down).where(injects),
         "start_cost": table.start_up_cost.where(is_switched, 0.0),
         "stop_cost": table.shut_down_cost.where(is_switched, 0.0),
         "min_up_hours": (hours * table.min_up_time).where(is_switched, 0.0),

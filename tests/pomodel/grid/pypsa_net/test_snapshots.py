@@ -148,8 +148,8 @@ def test_a_period_takes_its_snapshot_unless_its_own_columns_say_otherwise():
     day = pd.DataFrame({"time": n.snapshots[::-1], "wind_forecast": 30, "new_forecast": 20})
     schedule = policy.dispatch(system, day.assign(pmax_sun=[1, *[None] * 4]))
     loads = n.get_switchable_as_dense("Load", "p_set").sum(axis=1)
-    assert schedule.periods.demand_mw.to_numpy() == approx(loads[::-1])
-    assert schedule.dispatch_mw.sun.iloc[[0, -1]].tolist() == approx([1, 0], abs=0.5)
+    assert schedule.periods.demand_mw.to_numpy() == approx(loads)
+    assert schedule.dispatch_mw.sun.iloc[[0, -1]].tolist() == approx([0, 1], abs=0.5)
     for time in n.snapshots[1:3]:
         pinned = System(from_pypsa(n, time), system.resources)
         alone = policy.dispatch(pinned, day[day.time == time].assign(demand=loads[time]))
