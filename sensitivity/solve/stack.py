@@ -59,7 +59,7 @@ def has_wide_costs(stack: QP) -> Mask:
 
 def spans_more_than(ratio: float, sizes: Array) -> Mask:
     """Whether each row's largest size is more than `ratio` times its smallest one above 0."""
-    return sizes.max(axis=1) > ratio * np.where(sizes > 0, sizes, np.inf).min(axis=1)
+    return sizes.max(axis=1, initial=0) > ratio * sizes.min(axis=1, initial=np.inf, where=sizes > 0)
 
 
 def settle(

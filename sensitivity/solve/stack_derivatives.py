@@ -15,7 +15,7 @@ from sensitivity.solve.kkt import SHIFT
 from sensitivity.solve.solvers import Solver, quick_method
 from sensitivity.solve.solvers.highs import Basis
 from sensitivity.solve.solvers.method import NoAnswer
-from sensitivity.solve.stack import Points, row_maxima, settle, solved_by
+from sensitivity.solve.stack import WIDEST, Points, row_maxima, settle, solved_by, spans_more_than
 from sensitivity.solve.stack_kkt import Blocks, Condensed, members_of
 from sensitivity.solve.ties import avoidable
 from sensitivity.sparse import Array, Mask, Triplets
@@ -115,14 +115,24 @@ class ActiveSets:
         qp = self.stack
         is_equality = (qp.lower == qp.upper) & (change.lower == change.upper)
         zeros = self._zeros._replace(multiplier=self._zeros.multiplier & ~is_equality)
-        verdict, first, zeros = self._follow(change, self.points, zeros)
+        (holds, is_kink), first, later_zeros = self._follow(change, self.points, zeros)
+        holds &= ~_is_too_wide(change, zeros)
         if not (len(change.P.row) or len(change.A.row)):
-            return verdict
+            return Verdict(holds, is_kink)
+
         # Where coefficients change, dependent constraints can part in the second order of t.
         none = np.zeros(qp.m + qp.n)
         bend = QP(change.P, none[qp.m :], change.A, none, none)
-        second = self._follow(bend, first, zeros)[0]
-        return Verdict(verdict.holds & second.is_smooth, verdict.is_kink)
+        holds &= self._follow(bend, first, later_zeros)[0].is_smooth
+
+        # The derivative depends on dP x and on dA x, so neither may vary along a tie.
+        is_binding = (self.side != 0) & ~zeros.multiplier
+        if self._inside_ties:
+            is_binding = zeros.lower | zeros.upper
+        mix = np.random.default_rng(0).uniform(1, 2, qp.m + qp.n) * np.ones(is_binding.shape)
+        on_x = change.P @ mix[:, qp.m :] + change.A.T @ (mix * is_binding)[:, : qp.m]
+        holds &= self.adjoint(on_x, np.zeros(mix.shape))[2]
+        return Verdict(holds, is_kink)
 
     def _avoidable_on_held(self) -> Mask:
         """Tight constraints that get slack along a tie on which all held ones stay tight.
@@ -209,6 +219,13 @@ def _states(stack: QP, points: Points) -> tuple[Mask, Mask, Mask, Any]:
     is_strong = multiplier > NEARLY_ZERO * force
     is_unclear = (slack > ZERO * lengths) | (~is_strong & (multiplier > ZERO * force))
     return at_lower, at_upper, is_strong, ~is_unclear.any(axis=1)
+
+
+def _is_too_wide(change: QP, zeros: _Zeros) -> Mask:
+    """Whether some costs, or some tight bounds, change so much faster that they hide the others."""
+    bounds = np.hstack([change.lower * zeros.lower, change.upper * zeros.upper])
+    costs = np.atleast_2d(change.q)
+    return spans_more_than(WIDEST, np.abs(bounds)) | spans_more_than(WIDEST, np.abs(costs))
 
 
 def _linearised(change: QP, at: Points) -> tuple[Array, Any, Array, Any]:

@@ -163,7 +163,9 @@ def test_outputs_far_from_the_origin_keep_their_digits(origin):
     assert pullback(None, 1) == approx((-1, 1))
 
 
-@pytest.mark.parametrize("seed", [10268, 10484, 11480, 11502, 12056, 12132, 13312, 14406, 14908])
+@pytest.mark.parametrize(
+    "seed", [10268, 10484, 11480, 11502, 12056, 12132, 13312, 13644, 14180, 14406, 14452, 14908]
+)
 def test_penalties_and_far_origins_give_no_silent_wrong_slope(seed):
     assert layer_verdict(seed) in ("right", "warned")
 
