@@ -40,7 +40,8 @@ class System:
             the grid has ramps, storage or committable units, and otherwise 1.
         commitment: By default, or with "optimise", the plan switches every committable unit. With
             "given", each has the status that an earlier solve left in its PyPSA network, and is
-            otherwise on. An `on_` column always wins.
+            otherwise on. Storage that does not move then keeps its solved dispatch too. An `on_`
+            column always wins.
         quick_start: The generators that real time may start if the plan has left them off.
         reserve_minutes: A unit's reserve is at most what it can ramp in this time.
         generator_outages: The generators whose loss the reserves must make up for, through the

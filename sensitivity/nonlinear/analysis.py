@@ -1,6 +1,5 @@
 """The analysis of a local optimum. Where theory cannot vouch for a derivative, fresh solves do."""
 
-import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -11,7 +10,7 @@ import numpy as np
 from sensitivity.analyse import differences
 from sensitivity.analyse.analysis import Analysis
 from sensitivity.analyse.kinks import BothSides, Piece
-from sensitivity.errors import InfeasibleError, RegularityWarning, SolverError
+from sensitivity.errors import InfeasibleError, SolverError
 from sensitivity.nonlinear.conditions import descent_direction, faults, is_feasible_direction
 from sensitivity.nonlinear.newton import LocalOptimum
 from sensitivity.solve.optimum import Optimum
@@ -25,7 +24,8 @@ TOLERANCE = 1e-4
 class LocalAnalysis(Analysis):
     """`solve` gives the optimum at another θ, from a start at this one.
 
-    `descent` is a scaled direction in which the Lagrangian curves downwards, if there is one.
+    `descent` is a scaled direction in which the Lagrangian curves downwards, if there is one. If
+    there are `faults`, a derivative is NaN unless finite differences confirm it.
     """
 
     is_local = True
@@ -55,16 +55,6 @@ class LocalAnalysis(Analysis):
             return self._solve(theta)
         except SolverError as error:  # Beside a degenerate optimum, there may be none to find.
             raise InfeasibleError(str(error)) from None
-
-
-class ConfirmedAnalysis(LocalAnalysis):
-    """If there are `faults`, a derivative is NaN unless finite differences confirm it."""
-
-    def report_faults(self, depth: int, where: str = "") -> None:
-        if self.faults:
-            outcome = "A derivative is NaN unless finite differences confirm it."
-            message = f"{where}{' '.join(self.faults)} {outcome}"
-            warnings.warn(message, RegularityWarning, stacklevel=depth + 1)
 
     def along(self, direction: Array) -> BothSides:
         sides = super().along(direction)
@@ -123,7 +113,7 @@ class ConfirmedAnalysis(LocalAnalysis):
 class _ConfirmedPiece(Piece):
     """A piece with NaN in place of each slope that fresh solves do not confirm."""
 
-    analysis: ConfirmedAnalysis
+    analysis: LocalAnalysis
 
     @cached_property
     def derivative(self) -> Any:

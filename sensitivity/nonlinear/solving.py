@@ -9,7 +9,7 @@ from sensitivity.analyse.analysis import Analysis
 from sensitivity.clock import time_limit
 from sensitivity.errors import InfeasibleError, ModelError, SolverError
 from sensitivity.nonlinear import saddles, search
-from sensitivity.nonlinear.analysis import ConfirmedAnalysis, LocalAnalysis
+from sensitivity.nonlinear.analysis import LocalAnalysis
 from sensitivity.nonlinear.edge import optimum_at_edge
 from sensitivity.nonlinear.interior import interior_optimum, is_roughly_optimal
 from sensitivity.nonlinear.newton import LocalOptimum, polished
@@ -39,12 +39,12 @@ class LocalSolver:
         """A local optimum with its conditions. The search goes on from any saddle point."""
         with time_limit(solver.time_limit):
             optimum = self._stationary(theta, solver, loaded)
-            analysis = self.analysed(optimum, solver, ConfirmedAnalysis)
+            analysis = self.analysed(optimum, solver)
             for _ in range(MOST_SADDLES):
                 better = self._better_nearby(analysis, solver)
                 if better is None:
                     break
-                analysis = self.analysed(better, solver, ConfirmedAnalysis)
+                analysis = self.analysed(better, solver)
         if analysis.is_saddle:
             raise SolverError(f"No local optimum was found. {analysis.faults[0]}")
         return analysis
@@ -88,14 +88,12 @@ class LocalSolver:
         except NoAnswer:
             raise SolverError(_NO_ACTIVE_SET) from None
 
-    def analysed(
-        self, optimum: LocalOptimum, solver: Solver, kind: type[LocalAnalysis] = LocalAnalysis
-    ) -> LocalAnalysis:
+    def analysed(self, optimum: LocalOptimum, solver: Solver) -> LocalAnalysis:
         if optimum.audit is None:
             raise SolverError(_NO_ACTIVE_SET)
         with time_limit(solver.time_limit):
             again = partial(self._optimum, solver, optimum.x, optimum.y)
-            return kind(optimum, solver, again, self.program.curved)
+            return LocalAnalysis(optimum, solver, again, self.program.curved)
 
     def _stationary(self, theta: Array, solver: Solver, loaded: Optimum | None) -> LocalOptimum:
         """A failure may be due to the start alone: at 0, x² + y² = 1 has no slope to follow."""

@@ -25,7 +25,8 @@ def is_state(name: object) -> bool:
 def grid_state(layout: Layout, contexts: Sequence[Context]) -> pd.DataFrame:
     """The spare capacity, the reserve price at the margin, and a flag for each line that is out."""
     generators, lines = layout.network.generators, layout.network.lines.index
-    usual_mw, usual_price = generators.pmax_mw.to_numpy(), generators.energy_price.to_numpy()
+    usual_mw = generators.pmax_mw.to_numpy()
+    usual_price = (generators.energy_price + layout.ties.surcharge).to_numpy()
     offers, rows = layout.reserve_prices.to_numpy()[layout.providers], []
     sign = layout.sign.copy()
     sign[list(layout.demand_buses)] = 0
