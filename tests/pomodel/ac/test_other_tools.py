@@ -180,6 +180,18 @@ def test_the_slack_is_the_one_that_pf_chooses(n, controls):
     assert_equals_pf(n)
 
 
+def test_a_slack_bus_holds_its_voltage_while_its_generator_is_off(n):
+    n.generators["control"] = "PQ"
+    n.generators.loc["slack", ["committable", "p_set", "p_min_pu"]] = True, 0.0, 0.5
+    n.generators.loc["pv", "p_nom"] = 300
+    check = RobustOPF(System(from_pypsa(n), horizon=1)).solve().check_ac()
+    n.generators["p_set"] = check.generators.output_mw["forecast"]
+    n.storage_units["p_set"] = 0.0
+    n.pf(x_tol=1e-10)
+    theirs = n.buses_t.v_mag_pu.iloc[0].to_dict()
+    assert check.buses.voltage_pu["forecast"].to_dict() == approx(theirs, abs=1e-8)
+
+
 def test_a_load_whose_p_set_alone_is_a_series_keeps_its_q_set(n):
     n.set_snapshots(pd.date_range("2025-01-01", periods=2, freq="h"))
     n.loads_t.p_set["c"] = [20.0, 90.0]
