@@ -58,7 +58,10 @@ class KinkWarning(UserWarning):
 
 
 class RegularityWarning(UserWarning):
-    """A nonlinear model fails a condition that its derivatives rest on, so they may be wrong."""
+    """A nonlinear model fails a condition that its derivatives rest on.
+
+    A derivative is then NaN unless finite differences confirm it.
+    """
 
 
 class NotUniqueWarning(UserWarning):

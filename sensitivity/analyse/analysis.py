@@ -83,7 +83,8 @@ class Analysis:
 
     def report_faults(self, depth: int, where: str = "") -> None:
         if self.faults:
-            message = f"{where}{' '.join(self.faults)} The derivatives may be wrong."
+            outcome = "A derivative is NaN unless finite differences confirm it."
+            message = f"{where}{' '.join(self.faults)} {outcome}"
             warnings.warn(message, RegularityWarning, stacklevel=depth + 1)
 
     def axis(self, k: int) -> Array:
