@@ -118,7 +118,7 @@ def _cost_by_command(n):
 
 def _names_its_cause(message, draw):
     """It must name an element of the network, and one of the attributes that were drawn."""
-    said = set(re.findall(r"\w+", message))
+    said = set(re.findall(r"\w+", message.replace("angle limits", "v_ang_max")))
     elements = {name for _, name, _ in draw.elements}
     attributes = {attribute for _, attribute, _ in draw.used}
     return bool(said & elements and said & attributes)

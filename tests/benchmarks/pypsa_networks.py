@@ -20,9 +20,9 @@ def main(first=10_000, count=500):
     for seed in range(first, first + count):
         try:
             found = verdict(seed)
-        except AssertionError as fault:
+        except Exception as fault:  # A crash is no refusal.
             found = "wrong"
-            print(fault)
+            print(repr(fault))
         verdicts[found] += 1
         print(seed, found, flush=True)
     counts = ", ".join(f"{number:,} {kind}" for kind, number in verdicts.most_common())
