@@ -61,12 +61,16 @@ def is_feasible(network):
     differences = sp.hstack([others, incidence])
     most = 100 * np.radians(np.r_[lines.max_angle_deg, -lines.min_angle_deg])
     limited = sp.vstack([differences, -differences], format="csr")[np.isfinite(most)]
-    cost = np.zeros(len(bounds))
+    # A last column widens all angle limits. HiGHS finds its minimum more surely than a proof.
+    limited = sp.hstack([limited, -np.ones((limited.shape[0], 1))])
+    matrix = sp.hstack([matrix, np.zeros((matrix.shape[0], 1))])
+    cost = np.r_[np.zeros(len(bounds)), 1]
+    bounds = np.r_[bounds, [[0, np.inf]]]
     result = linprog(
         cost, limited, most[np.isfinite(most)], matrix, target, bounds, method="highs-ipm"
     )
     assert result.status in (0, 2), result.message  # Feasible or infeasible, not undecided.
-    return result.success
+    return result.success and result.fun < 1e-6
 
 
 def outcome(path):
