@@ -18,6 +18,7 @@ from pomodel.grid.readers.m_parser import parse_m
 from pomodel.grid.readers.mat_parser import parse_mat
 from pomodel.grid.readers.matpower import matpower_network
 from pomodel.grid.readers.matpower_links import warn_of_gains
+from pomodel.grid.readers.matpower_unmodelled import warn_of_several_references
 from pomodel.grid.readers.packages import is_example_net, is_packaged, packaged_path
 from pomodel.grid.readers.pandapower_net import from_pandapower
 from pomodel.grid.readers.pandapower_net.files import example_net, read_pandapower
@@ -172,4 +173,5 @@ def _read_matpower(path: PathLike, dc_lines: bool, angle_limits: bool, ac: bool)
         placed = re.match(r"line \d|\w+ row \d", str(error))
         raise InputError(f"{path}{',' if placed else ':'} {error}") from None
     warn_of_gains(network.links, path)
+    warn_of_several_references(network, path)
     return network

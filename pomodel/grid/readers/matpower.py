@@ -21,7 +21,6 @@ from pomodel.grid.readers.matpower_costs import generator_costs
 from pomodel.grid.readers.matpower_links import read_links
 from pomodel.grid.readers.matpower_unmodelled import (
     refuse_further_fields,
-    refuse_several_references,
     why_no_ac_opf,
     why_no_outages,
 )
@@ -51,7 +50,6 @@ def matpower_network(case: Case, dc_lines: bool, angle_limits: bool, ac: bool) -
     )
     links = read_links(case) if dc_lines else pd.DataFrame()
     refuse_further_fields(case, dc_lines)
-    refuse_several_references((bus.BUS_TYPE == REFERENCE).set_axis(buses.index), lines)
     return ImportedNetwork(
         buses,
         lines.rename(index=lambda row: f"L{row + 1}"),

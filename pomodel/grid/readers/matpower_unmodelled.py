@@ -3,8 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from pomodel.errors import InputError, listing
+from pomodel.errors import InputError, listing, warn
+from pomodel.files import PathLike
 from pomodel.grid.graph import ends_of, islands
+from pomodel.grid.network import Network
 from pomodel.grid.readers.case import EMERGENCY_COLUMNS, Case
 from pomodel.grid.readers.matpower_ac import cells_of
 
@@ -34,14 +36,17 @@ def refuse_further_fields(case: Case, dc_lines: bool) -> None:
         )
 
 
-def refuse_several_references(is_reference: pd.Series, lines: pd.DataFrame) -> None:
-    """MATPOWER fixes the angle of every reference bus, which restricts the flows between them."""
-    buses = is_reference.index
-    island = pd.Series(islands(len(buses), ends_of(buses, lines)), buses)[is_reference]
+def warn_of_several_references(network: Network, path: PathLike) -> None:
+    """A file may mean them as mere labels, or as angles that are fixed as in MATPOWER."""
+    buses = network.buses.index
+    island = pd.Series(islands(len(buses), ends_of(buses, network.lines)), buses)
+    island = island[network.ac_buses.reference]
     if len(names := island.index[island.duplicated(keep=False)]):
-        raise InputError(
-            f"an island has more than one reference bus (type 3): {listing(names, 6)}. Fixed "
-            "angles between buses cannot be modelled. Give type 2 to all but one in each island."
+        warn(
+            f"{path}: an island has more than one reference bus (type 3): {listing(names, 6)}. "
+            "They are read as ordinary buses. MATPOWER fixes the angle of each, which restricts "
+            "the flows between them, so its cost may be higher. Give type 3 to one bus of each "
+            "island."
         )
 
 

@@ -222,10 +222,10 @@ def test_a_bad_emergency_rating_is_refused_only_for_outages(read, rates, code):
         System(network, contingencies="all")
 
 
-def test_two_reference_buses_in_one_island_are_refused(read):
-    assert len(read(ring(**ISLANDS)).buses) == 6
-    with pytest.raises(InputError, match=r"reference bus \(type 3\): 5, 6\..* Give type 2"):
-        read(ring(**ISLANDS).replace(bus(6, 1, 15), bus(6, 3, 15)))
+def test_two_reference_buses_in_one_island_are_ordinary_buses(read):
+    with pytest.warns(DataWarning, match=r"more than one reference bus \(type 3\): 5, 6\."):
+        network = read(ring(**ISLANDS).replace(bus(6, 1, 15), bus(6, 3, 15)))
+    assert cost(network) == approx(cost(read(ring(**ISLANDS))))
 
 
 @pytest.mark.parametrize("kind", [0, 5, -2, 1.5, "NaN", "Inf"])
