@@ -154,12 +154,14 @@ class Batches:
             self._effects = _atom_effects(program, self._scaling)
         unit = self._scaling
         stack = unit.apply(program.at_each(atoms))
+        condensed = Condensed.of(stack)
         is_wide = has_wide_costs(stack)
-        if program.written is not None and (stack.P.row != stack.P.col).any():
+        may_be_flat = condensed is None and (stack.P.row != stack.P.col).any()
+        if may_be_flat and program.written is not None:
             curvatures = program.written.curvatures(unit.variable, atoms)
             is_wide |= spans_more_than(WIDEST_CURVATURES, curvatures)
         left = np.flatnonzero(~is_wide)
-        points, condensed = self._starts(keys), Condensed.of(stack)
+        points = self._starts(keys)
         with time_limit(solver.time_limit * len(thetas)), np.errstate(all="ignore"):
             if condensed is not None:
                 points.side[:] = condensed.likely_sides(stack)
