@@ -55,11 +55,13 @@ def compare(draw, solved, theirs):
         return REFUSED
     if ours == approx(theirs, rel=1e-6):
         return INFEASIBLE if ours == float("inf") else EQUAL
-    assert _goes_both_ways(solved), f"The cost is {ours}, and PyPSA's is {theirs}."
+    assert ours > theirs and _goes_both_ways(solved), f"It costs {ours}, and in PyPSA {theirs}."
+    if draw.is_quadratic:  # HiGHS cannot then choose the way.
+        return NO_REFERENCE
     if draw.is_planning:
         solved.optimize.fix_optimal_capacities()
     theirs = operating_cost(solved, _one_way)
-    assert ours == approx(theirs, rel=1e-6), f"The cost is {ours}, and PyPSA's is {theirs}."
+    assert ours == approx(theirs, rel=1e-6), f"It costs {ours}, and in PyPSA {theirs}."
     return ONE_WAY
 
 
