@@ -16,6 +16,7 @@ from training.loop.checkpoint import load_checkpoint
 pytestmark = pytest.mark.usefixtures("no_plots")
 
 V1, V2, V3, V4, V5, V6, V7, V8 = (DATA / "formats" / f"v{version}" for version in range(1, 9))
+V11 = DATA / "formats/v11"
 
 
 @pytest.mark.parametrize("name", ["paper", "box", "budget", "mlp-transformed"])
@@ -211,3 +212,31 @@ def test_policies_of_ellipsoids_prescribe_as_they_did(name):
     expected = pd.read_csv(folder / f"prescriptions-{name}.csv")
     table = policy.prescribe(pd.read_csv(contexts))
     assert table[expected.columns].to_numpy() == pytest.approx(expected.to_numpy(), rel=1e-10)
+
+
+def test_a_version_7_policy_and_a_version_2_summary_open_with_their_study(cli):
+    results = load_results(V11 / "run")
+    assert results.study.system.horizon == 24
+    assert results.trainings["percentile"].policy.details["trained_on"]["period_seconds"] == 3600
+    reply = cli("prescribe", V11 / "run/policies/percentile.json", V11 / "tomorrow.csv")
+    expected = pd.read_csv(V11 / "prescriptions.csv")
+    pd.testing.assert_frame_equal(pd.read_csv(io.StringIO(reply.out)), expected)
+
+
+@pytest.mark.slow
+def test_a_version_7_record_of_a_version_9_study_resumes_from_its_version_5_checkpoint(cli):
+    saved = load_checkpoint(V11 / "unfinished/checkpoints/prescribed.json").training
+    shutil.copytree(V11 / "unfinished", "old")
+    assert cli("run", V11 / "study.toml", "--out", "old", "--resume", "--workers", 1).status == 0
+    finished = load_checkpoint("old/checkpoints/prescribed.json").training
+    assert (saved.epochs, finished.epochs) == (2, 4)
+    assert finished.curve[:2].equals(saved.curve)
+
+
+def test_an_older_run_keeps_its_finished_policy_but_not_its_test_results():
+    """Those may rest on another model, so they could not be compared with today's."""
+    stored = json.loads((V7 / "run/checkpoints/today.json").read_text())["content"]
+    assert stored["outcomes"] is not None
+    checkpoint = load_checkpoint(V7 / "run/checkpoints/today.json")
+    assert checkpoint.fitted and checkpoint.outcomes is None
+    assert checkpoint.training.policy.map.weights.tolist() == stored["policy"]["map"]["weights"]
