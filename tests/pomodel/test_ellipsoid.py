@@ -105,16 +105,17 @@ def test_gaussian_secures_each_direction_to_the_normal_quantile_of_its_level(tmp
     assert ellipsoid.reach(a)[0] == pytest.approx(quantile, rel=1e-5)
 
 
-def test_a_rule_or_a_function_may_still_be_named_gaussian():
+def test_a_rule_may_be_named_gaussian_but_a_function_may_not():
     case = study("case5")
     case = replace(case, train=case.train.take(slice(30)), test=case.test.take(slice(2)))
 
     def gaussian(opf, history, settings):
         return fit("percentile", opf, history).policy
 
-    for method in (gaussian, Rule("gaussian", up={"demand": 0.03})):
-        results = run_study(case, method, yardstick=0)
-        assert results.trainings["gaussian"].policy.shape.set_type is not Ellipsoid
+    results = run_study(case, Rule("gaussian", up={"demand": 0.03}), yardstick=0)
+    assert results.trainings["gaussian"].policy.shape.set_type is not Ellipsoid
+    with pytest.raises(InputError, match="cannot name a method of your own"):
+        run_study(case, gaussian, yardstick=0)
 
 
 @pytest.mark.parametrize("name", ["gaussian", "deployment", "p-cond"])

@@ -56,7 +56,7 @@ def test_ranges_see_lines_that_are_not_monitored():
 
 
 def test_an_empty_box_is_a_kink_with_the_cheapest_reserve_as_its_slope(cli):
-    reply = cli("explain", "case5", "--json")
+    reply = cli("explain", "case5", "--json", "--half-width", 0)
     assert reply.json["objective_gradient"]["half_width_mw"]["W1"] == pytest.approx(2 * 15)
     assert ("center_mw", "W1") in [(k["wrt"], k["parameter"]) for k in reply.json["kinks"]]
     assert "kink" in reply.err
