@@ -58,8 +58,10 @@ def compare(draw, solved, theirs):
     assert ours > theirs and _goes_both_ways(solved), f"It costs {ours}, and in PyPSA {theirs}."
     if draw.is_quadratic:  # HiGHS cannot then choose the way.
         return NO_REFERENCE
-    if draw.is_planning:
-        solved.optimize.fix_optimal_capacities()
+    for kind, size in _SIZES.items():  # The sizes stay those that our plan was given.
+        table = solved.components[kind].static
+        if table[f"{size}_extendable"].any():
+            table[f"{size}_set"] = table[f"{size}_opt"].where(table[f"{size}_extendable"])
     theirs = operating_cost(solved, _one_way)
     assert ours == approx(theirs, rel=1e-6), f"It costs {ours}, and in PyPSA {theirs}."
     return ONE_WAY

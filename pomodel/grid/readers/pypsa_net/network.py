@@ -16,7 +16,7 @@ from pomodel.grid.readers.pypsa_net.energy_limits import energy_limits_of
 from pomodel.grid.readers.pypsa_net.scenarios import of_scenario
 from pomodel.grid.readers.pypsa_net.series import snapshots_of
 from pomodel.grid.readers.pypsa_net.sizes import with_sizes
-from pomodel.grid.readers.pypsa_net.snapshot import Tables, row_of, tables_at
+from pomodel.grid.readers.pypsa_net.snapshot import Tables, objective_weights, row_of, tables_at
 from pomodel.grid.readers.pypsa_net.storage import all_storage, held_units, stores_of, with_cycles
 from pomodel.grid.readers.pypsa_net.ties import (
     has_ramps,
@@ -104,7 +104,7 @@ def from_pypsa(
         kinds=kinds_of(producers.carrier),
         snapshots=snapshots,
         pinned=None if snapshot is None else row,
-        weight=float(n.snapshot_weightings.objective.iloc[row]),
+        weight=float(objective_weights(n).iloc[row]),
         step_hours=hours,
         status=forced.drop(columns=varying(forced).columns).iloc[0].to_dict(),
         earlier_solve=earlier_solve_of(n, tables, has_series),

@@ -76,6 +76,15 @@ def test_a_period_without_a_snapshot_is_refused_only_for_what_it_would_take():
     assert fit("percentile", replaced, tiny.history()).policy.resources[0].name == "wind"
 
 
+def test_a_single_snapshot_has_the_weight_of_its_investment_period_too(cli):
+    n = day([80])
+    n.set_investment_periods([2030])
+    n.investment_period_weightings["objective"] = 3.0
+    n.export_to_netcdf("grid.nc")
+    solved = cli("solve", "grid.nc", "--snapshots", "all", "--json").json
+    assert solved["objective"] == approx(3 * 80 * 100)
+
+
 def test_investment_periods_that_share_their_times():
     n = day([80, 120])
     times = n.snapshots
