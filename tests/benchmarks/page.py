@@ -28,16 +28,12 @@ def publish(name, table, command, page=PAGE):
     page.write_text(f"{before}{opening}\n{block}\n{closing}{after}", encoding="utf-8")
 
 
-def publish_result(command, result, page=PAGE, row=""):
-    """Put one text into the row of a table that ends with this command, in the cell before it.
-
-    If several rows do, it is the one that also has the text `row`.
-    """
+def publish_result(command, result, page=PAGE):
+    """Put one text into the row of a table that ends with this command, in the cell before it."""
     print(result)
     cell = re.compile(rf"[^|\n]*(?=\| `{re.escape(command)}` \|$)", re.MULTILINE)
     text = page.read_text(encoding="utf-8")
-    line = re.search(rf"^.*{re.escape(row)}.*`{re.escape(command)}` \|$", text, re.MULTILINE)
-    start, end = cell.search(text, line.start()).span()
+    start, end = cell.search(text).span()
     page.write_text(f"{text[:start]} {result} {text[end:]}", encoding="utf-8")
 
 

@@ -1,6 +1,7 @@
 """Random networks against PyPSA: python -m tests.benchmarks.pypsa_networks [FIRST [COUNT]].
 
-It takes the installed PyPSA, and docs/results.md has a row for each of two versions.
+It takes the installed PyPSA. Without arguments it writes the row of docs/results.md, which is for
+the newest.
 """
 
 import logging
@@ -9,7 +10,6 @@ from collections import Counter
 
 from threadpoolctl import threadpool_limits
 
-from pomodel.grid.readers.pypsa_net.installed import release
 from tests.benchmarks.page import publish_result
 from tests.pypsa_verdicts import verdict
 
@@ -29,7 +29,7 @@ def main(first=10_000, count=500):
     if sys.argv[1:]:
         print(counts)
     else:
-        publish_result("pypsa_networks", counts, row=f"PyPSA {'.'.join(map(str, release()))}")
+        publish_result("pypsa_networks", counts)
     return verdicts["wrong"] > 0
 
 
