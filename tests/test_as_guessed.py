@@ -51,6 +51,7 @@ def test_an_index_of_times_serves_as_a_time_column_does():
     assert list(costs[0].operating_cost) == pytest.approx(list(costs[1].operating_cost))
 
 
+@pytest.mark.slow
 def test_set_for_keeps_the_hour():
     widths = []
     for hour in (0, 12):

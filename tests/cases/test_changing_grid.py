@@ -25,6 +25,7 @@ def changing(rows=120):
 
 
 @pytest.mark.parametrize("recourse", ["affine", "redispatch"])
+@pytest.mark.slow
 def test_a_run_scores_each_period_on_its_own_grid(recourse):
     study = history_study(tiny.system(), changing())
     results = run_study(study, "percentile", Settings(recourse=recourse), yardstick=2)

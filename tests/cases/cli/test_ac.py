@@ -62,6 +62,7 @@ def test_solve_and_explain_a_bare_network(cli):
     assert all(words in text for words in ("Losses move", "Voltages move", "Reactive prices move"))
 
 
+@pytest.mark.slow
 def test_the_flag_and_the_study_key_agree(cli, study_file):
     flagged = cli("solve", "study.toml", "--ac", "--json").json
     assert cli("solve", "ac.toml", "--json").json == flagged

@@ -100,6 +100,7 @@ def test_check_shows_how_well_quantiles_cover(cli):
 
 
 @pytest.mark.parametrize("recourse", ["affine", pytest.param("redispatch", marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_the_stochastic_program_is_a_row_and_has_a_dispatch(cli, no_plots, recourse):
     tiny.write_study()
     run = ["run", "study.toml", *QUICK, "--recourse", recourse, "--method", "stochastic"]

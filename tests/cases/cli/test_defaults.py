@@ -122,6 +122,7 @@ def test_a_risk_asks_for_a_risk_target(cli):
     assert load_results("out").settings.objective == "chance"
 
 
+@pytest.mark.slow
 def test_the_periods_of_a_calibration_count_as_trained_on(cli):
     table = tiny.history(240)
     tiny.write_study(table=table)
@@ -144,6 +145,7 @@ def test_a_time_limit_ends_in_an_error_that_names_it(cli):
     assert "--time-limit" in reply.err
 
 
+@pytest.mark.slow
 def test_a_run_goes_on_with_more_time_for_its_search(cli):
     tiny.write_study(RAMP)
     assert cli(*tiny.RUN, "--out", "out").status == 0

@@ -45,9 +45,10 @@ def test_a_run_records_its_outages_and_its_policy_asks_for_them(cli, study_file)
 
     tomorrow().to_csv("next.csv", index_label="time")
     dispatch = ("dispatch", "study.toml", "out/policies/p-all.json", "next.csv")
-    assert "not secured against outages" in cli(*dispatch).err
+    unsecured = cli(*dispatch)
+    assert (unsecured.status, "Give the same contingencies" in unsecured.err) == (2, True)
     reply = cli(*dispatch, "--contingencies", "L1,L6", "--out", "day")
-    assert (reply.status, "not secured" in reply.err) == (0, False)
+    assert reply.status == 0
     outages = pd.read_csv("day/outages.csv")
     assert list(outages)[:4] == ["context", "time", "line", "outage"]
     excess = outages.worst_flow_mw - outages.limit_mw

@@ -46,6 +46,7 @@ def test_seeds_are_compared_in_pairs(cli):
 
 
 @pytest.mark.parametrize("source", ["case5", DATA / "formats/v3/study.toml"])
+@pytest.mark.slow
 def test_studies_loaded_together_equal_those_loaded_apart(source):
     for together in load_for_seeds(source, [3, 4]):
         apart = load_study(source, together.seed)

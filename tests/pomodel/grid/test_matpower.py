@@ -318,7 +318,8 @@ def mutants(original, pieces, count):
 def test_mutated_m_files(read):
     code = (
         "[A, B] = idx_gen; k = 2^-1; if k\nmpc.gen(1:end, [B 9]) = mpc.gen(:, [2 9]) / sqrt(k);\n"
-        "else x = [1 2]'; end\nfor j = 1:2, end\nmpc.dcline = [7 23 1];\n"
+        "else x = [1 2]'; end\nfor j = 1:2, end\n"
+        "mpc.dcline = [7 23 1 0 0 0 0 1 1 -5 5 0 0 0 0 0 0];\n"
     )
     pieces = [bytes([sign]) for sign in b"[](){};,:='\"%\n.-+*/^ 0179e\xff\0"]
     pieces += b"...|NaN|Inf|1e308|[]|end|\nif |\nfor |\nfunction |\n%{\n|mpc|| -1 ".split(b"|")

@@ -55,6 +55,7 @@ def test_a_risk_target_holds_after_training():
     assert 0.03 < results.table.exceedance_rate["prescribed"] <= 0.1
 
 
+@pytest.mark.slow
 def test_a_run_says_when_the_data_cannot_certify_its_risk_target():
     case, settings = study("case5"), Settings(objective="chance", risk=0.01, epochs=0, batch_size=2)
     short = replace(case, train=case.train.take(slice(200)), test=case.test.take(slice(10)))

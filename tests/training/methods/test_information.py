@@ -111,6 +111,7 @@ def test_parts_of_a_history_and_its_single_contexts_keep_their_earlier_errors():
     assert slope == pytest.approx(0.95**2, abs=0.15)
 
 
+@pytest.mark.slow
 def test_longer_periods_than_in_training_are_not_taken_to_have_ended():
     policy, table = policy_for(0.75, "15min"), tiny.persistent(12)
     with pytest.warns(DataWarning, match="12 of 12 periods lack the earlier actuals"):

@@ -47,6 +47,7 @@ def always_kept(monkeypatch):
     monkeypatch.setattr("training.methods.validation.MOST_REAL_LOSS", 10)
 
 
+@pytest.mark.slow
 def test_a_run_trains_them_resumes_and_says_how_to_load_the_policy(
     always_kept, cli, disk_that_fails
 ):
