@@ -76,7 +76,8 @@ def _set_length(n: Any, periods: Periods) -> None:
     """PyPSA has a snapshot's hours in its weights, and counts ramps and durations in snapshots."""
     old_hours = _old_hours(periods)
     hours = _planned_hours(periods) or _hours_between(periods.labels) or old_hours
-    n.snapshot_weightings.loc[:, :] = hours
+    weights = n.snapshot_weightings
+    n.snapshot_weightings = pd.DataFrame(float(hours), weights.index, weights.columns)
     for kind in ("Generator", "Link"):
         component = n.components[kind]
         for column in _RAMPS:
