@@ -120,6 +120,7 @@ def test_a_version_3_run_resumes(cli):
     assert new["details"]["sources"] == old["details"]["sources"]
 
 
+@pytest.mark.slow
 def test_a_version_4_checkpoint_goes_on_from_its_weights(cli):
     saved = load_checkpoint(V4 / "run/checkpoints/prescribed.json").training
     shutil.copytree(V4 / "run", "old")

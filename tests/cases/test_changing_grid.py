@@ -47,6 +47,7 @@ def test_a_run_scores_each_period_on_its_own_grid(recourse):
         assert outcomes.perfect_foresight_cost.iloc[row] == approx(foreseen.objective, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_files_keep_empty_cells_and_a_changed_cell_stops_a_resume(cli):
     tiny.write_study(table=changing())
     assert load_study("study.toml").train.table.pmax_G1.isna().any()

@@ -41,6 +41,7 @@ def few_kept_factors(monkeypatch):
 @pytest.mark.parametrize("rating", [0.5, 0.1])
 @pytest.mark.parametrize("box", [Box.zero(2), BOX, Box([20, -15], [5, 5])])
 @pytest.mark.parametrize("outages", [[], ["L5"], OUTAGES])
+@pytest.mark.slow
 def test_the_robust_cost_is_that_of_a_network_for_each_outage_and_corner(outages, box, rating):
     system = meshed(outages, rating)
     context = system.context(520)
@@ -120,6 +121,7 @@ def test_the_redispatch_moves_links_and_pays_for_overloads_after_outages(rating)
 
 
 @pytest.mark.parametrize("recourse", ["affine", "redispatch"])
+@pytest.mark.slow
 def test_the_stochastic_programs_know_the_outages(recourse):
     system = meshed(exceedance=300)
     program = StochasticOPF(system, tolerance=1e-8, recourse=recourse)

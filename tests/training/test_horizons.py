@@ -60,6 +60,7 @@ def policy_of(system, recourse="redispatch"):
 
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("method", ["affine", "redispatch", "deployment"])
+@pytest.mark.slow
 def test_the_gradient_through_a_relaxed_day_matches_finite_differences(method, seed):
     rules = {"quick_start": ["G3"], "generator_outages": ["G2"] if seed == 2 else []}
     system, rng = days.ring(seed, 6, **rules), np.random.default_rng(seed)

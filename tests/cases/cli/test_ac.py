@@ -95,6 +95,7 @@ def test_without_casadi_ac_says_what_to_install(cli, day, monkeypatch):
         assert (reply.status, reply.out, "pomodel[ipopt]" in reply.err) == (2, "", True)
 
 
+@pytest.mark.slow
 def test_the_check_leaves_the_plan_as_it_is_and_lists_what_it_finds(cli, day):
     plain = cli("dispatch", "study.toml", *day)
     reply = cli("dispatch", "study.toml", *day, "--check-ac")

@@ -36,6 +36,7 @@ def command(*arguments, code="from cases.cli import main; sys.exit(main())", **v
     return subprocess.Popen(call, env=os.environ | {"PYTHONPATH": str(ROOT)} | variables, **pipes)
 
 
+@pytest.mark.slow
 def test_run_and_dispatch_find_the_same_overloads_after_outages(cli):
     offers = 'no_reserve = ["G2"]\nreserve_price.G1 = 0\nprices.exceedance_line = 200'
     write_study(f'contingencies = "all"\nrecourse = "redispatch"\n{offers}')

@@ -35,6 +35,7 @@ def outputs(folder):
     return {path.relative_to(folder): path.read_bytes() for path in files}
 
 
+@pytest.mark.slow
 def test_rts_weeks_test_in_their_folds():
     whole, folds = in_folds(study("rts"), 4)
     assert len(whole.test) == sum(len(fold.study.test) for fold in folds) == 8616

@@ -65,6 +65,7 @@ def test_an_own_opf_is_trained_scored_bounded_and_reported(case, tmp_path):
             run_study(case, ["full"], SHORT, opf=other, out=tmp_path, resume=True)
 
 
+@pytest.mark.slow
 def test_prescribed_takes_the_set_of_an_own_opf(case):
     results = run_study(case, ["prescribed"], SHORT, opf=RobustOPF(case.system), yardstick=0)
     assert results.trainings["prescribed"].policy.shape.set_type.__name__ == "Box"
@@ -97,6 +98,7 @@ def test_an_own_method_resumes_in_mid_training(case, tmp_path, monkeypatch, cli)
     assert not list(Path("broken").rglob("saturating.json"))
 
 
+@pytest.mark.slow
 def test_a_finished_own_method_is_not_called_again(case, tmp_path):
     calls = []
 

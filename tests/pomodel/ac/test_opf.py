@@ -67,6 +67,7 @@ def test_a_limit_on_a_line_that_carries_nothing_does_not_spoil_the_check_of_any_
 
 
 @pytest.mark.parametrize("uncertainty", SETS, ids=lambda each: type(each).__name__)
+@pytest.mark.slow
 def test_without_resistance_and_reactive_demand_the_plan_tends_to_that_on_dc(uncertainty):
     """Reactances a thousandth as large leave the angles, and so the reactive flows, near 0."""
     network = case5().network

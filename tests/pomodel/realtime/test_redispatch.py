@@ -161,6 +161,7 @@ def test_a_users_device_and_costs_count_in_real_time_and_in_the_gradient():
 
 
 @pytest.mark.parametrize("kind", [Box, Budget, TransformedBox])
+@pytest.mark.slow
 def test_a_plan_for_redispatch_needs_no_emergency_inside_its_set(kind):
     case, rng, shares = study("rts"), np.random.default_rng(0), []
     opf = RobustOPF(case.system, set_type=kind, recourse="redispatch", solver="piqp")

@@ -30,6 +30,7 @@ def family(seed, curved, count=20):
 
 
 @pytest.mark.parametrize("curved", [0, 0.5, 1])
+@pytest.mark.slow
 def test_values_and_gradients_equal_those_of_single_solves(curved):
     by_solver = 0
     for seed in range(8):

@@ -14,6 +14,7 @@ from tests.support import IPOPT, study
 
 
 @pytest.mark.parametrize("solver", [IPOPT, "piqp", "pounce"])
+@pytest.mark.slow
 def test_solvers_agree_with_highs(solver):
     assert disagreement("case5", solver, 6).max() < 1e-6
     assert disagreement("rts", solver, 1).max() < 1e-6

@@ -100,6 +100,7 @@ def test_without_the_earlier_actuals_a_set_is_wider_and_says_so(method, tmp_path
     assert costs[0] < costs[1]
 
 
+@pytest.mark.slow
 def test_parts_of_a_history_and_its_single_contexts_keep_their_earlier_errors():
     policy, history = policy_for(1), read_history(tiny.persistent(48, seed=2), tiny.system())
     whole = policy.sets(history)
@@ -135,6 +136,7 @@ def chosen(table, covariates=()):
     )
 
 
+@pytest.mark.slow
 def test_the_shape_of_the_day_is_used_only_where_it_predicts():
     table = tiny.history(960)
     assert chosen(table).information == {"the shape of the day's forecast": False}

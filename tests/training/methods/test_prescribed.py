@@ -116,6 +116,7 @@ def test_a_run_resumes_to_the_same_bits_from_either_set(case, tmp_path):
         assert resumed.scores.equals(whole.scores)
 
 
+@pytest.mark.slow
 def test_real_errors_veto_a_policy_that_only_a_wrong_error_model_favours(case):
     task = checked_task("quantile", RobustOPF(case.system, solver="piqp"), case.train, QUICK)
     sound = Baselines(task).tuned("quantile").policy

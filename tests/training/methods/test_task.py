@@ -39,6 +39,7 @@ def test_a_large_grid_takes_the_small_batch_and_tunes_on_fewer_contexts(monkeypa
     assert len(Baselines(task).tuned("tuned-percentile").outcomes) == 10
 
 
+@pytest.mark.slow
 def test_the_small_batch_tunes_a_baseline_on_as_many_contexts_as_the_usual_one():
     opf, history = RobustOPF(tiny.system()), History(tiny.history(), ["wind"])
     small, usual, tiniest = (
