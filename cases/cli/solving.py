@@ -2,7 +2,6 @@
 
 import json
 from argparse import Namespace
-from dataclasses import replace
 from typing import Any
 
 from cases.cli.explain_json import explanation_json
@@ -21,6 +20,7 @@ from pomodel import Dispatch, HorizonDispatch, InputError, RobustOPF, System
 from pomodel.sets import intervals
 from sensitivity import Solver
 from training import load_policy
+from training.data.default_horizon import with_horizon
 from training.policy.horizon import with_policys_horizon
 from training.policy.policy import is_planned_on_dc
 
@@ -106,7 +106,7 @@ def _of_the_point(
 ) -> Dispatch | HorizonDispatch:
     policy = None if args.policy is None else load_policy(args.policy)
     if system.horizon is None and (periods := horizon_in(args.point)):
-        system = replace(system, horizon=periods)
+        system = with_horizon(system, periods)
     if policy is not None:
         system = with_policys_horizon(system, policy)
     contexts, sets = read_points(args.point, box, system, policy)

@@ -29,14 +29,18 @@ def with_daily_horizon(system: System, period_seconds: float | None) -> System:
     if period_seconds is None or not needs_a_horizon(system):
         return system
     try:
-        # The system gave its warnings when it was first made.
-        with warnings.catch_warnings(action="ignore", category=DataWarning):
-            return replace(system, horizon=math.ceil(DAY / period_seconds))
+        return with_horizon(system, math.ceil(DAY / period_seconds))
     except InputError as error:
         raise InputError(
             "The grid has ramps, storage or committable units, so by default it is planned a day "
             f"at a time. {error} {_ALONE}"
         ) from None
+
+
+def with_horizon(system: System, horizon: int) -> System:
+    """A copy with this horizon. It does not repeat the warnings that the system gave."""
+    with warnings.catch_warnings(action="ignore", category=DataWarning):
+        return replace(system, horizon=horizon)
 
 
 def check_horizon_is_set(system: System, history: History) -> None:

@@ -1,11 +1,9 @@
 """The horizon that a policy is used with, and the length of periods that do not show it."""
 
-import warnings
-from dataclasses import replace
 from typing import TYPE_CHECKING
 
-from pomodel import DataWarning, InputError, System
-from training.data.default_horizon import with_daily_horizon
+from pomodel import InputError, System
+from training.data.default_horizon import with_daily_horizon, with_horizon
 from training.data.history import History, provenance_of, with_provenance
 from training.data.steps import HOUR
 from training.policy.trained_on import record_of
@@ -34,9 +32,7 @@ def with_policys_horizon(system: System, policy: "Policy") -> System:
     system = with_daily_horizon(system, period_seconds(policy) or HOUR)
     if system.horizon is not None:
         return system
-    # The system gave its warnings when it was first made.
-    with warnings.catch_warnings(action="ignore", category=DataWarning):
-        return replace(system, horizon=trained_horizon(policy))
+    return with_horizon(system, trained_horizon(policy))
 
 
 def check_has_horizon(policy: "Policy", system: System) -> None:
