@@ -19,7 +19,7 @@ test-all: $(NEWEST)/.installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/pytest -q -n 2 --dist worksteal -m ""
-	$(NEWEST)/bin/python -m pytest -q -n 2 -m "" tests/pomodel/grid/pypsa_net
+	$(NEWEST)/bin/python -m pytest -q -n 2 -m "" tests/pomodel/io/pypsa_net
 
 bench: $(VENV)/.bench
 	$(BIN)/python -m tests.benchmarks.speed

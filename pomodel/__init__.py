@@ -5,13 +5,13 @@ from pomodel.dispatch import Dispatch
 from pomodel.errors import DataWarning, InputError
 from pomodel.explain.explanation import Explanation
 from pomodel.exposure import Exposure
-from pomodel.grid.network import Network
-from pomodel.grid.readers.formats import read_network
-from pomodel.grid.readers.pandapower_net import from_pandapower
-from pomodel.grid.readers.pypsa_net import from_pypsa
-from pomodel.grid.resources import Context, Prices, Resource
-from pomodel.grid.system import System
 from pomodel.horizon.result import HorizonDispatch
+from pomodel.io.formats import read_network
+from pomodel.io.pandapower_net import from_pandapower
+from pomodel.io.pypsa_net import from_pypsa
+from pomodel.network.network import Network
+from pomodel.network.resources import Context, Prices, Resource
+from pomodel.network.system import System
 from pomodel.opf import RobustOPF, build_model
 from pomodel.redispatch import Redispatch
 from pomodel.sets import (
@@ -23,8 +23,8 @@ from pomodel.sets import (
     TransformedBox,
     UncertaintySet,
 )
-from pomodel.stochastic import StochasticOPF
-from pomodel.yardstick.result import StochasticDispatch
+from pomodel.stochastic.opf import StochasticOPF
+from pomodel.stochastic.result import StochasticDispatch
 from sensitivity import InfeasibleError, SolverError, TimeLimitError
 
 __version__ = "0.2.0"

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from pomodel.grid.ptdf import BASE_MVA
+from pomodel.network.ptdf import BASE_MVA
 
 
 def dot(weights: Iterable[float], terms: Iterable[Any]) -> Any:

@@ -7,7 +7,7 @@ from typing import Any
 
 import pyomo.environ as pyo
 
-from pomodel.grid.layout import Layout
+from pomodel.network.layout import Layout
 from pomodel.sets import SCENARIOS
 
 

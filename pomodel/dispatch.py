@@ -14,11 +14,11 @@ from pomodel.explain.explanation import Explanation, explain
 from pomodel.explain.quantities import objective_gradient
 from pomodel.explain.wording import limit_name
 from pomodel.exposure import Exposure, within_reserves
-from pomodel.grid.graph import ends_of
-from pomodel.grid.resources import Context
-from pomodel.grid.system import System, zones_of
 from pomodel.horizon.explanation import HorizonExplanation
 from pomodel.horizon.solved import SolvedPeriod
+from pomodel.network.graph import ends_of
+from pomodel.network.resources import Context
+from pomodel.network.system import System, zones_of
 from pomodel.redispatch import Redispatch, redispatch
 from pomodel.sets import UncertaintySet, intervals
 from sensitivity.analyse.rising import gradient_for_a_rise

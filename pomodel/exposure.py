@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pomodel.grid.layout import Layout
+from pomodel.network.layout import Layout
 from sensitivity.sparse import Array
 
 

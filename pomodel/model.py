@@ -12,12 +12,12 @@ import pyomo.environ as pyo
 from pomodel.algebra import dot, parameter
 from pomodel.deployment import add_deployment, deployed_moves, remove_deployment
 from pomodel.errors import unknown
-from pomodel.grid.costs import segments
-from pomodel.grid.energy_limits import refuse_unpriced
-from pomodel.grid.layout import Layout
-from pomodel.grid.limits import FlowLimit
-from pomodel.grid.ptdf import BASE_MVA
-from pomodel.grid.resources import Context, param_values
+from pomodel.network.costs import segments
+from pomodel.network.energy_limits import refuse_unpriced
+from pomodel.network.layout import Layout
+from pomodel.network.limits import FlowLimit
+from pomodel.network.ptdf import BASE_MVA
+from pomodel.network.resources import Context, param_values
 from pomodel.physics import add_balance, add_flow, add_injections, moves, rating, scenarios, signs
 from pomodel.sets import Deployment, Row, UncertaintySet, extremes, parameters, secures_lines
 

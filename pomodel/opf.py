@@ -14,10 +14,6 @@ from pomodel.dispatch import Dispatch, shortfall_sentence
 from pomodel.engine.compiled import CompiledOPF
 from pomodel.engine.screening import Screen, solve_screened
 from pomodel.errors import InputError, unknown, warn
-from pomodel.grid.differences import check_needs_no_snapshot, check_steady_demand
-from pomodel.grid.layout import Layout
-from pomodel.grid.resources import Context, lines_out
-from pomodel.grid.system import System, context_at, is_tied, layout_of, needs_a_horizon
 from pomodel.horizon.commitment import committed
 from pomodel.horizon.explanation import when
 from pomodel.horizon.result import HorizonDispatch, search_sentence, solved_horizon
@@ -25,6 +21,10 @@ from pomodel.horizon.rounds import Rounds
 from pomodel.horizon.standalone import horizon_model
 from pomodel.horizon.steps import placed
 from pomodel.model import GRID_PARAMS, load_point, robust_opf_model
+from pomodel.network.differences import check_needs_no_snapshot, check_steady_demand
+from pomodel.network.layout import Layout
+from pomodel.network.resources import Context, lines_out
+from pomodel.network.system import System, context_at, is_tied, layout_of, needs_a_horizon
 from pomodel.sets import Box, UncertaintySet, check_fits
 from sensitivity.solve.checked import report_fallback
 from sensitivity.solve.solvers import Solver, as_solver

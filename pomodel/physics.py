@@ -12,8 +12,8 @@ import numpy as np
 import pyomo.environ as pyo
 
 from pomodel.algebra import dot
-from pomodel.grid.layout import Layout
-from pomodel.grid.limits import FlowLimit
+from pomodel.network.layout import Layout
+from pomodel.network.limits import FlowLimit
 
 
 def signs(layout: Layout) -> dict[str, float]:

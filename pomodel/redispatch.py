@@ -9,7 +9,7 @@ from pomodel import checks
 from pomodel.display import Displayed
 from pomodel.engine.screening import BINDING_MW, Solved
 from pomodel.errors import InputError, listing
-from pomodel.grid.layout import Layout
+from pomodel.network.layout import Layout
 from pomodel.realtime.model import bus_load
 from pomodel.realtime.second_stage import Outcomes, plan_of, second_stage
 from sensitivity.solve.checked import report_fallback

@@ -13,7 +13,7 @@ from pytest import approx
 
 from cases.cli import main
 from pomodel import InfeasibleError, InputError, RobustOPF, System, from_pypsa
-from pomodel.grid.readers.pypsa_net.installed import release
+from pomodel.io.pypsa_net.installed import release
 from tests.random_pypsa import Draw
 
 EQUAL = "equal"

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pypsa
 
-from pomodel.grid.readers.pypsa_net.installed import release
+from pomodel.io.pypsa_net.installed import release
 
 SELDOM = 0.01
 

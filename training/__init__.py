@@ -13,9 +13,9 @@ from training.policy.maps import MLP, LinearMap, Map
 from training.policy.policy import Policy
 from training.policy.policy_file import load_policy, save_policy
 from training.policy.shapes import Shape
-from training.sampling.neighbours import NearestErrors
-from training.sampling.rescaled import RescaledErrors
-from training.sampling.samplers import BinnedErrors, NormalErrors, PooledErrors, Sampler
+from training.samplers.neighbours import NearestErrors
+from training.samplers.rescaled import RescaledErrors
+from training.samplers.samplers import BinnedErrors, NormalErrors, PooledErrors, Sampler
 from training.scoring.comparison import compare
 from training.scoring.evaluation import evaluate
 from training.settings import Settings

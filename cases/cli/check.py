@@ -17,8 +17,8 @@ from cases.studies.study import Study, whole_history
 from pomodel import DataWarning, InputError, Resource, System
 from pomodel.errors import listing
 from pomodel.files import write_atomically
-from pomodel.grid.changes import Grid
-from pomodel.grid.system import layout_of
+from pomodel.network.changes import Grid
+from pomodel.network.system import layout_of
 from training import History
 from training.data.checks.grid import each_part, has_changes
 from training.data.ensembles import has_ensemble, ranked

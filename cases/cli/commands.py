@@ -43,11 +43,11 @@ from cases.studies.study import Study
 from cases.studies.study_file import StudyFile, study_name
 from pomodel import Box, InfeasibleError, InputError, TimeLimitError, checks
 from pomodel.errors import listing, warn
-from pomodel.grid.readers.packages import is_packaged
+from pomodel.io.packages import is_packaged
 from sensitivity import Solver
 from training import History, Policy, Schedule, Settings, Workers, load_policy
 from training.data.default_horizon import with_default_horizon
-from training.data.gate import site_of
+from training.data.validation import site_of
 from training.methods.effort import default_count
 from training.operation.schedule import ac_troubles, ac_verdict, stacked, troubles
 from training.policy.lacking import uses_actuals

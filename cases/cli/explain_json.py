@@ -9,7 +9,7 @@ import pandas as pd
 
 from cases.cli.views import dispatch_json, is_on_ac
 from pomodel import Dispatch
-from pomodel.grid.system import layout_of
+from pomodel.network.system import layout_of
 from pomodel.sets import parameters
 
 LARGE = 300

@@ -10,8 +10,8 @@ from cases.histories.times.column import read_times
 from pomodel import Box, Context, InputError, System, UncertaintySet, checks
 from pomodel.errors import listing, unknown, warn
 from pomodel.files import PathLike, read_json
-from pomodel.grid.system import layout_of
 from pomodel.horizon.steps import with_step
+from pomodel.network.system import layout_of
 from training import Policy
 from training.data.ensembles import ensemble_columns
 from training.data.features import CALENDAR

@@ -7,11 +7,11 @@ from scipy.special import expit
 
 from pomodel import InfeasibleError, InputError, Network, Resource, RobustOPF, System
 from pomodel.errors import warn
-from pomodel.grid.changes import Snapshots
-from pomodel.grid.differences import series_in_use
-from pomodel.grid.graph import ends_of, islands
-from pomodel.grid.readers.imported import ImportedNetwork
-from pomodel.grid.system import context_at, layout_of
+from pomodel.io.imported import ImportedNetwork
+from pomodel.network.changes import Snapshots
+from pomodel.network.differences import series_in_use
+from pomodel.network.graph import ends_of, islands
+from pomodel.network.system import context_at, layout_of
 from sensitivity.sparse import Array, Mask
 
 WEEKS = 16

@@ -7,8 +7,8 @@ import pandas as pd
 
 from cases.cli.views import dispatch_json, table_text
 from pomodel import Box, Context, InfeasibleError, InputError, RobustOPF, System
-from pomodel.grid.system import context_at, layout_of
 from pomodel.horizon.steps import with_step
+from pomodel.network.system import context_at, layout_of
 
 
 def as_one_horizon(system: System, always_tied: bool) -> System:

@@ -17,7 +17,7 @@ from pomodel import (
 )
 from pomodel.errors import listing
 from pomodel.files import write_atomically
-from pomodel.grid.readers.packages import is_packaged
+from pomodel.io.packages import is_packaged
 
 _TEMPLATE = """\
 # Run this study with: pomodel run study.toml

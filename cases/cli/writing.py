@@ -9,12 +9,12 @@ import numpy as np
 from pomodel import InputError, System
 from pomodel.errors import listing
 from pomodel.files import write_atomically
-from pomodel.grid.readers.imported import optional
-from pomodel.grid.readers.packages import is_example_net
-from pomodel.grid.readers.pandapower_net.files import example_net, read_pandapower
-from pomodel.grid.readers.pypsa_net.csv_folder import is_csv_folder
-from pomodel.grid.readers.pypsa_net.files import read_pypsa
-from pomodel.grid.readers.pypsa_net.installed import offline_pypsa
+from pomodel.io.imported import optional
+from pomodel.io.packages import is_example_net
+from pomodel.io.pandapower_net.files import example_net, read_pandapower
+from pomodel.io.pypsa_net.csv_folder import is_csv_folder
+from pomodel.io.pypsa_net.files import read_pypsa
+from pomodel.io.pypsa_net.installed import offline_pypsa
 from training import History, Schedule
 from training.data.history import contexts
 from training.operation.exports import Periods

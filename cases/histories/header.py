@@ -14,8 +14,8 @@ from cases.histories.source import Source, names_in
 from cases.histories.table import Table
 from pomodel import Resource
 from pomodel.errors import InputError, listing, unknown, warn
-from pomodel.grid.changes import Columns, looks_like_a_change
-from pomodel.grid.network import label
+from pomodel.network.changes import Columns, looks_like_a_change
+from pomodel.network.network import label
 from training.data.checks.demand import ACTUAL_DEMAND, FORECAST_DEMAND
 from training.data.ensembles import is_member
 

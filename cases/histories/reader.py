@@ -17,10 +17,10 @@ from cases.histories.source import Source, as_sources, files_of, names_in
 from cases.histories.table import Table, check_length
 from pomodel import Resource, System, checks
 from pomodel.errors import InputError, listing, warn
-from pomodel.grid.changes import looks_like_a_change
-from pomodel.grid.system import layout_of
+from pomodel.network.changes import looks_like_a_change
+from pomodel.network.system import layout_of
 from training import History
-from training.data import gate
+from training.data import validation
 from training.data.checks.demand import bus_columns, check_total, with_demand
 from training.data.history import DATES_ONLY, ISSUED, LOCAL_ZONE, with_table
 from training.data.origin import Origin
@@ -35,7 +35,7 @@ class Request(NamedTuple):
     The `ignored` columns are covariates of the study that are not needed.
     """
 
-    site: gate.Site
+    site: validation.Site
     buses: Sequence[str] | None
     demand_mw: float | None = None
     ignored: Sequence[str] = ()
@@ -154,10 +154,10 @@ def request_for(
         checks.instance(resources, (System, Sequence), "resources", call)
         for resource in resources:
             checks.instance(resource, Resource, "Each resource", call)
-        return Request(gate.Site(resources, covariates), buses)
-    site = gate.site_of(resources, covariates)
+        return Request(validation.Site(resources, covariates), buses)
+    site = validation.site_of(resources, covariates)
     if buses:  # They need not be the network's.
-        return Request(gate.Site(site.resources, covariates), buses, site.nominal_mw)
+        return Request(validation.Site(site.resources, covariates), buses, site.nominal_mw)
     return Request(site, list(resources.network.buses.index), site.nominal_mw)
 
 
@@ -179,7 +179,9 @@ def history_of(sources: Sequence[Source], request: Request, timezone: str | None
         table = table.sort_values("time", kind="stable", key=lambda time: time.dt.floor("s"))
         _note_repeated_times(parts)
     table = _in_zone(table, parts, sources, timezone)
-    history = _numbered(gate.checked_past(table, site, _read(found, parts, wanted)), found.origin)
+    history = _numbered(
+        validation.checked_past(table, site, _read(found, parts, wanted)), found.origin
+    )
     as_read = [replace(part.source, step_minutes=found.averaged_minutes) for part in parts]
     return Reading(history, parts, found.periods - len(history), as_read)
 
@@ -218,7 +220,7 @@ def contexts_of(
         )
     table = _in_zone(found.values, parts, [*used, *mapping], None)
     read = _read(found, parts, wanted)
-    return _numbered(gate.checked_contexts(table, site, actuals, read), found.origin)
+    return _numbered(validation.checked_contexts(table, site, actuals, read), found.origin)
 
 
 def wanted_for(request: Request, kinds: Sequence[str]) -> Wanted:
@@ -280,7 +282,7 @@ def _combined(
         timed = _in_zone(table.filter(["time"]).dropna(), parts, [*sources, *mapping], timezone)
         rows = table.loc[timed.index]
         time = pd.DatetimeIndex(timed.time) if "time" in timed else None
-        implied = gate.demand_at(site, rows, time, may_assume=demand_mw is not None)
+        implied = validation.demand_at(site, rows, time, may_assume=demand_mw is not None)
     if implied is not None:
         table = table.assign(demand=implied)
     elif not has_demand:
@@ -336,7 +338,7 @@ def _note_repeated_times(parts: Sequence[Part]) -> None:
             )
 
 
-def _read(found: Joined, parts: Sequence[Part], wanted: Wanted) -> gate.Read:
+def _read(found: Joined, parts: Sequence[Part], wanted: Wanted) -> validation.Read:
     issued = issue_times(parts)
     if issued is not None:
         starts = pd.DatetimeIndex(found.values.time.dropna()).floor("s")
@@ -349,7 +351,7 @@ def _read(found: Joined, parts: Sequence[Part], wanted: Wanted) -> gate.Read:
     provenance = Provenance(issued, frozenset(filter(looks_like_a_change, unread)))
     notes = [note for part in parts for note in part.notes]
     faults = [fault for part in parts for fault in part.faults]
-    return gate.Read(found.origin, found.origins, notes, faults, provenance)
+    return validation.Read(found.origin, found.origins, notes, faults, provenance)
 
 
 def _numbered(history: History, origin: Origin) -> History:

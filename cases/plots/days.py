@@ -9,7 +9,7 @@ from cases.plots.periods import steps, time_axis
 from cases.plots.style import BLUE, COLOURS, DASHES, GREEN, GREY, RED, SKY, legend_above, text
 from pomodel import checks
 from pomodel.explain.wording import line_name
-from pomodel.grid.system import layout_of
+from pomodel.network.system import layout_of
 from training import Schedule
 from training.operation.schedule import binding_outages
 

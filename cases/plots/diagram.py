@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import shortest_path
 from cases.plots.style import BLUE, GREEN, GREY, axes, legend_above, text
 from pomodel import InputError, System
 from pomodel.errors import listing
-from pomodel.grid.system import layout_of
+from pomodel.network.system import layout_of
 from sensitivity.sparse import Array, Index
 
 MOST_BUSES = 500

@@ -12,7 +12,7 @@ from cases.report.figures import Drawing, pictures
 from cases.report.outages import outage_tables
 from cases.report.page import write_page
 from pomodel.errors import listing
-from pomodel.grid.system import layout_of
+from pomodel.network.system import layout_of
 from training import Schedule
 from training.loop.losses import EXCEEDED_MW
 from training.operation.schedule import ac_troubles, ac_verdict, binding_outages, totals, troubles

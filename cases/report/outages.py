@@ -4,7 +4,7 @@ import pandas as pd
 
 from pomodel import System
 from pomodel.explain.wording import line_name, outage_name
-from pomodel.grid.system import layout_of
+from pomodel.network.system import layout_of
 
 MOST_ROWS = 12
 

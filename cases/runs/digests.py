@@ -16,9 +16,9 @@ import pandas as pd
 from cases.studies.loading import BUNDLED
 from cases.studies.study import Study
 from pomodel import RobustOPF, System
-from pomodel.grid.changes import Grid
-from pomodel.grid.network import AC_TABLES, LABELS
-from pomodel.grid.system import layout_of, rules_of
+from pomodel.network.changes import Grid
+from pomodel.network.network import AC_TABLES, LABELS
+from pomodel.network.system import layout_of, rules_of
 from pomodel.opf import compile_opf
 from training.data.checks.grid import each_part, has_changes
 from training.data.history import History, demand_of, summaries_in

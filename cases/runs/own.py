@@ -10,7 +10,7 @@ from cases.studies.study import METHOD_NAME, STOCHASTIC, Study, check_rule_names
 from pomodel import Box, InputError, RobustOPF
 from pomodel.errors import unknown
 from pomodel.opf import sealed
-from pomodel.stochastic import check_alone
+from pomodel.stochastic.opf import check_alone
 from sensitivity import Solver
 from training import METHODS, History, Policy, Recipe, Rule, Settings
 from training.methods.on_dc import DC_METHODS

@@ -15,7 +15,7 @@ from cases.studies.study import STOCHASTIC, Study
 from pomodel import InputError, __version__
 from pomodel.errors import listing, warn
 from pomodel.files import write_json
-from pomodel.grid.system import is_tied, rules_of
+from pomodel.network.system import is_tied, rules_of
 from sensitivity import Solver
 from sensitivity.solve.integers import integer_solver
 from training import METHODS, Rule, Settings

@@ -19,8 +19,8 @@ from cases.runs.run_folder import FIGURE_KINDS, latest_run, save_results, tables
 from cases.studies.study import Study, checked_study
 from pomodel import InputError, RobustOPF, checks
 from pomodel.files import PathLike
-from pomodel.grid.system import is_tied
-from pomodel.stochastic import check_alone
+from pomodel.network.system import is_tied
+from pomodel.stochastic.opf import check_alone
 from sensitivity.solve.solvers import Solver, as_solver
 from training import Settings, Workers
 from training.data.checks.issue_times import check_issued_ahead

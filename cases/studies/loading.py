@@ -20,11 +20,11 @@ from cases.studies.synthetic import synthetic_study
 from pomodel import DataWarning, InputError, Network, Resource, System, checks, read_network
 from pomodel.errors import listing, unknown, warn
 from pomodel.files import PathLike
-from pomodel.grid.readers.formats import SUFFIXES
-from pomodel.grid.readers.imported import ImportedNetwork
-from pomodel.grid.readers.packages import is_packaged
-from pomodel.grid.readers.pypsa_net.csv_folder import is_csv_folder
-from pomodel.grid.ties import Rules
+from pomodel.io.formats import SUFFIXES
+from pomodel.io.imported import ImportedNetwork
+from pomodel.io.packages import is_packaged
+from pomodel.io.pypsa_net.csv_folder import is_csv_folder
+from pomodel.network.ties import Rules
 from training.methods.rules import check_columns, columns_of
 
 _FOLDER = Path(__file__).parents[1] / "bundled"

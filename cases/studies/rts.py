@@ -7,8 +7,8 @@ import pandas as pd
 
 from pomodel import InputError
 from pomodel.files import PathLike
-from pomodel.grid.readers.rts_gmlc import data_folder, read_buses, read_table, read_units
-from pomodel.grid.readers.rts_units import plant_names
+from pomodel.io.rts_gmlc import data_folder, read_buses, read_table, read_units
+from pomodel.io.rts_units import plant_names
 
 _DATE = ["Year", "Month", "Day", "Period"]
 _SERIES = {

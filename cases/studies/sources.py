@@ -5,9 +5,9 @@ from importlib.metadata import version
 from pathlib import Path
 
 from pomodel import InputError
-from pomodel.grid.readers.packages import is_example_net, is_packaged, packaged_path
-from pomodel.grid.readers.pypsa_net.csv_folder import csv_files, is_csv_folder
-from pomodel.grid.readers.rts_gmlc import data_folder
+from pomodel.io.packages import is_example_net, is_packaged, packaged_path
+from pomodel.io.pypsa_net.csv_folder import csv_files, is_csv_folder
+from pomodel.io.rts_gmlc import data_folder
 
 
 def locate(source: str, base: Path = Path()) -> Path:

@@ -15,8 +15,8 @@ from sensitivity.sparse import Array, Index
 from training import METHODS, History, NormalErrors, Rule
 from training.data.blocks import GAP_HOURS, blocks, split
 from training.data.default_horizon import with_default_horizon
-from training.data.gate import checked_contexts, checked_past, site_of
 from training.data.history import in_order, with_table, with_timeline
+from training.data.validation import checked_contexts, checked_past, site_of
 
 TEST_SAMPLES = 4000
 """Errors per synthetic test context. With fewer, the yardstick fits their accidents."""

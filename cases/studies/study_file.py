@@ -15,8 +15,8 @@ from cases.studies.synthetic import Synthetic
 from pomodel import InputError, Prices, Resource, checks
 from pomodel.errors import unknown
 from pomodel.files import read_text
-from pomodel.grid.network import STORAGE_COLUMNS, UNIT_COLUMNS
-from pomodel.grid.ties import Rules, checked_rules
+from pomodel.network.network import STORAGE_COLUMNS, UNIT_COLUMNS
+from pomodel.network.ties import Rules, checked_rules
 from pomodel.opf import REGULARIZATION
 from training import Rule, Settings
 

@@ -8,10 +8,10 @@ import pandas as pd
 
 from cases.studies.study import FEWEST_ROWS, Study
 from pomodel import InputError, System, checks
-from pomodel.grid.resources import capacities
-from pomodel.grid.system import layout_of
+from pomodel.network.resources import capacities
+from pomodel.network.system import layout_of
 from training import History, NormalErrors
-from training.data.gate import trusted
+from training.data.validation import trusted
 
 MOST_LOADS = 20
 """With more loaded buses than this, demand varies as one total."""

@@ -10,7 +10,7 @@ from pomodel.ac.compiled import SolvedAC
 from pomodel.ac.data import ac_data, period_values
 from pomodel.ac.power_flow import SetPoints
 from pomodel.engine.screening import Solved
-from pomodel.grid.resources import Context
+from pomodel.network.resources import Context
 from pomodel.physics import scenarios
 from pomodel.sets import UncertaintySet
 from sensitivity.sparse import Array, total

@@ -12,8 +12,8 @@ from pomodel.ac.power_flow import solve_power_flow
 from pomodel.ac.result import CASE_COLUMNS, VIOLATION_COLUMNS, ACCheck
 from pomodel.engine.screening import Solved, output_limits
 from pomodel.errors import listing
-from pomodel.grid.resources import Context
 from pomodel.horizon.solved import SolvedPeriod
+from pomodel.network.resources import Context
 from sensitivity.errors import SolverError
 
 Tables = dict[str, pd.DataFrame]

@@ -14,7 +14,7 @@ from pomodel.ac.wording import no_dispatch
 from pomodel.engine.compiled import CompiledOPF, RobustState
 from pomodel.engine.lines import Lines, Loading
 from pomodel.engine.screening import Screen, Solved
-from pomodel.grid.layout import Layout
+from pomodel.network.layout import Layout
 from pomodel.sets import UncertaintySet, secures_lines
 from sensitivity.errors import InfeasibleError
 from sensitivity.nonlinear.newton import LocalOptimum

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from pomodel.errors import InputError, listing
-from pomodel.grid.changes import Grid
-from pomodel.grid.graph import ends_of
-from pomodel.grid.layout import Layout
-from pomodel.grid.network import AC_TABLES, Network, checked_table, refuse
-from pomodel.grid.resources import Context
+from pomodel.network.changes import Grid
+from pomodel.network.graph import ends_of
+from pomodel.network.layout import Layout
+from pomodel.network.network import AC_TABLES, Network, checked_table, refuse
+from pomodel.network.resources import Context
 from sensitivity.sparse import Array, Index, total
 
 LEAST_IMPEDANCE = 1e-8

@@ -21,10 +21,10 @@ from pomodel.ac.physics import (
     with_angle_limits,
 )
 from pomodel.algebra import parameter
-from pomodel.grid.layout import Layout
-from pomodel.grid.limits import FlowLimit
-from pomodel.grid.resources import Context
 from pomodel.model import line_reach
+from pomodel.network.layout import Layout
+from pomodel.network.limits import FlowLimit
+from pomodel.network.resources import Context
 from pomodel.physics import add_angle_response, add_response, restated, state_response
 from pomodel.sets import UncertaintySet, secures_lines
 

@@ -11,8 +11,8 @@ import numpy as np
 import pyomo.environ as pyo
 
 from pomodel.ac.data import ac_data, best_of_each_island
-from pomodel.grid.layout import Layout
-from pomodel.grid.ptdf import BASE_MVA
+from pomodel.network.layout import Layout
+from pomodel.network.ptdf import BASE_MVA
 from sensitivity.sparse import Array, Index
 
 ENDS = ("from", "to")

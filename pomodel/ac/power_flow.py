@@ -11,7 +11,7 @@ from pomodel.ac.data import best_of_each_island
 from pomodel.ac.physics import add_physics, dc_angles, declare_state
 from pomodel.ac.state import ACState, Columns
 from pomodel.algebra import parameter
-from pomodel.grid.layout import Layout
+from pomodel.network.layout import Layout
 from sensitivity.errors import SolverError
 from sensitivity.nonlinear.program import NonlinearCompiler, NonlinearProgram
 from sensitivity.sparse import Array, Mask, largest

@@ -20,9 +20,9 @@ from pomodel.ac.physics import (
     rating_at,
     with_angle_limits,
 )
-from pomodel.grid.layout import Layout
-from pomodel.grid.ptdf import BASE_MVA
 from pomodel.model import Planned
+from pomodel.network.layout import Layout
+from pomodel.network.ptdf import BASE_MVA
 
 LEAST_VOLTAGE = 0.3
 """It keeps the solver away from v = 0, where the physics are singular."""

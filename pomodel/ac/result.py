@@ -9,8 +9,8 @@ from pomodel.ac.data import ac_data
 from pomodel.ac.solver import require_casadi
 from pomodel.display import Displayed
 from pomodel.errors import InputError, warn
-from pomodel.grid.layout import Layout
-from pomodel.grid.network import AC_TABLES, Network
+from pomodel.network.layout import Layout
+from pomodel.network.network import AC_TABLES, Network
 
 CASE_COLUMNS = [
     "converged", "losses_mw", "loading", "min_voltage_pu", "max_voltage_pu", "violations", "note",

@@ -7,7 +7,7 @@ import numpy as np
 from pomodel.engine.screening import Solved
 from pomodel.errors import listing
 from pomodel.explain.wording import Limit, limit_of, line_name, member_of, nearest_bound, of_a_line
-from pomodel.grid.layout import Layout
+from pomodel.network.layout import Layout
 from sensitivity.compile.program import Program
 from sensitivity.solve.optimum import Optimum
 

@@ -19,10 +19,10 @@ from pomodel.engine.objective import cost_terms
 from pomodel.engine.state import Readout, State
 from pomodel.engine.topologies import for_each_topology
 from pomodel.errors import InputError
-from pomodel.grid.layout import Layout
-from pomodel.grid.limits import FlowLimit
-from pomodel.grid.resources import Context, lines_out, param_values
 from pomodel.model import add_line
+from pomodel.network.layout import Layout
+from pomodel.network.limits import FlowLimit
+from pomodel.network.resources import Context, lines_out, param_values
 from pomodel.physics import add_angles, ratings, restated
 from pomodel.sets import (
     Requirement,

@@ -11,7 +11,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 from pomodel.engine.lines import worst
-from pomodel.grid.layout import Layout
+from pomodel.network.layout import Layout
 from sensitivity.compile.compiler import Compiler
 from sensitivity.compile.program import Program
 from sensitivity.solve.holding import Hold

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 import numpy as np
 import pyomo.environ as pyo
 
-from pomodel.grid.limits import FlowLimit, Limits, Watched
+from pomodel.network.limits import FlowLimit, Limits, Watched
 from sensitivity.compile.compiler import Compiler
 from sensitivity.compile.program import Fragment, Program
 from sensitivity.errors import UnboundedError

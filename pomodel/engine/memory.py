@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pomodel.engine.screening import Screen
-from pomodel.grid.resources import Context
+from pomodel.network.resources import Context
 from pomodel.sets import UncertaintySet, parameters
 from sensitivity.solve.checked import Guess
 from sensitivity.sparse import Array, Mask, Sides

@@ -16,7 +16,7 @@ from pomodel.engine.compiled import CompiledOPF, RobustState
 from pomodel.engine.generators import PROVIDERS_PER_ROUND, Holding, OutputLimits
 from pomodel.engine.lines import Lines, Loading, screen_lines
 from pomodel.explain.infeasibility import explain_infeasibility
-from pomodel.grid.layout import Layout
+from pomodel.network.layout import Layout
 from sensitivity.compile.program import Program
 from sensitivity.errors import InfeasibleError
 from sensitivity.solve.checked import Guess, solve_checked

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 from pomodel.dispatch import Dispatch, solved_of
 from pomodel.engine.memory import Memory
 from pomodel.engine.screening import Screen
-from pomodel.grid.resources import Context
 from pomodel.horizon.commitment import committed
 from pomodel.horizon.data import Past
 from pomodel.horizon.result import HorizonDispatch
 from pomodel.horizon.rounds import Rounds
 from pomodel.horizon.steps import horizons_in
+from pomodel.network.resources import Context
 from pomodel.opf import RobustOPF, compile_opf, solve_point
 from pomodel.sets import UncertaintySet
 from sensitivity.errors import InfeasibleError, SolverError

@@ -11,8 +11,8 @@ import pandas as pd
 from pomodel.engine.lines import Loading
 from pomodel.errors import InputError, listing
 from pomodel.exposure import Exposure, Limited, exceedance_prices, within_ratings, within_reserves
-from pomodel.grid.layout import Layout
-from pomodel.grid.limits import Watched
+from pomodel.network.layout import Layout
+from pomodel.network.limits import Watched
 from pomodel.physics import moves, ratings, scenarios
 from sensitivity.compile.compiler import Compiler
 from sensitivity.sparse import Array, Index, total

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 import pyomo.environ as pyo
 
-from pomodel.grid.layout import Layout
+from pomodel.network.layout import Layout
 
 MOST_KEPT = 32
 MOST_VARIABLES = 100_000

@@ -6,7 +6,7 @@ import numpy as np
 
 from pomodel.algebra import is_auxiliary
 from pomodel.engine.screening import Solved
-from pomodel.grid.layout import Layout
+from pomodel.network.layout import Layout
 from pomodel.sets import Deployment, intervals, secures_lines
 from sensitivity.compile.program import Program
 from sensitivity.solve.optimum import Optimum

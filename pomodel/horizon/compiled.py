@@ -11,9 +11,9 @@ import pyomo.environ as pyo
 from pomodel.algebra import typical_size
 from pomodel.engine.compiled import CompiledOPF
 from pomodel.errors import InputError
-from pomodel.grid.layout import Layout
 from pomodel.horizon.energy_limits import counted_generators
 from pomodel.horizon.model import Outline, add_ties
+from pomodel.network.layout import Layout
 from sensitivity.compile.compiler import Compiler
 from sensitivity.sparse import Array, Index
 

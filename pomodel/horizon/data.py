@@ -6,14 +6,14 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from pomodel.grid.changes import Step
-from pomodel.grid.layout import Layout
-from pomodel.grid.network import refuse
-from pomodel.grid.resources import Context
-from pomodel.grid.ties import OF_STORAGE, SWITCHING_COSTS, check_storage
 from pomodel.horizon.energy_limits import kept_limits
 from pomodel.horizon.lengths import lengths_of
 from pomodel.horizon.model import Outline, periods_in
+from pomodel.network.changes import Step
+from pomodel.network.layout import Layout
+from pomodel.network.network import refuse
+from pomodel.network.resources import Context
+from pomodel.network.ties import OF_STORAGE, SWITCHING_COSTS, check_storage
 from sensitivity.sparse import Array
 
 

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 
-from pomodel.grid.energy_limits import EnergyLimit, refuse_unpriced
-from pomodel.grid.ties import Ties
 from pomodel.horizon.lengths import Lengths
+from pomodel.network.energy_limits import EnergyLimit, refuse_unpriced
+from pomodel.network.ties import Ties
 
 
 def kept_limits(ties: Ties, lengths: Lengths) -> tuple[str, ...]:

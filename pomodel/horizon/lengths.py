@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from pomodel.errors import InputError
-from pomodel.grid.changes import Snapshots, Step
-from pomodel.grid.differences import TO_PIN, difference_between
-from pomodel.grid.layout import Layout
-from pomodel.grid.resources import Context
+from pomodel.network.changes import Snapshots, Step
+from pomodel.network.differences import TO_PIN, difference_between
+from pomodel.network.layout import Layout
+from pomodel.network.resources import Context
 from sensitivity.sparse import Array, Index
 
 TOKEN_SHARE = 1e-6

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 
 import pyomo.environ as pyo
 
-from pomodel.grid.layout import Layout
-from pomodel.grid.ties import OF_STORAGE, SWITCHING_COSTS
 from pomodel.horizon.energy_limits import add_energy_limits, storage_surcharge, surcharge_paid
 from pomodel.model import output_range
+from pomodel.network.layout import Layout
+from pomodel.network.ties import OF_STORAGE, SWITCHING_COSTS
 
 
 class Outline(NamedTuple):

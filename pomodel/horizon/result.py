@@ -7,10 +7,10 @@ import pandas as pd
 from pomodel.dispatch import Dispatch
 from pomodel.display import Displayed
 from pomodel.explain.explanation import Explanation
-from pomodel.grid.resources import Context
-from pomodel.grid.system import System
 from pomodel.horizon.explanation import HorizonExplanation
 from pomodel.horizon.solved import SolvedHorizon
+from pomodel.network.resources import Context
+from pomodel.network.system import System
 from pomodel.sets import UncertaintySet
 
 

@@ -8,12 +8,12 @@ import numpy as np
 from pomodel.engine.compiled import CompiledOPF
 from pomodel.engine.lines import Lines
 from pomodel.engine.screening import Screen
-from pomodel.grid.resources import Context
 from pomodel.horizon.compiled import columns_in, compiled_ties
 from pomodel.horizon.conflicts import explain_conflict
 from pomodel.horizon.data import HorizonData, Past
 from pomodel.horizon.solved import SolvedHorizon
 from pomodel.horizon.watch import Watch
+from pomodel.network.resources import Context
 from pomodel.sets import UncertaintySet
 from sensitivity.compile.joined import Joined, Member
 from sensitivity.errors import InfeasibleError, UnboundedError

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from pomodel.grid.layout import Layout
-from pomodel.grid.resources import Context, lines_out
 from pomodel.horizon.data import HorizonData
 from pomodel.horizon.model import add_ties
 from pomodel.horizon.unit_loss import add_unit_loss
+from pomodel.network.layout import Layout
+from pomodel.network.resources import Context, lines_out
 
 
 def horizon_model(layout: Layout, contexts: Sequence[Context], periods: Sequence[Any]) -> Any:

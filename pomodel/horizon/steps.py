@@ -10,8 +10,8 @@ import pandas as pd
 
 from pomodel import checks
 from pomodel.errors import InputError
-from pomodel.grid.changes import Step
-from pomodel.grid.resources import Context, Period
+from pomodel.network.changes import Step
+from pomodel.network.resources import Context, Period
 
 
 def with_step(context: Context, **fields: Any) -> Context:

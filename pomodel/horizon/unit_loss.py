@@ -10,7 +10,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 from pomodel.algebra import dot
-from pomodel.grid.layout import Layout
+from pomodel.network.layout import Layout
 from pomodel.physics import line_flow
 
 

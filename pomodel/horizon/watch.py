@@ -11,8 +11,8 @@ import pyomo.environ as pyo
 
 from pomodel.engine.compiled import CompiledOPF, RobustState
 from pomodel.engine.lines import OVERLOAD_MW, Lines, joining, worst
-from pomodel.grid.layout import Layout
 from pomodel.horizon.unit_loss import add_unit_loss
+from pomodel.network.layout import Layout
 from sensitivity.compile.compiler import Compiler
 from sensitivity.compile.program import Fragment, Program
 from sensitivity.sparse import Array, Mask, total

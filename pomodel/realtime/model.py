@@ -13,9 +13,9 @@ from pyomo.core import expr
 
 from pomodel.algebra import parameter
 from pomodel.engine.objective import NOT_PAID, cost_terms
-from pomodel.grid.layout import Layout
-from pomodel.grid.limits import FlowLimit
 from pomodel.model import Planned, add_cost_curves, add_link_flows, planned_shares, running
+from pomodel.network.layout import Layout
+from pomodel.network.limits import FlowLimit
 from pomodel.physics import island_total, line_flow, signs
 from sensitivity.sparse import Array
 from sensitivity.threads import parameters_in, variables_in

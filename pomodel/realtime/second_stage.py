@@ -18,9 +18,9 @@ from pomodel.algebra import typical_size
 from pomodel.engine.compiled import CompiledModel
 from pomodel.engine.lines import LinePrograms, Lines, Loading, screen_lines
 from pomodel.engine.screening import BINDING_MW, Solved
-from pomodel.grid.layout import Layout
-from pomodel.grid.limits import FlowLimit, Watched
 from pomodel.model import output_range
+from pomodel.network.layout import Layout
+from pomodel.network.limits import FlowLimit, Watched
 from pomodel.physics import ratings
 from pomodel.realtime.model import add_real_time, add_real_time_line, outcome_data
 from sensitivity.compile.compiler import Compiler

@@ -20,7 +20,7 @@ from cases import load_study, run_study
 from cases.runs.job import TESTED_ON_AC
 from pomodel import RobustOPF, SolverError, System, read_network
 from pomodel.dispatch import solved_of
-from pomodel.grid.readers.packages import packaged_path
+from pomodel.io.packages import packaged_path
 from pomodel.realtime.second_stage import second_stage
 from pomodel.sets import parameters
 from sensitivity import InfeasibleError

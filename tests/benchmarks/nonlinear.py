@@ -15,8 +15,8 @@ import pyomo_pounce
 from threadpoolctl import threadpool_limits
 
 from cases import load_study, run_study
-from pomodel.grid.readers.m_parser import parse_m
-from pomodel.grid.readers.packages import packaged_path
+from pomodel.io.m_parser import parse_m
+from pomodel.io.packages import packaged_path
 from sensitivity import Problem
 from tests.benchmarks.days import timed
 from tests.benchmarks.page import publish_result

@@ -10,7 +10,7 @@ from cases import history_study, load_study
 from cases.studies.rts import hourly, without_repeated_wind
 from cases.studies.sources import locate
 from pomodel import DataWarning, Prices, Resource, System, read_network
-from pomodel.grid.readers.rts_gmlc import data_folder
+from pomodel.io.rts_gmlc import data_folder
 from training import History
 
 FILES = {"wind": ("WIND", "wind"), "solar": ("PV", "pv"), "load": ("Load", "regional_Load")}

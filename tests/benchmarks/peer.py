@@ -6,7 +6,7 @@ import torch
 from cvxpylayers.torch import CvxpyLayer
 
 from pomodel import Box, Budget, TransformedBox
-from pomodel.grid.system import layout_of
+from pomodel.network.system import layout_of
 from pomodel.sets import parameters
 
 BASE = 100.0

@@ -35,7 +35,7 @@ CVAR = CVaR(risk=0.1, multiplier=20, multiplier_step=0, threshold_step=0)
 @pytest.fixture(autouse=True)
 def few_kept_factors(monkeypatch):
     """So that a small grid takes both paths of the screening, as a large one does."""
-    monkeypatch.setattr("pomodel.grid.outages.KEPT_FACTORS", 3)
+    monkeypatch.setattr("pomodel.network.outages.KEPT_FACTORS", 3)
 
 
 @pytest.mark.parametrize("rating", [0.5, 0.1])

@@ -7,7 +7,7 @@ from dataclasses import replace
 import pandas as pd
 
 from pomodel import DataWarning, InputError, System
-from pomodel.grid.system import needs_a_horizon
+from pomodel.network.system import needs_a_horizon
 from training.data.history import History, as_history, timeline_of
 from training.data.steps import DAY, HOUR, steps_of
 

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from pomodel import Context
-from pomodel.grid.layout import Layout
-from pomodel.grid.resources import lines_out
+from pomodel.network.layout import Layout
+from pomodel.network.resources import lines_out
 from sensitivity.sparse import Array, Index
 
 SPARE, PRICE, OUT = "grid:spare_mw", "grid:reserve_price", "grid:out_"

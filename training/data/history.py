@@ -12,11 +12,11 @@ from pomodel import Context, InputError, System, checks
 from pomodel.checks import LARGEST
 from pomodel.display import Displayed
 from pomodel.errors import unknown
-from pomodel.grid.layout import Layout
-from pomodel.grid.periods import Given, contexts_of
-from pomodel.grid.resources import as_period
-from pomodel.grid.system import layout_of
 from pomodel.horizon.steps import with_step
+from pomodel.network.layout import Layout
+from pomodel.network.periods import Given, contexts_of
+from pomodel.network.resources import as_period
+from pomodel.network.system import layout_of
 from sensitivity.sparse import Array, Index
 from training.data.checks.demand import bus_columns, check_total, with_demand
 from training.data.grid_state import PEAKS

@@ -14,9 +14,9 @@ from pomodel.dispatch import exposure_slopes, solved_of
 from pomodel.engine.memory import Memory
 from pomodel.engine.screening import Screen, Slopes, Solved
 from pomodel.engine.series import Failure, Planning, solve_series
-from pomodel.grid.resources import capacities
 from pomodel.horizon.solved import SolvedPeriod, set_gradients
 from pomodel.horizon.steps import horizons_in
+from pomodel.network.resources import capacities
 from sensitivity.sparse import Array
 from training.loop.losses import Loss, PlanScore, Score
 from training.policy.shapes import Shape

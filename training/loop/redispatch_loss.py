@@ -12,7 +12,7 @@ from pomodel.horizon.solved import SolvedPeriod
 from pomodel.realtime.second_stage import plan_of, second_stage
 from sensitivity.sparse import Array
 from training.loop.losses import EXCEEDED_MW, PlanScore, Score, rate_factor
-from training.sampling.tails import tail_sample
+from training.samplers.tails import tail_sample
 
 SCENARIOS = 64
 _MULTIPLIER_STEP = 0.1

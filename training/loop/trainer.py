@@ -21,7 +21,7 @@ from training.loop.opf_layer import OPFLayer, Reply, as_loss
 from training.loop.optimisers import Optimiser
 from training.loop.step import batch_gradient
 from training.policy.policy import Policy, also_trained_on, check_opf, checked_history
-from training.sampling.samplers import Sampler
+from training.samplers.samplers import Sampler
 from training.workers import Workers
 
 

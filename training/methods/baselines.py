@@ -31,8 +31,8 @@ from training.policy.maps import LinearMap
 from training.policy.policy import Policy
 from training.policy.shapes import ClippedBox, ClippedDeployment, SharedRequirement, WholeEllipsoid
 from training.recourse import Levels
-from training.sampling.samplers import Sampler
-from training.sampling.sharpened import with_all
+from training.samplers.samplers import Sampler
+from training.samplers.sharpened import with_all
 
 BASELINES = ("tuned-percentile", "quantile", "reserve-rule", "deployment", "gaussian")
 LEVELS = (0.0005, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5)

@@ -23,7 +23,7 @@ from training.data.history import History
 from training.methods.quantiles import conditional
 from training.methods.task import Task
 from training.policy.policy import Policy
-from training.sampling.samplers import Sampler
+from training.samplers.samplers import Sampler
 from training.scoring.evaluation import score_sets
 
 COARSE = (1.0, 1.2, 1.45, 1.75, 2.2, 3.0, 5.0, 10.0)

@@ -4,7 +4,7 @@ import multiprocessing
 from collections.abc import Iterable
 
 from pomodel import System
-from pomodel.grid.system import is_tied
+from pomodel.network.system import is_tied
 from sensitivity import Solver
 from training.methods.baselines import BASELINES
 from training.methods.task import BATCH_SIZE, EPOCHS

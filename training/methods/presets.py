@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pomodel.grid.ptdf import BASE_MVA
+from pomodel.network.ptdf import BASE_MVA
 from training.data.features import context_names, uncentred
 from training.data.history import demand_shares
 from training.loop.losses import CVaR
@@ -15,7 +15,7 @@ from training.policy.maps import LinearMap
 from training.policy.policy import Policy
 from training.policy.shapes import CenterAndWidth, ClippedBox
 from training.recourse import Levels
-from training.sampling.samplers import Physical, Sampler
+from training.samplers.samplers import Physical, Sampler
 
 
 def fixed_box(task: Task, level: float) -> Policy:

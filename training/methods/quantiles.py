@@ -13,7 +13,7 @@ from training.data.history import History
 from training.policy.policy import Policy, physical_range
 from training.policy.shapes import SharedRequirement
 from training.recourse import Levels
-from training.sampling.samplers import Sampler
+from training.samplers.samplers import Sampler
 
 ROWS = 1000
 RIDGE = 1e-3

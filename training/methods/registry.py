@@ -13,8 +13,8 @@ from pomodel.opf import sealed
 from sensitivity import Solver
 from training.data.checks.issue_times import check_issued_ahead
 from training.data.default_horizon import check_horizon_is_set, with_default_horizon
-from training.data.gate import checked_past, site_of
 from training.data.history import History
+from training.data.validation import checked_past, site_of
 from training.loop.trainer import Recipe, Training
 from training.methods.baselines import BASELINES, Baselines
 from training.methods.descent import watched
@@ -27,7 +27,7 @@ from training.methods.rules import Rule, by_rule
 from training.methods.task import OPFBuilder, Task
 from training.policy.policy import Policy, also_trained_on
 from training.recourse import checked_recourse
-from training.sampling.samplers import BinnedErrors, PooledErrors, Sampler
+from training.samplers.samplers import BinnedErrors, PooledErrors, Sampler
 from training.settings import Settings
 from training.workers import Workers, workers_or
 

@@ -15,11 +15,11 @@ from training.data.history import History, summaries_in
 from training.methods.quantiles import conditional, quantile_score
 from training.methods.task import Task
 from training.recourse import Levels
-from training.sampling.ensemble import EnsembleErrors
-from training.sampling.neighbours import NearestErrors, SeparateErrors
-from training.sampling.rescaled import RescaledErrors
-from training.sampling.samplers import Physical, PooledErrors, Sampler, SamplerFactory
-from training.sampling.sharpened import SharpenedErrors
+from training.samplers.ensemble import EnsembleErrors
+from training.samplers.neighbours import NearestErrors, SeparateErrors
+from training.samplers.rescaled import RescaledErrors
+from training.samplers.samplers import Physical, PooledErrors, Sampler, SamplerFactory
+from training.samplers.sharpened import SharpenedErrors
 from training.scoring.comparison import bootstrap
 from training.settings import name_of
 from training.workers import pool_of

@@ -10,8 +10,8 @@ import pandas as pd
 
 from pomodel import RobustOPF
 from pomodel.engine.memory import Memory
-from pomodel.grid.resources import capacities
-from pomodel.grid.system import layout_of
+from pomodel.network.resources import capacities
+from pomodel.network.system import layout_of
 from sensitivity.sparse import Array
 from training.data.derived import sources_of
 from training.data.features import Features, standardised
@@ -25,7 +25,7 @@ from training.policy.policy import Policy
 from training.policy.shapes import Shape
 from training.policy.trained_on import trained_on
 from training.recourse import RECOURSE, Levels, Recourse, Scales
-from training.sampling.samplers import Sampler
+from training.samplers.samplers import Sampler
 from training.scoring.evaluation import score_sets
 from training.settings import Settings
 from training.workers import Workers

@@ -9,8 +9,8 @@ import pandas as pd
 from pomodel import Context, Resource, System
 from pomodel.ac.data import mvar_per_mw
 from pomodel.errors import InputError, listing
-from pomodel.grid.changes import Grid
-from pomodel.grid.resources import consumes, lines_out
+from pomodel.network.changes import Grid
+from pomodel.network.resources import consumes, lines_out
 from sensitivity.sparse import Array
 
 

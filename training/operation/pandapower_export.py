@@ -9,8 +9,8 @@ import pandas as pd
 
 from pomodel import from_pandapower
 from pomodel.errors import DataWarning, InputError
-from pomodel.grid.readers.imported import ImportedNetwork, optional
-from pomodel.grid.resources import consumes
+from pomodel.io.imported import ImportedNetwork, optional
+from pomodel.network.resources import consumes
 from training.operation.exports import Periods, SetPoints
 
 _CONSUMERS = ("load", "storage")

@@ -13,10 +13,10 @@ from pomodel.dispatch import solved_of
 from pomodel.engine.objective import NOT_PAID
 from pomodel.engine.series import Planning
 from pomodel.errors import listing, warn
-from pomodel.grid.resources import capacities
-from pomodel.grid.system import is_tied, layout_of, zones_of
 from pomodel.horizon.solved import SolvedPeriod
 from pomodel.horizon.steps import runs_of, with_step
+from pomodel.network.resources import capacities
+from pomodel.network.system import is_tied, layout_of, zones_of
 from pomodel.opf import compile_opf, plans_on_dc
 from pomodel.sets import intervals
 from sensitivity.sparse import Array, Index, Mask

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from pomodel.errors import InputError, listing
-from pomodel.grid.readers.imported import optional
-from pomodel.grid.readers.pypsa_net.installed import offline_pypsa
-from pomodel.grid.resources import consumes
+from pomodel.io.imported import optional
+from pomodel.io.pypsa_net.installed import offline_pypsa
+from pomodel.network.resources import consumes
 from sensitivity.sparse import Array
 from training.operation.exports import Periods, SetPoints
 from training.operation.pypsa_snapshots import copy_for, snapshots_for

@@ -11,8 +11,8 @@ from pomodel import Context, InputError, Resource, RobustOPF, System, Uncertaint
 from pomodel.ac.result import check_can_run
 from pomodel.display import Displayed
 from pomodel.errors import listing, warn
-from pomodel.grid.resources import Period, capacities
-from pomodel.grid.system import context_at, layout_of
+from pomodel.network.resources import Period, capacities
+from pomodel.network.system import context_at, layout_of
 from pomodel.opf import plans_on_dc
 from pomodel.sets import intervals, parameters
 from sensitivity import Solver
@@ -22,9 +22,9 @@ from training.data.default_horizon import with_default_horizon
 from training.data.derived import check_lead
 from training.data.ensembles import check_given, has_ensemble
 from training.data.features import CALENDAR, Features, check_placed, values
-from training.data.gate import Site, checked_contexts, site_of, trusted
 from training.data.grid_state import PEAKS, SPARE, grid_state, is_state
 from training.data.history import TIMELINE, History, with_table, with_timeline
+from training.data.validation import Site, checked_contexts, site_of, trusted
 from training.operation.periods import schedules
 from training.operation.schedule import Schedule, ac_troubles, stacked, troubles
 from training.policy.horizon import check_has_horizon, with_period_length, with_policys_horizon

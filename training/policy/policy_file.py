@@ -10,8 +10,8 @@ import pandas as pd
 from pomodel import InputError, Resource, checks
 from pomodel.errors import unknown
 from pomodel.files import PathLike, write_json
-from pomodel.grid.system import as_placed
 from pomodel.model import RECOURSES
+from pomodel.network.system import as_placed
 from pomodel.sets import intervals
 from training.data.features import UNRECORDED, Features
 from training.data.zones import zone

@@ -8,8 +8,8 @@ import pandas as pd
 
 from pomodel import System, checks
 from pomodel.errors import InputError, listing, warn
-from pomodel.grid.changes import looks_like_a_change
-from pomodel.grid.system import layout_of
+from pomodel.network.changes import looks_like_a_change
+from pomodel.network.system import layout_of
 from training.data.features import varies
 from training.data.history import History, demand_of, other_columns, timeline_of
 from training.policy.seen import check_periods, periods_record

@@ -16,7 +16,7 @@ from pomodel.redispatch import redispatch_of
 from sensitivity import Solver
 from sensitivity.sparse import Array, total
 from training.loop.losses import EXCEEDED_MW, exceedance_rate, excess_at_risk
-from training.sampling.tails import tail_sample
+from training.samplers.tails import tail_sample
 
 Record = dict[str, Any]
 OF_THE_SEARCH = ["mip_gap", "timed_out"]

@@ -13,11 +13,11 @@ import pandas as pd
 
 from pomodel import Context, InfeasibleError, RobustOPF, SolverError, StochasticOPF
 from pomodel.engine.screening import output_limits
-from pomodel.grid.system import is_tied, layout_of
 from pomodel.horizon.steps import horizons_in
+from pomodel.network.system import is_tied, layout_of
 from pomodel.opf import compile_opf
 from pomodel.realtime.second_stage import second_stage
-from pomodel.yardstick.result import planned_redispatch
+from pomodel.stochastic.result import planned_redispatch
 from sensitivity.sparse import Array
 from training.data.history import History, contexts
 from training.scoring.evaluation import as_table, in_waves

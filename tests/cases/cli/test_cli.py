@@ -96,7 +96,7 @@ def test_bad_arguments_name_their_cause(cli, arguments, cause):
 
 
 def test_a_missing_extra_says_how_to_install_it(cli, monkeypatch):
-    monkeypatch.setattr("pomodel.grid.readers.packages.find_spec", lambda name: None)
+    monkeypatch.setattr("pomodel.io.packages.find_spec", lambda name: None)
     reply = cli("run", "rts")
     assert reply.status == 2
     assert "pomodel[rts]" in reply.err

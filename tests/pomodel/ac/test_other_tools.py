@@ -6,8 +6,8 @@ import pytest
 from pytest import approx
 
 from pomodel import InputError, RobustOPF, System, from_pandapower, from_pypsa, read_network
-from pomodel.grid.readers.packages import packaged_path
-from tests.pomodel.grid.test_pandapower import net, pp  # noqa: F401
+from pomodel.io.packages import packaged_path
+from tests.pomodel.io.test_pandapower import net, pp  # noqa: F401
 from tests.random_grids import random_pandapower, random_pypsa
 
 pytestmark = [
@@ -120,7 +120,7 @@ def test_the_ends_of_a_dcline_hold_their_voltages(pp):  # noqa: F811
 def test_a_matpower_file_has_the_power_flow_that_pandapower_finds_for_it(pp):  # noqa: F811
     from pandapower.converter.pypower import from_ppc
 
-    from pomodel.grid.readers.m_parser import parse_m
+    from pomodel.io.m_parser import parse_m
 
     case = parse_m(packaged_path("pglib:case118_ieee").read_text())
     check = RobustOPF(System(read_network("pglib:case118_ieee"))).solve().check_ac()

@@ -11,7 +11,7 @@ from pomodel.realtime.second_stage import plan_of
 from tests.angle_redispatch import operating_cost
 from tests.support import study
 from training import RedispatchCost
-from training.sampling.tails import tail_sample
+from training.samplers.tails import tail_sample
 
 
 @pytest.fixture(scope="module")

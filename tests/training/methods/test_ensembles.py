@@ -11,8 +11,8 @@ from tests import tiny
 from tests.benchmarks.ensembles import made_up, told
 from tests.support import study
 from training import Settings, evaluate, fit, load_policy, save_policy
-from training.data.gate import checked_past, site_of
-from training.sampling.ensemble import EnsembleErrors
+from training.data.validation import checked_past, site_of
+from training.samplers.ensemble import EnsembleErrors
 
 QUICK = Settings(batch_size=4, recourse="redispatch")
 

@@ -10,7 +10,7 @@ from pytest import approx
 
 from cases import read_contexts, read_history
 from pomodel import DataWarning, InputError, RobustOPF, System
-from pomodel.grid.resources import Resource
+from pomodel.network.resources import Resource
 from tests.support import study
 from training import Settings, fit, load_policy, save_policy
 

@@ -7,11 +7,11 @@ import pandas as pd
 
 from pomodel import Context, Resource, System
 from pomodel.errors import listing, warn
-from pomodel.grid.differences import check_needs_no_snapshot, check_steady_demand
-from pomodel.grid.layout import Layout
-from pomodel.grid.periods import note_odd_changes
-from pomodel.grid.resources import lines_out
-from pomodel.grid.system import layout_of
+from pomodel.network.differences import check_needs_no_snapshot, check_steady_demand
+from pomodel.network.layout import Layout
+from pomodel.network.periods import note_odd_changes
+from pomodel.network.resources import lines_out
+from pomodel.network.system import layout_of
 from training.data.checks.demand import bus_columns
 from training.data.grid_state import SPARE, grid_state, is_state, peaks
 from training.data.history import (

@@ -1,5 +1,0 @@
-"""The Network of one snapshot of a PyPSA network, as `Network.optimize` sees it."""
-
-from pomodel.grid.readers.pypsa_net.network import from_pypsa
-
-__all__ = ["from_pypsa"]

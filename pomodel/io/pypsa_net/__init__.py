@@ -1,0 +1,5 @@
+"""The Network of one snapshot of a PyPSA network, as `Network.optimize` sees it."""
+
+from pomodel.io.pypsa_net.network import from_pypsa
+
+__all__ = ["from_pypsa"]

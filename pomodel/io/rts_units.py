@@ -1,0 +1,84 @@
+"""RTS-GMLC's units as its tables have them: minimum outputs, heat rates, starts and the battery."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from pomodel.files import PathLike
+from pomodel.io.rts_gmlc import THERMAL, data_folder, read_table
+from pomodel.network.network import Network
+from sensitivity.sparse import Array
+
+PLANTS = {"PV": "PV", "HYDRO": "HYDRO", "ROR": "HYDRO"}
+"""The units of these types at one bus make up one generator, such as 101_PV or 122_HYDRO."""
+
+_SHARES = [f"Output_pct_{k}" for k in range(4)]
+_HEAT_RATES = [f"HR_incr_{k}" for k in range(1, 4)]
+_NUMBERS = [
+    "PMax MW", "PMin MW", "Min Down Time Hr", "Min Up Time Hr", "Ramp Rate MW/Min",
+    "Start Heat Cold MBTU", "Non Fuel Start Cost $", "Non Fuel Shutdown Cost $",
+    "Fuel Price $/MMBTU", "HR_avg_0", "VOM", "Pump Load MW", "Storage Roundtrip Efficiency",
+    *_SHARES, *_HEAT_RATES,
+]  # fmt: skip
+
+
+def with_real_units(network: Network, path: PathLike) -> Network:
+    """Every start is a cold one. The solar thermal plant is left out."""
+    folder = data_folder(path)
+    table = read_table(folder / "SourceData/gen.csv", ["GEN UID", "Bus ID", "Unit Type"], _NUMBERS)
+    table = table.set_index("GEN UID")
+    thermal = table[table["Unit Type"].isin(THERMAL)]
+    fuel, ramp = thermal["Fuel Price $/MMBTU"], 60 * thermal["Ramp Rate MW/Min"]
+    units = {
+        "committable": True,
+        "ramp_up_mw": ramp,
+        "ramp_down_mw": ramp,
+        "start_cost": fuel * thermal["Start Heat Cold MBTU"] + thermal["Non Fuel Start Cost $"],
+        "stop_cost": thermal["Non Fuel Shutdown Cost $"],
+        "min_up_hours": thermal["Min Up Time Hr"],
+        "min_down_hours": thermal["Min Down Time Hr"],
+    }
+    plants = table.groupby(plant_names(table)).agg({"Bus ID": "first", "PMax MW": "sum"})
+    columns = {"Bus ID": "bus", "PMin MW": "pmin_mw", "PMax MW": "pmax_mw"}
+    generators = pd.concat([thermal, plants.assign(**{"PMin MW": 0.0})])[list(columns)]
+    idle = pd.DataFrame(0.0, plants.index, ["qmin_mvar", "qmax_mvar"])  # Their units have rows.
+    return replace(
+        network,
+        ac_generators=pd.concat([network.ac_generators, idle]),
+        generators=generators.rename(columns=columns).assign(energy_price=0.0),
+        cost_curves={name: _curve(unit) for name, unit in thermal.iterrows()},
+        units=pd.DataFrame(units),
+        storage=_batteries(table[table["Unit Type"] == "STORAGE"], folder),
+    )
+
+
+def plant_names(table: pd.DataFrame) -> pd.Series:
+    """NaN for a unit that is part of no plant."""
+    return table["Bus ID"] + "_" + table["Unit Type"].map(PLANTS)
+
+
+def _curve(unit: pd.Series) -> Array:
+    """Heat rates are in BTU/kWh: a mean one up to the first point, and then incremental ones."""
+    power = unit["PMax MW"] * unit[_SHARES].to_numpy(dtype=float)
+    rates = unit[["HR_avg_0", *_HEAT_RATES]].to_numpy(dtype=float)
+    heat = np.cumsum(rates * np.diff(power, prepend=0)) / 1000
+    return np.column_stack([power, unit["Fuel Price $/MMBTU"] * heat + unit["VOM"] * power])
+
+
+def _batteries(table: pd.DataFrame, folder: Path) -> pd.DataFrame:
+    sizes = ["Max Volume GWh", "Initial Volume GWh"]
+    volumes = read_table(folder / "SourceData/storage.csv", ["GEN UID", "position"], sizes)
+    volumes = volumes[volumes.position == "head"].set_index("GEN UID").reindex(table.index)
+    efficiency = np.sqrt(table["Storage Roundtrip Efficiency"] / 100)
+    columns = {
+        "bus": table["Bus ID"],
+        "discharge_mw": table["PMax MW"],
+        "charge_mw": table["Pump Load MW"],
+        "capacity_mwh": 1000 * volumes["Max Volume GWh"],
+        "initial_mwh": 1000 * volumes["Initial Volume GWh"],
+        "efficiency_in": efficiency,
+        "efficiency_out": efficiency,
+    }
+    return pd.DataFrame(columns)

@@ -1,0 +1,224 @@
+"""Every limit on a flow, by number: each rated line, and then each line after each outage.
+
+A limit keeps a flow within center ± rating. The center is 0 unless an angle limit is tighter in one
+direction than in the other. There may be millions of limits, so no array has an entry for each.
+"""
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pomodel.errors import InputError, listing
+from pomodel.network.network import check_known
+from pomodel.network.outages import Outages, Pairs
+from pomodel.network.ptdf import BASE_MVA, PowerFlow
+from sensitivity.sparse import Array, Index
+
+NEAR_MW = 1e-4
+_OPEN_SIDE_MW = 1e6
+"""Stands for the missing limit of a line that has one in only one direction."""
+
+
+class FlowLimit(NamedTuple):
+    """One limit, as a model states it. Its flow is `ptdf` · injections + `shift_mw`.
+
+    `per_angle` · angles is the same as the first term. `share` is less than 1 for a line that has
+    lost one of its own circuits, and with it a part of its rating.
+    """
+
+    name: str
+    line: str
+    outage: str | None
+    rating: int
+    center_mw: float
+    ptdf: Array
+    per_angle: Array
+    shift_mw: float
+    share: float
+
+
+class Watched(NamedTuple):
+    """Some limits, as arrays. Each one's flow is f[line] + factor · f[outage].
+
+    `rating` is a position among the normal ratings, followed by the emergency ones, and then by
+    those of the lines that have lost one of several circuits.
+    """
+
+    numbers: Index
+    line: Index
+    outage: Index
+    factor: Array
+    center_mw: Array
+    rating: Index
+
+    def flows(self, on_lines: Array) -> Array:
+        """From a table with a row for each line, the one with a row for each limit."""
+        return on_lines[self.line] + self.factor[:, None] * on_lines[self.outage]
+
+    def add_transposed(self, weights: Array, on_lines: Array) -> None:
+        """Add the transpose of `flows`, applied to `weights`, to `on_lines`."""
+        used = np.flatnonzero(weights.any(axis=1))
+        np.add.at(on_lines, self.line[used], weights[used])
+        np.add.at(on_lines, self.outage[used], self.factor[used, None] * weights[used])
+
+    def take(self, chosen: np.ndarray) -> "Watched":
+        return Watched(*(column[chosen] for column in self))
+
+
+class Limits:
+    """`rated` are the positions of the lines that have a limit, and `lines` are those limits."""
+
+    def __init__(
+        self, lines: pd.DataFrame, power_flow: PowerFlow, contingencies: Sequence[str] | str
+    ) -> None:
+        self._names, self._power_flow = lines.index, power_flow
+        self._by_angle = _angle_range(lines)
+        lower, upper = _closed(lines.index, *self.range_with(lines.limit_mw.to_numpy()))
+        self.rated = rated = np.flatnonzero(np.isfinite(upper))
+        self.normal_mw = (upper[rated] - lower[rated]) / 2
+        numbers, center = np.arange(len(rated)), (upper[rated] + lower[rated]) / 2
+        self.lines = Watched(numbers, rated, rated, np.zeros(len(rated)), center, numbers)
+        emergency = lines.emergency_limit_mw.fillna(lines.limit_mw).to_numpy()
+        asked = _positions(lines.index, contingencies)
+        secured = np.flatnonzero(np.isfinite(emergency))
+        self.outages = Outages(power_flow, lines.circuits.to_numpy(), asked, secured)
+        undefined = self.outages.lines[np.abs(self.outages.detour) < 1e-14]
+        if len(undefined) and (lines.reactance < 0).any():
+            raise InputError(
+                f"Without line {listing(lines.index[undefined])} there is no unique power flow: "
+                "positive and negative reactances cancel. Leave it out of the contingencies."
+            )
+        self.emergency_mw = emergency[self.outages.secured]
+        self.count = len(rated) + len(self.outages.secured) * len(self.outages.lines)
+
+    @property
+    def has_outages(self) -> bool:
+        return self.count > len(self.rated)
+
+    def range_with(self, rating: Array) -> tuple[Array, Array]:
+        """What these ratings and the angle limits allow on each line."""
+        return np.maximum(self._by_angle[0], -rating), np.minimum(self._by_angle[1], rating)
+
+    def near(self, low: Array, high: Array, ratings: Array) -> Watched:
+        """All rated lines, and each pair that may reach its limit with flows in these ranges."""
+        if not self.has_outages:
+            return self.lines
+        emergency = ratings[len(self.rated) :][: len(self.outages.secured)]
+        pairs = self._of_pairs(self.outages.near(low, high, emergency - NEAR_MW))
+        return _joined(self.lines, pairs.take(np.argsort(pairs.numbers)))
+
+    def numbered(self, numbers: Iterable[int]) -> Watched:
+        """These limits, in the order of their numbers."""
+        chosen = np.array(sorted(numbers), dtype=np.intp)
+        is_pair = chosen >= len(self.rated)
+        lines, pairs = self.lines.take(chosen[~is_pair]), chosen[is_pair]
+        if not len(pairs):
+            return lines
+        secured, outage = np.divmod(pairs - len(self.rated), len(self.outages.lines))
+        distinct, row = np.unique(secured, return_inverse=True)
+        factors = self.outages.factors(distinct)[row, outage]
+        return _joined(lines, self._of_pairs(Pairs(secured, outage, factors)))
+
+    def ranges(self, ratings: Array) -> tuple[Array, Array]:
+        """The least and the largest flow that each line of the intact grid may carry."""
+        lower, upper = np.full(len(self._names), -np.inf), np.full(len(self._names), np.inf)
+        center, normal = self.lines.center_mw, ratings[: len(self.rated)]
+        lower[self.rated], upper[self.rated] = center - normal, center + normal
+        return lower, upper
+
+    def labels(self, pairs: Watched) -> pd.MultiIndex:
+        names = [self._names[pairs.line], self._names[pairs.outage]]
+        return pd.MultiIndex.from_arrays(names, names=["line", "outage"])
+
+    def every(self) -> list[int]:
+        """The numbers of all limits, but for those of a line after the loss of all of it."""
+        watched = self.numbered(range(self.count))
+        is_void = (watched.line == watched.outage) & (watched.factor == -1)
+        return watched.numbers[~is_void].tolist()
+
+    def one(self, number: int) -> FlowLimit:
+        _, line, outage, factor, center, rating = (part[0] for part in self.numbered([number]))
+        power_flow = self._power_flow
+        ptdf, shift = power_flow.row(line), power_flow.shift_flow[line]
+        per_angle = power_flow.flow_per_angle[[line, outage]].T @ np.array([1, factor])
+        if factor:
+            ptdf = ptdf + factor * power_flow.row(outage)
+            ptdf[np.abs(ptdf) < 1e-12] = 0
+            shift += factor * power_flow.shift_flow[outage]
+        names = self.name(number), *self.parts(number)
+        share = 1.0
+        if line == outage and number >= len(self.rated):
+            share = float(self.outages.kept[self.outages.lines.searchsorted(line)])
+        return FlowLimit(*names, int(rating), float(center), ptdf, per_angle, float(shift), share)
+
+    def parts(self, number: int) -> tuple[str, str | None]:
+        """The name of a limit's line, and that of its outage if it has one."""
+        if number < len(self.rated):
+            return self._names[self.rated[number]], None
+        secured, outage = divmod(number - len(self.rated), len(self.outages.lines))
+        return self._names[self.outages.secured[secured]], self._names[self.outages.lines[outage]]
+
+    def name(self, number: int) -> str:
+        line, outage = self.parts(number)
+        return line if outage is None else f"{line} after {outage}"
+
+    def number(self, name: str) -> int | None:
+        """The inverse of `name`. None if no limit has this name."""
+        rated = self._names[self.rated]
+        if name in rated:
+            return int(rated.get_loc(name))
+        secured, lost = self._names[self.outages.secured], self._names[self.outages.lines]
+        words = name.split(" after ")
+        for k in range(1, len(words)):  # A line's own name may hold that word.
+            line, outage = " after ".join(words[:k]), " after ".join(words[k:])
+            if line in secured and outage in lost:
+                return int(len(rated) + secured.get_loc(line) * len(lost) + lost.get_loc(outage))
+        return None
+
+    def _of_pairs(self, pairs: Pairs) -> Watched:
+        outages, first = self.outages, len(self.rated)
+        line, outage = outages.secured[pairs.secured], outages.lines[pairs.outage]
+        is_remnant = (line == outage) & (outages.kept[pairs.outage] > 0)
+        of_remnant = len(outages.secured) + outages.remnants.outage.searchsorted(pairs.outage)
+        return Watched(
+            numbers=first + pairs.secured * len(outages.lines) + pairs.outage,
+            line=line,
+            outage=outage,
+            factor=pairs.factor,
+            center_mw=np.zeros(len(pairs.factor)),
+            rating=first + np.where(is_remnant, of_remnant, pairs.secured),
+        )
+
+
+def _joined(first: Watched, second: Watched) -> Watched:
+    columns: list[np.ndarray] = [np.append(a, b) for a, b in zip(first, second, strict=True)]
+    return Watched(*columns)
+
+
+def _angle_range(lines: pd.DataFrame) -> tuple[Array, Array]:
+    """What the angle limits allow: f = (θ_from − θ_to − shift) / x."""
+    ends = [
+        (np.radians(lines[column] - lines.shift_deg) * BASE_MVA / lines.reactance).to_numpy()
+        for column in ("min_angle_deg", "max_angle_deg")
+    ]
+    return np.minimum(*ends), np.maximum(*ends)
+
+
+def _closed(lines: pd.Index, lower: Array, upper: Array) -> tuple[Array, Array]:
+    """A line with a limit in one direction gets a far one in the other."""
+    if (lower >= upper).any():
+        names = listing(lines[lower >= upper])
+        raise InputError(f"No flow keeps both the rating and the angle limits of line {names}.")
+    lacks_lower, lacks_upper = np.isinf(lower), np.isinf(upper)
+    lower = np.where(lacks_lower & ~lacks_upper, np.minimum(upper, 0) - _OPEN_SIDE_MW, lower)
+    upper = np.where(lacks_upper & ~lacks_lower, np.maximum(lower, 0) + _OPEN_SIDE_MW, upper)
+    return lower, upper
+
+
+def _positions(lines: pd.Index, contingencies: Sequence[str] | str) -> Index:
+    if isinstance(contingencies, str):
+        contingencies = lines if contingencies == "all" else [contingencies]
+    check_known("line", contingencies, lines, "contingencies")
+    return np.flatnonzero(lines.isin(contingencies))
