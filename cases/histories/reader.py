@@ -179,9 +179,8 @@ def history_of(sources: Sequence[Source], request: Request, timezone: str | None
         table = table.sort_values("time", kind="stable", key=lambda time: time.dt.floor("s"))
         _note_repeated_times(parts)
     table = _in_zone(table, parts, sources, timezone)
-    history = _numbered(
-        validation.checked_past(table, site, _read(found, parts, wanted)), found.origin
-    )
+    checked = validation.checked_past(table, site, _read(found, parts, wanted))
+    history = _numbered(checked, found.origin)
     as_read = [replace(part.source, step_minutes=found.averaged_minutes) for part in parts]
     return Reading(history, parts, found.periods - len(history), as_read)
 
