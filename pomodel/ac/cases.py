@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from pomodel.ac.compiled import SolvedAC
-from pomodel.ac.data import ac_data, period_values
 from pomodel.ac.power_flow import SetPoints
 from pomodel.engine.screening import Solved
+from pomodel.network.ac_data import ac_data, period_values
 from pomodel.network.resources import Context
 from pomodel.physics import scenarios
 from pomodel.sets import UncertaintySet

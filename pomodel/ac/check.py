@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from pomodel.ac.cases import OperatingPoint, as_operated, cases_of, loss_shares, set_points
-from pomodel.ac.data import RATING, ac_data, period_values, running_sources
 from pomodel.ac.power_flow import solve_power_flow
 from pomodel.ac.result import CASE_COLUMNS, VIOLATION_COLUMNS, ACCheck
 from pomodel.engine.screening import Solved, output_limits
 from pomodel.errors import listing
 from pomodel.horizon.solved import SolvedPeriod
+from pomodel.network.ac_data import RATING, ac_data, period_values, running_sources
 from pomodel.network.resources import Context
 from sensitivity.errors import SolverError
 

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from pomodel.ac.data import RATING, ac_data
 from pomodel.ac.model import on_topology, with_margins_of
 from pomodel.ac.state import Columns
 from pomodel.ac.wording import no_dispatch
 from pomodel.engine.compiled import CompiledOPF, RobustState
 from pomodel.engine.lines import Lines, Loading
 from pomodel.engine.screening import Screen, Solved
+from pomodel.network.ac_data import RATING, ac_data
 from pomodel.network.layout import Layout
 from pomodel.sets import UncertaintySet, secures_lines
 from sensitivity.errors import InfeasibleError

@@ -5,13 +5,13 @@ from typing import Any
 import pandas as pd
 
 from pomodel.ac.compiled import PlanState, SolvedAC
-from pomodel.ac.data import ac_data, running_sources
 from pomodel.ac.explanation import ACExplanation
 from pomodel.dispatch import Dispatch
 from pomodel.errors import InputError
 from pomodel.explain.explanation import Explanation
 from pomodel.explain.quantities import objective_gradient
 from pomodel.exposure import Exposure
+from pomodel.network.ac_data import ac_data, running_sources
 
 _NO_AFFINE = "AC does not support the affine recourse, so it has no {}. Use a redispatch."
 

@@ -9,7 +9,6 @@ from typing import Any
 
 import pyomo.environ as pyo
 
-from pomodel.ac.data import RATING, ac_data, period_values
 from pomodel.ac.physics import (
     ENDS,
     LAWS,
@@ -22,6 +21,7 @@ from pomodel.ac.physics import (
 )
 from pomodel.algebra import parameter
 from pomodel.model import line_reach
+from pomodel.network.ac_data import RATING, ac_data, period_values
 from pomodel.network.layout import Layout
 from pomodel.network.limits import FlowLimit
 from pomodel.network.resources import Context

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from pomodel.ac.data import ac_data, best_of_each_island
+from pomodel.network.ac_data import ac_data, best_of_each_island
 from pomodel.network.layout import Layout
 from pomodel.network.ptdf import BASE_MVA
 from sensitivity.sparse import Array, Index

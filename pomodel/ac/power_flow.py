@@ -7,10 +7,10 @@ import numpy as np
 import pyomo.environ as pyo
 from scipy.sparse.linalg import splu
 
-from pomodel.ac.data import best_of_each_island
 from pomodel.ac.physics import add_physics, dc_angles, declare_state
 from pomodel.ac.state import ACState, Columns
 from pomodel.algebra import parameter
+from pomodel.network.ac_data import best_of_each_island
 from pomodel.network.layout import Layout
 from sensitivity.errors import SolverError
 from sensitivity.nonlinear.program import NonlinearCompiler, NonlinearProgram

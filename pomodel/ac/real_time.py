@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from pomodel.ac.data import ac_data
 from pomodel.ac.physics import (
     ENDS,
     add_physics,
@@ -21,6 +20,7 @@ from pomodel.ac.physics import (
     with_angle_limits,
 )
 from pomodel.model import Planned
+from pomodel.network.ac_data import ac_data
 from pomodel.network.layout import Layout
 from pomodel.network.ptdf import BASE_MVA
 

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from pomodel.ac.data import ac_data
 from pomodel.ac.solver import require_casadi
 from pomodel.display import Displayed
 from pomodel.errors import InputError, warn
+from pomodel.network.ac_data import ac_data
 from pomodel.network.layout import Layout
 from pomodel.network.network import AC_TABLES, Network
 

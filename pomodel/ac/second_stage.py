@@ -6,12 +6,12 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from pomodel.ac.data import ac_data
 from pomodel.ac.real_time import put_real_time_on_ac
 from pomodel.ac.solver import ac_solver
 from pomodel.ac.state import ACState, Columns
 from pomodel.engine.compiled import CompiledModel
 from pomodel.engine.lines import Lines
+from pomodel.network.ac_data import ac_data
 from pomodel.realtime.second_stage import Outcomes, SecondStage
 from pomodel.redispatch import Redispatch
 from sensitivity.nonlinear.family import solve_local_family

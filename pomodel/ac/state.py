@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pomodel.ac.data import ACData
+from pomodel.network.ac_data import ACData
 from sensitivity.compile.compiler import Compiler
 from sensitivity.sparse import Array
 

@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from pomodel.ac.data import period_values
 from pomodel.algebra import typical_size
 from pomodel.engine.generators import Generators
 from pomodel.engine.lines import LinePrograms, Lines, Loading
@@ -20,6 +19,7 @@ from pomodel.engine.state import Readout, State
 from pomodel.engine.topologies import for_each_topology
 from pomodel.errors import InputError
 from pomodel.model import add_line
+from pomodel.network.ac_data import period_values
 from pomodel.network.layout import Layout
 from pomodel.network.limits import FlowLimit
 from pomodel.network.resources import Context, lines_out, param_values

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from pomodel import checks
-from pomodel.ac.data import ac_data, check_for_opf
 from pomodel.errors import InputError, listing, unknown, warn
+from pomodel.network.ac_data import ac_data, check_for_opf
 from pomodel.network.changes import Snapshots
 from pomodel.network.layout import Layout, buses_of
 from pomodel.network.network import Network, label
