@@ -22,10 +22,10 @@ test-all: $(NEWEST)/.installed
 	$(NEWEST)/bin/python -m pytest -q -n 2 -m "" tests/pomodel/io/pypsa_net
 
 bench: $(VENV)/.bench
-	$(BIN)/python -m tests.benchmarks.speed
-	$(BIN)/python -m tests.benchmarks.layers
-	$(BIN)/python -m tests.benchmarks.nonlinear time
-	$(BIN)/python -m tests.benchmarks.scale large
+	$(BIN)/python -m docs.benchmarks.speed
+	$(BIN)/python -m docs.benchmarks.layers
+	$(BIN)/python -m docs.benchmarks.nonlinear time
+	$(BIN)/python -m docs.benchmarks.scale large
 
 docs: $(VENV)/.docs
 	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict --quiet -f docs/tools/mkdocs.yml

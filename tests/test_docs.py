@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 from docs.tools.pages import pieces, refreshed
-from tests.benchmarks.page import publish, publish_result
+from docs.tools.publish import publish, publish_result
 from tests.support import ROOT
 
 WALKTHROUGHS = sorted(ROOT.glob("docs/walkthroughs/*.md"))

@@ -1,7 +1,9 @@
 site_name: pomodel
 docs_dir: ..
 site_dir: ../../site
-exclude_docs: tools/
+exclude_docs: |
+  benchmarks/
+  tools/
 use_directory_urls: false
 hooks: [site.py]
 theme:

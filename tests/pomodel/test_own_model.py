@@ -20,7 +20,7 @@ from pomodel import (
 )
 from pomodel.engine.series import solve_series
 from sensitivity import Problem
-from tests.benchmarks.gradients import verdict
+from tests.oracles.differences import verdict
 from tests.support import (
     REFERENCE,
     add_storage,

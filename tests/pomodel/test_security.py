@@ -22,7 +22,7 @@ from pomodel import (
     build_model,
 )
 from sensitivity import Problem
-from tests.brute_force import BruteForce, meshed
+from tests.oracles.brute_force import BruteForce, meshed
 from tests.support import power_flow, random_points, study
 from training import CVaR, ExceedanceCost, RedispatchCost
 

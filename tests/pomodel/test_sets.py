@@ -10,7 +10,7 @@ import pytest
 from scipy.optimize import linprog
 
 from pomodel import Budget, InputError, RobustOPF, TransformedBox, build_model
-from tests.benchmarks.gradients import verdict
+from tests.oracles.differences import verdict
 from tests.support import loss_and_gradient, random_points, study
 from training import ExceedanceCost, Settings, fit
 from training.data.history import contexts

@@ -5,7 +5,7 @@ import pytest
 from pytest import approx
 
 from pomodel import Box, RobustOPF
-from tests.days import points, ring
+from tests.oracles.days import points, ring
 from tests.support import study
 from training import ExceedanceCost
 

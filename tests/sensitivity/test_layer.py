@@ -21,8 +21,8 @@ from sensitivity import (
     ZeroGradientWarning,
 )
 from sensitivity.solve import batches
-from tests.nasty import layer_verdict
-from tests.random_qp import random_qp
+from tests.oracles.nasty import layer_verdict
+from tests.oracles.random_qp import random_qp
 from tests.support import study
 
 pytestmark = pytest.mark.filterwarnings("error")

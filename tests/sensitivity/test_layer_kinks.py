@@ -8,7 +8,7 @@ import pytest
 from pytest import approx
 
 from sensitivity import ConditioningWarning, KinkWarning, Layer, NotUniqueWarning
-from tests.nasty import layer_verdict
+from tests.oracles.nasty import layer_verdict
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -6,7 +6,7 @@ import pyomo.environ as pyo
 import pytest
 
 from sensitivity import InfeasibleError, ModelError, Problem
-from tests.random_qp import random_qp
+from tests.oracles.random_qp import random_qp
 from tests.sensitivity.nonlinear.known import KNOWN, model_of
 
 

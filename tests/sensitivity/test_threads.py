@@ -10,7 +10,7 @@ import pytest
 from pytest import approx
 
 from sensitivity import Layer, Problem
-from tests.random_qp import random_qp
+from tests.oracles.random_qp import random_qp
 from tests.sensitivity.nonlinear.known import KNOWN, model_of
 
 pytestmark = pytest.mark.filterwarnings("error::sensitivity.FallbackWarning")

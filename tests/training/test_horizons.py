@@ -8,7 +8,7 @@ import pytest
 from pytest import approx
 
 from pomodel import DataWarning, InputError, RobustOPF
-from tests import days
+from tests.oracles import days
 from tests.support import loss_and_gradient
 from training import ExceedanceCost, History, RedispatchCost, Settings, evaluate, fit
 from training.data.blocks import thinned

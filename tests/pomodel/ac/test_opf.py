@@ -28,7 +28,7 @@ from pomodel import (
 )
 from sensitivity import ModelError, Problem
 from sensitivity.solve.solvers.method import NoAnswer
-from tests.benchmarks.ac import baseline
+from tests.oracles.packages import baseline
 from tests.pomodel.ac.grids import BOX, at_buses, case5, injections, opf5
 from tests.support import ROOT, add_storage, study
 

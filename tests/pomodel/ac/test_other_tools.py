@@ -7,8 +7,8 @@ from pytest import approx
 
 from pomodel import InputError, RobustOPF, System, from_pandapower, from_pypsa, read_network
 from pomodel.io.packages import packaged_path
+from tests.oracles.random_grids import random_pandapower, random_pypsa
 from tests.pomodel.io.test_pandapower import net, pp  # noqa: F401
-from tests.random_grids import random_pandapower, random_pypsa
 
 pytestmark = [
     pytest.mark.slow,

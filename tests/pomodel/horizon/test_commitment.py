@@ -8,7 +8,7 @@ import pytest
 from pytest import approx
 
 from pomodel import Box, DataWarning, InfeasibleError, Resource, RobustOPF
-from tests.days import copper_plate, points, ring
+from tests.oracles.days import copper_plate, points, ring
 from tests.pomodel.horizon.test_ties import planned
 
 pytestmark = pytest.mark.filterwarnings("ignore:The dispatch does not cover")

@@ -14,7 +14,7 @@ from pomodel import RobustOPF, SolverError
 from sensitivity import Solver, TimeLimitError
 from sensitivity.solve import solvers
 from sensitivity.solve.solvers import factory_search
-from tests.days import copper_plate
+from tests.oracles.days import copper_plate
 
 pytestmark = pytest.mark.filterwarnings("ignore:The search for")
 

@@ -22,7 +22,7 @@ from pomodel import (
     System,
     build_model,
 )
-from tests.days import copper_plate, points, ring
+from tests.oracles.days import copper_plate, points, ring
 
 pytestmark = pytest.mark.filterwarnings("ignore:The dispatch does not cover")
 

@@ -7,7 +7,7 @@ from pytest import approx
 from scipy.optimize import linprog
 
 from pomodel import DataWarning, Network, RobustOPF, System
-from tests.days import points, ring
+from tests.oracles.days import points, ring
 from tests.support import power_flow
 
 

@@ -15,7 +15,8 @@ from scipy.io import savemat
 
 from pomodel import InfeasibleError, InputError, RobustOPF, System, read_network
 from pomodel.io.m_parser import parse_m
-from tests.benchmarks.networks import is_feasible, package
+from tests.oracles.feasibility import is_feasible
+from tests.oracles.packages import package
 from tests.support import DATA
 
 pytestmark = pytest.mark.filterwarnings("ignore::pomodel.DataWarning")

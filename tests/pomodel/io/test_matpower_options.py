@@ -9,8 +9,9 @@ from scipy.io import savemat
 
 from pomodel import DataWarning, InputError, RobustOPF, System, read_network
 from pomodel.io.m_parser import parse_m
-from tests.benchmarks.networks import is_feasible, package
-from tests.small_cases import (
+from tests.oracles.feasibility import is_feasible
+from tests.oracles.packages import package
+from tests.oracles.small_cases import (
     CASES,
     ISLANDS,
     RING,
@@ -27,7 +28,7 @@ from tests.small_cases import (
 pytestmark = pytest.mark.filterwarnings("error::pomodel.DataWarning")
 
 NEITHER = {"dc_lines": False, "angle_limits": False}
-MATPOWER = {  # From python -m tests.benchmarks.octave.
+MATPOWER = {  # From python -m docs.benchmarks.octave.
     "link in reverse with losses": 3867.5,
     "link forced into reverse": 4840.416667,
     "link with a cost in reverse": 3955.705667,

@@ -11,7 +11,7 @@ from pytest import approx
 from pomodel import Box, InputError, Network, Resource, RobustOPF, StochasticOPF, System
 from pomodel.network.graph import bridges, islands
 from pomodel.network.system import layout_of
-from tests.brute_force import meshed
+from tests.oracles.brute_force import meshed
 from training import ExceedanceCost
 
 pytestmark = pytest.mark.filterwarnings("ignore::pomodel.DataWarning")

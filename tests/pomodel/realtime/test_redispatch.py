@@ -24,7 +24,7 @@ from pomodel import (
 from pomodel.dispatch import solved_of
 from pomodel.realtime.second_stage import plan_of, second_stage
 from sensitivity import Solver
-from tests.angle_redispatch import operating_cost
+from tests.oracles.angle_redispatch import operating_cost
 from tests.support import DATA, IPOPT, add_storage, power_flow, random_points, study
 from training import RedispatchCost
 

@@ -5,7 +5,7 @@ import pyomo.environ as pyo
 import pytest
 
 from pomodel import Box, RobustOPF, StochasticOPF, build_model
-from tests.angle_redispatch import add_outcome
+from tests.oracles.angle_redispatch import add_outcome
 from tests.support import add_storage, random_points, study
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from sensitivity import Problem
-from tests.random_qp import random_qp
+from tests.oracles.random_qp import random_qp
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::sensitivity.KinkWarning",

@@ -8,7 +8,7 @@ import pyomo.environ as pyo
 import pytest
 
 from sensitivity import KinkWarning, Problem, RegularityWarning, SolverError
-from tests.random_qp import random_qp
+from tests.oracles.random_qp import random_qp
 from tests.sensitivity.analyse.test_random_qps import KINDS
 from tests.sensitivity.nonlinear.known import KNOWN, model_of
 

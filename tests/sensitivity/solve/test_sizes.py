@@ -10,7 +10,7 @@ from scipy.linalg import hilbert
 from scipy.optimize import linprog
 
 from sensitivity import ConditioningWarning, InfeasibleError, Layer, Problem, UnboundedError
-from tests.nasty import verdict
+from tests.oracles.nasty import verdict
 from tests.support import IPOPT
 
 pytestmark = pytest.mark.filterwarnings("error")

@@ -8,8 +8,8 @@ from sensitivity.qp import QP, residuals
 from sensitivity.solve import solvers
 from sensitivity.solve.solvers import duals, highs, piqp
 from sensitivity.sparse import Triplets, diagonal
-from tests.benchmarks.solvers import disagreement, policy_disagreement
-from tests.random_qp import random_qp
+from tests.oracles.random_qp import random_qp
+from tests.oracles.solvers import disagreement, policy_disagreement
 from tests.support import IPOPT, study
 
 

@@ -9,7 +9,7 @@ import pytest
 from pomodel import Box, RobustOPF
 from sensitivity import FallbackWarning, Layer, Problem, Solver, TimeLimitError, clock
 from sensitivity.solve import solvers
-from tests.random_qp import random_qp
+from tests.oracles.random_qp import random_qp
 from tests.sensitivity.nonlinear.known import KNOWN
 from tests.support import opfs_of, study
 from training import evaluate, fit

@@ -1,6 +1,6 @@
 import pytest
 
-from tests.benchmarks.gradients import check, check_redispatch
+from tests.oracles.gradients import check, check_redispatch
 
 
 @pytest.mark.parametrize(("name", "points"), [("case5", 25), ("rts", 5)])

@@ -8,7 +8,7 @@ import pytest
 from pomodel import Box, RobustOPF
 from pomodel.dispatch import solved_of
 from pomodel.realtime.second_stage import plan_of
-from tests.angle_redispatch import operating_cost
+from tests.oracles.angle_redispatch import operating_cost
 from tests.support import study
 from training import RedispatchCost
 from training.samplers.tails import tail_sample

@@ -8,7 +8,7 @@ import pytest
 from cases import read_contexts, read_history
 from pomodel import InputError, Resource, System
 from tests import tiny
-from tests.benchmarks.ensembles import made_up, told
+from tests.oracles.ensembles import made_up, told
 from tests.support import study
 from training import Settings, evaluate, fit, load_policy, save_policy
 from training.data.validation import checked_past, site_of

@@ -10,7 +10,7 @@ from pytest import approx
 from cases import history_study, run_study
 from pomodel import InputError
 from tests import tiny
-from tests.benchmarks.gradients import verdict
+from tests.oracles.differences import verdict
 from tests.support import study
 from training import LinearMap, Settings, fit, load_policy, save_policy
 from training.policy.own_maps import as_map

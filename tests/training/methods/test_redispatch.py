@@ -9,7 +9,7 @@ from scipy.stats import norm
 
 from cases import Synthetic, run_study, synthetic_study
 from pomodel import InputError, Prices, Resource, RobustOPF
-from tests.benchmarks.gradients import verdict
+from tests.oracles.differences import verdict
 from tests.support import loss_and_gradient, study
 from training import Adam, Recipe, RedispatchCost, RescaledErrors, Settings, evaluate, fit
 from training.data.history import contexts

@@ -10,7 +10,7 @@ from pytest import approx
 
 from pomodel import InputError, Network, Resource, RobustOPF, System, from_pandapower, from_pypsa
 from pomodel.io.pypsa_net.installed import offline_pypsa
-from tests.random_grids import random_pandapower, random_pypsa
+from tests.oracles.random_grids import random_pandapower, random_pypsa
 from training import fit, save_policy
 
 pytestmark = [

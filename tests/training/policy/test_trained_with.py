@@ -13,7 +13,8 @@ from pytest import approx
 
 from cases import history_study
 from pomodel import InputError, Resource, RobustOPF, System
-from tests import days, tiny
+from tests import tiny
+from tests.oracles import days
 from training import fit, save_policy
 from training.data.features import Features
 from training.policy.maps import LinearMap

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tests.benchmarks.coverage import SKEWED, coverage
+from tests.oracles.intervals import SKEWED, coverage
 from training import (
     compare,
 )

@@ -100,7 +100,7 @@ def test_what_is_ignored_changes_nothing_in_pypsa_either():
 
 
 def test_the_random_networks_draw_all_that_is_read():
-    from tests.random_pypsa import Draw
+    from tests.oracles.random_pypsa import Draw
 
     missing = {each for each in inputs() if is_read(*each)}
     for seed in range(2000):

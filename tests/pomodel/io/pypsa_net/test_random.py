@@ -9,7 +9,7 @@ pytestmark = [pytest.mark.slow, QUIET]
 
 
 def test_random_networks_cost_what_they_do_in_pypsa_or_are_refused_by_name():
-    from tests.pypsa_verdicts import EQUAL, verdict
+    from tests.oracles.pypsa_verdicts import EQUAL, verdict
 
     verdicts = [verdict(seed) for seed in range(3, 9)]
     assert verdicts.count(EQUAL) >= 4

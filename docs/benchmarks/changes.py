@@ -1,4 +1,4 @@
-"""RTS with a grid that changes: python -m tests.benchmarks.changes [time] [memory] [cost].
+"""RTS with a grid that changes: python -m docs.benchmarks.changes [time] [memory] [cost].
 
 The year's unit outages, fuel prices and topologies are made up.
 """

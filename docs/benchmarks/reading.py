@@ -1,4 +1,4 @@
-"""A history against one ten times as long: python -m tests.benchmarks.reading [ROWS]."""
+"""A history against one ten times as long: python -m docs.benchmarks.reading [ROWS]."""
 
 import sys
 import tempfile

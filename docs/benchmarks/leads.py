@@ -1,4 +1,4 @@
-"""What information is worth: python -m tests.benchmarks.leads STUDY [options].
+"""What information is worth: python -m docs.benchmarks.leads STUDY [options].
 
 STUDY is `rts` or a study file. Each lead is one run with redispatch.
 """

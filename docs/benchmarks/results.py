@@ -1,6 +1,6 @@
 """Measure a table of costs, and write it into docs/results.md.
 
-    python -m tests.benchmarks.results PART [STUDY...]
+    python -m docs.benchmarks.results PART [STUDY...]
 
 PART is day, year, real, security, gaps, risk, risk-rts, paper, paper-risk or affine-rts. `real`
 takes the study files of real forecasts, which are not part of this repository.
@@ -15,8 +15,8 @@ import numpy as np
 import pandas as pd
 
 from cases import load_study, run_study
+from docs.tools.publish import publish
 from pomodel import RobustOPF
-from tests.benchmarks.page import publish
 from training import PooledErrors, Settings, evaluate, train
 from training.methods.presets import paper_preset
 from training.methods.task import Task

@@ -1,4 +1,4 @@
-"""Random networks against PyPSA: python -m tests.benchmarks.pypsa_networks [FIRST [COUNT]].
+"""Random networks against PyPSA: python -m docs.benchmarks.pypsa_networks [FIRST [COUNT]].
 
 It takes the installed PyPSA. Without arguments it writes the row of docs/results.md, which is for
 the newest.
@@ -10,8 +10,8 @@ from collections import Counter
 
 from threadpoolctl import threadpool_limits
 
-from tests.benchmarks.page import publish_result
-from tests.pypsa_verdicts import verdict
+from docs.tools.publish import publish_result
+from tests.oracles.pypsa_verdicts import verdict
 
 
 def main(first=10_000, count=500):

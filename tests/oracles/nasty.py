@@ -19,7 +19,7 @@ from sensitivity import (
     Problem,
     SolverError,
 )
-from tests.exact_qp import solve_exactly
+from tests.oracles.exact_qp import solve_exactly
 
 TRICKS = ("rows", "columns", "loose", "round-off", "shift", "penalty", "duplicates")
 STEP = Fraction(1, 10**30)

@@ -1,4 +1,4 @@
-"""Two checks of the redispatch: python -m tests.benchmarks.redispatch choices|time."""
+"""Two checks of the redispatch: python -m docs.benchmarks.redispatch choices|time."""
 
 import sys
 from dataclasses import replace
@@ -7,8 +7,8 @@ from threadpoolctl import threadpool_limits
 
 from cases import load_study
 from cases.runs.folds import in_folds
+from docs.benchmarks.results import SOLVER
 from pomodel import RobustOPF
-from tests.benchmarks.results import SOLVER
 from training import Settings, evaluate, fit
 from training.methods.registry import set_type
 

@@ -13,7 +13,7 @@ _BEGAN = time.monotonic()
 def publish(name, table, command, page=PAGE):
     """Put a DataFrame of text between the two comments that have this name.
 
-    `command` is what follows `python -m tests.benchmarks.`
+    `command` is what follows `python -m docs.benchmarks.`
     """
     table = table.reset_index().fillna("").astype(str)
     rows = [table.columns, ["---"] * table.shape[1], *table.to_numpy()]

@@ -1,10 +1,9 @@
 """The AC OPF against PGLib's baseline, and runs on AC against a DC plan that allows for losses.
 
-python -m tests.benchmarks.ac pglib [CASE...]
-python -m tests.benchmarks.ac runs
+python -m docs.benchmarks.ac pglib [CASE...]
+python -m docs.benchmarks.ac runs
 """
 
-import re
 import sys
 import time
 import warnings
@@ -18,24 +17,17 @@ from threadpoolctl import threadpool_limits
 
 from cases import load_study, run_study
 from cases.runs.job import TESTED_ON_AC
+from docs.tools.publish import publish, publish_result
 from pomodel import RobustOPF, SolverError, System, read_network
 from pomodel.dispatch import solved_of
-from pomodel.io.packages import packaged_path
 from pomodel.realtime.second_stage import second_stage
 from pomodel.sets import parameters
 from sensitivity import InfeasibleError
-from tests.benchmarks.page import publish, publish_result
+from tests.oracles.packages import baseline
 from training.scoring.comparison import interval
 from training.scoring.outcomes import redispatch_records, scenarios_of
 
 STUDIES = {"`case5`": "case5", "118 buses": Path(__file__).with_name("case118.toml")}
-
-
-def baseline():
-    """The AC cost of each case by name, with its number of buses."""
-    text = (packaged_path("pglib:case5_pjm").parent / "BASELINE.md").read_text()
-    rows = re.findall(r"\| pglib_opf_(\w+) \| (\d+) \| \d+ \| \S+ \| (\S+) \|", text)
-    return {name: (int(buses), float(cost)) for name, buses, cost in rows}
 
 
 def pglib(*names):

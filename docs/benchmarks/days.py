@@ -1,10 +1,10 @@
 """Horizons against PyPSA and PLEXOS, and their speed.
 
-python -m tests.benchmarks.days scigrid scigrid-de.nc
-python -m tests.benchmarks.days plexos FOLDER    # with plexos_allTX_commitment.csv and _cost.csv
-python -m tests.benchmarks.days time
-python -m tests.benchmarks.days week
-python -m tests.benchmarks.days gap POLICY...    # from `pomodel run rts-day`
+python -m docs.benchmarks.days scigrid scigrid-de.nc
+python -m docs.benchmarks.days plexos FOLDER    # with plexos_allTX_commitment.csv and _cost.csv
+python -m docs.benchmarks.days time
+python -m docs.benchmarks.days week
+python -m docs.benchmarks.days gap POLICY...    # from `pomodel run rts-day`
 """
 
 import logging
@@ -21,8 +21,8 @@ from threadpoolctl import threadpool_limits
 
 from cases import load_study
 from cases.studies.study import whole_history
+from docs.tools.publish import publish_result
 from pomodel import RobustOPF, System, from_pypsa
-from tests.benchmarks.page import publish_result
 from training import History, Settings, Workers, evaluate, fit, load_policy, save_policy
 from training.data.blocks import thinned
 

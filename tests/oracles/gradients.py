@@ -1,6 +1,5 @@
-"""∇θx* and ∂L/∂w against central differences: python -m tests.benchmarks.gradients [POINTS]."""
+"""The gradients of the OPF's solution and of each loss, against central differences."""
 
-import sys
 from collections import Counter
 
 import numpy as np
@@ -10,7 +9,7 @@ from pomodel.dispatch import solved_of
 from pomodel.engine.series import solve_series
 from pomodel.opf import compile_opf
 from sensitivity.analyse.analysis import Analysis
-from tests.benchmarks.page import publish_result
+from tests.oracles.differences import verdict
 from tests.support import loss_and_gradient, random_points, study
 from training import CVaR, ExceedanceCost, PooledErrors, RedispatchCost, Settings
 from training.data.history import contexts
@@ -25,30 +24,6 @@ LOSSES = {
     "cost": ExceedanceCost(),
     "cvar": CVaR(risk=0.05, multiplier=200, multiplier_step=0, threshold_step=0, threshold_mw=0.5),
 }
-
-
-def verdict(analytic, function, point, step):
-    """Kinks lie close together on RTS, so a miss is tried again at a tenth of the step."""
-    first = verdict_at(analytic, function, point, step)
-    second = first if first == "match" else verdict_at(analytic, function, point, step / 10)
-    return first if second == "wrong" else second
-
-
-def verdict_at(analytic, function, point, step):
-    """'match' within 1e-4, 'kink' where only a one-sided slope matches, or else 'wrong'."""
-    here = function(point)
-    moves = step * np.eye(point.size).reshape(-1, *point.shape)
-    right = np.array([function(point + move) - here for move in moves]) / step
-    left = np.array([here - function(point - move) for move in moves]) / step
-    tolerance = 1e-4 * max(np.abs(right + left).max() / 2, 1)
-    central, *sides = (
-        np.abs(slopes - analytic.reshape(right.shape)).reshape(len(moves), -1).max(axis=1)
-        <= tolerance
-        for slopes in ((left + right) / 2, left, right)
-    )
-    if central.all():
-        return "match"
-    return "kink" if (central | sides[0] | sides[1]).all() else "wrong"
 
 
 def solver_at(opf, context, box):
@@ -128,15 +103,3 @@ def check_redispatch(name, count):
     losses = {"redispatch": RedispatchCost()}
     verdicts = [check_weights(opf, case, policy, losses, rng) for _ in range(count)]
     return {"redispatch": Counter(each["redispatch"] for each in verdicts)}
-
-
-if __name__ == "__main__":
-    points, found = int(sys.argv[1]) if sys.argv[1:] else 200, Counter()
-    for name in ("case5", "rts"):
-        for what, counts in (check(name, points) | check_redispatch(name, points)).items():
-            print(name, what, dict(counts), flush=True)
-            found += counts
-    if not sys.argv[1:]:
-        solved = found.total() - found["infeasible"]
-        rest = f"Of the others, kinks explain {found['kink']}"
-        publish_result("gradients", f"{found['match']:,} of {solved:,} match. {rest}")

@@ -1,6 +1,6 @@
 """`prescribed` against the best baseline on many studies, under both recourses and for three seeds.
 
-    python -m tests.benchmarks.panel DENMARK [development | held-out | STUDY ...] [--map mlp]
+    python -m docs.benchmarks.panel DENMARK [development | held-out | STUDY ...] [--map mlp]
 
 DENMARK is the study file of the Danish history, which is not part of this repository. With no other
 argument, the table is written into docs/results.md.
@@ -15,11 +15,11 @@ from itertools import product
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
+from docs.benchmarks.panel_studies import DEVELOPMENT, HELD_OUT, panel_study
+from docs.benchmarks.results import saving
+from docs.tools.publish import publish
 from pomodel import Box
 from pomodel.model import RECOURSES
-from tests.benchmarks.page import publish
-from tests.benchmarks.panel_studies import DEVELOPMENT, HELD_OUT, panel_study
-from tests.benchmarks.results import saving
 from tests.support import opfs_of
 from training import Settings, evaluate
 from training.methods.registry import built_in, checked_task, fitted

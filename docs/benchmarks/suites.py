@@ -1,4 +1,4 @@
-"""Netlib and Maros–Mészáros: python -m tests.benchmarks.suites FOLDER [NAME ...].
+"""Netlib and Maros–Mészáros: python -m docs.benchmarks.suites FOLDER [NAME ...].
 
 FOLDER holds netlib/*.mps, maros-meszaros/*.mat and objectives.csv, which are not part of this
 repository. Each problem is solved with the default solver. Then its costs and its right-hand sides
@@ -23,10 +23,10 @@ from highspy._core import HessianFormat, HighsModelStatus, _Highs
 from scipy.optimize import linprog
 from threadpoolctl import threadpool_limits
 
+from docs.benchmarks.suite_problems import as_model, read
+from docs.tools.publish import publish_result
 from sensitivity import ConditioningWarning, KinkWarning, Problem, SolverError
-from tests.benchmarks.page import publish_result
-from tests.benchmarks.suite_problems import as_model, read
-from tests.nasty import recorded
+from tests.oracles.nasty import recorded
 
 NOT_CONVEX = "maros-meszaros/VALUES.mat"
 STEPS = (1e-3, 1e-4, 1e-5, 1e-6, 1e-2, 1e-7)

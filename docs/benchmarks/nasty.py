@@ -1,12 +1,12 @@
-"""Nasty problems against exact arithmetic: python -m tests.benchmarks.nasty [FIRST [COUNT]]."""
+"""Nasty problems against exact arithmetic: python -m docs.benchmarks.nasty [FIRST [COUNT]]."""
 
 import sys
 from collections import Counter
 
 from threadpoolctl import threadpool_limits
 
-from tests.benchmarks.page import publish_result
-from tests.nasty import case, layer_verdict, verdict
+from docs.tools.publish import publish_result
+from tests.oracles.nasty import case, layer_verdict, verdict
 
 
 def main(first=10_000, count=5_000):

@@ -14,7 +14,7 @@ from pytest import approx
 from cases.cli import main
 from pomodel import InfeasibleError, InputError, RobustOPF, System, from_pypsa
 from pomodel.io.pypsa_net.installed import release
-from tests.random_pypsa import Draw
+from tests.oracles.random_pypsa import Draw
 
 EQUAL = "equal"
 ONE_WAY = "equal once PyPSA's storage goes one way at a time"

@@ -1,4 +1,4 @@
-"""A batch's solve and gradient, in `Layer` and in cvxpylayers: python -m tests.benchmarks.layers.
+"""A batch's solve and gradient, in `Layer` and in cvxpylayers: python -m docs.benchmarks.layers.
 
 Each call has inputs that no earlier one had. A back end counts only if its results agree with ours.
 With the argument `memory`, it follows the memory of the process through 10,000 calls.
@@ -18,10 +18,10 @@ import torch
 from cvxpylayers.torch import CvxpyLayer
 from threadpoolctl import threadpool_limits
 
+from docs.benchmarks.peer import BACK_ENDS, BASE, Peer
+from docs.tools.publish import publish
 from pomodel import Box, build_model, read_network
 from sensitivity.torch import Layer
-from tests.benchmarks.page import publish
-from tests.benchmarks.peer import BACK_ENDS, BASE, Peer
 from tests.support import study
 
 BATCH, TURNS, CALLS = 32, 5, 6

@@ -1,4 +1,4 @@
-"""Solve and gradient, here and in cvxpylayers: python -m tests.benchmarks.speed.
+"""Solve and gradient, here and in cvxpylayers: python -m docs.benchmarks.speed.
 
 pomodel is timed inside a real run of `prescribed` with default options, over all its training
 samples. cvxpylayers then gets an even spread of the same contexts, sets and errors. Each contender
@@ -18,11 +18,11 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
+from docs.tools.publish import publish
 from pomodel import RobustOPF
 from pomodel.dispatch import solved_of
 from pomodel.engine.series import solve_series
 from pomodel.opf import REGULARIZATION, sealed
-from tests.benchmarks.page import publish
 from tests.support import study
 from training import ExceedanceCost, fit
 from training.loop import opf_layer, trainer
@@ -66,7 +66,7 @@ def ours(name, solver):
 
 def theirs(name, back_end, samples, lines):
     """The same for cvxpylayers. Building its layer and a first solve are not timed."""
-    from tests.benchmarks.peer import Peer
+    from docs.benchmarks.peer import Peer
 
     def attempt(peer, point):
         try:

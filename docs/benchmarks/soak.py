@@ -1,4 +1,4 @@
-"""Many solves in a row: python -m tests.benchmarks.soak [SOLVES]. A tenth are on RTS."""
+"""Many solves in a row: python -m docs.benchmarks.soak [SOLVES]. A tenth are on RTS."""
 
 import resource
 import sys

@@ -1,7 +1,7 @@
 """Nonlinear models against pyomo-pounce, and the ellipsoid beside the other sets.
 
-python -m tests.benchmarks.nonlinear time [CASE...]
-python -m tests.benchmarks.nonlinear sets STUDY [RECOURSE...]
+python -m docs.benchmarks.nonlinear time [CASE...]
+python -m docs.benchmarks.nonlinear sets STUDY [RECOURSE...]
 """
 
 import sys
@@ -15,11 +15,11 @@ import pyomo_pounce
 from threadpoolctl import threadpool_limits
 
 from cases import load_study, run_study
+from docs.benchmarks.days import timed
+from docs.tools.publish import publish_result
 from pomodel.io.m_parser import parse_m
 from pomodel.io.packages import packaged_path
 from sensitivity import Problem
-from tests.benchmarks.days import timed
-from tests.benchmarks.page import publish_result
 from training import Settings
 from training.scoring.comparison import interval
 

@@ -1,4 +1,4 @@
-"""Four solvers on the same points: python -m tests.benchmarks.solvers."""
+"""How far another solver's results are from those of HiGHS."""
 
 import warnings
 
@@ -6,11 +6,8 @@ import numpy as np
 
 from pomodel import InfeasibleError, RobustOPF
 from sensitivity import FallbackWarning
-from tests.benchmarks.page import publish_result
 from tests.support import random_points, study
 from training import Settings, fit
-
-SOLVERS = ("highs", "ipopt", "piqp", "pounce")
 
 
 def answers(name, solver, count):
@@ -46,14 +43,3 @@ def policy_disagreement(solver, epochs):
     ]
     assert not runs[1].fallbacks
     return np.abs(runs[0].policy.map.weights - runs[1].policy.map.weights).max()
-
-
-if __name__ == "__main__":
-    largest = 0
-    for solver in SOLVERS[1:]:
-        for name, count in (("case5", 50), ("rts", 10)):
-            apart = disagreement(name, solver, count)
-            print(solver, name, "x* {:.0e}, Jacobian {:.0e}".format(*apart))
-            largest = max(largest, *apart)
-        print(solver, f"weights after 20 epochs {policy_disagreement(solver, 20):.0e}", flush=True)
-    publish_result("solvers", f"Solutions and Jacobians differ by at most {largest:.0e}")

@@ -1,12 +1,12 @@
-"""What N-1 security costs, and how long it takes: python -m tests.benchmarks.security [PART]..."""
+"""What N-1 security costs, and how long it takes: python -m docs.benchmarks.security [PART]..."""
 
 import json
 import sys
 import tempfile
 from pathlib import Path
 
-from tests.benchmarks.page import publish_result
-from tests.benchmarks.scale import measured
+from docs.benchmarks.scale import measured
+from docs.tools.publish import publish_result
 
 
 def rts():

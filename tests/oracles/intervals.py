@@ -1,9 +1,8 @@
-"""How often the 95% intervals hold the true mean: python -m tests.benchmarks.coverage."""
+"""How often the 95% intervals hold the true mean of a known distribution."""
 
 import numpy as np
 from scipy import stats
 
-from tests.benchmarks.page import publish_result
 from training.scoring.comparison import interval
 
 SKEWED = {
@@ -20,11 +19,3 @@ def coverage(name, weeks, trials):
     samples = costs.rvs((trials, weeks), random_state=np.random.default_rng(1))
     _, low, high = np.transpose([interval(x, np.ones(weeks), np.arange(weeks)) for x in samples])
     return np.mean((low <= costs.mean()) & (costs.mean() <= high))
-
-
-if __name__ == "__main__":
-    shares = {(name, n): coverage(name, n, 20_000) for name in SKEWED | OTHERS for n in (13, 52)}
-    for (name, weeks), share in shares.items():
-        print(f"{name}, {weeks} weeks: {share:.1%}")
-    span = f"{min(shares.values()):.0%} to {max(shares.values()):.0%}"
-    publish_result("coverage", f"They hold the true mean in {span} of trials")

@@ -1,4 +1,4 @@
-"""Whole runs and how they grow: python -m tests.benchmarks.scale [PART]...
+"""Whole runs and how they grow: python -m docs.benchmarks.scale [PART]...
 
 The parts are large, folds, growth, workers and year.
 """
@@ -20,8 +20,8 @@ from threadpoolctl import threadpool_limits
 
 from cases import Synthetic, load_study, synthetic_study
 from cases.studies.sources import locate
+from docs.tools.publish import publish_result
 from pomodel import Resource, RobustOPF, System, read_network
-from tests.benchmarks.page import publish_result
 from training import Settings, Workers, evaluate, fit, save_policy
 
 GROWTH = [
