@@ -10,9 +10,7 @@ import pytest
 
 from cases import load_study
 from pomodel import Box, RobustOPF
-from training.data.history import contexts
-from training.loop.opf_layer import OPFLayer, as_loss
-from training.loop.step import batch_gradient
+from training import SGD, Recipe, train
 
 DATA = Path(__file__).parent / "data"
 ROOT = DATA.parent.parent
@@ -39,11 +37,13 @@ def reference_point(entry):
 
 def random_points(case, count, seed=0):
     """Training contexts with boxes from narrow to far too wide, within the physical range."""
-    rng, history = np.random.default_rng(seed), case.train
+    rng = np.random.default_rng(seed)
+    history = case.train
     capacity = np.array([resource.capacity_mw for resource in case.system.resources])
     size = history.errors_mw.std(axis=0)
     points = []
-    for context in contexts(history, case.system, rng.integers(len(history), size=count)):
+    for row in rng.integers(len(history), size=count):
+        context = history.context(case.system, row)
         lower, upper = size * rng.uniform(0.2, 4, (2, len(size)))
         lower = np.minimum(lower, context.forecast_mw)
         upper = np.minimum(upper, capacity - context.forecast_mw)
@@ -75,8 +75,18 @@ def power_flow(network, injection):
     return per_angle @ np.linalg.pinv(incidence.T @ per_angle) @ injection.loc[buses].to_numpy()
 
 
-def loss_and_gradient(opf, policy, loss, points, features, errors):
-    """Of one batch, as a training step takes them."""
-    layer = OPFLayer(opf, policy.shape, loss)
-    losses, gradient = batch_gradient(policy.map, features, layer, (points, errors), as_loss)
-    return losses.mean(), gradient
+def loss_and_gradient(opf, policy, loss, history, errors):
+    """The mean loss of all periods and its gradient, read from one step of `train`.
+
+    `errors` has a sample for each period.
+    """
+    recipe = Recipe(
+        loss=loss,
+        sampler=lambda _, row, rng: errors[row],
+        optimiser=SGD(1.0),
+        epochs=1,
+        batch_size=len(history) // (opf.system.horizon or 1),
+    )
+    run = train(opf, policy, history, recipe)
+    assert run.samples == len(history)
+    return run.curve.loss.item(), policy.map.weights - run.policy.map.weights

@@ -1,21 +1,14 @@
 """The gradients of the OPF's solution and of each loss, against central differences."""
 
+import warnings
 from collections import Counter
 
 import numpy as np
 
-from pomodel import Box, Dispatch, RobustOPF
-from pomodel.dispatch import solved_of
-from pomodel.engine.series import solve_series
-from pomodel.opf import compile_opf
-from sensitivity.analyse.analysis import Analysis
+from pomodel import Box, InfeasibleError, RobustOPF
 from tests.oracles.differences import verdict
 from tests.support import loss_and_gradient, random_points, study
-from training import CVaR, ExceedanceCost, PooledErrors, RedispatchCost, Settings
-from training.data.history import contexts
-from training.methods.presets import default_preset
-from training.methods.task import Task
-from training.policy.policy import physical_range
+from training import CVaR, ExceedanceCost, RedispatchCost, Settings, fit
 
 STEP = 1e-5
 """In standard deviations of the error. Rounding in x* can reach 1e-8 MW."""
@@ -24,82 +17,91 @@ LOSSES = {
     "cost": ExceedanceCost(),
     "cvar": CVaR(risk=0.05, multiplier=200, multiplier_step=0, threshold_step=0, threshold_mw=0.5),
 }
+DECISIONS = ["dispatch_mw", "reserve_up_mw", "reserve_down_mw", "curtailment_mw", "participation"]
 
 
-def solver_at(opf, context, box):
-    """Solves this context for nearby boxes, each from the first one's screen."""
-    first = next(solve_series(opf, [context], [box]))
-    if not isinstance(first, Dispatch):
-        return None
-    return lambda near: next(solve_series(opf, [context], [near], [solved_of(first).needed]))
+def decisions(dispatch):
+    """The values of the DECISIONS, in the order of a Jacobian's rows."""
+    generators = dispatch.generators
+    providers = generators.loc[dispatch.participation.index]
+    parts = [
+        generators.dispatch_mw,
+        providers.reserve_up_mw,
+        providers.reserve_down_mw,
+        dispatch.resources.curtailment_mw,
+        dispatch.participation.to_numpy().ravel(),
+    ]
+    return np.concatenate(parts)
 
 
 def check_solution(opf, step, context, box):
+    """The verdict on the Jacobian of the decisions by the box."""
     # Keep the steps away from σ = 0, where only one side exists.
     theta = np.array([box.center_mw, box.half_width_mw + 0.01])
-    solve = solver_at(opf, context, Box(*theta))
-    if solve is None:
+    try:
+        explanation = opf.solve(context, Box(*theta)).explain()
+    except InfeasibleError:
         return "infeasible"
-    optimum, compiled = solved_of(solve(Box(*theta))).optimum, compile_opf(opf)
-    size = len(compiled.generators.owner)
-    places = np.concatenate([compiled.positions[name] for name in ("center_mw", "half_width_mw")])
-    analysis = Analysis(optimum, opf.solver)
-    jacobian = np.array([analysis.sides(k).right.slopes[0][:size] for k in places])
-    return verdict(jacobian, lambda t: solved_of(solve(Box(*t))).optimum.x[:size], theta, step)
+    jacobian = explanation.jacobian(DECISIONS, ["center_mw", "half_width_mw"])
+
+    def solution(theta):
+        return decisions(opf.solve(context, Box(*theta)))
+
+    return verdict(jacobian.to_numpy().T, solution, theta, step)
 
 
 def check_weights(opf, case, policy, losses, rng):
-    row = rng.integers(len(case.train), size=1)
+    """The verdict on each loss's gradient by the weights, for a random context and weights."""
+    period = case.train.take(rng.integers(len(case.train), size=1))
+    context = period.context(case.system, 0)
     weights = policy.map.weights + 0.3 * rng.standard_normal(policy.map.weights.shape)
-    policy, (context,) = policy.with_weights(weights), contexts(case.train, case.system, row)
-    features = policy.features(case.train.take(row), policy.demand_shares)
     errors = case.train.errors_mw[rng.integers(len(case.train), size=100)]
     if opf.recourse == "redispatch":  # It works with the actual outputs, which cannot be negative.
-        errors = errors.clip(*physical_range(policy, context.forecast_mw))
+        capacity = np.array([resource.capacity_mw for resource in case.system.resources])
+        errors = errors.clip(-context.forecast_mw, capacity - context.forecast_mw)
+    dispatches = {}  # All losses share them.
 
-    def box(w):
-        return policy.shape(
-            policy.with_weights(w).map(features)[0], physical_range(policy, context.forecast_mw)
-        )
+    def dispatch(weights):
+        key = weights.tobytes()
+        if key not in dispatches:
+            (box,) = policy.with_weights(weights).sets(period)
+            dispatches[key] = opf.solve(context, box)
+        return dispatches[key]
 
-    solve, solved = solver_at(opf, context, box(weights)), {}
-    if solve is None:
+    def judge(loss):
+        _, gradient = loss_and_gradient(opf, policy.with_weights(weights), loss, period, [errors])
+        return verdict(gradient, lambda near: loss(dispatch(near), errors).value, weights, STEP)
+
+    try:
+        dispatch(weights)
+    except InfeasibleError:
         return dict.fromkeys(losses, "infeasible")
+    return {name: judge(loss) for name, loss in losses.items()}
 
-    def dispatch(w):
-        if w.tobytes() not in solved:
-            solved[w.tobytes()] = solve(box(w))
-        return solved[w.tobytes()]
 
-    verdicts, batch = {}, ([context], features, [errors])
-    for name, loss in losses.items():
-        gradient = loss_and_gradient(opf, policy, loss, *batch)[1]
-        verdicts[name] = verdict(
-            gradient, lambda w, f=loss: f(dispatch(w), errors).value, weights, STEP
-        )
-    return verdicts
+def count_verdicts(opf, case, policy, losses, count):
+    rng = np.random.default_rng(1)
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        verdicts = [check_weights(opf, case, policy, losses, rng) for _ in range(count)]
+    return {name: Counter(each[name] for each in verdicts) for name in losses}
 
 
 def check(name, count):
-    """How often each verdict occurs, for x* and for both losses."""
-    case, rng = study(name), np.random.default_rng(1)
+    """How often each verdict occurs in a study, for x* and for both affine losses."""
+    case = study(name)
     opf = RobustOPF(case.system, solver="piqp")
-    policy, _ = default_preset(Task("p-all", opf, case.train, Settings()), PooledErrors(case.train))
-    step = STEP * policy.shape.unit_mw.mean()
-    counts = {
-        "x*": Counter(check_solution(opf, step, *point) for point in random_points(case, count))
-    }
-    verdicts = [check_weights(opf, case, policy, LOSSES, rng) for _ in range(count)]
-    return counts | {loss: Counter(each[loss] for each in verdicts) for loss in LOSSES}
+    policy = fit("p-all", opf, case.train, Settings(epochs=0)).policy
+    step = STEP * case.train.errors_mw.std(axis=0).mean()
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        verdicts = [check_solution(opf, step, *point) for point in random_points(case, count)]
+    return {"x*": Counter(verdicts)} | count_verdicts(opf, case, policy, LOSSES, count)
 
 
 def check_redispatch(name, count):
-    """The same for the gradient through both stages."""
-    case, rng = study(name), np.random.default_rng(1)
+    """How often each verdict occurs in a study, for the gradient through both stages."""
+    case = study(name)
     opf = RobustOPF(case.system, solver="piqp", recourse="redispatch")
-    policy, _ = default_preset(Task("p-all", opf, case.train, Settings()), PooledErrors(case.train))
+    policy = fit("p-all", opf, case.train, Settings(epochs=0)).policy
     # Most of the starting bounds are clipped, and their gradient of 0 would prove little.
     policy = policy.with_weights(policy.map.weights / 3)
-    losses = {"redispatch": RedispatchCost()}
-    verdicts = [check_weights(opf, case, policy, losses, rng) for _ in range(count)]
-    return {"redispatch": Counter(each["redispatch"] for each in verdicts)}
+    return count_verdicts(opf, case, policy, {"redispatch": RedispatchCost()}, count)

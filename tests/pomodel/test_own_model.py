@@ -39,7 +39,6 @@ from training import (
     fit,
     train,
 )
-from training.data.history import contexts
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::sensitivity.KinkWarning", "ignore::sensitivity.NotUniqueWarning"
@@ -84,15 +83,15 @@ def test_the_training_gradient_goes_through_storage_and_added_costs():
     policy = fit("p-all", opf, case.train, Settings(epochs=0)).policy
     weights = 0.6 * policy.map.weights + 0.1 * rng.standard_normal(policy.map.weights.shape)
     rows = np.argsort(-case.train.table.demand_4.to_numpy())[:3]
-    features = policy.features(case.train.take(rows), policy.demand_shares)
-    batch = (contexts(case.train, case.system, rows), features, [case.train.errors_mw] * 3)
+    batch = (case.train.take(rows), [case.train.errors_mw] * 3)
 
     def result(w):
         return loss_and_gradient(opf, policy.with_weights(w), ExceedanceCost(), *batch)
 
     gradient = result(weights)[1]
     assert verdict(gradient, lambda w: result(w)[0], weights, 1e-6) == "match"
-    dispatch = opf.solve(batch[0][0], policy.with_weights(weights).sets(case.train)[rows[0]])
+    context = case.train.context(case.system, rows[0])
+    dispatch = opf.solve(context, policy.with_weights(weights).sets(case.train)[rows[0]])
     assert dispatch.costs["wear_cost"] > 1
     assert dispatch.exposure.excess(case.train.errors_mw)[:, 10:].max() > 1  # Lines matter here.
 

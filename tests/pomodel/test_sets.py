@@ -13,7 +13,6 @@ from pomodel import Budget, InputError, RobustOPF, TransformedBox, build_model
 from tests.oracles.differences import verdict
 from tests.support import loss_and_gradient, random_points, study
 from training import ExceedanceCost, Settings, fit
-from training.data.history import contexts
 from training.methods.registry import set_type
 from training.methods.reshaping import reshaped
 
@@ -111,11 +110,7 @@ def test_weight_gradients_match_finite_differences(name, kind, map_):
     policy = reshaped(fit("prescribed", opf, few, settings).policy, kind, exact=False)
     weights = policy.map.weights + 0.2 * rng.standard_normal(policy.map.weights.shape)
     moves = rng.standard_normal((4, *weights.shape))
-    batch = (
-        contexts(few, case.system, [0, 50]),
-        policy.features(few, policy.demand_shares)[[0, 50]],
-        [few.errors_mw] * 2,
-    )
+    batch = (few.take([0, 50]), [few.errors_mw] * 2)
 
     def result(steps):
         moved = policy.with_weights(weights + np.tensordot(steps, moves, 1))

@@ -14,7 +14,7 @@ from training import ExceedanceCost, History, RedispatchCost, Settings, evaluate
 from training.data.blocks import thinned
 from training.data.checks.grid import with_state
 from training.data.grid_state import PEAKS, SPARE
-from training.data.history import contexts, horizons_of
+from training.data.history import horizons_of
 from training.methods.registry import set_type
 from training.policy.maps import LinearMap
 from training.policy.shapes import ClippedBox, ClippedDeployment
@@ -53,8 +53,8 @@ def test_the_peak_is_the_tightest_period_without_the_uncertain_supply():
         assert 1 == share[1] > share[2] > share[0] == approx(share[3])
 
 
-def policy_of(system, recourse="redispatch"):
-    settings = Settings(recourse=recourse)
+def policy_of(system):
+    settings = Settings(recourse="redispatch")
     return fit("percentile", system, days.history(5), settings).policy
 
 
@@ -67,15 +67,16 @@ def test_the_gradient_through_a_relaxed_day_matches_finite_differences(method, s
     recourse = "affine" if method == "affine" else "redispatch"
     opf = RobustOPF(system, set_type=set_type(method, Settings()), recourse=recourse)
     history = History(days.history(1, seed)[12:18], system.resource_names)
-    points, features = contexts(history, system, np.arange(6)), rng.normal(size=(6, 2))
-    weights = np.vstack([[-1.5, -1.2, 0.8, 1.1], 0.2 * rng.normal(size=(2, 4))])
+    policy = fit("p-all", system, days.history(5), Settings(recourse=recourse, epochs=0)).policy
+    slopes = 0.2 * rng.normal(size=(len(policy.features.names), 4))
+    weights = np.vstack([[-1.5, -1.2, 0.8, 1.1], slopes])
     shape = (ClippedDeployment if method == "deployment" else ClippedBox)(np.array([8.0, 7.0]))
-    policy = replace(policy_of(system, recourse), shape=shape, map=LinearMap(weights))
+    policy = replace(policy, shape=shape, map=LinearMap(weights))
     loss = ExceedanceCost() if method == "affine" else RedispatchCost()
     errors = list(rng.normal(0, 6, (6, 12, 2)).clip(-14, 14))
 
     def at(weights):
-        return loss_and_gradient(opf, policy.with_weights(weights), loss, points, features, errors)
+        return loss_and_gradient(opf, policy.with_weights(weights), loss, history, errors)
 
     gradient, step = at(weights)[1], 1e-5
     assert np.abs(gradient).max() > 1

@@ -10,7 +10,6 @@ from pomodel import Box, Deployment, Ellipsoid, Prices, Resource, RobustOPF, Sys
 from tests.pomodel.ac.grids import BOX, at_buses, case5, injections, opf5
 from tests.support import loss_and_gradient, study
 from training import RedispatchCost, fit
-from training.data.history import contexts
 
 
 def test_real_time_balances_at_every_bus_within_the_reserves():
@@ -71,15 +70,13 @@ def test_the_training_gradient_matches_differences(method, kind, plan_on_dc):
     case, rows = study("case5"), np.arange(2)
     policy = fit(method, RobustOPF(case.system, set_type=kind, recourse="redispatch"), case.train)
     policy, rng = policy.policy, np.random.default_rng(0)
-    points = contexts(case.train, case5(), rows)
-    features = policy.features(case.train, policy.demand_shares)[rows]
     # A surplus beyond the reserves has several local optima, between which the cost may jump.
     errors = [rng.normal(0, 25, (5, 2)).clip(max=5) for _ in rows]
 
     def at(weights):
         moved = policy.with_weights(weights)
         opf = opf5(kind, plan_on_dc)
-        return loss_and_gradient(opf, moved, RedispatchCost(), points, features, errors)
+        return loss_and_gradient(opf, moved, RedispatchCost(), case.train.take(rows), errors)
 
     weights = policy.map.weights
     gradient, step = at(weights)[1], 1e-4 * rng.normal(size=weights.shape)

@@ -12,7 +12,6 @@ from pomodel import InputError, Prices, Resource, RobustOPF
 from tests.oracles.differences import verdict
 from tests.support import loss_and_gradient, study
 from training import Adam, Recipe, RedispatchCost, RescaledErrors, Settings, evaluate, fit
-from training.data.history import contexts
 from training.methods.quantiles import Levels
 from training.methods.registry import set_type
 from training.methods.reshaping import reshaped
@@ -102,8 +101,7 @@ def test_weight_gradients_match_finite_differences(method, options):
         policy = reshaped(policy, options["set"], exact=False)
     weights = policy.map.weights * rng.uniform(0.5, 1, policy.map.weights.shape)
     moves = rng.standard_normal((3, *weights.shape))
-    features = policy.features(few, policy.demand_shares)[:3]
-    batch = (contexts(few, case.system, [0, 1, 2]), features, [few.errors_mw] * 3)
+    batch = (few.take([0, 1, 2]), [few.errors_mw] * 3)
 
     def result(steps):
         moved = policy.with_weights(weights + np.tensordot(steps, moves, 1))
