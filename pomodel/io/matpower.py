@@ -22,7 +22,7 @@ from pomodel.io.matpower_unmodelled import (
     why_no_ac_opf,
     why_no_outages,
 )
-from pomodel.network.network import LEAST_REACTANCE, MAX_BUSES, Network
+from pomodel.network.network import MAX_BUSES, MIN_REACTANCE, Network
 from pomodel.network.ptdf import BASE_MVA
 
 
@@ -86,7 +86,7 @@ def _lines(case: Case, branch: pd.DataFrame) -> pd.DataFrame:
         raise InputError("baseMVA must be one positive number, such as 100.")
     reactance = branch.BR_X * branch.TAP.replace(0, 1) * BASE_MVA / base.item()
     zero = "line L{} has zero reactance. Merge its buses, or give it a small reactance."
-    case.refuse("branch", reactance.abs() < LEAST_REACTANCE, zero)
+    case.refuse("branch", reactance.abs() < MIN_REACTANCE, zero)
     case.refuse("branch", branch.RATE_A < 0, "line L{} has a negative rating. Use 0 for none.")
     ratings = case.table("branch", EMERGENCY_COLUMNS).loc[branch.index]
     given = ratings.where(ratings > 0)

@@ -3,6 +3,7 @@
 import difflib
 import re
 from collections.abc import Iterable, Mapping
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -57,10 +58,13 @@ class Step(NamedTuple):
 class Snapshots(NamedTuple):
     """A network's own series. Each table has a row for each snapshot, and a column for each name.
 
-    `series` and `tied` have only the columns that differ between snapshots.
-    `refusal` says why they cannot be used, if something varies that no period can change. `tied`
-    has the columns of the tables of units, storage and links that only a horizon uses, and `hours`
-    the time for which each snapshot charges or discharges a storage.
+    Attributes:
+        series: What changes a period's grid, for the elements in which the snapshots differ.
+        demand_mw: The demand at every bus.
+        weights: Each snapshot's weight in the objective.
+        refusal: Why the series cannot be used, if something varies that no period can change.
+        tied: The intertemporal data of units, storage and links in which the snapshots differ.
+        hours: The time for which each snapshot charges or discharges a storage.
     """
 
     series: Mapping[Quantity, pd.DataFrame]
@@ -71,7 +75,7 @@ class Snapshots(NamedTuple):
     hours: Array
 
     def rows_at(self, times: pd.DatetimeIndex | None) -> Index | None:
-        """The snapshot of each time, by its own clock. None if no time has one."""
+        """Return the snapshot of each time, by its local clock. None if no time has one."""
         own = self.weights.index.get_level_values(-1)
         if times is None or not isinstance(own, pd.DatetimeIndex):
             return None
@@ -97,15 +101,44 @@ class Snapshots(NamedTuple):
         return firsts[own[firsts].get_indexer(clock)]
 
     def demand_at(self, rows: Index, buses: pd.Index) -> Array:
-        """The network may have been given other buses since."""
+        """Return the demand in these snapshots. A bus that was added since has none."""
         table = self.demand_mw.iloc[rows].reindex(columns=buses, fill_value=0.0)
         return table.to_numpy(dtype=float, copy=True)
 
+    def without_generators(self, names: pd.Index) -> "Snapshots":
+        """Return these snapshots without the `series` of some generators."""
+        series = dict(self.series)
+        for (kind, quantity), table in self.series.items():
+            if kind == "generator":
+                series[kind, quantity] = table.drop(columns=names, errors="ignore")
+        return self._replace(series=series)
+
+    def with_series(self, quantity: Quantity, table: pd.DataFrame) -> "Snapshots":
+        """Return these snapshots with further `series`, which replace any of the same elements."""
+        if quantity in self.series:
+            others = self.series[quantity].drop(columns=table.columns, errors="ignore")
+            table = pd.concat([others, table], axis=1)
+        return self._replace(series={**self.series, quantity: table})
+
+
+class EarlierSolve(NamedTuple):
+    """The results that another tool's solve has left in a network.
+
+    Attributes:
+        on: The statuses that are the same in all snapshots, by unit.
+        storage: The `pmin_mw`, `pmax_mw` and `fixed_cost` that fix each storage at its dispatch.
+        series: The statuses and the figures of storage that differ between snapshots.
+    """
+
+    on: pd.Series
+    storage: pd.DataFrame
+    series: Mapping[Quantity, pd.DataFrame]
+
 
 def varying(table: pd.DataFrame) -> pd.DataFrame:
-    """Those of its columns that do not have the same value in all rows."""
-    first = table.iloc[:1].to_numpy(dtype=float)
+    """Return the columns of a table that do not have the same value in all rows."""
     cells = table.to_numpy(dtype=float)
+    first = cells[:1]
     is_same = (cells == first) | (np.isnan(cells) & np.isnan(first))
     return table.loc[:, ~is_same.all(axis=0)]
 
@@ -114,15 +147,17 @@ class Columns:
     """The columns that can change one network. `places` has the quantity and position of each."""
 
     def __init__(self, names: Mapping[str, pd.Index]) -> None:
-        self._names, self._ambiguous = names, set[str]()
         self.places: dict[str, tuple[Quantity, int]] = {}
+        self._names = names
+        self._ambiguous: set[str] = set()
+        self._elements = {str(name).casefold() for name in chain(*names.values())}
         for prefix, kinds in PREFIXES.items():
             for kind in kinds:
                 for position, name in enumerate(names[kind]):
-                    if f"{prefix}_{name}" in self.places:
-                        self._ambiguous.add(f"{prefix}_{name}")
-                    self.places[f"{prefix}_{name}"] = (kind, prefix), position
-        self._elements = {str(name).casefold() for each in names.values() for name in each}
+                    column = f"{prefix}_{name}"
+                    if column in self.places:
+                        self._ambiguous.add(column)
+                    self.places[column] = ((kind, prefix), position)
 
     def check(self, columns: Iterable[Any], where: str) -> None:
         """Refuse a column that is nearly one of these, and name any that only begins like one."""
@@ -132,7 +167,8 @@ class Columns:
                 raise InputError(f"{where}: {column} fits both a line and a link. Rename either.")
             if column in self.places:
                 continue
-            if (error := self._near_miss(column, f"{where}, column {column!r}")) is not None:
+            error = self._find_typo(column, f"{where}, column {column!r}")
+            if error is not None:
                 raise InputError(f"{error} Correct its name, or list it under covariates.")
             if looks_like_a_change(column) or self._is_reversed(column):
                 ignored.append(column)
@@ -143,21 +179,24 @@ class Columns:
             )
 
     def _is_reversed(self, column: str) -> bool:
+        """Return whether a column has the element first, as in G1_pmax."""
         found = re.fullmatch(rf"(.+?)_(?:{'|'.join(PREFIXES)})(?:_mw)?", column.casefold())
         return found is not None and found[1] in self._elements
 
-    def _near_miss(self, column: str, where: str) -> InputError | None:
-        text = column.strip().casefold()
+    def _find_typo(self, column: str, where: str) -> InputError | None:
+        """Return the error for a column whose element or whose prefix is misspelt."""
+        column = column.strip()
+        text = column.casefold()
         for prefix, kinds in PREFIXES.items():
-            name = text.removeprefix(f"{prefix}_")
-            if name == text:
+            if not text.startswith(f"{prefix}_"):
                 continue
-            known = [str(each) for kind in kinds for each in self._names[kind]]
-            if name in self._elements or _is_near(name, known):
-                return unknown(" or ".join(kinds), column.strip()[len(prefix) + 1 :], known, where)
+            start = len(prefix) + 1
+            known = [str(name) for kind in kinds for name in self._names[kind]]
+            if text[start:] in self._elements or _is_near(text[start:], known):
+                return unknown(" or ".join(kinds), column[start:], known, where)
         for mark in re.finditer(r"[\s_-]", text):
-            prefix, name = text[: mark.start()], text[mark.end() :]
-            if name in self._elements and _is_near(prefix, [*PREFIXES, "status"]):
+            prefix = text[: mark.start()]
+            if text[mark.end() :] in self._elements and _is_near(prefix, [*PREFIXES, "status"]):
                 return unknown("quantity", prefix, PREFIXES, where)
         return None
 
@@ -169,6 +208,7 @@ def looks_like_a_change(column: Any) -> bool:
 def _is_near(name: str, known: Iterable[str]) -> bool:
     """Whether it differs from a known name only by a slip of typing, or in its digits."""
     folded = [each.casefold() for each in known]
-    if re.search(r"\d", name) and re.sub(r"\d", "", name) in {re.sub(r"\d", "", k) for k in folded}:
+    stem = re.sub(r"\d", "", name)
+    if stem != name and any(stem == re.sub(r"\d", "", each) for each in folded):
         return True
     return bool(difflib.get_close_matches(name, folded, n=1, cutoff=0.8))

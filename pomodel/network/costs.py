@@ -12,20 +12,20 @@ ROUNDING = 1e-4
 
 
 def segments(points: Array) -> tuple[Array, Array]:
-    """The slopes ($/MWh) and intercepts ($/h) whose maximum is the curve."""
+    """Return the slopes ($/MWh) and intercepts ($/h) whose maximum is the curve."""
     power, cost = points.T
     slopes = np.diff(cost) / np.diff(power)
     return slopes, cost[:-1] - slopes * power[:-1]
 
 
 def curve_cost(points: Array, power: Any) -> Any:
-    """The cost in $/h; the first and the last segment extend beyond the points."""
+    """Return the cost in $/h. The first and the last segment extend beyond the points."""
     slopes, intercepts = segments(points)
     return (np.multiply.outer(power, slopes) + intercepts).max(axis=-1)
 
 
 def convex_curve(owner: str, curve: Any) -> Array:
-    """A convex curve as rows of (MW, $/h), without repeated points."""
+    """Return a curve as rows of (MW, $/h) without repeated points, if it is convex."""
     what = f"The cost curve of {owner}"
     try:
         points = np.array(curve, dtype=float)
@@ -35,7 +35,8 @@ def convex_curve(owner: str, curve: Any) -> Array:
         raise InputError(f"{what} needs at least two points (MW, $/h).")
     if not (np.abs(points) < 1e15).all():
         raise InputError(f"{what} has a point that is not a finite number.")
-    points = points[np.append(True, np.diff(points, axis=0).any(axis=1))]
+    is_new = np.diff(points, axis=0, prepend=np.nan).any(axis=1)
+    points = points[is_new]
     if len(points) < 2:
         raise InputError(f"{what} repeats one point, so it has no price. Give two that differ.")
     if (np.diff(points[:, 0]) < 1e-9).any():
@@ -67,7 +68,7 @@ def _is_convex(points: Array) -> bool:
 
 
 def straight_line(owner: str, points: Array, low: float, high: float) -> tuple[float, float]:
-    """The slope and intercept of a convex curve that has one price from `low` to `high` MW."""
+    """Return the slope and intercept of a curve that has one price from `low` to `high` MW."""
     if low == high:
         return 0.0, curve_cost(points, low)
     kinks = points[1:-1, 0]

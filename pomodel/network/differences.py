@@ -16,11 +16,11 @@ TO_PIN = "pin one for all periods with snapshot or --snapshot"
 
 
 def check_needs_no_snapshot(layout: Layout, columns: Mapping[str, Array]) -> None:
-    """For periods that have no snapshot. Their own `columns` of changes may stand in for series."""
+    """Refuse periods without a snapshot if they need a series that their `columns` do not give."""
     if layout.snapshots is None:
         return
     if layout.snapshots.refusal:
-        raise _needs_a_snapshot(layout.snapshots, layout.snapshots.refusal)
+        raise _snapshot_error(layout.snapshots, layout.snapshots.refusal)
     stated = defaultdict(list)
     for column, cells in columns.items():
         quantity, position = layout.columns.places[column]
@@ -30,22 +30,22 @@ def check_needs_no_snapshot(layout: Layout, columns: Mapping[str, Array]) -> Non
     for quantity, table in series_in_use(layout):
         taken = table.drop(columns=stated[quantity], errors="ignore")
         if len(taken.columns):
-            differences.append(_said(quantity, taken))
+            differences.append(_describe(quantity, taken))
     if differences:
-        raise _needs_a_snapshot(layout.snapshots, f"They differ in {'; '.join(differences[:3])}.")
+        raise _snapshot_error(layout.snapshots, f"They differ in {'; '.join(differences[:3])}.")
 
 
 def check_steady_demand(layout: Layout, buses: Mask) -> None:
-    """For periods that have no snapshot, and take the demand of these buses from the network."""
+    """Refuse periods without a snapshot if the snapshots differ in the demand of these buses."""
     if layout.snapshots is None:
         return
     demand = varying(layout.snapshots.demand_mw.filter(layout.network.buses.index[buses]))
     if len(demand.columns):
-        cause = f"They differ in {_said(('bus', 'demand'), demand)}."
-        raise _needs_a_snapshot(layout.snapshots, cause)
+        cause = f"They differ in {_describe(('bus', 'demand'), demand)}."
+        raise _snapshot_error(layout.snapshots, cause)
 
 
-def _needs_a_snapshot(snapshots: Snapshots, cause: str) -> InputError:
+def _snapshot_error(snapshots: Snapshots, cause: str) -> InputError:
     return InputError(
         f"The network has {len(snapshots.weights):,} snapshots, and no period has the time of one. "
         f"{cause} Give the periods the times of snapshots, or {TO_PIN}. "
@@ -54,7 +54,7 @@ def _needs_a_snapshot(snapshots: Snapshots, cause: str) -> InputError:
 
 
 def difference_between(layout: Layout, rows: Index, others: Index, of_demand: bool) -> str | None:
-    """Something in which a snapshot at these `rows` differs from its partner among the `others`."""
+    """Name a series in which a snapshot at `rows` differs from its partner among the `others`."""
     assert layout.snapshots is not None
     tables = list(series_in_use(layout))
     if of_demand:
@@ -62,26 +62,26 @@ def difference_between(layout: Layout, rows: Index, others: Index, of_demand: bo
     for quantity, table in tables:
         is_same = np.isclose(table.iloc[rows], table.iloc[others], equal_nan=True).all(axis=0)
         if not is_same.all():
-            return _said(quantity, table.loc[:, ~is_same])
+            return _describe(quantity, table.loc[:, ~is_same])
     return None
 
 
 def series_in_use(layout: Layout) -> Iterator[tuple[Quantity, pd.DataFrame]]:
-    """The network's series other than demand, for the elements that this system uses them for."""
+    """Yield the network's series other than demand, for the elements that the system needs."""
     assert layout.snapshots is not None
-    ties = layout.ties
+    intertemporal = layout.ties
     for quantity, table in layout.snapshots.series.items():
         yield quantity, table.filter(layout.names[quantity[0]])
-    tied = {
-        "unit": list(dict.fromkeys([*ties.rising, *ties.falling])),
-        "link": ties.ramped_links.index,
-        "storage": ties.storage.index,
+    elements = {
+        "unit": list(dict.fromkeys([*intertemporal.rising, *intertemporal.falling])),
+        "link": intertemporal.ramped_links.index,
+        "storage": intertemporal.storage.index,
     }
     for (kind, column), table in layout.snapshots.tied.items():
-        names = ties.switched if column in SWITCHING_COSTS else tied[kind]
+        names = intertemporal.switched if column in SWITCHING_COSTS else elements[kind]
         yield (kind, column), table.filter(names)
 
 
-def _said(quantity: Quantity, table: pd.DataFrame) -> str:
+def _describe(quantity: Quantity, table: pd.DataFrame) -> str:
     kind, what = quantity
     return f"the {'status' if what == 'on' else what} of {kind} {listing(table.columns, 3)}"

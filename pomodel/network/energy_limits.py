@@ -40,7 +40,7 @@ class EnergyLimit(NamedTuple):
 
 
 def total_surcharge(limits: Sequence[EnergyLimit]) -> pd.DataFrame:
-    """That of all these limits. It is empty if none has a price."""
+    """Add up the limits' surcharges. The table is empty if no limit has a price."""
     tables = [limit.surcharge for limit in limits if limit.surcharge is not None]
     if not tables:
         return pd.DataFrame()
@@ -48,8 +48,9 @@ def total_surcharge(limits: Sequence[EnergyLimit]) -> pd.DataFrame:
 
 
 def refuse_unpriced(limits: Iterable[EnergyLimit]) -> None:
-    """For limits that a plan cannot keep as constraints."""
-    if names := [limit.name for limit in limits if np.isnan(limit.price)]:
+    """Refuse the limits without a price, among some that a plan cannot keep as constraints."""
+    names = [limit.name for limit in limits if np.isnan(limit.price)]
+    if names:
         raise InputError(
             f"The network has limits on totals over all its snapshots: {listing(names)}. This plan "
             "covers only a part of what they count, and no solve has given them a price. Plan all "

@@ -1,19 +1,21 @@
 """A grid as tables, checked once."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pomodel.checks import LARGEST
-from pomodel.errors import InputError, listing, unknown
+from pomodel.checks import LARGEST, set_frozen
+from pomodel.errors import InputError, listing, unknown, warn
+from pomodel.network.changes import EarlierSolve, Snapshots
 from pomodel.network.costs import convex_curve
+from pomodel.network.energy_limits import EnergyLimit
 from pomodel.network.ptdf import PowerFlow
 
 MAX_BUSES = 100_000
-LEAST_REACTANCE = 1e-12
+MIN_REACTANCE = 1e-12
 
 LABELS = ["zone", "area", "country"]
 """Columns of text that the buses may have."""
@@ -112,8 +114,11 @@ _COLUMNS: dict[str, dict[str, Any]] = {
         "output_mvar": 0.0,
     },
 }
+"""The columns of each kind of table, with their defaults. A NaN default allows empty cells."""
+
 AC_TABLES = {"ac_buses": "AC bus", "ac_lines": "AC line", "ac_generators": "AC generator"}
-UNIT_COLUMNS, STORAGE_COLUMNS = list(_COLUMNS["unit"]), list(_COLUMNS["storage"])
+UNIT_COLUMNS = list(_COLUMNS["unit"])
+STORAGE_COLUMNS = list(_COLUMNS["storage"])
 _FLAGS = ("reserve_eligible", "cyclic", "committable", "reference", "rated_by_current")
 _UNLIMITED = {
     **dict.fromkeys(["limit_mw", "emergency_limit_mw", "max_angle_deg", "pmax_mw"], np.inf),
@@ -122,6 +127,7 @@ _UNLIMITED = {
     **dict.fromkeys(["capacity_mwh", "max_voltage_pu", "qmax_mvar"], np.inf),
     "qmin_mvar": -np.inf,
 }
+"""The columns that hold a limit, each with the value that means no limit."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -134,6 +140,9 @@ class Network:
 
     in $/h, plus its cost curve if it has one. A column's name ends in its unit, such as `_mw` or
     `_deg`. Each island that no line joins to the rest must balance by itself, with its links.
+
+    The attributes from `nameplate_mw` on hold what a file says beyond the tables. The readers set
+    them, in forms that are internal, and a network that is made by hand needs none of them.
 
     Attributes:
         buses: The nominal `demand_mw`, which may be negative, and `shunt_mw`, which is drawn on top
@@ -159,16 +168,16 @@ class Network:
             the flow reverse. Its `energy_price`, `quadratic_price` and `fixed_cost` price p like a
             generator's. Only the buses and `pmax_mw` are required; the rest are 0 by default.
             A link may also have the `ramp_up_mw`, `ramp_down_mw` and `output_before_mw` of a unit.
-        units: What ties a generator's periods together, by its name. `ramp_up_mw` and
+        units: The intertemporal data of a generator, by its name. `ramp_up_mw` and
             `ramp_down_mw` are in MW per hour. A `committable` unit may be switched off. By default
             that is one with a `start_cost`, `stop_cost`, `min_up_hours` or `min_down_hours`. It
             makes at most `start_ramp_mw` in its first period and `stop_ramp_mw` in its last: by
             default one period's ramp, or its pmin if that is more. `up_hours_before`,
-            `down_hours_before` and `output_before_mw` give its past, which is otherwise open. It
-            was either up or down, so only one of the two times may be above 0.
+            `down_hours_before` and `output_before_mw` give its initial state, which is otherwise
+            open. It was either up or down, so only one of the two times may be above 0.
         storage: `bus`, `discharge_mw` and `capacity_mwh` are required, and each row becomes a
             generator too. By default `charge_mw` is `discharge_mw`, `initial_mwh` is half the
-            capacity, and `final_mwh`, the least at a horizon's end, is `initial_mwh`. The storage
+            capacity, and `final_mwh`, the minimum at a horizon's end, is `initial_mwh`. The storage
             must be able to hold both. If it is `cyclic`, the plan chooses one level for both.
             `efficiency_in` and `efficiency_out` are 1 by default. The rest are 0: `least_mwh`,
             `standing_loss` (a share per hour), `inflow_mw`, and the prices per MWh
@@ -187,6 +196,25 @@ class Network:
         ac_generators: `qmin_mvar` and `qmax_mvar` are required. In a power flow, a generator holds
             its bus at its `voltage_pu`. Without one, it gives `output_mvar`, 0 by default. A row of
             another name that has a `bus` is a source of reactive power alone, such as a condenser.
+        nameplate_mw: The size of each plant whose `pmax_mw` is only its output in one period.
+        embedded: The bus and the MW of each fixed generator that `demand_mw` is net of. The same MW
+            are in `shunt_mw`, so that it counts once. If the generator is removed, they go back to
+            the demand.
+        kinds: "wind" or "solar", for each generator that is known to be one.
+        snapshots: The series of a network with several snapshots, unless one was chosen.
+        pinned: The position of the snapshot that was chosen for all periods, if one was.
+        weight: The weight in the objective of the snapshot that the tables show.
+        step_hours: The usual length of a snapshot.
+        status: 1 or 0 for each committable generator that must be on or off in all snapshots.
+        earlier_solve: The results of a solve that the network came with.
+        energy_limits: The limits on totals over all snapshots.
+        netted_units: The units whose ramps in a start and in a stop are as PyPSA states them.
+        opening_mwh: The initial levels of storage that are what is left after the first period's
+            standing loss, as PyPSA states them. Any other `initial_mwh` is the level before it.
+        no_horizon: Why no horizon can be planned, if none can.
+        no_ac: What AC cannot model, if the network has any such part.
+        no_ac_opf: What only the AC OPF cannot model, if the network has any such part.
+        no_outages: Why the network cannot be secured against outages, if it cannot.
 
     Examples:
         ```python
@@ -204,39 +232,71 @@ class Network:
     generators: pd.DataFrame
     cost_curves: Mapping[str, Any] = field(default_factory=dict)
     links: pd.DataFrame = field(default_factory=pd.DataFrame)
-    units: pd.DataFrame = field(default_factory=pd.DataFrame, kw_only=True)
-    storage: pd.DataFrame = field(default_factory=pd.DataFrame, kw_only=True)
-    ac_buses: pd.DataFrame = field(default_factory=pd.DataFrame, kw_only=True)
-    ac_lines: pd.DataFrame = field(default_factory=pd.DataFrame, kw_only=True)
-    ac_generators: pd.DataFrame = field(default_factory=pd.DataFrame, kw_only=True)
+    _: KW_ONLY
+    units: pd.DataFrame = field(default_factory=pd.DataFrame)
+    storage: pd.DataFrame = field(default_factory=pd.DataFrame)
+    ac_buses: pd.DataFrame = field(default_factory=pd.DataFrame)
+    ac_lines: pd.DataFrame = field(default_factory=pd.DataFrame)
+    ac_generators: pd.DataFrame = field(default_factory=pd.DataFrame)
+    nameplate_mw: Mapping[str, float] = field(default_factory=dict)
+    embedded: Mapping[str, tuple[str, float]] = field(default_factory=dict)
+    kinds: Mapping[str, str] = field(default_factory=dict)
+    snapshots: Snapshots | None = None
+    pinned: int | None = None
+    weight: float = 1.0
+    step_hours: float = 1.0
+    status: Mapping[str, float] = field(default_factory=dict)
+    earlier_solve: EarlierSolve | None = None
+    energy_limits: tuple[EnergyLimit, ...] = ()
+    netted_units: tuple[str, ...] = ()
+    opening_mwh: Mapping[str, float] = field(default_factory=dict)
+    no_horizon: str | None = None
+    no_ac: str | None = None
+    no_ac_opf: str | None = None
+    no_outages: str | None = None
 
     def __post_init__(self) -> None:
-        buses = checked_table(self.buses, "bus", None)
+        buses = complete_table(self.buses, "bus")
         check_bus_count(len(buses))
-        lines = checked_table(self.lines, "line", buses.index)
-        generators = checked_table(self.generators, "generator", buses.index)
-        storage = _storage(self.storage, buses.index)
-        generators = _with_storage(generators, storage, buses.index)
-        links = checked_table(self.links, "link", buses.index)
+        lines = complete_table(self.lines, "line", buses.index)
+        generators = complete_table(self.generators, "generator", buses.index)
+        storage = _complete_storage(self.storage, buses.index)
+        generators = _add_storage(generators, storage, buses.index)
+        links = complete_table(self.links, "link", buses.index)
         _check_lines(lines)
-        _check_units(generators, "generator")
-        _check_units(links, "link")
+        _check_offers(generators, "generator")
+        _check_offers(links, "link")
         refuse(generators.reserve_price < 0, "reserve_price of generator {} is negative.")
-        curves = {}
-        for name, curve in self.cost_curves.items():
-            if str(name) not in generators.index:
-                raise unknown("generator", name, generators.index, "cost_curves")
-            curves[str(name)] = convex_curve(f"generator {name}", curve)
-        vars(self).update(buses=buses, lines=lines, generators=generators, links=links)
-        units = _units(self.units, generators.index)
-        vars(self).update(cost_curves=curves, units=units, storage=storage)
-        for name, kind in AC_TABLES.items():
-            vars(self)[name] = _named(getattr(self, name), kind)
+        set_frozen(
+            self,
+            buses=buses,
+            lines=lines,
+            generators=generators,
+            cost_curves=_check_curves(self.cost_curves, generators.index),
+            links=links,
+            units=complete_units(self.units, generators.index),
+            storage=storage,
+            ac_buses=_copy_table(self.ac_buses, "AC bus"),
+            ac_lines=_copy_table(self.ac_lines, "AC line"),
+            ac_generators=_copy_table(self.ac_generators, "AC generator"),
+        )
+        self._restore_gross_demand()
+
+    def _restore_gross_demand(self) -> None:
+        """Add the output of each embedded generator that has been removed to its bus's demand."""
+        remaining = {}
+        for name, (bus, mw) in self.embedded.items():
+            if name in self.generators.index:
+                remaining[name] = (bus, mw)
+            elif bus in self.buses.index:
+                self.buses.loc[bus, "demand_mw"] += mw
+                self.buses.loc[bus, "shunt_mw"] -= mw
+        set_frozen(self, embedded=remaining)
 
     def __repr__(self) -> str:
-        sizes = len(self.buses), len(self.lines), len(self.generators)
+        sizes = f"{len(self.buses)} buses, {len(self.lines)} lines"
         links = f", {len(self.links)} links" if len(self.links) else ""
-        return "Network({} buses, {} lines, {} generators{})".format(*sizes, links)
+        return f"Network({sizes}, {len(self.generators)} generators{links})"
 
     def ptdf(self, lines: Any = None) -> pd.DataFrame:
         """The power transfer distribution factors, with a column for each bus.
@@ -255,104 +315,28 @@ class Network:
         return pd.DataFrame(table, index=names, columns=self.buses.index)
 
 
-def _named(given: Any, kind: str) -> pd.DataFrame:
-    """A copy with text names, if all its columns are known."""
-    if not isinstance(given, pd.DataFrame):
-        raise InputError(f"The {kind} table must be a DataFrame, not {type(given).__name__}.")
-    names = pd.Index([label(name) for name in given.index], name=kind, dtype=object)
-    if names.has_duplicates:
-        raise InputError(f"More than one {kind} is named {listing(names[names.duplicated()])}.")
-    for column in given.columns:
-        if column not in _COLUMNS[kind] and not (kind == "bus" and column in LABELS):
-            raise unknown("column", column, _COLUMNS[kind], f"The {kind} table")
-    return given.set_axis(names).copy()
-
-
-def checked_table(given: Any, kind: str, buses: pd.Index | None) -> pd.DataFrame:
-    """A copy with text names, every column present, and every cell of the right type."""
-    given = _named(given, kind)
-    names, labels = given.index, [column for column in LABELS if column in given]
-    table = pd.DataFrame(index=names)
-    for column, default in _COLUMNS[kind].items():
-        if column not in given and default is _REQUIRED and len(names):
-            raise InputError(f"The {kind} table needs the column {column!r}.")
-        cells = given[column].to_numpy() if column in given else np.full(len(names), default)
-        if kind in ("unit", "storage") and default is not _REQUIRED:  # Most cells are empty.
-            cells = np.where(pd.isna(cells), default, cells)
-        if buses is not None and column.endswith("bus"):
-            table[column] = _bus_names(pd.Series(cells, names), f"{column} of {kind}", buses)
-        else:
-            table[column] = _numbers(pd.Series(cells, names), column, kind, default is np.nan)
-    for column in labels:
-        table[column] = np.array(["" if pd.isna(c) else label(c) for c in given[column]], object)
-    return table
-
-
-def _units(given: Any, generators: pd.Index) -> pd.DataFrame:
-    units = checked_table(given, "unit", None)
-    check_known("generator", units.index, generators, "The unit table")
-    refuse(
-        (units.up_hours_before > 0) & (units.down_hours_before > 0),
-        "Unit {} has both up_hours_before and down_hours_before above 0, but it was either on or "
-        "off. Keep only one of them.",
-    )
-    of_commitment = units[["start_cost", "stop_cost", "min_up_hours", "min_down_hours"]]
-    committable = units.committable.fillna(1.0 * (of_commitment != 0).any(axis=1))
-    return units.assign(committable=committable.astype(bool))
-
-
-def _storage(given: Any, buses: pd.Index) -> pd.DataFrame:
-    storage = checked_table(given, "storage", buses)
-    half = storage.capacity_mwh.where(np.isfinite(storage.capacity_mwh), 0) / 2
-    initial = storage.initial_mwh.fillna(np.maximum(half, storage.least_mwh))
-    return storage.assign(
-        charge_mw=storage.charge_mw.fillna(storage.discharge_mw),
-        initial_mwh=initial,
-        final_mwh=storage.final_mwh.fillna(initial),
-    )
-
-
-def _with_storage(generators: pd.DataFrame, storage: pd.DataFrame, buses: pd.Index) -> pd.DataFrame:
-    """A storage stays at 0 MW until a horizon keeps count of its energy."""
-    elsewhere = generators.bus.reindex(storage.index).fillna(storage.bus) != storage.bus
-    refuse(elsewhere, "Storage {} has the name of a generator at another bus. Rename it.")
-    new = storage.loc[~storage.index.isin(generators.index), ["bus"]]
-    if not len(new):
-        return generators
-    added = checked_table(new.assign(pmax_mw=0.0, energy_price=0.0), "generator", buses)
-    return pd.concat([generators, added]) if len(generators) else added
-
-
 def label(name: Any) -> str:
-    """A name as text; the bus number 7.0 is '7'."""
+    """Return a name as text, so that the bus number 7.0 is '7'."""
     return str(int(name)) if isinstance(name, float) and name.is_integer() else str(name)
 
 
-def _bus_names(cells: pd.Series, what: str, buses: pd.Index) -> pd.Series:
-    cells = cells.map(label).astype(object)
-    for name, bus in cells[~cells.isin(buses)].items():
-        raise unknown("bus", bus, buses, f"{what} {name}")
-    return cells
-
-
-def _numbers(cells: pd.Series, column: str, kind: str, may_be_empty: bool) -> pd.Series:
-    values = pd.to_numeric(cells, errors="coerce").astype(float)
-    if column in _UNLIMITED:
-        values = values.mask(values * np.sign(_UNLIMITED[column]) >= LARGEST, _UNLIMITED[column])
-    fine = (values.abs() <= LARGEST) | (values == _UNLIMITED.get(column))
-    if column in _FLAGS:
-        fine = values.isin([0, 1])
-    if may_be_empty:
-        fine |= cells.isna()
-    for name, cell in cells[~fine].items():
-        need = "true or false" if column in _FLAGS else "a finite number"
-        raise InputError(f"{column} of {kind} {name} must be {need}, not {cell}.")
-    return values.astype(bool) if column in _FLAGS and not may_be_empty else values
+def describe(rows: pd.Series, message: str) -> str | None:
+    """Put the names of the rows that are true at the {} of a message. None if there are none."""
+    if not rows.any():
+        return None
+    return message.replace("{}", listing(rows.index[rows].unique()))
 
 
 def refuse(rows: pd.Series, message: str) -> None:
-    if rows.any():
-        raise InputError(message.format(listing(rows.index[rows].unique())))
+    """Raise an `InputError` if any row is true, with their names at the {} of the message."""
+    if text := describe(rows, message):
+        raise InputError(text)
+
+
+def warn_of(rows: pd.Series, message: str) -> None:
+    """Give a `DataWarning` if any row is true, with their names at the {} of the message."""
+    if text := describe(rows, message):
+        warn(text)
 
 
 def check_known(kind: str, names: Iterable[str], known: pd.Index, where: str = "") -> None:
@@ -366,9 +350,104 @@ def check_bus_count(count: int) -> None:
         raise InputError(f"A network has 1 to {MAX_BUSES:,} buses, not {count:,}.")
 
 
+def complete_table(given: Any, kind: str, buses: pd.Index | None = None) -> pd.DataFrame:
+    """Return a checked copy of a table, with every column present and of the right type."""
+    given = _copy_table(given, kind)
+    names = given.index
+    columns = {}
+    for column, default in _COLUMNS[kind].items():
+        if column not in given and default is _REQUIRED and len(names):
+            raise InputError(f"The {kind} table needs the column {column!r}.")
+        cells = given[column].to_numpy() if column in given else np.full(len(names), default)
+        if kind in ("unit", "storage") and default is not _REQUIRED:  # Most cells are empty.
+            cells = np.where(pd.isna(cells), default, cells)
+        if buses is not None and column.endswith("bus"):
+            columns[column] = _to_buses(pd.Series(cells, names), f"{column} of {kind}", buses)
+        else:
+            columns[column] = _to_numbers(pd.Series(cells, names), column, kind)
+    for column in LABELS:
+        if column in given:
+            texts = ["" if pd.isna(cell) else label(cell) for cell in given[column]]
+            columns[column] = np.array(texts, dtype=object)
+    return pd.DataFrame(columns, names)
+
+
+def _copy_table(given: Any, kind: str) -> pd.DataFrame:
+    """Copy a table with its names as text. Refuse repeated names and unknown columns."""
+    if not isinstance(given, pd.DataFrame):
+        raise InputError(f"The {kind} table must be a DataFrame, not {type(given).__name__}.")
+    names = pd.Index([label(name) for name in given.index], name=kind, dtype=object)
+    if names.has_duplicates:
+        raise InputError(f"More than one {kind} is named {listing(names[names.duplicated()])}.")
+    for column in given.columns:
+        if column not in _COLUMNS[kind] and not (kind == "bus" and column in LABELS):
+            raise unknown("column", column, _COLUMNS[kind], f"The {kind} table")
+    return given.set_axis(names).copy()
+
+
+def _to_buses(cells: pd.Series, what: str, buses: pd.Index) -> pd.Series:
+    cells = cells.map(label).astype(object)
+    for name, bus in cells[~cells.isin(buses)].items():
+        raise unknown("bus", bus, buses, f"{what} {name}")
+    return cells
+
+
+def _to_numbers(cells: pd.Series, column: str, kind: str) -> pd.Series:
+    values = pd.to_numeric(cells, errors="coerce").astype(float)
+    is_flag = column in _FLAGS
+    is_valid = values.isin([0, 1]) if is_flag else values.abs() <= LARGEST
+    if column in _UNLIMITED:
+        is_unlimited = values * np.sign(_UNLIMITED[column]) >= LARGEST
+        values = values.mask(is_unlimited, _UNLIMITED[column])
+        is_valid |= is_unlimited
+    may_be_empty = _COLUMNS[kind][column] is np.nan
+    if may_be_empty:
+        is_valid |= cells.isna()
+    for name, cell in cells[~is_valid].items():
+        needed = "true or false" if is_flag else "a finite number"
+        raise InputError(f"{column} of {kind} {name} must be {needed}, not {cell}.")
+    return values.astype(bool) if is_flag and not may_be_empty else values
+
+
+def complete_units(given: Any, generators: pd.Index) -> pd.DataFrame:
+    """Return a checked table of units, in which each is known to be committable or not."""
+    units = complete_table(given, "unit")
+    check_known("generator", units.index, generators, "The unit table")
+    refuse(
+        (units.up_hours_before > 0) & (units.down_hours_before > 0),
+        "Unit {} has both up_hours_before and down_hours_before above 0, but it was either on or "
+        "off. Keep only one of them.",
+    )
+    commitment_data = units[["start_cost", "stop_cost", "min_up_hours", "min_down_hours"]]
+    by_default = (commitment_data != 0).any(axis=1).astype(float)
+    return units.assign(committable=units.committable.fillna(by_default).astype(bool))
+
+
+def _complete_storage(given: Any, buses: pd.Index) -> pd.DataFrame:
+    storage = complete_table(given, "storage", buses)
+    half = storage.capacity_mwh.where(np.isfinite(storage.capacity_mwh), 0) / 2
+    initial = storage.initial_mwh.fillna(np.maximum(half, storage.least_mwh))
+    return storage.assign(
+        charge_mw=storage.charge_mw.fillna(storage.discharge_mw),
+        initial_mwh=initial,
+        final_mwh=storage.final_mwh.fillna(initial),
+    )
+
+
+def _add_storage(generators: pd.DataFrame, storage: pd.DataFrame, buses: pd.Index) -> pd.DataFrame:
+    """Give each storage a generator, which stays at 0 MW until a horizon counts its energy."""
+    elsewhere = generators.bus.reindex(storage.index).fillna(storage.bus) != storage.bus
+    refuse(elsewhere, "Storage {} has the name of a generator at another bus. Rename it.")
+    new = storage.loc[~storage.index.isin(generators.index), ["bus"]]
+    if not len(new):
+        return generators
+    added = complete_table(new.assign(pmax_mw=0.0, energy_price=0.0), "generator", buses)
+    return pd.concat([generators, added]) if len(generators) else added
+
+
 def _check_lines(lines: pd.DataFrame) -> None:
     refuse(
-        lines.reactance.abs() < LEAST_REACTANCE,
+        lines.reactance.abs() < MIN_REACTANCE,
         "Line {} has zero reactance, so its flow is undefined. Merge its buses, or give it a small "
         "reactance.",
     )
@@ -381,9 +460,14 @@ def _check_lines(lines: pd.DataFrame) -> None:
     )
 
 
-def _check_units(units: pd.DataFrame, kind: str) -> None:
-    refuse(units.pmin_mw > units.pmax_mw, kind.capitalize() + " {} has pmin above pmax.")
+def _check_offers(table: pd.DataFrame, kind: str) -> None:
+    refuse(table.pmin_mw > table.pmax_mw, kind.capitalize() + " {} has pmin above pmax.")
     refuse(
-        units.quadratic_price < 0,
+        table.quadratic_price < 0,
         f"The cost of {kind} {{}} is not convex: its quadratic coefficient is negative.",
     )
+
+
+def _check_curves(given: Mapping[str, Any], generators: pd.Index) -> dict[str, Any]:
+    check_known("generator", map(str, given.keys()), generators, "cost_curves")
+    return {str(name): convex_curve(f"generator {name}", curve) for name, curve in given.items()}

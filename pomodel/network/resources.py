@@ -1,7 +1,7 @@
 """The uncertain resources of a system, its prices, and the context of one period."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field, fields
 from typing import Any
 
 import numpy as np
@@ -59,36 +59,45 @@ class Resource:
             raise unknown("kind", self.kind, KINDS, f"Resource {self.name}")
         if isinstance(self.buses, str) or not isinstance(self.buses, Iterable):
             raise InputError(f"buses of {self.name} must be a list, not {self.buses!r}.")
-        vars(self).update(buses=tuple(dict.fromkeys(map(label, self.buses))))
-        vars(self).update(quantiles=_quantiles(self))
+        buses = tuple(dict.fromkeys(map(label, self.buses)))
+        checks.set_frozen(self, buses=buses, quantiles=_check_quantiles(self))
         if self.kind == "demand":
-            if self.bus != "" or self.replaces is not None or self.nominal_mw is not None:
-                raise InputError(
-                    f"The demand {self.name} takes a list of buses, and neither bus, replaces nor "
-                    "nominal_mw."
-                )
-            capacity = checks.number(self.capacity_mw, f"capacity_mw of {self.name}", 0)
-            vars(self).update(capacity_mw=capacity)
-            return
+            self._check_demand()
+        else:
+            self._check_plant()
+
+    def _check_demand(self) -> None:
+        if self.bus != "" or self.replaces is not None or self.nominal_mw is not None:
+            raise InputError(
+                f"The demand {self.name} takes a list of buses, and neither bus, replaces nor "
+                "nominal_mw."
+            )
+        capacity = checks.number(self.capacity_mw, f"capacity_mw of {self.name}", 0)
+        checks.set_frozen(self, capacity_mw=capacity)
+
+    def _check_plant(self) -> None:
         if self.bus == "" or self.buses:
             raise InputError(f'Resource {self.name} needs one bus. Only kind = "demand" has buses.')
         capacity = checks.number(self.capacity_mw, f"capacity_mw of {self.name}", 1e-6)
         nominal = capacity / 2 if self.nominal_mw is None else self.nominal_mw
         nominal = checks.number(nominal, f"nominal_mw of {self.name}", 0, capacity)
-        vars(self).update(bus=label(self.bus), capacity_mw=capacity, nominal_mw=nominal)
+        checks.set_frozen(self, bus=label(self.bus), capacity_mw=capacity, nominal_mw=nominal)
 
 
-def _quantiles(resource: Resource) -> tuple[tuple[float, str], ...]:
-    name, given, members = resource.name, resource.quantiles, resource.members
+def _check_quantiles(resource: Resource) -> tuple[tuple[float, str], ...]:
+    """Return a resource's quantiles as (level, column) pairs, in the order of their levels."""
+    name = resource.name
+    given = resource.quantiles
+    members = resource.members
     if members is not None and not (isinstance(members, str) and members.strip()):
         raise InputError(f'members of {name} must be a pattern such as "{name}_m*".')
     try:
-        items = list(given.items() if isinstance(given, Mapping) else given)
+        items = given.items() if isinstance(given, Mapping) else given
         pairs = sorted((float(level), column) for level, column in items)
+        is_valid = all(0 < level < 1 and isinstance(column, str) for level, column in pairs)
     except (TypeError, ValueError):
-        pairs = [(0, "")]
-    is_sound = all(0 < level < 1 and isinstance(column, str) for level, column in pairs)
-    if not is_sound or len(pairs) == 1 or len(dict(pairs)) < len(pairs):
+        is_valid = False
+    if not is_valid or len(pairs) == 1 or len(dict(pairs)) < len(pairs):
         raise InputError(
             f"quantiles of {name} needs two or more levels between 0 and 1, each with a column, as "
             f'in {{ "0.1" = "{name}_p10", "0.9" = "{name}_p90" }}, not {given!r}.'
@@ -114,7 +123,7 @@ class Prices:
 
     Attributes:
         reserve_factor: A generator without a reserve price asks this multiple of its mean energy
-            price between its least and its largest output.
+            price between its minimum and its maximum output.
         exceedance: The price of each MW by which an error overruns a reserve or a line's limit. In
             a redispatch, it is the price of emergency action.
         shortfall: The penalty for each MW of a set that a dispatch leaves uncovered.
@@ -137,7 +146,7 @@ class Prices:
     exceedance_voltage: float | None = None
 
     def __post_init__(self) -> None:
-        for name, value in vars(self).items():
+        for name, value in asdict(self).items():
             if value is not None or not name.startswith("exceedance_"):
                 checks.number(value, f"The price {name!r}", 1e-6 if name == "shortfall" else 0)
 
@@ -176,18 +185,22 @@ class Period(Context):
 
 
 def as_period(context: Context, others: Mapping[str, Any]) -> Period:
-    demand, forecast = context.demand_mw, context.forecast_mw
-    return Period(demand, forecast, others, grid=context.grid, step=context.step)
+    return Period(
+        context.demand_mw, context.forecast_mw, others, grid=context.grid, step=context.step
+    )
 
 
 def param_values(context: Context, model: Any) -> dict[str, Any]:
-    """The one way from a context to a model: each field sets the Param of its name."""
-    values = {k: value for k, value in vars(context).items() if k not in ("others", "grid", "step")}
-    for name in list(values):
-        if not getattr(model.component(name), "mutable", False):
-            warn(f"The model has no mutable Param {name}, so the context's is not used.")
-            del values[name]
-    return values if context.grid is None else {**context.grid.params, **values}
+    """Return the values that a context gives a model: each field sets the Param of its name."""
+    values = {} if context.grid is None else dict(context.grid.params)
+    for each in fields(context):  # A user's subclass may have further ones.
+        if each.name in ("others", "grid", "step"):
+            continue
+        if getattr(model.component(each.name), "mutable", False):
+            values[each.name] = getattr(context, each.name)
+        else:
+            warn(f"The model has no mutable Param {each.name}, so the context's is not used.")
+    return values
 
 
 def lines_out(context: Context) -> tuple[int, ...]:

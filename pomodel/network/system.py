@@ -11,13 +11,14 @@ import pandas as pd
 
 from pomodel import checks
 from pomodel.errors import InputError, listing, unknown, warn
-from pomodel.network.ac_data import ac_data, check_for_opf
+from pomodel.network.ac_data import ac_data
+from pomodel.network.ac_tables import check_for_opf
 from pomodel.network.changes import Snapshots
 from pomodel.network.layout import Layout, buses_of
 from pomodel.network.network import Network, label
 from pomodel.network.periods import Given, contexts_of, note_odd_changes
 from pomodel.network.resources import Context, Prices, Replaced, Resource, as_period, consumes
-from pomodel.network.ties import RAMPS, Rules, Ties, checked_rules
+from pomodel.network.ties import RAMP_RATES, Rules, Ties, checked_rules
 from pomodel.network.zones import zone_of_each_bus
 
 
@@ -73,30 +74,30 @@ class System:
     mip_gap: float = 1e-4
     mip_seconds: float = 60.0
     ac: bool = False
+    _layout: Layout | None = field(default=None, init=False, repr=False)
 
     def __post_init__(self) -> None:
         call = 'System(read_network("grid.m"), [Resource("north", bus=12, capacity_mw=300)])'
         checks.instance(self.network, Network, "network", f"{call}, or from_pandapower(net)")
         checks.instance(self.resources, Iterable, "resources", call)
         checks.instance(self.prices, Prices, "prices", "Prices(exceedance=5000)")
-        vars(self).update(resources=tuple(self.resources))
+        checks.set_frozen(self, resources=tuple(self.resources))
         for resource in self.resources:
             checks.instance(resource, Resource, "Each resource", call)
-        names = pd.Index([name.casefold() for name in self.resource_names])
-        if names.has_duplicates:
-            twice = listing(np.array(self.resource_names)[names.duplicated()])
-            raise InputError(f"More than one resource is named {twice}.")
+        _check_names_differ(self.resource_names)
+
         call = 'System(network, resources, contingencies="all")'
         checks.instance(self.contingencies, Iterable, "contingencies", call)
         if not isinstance(self.contingencies, str):
-            vars(self).update(contingencies=tuple(map(label, self.contingencies)))
+            checks.set_frozen(self, contingencies=tuple(map(label, self.contingencies)))
         rules = checked_rules(rules_of(self))._asdict()
         if self.horizon is None:
             del rules["horizon"]
-        vars(self).update(rules)
-        network = _without_replaced(self.network, self.resources)
-        resources = tuple(_sized(as_placed(each), network) for each in self.resources)
-        vars(self).update(network=network, resources=resources)
+        checks.set_frozen(self, **rules)
+
+        network = _remove_replaced(self.network, self.resources)
+        resources = [_with_default_capacity(as_placed(each), network) for each in self.resources]
+        checks.set_frozen(self, network=network, resources=tuple(resources))
         checks.instance(self.ac, bool, "ac", "System(network, resources, ac=True)")
         if self.ac:
             _check_fits_ac(self)
@@ -123,7 +124,7 @@ class System:
 
     @property
     def outages_left_out(self) -> list[str]:
-        """Those of the `contingencies` that are left out, because they would split the grid."""
+        """The names of the contingencies that are left out, because they would split the grid."""
         return list(self.network.lines.index[layout_of(self).limits.outages.splitting])
 
     def context(
@@ -152,7 +153,7 @@ class System:
         """
         layout = layout_of(self)
         rows = None if layout.snapshots is None else _snapshot_at(layout.snapshots, time)
-        columns = _checked_changes(layout, changes)
+        columns = _check_changes(layout, changes)
         context = context_at(self, demand_mw, forecast_mw, rows, columns, is_strict=True)
         return context if time is None else as_period(context, {"time": time})
 
@@ -170,59 +171,78 @@ def context_at(
     changes: Any = None,
     is_strict: bool = False,
 ) -> Context:
-    """As `System.context`, with the row of its snapshot in a list, and with checked changes.
+    """Make a period's context from checked `changes`, and the row of its snapshot in a list.
 
-    Only if it `is_strict` does it refuse to go without a snapshot where those differ.
+    If it `is_strict`, a period without a snapshot is refused where it needs a series.
     """
-    layout, buses = layout_of(system), list(system.network.buses.index)
-    usual = layout.nominal_mw.copy()
-    usual[list(layout.demand_buses)] = np.nan
-    forecast = checks.by_name(forecast_mw, "forecast_mw", "resource", system.resource_names, usual)
+    layout = layout_of(system)
+    nominal = layout.nominal_mw.copy()
+    nominal[list(layout.demand_buses)] = np.nan
+    names = system.resource_names
+    forecast = checks.by_name(forecast_mw, "forecast_mw", "resource", names, nominal)
     given = Given(forecast[None], columns=changes or {}, snapshots=snapshots, is_strict=is_strict)
-    if isinstance(demand_mw, str):
-        raise InputError(
-            f"demand_mw must be a number, or a list or a map by bus, not the text {demand_mw!r}."
-        )
-    if isinstance(demand_mw, Real):
-        if abs(system.network.buses.demand_mw.sum()) < 1e-9 and given.snapshots is None:
-            raise InputError("The network has no demand to share a total out by. Give it by bus.")
-        given = replace(given, total_mw=np.array([checks.number(demand_mw, "demand_mw")]))
-    elif demand_mw is not None:
-        by_bus = checks.by_name(demand_mw, "demand_mw", "bus", buses, np.full(len(buses), np.nan))
-        given = replace(given, by_bus_mw=by_bus[None])
-    (context,) = contexts_of(layout, given)
+    (context,) = contexts_of(layout, _with_demand(given, demand_mw, system.network.buses))
     for resource, value in zip(system.resources, context.forecast_mw, strict=True):
         checks.number(float(value), f"forecast_mw of {resource.name}", 0, resource.capacity_mw)
     return context
 
 
-def _checked_changes(layout: Layout, changes: Any) -> dict[str, Any]:
+def _with_demand(given: Given, demand_mw: Any, buses: pd.DataFrame) -> Given:
+    """Add the argument `demand_mw`, which may be a total or by bus, to what is given."""
+    if demand_mw is None:
+        return given
+    if isinstance(demand_mw, str):
+        raise InputError(
+            f"demand_mw must be a number, or a list or a map by bus, not the text {demand_mw!r}."
+        )
+    if isinstance(demand_mw, Real):
+        if abs(buses.demand_mw.sum()) < 1e-9 and given.snapshots is None:
+            raise InputError("The network has no demand to share a total out by. Give it by bus.")
+        return replace(given, total_mw=np.array([checks.number(demand_mw, "demand_mw")]))
+    missing = np.full(len(buses), np.nan)
+    by_bus = checks.by_name(demand_mw, "demand_mw", "bus", list(buses.index), missing)
+    return replace(given, by_bus_mw=by_bus[None])
+
+
+def _check_changes(layout: Layout, changes: Any) -> dict[str, Any]:
+    """Return the argument `changes` as columns of one row."""
     if changes is None:
         return {}
     checks.instance(changes, (Mapping, pd.Series), "changes", 'changes={"pmax_G1": 20}')
-    for name in changes.keys():  # noqa: SIM118, since a Series iterates over its values
+    columns = {}
+    for name, value in changes.items():
         if name not in layout.columns.places:
             raise unknown("change", name, layout.columns.places)
-    layout.columns.check(changes.keys(), "changes")
-    values = {k: int(v) if isinstance(v, bool | np.bool_) else v for k, v in changes.items()}
-    columns = {name: np.array([checks.number(value, name)]) for name, value in values.items()}
+        number = int(value) if isinstance(value, bool | np.bool_) else value
+        columns[name] = np.array([checks.number(number, name)])
+    layout.columns.check(columns, "changes")
     note_odd_changes(layout, columns)
     return columns
 
 
 def _snapshot_at(snapshots: Snapshots, time: Any) -> Any:
-    times = None if time is None else pd.DatetimeIndex(pd.to_datetime([time], errors="coerce"))
-    if times is not None and times.hasnans:
+    if time is None:
+        return None
+    times = pd.DatetimeIndex(pd.to_datetime([time], errors="coerce"))
+    if times.hasnans:
         raise InputError(f'time must be a date such as "2020-01-31 13:00", not {time!r}.')
     return snapshots.rows_at(times)
 
 
 def zones_of(system: System) -> pd.Series | None:
-    """The zone of each bus."""
+    """Return the zone of each bus, if the system has zones."""
     return None if system.zones is None else zone_of_each_bus(system.network.buses, system.zones)
 
 
-def _sized(resource: Resource, network: Network) -> Resource:
+def _check_names_differ(names: list[str]) -> None:
+    is_repeated = pd.Index([name.casefold() for name in names]).duplicated()
+    if is_repeated.any():
+        repeated = np.array(names)[is_repeated]
+        raise InputError(f"More than one resource is named {listing(repeated)}.")
+
+
+def _with_default_capacity(resource: Resource, network: Network) -> Resource:
+    """Give a demand without a capacity three times what the network has at its buses."""
     if resource.capacity_mw:
         return resource
     demand = network.buses.demand_mw
@@ -231,22 +251,23 @@ def _sized(resource: Resource, network: Network) -> Resource:
 
 
 def as_placed(resource: Resource) -> Resource:
-    """The resource as a system holds it. It suits a network with or without its generator."""
+    """Mark the generator that a resource replaces as found, so that a network may now lack it."""
     if resource.replaces is None:
         return resource
     return replace(resource, replaces=Replaced(label(resource.replaces)))
 
 
 def _check_fits_ac(system: System) -> None:
-    is_open = Ties(system.network, Rules(commitment=system.commitment)).are_used
+    chooses_commitment = Ties(system.network, Rules(commitment=system.commitment)).are_used
     unsupported = {
         "a horizon": system.horizon_length > 1,
         "contingencies": system.contingencies,
         "generator_outages": system.generator_outages,
         "quick_start": system.quick_start,
-        'a commitment that the plan chooses (use commitment = "given")': is_open,
+        'a commitment that the plan chooses (use commitment = "given")': chooses_commitment,
     }
-    if names := [name for name, is_used in unsupported.items() if is_used]:
+    names = [name for name, is_used in unsupported.items() if is_used]
+    if names:
         raise InputError(
             f"AC does not support {listing(names)}. Plan on DC, and check each period of the plan "
             "with --check-ac or check_ac."
@@ -254,7 +275,8 @@ def _check_fits_ac(system: System) -> None:
     check_for_opf(ac_data(layout_of(system)))
 
 
-def _without_replaced(network: Network, resources: Sequence[Resource]) -> Network:
+def _remove_replaced(network: Network, resources: Sequence[Resource]) -> Network:
+    """Return the network without the generators that resources replace."""
     generators = network.generators
     for resource in resources:
         if resource.replaces is None:
@@ -265,18 +287,21 @@ def _without_replaced(network: Network, resources: Sequence[Resource]) -> Networ
             generators = generators.drop(name)
         elif not isinstance(resource.replaces, Replaced):
             raise unknown("generator", name, generators.index, f"Resource {resource.name}")
-    if generators is network.generators:
+    removed = network.generators.drop(generators.index)
+    if not len(removed):
         return network
-    curves = {g: curve for g, curve in network.cost_curves.items() if g in generators.index}
-    units, storage = (t[t.index.isin(generators.index)] for t in (network.units, network.storage))
-    # The plants stay, and so does their reactive power.
-    sources, homes = network.ac_generators, network.generators.bus.drop(generators.index)
-    if len(sources):
-        sources = sources.assign(
-            bus=homes.reindex(sources.index).fillna(sources.get("bus", np.nan))
-        )
-    tables = {"generators": generators, "units": units, "storage": storage}
-    return replace(network, cost_curves=curves, ac_generators=sources, **tables)
+    sources = network.ac_generators
+    if len(sources):  # The plants stay, and so does their reactive power.
+        buses = removed.bus.reindex(sources.index).fillna(sources.get("bus", np.nan))
+        sources = sources.assign(bus=buses)
+    return replace(
+        network,
+        generators=generators,
+        cost_curves={g: c for g, c in network.cost_curves.items() if g not in removed.index},
+        units=network.units.drop(removed.index, errors="ignore"),
+        storage=network.storage.drop(removed.index, errors="ignore"),
+        ac_generators=sources,
+    )
 
 
 def _warn_if_it_has_a_cost(network: Network, name: str, resource: Resource) -> None:
@@ -292,7 +317,7 @@ def _warn_if_it_has_a_cost(network: Network, name: str, resource: Resource) -> N
 
 
 def _warn_if_counted_twice(network: Network, resources: Sequence[Resource]) -> None:
-    """A pandapower `sgen` with free energy, or a generator of the resource's name, is suspect."""
+    """Warn of a free pandapower `sgen` at a resource's bus, or a generator of its name there."""
     generators = network.generators[network.generators.pmax_mw > 0]
     names = generators.index.astype(str)
     is_free = (generators.energy_price == 0) & ~names.isin(list(network.cost_curves))
@@ -307,7 +332,7 @@ def _warn_if_counted_twice(network: Network, resources: Sequence[Resource]) -> N
 
 
 def _check_outages(system: System) -> None:
-    """N-1 security usually leaves out radial lines, but one that is named was asked for."""
+    """Warn of the radial lines that "all" leaves out, and refuse any that was named."""
     splitting = system.outages_left_out
     if not splitting:
         return
@@ -324,32 +349,45 @@ def _check_outages(system: System) -> None:
 
 def _warn_of_unused_rules(system: System) -> None:
     units = system.network.units
-    if system.reserve_minutes is not None and np.isinf(units[RAMPS[:2]]).all(axis=None):
+    if system.reserve_minutes is not None and np.isinf(units[RAMP_RATES]).all(axis=None):
         warn("reserve_minutes has no effect, since no generator has a ramp limit.")
     if system.commitment == "optimise" and not units.committable.any():
         warn('commitment = "optimise" has no effect, since no unit is committable.')
 
 
 def rules_of(system: System) -> Rules:
-    given = {name: getattr(system, name) for name in Rules._fields}
-    return Rules(**given)._replace(horizon=system.horizon_length)
+    return Rules(
+        horizon=system.horizon_length,
+        commitment=system.commitment,
+        quick_start=system.quick_start,
+        reserve_minutes=system.reserve_minutes,
+        generator_outages=system.generator_outages,
+        mip_gap=system.mip_gap,
+        mip_seconds=system.mip_seconds,
+    )
 
 
 def needs_a_horizon(system: System) -> bool:
-    """Whether it leaves `horizon` open, though ramps, storage or a commitment link its periods."""
+    """Return whether a system leaves `horizon` open, though it has intertemporal data."""
     return system.horizon is None and layout_of(system).ties.left_out() is not None
 
 
 def is_tied(system: System) -> bool:
-    """Whether its periods are planned as horizons, even if each has only one."""
+    """Return whether a system's periods are planned as horizons, even if each has only one."""
     return layout_of(system).ties.are_used
 
 
 def layout_of(system: System) -> Layout:
-    """The system by position. It is made anew if the network's tables have been edited."""
-    layout = vars(system).get("_layout")
+    """Return the system by position. It is made anew if the network's tables have been edited."""
+    layout = system._layout
     if layout is None or layout.edit_in(system.network):
-        parts = system.network, system.resources, system.prices, system.contingencies
-        layout = Layout(*parts, rules_of(system), system.ac)
-        vars(system)["_layout"] = layout
+        layout = Layout(
+            system.network,
+            system.resources,
+            system.prices,
+            system.contingencies,
+            rules_of(system),
+            system.ac,
+        )
+        checks.set_frozen(system, _layout=layout)
     return layout

@@ -13,7 +13,7 @@ OTHER = "other"
 
 
 def zone_of_each_bus(buses: pd.DataFrame, zones: Any) -> pd.Series:
-    """`zones` names a column of the buses, or lists the buses of each zone."""
+    """Return each bus's zone. `zones` names a column, or lists the buses of each zone."""
     if isinstance(zones, str):
         known = buses.columns.intersection(LABELS)
         if zones not in known:
@@ -30,7 +30,8 @@ def zone_of_each_bus(buses: pd.DataFrame, zones: Any) -> pd.Series:
             raise InputError(f"Zone {zone} needs a list of buses, not {members!r}.")
         names = [label(bus) for bus in members]
         check_known("bus", names, buses.index, f"Zone {zone}")
-        if taken := [bus for bus in names if found[bus] != OTHER]:
+        taken = [bus for bus in names if found[bus] != OTHER]
+        if taken:
             raise InputError(f"Bus {listing(taken)} is in both {found[taken[0]]} and {zone}.")
         found[names] = str(zone)
     return found

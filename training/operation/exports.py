@@ -8,7 +8,7 @@ import pandas as pd
 
 from pomodel import Context, Resource, System
 from pomodel.errors import InputError, listing
-from pomodel.network.ac_data import mvar_per_mw
+from pomodel.network.ac_tables import mvar_per_mw
 from pomodel.network.changes import Grid
 from pomodel.network.resources import consumes, lines_out
 from sensitivity.sparse import Array

@@ -10,7 +10,7 @@ from pomodel.io.pypsa_net.installed import offline_pypsa, release
 from pomodel.io.pypsa_net.snapshot import Tables, over_snapshots
 from pomodel.network.changes import varying
 from pomodel.network.graph import closes_a_loop, ends_of, islands
-from pomodel.network.network import LEAST_REACTANCE, refuse
+from pomodel.network.network import MIN_REACTANCE, refuse
 from pomodel.network.ptdf import BASE_MVA, PowerFlow
 
 NO_FLOW_MW = 1e-9
@@ -76,7 +76,7 @@ def is_ac_bus(tables: Tables) -> pd.Series:
 
 def _with_some_reactance(lines: pd.DataFrame, buses: pd.Index) -> pd.DataFrame:
     """A line without reactance holds its buses at one angle, and so does one with next to none."""
-    ties = lines[(lines.reactance.abs() < LEAST_REACTANCE) & (lines.shift_deg == 0)]
+    ties = lines[(lines.reactance.abs() < MIN_REACTANCE) & (lines.shift_deg == 0)]
     if len(ties):
         warn(
             f"Line {listing(ties.index)} has no reactance, so its buses have one angle, as in "
@@ -84,7 +84,7 @@ def _with_some_reactance(lines: pd.DataFrame, buses: pd.Index) -> pd.DataFrame:
         )
     rating = ties.limit_mw.clip(1, 1e5)
     _refuse_free_loops(ties.assign(is_shared=(rating == ties.limit_mw) & ~ties.varies), buses)
-    lines.loc[ties.index, "reactance"] = LEAST_REACTANCE * (rating.max() / rating)
+    lines.loc[ties.index, "reactance"] = MIN_REACTANCE * (rating.max() / rating)
     return lines
 
 

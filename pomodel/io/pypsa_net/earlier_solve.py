@@ -10,7 +10,7 @@ from pomodel.io.pypsa_net.series import Readers, read_series
 from pomodel.io.pypsa_net.snapshot import Tables
 from pomodel.io.pypsa_net.storage import all_storage, held_units
 from pomodel.io.pypsa_net.units import STORAGE, forced_status, storage_names
-from pomodel.network.earlier_solve import EarlierSolve
+from pomodel.network.changes import EarlierSolve
 
 
 def earlier_solve_of(n: Any, tables: Tables, has_series: bool) -> EarlierSolve:

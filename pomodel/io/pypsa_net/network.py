@@ -111,7 +111,7 @@ def from_pypsa(
         energy_limits=() if global_constraints else energy_limits_of(n, tables, used),
         netted_units=tuple(units.index[~(units.committable & units.p_nom_extendable)]),
         opening_mwh=storage.initial_mwh.to_dict() if len(storage) else {},
-        untied=why_untied(n, tables, used, forced),
+        no_horizon=why_untied(n, tables, used, forced),
         no_ac=why_no_ac(n, tables, has_series),
         **ac_tables(tables),
     )
