@@ -8,7 +8,8 @@ from typing import Any
 import pyomo.environ as pyo
 
 from pomodel.network.layout import Layout
-from pomodel.sets import SCENARIOS
+
+SCENARIOS = ("upward", "downward")
 
 
 def add_deployment(model: Any, layout: Layout) -> None:

@@ -19,7 +19,8 @@ from pomodel.network.limits import FlowLimit
 from pomodel.network.ptdf import BASE_MVA
 from pomodel.network.resources import Context, param_values
 from pomodel.physics import add_balance, add_flow, add_injections, moves, rating, scenarios, signs
-from pomodel.sets import Deployment, Row, UncertaintySet, extremes, parameters, secures_lines
+from pomodel.sets import Deployment, UncertaintySet, parameters, secures_lines
+from sensitivity.sets import Row, extremes
 
 RECOURSES = ("affine", "redispatch")
 GRID_PARAMS = {

@@ -1,21 +1,16 @@
-"""Uncertainty sets. The OPF needs only a set's reach: the largest a·ξ and −a·ξ over it."""
+"""The sets of forecast errors that a user gives to the OPF. `sensitivity.sets` has their maths."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import Any, ClassVar, Protocol, Self
 
 import numpy as np
-import pyomo.environ as pyo
 
 from pomodel import checks
 from pomodel.errors import InputError
-from pomodel.norms import least_bound, norm_bound
+from sensitivity import sets
+from sensitivity.sets import Row, SupportFunction
 from sensitivity.sparse import Array
-
-Row = dict[str, Any]
-"""A Pyomo expression for each resource."""
-
-SCENARIOS = ("upward", "downward")
 
 
 class UncertaintySet(Protocol):
@@ -55,20 +50,13 @@ class UncertaintySet(Protocol):
 
 
 def parameters(uncertainty: UncertaintySet) -> dict[str, Array]:
+    """Return the fields of a set as arrays, by name."""
     return {f.name: np.asarray(getattr(uncertainty, f.name)) for f in fields(uncertainty)}
 
 
 def secures_lines(uncertainty: UncertaintySet) -> bool:
+    """Return whether the lines must carry every error of the set, and not just the forecast."""
     return not isinstance(uncertainty, Requirement)
-
-
-def modelled_reach(uncertainty: UncertaintySet, a: Array) -> tuple[Array, Array]:
-    """The reach as the model states it, which decides whether a limit binds there."""
-    if type(uncertainty) is not Ellipsoid:
-        return uncertainty.reach(a)
-    center = a @ uncertainty.center_mw
-    spread = least_bound((a * uncertainty.half_width_mw) @ uncertainty.mixing)
-    return spread + center, spread - center
 
 
 def intervals(uncertainty: UncertaintySet, resources: int) -> tuple[Array, Array]:
@@ -80,6 +68,7 @@ def intervals(uncertainty: UncertaintySet, resources: int) -> tuple[Array, Array
 
 
 def check_fits(uncertainty: UncertaintySet, kind: type, resources: Sequence[str]) -> None:
+    """Refuse a set that an OPF for this `kind` of set and these `resources` cannot take."""
     if type(uncertainty) is not kind and (type(uncertainty), kind) != (Requirement, Box):
         raise InputError(
             f"This OPF was built for a {kind.__name__}, but got a {type(uncertainty).__name__}. "
@@ -92,8 +81,34 @@ def check_fits(uncertainty: UncertaintySet, kind: type, resources: Sequence[str]
             )
 
 
+class BuiltInSet:
+    """A set whose support function is one of `sensitivity.sets`."""
+
+    @staticmethod
+    def _support_function(fields: Any) -> SupportFunction:
+        """Build it from an object with the set's fields: a set, a batch of sets, or a model."""
+        raise NotImplementedError
+
+    def reach(self, a: Array) -> tuple[Array, Array]:
+        """The support function: the largest a·ξ and the largest −a·ξ, for each row of `a`."""
+        return self._support_function(self).support(a)
+
+    @classmethod
+    def reach_expressions(cls, block: Any, model: Any, a: Row, sign: Row | None) -> tuple[Any, Any]:
+        """The reach along `a` in terms of `model`'s Params, as `UncertaintySet` describes.
+
+        Any variables and constraints go on `block`, and a `sign` may spare some of them.
+        """
+        return cls._support_function(model).support_expressions(block, a, sign)
+
+
+def support_function(kind: type[BuiltInSet], fields: Any) -> SupportFunction:
+    """Return that of a built-in `kind` of set, for an object that has its `fields`."""
+    return kind._support_function(fields)
+
+
 @dataclass(frozen=True, eq=False)
-class Box:
+class Box(BuiltInSet):
     """An interval for each resource's error: the set of ξ with μ − σ ≤ ξ ≤ μ + σ.
 
     Its reach is ±a·μ + Σⱼ |aⱼ| σⱼ.
@@ -120,20 +135,9 @@ class Box:
         """The box that holds only ξ = 0, for this number of `resources`."""
         return cls(np.zeros(resources), np.zeros(resources))
 
-    def reach(self, a: Array) -> tuple[Array, Array]:
-        """The largest a·ξ and the largest −a·ξ over the set, for each row of `a`."""
-        center, spread = a @ self.center_mw, np.abs(a) @ self.half_width_mw
-        return spread + center, spread - center
-
     @staticmethod
-    def reach_expressions(block: Any, model: Any, a: Row, sign: Row | None) -> tuple[Any, Any]:
-        """The reach along `a` in terms of `model`'s Params, as `UncertaintySet` describes.
-
-        Without a `sign`, the absolute values need variables, which go on `block`.
-        """
-        center, swings = _dot(a, model.center_mw), {j: a[j] * model.half_width_mw[j] for j in a}
-        spread = _absolute_sum(block, model, swings) if sign is None else _dot(sign, swings)
-        return spread + center, spread - center
+    def _support_function(fields: Any) -> SupportFunction:
+        return sets.Box(fields.center_mw, fields.half_width_mw)
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,7 +154,7 @@ class Requirement(Box):
 
 
 @dataclass(frozen=True, eq=False)
-class Budget:
+class Budget(BuiltInSet):
     """The part of a box where not all resources stray from `anchor_mw` at once.
 
     ξ = anchor + above∘z⁺ − below∘z⁻  with 0 ≤ z ≤ 1, Σz⁺ ≤ `budget_above` and Σz⁻ ≤ `budget_below`,
@@ -182,65 +186,26 @@ class Budget:
         if (np.abs(self.anchor_mw - self.center_mw) > self.half_width_mw + 1e-9).any():
             raise InputError("anchor_mw must lie within center_mw ± half_width_mw.")
         for name in ("budget_below", "budget_above"):
-            vars(self)[name] = checks.number(getattr(self, name), name, 0)
+            checks.set_frozen(self, **{name: checks.number(getattr(self, name), name, 0)})
 
     @classmethod
     def zero(cls, resources: int) -> Self:
         """The set that holds only ξ = 0, for this number of `resources`."""
         return cls(np.zeros(resources), np.zeros(resources), np.zeros(resources), 1, 1)
 
-    def reach(self, a: Array) -> tuple[Array, Array]:
-        """The largest a·ξ and the largest −a·ξ over the set, for each row of `a`."""
-
-        def largest(gains: Array, budget: float) -> Array:
-            shares = np.clip(budget - np.arange(a.shape[-1]), 0, 1)
-            return -np.sort(-np.maximum(gains, 0), axis=-1) @ shares
-
-        offset = self.center_mw - self.anchor_mw
-        above, below = self.half_width_mw + offset, self.half_width_mw - offset
-        forward, backward = (
-            b @ self.anchor_mw
-            + largest(b * above, self.budget_above)
-            + largest(-b * below, self.budget_below)
-            for b in (a, -a)
-        )
-        return forward, backward
-
     @staticmethod
-    def reach_expressions(block: Any, model: Any, a: Row, sign: Row | None) -> tuple[Any, Any]:
-        """The reach along `a` in terms of `model`'s Params, as `UncertaintySet` describes.
-
-        By LP duality, the Γ largest gains add up to the least Γλ + Σνⱼ with λ + νⱼ ≥ gainⱼ. The
-        variables λ and ν go on `block`, and a `sign` spares those whose gain cannot be positive.
-        """
-        budget = {"above": model.budget_above, "below": model.budget_below}
-        offset = {j: model.center_mw[j] - model.anchor_mw[j] for j in a}
-        gains = {
-            (way, side, j): way * turn * a[j] * (model.half_width_mw[j] + turn * offset[j])
-            for way in (1, -1)
-            for side, turn in (("above", 1), ("below", -1))
-            for j in a
-            if sign is None or way * turn * sign[j] > 0
-        }
-        groups = list(dict.fromkeys(key[:2] for key in gains))
-        block.level = pyo.Var(groups, bounds=(0, None), doc="λ")
-        block.swing = pyo.Var(list(gains), bounds=(0, None), doc="ν")
-
-        @block.Constraint(list(gains))
-        def swing_bound(_: Any, way: int, side: str, j: str) -> Any:
-            return block.level[way, side] + block.swing[way, side, j] >= gains[way, side, j]
-
-        forward, backward = (
-            way * _dot(a, model.anchor_mw)
-            + sum(budget[side] * block.level[w, side] for w, side in groups if w == way)
-            + sum(block.swing[key] for key in gains if key[0] == way)
-            for way in (1, -1)
+    def _support_function(fields: Any) -> SupportFunction:
+        return sets.Budget(
+            fields.center_mw,
+            fields.half_width_mw,
+            fields.anchor_mw,
+            fields.budget_below,
+            fields.budget_above,
         )
-        return forward, backward
 
 
 @dataclass(frozen=True, eq=False)
-class _Mixed:
+class _Mixed(BuiltInSet):
     """ξ = μ + σ∘(Mz), where z lies in the unit ball of some norm."""
 
     center_mw: Array
@@ -250,13 +215,11 @@ class _Mixed:
     def __post_init__(self) -> None:
         _check_vectors(self)
         size = len(self.center_mw)
-        rows = [
-            checks.vector(row, "A row of mixing")
-            for row in (self.mixing if np.iterable(self.mixing) else [])
-        ]
+        given = self.mixing if np.iterable(self.mixing) else []
+        rows = [checks.vector(row, "A row of mixing") for row in given]
         if [len(row) for row in rows] != [size] * size:
             raise InputError(f"mixing must be a {size} by {size} matrix.")
-        vars(self)["mixing"] = np.reshape(rows, (size, size))
+        checks.set_frozen(self, mixing=np.reshape(rows, (size, size)))
 
     @classmethod
     def zero(cls, resources: int) -> Self:
@@ -275,21 +238,9 @@ class TransformedBox(_Mixed):
             along correlated errors.
     """
 
-    def reach(self, a: Array) -> tuple[Array, Array]:
-        """The largest a·ξ and the largest −a·ξ over the set, for each row of `a`."""
-        center = a @ self.center_mw
-        spread = np.abs((a * self.half_width_mw) @ self.mixing).sum(axis=-1)
-        return spread + center, spread - center
-
     @staticmethod
-    def reach_expressions(block: Any, model: Any, a: Row, sign: Row | None) -> tuple[Any, Any]:
-        """The reach along `a` in terms of `model`'s Params, as `UncertaintySet` describes.
-
-        The absolute values need variables on `block`, with a `sign` or without.
-        """
-        center = _dot(a, model.center_mw)
-        spread = _absolute_sum(block, model, _mixed(model, a), floor=None if sign is None else 0)
-        return spread + center, spread - center
+    def _support_function(fields: Any) -> SupportFunction:
+        return sets.TransformedBox(fields.center_mw, fields.half_width_mw, fields.mixing)
 
 
 @dataclass(frozen=True, eq=False)
@@ -315,25 +266,13 @@ class Ellipsoid(_Mixed):
         ```
     """
 
-    def reach(self, a: Array) -> tuple[Array, Array]:
-        """The largest a·ξ and the largest −a·ξ over the set, for each row of `a`."""
-        center = a @ self.center_mw
-        spread = np.linalg.norm((a * self.half_width_mw) @ self.mixing, axis=-1)
-        return spread + center, spread - center
-
     @staticmethod
-    def reach_expressions(block: Any, model: Any, a: Row, sign: Row | None) -> tuple[Any, Any]:
-        """The reach along `a` in terms of `model`'s Params, as `UncertaintySet` describes.
-
-        The norm needs variables on `block`, with a `sign` or without.
-        """
-        center = _dot(a, model.center_mw)
-        spread = norm_bound(block, list(_mixed(model, a).values()))
-        return spread + center, spread - center
+    def _support_function(fields: Any) -> SupportFunction:
+        return sets.Ellipsoid(fields.center_mw, fields.half_width_mw, fields.mixing)
 
 
 @dataclass(frozen=True, eq=False)
-class Deployment:
+class Deployment(BuiltInSet):
     """Two scenarios of the errors, in each of which the reserves must be deliverable.
 
     Under a redispatch, each scenario has its own moves of generators and farms. Under the affine
@@ -355,7 +294,7 @@ class Deployment:
 
     def __post_init__(self) -> None:
         for name in ("upward_mw", "downward_mw"):
-            vars(self)[name] = checks.vector(getattr(self, name), name)
+            checks.set_frozen(self, **{name: checks.vector(getattr(self, name), name)})
         if len(self.upward_mw) != len(self.downward_mw):
             raise InputError("upward_mw and downward_mw must have the same length.")
 
@@ -374,59 +313,19 @@ class Deployment:
         """The scenarios without any error, for this number of `resources`."""
         return cls(np.zeros(resources), np.zeros(resources))
 
-    def reach(self, a: Array) -> tuple[Array, Array]:
-        """The largest a·ξ and the largest −a·ξ over the set, for each row of `a`."""
-        values = a @ np.column_stack([self.upward_mw, self.downward_mw])
-        return values.max(axis=-1, initial=0), -values.min(axis=-1, initial=0)
-
     @staticmethod
-    def reach_expressions(block: Any, model: Any, a: Row, sign: Row | None) -> tuple[Any, Any]:
-        """The reach along `a` in terms of `model`'s Params, as `UncertaintySet` describes.
-
-        The larger of two values needs a variable on `block`, with a `sign` or without.
-        """
-        return extremes(block, [_dot(a, model.upward_mw), _dot(a, model.downward_mw)])
-
-
-def extremes(block: Any, values: Sequence[Any]) -> tuple[Any, Any]:
-    """Two variables that are at least 0: one above all the values, one above their negatives."""
-    block.swing = pyo.Var((1, -1), bounds=(0, None), doc="t")
-
-    @block.Constraint(range(len(values)), (1, -1))
-    def swing_bound(_: Any, k: int, way: int) -> Any:
-        return block.swing[way] >= way * values[k]
-
-    block.swing_bound.auxiliary = True
-    return block.swing[1], block.swing[-1]
-
-
-def _absolute_sum(block: Any, model: Any, terms: Row, floor: Any = None) -> Any:
-    """Σⱼ tⱼ with tⱼ ≥ |termⱼ|. A `floor` of 0 adds nothing, but lets screening hold t there."""
-    block.swing = pyo.Var(model.resources, bounds=(floor, None), doc="t")
-
-    @block.Constraint(model.resources, (1, -1))
-    def swing_bound(_: Any, j: str, sign: int) -> Any:
-        return block.swing[j] >= sign * terms[j]
-
-    return sum(block.swing.values())
-
-
-def _dot(row: Row, other: Any) -> Any:
-    return sum(row[j] * other[j] for j in row)
-
-
-def _mixed(model: Any, a: Row) -> Row:
-    """Mᵀ(σ∘a)."""
-    return {k: sum(model.half_width_mw[j] * model.mixing[j, k] * a[j] for j in a) for k in a}
+    def _support_function(fields: Any) -> SupportFunction:
+        return sets.ConvexHull([fields.upward_mw, fields.downward_mw])
 
 
 def _check_vectors(uncertainty: Any, *others: str) -> None:
     names = ("center_mw", "half_width_mw", *others)
     vectors = {name: checks.vector(getattr(uncertainty, name), name) for name in names}
-    size, half_width = len(vectors["center_mw"]), vectors["half_width_mw"]
+    size = len(vectors["center_mw"])
+    half_width = vectors["half_width_mw"]
     for name, vector in vectors.items():
         if len(vector) != size:
             raise InputError(f"center_mw has length {size}, but {name} has {len(vector)}.")
     if half_width.min(initial=0) < 0:
         raise InputError(f"half_width_mw must not be negative, but is {half_width.tolist()}.")
-    vars(uncertainty).update(vectors)
+    checks.set_frozen(uncertainty, **vectors)

@@ -25,12 +25,13 @@ from pomodel.network.limits import FlowLimit
 from pomodel.network.resources import Context, lines_out, param_values
 from pomodel.physics import add_angles, ratings, restated
 from pomodel.sets import (
+    Ellipsoid,
     Requirement,
     UncertaintySet,
     check_fits,
-    modelled_reach,
     parameters,
     secures_lines,
+    support_function,
 )
 from sensitivity.compile.compiler import Compiler
 from sensitivity.compile.fingerprint import Fingerprint
@@ -268,5 +269,11 @@ class RobustState(State):
         if self.outputs.deployed.size:
             in_each = flows[:, :1] + flows[:, 1:]
             return np.minimum(in_each.min(1), flows[:, 0]), np.maximum(in_each.max(1), flows[:, 0])
-        up, down = modelled_reach(self.uncertainty, flows[:, 1:])
+        up, down = _modelled(self.uncertainty, flows[:, 1:])
         return flows[:, 0] - down, flows[:, 0] + up
+
+
+def _modelled(uncertainty: UncertaintySet, a: Array) -> tuple[Array, Array]:
+    if type(uncertainty) is not Ellipsoid:
+        return uncertainty.reach(a)
+    return support_function(Ellipsoid, uncertainty).modelled_support(a)

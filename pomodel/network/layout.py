@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pomodel.errors import InputError, listing
+from pomodel.network.ac_tables import ACData, read_ac_data
 from pomodel.network.changes import Columns, Snapshots, varying
 from pomodel.network.costs import curve_cost
 from pomodel.network.limits import Limits
@@ -49,7 +50,7 @@ class Layout:
         self.ties = Ties(checked, rules, keeps_limits=not is_ac)
         self.network = network = self.ties.network
         self.prices, self._contingencies, self.token = prices, contingencies, uuid.uuid4().hex
-        self.snapshots: Snapshots | None = getattr(network, "snapshots", None)
+        self.snapshots: Snapshots | None = network.snapshots
         buses, generators = network.buses.index, network.generators
         self.names = {
             "generator": generators.index,
@@ -99,8 +100,8 @@ class Layout:
         self.out, lines = out, self.network.lines
         self.power_flow = PowerFlow(self.network.buses.index, lines, out)
         self.limits = Limits(lines, self.power_flow, self._contingencies)
-        if len(self.limits.outages.lines) and (cause := getattr(self.network, "no_outages", None)):
-            raise InputError(cause)
+        if len(self.limits.outages.lines) and self.network.no_outages:
+            raise InputError(self.network.no_outages)
         self.island = self.power_flow.island
         self.islands = range(self.island.max() + 1)
 
@@ -125,6 +126,10 @@ class Layout:
         if self.snapshots is not None:
             demand.update(varying(self.snapshots.demand_mw).mean())
         return demand.to_numpy()
+
+    @cached_property
+    def ac_data(self) -> ACData:
+        return read_ac_data(self.network)
 
     @cached_property
     def columns(self) -> Columns:

@@ -9,8 +9,8 @@ from scipy.stats import norm
 
 from cases import run_study
 from pomodel import Ellipsoid, InputError, RobustOPF, build_model
-from pomodel.norms import least_bound, norm_bound
 from sensitivity import Problem
+from sensitivity.norms import polygonal_norm, polygonal_norm_expression
 from tests.support import random_points, study
 from training import Rule, Settings, fit, load_policy, save_policy
 
@@ -40,12 +40,12 @@ def test_reach_is_the_maximum_over_points_of_the_surface(name):
 def test_the_linear_bound_is_never_under_the_norm_and_hardly_over_it(size, excess):
     model = pyo.ConcreteModel()
     model.term = pyo.Param(range(size), initialize=0, mutable=True)
-    model.cost = pyo.Objective(expr=norm_bound(model, list(model.term.values())))
+    model.cost = pyo.Objective(expr=polygonal_norm_expression(model, list(model.term.values())))
     problem, rng = Problem(model), np.random.default_rng(0)
     for terms in [np.eye(size)[-1], *rng.standard_normal((6, size))]:
         model.term.store_values(dict(enumerate(terms)))
         ratio = problem.solve().objective / np.linalg.norm(terms)
-        assert ratio * np.linalg.norm(terms) == pytest.approx(least_bound(terms), rel=1e-12)
+        assert ratio * np.linalg.norm(terms) == pytest.approx(polygonal_norm(terms), rel=1e-12)
         assert 1 - 1e-12 <= ratio <= 1 + 1.01 * excess + 1e-12
 
 
