@@ -4,7 +4,6 @@ python -m docs.benchmarks.ac pglib [CASE...]
 python -m docs.benchmarks.ac runs
 """
 
-import sys
 import time
 import warnings
 from contextlib import suppress
@@ -13,10 +12,10 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from threadpoolctl import threadpool_limits
 
 from cases import load_study, run_study
 from cases.runs.job import TESTED_ON_AC
+from docs.benchmarks.harness import run_part
 from docs.tools.publish import publish, publish_result
 from pomodel import RobustOPF, SolverError, System, read_network
 from pomodel.dispatch import solved_of
@@ -31,56 +30,72 @@ STUDIES = {"`case5`": "case5", "118 buses": Path(__file__).with_name("case118.to
 
 
 def pglib(*names):
-    known, apart, seconds = baseline(), {}, {}
-    for name in names or [name for name in known if known[name][0] <= 3000 and "__" not in name]:
+    known = baseline()
+    usual = [name for name, (buses, _) in known.items() if buses <= 3000 and "__" not in name]
+    differences = []
+    seconds = []
+    for name in names or usual:
         began = time.perf_counter()
         try:
             system = System(read_network(f"pglib:{name}", ac=True), ac=True)
             cost = RobustOPF(system, regularization=0).solve().objective
-            apart[name] = cost / known[name][1] - 1
-            found = f"{cost:14,.1f} $/h {apart[name]:+9.4%}"
+            differences.append(cost / known[name][1] - 1)
+            outcome = f"{cost:14,.1f} $/h {differences[-1]:+9.4%}"
         except (InfeasibleError, SolverError) as error:
-            found = str(error)
-        seconds[name] = time.perf_counter() - began
-        print(f"{name:20} {found} {seconds[name]:6.1f} s", flush=True)
+            outcome = str(error)
+        seconds.append(time.perf_counter() - began)
+        print(f"{name:20} {outcome} {seconds[-1]:6.1f} s")
     if not names:
-        most = max(map(abs, apart.values()))
-        result = f"{len(apart)} of {len(seconds)} solve, and differ by at most {most:.3%}."
-        publish_result("ac pglib", f"{result} The slowest takes {max(seconds.values()):.0f} s")
+        largest = np.abs(differences).max()
+        result = f"{len(differences)} of {len(seconds)} solve, and differ by at most {largest:.3%}."
+        publish_result("ac pglib", f"{result} The slowest takes {max(seconds):.0f} s")
 
 
-def with_allowance(study, policy):
+def usual_loss_share(study):
+    """The losses on AC as a share of the demand, in the first ten training contexts."""
+    opf = RobustOPF(study.system)
+    contexts = [study.train.context(study.system, row) for row in range(10)]
+    return np.mean([opf.solve(context).losses_mw / context.demand_mw.sum() for context in contexts])
+
+
+def cost_in_other_context(dispatch, context, errors):
+    """The mean operating cost of a plan, if real time has this context and not the plan's own."""
+    solved = solved_of(dispatch)
+    compiled = solved.compiled
+    stage = second_stage(compiled)
+    _, theta = compiled.at(context, parameters(dispatch.uncertainty))
+    plan = stage.plan(solved.optimum.x, theta, compiled.parameters.atoms(theta), frozenset())
+    scenarios = scenarios_of(stage, plan, errors, TESTED_ON_AC)
+    return redispatch_records(stage, [scenarios], solved.solver)[0]["operating_cost"]
+
+
+def costs_with_allowance(study, policy):
     """The costs of a DC plan for the demand plus the usual share of losses, as operators make."""
-    system = study.system
-    on_ac, on_dc = RobustOPF(system), policy.opf(system)
-    usual = [study.train.context(system, row) for row in range(10)]
-    share = np.mean([on_ac.solve(each).losses_mw / each.demand_mw.sum() for each in usual])
-    costs, test = np.full(len(study.test), np.nan), study.test
-    for row, (box, errors) in enumerate(zip(policy.sets(test), study.test_errors(), strict=True)):
-        context = test.context(system, row)
+    opf = policy.opf(study.system)
+    share = usual_loss_share(study)
+    errors = study.test_errors()
+    costs = np.full(len(study.test), np.nan)
+    for row, box in enumerate(policy.sets(study.test)):
+        context = study.test.context(study.system, row)
+        with_losses = replace(context, demand_mw=(1 + share) * context.demand_mw)
         with suppress(InfeasibleError):
-            more = replace(context, demand_mw=(1 + share) * context.demand_mw)
-            solved = solved_of(on_dc.solve(more, box))
-            compiled, stage = solved.compiled, second_stage(solved.compiled)
-            theta = compiled.at(context, parameters(box))[1]
-            plan = stage.plan(
-                solved.optimum.x, theta, compiled.parameters.atoms(theta), frozenset()
-            )
-            case = scenarios_of(stage, plan, errors, TESTED_ON_AC)
-            costs[row] = redispatch_records(stage, [case], solved.solver)[0]["operating_cost"]
+            costs[row] = cost_in_other_context(opf.solve(with_losses, box), context, errors[row])
     return costs
 
 
-def compared(label, name):
+def compare(label, name):
     """Two columns: each policy's cost, and the interval of its excess over `learned-on-dc`."""
     study = load_study(name, ac=True)
     results = run_study(study)
-    print(results, flush=True)
-    found = {f"`{m}`": each.operating_cost.to_numpy() for m, each in results.outcomes.items()}
-    table, policy = pd.DataFrame(found), results.trainings["planned-on-dc"].policy
-    table.insert(1, "The same, allowing for losses", with_allowance(study, policy))
+    print(results)
+    table = pd.DataFrame()
+    for method, outcomes in results.outcomes.items():
+        table[f"`{method}`"] = outcomes.operating_cost.to_numpy()
+    policy = results.trainings["planned-on-dc"].policy
+    table.insert(1, "The same, allowing for losses", costs_with_allowance(study, policy))
     table = table.dropna()
-    base, over = table["`learned-on-dc`"].to_numpy(), {}
+    base = table["`learned-on-dc`"].to_numpy()
+    over = {}
     for method, cost in table.drop(columns="`learned-on-dc`").items():
         _, low, high = interval(cost.to_numpy() - base, base, np.arange(len(base)))
         over[method] = f"{low:+.2%} to {high:+.2%}"
@@ -89,11 +104,10 @@ def compared(label, name):
 
 
 def runs():
-    table = pd.concat([compared(*each) for each in STUDIES.items()], axis=1)
+    table = pd.concat([compare(label, name) for label, name in STUDIES.items()], axis=1)
     publish("ac", table.rename_axis("Policy"), "ac runs")
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    with threadpool_limits(1):
-        {"pglib": pglib, "runs": runs}[sys.argv[1]](*sys.argv[2:])
+    run_part({"pglib": pglib, "runs": runs})

@@ -12,28 +12,34 @@ from cases import load_study
 from tests.oracles.ensembles import made_up, told
 from training import Settings, evaluate, fit
 
+CASES = {
+    "no ensemble": ("nothing", 2, 1),
+    "true quantiles": ("quantiles", 2, 1),
+    "50 members": ("members", 50, 1),
+    "50 members, half as wide": ("members", 50, 0.5),
+    "20 members": ("members", 20, 1),
+}
+"""What the resources name, the number of members, and their spread as a share of the true one."""
+
+
+def mean_cost(system, seed, what, members, narrow):
+    # All cases draw 50 members, so that they have the same errors.
+    table, errors = made_up(system, 3300, np.random.default_rng(seed), 50, narrow)
+    for name in system.resource_names:
+        table = table.drop(columns=[f"{name}_m{k}" for k in range(members, 50)])
+    system = told(system, what)
+    settings = Settings(recourse="redispatch", seed=seed)
+    policy = fit("prescribed", system, table[:3000], settings).policy
+    return evaluate(system, policy, table[3000:], errors[3000:]).operating_cost.mean()
+
 
 def main():
-    system, costs = load_study("case5").system, {}
-    cases = {
-        "no ensemble": ("nothing", 2, 1),
-        "true quantiles": ("quantiles", 2, 1),
-        "50 members": ("members", 50, 1),
-        "50 members, half as wide": ("members", 50, 0.5),
-        "20 members": ("members", 20, 1),
-    }
+    system = load_study("case5").system
+    table = pd.DataFrame(index=list(CASES))
     for seed in range(3):
-        for case, (what, members, narrow) in cases.items():
-            table, errors = made_up(system, 3300, np.random.default_rng(seed), 50, narrow)
-            table = table.drop(
-                columns=table.filter(regex="_m").columns[[k % 50 >= members for k in range(100)]]
-            )
-            given, settings = told(system, what), Settings(recourse="redispatch", seed=seed)
-            policy = fit("prescribed", given, table[:3000], settings).policy
-            outcomes = evaluate(given, policy, table[3000:], errors[3000:])
-            costs[case, seed] = outcomes.operating_cost.mean()
-    table = pd.Series(costs).unstack().loc[list(cases)]
-    print(table.round(), (100 * (table / table.loc["true quantiles"] - 1)).round(2), sep="\n")
+        table[seed] = [mean_cost(system, seed, *case) for case in CASES.values()]
+    percent_over = 100 * (table / table.loc["true quantiles"] - 1)
+    print(table.round(), percent_over.round(2), sep="\n")
 
 
 if __name__ == "__main__":

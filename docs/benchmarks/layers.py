@@ -18,13 +18,16 @@ import torch
 from cvxpylayers.torch import CvxpyLayer
 from threadpoolctl import threadpool_limits
 
+from docs.benchmarks.harness import resident_mb
 from docs.benchmarks.peer import BACK_ENDS, BASE, Peer
 from docs.tools.publish import publish
 from pomodel import Box, build_model, read_network
 from sensitivity.torch import Layer
 from tests.support import study
 
-BATCH, TURNS, CALLS = 32, 5, 6
+BATCH = 32
+TURNS = 5
+CALLS = 6
 TIGHT_SCS = {"solver": "DIFFCP", "solver_args": {"solve_method": "SCS", "eps": 1e-6}}
 BACK_ENDS = BACK_ENDS | {"SCS": TIGHT_SCS}
 
@@ -44,16 +47,20 @@ def peer(problem, inputs, output):
 def dense_qp(size=20, rows=10):
     """Costs and limits vary so much that hardly two members share an active set."""
     rng = np.random.default_rng(0)
-    root, A = rng.normal(size=(size, size)) / size**0.5, rng.normal(size=(rows, size))
+    root = rng.normal(size=(size, size)) / size**0.5
+    A = rng.normal(size=(rows, size))
     P = root @ root.T + 0.1 * np.eye(size)
     m = pyo.ConcreteModel()
     m.x = pyo.Var(range(size), bounds=(-1, 1))
-    m.q, m.b = (pyo.Param(range(count), mutable=True) for count in (size, rows))
+    m.q = pyo.Param(range(size), mutable=True)
+    m.b = pyo.Param(range(rows), mutable=True)
     x = np.array(list(m.x.values()))
     m.limit = pyo.Constraint(range(rows), rule=lambda m, i: A[i] @ x <= m.b[i])
     m.cost = pyo.Objective(expr=x @ P @ x / 2 + sum(m.q[j] * m.x[j] for j in m.x))
 
-    x, q, b = cp.Variable(size), cp.Parameter(size), cp.Parameter(rows)
+    x = cp.Variable(size)
+    q = cp.Parameter(size)
+    b = cp.Parameter(rows)
     cost = cp.quad_form(x, P) / 2 + q @ x
     problem = cp.Problem(cp.Minimize(cost), [A @ x <= b, x >= -1, x <= 1])
     return Pair(
@@ -66,7 +73,8 @@ def dense_qp(size=20, rows=10):
 def battery(hours=24, weight=1.0):
     m = pyo.ConcreteModel()
     m.price = pyo.Param(range(hours), mutable=True)
-    m.charge, m.discharge = (pyo.Var(range(hours), bounds=(0, 1)) for _ in range(2))
+    m.charge = pyo.Var(range(hours), bounds=(0, 1))
+    m.discharge = pyo.Var(range(hours), bounds=(0, 1))
     m.energy = pyo.Var(range(hours), bounds=(0, 4))
 
     @m.Constraint(range(hours))
@@ -76,8 +84,10 @@ def battery(hours=24, weight=1.0):
     m.bought = pyo.Expression(range(hours), rule=lambda m, t: m.charge[t] - m.discharge[t])
     m.cost = pyo.Objective(expr=sum(m.price[t] * m.bought[t] for t in range(hours)))
 
-    price, (charge, discharge, energy) = cp.Parameter(hours), (cp.Variable(hours) for _ in range(3))
-    before, powers = cp.hstack([np.array([2.0]), energy[:-1]]), cp.hstack([charge, discharge])
+    price = cp.Parameter(hours)
+    charge, discharge, energy = (cp.Variable(hours) for _ in range(3))
+    before = cp.hstack([np.array([2.0]), energy[:-1]])
+    powers = cp.hstack([charge, discharge])
     limits = [energy == before + 0.9 * charge - discharge, energy >= 0, energy <= 4]
     cost = price @ (charge - discharge) + weight * (cp.sum_squares(powers) + cp.sum_squares(energy))
     problem = cp.Problem(cp.Minimize(cost), [*limits, powers >= 0, powers <= 1])
@@ -93,11 +103,11 @@ def robust_opf(weight=1e-2):
     """The whole model, with every line. The peer works in per-unit."""
     system = study("case5").system
     m = build_model(system, None, Box([0, 0], [1, 1]), regularization=weight)
-    inputs, nominal = [m.demand_mw, m.forecast_mw, m.center_mw, m.half_width_mw], system.context()
+    inputs = [m.demand_mw, m.forecast_mw, m.center_mw, m.half_width_mw]
+    nominal = system.context()
 
     def theirs(options):
-        name = next(name for name, each in BACK_ENDS.items() if each is options)
-        layer = Peer(system, Box, weight, name, back_ends=BACK_ENDS).layer
+        layer = Peer(system, Box, weight, options).layer
         return lambda *values: (BASE * layer(*(value / BASE for value in values))[0],)
 
     def draw(rng):
@@ -111,17 +121,22 @@ def robust_opf(weight=1e-2):
 def dc_opf(weight=1e-2):
     """With bus angles, as a user would write it, in per-unit."""
     network = read_network("pglib:case118_ieee")
-    buses, lines, units = network.buses, network.lines, network.generators
-    start, end, site = map(buses.index.get_indexer, (lines.from_bus, lines.to_bus, units.bus))
-    x, limit = lines.reactance.to_numpy(), lines.limit_mw.to_numpy() / BASE
-    price, most = units.energy_price.to_numpy(), units.pmax_mw.to_numpy() / BASE
+    buses = network.buses
+    lines = network.lines
+    units = network.generators
+    start = buses.index.get_indexer(lines.from_bus)
+    end = buses.index.get_indexer(lines.to_bus)
+    site = buses.index.get_indexer(units.bus)
+    x = lines.reactance.to_numpy()
+    limit = lines.limit_mw.to_numpy() / BASE
+    price = units.energy_price.to_numpy()
+    pmax = units.pmax_mw.to_numpy() / BASE
+
     m = pyo.ConcreteModel()
     m.demand = pyo.Param(range(len(buses)), mutable=True)
-    m.p = pyo.Var(range(len(units)), bounds=lambda m, g: (0, most[g]))
+    m.p = pyo.Var(range(len(units)), bounds=lambda m, g: (0, pmax[g]))
     m.angle = pyo.Var(range(len(buses)))
-    flow = [
-        (m.angle[a] - m.angle[b]) / x[k] for k, (a, b) in enumerate(zip(start, end, strict=True))
-    ]
+    flow = [(m.angle[start[k]] - m.angle[end[k]]) / x[k] for k in range(len(lines))]
     m.reference = pyo.Constraint(expr=m.angle[0] == 0)
     m.rating = pyo.Constraint(range(len(lines)), rule=lambda m, k: (-limit[k], flow[k], limit[k]))
 
@@ -133,12 +148,14 @@ def dc_opf(weight=1e-2):
 
     m.cost = pyo.Objective(expr=sum(price[g] * p + BASE * weight * p**2 for g, p in m.p.items()))
 
-    demand, p, angle = cp.Parameter(len(buses)), cp.Variable(len(units)), cp.Variable(len(buses))
+    demand = cp.Parameter(len(buses))
+    p = cp.Variable(len(units))
+    angle = cp.Variable(len(buses))
     at_bus = np.eye(len(buses))
     incidence = at_bus[start] - at_bus[end]
     flows = (incidence / x[:, None]) @ angle
     limits = [at_bus[site].T @ p - incidence.T @ flows == demand, angle[0] == 0]
-    limits += [flows <= limit, flows >= -limit, p >= 0, p <= most]
+    limits += [flows <= limit, flows >= -limit, p >= 0, p <= pmax]
     problem = cp.Problem(cp.Minimize(price @ p + BASE * weight * cp.sum_squares(p)), limits)
     nominal = buses.demand_mw.to_numpy() / BASE
 
@@ -154,8 +171,9 @@ def loss(output):
 
 
 def slopes(layer, values, step=1e-6):
-    """Of each member's loss as all its inputs rise, by central differences."""
-    above, below = (layer(*(value + move for value in values))[0] for move in (step, -step))
+    """The slope of each member's loss as all its inputs rise, by central differences."""
+    above = layer(*(value + step for value in values))[0]
+    below = layer(*(value - step for value in values))[0]
     return ((loss(above) - loss(below)) / (2 * step)).numpy()[:, None]
 
 
@@ -166,9 +184,10 @@ def solve_and_gradient(layer, values):
     return output.detach().numpy(), np.hstack([tensor.grad.numpy() for tensor in tensors])
 
 
-def timed(layers, draw):
+def median_times(layers, draw):
     """Each layer's median CPU time per member, in ms. They take turns, as speeds drift."""
-    rng, seconds = np.random.default_rng(2), {name: [] for name in layers}
+    rng = np.random.default_rng(2)
+    seconds = {name: [] for name in layers}
     for _ in range(TURNS):
         batches = [draw(rng) for _ in range(CALLS)]
         for name, layer in layers.items():
@@ -179,7 +198,7 @@ def timed(layers, draw):
     return {name: 1000 * np.median(each) / BATCH for name, each in seconds.items()}
 
 
-def agreeing(ours, theirs, tolerance):
+def share_that_agrees(ours, theirs, tolerance):
     """The share of the members that agree."""
     error = np.linalg.norm(ours - theirs, axis=1) / (1e-9 + np.linalg.norm(ours, axis=1))
     return np.mean(error < tolerance)
@@ -193,20 +212,24 @@ def speed(models):
         layers = {"ours": pair.ours} | {name: pair.theirs(how) for name, how in BACK_ENDS.items()}
         values = pair.draw(np.random.default_rng(1))
         results = {name: solve_and_gradient(layer, values) for name, layer in layers.items()}
-        times = timed(layers, pair.draw)
-        ours, (output, gradient) = times["ours"], results["ours"]
-        share = agreeing(slopes(pair.ours, values), gradient.sum(axis=1, keepdims=True), 1e-3)
+        times = median_times(layers, pair.draw)
+        ours = times["ours"]
+        output, gradient = results["ours"]
+        our_slopes = gradient.sum(axis=1, keepdims=True)
+        share = share_that_agrees(slopes(pair.ours, values), our_slopes, 1e-3)
         print(f"{model.__name__}: {ours:.3f} ms per member; {share:.0%} match finite differences")
         correct = {}
         for name in BACK_ENDS:
-            theirs, (their_output, their_gradient) = times[name], results[name]
-            shares = agreeing(output, their_output, 1e-3), agreeing(gradient, their_gradient, 1e-2)
+            theirs = times[name]
+            their_output, their_gradient = results[name]
+            solutions = share_that_agrees(output, their_output, 1e-3)
+            gradients = share_that_agrees(gradient, their_gradient, 1e-2)
             print(
                 f"  {name:9}{theirs:8.3f} ms, {theirs / ours:5.1f} times as long; "
-                f"{shares[0]:.0%} of solutions and {shares[1]:.0%} of gradients agree",
+                f"{solutions:.0%} of solutions and {gradients:.0%} of gradients agree",
                 flush=True,
             )
-            if shares[0] > 0.9:
+            if solutions > 0.9:
                 correct[name] = theirs
         best = min(correct, key=correct.get)
         rows[label] = {
@@ -218,11 +241,12 @@ def speed(models):
 
 
 def memory():
-    pair, rng = battery(), np.random.default_rng(0)
+    pair = battery()
+    rng = np.random.default_rng(0)
     for call in range(1, 10_001):
         solve_and_gradient(pair.ours, [value[:4] for value in pair.draw(rng)])
         if call in (100, 1000, 10_000):
-            print(f"{call:,} calls: {psutil.Process().memory_info().rss / 1e6:.1f} MB")
+            print(f"{call:,} calls: {resident_mb():.1f} MB")
 
 
 if __name__ == "__main__":

@@ -4,11 +4,11 @@ STUDY is `rts` or a study file. Each lead is one run with redispatch.
 """
 
 import argparse
-import time
 import warnings
 from dataclasses import replace
 
 from cases import history_study, load_study, read_history, run_study
+from docs.benchmarks.harness import timed
 from training import Settings
 
 COLUMNS = ["operating_cost", "over_best_low", "over_best_high", "reserve_up_mw", "uncertainty_cost"]
@@ -28,12 +28,10 @@ def main():
         history = read_history(args.directions, study.system, names)
         study = replace(history_study(study.system, history), training=study.training)
     for lead in args.leads:
-        settings = Settings(
-            recourse="redispatch", lead_hours=None if lead == "day" else float(lead)
-        )
-        began = time.perf_counter()
-        results = run_study(study, args.methods, settings, folds=args.folds)
-        print(f"\nLead {lead}: {time.perf_counter() - began:.0f} s")
+        lead_hours = None if lead == "day" else float(lead)
+        settings = Settings(recourse="redispatch", lead_hours=lead_hours)
+        results, seconds = timed(run_study, study, args.methods, settings, folds=args.folds)
+        print(f"\nLead {lead}: {seconds:.0f} s")
         print(results.table.filter(COLUMNS).round().to_string())
         for trainings in (*results.folds, results.trainings):
             details = trainings[args.methods[-1]].policy.details

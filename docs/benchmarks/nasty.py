@@ -10,26 +10,27 @@ from tests.oracles.nasty import case, layer_verdict, verdict
 
 
 def main(first=10_000, count=5_000):
-    """Returns whether any answer is silently wrong."""
-    layer = judged(layer_verdict, first, count)
-    problem = judged(verdict, first, count)
+    """Return whether any answer is silently wrong."""
+    layer = count_verdicts(layer_verdict, first, count)
+    problem = count_verdicts(verdict, first, count)
     if not sys.argv[1:]:
-        publish_result("nasty", f"A `Problem`: {listed(problem)}. A `Layer`: {listed(layer)}")
+        result = f"A `Problem`: {describe(problem)}. A `Layer`: {describe(layer)}"
+        publish_result("nasty", result)
     return problem["silently wrong"] + layer["silently wrong"] > 0
 
 
-def listed(verdicts):
+def describe(verdicts):
     return ", ".join(f"{number:,} {kind}" for kind, number in verdicts.most_common())
 
 
-def judged(judge, first, count):
+def count_verdicts(judge, first, count):
     verdicts = Counter()
     for seed in range(first, first + count):
         try:
             verdicts[judge(seed)] += 1
         except AssertionError as fault:
             verdicts["silently wrong"] += 1
-            print(seed, sorted(case(seed)[1]), fault, flush=True)
+            print(seed, sorted(case(seed).tricks), fault, flush=True)
     print(judge.__name__, dict(verdicts))
     return verdicts
 

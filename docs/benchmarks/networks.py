@@ -7,19 +7,19 @@ A verdict of "infeasible" is checked against an LP in bus angles that shares no 
 
 import re
 import sys
-import time
 import warnings
 from collections import Counter
 
-import numpy as np
+import pandas as pd
 
+from docs.benchmarks.harness import timed
 from docs.tools.publish import publish_result
 from pomodel import InfeasibleError, InputError, RobustOPF, System, read_network
-from sensitivity.errors import SensitivityError
+from sensitivity import SensitivityError
 from tests.oracles.feasibility import is_feasible
 from tests.oracles.packages import package
 
-MOST_BUSES = 3000
+MAX_BUSES = 3000
 
 
 def case_files():
@@ -32,7 +32,7 @@ def outcome(path):
         network = read_network(path)
     except InputError as error:
         return "refused", str(error).removeprefix(str(path))
-    if len(network.buses) > MOST_BUSES:
+    if len(network.buses) > MAX_BUSES:
         return None
     try:
         dispatch = RobustOPF(System(network), regularization=0).solve()
@@ -45,19 +45,22 @@ def outcome(path):
 
 def main(part=""):
     warnings.simplefilter("ignore")
-    verdicts, times = Counter(), {}
+    verdicts = Counter()
+    times = {}
     for path in case_files():
         size = re.search(r"case(\d+)", path.name)
-        if part not in path.name or (size and int(size[1]) > MOST_BUSES):
+        if part not in path.name or (size and int(size[1]) > MAX_BUSES):
             continue
-        start = time.perf_counter()
-        if result := outcome(path):
-            verdicts[result[0]] += 1
-            times[path.name] = seconds = time.perf_counter() - start
-            print(f"{path.name:42}{seconds:6.1f} s  {result[0]:11}{result[1]}", flush=True)
-    slowest = max(times, key=times.get)
-    print(dict(verdicts), f"in {sum(times.values()):.0f} s;", end=" ")
-    print(f"median {np.median(list(times.values())):.2f} s; {slowest} {times[slowest]:.1f} s")
+        result, seconds = timed(outcome, path)
+        if result is None:
+            continue
+        verdict, detail = result
+        verdicts[verdict] += 1
+        times[path.name] = seconds
+        print(f"{path.name:42}{seconds:6.1f} s  {verdict:11}{detail}", flush=True)
+    times = pd.Series(times)
+    print(dict(verdicts), f"in {times.sum():.0f} s;", end=" ")
+    print(f"median {times.median():.2f} s; {times.idxmax()} {times.max():.1f} s")
     if not part:
         publish_result(
             "networks",

@@ -8,51 +8,52 @@ argument, the table is written into docs/results.md.
 
 import argparse
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import replace
-from functools import partial
 from itertools import product
 
+import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from docs.benchmarks.panel_studies import DEVELOPMENT, HELD_OUT, panel_study
 from docs.benchmarks.results import saving
 from docs.tools.publish import publish
-from pomodel import Box
-from pomodel.model import RECOURSES
-from tests.support import opfs_of
-from training import Settings, evaluate
-from training.methods.registry import built_in, checked_task, fitted
+from training import Settings, Workers, evaluate, fit
 
 HALVES = {"development": DEVELOPMENT, "held-out": HELD_OUT}
 SEEDS = 3
+BASELINES = {
+    "affine": ["tuned-percentile", "quantile"],
+    "redispatch": ["tuned-percentile", "quantile", "reserve-rule", "deployment"],
+}
 
 
 class Contest:
     """The baselines of one study. No seed changes them, so they are fitted and tested once."""
 
     def __init__(self, study, recourse):
-        self.study, self.shared, self.errors = study, {}, study.test_errors()
-        self.opfs = opfs_of(study.system, recourse)
-        names = ["tuned-percentile", "quantile"]
-        if recourse == "redispatch":
-            names += ["reserve-rule", "deployment"]
-        self.baselines = {name: self.tested(name, Settings())[1] for name in names}
+        self.study = study
+        self.recourse = recourse
+        self.errors = study.test_errors()
+        self.baselines = {name: self.fit_and_test(name)[1] for name in BASELINES[recourse]}
 
-    def tested(self, method, settings):
-        task = checked_task("prescribed", self.opfs(Box), self.study.train, settings)
-        task = replace(task, method=method, opfs=self.opfs, shared=self.shared, may_deploy=True)
-        policy = fitted(built_in, task).policy
-        opf = self.opfs(policy.shape.set_type)
-        return policy, evaluate(opf, policy, self.study.test, self.errors)
+    def fit_and_test(self, method, **settings):
+        """The method's policy, and its outcomes on the test periods."""
+        system = self.study.system
+        settings = Settings(recourse=self.recourse, **settings)
+        with Workers(1) as workers:  # The studies already run side by side.
+            policy = fit(method, system, self.study.train, settings, workers=workers).policy
+        return policy, evaluate(system, policy, self.study.test, self.errors)
 
-    def row(self, settings):
-        policy, outcomes = self.tested("prescribed", settings)
+    def row(self, **settings):
+        policy, outcomes = self.fit_and_test("prescribed", **settings)
         costs, best, shares = saving(self.baselines | {"prescribed": outcomes}, self.study)
+        saved, low, high = 100 * np.array(shares)
         return {
             **costs.round().to_dict(),
             "best": best,
-            **{k: 100 * float(x) for k, x in zip(("saving", "low", "high"), shares, strict=True)},
+            "saving": saved,
+            "low": low,
+            "high": high,
             "set": policy.shape.set_type.__name__,
             "sampler": policy.details["sampler"],
             "unsolved": int((outcomes.status != "solved").sum()),
@@ -61,12 +62,14 @@ class Contest:
 
 
 def rows_of(arguments, name, recourse):
-    contest, rows = None, []
+    """A row for each seed. Only a synthetic study has other data for another seed."""
+    contest = None
+    rows = []
     with threadpool_limits(1):
         for seed in range(arguments.seeds):
             if contest is None or contest.study.truth is not None:
                 contest = Contest(panel_study(name, seed, arguments.denmark), recourse)
-            row = contest.row(Settings(seed=seed, map=arguments.map))
+            row = contest.row(seed=seed, map=arguments.map)
             rows.append({"study": name, "recourse": recourse, "seed": seed, **row})
             print(rows[-1], flush=True)
     return rows
@@ -87,10 +90,12 @@ def main():
     parser.add_argument("--seeds", type=int, default=SEEDS)
     parser.add_argument("--processes", type=int, default=2)
     arguments = parser.parse_args()
-    names = [name for given in arguments.studies or HALVES for name in HALVES.get(given, [given])]
+    names = []
+    for given in arguments.studies or HALVES:
+        names += HALVES.get(given, [given])
     with ProcessPoolExecutor(arguments.processes) as pool:
-        parts = pool.map(partial(rows_of, arguments), *zip(*product(names, RECOURSES), strict=True))
-        table = pd.DataFrame([row for part in parts for row in part])
+        jobs = [pool.submit(rows_of, arguments, *pair) for pair in product(names, BASELINES)]
+        table = pd.concat(pd.DataFrame(job.result()) for job in jobs)
     print(table.drop(columns="note").round(2).to_string(index=False))
     print(f"The mean saving is {table.saving.mean():.2f}%, and the least {table.saving.min():.2f}%")
     if not (arguments.studies or arguments.map) and arguments.seeds == SEEDS:

@@ -85,7 +85,7 @@ def panel_study(name, seed, denmark):
 
 def built_study(name):
     design = BUILT[name]
-    network = read_network(locate(f"pglib:{design.network}"), angle_limits=False)
+    network = read_network(f"pglib:{design.network}", angle_limits=False)
     nominal = network.buses.demand_mw.sum()
     load = series("load")[0].sum(axis=1)
     low, high = design.demand
@@ -110,5 +110,6 @@ def built_study(name):
 @cache
 def series(kind):
     """The hourly forecasts and actuals, with a column for each unit."""
-    folder, (subfolder, stem) = data_folder(locate("rts-gmlc:")), FILES[kind]
+    folder = data_folder(locate("rts-gmlc:"))
+    subfolder, stem = FILES[kind]
     return [hourly(folder, subfolder, f"{when}_{stem}.csv") for when in ("DAY_AHEAD", "REAL_TIME")]

@@ -1,13 +1,13 @@
 """The same robust OPF in cvxpylayers: vectorised, in per-unit, with flows as variables."""
 
+from dataclasses import asdict
+
 import cvxpy as cp
 import numpy as np
 import torch
 from cvxpylayers.torch import CvxpyLayer
 
 from pomodel import Box, Budget, TransformedBox
-from pomodel.network.system import layout_of
-from pomodel.sets import parameters
 
 BASE = 100.0
 BACK_ENDS = {
@@ -17,7 +17,7 @@ BACK_ENDS = {
 }
 
 
-class BoxReach:
+class BoxSupport:
     """A set's `parameters`, their `values` from its fields, and the largest a·ξ and −a·ξ.
 
     Where `a` is known to be nonnegative, as for reserves, each set uses that to save variables.
@@ -41,7 +41,7 @@ class BoxReach:
         return t
 
 
-class TransformedReach(BoxReach):
+class TransformedSupport(BoxSupport):
     def __init__(self, resources):
         self.parameters = [cp.Parameter(resources), cp.Parameter((resources, resources))]
         self.constraints = []
@@ -55,13 +55,14 @@ class TransformedReach(BoxReach):
         return spread + a @ center, spread - a @ center
 
 
-class BudgetReach:
+class BudgetSupport:
     def __init__(self, resources):
         self.parameters = [*(cp.Parameter(resources) for _ in range(3)), cp.Parameter(2)]
         self.constraints = []
 
     def values(self, center_mw, half_width_mw, anchor_mw, budget_below, budget_above):
-        offset, budgets = center_mw - anchor_mw, torch.stack([budget_above, budget_below])
+        offset = center_mw - anchor_mw
+        budgets = torch.stack([budget_above, budget_below])
         return anchor_mw, half_width_mw + offset, half_width_mw - offset, budgets
 
     def __call__(self, a, nonnegative):
@@ -74,34 +75,45 @@ class BudgetReach:
         return forward, backward
 
     def largest(self, a, width, budget):
-        level, swing = cp.Variable((a.shape[0], 1), nonneg=True), cp.Variable(a.shape, nonneg=True)
+        level = cp.Variable((a.shape[0], 1), nonneg=True)
+        swing = cp.Variable(a.shape, nonneg=True)
         self.constraints.append(level + swing >= a @ cp.diag(width))
         return budget * level[:, 0] + cp.sum(swing, axis=1)
 
 
-REACHES = {Box: BoxReach, Budget: BudgetReach, TransformedBox: TransformedReach}
+SUPPORT_FUNCTIONS = {Box: BoxSupport, Budget: BudgetSupport, TransformedBox: TransformedSupport}
 
 
 class Peer:
     """`lines` (positions) limits the model to some lines; the loss always covers all of them."""
 
-    def __init__(self, system, set_type, regularization, back_end, lines=None, back_ends=BACK_ENDS):
+    def __init__(self, system, set_type, regularization, options, lines=None):
         torch.set_num_threads(1)
-        network, prices, layout = system.network, system.prices, layout_of(system)
-        ptdf, limit = network.ptdf().to_numpy(), network.lines.limit_mw.to_numpy() / BASE
-        B_G, B_W = ptdf[:, layout.generator_bus], ptdf @ layout.spread.T
+        network = system.network
+        prices = system.prices
+        factors = network.ptdf()
+        ptdf = factors.to_numpy()
+        B_G = factors[network.generators.bus].to_numpy()
+        B_W = factors[[resource.bus for resource in system.resources]].to_numpy()
+        limit = network.lines.limit_mw.to_numpy() / BASE
+        energy = network.generators.energy_price.to_numpy()
+        reserve = system.reserve_prices.to_numpy()
         k = np.arange(len(limit)) if lines is None else np.array(lines)
-        energy, reserve = (
-            network.generators.energy_price.to_numpy(),
-            system.reserve_prices.to_numpy(),
-        )
-        G, D, L = len(energy), len(system.resources), len(k)
+        G = len(energy)
+        D = len(system.resources)
+        L = len(k)
 
-        d, u, reach = cp.Parameter(ptdf.shape[1]), cp.Parameter(D), REACHES[set_type](D)
+        d = cp.Parameter(ptdf.shape[1])
+        u = cp.Parameter(D)
         p, up, down, s_up, s_down = (cp.Variable(G) for _ in range(5))
-        w, A, f = cp.Variable(D), cp.Variable((G, D)), cp.Variable(L)
-        S, s_line = cp.Variable((L, D)), cp.Variable((2, L))
-        (surplus, deficit), (more_flow, less_flow) = reach(A, True), reach(S, False)
+        w = cp.Variable(D)
+        A = cp.Variable((G, D))
+        f = cp.Variable(L)
+        S = cp.Variable((L, D))
+        s_line = cp.Variable((2, L))
+        support = SUPPORT_FUNCTIONS[set_type](D)
+        surplus, deficit = support(A, nonnegative=True)
+        more_flow, less_flow = support(S, nonnegative=False)
         constraints = [
             *(x >= 0 for x in (up, down, s_up, s_down, w, A, s_line)),
             cp.sum(p) + cp.sum(u - w) == cp.sum(d),
@@ -117,29 +129,30 @@ class Peer:
             S == B_W[k] - B_G[k] @ A,  # noqa: SIM300
             more_flow <= limit[k] - f + s_line[0],
             less_flow <= limit[k] + f + s_line[1],
-            *reach.constraints,
+            *support.constraints,
         ]
         cost = energy @ p + reserve @ (up + down) + prices.curtailment * cp.sum(w)
         cost += prices.shortfall * (cp.sum(s_up + s_down) + cp.sum(s_line))
         squares = cp.sum_squares(cp.hstack([p, w, up, down, s_up, s_down, cp.vec(A, order="C")]))
         problem = cp.Problem(cp.Minimize(cost + regularization * BASE * squares), constraints)
         self.layer = CvxpyLayer(
-            problem, [d, u, *reach.parameters], [p, w, up, down, A], **back_ends[back_end]
+            problem, [d, u, *support.parameters], [p, w, up, down, A], **options
         )
-        self.prices, self.reach = prices, reach
+        self.prices = prices
+        self.support = support
         self.data = [torch.tensor(array) for array in (B_G, B_W, ptdf, limit, energy, reserve)]
 
     def gradient(self, context, uncertainty, errors):
         """The operating cost in $/h, and its gradient with respect to the half widths, per MW."""
         B_G, B_W, ptdf, limit, energy, reserve = self.data
-        d, u, xi = (
-            torch.tensor(a / BASE) for a in (context.demand_mw, context.forecast_mw, errors)
-        )
-        fields = {
-            name: torch.tensor(np.divide(value, BASE if "_mw" in name else 1), requires_grad=True)
-            for name, value in parameters(uncertainty).items()
-        }
-        p, w, up, down, A = self.layer(d, u, *self.reach.values(**fields))
+        d = torch.tensor(context.demand_mw / BASE)
+        u = torch.tensor(context.forecast_mw / BASE)
+        xi = torch.tensor(errors / BASE)
+        fields = {}
+        for name, value in asdict(uncertainty).items():
+            unit = BASE if name.endswith("_mw") else 1
+            fields[name] = torch.tensor(np.divide(value, unit), requires_grad=True)
+        p, w, up, down, A = self.layer(d, u, *self.support.values(**fields))
         move = xi @ A.T
         flow = B_G @ p + B_W @ (u - w) - ptdf @ d + xi @ (B_W - B_G @ A).T
         excess = sum(x.relu().sum() for x in (-move - up, move - down, flow.abs() - limit))

@@ -11,7 +11,8 @@ from unittest.mock import patch
 import numpy as np
 import pandas as pd
 
-from cases.histories import Source, opening, read_history
+from cases import Source, read_history
+from cases.histories import opening
 from pomodel import DataWarning, InputError, Resource
 
 FARMS = [Resource(name, "1", 300) for name in ("north", "east", "south")]
@@ -28,21 +29,22 @@ def sample(rows):
 
 
 def write(table, path):
-    """Returns what `read_history` takes."""
+    """Write the table in the form that the path names, and return what `read_history` takes."""
     if path.suffix == ".xlsx":
         table.to_excel(path, index=False)
     elif path.stem == "german":
         table.to_csv(path, index=False, sep=";", decimal=",", date_format="%d.%m.%Y %H:%M")
     elif path.stem == "joined":
-        return published(table, path.parent)
+        return write_as_published(table, path.parent)
     else:
         table.to_csv(path, index=False)
     return path
 
 
-def published(table, folder):
+def write_as_published(table, folder):
     """Hourly forecasts in UTC, and five-minute actuals in local time, in four files."""
-    forecasts, actuals = table.filter(regex="time|demand|forecast"), table.filter(like="actual")
+    forecasts = table.filter(regex="time|demand|forecast")
+    actuals = table.filter(like="actual")
     forecasts[::12].to_csv(folder / "forecasts.csv", index=False, date_format="%Y-%m-%dT%H:%MZ")
     local = table.time.dt.tz_localize("UTC").dt.tz_convert("Europe/Berlin")
     actuals = actuals.assign(Datum=local.dt.strftime("%d.%m.%Y"), Von=local.dt.strftime("%H:%M"))
@@ -67,37 +69,44 @@ def measure(source, size):
     return min(seconds), peak / 1e6
 
 
-if __name__ == "__main__":
-    rows = int(sys.argv[1]) if len(sys.argv) > 1 else 25_000
+def measure_rows(name, rows, folder):
+    source = write(sample(rows), folder / name)
+    return measure(source, sum(file.stat().st_size for file in folder.iterdir()))
+
+
+def compare_lengths(name, rows, folder):
+    short_s, short_mb = measure_rows(name, rows, folder)
+    long_s, long_mb = measure_rows(name, 10 * rows, folder)
+    print(
+        f"{name}: {rows:,} and {10 * rows:,} rows, "
+        f"{short_s:.2f} and {long_s:.2f} s (×{long_s / short_s:.1f}), "
+        f"{short_mb:.1f} and {long_mb:.1f} MB (×{long_mb / short_mb:.1f})",
+        flush=True,
+    )
+
+
+def time_refusals(folder):
+    """How soon files are refused that are too large, or too long."""
+    for k in range(2):
+        with open(folder / f"large_{k}.csv", "wb") as file:
+            file.truncate(600 * 10**6)
+    (folder / "long.csv").write_text("time,demand\n" + "1,1\n" * 5_000_200)
+    for name in ("large_*.csv", "long.csv"):
+        start = time.process_time()
+        try:
+            read_history(folder / name, FARMS)
+        except InputError:
+            print(f"{name}: refused after {time.process_time() - start:.2f} s")
+
+
+def main(rows=25_000):
+    warnings.simplefilter("ignore", DataWarning)
+    lengths = {"plain.csv": rows, "german.csv": rows, "book.xlsx": rows // 25, "joined": 2 * rows}
     with tempfile.TemporaryDirectory() as folder:
-        warnings.simplefilter("ignore", DataWarning)
-        lengths = {
-            "plain.csv": rows,
-            "german.csv": rows,
-            "book.xlsx": rows // 25,
-            "joined": 2 * rows,
-        }
         for name, length in lengths.items():
-            figures = []
-            for count in (length, 10 * length):
-                source = write(sample(count), Path(folder) / name)
-                figures.append(
-                    measure(source, sum(f.stat().st_size for f in Path(folder).iterdir()))
-                )
-            (short_s, short_mb), (long_s, long_mb) = figures
-            print(
-                f"{name}: {length:,} and {10 * length:,} rows, "
-                f"{short_s:.2f} and {long_s:.2f} s (×{long_s / short_s:.1f}), "
-                f"{short_mb:.1f} and {long_mb:.1f} MB (×{long_mb / short_mb:.1f})",
-                flush=True,
-            )
-        for k in range(2):
-            with open(Path(folder) / f"large_{k}.csv", "wb") as file:
-                file.truncate(600 * 10**6)
-        (Path(folder) / "long.csv").write_text("time,demand\n" + "1,1\n" * 5_000_200)
-        for name in ("large_*.csv", "long.csv"):
-            start = time.process_time()
-            try:
-                read_history(Path(folder) / name, FARMS)
-            except InputError:
-                print(f"{name}: refused after {time.process_time() - start:.2f} s")
+            compare_lengths(name, length, Path(folder))
+        time_refusals(Path(folder))
+
+
+if __name__ == "__main__":
+    main(*map(int, sys.argv[1:]))

@@ -15,12 +15,13 @@ import numpy as np
 import pandas as pd
 
 from cases import load_study, run_study
+from docs.benchmarks.harness import run_part
 from docs.tools.publish import publish
 from pomodel import RobustOPF
 from training import PooledErrors, Settings, evaluate, train
 from training.methods.presets import paper_preset
 from training.methods.task import Task
-from training.scoring.comparison import interval, solved_by_all
+from training.scoring.comparison import interval
 
 SOLVER = "piqp"  # Every solver gives these figures; this one gives them soonest.
 BY_THE_DAY = ["reserve-rule", "quantile", "deployment", "prescribed"]
@@ -50,10 +51,11 @@ def run(study, methods, yardstick=0, folds=None, **settings):
 
 def saving(outcomes, study):
     """The mean costs, the cheapest baseline, and the share of its cost that `prescribed` saves."""
-    solved, blocks = solved_by_all(outcomes), study.test_blocks()
-    costs = pd.DataFrame({m: t.operating_cost.to_numpy()[solved] for m, t in outcomes.items()})
+    costs = pd.DataFrame({name: each.operating_cost.to_numpy() for name, each in outcomes.items()})
+    costs = costs.dropna()  # A context that any method lacks is left out for all.
+    blocks = study.test_blocks()
     best = costs.drop(columns="prescribed").mean().idxmin()
-    groups = costs.index.to_numpy() if blocks is None else blocks[solved]
+    groups = costs.index.to_numpy() if blocks is None else blocks[costs.index]
     saved = costs[best] - costs.prescribed
     return costs.mean(), best, interval(saved.to_numpy(), costs[best].to_numpy(), groups)
 
@@ -64,7 +66,8 @@ def mean_and_range(shares):
 
 def contest(results):
     costs, best, shares = saving(results.outcomes, results.study)
-    floor, saved = results.table.perfect_foresight_cost.iloc[0], costs[best] - costs.prescribed
+    floor = results.table.perfect_foresight_cost.iloc[0]
+    saved = costs[best] - costs.prescribed
     return {
         "Perfect foresight": f"{floor:,.0f}",
         **{f"`{method}`": f"{cost:,.0f}" for method, cost in costs.items()},
@@ -74,35 +77,35 @@ def contest(results):
 
 
 def contests(runs):
-    table = pd.DataFrame({label: contest(results) for label, results in runs})
+    """A row for the results of each run, by its label."""
+    table = pd.DataFrame({label: contest(results) for label, results in runs.items()})
     return table.T.rename_axis("Study")
 
 
 def day():
-    return contests([("`rts-day`", run(load_study("rts-day"), BY_THE_DAY))])
+    return contests({"`rts-day`": run(load_study("rts-day"), BY_THE_DAY)})
+
+
+def at_each_lead(label, study, folds=None):
+    runs = {}
+    for when, lead in LEADS.items():
+        results = run(study, CONTEST, folds=folds, recourse="redispatch", lead_hours=lead)
+        runs[f"{label}, {when}"] = results
+    return contests(runs)
 
 
 def year():
-    study = load_study("rts")
-    return contests(
-        (f"`rts`, {when}", run(study, CONTEST, folds=4, recourse="redispatch", lead_hours=lead))
-        for when, lead in LEADS.items()
-    )
+    return at_each_lead("`rts`", load_study("rts"), folds=4)
 
 
 def real(*paths):
-    return contests(
-        (f"{study.name}, {when}", run(study, CONTEST, recourse="redispatch", lead_hours=lead))
-        for study in map(load_study, paths)
-        for when, lead in LEADS.items()
-    )
+    return pd.concat(at_each_lead(study.name, study) for study in map(load_study, paths))
 
 
 def security():
-    studies = {"`rts`": load_study("rts"), "`rts`, N-1": load_study("rts", contingencies="all")}
-    return contests(
-        (label, run(study, CONTEST, recourse="redispatch")) for label, study in studies.items()
-    )
+    plain = run(load_study("rts"), CONTEST, recourse="redispatch")
+    secure = run(load_study("rts", contingencies="all"), CONTEST, recourse="redispatch")
+    return contests({"`rts`": plain, "`rts`, N-1": secure})
 
 
 def gaps():
@@ -121,7 +124,8 @@ def risk():
     found = []
     for seed in range(20):
         results = run(load_study("case5", seed), ["prescribed"], 50, objective="chance")
-        row, calibration = results.table.loc["prescribed"], results.calibrations["prescribed"]
+        row = results.table.loc["prescribed"]
+        calibration = results.calibrations["prescribed"]
         found.append((row.exceedance_rate, row.gap, calibration["certified"]))
     rate, gap, certified = np.transpose(found)
     row = {
@@ -145,7 +149,8 @@ def risk_rts():
 
 def paper():
     study = load_study("case5")
-    default, as_theirs = run(study, None, 100).table, run(study, None, preset="paper").table
+    default = run(study, None, 100).table
+    as_theirs = run(study, None, preset="paper").table
     columns = {
         "The paper's code": pd.Series(OF_THE_PAPER).map("{:,.0f}".format),
         "`paper` preset": as_theirs.operating_cost.map("{:,.0f}".format),
@@ -159,27 +164,24 @@ def paper():
 def paper_risk():
     """The `paper` preset under the chance objective, with two more settings of the paper's code."""
     rows = []
-    for seed, spread, patience in product(range(5), (False, True), (None, 5)):
+    for seed, is_regularised, patience in product(range(5), (False, True), (None, 5)):
         study = load_study("case5", seed)
         opf = RobustOPF(study.system, solver=SOLVER, lines="all")
-        if spread:
+        if is_regularised:
             regularise_strongly(opf.model)
-        task = Task(
-            "p-all", opf, study.train, Settings(objective="chance", preset="paper", seed=seed)
-        )
+        settings = Settings(objective="chance", preset="paper", seed=seed)
+        task = Task("p-all", opf, study.train, settings)
         start, recipe = paper_preset(task, PooledErrors(study.train))
-        trained = train(
-            opf,
-            start,
-            study.train,
-            replace(recipe, optimiser=replace(recipe.optimiser, patience=patience)),
-        )
+        recipe = replace(recipe, optimiser=replace(recipe.optimiser, patience=patience))
+        trained = train(opf, start, study.train, recipe)
         plain = RobustOPF(study.system, solver=SOLVER)
         rate = evaluate(plain, trained.policy, study.test, study.test_errors()).exceedance_rate
-        rows.append((ADDED[spread, patience], rate.mean(), trained.curve.cvar_mw[-20:].mean()))
+        added = ADDED[is_regularised, patience]
+        rows.append((added, rate.mean(), trained.curve.cvar_mw[-20:].mean()))
     found = pd.DataFrame(rows, columns=["Added to the preset", "rate", "cvar"])
     found = found.groupby("Added to the preset", sort=False)
-    rates, cvar = found.rate.agg(mean_and_range), found.cvar.mean().map("{:.1f}".format)
+    rates = found.rate.agg(mean_and_range)
+    cvar = found.cvar.mean().map("{:.1f}".format)
     return pd.DataFrame({"Rate of exceedance": rates, "CVaR in training, MW": cvar})
 
 
@@ -201,9 +203,21 @@ def affine_rts():
     return pd.DataFrame(columns).rename("`{}`".format).rename_axis("Method")
 
 
+PARTS = {
+    "day": day,
+    "year": year,
+    "real": real,
+    "security": security,
+    "gaps": gaps,
+    "risk": risk,
+    "risk-rts": risk_rts,
+    "paper": paper,
+    "paper-risk": paper_risk,
+    "affine-rts": affine_rts,
+}
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    parts = day, year, real, security, gaps, risk, risk_rts, paper, paper_risk, affine_rts
-    name, *studies = sys.argv[1:]
-    table = {part.__name__.replace("_", "-"): part for part in parts}[name](*studies)
-    publish(name, table, f"results {name}{' STUDY...' if studies else ''}")
+    table = run_part(PARTS)
+    name = sys.argv[1]
+    publish(name, table, "results real STUDY..." if name == "real" else f"results {name}")

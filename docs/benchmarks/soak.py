@@ -1,47 +1,51 @@
-"""Many solves in a row: python -m docs.benchmarks.soak [SOLVES]. A tenth are on RTS."""
+"""Many solves in a row: python -m docs.benchmarks.soak [SOLVES]. A tenth are on RTS.
 
-import resource
+No solve may fail its KKT check, and the memory should not grow.
+"""
+
 import sys
-import time
+import warnings
 from collections import Counter
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 
-from pomodel import Dispatch, RobustOPF
-from pomodel.dispatch import solved_of
-from pomodel.engine.series import solve_series
-from sensitivity.qp import residuals
-from tests.support import random_points, study
+from cases import load_study
+from docs.benchmarks.harness import peak_mb, timed
+from training import Settings, evaluate, fit
 
-ROUNDS = 10
+SOLVES_PER_ROUND = {"case5": 900, "rts": 100}
 
 
-def soak(solves):
-    plan = [(study("case5"), 9 * solves // (10 * ROUNDS)), (study("rts"), solves // (10 * ROUNDS))]
-    opfs, outcomes, worst, slowest = [RobustOPF(case.system) for case, _ in plan], Counter(), 0, 0
-    for seed in range(ROUNDS):
-        for opf, (case, count) in zip(opfs, plan, strict=True):
-            series = solve_series(opf, *zip(*random_points(case, count, seed), strict=True))
-            began = time.perf_counter()
-            for result in series:
-                slowest = max(slowest, time.perf_counter() - began)
-                outcomes[type(result).__name__] += 1
-                if isinstance(result, Dispatch):
-                    found = solved_of(result).optimum
-                    unit = found.scaling
-                    x, y = found.x / unit.variable, found.y / unit.multiplier
-                    worst = max(worst, *residuals(unit.apply(found.qp), x, y))
-                    outcomes["fallbacks"] += bool(result.fallbacks)
-                began = time.perf_counter()
-        megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-        print(
-            dict(outcomes),
-            f"residual {worst:.0e}, slowest {slowest:.2f} s, peak {megabytes:.0f} MB",
-            flush=True,
-        )
-    return outcomes["SolverError"] == 0 and worst <= 1e-8
+def random_rounds(name, rng):
+    """Yield tables of `evaluate` without end, for random contexts and boxes of any width."""
+    study = load_study(name)
+    start = fit("p-all", study.system, study.train, Settings(epochs=0)).policy
+    opf = start.opf(study.system)
+    while True:
+        noise = rng.normal(0, 0.3, start.map.weights.shape)
+        policy = start.with_weights(rng.uniform(0.1, 2) * start.map.weights + noise)
+        rows = rng.choice(len(study.train), SOLVES_PER_ROUND[name], replace=False)
+        yield evaluate(opf, policy, study.train.take(np.sort(rows)))
+
+
+def soak(solves=20_000):
+    """Return the number of solves that failed."""
+    rng = np.random.default_rng(0)
+    studies = [random_rounds(name, rng) for name in SOLVES_PER_ROUND]
+    statuses = Counter()
+    fallbacks = 0
+    while statuses.total() < solves:
+        tables, seconds = timed(list, map(next, studies))
+        for table in tables:
+            statuses.update(table.status)
+            fallbacks += (table.note[table.status == "solved"] != "").sum()
+        figures = f"{fallbacks} fallbacks, {seconds:.1f} s a round, peak {peak_mb():.0f} MB"
+        print(dict(statuses), figures, flush=True)
+    return statuses["failed"]
 
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore")
     with threadpool_limits(1):
-        sys.exit(not soak(int(sys.argv[1]) if sys.argv[1:] else 20_000))
+        sys.exit(soak(*map(int, sys.argv[1:])) > 0)

@@ -21,26 +21,37 @@ class Numbers(NamedTuple):
 
 
 def read(path):
-    if path.suffix == ".mps":
-        highs = _Highs()  # Its subclass prints a banner.
-        highs.setOptionValue("output_flag", False)
-        highs.readModel(str(path))
-        lp = highs.getLp()
-        columns, n = lp.a_matrix_, lp.num_col_
-        A = sp.csc_matrix((columns.value_, columns.index_, columns.start_), (lp.num_row_, n))
-        lower, upper = np.r_[lp.row_lower_, lp.col_lower_], np.r_[lp.row_upper_, lp.col_upper_]
-        no_curvature = sp.csr_matrix((n, n))
-        return Numbers(no_curvature, np.array(lp.col_cost_), lp.offset_, A.tocsr(), lower, upper)
+    return read_mps(path) if path.suffix == ".mps" else read_mat(path)
+
+
+def read_mps(path):
+    highs = _Highs()  # Its subclass prints a banner.
+    highs.setOptionValue("output_flag", False)
+    highs.readModel(str(path))
+    lp = highs.getLp()
+    columns = lp.a_matrix_
+    n = lp.num_col_
+    A = sp.csc_matrix((columns.value_, columns.index_, columns.start_), (lp.num_row_, n))
+    lower = np.r_[lp.row_lower_, lp.col_lower_]
+    upper = np.r_[lp.row_upper_, lp.col_upper_]
+    no_curvature = sp.csr_matrix((n, n))
+    return Numbers(no_curvature, np.array(lp.col_cost_), lp.offset_, A.tocsr(), lower, upper)
+
+
+def read_mat(path):
     data = loadmat(path)
     q, lower, upper = (data[key].ravel().astype(float) for key in "qlu")
     P, A = (sp.csr_matrix(data[key], dtype=float) for key in "PA")
-    lower[lower <= -9e19], upper[upper >= 9e19] = -np.inf, np.inf
+    lower[lower <= -9e19] = -np.inf
+    upper[upper >= 9e19] = np.inf
     return Numbers(P, q, float(data["r"].item()), A[: -len(q)], lower, upper)
 
 
 def as_model(numbers, on_costs, on_bounds):
     """Parameter t[k] adds row k of `on_costs` to q, and row k of `on_bounds` to both bounds."""
-    (m, n), A, P = numbers.A.shape, numbers.A, numbers.P.tocoo()
+    A = numbers.A
+    P = numbers.P.tocoo()
+    m, n = A.shape
     model = pyo.ConcreteModel()
     model.t = pyo.Param(range(len(on_costs)), initialize=0.0, mutable=True)
 
@@ -55,7 +66,8 @@ def as_model(numbers, on_costs, on_bounds):
 
     @model.Constraint(range(m))
     def row(_, i):
-        span, (lower, upper) = slice(A.indptr[i], A.indptr[i + 1]), limits(i)
+        span = slice(A.indptr[i], A.indptr[i + 1])
+        lower, upper = limits(i)
         if span.start == span.stop or (lower is None and upper is None):
             return pyo.Constraint.Skip
         terms = zip(A.data[span].tolist(), A.indices[span].tolist(), strict=True)

@@ -35,8 +35,10 @@ TOLERANCE = 1e-4
 
 def directions(numbers):
     """Rows 0 and 1 move all costs and one cost. Rows 2 and 3 do so for the right-hand sides."""
-    rng, (m, n) = np.random.default_rng(0), numbers.A.shape
-    on_costs, on_bounds = np.zeros((4, n)), np.zeros((4, m + n))
+    rng = np.random.default_rng(0)
+    m, n = numbers.A.shape
+    on_costs = np.zeros((4, n))
+    on_bounds = np.zeros((4, m + n))
     sides = np.where(np.isfinite(numbers.upper), numbers.upper, numbers.lower)[:m]
     for rates, values in ((on_costs[:2], numbers.q), (on_bounds[2:, :m], sides)):
         values = np.where(np.isfinite(values) & (np.abs(values) > 1e-9), values, 0)
@@ -49,25 +51,31 @@ def directions(numbers):
 def as_rows(numbers):
     """(G, h, E, e) with Gx ≤ h and Ex = e."""
     C = sp.vstack([numbers.A, sp.eye(len(numbers.q))], format="csr")
-    lower, upper, equal = numbers.lower, numbers.upper, numbers.lower == numbers.upper
-    above, below = np.isfinite(upper) & ~equal, np.isfinite(lower) & ~equal
-    G, h = sp.vstack([C[above], -C[below]], format="csc"), np.r_[upper[above], -lower[below]]
+    lower = numbers.lower
+    upper = numbers.upper
+    equal = numbers.lower == numbers.upper
+    above = np.isfinite(upper) & ~equal
+    below = np.isfinite(lower) & ~equal
+    G = sp.vstack([C[above], -C[below]], format="csc")
+    h = np.r_[upper[above], -lower[below]]
     return G, h, C[equal].tocsc(), upper[equal]
 
 
 def by_scipy(numbers):
-    """Each of these gives the optimal value: NaN if it fails, and inf if there is none."""
+    """The optimal value. Each `by_` function gives NaN if it fails, and inf if there is none."""
     tolerances = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
     found = linprog(numbers.q, *as_rows(numbers), (None, None), "highs-ipm", options=tolerances)
     return {0: found.fun, 2: np.inf, 3: np.inf}.get(found.status, np.nan)
 
 
 def by_clarabel(numbers):
-    (G, h, E, e), settings = as_rows(numbers), clarabel.DefaultSettings()
+    G, h, E, e = as_rows(numbers)
+    settings = clarabel.DefaultSettings()
     settings.verbose = False
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-12
     cones = [clarabel.ZeroConeT(len(e)), clarabel.NonnegativeConeT(len(h))]
-    P, rows = sp.triu(numbers.P, format="csc"), (sp.vstack([E, G], format="csc"), np.r_[e, h])
+    P = sp.triu(numbers.P, format="csc")
+    rows = (sp.vstack([E, G], format="csc"), np.r_[e, h])
     found = clarabel.DefaultSolver(P, numbers.q, *rows, cones, settings).solve()
     if "Infeasible" in str(found.status):
         return np.inf
@@ -75,7 +83,8 @@ def by_clarabel(numbers):
 
 
 def by_piqp(numbers):
-    (G, h, E, e), solver = as_rows(numbers), piqp.SparseSolver()
+    G, h, E, e = as_rows(numbers)
+    solver = piqp.SparseSolver()
     for name in ("eps_abs", "eps_duality_gap_abs", "eps_rel", "eps_duality_gap_rel"):
         setattr(solver.settings, name, 1e-10 if name.endswith("abs") else 1e-13)
     solver.setup(numbers.P.tocsc(), numbers.q, E, e, G, None, h)
@@ -83,9 +92,13 @@ def by_piqp(numbers):
 
 
 def by_active_set(numbers):
-    """For a feasible set without an interior, on which the two above are not accurate."""
-    (m, n), A, P = numbers.A.shape, numbers.A, sp.tril(numbers.P, format="csc")
-    highs, lower, upper = _Highs(), numbers.lower, numbers.upper
+    """For a feasible set without an interior, on which interior-point methods are inaccurate."""
+    A = numbers.A
+    P = sp.tril(numbers.P, format="csc")
+    m, n = A.shape
+    highs = _Highs()
+    lower = numbers.lower
+    upper = numbers.upper
     for name, value in {"output_flag": False, "solver": "qpasm", "time_limit": 2.0}.items():
         highs.setOptionValue(name, value)
     highs.addCols(n, numbers.q, lower[m:], upper[m:], 0, [], [], [])
@@ -96,13 +109,14 @@ def by_active_set(numbers):
     return highs.getObjectiveValue() if is_solved else np.nan
 
 
-def compared(ours, numbers, here, on_costs, on_bounds):
+def judge_slope(ours, numbers, here, on_costs, on_bounds):
     """The verdict on one slope. The others' error is unknown, so any step of any may confirm it."""
     others = (by_clarabel, by_piqp, by_active_set) if numbers.P.nnz else (by_scipy, by_clarabel)
     for solve, step in product(others, STEPS):
         differences = []
         for h in (step, step / 2):
-            lower, upper = numbers.lower + h * on_bounds, numbers.upper + h * on_bounds
+            lower = numbers.lower + h * on_bounds
+            upper = numbers.upper + h * on_bounds
             moved = numbers._replace(q=numbers.q + h * on_costs, lower=lower, upper=upper)
             differences.append((solve(moved) - here(solve)) / h)
         far, near = differences
@@ -117,7 +131,8 @@ def compared(ours, numbers, here, on_costs, on_bounds):
 def judge(path, optimum, verdicts):
     numbers = read(path)
     on_costs, on_bounds = directions(numbers)
-    model, start = as_model(numbers, on_costs, on_bounds), time.perf_counter()
+    model = as_model(numbers, on_costs, on_bounds)
+    start = time.perf_counter()
     with recorded() as caught:
         solution = Problem(model).solve()
     row = {"seconds": time.perf_counter() - start, "solver": solution.solver, "slopes_seconds": 0}
@@ -135,7 +150,8 @@ def judge(path, optimum, verdicts):
                 verdicts["refused"] += 1
                 continue
             row["slopes_seconds"] += time.perf_counter() - start
-            verdict = compared(sign * ours, numbers, here, sign * on_costs[k], sign * on_bounds[k])
+            moves = sign * on_costs[k], sign * on_bounds[k]
+            verdict = judge_slope(sign * ours, numbers, here, *moves)
             is_kink = KinkWarning in {warning.category for warning in caught}
             verdicts[verdict + (", with a KinkWarning" if is_kink else "")] += 1
             if verdict == "differs":

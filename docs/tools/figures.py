@@ -15,7 +15,8 @@ IMAGE = re.compile(r"!\[.*?\]\((.*?)\)")
 
 def draw(page):
     def save(prose, names):
-        if "figure" in names and (image := IMAGE.search(prose)):
+        image = IMAGE.search(prose)
+        if image and "figure" in names:
             options = {"dpi": 90, "bbox_inches": "tight", "metadata": {"Software": None}}
             names.pop("figure").savefig(page.parent / image[1], **options)
 

@@ -41,7 +41,9 @@ def printed(language, body, names):
 
 def refreshed(markdown, at_prose=lambda prose, names: None):
     """The page with fresh outputs. Of shell commands, only `pomodel` is run, in an empty folder."""
-    names, output, page = {"__name__": "__main__"}, "", ""
+    names = {"__name__": "__main__"}
+    output = ""
+    page = ""
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         for language, body in pieces(markdown):
             if language in ("python", "sh"):

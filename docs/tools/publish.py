@@ -22,7 +22,8 @@ def publish(name, table, command, page=PAGE):
     lines += ["", f"*`{command}`: {minutes} min on {os.cpu_count()} cores of {_processor()}.*"]
     block = "\n".join(lines)
     print(block)
-    opening, closing = f"<!-- {name} -->\n", f"\n<!-- end of {name} -->"
+    opening = f"<!-- {name} -->\n"
+    closing = f"\n<!-- end of {name} -->"
     before, rest = page.read_text(encoding="utf-8").split(opening)
     after = rest.split(closing)[1]
     page.write_text(f"{before}{opening}\n{block}\n{closing}{after}", encoding="utf-8")

@@ -98,7 +98,8 @@ def tidy_signature(thing):
 
 def reference(markdown, package, config):
     """A page that ends in `::: package`, with that package's public names as its members."""
-    handler, names = config.plugins["mkdocstrings"].get_handler("python"), listed_names(package)
+    handler = config.plugins["mkdocstrings"].get_handler("python")
+    names = listed_names(package)
     module = handler.collect(package, handler.get_options({}))
     for name in names:
         tidy_signature(module[name].final_target)

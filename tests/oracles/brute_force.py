@@ -10,7 +10,7 @@ from pomodel import Network, Prices, Resource, System
 
 
 def meshed(contingencies="all", rating=0.5, **prices):
-    """It has a phase shifter, twin lines, a spur, a lossy link and a one-sided angle limit."""
+    """Five buses with a phase shifter, twin lines, a spur, a lossy link and an angle limit."""
     lines = pd.DataFrame(
         [
             ("a", "b", 0.05, 150, 170, 0),
@@ -42,14 +42,20 @@ def meshed(contingencies="all", rating=0.5, **prices):
 
 
 class BruteForce:
-    """A first stage, to which one of the three objectives below adds the rest."""
+    """A first stage. `robust`, `affine` or `redispatch` adds the rest, and gives the optimum."""
 
     def __init__(self, system, context, outages):
-        self.system, self.context, self.outages = system, context, outages
-        self.units, self.links = system.network.generators, system.network.links
+        self.system = system
+        self.context = context
+        self.outages = outages
+        self.units = system.network.generators
+        self.links = system.network.links
         self.m = pyo.ConcreteModel()
-        self.m.x, self.m.rows = pyo.VarList(), pyo.ConstraintList()
-        self.p, self.up, self.down = ({g: self.var() for g in self.units.index} for _ in range(3))
+        self.m.x = pyo.VarList()
+        self.m.rows = pyo.ConstraintList()
+        self.p = {g: self.var() for g in self.units.index}
+        self.up = {g: self.var() for g in self.units.index}
+        self.down = {g: self.var() for g in self.units.index}
         for g, unit in self.units.iterrows():
             self.m.rows.add(self.p[g] + self.up[g] <= unit.pmax_mw)
             self.m.rows.add(self.p[g] - self.down[g] >= unit.pmin_mw)
@@ -66,7 +72,7 @@ class BruteForce:
         x.bounds = low, high
         return x
 
-    def above(self, *expressions):
+    def positive_part(self, *expressions):
         """A variable that is at least 0 and each of these."""
         x = self.var()
         for expression in expressions:
@@ -93,27 +99,27 @@ class BruteForce:
 
     def excesses(self, net, outage):
         """By how many MW each limit of the network without this line is exceeded."""
-        net, angle, found = dict(net), {bus: self.var(-10, 10) for bus in net}, {}
+        net = dict(net)
+        angle = {bus: self.var(-10, 10) for bus in net}
+        excesses = {}
         for line in self.system.network.lines.drop(index=outage or []).itertuples():
-            apart, per_radian = angle[line.from_bus] - angle[line.to_bus], 100 / line.reactance
-            flow = per_radian * (apart - np.radians(line.shift_deg))
+            difference = angle[line.from_bus] - angle[line.to_bus]
+            flow = 100 / line.reactance * (difference - np.radians(line.shift_deg))
             net[line.from_bus] = net[line.from_bus] - flow
             net[line.to_bus] = net[line.to_bus] + flow
-            highest = lowest = line.limit_mw
-            if outage is None:
-                highest = min(highest, per_radian * np.radians(line.max_angle_deg - line.shift_deg))
-                lowest = min(lowest, per_radian * np.radians(line.shift_deg - line.min_angle_deg))
-            elif not np.isnan(line.emergency_limit_mw):
-                highest = lowest = line.emergency_limit_mw
-            for sign, limit in ((1, highest), (-1, lowest)):
+            for sign, limit in zip((1, -1), flow_limits(line, outage), strict=True):
                 if np.isfinite(limit):
-                    found[line.Index, outage, sign] = sign * flow - limit
+                    excesses[line.Index, outage, sign] = sign * flow - limit
         for balance in net.values():
             self.m.rows.add(balance == 0)
-        return found
+        return excesses
 
     def all_excesses(self, net):
-        return {k: v for lost in (None, *self.outages) for k, v in self.excesses(net, lost).items()}
+        """The excesses of the intact network, and of that after each outage."""
+        excesses = {}
+        for outage in (None, *self.outages):
+            excesses |= self.excesses(net, outage)
+        return excesses
 
     def affine_excesses(self, errors):
         """For each error, the excess of every reserve and every line in every network."""
@@ -124,9 +130,11 @@ class BruteForce:
             moves = {g: -sum(shares[g] * error) for g in self.p}
             output = {g: self.p[g] + moves[g] for g in self.p}
             wind = self.context.forecast_mw + error - self.curtailed
-            found = self.all_excesses(self.injections(output, wind, self.sent))
-            found |= {(g, "up"): moves[g] - self.up[g] for g in moves}
-            yield found | {(g, "down"): -moves[g] - self.down[g] for g in moves}
+            excesses = self.all_excesses(self.injections(output, wind, self.sent))
+            for g, move in moves.items():
+                excesses[g, "up"] = move - self.up[g]
+                excesses[g, "down"] = -move - self.down[g]
+            yield excesses
 
     def solve(self, cost):
         self.m.cost = pyo.Objective(expr=self.reserve_cost + cost)
@@ -134,34 +142,62 @@ class BruteForce:
         return self.m.cost()
 
     def robust(self, box):
+        """The optimum of the robust OPF, which is secured against each corner of the box."""
         signs = np.array([*itertools.product((-1, 1), repeat=len(box.center_mw))])
         corners = list(self.affine_excesses(box.center_mw + signs * box.half_width_mw))
-        shortfall = sum(self.above(*(corner[key] for corner in corners)) for key in corners[0])
+        shortfall = 0
+        for limit in corners[0]:
+            shortfall += self.positive_part(*(corner[limit] for corner in corners))
         scheduled = self.energy_cost(self.p, self.curtailed, self.sent)
         return self.solve(scheduled + self.system.prices.shortfall * shortfall)
 
     def affine(self, errors):
-        over = sum(self.above(x) for each in self.affine_excesses(errors) for x in each.values())
+        """The best plan's mean cost over these errors, under the affine recourse."""
+        exceedance = 0
+        for excesses in self.affine_excesses(errors):
+            exceedance += sum(map(self.positive_part, excesses.values()))
         scheduled = self.energy_cost(self.p, self.curtailed, self.sent)
-        return self.solve(scheduled + self.system.prices.exceedance * over / len(errors))
+        return self.solve(scheduled + self.system.prices.exceedance * exceedance / len(errors))
 
     def redispatch(self, errors, plan=None):
-        """The best plan's mean cost, or that of a given table of generators."""
-        for g in self.p if plan is not None else ():
-            for x, value in zip((self.p, self.up, self.down), plan.loc[g].iloc[1:], strict=True):
-                x[g].bounds = value - 1e-7, value + 1e-7
-        cost = 0
-        for actual in self.context.forecast_mw + errors:
-            output, sent = {g: self.var(None) for g in self.p}, self.link_flows()
-            for g, q in output.items():
-                self.m.rows.add(q >= self.p[g] - self.down[g])
-                self.m.rows.add(q <= self.p[g] + self.up[g])
-            spilled = np.array([self.var(0, mw) for mw in actual])
-            net, emergency = self.injections(output, actual - spilled, sent), 0
-            for bus, demand in zip(list(net), self.context.demand_mw, strict=True):
-                shed, dump = self.var(0, demand), self.var(0, None if bus in "abde" else 0)
-                net[bus], emergency = net[bus] + shed - dump, emergency + shed + dump
-            emergency += sum(map(self.above, self.all_excesses(net).values()))
-            cost += self.energy_cost(output, spilled, sent)
-            cost += self.system.prices.exceedance * emergency
-        return self.solve(cost / len(errors))
+        """The mean cost under redispatch of the best plan, or of a given table of generators."""
+        if plan is not None:
+            decisions = {
+                "dispatch_mw": self.p,
+                "reserve_up_mw": self.up,
+                "reserve_down_mw": self.down,
+            }
+            for column, variables in decisions.items():
+                for g, value in plan[column].items():
+                    variables[g].bounds = value - 1e-7, value + 1e-7
+        costs = [self.real_time_cost(actual) for actual in self.context.forecast_mw + errors]
+        return self.solve(sum(costs) / len(costs))
+
+    def real_time_cost(self, actual):
+        output = {g: self.var(None) for g in self.p}
+        for g, q in output.items():
+            self.m.rows.add(q >= self.p[g] - self.down[g])
+            self.m.rows.add(q <= self.p[g] + self.up[g])
+        sent = self.link_flows()
+        spilled = np.array([self.var(0, mw) for mw in actual])
+        net = self.injections(output, actual - spilled, sent)
+        may_dump = {*self.units.bus, *self.links.from_bus, *self.links.to_bus}
+        emergency = 0
+        for bus, demand in zip(list(net), self.context.demand_mw, strict=True):
+            shed = self.var(0, demand)
+            dump = self.var(0, None if bus in may_dump else 0)
+            net[bus] = net[bus] + shed - dump
+            emergency += shed + dump
+        emergency += sum(map(self.positive_part, self.all_excesses(net).values()))
+        return self.energy_cost(output, spilled, sent) + self.system.prices.exceedance * emergency
+
+
+def flow_limits(line, outage):
+    """A line's limits forwards and backwards, in the intact grid or after an outage."""
+    if outage is not None:
+        limit = line.limit_mw if np.isnan(line.emergency_limit_mw) else line.emergency_limit_mw
+        return limit, limit
+    per_radian = 100 / line.reactance
+    forwards = per_radian * np.radians(line.max_angle_deg - line.shift_deg)
+    backwards = per_radian * np.radians(line.shift_deg - line.min_angle_deg)
+    return min(line.limit_mw, forwards), min(line.limit_mw, backwards)

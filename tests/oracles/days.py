@@ -25,7 +25,8 @@ def copper_plate(generators, units=None, storage=None, **rules):
 
 def ring(seed, count=6, reserve_factor=0.3, curtailment=5, **rules):
     """Four buses with three committable units, a peaker, a battery and two farms."""
-    rng, buses = np.random.default_rng(seed), list("abcd")
+    rng = np.random.default_rng(seed)
+    buses = list("abcd")
     lines = {"from_bus": buses, "to_bus": [*buses[1:], "a"], "reactance": rng.uniform(0.05, 0.2, 4)}
     lines |= {"limit_mw": rng.uniform(60, 90, 4), "emergency_limit_mw": [95, np.nan, 95, np.nan]}
     size = np.append(rng.uniform(90, 150, 3), 300)
@@ -61,14 +62,16 @@ def ring(seed, count=6, reserve_factor=0.3, curtailment=5, **rules):
 
 def points(system, seed, count=None):
     """Contexts and boxes for one horizon."""
-    rng, count = np.random.default_rng([seed, 1]), count or system.horizon
+    rng = np.random.default_rng([seed, 1])
+    count = count or system.horizon
     contexts = [system.context(rng.uniform(120, 330), rng.uniform(25, 60, 2)) for _ in range(count)]
     return contexts, [Box(rng.uniform(-4, 4, 2), rng.uniform(5, 18, 2)) for _ in range(count)]
 
 
 def history(days, seed=0, start="2025-01-06", timezone=None):
     """Hours with an evening peak, and errors that last for some hours."""
-    rng, count = np.random.default_rng(seed), 24 * days
+    rng = np.random.default_rng(seed)
+    count = 24 * days
     time = pd.date_range(start, periods=count, freq="h", tz=timezone)
     demand = 220 + 80 * np.sin((time.hour - 12) * np.pi / 12) + rng.normal(0, 8, count)
     table = pd.DataFrame({"time": time, "demand": demand})

@@ -14,12 +14,13 @@ LEVELS = (0.01, 0.1, 0.5, 0.9, 0.99)
 def made_up(system, rows, rng, members=50, narrow=1.0):
     """A table, and 300 true errors for each row. The members may be too `narrow`."""
     table = {"demand": rng.uniform(0.6, 0.95, rows) * system.network.buses.demand_mw.sum()}
-    count, errors = len(system.resources), []
-    normal = 0.7 * rng.standard_normal((count, rows, 301)) + 0.714 * rng.standard_normal(
-        (rows, 301)
-    )
+    own = rng.standard_normal((len(system.resources), rows, 301))
+    shared = rng.standard_normal((rows, 301))
+    normal = 0.7 * own + 0.714 * shared  # The first of the 301 is the error that happened.
+    errors = []
     for resource, z in zip(system.resources, normal, strict=True):
-        name, size = resource.name, resource.capacity_mw
+        name = resource.name
+        size = resource.capacity_mw
         forecast = size * rng.uniform(0.35, 0.65, (rows, 1))
         spread = 0.04 * size * np.exp(rng.uniform(-1, 1, (rows, 1)))
         actual = (forecast + spread * z).clip(0, size)

@@ -7,7 +7,9 @@ from scipy.optimize import linprog
 
 def is_feasible(network):
     """Whether some dispatch, flows and angles meet every limit."""
-    buses, lines, generators = network.buses, network.lines, network.generators
+    buses = network.buses
+    lines = network.lines
+    generators = network.generators
     links = network.links
 
     def at(names):
@@ -31,15 +33,21 @@ def is_feasible(network):
     ]
     others = sp.csr_matrix((len(lines), len(bounds) - len(buses)))
     differences = sp.hstack([others, incidence])
-    most = 100 * np.radians(np.r_[lines.max_angle_deg, -lines.min_angle_deg])
-    limited = sp.vstack([differences, -differences], format="csr")[np.isfinite(most)]
+    max_difference = 100 * np.radians(np.r_[lines.max_angle_deg, -lines.min_angle_deg])
+    limited = sp.vstack([differences, -differences], format="csr")[np.isfinite(max_difference)]
     # A last column widens all angle limits. HiGHS finds its minimum more surely than a proof.
     limited = sp.hstack([limited, -np.ones((limited.shape[0], 1))])
     matrix = sp.hstack([matrix, np.zeros((matrix.shape[0], 1))])
     cost = np.r_[np.zeros(len(bounds)), 1]
     bounds = np.r_[bounds, [[0, np.inf]]]
     result = linprog(
-        cost, limited, most[np.isfinite(most)], matrix, target, bounds, method="highs-ipm"
+        cost,
+        limited,
+        max_difference[np.isfinite(max_difference)],
+        matrix,
+        target,
+        bounds,
+        method="highs-ipm",
     )
     assert result.status in (0, 2), result.message  # Feasible or infeasible, not undecided.
     return result.success and result.fun < 1e-6

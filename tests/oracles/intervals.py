@@ -15,6 +15,7 @@ OTHERS = {"normal": stats.norm(), "log-normal, sigma 1.5": stats.lognorm(1.5)}
 
 
 def coverage(name, weeks, trials):
+    """The share of the trials whose interval holds the mean of the named distribution."""
     costs = (SKEWED | OTHERS)[name]
     samples = costs.rvs((trials, weeks), random_state=np.random.default_rng(1))
     _, low, high = np.transpose([interval(x, np.ones(weeks), np.arange(weeks)) for x in samples])

@@ -41,66 +41,82 @@ class Plain(NamedTuple):
     equalities: int
 
     def solve(self, t=(0, 0, 0), tilt=0):
+        """The exact (x, value), or None. The `tilt` is added to the costs, to break ties."""
         F, q, G, h, dq, dh, dG = (array.astype(object) for array in self[:-1])
-        G, h, k = G + t[2] * dG, h + t[1] * dh, self.equalities
-        G, h = np.vstack([G, -G[:k]]), np.concatenate([h, -h[:k]])
+        G = G + t[2] * dG
+        h = h + t[1] * dh
+        G = np.vstack([G, -G[: self.equalities]])
+        h = np.concatenate([h, -h[: self.equalities]])
         return solve_exactly(F.T @ F, q + t[0] * dq + tilt, G, h)
 
 
 def plain_problem(rng, penalty):
-    """Few distinct numbers make ties and degenerate vertices common. Some are infeasible."""
+    """A random problem, perhaps infeasible. Few distinct numbers make degeneracy common."""
 
-    def numbers(most, *shape, density=1.0):
-        return rng.integers(-most, most + 1, shape) * (rng.random(shape) < density)
+    def numbers(largest, *shape, density=1.0):
+        return rng.integers(-largest, largest + 1, shape) * (rng.random(shape) < density)
 
-    n, m, equalities = rng.integers(2, 7), rng.integers(2, 6), rng.integers(0, 2)
+    n = rng.integers(2, 7)
+    m = rng.integers(2, 6)
+    equalities = rng.integers(0, 2)
     F = numbers(2, rng.choice([0, 0, 1, n]), n, density=0.7)
-    G, inside = numbers(3, m, n, density=0.7), rng.integers(0, 4, n)
+    G = numbers(3, m, n, density=0.7)
+    inside = rng.integers(0, 4, n)
     G[~G.any(axis=1), 0] = 1
     G[-1] = 1  # Keeps x bounded, so that loose limits change nothing.
     h = G @ inside + rng.choice([0, 0, 1, 3], m) * (np.arange(m) >= equalities)
     if rng.random() < 0.1:
         h -= rng.integers(0, 6, m)
-    q, dq = numbers(3, n), numbers(2, n, density=0.6)
-    dh, dG = numbers(2, m, density=0.6), numbers(1, m, n, density=0.3)
+    q = numbers(3, n)
+    dq = numbers(2, n, density=0.6)
+    dh = numbers(2, m, density=0.6)
+    dG = numbers(1, m, n, density=0.3)
     dG[-1] = 0
     if penalty:  # Each of these columns relaxes a row at a high price, which moves with t₀.
         relief = -np.eye(m, dtype=int)[:, : rng.integers(1, m + 1)]
         prices = np.full(relief.shape[1], 10 ** rng.integers(4, 13))
         F, dG = (np.pad(matrix, [(0, 0), (0, len(prices))]) for matrix in (F, dG))
-        G, q, dq = np.hstack([G, relief]), np.append(q, prices), np.append(dq, prices)
+        G = np.hstack([G, relief])
+        q = np.append(q, prices)
+        dq = np.append(dq, prices)
     return Plain(F, q, G, h, dq, dh, dG, equalities)
 
 
 def nasty_model(plain, rng, tricks):
     """(model, unit, shift, cost unit), where the plain x is model.z / unit − shift."""
-    (m, n), ordinary = plain.G.shape, np.abs(plain.q) < 10
+    m, n = plain.G.shape
+    ordinary = np.abs(plain.q) < 10
 
     def sizes(trick, low, high, count):
         return 10 ** rng.uniform(low, high, count) if trick in tricks else np.ones(count)
 
-    def off(bound):
+    def with_roundoff(bound):
         if "round-off" not in tricks:
             return bound
         return bound + int(rng.integers(-3, 4)) * (0.3 - 0.1 - 0.2) * (1 + 4 * abs(bound))
 
-    unit, (cost,) = sizes("columns", -5, 5, n), sizes("rows", -5, 5, 1)
+    unit = sizes("columns", -5, 5, n)
+    (cost,) = sizes("rows", -5, 5, 1)
     shift = ("shift" in tricks) * ordinary * rng.normal(0, 10 ** rng.uniform(2, 6), n)
     model = pyo.ConcreteModel()
     model.t = t = pyo.Param(range(3), initialize=0.0, mutable=True)
-    model.z, model.rows = pyo.Var(range(n)), pyo.ConstraintList()
+    model.z = pyo.Var(range(n))
+    model.rows = pyo.ConstraintList()
     x = [model.z[j] / unit[j] - shift[j] for j in range(n)]
 
     def dot(weights):
         return sum(float(w) * x[j] for j, w in enumerate(weights) if w)
 
-    rows = [*range(m), *(rng.integers(m, size=3) if "duplicates" in tricks else [])]
+    rows = list(range(m))
+    if "duplicates" in tricks:
+        rows.extend(rng.integers(m, size=3))
     for i, factor in zip(rows, sizes("rows", -6, 6, len(rows)), strict=True):
         left = factor * (dot(plain.G[i]) + t[2] * dot(plain.dG[i]))
-        right = factor * (off(float(plain.h[i])) + float(plain.dh[i]) * t[1])
+        right = factor * (with_roundoff(float(plain.h[i])) + float(plain.dh[i]) * t[1])
         model.rows.add(left == right if i < plain.equalities else left <= right)
     for j, limit in enumerate(sizes("loose", 6, 15, n)):
-        is_bound, zero = rng.random(2) < 0.6, off(0.0) * ordinary[j]
+        is_bound = rng.random(2) < 0.6
+        zero = with_roundoff(0.0) * ordinary[j]
         if is_bound[0]:
             model.z[j].setlb((zero + shift[j]) * unit[j])
         else:
@@ -114,70 +130,115 @@ def nasty_model(plain, rng, tricks):
     return model, unit, shift, cost
 
 
+class Case(NamedTuple):
+    """A plain problem, and the model that the tricks make of it."""
+
+    plain: Plain
+    tricks: set[str]
+    model: pyo.ConcreteModel
+    unit: np.ndarray
+    shift: np.ndarray
+    cost_unit: float
+
+
 def case(seed):
-    """One trick alone for every second seed, and otherwise a random mix."""
+    """The case of a seed. It has one trick for every second seed, and otherwise a random mix."""
     rng = np.random.default_rng(seed)
     tricks = {trick for trick in TRICKS if rng.random() < 0.5}
     if seed % 2:
         tricks = {TRICKS[seed // 2 % len(TRICKS)]}
     plain = plain_problem(rng, "penalty" in tricks)
-    return plain, tricks, *nasty_model(plain, rng, tricks)
+    return Case(plain, tricks, *nasty_model(plain, rng, tricks))
 
 
 def verdict(seed, solver="highs"):
-    """ "right", "warned" or "refused". A silent wrong number fails an assertion."""
-    plain, _, model, unit, shift, cost = case(seed)
-    exact = plain.solve()
+    """Judge a `Problem` as "right", "warned" or "refused". A silent error fails an assertion."""
+    return _verdict(seed, partial(judge_problem, solver=solver))
+
+
+def layer_verdict(seed):
+    """Judge a `Layer` that starts from another solution as "right", "warned" or "refused"."""
+    return _verdict(seed, judge_layer)
+
+
+def _verdict(seed, judge):
+    nasty = case(seed)
+    exact = nasty.plain.solve()
     try:
-        with recorded() as caught:
-            solution = Problem(model, solver).solve()
-        if ConditioningWarning in {warning.category for warning in caught}:
-            return "warned"
-        assert exact is not None, "an infeasible problem was solved"
-        assert_close(solution.objective / cost, exact[1], "value")
-        unique = ~solution.variables.index.isin(solution.nonunique_variables)
-        x = solution.variables.to_numpy() / unit - shift
-        tilt = STEP * np.random.default_rng(seed).integers(1, 1000, len(x)).astype(object)
-        for sign in (1, -1):  # Two optima that differ wherever they can.
-            assert_close(x[unique], plain.solve(tilt=sign * tilt)[0][unique], "x")
-        excess = plain.G @ x - plain.h
-        assert max(*excess, *-excess[: plain.equalities], *-x) < 1e-6, "x is infeasible"
-        units = np.append(cost, unit[unique])
-        complete = [judge_slopes(solution, plain, exact, k, unique, units) for k in range(3)]
+        return "right" if judge(nasty, exact, seed) else "warned"
     except InfeasibleError:
         assert exact is None, "a feasible problem was called infeasible"
         return "right"
     except SolverError:
         return "refused"
-    return "right" if all(complete) else "warned"
+
+
+def judge_problem(nasty, exact, seed, solver):
+    """Assert that a `Problem`'s numbers are right, and return whether it gave all that exist."""
+    plain = nasty.plain
+    with recorded() as caught:
+        solution = Problem(nasty.model, solver).solve()
+    if has_warning(caught, ConditioningWarning):
+        return False
+    assert exact is not None, "an infeasible problem was solved"
+    assert_close(solution.objective / nasty.cost_unit, exact[1], "value")
+    unique = ~solution.variables.index.isin(solution.nonunique_variables)
+    x = solution.variables.to_numpy() / nasty.unit - nasty.shift
+    for optimum in opposite_optima(plain, seed):
+        assert_close(x[unique], optimum[unique], "x")
+    assert_feasible(plain, x)
+    units = np.append(nasty.cost_unit, nasty.unit[unique])
+    are_complete = [judge_slopes(solution, plain, exact, k, unique, units) for k in range(3)]
+    return all(are_complete)
 
 
 def judge_slopes(solution, plain, exact, k, unique, units):
     """Whether all derivatives by t[k] that exist were given. Any NaN needs a warning."""
-    is_complete, slopes, warned = True, [], []
+    is_complete = True
+    slopes = []
     for side, step in (("right", STEP), ("left", -STEP)):
-        moved, true = plain.solve(step * (np.arange(3) == k).astype(object)), np.nan * units
+        moved = plain.solve(along(k, step))
+        true = np.full(len(units), np.nan)
         if moved is not None:
-            true = (np.append(moved[1] - exact[1], (moved[0] - exact[0])[unique]) / step).astype(
-                float
-            )
+            change = np.append(moved[1] - exact[1], (moved[0] - exact[0])[unique])
+            true = (change / step).astype(float)
             true[np.abs(true) > 1e20] = np.nan  # a jump
         with recorded() as of_value:
             value = solution.objective_gradient(f"t[{k}]", side).to_numpy()
         with recorded() as of_x:
             x = solution.jacobian(wrt=f"t[{k}]", side=side).to_numpy()[unique, 0]
-        if ConditioningWarning in {warning.category for warning in of_value}:
+        if has_warning(of_value, ConditioningWarning):
             return False
         ours = np.append(value, x) / units
         given = ~np.isnan(ours)
         assert_close(ours[given], true[given], f"{side} slope by t[{k}]")
-        flags = [KinkWarning in {w.category for w in caught} for caught in (of_value, of_x)]
+        flags = [has_warning(of_value, KinkWarning), has_warning(of_x, KinkWarning)]
         warned = np.repeat(flags, [1, len(x)])
         assert warned[~given].all(), f"a silent NaN by t[{k}]"
         is_complete &= np.isnan(true[~given]).all()
         slopes.append(true)
     assert warned[~np.isclose(*slopes, rtol=1e-6, atol=1e-6)].all(), f"a silent kink in t[{k}]"
     return is_complete
+
+
+def along(k, step):
+    """The parameters t with this step in t[k], and 0 elsewhere."""
+    return tuple(step if axis == k else 0 for axis in range(3))
+
+
+def opposite_optima(plain, seed):
+    """Two exact optima that differ wherever they can."""
+    tilt = STEP * np.random.default_rng(seed).integers(1, 1000, len(plain.q)).astype(object)
+    return np.array([plain.solve(tilt=sign * tilt)[0] for sign in (1, -1)], dtype=float)
+
+
+def has_warning(caught, *categories):
+    return any(warning.category in categories for warning in caught)
+
+
+def assert_feasible(plain, x):
+    excess = plain.G @ x - plain.h
+    assert max(*excess, *-excess[: plain.equalities], *-x) < 1e-6, "x is infeasible"
 
 
 def assert_close(ours, exact, what):
@@ -187,49 +248,40 @@ def assert_close(ours, exact, what):
 
 @contextmanager
 def recorded():
+    """Record all warnings, except that one of numpy's is an error."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         warnings.simplefilter("error", RuntimeWarning)
         yield caught
 
 
-def layer_verdict(seed):
-    """As `verdict`, of a Layer that starts from another solution."""
-    plain, _, model, unit, shift, cost = case(seed)
-    exact = plain.solve()
+def judge_layer(nasty, exact, seed):
+    """Assert that a `Layer`'s numbers are right, and return whether it gave all that exist."""
+    model = nasty.model
     layer = Layer(model, [model.t], [model.z, model.cost])
     with recorded(), suppress(InfeasibleError, SolverError):
         layer([0.01, 0.01, 0])
-    try:
-        with recorded() as caught:
-            (z, value), pullback = layer.vjp(np.zeros(3))
-        if ConditioningWarning in {warning.category for warning in caught}:
-            return "warned"
-        assert exact is not None, "an infeasible problem was solved"
-        assert_close(value / cost, exact[1], "value")
-        is_unique = judge_point(plain, z / unit - shift, seed)
-        weights = np.random.default_rng(seed).integers(1, 10, len(z)) * is_unique
-        solve = cache(plain.solve)
-        complete = [
-            judge_gradient(solve, partial(pullback, None, 1 / cost), None),
-            judge_gradient(solve, partial(pullback, weights / unit, None), weights.astype(object)),
-        ]
-    except InfeasibleError:
-        assert exact is None, "a feasible problem was called infeasible"
-        return "right"
-    except SolverError:
-        return "refused"
-    return "right" if all(complete) else "warned"
+    with recorded() as caught:
+        (z, value), pullback = layer.vjp(np.zeros(3))
+    if has_warning(caught, ConditioningWarning):
+        return False
+    assert exact is not None, "an infeasible problem was solved"
+    assert_close(value / nasty.cost_unit, exact[1], "value")
+    is_unique = judge_point(nasty.plain, z / nasty.unit - nasty.shift, seed)
+    weights = np.random.default_rng(seed).integers(1, 10, len(z)) * is_unique
+    solve = cache(nasty.plain.solve)
+    of_value = judge_gradient(solve, partial(pullback, None, 1 / nasty.cost_unit), None)
+    of_x = judge_gradient(
+        solve, partial(pullback, weights / nasty.unit, None), weights.astype(object)
+    )
+    return of_value and of_x
 
 
 def judge_point(plain, x, seed):
     """Which entries of x are unique. Each must lie within its range over all solutions."""
-    excess = plain.G @ x - plain.h
-    assert max(*excess, *-excess[: plain.equalities], *-x) < 1e-6, "x is infeasible"
-    tilt = STEP * np.random.default_rng(seed).integers(1, 1000, len(x)).astype(object)
+    assert_feasible(plain, x)
     is_unique = np.ones(len(x), dtype=bool)
-    ends = [plain.solve(tilt=sign * tilt)[0].astype(float) for sign in (1, -1)]
-    if np.allclose(ends, x, rtol=1e-6, atol=1e-6):
+    if np.allclose(opposite_optima(plain, seed), x, rtol=1e-6, atol=1e-6):
         return is_unique
     for j, tilt in enumerate(STEP * np.eye(len(x), dtype=int).astype(object)):
         low, high = (float(plain.solve(tilt=sign * tilt)[0][j]) for sign in (1, -1))
@@ -245,7 +297,7 @@ def judge_gradient(solve, pullback, weights):
     """
     with recorded() as caught:
         (gradient,) = pullback()
-    if {ConditioningWarning, NotUniqueWarning} & {warning.category for warning in caught}:
+    if has_warning(caught, ConditioningWarning, NotUniqueWarning):
         return False
     said = " ".join(str(warning.message) for warning in caught)
     is_complete = True
@@ -261,7 +313,8 @@ def judge_gradient(solve, pullback, weights):
         if has_none and "cannot move alone" in said:
             continue
         is_fall = re.search(rf"left-hand derivatives: [^:]*t\[{k}\]", said)
-        step, true = (-STEP, fall) if is_fall else (STEP, rise)
+        step = -STEP if is_fall else STEP
+        true = fall if is_fall else rise
         if weights is not None and not np.isclose(ours, true):
             # A tie may open up on that side. The slope of any of its solutions is then right.
             ends = [
@@ -274,9 +327,9 @@ def judge_gradient(solve, pullback, weights):
 
 
 def exact_slope(solve, weights, k, step, tilt=0):
-    """Of weights · x, or of the value. NaN if there is no solution after the step, or a jump."""
+    """The slope of weights · x, or of the value. It is NaN at a jump, or with no solution."""
     here = solve()
-    moved = solve(tuple(step if axis == k else 0 for axis in range(3)), tilt)
+    moved = solve(along(k, step), tilt)
     if moved is None:
         return np.nan
     change = moved[1] - here[1] if weights is None else (moved[0] - here[0]) @ weights

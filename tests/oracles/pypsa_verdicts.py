@@ -27,7 +27,7 @@ _SIZES |= {"Line": "s_nom", "Transformer": "s_nom"}
 
 
 def verdict(seed):
-    """One of the five above. Anything else fails an assertion."""
+    """EQUAL, ONE_WAY, INFEASIBLE, REFUSED or NO_REFERENCE. Anything else fails an assertion."""
     with warnings.catch_warnings(action="ignore"):
         return compare(*reference(seed))
 
@@ -68,7 +68,7 @@ def compare(draw, solved, theirs):
 
 
 def operating_cost(n, extra_functionality=None):
-    """Without capital costs. It is inf if the network is infeasible, and None if PyPSA fails."""
+    """PyPSA's optimum without capital costs; inf if it is infeasible, and None if PyPSA fails."""
     try:
         _, condition = n.optimize(
             multi_investment_periods=n.has_investment_periods,
@@ -95,7 +95,7 @@ def operating_cost(n, extra_functionality=None):
 
 
 def our_cost(n, from_a_file):
-    """It is inf if there is no plan."""
+    """pomodel's optimum for all snapshots; inf if there is no plan."""
     times = n.snapshots.get_level_values(-1)
     if from_a_file or len(times) == 1 or not isinstance(times, pd.DatetimeIndex):
         return _cost_by_command(n)
@@ -121,7 +121,7 @@ def _cost_by_command(n):
 
 
 def _names_its_cause(message, draw):
-    """It must name an element of the network, and one of the attributes that were drawn."""
+    """Whether a message names an element of the network, and an attribute that was drawn."""
     said = set(re.findall(r"\w+", message.replace("angle limits", "v_ang_max")))
     elements = {name for _, name, _ in draw.elements}
     attributes = {attribute for _, attribute, _ in draw.used}

@@ -81,7 +81,7 @@ class Draw:
         self.used |= {(kind, k, isinstance(v, pd.Series)) for k, v in attributes.items()}
 
     def asset(self, size, value):
-        """Its size, whether it may be extended, and when it is there."""
+        """The attributes of an element's size, its extension and its lifetime."""
         attributes = {size: value} | self.some(0.04, active=False)
         attributes |= self.some(0.1, build_year=self.pick(2020, 2035), lifetime=self.pick(5, 40))
         if self.is_planning and len(attributes) == 1 and self.chance(0.3):

@@ -15,13 +15,20 @@ def random_qp(seed, duplicated=False, weak=False, decades=0, linear=False):
     m = active + weak + 4
     root = rng.standard_normal((n, n))
     P = np.zeros((n, n)) if linear else root @ root.T + 0.1 * np.eye(n)
-    A, x = rng.standard_normal((m, n)), rng.standard_normal(n)
+    A = rng.standard_normal((m, n))
+    x = rng.standard_normal(n)
     y = np.where(np.arange(m) < active, rng.uniform(0.5, 2, m), 0)
     b = A @ x + np.where(np.arange(m) < active + weak, 0, rng.uniform(0.5, 2, m))
     q = -P @ x - A.T @ y
-    dq, db, dA = rng.standard_normal(n), rng.standard_normal(m), rng.standard_normal((m, n))
-    rows = [*range(m), *([0, active - 1, 0] if duplicated else [])]
-    unit, row_scale, (cost,) = (10 ** rng.uniform(-decades, decades, k) for k in (n, len(rows), 1))
+    dq = rng.standard_normal(n)
+    db = rng.standard_normal(m)
+    dA = rng.standard_normal((m, n))
+    rows = list(range(m))
+    if duplicated:
+        rows += [0, active - 1, 0]
+    unit = 10 ** rng.uniform(-decades, decades, n)
+    row_scale = 10 ** rng.uniform(-decades, decades, len(rows))
+    (cost,) = 10 ** rng.uniform(-decades, decades, 1)
 
     model = pyo.ConcreteModel()
     model.t = t = pyo.Param(range(4), initialize=0.0, mutable=True)
@@ -37,7 +44,7 @@ def random_qp(seed, duplicated=False, weak=False, decades=0, linear=False):
             return row_scale[k] * left == row_scale[k] * right
         return row_scale[k] * left <= row_scale[k] * right
 
-    curved = sum(P[i, j] / 2 * z[i] * z[j] for i in range(n) for j in range(n) if P[i, j])
-    sloped = sum((q[j] + dq[j] * t[0]) * z[j] for j in range(n))
-    model.cost = pyo.Objective(expr=cost * (pyo.exp(t[3]) * curved + sloped))
+    quadratic_cost = sum(P[i, j] / 2 * z[i] * z[j] for i, j in np.argwhere(P))
+    linear_cost = sum((q[j] + dq[j] * t[0]) * z[j] for j in range(n))
+    model.cost = pyo.Objective(expr=cost * (pyo.exp(t[3]) * quadratic_cost + linear_cost))
     return model, x * unit

@@ -13,7 +13,8 @@ from training import Settings, fit
 def answers(name, solver, count):
     """x* and its Jacobian with respect to the set, at each point. A fallback is an error here."""
     case = study(name)
-    opf, found = RobustOPF(case.system, solver=solver), []
+    opf = RobustOPF(case.system, solver=solver)
+    found = []
     for point in random_points(case, count, seed=5):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -31,15 +32,21 @@ def answers(name, solver, count):
 def disagreement(name, solver, count):
     """The largest relative difference to HiGHS, in x* and in the Jacobian."""
     pairs = zip(answers(name, "highs", count), answers(name, solver, count), strict=True)
-    gaps = [[np.abs(a - b).max() / np.abs(a).max() for a, b in zip(*p, strict=True)] for p in pairs]
-    return np.max(gaps, axis=0)
+    differences = []
+    for expected, found in pairs:
+        differences.append(list(map(relative_difference, expected, found)))
+    return np.max(differences, axis=0)
+
+
+def relative_difference(expected, found):
+    return np.abs(expected - found).max() / np.abs(expected).max()
 
 
 def policy_disagreement(solver, epochs):
-    case, settings = study("case5"), Settings(epochs=epochs, batch_size=4)
-    runs = [
-        fit("p-all", RobustOPF(case.system, solver=s), case.train, settings)
-        for s in ("highs", solver)
-    ]
-    assert not runs[1].fallbacks
-    return np.abs(runs[0].policy.map.weights - runs[1].policy.map.weights).max()
+    """The largest difference to HiGHS in the weights of a trained policy."""
+    case = study("case5")
+    settings = Settings(epochs=epochs, batch_size=4)
+    expected = fit("p-all", RobustOPF(case.system, solver="highs"), case.train, settings)
+    found = fit("p-all", RobustOPF(case.system, solver=solver), case.train, settings)
+    assert not found.fallbacks
+    return np.abs(expected.policy.map.weights - found.policy.map.weights).max()
