@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from cases.histories import Source, read_contexts, read_history
+    from cases.run import run_study
     from cases.runs.results import Results
-    from cases.runs.runner import run_study
     from cases.runs.stored import load_results
     from cases.studies.loading import load_study
     from cases.studies.study import Split, Study, history_study
@@ -27,18 +27,24 @@ __all__ = [
     "synthetic_study",
 ]
 
-
 _MODULES = (
-    "histories", "studies.study", "studies.synthetic", "studies.loading", "runs.results",
-    "runs.runner", "runs.stored",
-)  # fmt: skip
+    "histories",
+    "studies.study",
+    "studies.synthetic",
+    "studies.loading",
+    "runs.results",
+    "runs.stored",
+    "run",
+)
 
 
 def __getattr__(name: str) -> Any:
-    """Names are loaded on first use, so that the command can catch Ctrl-C from its start."""
-    for module in _MODULES if name in __all__ else ():
-        if hasattr(found := import_module(f"cases.{module}"), name):
-            return getattr(found, name)
+    """Load a name on first use, so that the command can catch Ctrl-C from its start."""
+    if name in __all__:
+        for module_name in _MODULES:
+            module = import_module(f"cases.{module_name}")
+            if hasattr(module, name):
+                return getattr(module, name)
     raise AttributeError(f"module 'cases' has no attribute {name!r}")
 
 

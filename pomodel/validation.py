@@ -4,6 +4,7 @@ A table of a file is described by a plain dataclass. Use the types below for its
 pydantic would otherwise take "3" for a number and "yes" for true.
 """
 
+from collections.abc import Sequence
 from dataclasses import fields, is_dataclass
 from functools import cache
 from typing import Annotated, Any, get_args
@@ -12,12 +13,14 @@ from pydantic import (
     BeforeValidator,
     ConfigDict,
     Field,
+    PlainValidator,
     TypeAdapter,
     ValidationError,
     WrapValidator,
 )
 from pydantic_core import ErrorDetails, PydanticCustomError, PydanticKnownError
 
+from pomodel.checks import set_frozen
 from pomodel.errors import InputError, unknown
 
 _EXPECTED = {
@@ -46,7 +49,7 @@ _EXPECTED = {
 
 def _refuse_text_and_flags(value: Any) -> Any:
     if isinstance(value, str | bool):
-        raise PydanticKnownError("int_type")
+        raise PydanticKnownError("float_type")
     return value
 
 
@@ -72,9 +75,28 @@ def expecting(description: str) -> WrapValidator:
         try:
             return handler(value)
         except ValidationError:
-            raise PydanticCustomError("expected", "{expected}", {"expected": description}) from None
+            raise _expected(description) from None
 
     return WrapValidator(check)
+
+
+def one_of(choices: Sequence[str], or_function: bool = False) -> PlainValidator:
+    """A choice among some words, as in `Annotated[str, one_of(["cost", "chance"])]`."""
+    allowed = [repr(choice) for choice in choices]
+    if or_function:
+        allowed.append("a function")
+
+    def check(value: Any) -> Any:
+        is_choice = isinstance(value, str) and value in choices
+        if is_choice or (or_function and callable(value)):
+            return value
+        raise _expected(f"{', '.join(allowed[:-1])} or {allowed[-1]}")
+
+    return PlainValidator(check)
+
+
+def _expected(description: str) -> PydanticCustomError:
+    return PydanticCustomError("expected", "{expected}", {"expected": description})
 
 
 def validate(kind: Any, value: Any, name: str = "") -> Any:
@@ -98,6 +120,11 @@ def check_fields(instance: Any) -> dict[str, Any]:
         field.name: validate(field.type, getattr(instance, field.name), field.name)
         for field in fields(instance)
     }
+
+
+def convert_fields(instance: Any) -> None:
+    """Check the fields of a frozen dataclass, and give each its type, such as 5 for 5.0 epochs."""
+    set_frozen(instance, **check_fields(instance))
 
 
 @cache
@@ -124,6 +151,8 @@ def _describe(fault: ErrorDetails, kind: Any, name: str) -> str:
         return f"{place or 'It'} must be {expected}, not {_shorten(repr(fault['input']))}."
     # A check of our own has raised an error with a whole sentence, or pydantic has another reason.
     reason = str(context.get("error", f"{fault['msg']}."))
+    if path and reason.startswith((f"{path[-1]} ", f"[[{path[-1]}]] ")):
+        place = parent
     return f"{place}: {reason}" if place else reason
 
 

@@ -98,5 +98,4 @@ def disk_that_fails(monkeypatch):
 @pytest.fixture
 def no_plots(monkeypatch):
     """Drawing takes most of a small run's time."""
-    monkeypatch.setattr("cases.report.figures", lambda *_: [])
-    monkeypatch.setattr("cases.report.day.pictures", lambda _: [])
+    monkeypatch.setattr("cases.report.page.embed", lambda _: [])

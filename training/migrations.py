@@ -9,11 +9,19 @@ from dataclasses import dataclass
 from typing import Any
 
 from pomodel import InputError, checks
+from pomodel.errors import listing
 from pomodel.files import PathLike, read_json
 from training.data.features import UNRECORDED
 from training.data.grid_state import PEAKS
 
 Document = dict[str, Any]
+
+_DIGESTS = ("data_sha256", "periods_sha256", "model_sha256")
+_OUTDATED = "outdated"
+"""Stands for a digest that an earlier release did not store, or computed in another way."""
+
+_BUNDLED_STUDIES = ("case5", "case5-b", "case2000", "rts", "rts-day")
+"""Those of the releases whose digests are outdated. Their files changed with each release."""
 
 
 @dataclass(frozen=True)
@@ -48,7 +56,7 @@ class Format:
         return document
 
     def migrated(self, document: Document, path: PathLike) -> Document:
-        """What `read_as_stored` gave for this `path`, in today's version."""
+        """Bring a document from `read_as_stored` up to date. Messages name its `path`."""
         try:
             return self.migrate(document) | self.header
         except KeyError as error:
@@ -57,7 +65,7 @@ class Format:
             raise InputError(f"{path} is a damaged {self.words}: {error}") from None
 
 
-def _policy(policy: Document) -> Document:
+def _migrate_policy(policy: Document) -> Document:
     version = policy["version"]
     if version < 2:
         policy["recourse"] = "affine"
@@ -80,9 +88,9 @@ def _complete_trained_on(policy: Document) -> None:
         record["unlisted"] = ["the periods of its calibration"]
 
 
-def _checkpoint(checkpoint: Document) -> Document:
+def _migrate_checkpoint(checkpoint: Document) -> Document:
     content = checkpoint["content"]
-    content["policy"] = _policy(content["policy"]) | POLICY.header
+    content["policy"] = _migrate_policy(content["policy"]) | POLICY.header
     if checkpoint["version"] < 5:
         # The study may be modelled otherwise today. The weights are kept, but the method is tested
         # again, so that all methods of a run meet the same model.
@@ -96,33 +104,93 @@ def _checkpoint(checkpoint: Document) -> Document:
     return checkpoint
 
 
-def _run_record(record: Document) -> Document:
+def _migrate_run_record(record: Document) -> Document:
     if record["version"] < 7:
-        record = _without_digests(record)
+        record = _outdate_digests(record)
     return record
 
 
-def _summary(summary: Document) -> Document:
+def _migrate_summary(summary: Document) -> Document:
     if summary["version"] < 2 and "seeds" not in summary:
-        summary = _without_digests(summary)
+        summary = _outdate_digests(summary)
     return summary
 
 
-def _without_digests(record: Document) -> Document:
-    """For a run record or a summary whose hashes are not computed in the same way today.
-
-    None stands for what cannot be compared. The hashes of the input files then serve in its place.
-    """
+def _outdate_digests(record: Document) -> Document:
+    """Mark the digests of a run record or a summary that cannot be compared with today's."""
     record["settings"] = {"recourse": "affine"} | record["settings"]
-    record["data_sha256"] = None
+    record["data_sha256"] = _OUTDATED
     if "model_sha256" in record:
-        record["model_sha256"] = None
-    record.setdefault("periods_sha256", None)
-    record.setdefault("study_defaults", None)
+        record["model_sha256"] = _OUTDATED
+    record["periods_sha256"] = record.get("periods_sha256") or _OUTDATED
+    record["study_defaults"] = record.get("study_defaults") or {}
     return record
 
 
-POLICY = Format("pomodel-policy", "policy file", 7, _policy)
-CHECKPOINT = Format("pomodel-checkpoint", "checkpoint", 5, _checkpoint)
-RUN_RECORD = Format("pomodel-run", "run record", 7, _run_record)
-SUMMARY = Format("pomodel-summary", "summary", 2, _summary)
+def align_for_resuming(saved: Document, today: Document) -> tuple[Document, list[str]]:
+    """Make a migrated run record comparable with the record of the run that is to continue it.
+
+    What an earlier release did not record is taken to be as it is today, and the hashes of the
+    input files stand in for its digests. Returns the record and any warnings for the user.
+
+    Raises:
+        InputError: A file was edited, and may now have test periods that the run was trained on.
+    """
+    if saved["data_sha256"] != _OUTDATED:
+        return saved, []
+    edited = _edited_inputs(saved, today)
+    split_is_unknown = "history" in today["inputs"] and saved["periods_sha256"] == _OUTDATED
+    if split_is_unknown and {"study", "history"} & set(edited):
+        raise InputError(
+            f"the {listing(edited)} file has changed, and the test periods may have too"
+        )
+    aligned = _with_todays_digests(saved, today)
+    for key in ("planning", "study_defaults"):
+        aligned[key] = today.get(key, {}) | saved.get(key, {})
+    options = today["solver"]["options"] | saved["solver"].get("options", {})
+    aligned["solver"] = saved["solver"] | {"options": options}
+    if not edited:
+        return aligned, []
+    warning = (
+        f"The {listing(edited)} file is not the one that the run began with. Its weights are kept, "
+        "and every method is tested on the study as it is now."
+    )
+    return aligned, [warning]
+
+
+def align_for_opening(saved: Document, today: Document, is_reread: bool) -> Document:
+    """Make a migrated summary comparable with the digests that its study has `today`.
+
+    If the study `is_reread` from files that were edited, its digests stay outdated, and so differ.
+    """
+    if saved["data_sha256"] != _OUTDATED or (is_reread and _edited_inputs(saved, today)):
+        return saved
+    return _with_todays_digests(saved, today)
+
+
+def _with_todays_digests(saved: Document, today: Document) -> Document:
+    """Replace the outdated digests, or all of them if the study's files are the same."""
+    has_files = "study" in saved["inputs"] and "study" in today["inputs"]
+    is_unedited = has_files and not _edited_inputs(saved, today)
+    aligned = dict(saved)
+    for key in _DIGESTS:
+        if key in saved and key in today and (is_unedited or saved[key] == _OUTDATED):
+            aligned[key] = today[key]
+    return aligned
+
+
+def _edited_inputs(saved: Document, today: Document) -> list[str]:
+    """The roles, such as "network", of the user's input files whose hashes have changed."""
+    before = saved["inputs"]
+    now = today["inputs"]
+    if before.get("study", {}).get("file") in _BUNDLED_STUDIES:
+        return []
+    return [
+        role for role in before if role in now and before[role]["sha256"] != now[role]["sha256"]
+    ]
+
+
+POLICY = Format("pomodel-policy", "policy file", 7, _migrate_policy)
+CHECKPOINT = Format("pomodel-checkpoint", "checkpoint", 5, _migrate_checkpoint)
+RUN_RECORD = Format("pomodel-run", "run record", 7, _migrate_run_record)
+SUMMARY = Format("pomodel-summary", "summary", 2, _migrate_summary)

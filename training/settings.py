@@ -2,11 +2,10 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Annotated, Any
 
-from pomodel import checks
-from pomodel.errors import unknown
 from pomodel.model import RECOURSES
+from pomodel.validation import Number, Whole, between, convert_fields, one_of
 
 CHOICES = {
     "objective": ("cost", "chance"),
@@ -16,6 +15,11 @@ CHOICES = {
     "set": ("box", "budget", "transformed", "ellipsoid"),
     "sampler": ("auto", "pooled", "nearest", "analog", "rescaled", "separate", "ensemble"),
 }
+
+BatchSize = Annotated[Whole, between(1, 10**6)]
+LeadHours = Annotated[Number, between(0, 10_000)]
+Recourse = Annotated[str, one_of(CHOICES["recourse"])]
+_NameOrFunction = str | Callable[..., Any]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,39 +63,31 @@ class Settings:
         ```
     """
 
-    objective: str = "cost"
-    risk: float = 0.01
-    preset: str = "default"
-    seed: int = 0
-    epochs: int | None = None
-    batch_size: int | None = None
-    confidence: float = 0.9
-    map: str | Callable[..., Any] | None = None
-    set: str | None = None
-    sampler: str | Callable[..., Any] | None = None
-    recourse: str | None = None
-    lead_hours: float | None = None
+    objective: Annotated[str, one_of(CHOICES["objective"])] = "cost"
+    risk: Annotated[Number, between(1e-6, 0.5)] = 0.01
+    preset: Annotated[str, one_of(CHOICES["preset"])] = "default"
+    seed: Annotated[Whole, between(0, 2**63)] = 0
+    epochs: Annotated[Whole, between(0, 10**7)] | None = None
+    batch_size: BatchSize | None = None
+    confidence: Annotated[Number, between(0.5, 0.999999)] = 0.9
+    map: Annotated[_NameOrFunction, one_of(CHOICES["map"], or_function=True)] | None = None
+    set: Annotated[str, one_of(CHOICES["set"])] | None = None
+    sampler: Annotated[_NameOrFunction, one_of(CHOICES["sampler"], or_function=True)] | None = None
+    recourse: Recourse | None = None
+    lead_hours: LeadHours | None = None
 
     def __post_init__(self) -> None:
-        for name, choices in CHOICES.items():
-            optional = [] if name in ("objective", "preset") else [None]
-            if name not in own_parts(self) and getattr(self, name) not in (*choices, *optional):
-                raise unknown(name, getattr(self, name), choices)
-        checks.number(self.risk, "risk", 1e-6, 0.5)
-        checks.number(self.confidence, "confidence", 0.5, 0.999999)
-        if self.lead_hours is not None:
-            vars(self)["lead_hours"] = checks.number(self.lead_hours, "lead_hours", 0, 10_000)
-        vars(self)["seed"] = checks.whole_number(self.seed, "seed")
-        for name, least, most in (("epochs", 0, 10**7), ("batch_size", 1, 10**6)):
-            if getattr(self, name) is not None:
-                vars(self)[name] = checks.whole_number(getattr(self, name), name, least, most)
+        convert_fields(self)
 
 
 def own_parts(settings: Settings) -> dict[str, str]:
-    """The name of each function that a user has given in place of a choice."""
+    """The name of each function that a user has given in place of a choice, by its setting."""
     parts = {"map": settings.map, "sampler": settings.sampler}
     return {key: name_of(part) for key, part in parts.items() if callable(part)}
 
 
 def name_of(part: Any) -> str:
-    return part if isinstance(part, str) else getattr(part, "__name__", type(part).__name__)
+    """The name of a choice, or of the function or object that a user has given in its place."""
+    if isinstance(part, str):
+        return part
+    return getattr(part, "__name__", type(part).__name__)

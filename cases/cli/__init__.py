@@ -1,5 +1,6 @@
 """The command line: its arguments, its commands and what they print."""
 
+import gc
 import os
 import signal
 import sys
@@ -11,15 +12,32 @@ __all__ = ["main"]
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run one command and return its exit status."""
-    with _ending_on_ctrl_c():
+    """Run one command and return its exit status. By default, it is the process's own command."""
+    with _ending_on_ctrl_c(), _without_collection(is_own_process=argv is None):
         from cases.cli.executing import execute  # This takes a second.
     return execute(argv)
 
 
 @contextmanager
+def _without_collection(is_own_process: bool) -> Iterator[None]:
+    """Hide the objects that a block makes from the garbage collector, now and later.
+
+    The libraries make half a million as they load, and none of them becomes garbage.
+    """
+    if not is_own_process:
+        yield
+        return
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
+@contextmanager
 def _ending_on_ctrl_c() -> Iterator[None]:
-    """While they load, libraries turn a KeyboardInterrupt into other errors, or swallow it."""
+    """End the process on Ctrl-C. A loading library may swallow a KeyboardInterrupt."""
 
     def end(*_: object) -> None:
         print("pomodel: error: Interrupted.", file=sys.stderr, flush=True)

@@ -2,7 +2,7 @@
 
 import io
 import warnings
-from collections.abc import Iterator
+from argparse import Namespace
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -12,12 +12,14 @@ import pandas as pd
 
 from cases.histories.one_file import Part
 from cases.histories.reader import Reading
-from cases.studies.loading import assembled, noting, read_study_history, study_file, system_of
+from cases.runs.progress import Phase
+from cases.studies.loading import build_study, collect_notes, read_study_history
 from cases.studies.study import Study, whole_history
+from cases.studies.study_file import open_study_file
+from cases.studies.systems import build_system
 from pomodel import DataWarning, InputError, Resource, System
 from pomodel.errors import listing
 from pomodel.files import write_atomically
-from pomodel.network.changes import Grid
 from pomodel.network.system import layout_of
 from training import History
 from training.data.checks.grid import each_part, has_changes
@@ -37,80 +39,108 @@ _CHANGES = {
     "link_price": ("link", "Price of link"),
     "link_loss_share": ("link", "Losses of link"),
 }
+"""For each parameter that a period may change, the kind of element that has it, and its words."""
+
+_MAX_COLUMNS = 12
 
 
-def check_study(source: str, plot: str | None) -> Iterator[str]:
-    """Paragraphs of text. A history that is too short for a study is shown before it is refused."""
-    if plot is not None and Path(plot).suffix[1:].lower() not in _PICTURES:
+def check(args: Namespace) -> None:
+    """Show what was read. A history that is too short for a study is shown before it is refused."""
+    plot = None if args.plot is None else Path(args.plot)
+    if plot is not None and plot.suffix[1:].lower() not in _PICTURES:
         raise InputError(f"--plot needs a file that ends in .{', .'.join(_PICTURES)}, not {plot}.")
-    file, study, refusal = study_file(source), None, None
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DataWarning)  # They are listed at the end.
-        with noting() as notes:
-            system = system_of(file)
-            reading = None if file.history is None else read_study_history(file, system)
-            try:
-                study = assembled(file, system, reading, 0)
-            except InputError as error:
-                refusal = error
-    yield _network(system)
+    file = open_study_file(args.study)
+    study = None
+    refusal = None
+    quiet = warnings.catch_warnings(action="ignore", category=DataWarning)  # Listed at the end.
+    with Phase("Reading the study"), quiet, collect_notes() as notes:
+        system = build_system(file)
+        reading = read_study_history(file, system)
+        try:
+            study = build_study(file, system, reading, seed=0)
+        except InputError as error:
+            refusal = error
+
+    _show(_describe_network(system))
+    history = None
     if reading is not None:
-        yield "\n".join(_file(part) for part in reading.parts)
-    history = reading.history if reading else None if study is None else whole_history(study)[0]
+        _show("\n".join(_describe_file(part) for part in reading.parts))
+        history = reading.history
+    elif study is not None:
+        history, _ = whole_history(study)
     if history is not None:
-        yield _periods(history, reading, study)
-        yield _changes(history, system)
-        yield _errors(history, system)
+        _show(_describe_periods(history, reading, study))
+        _show(_describe_changes(history, system))
+        _show(_describe_errors(history, system))
         for resource in filter(has_ensemble, system.resources):
-            yield _coverage(history, resource)
+            _show(_describe_coverage(history, resource))
         if plot is not None:
-            _draw(history, Path(plot))
-    yield "\n".join(f"Note: {note}" for note in notes) or "There are no notes."
+            _save_plot(history, plot)
+    _show("\n".join(f"Note: {note}" for note in notes) or "There are no notes.")
     if refusal is not None:
         raise refusal
 
 
-def _network(system: System) -> str:
+def _show(paragraph: str) -> None:
+    print(paragraph, end="\n\n")
+
+
+def _describe_network(system: System) -> str:
     network = system.network
-    more = f" DC links: {len(network.links):,}." if len(network.links) else ""
-    if system.outages:
-        more += f" Outages to secure against: {len(system.outages):,}."
-    if (ties := layout_of(system).ties).are_used:
-        ramped = {*ties.rising, *ties.falling}
-        more += (
-            f" Periods planned together: {system.horizon_length:,}."
-            " Units that the plan may switch: "
-            f"{ties.status.isna().sum():,}; with ramp limits: {len(ramped):,}; "
-            f"whose loss is secured: {len(ties.lost):,}. Storage: {len(ties.storage):,}."
-        )
-    return (
+    text = (
         f"Network: {len(network.buses):,} buses, {len(network.lines):,} lines and "
         f"{len(network.generators):,} generators, with a demand of "
-        f"{network.buses.demand_mw.sum():,.6g} MW.{more}"
+        f"{network.buses.demand_mw.sum():,.6g} MW."
     )
+    if len(network.links):
+        text += f" DC links: {len(network.links):,}."
+    if system.outages:
+        text += f" Outages to secure against: {len(system.outages):,}."
+    ties = layout_of(system).ties
+    if ties.are_used:
+        ramped = {*ties.rising, *ties.falling}
+        text += (
+            f" Periods planned together: {system.horizon_length:,}."
+            f" Units that the plan may switch: {ties.status.isna().sum():,};"
+            f" with ramp limits: {len(ramped):,}; whose loss is secured: {len(ties.lost):,}."
+            f" Storage: {len(ties.storage):,}."
+        )
+    return text
 
 
-def _file(part: Part) -> str:
-    values, time = part.values, "It has no times."
-    if "time" in values:
-        times, columns = pd.DatetimeIndex(values.time), " and ".join(map(repr, part.time_columns))
-        time = f"Times from {columns}, {_step(times)}, {_zone(part.zone)}."
-    read = ", ".join(name for name in list(values)[:12] if name != "time")
-    more = f" and {values.shape[1] - 12} more" if values.shape[1] > 12 else ""
+def _describe_file(part: Part) -> str:
+    table = part.values
     name = "RTS-GMLC" if isinstance(part.source.file, pd.DataFrame) else part.origin.name
-    return f"{name}: {len(values):,} rows of {read}{more}.\n  {time}"
+    columns = ", ".join(column for column in table.columns[:_MAX_COLUMNS] if column != "time")
+    if table.shape[1] > _MAX_COLUMNS:
+        columns += f" and {table.shape[1] - _MAX_COLUMNS} more"
+    times = "It has no times."
+    if "time" in table:
+        time_columns = " and ".join(map(repr, part.time_columns))
+        step = _describe_step(pd.DatetimeIndex(table.time))
+        zone = "without a zone" if part.zone is None else f"local zone {part.zone}"
+        times = f"Times from {time_columns}, {step}, {zone}."
+    return f"{name}: {len(table):,} rows of {columns}.\n  {times}"
 
 
-def _periods(history: History, reading: Reading | None, study: Study | None) -> str:
-    lines = ["Span: the rows have no times." if reading else "The periods are made up."]
+def _describe_step(times: pd.DatetimeIndex) -> str:
+    steps = steps_of(times, fewest=1)
+    return f"every {' or '.join(map(in_words, steps))}" if steps else "irregular"
+
+
+def _describe_periods(history: History, reading: Reading | None, study: Study | None) -> str:
     if history.time is not None:
-        first, last = (history.label(row) for row in (0, -1))
         lines = [
-            f"Span: {first} to {last}",
-            f"Step: {_step(history.time).removeprefix('every ')}",
+            f"Span: {history.label(0)} to {history.label(-1)}",
+            f"Step: {_describe_step(history.time).removeprefix('every ')}",
             f"Zone: {history.timezone or 'none, so times count as they are written'}",
         ]
-    lines.append(f"Rows: {len(history):,} used, {reading.dropped if reading else 0:,} dropped")
+    elif reading is not None:
+        lines = ["Span: the rows have no times."]
+    else:
+        lines = ["The periods are made up."]
+    dropped = 0 if reading is None else reading.dropped
+    lines.append(f"Rows: {len(history):,} used, {dropped:,} dropped")
     if study is not None:
         between = len(history) - len(study.train) - len(study.test)
         lines.append(
@@ -119,48 +149,60 @@ def _periods(history: History, reading: Reading | None, study: Study | None) -> 
     return "\n".join(lines)
 
 
-def _changes(history: History, system: System) -> str:
-    """What differs from the network in some period."""
-    layout, varies = layout_of(system), dict[str, Any]()
-    topologies = set[tuple[int, ...]]()
+def _describe_changes(history: History, system: System) -> str:
+    """Say which elements differ from the network in some period."""
     if not has_changes(history, system):
         return "The grid is the same in all periods."
-    for context in chain.from_iterable(each_part(history, system)):
-        params, out, *_ = context.grid or Grid({})
-        topologies.add(out)
-        for name in _CHANGES.keys() & params.keys():
-            varies[name] = varies.get(name, False) | ~np.isnan(params[name])
-    has_snapshots = (
-        layout.snapshots is not None and layout.snapshots.rows_at(history.time) is not None
-    )
-    lines = ["Each period takes the network's snapshot at its time."] * has_snapshots
+    is_changed, topologies = _find_changes(history, system)
+    layout = layout_of(system)
+    lines = ["The grid changes from period to period."]
+    if layout.snapshots is not None and layout.snapshots.rows_at(history.time) is not None:
+        lines.append("Each period takes the network's snapshot at its time.")
     names = layout.names | {
         "provider": layout.names["generator"][layout.providers],
         "rated": pd.Index(layout.rated_names),
     }
-    for name, (kind, words) in _CHANGES.items():
-        if name in varies:
-            lines.append(f"  {words}: {listing(names[kind][varies[name]])}")
-    if out := tuple(sorted(set().union(*topologies))):
-        shown = listing(names["line"][list(out)])
+    for parameter, (kind, words) in _CHANGES.items():
+        if parameter in is_changed:
+            lines.append(f"  {words}: {listing(names[kind][is_changed[parameter]])}")
+    lines_out = sorted(set().union(*topologies))
+    if lines_out:
+        shown = listing(names["line"][lines_out])
         lines.append(f"  Lines out of service, in {len(topologies):,} topologies: {shown}")
-    return "\n".join(["The grid changes from period to period.", *lines])
+    return "\n".join(lines)
 
 
-def _errors(history: History, system: System) -> str:
+def _find_changes(history: History, system: System) -> tuple[dict[str, Any], set[tuple[int, ...]]]:
+    """For each parameter, whether each element ever changes it; and each set of lines out."""
+    is_changed: dict[str, Any] = {}
+    topologies: set[tuple[int, ...]] = set()
+    for context in chain.from_iterable(each_part(history, system)):
+        if context.grid is None:
+            topologies.add(())
+            continue
+        parameters, lines_out, *_ = context.grid
+        topologies.add(lines_out)
+        for name in _CHANGES.keys() & parameters.keys():
+            is_changed[name] = is_changed.get(name, False) | ~np.isnan(parameters[name])
+    return is_changed, topologies
+
+
+def _describe_errors(history: History, system: System) -> str:
     errors = pd.DataFrame(history.errors_mw, columns=list(history.resources))
     follows = np.ones(len(history) - 1, dtype=bool)
-    if history.time is not None and (steps := steps_of(history.time)):
-        follows = np.diff(history.time.as_unit("s").asi8) == steps[0]
+    if history.time is not None:
+        steps = steps_of(history.time)
+        if steps:
+            follows = np.diff(history.time.as_unit("s").asi8) == steps[0]
     with np.errstate(all="ignore"), warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # A constant error has no correlation.
-        memory = errors[1:][follows].corrwith(errors.shift()[1:][follows])
+        autocorrelation = errors[1:][follows].corrwith(errors.shift()[1:][follows])
     columns = {
         "capacity": [resource.capacity_mw for resource in system.resources],
         "mean forecast": history.forecast_mw.mean(axis=0),
         "bias": errors.mean(),
         "spread": errors.std(),
-        "autocorrelation": memory,
+        "autocorrelation": autocorrelation,
     }
     table = pd.DataFrame(columns, errors.columns).to_string(
         float_format="{:z,.2f}".format, na_rep="-"
@@ -171,8 +213,8 @@ def _errors(history: History, system: System) -> str:
     )
 
 
-def _coverage(history: History, resource: Resource) -> str:
-    """How often the actual lies below each quantile. A tie, as at 0 MW, counts half."""
+def _describe_coverage(history: History, resource: Resource) -> str:
+    """Say how often the actual lies below each quantile. A tie, as at 0 MW, counts half."""
     levels, values = ranked(history, resource, GIVEN)
     shown = np.unique(np.linspace(0, len(levels) - 1, 9).round().astype(int))
     actual = history.columns([f"{resource.name}_actual"])
@@ -186,16 +228,7 @@ def _coverage(history: History, resource: Resource) -> str:
     )
 
 
-def _step(times: pd.DatetimeIndex) -> str:
-    steps = steps_of(times, fewest=1)
-    return f"every {' or '.join(map(in_words, steps))}" if steps else "irregular"
-
-
-def _zone(name: str | None) -> str:
-    return "without a zone" if name is None else f"local zone {name}"
-
-
-def _draw(history: History, path: Path) -> None:
+def _save_plot(history: History, path: Path) -> None:
     from cases.plots.history import history_figure  # Only a plot pays for importing matplotlib.
 
     content = io.BytesIO()

@@ -6,9 +6,14 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from cases.cli import commands
-from cases.runs.run_folder import FIGURE_KINDS
-from cases.studies.loading import BUNDLED
+from cases.cli.check import check
+from cases.cli.dispatch import dispatch, prescribe
+from cases.cli.evaluate import evaluate
+from cases.cli.init import init
+from cases.cli.run import run
+from cases.cli.solve import explain, solve
+from cases.runs.folder import FIGURE_KINDS
+from cases.studies.study_file import BUNDLED
 from pomodel import __version__
 from training import METHODS
 from training.methods.task import BATCH_SIZE, BATCH_SIZE_ON_AC, FEWEST_HORIZONS, SMALL_BATCH_SIZE
@@ -19,50 +24,58 @@ _NETWORK = "a MATPOWER, pandapower, PyPSA or RTS-GMLC network, or a name such as
 _FIGURES = "also save the report's figures as such files, in DIR/figures"
 
 
-def parser() -> ArgumentParser:
+def build_parser() -> ArgumentParser:
+    """The parser of the whole command line. It sets `command` to the function to call."""
     about = "Learn how much uncertainty a power-grid dispatch should be secured against."
-    whole = ArgumentParser(
+    parser = ArgumentParser(
         prog="pomodel", description=about, epilog="To begin, try: pomodel run case5"
     )
-    whole.add_argument("--version", action="version", version=f"pomodel {__version__}")
-    choices = whole.add_subparsers(required=True, metavar="COMMAND", prog="pomodel")
+    parser.add_argument("--version", action="version", version=f"pomodel {__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND", prog="pomodel")
 
-    def command(name: str, arguments: str, text: str) -> ArgumentParser:
+    def add_command(function: Callable[..., None], arguments: str, text: str) -> ArgumentParser:
+        name = function.__name__
         usage = f"pomodel {name} {arguments} [options]"
         # An abbreviation would break as soon as a new option shared its first letters.
-        sub = choices.add_parser(name, usage=usage, help=text, description=text, allow_abbrev=False)
-        sub.set_defaults(command=getattr(commands, name))
-        return sub
+        command = commands.add_parser(
+            name, usage=usage, help=text, description=text, allow_abbrev=False
+        )
+        command.set_defaults(command=function)
+        return command
 
-    _init(command("init", "NETWORK", "Write a commented study and a sample history for a network."))
-    _check(command("check", "STUDY", "Read a study, and show what was understood."))
-    _run(command("run", "STUDY", "Train and test methods, and save their policies."))
+    text = "Write a commented study and a sample history for a network."
+    _add_init_options(add_command(init, "NETWORK", text))
+    text = "Read a study, and show what was understood."
+    _add_check_options(add_command(check, "STUDY", text))
+    text = "Train and test methods, and save their policies."
+    _add_run_options(add_command(run, "STUDY", text))
     text = "Print the dispatch and the reserves of new periods, as CSV."
-    _dispatch(command("dispatch", "STUDY POLICY CONTEXTS...", text))
+    _add_dispatch_options(add_command(dispatch, "STUDY POLICY CONTEXTS...", text))
     text = "Show what binds, what each MW of each interval costs, and what moves."
-    _point(command("explain", "STUDY|NETWORK", text), explains=True)
-    _point(command("solve", "STUDY|NETWORK", "Solve one robust OPF."), explains=False)
+    _add_point_options(add_command(explain, "STUDY|NETWORK", text), explains=True)
+    text = "Solve one robust OPF."
+    _add_point_options(add_command(solve, "STUDY|NETWORK", text), explains=False)
     text = "Print a policy's intervals for new periods, as CSV."
-    _prescribe(command("prescribe", "POLICY CONTEXTS...", text))
+    _add_prescribe_options(add_command(prescribe, "POLICY CONTEXTS...", text))
     text = "Score saved policies on a study's test periods."
-    _evaluate(command("evaluate", "STUDY POLICY...", text))
-    return whole
+    _add_evaluate_options(add_command(evaluate, "STUDY POLICY...", text))
+    return parser
 
 
-def _init(parser: ArgumentParser) -> None:
+def _add_init_options(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("network", metavar="NETWORK", help=_NETWORK)
     add("--out", default=".", metavar="DIR", help="where the files go (here)")
-    _parts_of_a_file(add)
+    _add_network_file_options(add)
 
 
-def _check(parser: ArgumentParser) -> None:
+def _add_check_options(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("study", metavar="STUDY", help=_STUDY)
     add("--plot", metavar="FILE", help="draw the forecasts and their errors, as PNG, SVG or PDF")
 
 
-def _run(parser: ArgumentParser) -> None:
+def _add_run_options(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("study", metavar="STUDY", help=_STUDY)
     add("--out", metavar="DIR", help="where the results go (a new folder in results/)")
@@ -99,17 +112,17 @@ def _run(parser: ArgumentParser) -> None:
     add("--yardstick", type=int, metavar="N", help=text)
     add("--figures", choices=FIGURE_KINDS, help=_FIGURES)
 
-    _grid_and_solver(parser)
-    _workers(parser)
+    _add_grid_and_solver_options(parser)
+    _add_worker_options(parser)
 
 
-def _workers(parser: ArgumentParser) -> None:
+def _add_worker_options(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("workers").add_mutually_exclusive_group().add_argument
     add("--workers", type=int, metavar="N", help="solve in N processes (all cores, if it pays)")
     add("--scheduler", metavar="ADDRESS", help="solve on the Dask cluster at this address")
 
 
-def _evaluate(parser: ArgumentParser) -> None:
+def _add_evaluate_options(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("study", metavar="STUDY", help=_STUDY)
     add("policies", metavar="POLICY", nargs="+", help="policy files from `run`")
@@ -117,11 +130,11 @@ def _evaluate(parser: ArgumentParser) -> None:
     add("--overwrite", action="store_true", help="replace the results in --out")
     add("--figures", choices=FIGURE_KINDS, help=_FIGURES)
     add("--seed", type=int, default=0, metavar="N", help="seeds any synthetic data (0)")
-    _grid_and_solver(parser)
-    _workers(parser)
+    _add_grid_and_solver_options(parser)
+    _add_worker_options(parser)
 
 
-def _dispatch(parser: ArgumentParser) -> None:
+def _add_dispatch_options(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("study", metavar="STUDY", help=_STUDY)
     add("--out", metavar="DIR", help="also write all tables and a report there")
@@ -129,22 +142,22 @@ def _dispatch(parser: ArgumentParser) -> None:
     add("--check-ac", action="store_true", help="check each period's plan by AC power flows")
     add("--network", metavar="FILE", help="take this network in the place of the study's")
     add("--write-network", metavar="FILE", help="save the network with the plan in it")
-    _policy_and_contexts(parser)
-    _grid_and_solver(parser)
+    _add_context_options(parser)
+    _add_grid_and_solver_options(parser)
 
 
-def _prescribe(parser: ArgumentParser) -> None:
+def _add_prescribe_options(parser: ArgumentParser) -> None:
     parser.add_argument("--study", help="read CONTEXTS as this study reads its history")
-    _policy_and_contexts(parser)
+    _add_context_options(parser)
 
 
-def _point(parser: ArgumentParser, explains: bool) -> None:
+def _add_point_options(parser: ArgumentParser, explains: bool) -> None:
     add = parser.add_argument
     add("study", metavar="STUDY|NETWORK", help=f"{_STUDY}; or {_NETWORK}")
     text = "of each error's interval: 10 for all, or 10,15, or W1=10,W2=15"
-    add("--half-width", type=_by_resource, metavar="MW", help=text)
+    add("--half-width", type=_parse_by_resource, metavar="MW", help=text)
     text = "of each error's interval, in the same forms; write --center=-2,3 if it starts with -"
-    add("--center", type=_by_resource, metavar="MW", help=text)
+    add("--center", type=_parse_by_resource, metavar="MW", help=text)
     add("--policy", metavar="FILE", help="take the set and the recourse from this policy")
     add("--point", metavar="FILE", help="JSON with demand, forecasts and intervals (nominal)")
     if explains:
@@ -155,10 +168,10 @@ def _point(parser: ArgumentParser, explains: bool) -> None:
     add("--snapshots", choices=["all"], help="take all of a PyPSA network's, as one problem")
     text = "in $/MW^2h (the policy's; else the study's, or 0 if the box has no width)"
     add("--regularization", type=float, metavar="X", help=text)
-    _grid_and_solver(parser)
+    _add_grid_and_solver_options(parser)
 
 
-def _policy_and_contexts(parser: ArgumentParser) -> None:
+def _add_context_options(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("policy", metavar="POLICY", help="a policy file from `run`")
     add("contexts", metavar="CONTEXTS", nargs="+", help="tables of demand and forecasts")
@@ -173,19 +186,19 @@ def _policy_and_contexts(parser: ArgumentParser) -> None:
     add("--sheet", help="the sheet of a workbook")
 
 
-def _grid_and_solver(parser: ArgumentParser) -> None:
+def _add_grid_and_solver_options(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("the grid, in the place of the study's keys").add_argument
     text = "the outages to secure against: all, none, or LINE,LINE,..."
-    add("--contingencies", type=partial(_outages, ["all"]), metavar="LINES", help=text)
+    add("--contingencies", type=partial(_parse_outages, ["all"]), metavar="LINES", help=text)
     text = "plan so many periods together (a day, if the grid has ramps, storage or commitment)"
     add("--horizon", type=int, metavar="N", help=text)
     add("--ac", action="store_true", default=None, help="use AC physics in the place of DC")
     text = "the losses of generators to secure against: largest, all, none, or UNIT,UNIT,..."
-    units = partial(_outages, ["all", "largest"])
+    units = partial(_parse_outages, ["all", "largest"])
     add("--generator-outages", type=units, metavar="UNITS", help=text)
     add("--dc-lines", action=BooleanOptionalAction, help="read those of MATPOWER or RTS-GMLC (yes)")
     add("--angle-limits", action=BooleanOptionalAction, help="read those of MATPOWER (yes)")
-    _parts_of_a_file(add)
+    _add_network_file_options(add)
     add("--snapshot", help="the snapshot of a PyPSA network to use in all periods")
 
     add = parser.add_argument_group("the solver").add_argument
@@ -198,7 +211,7 @@ def _grid_and_solver(parser: ArgumentParser) -> None:
     add("--mip-seconds", type=float, metavar="S", help="its time for each horizon (60)")
 
 
-def _parts_of_a_file(add: Callable[..., Any]) -> None:
+def _add_network_file_options(add: Callable[..., Any]) -> None:
     add(
         "--ignore-global-constraints",
         action="store_const",
@@ -209,13 +222,14 @@ def _parts_of_a_file(add: Callable[..., Any]) -> None:
     add("--scenario", metavar="NAME", help="the one to read, of a network file that has several")
 
 
-def _outages(words: list[str], text: str) -> list[str] | str:
+def _parse_outages(words: list[str], text: str) -> list[str] | str:
+    """One of the special `words`, or else a list of names, which is empty for "none"."""
     if text in words:
         return text
     return [] if text == "none" else [name.strip() for name in text.split(",")]
 
 
-def _by_resource(text: str) -> list[float] | dict[str, float]:
+def _parse_by_resource(text: str) -> list[float] | dict[str, float]:
     """Numbers in the order of the resources, or each after its resource's name."""
     parts = [part.rpartition("=") for part in text.split(",")]
     names = [name.strip() for name, _, _ in parts]

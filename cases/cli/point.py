@@ -24,6 +24,8 @@ from training.policy.one_context import usual_values
 
 KEYS = ("demand_mw", "forecast_mw", "center_mw", "half_width_mw", "time", "covariates", "changes")
 
+Point = dict[str, Any]
+
 
 def horizon_in(path: PathLike | None) -> int | None:
     """The number of periods that a point file lists; None if it lists none."""
@@ -44,28 +46,31 @@ def read_points(
         policy.check_fits(system)
         seconds = period_seconds(policy)
     try:
-        periods = [_with_box(each, box) for each in _periods(point, system, seconds)]
-        contexts = [_context(each, system) for each in periods]
+        periods = [_with_box(period, box) for period in _read_periods(point, system, seconds)]
+        contexts = [_read_context(period, system) for period in periods]
         if seconds is not None and system.horizon_length > 1:
-            contexts = [with_step(each, hours=seconds / HOUR) for each in contexts]
+            contexts = [with_step(context, hours=seconds / HOUR) for context in contexts]
         if policy is None:
-            return contexts, [_box(each, system) for each in periods]
-        known = _of_the_horizon(contexts, system)
+            return contexts, [_read_box(period, system) for period in periods]
+        features = _horizon_features(contexts, system)
         if path is None:
-            has_time = periods[0]["time"] is not None
-            usual = _usual_conditions(policy, [*known[0], "time"] if has_time else [*known[0]])
-            known = [usual | each for each in known]
-        each = zip(periods, contexts, known, strict=True)
-        return contexts, [_prescribed(policy, system, *period) for period in each]
+            usual = _usual_conditions(policy, list(features[0]), periods[0]["time"] is not None)
+            features = [usual | known for known in features]
+        sets = []
+        for period, context, known in zip(periods, contexts, features, strict=True):
+            sets.append(policy.set_for(system, context, known | _read_covariates(period, policy)))
+            if "center_mw" in period or "half_width_mw" in period:
+                warn(
+                    "The policy sets the intervals, so the given center_mw and half_width_mw are "
+                    "unused."
+                )
+        return contexts, sets
     except InputError as error:
         raise InputError(f"{path or 'The nominal point'}: {error}") from None
 
 
-def _periods(point: dict[str, Any], system: System, seconds: float | None) -> list[dict[str, Any]]:
-    """The keys beside `periods` hold for all of them, and a `time` there is that of the first.
-
-    The others follow it in steps of `seconds`, or else in those of the network.
-    """
+def _read_periods(point: Point, system: System, seconds: float | None) -> list[Point]:
+    """Each period of a point file with its time, and with the keys that stand beside `periods`."""
     shared = dict(point)
     periods = shared.pop("periods", [{}] * system.horizon_length)
     if not (isinstance(periods, list) and all(isinstance(each, dict) for each in periods)):
@@ -75,93 +80,104 @@ def _periods(point: dict[str, Any], system: System, seconds: float | None) -> li
             f"It has {len(periods):,} periods, but the horizon is {system.horizon_length:,}. Give "
             f"--horizon {len(periods)}."
         )
-    times = _times(shared, periods, system, seconds)
+    times = _period_times(shared, periods, system, seconds)
     return [shared | own | {"time": time} for own, time in zip(periods, times, strict=True)]
 
 
-def _with_box(point: dict[str, Any], box: dict[str, Any]) -> dict[str, Any]:
+def _with_box(point: Point, box: Point) -> Point:
     for key in box:
         if key in point:
             raise InputError(f"It has {key}, and so has the command line. Give only one of them.")
     return point | box
 
 
-def _times(
-    shared: dict[str, Any], periods: list[dict[str, Any]], system: System, seconds: float | None
+def _period_times(
+    shared: Point, periods: list[Point], system: System, seconds: float | None
 ) -> list[pd.Timestamp | None]:
-    """A horizon that is given no time begins with the network's first snapshot, if it has any."""
+    """The time of each period: its own, or else one that follows from that of the first.
+
+    The first has the shared `time`, or in a horizon by default that of the network's first
+    snapshot. The others follow in steps of `seconds`, or else in those of the network.
+    """
     snapshots = layout_of(system).snapshots if system.horizon_length > 1 else None
-    first = _time(shared["time"]) if "time" in shared else None
-    if first is None and snapshots and isinstance(snapshots.weights.index, pd.DatetimeIndex):
+    first = None
+    if "time" in shared:
+        first = _read_time(shared["time"])
+    elif snapshots and isinstance(snapshots.weights.index, pd.DatetimeIndex):
         first = snapshots.weights.index[0]
-    step = pd.Timedelta(seconds=seconds or HOUR * getattr(system.network, "step_hours", 1.0))
-    times = []
-    for t, own in enumerate(periods):
-        following = None if first is None else first + t * step
-        times.append(_time(own["time"]) if "time" in own else following)
+    step = pd.Timedelta(seconds=seconds or HOUR * system.network.step_hours)
+    times: list[pd.Timestamp | None] = []
+    for number, period in enumerate(periods):
+        if "time" in period:
+            times.append(_read_time(period["time"]))
+        else:
+            times.append(None if first is None else first + number * step)
     if snapshots and None not in times:
         snapshots.rows_at(pd.DatetimeIndex(times))  # Refuses times that the network lacks.
     return times
 
 
-def _context(point: dict[str, Any], system: System) -> Context:
-    """Missing keys are nominal."""
+def _read_context(point: Point, system: System) -> Context:
+    """The context of one period, in which missing keys are nominal."""
     for key in point:
         if key not in KEYS:
             raise unknown("key", key, [*KEYS, "periods"])
-    keys = "demand_mw", "forecast_mw", "time", "changes"
-    return system.context(*map(point.get, keys))
-
-
-def _box(point: dict[str, Any], system: System) -> Box:
-    names = system.resource_names
-    center, half_width = (
-        checks.by_name(point.get(key), key, "resource", names, np.zeros(len(names)))
-        for key in ("center_mw", "half_width_mw")
+    return system.context(
+        point.get("demand_mw"), point.get("forecast_mw"), point["time"], point.get("changes")
     )
+
+
+def _read_box(point: Point, system: System) -> Box:
+    names = system.resource_names
+
+    def read(key: str) -> Any:
+        return checks.by_name(point.get(key), key, "resource", names, np.zeros(len(names)))
+
+    center = read("center_mw")
+    half_width = read("half_width_mw")
     for name, value in zip(names, half_width.tolist(), strict=True):
         if value < 0:
             raise InputError(f"half_width_mw of {name} must not be negative, but is {value:g}.")
     return Box(center, half_width)
 
 
-def _of_the_horizon(contexts: list[Context], system: System) -> list[dict[Any, float]]:
-    """The features of each period that depend on the others."""
+def _read_covariates(point: Point, policy: Policy) -> dict[str, float]:
+    """The covariates, quantiles and members that a point gives and the policy uses."""
+    given = point.get("covariates", {})
+    if not isinstance(given, dict):
+        raise InputError('"covariates" must map names to numbers.')
+    used = list(policy.covariates)
+    for resource in policy.resources:
+        used += ensemble_columns(resource, given)
+    return {
+        name: checks.number(given[name], f"The covariate {name}") for name in used if name in given
+    }
+
+
+def _horizon_features(contexts: list[Context], system: System) -> list[dict[Any, float]]:
+    """The features of each period that depend on the other periods of its horizon."""
     if system.horizon_length == 1:
         return [{}]
-    layout, forecasts = layout_of(system), np.array([each.forecast_mw for each in contexts])
+    layout = layout_of(system)
+    forecasts = np.array([context.forecast_mw for context in contexts])
     spare = grid_state(layout, contexts)[SPARE].to_numpy()
     return peaks(layout, spare, forecasts, [np.arange(len(spare))]).to_dict("records")
 
 
-def _usual_conditions(policy: Policy, given: list[str]) -> dict[str, float]:
-    """The nominal point is no real period, so it has the mean hour, season and covariates."""
-    usual = usual_values(policy, given)
-    if names := dict.fromkeys("time" if name in CALENDAR else name for name in usual):
+def _usual_conditions(policy: Policy, known: list[str], has_time: bool) -> dict[str, float]:
+    """The mean hour, season and covariates, for the nominal point, which is no real period."""
+    usual = usual_values(policy, [*known, "time"] if has_time else known)
+    names = dict.fromkeys("time" if name in CALENDAR else name for name in usual)
+    if names:
         warn(f"The nominal point has the mean of {listing(names)}. To choose others, give --point.")
     return usual
 
 
-def _prescribed(
-    policy: Policy, system: System, point: dict[str, Any], context: Context, known: dict[str, float]
-) -> UncertaintySet:
-    if "center_mw" in point or "half_width_mw" in point:
-        warn("The policy sets the intervals, so the given center_mw and half_width_mw are unused.")
-    given = point.get("covariates", {})
-    if not isinstance(given, dict):
-        raise InputError('"covariates" must map names to numbers.')
-    others = dict(known)
-    ensembles = [name for each in policy.resources for name in ensemble_columns(each, given)]
-    for name in (*policy.covariates, *ensembles):
-        if name in given:
-            others[name] = checks.number(given[name], f"The covariate {name}")
-    return policy.set_for(system, context, others)
-
-
-def _time(text: Any) -> pd.Timestamp:
-    """In any spelling that a history may have."""
+def _read_time(text: Any) -> pd.Timestamp:
+    """Read one time, in any spelling that a history may have."""
     cells = pd.Series([text], ["1"], dtype=object, name="time")
     times = read_times([cells], Source("point"), Origin("its time", "entry"))
     if times.starts.isna().any():
         raise InputError(f'"time" must be a date such as "2020-01-31 13:00", not {text!r}.')
-    return times.starts[0] if times.zone is None else times.starts[0].tz_convert(zone(times.zone))
+    time = times.starts[0]
+    return time if times.zone is None else time.tz_convert(zone(times.zone))

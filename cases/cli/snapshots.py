@@ -12,45 +12,44 @@ from pomodel.network.system import context_at, layout_of
 
 
 def as_one_horizon(system: System, always_tied: bool) -> System:
-    """A system with a horizon gives that up if nothing ties its periods together."""
+    """The system with its horizon if it has intertemporal constraints, and otherwise without."""
     ties = layout_of(system).ties
     is_tied = ties.switched or len(ties.storage) or len(ties.ramped_links) or ties.energy_limits
     return system if is_tied or always_tied else replace(system, horizon=1)
 
 
 def snapshot_contexts(system: System) -> list[Context]:
+    """A context for each snapshot of a system's network."""
     snapshots = layout_of(system).snapshots
     if snapshots is None:
-        return [
-            with_step(context_at(system, None, None), label="only", weight=_weights(system).iloc[0])
-        ]
+        context = context_at(system, None, None)
+        return [with_step(context, label="only", weight=system.network.weight)]
     if snapshots.refusal:
         raise InputError(f"{snapshots.refusal} Solve one at a time, with --snapshot.")
-    names = enumerate(map(str, snapshots.weights.index))
-    return [with_step(context_at(system, None, None, [row]), label=name) for row, name in names]
-
-
-def _weights(system: System) -> pd.Series:
-    snapshots, weight = layout_of(system).snapshots, getattr(system.network, "weight", 1.0)
-    return pd.Series({"only": weight}) if snapshots is None else snapshots.weights
+    return [
+        with_step(context_at(system, None, None, [row]), label=str(name))
+        for row, name in enumerate(snapshots.weights.index)
+    ]
 
 
 def solve_snapshots(opf: RobustOPF) -> dict[str, Any]:
-    """The JSON: the weighted `objective`, and each snapshot as `solve` gives it by itself."""
-    system, found = opf.system, []
-    for (name, weight), context in zip(
-        _weights(system).items(), snapshot_contexts(system), strict=True
-    ):
+    """Solve each snapshot by itself. The JSON has each one and their weighted `objective`."""
+    system = opf.system
+    snapshots = layout_of(system).snapshots
+    weights = pd.Series({"only": system.network.weight}) if snapshots is None else snapshots.weights
+    solved = []
+    for (name, weight), context in zip(weights.items(), snapshot_contexts(system), strict=True):
         try:
             dispatch = opf.solve(context, Box.zero(len(system.resources)))
         except InfeasibleError as error:
             raise InfeasibleError(f"Snapshot {name}: {error}") from None
-        found.append({"snapshot": str(name), "weight": weight, **dispatch_json(dispatch)})
-    objective = sum(each["weight"] * each["objective"] for each in found)
-    return {"objective": objective, "snapshots": found}
+        solved.append({"snapshot": str(name), "weight": weight, **dispatch_json(dispatch)})
+    objective = sum(each["weight"] * each["objective"] for each in solved)
+    return {"objective": objective, "snapshots": solved}
 
 
 def snapshots_text(solved: dict[str, Any]) -> str:
+    """The result of `solve_snapshots` as a table with a row for each snapshot."""
     rows = {
         each["snapshot"]: {
             "weight": each["weight"],

@@ -10,10 +10,11 @@ from typing import Any
 
 
 class _Stream:
-    """Once its reader has left, as `head` does, it drops the text, and the command goes on."""
+    """A stream that drops its text once its reader has left, as `head` does, and raises nothing."""
 
     def __init__(self, stream: Any) -> None:
-        self._stream, self.is_read = stream, True
+        self._stream = stream
+        self.is_read = True
         if isinstance(stream, io.TextIOWrapper) and stream.encoding.lower() != "utf-8":
             encoding = stream.encoding if stream.isatty() else "utf-8"
             stream.reconfigure(encoding=encoding, errors="backslashreplace")
@@ -40,10 +41,12 @@ class _Stream:
 
 
 @contextmanager
-def steady_streams() -> Iterator[None]:
+def tolerant_streams() -> Iterator[None]:
+    """Within this block, printing fails neither on a closed pipe nor on a foreign letter."""
     with redirect_stdout(_Stream(sys.stdout)), redirect_stderr(_Stream(sys.stderr)):
         yield
 
 
 def reader_has_left() -> bool:
-    return not getattr(sys.stdout, "is_read", True)
+    """Whether the program that read our standard output has ended."""
+    return isinstance(sys.stdout, _Stream) and not sys.stdout.is_read

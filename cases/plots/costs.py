@@ -13,16 +13,15 @@ from cases.plots.style import (
     PINK,
     RED,
     SKY,
-    axes,
     exceedance_words,
     legend_above,
+    styled_axes,
     thousands,
 )
-from cases.runs.operation import FLOOR, has_operation
-from cases.runs.results import Results
-from cases.runs.text import PART_NAMES
+from cases.runs.formatting import PART_NAMES
+from cases.runs.results import Results, is_redispatched
 from pomodel.engine.objective import ADDED_COST
-from training.scoring.comparison import solved_by_all
+from training.scoring.comparison import FLOOR, solved_by_all
 from training.scoring.evaluation import COST_PARTS
 
 _MARKERS = "osD^vP*Xh"
@@ -41,7 +40,8 @@ def cost_boxes(results: Results, ax: Axes | None = None) -> Axes:
         ax.figure.savefig("costs.png")
         ```
     """
-    ax, solved = axes(ax), solved_by_all(results.outcomes)
+    ax = styled_axes(ax)
+    solved = solved_by_all(results.outcomes)
     costs = [table.operating_cost[solved] for table in results.outcomes.values()]
     places = np.arange(len(costs))
     ax.boxplot(
@@ -68,19 +68,20 @@ def cost_parts(results: Results, ax: Axes | None = None) -> Axes:
         results: The result of `run_study`.
         ax: The axes to draw on; by default, new ones.
     """
-    ax, table = axes(ax), results.table
+    ax = styled_axes(ax)
+    table = results.table
     left = np.zeros(len(table))
     colours = dict(zip(COST_PARTS, (BLUE, SKY, ORANGE, RED), strict=True))
     if ADDED_COST in table:
         colours[ADDED_COST] = PINK
     for part, colour in colours.items():
-        label = PART_NAMES[part] if has_operation(table) else part.removesuffix("_cost")
+        label = PART_NAMES[part] if is_redispatched(table) else part.removesuffix("_cost")
         bars = ax.barh(
             table.index, table[part], left=left, color=colour, edgecolor="white", label=label
         )
         left = left + table[part].to_numpy()
     ax.bar_label(bars, [f"{cost:,.0f}" for cost in left], padding=3, fontsize=9)
-    if FLOOR in table and has_operation(table):
+    if FLOOR in table and is_redispatched(table):
         ax.axvline(table[FLOOR].iloc[0], color="black", linestyle=":", label="perfect foresight")
     ax.set(
         xlabel=f"mean {COST}",
@@ -100,11 +101,18 @@ def cost_against_risk(results: Results, ax: Axes | None = None) -> Axes:
         results: The result of `run_study`.
         ax: The axes to draw on; by default, new ones.
     """
-    ax = axes(ax)
+    ax = styled_axes(ax)
     for k, (method, row) in enumerate(results.table.iterrows()):
-        colour, marker = COLOURS[k % len(COLOURS)], _MARKERS[k % len(_MARKERS)]
-        point = row.exceedance_rate, row.operating_cost
-        ax.plot(*point, color=colour, marker=marker, ls="", ms=9, alpha=0.8, label=method)
+        ax.plot(
+            row.exceedance_rate,
+            row.operating_cost,
+            color=COLOURS[k % len(COLOURS)],
+            marker=_MARKERS[k % len(_MARKERS)],
+            linestyle="",
+            markersize=9,
+            alpha=0.8,
+            label=method,
+        )
     if results.settings.objective == "chance":
         ax.axvline(results.settings.risk, color=GREY, linestyle="--", label="risk target")
     elif not results.table.exceedance_rate.any():  # Or the axis would show negative rates.

@@ -1,11 +1,10 @@
 """How the methods learned."""
 
-from typing import Any
-
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from cases.plots.style import COLOURS, DASHES, GREY, axes, legend_above
+from cases.plots.style import COLOURS, DASHES, GREY, legend_above, styled_axes
 from cases.runs.results import Results
 
 
@@ -19,25 +18,31 @@ def training_curves(results: Results, ax: Axes | None = None) -> Axes:
         results: The result of `run_study`.
         ax: The axes to draw on; by default, new ones.
     """
-    ax, chance = axes(ax), results.settings.objective == "chance"
+    ax = styled_axes(ax)
+    has_risk_target = results.settings.objective == "chance"
     tables = {method: run.scores for method, run in results.trainings.items() if len(run.scores)}
     for k, (method, scores) in enumerate(tables.items()):
-        first = scores.operating_cost.iloc[0]
-        change = (scores.operating_cost - first) / max(abs(first), 1e-9)
-        values = scores.exceedance_rate if chance else change
-        style: dict[str, Any] = {"color": COLOURS[k % len(COLOURS)]}
-        for number, name in enumerate(scores.set.unique()):
-            line = values[scores.kept & (scores.set == name)]
-            label = "" if number else method
-            ax.plot(line, ".", linestyle=DASHES[k % len(DASHES)], label=label, **style)
-            if number:
-                ax.plot(line.head(1), "*", markersize=10, **style)
-        ax.plot(values[~scores.kept], "x", alpha=0.6, **style)
-    if chance:
+        values = scores.exceedance_rate if has_risk_target else _change(scores.operating_cost)
+        colour = COLOURS[k % len(COLOURS)]
+        dash = DASHES[k % len(DASHES)]
+        for stage, kind in enumerate(scores.set.unique()):
+            line = values[scores.kept & (scores.set == kind)]
+            ax.plot(line, ".", color=colour, linestyle=dash, label=method if stage == 0 else "")
+            if stage > 0:
+                ax.plot(line.head(1), "*", color=colour, markersize=10)
+        ax.plot(values[~scores.kept], "x", color=colour, alpha=0.6)
+    if has_risk_target:
         ax.axhline(results.settings.risk, color=GREY, linestyle="--", label="risk target")
-    ax.set(xlabel="epoch", ylabel="exceedance rate" if chance else "change in operating cost")
+    ax.set_xlabel("epoch")
+    ax.set_ylabel("exceedance rate" if has_risk_target else "change in operating cost")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.yaxis.set_major_formatter(PercentFormatter(1))
     if tables:
         legend_above(ax, 5)
     return ax
+
+
+def _change(costs: pd.Series) -> pd.Series:
+    """Each cost's difference to the first, as a share of the first."""
+    first = costs.iloc[0]
+    return (costs - first) / max(abs(first), 1e-9)

@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from cases.plots.style import axes, text
+from cases.plots.style import label_of, styled_axes
 from training import Policy
 
-MOST = 24
+MAX_ROWS = 24
 """Only this many rows and columns stay readable; the ones with the largest entries are drawn."""
 
 
@@ -40,34 +40,44 @@ def sensitivity_map(
 
 
 def _heat_map(table: pd.DataFrame, unit: str, ax: Axes | None) -> Axes:
-    ax, size, whole = axes(ax), table.abs().fillna(0).to_numpy(), table.shape
+    ax = styled_axes(ax)
     if not table.size:
         ax.text(0.5, 0.5, "Nothing varies.", ha="center", transform=ax.transAxes)
         return ax
-    rows, columns = (np.sort(np.argsort(-size.max(axis=k), kind="stable")[:MOST]) for k in (1, 0))
-    table, limit = table.iloc[rows, columns], size.max() or 1
-    image = ax.imshow(table.to_numpy(float), cmap="RdBu_r", vmin=-limit, vmax=limit, aspect="auto")
+    size = table.abs().fillna(0).to_numpy()
+    limit = size.max() or 1
+    shown = table.iloc[_largest(size.max(axis=1)), _largest(size.max(axis=0))]
+    values = shown.to_numpy(float)
+    rows, columns = shown.shape
+    image = ax.imshow(values, cmap="RdBu_r", vmin=-limit, vmax=limit, aspect="auto")
     ax.figure.colorbar(image, ax=ax, label=unit)
-    ax.set_yticks(range(len(rows)), map(_label, table.index), fontsize=9)
+    ax.set_yticks(range(rows), map(_label, shown.index), fontsize=9)
     ax.set_xticks(
-        range(len(columns)),
-        map(_label, table.columns),
+        range(columns),
+        map(_label, shown.columns),
         fontsize=9,
         rotation=45,
         ha="right",
         rotation_mode="anchor",
     )
-    if table.shape != whole:
-        title = f"The largest {len(rows)} of {whole[0]} rows and {len(columns)} of {whole[1]}"
-        ax.set_title(f"{title} columns", fontsize=9, loc="left")
-    if len(columns) <= 10:
-        for (i, k), value in np.ndenumerate(table.to_numpy(float)):
+    if shown.shape != table.shape:
+        title = f"The largest {rows} of {len(table)} rows and {columns} of {table.shape[1]} columns"
+        ax.set_title(title, fontsize=9, loc="left")
+    if columns <= 10:
+        for (row, column), value in np.ndenumerate(values):
             colour = "white" if abs(value) > 0.6 * limit else "black"
-            ax.text(k, i, f"{value:z.2f}", ha="center", va="center", fontsize=8, color=colour)
+            number = f"{value:z.2f}"
+            ax.text(column, row, number, ha="center", va="center", fontsize=8, color=colour)
     return ax
+
+
+def _largest(sizes: np.ndarray) -> np.ndarray:
+    """The positions of the largest entries, in their own order."""
+    return np.sort(np.argsort(-sizes, kind="stable")[:MAX_ROWS])
 
 
 def _label(name: object) -> str:
     if not isinstance(name, tuple):
-        return text(name, 34)
-    return f"{text(name[1], 20)} {text(name[0].removesuffix('_mw').replace('_', ' '))}"
+        return label_of(name, 34)
+    quantity = name[0].removesuffix("_mw").replace("_", " ")
+    return f"{label_of(name[1], 20)} {label_of(quantity)}"

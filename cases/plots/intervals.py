@@ -7,7 +7,17 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
-from cases.plots.style import BLUE, COLOURS, DASHES, GREY, RED, SKY, axes, legend_above, text
+from cases.plots.style import (
+    BLUE,
+    COLOURS,
+    DASHES,
+    GREY,
+    RED,
+    SKY,
+    label_of,
+    legend_above,
+    styled_axes,
+)
 from pomodel import UncertaintySet, checks
 from pomodel.errors import unknown
 from sensitivity.sparse import Array
@@ -40,16 +50,18 @@ def sets_over_errors(
         ```
     """
     checks.instance(history, History, "history", "sets_over_errors(sets, History(table, names))")
-    ax, names = axes(ax), pair or (history.resources * 2)[:2]
+    ax = styled_axes(ax)
+    names = pair or (history.resources * 2)[:2]  # A lone resource is drawn against itself.
     shown = [_position(history, name) for name in names]
     if has_actuals(history):
         x, y = thinned(history, 1500).errors_mw[:, shown].T
         ax.scatter(x, y, s=9, color=GREY, alpha=0.6, linewidths=0, label="errors", rasterized=True)
     for k, (label, given) in enumerate(sets.items()):
         group = given if isinstance(given, Sequence) else [given]
-        colour, dash = COLOURS[k % len(COLOURS)], DASHES[k % len(DASHES)]
+        colour = COLOURS[k % len(COLOURS)]
+        dash = DASHES[k % len(DASHES)]
         alone = len(group) == 1
-        ax.plot([], [], color=colour, linestyle=dash, label=text(label))
+        ax.plot([], [], color=colour, linestyle=dash, label=label_of(label))
         for each in group:
             outline = _outline(each, shown, len(history.resources))
             ax.plot(
@@ -59,7 +71,9 @@ def sets_over_errors(
                 alpha=1 if alone else 0.2,
                 linewidth=2 if alone else 0.8,
             )
-    ax.set(xlabel=f"error of {text(names[0])} (MW)", ylabel=f"error of {text(names[1])} (MW)")
+    ax.set(
+        xlabel=f"error of {label_of(names[0])} (MW)", ylabel=f"error of {label_of(names[1])} (MW)"
+    )
     legend_above(ax, 3)
     return ax
 
@@ -75,7 +89,8 @@ def intervals_against_errors(
         ax: The axes to draw on; by default, new ones.
     """
     history = checked_history(policy, history)
-    ax, places = axes(ax), np.arange(len(history.resources))
+    ax = styled_axes(ax)
+    places = np.arange(len(history.resources))
     table = policy.prescribe(thinned(history, 40))
     dots = {"marker": ".", "markersize": 2, "markeredgecolor": GREY, "rasterized": True}
     if has_actuals(history):
@@ -89,11 +104,12 @@ def intervals_against_errors(
             label="errors (median)",
         )
     for k, name in enumerate(history.resources):
-        center, half_width = table[f"{name}_center_mw"], table[f"{name}_half_width_mw"]
-        order = center.argsort().to_numpy().argsort()
+        center = table[f"{name}_center_mw"]
+        half_width = table[f"{name}_half_width_mw"]
+        rank = center.argsort().to_numpy().argsort()
         label = "prescribed intervals" if k == 0 else ""
         ax.hlines(
-            k - 0.05 + 0.45 * order / len(order),
+            k - 0.05 + 0.45 * rank / len(rank),
             center - half_width,
             center + half_width,
             RED,
@@ -101,7 +117,7 @@ def intervals_against_errors(
             linewidth=0.7,
             label=label,
         )
-    ax.set_yticks(places, [text(name) for name in history.resources])
+    ax.set_yticks(places, [label_of(name) for name in history.resources])
     ax.set(xlabel="forecast error (MW)", ylim=(len(places) - 0.5, -0.5))
     legend_above(ax)
     return ax
@@ -124,26 +140,34 @@ def intervals_over_time(
         ax: The axes to draw on; by default, new ones.
     """
     history = checked_history(policy, history)
-    ax, name = axes(ax), resource or history.resources[0]
-    week, column = history.take(slice(start, start + WEEK)), _position(history, name)
-    if week.time is not None and len(week) > 2:
-        steps = np.diff(week.time.asi8)
-        gaps = np.flatnonzero(steps > 6 * np.median(steps))
-        if len(gaps):
-            week = week.take(slice(gaps[0] + 1))
-    table, when = policy.prescribe(week), np.arange(len(week)) if week.time is None else week.time
-    lower, upper = table[f"{name}_lower_mw"], table[f"{name}_upper_mw"]
+    ax = styled_axes(ax)
+    name = resource or history.resources[0]
+    column = _position(history, name)
+    week = _until_first_gap(history.take(slice(start, start + WEEK)))
+    when = np.arange(len(week)) if week.time is None else week.time
+    table = policy.prescribe(week)
+    lower = table[f"{name}_lower_mw"]
+    upper = table[f"{name}_upper_mw"]
     forecast = week.forecast_mw[:, column]
     ax.fill_between(when, lower, upper, color=SKY, alpha=0.4, linewidth=0, label="interval")
     ax.plot(when, forecast, color=BLUE, label="forecast")
     if f"{name}_actual" in week.table:
         actual = pd.to_numeric(week.table[f"{name}_actual"], errors="coerce")
         ax.plot(when, actual, ".", color="black", markersize=4, label="actual")
-    ax.set(xlabel="context" if week.time is None else "", ylabel=f"{text(name)} (MW)")
+    ax.set(xlabel="context" if week.time is None else "", ylabel=f"{label_of(name)} (MW)")
     if week.time is not None:
         ax.xaxis.set_major_formatter(ConciseDateFormatter(AutoDateLocator(), tz=week.time.tz))
     legend_above(ax)
     return ax
+
+
+def _until_first_gap(history: History) -> History:
+    """The periods before the first gap that is longer than six usual steps."""
+    if history.time is None or len(history) <= 2:
+        return history
+    steps = np.diff(history.time.asi8)
+    gaps = np.flatnonzero(steps > 6 * np.median(steps))
+    return history.take(slice(gaps[0] + 1)) if len(gaps) else history
 
 
 def _position(history: History, name: str) -> int:
@@ -153,10 +177,13 @@ def _position(history: History, name: str) -> int:
 
 
 def _outline(uncertainty: UncertaintySet, shown: Sequence[int], resources: int) -> Array:
-    """The set's shadow on two axes: the corners where neighbouring tangents meet."""
+    """The projection of a set on two resources, as the corners where its tangents meet."""
     angle = np.linspace(0, 2 * np.pi, 145)
     normals = np.column_stack([np.cos(angle), np.sin(angle)])
-    reach = uncertainty.reach(normals @ np.eye(resources)[list(shown)])[0]
-    pairs = np.stack([normals[:-1], normals[1:]], axis=1)
-    corners = np.linalg.solve(pairs, np.column_stack([reach[:-1], reach[1:]])[..., None])[..., 0]
+    directions = normals @ np.eye(resources)[list(shown)]
+    support = uncertainty.reach(directions)[0]
+    # A corner c lies on two neighbouring tangents, each of which is normal · c = support.
+    matrices = np.stack([normals[:-1], normals[1:]], axis=1)
+    sides = np.column_stack([support[:-1], support[1:]])
+    corners = np.linalg.solve(matrices, sides[..., None])[..., 0]
     return np.vstack([corners, corners[:1]]).T

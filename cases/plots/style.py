@@ -8,15 +8,20 @@ from training import Settings
 from training.recourse import RECOURSE
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
-BLUE, ORANGE, GREEN = "#0072B2", "#E69F00", "#009E73"
-RED, PINK, SKY = "#D55E00", "#CC79A7", "#56B4E9"
+BLUE = "#0072B2"
+ORANGE = "#E69F00"
+GREEN = "#009E73"
+RED = "#D55E00"
+PINK = "#CC79A7"
+SKY = "#56B4E9"
 COLOURS = (BLUE, RED, GREEN, ORANGE, PINK, SKY, "#000000")
 DASHES = ("-", "--", "-.", ":")
 GREY = "#8c8c8c"
 COST = r"operating cost (\$/h)"
 
 
-def axes(ax: Axes | None) -> Axes:
+def styled_axes(ax: Axes | None) -> Axes:
+    """The given axes, or else new ones, without their top and right edges."""
     if ax is None:
         import matplotlib.pyplot as plt
 
@@ -25,10 +30,12 @@ def axes(ax: Axes | None) -> Axes:
     return ax
 
 
-def text(name: Any, most: int = 28) -> str:
+def label_of(name: Any, max_length: int = 28) -> str:
     """A user's name, cut to length, and with no $ for matplotlib to read as maths."""
-    plain = str(name)
-    return (plain if len(plain) <= most else plain[: most - 1] + "…").replace("$", r"\$")
+    label = str(name)
+    if len(label) > max_length:
+        label = label[: max_length - 1] + "…"
+    return label.replace("$", r"\$")
 
 
 def legend_above(ax: Axes, columns: int = 4) -> None:
@@ -36,6 +43,7 @@ def legend_above(ax: Axes, columns: int = 4) -> None:
 
 
 def thousands(value: float, _: Any = None) -> str:
+    """Format a tick with commas between its thousands."""
     return f"{value:z,.10g}"
 
 

@@ -4,23 +4,24 @@ import pandas as pd
 
 from pomodel.ac.result import WORDS
 
-MOST_ROWS = 30
+MAX_ROWS = 30
 
 
 def ac_tables(cases: pd.DataFrame, violations: pd.DataFrame) -> dict[str, pd.DataFrame]:
+    """The power flows by case and the limits that they exceed, each under its title."""
     tables = {}
     if len(cases):
         tables["The AC power flows: counts of periods, and the extremes of all"] = _by_case(cases)
     if len(violations):
         table = _by_limit(violations)
-        rest = " (ac_violations.csv has all)" if len(table) > MOST_ROWS else ""
-        tables[f"The limits that are exceeded on AC{rest}"] = table.head(MOST_ROWS)
+        rest = " (ac_violations.csv has all)" if len(table) > MAX_ROWS else ""
+        tables[f"The limits that are exceeded on AC{rest}"] = table.head(MAX_ROWS)
     return tables
 
 
 def _by_case(cases: pd.DataFrame) -> pd.DataFrame:
-    groups = cases.assign(failed=~cases.converged, exceeds=cases.violations > 0)
-    groups = groups.groupby("case", sort=False)
+    flagged = cases.assign(failed=~cases.converged, exceeds=cases.violations > 0)
+    groups = flagged.groupby("case", sort=False)
 
     def shown(values: pd.Series, form: str) -> pd.Series:
         return values.map(form.format).where(values.notna(), "-")
@@ -42,14 +43,15 @@ def _by_limit(violations: pd.DataFrame) -> pd.DataFrame:
     rows["excess"] = (rows.value - rows.limit).abs()
     rows["periods"] = rows.groupby(["kind", "element"]).context.transform("nunique")
     worst = rows.sort_values(["periods", "excess"], ascending=False, kind="stable")
-    table = {
-        WORDS[row.kind].format(row.element): {
-            "periods": row.periods,
-            "worst": f"{row.value:,.{3 if row.kind == 'voltage' else 1}f} {row.unit}",
-            "limit": f"{row.limit:,.5g}",
-            "in period": str(getattr(row, "time", row.context)),
-            "case": row.case,
+    worst = worst.drop_duplicates(["kind", "element"])
+    table = {}
+    for row in worst.to_dict("records"):
+        digits = 3 if row["kind"] == "voltage" else 1
+        table[WORDS[row["kind"]].format(row["element"])] = {
+            "periods": row["periods"],
+            "worst": f"{row['value']:,.{digits}f} {row['unit']}",
+            "limit": f"{row['limit']:,.5g}",
+            "in period": str(row.get("time", row["context"])),
+            "case": row["case"],
         }
-        for row in worst.drop_duplicates(["kind", "element"]).itertuples()
-    }
     return pd.DataFrame.from_dict(table, orient="index")

@@ -1,6 +1,6 @@
 """The report of `pomodel dispatch`."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
@@ -8,9 +8,8 @@ import pandas as pd
 
 from cases.plots import days, horizons
 from cases.report.ac import ac_tables
-from cases.report.figures import Drawing, pictures
 from cases.report.outages import outage_tables
-from cases.report.page import write_page
+from cases.report.page import Drawing, write_page
 from pomodel.errors import listing
 from pomodel.network.system import layout_of
 from training import Schedule
@@ -24,7 +23,23 @@ _HEADINGS = {
     "reserve_down_mw": "down reserve",
     "scheduled_cost": "scheduled cost",
 }
-_OF_A_HORIZON = {
+_CAPTIONS: dict[days.Panel, tuple[str, str]] = {
+    days.generation: ("Generation", "The plan at the forecast, after curtailment."),
+    days.reserves: (
+        "Reserves against the intervals",
+        "The band adds up the resources' intervals. The reserves can be smaller if the set leaves "
+        "out its corners, or if farms cover their own errors. They can be larger if reserve is "
+        "free, or if the set reaches beyond what a farm can deliver.",
+    ),
+    days.prices: (
+        "Prices",
+        "The cost of one more MW of demand. It differs by bus if a line binds.",
+    ),
+    days.lines: (
+        "The lines that bind",
+        "Each line's largest flow over the set. If none binds, the nearest three are shown. "
+        "Any marks are for a line after an outage, against its emergency limit.",
+    ),
     horizons.commitment: (
         "Commitment",
         "The units that start or stop, and when they are on. commitment.csv has all of them.",
@@ -46,18 +61,42 @@ def write_day_report(
     name: str,
     first: Schedule,
     periods: pd.DataFrame,
-    of_ac: Sequence[pd.DataFrame],
+    ac_check: pd.DataFrame,
+    ac_violations: pd.DataFrame,
     warnings: list[str],
     facts: dict[str, str],
     folder: Path,
 ) -> None:
-    """`periods` has the status and the costs of all periods. Those of `first` are shown.
+    """Write report.html, which sums up all `periods` and shows those of `first` in detail.
 
-    `of_ac` has the cases and the violations of all periods, which are empty without an AC check.
+    The tables of the AC check cover all periods, and are empty if there was no check.
     """
+    sentences = _cost_sentences(periods) + _plan_sentences(first, periods)
+    if len(ac_check):
+        sentences.append(ac_verdict(ac_check))
+    if len(first) < len(periods):
+        sentences.append(f"This page shows the first {len(first):,}. The CSV files have all.")
+    tables = ac_tables(ac_check, ac_violations)
+    tables |= _zone_tables(first)
+    tables |= outage_tables(binding_outages(first.outages), first.system, "these periods")
+    write_page(
+        folder,
+        "day.html",
+        _drawings(first),
+        name=name,
+        sentences=sentences,
+        warnings=[*warnings, *troubles(periods), *ac_troubles(ac_check, ac_violations)],
+        table=_period_table(first),
+        tables=tables,
+        facts=facts,
+    )
+
+
+def _cost_sentences(periods: pd.DataFrame) -> list[str]:
     solved = periods[periods.status == "solved"]
-    sentences = [f"None of the {len(periods):,} periods has a dispatch."]
-    if len(solved):
+    if solved.empty:
+        sentences = [f"None of the {len(periods):,} periods has a dispatch."]
+    else:
         sentences = [
             f"{len(solved):,} of {len(periods):,} periods are dispatched, at a mean scheduled cost "
             f"of {solved.scheduled_cost.mean():,.0f} $/h."
@@ -69,35 +108,31 @@ def write_day_report(
             f"In real time, {len(replayed):,} of them cost {replayed.operating_cost.mean():,.0f} "
             f"$/h on average, and {emergencies:,} needed emergency action."
         )
-    if "mip_gap" in periods and not first.on.empty and len(solved):
+    return sentences
+
+
+def _plan_sentences(first: Schedule, periods: pd.DataFrame) -> list[str]:
+    """How good the commitment is, and which generator contingencies the reserve covers."""
+    system = first.system
+    solved = periods[periods.status == "solved"]
+    sentences = []
+    if "mip_gap" in periods and not first.on.empty and not solved.empty:
         sentences.append(
             f"The commitment is proved to be within {solved.mip_gap.max():.2%} of the best. Its "
-            f"search ends at {first.system.mip_gap:.2%}, or after {first.system.mip_seconds:g} s."
+            f"search ends at {system.mip_gap:.2%}, or after {system.mip_seconds:g} s."
         )
-    if lost := layout_of(first.system).ties.lost:
-        which = "any one of " if len(lost) > 1 else ""
-        sentences.append(f"The up reserve also covers the loss of {which}{listing(lost)}.")
-    if len(of_ac[0]):
-        sentences.append(ac_verdict(of_ac[0]))
-    if len(first) < len(periods):
-        sentences.append(f"This page shows the first {len(first):,}. The CSV files have all.")
-    table = totals(first).rename(columns=_HEADINGS).map("{:z,.1f}".format, na_action="ignore")
+    secured = layout_of(system).ties.lost
+    if secured:
+        which = "any one of " if len(secured) > 1 else ""
+        sentences.append(f"The up reserve also covers the loss of {which}{listing(secured)}.")
+    return sentences
+
+
+def _period_table(schedule: Schedule) -> pd.DataFrame:
+    table = totals(schedule).rename(columns=_HEADINGS).map("{:z,.1f}".format, na_action="ignore")
     if isinstance(table.index, pd.DatetimeIndex):
         table.index = table.index.strftime("%Y-%m-%d %H:%M")
-    has_dispatch = first.dispatch_mw.notna().any(axis=None)
-    write_page(
-        folder,
-        "day.html",
-        name=name,
-        sentences=sentences,
-        warnings=[*warnings, *troubles(periods), *ac_troubles(*of_ac)],
-        figures=pictures(lambda: _drawings(first)) if has_dispatch else [],
-        table=table.fillna("no dispatch"),
-        tables=ac_tables(*of_ac)
-        | _zone_tables(first)
-        | outage_tables(binding_outages(first.outages), first.system, "these periods"),
-        facts=facts,
-    )
+    return table.fillna("no dispatch")
 
 
 def _zone_tables(schedule: Schedule) -> dict[str, pd.DataFrame]:
@@ -109,27 +144,9 @@ def _zone_tables(schedule: Schedule) -> dict[str, pd.DataFrame]:
     return {"The zones, as means in MW": table.rename(columns=headings).map("{:z,.1f}".format)}
 
 
-def _drawings(schedule: Schedule) -> list[Drawing]:
-    panels = [
-        ("Generation", "The plan at the forecast, after curtailment.", days.generation),
-        (
-            "Reserves against the intervals",
-            "The band adds up the resources' intervals. The reserves can be smaller if the set "
-            "leaves out its corners, or if farms cover their own errors. They can be larger if "
-            "reserve is free, or if the set reaches beyond what a farm can deliver.",
-            days.reserves,
-        ),
-        (
-            "Prices",
-            "The cost of one more MW of demand. It differs by bus if a line binds.",
-            days.prices,
-        ),
-        (
-            "The lines that bind",
-            "Each line's largest flow over the set. If none binds, the nearest three are shown. "
-            "Any marks are for a line after an outage, against its emergency limit.",
-            days.lines,
-        ),
-    ]
-    panels += [(*_OF_A_HORIZON[draw], draw) for draw in horizons.of_a_horizon(schedule)]
-    return [(title, caption, partial(draw, schedule), 3.0) for title, caption, draw in panels]
+def _drawings(schedule: Schedule) -> Iterator[Drawing]:
+    if schedule.dispatch_mw.isna().all(axis=None):
+        return
+    for panel in days.panels(schedule):
+        title, caption = _CAPTIONS[panel]
+        yield Drawing(title, caption, partial(panel, schedule), 3.0)

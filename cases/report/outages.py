@@ -6,21 +6,21 @@ from pomodel import System
 from pomodel.explain.wording import line_name, outage_name
 from pomodel.network.system import layout_of
 
-MOST_ROWS = 12
+MAX_ROWS = 12
 
 
-def outage_tables(found: pd.DataFrame, system: System, periods: str) -> dict[str, pd.DataFrame]:
-    """The table under its title, if any outage binds. `periods` says which were dispatched."""
+def outage_tables(binding: pd.DataFrame, system: System, periods: str) -> dict[str, pd.DataFrame]:
+    """The outages that bind, if any, under a title that names the dispatched `periods`."""
     layout = layout_of(system)
-    if not len(found):
+    if not len(binding):
         return {}
     title = f"The outages that bind in {periods}"
-    if len(found) > MOST_ROWS:
-        title += f": the first {MOST_ROWS} of {len(found):,}"
-    found = found.head(MOST_ROWS)
+    if len(binding) > MAX_ROWS:
+        title += f": the first {MAX_ROWS} of {len(binding):,}"
+    binding = binding.head(MAX_ROWS)
     columns = {
-        "after the loss of": [outage_name(layout, outage) for _, outage in found.index],
-        "periods": found.periods.tolist(),
-        "largest shortfall, MW": [f"{mw:,.1f}" for mw in found.shortfall_mw],
+        "after the loss of": [outage_name(layout, outage) for _, outage in binding.index],
+        "periods": binding.periods.tolist(),
+        "largest shortfall, MW": [f"{mw:,.1f}" for mw in binding.shortfall_mw],
     }
-    return {title: pd.DataFrame(columns, [line_name(layout, line) for line, _ in found.index])}
+    return {title: pd.DataFrame(columns, [line_name(layout, line) for line, _ in binding.index])}

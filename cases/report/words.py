@@ -1,4 +1,4 @@
-"""The report's sentences."""
+"""The sentences that open the report of a run, and the command that repeats the run."""
 
 import math
 import shlex
@@ -8,15 +8,14 @@ from typing import Any
 import pandas as pd
 
 from cases.plots.style import exceedance_words
-from cases.runs.operation import FLOOR
-from cases.runs.record import OWN_KEYS
 from cases.runs.results import (
     Results,
-    floor_sentence,
+    details_by_method,
+    foresight_sentences,
     information_sentences,
+    mip_gap_sentences,
     ranking,
-    recorded,
-    search_sentences,
+    run_record,
     yardstick_name,
 )
 from pomodel.errors import listing
@@ -26,52 +25,36 @@ from training.scoring.comparison import solved_by_all
 
 
 def verdict(results: Results) -> list[str]:
-    (best, *others), table, settings = ranking(results), results.table, results.settings
-    row, count = table.loc[best], solved_by_all(results.outcomes).sum()
+    """Which method is the best, by how much, and what its figures rest on."""
+    best, *others = ranking(results)
+    row = results.table.loc[best]
+    count = solved_by_all(results.outcomes).sum()
     sentences = [
         f"{best} costs {row.operating_cost:,.0f} $/h over {count:,} test contexts, and "
-        f"{row.exceedance_rate:.2%} of the {exceedance_words(settings)}."
+        f"{row.exceedance_rate:.2%} of the {exceedance_words(results.settings)}."
     ]
     rivals = [name for name in others if name != "p-cond"]
-    if rivals and settings.objective != "chance":
-        sentences.append(_lead(results, best, rivals))
-    if settings.objective == "chance":
-        met = (
-            "It is the cheapest method that meets"
-            if row.exceedance_rate <= settings.risk
-            else "It comes nearest to, but misses,"
-        )
-        sentences.append(f"{met} the risk target of {settings.risk:.2%} on the test sample.")
-    for other in dict.fromkeys([*others[:1], *(m for m in others if m == "percentile")]):
-        sentences.append(_against(results, best, other))
-    if "gap" in table:
-        what = yardstick_name(results)
-        sentence = (
-            f"{best} costs {abs(row.gap):.1%} {'more' if row.gap >= 0 else 'less'} than {what}"
-        )
-        if not math.isnan(row.gap_low):  # One context gives no interval.
-            sentence += f" (95% interval of the gap: {row.gap_low:.1%} to {row.gap_high:.1%})"
-        sentences.append(f"{sentence}.")
-    if "redispatch_cost" in table:
-        cheapest = table.redispatch_cost.idxmin()
+    if results.settings.objective == "chance":
+        sentences.append(_risk_sentence(row.exceedance_rate, results.settings.risk))
+    elif rivals:
+        sentences.append(_winner_sentence(results, best, rivals))
+    compared = others[:1]
+    if "percentile" in others[1:]:
+        compared.append("percentile")
+    sentences += [_margin_sentence(results, best, other) for other in compared]
+    if "gap" in row:
+        sentences.append(_gap_sentence(best, row, yardstick_name(results)))
+    if "redispatch_cost" in row:
         sentences.append(
             "These costs price surplus wind like lost load. If an operator redispatched, "
             f"{best} would cost {row.redispatch_cost:,.0f} $/h, and the cheapest would be "
-            f"{cheapest}. Run with --recourse redispatch to train for that."
+            f"{results.table.redispatch_cost.idxmin()}. Run with --recourse redispatch to train "
+            "for that."
         )
-    if outages := results.study.system.outages:
-        sentences.append(
-            f"Every dispatch is planned for the outage of any one of {len(outages):,} lines. "
-            "An overload after an outage is priced like any other."
-        )
-    if results.study.system.ac:
-        sentences.append(
-            "Real time follows AC physics, with losses and voltages. So do the plans"
-            + (f", but for those of {PLANNED_ON_DC}." if PLANNED_ON_DC in table.index else ".")
-        )
-    if FLOOR in table:
-        sentences.append(floor_sentence(results))
-    sentences += search_sentences(results) + information_sentences(results)
+    sentences += _system_sentences(results)
+    sentences += foresight_sentences(results)
+    sentences += mip_gap_sentences(results)
+    sentences += information_sentences(results)
     if results.folds:
         sentences.append(
             f"Every period was tested once, in {len(results.folds)} folds. The policies that are "
@@ -81,75 +64,117 @@ def verdict(results: Results) -> list[str]:
         sentences.append(
             "p-cond is given the true distribution of the errors, so it does not compete."
         )
-    for name in ("selection", "calibration"):
-        sentences += [
-            f"{m}: {each['note']}" for m, each in recorded(results.trainings, name).items()
-        ]
+    for stage in ("selection", "calibration"):
+        for method, details in details_by_method(results.trainings, stage).items():
+            sentences.append(f"{method}: {details['note']}")
     return sentences
 
 
-def _lead(results: Results, best: str, rivals: list[str]) -> str:
-    """A method wins only if every rival's 95% interval shows it to be dearer."""
-    close = [name for name in rivals if not _pair(results, best, name).over_best_low[name] > 0]
+def _risk_sentence(rate: float, risk: float) -> str:
+    target = f"the risk target of {risk:.2%} on the test sample"
+    if rate <= risk:
+        return f"It is the cheapest method that meets {target}."
+    return f"It comes nearest to, but misses, {target}."
+
+
+def _winner_sentence(results: Results, best: str, rivals: list[str]) -> str:
+    """Say whether a method wins, which it does if every rival's 95% interval is above it."""
+    close = []
+    for rival in rivals:
+        is_dearer = _compare_pair(results, best, rival).over_best_low[rival] > 0
+        if not is_dearer:
+            close.append(rival)
     if not close:
         return "It wins."
     return f"No method wins: {best} is the cheapest here, but {listing(close)} may be as good."
 
 
-def _pair(results: Results, first: str, second: str) -> pd.DataFrame:
+def _margin_sentence(results: Results, best: str, other: str) -> str:
+    """Say how much more another method costs. Under a risk target, it may also cost less."""
+    pair = _compare_pair(results, best, other)
+    is_dearer = pair.over_best[best] == 0
+    row = pair.loc[other if is_dearer else best]
+    share = row.over_best / max(abs(pair.operating_cost[best]), 1e-9)
+    direction = "more" if is_dearer else "less"
+    certainty = "beyond the noise of" if row.over_best_low > 0 else "too close to call on"
+    return (
+        f"{other} costs {row.over_best:,.0f} $/h ({share:.1%}) {direction}. "
+        f"The 95% interval is {row.over_best_low:z,.0f} to {row.over_best_high:z,.0f}, "
+        f"so that is {certainty} this test sample."
+    )
+
+
+def _compare_pair(results: Results, first: str, second: str) -> pd.DataFrame:
     outcomes = {name: results.outcomes[name] for name in (first, second)}
     return compare(outcomes, results.study.test_blocks())
 
 
-def _against(results: Results, best: str, other: str) -> str:
-    pair = _pair(results, best, other)
-    dearer = other if pair.over_best[best] == 0 else best
-    row = pair.loc[dearer]
-    share = row.over_best / max(abs(pair.operating_cost[best]), 1e-9)
-    way = "more" if dearer == other else "less"
-    sure = "beyond the noise of" if row.over_best_low > 0 else "too close to call on"
-    return (
-        f"{other} costs {row.over_best:,.0f} $/h ({share:.1%}) {way}. "
-        f"The 95% interval is {row.over_best_low:z,.0f} to {row.over_best_high:z,.0f}, "
-        f"so that is {sure} this test sample."
-    )
+def _gap_sentence(method: str, row: Any, yardstick: str) -> str:
+    direction = "more" if row.gap >= 0 else "less"
+    sentence = f"{method} costs {abs(row.gap):.1%} {direction} than {yardstick}"
+    if math.isnan(row.gap_low):  # One context gives no interval.
+        return f"{sentence}."
+    return f"{sentence} (95% interval of the gap: {row.gap_low:.1%} to {row.gap_high:.1%})."
+
+
+def _system_sentences(results: Results) -> list[str]:
+    system = results.study.system
+    sentences = []
+    if system.outages:
+        sentences.append(
+            f"Every dispatch is planned for the outage of any one of {len(system.outages):,} "
+            "lines. An overload after an outage is priced like any other."
+        )
+    if system.ac:
+        but = f", but for those of {PLANNED_ON_DC}" if PLANNED_ON_DC in results.outcomes else ""
+        sentences.append(
+            f"Real time follows AC physics, with losses and voltages. So do the plans{but}."
+        )
+    return sentences
 
 
 def repeat_command(results: Results) -> str | None:
-    """None for a run whose study, model or method was put together in Python."""
-    study, summary, defaults = results.study, results.summary(), asdict(Settings())
-    if "study" not in study.inputs or OWN_KEYS & summary.keys():
+    """The command that repeats a run, or None if some of the run was put together in Python."""
+    record = run_record(results)
+    if "study" not in record.inputs or record.has_own_code:
         return None
-    words = ["pomodel", "run", study.inputs["study"]["file"]]
-    settings = asdict(results.settings)
-    if results.settings.objective != "chance":
-        del settings["risk"]  # The flag would ask for a risk target.
-    for name, value in settings.items():
-        if value != defaults[name] or name == "seed":
-            words += [_flag(name), str(value)]
-    options: Any = study.inputs["network"].get("options", {})
-    for name in ("snapshot", "scenario", "horizon", "mip_gap", "mip_seconds"):
-        if name in options:
-            words += [_flag(name), str(options[name])]
-    for name in ("contingencies", "generator_outages"):
-        if (outages := options.get(name)) is not None:
-            listed = outages if isinstance(outages, str) else ",".join(outages) or "none"
-            words += [_flag(name), listed]
-    words += [_flag(name) for name, value in options.items() if value is True]
-    for name in ("dc_lines", "angle_limits"):
-        if options.get(name) is False:
-            words.append(_flag(f"no_{name}"))
-    if options.get("global_constraints"):
-        words.append("--ignore-global-constraints")
+    words = ["pomodel", "run", record.inputs["study"]["file"]]
+    words += _settings_words(results.settings)
+    for name, value in record.grid_options.items():
+        words += _grid_option_words(name, value)
     for method in results.outcomes:
         words += ["--method", method]
     words += ["--yardstick", str(0 if results.yardstick is None else len(results.yardstick))]
     if results.folds:
         words += ["--folds", str(len(results.folds))]
-    words += ["--solver", summary["solver"]["name"]]
-    for name, value in summary["solver"]["options"].items():
+    words += ["--solver", record.solver["name"]]
+    for name, value in record.solver["options"].items():
         words += ["--solver-option", f"{name}={value}"]
     return shlex.join(words)
+
+
+def _settings_words(settings: Settings) -> list[str]:
+    defaults = asdict(Settings())
+    given = asdict(settings)
+    if settings.objective != "chance":
+        del given["risk"]  # The flag would ask for a risk target.
+    words = []
+    for name, value in given.items():
+        if value != defaults[name] or name == "seed":
+            words += [_flag(name), str(value)]
+    return words
+
+
+def _grid_option_words(name: str, value: Any) -> list[str]:
+    if name == "global_constraints":
+        return ["--ignore-global-constraints"]
+    if value is True:
+        return [_flag(name)]
+    if value is False:
+        return [] if name == "ac" else [_flag(f"no_{name}")]
+    if isinstance(value, list):
+        return [_flag(name), ",".join(value) or "none"]
+    return [_flag(name), str(value)]
 
 
 def _flag(name: str) -> str:

@@ -1,1 +1,1 @@
-"""Running a study, and the folder of results that a run writes."""
+"""The parts of a run: fitting and testing its methods, its record, its results and its folder."""

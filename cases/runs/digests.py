@@ -1,19 +1,18 @@
 """Hashes that tell whether a run is resumed with the data and the model that it began with.
 
 Whatever changes a hash here needs a new version of the run record and of the summary. Their
-migrations then put None in the place of the stored hash.
+migrations then mark the stored hash as outdated.
 """
 
 import hashlib
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from itertools import chain
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from cases.studies.loading import BUNDLED
 from cases.studies.study import Study
 from pomodel import RobustOPF, System
 from pomodel.network.changes import Grid
@@ -23,57 +22,12 @@ from pomodel.opf import compile_opf
 from training.data.checks.grid import each_part, has_changes
 from training.data.history import History, demand_of, summaries_in
 
-_MEANINGS = {
-    "data_sha256": "the study's network, outages, prices or history have changed",
-    "periods_sha256": "the history's times, zone or columns have changed",
-    "model_sha256": "the OPF's model is not the one that it began with",
-}
-
-
-def data_digests(study: Study) -> dict[str, Any]:
-    """The entries of a run record that stand for the study."""
-    return {
-        "inputs": dict(study.inputs),
-        "data_sha256": data_digest(study),
-        "periods_sha256": _periods_digest(study),
-    }
-
-
-def changed_data(saved: Mapping[str, Any], now: Mapping[str, Any]) -> list[str]:
-    """In words, which of today's hashes differ from those that a record or a summary has.
-
-    Where that has no hash of the data, it is enough that the study's files are the same.
-    """
-    has_files = "study" in saved["inputs"] and "study" in now["inputs"]
-    if saved["data_sha256"] is None and has_files and not edited_files(saved, now["inputs"]):
-        return []
-    return [
-        meaning
-        for key, meaning in _MEANINGS.items()
-        if key in now and saved.get(key) not in (None, now[key])
-    ]
-
-
-def edited_files(saved: Mapping[str, Any], inputs: Mapping[str, Any]) -> list[str]:
-    """The roles of the input files that have changed, if a record has no hash of their data.
-
-    The files of a bundled study change with the release, and do not count.
-    """
-    before = saved["inputs"]
-    if saved["data_sha256"] is not None or before.get("study", {}).get("file") in BUNDLED:
-        return []
-    return [
-        role
-        for role in before
-        if role in inputs and before[role]["sha256"] != inputs[role]["sha256"]
-    ]
-
 
 def data_digest(study: Study) -> str:
-    """A hash of all the data, however they were loaded."""
+    """A hash of a study's system and of the numbers in its history, however they were loaded."""
     system = study.system
     digest = hashlib.sha256()
-    for table in _tables(system):
+    for table in _system_tables(system):
         digest.update(table.to_csv(float_format="%.12g", lineterminator="\n").encode())
     resources = [[r.name, r.bus, r.capacity_mw, r.kind, *r.buses] for r in system.resources]
     # A run that `mip_seconds` has stopped must be able to go on with a longer time.
@@ -86,11 +40,11 @@ def data_digest(study: Study) -> str:
         further = part.columns([*part.covariates, *summaries_in(part)])
         _add_numbers(digest, [demand_of(part).mw, part.forecast_mw, part.errors_mw, further])
         if has_changes(part, system):
-            _add_numbers(digest, _grids(part, system))
+            _add_numbers(digest, _grid_numbers(part, system))
     return digest.hexdigest()
 
 
-def _tables(system: System) -> Iterator[pd.DataFrame]:
+def _system_tables(system: System) -> Iterator[pd.DataFrame]:
     network = system.network
     layout = layout_of(system)
     yield network.buses.drop(columns=LABELS, errors="ignore")
@@ -107,15 +61,16 @@ def _tables(system: System) -> Iterator[pd.DataFrame]:
         yield from (getattr(network, name) for name in AC_TABLES)
 
 
-def _grids(history: History, system: System) -> Iterator[Any]:
+def _grid_numbers(history: History, system: System) -> Iterator[Any]:
+    """The demand, the changed parameters and the lines out of service in each period."""
     for context in chain.from_iterable(each_part(history, system)):
         yield context.demand_mw
-        params, out, *_ = context.grid or Grid({})
+        params, lines_out, *_ = context.grid or Grid({})
         yield from (np.nan_to_num(params[name], nan=-1e30) for name in sorted(params))
-        yield [-1, *out]
+        yield [-1, *lines_out]
 
 
-def _periods_digest(study: Study) -> str:
+def periods_digest(study: Study) -> str:
     """A hash of what the study's numbers stand for: their times and their columns."""
     digest = hashlib.sha256()
     for part in (study.train, study.test):

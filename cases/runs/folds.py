@@ -7,6 +7,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from cases.runs.job import Job
+from cases.runs.record import RunRecord
+from cases.runs.results import Results
 from cases.studies.study import Study, whole_history
 from pomodel import InputError, checks
 from sensitivity.sparse import Index
@@ -14,7 +17,7 @@ from training.data.blocks import blocks, split
 
 
 class Fold(NamedTuple):
-    """`rows` are the positions of its test periods in the whole history."""
+    """The study of one fold, and the positions of its test periods in the whole history."""
 
     study: Study
     rows: Index
@@ -33,15 +36,42 @@ def in_folds(study: Study, count: int) -> tuple[Study, list[Fold]]:
             f"The history has only {block.max() + 1} blocks of time, too few for {count} folds."
         )
     folds = []
-    for k in range(count):
-        train, test = split(history, count, k, gap_hours)
-        folds.append(
-            Fold(replace(study, train=train, test=test), np.flatnonzero(block % count == k))
-        )
+    for number in range(count):
+        train, test = split(history, count, number, gap_hours)
+        rows = np.flatnonzero(block % count == number)
+        folds.append(Fold(replace(study, train=train, test=test), rows))
     return replace(study, train=history, test=history), folds
 
 
-def pooled(tables: Sequence[pd.DataFrame], folds: Sequence[Fold]) -> pd.DataFrame:
-    """The folds' outcomes in the order of the history, with the number of each period's fold."""
-    table = pd.concat([table.assign(fold=k) for k, table in enumerate(tables)])
-    return table.iloc[np.concatenate([fold.rows for fold in folds]).argsort()]
+def run_folds(job: Job, folds: Sequence[Fold], yardstick_rows: Index, record: RunRecord) -> Results:
+    """Fit and test a job's methods in each fold, and then fit them on the whole history.
+
+    The stochastic program is solved for the periods at the positions `yardstick_rows`.
+    """
+    parts = []
+    yardsticks = []
+    for number, fold in enumerate(folds):
+        folder = None if job.folder is None else job.folder / f"fold-{number}"
+        fold_job = replace(job, study=fold.study, folder=folder, title=f"Fold {number}: ")
+        rows_in_fold = np.flatnonzero(np.isin(fold.rows, yardstick_rows))
+        part = fold_job.run(rows_in_fold, record)
+        parts.append(part)
+        if part.yardstick is not None:
+            yardsticks.append(part.yardstick.set_axis(fold.rows[rows_in_fold]))
+    final_job = replace(job, title="Whole history: ")
+    return Results(
+        study=job.study,
+        settings=job.settings,
+        trainings={name: final_job.fit(name).training for name in job.policy_methods},
+        outcomes={name: _pool_outcomes(name, parts, folds) for name in job.methods},
+        yardstick=pd.concat(yardsticks).sort_index() if yardsticks else None,
+        _record=record,
+        folds=[part.trainings for part in parts],
+    )
+
+
+def _pool_outcomes(method: str, parts: Sequence[Results], folds: Sequence[Fold]) -> pd.DataFrame:
+    """A method's outcomes in the order of the history, with the number of each period's fold."""
+    tables = [part.outcomes[method].assign(fold=number) for number, part in enumerate(parts)]
+    rows = np.concatenate([fold.rows for fold in folds])
+    return pd.concat(tables).iloc[rows.argsort()]

@@ -1,28 +1,35 @@
-"""Take each method of one study from wherever its checkpoint left it to its test results."""
+"""Fit and test the methods of a run on one split, each from wherever its checkpoint left it."""
 
 import math
 import time
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from cases.histories.source import as_table
-from cases.runs.own import OPFs, Own, OwnMethod, Saved
+from cases.runs.own import Chosen, OPFs, Own, Saved
 from cases.runs.progress import Phase
+from cases.runs.record import RunRecord
+from cases.runs.results import Results
 from cases.studies.study import STOCHASTIC, Study
 from sensitivity.sparse import Array, Index
 from training import Rule, Settings, Training, Workers, save_policy
+from training.lanes import side_by_side
 from training.loop.checkpoint import Checkpoint, load_checkpoint, save_checkpoint
-from training.methods.baselines import Baselines
+from training.methods.baselines import BASELINES, Baselines
+from training.methods.on_dc import DC_METHODS
 from training.methods.quantiles import conditional
 from training.methods.registry import Method, built_in, fitted
 from training.methods.rules import by_rule
 from training.methods.task import Task
 from training.policy.policy import also_trained_on, check_opf
 from training.recourse import RECOURSE
+from training.scoring.comparison import FLOOR
 from training.scoring.evaluation import score_sets
 from training.scoring.outcomes import RealTime
 from training.scoring.yardstick import evaluate_stochastic, perfect_foresight
@@ -34,108 +41,196 @@ FORESEEN_ERRORS = 8
 TESTED_ON_AC = 24
 """About so many of a test context's errors are solved on AC. They are a weighted sample."""
 
+_SHARING_BASELINES = (*BASELINES, *DC_METHODS, "prescribed")
+"""`prescribed` goes on from the tuned baselines, so these run one after the other."""
+
 
 @dataclass
 class Job:
+    """The work on one study's split. Without a `folder`, nothing is saved.
+
+    Up to `threads` methods run side by side. The `title` begins each line of progress.
+    """
+
     study: Study
+    methods: Chosen
     settings: Settings
     opfs: OPFs
     workers: Workers
     folder: Path | None
     progress: bool
-    lanes: int = 1
+    threads: int = 1
     title: str = ""
+    _shared: dict[Any, Any] = field(default_factory=dict, init=False)
+    _saved_at: dict[str, float] = field(default_factory=dict, init=False)
 
-    def __post_init__(self) -> None:
-        self._shared: dict[Any, Any] = {}
-        self._saved_at: dict[str, float] = {}
+    @property
+    def policy_methods(self) -> list[str]:
+        """The names of the methods that fit a policy, which the stochastic program does not."""
+        return [name for name, own in self.methods.items() if name != STOCHASTIC or own]
+
+    def run(self, yardstick_rows: Index, record: RunRecord) -> Results:
+        """Fit and test every method, and solve the stochastic program for some test periods."""
+        finished = self._fit_and_test_all()
+        outcomes: dict[str, Any] = {}
+        for name in self.methods:
+            if name in finished:
+                outcomes[name] = finished[name].outcomes
+            else:
+                table = self._solve_stochastic(np.arange(len(self.study.test)), knows_errors=False)
+                outcomes[name] = table.drop(columns="lower_bound")
+        foresight = self._perfect_foresight_costs()
+        if foresight is not None:
+            outcomes = {
+                name: table.assign(**{FLOOR: foresight}) for name, table in outcomes.items()
+            }
+        yardstick = None
+        if len(yardstick_rows):
+            table = self._solve_stochastic(yardstick_rows, self.study.truth is not None)
+            yardstick = table.reset_index().set_axis(yardstick_rows)
+        trainings = {name: finished[name].training for name in self.policy_methods}
+        return Results(self.study, self.settings, trainings, outcomes, yardstick, record)
+
+    def fit(self, name: str) -> Checkpoint:
+        """Fit a method unless its checkpoint has done so, and save its policy."""
+        task = self._task(name)
+        method = self._method(name)
+        checkpoint = self._load_checkpoint(method, task)
+        if checkpoint is None or not checkpoint.fitted:
+            resume = None if checkpoint is None else checkpoint.training
+            training = self._train(method, replace(task, resume=resume))
+            if not isinstance(self.methods[name], Saved):
+                training.policy = also_trained_on(training.policy, task.history)
+            if self.study.sources:  # With these, the policy alone can read tomorrow's files.
+                sources = [as_table(source) for source in self.study.sources]
+                training.policy = training.policy.with_details(sources=sources)
+            checkpoint = Checkpoint(training, fitted=True)
+            self._save_checkpoint(name, checkpoint)
+        if self.folder is not None:
+            save_policy(checkpoint.training.policy, self.folder / "policies" / f"{name}.json")
+        return checkpoint
+
+    def _fit_and_test_all(self) -> dict[str, Checkpoint]:
+        finished = {}
+
+        def work(names: Sequence[str]) -> None:
+            for name in names:
+                finished[name] = self._test(name, self.fit(name))
+
+        names = self.policy_methods
+        in_order = [name for name in names if name in _SHARING_BASELINES or self.threads == 1]
+        groups = [in_order] + [[name] for name in names if name not in in_order]
+        side_by_side([partial(work, group) for group in groups], self.threads)
+        return finished
+
+    def _method(self, name: str) -> Method:
+        own = self.methods[name]
+        if own is None:
+            return built_in
+        if isinstance(own, Rule):
+            return partial(by_rule, own)
+        return Own(own)
+
+    def _task(self, name: str) -> Task:
+        return Task(
+            name,
+            self.opfs.first,
+            self.study.train,
+            self.settings,
+            self.workers,
+            opfs=self.opfs,
+            may_deploy=not self.opfs.is_own,
+            truth=self.study.truth,
+            shared=self._shared,
+        )
+
+    def _train(self, method: Method, task: Task) -> Training:
+        with self._phase(f"Fitting {task.method}", "epoch", None) as phase:
+
+            def after_epoch(training: Training) -> None:
+                phase.total = training.planned_epochs
+                phase.done = training.epochs
+                saved_at = self._saved_at.get(task.method, -math.inf)
+                if time.monotonic() - saved_at > CHECKPOINT_SECONDS:
+                    self._save_checkpoint(task.method, Checkpoint(training))
+
+            return fitted(method, replace(task, after_epoch=after_epoch, announce=phase.announce))
+
+    def _test(self, name: str, checkpoint: Checkpoint) -> Checkpoint:
+        """Score a fitted method on the test periods, unless its checkpoint has the outcomes."""
+        if checkpoint.outcomes is not None:
+            return checkpoint
+        policy = checkpoint.training.policy
+        test = self.study.test
+        opf = self.opfs.of(policy)
+        check_opf(policy, opf)
+        with self._phase(f"Testing {name}", "context", len(test)) as phase:
+            sets = policy.sets(test)
+            (outcomes,) = score_sets(
+                opf, sets, test, [self._test_errors], self._real_time, self.workers, phase.update
+            )
+        checkpoint = checkpoint._replace(outcomes=outcomes)
+        self._save_checkpoint(name, checkpoint)
+        return checkpoint
+
+    def _perfect_foresight_costs(self) -> Array | None:
+        test = self.study.test
+        errors = self._test_errors
+        if not self._real_time.redispatch:
+            errors = errors[:, :FORESEEN_ERRORS]
+        with self._phase("Perfect foresight", "context", len(test)) as phase:
+            return perfect_foresight(
+                self.opfs.first, test, errors, self.workers, phase.update, self._real_time.scenarios
+            )
+
+    def _solve_stochastic(self, rows: Index, knows_errors: bool) -> pd.DataFrame:
+        """Score the stochastic program on the test periods at these positions.
+
+        It plans for the very errors that it is scored on if it knows them, and otherwise for those
+        of the baselines' error model.
+        """
+        history = self.study.test.take(rows)
+        errors = list(self._test_errors[rows])
+        with self._phase("The stochastic program", "context", len(rows)) as phase:
+            if knows_errors:
+                scenarios = errors
+            else:
+                sampler = Baselines(self._task(STOCHASTIC)).sampler
+                scenarios = list(conditional(sampler, history, len(rows)).errors)
+            return evaluate_stochastic(
+                self.opfs.first, history, scenarios, errors, self.workers, phase.update
+            )
 
     @cached_property
-    def errors(self) -> Array:
+    def _test_errors(self) -> Array:
         return self.study.test_errors()
 
     @property
-    def real_time(self) -> RealTime:
-        """A run on a real history also shows what its dispatches would really cost."""
+    def _real_time(self) -> RealTime:
+        """How plans are operated in the test. On a real history, they are also redispatched."""
         usual = RECOURSE[self.opfs.first.recourse].real_time
         if self.study.system.ac:
             return usual._replace(scenarios=TESTED_ON_AC)
         return usual._replace(redispatch=usual.redispatch or self.study.truth is None)
 
-    def fitted(self, name: str, function: OwnMethod | Rule | None) -> Checkpoint:
-        """Fit the method unless its checkpoint has done so, and save its policy."""
-        path, task, state = self._checkpoint_path(name), self._task(name), None
-        own = Own(function) if callable(function) else None
-        ours = partial(by_rule, function) if isinstance(function, Rule) else built_in
-        if path is not None and path.exists():
-            factory = self.settings.map if callable(self.settings.map) and not own else None
-            state = load_checkpoint(path, partial(own.kinds, task) if own else tuple, factory)
-        if state is None or not state.fitted:
-            run = self._fit(own or ours, replace(task, resume=state.training if state else None))
-            if not isinstance(function, Saved):
-                run.policy = also_trained_on(run.policy, task.history)
-            if self.study.sources:  # So that the policy alone can read tomorrow's files.
-                run.policy = run.policy.with_details(sources=[*map(as_table, self.study.sources)])
-            state = self._save(name, Checkpoint(run, fitted=True))
+    def _load_checkpoint(self, method: Method, task: Task) -> Checkpoint | None:
+        if self.folder is None:
+            return None
+        path = checkpoint_path(self.folder, task.method)
+        if not path.exists():
+            return None
+        if isinstance(method, Own):
+            return load_checkpoint(path, partial(method.kinds, task))
+        return load_checkpoint(path, map=self.settings.map if callable(self.settings.map) else None)
+
+    def _save_checkpoint(self, name: str, checkpoint: Checkpoint) -> None:
         if self.folder is not None:
-            save_policy(state.training.policy, self.folder / "policies" / f"{name}.json")
-        return state
+            save_checkpoint(checkpoint, checkpoint_path(self.folder, name))
+        self._saved_at[name] = time.monotonic()
 
-    def tested(self, method: str, own: OwnMethod | Rule | None) -> Checkpoint:
-        state, real_time = self.fitted(method, own), self.real_time
-        if state.outcomes is not None:
-            return state
-        policy, test = state.training.policy, self.study.test
-        opf = self.opfs.of(policy)
-        check_opf(policy, opf)
-        with self._bar(f"Testing {method}", "context", len(test)) as bar:
-            sets, samples = policy.sets(test), [self.errors]
-            (table,) = score_sets(opf, sets, test, samples, real_time, self.workers, bar.update)
-        return self._save(method, state._replace(outcomes=table))
-
-    def floor(self) -> Array | None:
-        """Each test context's cost with perfect foresight."""
-        test = self.study.test
-        errors = self.errors if self.real_time.redispatch else self.errors[:, :FORESEEN_ERRORS]
-        opf, scenarios = self.opfs.first, self.real_time.scenarios
-        with self._bar("Perfect foresight", "context", len(test)) as bar:
-            return perfect_foresight(opf, test, errors, self.workers, bar.update, scenarios)
-
-    def stochastic(self, rows: Index, knows_errors: bool) -> pd.DataFrame:
-        """For the test contexts at these positions. It plans for their errors, or the model's."""
-        history, errors = self.study.test.take(rows), list(self.errors[rows])
-        scenarios, opf = errors, self.opfs.first
-        with self._bar("The stochastic program", "context", len(rows)) as bar:
-            if not knows_errors:
-                sampler = Baselines(self._task(STOCHASTIC)).sampler
-                scenarios = list(conditional(sampler, history, len(rows)).errors)
-            return evaluate_stochastic(opf, history, scenarios, errors, self.workers, bar.update)
-
-    def _task(self, method: str) -> Task:
-        task = Task(method, self.opfs.first, self.study.train, self.settings, self.workers)
-        task = replace(task, opfs=self.opfs, may_deploy=not self.opfs.is_own)
-        return replace(task, truth=self.study.truth, shared=self._shared)
-
-    def _fit(self, method: Method, task: Task) -> Training:
-        with self._bar(f"Fitting {task.method}", "epoch", None) as bar:
-
-            def after_epoch(run: Training) -> None:
-                bar.total, bar.done = run.planned_epochs, run.epochs
-                saved_at = self._saved_at.get(task.method, -math.inf)
-                if time.monotonic() - saved_at > CHECKPOINT_SECONDS:
-                    self._save(task.method, Checkpoint(run))
-
-            return fitted(method, replace(task, after_epoch=after_epoch, announce=bar.announce))
-
-    def _checkpoint_path(self, method: str) -> Path | None:
-        return None if self.folder is None else self.folder / "checkpoints" / f"{method}.json"
-
-    def _save(self, method: str, state: Checkpoint) -> Checkpoint:
-        path = self._checkpoint_path(method)
-        if path is not None:
-            save_checkpoint(state, path)
-        self._saved_at[method] = time.monotonic()
-        return state
-
-    def _bar(self, title: str, unit: str, total: int | None) -> Phase:
+    def _phase(self, title: str, unit: str, total: int | None) -> Phase:
         return Phase(self.title + title, unit, total, self.progress)
+
+
+def checkpoint_path(folder: Path, method: str) -> Path:
+    return folder / "checkpoints" / f"{method}.json"

@@ -12,13 +12,17 @@ FIRST_SECONDS = 3.0
 
 
 class Phase:
-    """One stretch of work, in a `with` block. A thread shows it, so it cannot look stuck."""
+    """The progress of the work in a `with` block. A thread shows it, so it cannot look stuck."""
 
     def __init__(self, title: str, unit: str = "", total: int | None = None, shown: bool = True):
-        self.title, self.unit, self.total = title, unit, total
-        self.done, self.step = 0, ""
-        self._ended, self._began = threading.Event(), time.monotonic()
-        show = self._draw if sys.stderr.isatty() else self._write
+        self.title = title
+        self.unit = unit
+        self.total = total
+        self.done = 0
+        self.step = ""
+        self._began = time.monotonic()
+        self._ended = threading.Event()
+        show = self._draw_bar if sys.stderr.isatty() else self._write_lines
         self._thread = threading.Thread(target=show, daemon=True) if shown else None
 
     def __enter__(self) -> Self:
@@ -35,10 +39,10 @@ class Phase:
         self.done += count
 
     def announce(self, step: str) -> None:
-        """What is going on within the phase."""
+        """Say what is going on within the phase."""
         self.step = step
 
-    def _write(self) -> None:
+    def _write_lines(self) -> None:
         due = FIRST_SECONDS
         while not self._ended.wait(self._began + due - time.monotonic()):
             count = f"{self.done:,} of {self.total:,} {self.unit}s" if self.total else ""
@@ -46,7 +50,7 @@ class Phase:
             print(f"{self.title}: {', '.join(parts)}", file=sys.stderr, flush=True)
             due *= 3
 
-    def _draw(self) -> None:
+    def _draw_bar(self) -> None:
         counted = "{desc} {percentage:3.0f}%|{bar}| {n_fmt}/{total_fmt} {unit}s, {elapsed}"
         with tqdm(unit=self.unit, leave=False, delay=0.5, miniters=0, bar_format="") as bar:
             while not self._ended.wait(0.2):

@@ -8,28 +8,35 @@ from typing import Any
 
 import pandas as pd
 
-from cases.runs.digests import changed_data, data_digests, edited_files
+from cases.runs.digests import data_digest, periods_digest
 from cases.runs.folds import in_folds
+from cases.runs.job import checkpoint_path
+from cases.runs.record import RunRecord
 from cases.runs.results import Results
-from cases.studies.loading import BUNDLED, load_study
+from cases.studies.loading import load_study
 from cases.studies.study import STOCHASTIC, Study
+from cases.studies.study_file import BUNDLED
 from pomodel import DataWarning, InputError
+from pomodel.checks import set_frozen
 from pomodel.files import PathLike, read_text
+from pomodel.validation import validate
 from training import Settings, Training
 from training.loop.checkpoint import load_checkpoint
-from training.migrations import SUMMARY
+from training.migrations import SUMMARY, align_for_opening
 from training.policy.own_maps import MapFactory
 from training.scoring.evaluation import with_numbers
 
-_MOST_MB = 2000
+_MAX_TABLE_MB = 2000
 
 
 class _AbsentStudy:
     """Stands for a study that cannot be loaded again. The stored tables do not need it."""
 
     def __init__(self, summary: dict[str, Any], reason: str) -> None:
-        self.name, self._reason = summary["study"], reason
+        self.name = summary["study"]
+        # Results ask only whether there is a true distribution, to word the gap.
         self.truth = (summary["yardstick"] or {}).get("is_bound") or None
+        self._reason = reason
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):
@@ -59,71 +66,91 @@ def load_results(
         plots.cost_parts(load_results("run"))
         ```
     """
-    folder, kinds = Path(folder), list(kinds)
+    folder = Path(folder)
     if not (folder / "summary.json").exists():
         raise InputError(f"{folder} holds no finished run: it has no summary.json.")
     summary = SUMMARY.read(folder / "summary.json")
     if "seeds" in summary:
         raise InputError(f"{folder} has a run for each seed. Open one of its folders seed-N.")
-
-    def trainings(part: Path) -> dict[str, Training]:
-        paths = {name: part / "checkpoints" / f"{name}.json" for name in summary["methods"]}
-        paths = {k: path for k, path in paths.items() if k != STOCHASTIC or path.exists()}
-        return {k: load_checkpoint(path, lambda: kinds, map).training for k, path in paths.items()}
-
     try:
-        by_method = _table(folder / "contexts.csv").groupby("method", sort=False)
-        outcomes = {str(name): _outcomes(table) for name, table in by_method}
-        has_yardstick = (folder / "yardstick.csv").exists()
-        results = Results(
-            _study_of(summary, folder, study),
-            Settings(**summary["settings"]),
-            trainings(folder),
-            outcomes,
-            _table(folder / "yardstick.csv") if has_yardstick else None,
-            {key: value for key, value in summary.items() if key != "methods"},
-            [trainings(folder / f"fold-{k}") for k in range(summary.get("folds", 0))],
-        )
-        table = _table(folder / "methods.csv").set_index("method")
-        vars(results).update(table=table, warnings=summary["warnings"])
+        return _read_results(folder, summary, study, list(kinds), map)
     except InputError:
         raise
     except (KeyError, TypeError, ValueError, AttributeError) as error:
         raise InputError(f"The tables in {folder} are damaged: {error!r}.") from None
-    return results
 
 
-def _table(path: Path) -> pd.DataFrame:
-    texts = dict.fromkeys(("method", "context", "status", "note"), str)
-    return pd.read_csv(io.StringIO(read_text(path, _MOST_MB)), converters=texts)
+def _read_results(
+    folder: Path,
+    summary: dict[str, Any],
+    given: Study | None,
+    kinds: list[type],
+    factory: MapFactory | None,
+) -> Results:
+    # Under these two keys, a summary has figures where a record has the user's choices.
+    entries = summary | {"methods": None, "yardstick": None}
+    record: RunRecord = validate(RunRecord, entries, f"{folder / 'summary.json'} is damaged")
 
-
-def _outcomes(table: pd.DataFrame) -> pd.DataFrame:
-    return with_numbers(table.drop(columns="method").set_index("context"))
-
-
-def _study_of(summary: dict[str, Any], folder: Path, given: Study | None) -> Any:
+    study: Any
     try:
-        study = given or _loaded(summary, folder)
-        study = in_folds(study, summary["folds"])[0] if "folds" in summary else study
-        is_edited = given is None and edited_files(summary, study.inputs)
-        if is_edited or changed_data(summary, data_digests(study)):
-            raise InputError(f"The study's data are not those of the run in {folder}.")
+        study = _study_of_run(folder, record, given)
     except InputError as error:
         if given is not None:
             raise
-        return _AbsentStudy(summary, str(error))
+        study = _AbsentStudy(summary, str(error))
+
+    def read_trainings(split: Path) -> dict[str, Training]:
+        trainings = {}
+        for method in summary["methods"]:
+            path = checkpoint_path(split, method)
+            if method != STOCHASTIC or path.exists():
+                trainings[method] = load_checkpoint(path, lambda: kinds, factory).training
+        return trainings
+
+    outcomes = {}
+    for method, table in _read_table(folder / "contexts.csv").groupby("method", sort=False):
+        outcomes[str(method)] = with_numbers(table.drop(columns="method").set_index("context"))
+    yardstick_path = folder / "yardstick.csv"
+    results = Results(
+        study=study,
+        settings=Settings(**record.settings),
+        trainings=read_trainings(folder),
+        outcomes=outcomes,
+        yardstick=_read_table(yardstick_path) if yardstick_path.exists() else None,
+        _record=record,
+        folds=[read_trainings(folder / f"fold-{number}") for number in range(record.folds or 0)],
+    )
+    # These two cached properties would need the study, so they are filled with what was stored.
+    methods = _read_table(folder / "methods.csv").set_index("method")
+    set_frozen(results, table=methods, warnings=summary["warnings"])
+    return results
+
+
+def _read_table(path: Path) -> pd.DataFrame:
+    text_columns = dict.fromkeys(("method", "context", "status", "note"), str)
+    return pd.read_csv(io.StringIO(read_text(path, _MAX_TABLE_MB)), converters=text_columns)
+
+
+def _study_of_run(folder: Path, record: RunRecord, given: Study | None) -> Study:
+    """The given study, or else the one in the run's files, if its data are those of the run."""
+    study = given or _reload_study(folder, record)
+    if record.folds:
+        study, _ = in_folds(study, record.folds)
+    digests = {"data_sha256": data_digest(study), "periods_sha256": periods_digest(study)}
+    today = {"inputs": study.inputs, **digests}
+    saved = align_for_opening(record.to_dict(), today, is_reread=given is None)
+    if any(saved[key] != digests[key] for key in digests):
+        raise InputError(f"The study's data are not those of the run in {folder}.")
     return study
 
 
-def _loaded(summary: dict[str, Any], folder: Path) -> Study:
-    """A relative path counts from where the run was started, which is mostly above its folder."""
-    if "study" not in summary["inputs"]:
+def _reload_study(folder: Path, record: RunRecord) -> Study:
+    if "study" not in record.inputs:
         raise InputError(f"The study of the run in {folder} was made in Python.")
-    source = summary["inputs"]["study"]["file"]
-    places = [base / source for base in (*folder.resolve().parents, Path())]
+    source = record.inputs["study"]["file"]
     if source not in BUNDLED:
+        # A relative path counts from where the run was started, which is mostly above its folder.
+        places = [base / source for base in (*folder.resolve().parents, Path())]
         source = next((path for path in places if path.exists()), source)
-    options = summary["inputs"]["network"].get("options", {})
     with warnings.catch_warnings(action="ignore", category=DataWarning):  # The run has them.
-        return load_study(source, summary["seed"], **options)
+        return load_study(source, record.seed, **record.grid_options)

@@ -1,6 +1,5 @@
-"""From a name or a path to a system and a study."""
+"""Load a study from its file: build its system, read its history, and split that."""
 
-import os
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -8,34 +7,19 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from cases.histories.reader import Reading, history_of, request_for, wanted_for
 from cases.histories.source import Source, as_sources, files_of
 from cases.studies.rts import rts_history
 from cases.studies.sources import locate, sha256
 from cases.studies.study import Study, history_study
-from cases.studies.study_file import StudyFile, read_study_file, study_name
+from cases.studies.study_file import StudyFile, is_network, open_study_file
 from cases.studies.synthetic import synthetic_study
-from pomodel import DataWarning, InputError, Network, Resource, System, checks, read_network
-from pomodel.errors import listing, unknown, warn
+from cases.studies.systems import build_bare_system, build_system
+from pomodel import DataWarning, InputError, Network, System, checks
+from pomodel.errors import listing, warn
 from pomodel.files import PathLike
-from pomodel.io.formats import SUFFIXES
-from pomodel.io.imported import ImportedNetwork
-from pomodel.io.packages import is_packaged
-from pomodel.io.pypsa_net.csv_folder import is_csv_folder
-from pomodel.network.ties import Rules
+from training import Rule
 from training.methods.rules import check_columns, columns_of
-
-_FOLDER = Path(__file__).parents[1] / "bundled"
-BUNDLED = sorted(path.stem for path in _FOLDER.glob("*.toml"))
-_READER_OPTIONS = (
-    "dc_lines", "angle_limits", "global_constraints", "snapshot", "scenario", "real_units", "ac",
-)  # fmt: skip
-_INITIAL_STATE = {
-    "units": ["up_hours_before", "down_hours_before", "output_before_mw"],
-    "storage": ["initial_mwh", "cyclic"],
-}
 
 
 def load_study(
@@ -95,220 +79,164 @@ def load_study(
         mip_seconds=mip_seconds,
         ac=ac,
     )
-    seed, file = checks.whole_number(seed, "seed"), replace(study_file(source), **grid)
-    with noting() as notes:
-        system = system_of(file)
-        reading = None if file.history is None else read_study_history(file, system)
-        study = assembled(file, system, reading, seed)
-    network = locate(file.network, file.path.parent)
-    inputs = {"study": (str(source), [file.path]), "network": (file.network, [network])}
-    if file.history is not None:
-        given = ", ".join(each.name for each in as_sources(file.history))
-        inputs["history"] = given, [path for each in _located(file) for path in files_of(each)]
-    hashed: dict[str, Any] = {
-        role: {"file": name, "sha256": sha256(*paths)} for role, (name, paths) in inputs.items()
-    }
+    seed = checks.whole_number(seed, "seed")
+    file = replace(open_study_file(source), **grid)
+    with collect_notes() as notes:
+        system = build_system(file)
+        reading = read_study_history(file, system)
+        study = build_study(file, system, reading, seed)
+    inputs = _hash_inputs(str(source), file)
     if grid:
-        hashed["network"]["options"] = grid
-    return replace(study, inputs=hashed, notes=tuple(notes))
+        inputs["network"]["options"] = grid
+    return replace(study, inputs=inputs, notes=tuple(notes))
 
 
 def load_for_seeds(source: PathLike, seeds: Sequence[int], **grid: Any) -> list[Study]:
-    """The study with each of these seeds. Its files are read once."""
-    first, file = load_study(source, seeds[0], **grid), study_file(source)
-    if file.history is not None:
-        return [replace(first, seed=seed) for seed in seeds]
-    made_up = [assembled(file, first.system, None, seed) for seed in seeds[1:]]
-    return [first, *(replace(each, inputs=first.inputs, notes=first.notes) for each in made_up)]
-
-
-def grid_options(**options: Any) -> dict[str, Any]:
-    """Those that are given, to take the place of a study file's own."""
-    given = {key: value for key, value in options.items() if value is not None}
-    for key in ("contingencies", "generator_outages"):
-        if isinstance(names := given.get(key), Iterable) and not isinstance(names, str):
-            given[key] = [str(name) for name in names]
-    if not isinstance(given.get("snapshot", 0), int):
-        given["snapshot"] = str(given["snapshot"])
-    return given
-
-
-def study_file(source: PathLike) -> StudyFile:
-    checks.instance(source, (str, os.PathLike), "source", 'load_study("study.toml")')
-    if is_network(source) and (is_csv_folder(source) or not Path(source).is_dir()):
-        raise InputError(
-            f"{source} is a network, not a study. Make one with `pomodel init {source}`."
-        )
-    path = Path(source)
-    if source in BUNDLED:
-        return read_study_file(_FOLDER / f"{source}.toml")
-    if path.is_dir():
-        folder = str(path.resolve())
-        return replace(study_file("rts"), network=folder, history=folder)
-    if not path.exists() and not path.suffix:
-        raise unknown("study", source, BUNDLED)
-    return read_study_file(path)
-
-
-def read_study_history(file: StudyFile, system: System) -> Reading:
-    _warn_if_demand_is_net(system.network)
-    sources = _located(file)
-    if isinstance(file.history, str) and Path(sources[0].file).is_dir():
-        sources = [replace(sources[0], file=rts_history(sources[0].file, file.real_units))]
-    request = request_for(system, file.covariates, None)
-    wanted = wanted_for(request, ("forecast", "actual"))
-    of_rules = {name: rule for rule in file.rule for name in columns_of(rule)}
-    further = [name for name in of_rules if not wanted.includes(name)]
-    try:  # A rule may use any column of the files, which is then read as a covariate.
-        request = request_for(system, [*file.covariates, *further], None)
-        return history_of(sources, request, file.timezone)
-    except InputError as error:
-        for name in further:
-            if repr(name) in str(error):
-                raise InputError(f"Rule {of_rules[name].name} uses {name!r}. {error}") from None
-        raise
-
-
-def _warn_if_demand_is_net(network: Network) -> None:
-    embedded = network.embedded if isinstance(network, ImportedNetwork) else {}
-    output = {name: mw for name, (_, mw) in embedded.items() if mw}
-    if output:
-        warn(
-            f"The network's demand is net of the {sum(output.values()):,.6g} MW of "
-            f"{listing(output)}, so the history's must be too. If such a plant's output is "
-            "uncertain, let a resource replace it."
-        )
-
-
-def assembled(file: StudyFile, system: System, reading: Reading | None, seed: int) -> Study:
-    """The study on the history that was read, or else on the file's made-up data."""
-    if reading is None:
-        assert file.synthetic is not None
-        study = synthetic_study(system, file.synthetic, seed=seed, name=study_name(file.path))
-    else:
-        study = history_study(system, reading.history, file.split, name=study_name(file.path))
-        study = replace(study, sources=tuple(mapping_of(file, reading.sources)))
-    for rule in file.rule:
-        check_columns(rule, study.train, system)
-    given = {"recourse": file.recourse, "lead_hours": file.lead_hours}
-    training = file.training | {key: value for key, value in given.items() if value is not None}
-    study = replace(study, seed=seed, regularization=file.regularization, training=training)
-    return replace(study, rules=tuple(file.rule))
-
-
-def _located(file: StudyFile) -> list[Source]:
-    keys = ("day_first", "decimal", "sheet", "timezone", "missing")
-    sources = as_sources(file.history, **{key: getattr(file, key) for key in keys})
-    return [replace(each, file=locate(each.file, file.path.parent)) for each in sources]
-
-
-def mapping_of(file: StudyFile, as_read: Sequence[Source]) -> list[Source]:
-    """How to read files like the history's, with what reading those has shown."""
-    if isinstance(file.history, str):
-        return _located(file) if file.timezone or file.missing else []
-    return [] if file.history is None else [_with_periods(s, as_read) for s in _located(file)]
-
-
-def _with_periods(source: Source, as_read: Sequence[Source]) -> Source:
-    """A few rows may not show how long their numbered periods are, or that they count from 1."""
-    for other in as_read:
-        source = replace(source, step_minutes=other.step_minutes or source.step_minutes)
-        if source.time and Path(other.name).name == Path(source.name).name:
-            shown = {"period_minutes": other.period_minutes, "hour_ending": other.hour_ending}
-            (source,) = as_sources(source, **shown)
-    return source
+    """Load a study with each of these seeds. Its network and its history are read once."""
+    first = load_study(source, seeds[0], **grid)
+    studies = [first]
+    for seed in seeds[1:]:
+        if first.truth is None:
+            studies.append(replace(first, seed=seed))
+        else:
+            study = build_study(open_study_file(source), first.system, None, seed)
+            studies.append(replace(study, inputs=first.inputs, notes=first.notes))
+    return studies
 
 
 def load_system(source: PathLike, **grid: Any) -> tuple[System, float]:
     """The system of a study or a bare network, and its regularisation. No history is read."""
     if is_network(source):
-        rules = {key: grid.pop(key) for key in ("contingencies", *Rules._fields) if key in grid}
-        network = read_network(locate(str(source)), **grid)
-        return System(network, **rules, ac=grid.get("ac", False)), 0.0
-    file = replace(study_file(source), **grid)
-    return system_of(file), file.regularization
+        return build_bare_system(locate(str(source)), **grid), 0.0
+    file = replace(open_study_file(source), **grid)
+    return build_system(file), file.regularization
 
 
-def is_network(source: PathLike) -> bool:
-    path = Path(source)
-    return source not in BUNDLED and (
-        is_packaged(str(source)) or path.suffix.lower() in SUFFIXES or path.is_dir()
+def grid_options(**options: Any) -> dict[str, Any]:
+    """The options that replace keys of a study file, in a form that JSON can hold."""
+    given = {key: value for key, value in options.items() if value is not None}
+    for key in ("contingencies", "generator_outages"):
+        names = given.get(key)
+        if isinstance(names, Iterable) and not isinstance(names, str):
+            given[key] = [str(name) for name in names]
+    if "snapshot" in given and not isinstance(given["snapshot"], int):
+        given["snapshot"] = str(given["snapshot"])
+    return given
+
+
+def build_study(file: StudyFile, system: System, reading: Reading | None, seed: int) -> Study:
+    """Make the study of a file, on the history that was read or else on synthetic data."""
+    if reading is None:
+        study = synthetic_study(system, file.synthetic, seed=seed, name=file.name)
+    else:
+        study = history_study(system, reading.history, file.split, name=file.name)
+        study = replace(study, sources=tuple(sources_for_contexts(file, reading.sources)))
+    for rule in file.rule:
+        check_columns(rule, study.train, system)
+    training = dict(file.training)
+    if file.recourse is not None:
+        training["recourse"] = file.recourse
+    if file.lead_hours is not None:
+        training["lead_hours"] = file.lead_hours
+    return replace(
+        study,
+        seed=seed,
+        regularization=file.regularization,
+        training=training,
+        rules=tuple(file.rule),
     )
 
 
-def system_of(file: StudyFile, like: Sequence[Resource] = ()) -> System:
-    """A demand without a capacity takes that of its namesake in `like`, if it has one."""
-    path = locate(file.network, file.path.parent)
-    network = read_network(path, **{key: getattr(file, key) for key in _READER_OPTIONS})
+def read_study_history(file: StudyFile, system: System) -> Reading | None:
+    """Read the history that a study file names. A synthetic study has none."""
+    if file.history is None:
+        return None
+    _warn_if_demand_is_net(system.network)
+    sources = _history_sources(file)
+    if isinstance(file.history, str) and Path(sources[0].file).is_dir():
+        sources = [replace(sources[0], file=rts_history(sources[0].file, file.real_units))]
+    # A rule may use any column of the files, which is then read as a covariate.
+    wanted = wanted_for(request_for(system, file.covariates, None), ("forecast", "actual"))
+    rule_of_column: dict[str, Rule] = {}
+    for rule in file.rule:
+        rule_of_column |= {name: rule for name in columns_of(rule) if not wanted.includes(name)}
     try:
-        return _equip(_with_ties(network, file), file, like)
+        request = request_for(system, [*file.covariates, *rule_of_column], None)
+        return history_of(sources, request, file.timezone)
     except InputError as error:
-        raise InputError(f"{file.path}: {error}") from None
+        for column, rule in rule_of_column.items():
+            if repr(column) in str(error):
+                raise InputError(f"Rule {rule.name} uses {column!r}. {error}") from None
+        raise
 
 
-def _with_ties(network: Network, file: StudyFile) -> Network:
-    """A key of [[unit]] or [[storage]] takes the place of the network's own value.
-
-    The keys of an initial state only make sense together, so any of them replaces them all.
-    """
-    for name in file.storage.index.intersection(network.generators.index):
-        if name not in network.storage.index:
-            raise InputError(f"[[storage]] {name} has the name of a generator. Choose another.")
-    tables = {"units": file.unit, "storage": file.storage}
-    for key, given in tables.items():
-        own = getattr(network, key).astype(object)
-        table = own.reindex(own.index.union(given.index, sort=False))
-        state = _INITIAL_STATE[key]
-        is_restated = given.reindex(columns=state).notna().any(axis=1)
-        table.loc[given.index[is_restated], state] = np.nan
-        for column, cells in given.items():
-            table.loc[cells.dropna().index, column] = cells.dropna()
-        tables[key] = table
-    return replace(network, **tables) if len(file.unit) or len(file.storage) else network
+def _warn_if_demand_is_net(network: Network) -> None:
+    output_mw = {name: mw for name, (_, mw) in network.embedded.items() if mw}
+    if output_mw:
+        warn(
+            f"The network's demand is net of the {sum(output_mw.values()):,.6g} MW of "
+            f"{listing(output_mw)}, so the history's must be too. If such a plant's output is "
+            "uncertain, let a resource replace it."
+        )
 
 
-def _equip(network: Network, file: StudyFile, like: Sequence[Resource]) -> System:
-    """Apply the study's reserve offers, and size resources by the generators they replace.
-
-    That size is PyPSA's `p_nom`, a fixed `sgen`'s rating, or else the generator's largest output.
-    """
-    generators, resources = network.generators.copy(), []
-    nameplates = network.nameplate_mw if isinstance(network, ImportedNetwork) else {}
-
-    def generator(name: str, key: str) -> str:
-        if name not in generators.index:
-            raise unknown("generator", name, generators.index, key)
-        return name
-
-    for name, price in file.reserve_price.items():
-        generators.loc[generator(name, "reserve_price"), "reserve_price"] = price
-    for name in file.no_reserve:
-        generators.loc[generator(name, "no_reserve"), "reserve_eligible"] = False
-    for entry in map(dict, file.resource):
-        if "replaces" in entry:
-            old = generators.loc[generator(entry["replaces"], f"Resource {entry['name']}")]
-            size = nameplates.get(entry["replaces"], old.pmax_mw)
-            size = -old.pmin_mw if entry.get("kind") == "load" else size
-            entry = {"bus": old.bus, "capacity_mw": float(size)} | entry
-        for other in like:
-            if other.name == entry["name"] and other.kind == entry.get("kind") == "demand":
-                entry.setdefault("capacity_mw", other.capacity_mw)
-        resources.append(Resource(**entry))
-    network = replace(network, generators=generators)
-    rules = {key: getattr(file, key) for key in Rules._fields}
-    return System(
-        network, resources, file.prices, file.contingencies, file.zones, **rules, ac=file.ac
+def _history_sources(file: StudyFile) -> list[Source]:
+    """The files of a study's history, with their paths resolved and the study's defaults."""
+    sources = as_sources(
+        file.history,
+        day_first=file.day_first,
+        decimal=file.decimal,
+        sheet=file.sheet,
+        timezone=file.timezone,
+        missing=file.missing,
     )
+    return [replace(source, file=locate(source.file, file.path.parent)) for source in sources]
+
+
+def sources_for_contexts(file: StudyFile, as_read: Sequence[Source]) -> list[Source]:
+    """How to read new files like those of a study's history, or nothing if they need no keys.
+
+    `as_read` are the sources with what reading the history has shown about them.
+    """
+    if file.history is None:
+        return []
+    if isinstance(file.history, str):
+        return _history_sources(file) if file.timezone or file.missing else []
+    return [_with_known_periods(source, as_read) for source in _history_sources(file)]
+
+
+def _with_known_periods(source: Source, as_read: Sequence[Source]) -> Source:
+    """Add the length and the numbering of the periods, which a few new rows may not show."""
+    for known in as_read:
+        source = replace(source, step_minutes=known.step_minutes or source.step_minutes)
+        if source.time and Path(known.name).name == Path(source.name).name:
+            (source,) = as_sources(
+                source, period_minutes=known.period_minutes, hour_ending=known.hour_ending
+            )
+    return source
+
+
+def _hash_inputs(source: str, file: StudyFile) -> dict[str, Any]:
+    """The name and the SHA-256 of each input of a study, by its role."""
+    inputs = {
+        "study": {"file": source, "sha256": sha256(file.path)},
+        "network": {"file": file.network, "sha256": sha256(file.network_path)},
+    }
+    if file.history is not None:
+        names = ", ".join(each.name for each in as_sources(file.history))
+        paths = [path for each in _history_sources(file) for path in files_of(each)]
+        inputs["history"] = {"file": names, "sha256": sha256(*paths)}
+    return inputs
 
 
 @contextmanager
-def noting() -> Iterator[list[str]]:
-    """Keep the text of each DataWarning for the results, and let it through too."""
+def collect_notes() -> Iterator[list[str]]:
+    """Collect the text of each DataWarning in a block. All warnings are shown at its end."""
     notes: list[str] = []
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", DataWarning)
         yield notes
-    for each in caught:
-        if issubclass(each.category, DataWarning):
-            notes.append(str(each.message))
-        warnings.warn(each.message, stacklevel=4)
+    for warning in caught:
+        if issubclass(warning.category, DataWarning):
+            notes.append(str(warning.message))
+        warnings.warn(warning.message, stacklevel=4)

@@ -22,12 +22,14 @@ _SERIES = {
 
 
 def rts_history(path: PathLike, real_units: bool = False) -> pd.DataFrame:
+    """The history of an RTS-GMLC folder, as a study uses it."""
     return without_repeated_wind(rts_table(data_folder(path), real_units))
 
 
 def without_repeated_wind(table: pd.DataFrame) -> pd.DataFrame:
     """The year without 1–7 March, whose wind repeats that of 23–29 February."""
-    return table[~((table.time.dt.month == 3) & (table.time.dt.day <= 7))]
+    is_repeated = (table.time.dt.month == 3) & (table.time.dt.day <= 7)
+    return table[~is_repeated]
 
 
 def rts_table(folder: Path, real_units: bool = False) -> pd.DataFrame:
@@ -35,15 +37,18 @@ def rts_table(folder: Path, real_units: bool = False) -> pd.DataFrame:
 
     It is net of the other PV and of hydro too, unless those are generators among the `real_units`.
     """
-    buses, units = read_buses(folder), read_units(folder)
+    buses = read_buses(folder)
+    units = read_units(folder)
     series = {key: hourly(folder, *place) for key, place in _SERIES.items()}
     share = buses["MW Load"] / buses.groupby("Area")["MW Load"].transform("sum")
+    netted = ["rooftop"] if real_units else ["pv", "rooftop", "hydro"]
     try:
         demand = series["load"][buses.Area].set_axis(buses.index, axis=1) * share
         plants = pd.concat([series["pv"], series["hydro"]], axis=1)
         available = plants.T.groupby(plant_names(units).loc[plants.columns]).sum().T
-        for key in ("rooftop",) if real_units else ("pv", "rooftop", "hydro"):
-            at_bus = series[key].T.groupby(units.loc[series[key].columns, "Bus ID"]).sum().T
+        for key in netted:
+            bus_of_unit = units.loc[series[key].columns, "Bus ID"]
+            at_bus = series[key].T.groupby(bus_of_unit).sum().T
             demand[at_bus.columns] -= at_bus
     except KeyError as error:
         raise InputError(f"The time series in {folder} do not fit its tables: {error}.") from None
@@ -54,8 +59,9 @@ def rts_table(folder: Path, real_units: bool = False) -> pd.DataFrame:
 
 
 def hourly(folder: Path, kind: str, name: str) -> pd.DataFrame:
-    """The mean in each hour. Checkouts differ in the case of folder names."""
+    """Read one file of time series, and average it to hours."""
     root = folder / "timeseries_data_files"
+    # Checkouts differ in the case of their folders' names.
     found = [each for each in root.glob("*") if each.name.casefold() == kind.casefold()]
     path = (found[0] if found else root / kind) / name
     table = read_table(path, [])

@@ -14,13 +14,15 @@ def locate(source: str, base: Path = Path()) -> Path:
     """The path of `source`, relative to `base`, or that of a name such as pglib:case118_ieee."""
     if is_example_net(source):
         return Path(source)  # It has no file, and `read_network` knows the name.
-    if not is_packaged(source):
-        if "\0" in source or len(source) > 1000:
-            raise InputError(f"{source[:40]!r} is no valid path.")
-        path = base / source
-        windows = base / source.replace("\\", "/")
-        return windows if windows.exists() and not path.exists() else path
-    return packaged_path(source)
+    if is_packaged(source):
+        return packaged_path(source)
+    if "\0" in source or len(source) > 1000:
+        raise InputError(f"{source[:40]!r} is no valid path.")
+    path = base / source
+    from_windows = base / source.replace("\\", "/")
+    if from_windows.exists() and not path.exists():
+        return from_windows
+    return path
 
 
 def sha256(path: Path, *others: Path) -> str:

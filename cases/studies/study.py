@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ import pandas as pd
 from cases.histories.source import Source
 from pomodel import InputError, System, checks
 from pomodel.opf import REGULARIZATION
+from pomodel.validation import Number, Whole, between, convert_fields
 from sensitivity.sparse import Array, Index
 from training import METHODS, History, NormalErrors, Rule
 from training.data.blocks import GAP_HOURS, blocks, split
@@ -19,16 +20,27 @@ from training.data.history import in_order, with_table, with_timeline
 from training.data.validation import checked_contexts, checked_past, site_of
 
 TEST_SAMPLES = 4000
-"""Errors per synthetic test context. With fewer, the yardstick fits their accidents."""
+"""Errors per synthetic test context. With fewer, the stochastic program overfits them."""
 
-_MOST_NUMBERS = 10**7
-FEWEST_ROWS = 96
+_MAX_TEST_NUMBERS = 10**7
+"""A large study has fewer errors per context, so that all of them together fit in memory."""
+
+MIN_ROWS = 96
 
 STOCHASTIC = "stochastic"
 """The one method of a run that has no policy, and so is not among the `METHODS` of `fit`."""
 
 METHOD_NAME = re.compile(r"\w[\w.+-]*")
 """A method's name is also that of its files."""
+
+
+class _Uncut(NamedTuple):
+    """The history that `train` and `test` were cut from, with the rows in the gaps between them."""
+
+    history: History
+    gap_hours: float
+    train: History
+    test: History
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -64,7 +76,7 @@ class Study:
     notes: tuple[str, ...] = ()
     sources: tuple[Source, ...] = ()
     rules: Sequence[Rule] = ()
-    _whole: "_Whole | None" = field(default=None, repr=False)
+    _uncut: _Uncut | None = field(default=None, repr=False)
 
     def __repr__(self) -> str:
         return f"Study({self.name!r}: {self.system.network}, train={self.train}, test={self.test})"
@@ -76,8 +88,8 @@ class Study:
         """
         if self.truth is None:
             return self.test.errors_mw[:, None, :]
-        samples = min(TEST_SAMPLES, max(_MOST_NUMBERS // self.test.forecast_mw.size, 50))
-        sampler = replace(self.truth, samples=samples)
+        affordable = max(_MAX_TEST_NUMBERS // self.test.forecast_mw.size, 50)
+        sampler = replace(self.truth, samples=min(TEST_SAMPLES, affordable))
         rng = np.random.default_rng([self.seed, 1, 1])
         return np.array([sampler(self.test, row, rng) for row in range(len(self.test))])
 
@@ -100,12 +112,11 @@ class Split:
         gap_hours: Rows this close to a test block are used for neither part. 0 keeps them.
     """
 
-    test_every: int = 4
-    gap_hours: float = GAP_HOURS
+    test_every: Annotated[Whole, between(2, 8)] = 4
+    gap_hours: Annotated[Number, between(0, 72)] = GAP_HOURS
 
     def __post_init__(self) -> None:
-        checks.whole_number(self.test_every, "test_every", 2, 8)
-        checks.number(self.gap_hours, "gap_hours", 0, 72)
+        convert_fields(self)
 
 
 def history_study(
@@ -132,36 +143,28 @@ def history_study(
     checks.instance(system, System, "system", "history_study(System(network, resources), history)")
     system = with_default_horizon(system, history)
     history = checked_past(history, site_of(system))
-    if len(history) < FEWEST_ROWS:
+    if len(history) < MIN_ROWS:
         raise InputError(
-            f"The history has {len(history)} usable rows, but at least {FEWEST_ROWS} are needed "
+            f"The history has {len(history)} usable rows, but at least {MIN_ROWS} are needed "
             "to train, validate and test. A few thousand give useful results."
         )
     parts = parts or Split()
     train, test = split(history, parts.test_every, gap_hours=parts.gap_hours)
-    whole = _Whole(history, parts.gap_hours, train, test)
-    return Study(name=name, system=system, train=train, test=test, _whole=whole)
-
-
-class _Whole(NamedTuple):
-    """The history that `train` and `test` were cut from, with the rows in the gaps between them."""
-
-    history: History
-    gap_hours: float
-    train: History
-    test: History
+    uncut = _Uncut(history, parts.gap_hours, train, test)
+    return Study(name=name, system=system, train=train, test=test, _uncut=uncut)
 
 
 def whole_history(study: Study) -> tuple[History, float]:
     """All periods of a study, and the hours to leave unused around a test block."""
-    whole = study._whole
-    if whole is not None and whole.train is study.train and whole.test is study.test:
-        return whole.history, whole.gap_hours
+    uncut = study._uncut
+    if uncut is not None and uncut.train is study.train and uncut.test is study.test:
+        return uncut.history, uncut.gap_hours
     table = pd.concat([study.train.table, study.test.table])
     history = in_order(with_timeline(with_table(study.train, table), None))
-    if whole is not None:
-        return history, whole.gap_hours
-    return history, GAP_HOURS if study.truth is None else 0
+    if uncut is not None:
+        return history, uncut.gap_hours
+    gap_hours = GAP_HOURS if study.truth is None else 0
+    return history, gap_hours
 
 
 def check_rule_names(rules: Sequence[Rule]) -> None:
@@ -177,8 +180,8 @@ def check_rule_names(rules: Sequence[Rule]) -> None:
         taken.add(rule.name.casefold())
 
 
-def checked_study(study: Study) -> Study:
-    """A study may have been given other periods since it was made."""
+def validate_study(study: Study) -> Study:
+    """Validate a study's periods again, since `dataclasses.replace` may have given it others."""
     system = with_default_horizon(study.system, study.train)
     train = checked_past(study.train, site_of(system))
     test = checked_contexts(study.test, site_of(system), actuals=True)

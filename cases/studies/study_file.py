@@ -1,302 +1,355 @@
-"""Study files: TOML, checked in full before any data are read."""
+"""Study files: TOML, validated before any data are read."""
 
+import os
 import tomllib
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, fields
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, field, fields, replace
 from datetime import date
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any, Literal
 
-import pandas as pd
+from pydantic import AfterValidator, BeforeValidator, InstanceOf, PlainValidator
 
 from cases.histories.source import Source, as_sources
+from cases.studies.sources import locate
 from cases.studies.study import Split, check_rule_names
 from cases.studies.synthetic import Synthetic
 from pomodel import InputError, Prices, Resource, checks
 from pomodel.errors import unknown
-from pomodel.files import read_text
+from pomodel.files import PathLike, read_text
+from pomodel.io.formats import SUFFIXES
+from pomodel.io.packages import is_packaged
+from pomodel.io.pypsa_net.csv_folder import is_csv_folder
 from pomodel.network.network import STORAGE_COLUMNS, UNIT_COLUMNS
-from pomodel.network.ties import Rules, checked_rules
 from pomodel.opf import REGULARIZATION
+from pomodel.validation import Flag, Number, Text, Whole, between, expecting, validate
 from training import Rule, Settings
+from training.settings import BatchSize, LeadHours, Recourse
 
 VERSION = 9
-MOST_RESOURCES = 200
-_TRAINING = ("epochs", "batch_size", "paper_batch_size", "map", "set", "sampler")
+MAX_RESOURCES = 200
+
+_BUNDLED_FOLDER = Path(__file__).parents[1] / "bundled"
+BUNDLED = sorted(path.stem for path in _BUNDLED_FOLDER.glob("*.toml"))
+
+_TRAINING_KEYS = ("epochs", "batch_size", "paper_batch_size", "map", "set", "sampler")
+
+Table = dict[str, Any]
+
+
+def _field_names(kind: type) -> list[str]:
+    return [each.name for each in fields(kind)]
+
+
+def _check_keys(table: Any, known: Collection[str]) -> None:
+    """Refuse unknown keys. TOML puts a top-level key that follows a [table] into that table."""
+    faults = []
+    for key in validate(Table, table):
+        if key in known:
+            continue
+        if key in _field_names(_Keys):
+            faults.append(f"{key!r} belongs at the top of the file, above every [table].")
+        else:
+            faults.append(str(unknown("key", key, known)))
+    if faults:
+        raise InputError(" ".join(faults))
+
+
+def _section(kind: type) -> PlainValidator:
+    """A table whose keys are the fields of a dataclass that validates their values itself."""
+
+    def build(table: Any) -> Any:
+        _check_keys(table, _field_names(kind))
+        return kind(**table)
+
+    return PlainValidator(build)
+
+
+def _array_of_tables(key: str, read_table: Callable[[Any], Any]) -> PlainValidator:
+    """The tables [[key]], each of which is checked and converted by `read_table`."""
+
+    def read(tables: Any) -> Any:
+        if not isinstance(tables, list):
+            raise InputError(f"Give each {key} under its own [[{key}]].")
+        return _read_tables(key, read_table, tables)
+
+    return PlainValidator(read)
+
+
+def _read_tables(key: str, read_table: Callable[[Any], Any], tables: list[Any]) -> list[Any]:
+    values = []
+    faults = []
+    for number, table in enumerate(tables, start=1):
+        try:
+            values.append(read_table(table))
+        except InputError as error:
+            faults.append(f"[[{key}]] number {number}: {error}")
+    if faults:
+        raise InputError("\n  ".join(faults))
+    return values
+
+
+def _source_default(key: str) -> PlainValidator:
+    """A default for every [[history]] table, which is validated as such a table's own key is."""
+
+    def check(value: Any) -> Any:
+        Source("-", **{key: value})
+        return value
+
+    return PlainValidator(check)
+
+
+def _check_version(version: int) -> int:
+    if version > VERSION:
+        raise InputError(
+            f"version is {version}, but this release reads up to {VERSION}. Upgrade pomodel."
+        )
+    return version
+
+
+def _without_repeats(names: list[str]) -> list[str]:
+    return list(dict.fromkeys(names))
+
+
+def _read_history(history: Any) -> str | list[Source]:
+    """One file's name, or a source for each [[history]] table."""
+    if not isinstance(history, list | dict):
+        return validate(Text, history, "history")
+    entries = history if isinstance(history, list) else [history]
+    if not entries:
+        raise InputError("history lists no file.")
+    return _read_tables("history", _read_source, entries)
+
+
+def _read_source(entry: Any) -> Source:
+    if not isinstance(entry, str):
+        _check_keys(entry, _field_names(Source))
+    return as_sources([entry])[0]
+
+
+def _check_resource(entry: Table) -> Table:
+    _check_keys(entry, _field_names(Resource))
+    given = dict(entry)
+    if "replaces" in given:
+        validate(Text, given.pop("replaces"), "replaces")
+        # The generator gives these two, once the network has been read.
+        given = {"bus": "its", "capacity_mw": checks.LARGEST} | given
+    needed = ["name"] if given.get("kind") == "demand" else ["name", "bus", "capacity_mw"]
+    missing = [key for key in needed if key not in given]
+    if missing:
+        raise InputError(f"It lacks {' and '.join(missing)}.")
+    Resource(**given)
+    return entry
+
+
+def _check_resource_count(entries: list[Table]) -> list[Table]:
+    if not 0 < len(entries) <= MAX_RESOURCES:
+        raise InputError(f"Give 1 to {MAX_RESOURCES} resources, not {len(entries)}.")
+    return entries
+
+
+def _read_rule(entry: Any) -> Rule:
+    _check_keys(entry, _field_names(Rule))
+    return Rule(**({"name": ""} | entry))
+
+
+def _check_rules(rules: list[Rule]) -> list[Rule]:
+    check_rule_names(rules)
+    return rules
+
+
+def _check_element(columns: list[str], entry: Table) -> Table:
+    """Check the keys and the name of a unit or a storage. The network checks the other values."""
+    _check_keys(entry, ["name", *columns])
+    validate(Text, entry.get("name", ""), "name")
+    return entry
+
+
+def _check_unique_names(key: str, entries: list[Table]) -> list[Table]:
+    names = set()
+    for entry in entries:
+        if entry["name"] in names:
+            raise InputError(f"More than one [[{key}]] is named {entry['name']}.")
+        names.add(entry["name"])
+    return entries
+
+
+def _check_offers(offers: Any) -> Any:
+    if isinstance(offers, dict):
+        _check_keys(offers, offers.keys() - _field_names(_Keys))
+    return offers
+
+
+def _check_training(table: Table) -> Table:
+    _check_keys(table, _TRAINING_KEYS)
+    settings = dict(table)
+    validate(BatchSize, settings.pop("paper_batch_size", 1), "paper_batch_size")
+    Settings(**settings)
+    return table
+
+
+_Names = Annotated[list[Text], AfterValidator(_without_repeats)]
+_Version = Annotated[Whole, between(1, 2**63), AfterValidator(_check_version)]
+_Contingencies = Annotated[Literal["all"] | _Names, expecting('"all" or a list of line names')]
+_Snapshot = Annotated[
+    Text | InstanceOf[int] | InstanceOf[date], expecting("a snapshot of the network")
+]
+_Zones = Annotated[Text | Table, expecting("the name of a column, or a table of buses")]
+_Resources = Annotated[
+    list[Table],
+    _array_of_tables("resource", _check_resource),
+    AfterValidator(_check_resource_count),
+]
+_Rules = Annotated[list[Rule], _array_of_tables("rule", _read_rule), AfterValidator(_check_rules)]
+_Units = Annotated[
+    list[Table],
+    _array_of_tables("unit", partial(_check_element, UNIT_COLUMNS)),
+    AfterValidator(partial(_check_unique_names, "unit")),
+]
+_Storages = Annotated[
+    list[Table],
+    _array_of_tables("storage", partial(_check_element, STORAGE_COLUMNS)),
+    AfterValidator(partial(_check_unique_names, "storage")),
+]
+_Offers = Annotated[
+    dict[str, Annotated[Number, between(0, checks.LARGEST)]], BeforeValidator(_check_offers)
+]
 
 
 @dataclass(frozen=True, kw_only=True)
-class StudyFile:
-    """Each field but `path` is a key of the file. `resource` has the entries as they were given."""
+class _Keys:
+    """The keys of a study file, as docs/studies.md describes them."""
+
+    version: _Version = 1
+
+    network: Text
+    ac: Flag = False
+    dc_lines: Flag = True
+    angle_limits: Flag = True
+    global_constraints: Literal["ignore"] | None = None
+    snapshot: _Snapshot | None = None
+    scenario: Text | None = None
+    real_units: Flag = False
+    unit: _Units = field(default_factory=list)
+    storage: _Storages = field(default_factory=list)
+    zones: _Zones | None = None
+
+    # `System` has the defaults and the limits of these.
+    contingencies: _Contingencies | None = None
+    horizon: Whole | None = None
+    commitment: Text | None = None
+    quick_start: list[Any] | None = None
+    reserve_minutes: Number | None = None
+    generator_outages: Any = None
+    mip_gap: Number | None = None
+    mip_seconds: Number | None = None
+
+    history: Annotated[str | list[Source], PlainValidator(_read_history)] | None = None
+    day_first: Flag | None = None
+    decimal: Annotated[str, _source_default("decimal")] | None = None
+    sheet: Text | None = None
+    timezone: Annotated[str, _source_default("timezone")] | None = None
+    missing: Annotated[list[Any], _source_default("missing")] | None = None
+    synthetic: Annotated[Synthetic, _section(Synthetic)] | None = None
+    resource: _Resources
+    covariates: _Names = field(default_factory=list)
+    split: Annotated[Split, _section(Split)] = field(default_factory=Split)
+
+    prices: Annotated[Prices, _section(Prices)] = field(default_factory=Prices)
+    reserve_price: _Offers = field(default_factory=dict)
+    no_reserve: _Names = field(default_factory=list)
+
+    regularization: Annotated[Number, between(0, 1e3)] = REGULARIZATION
+    recourse: Recourse | None = None
+    lead_hours: LeadHours | None = None
+    rule: _Rules = field(default_factory=list)
+    training: Annotated[Table, AfterValidator(_check_training)] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if self.synthetic is not None and self.covariates:
+            raise InputError("Synthetic errors have no covariates.")
+        if self.synthetic is not None and self.lead_hours is not None:
+            raise InputError(
+                "Synthetic errors have no order in time, so lead_hours cannot be used."
+            )
+
+
+@dataclass(frozen=True, kw_only=True)
+class StudyFile(_Keys):
+    """The keys of a study file, and the path that they were read from."""
 
     path: Path
-    version: int
-    network: str
-    contingencies: list[str] | str
-    ac: bool
-    dc_lines: bool
-    angle_limits: bool
-    global_constraints: str | None
-    snapshot: Any
-    scenario: str | None
-    real_units: bool
-    horizon: int | None
-    commitment: str | None
-    quick_start: list[str]
-    reserve_minutes: float | None
-    generator_outages: list[str] | str
-    mip_gap: float
-    mip_seconds: float
-    unit: pd.DataFrame
-    storage: pd.DataFrame
-    zones: str | dict[str, Any] | None
-    history: str | list[Source] | None
-    synthetic: Synthetic | None
-    resource: list[dict[str, Any]]
-    covariates: list[str]
-    prices: Prices
-    reserve_price: dict[str, float]
-    no_reserve: list[str]
-    regularization: float
-    recourse: str | None
-    lead_hours: float | None
-    rule: list[Rule]
-    split: Split
-    training: dict[str, Any]
-    day_first: bool | None
-    decimal: str | None
-    sheet: str | None
-    timezone: str | None
-    missing: list[str | float] | None
+
+    @property
+    def name(self) -> str:
+        return study_name(self.path)
+
+    @property
+    def network_path(self) -> Path:
+        return locate(self.network, self.path.parent)
 
 
 def study_name(path: Path) -> str:
-    """Many studies are called study.toml, so such a one goes by its folder."""
-    return (path.resolve().parent.name or "study") if path.stem == "study" else path.stem
+    """The name of a study's file, or that of its folder if the file is just called study.toml."""
+    if path.stem != "study":
+        return path.stem
+    return path.resolve().parent.name or "study"
 
 
-def read_study_file(path: Path) -> StudyFile:
-    """Raises one InputError that lists every fault."""
+def is_network(source: PathLike) -> bool:
+    """Whether a name or a path stands for a network, and not for a study."""
+    if source in BUNDLED:
+        return False
+    path = Path(source)
+    return is_packaged(str(source)) or path.suffix.lower() in SUFFIXES or path.is_dir()
+
+
+def open_study_file(source: PathLike) -> StudyFile:
+    """Read the study at a path, a bundled study, or "rts" on the data of an RTS-GMLC folder."""
+    checks.instance(source, (str, os.PathLike), "source", 'load_study("study.toml")')
+    if source in BUNDLED:
+        return _read_study_file(_BUNDLED_FOLDER / f"{source}.toml")
+    path = Path(source)
+    if path.is_dir() and not is_csv_folder(path):
+        folder = str(path.resolve())
+        return replace(open_study_file("rts"), network=folder, history=folder)
+    if is_network(source):
+        raise InputError(
+            f"{source} is a network, not a study. Make one with `pomodel init {source}`."
+        )
+    if not path.exists() and not path.suffix:
+        raise unknown("study", source, BUNDLED)
+    return _read_study_file(path)
+
+
+def _read_study_file(path: Path) -> StudyFile:
+    """Read a study file, or raise one InputError that lists its faults."""
     text = read_text(path, 10, strict=True)
     try:
         document = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         hint = " Write paths with / or in 'single quotes'." if "\\" in text else ""
         raise InputError(f"{path} is not valid TOML: {error}.{hint}") from None
-    faults = [str(unknown("key", key, _KEYS)) for key in document if key not in _KEYS]
-    faults += [
-        f"The key {key!r} is missing." for key in ("network", "resource") if key not in document
-    ]
+    _hand_down_lead(document)
+    faults = []
+    try:
+        keys = validate(_Keys, document)
+    except InputError as error:
+        faults.append(str(error))
     if ("history" in document) == ("synthetic" in document):
         faults.append('Give either history = "FILE" or a [synthetic] table.')
-    values = {}
-    _hand_down_lead(document)
-    for key, (read, default) in _KEYS.items():
-        try:
-            values[key] = read(document[key], key) if key in document else default
-        except InputError as error:
-            faults.append(str(error))
-    if not faults and values["synthetic"] is not None and values["covariates"]:
-        faults.append("Synthetic errors have no covariates.")
-    if not faults and values["synthetic"] is not None and values["lead_hours"] is not None:
-        faults.append("Synthetic errors have no order in time, so lead_hours cannot be used.")
     if faults:
         raise InputError(f"{path}: " + "\n  ".join(faults))
-    return StudyFile(path=path, **values)
+    return StudyFile(path=path, **{name: getattr(keys, name) for name in _field_names(_Keys)})
 
 
-def _hand_down_lead(document: dict[str, Any]) -> None:
-    """The study's lead is the default of each table that picks forecasts by their issue."""
+def _hand_down_lead(document: Table) -> None:
+    """Make the study's lead the default of each table that picks forecasts by their issue."""
+    if "lead_hours" not in document:
+        return
     history = document.get("history")
-    for entry in history if isinstance(history, list) else [history]:
-        if isinstance(entry, dict) and "issued" in entry and "lead_hours" in document:
+    entries = history if isinstance(history, list) else [history]
+    for entry in entries:
+        if isinstance(entry, dict) and "issued" in entry:
             entry.setdefault("lead_hours", document["lead_hours"])
-
-
-def _typed(kind: type | tuple[type, ...], description: str) -> Callable[[Any, str], Any]:
-    def read(value: Any, key: str) -> Any:
-        if not isinstance(value, kind) or value == "":
-            raise InputError(f"{key} must be {description}, not {value!r}.")
-        return value
-
-    return read
-
-
-_text, _flag = _typed(str, "text in quotes"), _typed(bool, "true or false")
-_list, _table = _typed(list, "a list"), _typed(dict, "a table")
-
-
-def _texts(value: Any, key: str) -> list[str]:
-    return list(dict.fromkeys(_text(each, f"Each entry of {key}") for each in _list(value, key)))
-
-
-def _known(value: Any, key: str, names: Iterable[str]) -> dict[str, Any]:
-    faults = []
-    for name in _table(value, key):
-        if name in _KEYS and name not in names:
-            faults.append(f"{key}: {name!r} belongs at the top of the file, above every [table].")
-        elif name not in names:
-            faults.append(str(unknown("key", name, names, key)))
-    if faults:
-        raise InputError("\n  ".join(faults))
-    return value
-
-
-def _section(kind: type) -> Callable[[Any, str], Any]:
-    return lambda value, key: kind(**_known(value, f"[{key}]", [f.name for f in fields(kind)]))
-
-
-def _version(value: Any, key: str) -> int:
-    if checks.whole_number(value, key, 1) > VERSION:
-        raise InputError(
-            f"version is {value}, but this release reads up to {VERSION}. Upgrade pomodel."
-        )
-    return int(value)
-
-
-def _contingencies(value: Any, key: str) -> list[str] | str:
-    if value != "all" and not isinstance(value, list):
-        raise InputError(f'{key} must be "all" or a list of line names, not {value!r}.')
-    return value if value == "all" else _texts(value, key)
-
-
-def _global_constraints(value: Any, key: str) -> str:
-    if value != "ignore":
-        raise InputError(f'{key} can only be "ignore", not {value!r}. Without it, they count.')
-    return "ignore"
-
-
-def _history(value: Any, key: str) -> str | list[Source]:
-    if not isinstance(value, list | dict):
-        return _text(value, key)
-    sources, faults = [], []
-    for number, entry in enumerate(value if isinstance(value, list) else [value], start=1):
-        where = f"[[history]] number {number}"
-        try:
-            if not isinstance(entry, str):
-                _known(entry, where, [f.name for f in fields(Source)])
-            sources += as_sources([entry])
-        except InputError as error:
-            faults.append(str(error) if str(error).startswith(where) else f"{where}: {error}")
-    if faults or not sources:
-        raise InputError("\n  ".join(faults) or "history lists no file.")
-    return sources
-
-
-def _of_sources(value: Any, key: str) -> Any:
-    """A default for every [[history]] table, which is checked as such a table's own key is."""
-    return getattr(Source("-", **{key: value}), key)
-
-
-def _resources(value: Any, key: str) -> list[dict[str, Any]]:
-    if not isinstance(value, list) or not 0 < len(value) <= MOST_RESOURCES:
-        raise InputError(f"Give 1 to {MOST_RESOURCES} resources, each under its own [[resource]].")
-    faults = []
-    for number, entry in enumerate(value, start=1):
-        try:
-            _check_resource(entry, f"[[resource]] number {number}")
-        except InputError as error:
-            faults.append(str(error))
-    if faults:
-        raise InputError("\n  ".join(faults))
-    return value
-
-
-def _check_resource(entry: Any, where: str) -> None:
-    given = dict(_known(entry, where, [f.name for f in fields(Resource)]))
-    if "replaces" in given:
-        _text(given.pop("replaces"), f"{where}: replaces")
-        given = {"bus": "its", "capacity_mw": checks.LARGEST} | given  # The generator has them.
-    needed = ["name"] if given.get("kind") == "demand" else ["name", "bus", "capacity_mw"]
-    missing = [key for key in needed if key not in given]
-    if missing:
-        raise InputError(f"{where} lacks {' and '.join(missing)}.")
-    Resource(**given)
-
-
-def _rules(value: Any, key: str) -> list[Rule]:
-    if not isinstance(value, list):
-        raise InputError("Give each rule under its own [[rule]].")
-    rules = []
-    for number, entry in enumerate(value, start=1):
-        given = _known(entry, f"[[rule]] number {number}", [f.name for f in fields(Rule)])
-        rules.append(Rule(given.get("name", ""), given.get("up", {}), given.get("down", {})))
-    check_rule_names(rules)
-    return rules
-
-
-def _of_horizons(value: Any, key: str) -> Any:
-    """One of the keys that say how a horizon is planned."""
-    return getattr(checked_rules(Rules(**{key: value})), key)
-
-
-def _named_rows(columns: list[str]) -> Callable[[Any, str], pd.DataFrame]:
-    """The network checks their values."""
-
-    def read(value: Any, key: str) -> pd.DataFrame:
-        if not isinstance(value, list):
-            raise InputError(f"Give each {key} under its own [[{key}]].")
-        rows: dict[str, Any] = {}
-        for number, entry in enumerate(value, start=1):
-            where = f"[[{key}]] number {number}"
-            row = dict(_known(entry, where, ["name", *columns]))
-            name = _text(row.pop("name", ""), f"{where}: name")
-            if rows.setdefault(name, row) is not row:
-                raise InputError(f"More than one [[{key}]] is named {name}.")
-        return pd.DataFrame(list(rows.values()), list(rows), dtype=object)
-
-    return read
-
-
-def _reserve_prices(value: Any, key: str) -> dict[str, float]:
-    for name in _table(value, key).keys() & _KEYS.keys():
-        raise InputError(f"[{key}]: {name!r} belongs at the top of the file, above every [table].")
-    return {name: checks.number(price, f"{key} of {name}", 0) for name, price in value.items()}
-
-
-def _training(value: Any, key: str) -> dict[str, Any]:
-    given = dict(_known(value, f"[{key}]", _TRAINING))
-    checks.whole_number(given.pop("paper_batch_size", 1), "paper_batch_size", 1, 10**6)
-    Settings(**given)
-    return value
-
-
-def _recourse(value: Any, key: str) -> str | None:
-    return Settings(recourse=_text(value, key)).recourse
-
-
-_KEYS: Mapping[str, tuple[Callable[[Any, str], Any], Any]] = {
-    "version": (_version, 1),
-    "network": (_text, None),
-    "contingencies": (_contingencies, []),
-    "ac": (_flag, False),
-    "dc_lines": (_flag, True),
-    "angle_limits": (_flag, True),
-    "global_constraints": (_global_constraints, None),
-    "snapshot": (_typed((str, int, date), "a snapshot of the network"), None),
-    "scenario": (_text, None),
-    "real_units": (_flag, False),
-    **{key: (_of_horizons, default) for key, default in Rules()._asdict().items()},
-    "horizon": (_of_horizons, None),
-    "unit": (_named_rows(UNIT_COLUMNS), pd.DataFrame()),
-    "storage": (_named_rows(STORAGE_COLUMNS), pd.DataFrame()),
-    "zones": (_typed((str, dict), "the name of a column, or a table of buses"), None),
-    "history": (_history, None),
-    "synthetic": (_section(Synthetic), None),
-    "resource": (_resources, None),
-    "covariates": (_texts, []),
-    "prices": (_section(Prices), Prices()),
-    "reserve_price": (_reserve_prices, {}),
-    "no_reserve": (_texts, []),
-    "regularization": (lambda value, key: checks.number(value, key, 0, 1e3), REGULARIZATION),
-    "recourse": (_recourse, None),
-    "lead_hours": (lambda value, key: Settings(lead_hours=value).lead_hours, None),
-    "rule": (_rules, []),
-    "split": (_section(Split), Split()),
-    "training": (_training, {}),
-    "day_first": (_flag, None),
-    "decimal": (_of_sources, None),
-    "sheet": (_text, None),
-    "timezone": (_of_sources, None),
-    "missing": (_of_sources, None),
-}

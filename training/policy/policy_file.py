@@ -1,18 +1,19 @@
 """Policies as versioned JSON. Loading builds known classes from numbers and runs no code."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import asdict, fields, replace
-from typing import Any
+from dataclasses import asdict, dataclass, fields, replace
+from typing import Annotated, Any
 
 import numpy as np
 import pandas as pd
+from pydantic import ConfigDict, Field, with_config
 
-from pomodel import InputError, Resource, checks
-from pomodel.errors import unknown
+from pomodel import InputError, Resource
+from pomodel.checks import LARGEST
 from pomodel.files import PathLike, write_json
-from pomodel.model import RECOURSES
 from pomodel.network.system import as_placed
 from pomodel.sets import intervals
+from pomodel.validation import Number, Whole, between, expecting, validate
 from training.data.features import UNRECORDED, Features
 from training.data.zones import zone
 from training.migrations import POLICY
@@ -31,6 +32,7 @@ from training.policy.shapes import (
     WholeEllipsoid,
 )
 from training.policy.trained_on import check_record
+from training.settings import Recourse
 
 KINDS: tuple[type, ...] = (
     LinearMap,
@@ -48,8 +50,45 @@ KINDS: tuple[type, ...] = (
 """Files name maps and shapes by class name, so these names are part of the format."""
 
 
-class _OwnPart(InputError):
-    """The file is sound, but names a class of the user's."""
+_Value = Annotated[Number, between(-LARGEST, LARGEST)]
+_Scale = Annotated[Number, Field(gt=0), expecting("positive")]
+
+
+@with_config(ConfigDict(extra="ignore"))
+@dataclass(frozen=True)
+class _StoredFeatures:
+    """The entry `features` of a policy file."""
+
+    names: tuple[str, ...]
+    mean: list[_Value]
+    scale: list[_Scale]
+    low: list[_Value]
+    high: list[_Value]
+    timezone: str | None
+
+
+@with_config(ConfigDict(extra="ignore"))
+@dataclass(frozen=True)
+class _StoredPolicy:
+    """The entries of a policy file. A map or a shape has its `kind` and that class's fields."""
+
+    method: str
+    regularization: Annotated[Number, between(0, LARGEST)]
+    recourse: Recourse
+    resources: list[dict[str, Any]]
+    covariates: tuple[str, ...]
+    features: _StoredFeatures
+    map: dict[str, Any]
+    shape: dict[str, Any]
+    fallback: list[Any] | None
+    details: dict[str, Any]
+    demand_shares: dict[str, Number]
+    outputs: Whole = 0
+    """The number of the map's outputs, which only a map of the user's needs."""
+
+
+class _MissingClassError(InputError):
+    """The file is sound, but names a class of the user's that was not given."""
 
 
 def save_policy(policy: Policy, path: PathLike) -> None:
@@ -90,7 +129,7 @@ def load_policy(
     data = POLICY.read(path)
     try:
         return from_dict(data, kinds, map)
-    except _OwnPart as error:
+    except _MissingClassError as error:
         raise InputError(f"{path}: {error}") from None
     except KeyError as error:
         raise InputError(f"{path} is a damaged policy file: {error} is missing.") from None
@@ -99,6 +138,8 @@ def load_policy(
 
 
 def to_dict(policy: Policy) -> dict[str, Any]:
+    """The content of a policy's file."""
+    mean_context = np.zeros((1, len(policy.features.names)))
     return {
         **POLICY.header,
         "method": policy.method,
@@ -107,120 +148,117 @@ def to_dict(policy: Policy) -> dict[str, Any]:
         "resources": [asdict(resource) for resource in policy.resources],
         "covariates": policy.covariates,
         "features": asdict(policy.features),
-        "map": _stored(policy.map),
-        "outputs": policy.map(np.zeros((1, len(policy.features.names)))).shape[1],
-        "shape": _stored(policy.shape),
+        "map": _part_to_dict(policy.map),
+        "outputs": policy.map(mean_context).shape[1],
+        "shape": _part_to_dict(policy.shape),
         "fallback": policy.fallback,
         "details": dict(policy.details),
         "demand_shares": policy.demand_shares.to_dict(),
     }
 
 
-def _stored(part: Any) -> dict[str, Any]:
-    """Its kind and its numbers. Code, such as a torch module, is never stored."""
-    values = {f.name: getattr(part, f.name) for f in fields(part)}
-    return {"kind": type(part).__name__} | {k: v for k, v in values.items() if not callable(v)}
+def _part_to_dict(part: Any) -> dict[str, Any]:
+    """The kind and the numbers of a map or a shape. Code, such as a torch module, is left out."""
+    stored = {"kind": type(part).__name__}
+    for field in fields(part):
+        value = getattr(part, field.name)
+        if not callable(value):
+            stored[field.name] = value
+    return stored
 
 
 def from_dict(
     data: Mapping[str, Any], kinds: Iterable[type] = (), factory: MapFactory | None = None
 ) -> Policy:
+    """Build a policy from the content of its file. `kinds` and `factory` are the user's own."""
+    stored: _StoredPolicy = validate(_StoredPolicy, data)
     classes = {kind.__name__: kind for kind in (*KINDS, *kinds)}
-    shares = data["demand_shares"]
-    fallback = data["fallback"]
+    if factory is None or stored.map["kind"] in classes:
+        map_ = _read_part(stored.map, "map", classes)
+    else:
+        map_ = _read_own_map(stored, factory)
     policy = Policy(
-        method=_texts([data["method"]], "method")[0],
-        regularization=checks.number(data["regularization"], "regularization", 0),
-        recourse=_recourse(data["recourse"]),
-        resources=tuple(as_placed(Resource(**entry)) for entry in data["resources"]),
-        covariates=_texts(data["covariates"], "covariates"),
-        features=_features(data["features"]),
-        map=_map(data, classes, factory),
-        shape=_build(data["shape"], "shape", classes),
-        fallback=None if fallback is None else _numbers(fallback, "fallback"),
-        details=dict(data["details"]),
-        demand_shares=pd.Series(_numbers(list(shares.values()), "demand_shares"), list(shares)),
+        method=stored.method,
+        regularization=stored.regularization,
+        recourse=stored.recourse,
+        resources=tuple(as_placed(Resource(**entry)) for entry in stored.resources),
+        covariates=stored.covariates,
+        features=_read_features(stored.features),
+        map=map_,
+        shape=_read_part(stored.shape, "shape", classes),
+        fallback=None if stored.fallback is None else _read_numbers(stored.fallback, "fallback"),
+        details=stored.details,
+        demand_shares=pd.Series(stored.demand_shares, dtype=float),
     )
     check_record(policy.details)
-    _check_sizes(policy)
+    if not _sizes_agree(policy):
+        raise InputError("the sizes of its map, shape, features and resources do not agree.")
     return policy
 
 
-def _recourse(recourse: str) -> str:
-    if recourse not in RECOURSES:
-        raise unknown("recourse", recourse, RECOURSES)
-    return recourse
+def _read_features(stored: _StoredFeatures) -> Features:
+    columns = [stored.mean, stored.scale, stored.low, stored.high]
+    if any(len(column) != len(stored.names) for column in columns):
+        raise InputError("features needs one mean, scale, low and high for each of its names.")
+    if stored.timezone not in (None, UNRECORDED):
+        zone(stored.timezone)
+    mean, scale, low, high = np.array(columns)
+    return Features(stored.names, mean, scale, low, high, stored.timezone)
 
 
-def _features(data: Mapping[str, Any]) -> Features:
-    names = _texts(data["names"], "features.names")
-    keys = ("mean", "scale", "low", "high")
-    columns = [checks.vector(_numbers(data[k], k), f"features.{k}", names) for k in keys]
-    if (columns[1] <= 0).any():
-        raise InputError("features.scale must be positive.")
-    timezone = data["timezone"]
-    if timezone not in (None, UNRECORDED):
-        zone(timezone)
-    mean, scale, low, high = columns
-    return Features(names, mean, scale, low, high, timezone)
+def _read_part(stored: Mapping[str, Any], role: str, classes: Mapping[str, type]) -> Any:
+    """Build the map or the shape, as `role` says, from the class that the file names."""
+    name = validate(str, stored["kind"], f"{role}.kind")
+    if name == ModuleMap.__name__:
+        raise _MissingClassError(
+            "its map is a torch module. Load it in Python with load_policy(path, map=function), "
+            "with the function that Settings.map was given."
+        )
+    if name not in classes:
+        raise _MissingClassError(
+            f"its {role} is a {name}, which is no part of pomodel. Load it in Python with "
+            f"load_policy(path, kinds=[{name}])."
+        )
+    keys = [field.name for field in fields(classes[name])]
+    return classes[name](**{key: _read_numbers(stored[key], f"{role}.{key}") for key in keys})
 
 
-def _map(data: Mapping[str, Any], classes: Mapping[str, type], factory: MapFactory | None) -> Any:
-    stored = dict(data["map"])
-    if factory is None or stored["kind"] in classes:
-        return _build(stored, "map", classes)
-    map_ = own_map(factory, len(data["features"]["names"]), data["outputs"])
-    kind, numbers = stored.pop("kind"), {k: _numbers(v, f"map.{k}") for k, v in stored.items()}
-    sizes = {name: np.shape(getattr(map_, name, ())) for name in numbers}
-    if type(map_).__name__ != kind or sizes != {k: np.shape(v) for k, v in numbers.items()}:
-        raise _OwnPart(
+def _read_own_map(stored: _StoredPolicy, factory: MapFactory) -> Any:
+    """Put the stored weights into the map that the user's function makes."""
+    map_ = own_map(factory, len(stored.features.names), stored.outputs)
+    entries = dict(stored.map)
+    kind = entries.pop("kind")
+    numbers = {key: _read_numbers(value, f"map.{key}") for key, value in entries.items()}
+    has_same_sizes = all(
+        np.shape(getattr(map_, key, ())) == np.shape(numbers[key]) for key in numbers
+    )
+    if type(map_).__name__ != kind or not has_same_sizes:
+        raise _MissingClassError(
             f"its map is a {kind} with {np.size(numbers['weights']):,} weights, but the one given "
             f"is a {type(map_).__name__} with {map_.weights.size:,}. Give the one that was trained."
         )
     return replace(map_, **numbers)
 
 
-def _build(data: Mapping[str, Any], what: str, classes: Mapping[str, type]) -> Any:
-    name = _texts([data["kind"]], f"{what}.kind")[0]
-    if name == ModuleMap.__name__:
-        raise _OwnPart(
-            "its map is a torch module. Load it in Python with load_policy(path, map=function), "
-            "with the function that Settings.map was given."
-        )
-    if name not in classes:
-        raise _OwnPart(
-            f"its {what} is a {name}, which is no part of pomodel. Load it in Python with "
-            f"load_policy(path, kinds=[{name}])."
-        )
-    kind = classes[name]
-    return kind(**{f.name: _numbers(data[f.name], f"{what}.{f.name}") for f in fields(kind)})
-
-
-def _numbers(value: Any, what: str) -> Any:
+def _read_numbers(value: Any, name: str) -> Any:
+    """An array from nested lists of any depth, or a single number as it is."""
     array = np.array(value, dtype=object)
-    if not all(type(x) in (int, float) and abs(x) < 1e100 for x in array.flat):
-        raise InputError(f"{what} must hold only finite numbers, in rows of one length.")
+    if not all(type(entry) in (int, float) and abs(entry) < 1e100 for entry in array.flat):
+        raise InputError(f"{name} must hold only finite numbers, in rows of one length.")
     return array.astype(float) if array.ndim else value
 
 
-def _texts(value: Any, what: str) -> tuple[str, ...]:
-    if not isinstance(value, list) or not all(isinstance(text, str) for text in value):
-        raise InputError(f"{what} must be text.")
-    return tuple(value)
-
-
-def _check_sizes(policy: Policy) -> None:
-    """Try the policy once: parts that do not fit each other fail here and not in use."""
+def _sizes_agree(policy: Policy) -> bool:
+    """Try a policy on one context, so that parts which do not fit fail here and not in use."""
     count = len(policy.resources)
+    if policy.fallback is not None and policy.fallback.shape not in ((2, count), (2, 1)):
+        return False
     try:
         outputs = policy.map(np.zeros((1, len(policy.features.names))))[0]
         physical = physical_range(policy, np.zeros(count))
         example = policy.shape(outputs, physical)
         gradient = policy.shape.gradient(outputs, physical, asdict(example))
-        fits = len(intervals(example, count)[0]) == count > 0 and gradient.shape == outputs.shape
-        if policy.fallback is not None:
-            fits = fits and policy.fallback.shape in ((2, count), (2, 1))
+        centers = intervals(example, count)[0]
     except (ValueError, IndexError, TypeError):
-        fits = False
-    if not fits:
-        raise InputError("the sizes of its map, shape, features and resources do not agree.")
+        return False
+    return count > 0 and len(centers) == count and gradient.shape == outputs.shape

@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pomodel import System, checks
+from pomodel import System
 from pomodel.errors import InputError, listing, warn
 from pomodel.network.changes import looks_like_a_change
 from pomodel.network.system import layout_of
+from pomodel.validation import Number, validate
 from training.data.features import varies
 from training.data.history import History, demand_of, other_columns, timeline_of
 from training.policy.seen import check_periods, periods_record
@@ -28,28 +29,30 @@ _OF_THE_NETWORK = {
     "ramps": "held to the ramps of",
     "storage": "free to use the storage",
 }
+"""How a warning words each part of the record that a network may have lost since."""
 
 
 def trained_on(system: System, history: History) -> dict[str, Any]:
-    """The entry of a policy's `details`. A total demand that never changed needs no column."""
+    """The entry `trained_on` of a policy's details: its grid, its columns and its periods."""
     layout = layout_of(system)
-    record: dict[str, Any] = {"horizon": system.horizon_length, **_grid(system)}
+    record: dict[str, Any] = {"horizon": system.horizon_length, **_grid_record(system)}
     demand = demand_of(history)
-    other_mw = demand.total_mw - history.forecast_mw[:, list(layout.demand_buses)].sum(axis=1)
+    uncertain_mw = history.forecast_mw[:, list(layout.demand_buses)].sum(axis=1)
+    other_mw = demand.total_mw - uncertain_mw
     if demand.buses or varies(other_mw[:, None]).any():
         record["demand"] = demand.columns
-    else:
+    else:  # A total demand that never changed needs no column.
         record["demand"] = []
         record["other_demand_mw"] = round(float(other_mw[0]), 6)
     changes = [name for name in other_columns(history) if name in layout.columns.places]
     timeline = timeline_of(history)
-    further = {
-        "period_seconds": timeline and timeline.step,
+    optional = {
+        "period_seconds": None if timeline is None else timeline.step,
         "changes": changes,
         "series": [name for name in changes if _is_a_series(name, history.table[name])],
         "covariates": [name for name in history.covariates if looks_like_a_change(name)],
     }
-    record |= {key: value for key, value in further.items() if value}
+    record |= {key: value for key, value in optional.items() if value}
     return record | periods_record(history, {})
 
 
@@ -61,21 +64,21 @@ def _is_a_series(name: str, cells: pd.Series) -> bool:
 
 
 def record_of(details: Details) -> Mapping[str, Any]:
+    """What a policy was trained on. It is empty for a policy that was put together by hand."""
     return details.get("trained_on", {})
 
 
 def recorded(details: Details, key: str) -> list[str]:
+    """One list of names from the record of what a policy was trained on."""
     return record_of(details).get(key, [])
 
 
 def check_record(details: Details) -> None:
     """Refuse a record that `trained_on` cannot have written."""
-    for key, value in record_of(details).items():
-        if key in _NUMBERS:
-            checks.number(value, f"details.trained_on.{key}")
-        elif not isinstance(value, list) or not all(isinstance(name, str) for name in value):
-            raise InputError(f"details.trained_on.{key} must be a list of names.")
-    check_periods(record_of(details))
+    record = validate(dict[str, Any], record_of(details), "details.trained_on")
+    for key, value in record.items():
+        validate(Number if key in _NUMBERS else list[str], value, f"details.trained_on.{key}")
+    check_periods(record)
 
 
 def check_changes(details: Details, history: History) -> None:
@@ -95,13 +98,13 @@ def check_changes(details: Details, history: History) -> None:
 
 
 def demand_columns(details: Details, features: Sequence[str]) -> list[str]:
-    """Those of its history. A policy without that record shows some in its features."""
+    """The columns of demand in a policy's history, or without a record, those in its features."""
     in_features = [name for name in features if name.partition("_")[0] == "demand"]
     return record_of(details).get("demand", in_features)
 
 
 def check_buses(columns: Sequence[str], history: History) -> None:
-    """A bus without a column has no demand, so one that the training had must not be left out."""
+    """Refuse periods that lack one of these columns of demand, since that bus would have none."""
     if not demand_of(history).buses:
         return
     lacking = [name for name in columns if name != "demand" and name not in history.table]
@@ -118,33 +121,46 @@ def check_grid(details: Details, system: System) -> None:
     The network itself may have lost a line, a unit or a limit since. A dispatch is then right for
     the network as it is, so that gets at most a note.
     """
-    now = _grid(system)
-    network = system.network
-
-    def lacking(key: str) -> list[str]:
-        return sorted(set(recorded(details, key)) - set(now.get(key, ())))
-
-    securable = network.lines.index.difference(system.outages_left_out)
-    if lines := [name for name in lacking("outages") if name in securable]:
-        raise _weaker(f"secured against the loss of {listing(lines)}", "contingencies")
-    count = 0 if "outages" in record_of(details) else details.get("outages", 0)
-    if len(system.outages) + len(system.outages_left_out) < count:
-        raise _weaker(f"secured against {count:,} outages", "contingencies")
-    units = [name for name in lacking("generator_outages") if name in network.generators.index]
-    is_as_many = len(layout_of(system).ties.lost) >= len(recorded(details, "generator_outages"))
-    # Another unit may have become the largest.
-    if units and not (system.generator_outages == "largest" and is_as_many):
-        raise _weaker(f"secured against the loss of {listing(units)}", "generator_outages")
-    if lacking("physics"):
-        raise _weaker("held to the physics of AC", "ac")
+    now = _grid_record(system)
+    _check_line_outages(details, system)
+    _check_generator_outages(details, system, now.get("generator_outages", []))
+    if _lacking(details, "physics", now.get("physics", [])):
+        raise _less_secure("held to the physics of AC", "ac")
     for key, words in _OF_THE_NETWORK.items():
-        if names := lacking(key):
+        names = _lacking(details, key, now.get(key, []))
+        if names:
             warn(
                 f"In training, the dispatch was {words} {listing(names)}, which this network lacks."
             )
 
 
-def _weaker(what: str, key: str) -> InputError:
+def _check_line_outages(details: Details, system: System) -> None:
+    securable = system.network.lines.index.difference(system.outages_left_out)
+    lines = [name for name in _lacking(details, "outages", system.outages) if name in securable]
+    if lines:
+        raise _less_secure(f"secured against the loss of {listing(lines)}", "contingencies")
+    if "outages" not in record_of(details):
+        count = details.get("outages", 0)
+        if len(system.outages) + len(system.outages_left_out) < count:
+            raise _less_secure(f"secured against {count:,} outages", "contingencies")
+
+
+def _check_generator_outages(details: Details, system: System, secured: Sequence[str]) -> None:
+    secures_as_many = len(secured) >= len(recorded(details, "generator_outages"))
+    if system.generator_outages == "largest" and secures_as_many:
+        return  # Another unit may have become the largest.
+    lacking = _lacking(details, "generator_outages", secured)
+    units = [name for name in lacking if name in system.network.generators.index]
+    if units:
+        raise _less_secure(f"secured against the loss of {listing(units)}", "generator_outages")
+
+
+def _lacking(details: Details, key: str, present: Sequence[str]) -> list[str]:
+    """The names that the record has under a key, and that are not `present` now."""
+    return sorted(set(recorded(details, key)) - set(present))
+
+
+def _less_secure(what: str, key: str) -> InputError:
     flag = "--" + key.replace("_", "-")
     return InputError(
         f"In training, the dispatch was {what}, but in this system it is not. Give the same {key} "
@@ -152,18 +168,20 @@ def _weaker(what: str, key: str) -> InputError:
     )
 
 
-def _grid(system: System) -> dict[str, list[str]]:
+def _grid_record(system: System) -> dict[str, list[str]]:
+    """The names of a system's outages, links, storage and limited elements."""
     lines = system.network.lines
-    is_limited = np.isfinite(lines.min_angle_deg) | np.isfinite(lines.max_angle_deg)
+    has_angle_limit = np.isfinite(lines.min_angle_deg) | np.isfinite(lines.max_angle_deg)
     ties = layout_of(system).ties
-    tied = {
+    record = {
+        "outages": list(system.outages),
+        "links": list(system.network.links.index),
+        "angle_limits": list(lines.index[has_angle_limit]),
+    }
+    optional = {
         "generator_outages": ties.lost,
         "ramps": sorted({*ties.rising, *ties.falling}),
         "storage": list(ties.storage.index),
         "physics": ["AC"] if system.ac else [],
     }
-    return {
-        "outages": list(system.outages),
-        "links": list(system.network.links.index),
-        "angle_limits": list(lines.index[is_limited]),
-    } | {key: names for key, names in tied.items() if names}
+    return record | {key: names for key, names in optional.items() if names}

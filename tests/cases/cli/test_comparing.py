@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 from cases import load_results, load_study, plots, run_study
-from cases.studies.loading import study_file
+from cases.studies.study_file import open_study_file
 from pomodel import InputError, StochasticOPF
 from tests import tiny
 from training import Rule, Settings, fit
@@ -84,7 +84,7 @@ def test_the_studys_lead_picks_the_forecasts_of_each_table(cli):
     tables = ['file = "a.csv"\nissued = "at"', 'file = "b.csv"\nissued = "at"\nlead_hours = 0']
     tables.append('file = "c.csv"')
     tiny.write_study("lead_hours = 3" + "".join(f"\n[[history]]\n{each}" for each in tables))
-    assert [source.lead_hours for source in study_file("study.toml").history] == [3, 0, None]
+    assert [source.lead_hours for source in open_study_file("study.toml").history] == [3, 0, None]
 
 
 def test_check_shows_how_well_quantiles_cover(cli):

@@ -9,7 +9,7 @@ import pytest
 from pytest import approx
 
 from cases import load_results, load_study
-from cases.runs.drafts import locked
+from cases.runs.staging import locked
 from pomodel import InputError, RobustOPF
 from tests import tiny
 from tests.support import DATA

@@ -4,7 +4,7 @@ from unittest.mock import Mock
 
 import pytest
 
-from cases.runs.runner import solves_of
+from cases.run import count_solves
 from pomodel.engine import series
 from sensitivity import Solver
 from tests.support import study
@@ -24,7 +24,7 @@ from training.methods.effort import default_count, solves_to_fit
 )
 def test_only_a_long_run_with_our_solvers_takes_the_cores(monkeypatch, name, method, solver, count):
     monkeypatch.setattr("loky.cpu_count", lambda: 3)
-    solves = solves_of(study(name), method, Settings(), None)
+    solves = count_solves(study(name), method, Settings(), None)
     assert default_count(study(name).system, Solver(solver), solves) == count
 
 

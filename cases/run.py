@@ -1,35 +1,50 @@
-"""Train and evaluate the methods of a study."""
+"""Run a study: fit and test its methods, and write its tables and its report."""
 
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
+from scipy.special import stdtrit
 
-from cases.runs.agenda import carry_out
-from cases.runs.drafts import drafted
-from cases.runs.folds import in_folds
+from cases.runs.csv_output import to_csv
+from cases.runs.folder import FIGURE_KINDS, latest_run, result_files, save_results, working_folder
+from cases.runs.folds import Fold, in_folds, run_folds
 from cases.runs.insights import insights_of
 from cases.runs.job import Job
 from cases.runs.own import Methods, OPFs, OwnOPF, named_methods
 from cases.runs.progress import Phase
-from cases.runs.record import describe, read_record, write_record
+from cases.runs.record import describe_run, read_record, write_record
 from cases.runs.results import Results
-from cases.runs.run_folder import FIGURE_KINDS, latest_run, save_results, tables_of, working_folder
-from cases.studies.study import Study, checked_study
+from cases.runs.staging import staged
+from cases.studies.study import Study, validate_study
 from pomodel import InputError, RobustOPF, checks
-from pomodel.files import PathLike
+from pomodel.files import PathLike, write_atomically, write_json
 from pomodel.network.system import is_tied
 from pomodel.stochastic.opf import check_alone
-from sensitivity.solve.solvers import Solver, as_solver
+from sensitivity import Solver
+from sensitivity.solve.solvers import as_solver
 from training import Settings, Workers
 from training.data.checks.issue_times import check_issued_ahead
 from training.methods.effort import default_count, solves_to_fit
 from training.methods.registry import set_type
 from training.methods.reshaping import set_name
+from training.migrations import SUMMARY
 from training.workers import workers_or
 
-MOST_LANES = 6
+MAX_THREADS = 6
+"""So many methods at most run side by side, and hand their solves to the same workers."""
+
+_MEANS_OVER_SEEDS = [
+    "operating_cost",
+    "penalised_cost",
+    "exceedance_rate",
+    "redispatch_cost",
+    "gap",
+    "uncertainty_cost",
+]
 
 
 def run_study(
@@ -94,13 +109,17 @@ def run_study(
         raise InputError("To resume a run, give its folder as `out`.")
     if figures is not None and (out is None or figures not in FIGURE_KINDS):
         raise InputError('figures must be "pdf" or "svg", and needs a folder as `out`.')
-    settings = _completed(settings or Settings(seed=study.seed), study, opf)
+    settings = _complete_settings(settings or Settings(seed=study.seed), study, opf)
     if resume and out is not None and opf is None and solver == "auto":
         saved = read_record(latest_run(Path(out)))
-        solver = solver if saved is None else Solver(**saved["solver"])
-    study = checked_study(study)
+        if saved is not None:
+            solver = Solver(**saved.solver)
+    study = validate_study(study)
     _check_lead(study, settings.lead_hours)
-    study, parts = (study, []) if folds is None else in_folds(study, folds)
+    splits: list[Fold] = []
+    if folds is not None:
+        study, splits = in_folds(study, folds)
+
     opfs = OPFs(study, as_solver(solver), opf, settings.recourse)
     settings = replace(settings, recourse=opfs.first.recourse)
     chosen = named_methods(methods, study, settings, opfs.is_own)
@@ -108,38 +127,55 @@ def run_study(
         if own is None:
             opfs(set_type(method, settings))  # Refuses an unsuitable OPF before any work is done.
     yardstick = _yardstick_size(study, opfs.first, yardstick)
-    record = describe(study, settings, opfs, chosen)
-    if folds is not None:
-        record["folds"] = len(parts)
+    yardstick_rows = np.linspace(0, len(study.test) - 1, yardstick).astype(int)
+    record = describe_run(study, settings, opfs, chosen, len(splits), yardstick)
 
-    count, is_built_in = 1, opf is None and not any(map(callable, chosen.values()))
+    is_built_in = not (opfs.is_own or record.own_methods)
+    processes = 1
     if is_built_in:
         opfs.seal()
-        solves = solves_of(study, [own or name for name, own in chosen.items()], settings, folds)
-        count = default_count(study.system, opfs.first.solver, solves)
-    sampled = np.linspace(0, len(study.test) - 1, yardstick).astype(int)
+        solves = count_solves(study, [own or name for name, own in chosen.items()], settings, folds)
+        processes = default_count(study.system, opfs.first.solver, solves)
+
     place = nullcontext() if out is None else working_folder(Path(out), resume, overwrite)
     with place as folder:
         if folder is not None:
-            write_record(folder, record | {"methods": list(chosen), "yardstick": yardstick}, resume)
-        with workers_or(workers, count) as workers:
-            lanes = min(workers.count + 1, MOST_LANES) if is_built_in and workers.count > 1 else 1
-            job = Job(study, settings, opfs, workers, folder, progress, lanes)
-            results = carry_out(job, chosen, parts, sampled, record)
+            write_record(folder, record, resume)
+        with workers_or(workers, processes) as workers:
+            threads = 1
+            if is_built_in and workers.count > 1:
+                threads = min(workers.count + 1, MAX_THREADS)
+            job = Job(study, chosen, settings, opfs, workers, folder, progress, threads)
+            if splits:
+                results = run_folds(job, splits, yardstick_rows, record)
+            else:
+                results = job.run(yardstick_rows, record)
         if folder is not None:
-            _write_tables(results, opfs, folder, progress, figures)
+            with Phase("Writing the report", shown=progress):
+                _write_results(results, opfs, folder, figures)
     return results
 
 
-def _write_tables(
-    results: Results, opfs: OPFs, folder: Path, progress: bool, figures: str | None
-) -> None:
-    from cases.report import write_report  # Loading matplotlib would slow every command.
+def count_solves(
+    study: Study, methods: Methods | None, settings: Settings, folds: int | None
+) -> int:
+    """About how many solves a run of built-in methods takes."""
+    settings = _complete_settings(settings, study, None)
+    names = named_methods(methods, study, settings)
+    fits = 1 + (folds or 0)
+    return fits * solves_to_fit(names, settings) + len(names) * len(study.test)
 
-    with drafted(folder, tables_of) as draft, Phase("Writing the report", shown=progress):
-        insights = insights_of(results, opfs)
-        save_results(results, insights, draft)
-        write_report(results, insights, draft, figures)
+
+def _complete_settings(settings: Settings, study: Study, opf: OwnOPF | None) -> Settings:
+    """Fill what the caller left open from their OPF, or else from the study's [training] table."""
+    defaults = dict(study.training)
+    paper_batch_size = defaults.pop("paper_batch_size", None)
+    if settings.preset == "paper" and paper_batch_size:
+        defaults["batch_size"] = paper_batch_size
+    if isinstance(opf, RobustOPF) and set_name(opf.set_type) is not None:
+        defaults["set"] = set_name(opf.set_type)
+    unset = {key: value for key, value in defaults.items() if getattr(settings, key) is None}
+    return replace(settings, **unset)
 
 
 def _check_lead(study: Study, lead_hours: float | None) -> None:
@@ -149,29 +185,58 @@ def _check_lead(study: Study, lead_hours: float | None) -> None:
     check_issued_ahead(study.test, lead_hours)
 
 
-def solves_of(study: Study, methods: Methods | None, settings: Settings, folds: int | None) -> int:
-    """About how many solves a run of built-in methods takes."""
-    settings = _completed(settings, study, None)
-    names = named_methods(methods, study, settings)
-    return (1 + (folds or 0)) * solves_to_fit(names, settings) + len(names) * len(study.test)
-
-
 def _yardstick_size(study: Study, opf: RobustOPF, asked: int | None) -> int:
+    """The number of test contexts to solve the stochastic program for."""
     if asked is None:
         is_small = len(opf.model.providers) + len(opf.model.rated_lines) <= 30
-        is_plain = not (is_tied(study.system) or study.system.ac)
-        asked = 50 if study.truth is not None and is_small and is_plain else 0
+        is_supported = not (is_tied(study.system) or study.system.ac)
+        asked = 50 if study.truth is not None and is_small and is_supported else 0
     if asked:
         check_alone(study.system)
     return min(checks.whole_number(asked, "yardstick"), len(study.test))
 
 
-def _completed(settings: Settings, study: Study, opf: OwnOPF | None) -> Settings:
-    """Fill what the caller left open from their OPF, or else from the study's [training] table."""
-    own = dict(study.training)
-    paper_batch_size = own.pop("paper_batch_size", None)
-    if settings.preset == "paper" and paper_batch_size:
-        own["batch_size"] = paper_batch_size
-    if isinstance(opf, RobustOPF) and set_name(opf.set_type) is not None:
-        own["set"] = set_name(opf.set_type)
-    return replace(settings, **{k: v for k, v in own.items() if getattr(settings, k) is None})
+def _write_results(results: Results, opfs: OPFs, folder: Path, figures: str | None) -> None:
+    from cases.report.run import write_report  # Loading matplotlib would slow every command.
+
+    insights = insights_of(results, opfs)
+    with staged(folder, result_files) as staging:
+        save_results(results, insights, staging)
+        write_report(results, insights, staging, figures)
+
+
+def run_seeds(
+    run: Callable[[Study, Path], Results],
+    studies: Sequence[Study],
+    out: Path,
+    resume: bool,
+    overwrite: bool,
+) -> pd.DataFrame:
+    """Run each seed's study in a folder of its own, and return each method's means over them."""
+    from cases.report.run import write_seeds_report  # Loading matplotlib would slow every command.
+
+    seeds = [study.seed for study in studies]
+    with working_folder(out, resume, overwrite, seeds=True) as folder:
+        tables = [run(study, folder / f"seed-{study.seed}").table for study in studies]
+        table = pd.concat(tables, keys=seeds, names=["seed"])
+        means = _means_over_seeds(table)
+        summary = {"seeds": seeds, "methods": means.to_dict("index")}
+        with staged(folder, result_files) as staging:
+            write_atomically(staging / "seeds.csv", to_csv(table.reset_index()))
+            write_json(staging / "summary.json", SUMMARY.header | summary)
+            write_seeds_report(studies[0].name, means, seeds, staging)
+    return means
+
+
+def _means_over_seeds(table: pd.DataFrame) -> pd.DataFrame:
+    """Each method's means, and its paired difference to the best with Student's 95% interval."""
+    means = table.filter(_MEANS_OVER_SEEDS).groupby("method", sort=False).mean()
+    costs = table.operating_cost.unstack("method")
+    over_best = costs.sub(costs[means.operating_cost.idxmin()], axis=0)
+    half_width = stdtrit(len(costs) - 1, 0.975) * over_best.sem()
+    return means.assign(
+        operating_cost_se=costs.sem(),
+        over_best=over_best.mean(),
+        over_best_low=over_best.mean() - half_width,
+        over_best_high=over_best.mean() + half_width,
+    )

@@ -2,19 +2,17 @@
 
 import json
 import re
+import sys
 import warnings
+from argparse import Namespace
 from pathlib import Path
-from typing import Any
 
-from cases.cli.sample import invented_farms, own_farms, pinned_snapshot, sample_periods
+from cases.cli.sample import fixed_snapshot, invent_farms, network_farms, sample_periods
 from cases.runs.csv_output import to_csv
+from cases.studies.loading import grid_options
 from cases.studies.sources import locate
 from cases.studies.study_file import VERSION
-from pomodel import (
-    DataWarning,
-    InputError,
-    read_network,
-)
+from pomodel import DataWarning, InputError, Network, Resource, read_network
 from pomodel.errors import listing
 from pomodel.files import write_atomically
 from pomodel.io.packages import is_packaged
@@ -53,78 +51,99 @@ curtailment = 100      # per MW of wind or sun that is spilled
 
 _RESOURCE = """
 [[resource]]
-name = "{0.name}"
-bus = {1}
-capacity_mw = {0.capacity_mw:g}
+name = {name}
+bus = {bus}
+capacity_mw = {capacity_mw:g}
 kind = "wind"          # or "solar", "load" or "demand"
-# replaces = {2}      # take a generator's place; bus and capacity then default to its own
+# replaces = {generator}      # take a generator's place; bus and capacity then default to its own
 """
 
 _SNAPSHOT = """
 # The made-up history has none of the times of the network's snapshots, so this one stands for all.
 # Remove it once your own history has those times. `dispatch --network` does not use it.
-snapshot = {0}"""
+snapshot = {snapshot}"""
 
 _REPLACING = """
 [[resource]]
-name = {0}
-replaces = {1}
-kind = "{2}"
+name = {name}
+replaces = {generator}
+kind = "{kind}"
 """
 
 
-def write_starter(source: str, folder: Path, **options: Any) -> list[Path]:
-    """Write study.toml, history.csv, tomorrow.csv and a copy of the network. Overwrites nothing.
-
-    The `options` are keywords of `read_network` whose values are text. They become study keys.
-    """
-    path = locate(source)
+def init(args: Namespace) -> None:
+    """Write study.toml, history.csv, tomorrow.csv and a copy of the network. Overwrite nothing."""
+    folder = Path(args.out)
+    path = locate(args.network)
+    options = grid_options(scenario=args.scenario, global_constraints=args.global_constraints)
     network = read_network(path, **options)
     if network.buses.demand_mw.sum() <= 0:
         raise InputError("The network has no demand, so there is nothing to dispatch.")
-    farms = own_farms(network) or invented_farms(network)
+    farms = network_farms(network) or invent_farms(network)
     with warnings.catch_warnings(action="ignore", category=DataWarning):  # The study gives them.
         history, tomorrow = sample_periods(network, farms)
-        snapshot = pinned_snapshot(network, farms)
-    if is_packaged(source):
-        reference = source
+        snapshot = fixed_snapshot(network, farms)
+
+    files: dict[str, str | bytes] = {}
+    if is_packaged(args.network):
+        reference = args.network
     elif path.is_dir():
         reference = path.resolve().as_posix()
     else:
         reference = path.name
-    generator = _quoted(network.generators.index[0])
-    entries = [
-        _REPLACING.format(_quoted(farm.name), _quoted(farm.replaces), farm.kind)
-        if farm.replaces
-        else _RESOURCE.format(farm, _toml_bus(farm.bus), generator)
-        for farm in farms
-    ]
-    files: dict[str, str | bytes] = {
-        "history.csv": to_csv(history),
-        "tomorrow.csv": to_csv(tomorrow),
-        "study.toml": _TEMPLATE.format(
-            version=VERSION,
-            network=_quoted(reference),
-            options="".join(f"\n{key} = {_quoted(text)}" for key, text in options.items()),
-            snapshot="" if snapshot is None else _SNAPSHOT.format(_quoted(snapshot)),
-            generator=generator,
-            resources="".join(entries),
-        ),
-    }
-    copy, is_own_file = folder / path.name, path.is_file() and not is_packaged(source)
-    if is_own_file and not (copy.is_file() and copy.read_bytes() == path.read_bytes()):
-        files = {path.name: path.read_bytes(), **files}
-    if taken := [name for name in files if (folder / name).exists()]:
+        content = path.read_bytes()
+        copy = folder / path.name
+        if not (copy.is_file() and copy.read_bytes() == content):
+            files[path.name] = content
+    files["history.csv"] = to_csv(history)
+    files["tomorrow.csv"] = to_csv(tomorrow)
+    files["study.toml"] = _study_text(reference, options, snapshot, network, farms)
+
+    taken = [name for name in files if (folder / name).exists()]
+    if taken:
         raise InputError(f"{folder} already has {listing(taken)}. Choose another --out.")
-    for name, content in files.items():
-        write_atomically(folder / name, content)
-    return [folder / name for name in files]
+    for name in files:
+        write_atomically(folder / name, files[name])
+        print(folder / name)
+    study = folder / "study.toml"
+    print(f"The history's errors are made up. Try it with: pomodel run {study}", file=sys.stderr)
+
+
+def _study_text(
+    reference: str,
+    options: dict[str, str],
+    snapshot: str | None,
+    network: Network,
+    farms: list[Resource],
+) -> str:
+    """The study file. `reference` names the network, which was read with these `options`."""
+    example = _quote(network.generators.index[0])
+    return _TEMPLATE.format(
+        version=VERSION,
+        network=_quote(reference),
+        options="".join(f"\n{key} = {_quote(text)}" for key, text in options.items()),
+        snapshot="" if snapshot is None else _SNAPSHOT.format(snapshot=_quote(snapshot)),
+        generator=example,
+        resources="".join(_resource_text(farm, example) for farm in farms),
+    )
+
+
+def _resource_text(farm: Resource, example_generator: str) -> str:
+    name = _quote(farm.name)
+    if farm.replaces:
+        return _REPLACING.format(name=name, generator=_quote(farm.replaces), kind=farm.kind)
+    return _RESOURCE.format(
+        name=name,
+        bus=_toml_bus(farm.bus),
+        capacity_mw=farm.capacity_mw,
+        generator=example_generator,
+    )
 
 
 def _toml_bus(name: str) -> str:
     """A number as it is, and any other name, such as 007, in quotes."""
-    return name if re.fullmatch("0|[1-9][0-9]{0,14}", name) else _quoted(name)
+    return name if re.fullmatch("0|[1-9][0-9]{0,14}", name) else _quote(name)
 
 
-def _quoted(text: str) -> str:
+def _quote(text: str) -> str:
     return json.dumps(text, ensure_ascii=False)

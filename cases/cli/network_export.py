@@ -9,7 +9,7 @@ import numpy as np
 from pomodel import InputError, System
 from pomodel.errors import listing
 from pomodel.files import write_atomically
-from pomodel.io.imported import optional
+from pomodel.io.imported import import_optional
 from pomodel.io.packages import is_example_net
 from pomodel.io.pandapower_net.files import example_net, read_pandapower
 from pomodel.io.pypsa_net.csv_folder import is_csv_folder
@@ -23,7 +23,7 @@ from training.operation.periods import labels_of
 from training.operation.pypsa_export import check_network
 
 
-def targets(source: Path, target: Path, periods: int, overwrite: bool) -> list[Path]:
+def target_files(source: Path, target: Path, periods: int, overwrite: bool) -> list[Path]:
     """The files to write. A pandapower net holds one period, so several get numbered files."""
     suffix = ".nc" if is_pypsa(source) else ".json"
     if not (is_pypsa(source) or source.suffix.lower() == ".json" or is_example_net(str(source))):
@@ -40,7 +40,8 @@ def targets(source: Path, target: Path, periods: int, overwrite: bool) -> list[P
         raise InputError(
             f"--write-network would replace the network {source}. Choose another name."
         )
-    if not overwrite and (taken := [file for file in files if file.exists()]):
+    taken = [file for file in files if file.exists()]
+    if taken and not overwrite:
         raise InputError(
             f"{listing(taken)} exists. Replace it with --overwrite, or choose another name."
         )
@@ -58,6 +59,7 @@ def check_writable(source: Path, system: System, history: History) -> None:
 
 
 def write_network(schedule: Schedule, source: Path, files: list[Path]) -> None:
+    """Read the network at `source` again, put the plan in it, and save it as the `files`."""
     if is_pypsa(source):
         with offline_pypsa(), tempfile.TemporaryDirectory() as folder:
             schedule.to_pypsa(read_pypsa(source)).export_to_netcdf(Path(folder, "plan.nc"))
@@ -66,9 +68,8 @@ def write_network(schedule: Schedule, source: Path, files: list[Path]) -> None:
     net = _pandapower_net(source)
     for period, file in enumerate(files):
         if schedule.periods.status.iloc[period] == "solved":
-            write_atomically(
-                file, optional("pandapower").to_json(schedule.to_pandapower(net, period))
-            )
+            planned = schedule.to_pandapower(net, period)
+            write_atomically(file, import_optional("pandapower").to_json(planned))
         else:
             file.unlink(missing_ok=True)  # An older plan must not pass for this period's.
 
