@@ -32,7 +32,7 @@ from training.policy.policy import Policy
 from training.policy.shapes import ClippedBox, ClippedDeployment, SharedRequirement, WholeEllipsoid
 from training.recourse import Levels
 from training.samplers.samplers import Sampler
-from training.samplers.sharpened import with_all
+from training.samplers.sharpened import complete_periods
 
 BASELINES = ("tuned-percentile", "quantile", "reserve-rule", "deployment", "gaussian")
 LEVELS = (0.0005, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5)
@@ -70,7 +70,7 @@ class Baselines:
 
     def informed(self, history: History) -> History:
         """The periods that have all that the error model uses. Only those are learned from."""
-        return with_all(history, self.model.predictors)
+        return complete_periods(history, self.model.predictors)
 
     @property
     def _choice(self) -> Choice:

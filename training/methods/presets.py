@@ -15,7 +15,7 @@ from training.policy.maps import LinearMap
 from training.policy.policy import Policy
 from training.policy.shapes import CenterAndWidth, ClippedBox
 from training.recourse import Levels
-from training.samplers.samplers import Physical, Sampler
+from training.samplers.samplers import ClippedErrors, Sampler
 
 
 def fixed_box(task: Task, level: float) -> Policy:
@@ -32,7 +32,7 @@ def default_preset(task: Task, sampler: Sampler) -> tuple[Policy, Recipe]:
     outputs = (task.percentiles(task.levels) / task.scales.unit_mw).ravel()
     start = LinearMap.constant(outputs, len(features.names))
     optimiser = Adam(0.1 / np.sqrt(1 + len(features.names)))
-    loss, sampler = task.loss, Physical(sampler, task.scales.capacity_mw)
+    loss, sampler = task.loss, ClippedErrors(sampler, task.scales.capacity_mw)
     policy = task.policy(features, start, ClippedBox(task.scales.unit_mw))
     return policy, task.recipe(loss, sampler, optimiser)
 

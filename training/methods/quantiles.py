@@ -6,14 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import minimize
 
-from pomodel import InputError
 from sensitivity.sparse import Array, Mask
 from training.data.blocks import thinned
 from training.data.history import History
 from training.policy.policy import Policy, physical_range
 from training.policy.shapes import SharedRequirement
 from training.recourse import Levels
-from training.samplers.samplers import Sampler
+from training.samplers.samplers import Sampler, sample_by_resource
 
 ROWS = 1000
 RIDGE = 1e-3
@@ -31,10 +30,8 @@ def conditional(
 ) -> Conditional:
     """For at `most` so many rows, or whole horizons."""
     history, rng = thinned(history, most, horizon), np.random.default_rng(0)
-    errors = [sampler(history, row, rng) for row in range(len(history))]
-    if len(set(map(len, errors))) > 1:
-        raise InputError("An error model must give the same number of errors for every context.")
-    return Conditional(history, np.array(errors))
+    errors = sample_by_resource(sampler, history, np.arange(len(history)), rng)
+    return Conditional(history, errors.swapaxes(1, 2).copy())
 
 
 def fit_bounds(policy: Policy, sample: Conditional, quantiles: Array, unit_mw: Array) -> Policy:
@@ -68,7 +65,7 @@ def fit_requirement(policy: Policy, sample: Conditional, levels: Levels) -> Poli
     assert isinstance(shape, SharedRequirement)
     fall, rise = np.quantile(sample.errors @ shape.sign, [levels.lower, 1 - levels.upper], axis=1)
     needed = np.column_stack([-fall, rise])
-    room = shape.room(physical_range(policy, sample.history.forecast_mw)).sum(axis=-1).T
+    _, room = shape.shares_and_limit(physical_range(policy, sample.history.forecast_mw))
     target = needed.clip(0, room) / shape.unit_mw
     return least_squares(policy, sample.history, target, needed <= 0, needed >= room - 1e-9)
 

@@ -18,7 +18,7 @@ from training.recourse import Levels
 from training.samplers.ensemble import EnsembleErrors
 from training.samplers.neighbours import NearestErrors, SeparateErrors
 from training.samplers.rescaled import RescaledErrors
-from training.samplers.samplers import Physical, PooledErrors, Sampler, SamplerFactory
+from training.samplers.samplers import ClippedErrors, PooledErrors, Sampler, SamplerFactory
 from training.samplers.sharpened import SharpenedErrors
 from training.scoring.comparison import bootstrap
 from training.settings import name_of
@@ -49,9 +49,9 @@ class ErrorModel(NamedTuple):
 
     def fitted(self, history: History, capacity_mw: Array) -> Sampler:
         if not self.predictors:
-            return Physical(self._sampler(history), capacity_mw)
+            return ClippedErrors(self._sampler(history), capacity_mw)
         sharpened = SharpenedErrors(history, self.predictors, self._sampler, capacity_mw)
-        return Physical(sharpened, capacity_mw)
+        return ClippedErrors(sharpened, capacity_mw)
 
     def _sampler(self, history: History) -> Sampler:
         return self.factory(history, self.features)

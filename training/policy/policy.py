@@ -14,6 +14,7 @@ from pomodel.errors import listing, warn
 from pomodel.network.resources import Period, capacities
 from pomodel.network.system import context_at, layout_of
 from pomodel.opf import plans_on_dc
+from pomodel.set_batch import Sets
 from pomodel.sets import intervals, parameters
 from sensitivity import Solver
 from sensitivity.sparse import Array
@@ -32,7 +33,7 @@ from training.policy.lacking import lacking_notes, lacks, uses_actuals, widened
 from training.policy.maps import LinearMap, Map
 from training.policy.one_context import check_all_given
 from training.policy.seen import periods_record
-from training.policy.shapes import Range, Shape, SharedRequirement
+from training.policy.shapes import Range, Shape, SharedRequirement, sets_from
 from training.policy.trained_on import (
     check_buses,
     check_changes,
@@ -119,7 +120,8 @@ class Policy(Displayed):
         """
         if not has_weights(self):
             raise InputError(f"Only a linear map to intervals has a table of weights, not {self}.")
-        kinds, slopes = self.shape.in_mw(self.map.weights)  # type: ignore[attr-defined]
+        kinds = self.shape.in_mw(self.map.weights)  # type: ignore[attr-defined]
+        slopes = np.hstack(list(kinds.values()))
         columns = [f"{resource.name}_{kind}" for kind in kinds for resource in self.resources]
         index = pd.Index(["constant", *self.features.names], name="feature")
         table = pd.DataFrame(slopes / np.append(1, self.features.scale)[:, None], index, columns)
@@ -135,13 +137,7 @@ class Policy(Displayed):
             system: The system, where `prescribe` would need it.
         """
         history = checked_history(self, contexts, _planning(self, system, contexts))
-        check_placed(self.features, history)
-        outputs = self.map(self.features(history, self.demand_shares))
-        if self.fallback is not None:
-            wider = widened(outputs, self.shape, self.fallback)
-            outputs = np.where(lacks(self.features, history)[:, None], wider, outputs)
-        rows = zip(outputs, *physical_range(self, history.forecast_mw), strict=True)
-        return [self.shape(output, (lowest, highest)) for output, lowest, highest in rows]
+        return list(sets_of(self, history))
 
     def prescribe(
         self, contexts: History | pd.DataFrame, system: System | None = None
@@ -309,6 +305,16 @@ class Policy(Displayed):
                 f"{value} lies far outside the training data ({seen}) in row "
                 f"{listing(map(history.label, rows), 3)}, so the set is an extrapolation."
             )
+
+
+def sets_of(policy: Policy, history: History) -> Sets:
+    """Return the set of each period of a history that `checked_history` has passed."""
+    check_placed(policy.features, history)
+    outputs = policy.map(policy.features(history, policy.demand_shares))
+    if policy.fallback is not None:
+        wider = widened(outputs, policy.shape, policy.fallback)
+        outputs = np.where(lacks(policy.features, history)[:, None], wider, outputs)
+    return sets_from(policy.shape, outputs, physical_range(policy, history.forecast_mw))
 
 
 def _fitting(policy: Policy, system: System) -> System:

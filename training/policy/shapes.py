@@ -1,4 +1,7 @@
-"""Shapes turn a map's outputs into an uncertainty set, and carry gradients back."""
+"""Shapes turn a map's outputs into uncertainty sets, and carry gradients back.
+
+Ours work on the last axis of their arrays, so the same code serves one period and a batch.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -7,13 +10,27 @@ from typing import Any, ClassVar, Protocol
 import numpy as np
 from scipy.special import expit
 
-from pomodel import Box, Budget, Deployment, Ellipsoid, Requirement, TransformedBox, UncertaintySet
-from sensitivity.sparse import Array
+from pomodel import (
+    Box,
+    Budget,
+    Deployment,
+    Ellipsoid,
+    InputError,
+    Requirement,
+    TransformedBox,
+    UncertaintySet,
+)
+from pomodel.checks import LARGEST
+from pomodel.set_batch import Sets
+from sensitivity.sparse import Array, Mask
 
 Range = tuple[Array, Array]
-"""The errors that can physically happen: from −u to capacity − u."""
+"""The errors that can physically happen: from −forecast to capacity − forecast."""
 
-_UNLIMITED: Range = np.array(-np.inf), np.array(np.inf)
+Fields = Mapping[str, Array]
+"""The fields of a set by name, or the gradient with respect to each."""
+
+_UNLIMITED: Range = (np.array(-np.inf), np.array(np.inf))
 
 
 class Shape(Protocol):
@@ -46,65 +63,113 @@ class Shape(Protocol):
         """
 
 
-@dataclass(frozen=True, eq=False)
-class CenterAndWidth:
-    """The paper's box: outputs are (μ, σ) in `unit_mw`, and only σ ≥ 0 is enforced."""
+def sets_from(shape: Shape, outputs: Array, physical: Range) -> Sets:
+    """Return the set of each period. All arrays have a first axis by period."""
+    _check_finite(outputs, "The map's outputs")
+    if isinstance(shape, BuiltInShape) and _takes_batches(shape):
+        fields = shape.fields(outputs, physical)
+        for name, values in fields.items():
+            _check_finite(values, f"The sets' {name}", LARGEST)
+        return Sets.of_fields(shape.kind, fields)
+    ranges = zip(*physical, strict=True)
+    sets = list(map(shape, outputs, ranges))
+    unnamed_resources = [""] * physical[0].shape[1]
+    return Sets.of(sets, shape.set_type, unnamed_resources)
+
+
+def gradient_of_outputs(shape: Shape, outputs: Array, physical: Range, grad: Fields) -> Array:
+    """Carry a gradient by the sets' fields back to the outputs, with a first axis by period."""
+    if _takes_batches(shape):
+        return shape.gradient(outputs, physical, grad)
+    gradient = np.zeros(outputs.shape)
+    for period, own_range in enumerate(zip(*physical, strict=True)):
+        own_grad = {name: values[period] for name, values in grad.items()}
+        gradient[period] = shape.gradient(outputs[period], own_range, own_grad)
+    return gradient
+
+
+def _takes_batches(shape: Shape) -> bool:
+    """A user's shape takes one period at a time, even if it is a subclass of ours."""
+    return type(shape).__module__ == __name__
+
+
+def _check_finite(values: Array, what: str, limit: float = np.inf) -> None:
+    is_finite = np.isfinite(values) & (np.abs(values) <= limit)
+    if not is_finite.all():
+        raise InputError(
+            f"{what} must be finite numbers of a usual size, but one is {values[~is_finite][0]:g}. "
+            "If training led there, give the optimiser a smaller rate."
+        )
+
+
+class BuiltInShape:
+    """A shape that states the `fields` of its sets, for one period or for a batch."""
 
     set_type: ClassVar[type[Any]] = Box
-    unit_mw: Array
 
-    def __call__(self, outputs: Array, physical: Range) -> Box:
-        center, half_width = outputs.reshape(2, -1) * self.unit_mw
-        return Box(center, np.maximum(half_width, 0))
+    @property
+    def kind(self) -> type[Any]:
+        """The class of its sets, which may be a subclass of `set_type`."""
+        return self.set_type
 
-    def gradient(self, outputs: Array, physical: Range, grad: Mapping[str, Array]) -> Array:
-        is_open = outputs.reshape(2, -1)[1] > 0
-        return (
-            np.array([grad["center_mw"], grad["half_width_mw"] * is_open]) * self.unit_mw
-        ).ravel()
+    def __call__(self, outputs: Array, physical: Range) -> UncertaintySet:
+        return self.kind(**self.fields(outputs, physical))
 
-    def in_mw(self, weights: Array) -> tuple[tuple[str, str], Array]:
-        return ("center_mw", "half_width_mw"), weights * np.tile(self.unit_mw, 2)
+    def fields(self, outputs: Array, physical: Range) -> dict[str, Array]:
+        raise NotImplementedError
 
 
 @dataclass(frozen=True, eq=False)
-class ClippedBox:
+class CenterAndWidth(BuiltInShape):
+    """The paper's box: outputs are (μ, σ) in `unit_mw`, and only σ ≥ 0 is enforced."""
+
+    unit_mw: Array
+
+    def fields(self, outputs: Array, physical: Range) -> dict[str, Array]:
+        center, half_width = _pair_in_mw(outputs, self.unit_mw)
+        return {"center_mw": center, "half_width_mw": np.maximum(half_width, 0)}
+
+    def gradient(self, outputs: Array, physical: Range, grad: Fields) -> Array:
+        _, half_width = _pair_in_mw(outputs, self.unit_mw)
+        grad_half_width = grad["half_width_mw"] * (half_width > 0)
+        return _joined(grad["center_mw"] * self.unit_mw, grad_half_width * self.unit_mw)
+
+    def in_mw(self, weights: Array) -> dict[str, Array]:
+        """Return a linear map's weights for the centres and for the half-widths, in MW."""
+        center, half_width = _pair_in_mw(weights, self.unit_mw)
+        return {"center_mw": center, "half_width_mw": half_width}
+
+
+@dataclass(frozen=True, eq=False)
+class ClippedBox(BuiltInShape):
     """Outputs are the lower and upper bounds in `unit_mw`, kept within the physical range.
 
     Before clipping, each interval is stretched about its middle by `inflation`. Bounds that
     cross meet in that middle.
     """
 
-    set_type: ClassVar[type[Any]] = Box
     unit_mw: Array
     inflation: float = 1.0
 
-    def __call__(self, outputs: Array, physical: Range) -> UncertaintySet:
-        return Box(*self.intervals(outputs, physical))
+    def fields(self, outputs: Array, physical: Range) -> dict[str, Array]:
+        lower, upper = np.clip(self._bounds(outputs), *physical)
+        return {"center_mw": (lower + upper) / 2, "half_width_mw": (upper - lower) / 2}
 
-    def in_mw(self, weights: Array) -> tuple[tuple[str, str], Array]:
-        """A linear map's weights in terms of the inflated bounds of the error."""
-        lower, upper = np.split(weights[:, : 2 * len(self.unit_mw)], 2, axis=1) * self.unit_mw
-        middle, reach = (lower + upper) / 2, self.inflation * (upper - lower) / 2
-        return ("lower_error_mw", "upper_error_mw"), np.hstack([middle - reach, middle + reach])
+    def gradient(self, outputs: Array, physical: Range, grad: Fields) -> Array:
+        lower, upper = self._bounds(outputs)
+        grad_lower = _is_inside(lower, physical) * (grad["center_mw"] - grad["half_width_mw"]) / 2
+        grad_upper = _is_inside(upper, physical) * (grad["center_mw"] + grad["half_width_mw"]) / 2
+        grad_bounds = _stretched(grad_lower, grad_upper, np.where(upper > lower, self.inflation, 0))
+        return _joined(*(grad_bounds * self.unit_mw))
 
-    def intervals(self, outputs: Array, physical: Range) -> tuple[Array, Array]:
-        """(μ, σ)."""
-        lower, upper = np.minimum(np.maximum(self._bounds(outputs), physical[0]), physical[1])
-        return (lower + upper) / 2, (upper - lower) / 2
-
-    def gradient(self, outputs: Array, physical: Range, grad: Mapping[str, Array]) -> Array:
-        bounds = self._bounds(outputs)
-        inside = (bounds > physical[0]) & (bounds < physical[1])
-        center, half_width = grad["center_mw"], grad["half_width_mw"]
-        lower, upper = inside * [center - half_width, center + half_width] / 2
-        middle, reach = lower + upper, self.inflation * (upper - lower) * (bounds[1] > bounds[0])
-        return (np.array([middle - reach, middle + reach]) * self.unit_mw / 2).ravel()
+    def in_mw(self, weights: Array) -> dict[str, Array]:
+        """Return a linear map's weights for the inflated bounds of the error, in MW."""
+        lower, upper = _stretched(*_pair_in_mw(weights, self.unit_mw), self.inflation)
+        return {"lower_error_mw": lower, "upper_error_mw": upper}
 
     def _bounds(self, outputs: Array) -> Array:
-        lower, upper = outputs[: 2 * len(self.unit_mw)].reshape(2, -1) * self.unit_mw
-        middle, reach = (lower + upper) / 2, self.inflation * np.maximum(upper - lower, 0) / 2
-        return np.array([middle - reach, middle + reach])
+        lower, upper = _pair_in_mw(outputs, self.unit_mw)
+        return _stretched(lower, upper, np.where(upper > lower, self.inflation, 0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,56 +181,61 @@ class ClippedBudget(ClippedBox):
 
     set_type: ClassVar[type[Any]] = Budget
 
-    def __call__(self, outputs: Array, physical: Range) -> UncertaintySet:
-        center, half_width = self.intervals(outputs, physical)
-        anchor = np.clip(0, center - half_width, center + half_width)
-        below, above = 1 + (len(center) - 1) * expit(2 * outputs[-2:])
-        return Budget(center, half_width, anchor, below, above)
+    def fields(self, outputs: Array, physical: Range) -> dict[str, Array]:
+        box = super().fields(outputs, physical)
+        lower = box["center_mw"] - box["half_width_mw"]
+        upper = box["center_mw"] + box["half_width_mw"]
+        budgets = 1 + (len(self.unit_mw) - 1) * expit(2 * outputs[..., -2:])
+        below, above = budgets.T
+        anchor = np.clip(0, lower, upper)
+        return box | {"anchor_mw": anchor, "budget_below": below, "budget_above": above}
 
-    def gradient(self, outputs: Array, physical: Range, grad: Mapping[str, Array]) -> Array:
-        center, half_width = self.intervals(outputs, physical)
-        on_face = grad["anchor_mw"] * (np.abs(center) > half_width)
-        on_box = {
-            "center_mw": grad["center_mw"] + on_face,
-            "half_width_mw": grad["half_width_mw"] - on_face * np.sign(center),
+    def gradient(self, outputs: Array, physical: Range, grad: Fields) -> Array:
+        box = super().fields(outputs, physical)
+        # An anchor that is not 0 lies on a face of the box, and moves with it.
+        grad_face = grad["anchor_mw"] * (np.abs(box["center_mw"]) > box["half_width_mw"])
+        grad_box = {
+            "center_mw": grad["center_mw"] + grad_face,
+            "half_width_mw": grad["half_width_mw"] - grad_face * np.sign(box["center_mw"]),
         }
-        share = expit(2 * outputs[-2:])
-        budget_slope = 2 * (len(center) - 1) * share * (1 - share)
-        slopes = budget_slope * [grad["budget_below"], grad["budget_above"]]
-        return np.append(super().gradient(outputs, physical, on_box), slopes)
+        share = expit(2 * outputs[..., -2:])
+        derivative = 2 * (len(self.unit_mw) - 1) * share * (1 - share)
+        grad_budgets = np.stack([grad["budget_below"], grad["budget_above"]], axis=-1)
+        return _joined(super().gradient(outputs, physical, grad_box), derivative * grad_budgets)
 
 
 @dataclass(frozen=True, eq=False)
 class ClippedTransform(ClippedBox):
-    """The further outputs are the mixing matrix.
+    """The outputs after the bounds are the mixing matrix.
 
-    The absolute values in each of its rows are scaled to add up to 1, so that the set spans
-    exactly the intervals.
+    Each of its rows is scaled to a 1-norm of 1, so that the set spans exactly the intervals.
     """
 
     set_type: ClassVar[type[Any]] = TransformedBox
     power: ClassVar[int] = 1
 
-    def __call__(self, outputs: Array, physical: Range) -> UncertaintySet:
-        return self.set_type(*self.intervals(outputs, physical), self._mixing(outputs)[0])
+    def fields(self, outputs: Array, physical: Range) -> dict[str, Array]:
+        mixing, _ = self._mixing_and_norms(outputs)
+        return super().fields(outputs, physical) | {"mixing": mixing}
 
-    def gradient(self, outputs: Array, physical: Range, grad: Mapping[str, Array]) -> Array:
-        mixing, norm = self._mixing(outputs)
-        along = (grad["mixing"] * mixing).sum(axis=1, keepdims=True)
-        norm_slope = np.sign(mixing) * np.abs(mixing) ** (self.power - 1)
-        slope = (grad["mixing"] - along * norm_slope) / norm
-        return np.append(super().gradient(outputs, physical, grad), slope)
+    def gradient(self, outputs: Array, physical: Range, grad: Fields) -> Array:
+        mixing, norms = self._mixing_and_norms(outputs)
+        along_row = (grad["mixing"] * mixing).sum(axis=-1, keepdims=True)
+        norm_derivative = np.sign(mixing) * np.abs(mixing) ** (self.power - 1)
+        grad_matrix = (grad["mixing"] - along_row * norm_derivative) / norms
+        flat = grad_matrix.reshape(*outputs.shape[:-1], len(self.unit_mw) ** 2)
+        return _joined(super().gradient(outputs, physical, grad), flat)
 
-    def _mixing(self, outputs: Array) -> tuple[Array, Array]:
+    def _mixing_and_norms(self, outputs: Array) -> tuple[Array, Array]:
         count = len(self.unit_mw)
-        matrix = outputs[2 * count :].reshape(count, count)
-        norm = np.linalg.norm(matrix, self.power, axis=1, keepdims=True) + 1e-12
-        return matrix / norm, norm
+        matrix = outputs[..., 2 * count :].reshape(*outputs.shape[:-1], count, count)
+        norms = np.linalg.norm(matrix, self.power, axis=-1, keepdims=True) + 1e-12
+        return matrix / norms, norms
 
 
 @dataclass(frozen=True, eq=False)
 class ClippedEllipsoid(ClippedTransform):
-    """It is the squares in each row of the matrix that add up to 1."""
+    """An ellipsoid that spans the intervals: each row of the mixing matrix has a 2-norm of 1."""
 
     set_type: ClassVar[type[Any]] = Ellipsoid
     power: ClassVar[int] = 2
@@ -173,12 +243,12 @@ class ClippedEllipsoid(ClippedTransform):
 
 @dataclass(frozen=True, eq=False)
 class WholeEllipsoid(ClippedEllipsoid):
-    """It ignores the physical range, as normal errors do. Clipping would move its centre."""
+    """An ellipsoid that ignores the physical range, as normal errors do."""
 
-    def intervals(self, outputs: Array, physical: Range) -> tuple[Array, Array]:
-        return super().intervals(outputs, _UNLIMITED)
+    def fields(self, outputs: Array, physical: Range) -> dict[str, Array]:
+        return super().fields(outputs, _UNLIMITED)
 
-    def gradient(self, outputs: Array, physical: Range, grad: Mapping[str, Array]) -> Array:
+    def gradient(self, outputs: Array, physical: Range, grad: Fields) -> Array:
         return super().gradient(outputs, _UNLIMITED, grad)
 
 
@@ -188,71 +258,96 @@ class ClippedDeployment(ClippedBox):
 
     set_type: ClassVar[type[Any]] = Deployment
 
-    def __call__(self, outputs: Array, physical: Range) -> UncertaintySet:
-        return Deployment(*self._bounds(outputs).clip(*physical))
+    def fields(self, outputs: Array, physical: Range) -> dict[str, Array]:
+        upward, downward = np.clip(self._bounds(outputs), *physical)
+        return {"upward_mw": upward, "downward_mw": downward}
 
-    def in_mw(self, weights: Array) -> tuple[tuple[str, str], Array]:
-        return ("upward_error_mw", "downward_error_mw"), super().in_mw(weights)[1]
+    def gradient(self, outputs: Array, physical: Range, grad: Fields) -> Array:
+        upward, downward = self._bounds(outputs)
+        grad_upward = _is_inside(upward, physical) * grad["upward_mw"]
+        grad_downward = _is_inside(downward, physical) * grad["downward_mw"]
+        grad_bounds = _stretched(grad_upward, grad_downward, self.inflation)
+        return _joined(*(grad_bounds * self.unit_mw))
 
-    def gradient(self, outputs: Array, physical: Range, grad: Mapping[str, Array]) -> Array:
-        bounds = self._bounds(outputs)
-        inside = (bounds > physical[0]) & (bounds < physical[1])
-        return (self._inflated(inside * [grad["upward_mw"], grad["downward_mw"]])).ravel()
+    def in_mw(self, weights: Array) -> dict[str, Array]:
+        upward, downward = self._bounds(weights)
+        return {"upward_error_mw": upward, "downward_error_mw": downward}
 
     def _bounds(self, outputs: Array) -> Array:
-        return self._inflated(outputs.reshape(2, -1))
-
-    def _inflated(self, pair: Array) -> Array:
-        """This map is linear and symmetric, so it carries gradients back too."""
-        middle, reach = pair.mean(axis=0), self.inflation * (pair[1] - pair[0]) / 2
-        return np.array([middle - reach, middle + reach]) * self.unit_mw
+        """The scenarios may cross, since a load rises in the one in which a farm falls."""
+        return _stretched(*_pair_in_mw(outputs, self.unit_mw), self.inflation)
 
 
 @dataclass(frozen=True, eq=False)
-class SharedRequirement:
+class SharedRequirement(BuiltInShape):
     """Two outputs, in `unit_mw`: the reserve that the system requires up, and down.
 
     Each is shared among the resources by the room that they have to err in that direction, which
     also limits it. `sign` is −1 for a load, whose rise needs up reserve, and +1 for others.
     """
 
-    set_type: ClassVar[type[Any]] = Box
     unit_mw: float
     sign: Array
 
-    def __call__(self, outputs: Array, physical: Range) -> Requirement:
-        room = self.room(physical)
-        share = np.clip(outputs * self.unit_mw / np.maximum(room.sum(axis=1), 1e-9), 0, 1)
-        up, down = share[:, None] * room
-        return Requirement(self.sign * (down - up) / 2, (down + up) / 2)
+    @property
+    def kind(self) -> type[Any]:
+        return Requirement
 
-    def gradient(self, outputs: Array, physical: Range, grad: Mapping[str, Array]) -> Array:
-        room = self.room(physical)
-        center, half_width = self.sign * grad["center_mw"], grad["half_width_mw"]
-        on_parts = np.array([half_width - center, half_width + center]) / 2
-        total = room.sum(axis=1)
-        inside = (outputs > 0) & (outputs * self.unit_mw < total)
-        return inside * self.unit_mw * (on_parts * room).sum(axis=1) / np.maximum(total, 1e-9)
+    def fields(self, outputs: Array, physical: Range) -> dict[str, Array]:
+        shares, limit_mw = self.shares_and_limit(physical)
+        required_mw = np.clip(outputs * self.unit_mw, 0, limit_mw)
+        up, down = np.moveaxis(required_mw[..., None] * shares, -2, 0)
+        return {"center_mw": self.sign * (down - up) / 2, "half_width_mw": (down + up) / 2}
 
-    def room(self, physical: Range) -> Array:
-        """How far each resource's supply can fall (the first entry) and rise (the second)."""
+    def gradient(self, outputs: Array, physical: Range, grad: Fields) -> Array:
+        shares, limit_mw = self.shares_and_limit(physical)
+        grad_up = (grad["half_width_mw"] - self.sign * grad["center_mw"]) / 2
+        grad_down = (grad["half_width_mw"] + self.sign * grad["center_mw"]) / 2
+        grad_required = (np.stack([grad_up, grad_down], axis=-2) * shares).sum(axis=-1)
+        is_inside = (outputs > 0) & (outputs * self.unit_mw < limit_mw)
+        return is_inside * self.unit_mw * grad_required
+
+    def shares_and_limit(self, physical: Range) -> tuple[Array, Array]:
+        """Return the shares, as (up, down) × resources, and the limit of each requirement in MW."""
+        room = self._room(physical)
+        total = room.sum(axis=-1)
+        return room / np.maximum(total, 1e-9)[..., None], total
+
+    def _room(self, physical: Range) -> Array:
+        """Return how far each resource's supply can fall and rise."""
         lowest, highest = physical
-        return np.where(self.sign > 0, [-lowest, highest], [highest, -lowest])
+        fall = np.where(self.sign > 0, -lowest, highest)
+        rise = np.where(self.sign > 0, highest, -lowest)
+        return np.stack([fall, rise], axis=-2)
 
 
 @dataclass(frozen=True, eq=False)
 class StatedRequirement(SharedRequirement):
     """A user's rule is held in full, even where the resources cannot err by so much."""
 
-    def __call__(self, outputs: Array, physical: Range) -> Requirement:
-        up, down = np.maximum(outputs * self.unit_mw, 0)[:, None] * self._shares(physical)
-        return Requirement(self.sign * (down - up) / 2, (down + up) / 2)
+    def shares_and_limit(self, physical: Range) -> tuple[Array, Array]:
+        room = self._room(physical) + 1e-6
+        return room / room.sum(axis=-1, keepdims=True), np.array(np.inf)
 
-    def gradient(self, outputs: Array, physical: Range, grad: Mapping[str, Array]) -> Array:
-        center, half_width = self.sign * grad["center_mw"], grad["half_width_mw"]
-        on_parts = np.array([half_width - center, half_width + center]) / 2
-        return (outputs > 0) * self.unit_mw * (on_parts * self._shares(physical)).sum(axis=1)
 
-    def _shares(self, physical: Range) -> Array:
-        room = self.room(physical) + 1e-6
-        return room / room.sum(axis=1, keepdims=True)
+def _pair_in_mw(outputs: Array, unit_mw: Array) -> tuple[Array, Array]:
+    """Return the first two groups of outputs, each of which has an entry for each resource."""
+    count = len(unit_mw)
+    pair = outputs[..., : 2 * count].reshape(*outputs.shape[:-1], 2, count)
+    return pair[..., 0, :] * unit_mw, pair[..., 1, :] * unit_mw
+
+
+def _stretched(lower: Array, upper: Array, factor: Array | float) -> Array:
+    """Stretch intervals about their middles. This map is symmetric, so it is its own transpose."""
+    middle = (lower + upper) / 2
+    half_width = factor * (upper - lower) / 2
+    return np.array([middle - half_width, middle + half_width])
+
+
+def _is_inside(errors: Array, physical: Range) -> Mask:
+    lowest, highest = physical
+    return (errors > lowest) & (errors < highest)
+
+
+def _joined(*groups: Array) -> Array:
+    return np.concatenate(groups, axis=-1)

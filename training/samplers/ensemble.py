@@ -6,14 +6,16 @@ import numpy as np
 from scipy.optimize import nnls
 
 from pomodel import InputError
-from sensitivity.sparse import Array
+from sensitivity.sparse import Array, Index
 from training.data.blocks import thinned
 from training.data.history import History, summaries_in
-from training.samplers.samplers import at_most
-from training.samplers.standardiser import MOST_ROWS
+from training.samplers.samplers import BatchSampler, resample
+from training.samplers.standardiser import MOST_ROWS, CachedForHistory
+
+_REWEIGHTINGS = 4
 
 
-class EnsembleErrors:
+class EnsembleErrors(BatchSampler):
     """ξ = location + scale · residual, where the scale differs below and above the location.
 
     Each scale is linear in the ensemble's two spreads, and fitted to the past errors on its side.
@@ -26,48 +28,59 @@ class EnsembleErrors:
         if not summaries_in(past):
             raise InputError('The sampler "ensemble" needs a resource with quantiles or members.')
         past = thinned(past, MOST_ROWS)
-        self._last = past, _spreads(past)
-        pairs = zip(past.forecast_mw.T, past.errors_mw.T, strict=True)
-        self._trend = np.array([_line(forecast, errors) for forecast, errors in pairs]).T
-        misses, spreads = past.errors_mw - self._location(past.forecast_mw), self._last[1]
-        self._fits = np.zeros((2, 3, len(past.resources)))
-        for j, miss in enumerate(misses.T):
-            for side, is_there in enumerate((miss <= 0, miss >= 0)):
-                self._fits[side, :, j] = _scale(spreads[is_there, :, j], np.abs(miss[is_there]))
-        below, above = ((fit * spreads).sum(axis=1) for fit in self._fits)
-        self._residuals = misses / np.where(misses < 0, below, above)
+        lines = list(map(_fit_line, past.forecast_mw.T, past.errors_mw.T))
+        self._intercept, self._slope = np.transpose(lines)
+        deviations = past.errors_mw - self._location(past.forecast_mw)
 
-    def __call__(self, history: History, row: int, rng: np.random.Generator) -> Array:
-        last = self._last
-        if last[0] is not history:
-            last = self._last = history, _spreads(history)
-        below, above = (self._fits * last[1][row]).sum(axis=1)
-        residuals = at_most(self._residuals, rng)
-        misses = residuals * np.where(residuals < 0, below, above)
-        return self._location(history.forecast_mw[row]) + misses
+        self._spreads = CachedForHistory(_spreads)
+        spreads = self._spreads(past)
+        self._weights = np.zeros((2, *spreads.shape[1:]))
+        for j, deviation in enumerate(deviations.T):
+            for side, is_on_side in enumerate([deviation <= 0, deviation >= 0]):
+                sizes = np.abs(deviation[is_on_side])
+                self._weights[side, :, j] = _fit_scale(spreads[is_on_side, :, j], sizes)
+        below, above = self._scales(spreads)
+        self._residuals = deviations / np.where(deviations < 0, below, above)
+
+    def _sample(self, history: History, rows: Index, rng: np.random.Generator) -> Array:
+        below, above = self._scales(self._spreads(history)[rows])[..., None]
+        location = self._location(history.forecast_mw[rows])[..., None]
+        residuals = resample(self._residuals, len(rows), rng)
+        return location + residuals * np.where(residuals < 0, below, above)
 
     def _location(self, forecast_mw: Array) -> Array:
-        return self._trend[0] + self._trend[1] * forecast_mw
+        return self._intercept + self._slope * forecast_mw
+
+    def _scales(self, spreads: Array) -> Array:
+        """Return (below, above) × periods × resources."""
+        return (self._weights[:, None] * spreads).sum(axis=2)
 
 
 def _spreads(history: History) -> Array:
-    """Periods × (1, below, above) × resources."""
-    columns = [np.ones_like(history.forecast_mw)]
+    """Return the regressors of the scales, as periods × (1, below, above) × resources."""
+    regressors = [np.ones_like(history.forecast_mw)]
     for side in ("below", "above"):
-        names = {f"{side}({j})": f"{j}_forecast" for j in history.resources}
-        columns.append(history.columns([k if k in history.table else names[k] for k in names]))
-    return np.stack(columns, axis=1)
+        names = []
+        for resource in history.resources:
+            spread = f"{side}({resource})"
+            names.append(spread if spread in history.table else f"{resource}_forecast")
+        regressors.append(history.columns(names))
+    return np.stack(regressors, axis=1)
 
 
-def _line(x: Array, y: Array) -> Array:
+def _fit_line(x: Array, y: Array) -> Array:
+    """Return the intercept and the slope, by least squares."""
     return np.linalg.lstsq(np.column_stack([np.ones(len(x)), x]), y)[0]
 
 
-def _scale(design: Array, size: Array) -> Array:
-    """Weights ≥ 0. A wide period's size is the noisier, so each round divides by the last scale."""
-    least = np.array([0.02 * size.sum() / max(len(size), 1) + 1e-9, 0, 0])
-    fit = least
-    for _ in range(4 if len(size) else 0):
-        scale = design @ fit
-        fit = np.maximum(nnls(design / scale[:, None], size / scale)[0], least)
-    return fit
+def _fit_scale(regressors: Array, sizes: Array) -> Array:
+    """Return weights ≥ 0, by reweighted least squares, since a wide period's size is noisier."""
+    if not len(sizes):
+        return np.array([1e-9, 0, 0])
+    minimum = np.array([0.02 * sizes.mean() + 1e-9, 0, 0])
+    weights = minimum
+    for _ in range(_REWEIGHTINGS):
+        scale = regressors @ weights
+        weights, _ = nnls(regressors / scale[:, None], sizes / scale)
+        weights = np.maximum(weights, minimum)
+    return weights

@@ -3,18 +3,23 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from sensitivity.sparse import Array, Index
 from training.data.blocks import thinned
 from training.data.history import History
-from training.samplers.samplers import at_most
-from training.samplers.standardiser import MOST_ROWS, Standardiser
+from training.samplers.samplers import MOST_SAMPLES, BatchSampler
+from training.samplers.standardiser import MOST_ROWS, CachedForHistory, Standardiser
 
 SMOOTHING = 0.15
 
+_DISTANCES_AT_ONCE = 50_000
+"""Rows are sampled in chunks with about this many distances, which fit in a processor's cache."""
 
-class NearestErrors:
+_FARTHEST = 1000.0
+"""A context counts as at most this many standard deviations out, so that no sort key overflows."""
+
+
+class NearestErrors(BatchSampler):
     """A `Sampler` of the errors of the past periods that were most like the context.
 
     Args:
@@ -38,22 +43,32 @@ class NearestErrors:
         smoothing: float = SMOOTHING,
     ) -> None:
         past = thinned(past, 10 * MOST_ROWS)
-        self._standard = Standardiser(past, features)
-        self._analog, self._smoothing = analog, smoothing
-        self._values = past.errors_mw + past.forecast_mw if analog else past.errors_mw
+        self._standardise = CachedForHistory(Standardiser(past, features))
+        self._past_z = self._standardise(past).T.copy()
+        self._analog = analog
+        self._smoothing = smoothing
+        values = past.errors_mw + past.forecast_mw if analog else past.errors_mw
+        self._values = values.T.copy()
         self._count = min(neighbours or int(5 * len(past) ** 0.5), len(past))
-        self._tree = KDTree(self._standard(past))
 
-    def __call__(self, history: History, row: int, rng: np.random.Generator) -> Array:
-        """The neighbours' errors for this `row` of `history`, stretched at random by `rng`."""
-        _, nearest = self._tree.query(self._standard(history)[row], self._count)
-        errors = at_most(self._values[np.atleast_1d(nearest)], rng)
+    def _sample(self, history: History, rows: Index, rng: np.random.Generator) -> Array:
+        z = self._standardise(history)
+        chunks = _chunks(rows, self._past_z.shape[1])
+        nearest = np.concatenate([self._neighbours(z[chunk]) for chunk in chunks])
+        if self._count > MOST_SAMPLES:
+            drawn = rng.integers(self._count, size=(len(rows), MOST_SAMPLES))
+            nearest = np.take_along_axis(nearest, drawn, axis=1)
+        errors = self._values.take(nearest, axis=1).swapaxes(0, 1)
         if self._analog:
-            errors = errors - history.forecast_mw[row]
-        return _stretched(errors, self._smoothing, rng)
+            errors -= history.forecast_mw[rows, :, None]
+        return _smoothed(errors, self._smoothing, rng)
+
+    def _neighbours(self, z: Array) -> Index:
+        distances = _squared_differences(z, self._past_z).sum(axis=1)
+        return np.sort(_nearest(distances, self._count))
 
 
-class SeparateErrors:
+class SeparateErrors(BatchSampler):
     """Each resource takes the errors of the periods that were nearest in its own forecast.
 
     Among twenty forecasts no past period is near in all, but many are near in any one. So 10√n of
@@ -67,33 +82,74 @@ class SeparateErrors:
 
     def __init__(self, past: History, features: Sequence[str] | None = None) -> None:
         past = thinned(past, MOST_ROWS)
-        self._standard = Standardiser(past, features)
-        self._z = np.ascontiguousarray(self._standard(past).T)
-        self._errors = np.ascontiguousarray(past.errors_mw.T)
-        self._falls = self._errors / np.maximum(past.forecast_mw.T, 1e-9)
+        self._standardise = CachedForHistory(Standardiser(past, features))
+        self._past_z = self._standardise(past).T.copy()
+        errors = past.errors_mw.T.copy()
+        relative_errors = errors / np.maximum(past.forecast_mw.T, 1e-9)
+        self._lent = np.where(errors < 0, relative_errors, errors)
+        # numpy sorts 16-bit integers by radix, which is stable and fast.
+        self._ranks = errors.argsort(kind="stable").argsort().astype(np.uint16)
         self._count = max(min(int(10 * len(past) ** 0.5), len(past) // 3), 1)
 
-    def __call__(self, history: History, row: int, rng: np.random.Generator) -> Array:
-        squares = (self._z - self._standard(history)[row][:, None]) ** 2
-        forecasts, further = np.split(squares, [len(self._errors)])
+    def _sample(self, history: History, rows: Index, rng: np.random.Generator) -> Array:
+        z = self._standardise(history)
+        chunks = _chunks(rows, self._lent.size)
+        errors = [self._shuffled(z[chunk], history.forecast_mw[chunk]) for chunk in chunks]
+        return _smoothed(np.concatenate(errors), SMOOTHING, rng)
+
+    def _shuffled(self, z: Array, forecast_mw: Array) -> Array:
+        resources, periods = self._lent.shape
+        squares = _squared_differences(z, self._past_z)
+        by_forecast = squares[:, :resources]
+        of_forecasts = by_forecast.sum(axis=1)
+        of_features = squares[:, resources:].sum(axis=1)
+
         # The rest of the context counts a little, and decides among equal forecasts.
-        distance = forecasts + (0.05 * forecasts.mean(axis=0) + 0.1 * further.sum(axis=0))
-        nearest = self._nearest(distance)
-        own = np.take_along_axis(self._errors, nearest, axis=1)
-        falls = np.take_along_axis(self._falls, nearest, axis=1)
-        own = np.sort(np.where(own < 0, falls * history.forecast_mw[row][:, None], own))
-        together = self._errors[:, self._nearest(squares.sum(axis=0))]
-        errors = np.empty_like(own)
-        np.put_along_axis(errors, together.argsort(kind="stable"), own, axis=1)
-        return _stretched(errors.T, SMOOTHING, rng)
+        by_forecast += (0.05 / resources * of_forecasts + 0.1 * of_features)[:, None]
+        own_neighbours = _nearest(by_forecast, self._count)
+        lent = self._lent.take(own_neighbours + periods * np.arange(resources)[:, None])
+        own_errors = np.maximum(lent, 0) + np.minimum(lent, 0) * forecast_mw[..., None]
 
-    def _nearest(self, distance: Array) -> Index:
-        """In order of time. How numpy orders a partition, and its ties, depends on the CPU."""
-        untied = distance + 1e-12 * np.arange(distance.shape[-1])
-        return np.sort(np.argpartition(untied, self._count - 1)[..., : self._count])
+        joint_neighbours = np.sort(_nearest(of_forecasts + of_features, self._count))
+        ranks = self._ranks.take(joint_neighbours, axis=1).swapaxes(0, 1)
+        errors = np.empty_like(own_errors)
+        np.put_along_axis(errors, ranks.argsort(kind="stable"), np.sort(own_errors), axis=-1)
+        return errors
 
 
-def _stretched(errors: Array, smoothing: float, rng: np.random.Generator) -> Array:
-    """Stretching about 0 would turn the bias of a forecast into a spread that it does not have."""
-    median = np.median(errors, axis=0)
-    return median + (errors - median) * rng.lognormal(0, smoothing, (len(errors), 1))
+def _chunks(rows: Index, distances_per_row: int) -> list[Index]:
+    size = max(_DISTANCES_AT_ONCE // distances_per_row, 1)
+    return [rows[start : start + size] for start in range(0, len(rows), size)]
+
+
+def _squared_differences(z: Array, past_z: Array) -> Array:
+    """Return contexts × features × past periods."""
+    differences = past_z - z.clip(-_FARTHEST, _FARTHEST)[..., None]
+    return np.square(differences, out=differences)
+
+
+def _nearest(distances: Array, count: int) -> Index:
+    """Return the positions of the `count` smallest distances along the last axis, in any order.
+
+    How numpy's partition breaks ties depends on the CPU. So each distance is rounded to an integer
+    key whose last bits are its position: no two keys are equal, and the earlier period wins a tie.
+    """
+    periods = distances.shape[-1]
+    position_bits = periods.bit_length()
+    keys = np.rint(distances * 2.0 ** (36 - position_bits)).astype(np.int64)
+    keys <<= position_bits
+    keys |= np.arange(periods)
+    keys.partition(count - 1)
+    return keys[..., :count] & (2**position_bits - 1)
+
+
+def _smoothed(errors: Array, smoothing: float, rng: np.random.Generator) -> Array:
+    """Stretch each sample about the median by a random factor.
+
+    Stretching about 0 would turn the bias of a forecast into a spread that it does not have.
+    """
+    rows, _, samples = errors.shape
+    ordered = np.sort(errors)
+    median = ordered[..., [(samples - 1) // 2, samples // 2]].mean(axis=-1, keepdims=True)
+    factors = rng.lognormal(0, smoothing, (rows, 1, samples))
+    return median + (errors - median) * factors

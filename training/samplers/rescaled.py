@@ -6,18 +6,19 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import expit
 
-from sensitivity.sparse import Array, Mask
+from sensitivity.sparse import Array, Index, Mask
 from training.data.blocks import thinned
 from training.data.history import History
-from training.samplers.samplers import MOST_SAMPLES, at_most
-from training.samplers.standardiser import MOST_ROWS, Standardiser
+from training.samplers.normality import look_normal
+from training.samplers.samplers import MOST_SAMPLES, BatchSampler, resample
+from training.samplers.standardiser import MOST_ROWS, CachedForHistory, Standardiser
 
 
-class RescaledErrors:
+class RescaledErrors(BatchSampler):
     """A `Sampler` of  ξ = location + scale · residual,  with the residuals of all periods pooled.
 
     Location and scale are linear in the resource's own forecast, the mean of the other forecasts
-    and the features. They are fitted by normal likelihood.
+    and the features. They are fitted by normal likelihood. A context gets up to 2,000 errors.
 
     If the residuals pass a test of normality, normal ones with their covariance are drawn instead.
     All the residuals then inform the tails, and not only the few that lie there.
@@ -29,80 +30,89 @@ class RescaledErrors:
 
     def __init__(self, past: History, features: Sequence[str] | None = None) -> None:
         past = thinned(past, MOST_ROWS)
-        self._standard = Standardiser(past, features)
-        self._unit = np.maximum(past.errors_mw.std(axis=0), 1e-9)
-        designs = _designs(self._standard(past), len(self._unit))
-        errors = past.errors_mw / self._unit
-        self._fits = np.array(list(map(_location_and_scale, designs, errors.T)))
-        location, scale = self._predicted(designs)
+        self._standardise = CachedForHistory(Standardiser(past, features))
+        self._unit_mw = np.maximum(past.errors_mw.std(axis=0), 1e-9)
+        regressors = _regressors(self._standardise(past), len(self._unit_mw))
+        errors = past.errors_mw / self._unit_mw
+        self._coefficients = np.array(list(map(_fit_location_and_scale, regressors, errors.T)))
+        location, scale = self._predict(regressors)
         self._residuals = (errors - location) / scale
-        self._moments = None
-        if _look_normal(self._residuals):
-            covariance = np.atleast_2d(np.cov(self._residuals.T))
-            self._moments = self._residuals.mean(axis=0), covariance
+        self._mean = self._residuals.mean(axis=0)
+        self._covariance_root = None
+        if look_normal(self._residuals):
+            self._covariance_root = square_root(np.atleast_2d(np.cov(self._residuals.T)))
 
-    def __call__(self, history: History, row: int, rng: np.random.Generator) -> Array:
-        """Up to 2,000 errors for this `row` of `history`, with any draws taken from `rng`."""
-        z = self._standard(history)[row : row + 1]
-        location, scale = self._predicted(_designs(z, len(self._unit)))
-        if self._moments is not None:
-            residuals = rng.multivariate_normal(*self._moments, MOST_SAMPLES, method="eigh")
-        else:
-            residuals = at_most(self._residuals, rng)
-        return self._unit * (location + scale * residuals)
+    def _sample(self, history: History, rows: Index, rng: np.random.Generator) -> Array:
+        z = self._standardise(history)[rows]
+        location, scale = self._predict(_regressors(z, len(self._unit_mw)))
+        errors = self._draw_residuals(len(rows), rng)
+        errors *= (self._unit_mw * scale)[..., None]
+        errors += (self._unit_mw * location)[..., None]
+        return errors
 
-    def _predicted(self, designs: Array) -> tuple[Array, Array]:
-        location, raw = (designs @ self._fits.swapaxes(1, 2)).T
-        return location, _positive(raw)
+    def _draw_residuals(self, rows: int, rng: np.random.Generator) -> Array:
+        if self._covariance_root is None:
+            return resample(self._residuals, rows, rng)
+        independent = rng.standard_normal((rows, len(self._mean), MOST_SAMPLES))
+        return self._mean[:, None] + self._covariance_root @ independent
+
+    def _predict(self, regressors: Array) -> tuple[Array, Array]:
+        """Return the location and the scale, each as rows × resources."""
+        location, raw_scale = (regressors @ self._coefficients.swapaxes(1, 2)).T
+        return location, _softplus(raw_scale)
 
 
-def _look_normal(residuals: Array) -> bool:
-    """Whether skewness and kurtosis are normal, in each column and in their sum, at the 1% level.
+def square_root(covariance: Array) -> Array:
+    """Return the symmetric square root, which does not depend on the signs of the eigenvectors."""
+    values, vectors = np.linalg.eigh(covariance)
+    return vectors * np.sqrt(values.clip(0)) @ vectors.T
 
-    A few hundred rows could hide heavy tails, so they never pass.
+
+def _regressors(z: Array, resources: int) -> Array:
+    """Return resources × rows × (1, own forecast, mean of the other forecasts, features)."""
+    forecasts = z[:, :resources].T
+    regressors = np.ones((resources, len(z), 3 + z.shape[1] - resources))
+    regressors[..., 1] = forecasts
+    regressors[..., 2] = (forecasts.sum(axis=0) - forecasts) / max(resources - 1, 1)
+    regressors[..., 3:] = z[:, resources:]
+    return regressors
+
+
+def _softplus(raw: Array) -> Array:
+    """Return about `raw` itself above 0.3, and never less than 0.02."""
+    return 0.02 + np.maximum(raw, 0) + np.log1p(np.exp(-10 * np.abs(raw))) / 10
+
+
+def _fit_location_and_scale(regressors: Array, errors: Array) -> Array:
+    """Return the coefficients of one resource's location and of its scale, as two rows.
+
+    Slopes that the data do not support are dropped, and the rest are fitted again: a slope that is
+    only noise would shift every interval.
     """
-    from scipy.stats import normaltest  # It takes half a second, which most commands can spare.
-
-    columns = np.column_stack([residuals, residuals.sum(axis=1)])
-    if len(columns) < 500 or columns.std(axis=0).min() < 1e-6:
-        return False
-    return bool(normaltest(columns).pvalue.min() > 0.01 / columns.shape[1])
-
-
-def _designs(z: Array, resources: int) -> Array:
-    """The regressors of each resource: resources × rows × regressors."""
-    forecasts, further = np.split(z, [resources], axis=1)
-    others = (forecasts.sum(axis=1, keepdims=True) - forecasts) / max(resources - 1, 1)
-    ones = np.ones(len(z))
-    pairs = zip(forecasts.T, others.T, strict=True)
-    return np.array([np.column_stack([ones, own, rest, further]) for own, rest in pairs])
+    is_used = np.ones((2, regressors.shape[1]), dtype=bool)
+    first = _maximise_likelihood(regressors, errors, is_used)
+    scale = _softplus(regressors @ first[1])
+    location_information = (regressors**2).T @ scale**-2
+    fisher_information = np.array([location_information, 2 * location_information])
+    is_used = first**2 * fisher_information > np.log(len(errors))  # Schwarz's criterion
+    is_used[:, 0] = True
+    return _maximise_likelihood(regressors, errors, is_used)
 
 
-def _positive(raw: Array) -> Array:
-    """`raw` itself above 0.3 or so, and never under 0.02."""
-    return 0.02 + np.logaddexp(0, 10 * raw) / 10
-
-
-def _location_and_scale(design: Array, errors: Array) -> Array:
-    """The two rows of coefficients. Slopes that the data do not support are dropped and the rest
-    fitted again: a slope that is only noise would shift every interval."""
-    kept = np.ones((2, design.shape[1]), dtype=bool)
-    first = _likeliest(design, errors, kept)
-    information = (design**2).T @ _positive(design @ first[1]) ** -2 * [[1], [2]]
-    kept[:, 1:] = (first**2 * information > np.log(len(errors)))[:, 1:]  # Schwarz's criterion
-    return _likeliest(design, errors, kept)
-
-
-def _likeliest(design: Array, errors: Array, kept: Mask) -> Array:
-    def loss(flat: Array) -> tuple[float, Array]:
-        location, raw = (flat.reshape(2, -1) * kept) @ design.T
-        scale = _positive(raw)
+def _maximise_likelihood(regressors: Array, errors: Array, is_used: Mask) -> Array:
+    def loss_and_gradient(coefficients: Array) -> tuple[float, Array]:
+        location, raw_scale = (coefficients.reshape(2, -1) * is_used) @ regressors.T
+        scale = _softplus(raw_scale)
         residual = (errors - location) / scale
-        slopes = np.array([-residual, (1 - residual**2) * expit(10 * raw)]) / scale
-        value = np.mean(np.log(scale) + residual**2 / 2)
-        return float(value), (slopes @ design * kept).ravel() / len(errors)
+        loss = np.mean(np.log(scale) + residual**2 / 2)
+        grad_location = -residual / scale
+        grad_raw_scale = (1 - residual**2) * expit(10 * raw_scale) / scale
+        gradient = np.array([grad_location, grad_raw_scale]) @ regressors / len(errors)
+        return float(loss), (gradient * is_used).ravel()
 
-    start = np.zeros(kept.shape)
+    start = np.zeros(is_used.shape)
     start[1, 0] = 1
-    found = minimize(loss, start.ravel(), jac=True, method="L-BFGS-B", options={"maxiter": 40})
-    return found.x.reshape(2, -1) * kept
+    result = minimize(
+        loss_and_gradient, start.ravel(), jac=True, method="L-BFGS-B", options={"maxiter": 40}
+    )
+    return result.x.reshape(2, -1) * is_used

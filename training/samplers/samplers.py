@@ -2,12 +2,12 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, TypeGuard, cast
 
 import numpy as np
 
 from pomodel import InputError
-from sensitivity.sparse import Array
+from sensitivity.sparse import Array, Index
 from training.data.history import History
 
 MOST_SAMPLES = 2000
@@ -30,15 +30,76 @@ SamplerFactory = Callable[[History, Sequence[str]], Sampler]
 """Fits a sampler to past periods. It may use the named covariates and features of the calendar."""
 
 
-def at_most(errors: Array, rng: np.random.Generator) -> Array:
-    if len(errors) <= MOST_SAMPLES:
-        return errors
-    return errors[rng.integers(len(errors), size=MOST_SAMPLES)]
+class BatchSampler:
+    """A `Sampler` that draws for many rows at once."""
+
+    def __call__(self, history: History, row: int, rng: np.random.Generator) -> Array:
+        """Errors drawn by `rng` for this `row` of `history`, in MW, as samples × resources."""
+        return self._sample(history, np.array([row]), rng)[0].T.copy()
+
+    def _sample(self, history: History, rows: Index, rng: np.random.Generator) -> Array:
+        """Return rows × resources × samples, since numpy is fastest along a long last axis."""
+        raise NotImplementedError
+
+
+def sample_errors(
+    sampler: Sampler, history: History, rows: Index, rng: np.random.Generator
+) -> Sequence[Array]:
+    """Return the errors of each row, as samples × resources.
+
+    Our samplers give one array. A user's gives a list, whose entries may differ in length.
+    """
+    if _takes_batches(sampler):
+        errors = sampler._sample(history, np.asarray(rows), rng)
+        return cast(Sequence[Array], errors.swapaxes(1, 2).copy())
+    return [_checked(sampler(history, row, rng), history, row) for row in rows]
+
+
+def sample_by_resource(
+    sampler: Sampler, history: History, rows: Index, rng: np.random.Generator
+) -> Array:
+    """Return the errors of some rows as one array of rows × resources × samples."""
+    if _takes_batches(sampler):
+        return sampler._sample(history, rows, rng)
+    errors = sample_errors(sampler, history, rows, rng)
+    if len(set(map(len, errors))) > 1:
+        raise InputError("An error model must give the same number of errors for every context.")
+    return np.array([own.T for own in errors])
+
+
+def _takes_batches(sampler: Sampler) -> TypeGuard[BatchSampler]:
+    """A user's sampler takes one row at a time, even if it is a subclass of ours or is clipped."""
+    if isinstance(sampler, ClippedErrors):
+        return _takes_batches(sampler.sampler)
+    return type(sampler).__call__ is BatchSampler.__call__
+
+
+def _checked(given: Array, history: History, row: int) -> Array:
+    errors = np.asarray(given)
+    count = len(history.resources)
+    if errors.shape[1:] != (count,) or not len(errors) or not np.isfinite(errors).all():
+        raise InputError(
+            f"A sampler must give finite errors as samples × {count} resources, but "
+            f"gave the shape {errors.shape} for row {history.label(row)}."
+        )
+    return errors
+
+
+def resample(pool: Array, rows: int, rng: np.random.Generator) -> Array:
+    """Give each of so many rows all of a pool of errors, or `MOST_SAMPLES` draws from a larger one.
+
+    The pool is periods × resources, and the result is rows × resources × samples.
+    """
+    by_resource = np.ascontiguousarray(pool.T)
+    if len(pool) <= MOST_SAMPLES:
+        return np.tile(by_resource, (rows, 1, 1))
+    drawn = rng.integers(len(pool), size=(rows, MOST_SAMPLES))
+    return by_resource.take(drawn, axis=1).swapaxes(0, 1)
 
 
 @dataclass(frozen=True, eq=False)
-class PooledErrors:
-    """A `Sampler` of all past errors, whatever the context.
+class PooledErrors(BatchSampler):
+    """A `Sampler` of all past errors, whatever the context. Of more than 2,000, it draws so many.
 
     Attributes:
         past: The periods that lend their errors.
@@ -46,12 +107,11 @@ class PooledErrors:
 
     past: History
 
-    def __call__(self, history: History, row: int, rng: np.random.Generator) -> Array:
-        """All errors, or 2,000 drawn by `rng` if there are more. `history` and `row` are unused."""
-        return at_most(self.past.errors_mw, rng)
+    def _sample(self, history: History, rows: Index, rng: np.random.Generator) -> Array:
+        return resample(self.past.errors_mw, len(rows), rng)
 
 
-class BinnedErrors:
+class BinnedErrors(BatchSampler):
     """A `Sampler` of past errors at similar forecasts, for each resource apart.
 
     This loses the correlation between resources, as in the paper.
@@ -65,26 +125,37 @@ class BinnedErrors:
 
     def __init__(self, past: History, bins: int = 10, samples: int = 200) -> None:
         self._samples = samples
-        self._edges, self._errors = [], []
-        for forecast, errors in zip(past.forecast_mw.T, past.errors_mw.T, strict=True):
-            edges = np.linspace(forecast.min(), forecast.max(), bins + 1)[1:-1]
-            member = np.searchsorted(edges, forecast)
-            filled = np.unique(member)
-            nearest = [filled[np.abs(filled - k).argmin()] for k in range(bins)]
-            self._edges.append(edges)
-            self._errors.append([errors[member == k] for k in nearest])
+        self._histograms = [
+            _Bins(forecast, errors, bins)
+            for forecast, errors in zip(past.forecast_mw.T, past.errors_mw.T, strict=True)
+        ]
 
-    def __call__(self, history: History, row: int, rng: np.random.Generator) -> Array:
-        """Errors drawn by `rng` from the bins of the forecasts in this `row` of `history`."""
-        resources = zip(history.forecast_mw[row], self._edges, self._errors, strict=True)
-        pools = [errors[np.searchsorted(edges, u)] for u, edges, errors in resources]
-        return np.column_stack(
-            [pool[rng.integers(len(pool), size=self._samples)] for pool in pools]
-        )
+    def _sample(self, history: History, rows: Index, rng: np.random.Generator) -> Array:
+        resources = zip(self._histograms, history.forecast_mw[rows].T, strict=True)
+        errors = [bins.draw(forecast, self._samples, rng) for bins, forecast in resources]
+        return np.stack(errors, axis=1)
+
+
+class _Bins:
+    """One resource's errors, in order of the bin of their forecast."""
+
+    def __init__(self, forecast: Array, errors: Array, bins: int) -> None:
+        self.edges = np.linspace(forecast.min(), forecast.max(), bins + 1)[1:-1]
+        bin_of_period = np.searchsorted(self.edges, forecast)
+        self.errors = errors[np.argsort(bin_of_period, kind="stable")]
+        filled, sizes = np.unique(bin_of_period, return_counts=True)
+        nearest_filled = np.abs(filled - np.arange(bins)[:, None]).argmin(axis=1)
+        self.stops = sizes.cumsum()[nearest_filled]
+        self.starts = self.stops - sizes[nearest_filled]
+
+    def draw(self, forecast: Array, samples: int, rng: np.random.Generator) -> Array:
+        """Return errors from the bin of each forecast, as forecasts × samples."""
+        bins = np.searchsorted(self.edges, forecast)[:, None]
+        return self.errors[rng.integers(self.starts[bins], self.stops[bins], (len(bins), samples))]
 
 
 @dataclass(frozen=True, eq=False)
-class NormalErrors:
+class NormalErrors(BatchSampler):
     """A `Sampler` of normal errors, clipped so that each output lies between 0 and its capacity.
 
     Attributes:
@@ -99,10 +170,6 @@ class NormalErrors:
     correlation: float = 0.5
     samples: int = 200
 
-    def __call__(self, history: History, row: int, rng: np.random.Generator) -> Array:
-        """Errors drawn by `rng` for the forecasts in this `row` of `history`."""
-        return self.draw(np.tile(history.forecast_mw[row], (self.samples, 1)), rng)
-
     def draw(self, forecast_mw: Array, rng: np.random.Generator) -> Array:
         """One error vector in MW for each row of forecasts.
 
@@ -110,27 +177,28 @@ class NormalErrors:
             forecast_mw: The forecasts, as periods × resources.
             rng: The source of the random numbers.
         """
-        count = len(self.capacity_mw)
-        own = rng.standard_normal(forecast_mw.shape)
+        independent = rng.standard_normal(forecast_mw.shape)
+        common = independent.mean(axis=1, keepdims=True)
         # The symmetric square root of a correlation matrix with one value off the diagonal.
-        apart, together = np.sqrt([1 - self.correlation, 1 + (count - 1) * self.correlation])
-        normal = apart * own + (together - apart) * own.mean(axis=1, keepdims=True)
-        errors = self.relative_std * forecast_mw * normal
+        apart = np.sqrt(1 - self.correlation)
+        together = np.sqrt(1 + (len(self.capacity_mw) - 1) * self.correlation)
+        correlated = apart * independent + (together - apart) * common
+        errors = self.relative_std * forecast_mw * correlated
         return errors.clip(-forecast_mw, self.capacity_mw - forecast_mw)
+
+    def _sample(self, history: History, rows: Index, rng: np.random.Generator) -> Array:
+        errors = self.draw(history.forecast_mw[rows].repeat(self.samples, axis=0), rng)
+        return errors.reshape(len(rows), self.samples, -1).swapaxes(1, 2)
 
 
 @dataclass(frozen=True, eq=False)
-class Physical:
-    """Another sampler's errors, clipped to what can happen at this row's forecast."""
+class ClippedErrors(BatchSampler):
+    """Another sampler's errors, clipped so that each output lies between 0 and its capacity."""
 
     sampler: Sampler
     capacity_mw: Array
 
-    def __call__(self, history: History, row: int, rng: np.random.Generator) -> Array:
-        forecast, errors = history.forecast_mw[row], np.asarray(self.sampler(history, row, rng))
-        if errors.shape[1:] != forecast.shape or not (len(errors) and np.isfinite(errors).all()):
-            raise InputError(
-                f"A sampler must give finite errors as samples × {len(forecast)} resources, but "
-                f"gave the shape {errors.shape} for row {history.label(row)}."
-            )
-        return errors.clip(-forecast, self.capacity_mw - forecast)
+    def _sample(self, history: History, rows: Index, rng: np.random.Generator) -> Array:
+        errors = sample_by_resource(self.sampler, history, rows, rng)
+        forecast = history.forecast_mw[rows]
+        return errors.clip(-forecast[..., None], (self.capacity_mw - forecast)[..., None])
