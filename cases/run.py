@@ -5,7 +5,6 @@ from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
@@ -17,7 +16,7 @@ from cases.runs.job import Job
 from cases.runs.own import Methods, OPFs, OwnOPF, named_methods
 from cases.runs.progress import Phase
 from cases.runs.record import describe_run, read_record, write_record
-from cases.runs.results import Results
+from cases.runs.results import Results, yardstick_rows
 from cases.runs.staging import staged
 from cases.studies.study import Study, validate_study
 from pomodel import InputError, RobustOPF, checks
@@ -127,7 +126,7 @@ def run_study(
         if own is None:
             opfs(set_type(method, settings))  # Refuses an unsuitable OPF before any work is done.
     yardstick = _yardstick_size(study, opfs.first, yardstick)
-    yardstick_rows = np.linspace(0, len(study.test) - 1, yardstick).astype(int)
+    rows = yardstick_rows(len(study.test), yardstick)
     record = describe_run(study, settings, opfs, chosen, len(splits), yardstick)
 
     is_built_in = not (opfs.is_own or record.own_methods)
@@ -146,10 +145,7 @@ def run_study(
             if is_built_in and workers.count > 1:
                 threads = min(workers.count + 1, MAX_THREADS)
             job = Job(study, chosen, settings, opfs, workers, folder, progress, threads)
-            if splits:
-                results = run_folds(job, splits, yardstick_rows, record)
-            else:
-                results = job.run(yardstick_rows, record)
+            results = run_folds(job, splits, rows, record) if splits else job.run(rows, record)
         if folder is not None:
             with Phase("Writing the report", shown=progress):
                 _write_results(results, opfs, folder, figures)

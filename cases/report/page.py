@@ -10,7 +10,9 @@ from typing import Any, NamedTuple
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib import rc_context
+from matplotlib.backends.backend_svg import FigureCanvasSVG
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from pomodel.files import write_atomically
 
@@ -54,8 +56,15 @@ def save_figures(drawings: Iterable[Drawing], folder: Path, kind: str) -> None:
 
 
 def _render(drawing: Drawing, kind: str) -> bytes:
-    figure = Figure(figsize=(WIDTH_INCHES, drawing.height_inches), layout="constrained")
-    drawing.draw(ax=figure.subplots())
+    layout = ConstrainedLayoutEngine()
+    figure = Figure(figsize=(WIDTH_INCHES, drawing.height_inches), layout=layout)
+    FigureCanvasSVG(figure)  # The layout then measures text as a vector file sets it.
+    # With a fixed height for titles, axes do not measure their ticks again to place one.
+    with rc_context({"axes.titley": 1.0}):
+        drawing.draw(ax=figure.subplots())
+    # A figure that still has a layout engine is drawn twice when it is saved.
+    layout.execute(figure)
+    figure.set_layout_engine(None)
     # Without a date, the same results give the same file.
     date_key = "Date" if kind == "svg" else "CreationDate"
     file = io.BytesIO()

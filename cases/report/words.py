@@ -3,9 +3,9 @@
 import math
 import shlex
 from dataclasses import asdict
-from typing import Any
+from typing import Any, NamedTuple
 
-import pandas as pd
+import numpy as np
 
 from cases.plots.style import exceedance_words
 from cases.runs.results import (
@@ -19,9 +19,17 @@ from cases.runs.results import (
     yardstick_name,
 )
 from pomodel.errors import listing
-from training import Settings, compare
+from training import Settings
 from training.methods.on_dc import PLANNED_ON_DC
-from training.scoring.comparison import solved_by_all
+from training.scoring.comparison import interval, solved_by_all
+
+
+class _Margin(NamedTuple):
+    """How much more one method costs than another in $/h, with the ends of a 95% interval."""
+
+    mean: float
+    low: float
+    high: float
 
 
 def verdict(results: Results) -> list[str]:
@@ -79,11 +87,7 @@ def _risk_sentence(rate: float, risk: float) -> str:
 
 def _winner_sentence(results: Results, best: str, rivals: list[str]) -> str:
     """Say whether a method wins, which it does if every rival's 95% interval is above it."""
-    close = []
-    for rival in rivals:
-        is_dearer = _compare_pair(results, best, rival).over_best_low[rival] > 0
-        if not is_dearer:
-            close.append(rival)
+    close = [rival for rival in rivals if not _margin(results, rival, best).low > 0]
     if not close:
         return "It wins."
     return f"No method wins: {best} is the cheapest here, but {listing(close)} may be as good."
@@ -91,22 +95,28 @@ def _winner_sentence(results: Results, best: str, rivals: list[str]) -> str:
 
 def _margin_sentence(results: Results, best: str, other: str) -> str:
     """Say how much more another method costs. Under a risk target, it may also cost less."""
-    pair = _compare_pair(results, best, other)
-    is_dearer = pair.over_best[best] == 0
-    row = pair.loc[other if is_dearer else best]
-    share = row.over_best / max(abs(pair.operating_cost[best]), 1e-9)
-    direction = "more" if is_dearer else "less"
-    certainty = "beyond the noise of" if row.over_best_low > 0 else "too close to call on"
+    margin = _margin(results, other, best)
+    direction = "more"
+    if margin.mean < 0:
+        margin = _margin(results, best, other)
+        direction = "less"
+    share = margin.mean / max(abs(results.table.operating_cost[best]), 1e-9)
+    certainty = "beyond the noise of" if margin.low > 0 else "too close to call on"
     return (
-        f"{other} costs {row.over_best:,.0f} $/h ({share:.1%}) {direction}. "
-        f"The 95% interval is {row.over_best_low:z,.0f} to {row.over_best_high:z,.0f}, "
+        f"{other} costs {margin.mean:,.0f} $/h ({share:.1%}) {direction}. "
+        f"The 95% interval is {margin.low:z,.0f} to {margin.high:z,.0f}, "
         f"so that is {certainty} this test sample."
     )
 
 
-def _compare_pair(results: Results, first: str, second: str) -> pd.DataFrame:
-    outcomes = {name: results.outcomes[name] for name in (first, second)}
-    return compare(outcomes, results.study.test_blocks())
+def _margin(results: Results, method: str, baseline: str) -> _Margin:
+    """The paired difference in cost, over the same contexts as the table of all methods."""
+    solved = solved_by_all(results.outcomes)
+    costs = results.outcomes[method].operating_cost.to_numpy()[solved]
+    baseline_costs = results.outcomes[baseline].operating_cost.to_numpy()[solved]
+    blocks = results.study.test_blocks()
+    groups = np.arange(len(solved)) if blocks is None else blocks
+    return _Margin(*interval(costs - baseline_costs, np.ones(len(costs)), groups[solved]))
 
 
 def _gap_sentence(method: str, row: Any, yardstick: str) -> str:

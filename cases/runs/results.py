@@ -19,6 +19,7 @@ from cases.runs.record import RunRecord
 from cases.studies.study import Study
 from pomodel.errors import listing
 from sensitivity.analyse.display import as_html
+from sensitivity.sparse import Index
 from training import History, Settings, Training, compare
 from training.migrations import SUMMARY
 from training.policy.lacking import lacking_notes
@@ -284,6 +285,11 @@ def details_by_method(trainings: Mapping[str, Training], key: str) -> dict[str, 
         for method, training in trainings.items()
         if key in training.policy.details
     }
+
+
+def yardstick_rows(test_contexts: int, count: int) -> Index:
+    """The positions of the test contexts that the stochastic program is solved for."""
+    return np.linspace(0, test_contexts - 1, count).astype(int)
 
 
 def yardstick_name(results: Results) -> str:

@@ -12,7 +12,7 @@ from cases.runs.digests import data_digest, periods_digest
 from cases.runs.folds import in_folds
 from cases.runs.job import checkpoint_path
 from cases.runs.record import RunRecord
-from cases.runs.results import Results
+from cases.runs.results import Results, yardstick_rows
 from cases.studies.loading import load_study
 from cases.studies.study import STOCHASTIC, Study
 from cases.studies.study_file import BUNDLED
@@ -110,13 +110,17 @@ def _read_results(
     outcomes = {}
     for method, table in _read_table(folder / "contexts.csv").groupby("method", sort=False):
         outcomes[str(method)] = with_numbers(table.drop(columns="method").set_index("context"))
-    yardstick_path = folder / "yardstick.csv"
+    yardstick = None
+    if (folder / "yardstick.csv").exists():
+        yardstick = _read_table(folder / "yardstick.csv")
+        test_contexts = len(next(iter(outcomes.values())))
+        yardstick = yardstick.set_axis(yardstick_rows(test_contexts, len(yardstick)))
     results = Results(
         study=study,
         settings=Settings(**record.settings),
         trainings=read_trainings(folder),
         outcomes=outcomes,
-        yardstick=_read_table(yardstick_path) if yardstick_path.exists() else None,
+        yardstick=yardstick,
         _record=record,
         folds=[read_trainings(folder / f"fold-{number}") for number in range(record.folds or 0)],
     )

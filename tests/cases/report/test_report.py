@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from matplotlib.figure import Figure
 
-from cases import Synthetic, plots, run_study, synthetic_study
+from cases import Synthetic, load_results, plots, run_study, synthetic_study
 from cases.report.words import verdict
 from pomodel import Box, Budget, Resource
 from tests.support import study
@@ -30,11 +30,16 @@ def run(tmp_path_factory):
     results = run_study(
         case, ["percentile", "p-all", "p-cond"], Settings(epochs=3), out=folder, yardstick=2
     )
-    return results, (folder / "report.html").read_text(encoding="utf-8")
+    return results, (folder / "report.html").read_text(encoding="utf-8"), folder
+
+
+def test_a_loaded_yardstick_is_indexed_by_its_test_contexts(run):
+    results, _, folder = run
+    assert list(load_results(folder).yardstick.index) == list(results.yardstick.index) == [0, 39]
 
 
 def test_the_report_opens_with_the_winner_and_its_margin(run):
-    results, page = run
+    results, page, _ = run
     cost = results.table.operating_cost
     first, lead, second = re.findall(r"<p>(.*?)</p>", page)[:3]
     assert first.startswith(f"p-all costs {cost['p-all']:,.0f} $/h")
