@@ -1,165 +1,203 @@
-"""CSV in any dialect. A file that is cut off inside its last number passes for a whole one."""
+"""CSV in any dialect. A file that is cut off inside its last number passes for a whole one.
+
+pandas reads the cells. It pads and cuts rows without a word, and does not say which line a row came
+from, so the csv module goes through the file first.
+"""
 
 import csv
 import io
 import re
-from collections.abc import Iterator
-from dataclasses import dataclass
-from itertools import chain, islice
-from typing import Any
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import islice
+from statistics import median_low
 
+import numpy as np
 import pandas as pd
 
 from cases.histories.header import Wanted
-from cases.histories.table import HEADER_LINES, Table, check_length
+from cases.histories.table import HEADER_LINES, MISSING_MARKS, Table, check_length
 from pomodel.errors import InputError, warn
 from training.data.origin import Origin
 
-BLOCK_LINES = 20_000
-BLOCK_CELLS = 2_000_000
-"""A cell takes ten times more memory as text than as a number, so text comes in blocks."""
-
 _SEPARATORS = ",;\t|"
+_DECLARED_SEPARATOR = re.compile(r'"?sep=([,;\t|:~^])', re.IGNORECASE)
+_NA_VALUES = [*MISSING_MARKS, *map(str.upper, MISSING_MARKS), "NaN"]
 
 
-@dataclass(frozen=True)
-class _Layout:
-    origin: Origin
+@dataclass(frozen=True, eq=False)
+class CsvTable(Table):
+    """A CSV file. `body` holds its lines from the number `first_line` on, in UTF-8."""
+
     separator: str
-    header_end: int
-    width: int
-    columns: dict[Any, int]
+    first_line: int
+    body: bytes
 
+    def __len__(self) -> int:
+        return self.body.rstrip().count(b"\n") + 1
 
-def delimited_table(text: str, name: str, wanted: Wanted) -> Table:
-    data, origin = text.encode(errors="replace"), Origin(name, "line")
-    separator, line, header = _find_header(list(islice(_lines(data), HEADER_LINES)), wanted)
-    rows = text.rstrip().count("\n") + 1 - line
-    check_length(rows, name)
+    @property
+    def usual_decimal(self) -> str | None:
+        return "." if self.separator == "," else None
 
-    def blocks(columns: dict[Any, int], most: int | None = None) -> Iterator[pd.DataFrame]:
-        return _blocks(
-            data, _Layout(origin, separator, line, len(header), columns), most or BLOCK_LINES
+    def sample(self, columns: Sequence[int], rows: int) -> pd.DataFrame:
+        first_rows = {line: cells for line, _, cells in islice(self._filled_rows(), rows)}
+        width = len(self.header)
+        usual = min(median_low(map(len, first_rows.values())), width) if first_rows else 0
+        table = []
+        for cells in first_rows.values():
+            is_cut = len(cells) < usual
+            table.append(["" if is_cut or k >= len(cells) else cells[k] for k in columns])
+        return pd.DataFrame(table, list(first_rows), list(columns), dtype=object)
+
+    def read(
+        self, texts: Sequence[int], numbers: Sequence[int] = (), decimal: str = "."
+    ) -> pd.DataFrame:
+        needed = max([*texts, *numbers]) + 1
+        lengths = self._row_lengths(needed)
+        cells = self._parse(texts, numbers, decimal, lengths.index[-1] if len(lengths) else 0)
+        cells = cells.set_axis(lengths.index)
+        lengths = lengths[lengths > 0]
+        cut = self._cut_rows(lengths, needed)
+        # The cells of a cut row may have shifted, so all of them count as empty.
+        return cells.loc[lengths.index.difference(cut)].reindex(lengths.index)
+
+    def without_first_row(self) -> Table:
+        _, last_line, _ = next(self._filled_rows())
+        body = _skip_lines(self.body, last_line + 1 - self.first_line)
+        return replace(self, first_line=last_line + 1, body=body)
+
+    def _rows(self) -> Iterator[tuple[int, int, list[str]]]:
+        """The first line, the last line and the cells of each row."""
+        reader = csv.reader(_lines(self.body), delimiter=self.separator, skipinitialspace=True)
+        line = self.first_line
+        try:
+            for cells in reader:
+                next_line = self.first_line + reader.line_num
+                yield line, next_line - 1, cells
+                line = next_line
+        except csv.Error:
+            raise self._open_quote(line) from None
+
+    def _filled_rows(self) -> Iterator[tuple[int, int, list[str]]]:
+        for line, last_line, cells in self._rows():
+            if any(map(str.strip, cells)):
+                yield line, last_line, cells
+
+    def _row_lengths(self, needed: int) -> pd.Series:
+        """The number of cells in each row by its first line, with 0 for an empty row."""
+        width = len(self.header)
+        lines = []
+        lengths = []
+        for line, last_line, cells in self._rows():
+            if last_line > line and self._holds_rows(cells, needed):
+                raise self._open_quote(line)
+            if len(cells) > width and "".join(cells[width:]).strip():
+                raise self._too_many_cells(line, len(cells))
+            lines.append(line)
+            lengths.append(len(cells) if any(map(str.strip, cells)) else 0)
+        return pd.Series(lengths, np.array(lines, dtype=np.int64), dtype=int)
+
+    def _holds_rows(self, cells: list[str], needed: int) -> bool:
+        """Whether a quoted cell has swallowed lines that look like rows."""
+        inner_lines = [line for cell in cells for line in cell.split("\n")[1:]]
+        return any(line.count(self.separator) >= needed - 1 for line in inner_lines)
+
+    def _cut_rows(self, lengths: pd.Series, needed: int) -> pd.Index:
+        """The rows that are shorter than they should be. One that is longer is refused."""
+        width = len(self.header)
+        usual = lengths.quantile(interpolation="lower")
+        # An empty extra cell is harmless, unless it can be an ignored one that was pushed out.
+        long_rows = lengths[lengths > max(usual, width)]
+        if len(long_rows) and needed < width:
+            raise self._too_many_cells(long_rows.index[0], long_rows.iloc[0])
+        cut = lengths.index[lengths < max(needed, min(usual, width))]
+        if len(cut):
+            warn(
+                f"{self.origin.name}: fewer cells than the header's {width} in "
+                f"{self.origin.rows(cut)}, so all of them count as empty. Is it cut off?"
+            )
+        return cut
+
+    def _parse(
+        self, texts: Sequence[int], numbers: Sequence[int], decimal: str, last_line: int
+    ) -> pd.DataFrame:
+        """A row for each of `_rows`, empty ones included."""
+        # Below a header of full width, pandas takes rows of any length.
+        header = self.separator.join(map(str, range(len(self.header)))).encode() + b"\n"
+        try:
+            with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
+                cells = pd.read_csv(
+                    io.BytesIO(header + self.body),
+                    sep=self.separator,
+                    index_col=False,
+                    usecols=sorted({*texts, *numbers}),
+                    dtype={str(k): object for k in texts},
+                    na_values={str(k): _NA_VALUES for k in numbers if k not in texts},
+                    keep_default_na=False,
+                    decimal=decimal,
+                    float_precision="round_trip",
+                    skipinitialspace=True,
+                    skip_blank_lines=False,
+                )
+        except pd.errors.ParserError:
+            raise self._open_quote(last_line) from None
+        return cells.rename(columns=int)
+
+    def _open_quote(self, line: int) -> InputError:
+        return InputError(
+            f"{self.origin.at(line)}: a quotation mark is not closed, or a cell is far too long. "
+            "Close or remove it."
         )
 
-    return Table(origin, header, origin.at(line), rows, blocks, "." if separator == "," else None)
+    def _too_many_cells(self, line: int, length: int) -> InputError:
+        return InputError(
+            f"{self.origin.at(line)} has {length} cells, but the header has {len(self.header)}. "
+            f"Put a cell that holds {self.separator!r} in quotation marks, or remove the extra "
+            "cells."
+        )
 
 
-def _lines(data: bytes) -> Iterator[str]:
-    return io.TextIOWrapper(io.BytesIO(data), encoding="utf-8", newline="\n")
+def open_csv(text: str, name: str, wanted: Wanted) -> Table:
+    """The table below the line that names the most wanted columns."""
+    data = text.encode(errors="replace")
+    separator, line, header = _find_header(list(islice(_lines(data), HEADER_LINES)), wanted)
+    origin = Origin(name, "line")
+    table = CsvTable(origin, header, origin.at(line), separator, line + 1, _skip_lines(data, line))
+    check_length(len(table), name)
+    return table
 
 
 def _find_header(lines: list[str], wanted: Wanted) -> tuple[str, int, list[str]]:
-    """(separator, line number, cells) of the first line that names the most wanted columns."""
-    declared = re.match(r'"?sep=([,;\t|:~^])', lines[0], re.IGNORECASE) if lines else None
+    """The separator, the line number and the cells of the header.
+
+    Sniffers go by the shape of the rows, and are misled by a title or by rows of unequal length.
+    """
+    declared = _DECLARED_SEPARATOR.match("".join(lines[:1]))
+    separators = declared[1] if declared else _SEPARATORS
     best: tuple[str, int, list[str]] = (",", 1, [])
-    most = (0, 0)
+    best_rank = (0, 0)
     for number, line in enumerate(lines, 1):
-        for separator in declared[1] if declared else _SEPARATORS:
+        for separator in separators:
             try:
                 cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
             except csv.Error:
                 continue
             score = wanted.score(cells)
             # If no line names a wanted column, the widest is the one to show in the message.
-            merit = (score, 0 if score else len(cells))
-            if merit > most:
-                best, most = (separator, number, cells), merit
-        if most[0] > len(wanted.keys) + 1 + len(wanted.theirs):
+            rank = (score, 0 if score else len(cells))
+            if rank > best_rank:
+                best = (separator, number, cells)
+                best_rank = rank
+        if best_rank[0] >= wanted.full_score:
             break
     return best
 
 
-def _blocks(data: bytes, layout: _Layout, most: int) -> Iterator[pd.DataFrame]:
-    lines, done = islice(_lines(data), layout.header_end, None), layout.header_end
-    while block := list(islice(lines, min(most, BLOCK_CELLS // layout.width + 1))):
-        if _is_plain(block, layout):
-            cells, used = _split_plain(block, layout), len(block)
-            cells.index = pd.RangeIndex(done + 1, done + 1 + used)
-        else:
-            cells, used = _split_carefully(block, lines, done, layout)
-        done += used
-        yield cells
+def _lines(data: bytes) -> Iterator[str]:
+    return io.TextIOWrapper(io.BytesIO(data), encoding="utf-8", newline="\n")
 
 
-def _is_plain(block: list[str], layout: _Layout) -> bool:
-    """Whether each line is one full row. pandas pads and cuts other rows without a word."""
-    separator, blank = layout.separator, layout.separator + " \t\n\xa0"
-    return all(
-        line.count(separator) == layout.width - 1 and '"' not in line and line.strip(blank)
-        for line in block
-    )
-
-
-def _split_plain(block: list[str], layout: _Layout) -> pd.DataFrame:
-    positions = list(layout.columns.values())
-    cells = pd.read_csv(
-        io.StringIO("".join(block)),
-        sep=layout.separator,
-        header=None,
-        usecols=positions,
-        dtype=object,
-        na_filter=False,
-        engine="c",
-    )
-    return cells[positions].set_axis(list(layout.columns), axis=1)
-
-
-def _split_carefully(
-    block: list[str], rest: Iterator[str], done: int, layout: _Layout
-) -> tuple[pd.DataFrame, int]:
-    """The rows that start in `block`, and the lines they take: a quoted cell may run past it."""
-    reader = csv.reader(chain(block, rest), delimiter=layout.separator, skipinitialspace=True)
-    records = {}
-    while reader.line_num < len(block):
-        line = done + reader.line_num + 1
-        try:
-            cells = next(reader)
-        except csv.Error:
-            raise _open_quote(line, layout) from None
-        if done + reader.line_num > line and _holds_rows(cells, layout):
-            raise _open_quote(line, layout)
-        if "".join(cells).strip():
-            records[line] = cells
-    rows = _fitted(records, layout)
-    index = pd.Index(list(records), dtype="int64")
-    return pd.DataFrame(rows, index, list(layout.columns), dtype=object), reader.line_num
-
-
-def _holds_rows(cells: list[str], layout: _Layout) -> bool:
-    inner = (line for cell in cells for line in cell.split("\n")[1:])
-    return any(line.count(layout.separator) >= max(layout.columns.values()) for line in inner)
-
-
-def _open_quote(line: int, layout: _Layout) -> InputError:
-    return InputError(
-        f"{layout.origin.at(line)}: a quotation mark is not closed, or a cell is far too long. "
-        "Close or remove it."
-    )
-
-
-def _fitted(records: dict[int, list[str]], layout: _Layout) -> list[list[str]]:
-    """The needed cells of each row. Those of a cut row are all empty, as they may have shifted."""
-    positions = list(layout.columns.values())
-    lengths = [len(cells) for cells in records.values()]
-    usual, needed = sorted(lengths)[(len(lengths) - 1) // 2] if lengths else 0, max(positions) + 1
-    rows, cut = [], []
-    for line, cells in records.items():
-        # An empty extra cell is harmless, unless it can be an ignored one that was pushed out.
-        pushed = len(cells) > max(usual, layout.width) and needed < layout.width
-        if pushed or "".join(cells[layout.width :]).strip():
-            raise InputError(
-                f"{layout.origin.at(line)} has {len(cells)} cells, but the header has "
-                f"{layout.width}. Put a cell that holds {layout.separator!r} in quotation marks, "
-                "or remove the extra cells."
-            )
-        if len(cells) < max(needed, min(usual, layout.width)):
-            cut.append(line)
-            cells = [""] * needed
-        rows.append([cells[k] for k in positions])
-    if cut:
-        warn(
-            f"{layout.origin.name}: fewer cells than the header's {layout.width} in "
-            f"{layout.origin.rows(pd.Index(cut))}, so all of them count as empty. Is it cut off?"
-        )
-    return rows
+def _skip_lines(data: bytes, count: int) -> bytes:
+    return b"".join(data.split(b"\n", count)[count:])

@@ -5,210 +5,100 @@ import json
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
-from cases.histories.source import Source, names_in
+from cases.histories.source import Source, as_list
 from cases.histories.table import Table
-from pomodel import Resource
 from pomodel.errors import InputError, listing, unknown, warn
 from pomodel.network.changes import Columns, looks_like_a_change
-from pomodel.network.network import label
 from training.data.checks.demand import ACTUAL_DEMAND, FORECAST_DEMAND
 from training.data.ensembles import is_member
+
+Cells = dict[int, str]
+"""Some cells of a header, by their positions."""
 
 _NOT_BUSES = {"forecast", "actual", "total", "note", "notes", "comment", "unit", "source"}
 
 
 @dataclass(frozen=True)
 class Wanted:
-    """The columns that must be there besides demand, and the buses that may have one.
+    """The columns to read.
 
-    `mapped` has those of ours that some source maps, and `theirs` a file's names for them.
-    Of `names`, the `optional` ones may be missing or empty. So may the columns that change the
-    `grid`, if the network is known. The `ignored` ones are not read, whatever their names. Any
-    column that matches one of the patterns `members` is read. A table that `is_history` has one
-    row for each period, while contexts may repeat one.
+    Attributes:
+        names: Those that must be there, besides the demand.
+        buses: The buses that may have a column of demand; None if they are not known.
+        members: Patterns for the columns of ensemble members.
+        grid: The columns that can change the grid, if the network is known.
+        ignored: Columns that are not read, even if they are named like a change of the grid.
+        optional: Those of `names` that may be missing or empty.
+        is_history: Whether each period has one row. Contexts may repeat a period.
+        mapped: Those of our columns that some source maps, and that no file has by our name.
+        theirs: The names that a source gives for the columns of its file.
     """
 
     names: Sequence[str]
     buses: Sequence[str] | None
-    mapped: Sequence[str] = ()
-    theirs: Sequence[str] = ()
-    optional: Sequence[str] = ()
+    members: Sequence[str] = ()
     grid: Columns | None = None
     ignored: Sequence[str] = ()
-    members: Sequence[str] = ()
+    optional: Sequence[str] = ()
     is_history: bool = False
-
-    @cached_property
-    def keys(self) -> set[str]:
-        return {key_of(name) for name in self.names}
+    mapped: Sequence[str] = ()
+    theirs: Sequence[str] = ()
 
     def includes(self, name: str) -> bool:
+        """Whether this is the name of a column that is read."""
+        if name in self.names or self.is_demand(name):
+            return True
+        return self.is_change(name) or self.is_member(name)
+
+    def is_demand(self, name: str) -> bool:
+        if name in ("demand", FORECAST_DEMAND):
+            return True
         bus = name.removeprefix("demand_")
-        is_of_a_bus = bus != name and (self.buses is None or bus in self.buses)
-        return (
-            name in ("demand", FORECAST_DEMAND)
-            or name in self.names
-            or is_of_a_bus
-            or self.changes(name)
-            or self.is_member(name)
-        )
+        return bus != name and (self.buses is None or bus in self.buses)
 
     def is_member(self, name: str) -> bool:
         return name not in self.names and is_member(name, self.members)
 
-    def changes(self, name: str) -> bool:
-        is_other = name in self.names or name in self.ignored
-        return self.grid is not None and name in self.grid.places and not is_other
+    def is_change(self, name: str) -> bool:
+        if self.grid is None or name in self.names or name in self.ignored:
+            return False
+        return name in self.grid.places
 
     def mapped_from(self, source: Source) -> list[str]:
         """The file's names for the wanted columns that this source maps."""
-        needed = (theirs for ours, theirs in source.columns.items() if self.includes(ours))
-        return [name for theirs in needed for name in names_in(theirs)]
+        names = []
+        for ours, theirs in source.columns.items():
+            if self.includes(ours):
+                names += as_list(theirs)
+        return names
 
     def score(self, cells: Sequence[str]) -> int:
         """How many of the wanted columns a row names. Demand counts once."""
-        keys = {key_of(cell) for cell in cells}
-        demand = any(key.partition("_")[0] == "demand" for key in keys - self.keys)
-        return len(keys & {*self.keys, "time", *map(key_of, self.theirs)}) + demand
+        keys = set(map(key_of, cells))
+        has_demand = any(key.partition("_")[0] == "demand" for key in keys - self._our_keys)
+        return len(keys & {"time", *self._our_keys, *self._their_keys}) + has_demand
+
+    @property
+    def full_score(self) -> int:
+        """The score of a row that names every column, the time and the demand."""
+        return len(self._our_keys) + len(self._their_keys) + 2
 
     def all_in(self, cells: Sequence[str]) -> bool:
-        return (set(map(key_of, self.theirs)) or self.keys) <= {key_of(cell) for cell in cells}
+        """Whether a row names all columns that its source maps, or else all of ours."""
+        return (self._their_keys or self._our_keys) <= set(map(key_of, cells))
 
+    @cached_property
+    def _our_keys(self) -> set[str]:
+        return set(map(key_of, self.names))
 
-def wanted_of(
-    resources: Sequence[Resource],
-    kinds: Sequence[str],
-    covariates: Sequence[str],
-    buses: Sequence[str] | None,
-) -> Wanted:
-    if isinstance(covariates, str) or not all(isinstance(c, str) and c.strip() for c in covariates):
-        raise InputError(f"covariates must be a list of column names, not {covariates!r}.")
-    for name in {"time", "demand"}.intersection(covariates):
-        raise InputError(f"{name!r} is always read, so remove it from the covariates.")
-    columns = [*(f"{each.name}_{kind}" for each in resources for kind in kinds), *covariates]
-    columns += [name for each in resources for _, name in each.quantiles]
-    labels = None if buses is None else [label(bus) for bus in buses]
-    patterns = [each.members for each in resources if each.members]
-    return Wanted(list(dict.fromkeys(columns)), labels, members=patterns)
-
-
-def check_keys(sources: Sequence[Source], wanted: Wanted) -> None:
-    """A mistyped key of `columns` or `scale` must not be ignored."""
-    for source in sources:
-        for key, table in (("columns", source.columns), ("scale", source.scale)):
-            for name in table:
-                if not wanted.includes(name):
-                    known = ["demand", *wanted.names, *(wanted.grid.places if wanted.grid else ())]
-                    raise unknown("key", name, known, f"{source.name}, {key}")
-
-
-def mapped_columns(table: Table, source: Source, wanted: Wanted) -> dict[str, list[int]]:
-    """The positions to sum for each of our columns here. Those not mapped go by our names."""
-    ours = {}
-    for name, theirs in source.columns.items():
-        if wanted.includes(name):
-            ours[name] = list(positions(table, names_in(theirs), required=True).values())
-    taken = {k for places in ours.values() for k in places}
-    header = ["" if k in taken else cell for k, cell in enumerate(table.header)]
-    own = _locate(header, wanted, table.place)
-    ours |= {name: [k] for name, k in own.items() if name not in wanted.mapped}
-    for name in source.scale:
-        if ours and wanted.includes(name) and name not in ours:
-            raise InputError(
-                f"{table.place}: scale has {name!r}, which is not read from this file."
-            )
-    return ours
-
-
-def positions(table: Table, names: Sequence[str], required: bool = False) -> dict[str, int]:
-    found = _positions(table.header, names, table.place)
-    for name in names:
-        if required and name not in found:
-            raise InputError(_lacks(name, {table.place: table.header}, ()))
-    return found
-
-
-def missing_column(
-    names: Sequence[str],
-    headers: Mapping[str, Sequence[str]],
-    wanted: Wanted,
-    sources: Sequence[Source],
-) -> InputError:
-    """Lists each file's own columns, and the lines of a study that would map them to `names`."""
-    for source in sources:
-        if names[0] in source.columns:
-            return InputError(
-                f"{_lacks(names[0], headers, wanted.names)} In the history it came from "
-                f"{listing(map(repr, names_in(source.columns[names[0]])))} of {source.name}. Give "
-                "such a file too."
-            )
-    entries = ", ".join(f'{_toml_key(name)} = "…"' for name in names[:4])
-    file = json.dumps(Path(sources[-1].name).name, ensure_ascii=False)
-    advice = ""
-    if names == ["demand"]:
-        advice = "Give the total in MW, or a column demand_<bus> for each bus. "
-        if wanted.grid is None and not wanted.is_history:
-            advice += "If the network supplies the demand, give --study, or in Python the system. "
-    return InputError(
-        f"{_lacks(names[0], headers, wanted.names)} {advice}To read it from a column of another "
-        f"name, add this to the study, with that name for the dots:\n\n  [[history]]\n"
-        f"  file = {file}\n  columns = {{ {entries} }}"
-    )
-
-
-def _lacks(name: str, headers: Mapping[str, Sequence[str]], ours: Sequence[str]) -> str:
-    known = {key_of(each) for each in ("time", *ours)}
-    cells = [cell.strip() for header in headers.values() for cell in header]
-    spelled = {key_of(cell): cell for cell in cells if key_of(cell) not in known}
-    near = difflib.get_close_matches(key_of(name), spelled, n=1)
-    text = f"{listing(headers, 3)}: the column {name!r} is missing."
-    text += f" The nearest is {spelled[near[0]]!r}." if near else ""
-    shown = (
-        cell if cell.isidentifier() else repr(cell[:100]) for cell in dict.fromkeys(cells) if cell
-    )
-    return f"{text} The columns are: {listing(shown, 40)}."
-
-
-def _toml_key(name: str) -> str:
-    return name if re.fullmatch(r"[\w-]+", name, re.ASCII) else json.dumps(name, ensure_ascii=False)
-
-
-def _locate(header: Sequence[str], wanted: Wanted, where: str) -> dict[str, int]:
-    """The position of each column that has one of our names."""
-    found = _positions(header, ["demand", *wanted.names], where)
-    members = [cell.strip() for cell in header if wanted.is_member(cell.strip())]
-    found |= _positions(header, members, where)
-    others = {k: cell for k, cell in enumerate(header) if k not in found.values() and cell.strip()}
-    has_total = "demand" in found or "demand" in wanted.mapped
-    by_bus = _bus_columns(others, has_total, wanted.buses, where)
-    for bus in wanted.buses or ():
-        if by_bus and f"demand_{bus}" in found:
-            raise InputError(f"{where}: demand_{bus} is a bus's demand, so it is no covariate.")
-    if not (by_bus or has_total):
-        found |= _positions(header, [FORECAST_DEMAND], where)
-    rest = {k: others[k] for k in others.keys() - by_bus.values()}
-    return by_bus | found | _change_columns(rest, wanted, where)
-
-
-def _change_columns(cells: dict[int, str], wanted: Wanted, where: str) -> dict[str, int]:
-    skipped = {key_of(name) for name in (*wanted.ignored, *wanted.theirs)}
-    cells = {k: cell for k, cell in sorted(cells.items()) if key_of(cell) not in skipped}
-    if wanted.grid is None:
-        if names := [cell for cell in cells.values() if looks_like_a_change(cell.strip())]:
-            warn(f"{where}: {listing(names)} is not read, since no network is given.")
-        return {}
-    header = [cells.get(k, "") for k in range(max(cells, default=-1) + 1)]
-    has_any = any(looks_like_a_change(key_of(cell)) for cell in header)
-    found = (
-        _positions(header, [*filter(wanted.changes, wanted.grid.places)], where) if has_any else {}
-    )
-    wanted.grid.check([cells[k] for k in cells if k not in found.values()], where)
-    return found
+    @cached_property
+    def _their_keys(self) -> set[str]:
+        return set(map(key_of, self.theirs))
 
 
 def key_of(name: str) -> str:
@@ -218,19 +108,62 @@ def key_of(name: str) -> str:
     return re.sub(r"[\s_]+", "_", text.strip())
 
 
-def _positions(header: Sequence[str], names: Sequence[str], where: str) -> dict[str, int]:
-    """Names that differ only in case or spaces must be spelled exactly; others need not."""
-    places: dict[str, list[int]] = {}
-    for k, cell in enumerate(header):
-        places.setdefault(key_of(cell), []).append(k)
-    alike, found = Counter(map(key_of, set(names))), {}
+def check_keys(source: Source, wanted: Wanted) -> None:
+    """Refuse a key of `columns` or `scale` that is none of our columns."""
+    changes = wanted.grid.places if wanted.grid else ()
+    for key, table in (("columns", source.columns), ("scale", source.scale)):
+        for name in table:
+            if not wanted.includes(name):
+                known = ["demand", *wanted.names, *changes]
+                raise unknown("key", name, known, f"{source.name}, {key}")
+
+
+def locate_columns(table: Table, source: Source, wanted: Wanted) -> dict[str, list[int]]:
+    """For each of our columns that the table has, the positions of the columns to add up."""
+    found = {}
+    unmapped = dict(enumerate(table.header))
+    for ours, theirs in source.columns.items():
+        if wanted.includes(ours):
+            found[ours] = required_positions(table, as_list(theirs))
+            unmapped = _without(unmapped, found[ours])
+    for name, position in _locate_our_names(unmapped, wanted, table.place).items():
+        if name not in wanted.mapped:
+            found[name] = [position]
+    for name in source.scale:
+        if found and wanted.includes(name) and name not in found:
+            raise InputError(
+                f"{table.place}: scale has {name!r}, which is not read from this file."
+            )
+    return found
+
+
+def required_positions(table: Table, names: Sequence[str]) -> list[int]:
+    """The positions of columns that the table must have."""
+    found = find_positions(dict(enumerate(table.header)), names, table.place)
     for name in names:
-        matches = places.get(key_of(name), [])
-        if alike[key_of(name)] > 1:
-            matches = [k for k in matches if header[k].strip() in (name, f"'{name}")]
+        if name not in found:
+            raise InputError(_describe_missing(name, {table.place: table.header}, ()))
+    return list(found.values())
+
+
+def find_positions(cells: Cells, names: Sequence[str], place: str) -> dict[str, int]:
+    """The position of each name that is there.
+
+    Case and spaces do not matter, except between names that differ in nothing else.
+    """
+    positions: dict[str, list[int]] = {}
+    for position, cell in cells.items():
+        positions.setdefault(key_of(cell), []).append(position)
+    keys = {name: key_of(name) for name in names}
+    names_by_key = Counter(keys.values())
+    found = {}
+    for name, key in keys.items():
+        matches = positions.get(key, [])
+        if names_by_key[key] > 1:
+            matches = [k for k in matches if cells[k].strip() in (name, f"'{name}")]
         if len(matches) > 1:
             raise InputError(
-                f"{where}: the column {name!r} appears more than once, as columns "
+                f"{place}: the column {name!r} appears more than once, as columns "
                 f"{listing(k + 1 for k in matches)}. Remove or rename all but one."
             )
         if matches:
@@ -238,35 +171,126 @@ def _positions(header: Sequence[str], names: Sequence[str], where: str) -> dict[
     return found
 
 
-def _bus_columns(
-    others: dict[int, str], has_total: bool, buses: Sequence[str] | None, where: str
-) -> dict[str, int]:
-    """The demand_<bus> columns. A mistyped bus must not pass for a column to ignore."""
-    suffixes = {
-        k: re.sub(r"(?i)^\W*demand[\s_]+|[(\[]mw[)\]]$", "", cell.strip()).strip()
-        for k, cell in others.items()
-        if key_of(cell).startswith("demand_")
-    }
-    if buses is None:
-        names = [name for name in suffixes.values() if name and key_of(name) not in _NOT_BUSES]
-        numbered = has_total or any(name.isdecimal() for name in names)
-        buses = [name for name in names if name.isdecimal() or not numbered]
-    header = [others[k] if k in suffixes else "" for k in range(max(suffixes, default=-1) + 1)]
-    found = _positions(header, [f"demand_{bus}" for bus in buses], where) if suffixes else {}
-    taken = set(found.values())
-    ignored = [k for k in suffixes if k not in taken]
-    for k in ignored:
-        name = suffixes[k]
-        mistyped = not has_total and key_of(name) not in _NOT_BUSES and _like_bus(name, buses)
-        if name.isdecimal() or mistyped:
-            error = unknown("bus", name, buses, f"{where}, column {others[k].strip()!r}")
-            raise InputError(f"{error} Correct the column's name, or remove the column.")
-    ignored = [k for k in ignored if key_of(others[k]) != ACTUAL_DEMAND]  # It has its own note.
-    if ignored and found:
-        warn(f"{where}: ignored {listing(others[k] for k in ignored)}, as no bus has that name.")
+def _without(cells: Cells, positions: Iterable[int]) -> Cells:
+    taken = set(positions)
+    return {position: cell for position, cell in cells.items() if position not in taken}
+
+
+def _locate_our_names(cells: Cells, wanted: Wanted, place: str) -> dict[str, int]:
+    """The position of each column that has one of our names."""
+    found = find_positions(cells, ["demand", *wanted.names], place)
+    members = [cell.strip() for cell in cells.values() if wanted.is_member(cell.strip())]
+    found |= find_positions(cells, members, place)
+    others = _without(cells, found.values())
+    has_total = "demand" in found or "demand" in wanted.mapped
+    by_bus = _locate_buses(others, has_total, wanted.buses, place)
+    for bus in wanted.buses or ():
+        if by_bus and f"demand_{bus}" in found:
+            raise InputError(f"{place}: demand_{bus} is a bus's demand, so it is no covariate.")
+    if not (by_bus or has_total):
+        found |= find_positions(cells, [FORECAST_DEMAND], place)
+    changes = _locate_changes(_without(others, by_bus.values()), wanted, place)
+    return by_bus | found | changes
+
+
+def _locate_changes(cells: Cells, wanted: Wanted, place: str) -> dict[str, int]:
+    """The position of each column that changes the grid."""
+    skipped = {"", *map(key_of, wanted.ignored), *map(key_of, wanted.theirs)}
+    cells = {k: cell for k, cell in cells.items() if key_of(cell) not in skipped}
+    if wanted.grid is None:
+        unread = [cell for cell in cells.values() if looks_like_a_change(cell.strip())]
+        if unread:
+            warn(f"{place}: {listing(unread)} is not read, since no network is given.")
+        return {}
+    found = {}
+    # A large network has so many possible columns that they are only listed if one is there.
+    if any(looks_like_a_change(key_of(cell)) for cell in cells.values()):
+        found = find_positions(cells, list(filter(wanted.is_change, wanted.grid.places)), place)
+    wanted.grid.check(list(_without(cells, found.values()).values()), place)
     return found
 
 
-def _like_bus(name: str, buses: Sequence[str]) -> bool:
-    named = not all(bus.isdecimal() for bus in buses)
-    return named or any(character.isdigit() for character in name)
+def _locate_buses(
+    cells: Cells, has_total: bool, buses: Sequence[str] | None, place: str
+) -> dict[str, int]:
+    """The position of each column demand_<bus>. A mistyped bus is refused."""
+    cells = {k: cell for k, cell in cells.items() if key_of(cell).startswith("demand_")}
+    if not cells:
+        return {}
+    if buses is None:
+        buses = _guess_buses([_bus_in(cell) for cell in cells.values()], has_total)
+    found = find_positions(cells, [f"demand_{bus}" for bus in buses], place)
+    unread = list(_without(cells, found.values()).values())
+    for cell in unread:
+        name = _bus_in(cell)
+        if name.isdecimal() or (not has_total and _looks_like_a_bus(name, buses)):
+            error = unknown("bus", name, buses, f"{place}, column {cell.strip()!r}")
+            raise InputError(f"{error} Correct the column's name, or remove the column.")
+    unread = [cell for cell in unread if key_of(cell) != ACTUAL_DEMAND]  # It has its own warning.
+    if unread and found:
+        warn(f"{place}: ignored {listing(unread)}, as no bus has that name.")
+    return found
+
+
+def _bus_in(cell: str) -> str:
+    """The bus in a name such as 'Demand North (MW)'."""
+    return re.sub(r"(?i)^\W*demand[\s_]+|[(\[]mw[)\]]$", "", cell.strip()).strip()
+
+
+def _guess_buses(suffixes: Sequence[str], has_total: bool) -> list[str]:
+    """Without a network, words count as buses only if there is no total and no numbered bus."""
+    numbers = [suffix for suffix in suffixes if suffix.isdecimal()]
+    if numbers or has_total:
+        return numbers
+    return [suffix for suffix in suffixes if suffix and key_of(suffix) not in _NOT_BUSES]
+
+
+def _looks_like_a_bus(name: str, buses: Sequence[str]) -> bool:
+    if key_of(name) in _NOT_BUSES:
+        return False
+    are_numbered = all(bus.isdecimal() for bus in buses)
+    return not are_numbered or any(character.isdigit() for character in name)
+
+
+def missing_column(
+    names: Sequence[str],
+    headers: Mapping[str, Sequence[str]],
+    wanted: Wanted,
+    sources: Sequence[Source],
+) -> InputError:
+    """The error for columns that no file has, with the lines of a study that would map them."""
+    finding = _describe_missing(names[0], headers, wanted.names)
+    for source in sources:
+        if names[0] in source.columns:
+            theirs = listing(map(repr, as_list(source.columns[names[0]])))
+            return InputError(
+                f"{finding} In the history it came from {theirs} of {source.name}. Give such a "
+                "file too."
+            )
+    if names == ["demand"]:
+        finding += " Give the total in MW, or a column demand_<bus> for each bus."
+        if wanted.grid is None and not wanted.is_history:
+            finding += " If the network supplies the demand, give --study, or in Python the system."
+    entries = ", ".join(f'{_toml_key(name)} = "…"' for name in names[:4])
+    file = json.dumps(Path(sources[-1].name).name, ensure_ascii=False)
+    return InputError(
+        f"{finding} To read it from a column of another name, add this to the study, with that "
+        f"name for the dots:\n\n  [[history]]\n  file = {file}\n  columns = {{ {entries} }}"
+    )
+
+
+def _describe_missing(name: str, headers: Mapping[str, Sequence[str]], ours: Sequence[str]) -> str:
+    """Sentences that name a missing column, the nearest one that is not `ours`, and all others."""
+    cells = [cell.strip() for header in headers.values() for cell in header]
+    our_keys = {"time", *map(key_of, ours)}
+    candidates = {key_of(cell): cell for cell in cells if key_of(cell) not in our_keys}
+    text = f"{listing(headers, 3)}: the column {name!r} is missing."
+    for key in difflib.get_close_matches(key_of(name), candidates, n=1):
+        text += f" The nearest is {candidates[key]!r}."
+    distinct = filter(None, dict.fromkeys(cells))
+    shown = [cell if cell.isidentifier() else repr(cell[:100]) for cell in distinct]
+    return f"{text} The columns are: {listing(shown, 40)}."
+
+
+def _toml_key(name: str) -> str:
+    return name if re.fullmatch(r"[\w-]+", name, re.ASCII) else json.dumps(name, ensure_ascii=False)

@@ -7,40 +7,55 @@ from pathlib import Path
 
 from cases.histories.header import Wanted, key_of
 from cases.histories.opening import open_table
-from cases.histories.source import Source, files_of, names_in
+from cases.histories.source import Source, as_list, files_of
 from cases.histories.table import Table
 
 
-def read_like(
+def open_like(
     given: Source, mapping: Sequence[Source], wanted: Wanted
 ) -> Iterator[tuple[Table, Source]]:
-    """Each file with each source that fits its header. One that none fits has our own names."""
+    """Pair each file with each source that fits its header, or with `given` if none does."""
     relevant = [source for source in mapping if not source.columns or wanted.mapped_from(source)]
-    names = [name for source in relevant for name in wanted.mapped_from(source)]
+    theirs = [name for source in relevant for name in wanted.mapped_from(source)]
     for file in files_of(given):
-        table = open_table(file, replace(wanted, theirs=names), given.sheet)
-        header, alike = set(map(key_of, table.header)), dict[str, list[Source]]()
-        for source in relevant:
-            needed = [*wanted.mapped_from(source), *source.where, *names_in(source.time)]
-            if header.issuperset(map(key_of, [*needed, *names_in(source.issued)])):
-                alike.setdefault(repr((needed, source.where)), []).append(source)
-        # A publisher's wind and solar files may have the same header. Then their names decide.
-        name = Path(table.origin.name).name
-        fitting = [max(group, key=lambda s: _likeness(s, name, wanted)) for group in alike.values()]
+        table = open_table(file, replace(wanted, theirs=theirs), given.sheet)
+        fitting = _fitting_sources(table, relevant, wanted)
         for source in fitting:
-            yield table, _overridden(source, given)
+            yield table, _override(source, given)
         if not fitting:
             yield table, given
 
 
-def _likeness(source: Source, name: str, wanted: Wanted) -> float:
-    """A name that is like neither source's is taken for the forecasts, and not the actuals."""
-    likeness = SequenceMatcher(None, Path(source.name).name, name).ratio()
+def _fitting_sources(table: Table, sources: Sequence[Source], wanted: Wanted) -> list[Source]:
+    """The sources whose columns the table has.
+
+    A publisher's wind and solar files may have the same header. Then the file's name decides.
+    """
+    header = set(map(key_of, table.header))
+    rivals: dict[str, list[Source]] = {}
+    for source in sources:
+        needed = [*wanted.mapped_from(source), *source.where, *as_list(source.time)]
+        if header.issuperset(map(key_of, [*needed, *as_list(source.issued)])):
+            rivals.setdefault(repr((needed, source.where)), []).append(source)
+    name = Path(table.origin.name).name
+    return [
+        max(group, key=lambda each: _similarity(each, name, wanted)) for group in rivals.values()
+    ]
+
+
+def _similarity(source: Source, name: str, wanted: Wanted) -> float:
+    """How much a file's name resembles a source's. A source of actuals needs a close match."""
+    similarity = SequenceMatcher(None, Path(source.name).name, name).ratio()
     is_of_actuals = bool(source.columns) and set(source.columns) <= set(wanted.optional)
-    return likeness - 1 if is_of_actuals and likeness < 0.6 else likeness
+    return similarity - 1 if is_of_actuals and similarity < 0.6 else similarity
 
 
-def _overridden(source: Source, given: Source) -> Source:
-    options = {key: getattr(given, key) for key in ("day_first", "decimal", "timezone")}
-    options = {key: value for key, value in options.items() if value is not None}
-    return replace(source, file=given.file, **options)
+def _override(source: Source, given: Source) -> Source:
+    """The source with the new file, and with the options that were given for that."""
+    return replace(
+        source,
+        file=given.file,
+        day_first=source.day_first if given.day_first is None else given.day_first,
+        decimal=given.decimal or source.decimal,
+        timezone=given.timezone or source.timezone,
+    )

@@ -1,118 +1,147 @@
-"""Numbers in any spelling. Each goes through `float`, so equal digits give equal bits."""
+"""The decimal mark of a file, and the numbers that pandas leaves as text.
+
+Those are the ones with a mark for thousands. pandas would skip that mark wherever it stands, and so
+read 13.5 in a German file as 135.
+"""
 
 import re
-from collections.abc import Iterable, Sequence
-from contextlib import suppress
+import warnings
+from collections.abc import Iterator, Sequence
 from decimal import Decimal
 
 import numpy as np
 import pandas as pd
 
-from cases.histories.table import Table, is_missing, shown
+from cases.histories.table import Table, is_missing, quote
 from pomodel.checks import LARGEST
-from pomodel.errors import InputError
+from pomodel.errors import DataWarning, InputError
 from sensitivity.sparse import Array
 from training.data.origin import Origin
 
 _REMEDY = 'decimal = "," or decimal = "." in the study file, or --decimal'
-_NAMES = {".": "point", ",": "comma"}
-_GROUPING = {".": ",'’ \xa0\u202f\u2009", ",": ".'’ \xa0\u202f\u2009"}
-_SPELLING = {
-    mark: re.compile(
-        rf"[+-]?(?:[1-9]\d{{0,2}}([{grouping}])\d{{3}}(?:\1\d{{3}})*|\d+|(?=[{mark}]\d))"
-        rf"(?:[{mark}]\d*)?(?:[eE][+-]?\d+)?",
-        re.ASCII,
-    )
-    for mark, grouping in _GROUPING.items()
-}
-_NOT_PLAIN = {mark: re.compile(rf"[^0-9eE+\- \n{mark}]") for mark in _NAMES}
+_MARK_NAMES = {".": "point", ",": "comma"}
+_OTHER_MARK = {".": ",", ",": "."}
+_SAMPLE_ROWS = 50
 
 
-def decimal_mark(blocks: Iterable[pd.DataFrame], table: Table) -> str:
-    """The mark of the first number that can be read in only one way."""
-    doubt = None
-    for block in blocks:
-        for name, cells in block.items():
-            if cells.dtype.kind != "O":
-                continue
-            for row, cell in cells.items():
-                if isinstance(cell, str) and ("." in cell or "," in cell):
-                    marks = [mark for mark in _NAMES if _parse(cell, mark) is not None]
-                    if len(marks) == 1:
-                        return marks[0]
-                    if marks and not doubt and (table.usual_decimal or "none") not in cell:
-                        doubt = (table.origin.at(row, name), cell)
-    if doubt:
-        place, cell = doubt
-        small, large = sorted((_parse(cell, mark) or 0.0 for mark in _NAMES), key=abs)
-        raise InputError(
-            f"{place}: {shown(cell)} can mean {small:g} or {large:g}, and no other number tells. "
-            f"Give the decimal mark with {_REMEDY}."
-        )
+def _number_pattern(mark: str) -> re.Pattern[str]:
+    thousands = f"[{_OTHER_MARK[mark]}'’ \xa0\u202f\u2009]"
+    grouped = rf"[1-9]\d{{0,2}}(?P<thousands>{thousands})\d{{3}}(?:(?P=thousands)\d{{3}})*"
+    whole_part = rf"(?:{grouped}|\d+|(?=[{mark}]\d))"
+    return re.compile(rf"[+-]?{whole_part}(?:[{mark}]\d*)?(?:[eE][+-]?\d+)?", re.ASCII)
+
+
+_NUMBERS = {mark: _number_pattern(mark) for mark in _MARK_NAMES}
+
+
+def find_decimal_mark(table: Table, columns: Sequence[int]) -> str:
+    """The mark of the first number in these columns that can be read in only one way."""
+    ambiguous = None
+    for cells in _sample_then_all(table, columns):
+        for column in cells.columns[[dtype.kind == "O" for dtype in cells.dtypes]]:
+            for row, cell in cells[column].drop_duplicates().items():
+                if not isinstance(cell, str) or not ("." in cell or "," in cell):
+                    continue
+                marks = [mark for mark in _MARK_NAMES if _parse(cell, mark) is not None]
+                if len(marks) == 1:
+                    return marks[0]
+                has_usual_mark = table.usual_decimal is not None and table.usual_decimal in cell
+                if marks and not has_usual_mark and ambiguous is None:
+                    ambiguous = _ambiguous(cell, table.origin.at(row, table.name_of(column)))
+    if ambiguous is not None:
+        raise ambiguous
     return "."
+
+
+def _sample_then_all(table: Table, columns: Sequence[int]) -> Iterator[pd.DataFrame]:
+    """The first rows nearly always show the mark, and then the rest is not read as text."""
+    yield table.sample(columns, _SAMPLE_ROWS)
+    with warnings.catch_warnings(action="ignore", category=DataWarning):  # They come again.
+        cells = table.read(columns)
+    yield cells
 
 
 def to_numbers(
     cells: pd.Series, mark: str, origin: Origin, missing: Sequence[str | float]
-) -> Array:
-    """NaN where a cell is empty, or holds one of the `missing` marks."""
+) -> pd.Series:
+    """A column as floats, with NaN where a cell is empty or holds one of the `missing` marks."""
     if cells.dtype.kind in "iuf":
         values = cells.to_numpy(dtype=float, na_value=np.nan)
     else:
-        raw, texts = cells.tolist(), {str(each).strip().casefold() for each in missing}
-        if texts:
-            raw = ["" if str(cell).strip().casefold() in texts else cell for cell in raw]
-        plain = _all_plain(raw, mark)
-        values = _one_by_one(raw, cells, mark, origin) if plain is None else plain
-    marks = pd.to_numeric(pd.Series(missing, dtype=object), errors="coerce").dropna()
-    values = np.where(np.isin(values, marks), np.nan, values)
-    for k in np.flatnonzero(np.abs(values) > LARGEST)[:1]:
-        raise InputError(
-            f"{origin.at(cells.index[k], cells.name)}: {shown(cells.iloc[k])} is beyond the limit "
-            f"of ±{LARGEST:g}. Correct the cell, empty it, or use a larger unit."
+        values = _parse_column(cells, mark, origin, missing)
+    if missing:
+        # A placeholder may be written with a decimal point, or as the file writes it.
+        with_point = pd.to_numeric(pd.Series(missing, dtype=object), errors="coerce")
+        as_written = np.array(
+            [_parse(each, mark) for each in missing if isinstance(each, str)], float
         )
-    return values + 0.0  # −0.0 becomes 0.0, as in a spreadsheet.
+        values = np.where(np.isin(values, [*with_point, *as_written]), np.nan, values)
+    is_too_large = np.abs(values) > LARGEST
+    if is_too_large.any():
+        k = is_too_large.argmax()
+        raise InputError(
+            f"{origin.at(cells.index[k], cells.name)}: {quote(cells.iloc[k])} is not a number, or "
+            f"is beyond the limit of ±{LARGEST:g}. Correct the cell, empty it, or use a larger "
+            "unit."
+        )
+    return pd.Series(values + 0.0, cells.index)  # −0.0 becomes 0.0, as in a spreadsheet.
 
 
-def _all_plain(raw: list[str], mark: str) -> Array | None:
-    """The fast way, for text with only digits, signs and the mark."""
-    with suppress(TypeError, ValueError):
-        text = "\n".join(raw)
-        if not _NOT_PLAIN[mark].search(text) and text.count("\n") == len(raw) - 1:
-            return np.array([float(cell or "nan") for cell in text.replace(mark, ".").split("\n")])
-    return None
-
-
-def _one_by_one(raw: list[object], cells: pd.Series, mark: str, origin: Origin) -> Array:
-    values = np.full(len(raw), np.nan)
-    for k, cell in enumerate(raw):
-        if isinstance(cell, float):
-            values[k] = cell
-        elif isinstance(cell, int | np.integer | np.floating | Decimal) and type(cell) is not bool:
-            values[k] = float(str(cell))  # An integer too large for a float becomes inf.
-        elif isinstance(cell, str) and (value := _parse(cell, mark)) is not None:
+def _parse_column(
+    cells: pd.Series, mark: str, origin: Origin, missing: Sequence[str | float]
+) -> Array:
+    """The numbers in a column that holds text, or a mix of text and numbers."""
+    own_marks = {str(each).strip().casefold() for each in missing}
+    values = np.full(len(cells), np.nan)
+    for k, cell in enumerate(cells.tolist()):
+        if own_marks and str(cell).strip().casefold() in own_marks:
+            continue
+        value = _parse(cell, mark) if isinstance(cell, str) else _as_float(cell)
+        if value is not None:
             values[k] = value
-        elif not is_missing(str(cell)):
+        elif not is_missing(cell):
             raise _no_number(cell, mark, origin.at(cells.index[k], cells.name))
     return values
 
 
+def _as_float(cell: object) -> float | None:
+    """The value of a cell that holds a number of any type. True and False are no numbers."""
+    if isinstance(cell, float):
+        return cell
+    if isinstance(cell, int | np.integer | np.floating | Decimal) and not isinstance(cell, bool):
+        return float(str(cell))  # An integer too large for a float becomes inf.
+    return None
+
+
 def _parse(cell: str, mark: str) -> float | None:
+    """The number that a text spells with this decimal mark, if it spells one."""
     text = cell.strip().removeprefix("'").replace("−", "-")
-    match = _SPELLING[mark].fullmatch(text)
+    match = _NUMBERS[mark].fullmatch(text)
     if not match:
         return None
-    return float((text.replace(match[1], "") if match[1] else text).replace(mark, "."))
+    if match["thousands"]:
+        text = text.replace(match["thousands"], "")
+    return float(text.replace(mark, "."))
+
+
+def _ambiguous(cell: str, place: str) -> InputError:
+    readings = [_parse(cell, mark) or 0.0 for mark in _MARK_NAMES]
+    small, large = sorted(readings, key=abs)
+    return InputError(
+        f"{place}: {quote(cell)} can mean {small:g} or {large:g}, and no other number tells. "
+        f"Give the decimal mark with {_REMEDY}."
+    )
 
 
 def _no_number(cell: object, mark: str, place: str) -> InputError:
-    other = "," if mark == "." else "."
+    other = _OTHER_MARK[mark]
     if isinstance(cell, str) and _parse(cell, other) is not None:
         return InputError(
-            f"{place}: {shown(cell)} has a decimal {_NAMES[other]}, but the numbers are read with "
-            f"a decimal {_NAMES[mark]}. Use one mark throughout; you can set it with {_REMEDY}."
+            f"{place}: {quote(cell)} has a decimal {_MARK_NAMES[other]}, but the numbers are read "
+            f"with a decimal {_MARK_NAMES[mark]}. Use one mark throughout; you can set it with "
+            f"{_REMEDY}."
         )
     return InputError(
-        f"{place}: {shown(cell)} is not a number. Write a number without a unit, or leave the "
-        f"cell empty if the value is missing, or set missing = [{shown(cell)}] in the study."
+        f"{place}: {quote(cell)} is not a number. Write a number without a unit, or leave the "
+        f"cell empty if the value is missing, or set missing = [{quote(cell)}] in the study."
     )

@@ -7,21 +7,22 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from cases.histories.header import Wanted, check_keys, key_of, missing_column, wanted_of
-from cases.histories.issued import by_period
-from cases.histories.joining import Joined, joined
-from cases.histories.matching import read_like
-from cases.histories.one_file import Part, issue_times, read_part
-from cases.histories.opening import check_size, open_table
-from cases.histories.source import Source, as_sources, files_of, names_in
+from cases.histories.header import Wanted, check_keys, key_of, missing_column
+from cases.histories.joining import Joined, group_by_period, join_parts
+from cases.histories.matching import open_like
+from cases.histories.one_file import Part, last_issue_times, read_part
+from cases.histories.opening import check_total_size, open_table
+from cases.histories.source import Source, as_list, as_sources, files_of
 from cases.histories.table import Table, check_length
 from pomodel import Resource, System, checks
 from pomodel.errors import InputError, listing, warn
 from pomodel.network.changes import looks_like_a_change
+from pomodel.network.network import label
 from pomodel.network.system import layout_of
 from training import History
 from training.data import validation
 from training.data.checks.demand import bus_columns, check_total, with_demand
+from training.data.checks.repeated_times import describe_repeated
 from training.data.history import DATES_ONLY, ISSUED, LOCAL_ZONE, with_table
 from training.data.origin import Origin
 from training.data.provenance import Provenance
@@ -30,9 +31,13 @@ from training.data.zones import zone
 
 
 class Request(NamedTuple):
-    """What a table is read for. `demand_mw` stands in if it has no demand.
+    """What a table is read for.
 
-    The `ignored` columns are covariates of the study that are not needed.
+    Attributes:
+        site: The resources and covariates, and the system if there is one.
+        buses: The buses that may have a column of demand; None if they are not known.
+        demand_mw: The demand of a table that has none; None if such a table is refused.
+        ignored: Covariates of the study that are not needed.
     """
 
     site: validation.Site
@@ -42,9 +47,13 @@ class Request(NamedTuple):
 
 
 class Reading(NamedTuple):
-    """A history, with the files that it was read from and the number of periods left out.
+    """A history, and how it was read.
 
-    `sources` say how each file turned out to be read, with the step that it was averaged to.
+    Attributes:
+        history: The checked history.
+        parts: What was read from each file.
+        dropped: The number of periods that were left out.
+        sources: How each file turned out to be read, with the step that it was averaged to.
     """
 
     history: History
@@ -140,15 +149,15 @@ def read_contexts(
         ```
     """
     options = {"day_first": day_first, "decimal": decimal, "sheet": sheet, "timezone": timezone}
-    mapping = as_sources(like) if isinstance(like, Source) or like else []
-    return contexts_of(
-        as_sources(source, **options), request_for(resources, covariates, buses), mapping, actuals
-    )
+    mapping = as_sources(like) if like else []
+    sources = as_sources(source, **options)
+    return contexts_of(sources, request_for(resources, covariates, buses), mapping, actuals)
 
 
 def request_for(
     resources: Sequence[Resource] | System, covariates: Sequence[str], buses: Sequence[str] | None
 ) -> Request:
+    """The request that the arguments of `read_history` and `read_contexts` make."""
     if not isinstance(resources, System):
         call = 'read_history("history.csv", system)'
         checks.instance(resources, (System, Sequence), "resources", call)
@@ -161,221 +170,265 @@ def request_for(
     return Request(site, list(resources.network.buses.index), site.nominal_mw)
 
 
-def history_of(sources: Sequence[Source], request: Request, timezone: str | None) -> Reading:
+def wanted_for(request: Request, kinds: Sequence[str]) -> Wanted:
+    """The columns to read. The `kinds` are "forecast", and "actual" if that is needed too."""
     site = request.site
+    covariates = site.covariates
+    if isinstance(covariates, str) or not all(isinstance(c, str) and c.strip() for c in covariates):
+        raise InputError(f"covariates must be a list of column names, not {covariates!r}.")
+    for name in ("time", "demand"):
+        if name in covariates:
+            raise InputError(f"{name!r} is always read, so remove it from the covariates.")
+    outputs = [f"{resource.name}_{kind}" for resource in site.resources for kind in kinds]
+    return Wanted(
+        names=list(dict.fromkeys([*outputs, *covariates, *_quantile_columns(site)])),
+        buses=None if request.buses is None else [label(bus) for bus in request.buses],
+        members=[resource.members for resource in site.resources if resource.members],
+        grid=None if site.system is None else layout_of(site.system).columns,
+        ignored=request.ignored,
+    )
+
+
+def history_of(sources: Sequence[Source], request: Request, timezone: str | None) -> Reading:
+    """Read, join and check past periods. Incomplete ones are left out, and the rest sorted."""
     wanted = replace(wanted_for(request, ("forecast", "actual")), is_history=True)
-    check_keys(sources, wanted)
-    mapped = [name for source in sources for name in source.columns]
-    parts = _parts(_opened(sources, wanted), replace(wanted, mapped=mapped))
-    found = _combined(parts, sources, wanted, request, timezone)
+    for source in sources:
+        check_keys(source, wanted)
+    parts = _read_parts(_open_sources(sources, wanted), sources, wanted)
+    local_zone = timezone or _declared_zone(sources)
+    joined = _join(parts, sources, wanted)
+    joined = _with_demand(joined, parts, sources, wanted, request, local_zone)
     if parts[0].repeated:
         raise InputError(parts[0].repeated)
-    minutes = found.averaged_minutes
-    if minutes and any(each.issued and each.step_minutes != minutes for each in sources):
+    minutes = joined.averaged_minutes
+    if minutes and any(source.issued and source.step_minutes != minutes for source in sources):
         # A lead counts from the start of the longer period, which only the join has shown.
-        return history_of([replace(s, step_minutes=minutes) for s in sources], request, timezone)
-    table = _complete_rows(found.values, found.origin, wanted)
+        sources = [replace(source, step_minutes=minutes) for source in sources]
+        return history_of(sources, request, timezone)
+    table = _complete_rows(joined.values, joined.origin, wanted)
     if "time" in table:
         table = table.sort_values("time", kind="stable", key=lambda time: time.dt.floor("s"))
-        _note_repeated_times(parts)
-    table = _in_zone(table, parts, sources, timezone)
-    checked = validation.checked_past(table, site, _read(found, parts, wanted))
-    history = _numbered(checked, found.origin)
-    as_read = [replace(part.source, step_minutes=found.averaged_minutes) for part in parts]
-    return Reading(history, parts, found.periods - len(history), as_read)
+        for part in parts:
+            _warn_of_repeated_hour(part)
+    table = _in_zone(table, parts, sources, local_zone)
+    history = validation.checked_past(table, request.site, _findings(joined, parts, wanted))
+    history = _number_rows(history, joined.origin)
+    as_read = [replace(part.source, step_minutes=minutes) for part in parts]
+    return Reading(history, parts, joined.periods - len(history), as_read)
 
 
 def contexts_of(
     sources: Sequence[Source], request: Request, mapping: Sequence[Source], actuals: bool = False
 ) -> History:
-    """With `actuals`, those are read too where there are any."""
-    site, kinds = request.site, ("forecast", "actual") if actuals else ("forecast",)
-    optional = [f"{resource.name}_actual" for resource in site.resources if actuals]
-    quantiles = {name for resource in site.resources for _, name in resource.quantiles}
-    wanted = replace(
-        wanted_for(request, kinds), optional=[*optional, *quantiles - {*site.covariates}]
-    )
+    """Read, join and check periods to come. With `actuals`, those are read where there are any.
+
+    `mapping` holds the sources of a history, by which the files are read.
+    """
+    site = request.site
+    wanted = wanted_for(request, ("forecast", "actual") if actuals else ("forecast",))
+    actual_columns = [f"{name}_actual" for name in site.names if actuals]
+    quantiles = [name for name in _quantile_columns(site) if name not in site.covariates]
+    wanted = replace(wanted, optional=[*actual_columns, *quantiles])
     if mapping:
-        check_size([file for source in sources for file in files_of(source)])
-        pairs = [pair for source in sources for pair in read_like(source, mapping, wanted)]
+        check_total_size([file for source in sources for file in files_of(source)])
+        opened = [pair for source in sources for pair in open_like(source, mapping, wanted)]
     else:
-        pairs = list(_opened(sources, wanted))
-    used = [source for _, source in pairs]
-    parts = _parts(pairs, replace(wanted, mapped=[name for s in used for name in s.columns]))
-    found = _combined(parts, used, wanted, request, None, mapping)
-    may_be_empty = [*optional, *filter(wanted.changes, found.values)]
-    table = found.values.drop(columns=may_be_empty, errors="ignore")
-    for row, cells in table[table.isna().any(axis=1)].head(1).iterrows():
-        raise InputError(
-            f"{found.origin.at(row)} has no value for {listing(cells.index[cells.isna()])}. "
-            "Every context needs one; fill it in or remove the row."
-        )
+        opened = list(_open_sources(sources, wanted))
+    used = [source for _, source in opened]
+    parts = _read_parts(opened, used, wanted)
+    local_zone = _declared_zone([*used, *mapping])
+    joined = _join(parts, used, wanted, mapping)
+    joined = _with_demand(joined, parts, [*mapping, *used], wanted, request, local_zone)
+    _check_complete(joined, [*actual_columns, *filter(wanted.is_change, joined.values)])
     if parts[0].repeated and not parts[0].has_clock:
         warn(parts[0].repeated)
-    if found.averaged_minutes and any(s.step_minutes == found.averaged_minutes for s in used):
+    minutes = joined.averaged_minutes
+    if minutes and any(source.step_minutes == minutes for source in used):
         warn(
-            f"{found.origin.name}: the rows are averaged to periods of "
-            f"{in_words(60 * found.averaged_minutes)}, by step_minutes or as in the history."
+            f"{joined.origin.name}: the rows are averaged to periods of {in_words(60 * minutes)}, "
+            "by step_minutes or as in the history."
         )
-    table = _in_zone(found.values, parts, [*used, *mapping], None)
-    read = _read(found, parts, wanted)
-    return _numbered(validation.checked_contexts(table, site, actuals, read), found.origin)
+    table = _in_zone(joined.values, parts, [*used, *mapping], local_zone)
+    history = validation.checked_contexts(table, site, actuals, _findings(joined, parts, wanted))
+    return _number_rows(history, joined.origin)
 
 
-def wanted_for(request: Request, kinds: Sequence[str]) -> Wanted:
-    site = request.site
-    wanted = wanted_of(site.resources, kinds, site.covariates, request.buses)
-    grid = None if site.system is None else layout_of(site.system).columns
-    return replace(wanted, grid=grid, ignored=request.ignored)
+def _quantile_columns(site: validation.Site) -> list[str]:
+    return [name for resource in site.resources for _, name in resource.quantiles]
 
 
-def _opened(sources: Sequence[Source], wanted: Wanted) -> Iterator[tuple[Table, Source]]:
-    files = [files_of(source) for source in sources]
-    check_size([file for each in files for file in each])
-    for source, each in zip(sources, files, strict=True):
-        needed = wanted.mapped_from(source)
-        theirs = [*needed, *names_in(source.time)]
-        if needed or not source.columns:
-            for file in each:
-                yield open_table(file, replace(wanted, theirs=theirs), source.sheet), source
+def _declared_zone(sources: Sequence[Source]) -> str | None:
+    return next((source.timezone for source in sources if source.timezone), None)
 
 
-def _parts(opened: Iterable[tuple[Table, Source]], wanted: Wanted) -> list[Part]:
-    """All rows are counted before any is parsed, so that too many are refused at once."""
+def _open_sources(sources: Sequence[Source], wanted: Wanted) -> Iterator[tuple[Table, Source]]:
+    """Each file with its source. A source that maps no wanted column is skipped."""
+    check_total_size([file for source in sources for file in files_of(source)])
+    for source in sources:
+        mapped = wanted.mapped_from(source)
+        if mapped or not source.columns:
+            in_header = replace(wanted, theirs=[*mapped, *as_list(source.time)])
+            for file in files_of(source):
+                yield open_table(file, in_header, source.sheet), source
+
+
+def _read_parts(
+    opened: Iterable[tuple[Table, Source]], sources: Sequence[Source], wanted: Wanted
+) -> list[Part]:
+    """Read each table. All rows are counted first, so that too many are refused at once."""
     tables = []
     rows = Counter[Source]()
     for table, source in opened:
-        rows[source] += table.rows
+        rows[source] += len(table)
         check_length(rows[source], source.name)
         tables.append((table, source))
+    wanted = replace(wanted, mapped=[name for source in sources for name in source.columns])
     return [read_part(table, source, wanted) for table, source in tables]
 
 
-def _combined(
-    parts: list[Part],
-    sources: Sequence[Source],
-    wanted: Wanted,
-    request: Request,
-    timezone: str | None,
-    mapping: Sequence[Source] = (),
+def _join(
+    parts: list[Part], sources: Sequence[Source], wanted: Wanted, mapping: Sequence[Source] = ()
 ) -> Joined:
-    """The joined table, with every column that is wanted."""
-    columns = [name for part in parts for name in part.values]
-    headers = {part.place: part.header for part in parts}
-    if lacking := [name for name in wanted.names if name not in [*columns, *wanted.optional]]:
-        raise missing_column(lacking, headers, wanted, [*mapping, *sources])
+    """Join the parts, which must have every wanted column, and each have some."""
+    columns = dict.fromkeys(name for part in parts for name in part.values)
+    lacking = [name for name in wanted.names if name not in columns and name not in wanted.optional]
+    if lacking:
+        raise missing_column(lacking, _headers(parts), wanted, [*mapping, *sources])
     for part in parts:
-        if not len(part.values.columns):
+        if part.values.columns.empty:
             raise InputError(
                 f"{part.place}: none of its columns is used. Map some with columns = {{ … }}, or "
                 f"leave the file out. The columns are: {listing(part.header, 30)}."
             )
     minutes = max(source.step_minutes or 0 for source in sources)
-    changes = list(dict.fromkeys(filter(wanted.changes, columns)))
-    found = joined(parts, round(60 * minutes) or None, wanted.optional, changes)
-    table, site, demand_mw = found.values, request.site, request.demand_mw
-    members = filter(wanted.is_member, columns)
-    others = set(columns).difference(wanted.names, changes, members)
-    has_demand, implied = any(map(wanted.includes, others)), None
-    if not has_demand:
-        timed = _in_zone(table.filter(["time"]).dropna(), parts, [*sources, *mapping], timezone)
-        rows = table.loc[timed.index]
+    changes = list(filter(wanted.is_change, columns))
+    return join_parts(parts, round(60 * minutes) or None, wanted.optional, changes)
+
+
+def _headers(parts: Sequence[Part]) -> dict[str, list[str]]:
+    return {part.place: part.header for part in parts}
+
+
+def _with_demand(
+    joined: Joined,
+    parts: list[Part],
+    sources: Sequence[Source],
+    wanted: Wanted,
+    request: Request,
+    local_zone: str | None,
+) -> Joined:
+    """The table in our usual order, with either a total demand or one for each bus."""
+    table = joined.values
+    others = [name for name in table if name not in wanted.names and not wanted.is_member(name)]
+    if not any(map(wanted.is_demand, others)):
+        timed = _in_zone(table.filter(["time"]).dropna(), parts, sources, local_zone)
         time = pd.DatetimeIndex(timed.time) if "time" in timed else None
-        implied = validation.demand_at(site, rows, time, may_assume=demand_mw is not None)
-    if implied is not None:
-        table = table.assign(demand=implied)
-    elif not has_demand:
-        if demand_mw is None:
-            raise missing_column(["demand"], headers, wanted, [*mapping, *sources])
-        table = table.assign(demand=demand_mw)
-        if demand_mw:
+        may_assume = request.demand_mw is not None
+        demand = validation.implied_demand(request.site, table.loc[timed.index], time, may_assume)
+        if demand is None and not may_assume:
+            raise missing_column(["demand"], _headers(parts), wanted, sources)
+        if demand is None and request.demand_mw:
             warn(
-                f"{found.origin.name}: there is no column 'demand', so every period has the "
-                f"network's, {demand_mw:,.6g} MW. To read it from a column, map that with "
+                f"{joined.origin.name}: there is no column 'demand', so every period has the "
+                f"network's, {request.demand_mw:,.6g} MW. To read it from a column, map that with "
                 'columns = { demand = "…" }.'
             )
-    return found._replace(values=_in_usual_order(table, wanted, found.origin))
-
-
-def _in_usual_order(table: pd.DataFrame, wanted: Wanted, origin: Origin) -> pd.DataFrame:
-    """With one form of demand: a total, or a column for each bus."""
-    table, by_bus = with_demand(table, wanted.names, origin), bus_columns(table, wanted.names)
+        table = table.assign(demand=request.demand_mw if demand is None else demand)
+    table = with_demand(table, wanted.names, joined.origin)
+    by_bus = bus_columns(table, wanted.names)
     if by_bus and "demand" in table:
-        check_total(table["demand"], table[by_bus], origin)
-    order = ["time", *(by_bus or ["demand"]), *wanted.names, *filter(wanted.changes, table)]
+        check_total(table["demand"], table[by_bus], joined.origin)
+    order = ["time", *(by_bus or ["demand"]), *wanted.names]
+    order += filter(wanted.is_change, table)
     order += filter(wanted.is_member, table)
-    return table[[name for name in dict.fromkeys(order) if name in table]]
+    return joined._replace(values=table.filter(dict.fromkeys(order)))
 
 
 def _complete_rows(table: pd.DataFrame, origin: Origin, wanted: Wanted) -> pd.DataFrame:
-    empty = table.drop(columns=list(filter(wanted.changes, table))).isna()
-    gaps = empty.any(axis=1).to_numpy()
-    if not gaps.any():
+    """The rows without an empty cell, other than in a change of the grid."""
+    is_empty = table.drop(columns=list(filter(wanted.is_change, table))).isna()
+    has_gap = is_empty.any(axis=1).to_numpy()
+    if not has_gap.any():
         return table
-    counts = empty.sum().sort_values(ascending=False, kind="stable")
+    counts = is_empty.sum().sort_values(ascending=False, kind="stable")
     columns = listing((f"{name}: {count:,}" for name, count in counts.items() if count), 4)
-    if gaps.all():
+    if has_gap.all():
         raise InputError(
             f"{origin.name}: every row has an empty cell ({columns}). Fill them in. If they are "
             "formulas, open the workbook in Excel and save it, so that it holds their values."
         )
     warn(
-        f"{origin.name}: left out {gaps.sum():,} of {len(table):,} rows for empty cells "
-        f"({columns}), in {origin.rows(table.index[gaps])}."
+        f"{origin.name}: left out {has_gap.sum():,} of {len(table):,} rows for empty cells "
+        f"({columns}), in {origin.rows(table.index[has_gap])}."
     )
-    return table[~gaps]
+    return table[~has_gap]
 
 
-def _note_repeated_times(parts: Sequence[Part]) -> None:
-    for part in parts:
-        wall = part.values.time.dropna().dt.floor("s")
-        if len(again := wall[wall.duplicated()]):
-            warn(
-                f"{part.origin.name}: a time occurs again in {part.origin.rows(again.index)}, "
-                f"first {again.iloc[0]}, as when clocks go back. All those rows are kept, in their "
-                'order. With timezone = "Europe/Berlin" or the like, each gets its own time.'
-            )
+def _check_complete(joined: Joined, may_be_empty: Sequence[str]) -> None:
+    """Refuse a context with an empty cell."""
+    is_empty = joined.values.drop(columns=may_be_empty, errors="ignore").isna()
+    gaps = is_empty[is_empty.any(axis=1)]
+    if len(gaps):
+        raise InputError(
+            f"{joined.origin.at(gaps.index[0])} has no value for "
+            f"{listing(gaps.columns[gaps.iloc[0]])}. Every context needs one; fill it in or remove "
+            "the row."
+        )
 
 
-def _read(found: Joined, parts: Sequence[Part], wanted: Wanted) -> validation.Read:
-    issued = issue_times(parts)
-    if issued is not None:
-        starts = pd.DatetimeIndex(found.values.time.dropna()).floor("s")
-        issued = by_period(issued, starts, found.averaged_minutes)
-    unread = set()
-    if wanted.grid is None:
-        used = [name for part in parts for name in wanted.mapped_from(part.source)]
-        unread = {key_of(cell) for part in parts for cell in part.header}
-        unread -= {key_of(name) for name in (*wanted.names, *wanted.ignored, *used)}
-    provenance = Provenance(issued, frozenset(filter(looks_like_a_change, unread)))
-    notes = [note for part in parts for note in part.notes]
-    faults = [fault for part in parts for fault in part.faults]
-    return validation.Read(found.origin, found.origins, notes, faults, provenance)
-
-
-def _numbered(history: History, origin: Origin) -> History:
-    """Until here, the periods of joined files go by their times, which messages name."""
-    if origin.unit != "period":
-        return history
-    return with_table(history, history.table.reset_index(drop=True))
+def _warn_of_repeated_hour(part: Part) -> None:
+    time = part.values.time.dropna().dt.floor("s")
+    if not time.is_unique:
+        finding = describe_repeated(time, part.origin).removesuffix(".")
+        warn(
+            f"{finding}, as when clocks go back. All those rows are kept, in their order. With "
+            'timezone = "Europe/Berlin" or the like, each gets its own time.'
+        )
 
 
 def _in_zone(
-    table: pd.DataFrame, parts: Sequence[Part], sources: Sequence[Source], timezone: str | None
+    table: pd.DataFrame, parts: Sequence[Part], sources: Sequence[Source], local_zone: str | None
 ) -> pd.DataFrame:
-    """Times are shown in a zone that was declared. One that was only read is kept beside UTC."""
+    """The table with its times in a declared zone. A zone that was only read is kept beside UTC."""
     if "time" not in table:
         return table
     times = table.time.dt.floor("s")
-    declared = timezone or next((source.timezone for source in sources if source.timezone), None)
-    if declared is not None:
-        times = times.dt.tz_convert(zone(declared))
+    if local_zone is not None:
+        times = times.dt.tz_convert(zone(local_zone))
     table = table.assign(time=times)
-    written = next((part.zone for part in parts if part.zone not in (None, "UTC")), None)
-    if declared is None and written is not None:
-        table.attrs[LOCAL_ZONE] = written
+    written = [part.zone for part in parts if part.zone not in (None, "UTC")]
+    if local_zone is None and written:
+        table.attrs[LOCAL_ZONE] = written[0]
     if not all(part.has_clock for part in parts):
         table.attrs[DATES_ONLY] = True
     if any(source.issued for source in sources):
         table.attrs[ISSUED] = True
     return table
+
+
+def _findings(joined: Joined, parts: Sequence[Part], wanted: Wanted) -> validation.Findings:
+    """What validation needs to know of the files."""
+    issued = last_issue_times(parts)
+    if issued is not None:
+        starts = pd.DatetimeIndex(joined.values.time).floor("s")
+        seconds = 60 * joined.averaged_minutes if joined.averaged_minutes else 1
+        issued = group_by_period(issued, starts, seconds).max()
+    unread = set()
+    if wanted.grid is None:
+        mapped = [name for part in parts for name in wanted.mapped_from(part.source)]
+        unread = {key_of(cell) for part in parts for cell in part.header}
+        unread -= {key_of(name) for name in (*wanted.names, *wanted.ignored, *mapped)}
+    return validation.Findings(
+        origin=joined.origin,
+        origins=joined.origins,
+        notes=[note for part in parts for note in part.notes],
+        faults=[fault for part in parts for fault in part.faults],
+        provenance=Provenance(issued, frozenset(filter(looks_like_a_change, unread))),
+    )
+
+
+def _number_rows(history: History, origin: Origin) -> History:
+    """Number the rows of joined files, which until now went by the times that messages name."""
+    if origin.unit != "period":
+        return history
+    return with_table(history, history.table.reset_index(drop=True))

@@ -5,15 +5,33 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any, Literal
 
 import pandas as pd
+from pydantic import Field, InstanceOf
 
-from pomodel import InputError, checks
-from pomodel.errors import unknown
+from pomodel.checks import LARGEST
+from pomodel.errors import InputError, unknown
+from pomodel.validation import Flag, Number, Text, between, check_fields, expecting, validate
 from training.data.zones import zone
 
-MOST_FILES = 10_000
+MAX_FILES = 10_000
+
+_File = Annotated[
+    Text | InstanceOf[PathLike] | InstanceOf[pd.DataFrame], expecting("a path or a DataFrame")
+]
+_Name = Annotated[Text, Field(pattern=r"\S")]
+_Names = Annotated[
+    _Name | Annotated[Sequence[_Name], Field(min_length=1)],
+    expecting("a column's name, or a list of them"),
+]
+_TimeNames = Annotated[
+    _Name | Annotated[Sequence[_Name], Field(min_length=1, max_length=2)],
+    expecting("the name of one column, or those of a date and a clock"),
+]
+_Value = InstanceOf[str] | InstanceOf[int] | InstanceOf[float]
+_Values = Annotated[Sequence[_Value], Field(min_length=1)]
+_Choice = Annotated[_Value | _Values, expecting("a number, text in quotes, or a list of those")]
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,30 +75,39 @@ class Source:
     """
 
     file: Any
-    columns: Mapping[str, str | Sequence[str]] = field(default_factory=dict)
-    scale: Mapping[str, float] = field(default_factory=dict)
-    where: Mapping[str, Any] = field(default_factory=dict)
-    time: str | Sequence[str] | None = None
-    timezone: str | None = None
-    hour_ending: bool | None = None
-    step_minutes: float | None = None
-    issued: str | None = None
-    lead_hours: float | None = None
-    day_first: bool | None = None
-    decimal: str | None = None
-    sheet: str | None = None
-    missing: Sequence[str | float] | None = None
-    period_minutes: float | None = None
+    columns: Mapping[Text, _Names] = field(default_factory=dict)
+    scale: Mapping[Text, Annotated[Number, between(-LARGEST, LARGEST)]] = field(
+        default_factory=dict
+    )
+    where: Mapping[Text, _Choice] = field(default_factory=dict)
+    time: _TimeNames | None = None
+    timezone: Text | None = None
+    hour_ending: Flag | None = None
+    step_minutes: Annotated[Number, between(1 / 60, 7 * 24 * 60)] | None = None
+    issued: Text | None = None
+    lead_hours: Annotated[Number, between(0, 10_000)] | None = None
+    day_first: Flag | None = None
+    decimal: Literal[".", ","] | None = None
+    sheet: Text | None = None
+    missing: Annotated[_Values, expecting('a list such as ["M", -999]')] | None = None
+    period_minutes: Annotated[Number, between(1, 12 * 60)] | None = None
 
     def __post_init__(self) -> None:
-        if not isinstance(self.file, str | PathLike | pd.DataFrame) or str(self.file) == "":
-            raise InputError(f"file must be a path or a DataFrame, not {self.file!r}.")
-        _check_columns(self)
-        _check_times(self)
-        if self.missing is not None and not _are_values(self.missing):
-            raise InputError(f'missing must be a list such as ["M", -999], not {self.missing!r}.')
-        if self.decimal not in (None, ".", ","):
-            raise InputError(f'decimal must be "." or ",", not {self.decimal!r}.')
+        validate(_File, self.file, "file")
+        check_fields(self)
+        if self.timezone is not None:
+            zone(self.timezone)
+        if self.lead_hours and self.issued is None:
+            raise InputError(
+                "lead_hours needs issued, the column that says when a forecast was made."
+            )
+        for name, factor in self.scale.items():
+            if factor == 0:
+                raise InputError(f"The scale of {name} must not be 0.")
+        for name, choice in self.where.items():
+            values = [str(value).strip().casefold() for value in as_list(choice)]
+            if len(set(values)) < len(values):
+                raise InputError(f"where: {name} needs a list of different ones, not {choice!r}.")
 
     @property
     def name(self) -> str:
@@ -88,58 +115,36 @@ class Source:
         return "The DataFrame" if isinstance(self.file, pd.DataFrame) else str(self.file)
 
 
-def names_in(value: str | Sequence[str] | None) -> list[str]:
-    return [value] if isinstance(value, str) else list(value or ())
-
-
-def values_in(value: Any) -> list[Any]:
+def as_list(value: Any) -> list[Any]:
+    """The values of a key that may hold none, one, or a list of them."""
+    if value is None:
+        return []
     return list(value) if isinstance(value, list | tuple) else [value]
 
 
 def as_sources(given: Any, **defaults: Any) -> list[Source]:
-    """From a file, a `Source`, a dict of its fields, or a list of those."""
+    """Sources from a file, a `Source`, a dict of its fields, or a list of those.
+
+    The `defaults` fill the fields that a source leaves open.
+    """
     entries = given if isinstance(given, list | tuple) else [given]
     if not entries:
         raise InputError("The list of history files is empty.")
     sources = []
-    for source in map(_source, entries):
+    for entry in entries:
+        source = _as_source(entry)
         unset = {key: value for key, value in defaults.items() if getattr(source, key) is None}
         sources.append(replace(source, **unset))
     return sources
 
 
-def as_table(source: Source) -> dict[str, Any]:
-    """The fields that are set, as JSON. Of the file's path, only its name is kept."""
-    given = {f.name: getattr(source, f.name) for f in fields(source)}
-    table = {
-        key: value for key, value in given.items() if key != "file" and value not in (None, {})
-    }
-    return {"file": Path(source.name).name} | table
-
-
-def files_of(source: Source) -> list[Any]:
-    """A name that exists is no pattern, even if it holds a bracket."""
-    file = source.file
-    if isinstance(file, pd.DataFrame) or not glob.has_magic(str(file)) or Path(file).exists():
-        return [file]
-    parts = Path(file).parts
-    # A folder that exists is no pattern either.
-    fixed = next((k for k in range(len(parts) - 1, 0, -1) if Path(*parts[:k]).is_dir()), 0)
-    folder = Path(*parts[:fixed])
-    found = sorted(folder / name for name in glob.glob(str(Path(*parts[fixed:])), root_dir=folder))
-    if not found:
-        raise InputError(f"{file}: no file matches this pattern.")
-    if len(found) > MOST_FILES:
-        raise InputError(f"{file} matches more than the limit of {MOST_FILES:,} files.")
-    return found
-
-
-def _source(entry: Any) -> Source:
+def _as_source(entry: Any) -> Source:
     if isinstance(entry, Source):
         return entry
     if not isinstance(entry, Mapping):
         return Source(entry)
-    keys = [f.name for f in fields(Source)]
+    # The values stay as they were given. pydantic would turn 60 into 60.0, and so change digests.
+    keys = [each.name for each in fields(Source)]
     for key in entry:
         if key not in keys:
             raise unknown("key", key, keys)
@@ -148,54 +153,29 @@ def _source(entry: Any) -> Source:
     return Source(**entry)
 
 
-def _check_columns(source: Source) -> None:
-    for key in ("columns", "scale", "where"):
-        table = getattr(source, key)
-        if not isinstance(table, Mapping) or not all(isinstance(name, str) for name in table):
-            raise InputError(f"{key} must be a table with column names as its keys, not {table!r}.")
-    for name, theirs in source.columns.items():
-        if not _are_names(theirs):
-            raise InputError(f"columns: {name} needs a column's name, or a list of them.")
-    for name, factor in source.scale.items():
-        if checks.number(factor, f"The scale of {name}") == 0:
-            raise InputError(f"The scale of {name} must not be 0.")
-    for name, value in source.where.items():
-        values = values_in(value)
-        distinct = {str(each).strip().casefold() for each in values}
-        if not _are_values(values) or len(distinct) < len(values):
-            raise InputError(
-                f"where: {name} needs a number, text in quotes, or a list of different ones, not "
-                f"{value!r}."
-            )
+def as_table(source: Source) -> dict[str, Any]:
+    """The fields that are set, as JSON. Of the file's path, only its name is kept."""
+    table = {"file": Path(source.name).name}
+    for each in fields(source):
+        value = getattr(source, each.name)
+        if each.name != "file" and value not in (None, {}):
+            table[each.name] = value
+    return table
 
 
-def _check_times(source: Source) -> None:
-    if source.time is not None and not (_are_names(source.time) and len(names_in(source.time)) < 3):
-        raise InputError(f"time must name one column, or a date and a clock, not {source.time!r}.")
-    for key in ("issued", "sheet"):
-        if not isinstance(value := getattr(source, key), str | None):
-            raise InputError(f"{key} must be text in quotes, not {value!r}.")
-    for key in ("hour_ending", "day_first"):
-        if (value := getattr(source, key)) not in (None, True, False):
-            raise InputError(f"{key} must be true or false, not {value!r}.")
-    if source.timezone is not None:
-        zone(source.timezone)
-    if source.step_minutes is not None:
-        checks.number(source.step_minutes, "step_minutes", 1 / 60, 7 * 24 * 60)
-    if source.period_minutes is not None:
-        checks.number(source.period_minutes, "period_minutes", 1, 12 * 60)
-    if source.lead_hours is not None:
-        checks.number(source.lead_hours, "lead_hours", 0, 10_000)
-    if source.lead_hours and source.issued is None:
-        raise InputError("lead_hours needs issued, the column that says when a forecast was made.")
+def files_of(source: Source) -> list[Any]:
+    """The files that a source's pattern matches, or its one file or DataFrame.
 
-
-def _are_names(value: Any) -> bool:
-    names = [value] if isinstance(value, str) else value
-    is_list = isinstance(names, list | tuple) and len(names) > 0
-    return is_list and all(isinstance(name, str) and name.strip() for name in names)
-
-
-def _are_values(values: Any) -> bool:
-    is_list = isinstance(values, list | tuple) and len(values) > 0
-    return is_list and all(isinstance(value, str | int | float) for value in values)
+    A file or folder that exists is no pattern, even if its name holds a bracket.
+    """
+    file = source.file
+    if isinstance(file, pd.DataFrame) or not glob.has_magic(str(file)) or Path(file).exists():
+        return [file]
+    folder = next(filter(Path.is_dir, Path(file).parents), Path())
+    pattern = str(Path(file).relative_to(folder))
+    found = sorted(folder / name for name in glob.glob(pattern, root_dir=folder))
+    if not found:
+        raise InputError(f"{file}: no file matches this pattern.")
+    if len(found) > MAX_FILES:
+        raise InputError(f"{file} matches more than the limit of {MAX_FILES:,} files.")
+    return found

@@ -3,15 +3,20 @@
 import io
 import warnings
 import zipfile
-from collections.abc import Iterator
-from contextlib import contextmanager
 from itertools import islice
 from typing import Any
 
 import pandas as pd
 
 from cases.histories.header import Wanted
-from cases.histories.table import HEADER_LINES, MOST_MB, Table, check_length
+from cases.histories.table import (
+    HEADER_LINES,
+    MAX_MB,
+    FrameTable,
+    Table,
+    check_length,
+    reporting_damage,
+)
 from pomodel.errors import InputError, listing, unknown
 from training.data.origin import Origin
 
@@ -19,51 +24,29 @@ ZIP = b"PK\x03\x04"
 OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 
 
-def workbook_table(data: bytes, name: str, wanted: Wanted, sheet: str | None) -> Table:
-    with _guarded(name):
-        sheets = _open(data, name)
-        if sheet is not None and sheet not in sheets:
+def open_workbook(data: bytes, name: str, wanted: Wanted, sheet: str | None) -> Table:
+    """The table on this sheet, or by default on the one that has the wanted columns."""
+    with reporting_damage(name, "Excel workbook"), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="openpyxl")  # About styles and extensions.
+        sheets = _load_sheets(data, name)
+        if sheet is None:
+            sheet = _choose_sheet(sheets, wanted, name)
+        elif sheet not in sheets:
             raise unknown("sheet", sheet, sheets, name)
-        titles = list(sheets) if sheet is None else [sheet]
-        headers = {title: _find_header(sheets[title], wanted) for title in titles}
-    title = _choose(headers, wanted, name)
-    origin, (row, header) = Origin(f"{name}, sheet {title!r}"), headers[title]
-    read: dict[Any, pd.DataFrame] = {}
-
-    def blocks(columns: dict[Any, int], most: int | None = None) -> list[pd.DataFrame]:
-        key = *columns.items(), most
-        if key not in read:
-            with _guarded(name):
-                read[key] = _read_cells(sheets[title], row, columns, name, most)
-        return [read[key]]
-
-    return Table(origin, header, origin.at(row), 0, blocks)
+        row, header = _find_header(sheets[sheet], wanted)
+        cells = _read_cells(sheets[sheet], row, len(header), name)
+    origin = Origin(f"{name}, sheet {sheet!r}")
+    return FrameTable(origin, header, origin.at(row), cells)
 
 
-@contextmanager
-def _guarded(name: str) -> Iterator[None]:
-    """A damaged workbook makes zipfile, the XML parser and openpyxl raise almost any type."""
-    try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module="openpyxl")  # About styles and extensions.
-            yield
-    except (InputError, ImportError):
-        raise
-    except Exception as error:
-        raise InputError(
-            f"{name} is damaged, or is no Excel workbook ({str(error)[:100]}). "
-            "Save it again as .xlsx or CSV."
-        ) from None
-
-
-def _open(data: bytes, name: str) -> dict[str, Any]:
+def _load_sheets(data: bytes, name: str) -> dict[str, Any]:
     import openpyxl  # Only workbooks pay for the import.
 
     # zipfile stops at the declared sizes, so their sum bounds the work.
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        if sum(part.file_size for part in archive.infolist()) > MOST_MB * 10**6:
+        if sum(part.file_size for part in archive.infolist()) > MAX_MB * 10**6:
             raise InputError(
-                f"{name} unpacks to more than the limit of {MOST_MB:,} MB. Save the sheet as CSV."
+                f"{name} unpacks to more than the limit of {MAX_MB:,} MB. Save the sheet as CSV."
             )
     book = openpyxl.load_workbook(
         io.BytesIO(data), read_only=True, data_only=True, keep_links=False
@@ -75,31 +58,39 @@ def _open(data: bytes, name: str) -> dict[str, Any]:
     return {sheet.title: sheet for sheet in book.worksheets}
 
 
-def _find_header(sheet: Any, wanted: Wanted) -> tuple[int, list[str]]:
-    rows = islice(sheet.iter_rows(values_only=True), HEADER_LINES)
-    texts = [["" if cell is None else str(cell) for cell in row] for row in rows] or [[]]
-    number = max(range(len(texts)), key=lambda k: (wanted.score(texts[k]), any(texts[k])))
-    return number + 1, texts[number]
-
-
-def _choose(headers: dict[str, tuple[int, list[str]]], wanted: Wanted, name: str) -> str:
-    fitting = [title for title, (_, cells) in headers.items() if wanted.all_in(cells)]
-    if len(fitting) > 1:
+def _choose_sheet(sheets: dict[str, Any], wanted: Wanted, name: str) -> str:
+    """The title of the one sheet with all wanted columns, or else of that with the most."""
+    if len(sheets) == 1:
+        return next(iter(sheets))
+    headers = {title: _find_header(sheet, wanted)[1] for title, sheet in sheets.items()}
+    complete = [title for title, header in headers.items() if wanted.all_in(header)]
+    if len(complete) > 1:
         raise InputError(
-            f"{name}: the sheets {listing(map(repr, fitting))} all have the columns. Choose one "
-            f'with sheet = "{fitting[0]}" in the study file, or --sheet.'
+            f"{name}: the sheets {listing(map(repr, complete))} all have the columns. Choose one "
+            f'with sheet = "{complete[0]}" in the study file, or --sheet.'
         )
-    return max(fitting or headers, key=lambda title: wanted.score(headers[title][1]))
+    return max(complete or headers, key=lambda title: wanted.score(headers[title]))
 
 
-def _read_cells(
-    sheet: Any, header_row: int, columns: dict[Any, int], name: str, most: int | None
-) -> pd.DataFrame:
-    numbers, rows = [], []
+def _find_header(sheet: Any, wanted: Wanted) -> tuple[int, list[str]]:
+    """The number and the cells of the first row that names the most wanted columns."""
+    rows = []
+    for row in islice(sheet.iter_rows(values_only=True), HEADER_LINES):
+        rows.append(["" if cell is None else str(cell) for cell in row])
+    if not rows:
+        return 1, []
+    header = max(rows, key=lambda cells: (wanted.score(cells), any(cells)))
+    return rows.index(header) + 1, header
+
+
+def _read_cells(sheet: Any, header_row: int, width: int, name: str) -> pd.DataFrame:
+    """The rows below the header that are not empty, by their numbers."""
+    padding = (None,) * width
+    rows = {}
     below = sheet.iter_rows(min_row=header_row + 1, values_only=True)
-    for number, row in enumerate(islice(below, most), header_row + 1):
+    for number, row in enumerate(below, header_row + 1):
         check_length(number - header_row, name)
         if any(cell is not None and str(cell).strip() for cell in row):
-            numbers.append(number)
-            rows.append([row[k] if k < len(row) else None for k in columns.values()])
-    return pd.DataFrame(rows, pd.Index(numbers, dtype="int64"), list(columns), dtype=object)
+            rows[number] = (*row, *padding)[:width]
+    numbers = pd.Index(list(rows), dtype="int64")
+    return pd.DataFrame(list(rows.values()), numbers, range(width), dtype=object)

@@ -25,7 +25,7 @@ def with_default_horizon(system: System, periods: History | pd.DataFrame) -> Sys
 
 
 def with_daily_horizon(system: System, period_seconds: float | None) -> System:
-    """As `with_default_horizon`, for periods of this length. None stands for no times."""
+    """The system with a horizon of one day, if it needs one and its periods have a length."""
     if period_seconds is None or not needs_a_horizon(system):
         return system
     try:
@@ -38,14 +38,16 @@ def with_daily_horizon(system: System, period_seconds: float | None) -> System:
 
 
 def with_horizon(system: System, horizon: int) -> System:
-    """A copy with this horizon. It does not repeat the warnings that the system gave."""
+    """A copy of the system with this horizon. The system's warnings are not given again."""
     with warnings.catch_warnings(action="ignore", category=DataWarning):
         return replace(system, horizon=horizon)
 
 
 def check_horizon_is_set(system: System, history: History) -> None:
     """Refuse an OPF that was built for single periods, where the default would be a day."""
-    seconds = _period_seconds(history) if needs_a_horizon(system) else None
+    if not needs_a_horizon(system):
+        return
+    seconds = _period_seconds(history)
     if seconds is not None:
         raise InputError(
             "The grid has ramps, storage or committable units, but this OPF was built without a "
@@ -54,10 +56,12 @@ def check_horizon_is_set(system: System, history: History) -> None:
 
 
 def _period_seconds(periods: History | pd.DataFrame) -> int | None:
-    """None for periods without times. A single one counts as an hour."""
+    """The length of a period; None without times. A single period counts as an hour."""
     if isinstance(periods, pd.DataFrame):  # It may still lack a demand, which times do not need.
         periods = periods.filter(["time"]).assign(demand=0.0)
-    timeline = timeline_of(as_history(periods, getattr(periods, "resources", ())))
+    if not isinstance(periods, History):
+        periods = as_history(periods, ())
+    timeline = timeline_of(periods)
     if timeline is None:
         return None
     return timeline.step or min(steps_of(timeline.forecast_mw.index, fewest=1), default=HOUR)

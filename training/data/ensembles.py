@@ -23,19 +23,21 @@ def has_ensemble(resource: Resource) -> bool:
 
 
 def is_member(column: Any, patterns: Iterable[str]) -> bool:
-    """A pattern such as north_* must not take the actual for a member."""
-    name = _plain(str(column))
-    is_ours = name in ("time", "demand") or name.endswith(("_forecast", "_actual"))
-    is_ours |= name.partition("(")[0] in SUMMARY
-    return not is_ours and any(fnmatchcase(name, _plain(pattern)) for pattern in patterns)
+    """Whether a column matches a pattern. One such as north_* does not match the actual."""
+    name = _normalise(str(column))
+    if name in ("time", "demand") or name.endswith(("_forecast", "_actual")):
+        return False
+    if name.partition("(")[0] in SUMMARY:
+        return False
+    return any(fnmatchcase(name, _normalise(pattern)) for pattern in patterns)
 
 
-def _plain(name: str) -> str:
+def _normalise(name: str) -> str:
     return name.casefold().removesuffix("(mw)").removesuffix("[mw]").strip().replace(" ", "_")
 
 
 def ensemble_columns(resource: Resource, columns: Iterable[Any]) -> list[str]:
-    """Those among `columns` that hold the resource's quantiles or members."""
+    """The names among `columns` that hold the resource's quantiles or members."""
     if resource.members:
         return [name for name in columns if is_member(name, [resource.members])]
     return [name for _, name in resource.quantiles if name in list(columns)]
@@ -50,35 +52,49 @@ def ranked(history: History, resource: Resource, origin: Origin) -> tuple[Array,
                 f"{origin.name}: members = {resource.members!r} of {resource.name} matches "
                 f"{'only ' + names[0] if names else 'no column'}, but an ensemble needs two."
             )
-        return np.arange(1, len(names) + 1) / (len(names) + 1), np.sort(history.columns(names))
-    levels, names = map(list, zip(*resource.quantiles, strict=True))
+        levels = np.arange(1, len(names) + 1) / (len(names) + 1)
+        return levels, np.sort(history.columns(names))
+    levels = np.array([level for level, _ in resource.quantiles])
+    names = [name for _, name in resource.quantiles]
     values = history.columns(names)
-    for row, k in np.argwhere(np.diff(values) < -1e-6 * resource.capacity_mw)[:1]:
+    crossings = np.argwhere(np.diff(values) < -1e-6 * resource.capacity_mw)
+    if len(crossings):
+        row, k = crossings[0]
         raise InputError(
             f"{origin.at(history.table.index[row])}: the quantiles of {resource.name} cross, as "
             f"{names[k]} is {values[row, k]:g} and {names[k + 1]} only {values[row, k + 1]:g}. "
             "A level is the chance of a lower output, though some files call the lowest one P90."
         )
-    return np.array(levels), values
+    return levels, values
 
 
-def summary(history: History, resource: Resource, origin: Origin) -> dict[str, Array]:
-    """Fit  quantile = centre + spread · z  by least squares, where z is the normal quantile."""
+def summarise_ensemble(history: History, resource: Resource, origin: Origin) -> dict[str, Array]:
+    """The columns of the centre, counted from the forecast, and of the spreads below and above it.
+
+    They fit  quantile = centre + spread · z  by least squares, where z is the normal quantile.
+    """
     levels, values = ranked(history, resource, origin)
     z = ndtri(levels)
-    design = np.column_stack([np.ones(len(z)), np.minimum(z, 0), np.maximum(z, 0)])
+    ones = np.ones(len(z))
+    design = np.column_stack([ones, np.minimum(z, 0), np.maximum(z, 0)])
     if np.linalg.matrix_rank(design) == 3:
         center, below, above = np.linalg.pinv(design) @ values.T
     else:  # Such quantiles show no skew.
-        center, below = np.linalg.pinv(np.column_stack([np.ones(len(z)), z])) @ values.T
+        center, below = np.linalg.pinv(np.column_stack([ones, z])) @ values.T
         above = below
     forecast = history.columns([f"{resource.name}_forecast"])[:, 0]
-    # The rounding keeps a run's hash the same on every machine.
+    if center.max() <= 1.5 and forecast.max() > 15:
+        raise InputError(
+            f"{origin.name}: the quantiles or members of {resource.name} are at most "
+            f"{center.max():.2g}. Give them as outputs in MW."
+        )
+    # The rounding keeps a run's hash the same on every machine, and adding 0 turns −0 into 0.
     columns = np.round([center - forecast, below.clip(0), above.clip(0)], 6) + 0.0
     return dict(zip(summary_names([resource.name]), columns, strict=True))
 
 
 def check_given(resources: Sequence[Resource], features: Sequence[str], history: History) -> None:
+    """Refuse a history that lacks an ensemble which these features need."""
     for resource in resources:
         needed = set(summary_names([resource.name])) & set(features)
         if not needed <= set(history.table):

@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 import pandas as pd
 
 from pomodel.errors import InputError, warn
 from sensitivity.sparse import Array, Mask
-from training.data.derived import Derived, derived_values, parsed
+from training.data.derived import derived_values, parsed
 from training.data.grid_state import OUT
 from training.data.history import DATES_ONLY, History, bus_demand, demand_of
 from training.data.zones import zone
@@ -34,19 +35,39 @@ class Features:
     timezone: str | None = UNRECORDED
 
     def __call__(self, history: History, shares: pd.Series) -> Array:
-        """A value for which other periods are lacking counts as the mean."""
+        """z as periods × names. A value for which other periods are lacking counts as the mean."""
         table = values(self.names, history, shares, self.timezone)
         return np.nan_to_num((table - self.mean) / self.scale)
 
 
 def standardised(names: Sequence[str], history: History, shares: pd.Series) -> Features:
-    """Mean 0 and standard deviation 1 on `history`. A constant column is left out."""
+    """Features with mean 0 and standard deviation 1 on `history`. A constant one is left out."""
     table = values(names, history, shares, history.timezone)
-    is_whole = ~np.isnan(table).any(axis=1)
-    table = table[is_whole] if is_whole.any() else np.nan_to_num(table)
-    varying = varies(table)
-    kept, table = tuple(np.array(names, dtype=object)[varying]), table[:, varying]
-    return Features(kept, table.mean(0), table.std(0), table.min(0), table.max(0), history.timezone)
+    is_complete = ~np.isnan(table).any(axis=1)
+    table = table[is_complete] if is_complete.any() else np.nan_to_num(table)
+    is_kept = varies(table)
+    table = table[:, is_kept]
+    return Features(
+        names=tuple(compress(names, is_kept)),
+        mean=table.mean(axis=0),
+        scale=table.std(axis=0),
+        low=table.min(axis=0),
+        high=table.max(axis=0),
+        timezone=history.timezone,
+    )
+
+
+def uncentred(names: Sequence[str], history: History, shares: pd.Series, unit: float) -> Features:
+    """Features that are the values as they are, in multiples of `unit`."""
+    table = values(names, history, shares, history.timezone)
+    return Features(
+        names=tuple(names),
+        mean=np.zeros(len(names)),
+        scale=np.full(len(names), float(unit)),
+        low=table.min(axis=0),
+        high=table.max(axis=0),
+        timezone=history.timezone,
+    )
 
 
 def varies(table: Array) -> Mask:
@@ -54,15 +75,8 @@ def varies(table: Array) -> Mask:
     return table.std(axis=0) > 1e-9 * (1 + np.abs(table).max(axis=0))
 
 
-def uncentred(names: Sequence[str], history: History, shares: pd.Series, unit: float) -> Features:
-    """The values as they are, in multiples of `unit`."""
-    table, ones = values(names, history, shares, history.timezone), np.ones(len(names))
-    extremes = table.min(0), table.max(0)
-    return Features(tuple(names), 0 * ones, unit * ones, *extremes, history.timezone)
-
-
 def context_names(history: History, most_buses: float = 8) -> list[str]:
-    """Demand and forecasts. Demand at more than `most_buses` buses enters as its total."""
+    """The names of the demand and the forecasts. Demand at many buses enters as its total."""
     demand = demand_of(history)
     columns = demand.columns if len(demand.buses) <= most_buses else ["demand"]
     return [*columns, *(f"{name}_forecast" for name in history.resources)]
@@ -71,22 +85,11 @@ def context_names(history: History, most_buses: float = 8) -> list[str]:
 def values(
     names: Sequence[str], history: History, shares: pd.Series, timezone: str | None
 ) -> Array:
+    """The features before scaling, as periods × names. `shares` spread a total demand out."""
+    time = _local_time(history, timezone)
     table = np.empty((len(history), len(names)))
     for k, name in enumerate(names):
-        bus = name.removeprefix("demand_")
-        if name == "demand":
-            table[:, k] = demand_of(history).total_mw
-        elif bus != name and bus in shares.index and name not in history.table:
-            position = shares.index.get_loc(bus)
-            table[:, [k]] = bus_demand(history, shares, slice(None), [position])
-        elif name.startswith(OUT) and name not in history.table:
-            table[:, k] = 0
-        elif name in CALENDAR and name not in history.covariates:
-            table[:, k] = _calendar(name, history, timezone)
-        elif name not in history.table and (feature := _derived(name, history)):
-            table[:, k] = derived_values(feature, history, _local(history, timezone))
-        else:
-            table[:, k] = history.columns([name])[:, 0]
+        table[:, k] = _column(name, history, shares, time)
     return table
 
 
@@ -96,46 +99,64 @@ def is_lacking(history: History, names: Sequence[str], timezone: str | None = No
 
 
 def check_placed(features: Features, history: History) -> None:
-    """Refuse times whose local hour cannot be told, and say where it had to be assumed."""
-    uses_hour = any(
-        name in features.names and name not in history.covariates for name in CALENDAR[:2]
-    )
-    time, local = history.time, features.timezone
-    if time is None or not uses_hour:
+    """Refuse times whose local hour cannot be told, and warn where it had to be assumed."""
+    time = history.time
+    hour_features = {"hour_sin", "hour_cos"}.difference(history.covariates)
+    if time is None or hour_features.isdisjoint(features.names):
         return
-    repeats_dates = (time == time.normalize()).all() and not time.is_unique
+    repeats_dates = time.is_normalized and not time.is_unique
     if history.table.attrs.get(DATES_ONLY) or repeats_dates:
         raise InputError(
             "The policy uses the hour of the day, but these times are dates without a clock. Write "
             "them as 2020-01-31 13:00, or name both columns in the study, as in "
             'time = ["date", "hour"].'
         )
-    if local is None and history.timezone == "UTC":
+    trained_zone = features.timezone
+    if trained_zone is None and history.timezone == "UTC":
         raise InputError(
             "These times are in UTC, but the policy's history had no zone, so their local hour is "
             "unknown. Write them as that history did, or set timezone in the study and train again."
         )
-    if local is None and time.tz is not None:
+    if trained_zone is None and time.tz is not None:
         warn("The policy's history had no time zone, so these times count by their own clock.")
-    if local not in (None, UNRECORDED) and time.tz is None:
-        warn(f"These times have no zone, so they are taken to be in the policy's, {local}.")
+    if trained_zone not in (None, UNRECORDED) and time.tz is None:
+        warn(f"These times have no zone, so they are taken to be in the policy's, {trained_zone}.")
 
 
-def _derived(name: str, history: History) -> Derived | None:
-    return None if name in history.covariates else parsed(name)
+def _column(name: str, history: History, shares: pd.Series, time: pd.DatetimeIndex | None) -> Array:
+    """One feature in each period. `time` is the local one."""
+    if name == "demand":
+        return demand_of(history).total_mw
+    if name in CALENDAR and name not in history.covariates:
+        return _calendar(name, time)
+    if name not in history.table:
+        bus = name.removeprefix("demand_")
+        if bus != name and bus in shares.index:
+            return bus_demand(history, shares, slice(None), [shares.index.get_loc(bus)])[:, 0]
+        if name.startswith(OUT):  # That line is never out in these periods.
+            return np.zeros(len(history))
+        feature = parsed(name)
+        if feature is not None and name not in history.covariates:
+            return derived_values(feature, history, time)
+    return history.columns([name])[:, 0]
 
 
-def _local(history: History, timezone: str | None) -> pd.DatetimeIndex | None:
+def _local_time(history: History, timezone: str | None) -> pd.DatetimeIndex | None:
     time = history.time
     if time is None or time.tz is None:
         return time
-    return time.tz_convert(zone("UTC" if timezone == UNRECORDED else timezone or history.timezone))
+    if timezone == UNRECORDED:
+        timezone = "UTC"
+    return time.tz_convert(zone(timezone or history.timezone))
 
 
-def _calendar(name: str, history: History, timezone: str | None) -> Array:
-    time = _local(history, timezone)
+def _calendar(name: str, time: pd.DatetimeIndex | None) -> Array:
+    """The sine or the cosine of the time of day or of the time of year."""
     if time is None:
         raise InputError("This policy uses the hour and the season, so it needs a 'time' column.")
-    cycle, wave = name.split("_")
-    turn = (time.hour + time.minute / 60) / 24 if cycle == "hour" else time.day_of_year / 365.25
-    return (np.sin if wave == "sin" else np.cos)(2 * np.pi * np.asarray(turn, dtype=float))
+    if name.startswith("hour"):
+        turns = (time.hour + time.minute / 60) / 24
+    else:
+        turns = time.day_of_year / 365.25
+    angle = 2 * np.pi * np.asarray(turns, dtype=float)
+    return np.sin(angle) if name.endswith("sin") else np.cos(angle)

@@ -1,6 +1,7 @@
 """A few numbers that tell a map what matters of a period's grid."""
 
 from collections.abc import Sequence
+from itertools import chain
 
 import numpy as np
 import pandas as pd
@@ -10,11 +11,14 @@ from pomodel.network.layout import Layout
 from pomodel.network.resources import lines_out
 from sensitivity.sparse import Array, Index
 
-SPARE, PRICE, OUT = "grid:spare_mw", "grid:reserve_price", "grid:out_"
+SPARE = "grid:spare_mw"
+PRICE = "grid:reserve_price"
+OUT = "grid:out_"
 PEAKS = {"grid:at_peak_mw": 8, "grid:near_peak_mw": 2}
 """The features of a horizon, and how fast each falls off away from its peak."""
 
-MOST_LINES, FEWEST_PERIODS = 5, 50
+MAX_FLAGS = 5
+MIN_PERIODS = 50
 """A line gets a flag if it is both out of service and in service in so many periods."""
 
 
@@ -24,26 +28,28 @@ def is_state(name: object) -> bool:
 
 def grid_state(layout: Layout, contexts: Sequence[Context]) -> pd.DataFrame:
     """The spare capacity, the reserve price at the margin, and a flag for each line that is out."""
-    generators, lines = layout.network.generators, layout.network.lines.index
-    usual_mw = generators.pmax_mw.to_numpy()
-    usual_price = (generators.energy_price + layout.ties.surcharge).to_numpy()
-    offers, rows = layout.reserve_prices.to_numpy()[layout.providers], []
+    generators = layout.network.generators
+    capacity = _by_period(contexts, "pmax_mw", generators.pmax_mw)
+    price = _by_period(contexts, "energy_price", generators.energy_price + layout.ties.surcharge)
+    offers = _by_period(contexts, "reserve_price", layout.reserve_prices.iloc[layout.providers])
+    demand = np.array([context.demand_mw for context in contexts])
+    forecast = np.array([context.forecast_mw for context in contexts])
+
     sign = layout.sign.copy()
-    sign[list(layout.demand_buses)] = 0
-    for context in contexts:
-        capacity = _now(context, "pmax_mw", usual_mw)
-        price = _now(context, "energy_price", usual_price)
-        net_demand = context.demand_mw.sum() - sign @ context.forecast_mw
-        capacity = np.where(np.isinf(capacity), abs(net_demand), capacity)
-        # In the merit order, the units beyond the net demand have room for reserve.
-        order = np.argsort(price, kind="stable")
-        has_room = np.zeros(len(order), dtype=bool)
-        has_room[order] = (capacity[order].cumsum() > net_demand) & (capacity[order] > 0)
-        asked = _now(context, "reserve_price", offers)
-        cheapest = asked[has_room[layout.providers]].min(initial=asked.max(initial=0))
-        flags = {f"{OUT}{lines[k]}": 1.0 for k in lines_out(context)}
-        rows.append({SPARE: capacity.sum() - net_demand, PRICE: cheapest, **flags})
-    return pd.DataFrame(rows).fillna(0.0)
+    sign[list(layout.demand_buses)] = 0  # Those resources are part of the demand already.
+    net_demand = (demand.sum(axis=1) - forecast @ sign)[:, None]
+    capacity = np.where(np.isinf(capacity), np.abs(net_demand), capacity)
+    spare = capacity.sum(axis=1) - net_demand[:, 0]
+
+    # In the merit order, the units beyond the net demand have room for reserve.
+    merit_order = np.argsort(price, kind="stable")
+    stacked = np.take_along_axis(capacity, merit_order, axis=1).cumsum(axis=1)
+    is_beyond = np.empty(capacity.shape, dtype=bool)
+    np.put_along_axis(is_beyond, merit_order, stacked > net_demand, axis=1)
+    has_room = (is_beyond & (capacity > 0))[:, layout.providers]
+    cheapest = offers.min(axis=1, where=has_room, initial=np.inf)
+    marginal_price = np.minimum(cheapest, offers.max(axis=1, initial=0))
+    return pd.DataFrame({SPARE: spare, PRICE: marginal_price, **_outage_flags(layout, contexts)})
 
 
 def peaks(
@@ -52,26 +58,42 @@ def peaks(
     """The total forecast in each horizon's tightest period, and a share of it in the others.
 
     Reserve is dear where it decides how many units must run. It stands in for much of the uncertain
-    supply, so that is the period with the least spare capacity without this supply.
+    supply, so that is the period with the least spare capacity without this supply. The `horizons`
+    hold all rows, in their order.
     """
-    firm_mw, distance = spare_mw - forecast_mw @ (layout.sign > 0), np.zeros(len(spare_mw))
-    for rows in horizons:
-        firm = firm_mw[rows]
-        distance[rows] = (firm - firm.min()) / max(firm.std(), 1e-9)
+    firm_mw = pd.Series(spare_mw - forecast_mw @ (layout.sign > 0))
+    by_horizon = firm_mw.groupby(np.repeat(range(len(horizons)), list(map(len, horizons))))
+    spread = by_horizon.transform("std", ddof=0).clip(lower=1e-9)
+    distance = (firm_mw - by_horizon.transform("min")) / spread
     total = forecast_mw.sum(axis=1)
     return pd.DataFrame({name: total * np.exp(-rate * distance) for name, rate in PEAKS.items()})
 
 
 def state_names(table: pd.DataFrame) -> list[str]:
-    """Those worth offering to a map; none if the table's grid never changes."""
+    """The features of the grid that are worth offering to a map; none if the grid never changes."""
     if SPARE not in table:
         return []
-    counts = table[[name for name in table if str(name).startswith(OUT)]].sum()
-    rarer = np.minimum(counts, len(table) - counts)
-    flags = rarer[rarer >= FEWEST_PERIODS].nlargest(MOST_LINES).index
+    periods_out = table[[name for name in table if str(name).startswith(OUT)]].sum()
+    rarer = np.minimum(periods_out, len(table) - periods_out)
+    flags = rarer[rarer >= MIN_PERIODS].nlargest(MAX_FLAGS).index
     return [SPARE, PRICE, *table.filter(list(PEAKS)), *flags]
 
 
-def _now(context: Context, param: str, usual: Array) -> Array:
-    values = usual if context.grid is None else context.grid.params.get(param, usual)
-    return np.where(np.isnan(values), usual, values)
+def _by_period(contexts: Sequence[Context], param: str, usual: pd.Series) -> Array:
+    """A Param as periods × elements, with the network's value wherever a period has none."""
+    default = usual.to_numpy(dtype=float)
+    grids = [context.grid for context in contexts]
+    values = np.array([grid.params.get(param, default) if grid else default for grid in grids])
+    return np.where(np.isnan(values), default, values)
+
+
+def _outage_flags(layout: Layout, contexts: Sequence[Context]) -> dict[str, Array]:
+    """A column of 0 and 1 for each line that is ever out, in the order of their first outages."""
+    outages = list(map(lines_out, contexts))
+    lines = np.fromiter(chain.from_iterable(outages), dtype=int)
+    rows = np.repeat(range(len(outages)), list(map(len, outages)))
+    columns, distinct = pd.factorize(lines)
+    flags = np.zeros((len(distinct), len(contexts)))
+    flags[columns, rows] = 1
+    names = [f"{OUT}{name}" for name in layout.network.lines.index[distinct]]
+    return dict(zip(names, flags, strict=True))

@@ -28,19 +28,22 @@ class Horizons(NamedTuple):
 def horizons_at(
     local: pd.DatetimeIndex | None, count: int, horizon: int, step: int | None
 ) -> Horizons:
-    """For `count` rows at these local times, in this order. `step` is a period in seconds.
+    """The horizons of `count` rows at these local times. `step` is a period in seconds.
 
     Each run of rows without a gap is cut after every `horizon` of them, or at midnight where that
     many make whole days. Rows without times all follow each other.
     """
-    follows, step = np.arange(count) > 0, step if local is not None else None
-    if local is not None:
-        step = step or next(iter(steps_of(local, fewest=1)), None)
-        follows[1:] = np.diff(seconds_of(local)) == step
-    first = np.maximum.accumulate(np.where(follows, 0, np.arange(count)))
-    number = (np.arange(count) - first) // horizon
-    if local is not None and step and horizon > 1 and horizon * step % DAY == 0:
+    rows = np.arange(count)
+    follows = rows > 0
+    if local is None:
+        return Horizons(rows % horizon == 0, follows, None)
+    step = step or min(steps_of(local, fewest=1), default=None)
+    follows[1:] = np.diff(seconds_of(local)) == step
+    start_of_run = np.maximum.accumulate(np.where(follows, 0, rows))
+    if step and horizon > 1 and horizon * step % DAY == 0:
         day = seconds_of(local.tz_localize(None)) // DAY
-        number = (day - day[first]) // (horizon * step // DAY)
+        number = (day - day[start_of_run]) // (horizon * step // DAY)
+    else:
+        number = (rows - start_of_run) // horizon
     begins = ~follows | (np.diff(number, prepend=0) != 0)
     return Horizons(begins, follows, step / HOUR if step else None)

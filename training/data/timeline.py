@@ -16,8 +16,8 @@ import pandas as pd
 from sensitivity.sparse import Array, Index, Mask
 from training.data.steps import DAY, HOUR, NIGHT_HOURS, seconds_of, steps_of
 
-_FULL_ENOUGH = 0.75
-"""A mean forecast needs this share of its periods."""
+_MIN_COVERAGE = 0.75
+"""A moving average needs this share of its periods."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +29,7 @@ class Timeline:
 
     @classmethod
     def of(cls, forecast_mw: pd.DataFrame, errors_mw: pd.DataFrame) -> "Timeline":
-        """A time that occurs twice is left out, since either row may be the later one."""
+        """A timeline without the times that occur twice, since either row may be the later one."""
         once = ~forecast_mw.index.duplicated(keep=False)
         return cls(forecast_mw[once].sort_index(), errors_mw[once].sort_index())
 
@@ -38,41 +38,49 @@ class Timeline:
         """The length of a period in seconds; None if the times do not show it."""
         return max(steps_of(self.forecast_mw.index), default=None)
 
-    def hiding(self, times: pd.DatetimeIndex) -> "Timeline":
+    def without_errors_at(self, times: pd.DatetimeIndex) -> "Timeline":
         errors = self.errors_mw.copy()
         errors[errors.index.isin(times)] = np.nan
         return replace(self, errors_mw=errors)
 
-    def earlier(
+    def lagged(
         self, quantity: str, resource: str, times: pd.DatetimeIndex, start: int, end: int
     ) -> Array:
         """The "error" or the "actual" of the period from `start` to `end` seconds before."""
-        length, now = start - end, seconds_of(times)
-        series = self.errors_mw[resource] + (quantity == "actual") * self.forecast_mw[resource]
-        found = np.append(series, np.nan)[self._rows_at(now - start)]
+        length = start - end
         if self.step is not None and self.step > length:  # That period would end too late.
-            found[:] = np.nan
+            return np.full(len(times), np.nan)
+        series = self.errors_mw[resource]
+        if quantity == "actual":
+            series = series + self.forecast_mw[resource]
+        now = seconds_of(times)
+        values = np.append(series, np.nan)[self._rows_at(now - start)]
         if times.tz is None:
-            for between in range(length, start, length):
-                found[self._may_be_skipped(now - between)] = np.nan
-        return found
+            for lag in range(length, start, length):
+                values[self._may_be_skipped(now - lag)] = np.nan
+        return values
 
-    def mean(self, resource: str, times: pd.DatetimeIndex, reach: int) -> Array:
-        """The mean forecast within `reach` seconds of each time, on that time's own day."""
-        now, own = seconds_of(times), seconds_of(self.forecast_mw.index)
+    def moving_average(self, resource: str, times: pd.DatetimeIndex, radius: int) -> Array:
+        """The mean forecast within `radius` seconds of each time, on that time's own day."""
+        now = seconds_of(times)
         since_midnight = seconds_of(times.tz_localize(None)) % DAY
-        first = now - np.minimum(since_midnight, reach)
-        last = now + np.minimum(DAY - 1 - since_midnight, reach)
-        begin, stop = own.searchsorted(first), own.searchsorted(last, "right")
+        first = now - np.minimum(since_midnight, radius)
+        last = now + np.minimum(DAY - 1 - since_midnight, radius)
+        begin = self._seconds.searchsorted(first)
+        stop = self._seconds.searchsorted(last, "right")
         sums = np.append(0, self.forecast_mw[resource].cumsum())
         expected = 1 + (last - first) // min(self.step or HOUR, HOUR)
-        count = np.where(stop - begin >= _FULL_ENOUGH * expected, stop - begin, np.nan)
+        count = np.where(stop - begin >= _MIN_COVERAGE * expected, stop - begin, np.nan)
         return (sums[stop] - sums[begin]) / count
 
+    @cached_property
+    def _seconds(self) -> pd.Index:
+        return pd.Index(seconds_of(self.forecast_mw.index))
+
     def _rows_at(self, seconds: Index) -> Index:
-        """−1 where there is none."""
-        return pd.Index(seconds_of(self.forecast_mw.index)).get_indexer(seconds)
+        """The row that starts at each of these times, or −1."""
+        return self._seconds.get_indexer(seconds)
 
     def _may_be_skipped(self, seconds: Index) -> Mask:
-        """A clock that is put forward skips an hour of the night. Less time has then passed."""
+        """The times that are lacking at night, where the clock may have been put forward."""
         return (self._rows_at(seconds) < 0) & np.isin(seconds % DAY // HOUR, NIGHT_HOURS)

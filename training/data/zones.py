@@ -13,12 +13,20 @@ from sensitivity.sparse import Index
 
 _OFFSET = re.compile(r"(?:UTC)?([+-])(0?\d|1[0-4])(?::?([0-5]\d))?")
 _LIKELIEST = (
-    "Europe/Berlin", "Europe/London", "Europe/Athens", "America/New_York", "America/Chicago",
-    "America/Denver", "America/Los_Angeles", "Australia/Sydney", "Pacific/Auckland",
-)  # fmt: skip
+    "Europe/Berlin",
+    "Europe/London",
+    "Europe/Athens",
+    "America/New_York",
+    "America/Chicago",
+    "America/Denver",
+    "America/Los_Angeles",
+    "Australia/Sydney",
+    "Pacific/Auckland",
+)
 
 
 def zone(name: object) -> tzinfo:
+    """The zone of this name or offset."""
     if not isinstance(name, str):
         raise InputError(f'timezone must be a name such as "Europe/Berlin", not {name!r}.')
     if match := _OFFSET.fullmatch(name):
@@ -31,27 +39,31 @@ def zone(name: object) -> tzinfo:
 
 
 def zone_of(times: pd.DatetimeIndex) -> str | None:
-    """None for times without a zone."""
+    """The name of the zone that these times are in; None if they have none."""
     if times.tz is None:
         return None
+    # zoneinfo calls the name `key`, pytz calls it `zone`, and a fixed offset has none.
     name = getattr(times.tz, "key", None) or getattr(times.tz, "zone", None)
     return name or zone_with(times, _offsets(times))
 
 
 def zone_with(times: pd.DatetimeIndex, offsets: Index) -> str:
     """A zone that has these offsets, in seconds, at these times; else the most usual offset."""
-    kept = np.flatnonzero(times.notna())
-    times, offsets = times[kept], offsets[kept]
+    offsets = offsets[times.notna()]
+    times = times.dropna()
     distinct, counts = np.unique(offsets, return_counts=True)
     if len(distinct) == 2:
         changes = np.flatnonzero(np.diff(offsets))[:100]
         probes = np.concatenate([changes, changes + 1, [0, -1]])
-        for name in (*_LIKELIEST, *sorted(n for n in available_timezones() if "/" in n)):
+        regions = sorted(name for name in available_timezones() if "/" in name)
+        for name in (*_LIKELIEST, *regions):
             if (_offsets(times[probes].tz_convert(ZoneInfo(name))) == offsets[probes]).all():
                 return name
     usual = int(distinct[counts.argmax()]) if len(distinct) else 0
+    if usual == 0:
+        return "UTC"
     hours, minutes = divmod(abs(usual) // 60, 60)
-    return f"{'-' if usual < 0 else '+'}{hours:02}:{minutes:02}" if usual else "UTC"
+    return f"{'-' if usual < 0 else '+'}{hours:02}:{minutes:02}"
 
 
 def clocks_can_move(day: pd.Timestamp, hours: float) -> bool:
@@ -72,4 +84,5 @@ def _all_zones() -> list[ZoneInfo]:
 
 
 def _offsets(times: pd.DatetimeIndex) -> Index:
+    """The seconds by which each time is east of UTC."""
     return times.tz_localize(None).as_unit("s").asi8 - times.as_unit("s").asi8

@@ -1,5 +1,6 @@
-"""Place the clocks of a file in time, across zones and changes of the clock."""
+"""Place the clocks of a file in time, across zones and daylight saving time."""
 
+from dataclasses import replace
 from datetime import tzinfo
 from typing import NamedTuple
 
@@ -7,125 +8,141 @@ import numpy as np
 import pandas as pd
 
 from cases.histories.source import Source
-from cases.histories.times.parsing import Stamps
+from cases.histories.times.parsing import WallTimes
 from pomodel.errors import InputError, warn
-from sensitivity.sparse import Array, Mask
+from sensitivity.sparse import Mask
 from training.data.origin import Origin
-from training.data.steps import durations, spans
+from training.data.steps import DAY, HOUR, durations, to_timedelta
 from training.data.zones import zone, zone_with
 
-HOUR = 3600
-_MARGIN = pd.Timedelta(hours=1)
 SECOND_PASS = pd.Timedelta(microseconds=1)
 """Times without a zone repeat in autumn. Until files are joined, this tells the later one apart."""
 
 
 class Times(NamedTuple):
-    """The start of each period: in UTC if it has a `zone`, which is then the local one.
+    """The periods of a file's rows.
 
-    `source` also has what the times themselves showed of `hour_ending` and `period_minutes`.
-    The `doubtful` rows have a time that the clocks skip, in a file that repeats no hour either.
+    Attributes:
+        starts: The start of each period, which is in UTC if there is a `zone`.
+        zone: The local zone.
+        has_clock: Whether the file has more than dates.
+        source: The source, with what the times showed of `hour_ending` and `period_minutes`.
+        is_skipped: The rows with a time that the clocks skip, in a file that repeats no hour.
     """
 
     starts: pd.DatetimeIndex
     zone: str | None
     has_clock: bool
     source: Source
-    doubtful: pd.Index | None = None
+    is_skipped: Mask
 
 
-def placed(stamps: Stamps, source: Source, rows: pd.Index, origin: Origin) -> Times:
-    """A zone that the file names comes first, and `source.timezone` is for times without one."""
-    name, is_zoned = stamps.zone or source.timezone, ~np.isnan(stamps.offsets)
-    seconds, is_bare = np.nan_to_num(stamps.seconds), stamps.days.notna() & ~is_zoned
-    wall = stamps.days + spans(seconds)
-    instants = (wall - spans(stamps.offsets)).tz_localize("UTC")
-    if is_zoned.any() and is_bare.any() and name is None:
+def place_times(wall: WallTimes, source: Source, rows: pd.Index, origin: Origin) -> Times:
+    """The start of each row's period. `source.timezone` is for times that name no zone."""
+    name = wall.zone or source.timezone
+    are_ends = bool(source.hour_ending)
+    has_offset = ~np.isnan(wall.offsets)
+    is_naive = wall.days.notna() & ~has_offset
+    is_skipped = np.zeros(len(rows), dtype=bool)
+    if name is None and not has_offset.any():
+        return Times(_naive_starts(wall, are_ends), None, wall.has_clock, source, is_skipped)
+    if name is None and is_naive.any():
         raise InputError(
-            f"{origin.at(rows[is_bare.argmax()])} has no time zone, but {origin.unit} "
-            f"{rows[is_zoned.argmax()]} has one. Give an offset on all dates or on none, or set "
+            f"{origin.at(rows[is_naive.argmax()])} has no time zone, but {origin.unit} "
+            f"{rows[has_offset.argmax()]} has one. Give an offset on all dates or on none, or set "
             'timezone = "Europe/Berlin" or the like.'
         )
-    doubtful = rows[:0]
-    if name is None and not is_zoned.any():
-        starts = _without_zone(stamps, seconds, bool(source.hour_ending))
-    else:
-        name = name or zone_with(instants, np.nan_to_num(stamps.offsets).astype(np.intp))
-        starts = _starts(instants) if source.hour_ending else instants
-        if is_bare.any():
-            local = _in_zone(stamps, seconds, zone(name), bool(source.hour_ending))
-            starts = starts.where(is_zoned, local.tz_convert("UTC"))
-            if not _repeats_an_hour(stamps, wall):
-                doubtful = rows[starts.isna() & is_bare]
-                _note_a_single_pass(wall[is_bare], name, origin)
-        name = name if name != "UTC" else source.timezone or name
-    return Times(starts.as_unit("us"), name, not np.isnan(stamps.seconds).all(), source, doubtful)
+    naive = wall.naive
+    instants = (naive - to_timedelta(wall.offsets)).tz_localize("UTC")
+    name = name or zone_with(instants, np.nan_to_num(wall.offsets).astype(np.intp))
+    starts = _ends_to_starts(instants) if are_ends else instants
+    if is_naive.any():
+        local = _local_starts(wall, zone(name), are_ends)
+        starts = starts.where(has_offset, local.tz_convert("UTC"))
+        repeats_an_hour = _is_second_pass(naive, wall).any() or _has_25_hours(wall).any()
+        if not repeats_an_hour:
+            is_skipped = starts.isna() & is_naive
+            _warn_of_single_pass(naive[is_naive], name, origin)
+    if name == "UTC":
+        name = source.timezone or name
+    return Times(starts.as_unit("us"), name, wall.has_clock, source, is_skipped)
 
 
-def _repeats_an_hour(stamps: Stamps, wall: pd.DatetimeIndex) -> bool:
-    """Whether the file follows the clocks when they go back."""
-    return bool((_second_pass(wall, stamps) | _has_25_hours(stamps, stamps.seconds)).any())
-
-
-def _note_a_single_pass(wall: pd.DatetimeIndex, name: str, origin: Origin) -> None:
-    """Either the file lacks an hour when the clocks go back, or it does not follow them."""
-    unplaced = wall.tz_localize(zone(name), ambiguous="NaT", nonexistent="shift_forward").isna()
-    inner = wall[unplaced & (wall > wall.min() + _MARGIN) & (wall < wall.max() - _MARGIN)]
-    if len(inner):
+def _warn_of_single_pass(naive: pd.DatetimeIndex, name: str, origin: Origin) -> None:
+    """Warn if a time that the clocks pass twice occurs once, away from the ends of the file."""
+    local = naive.tz_localize(zone(name), ambiguous="NaT", nonexistent="shift_forward")
+    margin = pd.Timedelta(hours=1)
+    is_inside = (naive > naive.min() + margin) & (naive < naive.max() - margin)
+    ambiguous = naive[local.isna() & is_inside]
+    if len(ambiguous):
         warn(
-            f"{origin.name}: the clocks of {name} pass {inner[0]} twice, but the file has it once. "
-            'If it keeps one offset all year, give that, as in timezone = "+01:00".'
+            f"{origin.name}: the clocks of {name} pass {ambiguous[0]} twice, but the file has it "
+            'once. If it keeps one offset all year, give that, as in timezone = "+01:00".'
         )
 
 
-def _without_zone(stamps: Stamps, seconds: Array, ending: bool) -> pd.DatetimeIndex:
+def _naive_starts(wall: WallTimes, are_ends: bool) -> pd.DatetimeIndex:
+    """The start of each period in a file without a zone, with the second pass marked."""
     # On a day of 25 numbered hours, the fourth is taken to repeat the third.
-    seconds = seconds - HOUR * (_has_25_hours(stamps, seconds) & (seconds > 3 * HOUR))
-    wall = stamps.days + spans(seconds)
-    later = SECOND_PASS * _second_pass(wall, stamps).astype(int)
-    return (_starts(wall) if ending else wall) + later
+    is_after_change = _has_25_hours(wall) & (wall.seconds > 3 * HOUR)
+    naive = replace(wall, seconds=wall.seconds - HOUR * is_after_change).naive
+    starts = _ends_to_starts(naive) if are_ends else naive
+    marks = pd.to_timedelta(_is_second_pass(naive, wall) * SECOND_PASS.to_timedelta64())
+    return (starts + marks).as_unit("us")
 
 
-def _in_zone(stamps: Stamps, seconds: Array, tz: tzinfo, ending: bool) -> pd.DatetimeIndex:
-    """NaT for a time that the clocks skip."""
-    wall = stamps.days + spans(seconds)
-    times = _localised(wall, stamps, tz)
-    if ending:
+def _local_starts(wall: WallTimes, tz: tzinfo, are_ends: bool) -> pd.DatetimeIndex:
+    """The start of each period in this zone, with NaT for a time that the clocks skip."""
+    naive = wall.naive
+    naive_starts = _ends_to_starts(naive) if are_ends else naive
+    starts = _localise(naive_starts, wall, tz)
+    if are_ends:
         # The hour before a change of the clock ends at one time by the old clock, and at another
         # by the new. Publishers use either, so the reading that fits is taken.
-        readings = _localised(_starts(wall), stamps, tz), _starts(times)
-        times = min(readings, key=lambda each: each.isna().sum() + each.duplicated().sum())
-    midnights = _localised(stamps.days, stamps._replace(is_second=np.zeros(len(wall), bool)), tz)
-    elapsed = midnights + spans(seconds) - (wall - _starts(wall)) * int(ending)
-    is_counted = _has_25_hours(stamps, seconds)
-    # A short day whose hours are numbered 1 to 23, or 0 to 22, has a number that the clocks skip.
-    hours = pd.Series(seconds / HOUR).groupby(stamps.days)
-    last = hours.transform("max").to_numpy()
-    has_a_skipped_time = stamps.days.isin(stamps.days[times.isna()])
-    is_counted |= has_a_skipped_time & (last == (23 if ending else 22))
-    if not ending:  # A long day may be numbered 0 to 24.
-        is_long = (last == 24) & (hours.transform("size") == 25).to_numpy()
-        is_counted |= is_long & ~has_a_skipped_time
-    return times.where(~is_counted, elapsed)
+        by_new_clock = _ends_to_starts(_localise(naive, wall, tz))
+        starts = min(starts, by_new_clock, key=_count_misfits)
+    is_counted = _is_counted_from_midnight(wall, starts, are_ends)
+    unmarked = replace(wall, is_second_pass=np.zeros(len(naive), bool))
+    midnights = _localise(wall.days, unmarked, tz)
+    return starts.where(~is_counted, midnights + (naive_starts - wall.days))
 
 
-def _localised(wall: pd.DatetimeIndex, stamps: Stamps, tz: tzinfo) -> pd.DatetimeIndex:
-    return wall.tz_localize(tz, ambiguous=~_second_pass(wall, stamps), nonexistent="NaT")
+def _count_misfits(times: pd.DatetimeIndex) -> int:
+    return times.isna().sum() + times.duplicated().sum()
 
 
-def _second_pass(wall: pd.DatetimeIndex, stamps: Stamps) -> Mask:
+def _is_counted_from_midnight(wall: WallTimes, starts: pd.DatetimeIndex, are_ends: bool) -> Mask:
+    """The rows of the short and long days whose hours are numbered, and not read off the clock."""
+    hours = pd.Series(np.nan_to_num(wall.seconds) / HOUR).groupby(wall.days)
+    last_hour = hours.transform("max").to_numpy()
+    # A short day that is numbered 1 to 23, or 0 to 22, has a number that the clocks skip.
+    has_skipped_time = wall.days.isin(wall.days[starts.isna()])
+    is_short = has_skipped_time & (last_hour == (23 if are_ends else 22))
+    is_long = _has_25_hours(wall)
+    if not are_ends:  # A long day may be numbered 0 to 24.
+        has_25_rows = hours.transform("size").to_numpy() == 25
+        is_long |= (last_hour == 24) & has_25_rows & ~has_skipped_time
+    return is_short | is_long
+
+
+def _localise(naive: pd.DatetimeIndex, wall: WallTimes, tz: tzinfo) -> pd.DatetimeIndex:
+    return naive.tz_localize(tz, ambiguous=~_is_second_pass(naive, wall), nonexistent="NaT")
+
+
+def _is_second_pass(naive: pd.DatetimeIndex, wall: WallTimes) -> Mask:
     """The later of two rows with the same time, by its mark or else by the order of the file."""
-    if stamps.is_second.any():
-        return stamps.is_second
-    steps = np.diff(wall.dropna().asi8)
+    if wall.is_second_pass.any():
+        return wall.is_second_pass
+    steps = np.diff(naive.dropna().asi8)
     runs_backwards = (steps < 0).sum() > (steps > 0).sum()
-    keys = wall if stamps.issues is None else pd.MultiIndex.from_arrays([wall, stamps.issues])
-    return keys.duplicated(keep="last" if runs_backwards else "first") & wall.notna()
+    keys = naive if wall.issued is None else pd.MultiIndex.from_arrays([naive, wall.issued])
+    return keys.duplicated(keep="last" if runs_backwards else "first") & naive.notna()
 
 
-def _has_25_hours(stamps: Stamps, seconds: Array) -> Mask:
-    return stamps.days.isin(stamps.days[seconds > 24 * HOUR])
+def _has_25_hours(wall: WallTimes) -> Mask:
+    """The rows of the days that have the time 25:00."""
+    return wall.days.isin(wall.days[wall.seconds > DAY])
 
 
-def _starts(ends: pd.DatetimeIndex) -> pd.DatetimeIndex:
-    return ends - spans(durations(ends, before=True))
+def _ends_to_starts(ends: pd.DatetimeIndex) -> pd.DatetimeIndex:
+    return ends - to_timedelta(durations(ends, before=True))

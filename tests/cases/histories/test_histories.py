@@ -12,7 +12,7 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from cases.histories import delimited, opening, read_contexts, read_history, table, workbook
+from cases.histories import opening, read_contexts, read_history, table, workbook
 from cases.runs.csv_output import to_csv
 from cases.studies.rts import rts_table
 from cases.studies.sources import locate
@@ -97,6 +97,10 @@ DIALECTS = {
     "utf-16 with tabs": CLEAN.replace(",", "\t").encode("utf-16"),
     "windows": CLEAN.replace("\n", "\r\n").encode("cp1252"),
     "decomposed umlaut": CLEAN.replace("ü", "u\u0308"),
+    "utf-16 without a mark": CLEAN.encode("utf-16-le"),
+    "utf-32": CLEAN.encode("utf-32"),
+    "end-of-file mark": CLEAN + "\x1a",
+    "units": CLEAN.replace("note\n", "note\n\n,MW,MW,MW,°C,\n"),
     "german": GERMAN.encode("cp1252"),
     "german thousands": GERMAN.replace("1234,5", "1.234,5").replace("1100", "1.100"),
     "french thousands": GERMAN.replace("1234,5", "1\u202f234,5"),
@@ -118,10 +122,8 @@ DIALECTS = {
 }
 
 
-@pytest.mark.parametrize("lines", [100, 1], ids=["one block", "a block a line"])
 @pytest.mark.parametrize("name", DIALECTS)
-def test_every_dialect_gives_the_same_bits(read, monkeypatch, name, lines):
-    monkeypatch.setattr(delimited, "BLOCK_LINES", lines)
+def test_every_dialect_gives_the_same_bits(read, name):
     same(read(DIALECTS[name], "temp"), EXPECTED)
 
 
@@ -166,6 +168,8 @@ def test_an_ambiguous_decimal_mark_needs_the_option(read):
         (HEADER, "no rows"),
         (HEADER + "\n2020-01-01,900,50,\n", r"every row has an empty cell \(Süd_actual: 1\)"),
         ("", "is empty"),
+        (CLEAN.encode("utf-16")[:-1], "is damaged: byte"),
+        (bytes(range(256)), "is not a text file"),
         (workbook.OLD_EXCEL + bytes(100), r"old Excel workbook \(.xls\)"),
         (xlsx(data=ROWS)[:900], "is damaged"),
     ],
@@ -181,6 +185,20 @@ def test_a_row_with_an_empty_cell_is_left_out_and_counted(read, cell):
     with noted(r"left out 1 of 3 rows for empty cells \(Süd_actual: 1\), in line 3"):
         found = read(CLEAN.replace("130", cell))
     assert found["Süd_actual"].to_dict() == {2: 90.7, 4: 0.1 + 0.2}
+
+
+def test_a_placeholder_may_be_listed_as_the_file_writes_it(tmp_path):
+    path = tmp_path / "history.csv"
+    path.write_text(GERMAN.replace("-3,5", "99,9"), encoding="utf-8")
+    with noted(r"\(temp: 1\), in line 2"):
+        history = read_history({"file": path, "missing": ["99,9"]}, FARM, ["temp"])
+    assert list(history.table.temp) == [-4.25, 0.001]
+
+
+def test_a_cut_row_does_not_hide_the_column_of_times(read):
+    text = CLEAN.replace("time", "start")[:-50]
+    with noted("left out 1 of 3"), noted("fewer cells"):
+        assert list(read(text).time) == list(EXPECTED.time[:2])
 
 
 def test_a_row_without_a_time_is_left_out(read):
@@ -416,13 +434,13 @@ def test_limits(read, monkeypatch, tmp_path):
     with refused("more than the limit of 5,000,000 rows"):
         read(HEADER + "\n1" * 5_000_200)
     with open(tmp_path / "large.csv", "wb") as file:
-        file.truncate(opening.MOST_MB * 10**6 + 1)
+        file.truncate(opening.MAX_MB * 10**6 + 1)
     with refused("larger than the limit of 1,000 MB"):
         read_history(tmp_path / "large.csv", FARM)
-    monkeypatch.setattr(workbook, "MOST_MB", 1)
+    monkeypatch.setattr(workbook, "MAX_MB", 1)
     with refused("unpacks to more than the limit of 1 MB"):
         read(repacked(xlsx(data=ROWS), lambda _, part: part + b" " * 200_000))
-    monkeypatch.setattr(table, "MOST_ROWS", 2)
+    monkeypatch.setattr(table, "MAX_ROWS", 2)
     for content in (CLEAN, xlsx(data=ROWS)):
         with refused("more than the limit of 2 rows"):
             read(content)

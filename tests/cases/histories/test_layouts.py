@@ -199,7 +199,7 @@ def test_a_table_in_an_archive():
 
 
 def test_the_limits_hold_for_the_unpacked_size(monkeypatch):
-    monkeypatch.setattr(opening, "MOST_MB", 1)
+    monkeypatch.setattr(opening, "MAX_MB", 1)
     Path("big.gz").write_bytes(gzip.compress(b"0" * 1_100_000))
     for file in ("big.gz", zipped("big.zip", **{"a.csv": "0" * 1_100_000})):
         with refused("unpacks to more than the limit of 1 MB"):

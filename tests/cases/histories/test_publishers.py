@@ -395,7 +395,7 @@ def test_a_missing_column_shows_the_lines_to_add():
         ("0.001", "1", "actuals.csv, period .*likely in kW.*scale"),
         ("Europe/Berlin", "Europe/Berlim", "number 2: .*Did you mean 'Europe/Berlin'"),
         ('timezone = "Europe/Berlin"', "", "have a zone, and those of actuals.csv have none"),
-        ("hour_ending", "hourending", "unknown key 'hourending'"),
+        ("hour_ending", "hourending", "Unknown key 'hourending'"),
         ("where =", "covariates =", "'covariates' belongs at the top of the file"),
         ('"Bis"]', '"Zone"]', "'WEST' is neither a clock"),
         ("/*.csv", "/*.txt", "no file matches"),
@@ -425,9 +425,9 @@ def test_files_without_a_zone_are_joined_across_the_repeated_hour():
 def test_limits_hold_for_all_files_together(monkeypatch):
     for name in ("a.csv", "b.csv"):
         saved(clean(20_000), name)
-    monkeypatch.setattr(table, "MOST_ROWS", 30_000)
+    monkeypatch.setattr(table, "MAX_ROWS", 30_000)
     with refused("more than the limit of 30,000 rows"):
         read_history("?.csv", WIND)
-    monkeypatch.setattr(opening, "MOST_MB", 1)
+    monkeypatch.setattr(opening, "MAX_MB", 1)
     with refused("2 files of the history are larger than the limit of 1 MB"):
         read_history("?.csv", WIND)

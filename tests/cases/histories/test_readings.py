@@ -190,9 +190,9 @@ def test_changes_of_the_grid_are_not_lost_for_lack_of_a_network():
 def test_too_many_rows_are_refused_before_any_is_parsed(monkeypatch, lengths):
     for k, length in enumerate(lengths):
         saved(clean(length, start=f"202{k}-05-13"), f"{k}.csv")
-    monkeypatch.setattr(table, "MOST_ROWS", 31)
+    monkeypatch.setattr(table, "MAX_ROWS", 31)
     assert len(read_history("?.csv", WIND)) == 31
-    monkeypatch.setattr(table, "MOST_ROWS", 30)
+    monkeypatch.setattr(table, "MAX_ROWS", 30)
     monkeypatch.setattr(reader, "read_part", lambda *_: pytest.fail("A file was parsed."))
     with refused("more than the limit of 30 rows"):
         read_history("?.csv", WIND)

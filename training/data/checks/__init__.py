@@ -1,1 +1,1 @@
-"""Notes and refusals for values that look wrong. `gate` applies them."""
+"""Warnings and refusals for values that look wrong. `validation` applies them."""

@@ -2,13 +2,13 @@
 
 from collections.abc import Collection, Iterable
 
-import numpy as np
 import pandas as pd
 
 from pomodel.errors import InputError, warn
 from training.data.origin import Origin
 
-FORECAST_DEMAND, ACTUAL_DEMAND = "demand_forecast", "demand_actual"
+FORECAST_DEMAND = "demand_forecast"
+ACTUAL_DEMAND = "demand_actual"
 
 
 def bus_columns(columns: Iterable[object], others: Collection[str]) -> list[str]:
@@ -19,7 +19,7 @@ def bus_columns(columns: Iterable[object], others: Collection[str]) -> list[str]
 
 
 def with_demand(table: pd.DataFrame, others: Collection[str], origin: Origin) -> pd.DataFrame:
-    """The forecast of demand stands in where there is no other."""
+    """The table with the forecast of demand as its demand, if it has no other."""
     has_demand = "demand" in table or bus_columns(table, others)
     if has_demand or FORECAST_DEMAND not in table or FORECAST_DEMAND in others:
         return table
@@ -27,7 +27,7 @@ def with_demand(table: pd.DataFrame, others: Collection[str], origin: Origin) ->
     return table.rename(columns={FORECAST_DEMAND: "demand"})
 
 
-def unused_actual_demand(origin: Origin) -> str:
+def describe_unused_demand(origin: Origin) -> str:
     return (
         f"{origin.name}: demand_actual is not used. Demand counts as known, so no reserve covers "
         'its error. To cover it, add a resource with name = "demand" and kind = "demand".'
@@ -35,10 +35,12 @@ def unused_actual_demand(origin: Origin) -> str:
 
 
 def check_total(total: pd.Series, by_bus: pd.DataFrame, origin: Origin) -> None:
-    """A total beside the buses' columns must be their sum, to within 0.5% plus 0.5 MW."""
+    """Refuse a total that differs from the sum of the buses by more than 0.5% plus 0.5 MW."""
     added = by_bus.sum(axis=1, skipna=False)
     rounding = 0.005 * by_bus.abs().sum(axis=1) + 0.5
-    for k in np.flatnonzero((total - added).abs() > rounding)[:1]:
+    differs = (total - added).abs() > rounding
+    if differs.any():
+        k = differs.argmax()
         raise InputError(
             f"{origin.at(total.index[k])}: demand is {total.iloc[k]:g} MW, but the demand_<bus> "
             f"columns add up to {added.iloc[k]:g} MW. Keep either the total or the buses' columns."

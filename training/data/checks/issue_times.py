@@ -15,7 +15,7 @@ _HOUR = pd.Timedelta(hours=1)
 def check_issued_ahead(history: History, lead_hours: float | None) -> None:
     """Refuse forecasts that were made less than `lead_hours` before their period."""
     if provenance_of(history).issued is not None and lead_hours is not None:
-        _check(history, np.full(len(history), lead_hours))
+        _check_leads(history, np.full(len(history), lead_hours))
 
 
 def check_issued_before_horizons(history: History, horizon: int) -> None:
@@ -24,17 +24,18 @@ def check_issued_before_horizons(history: History, horizon: int) -> None:
         return
     begins = horizons_of(history, horizon).begins
     first_row = np.maximum.accumulate(np.where(begins, np.arange(len(history)), 0))
-    _check(history, ((history.time - history.time[first_row]) / _HOUR).to_numpy())
+    _check_leads(history, ((history.time - history.time[first_row]) / _HOUR).to_numpy())
 
 
-def _check(history: History, needed_hours: Array) -> None:
-    """`needed_hours` says how long before each period its plan is made."""
+def _check_leads(history: History, needed_hours: Array) -> None:
+    """Refuse a forecast that was made less than `needed_hours` before its period."""
     issued = provenance_of(history).issued
     assert issued is not None and history.time is not None
-    lead_hours = (
-        (history.time - pd.DatetimeIndex(issued.reindex(history.time))) / _HOUR
-    ).to_numpy()
-    for row in np.flatnonzero(lead_hours < needed_hours)[:1]:
+    issue_times = pd.DatetimeIndex(issued.reindex(history.time))
+    lead_hours = ((history.time - issue_times) / _HOUR).to_numpy()
+    is_late = lead_hours < needed_hours
+    if is_late.any():
+        row = is_late.argmax()
         enough = math.ceil(max(needed_hours.max(), 1))
         raise InputError(
             f"The forecast for {history.label(row)} was issued {lead_hours[row]:g} hours ahead, "

@@ -1,7 +1,5 @@
 """Checks of a column's values: their unit and their range."""
 
-from collections.abc import Iterator
-
 import pandas as pd
 
 from pomodel import Resource
@@ -16,11 +14,11 @@ _PLACEHOLDERS = (-999, -9999, -99999)
 _IF_MISSING = "If it marks a missing value, empty the cells, or list it in the study's missing."
 
 
-def within_capacity(values: pd.Series, resource: Resource, origin: Origin) -> pd.Series:
-    """Output clipped into [0, capacity]. What lies far outside is refused."""
+def clip_output(values: pd.Series, resource: Resource, origin: Origin) -> pd.Series:
+    """The output clipped into [0, capacity]. What lies far outside is refused."""
     capacity = resource.capacity_mw
     if values.max() > (1 + SLACK) * capacity:
-        raise _far_above(values, resource, origin)
+        raise _far_above_capacity(values, resource, origin)
     if values.min() < -SLACK * capacity:
         raise InputError(
             f"{origin.at(values.idxmin(), values.name)}: {values.min():g} MW is far below 0. "
@@ -36,12 +34,16 @@ def within_capacity(values: pd.Series, resource: Resource, origin: Origin) -> pd
     return values.clip(0, capacity)
 
 
-def _far_above(values: pd.Series, resource: Resource, origin: Origin) -> InputError:
-    capacity, peak = resource.capacity_mw, values.max()
+def _far_above_capacity(values: pd.Series, resource: Resource, origin: Origin) -> InputError:
+    """The error for an output far above the capacity, with the unit that it is likely in."""
+    capacity = resource.capacity_mw
+    peak = values.max()
+    highest = capacity * (1 + SLACK)
     typical = values[values > 0].median()
     hint = "Correct the cell or capacity_mw; the column must be in MW."
-    if typical > capacity and capacity * 10 < peak <= capacity * (1 + SLACK) * 1e6:
-        unit, factor = ("kW", 1000) if peak <= capacity * (1 + SLACK) * 1e3 else ("W", 10**6)
+    if typical > capacity and capacity * 10 < peak <= highest * 1e6:
+        unit = "kW" if peak <= highest * 1e3 else "W"
+        factor = 1000 if unit == "kW" else 10**6
         hint = (
             f"The column is likely in {unit}; divide it by {factor:,}, or set its scale, to get MW."
         )
@@ -54,7 +56,7 @@ def _far_above(values: pd.Series, resource: Resource, origin: Origin) -> InputEr
 
 
 def check_not_per_unit(values: pd.Series, resource: Resource, origin: Origin, calm: int) -> None:
-    """Up to `calm` rows can really be that low, so they only get a note."""
+    """Refuse outputs that all lie between 0 and 1. Up to `calm` rows only get a warning."""
     capacity = resource.capacity_mw
     if capacity <= 2 or not 0 < values.max() <= 1 + SLACK or values.min() < -SLACK:
         return
@@ -68,12 +70,13 @@ def check_not_per_unit(values: pd.Series, resource: Resource, origin: Origin, ca
     warn(f"{finding} They are read as MW. If the column is in per-unit, {remedy}")
 
 
-def placeholders(values: pd.Series, origin: Origin) -> Iterator[str]:
+def find_placeholders(values: pd.Series, name: str, origin: Origin) -> list[str]:
     """The reason to refuse a mark such as -999, unless other values come close to it."""
     lowest = values.min()
-    if lowest in _PLACEHOLDERS and not values.between(lowest, lowest / 2, "neither").any():
-        rows = origin.rows(values.index[values == lowest])
-        yield (
-            f"{origin.name}: {values.name} is {lowest:g} in {rows}, far from all its other values. "
-            f"{_IF_MISSING} If it is real, write it as {lowest - 0.001}."
-        )
+    if lowest not in _PLACEHOLDERS or values.between(lowest, lowest / 2, "neither").any():
+        return []
+    rows = origin.rows(values.index[values == lowest])
+    return [
+        f"{origin.name}: {name} is {lowest:g} in {rows}, far from all its other values. "
+        f"{_IF_MISSING} If it is real, write it as {lowest - 0.001}."
+    ]

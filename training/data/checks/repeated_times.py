@@ -13,16 +13,18 @@ ONE_ROW_EACH = (
 
 
 def without_duplicates(table: pd.DataFrame, origin: Origin) -> pd.DataFrame:
-    """Without the rows that only say again what another says, as where two downloads overlap.
+    """The table without the rows that add nothing to another, as where two downloads overlap.
 
     If rows of the same time disagree, the table stays as it is, for the caller to refuse it.
     """
     if is_clock_change(table.time):
         return table
-    rows = table.assign(time=_to_the_second(table.time))
+    rows = table
+    if table.time.dt.tz is None:  # A reader marks the second pass of a time by a microsecond.
+        rows = table.assign(time=table.time.dt.floor("s"))
     is_empty = rows.drop(columns="time").isna().all(axis=1)
-    is_needless = rows.duplicated() | (is_empty & rows.time.isin(rows.time[~is_empty]))
-    is_needless = (is_needless & rows.time.notna()).to_numpy()
+    is_filled_elsewhere = is_empty & rows.time.isin(rows.time[~is_empty])
+    is_needless = ((rows.duplicated() | is_filled_elsewhere) & rows.time.notna()).to_numpy()
     if not is_clock_change(table.time[~is_needless]):
         return table
     warn(
@@ -35,7 +37,7 @@ def without_duplicates(table: pd.DataFrame, origin: Origin) -> pd.DataFrame:
 def check_one_series(time: pd.Series, origin: Origin) -> None:
     """Refuse a time that occurs twice, unless the clocks went back."""
     if not is_clock_change(time):
-        raise InputError(f"{_finding(time, origin)} {ONE_ROW_EACH}")
+        raise InputError(f"{describe_repeated(time, origin)} {ONE_ROW_EACH}")
 
 
 def check_once_each(time: pd.Series, origin: Origin) -> None:
@@ -44,16 +46,14 @@ def check_once_each(time: pd.Series, origin: Origin) -> None:
         remedy = "Keep one row for each period."
         if is_clock_change(time):
             remedy = 'If the clocks went back, set timezone = "Europe/Berlin" or the like.'
-        raise InputError(f"{_finding(time, origin)} A horizon needs each time once. {remedy}")
+        raise InputError(
+            f"{describe_repeated(time, origin)} A horizon needs each time once. {remedy}"
+        )
 
 
-def _finding(time: pd.Series, origin: Origin) -> str:
+def describe_repeated(time: pd.Series, origin: Origin) -> str:
+    """A sentence that names the rows whose time has occurred before."""
     again = time[time.duplicated()]
     return (
         f"{origin.name}: a time occurs again in {origin.rows(again.index)}, first {again.iloc[0]}."
     )
-
-
-def _to_the_second(time: pd.Series) -> pd.Series:
-    """A reader marks the second pass of a time without a zone by a microsecond."""
-    return time.dt.floor("s") if time.dt.tz is None else time

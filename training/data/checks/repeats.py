@@ -4,7 +4,6 @@ A stretch is found for each resource alone, by hashing windows of its rows. A si
 a copy only if all its values recur, and chance cannot explain that.
 """
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +14,7 @@ from scipy.sparse.csgraph import connected_components
 
 from pomodel.errors import listing, warn
 from sensitivity.sparse import Array, Index, Mask
-from training.data.fingerprints import RARE, chance_twins, fingerprints
+from training.data.fingerprints import HASH_MULTIPLIER, RARE, expected_matches, fingerprints
 from training.data.history import History, provenance_of
 from training.data.origin import Origin
 from training.data.steps import seconds_of
@@ -27,7 +26,6 @@ DISTINCT = 12
 BEYOND_CHANCE = 10
 """Single rows are copies if so many times more of them recur than chance would give, plus one."""
 
-_ODD = np.uint64(0x9E3779B97F4A7C15)
 _CONSEQUENCE = "A row is not trained on where its copy is tested."
 
 
@@ -43,23 +41,23 @@ class _Repeats(NamedTuple):
     sources: Index
 
 
-def found_copies(history: History, origin: Origin) -> pd.DataFrame | None:
-    """The `copies` of a `Provenance`, with a note on them. `history` is in order of time."""
+def find_copies(history: History, origin: Origin) -> pd.DataFrame | None:
+    """Find and warn of the `copies` of a `Provenance`. `history` is in order of time."""
     repeats = {}
     for j, name in enumerate(history.resources):
-        found = _repeats(history.forecast_mw[:, j], history.errors_mw[:, j])
+        found = _find_repeats(history.forecast_mw[:, j], history.errors_mw[:, j])
         if len(found.again):
             repeats[name] = found
     groups = [_groups(each, len(history)) for each in repeats.values()]
     single = _single_rows(history)
     if repeats:
-        _note_stretches(repeats, history, origin)
+        _warn_of_stretches(repeats, history, origin)
     elif single.max() >= 0:
         again = history.table.index[(single >= 0) & pd.Index(single).duplicated()]
         warn(f"{origin.name}: earlier values recur in {origin.rows(again)}. {_CONSEQUENCE}")
     else:
         return None
-    return pd.concat(_listed([*groups, single], _keys(history)), ignore_index=True)
+    return _list_groups([*groups, single], _keys(history))
 
 
 def with_copies(history: History, marked: Mask) -> Mask:
@@ -79,14 +77,15 @@ def _keys(history: History) -> Index:
     return seconds_of(history.time)
 
 
-def _listed(groupings: list[Index], keys: Index) -> Iterator[pd.DataFrame]:
-    """Each grouping has a number for each row, or −1. Its groups get numbers of their own."""
-    for k, groups in enumerate(groupings):
-        rows = np.flatnonzero(groups >= 0)
-        yield pd.DataFrame({"key": keys[rows], "group": groups[rows] + k * len(keys)})
+def _list_groups(groupings: list[Index], keys: Index) -> pd.DataFrame:
+    """A key and a group for each member of a group. A grouping gives each row a number, or −1."""
+    groups = np.array(groupings)
+    grouping, row = np.nonzero(groups >= 0)
+    return pd.DataFrame({"key": keys[row], "group": groups[grouping, row] + grouping * len(keys)})
 
 
-def _repeats(forecast: Array, error: Array) -> _Repeats:
+def _find_repeats(forecast: Array, error: Array) -> _Repeats:
+    """The windows of one resource whose rolling hash has occurred before."""
     pairs = pd.DataFrame({"forecast": forecast, "error": error})
     hashes = pd.util.hash_pandas_object(pairs, index=False).to_numpy()
     # A night or an outage counts as one value, so a flat stretch is never a copy.
@@ -96,13 +95,14 @@ def _repeats(forecast: Array, error: Array) -> _Repeats:
     windows = sliding_window_view(hashes[firsts], WINDOW)
     keys = np.zeros(len(windows), dtype=np.uint64)
     for column in windows.T:
-        keys = keys * _ODD + column
+        keys = keys * HASH_MULTIPLIER + column
     codes, _ = pd.factorize(keys)
     is_new = ~pd.Index(codes).duplicated()
     has_errors = sliding_window_view(error[firsts] != 0, WINDOW).any(axis=1)
     again = np.flatnonzero(~is_new & has_errors)
     ordered = np.sort(windows[again], axis=1)
-    again = again[(ordered[:, 1:] != ordered[:, :-1]).sum(axis=1) + 1 >= DISTINCT]
+    distinct_pairs = 1 + np.count_nonzero(np.diff(ordered), axis=1)
+    again = again[distinct_pairs >= DISTINCT]
     return _Repeats(firsts, again, np.flatnonzero(is_new)[codes[again]])
 
 
@@ -118,13 +118,13 @@ def _groups(repeats: _Repeats, count: int) -> Index:
 
 
 def _single_rows(history: History) -> Index:
-    """As `_groups`, for rows that recur alone. A value that only lasts a while does not recur."""
+    """A number that each row shares with its single copies, or −1. A run of equal rows has none."""
     codes, _ = pd.factorize(fingerprints(history))
     none = np.full(len(history), -1)
     recurs = pd.Index(codes).duplicated() & (np.diff(codes, prepend=-1) != 0)
     if not recurs.any():
         return none
-    expected = chance_twins(history)
+    expected = expected_matches(history)
     is_rare = expected < RARE
     recurs &= is_rare
     if recurs.sum() <= 1 + BEYOND_CHANCE * expected[is_rare].sum() / 2:
@@ -132,28 +132,31 @@ def _single_rows(history: History) -> Index:
     return np.where(np.isin(codes, codes[recurs]), codes, -1)
 
 
-def _note_stretches(repeats: dict[str, _Repeats], history: History, origin: Origin) -> None:
-    stretches = max(
-        map(_stretches, repeats.values()), key=lambda each: np.ptp(each[:, :2], 1).max()
-    )
-    first, last, source = stretches[np.argmax(stretches[:, 1] - stretches[:, 0])]
+def _warn_of_stretches(repeats: dict[str, _Repeats], history: History, origin: Origin) -> None:
+    """Warn of the longest stretch that any resource repeats."""
+    stretches = max(map(_stretches, repeats.values()), key=lambda each: each.rows.max())
+    first, rows, source = stretches.loc[stretches.rows.idxmax()]
 
     def label(row: int) -> str:
         place = f"{origin.unit} {history.table.index[row]}"
         if history.time is None:
             return place
-        return f"{history.time[row]}" + ("" if origin.unit == "period" else f" ({place})")
+        if origin.unit == "period":
+            return str(history.time[row])
+        return f"{history.time[row]} ({place})"
 
-    more = f" It is the longest of {len(stretches):,} such stretches." if stretches[1:].size else ""
+    more = ""
+    if len(stretches) > 1:
+        more = f" It is the longest of {len(stretches):,} such stretches."
     warn(
         f"{origin.name}: for {listing(repeats)}, a stretch repeats an earlier one: the "
-        f"{last - first + 1:,} rows from {label(first)} to {label(last)} equal those from "
+        f"{rows:,} rows from {label(first)} to {label(first + rows - 1)} equal those from "
         f"{label(source)} on.{more} {_CONSEQUENCE}"
     )
 
 
-def _stretches(repeats: _Repeats) -> Index:
-    """A row (first, last, first of the original) for each copied stretch, as positions."""
+def _stretches(repeats: _Repeats) -> pd.DataFrame:
+    """The first row of each copied stretch, its number of rows, and the first of its original."""
     firsts, again, sources = repeats
     is_start = np.diff(again, prepend=-2 * WINDOW) > WINDOW
     is_end = np.roll(is_start, -1)
@@ -163,4 +166,6 @@ def _stretches(repeats: _Repeats) -> Index:
     lengths = np.diff(firsts)
     lead = np.minimum(lengths[starts], lengths[originals])
     lasts = firsts[again[is_end] + WINDOW - 1]
-    return np.column_stack([firsts[starts + 1] - lead, lasts, firsts[originals + 1] - lead])
+    first = firsts[starts + 1] - lead
+    source = firsts[originals + 1] - lead
+    return pd.DataFrame({"first": first, "rows": lasts - first + 1, "source": source})
