@@ -18,7 +18,7 @@ from cases.runs.progress import Phase
 from cases.runs.record import describe_run, read_record, write_record
 from cases.runs.results import Results, yardstick_rows
 from cases.runs.staging import staged
-from cases.studies.study import Study, validate_study
+from cases.studies.study import STOCHASTIC, Study, validate_study
 from pomodel import InputError, RobustOPF, checks
 from pomodel.files import PathLike, write_atomically, write_json
 from pomodel.network.system import is_tied
@@ -27,8 +27,8 @@ from sensitivity import Solver
 from sensitivity.solve.solvers import as_solver
 from training import Settings, Workers
 from training.data.checks.issue_times import check_issued_ahead
-from training.methods.effort import default_count, solves_to_fit
-from training.methods.registry import set_type
+from training.methods.effort import default_count
+from training.methods.registry import set_type, solves_to_fit
 from training.methods.reshaping import set_name
 from training.migrations import SUMMARY
 from training.workers import workers_or
@@ -123,7 +123,7 @@ def run_study(
     settings = replace(settings, recourse=opfs.first.recourse)
     chosen = named_methods(methods, study, settings, opfs.is_own)
     for method, own in chosen.items():
-        if own is None:
+        if own is None and method != STOCHASTIC:
             opfs(set_type(method, settings))  # Refuses an unsuitable OPF before any work is done.
     yardstick = _yardstick_size(study, opfs.first, yardstick)
     rows = yardstick_rows(len(study.test), yardstick)

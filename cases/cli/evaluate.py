@@ -21,7 +21,7 @@ from pomodel.errors import listing, warn
 from sensitivity.sparse import Mask
 from training import History, Policy, Workers, load_policy
 from training.methods.effort import default_count
-from training.policy.horizon import with_policys_horizon
+from training.policy.horizon import with_trained_horizon
 from training.policy.policy import checked_history
 from training.policy.seen import is_exactly, seen_rows
 from training.policy.trained_on import check_changes, record_of
@@ -87,7 +87,7 @@ def _study_for_policies(study: Study, policies: Mapping[str, Policy]) -> Study:
             raise InputError(f"The policies differ in their {key}: {each}. Score them apart.")
     system = study.system
     for policy in policies.values():
-        system = with_policys_horizon(system, policy)
+        system = with_trained_horizon(system, policy.details)
     test = _unseen_periods(study, policies)
     for policy in policies.values():
         policy.check_fits(system)

@@ -16,7 +16,7 @@ from cases.runs.folder import FIGURE_KINDS
 from cases.studies.study_file import BUNDLED
 from pomodel import __version__
 from training import METHODS
-from training.methods.task import BATCH_SIZE, BATCH_SIZE_ON_AC, FEWEST_HORIZONS, SMALL_BATCH_SIZE
+from training.methods.effort import BATCH_SIZE, BATCH_SIZE_ON_AC, FEWEST_HORIZONS, SMALL_BATCH_SIZE
 from training.settings import CHOICES
 
 _STUDY = f"{', '.join(BUNDLED)}, or a study file"

@@ -40,11 +40,13 @@ class SGD:
         state["velocity"] = self.momentum * np.asarray(state.get("velocity", 0.0)) + gradient
         rate = state.setdefault("rate", self.rate)
         if loss < state.get("best", np.inf):
-            state["best"], state["waited"] = loss, 0
+            state["best"] = loss
+            state["waited"] = 0
         else:
             state["waited"] += 1
         if self.patience is not None and state["waited"] > self.patience:
-            state["rate"], state["waited"] = rate / 10, 0
+            state["rate"] = rate / 10
+            state["waited"] = 0
         return -rate * state["velocity"]
 
 
@@ -71,17 +73,13 @@ class Adam:
             loss: The batch's loss in $/h, whose size tells a gradient from rounding noise.
             progress: The share of the epochs that are done, from 0 towards 1.
         """
-        count = state["count"] = state.get("count", 0) + 1
-        moments = []
-        for key, decay, value in (
-            ("first", self.first_decay, gradient),
-            ("second", self.second_decay, gradient**2),
-        ):
-            state[key] = decay * np.asarray(state.get(key, 0.0)) + (1 - decay) * value
-            moments.append(state[key] / (1 - decay**count))
+        state["count"] = state.get("count", 0) + 1
+        mean = _update_moment(state, "first", gradient, self.first_decay)
+        mean_square = _update_moment(state, "second", gradient**2, self.second_decay)
         # The floor keeps a gradient that is only rounding noise from moving its weight.
-        size = np.sqrt(moments[1]) + 1e-7 * abs(loss) + 1e-12
-        return -self.rate * (1 + np.cos(np.pi * progress)) / 2 * moments[0] / size
+        size = np.sqrt(mean_square) + 1e-7 * abs(loss) + 1e-12
+        rate = self.rate * (1 + np.cos(np.pi * progress)) / 2
+        return -rate * mean / size
 
 
 @dataclass(frozen=True)
@@ -90,3 +88,9 @@ class SteadyAdam(Adam):
 
     def step(self, state: dict[str, Any], gradient: Array, loss: float, progress: float) -> Array:
         return super().step(state, gradient, loss, 0.0)
+
+
+def _update_moment(state: dict[str, Any], key: str, value: Array, decay: float) -> Array:
+    """Update a running mean in the state, and return it without the bias of its start at 0."""
+    state[key] = decay * np.asarray(state.get(key, 0.0)) + (1 - decay) * value
+    return state[key] / (1 - decay ** state["count"])

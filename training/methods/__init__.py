@@ -1,1 +1,1 @@
-"""The methods that make a policy from a history, and the choices that they make."""
+"""The methods that fit a policy to a history: baselines, the paper's, and `prescribed`."""

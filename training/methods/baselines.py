@@ -1,219 +1,253 @@
-"""Baselines that use no gradient: a lower and an upper level are chosen by their cost."""
+"""Baselines that use no gradient: a lower and an upper level are chosen by their cost.
 
+Levels are judged on a fixed sample of contexts, each with errors from the error model. A few rare
+hours decide the cost. Held-out periods have too few of those, whereas the error model draws on all
+the history.
+"""
+
+from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cache, cached_property, partial
-from typing import Any, NamedTuple
+from functools import cache
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from pomodel import Deployment
-from pomodel.engine.memory import Memory
+from pomodel import Deployment, Ellipsoid
 from sensitivity.sparse import Array
-from training.data.features import context_names
-from training.data.history import History, summaries_in
-from training.methods.judging import is_better
+from training.data.blocks import thinned
+from training.data.history import History
+from training.loop.trainer import Training
+from training.methods.error_model import error_model_of
 from training.methods.quantiles import (
-    Conditional,
-    conditional,
-    fit_bounds,
-    fit_requirement,
-    own_quantiles,
-    scenario_errors,
+    FITTED_ROWS,
+    Quantiles,
+    conditional_quantiles,
+    fit_map,
+    pooled_quantiles,
 )
+from training.methods.ranking import is_better
 from training.methods.reshaping import as_set
-from training.methods.selection import Choice, ErrorModel, choose_error_model
-from training.methods.task import SMALL_BATCH_SIZE, Task
+from training.methods.task import Method, Task
 from training.policy.lacking import uses_other_rows
-from training.policy.maps import LinearMap
-from training.policy.policy import Policy
+from training.policy.policy import Policy, physical_range
 from training.policy.shapes import ClippedBox, ClippedDeployment, SharedRequirement, WholeEllipsoid
 from training.recourse import Levels
-from training.samplers.samplers import Sampler
-from training.samplers.sharpened import complete_periods
+from training.settings import Settings
 
-BASELINES = ("tuned-percentile", "quantile", "reserve-rule", "deployment", "gaussian")
 LEVELS = (0.0005, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5)
-FIXED_CONTEXTS = 200
-"""Training takes as many as are `Task.affordable`. Tuning takes all unless solves are very slow."""
+
+_START_OF_A_FIT = Levels(0.1, 0.1)
+
+PolicyAt = Callable[[Levels], Policy]
 
 
 class Tuned(NamedTuple):
-    """A baseline at its best levels, and its outcomes on the fixed sample."""
+    """A baseline at its best levels, and its outcomes on the sample that it was tuned on."""
 
     policy: Policy
     outcomes: pd.DataFrame
 
 
-class Baselines:
-    """The error model of a task's history, and the baselines that rest on it.
+class Baseline(Method):
+    """A family of policies with one for each pair of `LEVELS`, of which `fit` finds the best."""
 
-    Levels are judged on a fixed sample of contexts, each with errors from the error model. A few
-    rare hours decide the cost. Held-out periods have too few of those, whereas the error model
-    draws on all the history.
-    """
+    name: ClassVar[str]
+    is_symmetric: ClassVar[bool] = False
 
-    def __init__(self, task: Task) -> None:
-        self.task = task
+    @abstractmethod
+    def family(self, task: Task) -> PolicyAt:
+        """Return the function that gives the policy at any levels."""
 
-    @property
-    def model(self) -> ErrorModel:
-        return self._choice.model
+    def fit(self, task: Task) -> Training:
+        return Training(self.tune(task.for_set(self.set_type(task.settings))).policy)
 
-    @property
-    def details(self) -> dict[str, Any]:
-        """What a policy that rests on the error model records of it."""
-        model, information = self._choice
-        return {"sampler": model.name} | ({"information": information} if information else {})
+    def batches(self, epochs: int) -> int:
+        return 100
 
-    def informed(self, history: History) -> History:
-        """The periods that have all that the error model uses. Only those are learned from."""
-        return complete_periods(history, self.model.predictors)
+    def tune(self, task: Task) -> Tuned:
+        """Find the best levels for the kind of set that the task's OPF takes."""
+        return task.cached((self.name, task.opf.set_type), self._search)
 
-    @property
-    def _choice(self) -> Choice:
-        if "error model" not in self.task.shared:
-            self.task.announce("choosing the error model")
-            self.task.shared["error model"] = choose_error_model(self.task)
-        return self.task.shared["error model"]
-
-    @cached_property
-    def sampler(self) -> Sampler:
-        return self.model.fitted(self.task.history, self.task.scales.capacity_mw)
-
-    @cached_property
-    def fixed(self) -> Conditional:
-        return self._sample(self.task.affordable(FIXED_CONTEXTS))
-
-    @cached_property
-    def _tuning(self) -> Conditional:
-        """Fewer contexts can pick worse levels, and a weak baseline would flatter training."""
-        is_very_slow = self.task.batch_size < SMALL_BATCH_SIZE or self.task.is_large
-        return self.fixed if is_very_slow else self._sample(FIXED_CONTEXTS)
-
-    def _sample(self, count: int) -> Conditional:
-        """Of so many periods, or horizons, to be planned."""
-        return conditional(self.sampler, self.informed(self.task.history), count, self.task.horizon)
-
-    @cached_property
-    def _fitting(self) -> Conditional:
-        """Of single periods, even in a horizon, since a fit of quantiles plans nothing."""
-        return conditional(self.sampler, self.informed(self.task.history))
-
-    @property
-    def features(self) -> list[str]:
-        history, model = self.task.history, self.model
-        spreads = summaries_in(history) if model.name == "ensemble" else []
-        names = [*context_names(history), *model.features, *model.predictors, *spreads]
-        return list(dict.fromkeys(names))
-
-    def tuned(self, name: str) -> Tuned:
-        set_type = Deployment if name == "deployment" else self.task.opf.set_type
-        known, key = self.task.shared, (name, set_type)
-        if key not in known:
-            makers = {
-                "tuned-percentile": self._percentiles,
-                "quantile": self._quantiles,
-                "reserve-rule": self._requirements,
-                "deployment": self._deployments,
-                "gaussian": self._gaussians,
-            }
-            make = makers[name]()
-            self.task.announce(f"tuning {name}")
-            policy, outcomes = self._best_levels(make, is_symmetric=name == "gaussian")
-            known[key] = Tuned(replace(policy, method=name), outcomes)
-        return known[key]
-
-    def _percentiles(self) -> Callable[[Levels], Policy]:
-        """One box between two percentiles, clipped to the physical range."""
-        return partial(_percentile_box, self.task, [])
-
-    def _gaussians(self) -> Callable[[Levels], Policy]:
-        """The chance-constrained OPF: under normal errors, each limit holds but for the level."""
-        task, errors = self.task, self.task.history.errors_mw
-
-        def make(levels: Levels) -> Policy:
-            reach = -ndtri(levels.lower) * errors.std(axis=0)
-            policy = _constant(task, [], errors.mean(axis=0) + np.array([-reach, reach]))
-            return replace(policy, shape=WholeEllipsoid(task.scales.unit_mw))
-
-        return make
-
-    def _quantiles(self) -> Callable[[Levels], Policy]:
-        """Bounds that are linear in the context, fitted to conditional quantiles."""
-        start = _percentile_box(self.task, self.features, Levels(0.1, 0.1))
-        return partial(self._fitted, start, own_quantiles)
-
-    def _deployments(self) -> Callable[[Levels], Policy]:
-        """Two scenarios that are linear in the context, from quantiles of the total error."""
-        task, features = self.task, self.task.features(self.features)
-        unit, sign = task.scales.unit_mw, task.scales.sign
-        outputs = scenario_errors(task.history.errors_mw, Levels(0.1, 0.1), sign) / unit
-        constant = LinearMap.constant(outputs.ravel(), len(features.names))
-        start = task.policy(features, constant, ClippedDeployment(unit))
-        return partial(self._fitted, start, scenario_errors)
-
-    def _fitted(self, start: Policy, bounds: Callable[..., Array], levels: Levels) -> Policy:
-        sample, sign, unit = self._fitting, self.task.scales.sign, self.task.scales.unit_mw
-        policy = fit_bounds(start, sample, bounds(sample.errors, levels, sign), unit)
-        return self._completed(policy, bounds(self.task.history.errors_mw, levels, sign) / unit)
-
-    def _completed(self, policy: Policy, fallback: Array) -> Policy:
-        may_lack = uses_other_rows(policy.features)
-        return replace(policy, fallback=fallback if may_lack else None).with_details(**self.details)
-
-    def _requirements(self) -> Callable[[Levels], Policy]:
-        """A system-wide requirement, linear in the context, from quantiles of the total error."""
-        task, features = self.task, self.task.features(self.features)
-        sign, total = task.scales.sign, task.history.errors_mw @ task.scales.sign
-        unit = max(float(total.std()), float(task.scales.unit_mw.min()))
-        constant = LinearMap.constant(np.ones(2), len(features.names))
-        start = task.policy(features, constant, SharedRequirement(unit, sign))
-
-        def make(levels: Levels) -> Policy:
-            pooled = np.quantile(total, [[levels.lower], [1 - levels.upper]]) * [[-1], [1]]
-            return self._completed(fit_requirement(start, self._fitting, levels), pooled / unit)
-
-        return make
-
-    def _best_levels(self, make: Callable[[Levels], Policy], is_symmetric: bool) -> Tuned:
-        """From the first guess, step along `LEVELS` while that is better: one level, or both."""
-        task, memory = self.task, Memory()
+    def _search(self, task: Task) -> Tuned:
+        """From the first guess, step along `LEVELS` for as long as a neighbour is better."""
+        errors = error_model_of(task)
+        task.announce(f"tuning {self.name}")
+        policy_at = self.family(task)
+        usable = errors.usable_periods(task.history)
+        sample = task.sample(errors.sampler, usable, task.effort.tuning_contexts)
+        score = task.warm_started_score()
 
         @cache
-        def at(*place: int) -> Tuned:
-            low, high = LEVELS[place[0]], LEVELS[place[1]]
-            policy = make(Levels(low, high))
-            policy = policy.with_details(level=low, lower_level=low, upper_level=high)
-            return Tuned(policy, task.score(policy, *self._tuning, memory=memory)[0])
+        def tuned_at(lower: int, upper: int) -> Tuned:
+            levels = Levels(LEVELS[lower], LEVELS[upper])
+            policy = replace(policy_at(levels), method=self.name).with_details(
+                level=levels.lower, lower_level=levels.lower, upper_level=levels.upper
+            )
+            return Tuned(policy, *score(policy, *sample))
 
-        lower, upper = (int(np.abs(np.log(np.array(LEVELS) / x)).argmin()) for x in task.levels)
-        steps, visited = [(-1, 0), (1, 0), (0, -1), (0, 1)], set()
-        if is_symmetric:
-            upper, steps = lower, [(-1, -1), (1, 1)]
-        while True:
-            visited.add((lower, upper))
-            for down, up in steps:
-                near = lower + down, upper + up
+        lower, upper = map(_nearest_level, task.first_levels)
+        place = (lower, lower) if self.is_symmetric else (lower, upper)
+        steps = [(-1, -1), (1, 1)] if self.is_symmetric else [(-1, 0), (1, 0), (0, -1), (0, 1)]
+        visited = set()
+        while place not in visited:
+            visited.add(place)
+            for step in steps:
+                near = (place[0] + step[0], place[1] + step[1])
                 if near in visited or min(near) < 0 or max(near) == len(LEVELS):
                     continue
-                if is_better(at(*near).outcomes, at(lower, upper).outcomes, task.settings):
-                    lower, upper = near
-                    steps.sort(key=lambda step: step != (down, up))  # Try the same way first.
+                if is_better(tuned_at(*near).outcomes, tuned_at(*place).outcomes, task.risk):
+                    place = near
+                    steps.remove(step)
+                    steps.insert(0, step)  # Try the same way first.
                     break
-            else:
-                return at(lower, upper)
+        return tuned_at(*place)
 
 
-def _percentile_box(task: Task, names: list[str], levels: Levels) -> Policy:
-    return _constant(task, names, task.percentiles(levels))
+class TunedPercentile(Baseline):
+    """One box between two percentiles of all errors, clipped to the physical range."""
+
+    name = "tuned-percentile"
+
+    def family(self, task: Task) -> PolicyAt:
+        pooled = _pooled(task)
+        return lambda levels: _constant_set(task, [], pooled.bounds(levels))
 
 
-def _constant(task: Task, names: list[str], bounds: Array) -> Policy:
-    """These intervals in every context, as the kind of set that the task's OPF takes."""
-    features, outputs = task.features(names), (bounds / task.scales.unit_mw).ravel()
-    constant = LinearMap.constant(outputs, len(features.names))
-    box = task.policy(features, constant, ClippedBox(task.scales.unit_mw))
+class Gaussian(Baseline):
+    """The chance-constrained OPF: under normal errors, each limit holds but for the level."""
+
+    name = "gaussian"
+    is_symmetric = True
+
+    def set_type(self, settings: Settings) -> type:
+        return Ellipsoid
+
+    def family(self, task: Task) -> PolicyAt:
+        mean = task.history.errors_mw.mean(axis=0)
+        std = task.history.errors_mw.std(axis=0)
+
+        def policy_at(levels: Levels) -> Policy:
+            half_width = -ndtri(levels.lower) * std
+            policy = _constant_set(task, [], np.array([mean - half_width, mean + half_width]))
+            return replace(policy, shape=WholeEllipsoid(task.scales.unit_mw))
+
+        return policy_at
+
+
+class RegressionBaseline(Baseline):
+    """A linear map that is fitted to a pair of targets, which follow from the errors' quantiles."""
+
+    @abstractmethod
+    def start(self, task: Task, features: list[str]) -> Policy:
+        """Return the policy whose map is to be fitted."""
+
+    @abstractmethod
+    def targets(self, quantiles: Quantiles, levels: Levels) -> Array:
+        """Return the pair of targets in MW, along the first axis."""
+
+    def limits(self, policy: Policy, history: History) -> tuple[Array, Array]:
+        """Return the minimum and the maximum that the shape clips the targets to."""
+        return physical_range(policy, history.forecast_mw)
+
+    def unit_mw(self, task: Task) -> Array | float:
+        """Return what one unit of the map's outputs is worth."""
+        return task.scales.unit_mw
+
+    def family(self, task: Task) -> PolicyAt:
+        errors = error_model_of(task)
+        start = self.start(task, errors.map_features(task.history)).with_details(**errors.details)
+        history = thinned(errors.usable_periods(task.history), FITTED_ROWS)
+        z = start.features(history, start.demand_shares)
+        conditional = conditional_quantiles(errors.sampler, history, LEVELS, task.scales.sign)
+        pooled = _pooled(task)
+        minimum, maximum = self.limits(start, history)
+        unit_mw = self.unit_mw(task)
+
+        def policy_at(levels: Levels) -> Policy:
+            targets = self.targets(conditional, levels)
+            outputs = np.hstack([*targets.clip(minimum, maximum) / unit_mw])
+            at_minimum = np.hstack([*(targets <= minimum + 1e-9)])
+            at_maximum = np.hstack([*(targets >= maximum - 1e-9)])
+            policy = fit_map(start, z, outputs, at_minimum, at_maximum)
+            if uses_other_rows(policy.features):
+                return replace(policy, fallback=self.targets(pooled, levels) / unit_mw)
+            return policy
+
+        return policy_at
+
+
+class Quantile(RegressionBaseline):
+    """A box between two conditional quantiles of each resource's error."""
+
+    name = "quantile"
+
+    def start(self, task: Task, features: list[str]) -> Policy:
+        return _constant_set(task, features, _pooled(task).bounds(_START_OF_A_FIT))
+
+    def targets(self, quantiles: Quantiles, levels: Levels) -> Array:
+        return quantiles.bounds(levels)
+
+
+class DeploymentScenarios(RegressionBaseline):
+    """Two scenarios whose totals are conditional quantiles of the total error."""
+
+    name = "deployment"
+
+    def set_type(self, settings: Settings) -> type:
+        return Deployment
+
+    def start(self, task: Task, features: list[str]) -> Policy:
+        outputs = _pooled(task).scenarios(_START_OF_A_FIT) / task.scales.unit_mw
+        return task.constant_policy(features, outputs, ClippedDeployment(task.scales.unit_mw))
+
+    def targets(self, quantiles: Quantiles, levels: Levels) -> Array:
+        return quantiles.scenarios(levels)
+
+
+class ReserveRule(RegressionBaseline):
+    """A system-wide requirement, from conditional quantiles of the total error."""
+
+    name = "reserve-rule"
+
+    def start(self, task: Task, features: list[str]) -> Policy:
+        shape = SharedRequirement(self.unit_mw(task), task.scales.sign)
+        return task.constant_policy(features, np.ones(2), shape)
+
+    def targets(self, quantiles: Quantiles, levels: Levels) -> Array:
+        return quantiles.requirements(levels)
+
+    def limits(self, policy: Policy, history: History) -> tuple[Array, Array]:
+        assert isinstance(policy.shape, SharedRequirement)
+        _, limit_mw = policy.shape.shares_and_limit(physical_range(policy, history.forecast_mw))
+        return np.zeros(1), limit_mw.T[..., None]
+
+    def unit_mw(self, task: Task) -> float:
+        total = task.history.errors_mw @ task.scales.sign
+        return max(float(total.std()), float(task.scales.unit_mw.min()))
+
+
+def _nearest_level(level: float) -> int:
+    """Return the position in `LEVELS` that is nearest on a logarithmic scale."""
+    return int(np.abs(np.log(np.array(LEVELS) / level)).argmin())
+
+
+def _pooled(task: Task) -> Quantiles:
+    return pooled_quantiles(task.history.errors_mw, LEVELS, task.scales.sign)
+
+
+def _constant_set(task: Task, features: list[str], bounds_mw: Array) -> Policy:
+    """Return a policy with these intervals in every context, as the OPF's kind of set."""
+    unit_mw = task.scales.unit_mw
+    box = task.constant_policy(features, bounds_mw / unit_mw, ClippedBox(unit_mw))
     return as_set(box, task.opf.set_type, task.history.errors_mw)
+
+
+BASELINES = ("tuned-percentile", "quantile", "reserve-rule", "deployment", "gaussian")
+
+
+class Baselines:
+    def __init__(self, task: Task) -> None:
+        self.sampler = error_model_of(task).sampler

@@ -12,7 +12,7 @@ For a time series it is approximate: counts are divided by `cluster_size`, which
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cache
-from itertools import chain, pairwise
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,142 +20,153 @@ from scipy.special import betaincinv
 
 from training.data.blocks import split
 from training.data.history import History
-from training.methods.quantiles import conditional
 from training.methods.task import Task
 from training.policy.policy import Policy
 from training.samplers.samplers import Sampler
-from training.scoring.evaluation import score_sets
 
 COARSE = (1.0, 1.2, 1.45, 1.75, 2.2, 3.0, 5.0, 10.0)
 """The inflations among which the safest is sought. Later candidates fall by `SHRINK` each."""
 
-ENDS = (1.0, 0.85, 0.7, 0.5)
-"""Under redispatch, they end at the cheapest of these: a smaller set is dearer and riskier."""
-
 SHRINK = 0.965
-AT_ONCE = 7
+SMALLEST = 0.2
+SMALLEST_UNDER_REDISPATCH = (1.0, 0.85, 0.7, 0.5)
+"""The candidates end at the cheapest of these, since a smaller set is dearer and riskier."""
+
+
+class Calibration(NamedTuple):
+    """The test of one inflation, as a policy's details record it."""
+
+    risk: float
+    confidence: float
+    certified: bool
+    rate: float
+    upper_bound: float
+    rows: int
+    independent_rows: float
+    inflation: float
 
 
 def calibration_split(history: History, risk: float) -> tuple[History, History]:
-    """(fitting, calibration). Calibration gets half, or two thirds if exceedances are few."""
-    return split(history, 3 if len(history) * risk < 25 else 2)[::-1]
+    """Return the periods to fit to, and half for calibration, or two thirds if few will exceed."""
+    calibration, fitting = split(history, 3 if len(history) * risk < 25 else 2)
+    return fitting, calibration
+
+
+def calibrate(task: Task, policy: Policy, sampler: Sampler, calibration: History) -> Policy:
+    """Return the policy at the least inflation that passes, or at the safest if none does."""
+    task.announce("calibrating the risk")
+    risk = task.settings.risk
+    confidence = task.settings.confidence
+    cluster = cluster_size(task.history)
+    inflations = _candidates(task, policy, sampler)
+    exceedances = _exceedances(task, policy, inflations, calibration)
+    tests = []
+    for inflation, exceeded in zip(inflations, exceedances, strict=True):
+        bound = upper_bound(exceeded.sum() / cluster, len(exceeded) / cluster, confidence)
+        test = Calibration(
+            risk=risk,
+            confidence=confidence,
+            certified=bound <= risk,
+            rate=float(exceeded.mean()) if len(exceeded) else 1.0,
+            upper_bound=bound,
+            rows=len(calibration),
+            independent_rows=len(calibration) / cluster,
+            inflation=inflation,
+        )
+        tests.append(test)
+        if not test.certified:
+            break
+    passed = [test for test in tests if test.certified]
+    chosen = passed[-1] if passed else tests[0]
+    record = chosen._asdict() | {"note": _note(chosen)}
+    return _with_inflation(policy, chosen.inflation).with_details(calibration=record)
 
 
 def upper_bound(exceedances: float, rows: float, confidence: float) -> float:
-    """Clopper and Pearson's one-sided bound on a rate."""
+    """Return Clopper and Pearson's one-sided bound on a rate."""
     if exceedances >= rows:
         return 1.0
     return float(betaincinv(exceedances + 1, rows - exceedances, confidence))
 
 
 def cluster_size(history: History) -> float:
-    """How many consecutive rows are worth one independent one, judged by their large errors."""
+    """Return how many consecutive rows are worth one independent one.
+
+    That is the integrated autocorrelation time of the large errors.
+    """
     total = history.errors_mw.sum(axis=1)
     low, high = np.quantile(total, [0.025, 0.975])
-    large = (total < low) | (total > high)
-    centred, size = large - large.mean(), 1.0
-    for lag in range(1, min(len(large) // 4, 500) if large.any() else 0):
+    is_large = (total < low) | (total > high)
+    if not is_large.any():
+        return 1.0
+    centred = is_large - is_large.mean()
+    size = 1.0
+    for lag in range(1, min(len(total) // 4, 500)):
         correlation = centred[lag:] @ centred[:-lag] / (centred @ centred)
-        if correlation < 4 / np.sqrt(len(large)):
+        if correlation < 4 / np.sqrt(len(total)):
             break
         size += 2 * correlation
     return float(size)
 
 
-def calibrate(task: Task, policy: Policy, sampler: Sampler, calibration: History) -> Policy:
-    """The least inflation that passes; or else the safest one, with a note of why none passed."""
-    risk, confidence = task.settings.risk, task.settings.confidence
-    cluster, accepted = cluster_size(task.history), None
-    candidates = _candidates(task, policy, sampler)
-    for inflation, exceeded in zip(
-        candidates, _exceedances(task, policy, candidates, calibration), strict=True
-    ):
-        bound = upper_bound(exceeded.sum() / cluster, len(exceeded) / cluster, confidence)
-        if accepted is None or bound <= risk:
-            accepted = inflation, float(exceeded.mean()) if len(exceeded) else 1.0, bound
-        if bound > risk:
-            break
-    assert accepted is not None
-    inflation, rate, bound = accepted
-    record = {
-        "risk": risk,
-        "confidence": confidence,
-        "certified": bound <= risk,
-        "rate": rate,
-        "upper_bound": bound,
-        "rows": len(calibration),
-        "independent_rows": len(calibration) / cluster,
-        "inflation": inflation,
-    }
-    return _inflated(policy, inflation).with_details(calibration=record | {"note": _note(record)})
-
-
 def _exceedances(
     task: Task, policy: Policy, inflations: Sequence[float], history: History
 ) -> Iterator[pd.Series]:
-    """For each inflation, whether each period that has a dispatch exceeds.
-
-    A few inflations of one period are solved in a row, since each is a good start for the next.
-    The first goes alone: if it fails, no other is needed.
-    """
-    real_time = task.recourse.real_time
-    cuts = [0, *range(1, len(inflations), AT_ONCE if task.horizon == 1 else 1), len(inflations)]
-    for group in (inflations[a:b] for a, b in pairwise(cuts)):
-        by_inflation = [_inflated(policy, inflation).sets(history) for inflation in group]
-        sets = list(chain(*zip(*by_inflation, strict=True)))
-        repeated = history.take(np.arange(len(history)).repeat(len(group)))
-        (table,) = score_sets(task.opf, sets, repeated, [None], real_time, task.workers)
-        yield from (table.exceedance_rate[k :: len(group)].dropna() for k in range(len(group)))
+    """Yield, for each inflation in turn, whether each period that has a dispatch exceeds."""
+    score = task.warm_started_score()
+    for inflation in inflations:
+        (outcomes,) = score(_with_inflation(policy, inflation), history, None, relaxed=False)
+        yield outcomes.exceedance_rate.dropna()
 
 
 def _candidates(task: Task, policy: Policy, sampler: Sampler) -> list[float]:
-    """From the safest inflation downwards, as estimated on the training data."""
-    count = 200 if task.horizon == 1 else task.affordable(200)
-    guide, errors = conditional(sampler, task.history, count, task.horizon)
+    """Return the inflations to test, from the one that is safest on the training data downwards."""
+    sample = task.sample(sampler, task.history, task.effort.calibration_contexts)
+    score = task.warm_started_score()
     risk = task.settings.risk
 
     @cache
-    def estimate(inflation: float) -> pd.DataFrame:
-        return task.score(_inflated(policy, inflation), guide, errors)[0]
+    def outcomes_at(inflation: float) -> pd.DataFrame:
+        return score(_with_inflation(policy, inflation), *sample)[0]
 
     rates: list[float] = []
     for inflation in COARSE:
-        rates.append(estimate(inflation).exceedance_rate.mean())
+        rates.append(outcomes_at(inflation).exceedance_rate.mean())
         # The sampler knows no errors beyond those it has seen, so go two steps past its last one.
         if len(rates) > 2 and max(rates[-3:]) <= risk / 4:
             break
-    near_best = np.flatnonzero(~(np.array(rates) > min(rates) + risk / 10))  # A NaN counts too.
-    safest = int(near_best[0])
-    if min(rates) <= risk / 4:  # The target is within reach, so start from well beyond it.
-        safest = int(near_best[-1])
-    start = COARSE[max(safest - 1, 0)]
-    least = 0.2
+    is_worse = np.array(rates) > min(rates) + risk / 10  # It is False for a NaN.
+    near_best = np.flatnonzero(~is_worse)
+    is_within_reach = min(rates) <= risk / 4  # If so, start from well beyond the target.
+    safest = near_best[-1] if is_within_reach else near_best[0]
+
+    largest = COARSE[max(safest - 1, 0)]
+    smallest = SMALLEST
     if task.recourse.is_free:
-        least = min(ENDS, key=lambda inflation: estimate(inflation).operating_cost.mean())
-    steps = int(np.log(least / start) / np.log(SHRINK))
-    fine = [start * SHRINK**k for k in range(max(steps, 1))]
+        costs = {k: outcomes_at(k).operating_cost.mean() for k in SMALLEST_UNDER_REDISPATCH}
+        smallest = min(costs, key=lambda inflation: costs[inflation])
+    steps = int(np.log(smallest / largest) / np.log(SHRINK))
+    fine = [largest * SHRINK**step for step in range(max(steps, 1))]
     return [COARSE[safest], *fine] if safest > 0 else fine
 
 
-def _inflated(policy: Policy, inflation: float) -> Policy:
+def _with_inflation(policy: Policy, inflation: float) -> Policy:
     return replace(policy, shape=replace(policy.shape, inflation=inflation))
 
 
-def _note(record: dict[str, float]) -> str:
-    risk, confidence = record["risk"], record["confidence"]
+def _note(test: Calibration) -> str:
     measured = (
-        f"{record['rate']:.2%} of {record['rows']:,} calibration periods exceed, and the true rate "
-        f"is at most {record['upper_bound']:.2%} with {confidence:.0%} confidence."
+        f"{test.rate:.2%} of {test.rows:,} calibration periods exceed, and the true rate "
+        f"is at most {test.upper_bound:.2%} with {test.confidence:.0%} confidence."
     )
-    if record["certified"]:
-        return f"The risk target of {risk:.2%} holds: {measured}"
-    needed = np.log(1 - confidence) / np.log(1 - risk)
+    target = f"The risk target of {test.risk:.2%}"
+    if test.certified:
+        return f"{target} holds: {measured}"
+    needed_rows = np.log(1 - test.confidence) / np.log(1 - test.risk)
     cause = "the grid cannot reach it with any of the sets tried"
-    if record["independent_rows"] < needed or record["rate"] <= risk:
+    if test.independent_rows < needed_rows or test.rate <= test.risk:
         cause = (
-            f"the data are too few (worth {record['independent_rows']:,.0f} independent periods, "
-            f"where {np.ceil(needed):,.0f} would do only if none exceeded)"
+            f"the data are too few (worth {test.independent_rows:,.0f} independent periods, "
+            f"where {np.ceil(needed_rows):,.0f} would do only if none exceeded)"
         )
-    return (
-        f"The risk target of {risk:.2%} is not certified: {cause}. With the safest set, {measured}"
-    )
+    return f"{target} is not certified: {cause}. With the safest set, {measured}"

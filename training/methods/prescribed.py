@@ -1,189 +1,249 @@
 """`prescribed`: start from the best baseline, train it, and keep only what validation confirms."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pomodel import Box, Deployment
+from pomodel import Box, Deployment, InputError
 from training.data.blocks import split
 from training.data.grid_state import state_names
-from training.data.history import History
 from training.loop.optimisers import SteadyAdam
-from training.loop.trainer import Recipe, Training
-from training.methods.baselines import Baselines, Tuned
+from training.loop.trainer import Training
+from training.methods.baselines import (
+    DeploymentScenarios,
+    Quantile,
+    ReserveRule,
+    Tuned,
+    TunedPercentile,
+)
 from training.methods.calibration import calibrate, calibration_split
-from training.methods.descent import FIRST_STEP, descend, first_epoch, shared_out
-from training.methods.judging import is_better
-from training.methods.on_dc import LEARNED_ON_DC, PLANNED_ON_DC, begins_on_dc, on_dc
-from training.methods.quantiles import conditional
-from training.methods.reshaping import reshaped, set_name, with_hidden_layer, with_own_map
-from training.methods.task import EPOCHS, Task
+from training.methods.descent import FIRST_STEP, descend, first_epoch, split_epochs
+from training.methods.effort import EPOCHS, EPOCHS_ON_AC
+from training.methods.error_model import error_model_of
+from training.methods.on_dc import LEARNED_ON_DC, PLANNED_ON_DC, dc_twin, has_dc_twin
+from training.methods.ranking import is_better
+from training.methods.reshaping import SHAPES, reshaped, set_name, with_hidden_layer, with_own_map
+from training.methods.task import Method, Task
 from training.methods.validation import Trial, Validation, selection_record
 from training.policy.maps import LinearMap
 from training.policy.policy import Policy
 from training.policy.trained_on import trained_on
+from training.settings import Settings
 
-AC_EPOCHS = 40
-WITH_STATE = "grid-aware"
+GRID_AWARE = "grid-aware"
+"""The name of the stage in which the map also sees the state of the grid."""
+
 CLIP = 20
 """So that no context dominates a step, its gradient is at most this many times the median."""
 
-VALIDATION_CONTEXTS = 300
 MOST_MIXED = 3
 """A mixing matrix grows with the square of the resources. Beyond this many, a budget is tried."""
 
-
-def prescribed(task: Task) -> Training:
-    """If the task can build other OPFs, a richer set may take the place of the box."""
-    trained = _trained_on_ac if begins_on_dc(task) else _trained
-    if task.risk is None:
-        return trained(Baselines(task))
-    # Learn the shape of the set on one part of the history, and its size on the other.
-    fitting, calibration = calibration_split(task.history, task.risk)
-    # A tail with only a few errors in it would teach their accidents.
-    settings = replace(task.settings, risk=min(max(task.risk, 15 / len(fitting)), 0.5))
-    baselines = Baselines(replace(task.on(fitting), settings=settings))
-    run = trained(baselines)
-    task.announce("calibrating the risk")
-    task = task.on(fitting).for_set(run.policy.shape.set_type)
-    run.policy = calibrate(task, run.policy, baselines.sampler, calibration)
-    return run
+FEWEST_IN_A_TAIL = 15
+"""A tail with fewer errors in it would teach their accidents."""
 
 
-def from_dc(task: Task) -> Policy:
-    """`prescribed` as it is on DC. What was validated or certified there says nothing of AC."""
-    twin = on_dc(task)
-    if "prescribed" not in twin.shared:
-        twin.shared["prescribed"] = prescribed(twin).policy
-    policy = twin.shared["prescribed"]
-    details = {k: v for k, v in policy.details.items() if k not in ("selection", "calibration")}
-    if task.method == PLANNED_ON_DC:
-        details["plan_on_dc"] = True
-    return replace(policy, method=task.method, details=details)
+class Prescribed(Method):
+    """pomodel's own method. If the task can build other OPFs, it tries richer sets than a box."""
+
+    def set_type(self, settings: Settings) -> type:
+        return SHAPES[settings.set or "box"].set_type
+
+    def batches(self, epochs: int) -> int:
+        return 200 + 4 * epochs
+
+    def fit(self, task: Task) -> Training:
+        task = task.for_set(self.set_type(task.settings))
+        train = _train_on_ac if has_dc_twin(task) else _train_in_stages
+        if task.risk is None:
+            return train(task)
+
+        # Learn the shape of the set on one part of the history, and its size on the other.
+        fitting, calibration = calibration_split(task.history, task.risk)
+        learnable_risk = min(max(task.risk, FEWEST_IN_A_TAIL / len(fitting)), 0.5)
+        settings = replace(task.settings, risk=learnable_risk)
+        learning = replace(task.with_history(fitting), settings=settings)
+        run = train(learning)
+        sampler = error_model_of(learning).sampler
+        run.policy = calibrate(task.with_history(fitting), run.policy, sampler, calibration)
+        return run
 
 
-def _trained_on_ac(baselines: Baselines) -> Training:
-    """The policy that was learned on DC goes on through the AC OPF and the AC redispatch."""
-    task = baselines.task
-    start = from_dc(task) if task.risk is None else _trained(Baselines(on_dc(task))).policy
-    start = replace(start, method=task.method)
-    start = start.with_details(trained_on=trained_on(task.opf.system, task.history))
-    run = task.resume or Training(start)
-    recipe = _recipe(baselines, AC_EPOCHS)
-    inner, validation = _split(baselines)
-    kept, trials = start, {}
-    if recipe.epochs:
-        task.announce("training on AC")
-        epochs = range(first_epoch(run), recipe.epochs)
-        begins_with = run.policy if epochs.start else start
-        latest = descend(task.on(inner), run, begins_with, recipe, baselines.fixed, epochs)
-        task.announce("validating")
-        trials["AC"] = validation.trial(latest, start)
-        kept = latest if trials["AC"].kept else start
-    run.policy = kept.with_details(selection=selection_record(LEARNED_ON_DC, trials))
-    return run
+@dataclass(frozen=True)
+class PrescribedOnDC(Prescribed):
+    """The sets that `prescribed` learns on DC, for a system with AC. It may plan on DC too."""
+
+    plans_on_dc: bool = False
+
+    def batches(self, epochs: int) -> int:
+        return epochs
+
+    def check(self, *, has_truth: bool, has_dc_twin: bool) -> None:
+        if not has_dc_twin:
+            name = PLANNED_ON_DC if self.plans_on_dc else LEARNED_ON_DC
+            raise InputError(f"{name} is only for a system with ac, and takes no OPF of your own.")
+
+    def fit(self, task: Task) -> Training:
+        policy = dc_twin(task).cached("prescribed", Prescribed().fit).policy
+        details = dict(policy.details)
+        # What was validated or certified on DC says nothing of AC.
+        details.pop("selection", None)
+        details.pop("calibration", None)
+        if self.plans_on_dc:
+            details["plan_on_dc"] = True
+        return Training(replace(policy, method=task.method, details=details))
 
 
-def _split(baselines: Baselines) -> tuple[History, Validation]:
-    """Three quarters of the periods to train on, and the validation on the others."""
-    task = baselines.task
-    inner, held = map(baselines.informed, split(task.history, 4))
-    count = task.affordable(VALIDATION_CONTEXTS)
-    return inner, Validation(task, conditional(baselines.sampler, held, count, task.horizon))
+class _Selection:
+    """Trains candidates on three quarters of the history, and validates them on the rest.
 
-
-def _trained(baselines: Baselines) -> Training:
-    """Each kind of set in turn starts from the one before, and is kept if it proves better.
-
-    A run that comes with trained weights spends its remaining epochs on those instead.
+    `kept` is the best policy so far, and `trials` has the verdict on each candidate by its name.
     """
-    task, trials = baselines.task, dict[str, Trial]()
-    kept, latest = _best_baselines(baselines)
-    baseline, run = kept.method, task.resume or Training(replace(kept, method=task.method))
-    sets = ["deployment"] if latest.shape.set_type is Deployment else _sets_to_try(task)
-    if task.settings.map in (None, "linear") and state_names(task.history.table):
-        # A horizon has too few epochs to spend any without the state.
-        is_plain = task.horizon > 1 and sets in (["box"], ["deployment"])
-        sets = [WITH_STATE] if is_plain else [*sets, WITH_STATE]
-    recipe = _recipe(baselines, EPOCHS * len(sets))
-    stages = dict(zip(sets, shared_out(range(recipe.epochs), len(sets)), strict=False))
-    trained_before = first_epoch(run)
-    if trained_before:
-        own_set = set_name(run.policy.shape.set_type) or "deployment"
-        stages = {own_set: range(trained_before, recipe.epochs)}
-    (inner, validation), first = _split(baselines), latest
-    for name, epochs in stages.items():
-        start = replace(latest, method=task.method)
-        if trained_before:
-            start = run.policy
-        elif name == WITH_STATE:  # A richer set that was not kept is no start for it.
-            start = kept if any(trial.kept for trial in trials.values()) else first
-            start = _with_state(task, replace(start, method=task.method))
-        elif callable(task.settings.map):
-            start = with_own_map(start, name, task.settings.map, inner)
-        else:
-            start = reshaped(start, name, exact=False)
+
+    def __init__(self, task: Task, baseline: Policy, default_epochs: int) -> None:
+        errors = error_model_of(task)
+        training, held_out = map(errors.usable_periods, split(task.history, 4))
+        self.task = task.with_history(training)
+        self.run = task.resume or Training(replace(baseline, method=task.method))
+        recipe = task.recipe(task.loss, errors.sampler, SteadyAdam(FIRST_STEP), default_epochs)
+        self.recipe = replace(recipe, clip=CLIP)
+        self.kept = baseline
+        self.trials: dict[str, Trial] = {}
+
+        usable = errors.usable_periods(task.history)
+        self._fixed = task.sample(errors.sampler, usable, task.effort.fixed_contexts)
+        sample = task.sample(errors.sampler, held_out, task.effort.validation_contexts)
+        self._validation = Validation(task, sample)
+
+    def train(self, name: str, start: Policy, epochs: range) -> Policy:
+        """Train a candidate, keep it if validation confirms it, and return it either way."""
+        start = replace(start, method=self.task.method)
+        trained = descend(self.task, self.run, start, self.recipe, self._fixed, epochs)
+        self.trials[name] = self._validation.trial(trained, self.kept)
+        if self.trials[name].kept:
+            self.kept = trained
+        return trained
+
+    def finish(self, baseline_name: str) -> Training:
+        """Return the run, with the policy that was kept and a record of the trials."""
+        policy = replace(self.kept, method=self.task.method)
+        self.run.policy = policy.with_details(
+            selection=selection_record(baseline_name, self.trials)
+        )
+        return self.run
+
+
+def _train_in_stages(task: Task) -> Training:
+    """Train each kind of set in turn from the one before, and keep it if it proves better."""
+    baseline, start = _best_baselines(task)
+    stages = _stages(task, start)
+    selection = _Selection(task, baseline, EPOCHS * len(stages))
+    run = selection.run
+    epochs = range(first_epoch(run), selection.recipe.epochs)
+    if epochs.start:  # A run that comes with trained weights spends its remaining epochs on those.
+        name = set_name(run.policy.shape.set_type) or "deployment"
         task.announce(f"training a {name} set")
-        latest = descend(task.on(inner), run, start, recipe, baselines.fixed, epochs)
-        if not trials:
-            first = latest
-        task.announce("validating")
-        trials[name] = validation.trial(latest, kept)
-        if trials[name].kept:
-            kept = latest
-    run.policy = replace(kept, method=task.method).with_details(
-        **baselines.details, selection=selection_record(baseline, trials)
+        selection.train(name, run.policy, epochs)
+    else:
+        trained: list[Policy] = []
+        for name, own_epochs in zip(stages, split_epochs(epochs, len(stages)), strict=False):
+            if name == GRID_AWARE:
+                start = _with_grid_state(task, _start_for_grid_state(selection, trained or [start]))
+            elif callable(task.settings.map):
+                start = with_own_map(start, name, task.settings.map, selection.task.history)
+            else:
+                start = reshaped(start, name, exact=False)
+            task.announce(f"training a {name} set")
+            start = selection.train(name, start, own_epochs)
+            trained.append(start)
+    selection.kept = selection.kept.with_details(**error_model_of(task).details)
+    return selection.finish(baseline.method)
+
+
+def _train_on_ac(task: Task) -> Training:
+    """Train the policy that was learned on DC further, through the AC OPF and its redispatch."""
+    if task.risk is None:
+        on_dc = PrescribedOnDC().fit(task).policy
+    else:  # Only the final policy is calibrated.
+        on_dc = _train_in_stages(dc_twin(task)).policy
+    start = on_dc.with_details(trained_on=trained_on(task.opf.system, task.history))
+    selection = _Selection(task, start, EPOCHS_ON_AC)
+    if selection.recipe.epochs:
+        task.announce("training on AC")
+        epochs = range(first_epoch(selection.run), selection.recipe.epochs)
+        selection.train("AC", selection.run.policy if epochs.start else start, epochs)
+    return selection.finish(LEARNED_ON_DC)
+
+
+def _best_baselines(task: Task) -> tuple[Policy, Policy]:
+    """Return the best baseline, and the best one with intervals of its own, ready to be trained."""
+
+    def beats(new: Tuned, old: Tuned) -> bool:
+        return is_better(new.outcomes, old.outcomes, task.risk)
+
+    best = Quantile().tune(task)
+    start = best.policy
+    if not task.effort.skips_minor_steps:
+        percentile = TunedPercentile().tune(task)
+        if beats(percentile, best):
+            start = _with_features_of(best.policy, percentile.policy)
+            best = percentile
+
+    # These two baselines count on a redispatch, and neither is a set that the user can ask for.
+    has_free_choice = task.risk is None and task.settings.set is None and task.opf.set_type is Box
+    tries_redispatch_baselines = has_free_choice and task.recourse.is_free
+    if tries_redispatch_baselines and task.may_deploy:
+        deployment = DeploymentScenarios().tune(task.for_set(Deployment))
+        if beats(deployment, best):
+            start = deployment.policy
+            best = deployment
+    if task.settings.map == "mlp":
+        start = with_hidden_layer(start, task.settings.seed)
+    if tries_redispatch_baselines:
+        reserve_rule = ReserveRule().tune(task)
+        if beats(reserve_rule, best):
+            return reserve_rule.policy, start
+    return start, start
+
+
+def _stages(task: Task, start: Policy) -> list[str]:
+    """Return the names of the kinds of set to train in turn, and `GRID_AWARE` if it applies."""
+    resources = len(task.history.resources)
+    is_given = task.opfs is None or task.settings.set is not None
+    if start.shape.set_type is Deployment:
+        stages = ["deployment"]
+    elif is_given or resources == 1 or task.recourse.is_free:
+        stages = [str(set_name(task.opf.set_type))]
+    else:
+        stages = ["box", "transformed" if resources <= MOST_MIXED else "budget"]
+
+    if task.settings.map not in (None, "linear") or not state_names(task.history.table):
+        return stages
+    if task.effort.skips_minor_steps and stages in (["box"], ["deployment"]):
+        return [GRID_AWARE]
+    return [*stages, GRID_AWARE]
+
+
+def _start_for_grid_state(selection: _Selection, trained: list[Policy]) -> Policy:
+    """A richer set that was not kept is no start, so without a gain take the simplest."""
+    has_gained = any(trial.kept for trial in selection.trials.values())
+    return selection.kept if has_gained else trained[0]
+
+
+def _with_features_of(other: Policy, constant: Policy) -> Policy:
+    """Return a constant policy's sets, from a map that can learn to use another's features."""
+    return replace(
+        constant,
+        features=other.features,
+        covariates=other.covariates,
+        fallback=other.fallback,
+        map=LinearMap.constant(constant.map.weights[0], len(other.features.names)),
     )
-    return run
 
 
-def _with_state(task: Task, policy: Policy) -> Policy:
-    """The same sets, from a map that can learn to use the state of the grid."""
+def _with_grid_state(task: Task, policy: Policy) -> Policy:
+    """Return a policy's sets, from a map that can learn to use the state of the grid."""
     features = task.features([*policy.features.names, *state_names(task.history.table)])
     added = len(features.names) - len(policy.features.names)
     weights = np.pad(policy.map.weights, [(0, added), (0, 0)])
     return replace(policy, features=features, map=LinearMap(weights))
-
-
-def _best_baselines(baselines: Baselines) -> tuple[Policy, Policy]:
-    """The best baseline, and the best one with intervals of its own, ready to be trained."""
-    task = baselines.task
-
-    def better(old: Tuned, new: Tuned) -> Tuned:
-        return new if is_better(new.outcomes, old.outcomes, task.settings) else old
-
-    box = quantile = baselines.tuned("quantile")
-    if task.horizon == 1:  # Otherwise its tuning takes too long for a box that rarely wins.
-        box = better(quantile, baselines.tuned("tuned-percentile"))
-    start = box.policy
-    if box is not quantile:  # The same sets, from a map that can learn to use the context.
-        rich = quantile.policy
-        constant = LinearMap.constant(start.map.weights[0], len(rich.features.names))
-        start = replace(start, features=rich.features, covariates=rich.covariates, map=constant)
-        start = replace(start, fallback=rich.fallback)
-    if task.may_deploy and _is_open(task):
-        deployment = baselines.tuned("deployment")
-        if better(box, deployment) is deployment:
-            box, start = deployment, deployment.policy
-    if task.settings.map == "mlp":
-        start = with_hidden_layer(start, task.settings.seed)
-    best = better(box, baselines.tuned("reserve-rule")) if _is_open(task) else box
-    return start if best is box else best.policy, start
-
-
-def _is_open(task: Task) -> bool:
-    """Whether the best may be `reserve-rule` or `deployment`, which count on a redispatch."""
-    is_open = task.risk is None and task.settings.set is None
-    return is_open and task.recourse.is_free and task.opf.set_type is Box
-
-
-def _sets_to_try(task: Task) -> list[str]:
-    count, given = len(task.history.resources), task.opfs is None or task.settings.set is not None
-    if given or count == 1 or task.recourse.is_free:
-        return [str(set_name(task.opf.set_type))]
-    return ["box", "transformed" if count <= MOST_MIXED else "budget"]
-
-
-def _recipe(baselines: Baselines, epochs: int) -> Recipe:
-    task = baselines.task
-    return task.recipe(task.loss, baselines.sampler, SteadyAdam(FIRST_STEP), epochs, clip=CLIP)

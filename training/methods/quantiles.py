@@ -1,110 +1,142 @@
-"""Fit a map to conditional quantiles. No OPF is solved, and no cost is looked at."""
+"""Quantiles of the errors, and maps that are fitted to them. No OPF is solved here."""
 
-from dataclasses import replace
-from typing import NamedTuple
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize import minimize
 
 from sensitivity.sparse import Array, Mask
-from training.data.blocks import thinned
 from training.data.history import History
-from training.policy.policy import Policy, physical_range
-from training.policy.shapes import SharedRequirement
+from training.methods.task import draw_sample
+from training.policy.policy import Policy
 from training.recourse import Levels
 from training.samplers.samplers import Sampler, sample_by_resource
 
-ROWS = 1000
+FITTED_ROWS = 1000
+"""A map is fitted to at most this many periods."""
+
 RIDGE = 1e-3
+_ROWS_AT_ONCE = 32
 
 
-class Conditional(NamedTuple):
-    """Some rows of a history, and a sampler's errors for each: rows × samples × resources."""
+@dataclass(frozen=True, eq=False)
+class Quantiles:
+    """Quantiles of the error in supply, which is `sign` times a resource's error.
 
-    history: History
-    errors: Array
-
-
-def conditional(
-    sampler: Sampler, history: History, most: int = ROWS, horizon: int = 1
-) -> Conditional:
-    """For at `most` so many rows, or whole horizons."""
-    history, rng = thinned(history, most, horizon), np.random.default_rng(0)
-    errors = sample_by_resource(sampler, history, np.arange(len(history)), rng)
-    return Conditional(history, errors.swapaxes(1, 2).copy())
-
-
-def fit_bounds(policy: Policy, sample: Conditional, quantiles: Array, unit_mw: Array) -> Policy:
-    """Move the policy's bounds, by least squares, to two `quantiles` of each context's errors."""
-    low, high = physical_range(policy, sample.history.forecast_mw)
-    target = np.hstack(quantiles.clip(low, high) / unit_mw)
-    at_low, at_high = np.hstack([*(quantiles <= low)]), np.hstack([*(quantiles >= high)])
-    return least_squares(policy, sample.history, target, at_low, at_high)
-
-
-def own_quantiles(errors: Array, levels: Levels, sign: Array) -> Array:
-    return levels.bounds(errors, sign)
-
-
-def scenario_errors(errors: Array, levels: Levels, sign: Array) -> Array:
-    """The (upward, downward) errors whose totals are quantiles of the total supply's error.
-
-    Each resource goes the same share of the way from its median to its own quantile. The samples
-    are on the last axis but one.
+    `by_share` has an array for each probability. Its last axis has each resource, and then their
+    total. Conditional quantiles have an axis by period before that.
     """
-    supply, shares = errors * sign, [levels.lower, 1 - levels.upper]
-    median, total = np.median(supply, axis=-2), np.quantile(supply.sum(axis=-1), shares, axis=-1)
-    way = np.abs(np.quantile(supply, shares, axis=-2) - median) + 1e-9
-    missing = total - median.sum(axis=-1)
-    return sign * (median + way * (missing / way.sum(axis=-1))[..., None])
+
+    by_share: Mapping[float, Array]
+    sign: Array
+
+    def tails(self, levels: Levels) -> Array:
+        """Return the quantile that leaves out the lower level, and that for the upper one."""
+        return np.array([self.by_share[levels.lower], self.by_share[1 - levels.upper]])
+
+    def bounds(self, levels: Levels) -> Array:
+        """Return the lower and the upper bound of each resource's error."""
+        supply = self.tails(levels)[..., :-1]
+        return np.where(self.sign > 0, supply, -supply[::-1])
+
+    def requirements(self, levels: Levels) -> Array:
+        """Return the up and the down reserve that the total error needs."""
+        fall, rise = self.tails(levels)[..., -1:]
+        return np.array([-fall, rise])
+
+    def scenarios(self, levels: Levels) -> Array:
+        """Return the upward and the downward errors whose totals are the total's quantiles.
+
+        Each resource goes the same share of the way from its median to its own quantile.
+        """
+        tails = self.tails(levels)
+        median = self.by_share[0.5][..., :-1]
+        way = np.abs(tails[..., :-1] - median) + 1e-9
+        missing = tails[..., -1:] - median.sum(axis=-1, keepdims=True)
+        return self.sign * (median + missing * way / way.sum(axis=-1, keepdims=True))
 
 
-def fit_requirement(policy: Policy, sample: Conditional, levels: Levels) -> Policy:
-    """Move a system-wide requirement, by least squares, to the quantiles of the total error."""
-    shape = policy.shape
-    assert isinstance(shape, SharedRequirement)
-    fall, rise = np.quantile(sample.errors @ shape.sign, [levels.lower, 1 - levels.upper], axis=1)
-    needed = np.column_stack([-fall, rise])
-    _, room = shape.shares_and_limit(physical_range(policy, sample.history.forecast_mw))
-    target = needed.clip(0, room) / shape.unit_mw
-    return least_squares(policy, sample.history, target, needed <= 0, needed >= room - 1e-9)
+def pooled_quantiles(errors: Array, levels: Iterable[float], sign: Array) -> Quantiles:
+    """Return the median of errors (periods × resources), and both tails at each of `levels`."""
+    shares = _shares(levels)
+    values = _supply_quantiles(errors.T, shares, sign)
+    return Quantiles(dict(zip(shares, values, strict=True)), sign)
 
 
-def least_squares(
-    policy: Policy,
-    history: History,
-    target: Array,
-    at_low: Mask | bool = False,
-    at_high: Mask | bool = False,
-) -> Policy:
-    """Fit the map's first outputs. Where the target is at a limit, any value beyond it will do."""
-    z, start = policy.features(history, policy.demand_shares), policy.map.weights
-
-    def loss(weights: Array) -> tuple[float, Array]:
-        map_ = replace(policy.map, weights=weights.reshape(start.shape))
-        miss = map_(z)
-        bounds = miss[:, : target.shape[1]]
-        bounds -= target
-        bounds[(at_low & (bounds < 0)) | (at_high & (bounds > 0))] = 0  # Clipping mends these.
-        miss[:, target.shape[1] :] = 0
-        drift = weights - start.ravel()
-        value = (miss**2).sum() / len(z) + RIDGE * drift @ drift
-        return value / 2, map_.gradient(z, miss).ravel() / len(z) + RIDGE * drift
-
-    found = minimize(loss, start.ravel(), jac=True, method="L-BFGS-B", options={"maxiter": 100})
-    return policy.with_weights(found.x.reshape(start.shape))
+def conditional_quantiles(
+    sampler: Sampler, history: History, levels: Iterable[float], sign: Array
+) -> Quantiles:
+    """Return the median of a sampler's errors in each period, and both tails at each level."""
+    shares = _shares(levels)
+    rng = np.random.default_rng(0)
+    chunks = []
+    for start in range(0, len(history), _ROWS_AT_ONCE):
+        rows = np.arange(start, min(start + _ROWS_AT_ONCE, len(history)))
+        errors = sample_by_resource(sampler, history, rows, rng)
+        chunks.append(_supply_quantiles(errors, shares, sign))
+    return Quantiles(dict(zip(shares, np.concatenate(chunks, axis=1), strict=True)), sign)
 
 
-def quantile_score(sample: Conditional, levels: Levels, sign: Array) -> Array:
-    """Each row's pinball loss in MW at both tails, for each resource and for their sum.
+def _shares(levels: Iterable[float]) -> list[float]:
+    return sorted({share for level in (*levels, 0.5) for share in (level, 1 - level)})
+
+
+def _supply_quantiles(errors: Array, shares: list[float], sign: Array) -> Array:
+    """Turn … × resources × samples into shares × … × (resources, total).
+
+    This interpolates as `np.quantile` does, but one sort is several times as fast as its partition.
+    """
+    supply = errors * sign[:, None]
+    supply = np.concatenate([supply, supply.sum(axis=-2, keepdims=True)], axis=-2)
+    supply.sort()
+    position = np.array(shares) * (supply.shape[-1] - 1)
+    below = supply[..., np.floor(position).astype(int)]
+    above = supply[..., np.ceil(position).astype(int)]
+    return np.moveaxis(below + (above - below) * (position % 1), -1, 0)
+
+
+def pinball_loss(quantiles: Quantiles, errors: Array, levels: Levels) -> Array:
+    """Return each period's loss in MW at both tails, summed over the resources and their total.
 
     A rarer tail counts for more, as its errors do in the cost that made it rare.
     """
-    samples, actual = (
-        np.concatenate([errors, errors.sum(axis=2, keepdims=True)], axis=2)
-        for errors in (sample.errors * sign, sample.history.errors_mw[:, None, :] * sign)
+    supply = errors * quantiles.sign
+    miss = np.column_stack([supply, supply.sum(axis=1)]) - quantiles.tails(levels)
+    shares = np.array([levels.lower, 1 - levels.upper])[:, None, None]
+    by_tail = np.maximum(shares * miss, (shares - 1) * miss).sum(axis=2)
+    return min(levels) / np.array(levels) @ by_tail
+
+
+def fit_map(
+    policy: Policy,
+    z: Array,
+    target: Array,
+    at_minimum: Mask | bool = False,
+    at_maximum: Mask | bool = False,
+) -> Policy:
+    """Fit the map's first outputs at the features `z` to a target, by least squares.
+
+    Where the target is at a limit, any output beyond it will do, since the shape clips it.
+    """
+    start = policy.map.weights
+    fitted = target.shape[1]
+
+    def loss_and_gradient(weights: Array) -> tuple[float, Array]:
+        map_ = replace(policy.map, weights=weights.reshape(start.shape))
+        outputs = map_(z)
+        miss = outputs[:, :fitted] - target
+        miss[(at_minimum & (miss < 0)) | (at_maximum & (miss > 0))] = 0
+        grad_outputs = np.zeros(outputs.shape)
+        grad_outputs[:, :fitted] = miss
+        drift = weights - start.ravel()
+        loss = ((miss**2).sum() / len(z) + RIDGE * drift @ drift) / 2
+        return loss, map_.gradient(z, grad_outputs).ravel() / len(z) + RIDGE * drift
+
+    result = minimize(
+        loss_and_gradient, start.ravel(), jac=True, method="L-BFGS-B", options={"maxiter": 100}
     )
-    shares = np.array([[levels.lower], [1 - levels.upper]])
-    miss = actual - np.quantile(samples, shares[:, 0], axis=1).swapaxes(0, 1)
-    weights = min(levels) / np.array(levels)[:, None]
-    return (weights * np.maximum(shares * miss, (shares - 1) * miss)).sum(axis=(1, 2))
+    return policy.with_weights(result.x.reshape(start.shape))
+
+
+conditional = draw_sample

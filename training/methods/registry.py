@@ -1,13 +1,14 @@
-"""Every method by name."""
+"""Every method by name, and `fit`, which runs one of them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import cache, partial
+from typing import Any
 
 import pandas as pd
 import pyomo.environ as pyo
 
-from pomodel import Box, Deployment, Ellipsoid, InputError, RobustOPF, System, checks
+from pomodel import InputError, RobustOPF, System, checks
 from pomodel.errors import unknown
 from pomodel.opf import sealed
 from sensitivity import Solver
@@ -15,26 +16,49 @@ from training.data.checks.issue_times import check_issued_ahead
 from training.data.default_horizon import check_horizon_is_set, with_default_horizon
 from training.data.history import History
 from training.data.validation import checked_past, site_of
-from training.loop.trainer import Recipe, Training
-from training.methods.baselines import BASELINES, Baselines
-from training.methods.descent import watched
-from training.methods.effort import default_count, solves_to_fit
-from training.methods.on_dc import DC_METHODS, begins_on_dc
-from training.methods.prescribed import from_dc, prescribed
-from training.methods.presets import default_preset, fixed_box, paper_preset
-from training.methods.reshaping import SHAPES, set_name
-from training.methods.rules import Rule, by_rule
+from training.loop.trainer import Training
+from training.methods.baselines import (
+    DeploymentScenarios,
+    Gaussian,
+    Quantile,
+    ReserveRule,
+    TunedPercentile,
+)
+from training.methods.descent import follow_recipe
+from training.methods.effort import BATCH_SIZE, EPOCHS, default_count
+from training.methods.on_dc import LEARNED_ON_DC, PLANNED_ON_DC
+from training.methods.paper import FixedBox, TrainedBox, TrainedOnBins, TrainedOnTruth
+from training.methods.prescribed import Prescribed, PrescribedOnDC
+from training.methods.reshaping import set_name
+from training.methods.rules import Rule, RuleMethod
+from training.methods.task import Method as BaseMethod
 from training.methods.task import OPFBuilder, Task
-from training.policy.policy import Policy, also_trained_on
+from training.policy.policy import also_trained_on
 from training.recourse import checked_recourse
-from training.samplers.samplers import BinnedErrors, PooledErrors, Sampler
+from training.samplers.samplers import Sampler
 from training.settings import Settings
 from training.workers import Workers, workers_or
 
-Method = Callable[[Task], Policy | tuple[Policy, Recipe] | Training]
-"""It gives a policy, a policy with the recipe to train it by, or a run that it has trained."""
+PAPER_METHODS: dict[str, BaseMethod] = {
+    "full": FixedBox(level=0.0),
+    "percentile": FixedBox(level=0.1),
+    "single": TrainedBox(uses_context=False),
+    "p-all": TrainedBox(),
+    "p-cond": TrainedOnTruth(),
+    "p-bins": TrainedOnBins(),
+}
+BASELINES: dict[str, BaseMethod] = {
+    baseline.name: baseline()
+    for baseline in (TunedPercentile, Quantile, ReserveRule, DeploymentScenarios, Gaussian)
+}
+BUILT_IN: dict[str, BaseMethod] = {
+    **PAPER_METHODS,
+    **BASELINES,
+    "prescribed": Prescribed(),
+    PLANNED_ON_DC: PrescribedOnDC(plans_on_dc=True),
+    LEARNED_ON_DC: PrescribedOnDC(),
+}
 
-PAPER_METHODS = ("full", "percentile", "single", "p-all", "p-cond", "p-bins")
 METHODS = (*PAPER_METHODS, *BASELINES, "prescribed")
 """The names of the built-in methods.
 
@@ -43,18 +67,7 @@ METHODS = (*PAPER_METHODS, *BASELINES, "prescribed")
 improves on the best of the first four. A study runs "gaussian" only if it is asked to.
 """
 
-
-def check_truth(method: str, truth: Sampler | None) -> None:
-    if method == "p-cond" and truth is None:
-        raise InputError(
-            "p-cond needs the true distribution of the errors, which only a study with "
-            "synthetic errors has."
-        )
-
-
-def check_on_ac(method: str, is_our_ac_opf: bool) -> None:
-    if method in DC_METHODS and not is_our_ac_opf:
-        raise InputError(f"{method} is only for a system with ac, and takes no OPF of your own.")
+_STOCHASTIC_BATCHES = 1000
 
 
 def fit(
@@ -96,95 +109,72 @@ def fit(
     """
     call = 'fit("prescribed", system, history, Settings(epochs=50))'
     checks.instance(method, (str, Rule), "method", call)
-    function: Method = built_in
-    if isinstance(method, Rule):
-        function = partial(by_rule, method)
-    elif method in (*METHODS, *DC_METHODS):
-        check_truth(method, truth)
-    else:
-        raise unknown("method", method, METHODS)
-    settings, opfs = settings or Settings(), None
+    chosen = method_for(method)
+    settings = settings or Settings()
     checks.instance(settings, Settings, "settings", call)
-    count, is_ours = 1, isinstance(opf, System)
-    if isinstance(opf, System):
-        opf = with_default_horizon(opf, history)
-        solves = 0 if isinstance(method, Rule) else solves_to_fit([method], settings)
-        count = default_count(opf, Solver("auto"), solves)
-        opf = partial(_built, opf, checked_recourse(opf, settings.recourse))
-    elif not callable(opf) or isinstance(opf, pyo.Block):
+    if not _is_builder(opf):
         checks.instance(opf, (System, RobustOPF), "opf", call)
+    is_ours = isinstance(opf, System)
+    chosen.check(has_truth=truth is not None, has_dc_twin=isinstance(opf, System) and opf.ac)
+
+    processes = 1
+    if isinstance(opf, System):
+        system = with_default_horizon(opf, history)
+        processes = default_count(system, Solver("auto"), _solves(chosen, settings))
+        opf = partial(_build_opf, system, checked_recourse(system, settings.recourse))
+    opfs = None
     if not isinstance(opf, RobustOPF):
         opfs = cache(partial(built_for, opf))
-        opf = opfs(set_type(method, settings))
+        opf = opfs(chosen.set_type(settings))
+
     task = checked_task(method, opf, history, settings)
     task = replace(task, opfs=opfs, truth=truth, resume=resume, may_deploy=is_ours)
-    with workers_or(workers, count) as workers:
+    with workers_or(workers, processes) as workers:
         task = replace(task, workers=workers, after_epoch=after_epoch or task.after_epoch)
-        run = fitted(function, task)
+        run = chosen.fit(task)
     run.policy = also_trained_on(run.policy, task.history)
     return run
 
 
-def _built(system: System, recourse: str, set_type: type) -> RobustOPF:
-    return sealed(RobustOPF(system, set_type=set_type, recourse=recourse))
+def method_for(method: str | Rule) -> BaseMethod:
+    """Return the built-in method of this name, or the method that applies this rule."""
+    if isinstance(method, Rule):
+        return RuleMethod(method)
+    if method not in BUILT_IN:
+        raise unknown("method", method, METHODS)
+    return BUILT_IN[method]
+
+
+def set_type(method: str, settings: Settings) -> type:
+    """Return the kind of set that a built-in method starts with."""
+    return method_for(method).set_type(settings)
 
 
 def checked_task(
     method: str | Rule, opf: RobustOPF, history: History | pd.DataFrame, settings: Settings
 ) -> Task:
+    """Check that the method, the OPF, the history and the settings suit each other."""
     if settings.recourse not in (None, opf.recourse):
         raise InputError(f"These settings need an OPF with recourse={settings.recourse!r}.")
     checked_recourse(opf.system, opf.recourse)
     history = checked_past(history, site_of(opf.system))
     check_horizon_is_set(opf.system, history)
     check_issued_ahead(history, settings.lead_hours)
-    needed = set_type(method, replace(settings, set=settings.set or set_name(opf.set_type)))
     name = method.name if isinstance(method, Rule) else method
+    settings = replace(settings, recourse=opf.recourse)
+    with_the_opfs_set = replace(settings, set=settings.set or set_name(opf.set_type))
+    needed = method_for(method).set_type(with_the_opfs_set)
     if opf.set_type is not needed:
         raise InputError(
             f"{name} needs an OPF with set_type={needed.__name__} here. "
             "Given the system in its place, fit builds the right one."
         )
-    return Task(name, opf, history, replace(settings, recourse=opf.recourse))
-
-
-def fitted(method: Method, task: Task) -> Training:
-    """The one way in which every method runs, ours or a user's."""
-    made = method(task)
-    if isinstance(made, tuple):
-        return watched(task, task.resume or made[0], made[1])
-    return made if isinstance(made, Training) else Training(made)
-
-
-def built_in(task: Task) -> Policy | tuple[Policy, Recipe] | Training:
-    method, task = task.method, task.for_set(set_type(task.method, task.settings))
-    if method in ("full", "percentile"):
-        return fixed_box(task, 0.0 if method == "full" else 0.1)
-    if method in BASELINES:
-        return Baselines(task).tuned(method).policy
-    if method == "prescribed":
-        return prescribed(task)
-    if method in DC_METHODS:
-        check_on_ac(method, begins_on_dc(task))
-        return from_dc(task)
-    sampler = BinnedErrors(task.history) if method == "p-bins" else PooledErrors(task.history)
-    preset = paper_preset if task.settings.preset == "paper" else default_preset
-    return preset(task, task.truth if method == "p-cond" and task.truth else sampler)
-
-
-def set_type(method: str | Rule, settings: Settings) -> type:
-    """The kind of set that a method starts with. For a rule it is a box, whatever its name."""
-    if method == "deployment":
-        return Deployment
-    if method == "gaussian":
-        return Ellipsoid
-    is_learned = method in ("prescribed", *DC_METHODS)
-    return SHAPES[settings.set or "box"].set_type if is_learned else Box
+    return Task(name, opf, history, settings)
 
 
 def built_for(build: RobustOPF | OPFBuilder, kind: type) -> RobustOPF:
-    """A user's OPF for this kind of set, checked."""
-    opf = build(kind) if callable(build) and not isinstance(build, pyo.Block) else build
+    """Return a user's OPF for this kind of set, or refuse it if it is for another."""
+    opf = build(kind) if callable(build) and _is_builder(build) else build
     if not isinstance(opf, RobustOPF):
         raise InputError(
             "opf must be a RobustOPF, or a function that builds one for a set_type, "
@@ -196,3 +186,53 @@ def built_for(build: RobustOPF | OPFBuilder, kind: type) -> RobustOPF:
             f"has {opf.set_type.__name__}. Pass a function that builds it for any set_type."
         )
     return opf
+
+
+def solves_to_fit(names: Iterable[str], settings: Settings) -> int:
+    """Estimate the solves that a run's methods take to fit. That decides only the workers."""
+    solves = 0
+    for name in names:
+        if name == "stochastic":
+            solves += _STOCHASTIC_BATCHES * (settings.batch_size or BATCH_SIZE)
+        elif name in BUILT_IN:
+            solves += _solves(BUILT_IN[name], settings)
+    return solves
+
+
+def _solves(method: BaseMethod, settings: Settings) -> int:
+    """A smaller default batch has slower solves, so it counts as one of the usual size."""
+    epochs = EPOCHS if settings.epochs is None else settings.epochs
+    return method.batches(epochs) * (settings.batch_size or BATCH_SIZE)
+
+
+def _is_builder(opf: object) -> bool:
+    """A Pyomo model is callable too, and is easily given by mistake."""
+    return callable(opf) and not isinstance(opf, pyo.Block)
+
+
+def _build_opf(system: System, recourse: str, set_type: type) -> RobustOPF:
+    return sealed(RobustOPF(system, set_type=set_type, recourse=recourse))
+
+
+Method = Callable[[Task], Any]
+
+
+def built_in(task: Task) -> Training:
+    return BUILT_IN[task.method].fit(task)
+
+
+def fitted(method: Method, task: Task) -> Training:
+    made = method(task)
+    if isinstance(made, tuple):
+        return follow_recipe(task, *made)
+    return made if isinstance(made, Training) else Training(made)
+
+
+def check_truth(name: str, truth: Sampler | None) -> None:
+    if name in BUILT_IN:
+        BUILT_IN[name].check(has_truth=truth is not None, has_dc_twin=True)
+
+
+def check_on_ac(name: str, has_dc_twin: bool) -> None:
+    if name in BUILT_IN:
+        BUILT_IN[name].check(has_truth=True, has_dc_twin=has_dc_twin)

@@ -10,9 +10,9 @@ from pomodel.errors import unknown
 from training.data.checks.demand import ACTUAL_DEMAND
 from training.data.features import uncentred
 from training.data.history import History, demand_shares
-from training.methods.task import Task
+from training.loop.trainer import Training
+from training.methods.task import Method, Task
 from training.policy.maps import LinearMap
-from training.policy.policy import Policy
 from training.policy.shapes import StatedRequirement
 
 CONSTANT = "constant"
@@ -44,24 +44,36 @@ class Rule:
     def __post_init__(self) -> None:
         if not isinstance(self.name, str) or not self.name:
             raise InputError(f"A rule needs a name in text, not {self.name!r}.")
-        for way in ("up", "down"):
-            weights = getattr(self, way)
-            if not isinstance(weights, Mapping) or not all(isinstance(k, str) for k in weights):
-                raise InputError(
-                    f"{way} of rule {self.name} must be a table of weights such as "
-                    f"{{ constant = 50, demand = 0.03 }}, not {weights!r}."
-                )
-            where = f"of rule {self.name}"
-            vars(self)[way] = {k: checks.number(w, f"{k} {where}") for k, w in weights.items()}
-        if not (self.up or self.down):
+        up = _checked_weights(self.up, "up", self.name)
+        down = _checked_weights(self.down, "down", self.name)
+        if not (up or down):
             raise InputError(f"Rule {self.name} has neither up nor down.")
+        checks.set_frozen(self, up=up, down=down)
+
+
+@dataclass(frozen=True)
+class RuleMethod(Method):
+    """The method that turns a user's rule into a policy."""
+
+    rule: Rule
+
+    def fit(self, task: Task) -> Training:
+        rule = self.rule
+        check_columns(rule, task.history, task.opf.system)
+        columns = columns_of(rule)
+        features = uncentred(columns, task.history, demand_shares(task.opf.system), 1.0)
+        weights = [[rule.up.get(k, 0.0), rule.down.get(k, 0.0)] for k in [CONSTANT, *columns]]
+        shape = StatedRequirement(1.0, task.scales.sign)
+        return Training(task.policy(features, LinearMap(np.array(weights)), shape))
 
 
 def columns_of(rule: Rule) -> list[str]:
+    """Return the names of the columns that a rule uses."""
     return [name for name in {**rule.up, **rule.down} if name != CONSTANT]
 
 
 def check_columns(rule: Rule, history: History, system: System) -> None:
+    """Refuse a rule that uses an actual, or a column that the history lacks."""
     actuals = [ACTUAL_DEMAND, *(f"{name}_actual" for name in history.resources)]
     known = ["demand", *(f"demand_{bus}" for bus in system.network.buses.index), *history.table]
     for name in columns_of(rule):
@@ -71,10 +83,14 @@ def check_columns(rule: Rule, history: History, system: System) -> None:
             raise unknown("column", name, [CONSTANT, *history.table], f"Rule {rule.name}")
 
 
-def by_rule(rule: Rule, task: Task) -> Policy:
-    history, names, shares = task.history, columns_of(rule), demand_shares(task.opf.system)
-    check_columns(rule, history, task.opf.system)
-    features = uncentred(names, history, shares, 1.0)
-    weights = [[way.get(name, 0.0) for way in (rule.up, rule.down)] for name in [CONSTANT, *names]]
-    shape = StatedRequirement(1.0, task.scales.sign)
-    return task.policy(features, LinearMap(np.array(weights)), shape)
+def _checked_weights(weights: object, direction: str, rule: str) -> dict[str, float]:
+    if not isinstance(weights, Mapping) or not all(isinstance(name, str) for name in weights):
+        raise InputError(
+            f"{direction} of rule {rule} must be a table of weights such as "
+            f"{{ constant = 50, demand = 0.03 }}, not {weights!r}."
+        )
+    return {name: checks.number(weights[name], f"{name} of rule {rule}") for name in weights}
+
+
+def by_rule(rule: Rule, task: Task) -> Training:
+    return RuleMethod(rule).fit(task)

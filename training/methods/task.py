@@ -1,60 +1,72 @@
-"""One method to be fitted, with all that it may draw on."""
+"""A `Method` fits a policy, and its `Task` is all that it may draw on."""
 
-from collections.abc import Callable, Iterator
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from pomodel import RobustOPF
+from pomodel import Box, RobustOPF
 from pomodel.engine.memory import Memory
 from pomodel.network.resources import capacities
 from pomodel.network.system import layout_of
 from sensitivity.sparse import Array
+from training.data.blocks import thinned
 from training.data.derived import sources_of
 from training.data.features import Features, standardised
 from training.data.history import History, demand_shares
 from training.loop.losses import Loss
 from training.loop.optimisers import Optimiser
-from training.loop.redispatch_loss import SCENARIOS
 from training.loop.trainer import Recipe, Training, each_epoch
-from training.policy.maps import Map
+from training.methods.effort import EPOCHS, Effort, effort_for
+from training.policy.maps import LinearMap, Map
 from training.policy.policy import Policy
 from training.policy.shapes import Shape
 from training.policy.trained_on import trained_on
 from training.recourse import RECOURSE, Levels, Recourse, Scales
-from training.samplers.samplers import Sampler
+from training.samplers.samplers import Sampler, sample_errors
 from training.scoring.evaluation import score_sets
 from training.settings import Settings
-from training.workers import Workers
+from training.workers import Workers, pool_of
 
 OPFBuilder = Callable[[type], RobustOPF]
+T = TypeVar("T")
 
-EPOCHS = 100
-"""The default for each kind of set that is trained."""
 
-BATCH_SIZE, SMALL_BATCH_SIZE = 20, 10
-"""The small one is for slow solves. Under the affine recourse it can lose a third of the saving."""
+class Sample(NamedTuple):
+    """Some periods, with errors (samples × resources) to score each of them against."""
 
-LARGE = 10_000
-"""With more pairs of a provider and a resource than this, solves count as slow."""
+    history: History
+    errors: Sequence[Array]
 
-FEWEST_HORIZONS = 4
-"""A batch of horizons has about 96 periods, but at least so many horizons."""
 
-SCENARIOS_IN_A_HORIZON = 20
-BATCH_SIZE_ON_AC, SCENARIOS_ON_AC = 8, 12
-"""Each plan and each of its errors is a nonlinear solve there."""
+def draw_sample(sampler: Sampler, history: History, contexts: int, horizon: int = 1) -> Sample:
+    """Draw errors for at most so many periods, or whole horizons. Each call gives the same."""
+    history = thinned(history, contexts, horizon)
+    rows = np.arange(len(history))
+    return Sample(history, sample_errors(sampler, history, rows, np.random.default_rng(0)))
 
 
 @dataclass(frozen=True, eq=False)
 class Task:
-    """`opfs` builds the OPF for other kinds of set, and `resume` is an unfinished run of this task.
+    """The data, the OPF and the settings that a method is fitted with.
 
-    Tasks with the same history and settings may have one `shared`, which saves only time. Only our
-    own OPF `may_deploy`, since a user's additions may count on shares.
+    Attributes:
+        method: The name that the policy is to have.
+        opf: The OPF for the kind of set at hand.
+        history: The past periods, already checked.
+        settings: The user's choices.
+        workers: Where the solves run.
+        after_epoch: It is called with the run after each epoch.
+        announce: It is called with the name of each step that begins.
+        opfs: It builds the OPF for any kind of set; None if the user gave a single OPF.
+        truth: A sampler of the true errors.
+        resume: An unfinished run of this task.
+        shared: Results that other tasks with this history and these settings can use again.
+        may_deploy: Whether the OPF is ours. A user's additions may count on shares, or on AC.
     """
 
     method: str
@@ -67,39 +79,20 @@ class Task:
     opfs: OPFBuilder | None = None
     truth: Sampler | None = None
     resume: Training | None = None
-    shared: dict[Any, Any] = field(default_factory=dict)
+    shared: dict[Hashable, Any] = field(default_factory=dict)
     may_deploy: bool = False
 
     def for_set(self, set_type: type) -> "Task":
         return self if self.opfs is None else replace(self, opf=self.opfs(set_type))
 
-    def on(self, history: History) -> "Task":
+    def with_history(self, history: History) -> "Task":
         return replace(self, history=history, shared={})
 
-    def epochs(self, run: Training, recipe: Recipe, until: int) -> Iterator[None]:
-        return each_epoch(self.opf, run, self.history, recipe, until, self.workers)
-
-    def score(
-        self, policy: Policy, history: History, *samples: Any, memory: Memory | None = None
-    ) -> list[pd.DataFrame]:
-        """Outcomes against each sample of errors, where None stands for the real ones.
-
-        Any commitment is relaxed, as it is in a gradient step.
-        """
-        opf, sets = self.for_set(policy.shape.set_type).opf, policy.sets(history)
-        real_time = self.recourse.real_time._replace(scenarios=self.scenarios)
-        return score_sets(opf, sets, history, samples, real_time, self.workers, None, memory, True)
-
-    @property
-    def scenarios(self) -> int:
-        """How many errors of a period are redispatched. A horizon has many periods to average."""
-        if self.opf.system.ac:
-            return SCENARIOS_ON_AC
-        return SCENARIOS if self.horizon == 1 else SCENARIOS_IN_A_HORIZON
-
-    @property
-    def horizon(self) -> int:
-        return self.opf.system.horizon_length
+    def cached(self, key: Hashable, compute: Callable[["Task"], T]) -> T:
+        """Return `compute(task)`, which runs only once among the tasks that share their results."""
+        if key not in self.shared:
+            self.shared[key] = compute(self)
+        return self.shared[key]
 
     @property
     def recourse(self) -> Recourse:
@@ -107,63 +100,56 @@ class Task:
 
     @property
     def risk(self) -> float | None:
+        """The target for the rate of exceedance; None if the objective is the cost."""
         return self.settings.risk if self.settings.objective == "chance" else None
 
-    @property
-    def is_large(self) -> bool:
-        return len(self.opf.model.participation) > LARGE
-
-    @property
-    def batch_size(self) -> int:
-        if self.settings.batch_size:
-            return self.settings.batch_size
-        if self.opf.system.ac:
-            return BATCH_SIZE_ON_AC
-        if self.horizon > 1:
-            return int(np.clip(96 // self.horizon, FEWEST_HORIZONS, SMALL_BATCH_SIZE))
-        is_slow = self.recourse.real_time.redispatch or self.is_large
-        return SMALL_BATCH_SIZE if is_slow and self.settings.preset != "paper" else BATCH_SIZE
-
-    def affordable(self, contexts: int) -> int:
-        """A sample's size. Small batches are for slow solves, so it shrinks with them."""
-        return min(contexts, contexts * self.batch_size // BATCH_SIZE)
+    @cached_property
+    def effort(self) -> Effort:
+        return effort_for(self.opf.system, self.recourse.real_time.redispatch, self.settings)
 
     @cached_property
     def scales(self) -> Scales:
         system = self.opf.system
         capacity = capacities(system.resources)
-        unit = np.maximum(self.history.errors_mw.std(axis=0), 1e-4 * capacity)
-        offers = pd.Series(self.opf.model.reserve_price.extract_values(), dtype=float)
-        price = float(offers[offers > 0].quantile(0.25)) if (offers > 0).any() else 1.0
-        sign = layout_of(system).sign
-        return Scales(sign, capacity, unit, price, system.prices, bool(system.quick_start))
+        prices = self.opf.model.reserve_price.extract_values().values()
+        offers = [price for price in prices if price > 0]
+        return Scales(
+            sign=layout_of(system).sign,
+            capacity_mw=capacity,
+            unit_mw=np.maximum(self.history.errors_mw.std(axis=0), 1e-4 * capacity),
+            reserve_price=float(np.quantile(offers, 0.25)) if offers else 1.0,
+            prices=system.prices,
+            has_quick_starts=bool(system.quick_start),
+        )
 
     @property
-    def levels(self) -> Levels:
-        """The shares of errors to leave outside the bounds, as a first guess."""
+    def first_levels(self) -> Levels:
+        """A first guess of the shares of the errors to leave outside the bounds."""
         return self.recourse.first_levels(self.scales, self.risk)
 
     @property
     def loss(self) -> Loss:
-        return self.recourse.loss(self.scales, self.risk, self.scenarios)
-
-    def percentiles(self, levels: Levels) -> Array:
-        """The rows (lower, upper) of the bounds that leave these shares of all errors outside."""
-        return levels.bounds(self.history.errors_mw, self.scales.sign)
+        return self.recourse.loss(self.scales, self.risk, self.effort.scenarios)
 
     def features(self, names: list[str]) -> Features:
         return standardised(names, self.history, demand_shares(self.opf.system))
 
     def policy(self, features: Features, map: Map, shape: Shape) -> Policy:
-        details = {name: getattr(self.settings, name) for name in ("objective", "preset", "seed")}
-        if outages := self.opf.system.outages:
-            details["outages"] = len(outages)
-        details["trained_on"] = trained_on(self.opf.system, self.history)
+        """Put a policy together, with a record of what it is made for."""
+        system = self.opf.system
+        details: dict[str, Any] = {
+            "objective": self.settings.objective,
+            "preset": self.settings.preset,
+            "seed": self.settings.seed,
+        }
+        if system.outages:
+            details["outages"] = len(system.outages)
+        details["trained_on"] = trained_on(system, self.history)
         used = {*features.names, *sources_of(features.names, ["sin", "cos"])}
         return Policy(
             method=self.method,
-            resources=tuple(self.opf.system.resources),
-            demand_shares=demand_shares(self.opf.system),
+            resources=tuple(system.resources),
+            demand_shares=demand_shares(system),
             covariates=tuple(name for name in self.history.covariates if name in used),
             features=features,
             map=map,
@@ -173,15 +159,76 @@ class Task:
             details=details,
         )
 
+    def constant_policy(self, feature_names: list[str], outputs: Array, shape: Shape) -> Policy:
+        """Return a policy with these outputs in every context, and slopes of 0 for the features."""
+        features = self.features(feature_names)
+        return self.policy(
+            features, LinearMap.constant(outputs.ravel(), len(features.names)), shape
+        )
+
     def recipe(
-        self, loss: Loss, sampler: Sampler, optimiser: Optimiser, epochs: int = EPOCHS, **more: Any
+        self, loss: Loss, sampler: Sampler, optimiser: Optimiser, default_epochs: int = EPOCHS
     ) -> Recipe:
         return Recipe(
             loss=loss,
             sampler=sampler,
             optimiser=optimiser,
-            epochs=epochs if self.settings.epochs is None else self.settings.epochs,
-            batch_size=self.batch_size,
+            epochs=default_epochs if self.settings.epochs is None else self.settings.epochs,
+            batch_size=self.effort.batch_size,
             seed=self.settings.seed,
-            **more,
         )
+
+    def sample(self, sampler: Sampler, history: History, contexts: int) -> Sample:
+        """Draw errors for at most so many of the contexts that this task's OPF plans."""
+        return draw_sample(sampler, history, contexts, self.opf.system.horizon_length)
+
+    def each_epoch(self, run: Training, recipe: Recipe, until: int) -> Iterator[None]:
+        """Train the run in place, and pause after each epoch."""
+        return each_epoch(self.opf, run, self.history, recipe, until, self.workers)
+
+    def score(
+        self,
+        policy: Policy,
+        history: History,
+        *errors: Sequence[Array] | None,
+        memory: Memory | None = None,
+        relaxed: bool = True,
+    ) -> list[pd.DataFrame]:
+        """Return a policy's outcomes against each of `errors`, where None stands for the real ones.
+
+        By default any commitment is `relaxed`, as it is in a gradient step.
+        """
+        opf = self.for_set(policy.shape.set_type).opf
+        real_time = self.recourse.real_time._replace(scenarios=self.effort.scenarios)
+        sets = policy.sets(history)
+        return score_sets(
+            opf, sets, history, errors, real_time, self.workers, None, memory, relaxed
+        )
+
+    def warm_started_score(self) -> Callable[..., list[pd.DataFrame]]:
+        """Return a `score` for one history, whose solves start from those of its last call."""
+        return partial(self.score, memory=Memory())
+
+    def map(self, function: Callable[..., T], arguments: Sequence[tuple[Any, ...]]) -> Iterable[T]:
+        """Call a function on the workers, with each tuple of arguments."""
+        return pool_of(self.workers).map(function, None, arguments)
+
+
+class Method(ABC):
+    """A way to make a policy. A subclass holds its own settings, and has a `fit`."""
+
+    @abstractmethod
+    def fit(self, task: Task) -> Training:
+        """Return the finished run, which has no epochs if nothing was trained."""
+
+    def set_type(self, settings: Settings) -> type:
+        """Return the kind of set that the method's first OPF must be built for."""
+        return Box
+
+    def batches(self, epochs: int) -> int:
+        """Return about how many batches' worth of contexts a fit solves."""
+        return 0
+
+    def check(self, *, has_truth: bool, has_dc_twin: bool) -> None:
+        """Refuse a task that lacks what the method needs, before any work is done."""
+        return

@@ -87,41 +87,43 @@ class MLP:
             rng: The random numbers for b and W.
         """
         inputs, outputs = linear.weights.shape
-        first = rng.standard_normal((inputs, hidden)) / np.sqrt(inputs)
-        return cls(
-            np.concatenate([first, linear.weights, np.zeros((hidden, outputs))], None), hidden
-        )
+        hidden_layer = rng.standard_normal((inputs, hidden)) / np.sqrt(inputs)
+        output_layer = np.vstack([linear.weights, np.zeros((hidden, outputs))])
+        return cls(np.append(hidden_layer, output_layer), hidden)
 
     def __call__(self, z: Array) -> Array:
         """A row of outputs for each row of the features `z`."""
-        first, second = _layers(self, z.shape[1])
-        return second(np.hstack([z, np.tanh(first(z)) / np.sqrt(self.hidden)]))
+        hidden_layer, output_layer = _layers(self, z.shape[1])
+        units = np.tanh(hidden_layer(z))
+        return output_layer(np.hstack([z, units / np.sqrt(self.hidden)]))
 
     def gradient(self, z: Array, grad_outputs: Array) -> Array:
         """The gradient of Σ `grad_outputs` · outputs at `z`, with respect to the weights."""
-        (first, second), size = _layers(self, z.shape[1]), np.sqrt(self.hidden)
-        units = np.tanh(first(z))
-        grad_units = grad_outputs @ second.weights[-self.hidden :].T * (1 - units**2) / size
-        parts = (
-            first.gradient(z, grad_units),
-            second.gradient(np.hstack([z, units / size]), grad_outputs),
-        )
-        return np.concatenate(parts, None)
+        hidden_layer, output_layer = _layers(self, z.shape[1])
+        units = np.tanh(hidden_layer(z))
+        norm = np.sqrt(self.hidden)
+        grad_units = grad_outputs @ output_layer.weights[-self.hidden :].T / norm
+        grad_hidden_layer = hidden_layer.gradient(z, grad_units * (1 - units**2))
+        grad_output_layer = output_layer.gradient(np.hstack([z, units / norm]), grad_outputs)
+        return np.append(grad_hidden_layer, grad_output_layer)
 
 
-def with_outputs(linear: LinearMap, kept: int, further: Array) -> LinearMap:
-    """The map's first `kept` outputs, followed by constant ones."""
-    constant = LinearMap.constant(further, len(linear.weights) - 1)
-    return LinearMap(np.hstack([linear.weights[:, :kept], constant.weights]))
-
-
-def mlp_with_outputs(mlp: MLP, features: int, kept: int, further: Array) -> MLP:
-    first, last = _layers(mlp, features)
-    weights = np.concatenate([first.weights, with_outputs(last, kept, further).weights], None)
-    return MLP(weights, mlp.hidden)
+def with_outputs(
+    map_: LinearMap | MLP, features: int, kept: int, constants: Array
+) -> LinearMap | MLP:
+    """Return a map of so many `features` with its first `kept` outputs, and then constant ones."""
+    if isinstance(map_, LinearMap):
+        added = LinearMap.constant(constants, features)
+        return LinearMap(np.hstack([map_.weights[:, :kept], added.weights]))
+    hidden_layer, output_layer = _layers(map_, features)
+    new_output_layer = with_outputs(output_layer, features + map_.hidden, kept, constants)
+    return MLP(np.append(hidden_layer.weights, new_output_layer.weights), map_.hidden)
 
 
 def _layers(mlp: MLP, features: int) -> tuple[LinearMap, LinearMap]:
+    """Return the hidden layer (b, W) and the output layer (m, M, V)."""
     inputs = 1 + features
-    first, last = np.split(mlp.weights, [inputs * mlp.hidden])
-    return LinearMap(first.reshape(inputs, -1)), LinearMap(last.reshape(inputs + mlp.hidden, -1))
+    hidden_weights, output_weights = np.split(mlp.weights, [inputs * mlp.hidden])
+    hidden_layer = LinearMap(hidden_weights.reshape(inputs, -1))
+    output_layer = LinearMap(output_weights.reshape(inputs + mlp.hidden, -1))
+    return hidden_layer, output_layer

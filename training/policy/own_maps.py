@@ -27,33 +27,35 @@ class ModuleMap:
     module: Any
 
     def __call__(self, z: Array) -> Array:
-        return self._outputs(z).detach().numpy()
+        return self._forward(z).detach().numpy()
 
     def gradient(self, z: Array, grad_outputs: Array) -> Array:
         self.module.zero_grad()
-        outputs = self._outputs(z)
+        outputs = self._forward(z)
         outputs.backward(outputs.new_tensor(grad_outputs))
-        return _flat([0 * p if p.grad is None else p.grad for p in _tensors(self.module)[0]])
+        parameters = _trained_tensors(self.module)
+        return _to_vector([0 * p if p.grad is None else p.grad for p in parameters])
 
-    def _outputs(self, z: Array) -> Any:
-        trained, others = _tensors(self.module)
-        for tensors, values in ((trained, self.weights), (others, self.fixed)):
-            pieces = np.split(values, np.cumsum([tensor.numel() for tensor in tensors], dtype=int))
-            for tensor, piece in zip(tensors, pieces, strict=False):
-                tensor.detach().copy_(tensor.new_tensor(piece).reshape(tensor.shape))
-        return self.module(trained[0].new_tensor(z))
+    def _forward(self, z: Array) -> Any:
+        parameters = _trained_tensors(self.module)
+        _load_vector(parameters, self.weights)
+        _load_vector(_fixed_tensors(self.module), self.fixed)
+        return self.module(parameters[0].new_tensor(z))
 
 
 def as_map(given: Any) -> Map:
-    """A module is copied, to run on the CPU in double precision and without dropout."""
+    """Return a user's map or torch module as a `Map`, and refuse anything else.
+
+    A module is copied, to run on the CPU in double precision and without dropout.
+    """
     if hasattr(given, "parameters") and hasattr(given, "zero_grad"):
         module = copy.deepcopy(given).cpu().double().eval()
-        trained, others = _tensors(module)
-        if not trained:
+        parameters = _trained_tensors(module)
+        if not parameters:
             raise InputError("The module has no parameter to train.")
-        return ModuleMap(_flat(trained), _flat(others), module)
-    parts = all(hasattr(given, name) for name in ("weights", "gradient", "__call__"))
-    if isinstance(given, type) or not (is_dataclass(given) and parts):
+        return ModuleMap(_to_vector(parameters), _to_vector(_fixed_tensors(module)), module)
+    has_parts = all(hasattr(given, name) for name in ("weights", "gradient", "__call__"))
+    if isinstance(given, type) or not (is_dataclass(given) and has_parts):
         raise InputError(
             "A map must be a torch module, or a dataclass with weights, __call__ and gradient as "
             f"in training.Map, but is a {type(given).__name__}."
@@ -62,6 +64,7 @@ def as_map(given: Any) -> Map:
 
 
 def own_map(factory: MapFactory, features: int, outputs: int) -> Map:
+    """Make a user's map, and check that it has so many outputs."""
     map_ = as_map(factory(features, outputs))
     shape = np.shape(map_(np.zeros((2, features))))
     if shape != (2, outputs):
@@ -72,10 +75,23 @@ def own_map(factory: MapFactory, features: int, outputs: int) -> Map:
     return map_
 
 
-def _tensors(module: Any) -> tuple[list[Any], list[Any]]:
-    trained = [p for p in module.parameters() if p.requires_grad]
-    return trained, [*(p for p in module.parameters() if not p.requires_grad), *module.buffers()]
+def _trained_tensors(module: Any) -> list[Any]:
+    return [parameter for parameter in module.parameters() if parameter.requires_grad]
 
 
-def _flat(tensors: list[Any]) -> Array:
-    return np.concatenate([np.zeros(0), *(tensor.detach().numpy() for tensor in tensors)], None)
+def _fixed_tensors(module: Any) -> list[Any]:
+    frozen = [parameter for parameter in module.parameters() if not parameter.requires_grad]
+    return [*frozen, *module.buffers()]
+
+
+def _to_vector(tensors: list[Any]) -> Array:
+    arrays = [tensor.detach().numpy() for tensor in tensors]
+    return np.concatenate([np.zeros(0), *arrays], axis=None)
+
+
+def _load_vector(tensors: list[Any], vector: Array) -> None:
+    start = 0
+    for tensor in tensors:
+        values = vector[start : start + tensor.numel()]
+        tensor.detach().copy_(tensor.new_tensor(values).reshape(tensor.shape))
+        start += tensor.numel()

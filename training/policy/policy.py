@@ -1,6 +1,6 @@
 """A policy: everything between a context and its uncertainty set."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -15,7 +15,6 @@ from pomodel.network.resources import Period, capacities
 from pomodel.network.system import context_at, layout_of
 from pomodel.opf import plans_on_dc
 from pomodel.set_batch import Sets
-from pomodel.sets import intervals, parameters
 from sensitivity import Solver
 from sensitivity.sparse import Array
 from training.data.checks.grid import with_state
@@ -28,16 +27,21 @@ from training.data.history import TIMELINE, History, with_table, with_timeline
 from training.data.validation import Site, checked_contexts, site_of, trusted
 from training.operation.periods import schedules
 from training.operation.schedule import Schedule, ac_troubles, stacked, troubles
-from training.policy.horizon import check_has_horizon, with_period_length, with_policys_horizon
-from training.policy.lacking import lacking_notes, lacks, uses_actuals, widened
+from training.policy.horizon import (
+    check_has_horizon,
+    check_horizon_and_grid,
+    with_period_length,
+    with_trained_horizon,
+)
+from training.policy.lacking import lacking_notes, lacks, uses_actuals, widen
 from training.policy.maps import LinearMap, Map
-from training.policy.one_context import check_all_given
+from training.policy.one_context import check_none_missing, missing_features
+from training.policy.prescription import prescription_table
 from training.policy.seen import periods_record
-from training.policy.shapes import Range, Shape, SharedRequirement, sets_from
+from training.policy.shapes import Range, Shape, sets_from
 from training.policy.trained_on import (
     check_buses,
     check_changes,
-    check_grid,
     demand_columns,
     record_of,
     recorded,
@@ -120,11 +124,11 @@ class Policy(Displayed):
         """
         if not has_weights(self):
             raise InputError(f"Only a linear map to intervals has a table of weights, not {self}.")
-        kinds = self.shape.in_mw(self.map.weights)  # type: ignore[attr-defined]
-        slopes = np.hstack(list(kinds.values()))
-        columns = [f"{resource.name}_{kind}" for kind in kinds for resource in self.resources]
+        by_kind = self.shape.in_mw(self.map.weights)  # type: ignore[attr-defined]
+        per_unit = np.hstack(list(by_kind.values())) / np.append(1, self.features.scale)[:, None]
         index = pd.Index(["constant", *self.features.names], name="feature")
-        table = pd.DataFrame(slopes / np.append(1, self.features.scale)[:, None], index, columns)
+        columns = [f"{resource.name}_{kind}" for kind in by_kind for resource in self.resources]
+        table = pd.DataFrame(per_unit, index, columns)
         return table.assign(reference=np.append(np.nan, self.features.mean))
 
     def sets(
@@ -136,7 +140,7 @@ class Policy(Displayed):
             contexts: A row for each period, with the demand, the forecasts and any covariates.
             system: The system, where `prescribe` would need it.
         """
-        history = checked_history(self, contexts, _planning(self, system, contexts))
+        history = checked_history(self, contexts, _with_horizon_for_peaks(self, system, contexts))
         return list(sets_of(self, history))
 
     def prescribe(
@@ -167,24 +171,9 @@ class Policy(Displayed):
             rest of it: a requirement's `reserve_up_mw` and `reserve_down_mw`, or the other fields
             of a richer set.
         """
-        history = checked_history(self, contexts, _planning(self, system, contexts))
-        self._warn_if_unusual(history)
-        sets = self.sets(history)
-        boxes = [intervals(each, len(self.resources)) for each in sets]
-        center, half_width = np.swapaxes(boxes, 0, 1)
-        middle = history.forecast_mw + center
-        table: dict[str, Any] = {"time": history.table["time"]} if "time" in history.table else {}
-        for j, resource in enumerate(self.resources):
-            lower, upper = middle[:, j] - half_width[:, j], middle[:, j] + half_width[:, j]
-            table[f"{resource.name}_center_mw"] = center[:, j]
-            table[f"{resource.name}_half_width_mw"] = half_width[:, j]
-            table[f"{resource.name}_lower_mw"] = lower.clip(0, resource.capacity_mw)
-            table[f"{resource.name}_upper_mw"] = upper.clip(0, resource.capacity_mw)
-        if isinstance(self.shape, SharedRequirement):
-            surplus, spread = center @ self.shape.sign, half_width.sum(axis=1)
-            table["reserve_up_mw"], table["reserve_down_mw"] = spread - surplus, spread + surplus
-        table |= _other_fields(sets, history.resources)
-        return pd.DataFrame(table, index=history.table.index)
+        history = checked_history(self, contexts, _with_horizon_for_peaks(self, system, contexts))
+        _warn_if_unusual(self, history)
+        return prescription_table(sets_of(self, history), self.shape, history, self.resources)
 
     def set_for(
         self, system: System, context: Context, others: Mapping[str, Any] | None = None
@@ -202,22 +191,9 @@ class Policy(Displayed):
         checks.instance(context, Context, "context", call)
         others = {} if others is None else others
         checks.instance(others, (Mapping, pd.Series), "others", '{"time": "2025-04-28 17:00"}')
-        row = dict(context.others) if isinstance(context, Period) else {}
-        row.update(others)
-        timeline = row.pop(TIMELINE, None)
-        demands = [f"demand_{bus}" for bus in system.network.buses.index]
-        row |= zip(demands, context.demand_mw, strict=True)
-        forecasts = [f"{name}_forecast" for name in system.resource_names]
-        row |= zip(forecasts, context.forecast_mw, strict=True)
-        if uses_state(self):
-            row |= grid_state(layout_of(system), [context]).iloc[0].to_dict()
-        check_all_given(self, row)
-        context_at(system, context.demand_mw, context.forecast_mw)  # Refuses a value out of range.
-        columns = [*self.covariates, *(name for name in CALENDAR if name in row)]
-        history = History(pd.DataFrame([row], index=[1]), system.resource_names, columns)
-        history = checked_history(self, trusted(with_timeline(history, timeline), self.resources))
-        self._warn_if_unusual(history)
-        return self.sets(history)[0]
+        history = checked_history(self, _as_history(self, system, context, others))
+        _warn_if_unusual(self, history)
+        return sets_of(self, history).at(0)
 
     def opf(self, system: System, solver: str | Solver = "auto") -> RobustOPF:
         """The OPF that this policy was made for, with its kind of set, its π and its recourse.
@@ -228,7 +204,9 @@ class Policy(Displayed):
             system: The system with the policy's resources and buses.
             solver: A solver's name, or a `Solver` with options.
         """
-        system = _fitting(self, system)
+        _check_resources_and_buses(self, system)
+        system = with_trained_horizon(system, self.details)
+        check_horizon_and_grid(self.details, system)
         return RobustOPF(
             system,
             set_type=self.shape.set_type,
@@ -268,9 +246,10 @@ class Policy(Displayed):
         """
         call = "policy.dispatch(system, contexts)"
         checks.instance(system, (System, RobustOPF), "system", call)
-        opf = system
-        if isinstance(opf, System):
-            opf = self.opf(with_default_horizon(opf, contexts), solver)
+        if isinstance(system, System):
+            opf = self.opf(with_default_horizon(system, contexts), solver)
+        else:
+            opf = system
         schedule = stacked(list(dispatched(self, opf, contexts, check_ac)))
         on_ac = ac_troubles(schedule.ac_check, schedule.ac_violations)
         for sentence in [*troubles(schedule.periods), *on_ac]:
@@ -288,23 +267,8 @@ class Policy(Displayed):
         Args:
             system: The system that the policy is to be used on.
         """
-        _fitting(self, system)
-
-    def _warn_if_unusual(self, history: History) -> None:
-        features = self.features
-        for note in lacking_notes(features, history):
-            warn(note)
-        table = values(features.names, history, self.demand_shares, features.timezone)
-        margin = FAR * (features.high - features.low) + 1e-6
-        far = (table < features.low - margin) | (table > features.high + margin)
-        for k in np.flatnonzero(far.any(axis=0))[:5]:
-            name, rows = features.names[k], np.flatnonzero(far[:, k])
-            value = f"{name} = {table[rows[0], k]:,.5g}"
-            seen = f"{features.low[k]:,.5g} to {features.high[k]:,.5g}"
-            warn(
-                f"{value} lies far outside the training data ({seen}) in row "
-                f"{listing(map(history.label, rows), 3)}, so the set is an extrapolation."
-            )
+        _check_resources_and_buses(self, system)
+        check_horizon_and_grid(self.details, system)
 
 
 def sets_of(policy: Policy, history: History) -> Sets:
@@ -312,79 +276,56 @@ def sets_of(policy: Policy, history: History) -> Sets:
     check_placed(policy.features, history)
     outputs = policy.map(policy.features(history, policy.demand_shares))
     if policy.fallback is not None:
-        wider = widened(outputs, policy.shape, policy.fallback)
+        wider = widen(outputs, policy.shape, policy.fallback)
         outputs = np.where(lacks(policy.features, history)[:, None], wider, outputs)
     return sets_from(policy.shape, outputs, physical_range(policy, history.forecast_mw))
-
-
-def _fitting(policy: Policy, system: System) -> System:
-    """The system as the policy is used on it, once `Policy.check_fits` finds no fault."""
-    checks.instance(system, System, "system", "System(network, resources), or study.system")
-    own = _describe(policy.resources)
-    given = _describe(system.resources)
-    if own != given:
-        raise InputError(
-            f"The policy was made for other resources: {listing(own)}. "
-            f"This system has {listing(given) or 'none'}."
-        )
-    changed = policy.demand_shares.index.symmetric_difference(system.network.buses.index)
-    if len(changed):
-        raise InputError(
-            f"The policy was made for another network: only one has bus {listing(changed)}."
-        )
-    system = with_policys_horizon(system, policy)
-    check_has_horizon(policy, system)
-    check_grid(policy.details, system)
-    return system
-
-
-def _planning(
-    policy: Policy, system: System | None, contexts: History | pd.DataFrame
-) -> System | None:
-    """The system with the horizon that a dispatch would have, if the sets depend on that."""
-    if system is None or set(PEAKS).isdisjoint(policy.features.names):
-        return system
-    return with_policys_horizon(with_default_horizon(system, contexts), policy)
-
-
-def _other_fields(sets: Sequence[UncertaintySet], resources: Sequence[str]) -> dict[str, Array]:
-    """Columns such as budget_below, W1_anchor_mw and W1_mixing_W2, with a row for each set."""
-    columns, fields = {}, [parameters(each) for each in sets]
-    for name in fields[0]:
-        if name in ("center_mw", "half_width_mw"):
-            continue
-        stacked = np.array([each[name] for each in fields])
-        for position in np.ndindex(stacked.shape[1:]):
-            owners = [resources[j] for j in position]
-            columns["_".join([*owners[:1], name, *owners[1:]])] = stacked[:, *position]
-    return columns
 
 
 def dispatched(
     policy: Policy, opf: RobustOPF, contexts: History | pd.DataFrame, check_ac: bool = False
 ) -> Iterator[Schedule]:
-    """The schedule in consecutive parts."""
+    """Dispatch the contexts, and give their schedule in consecutive parts."""
     check_opf(policy, opf)
     if check_ac:
         check_can_run(layout_of(opf.system), opf.system.network)
     history = checked_history(policy, contexts, opf.system, actuals=True)
-    policy._warn_if_unusual(history)
+    _warn_if_unusual(policy, history)
     check_changes(policy.details, history)
     return schedules(opf, history, policy.sets, check_ac)
 
 
+def physical_range(policy: Policy, forecast_mw: Array) -> Range:
+    """Return the minimum and the maximum error that can happen at these forecasts."""
+    return -forecast_mw, capacities(policy.resources) - forecast_mw
+
+
+def also_trained_on(policy: Policy, history: History) -> Policy:
+    """Return a copy that records these periods too, so that it is never scored on them."""
+    record = record_of(policy.details)
+    return policy.with_details(trained_on={**record, **periods_record(history, record)})
+
+
 def is_planned_on_dc(policy: Policy) -> bool:
-    """Whether its dispatch stays on DC in a system with `ac`."""
+    """Return whether the policy's dispatch stays on DC in a system with `ac`."""
     return bool(policy.details.get("plan_on_dc"))
 
 
 def has_weights(policy: Policy) -> bool:
+    """Return whether the policy is a linear map to intervals, which has a table of `weights`."""
     return isinstance(policy.map, LinearMap) and hasattr(policy.shape, "in_mw")
 
 
-def physical_range(policy: Policy, forecast_mw: Array) -> Range:
-    """The least and the largest error that can happen at these forecasts."""
-    return -forecast_mw, capacities(policy.resources) - forecast_mw
+def uses_state(policy: Policy) -> bool:
+    """Return whether the map sees the state of the grid."""
+    return any(map(is_state, policy.features.names))
+
+
+def uses_demand(policy: Policy) -> bool:
+    """Return whether the map sees the demand."""
+    return any(name.startswith("demand") for name in policy.features.names)
+
+
+# The contexts that a policy is given.
 
 
 def checked_history(
@@ -393,48 +334,50 @@ def checked_history(
     system: System | None = None,
     actuals: bool = False,
 ) -> History:
-    """The contexts as a History of the policy's resources. With a `system`, they are dispatched."""
+    """Check contexts, and return them as a History with all that the policy needs.
+
+    With a `system`, they must also be fit to be dispatched. With `actuals`, those are checked too.
+    """
     check_policy(policy)
-    site = site_without_system(policy)._replace(shares=policy.demand_shares)
-    if system is not None:
-        site = site_of(system, policy.covariates)
-        if any(map(has_ensemble, set(policy.resources) - set(system.resources))):
-            site = site._replace(resources=policy.resources)  # They name the ensembles' columns.
-    if isinstance(contexts, pd.DataFrame):  # These were covariates, and change no grid.
+    if isinstance(contexts, pd.DataFrame):
+        # These look like changes of the grid, but were covariates in training.
         unused = set(recorded(policy.details, "covariates")) - set(policy.covariates)
-        contexts = contexts.drop(columns=list(unused), errors="ignore") if unused else contexts
+        if unused:
+            contexts = contexts.drop(columns=list(unused), errors="ignore")
+    site = _site(policy, system)
     history = checked_contexts(contexts, site, actuals or uses_actuals(policy.features))
     check_given(policy.resources, policy.features.names, history)
     if uses_state(policy):
-        history = _with_state(policy, history, system)
+        history = _with_grid_state(policy, history, system)
     if system is not None or uses_demand(policy):
         check_buses(demand_columns(policy.details, policy.features.names), history)
-    return history if system is None else with_period_length(history, policy, system)
+    if system is None:
+        return history
+    return with_period_length(history, policy.details, system)
 
 
 def site_without_system(policy: Policy) -> Site:
-    """What the policy alone says of its periods, with the demand that its history implied."""
+    """Return what the policy alone says of its periods, and of their other demand."""
     other_mw = record_of(policy.details).get("other_demand_mw")
-    uncertain = [each for each in policy.resources if each.kind == "demand"]
-    loaded = policy.demand_shares.index[policy.demand_shares != 0]
-    covered = {bus for each in uncertain for bus in each.buses or loaded}
-    if other_mw is None and uncertain and covered.issuperset(loaded):
+    demands = [resource for resource in policy.resources if resource.kind == "demand"]
+    load_buses = policy.demand_shares.index[policy.demand_shares != 0]
+    uncertain_buses = {bus for demand in demands for bus in demand.buses or load_buses}
+    if other_mw is None and demands and uncertain_buses.issuperset(load_buses):
         other_mw = 0.0
     return Site(policy.resources, policy.covariates, other_demand_mw=other_mw)
 
 
-def also_trained_on(policy: Policy, history: History) -> Policy:
-    """A copy that records these periods too, so that it is never scored on them."""
-    record = record_of(policy.details)
-    return policy.with_details(trained_on={**record, **periods_record(history, record)})
+def _site(policy: Policy, system: System | None) -> Site:
+    if system is None:
+        return site_without_system(policy)._replace(shares=policy.demand_shares)
+    site = site_of(system, policy.covariates)
+    if any(map(has_ensemble, set(policy.resources) - set(system.resources))):
+        return site._replace(resources=policy.resources)  # They name the ensembles' columns.
+    return site
 
 
-def uses_state(policy: Policy) -> bool:
-    return any(map(is_state, policy.features.names))
-
-
-def _with_state(policy: Policy, history: History, system: System | None) -> History:
-    """With the columns of the grid's state. Only a system can supply those that it lacks."""
+def _with_grid_state(policy: Policy, history: History, system: System | None) -> History:
+    """Return the periods with the columns of the grid's state, which only a system can supply."""
     if system is not None:
         check_changes(policy.details, history)
     needed = {SPARE, *set(PEAKS).intersection(policy.features.names)}
@@ -445,15 +388,64 @@ def _with_state(policy: Policy, history: History, system: System | None) -> Hist
             "The policy uses the state of the grid, which it cannot tell from these periods alone. "
             "Give the system, or --study."
         )
-    check_has_horizon(policy, system)
+    check_has_horizon(policy.details, system)
     return with_table(history, with_state(history, system))
 
 
-def uses_demand(policy: Policy) -> bool:
-    return any(name.startswith("demand") for name in policy.features.names)
+def _with_horizon_for_peaks(
+    policy: Policy, system: System | None, contexts: History | pd.DataFrame
+) -> System | None:
+    """Return the system with the horizon that a dispatch would have, if the sets depend on that."""
+    if system is None or set(PEAKS).isdisjoint(policy.features.names):
+        return system
+    return with_trained_horizon(with_default_horizon(system, contexts), policy.details)
+
+
+def _as_history(
+    policy: Policy, system: System, context: Context, others: Mapping[str, Any]
+) -> History:
+    """Return one context as a history, or refuse it if it lacks anything that the policy uses."""
+    row = dict(context.others) if isinstance(context, Period) else {}
+    row.update(others)
+    timeline = row.pop(TIMELINE, None)
+    demands = [f"demand_{bus}" for bus in system.network.buses.index]
+    row.update(zip(demands, context.demand_mw, strict=True))
+    forecasts = [f"{name}_forecast" for name in system.resource_names]
+    row.update(zip(forecasts, context.forecast_mw, strict=True))
+    if uses_state(policy):
+        row.update(grid_state(layout_of(system), [context]).iloc[0].to_dict())
+
+    missing = missing_features(policy.features, policy.resources, policy.covariates, row)
+    check_none_missing(missing, policy.resources)
+    context_at(system, context.demand_mw, context.forecast_mw)  # Refuses a value out of range.
+    covariates = [*policy.covariates, *(name for name in CALENDAR if name in row)]
+    history = History(pd.DataFrame([row], index=[1]), system.resource_names, covariates)
+    return trusted(with_timeline(history, timeline), policy.resources)
+
+
+def _warn_if_unusual(policy: Policy, history: History) -> None:
+    """Warn of periods that lack other rows, and of values far outside the training data."""
+    features = policy.features
+    for note in lacking_notes(features, history):
+        warn(note)
+    table = values(features.names, history, policy.demand_shares, features.timezone)
+    margin = FAR * (features.high - features.low) + 1e-6
+    is_far = (table < features.low - margin) | (table > features.high + margin)
+    for k in np.flatnonzero(is_far.any(axis=0))[:5]:
+        rows = np.flatnonzero(is_far[:, k])
+        value = f"{features.names[k]} = {table[rows[0], k]:,.5g}"
+        seen = f"{features.low[k]:,.5g} to {features.high[k]:,.5g}"
+        warn(
+            f"{value} lies far outside the training data ({seen}) in row "
+            f"{listing(map(history.label, rows), 3)}, so the set is an extrapolation."
+        )
+
+
+# The system and the OPF that a policy is used with.
 
 
 def check_policy(policy: Policy) -> None:
+    """Refuse an argument that is no policy."""
     call = 'fit("prescribed", system, history).policy, or load_policy("policy.json")'
     checks.instance(policy, Policy, "policy", call)
 
@@ -463,7 +455,7 @@ def check_opf(policy: Policy, opf: RobustOPF) -> None:
     check_policy(policy)
     checks.instance(opf, RobustOPF, "opf", "policy.opf(system)")
     policy.check_fits(opf.system)
-    check_has_horizon(policy, opf.system)
+    check_has_horizon(policy.details, opf.system)
     check_lead(policy.features.names, opf.system.horizon_length)
     if policy.shape.set_type is not opf.set_type:
         raise InputError(
@@ -485,9 +477,23 @@ def check_opf(policy: Policy, opf: RobustOPF) -> None:
         )
 
 
-def _describe(resources: Sequence[Resource]) -> list[str]:
-    places = [
-        f"bus {r.bus or ', '.join(r.buses)}" if r.bus or r.buses else "all buses" for r in resources
-    ]
-    pairs = zip(resources, places, strict=True)
-    return [f"{r.name} ({r.capacity_mw:.9g} MW {r.kind} at {place})" for r, place in pairs]
+def _check_resources_and_buses(policy: Policy, system: System) -> None:
+    checks.instance(system, System, "system", "System(network, resources), or study.system")
+    own = list(map(_describe, policy.resources))
+    given = list(map(_describe, system.resources))
+    if own != given:
+        raise InputError(
+            f"The policy was made for other resources: {listing(own)}. "
+            f"This system has {listing(given) or 'none'}."
+        )
+    changed = policy.demand_shares.index.symmetric_difference(system.network.buses.index)
+    if len(changed):
+        raise InputError(
+            f"The policy was made for another network: only one has bus {listing(changed)}."
+        )
+
+
+def _describe(resource: Resource) -> str:
+    buses = resource.bus or ", ".join(resource.buses or ())
+    place = f"bus {buses}" if buses else "all buses"
+    return f"{resource.name} ({resource.capacity_mw:.9g} MW {resource.kind} at {place})"

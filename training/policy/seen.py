@@ -27,17 +27,17 @@ _MOST_STRETCHES = 10_000
 
 
 def periods_record(history: History, earlier: Record) -> dict[str, list[str]]:
-    """The entry of a record for these periods, together with those of an `earlier` record."""
+    """Return the entry of a record for these periods and those of an `earlier` record."""
     if history.time is None:
         hashes = np.union1d(fingerprints(history), _hashes(earlier))
         return {"rows": [b64encode(hashes.astype("<u8").tobytes()).decode()]}
     bounds = np.vstack([_stretches(history.time), _bounds(earlier)])
-    texts = _merged(bounds).astype("M8[s]").astype(str)
+    texts = _merge(bounds).astype("M8[s]").astype(str)
     return {"periods": [f"{first}/{last}" for first, last in texts]}
 
 
 def seen_rows(record: Record, timezone: str | None, history: History) -> Mask:
-    """The rows that a policy was trained on, and their copies. `timezone` is the policy's."""
+    """Return the rows that a policy with this `timezone` was trained on, and their copies."""
     seen = np.zeros(len(history), dtype=bool)
     if "periods" in record and history.time is not None:
         seen |= _seen_by_time(record, _in_the_records_zone(history, timezone), history)
@@ -47,10 +47,10 @@ def seen_rows(record: Record, timezone: str | None, history: History) -> Mask:
 
 
 def is_exactly(record: Record, history: History) -> bool:
-    """Whether a policy was trained on these rows without times, and on no others."""
-    return "periods" not in record and np.array_equal(
-        _hashes(record), np.unique(fingerprints(history))
-    )
+    """Return whether a policy was trained on these rows without times, and on no others."""
+    if "periods" in record:
+        return False
+    return np.array_equal(_hashes(record), np.unique(fingerprints(history)))
 
 
 def check_periods(record: Record) -> None:
@@ -63,17 +63,18 @@ def check_periods(record: Record) -> None:
 
 
 def _stretches(time: pd.DatetimeIndex) -> Index:
-    """A row (first, last) in seconds for each run of periods without a gap."""
+    """Return a row (first, last) in seconds for each run of periods without a gap."""
     seconds = np.unique(seconds_of(time))
     gaps = np.diff(seconds)
     usual = np.median(gaps) if len(gaps) else 0
     widest = np.argsort(-gaps, kind="stable")[:_MOST_STRETCHES]
     lasts = np.sort(widest[gaps[widest] > usual])
-    return np.column_stack([seconds[np.r_[0, lasts + 1]], seconds[np.r_[lasts, -1]]])
+    firsts = np.append(0, lasts + 1)
+    return np.column_stack([seconds[firsts], seconds[np.append(lasts, -1)]])
 
 
-def _merged(bounds: Index) -> Index:
-    """The same stretches in order, with those that overlap made one."""
+def _merge(bounds: Index) -> Index:
+    """Sort stretches, and merge those that overlap."""
     firsts, lasts = bounds[np.argsort(bounds[:, 0], kind="stable")].T
     reached = np.maximum.accumulate(lasts)
     begins = np.r_[True, firsts[1:] > reached[:-1]]
@@ -91,7 +92,7 @@ def _hashes(record: Record) -> np.ndarray:
 
 
 def _in_the_records_zone(history: History, timezone: str | None) -> Index:
-    """The history's times in seconds. Where only one side has a zone, both are local times."""
+    """Return the history's times in seconds. If only one side has a zone, both are local times."""
     time = history.time
     assert time is not None
     if timezone is None and time.tz is not None:
@@ -103,21 +104,22 @@ def _in_the_records_zone(history: History, timezone: str | None) -> Index:
 
 
 def _seen_by_time(record: Record, starts: Index, history: History) -> Mask:
-    """The periods that overlap a trained one, which may be longer or shorter."""
+    """Return the periods that overlap a trained one, which may be longer or shorter."""
     timeline = timeline_of(history)
     assert timeline is not None
-    firsts, lasts = _merged(_bounds(record)).T
+    firsts, lasts = _merge(_bounds(record)).T
     ends = starts + (timeline.step or 1)
     latest = firsts.searchsorted(ends) - 1
     return (latest >= 0) & (starts < lasts[latest] + record.get("period_seconds", 1))
 
 
 def _seen_by_value(record: Record, history: History) -> Mask:
-    """Rows such as those of a night match by chance, so they also need a neighbour that matches.
+    """Return the rows whose fingerprints are in the record.
 
-    That neighbour is the nearest distinctive row on either side.
+    Rows such as those of a night match by chance, so the nearest distinctive row on one side or the
+    other must match too.
     """
     matches = np.isin(fingerprints(history), _hashes(record))
-    telling = pd.Series(matches, dtype=float).where(is_distinctive(history))
-    neighbours = np.fmax(telling.ffill(), telling.bfill())
+    distinctive_matches = pd.Series(matches, dtype=float).where(is_distinctive(history))
+    neighbours = np.fmax(distinctive_matches.ffill(), distinctive_matches.bfill())
     return matches & np.asarray(neighbours != 0)

@@ -126,17 +126,17 @@ class CenterAndWidth(BuiltInShape):
     unit_mw: Array
 
     def fields(self, outputs: Array, physical: Range) -> dict[str, Array]:
-        center, half_width = _pair_in_mw(outputs, self.unit_mw)
+        center, half_width = _halves(outputs) * self.unit_mw
         return {"center_mw": center, "half_width_mw": np.maximum(half_width, 0)}
 
     def gradient(self, outputs: Array, physical: Range, grad: Fields) -> Array:
-        _, half_width = _pair_in_mw(outputs, self.unit_mw)
+        _, half_width = _halves(outputs) * self.unit_mw
         grad_half_width = grad["half_width_mw"] * (half_width > 0)
         return _joined(grad["center_mw"] * self.unit_mw, grad_half_width * self.unit_mw)
 
     def in_mw(self, weights: Array) -> dict[str, Array]:
         """Return a linear map's weights for the centres and for the half-widths, in MW."""
-        center, half_width = _pair_in_mw(weights, self.unit_mw)
+        center, half_width = _halves(weights) * self.unit_mw
         return {"center_mw": center, "half_width_mw": half_width}
 
 
@@ -164,12 +164,16 @@ class ClippedBox(BuiltInShape):
 
     def in_mw(self, weights: Array) -> dict[str, Array]:
         """Return a linear map's weights for the inflated bounds of the error, in MW."""
-        lower, upper = _stretched(*_pair_in_mw(weights, self.unit_mw), self.inflation)
+        lower, upper = self._bounds_before_inflation(weights)
+        lower, upper = _stretched(lower, upper, self.inflation)
         return {"lower_error_mw": lower, "upper_error_mw": upper}
 
     def _bounds(self, outputs: Array) -> Array:
-        lower, upper = _pair_in_mw(outputs, self.unit_mw)
+        lower, upper = self._bounds_before_inflation(outputs)
         return _stretched(lower, upper, np.where(upper > lower, self.inflation, 0))
+
+    def _bounds_before_inflation(self, outputs: Array) -> Array:
+        return _halves(outputs[..., : 2 * len(self.unit_mw)]) * self.unit_mw
 
 
 @dataclass(frozen=True, eq=False)
@@ -275,7 +279,8 @@ class ClippedDeployment(ClippedBox):
 
     def _bounds(self, outputs: Array) -> Array:
         """The scenarios may cross, since a load rises in the one in which a farm falls."""
-        return _stretched(*_pair_in_mw(outputs, self.unit_mw), self.inflation)
+        upward, downward = _halves(outputs) * self.unit_mw
+        return _stretched(upward, downward, self.inflation)
 
 
 @dataclass(frozen=True, eq=False)
@@ -330,11 +335,9 @@ class StatedRequirement(SharedRequirement):
         return room / room.sum(axis=-1, keepdims=True), np.array(np.inf)
 
 
-def _pair_in_mw(outputs: Array, unit_mw: Array) -> tuple[Array, Array]:
-    """Return the first two groups of outputs, each of which has an entry for each resource."""
-    count = len(unit_mw)
-    pair = outputs[..., : 2 * count].reshape(*outputs.shape[:-1], 2, count)
-    return pair[..., 0, :] * unit_mw, pair[..., 1, :] * unit_mw
+def _halves(outputs: Array) -> Array:
+    """Split the last axis in two, and stack the halves along a new first axis."""
+    return np.array(np.split(outputs, 2, axis=-1))
 
 
 def _stretched(lower: Array, upper: Array, factor: Array | float) -> Array:

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.optimize import minimize
 from scipy.special import expit
+from scipy.stats import normaltest
 
 from sensitivity.sparse import Array, Index, Mask
 from training.data.blocks import thinned
 from training.data.history import History
-from training.samplers.normality import look_normal
 from training.samplers.samplers import MOST_SAMPLES, BatchSampler, resample
 from training.samplers.standardiser import MOST_ROWS, CachedForHistory, Standardiser
 
@@ -39,7 +39,7 @@ class RescaledErrors(BatchSampler):
         self._residuals = (errors - location) / scale
         self._mean = self._residuals.mean(axis=0)
         self._covariance_root = None
-        if look_normal(self._residuals):
+        if _look_normal(self._residuals):
             self._covariance_root = square_root(np.atleast_2d(np.cov(self._residuals.T)))
 
     def _sample(self, history: History, rows: Index, rng: np.random.Generator) -> Array:
@@ -66,6 +66,17 @@ def square_root(covariance: Array) -> Array:
     """Return the symmetric square root, which does not depend on the signs of the eigenvectors."""
     values, vectors = np.linalg.eigh(covariance)
     return vectors * np.sqrt(values.clip(0)) @ vectors.T
+
+
+def _look_normal(residuals: Array) -> bool:
+    """Test at the 1% level whether skewness and kurtosis are normal, in each column and their sum.
+
+    A few hundred rows could hide heavy tails, so they never pass.
+    """
+    columns = np.column_stack([residuals, residuals.sum(axis=1)])
+    if len(columns) < 500 or columns.std(axis=0).min() < 1e-6:
+        return False
+    return bool(normaltest(columns).pvalue.min() > 0.01 / columns.shape[1])
 
 
 def _regressors(z: Array, resources: int) -> Array:

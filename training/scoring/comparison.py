@@ -8,19 +8,23 @@ from scipy.special import stdtrit
 
 from pomodel import InfeasibleError, SolverError
 from sensitivity.sparse import Array, Index, Mask
-from training.scoring.evaluation import FIGURES, figures_in
+from training.scoring.evaluation import figures_in
 
 RESAMPLES = 2000
 FLOOR = "perfect_foresight_cost"
 
+_WITH_STANDARD_ERRORS = ["operating_cost", "penalised_cost", "exceedance_rate"]
+_DRAWS_AT_ONCE = 50_000
+
 
 def solved_by_all(outcomes: Mapping[str, pd.DataFrame]) -> Mask:
-    solved = np.all([table.status == "solved" for table in outcomes.values()], axis=0)
-    if not solved.any():
+    """Return the contexts that every method has solved, or raise an error if there is none."""
+    is_solved = np.all([table.status == "solved" for table in outcomes.values()], axis=0)
+    if not is_solved.any():
         first = pd.concat(outcomes.values()).query("status != 'solved'").iloc[0]
         kind = InfeasibleError if first.status == "infeasible" else SolverError
         raise kind(f"No test context could be solved. For the first: {first.note}")
-    return solved
+    return is_solved
 
 
 def compare(outcomes: Mapping[str, pd.DataFrame], blocks: Index | None = None) -> pd.DataFrame:
@@ -46,76 +50,84 @@ def compare(outcomes: Mapping[str, pd.DataFrame], blocks: Index | None = None) -
         print(table[["operating_cost", "over_best", "over_best_low", "over_best_high"]])
         ```
     """
-    solved = solved_by_all(outcomes)
-    groups = (np.arange(len(solved)) if blocks is None else np.asarray(blocks))[solved]
-    tables = {name: table.loc[solved, figures_in(table)] for name, table in outcomes.items()}
+    is_solved = solved_by_all(outcomes)
+    groups = np.flatnonzero(is_solved) if blocks is None else np.asarray(blocks)[is_solved]
+    tables = {name: table.loc[is_solved, figures_in(table)] for name, table in outcomes.items()}
     result = pd.DataFrame({name: table.mean() for name, table in tables.items()}).T
-    best = tables[str(result.operating_cost.idxmin())].operating_cost.to_numpy()
+    best_costs = tables[result.operating_cost.idxmin()].operating_cost.to_numpy()
+    se_columns = [f"{figure}_se" for figure in _WITH_STANDARD_ERRORS]
     for name, table in tables.items():
-        means = bootstrap(table[FIGURES[:3]].to_numpy(), groups)
-        for figure, column in zip(FIGURES[:3], means.T, strict=True):
-            result.loc[name, f"{figure}_se"] = column.std(ddof=1)
-        over = interval(table.operating_cost.to_numpy() - best, np.ones(len(best)), groups)
-        result.loc[name, ["over_best", "over_best_low", "over_best_high"]] = over
+        resampled = bootstrap(table[_WITH_STANDARD_ERRORS].to_numpy(), groups)
+        result.loc[name, se_columns] = resampled.std(axis=0, ddof=1)
+        difference = table.operating_cost.to_numpy() - best_costs
+        over_best = interval(difference, np.ones(len(difference)), groups)
+        result.loc[name, ["over_best", "over_best_low", "over_best_high"]] = over_best
     if FLOOR in result:
-        above = result["uncertainty_cost"] = result.operating_cost - result[FLOOR]
-        result["uncertainty_saved"] = result.over_best / (above if above.min() > 0 else np.nan)
+        cost = result.operating_cost - result[FLOOR]
+        result["uncertainty_cost"] = cost
+        result["uncertainty_saved"] = result.over_best / cost if cost.min() > 0 else np.nan
     return result.rename_axis("method")
 
 
+def gaps(
+    outcomes: Mapping[str, pd.DataFrame], bound: pd.Series, blocks: Index | None
+) -> pd.DataFrame:
+    """Return the share by which each method costs more than a bound, with a 95% interval.
+
+    `bound` has a cost for some contexts, indexed by their position.
+    """
+    bound = bound[solved_by_all(outcomes)[bound.index]].dropna()
+    if bound.empty:
+        return pd.DataFrame()
+    rows = bound.index.to_numpy()
+    groups = rows if blocks is None else blocks[rows]
+    base = bound.to_numpy()
+    # The sign keeps a dearer method's gap positive where the costs are negative.
+    sizes = base * np.sign(base.mean()) if abs(base.mean()) > 1e-9 else np.full(len(base), 1e-9)
+    costs = [table.operating_cost.to_numpy() for table in outcomes.values()]
+    intervals = [interval(cost[rows] - base, sizes, groups) for cost in costs]
+    result = pd.DataFrame(intervals, list(outcomes), ["gap", "gap_low", "gap_high"])
+    if base.mean() > 0 and np.nanmin(costs) >= 0:
+        result["gap_low"] = result.gap_low.clip(lower=-1)  # No method costs less than nothing.
+    return result
+
+
 def interval(values: Array, sizes: Array, groups: Index) -> tuple[float, float, float]:
-    """Σ values / Σ sizes, and the ends of its 95% interval, where only groups are independent.
+    """Return Σ values / Σ sizes and the ends of its 95% interval. Only groups are independent.
 
     Weekly costs are skewed, and a dozen weeks often miss the dear ones. Student's interval is
     therefore stretched on the side of the skew, by Hall's transformation of the t statistic. A few
     groups show less than the true skewness, so n of them allow for up to 1 + 8.5/n times theirs.
     """
-    group = np.unique(groups, return_inverse=True)[1]
-    ratio, count = float(values.sum() / sizes.sum()), group.max() + 1
+    ratio = float(values.sum() / sizes.sum())
+    names, group = np.unique(groups, return_inverse=True)
+    count = len(names)
     if count < 2:
         return ratio, np.nan, np.nan
     residuals = np.bincount(group, values - ratio * sizes) * count / sizes.sum()
-    spread = residuals.std(ddof=1)
-    ends = np.array([1, -1]) * stdtrit(count - 1, 0.975)
-    candidates = [ends]
-    if count > 2 and spread > 0:
-        skewness = ((residuals / spread) ** 3).sum() * count / ((count - 1) * (count - 2))
+    std = residuals.std(ddof=1)
+    student = np.array([1, -1]) * stdtrit(count - 1, 0.975)
+    quantiles = [student]
+    if count > 2 and std > 0:
+        skewness = ((residuals / std) ** 3).sum() * count / ((count - 1) * (count - 2))
         for factor in (1, 1 + 8.5 / count):
             a = factor * skewness / (6 * np.sqrt(count))
             if abs(a) > 1e-9:
-                candidates.append((np.cbrt(1 + 6 * a * (ends - a)) - 1) / (2 * a))
-    error = spread / np.sqrt(count)
-    return ratio, ratio - error * np.max(candidates), ratio - error * np.min(candidates)
+                quantiles.append((np.cbrt(1 + 6 * a * (student - a)) - 1) / (2 * a))
+    standard_error = std / np.sqrt(count)
+    low = ratio - standard_error * np.max(quantiles)
+    high = ratio - standard_error * np.min(quantiles)
+    return ratio, low, high
 
 
 def bootstrap(values: Array, groups: Index) -> Array:
-    """The column means of resamples of whole groups. The draws are the same at every call."""
-    names, group = np.unique(groups, return_inverse=True)
-    sums = np.column_stack([np.bincount(group, column) for column in (*values.T, None)])
-    rng, count = np.random.default_rng(0), len(names)
-    draws = (rng.integers(count, size=count) for _ in range(RESAMPLES))
-    totals = np.array([np.bincount(drawn, minlength=count) @ sums for drawn in draws])
-    return totals[:, :-1] / totals[:, -1:]
-
-
-def gaps(
-    outcomes: Mapping[str, pd.DataFrame], yardstick: pd.Series, blocks: Index | None
-) -> pd.DataFrame:
-    """Each method's mean operating cost over the yardstick's, less 1, with a 95% interval.
-
-    `yardstick` has a cost for some contexts, indexed by their position.
-    """
-    yardstick = yardstick[solved_by_all(outcomes)[yardstick.index]].dropna()
-    rows = yardstick.index.to_numpy()
-    if not len(rows):
-        return pd.DataFrame()
-    groups, base = rows if blocks is None else blocks[rows], yardstick.to_numpy()
-    size = base if abs(base.mean()) > 1e-9 else np.full(len(base), 1e-9)
-    found = [
-        interval(table.operating_cost.to_numpy()[rows] - base, size * np.sign(size.sum()), groups)
-        for table in outcomes.values()
-    ]
-    result = pd.DataFrame(found, list(outcomes), ["gap", "gap_low", "gap_high"])
-    if base.mean() > 0 and all(table.operating_cost.min() >= 0 for table in outcomes.values()):
-        result["gap_low"] = result.gap_low.clip(lower=-1)  # No method costs less than nothing.
-    return result
+    """Return the column means of `RESAMPLES` resamples of whole groups, alike at every call."""
+    _, group, sizes = np.unique(groups, return_inverse=True, return_counts=True)
+    sums = np.array([np.bincount(group, column) for column in values.T])
+    rng = np.random.default_rng(0)
+    at_once = max(_DRAWS_AT_ONCE // len(sizes), 1)
+    means = []
+    for start in range(0, RESAMPLES, at_once):
+        drawn = rng.integers(len(sizes), size=(min(at_once, RESAMPLES - start), len(sizes)))
+        means.append(sums.take(drawn, axis=1).sum(axis=-1) / sizes.take(drawn).sum(axis=-1))
+    return np.hstack(means).T

@@ -11,7 +11,7 @@ from cases.studies.loading import load_for_seeds
 from tests import tiny
 from tests.support import DATA
 from training import Settings
-from training.methods import baselines
+from training.methods import error_model
 
 pytestmark = pytest.mark.usefixtures("no_plots")
 
@@ -56,8 +56,8 @@ def test_studies_loaded_together_equal_those_loaded_apart(source):
 
 
 def test_a_run_chooses_its_error_model_once(monkeypatch):
-    calls, choose = [], baselines.choose_error_model
-    monkeypatch.setattr(baselines, "choose_error_model", lambda t: calls.append(t) or choose(t))
+    calls, choose = [], error_model.choose_error_model
+    monkeypatch.setattr(error_model, "choose_error_model", lambda t: calls.append(t) or choose(t))
     study = history_study(tiny.system(), tiny.history())
     run_study(study, ["quantile", "tuned-percentile"], Settings(batch_size=1), yardstick=1)
     assert len(calls) == 1

@@ -12,8 +12,8 @@ from pomodel import Box, Network, Resource, RobustOPF, System
 from pomodel.files import to_json
 from tests.support import opfs_of, study
 from training import History, Settings, fit
-from training.methods.quantiles import scenario_errors
-from training.methods.selection import choose_error_model
+from training.methods.error_model import choose_error_model
+from training.methods.quantiles import pooled_quantiles
 from training.methods.task import Task
 from training.policy.policy_file import to_dict
 from training.recourse import Levels
@@ -59,7 +59,7 @@ def test_methods_that_share_their_work_get_the_policies_that_they_get_alone():
 def test_deployment_scenarios_add_up_to_quantiles_of_the_total_error():
     rng, sign = np.random.default_rng(0), np.array([1, 1, -1])
     errors = rng.normal([0, 5, -2], [10, 30, 20], (200_000, 3))
-    upward, downward = scenario_errors(errors, Levels(0.02, 0.2), sign)
+    upward, downward = pooled_quantiles(errors, [0.02, 0.2], sign).scenarios(Levels(0.02, 0.2))
     spread = np.linalg.norm([10, 30, 20])
     assert upward @ sign == pytest.approx(7 + spread * norm.ppf(0.02), rel=0.02)
     assert downward @ sign == pytest.approx(7 + spread * norm.isf(0.2), rel=0.02)

@@ -9,7 +9,8 @@ from pomodel.engine import series
 from sensitivity import Solver
 from tests.support import study
 from training import Settings, Workers, fit
-from training.methods.effort import default_count, solves_to_fit
+from training.methods.effort import default_count
+from training.methods.registry import solves_to_fit
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,7 @@ from pomodel import DataWarning, InputError, RobustOPF
 from tests import tiny
 from training import History, Settings, evaluate, fit, load_policy, save_policy
 from training.data.derived import shape_names
-from training.methods.selection import choose_error_model
+from training.methods.error_model import choose_error_model
 from training.methods.task import Task
 
 pytestmark = pytest.mark.filterwarnings("ignore::pomodel.DataWarning")

@@ -12,9 +12,10 @@ from tests.support import opfs_of, study
 from training import Settings, evaluate, fit
 from training.loop.checkpoint import Checkpoint, load_checkpoint, save_checkpoint
 from training.methods import descent
-from training.methods.baselines import Baselines
-from training.methods.quantiles import Conditional, conditional
+from training.methods.baselines import Quantile
+from training.methods.error_model import error_model_of
 from training.methods.registry import checked_task
+from training.methods.task import Sample, draw_sample
 from training.methods.validation import Validation
 from training.policy.policy_file import to_dict
 
@@ -65,7 +66,8 @@ def test_harm_in_the_last_epochs_is_undone(case, monkeypatch):
     costs = run.scores.operating_cost
     assert costs[20] > costs[0] > costs.min() and not run.scores.kept[20]
     task = checked_task("prescribed", opf, case.train, QUICK)
-    assert task.score(run.policy, *Baselines(task).fixed)[0].operating_cost.mean() == pytest.approx(
+    fixed = task.sample(error_model_of(task).sampler, task.history, task.effort.fixed_contexts)
+    assert task.score(run.policy, *fixed)[0].operating_cost.mean() == pytest.approx(
         costs.min(), rel=1e-9
     )
 
@@ -119,13 +121,14 @@ def test_a_run_resumes_to_the_same_bits_from_either_set(case, tmp_path):
 @pytest.mark.slow
 def test_real_errors_veto_a_policy_that_only_a_wrong_error_model_favours(case):
     task = checked_task("quantile", RobustOPF(case.system, solver="piqp"), case.train, QUICK)
-    sound = Baselines(task).tuned("quantile").policy
+    sound = Quantile().tune(task).policy
     narrow, held = sound.with_weights(sound.map.weights / 5), case.train.take(slice(60))
-    too_calm = Conditional(held, np.zeros((60, 1, 2)))
+    too_calm = Sample(held, np.zeros((60, 1, 2)))
     trial = Validation(task, too_calm).trial(narrow, sound)
     assert trial.saving > 0.01 and trial.real_saving < -0.1 and not trial.kept
     calm_weeks = case.train.take(np.abs(case.train.errors_mw).max(axis=1) < 2)
-    trial = Validation(task, conditional(Baselines(task).sampler, calm_weeks)).trial(sound, narrow)
+    sample = draw_sample(error_model_of(task).sampler, calm_weeks, len(calm_weeks))
+    trial = Validation(task, sample).trial(sound, narrow)
     assert trial.saving > 0.1 and trial.real_saving < -0.01 and trial.kept
 
 

@@ -12,16 +12,17 @@ from pomodel import InputError, Prices, Resource, RobustOPF
 from tests.oracles.differences import verdict
 from tests.support import loss_and_gradient, study
 from training import Adam, Recipe, RedispatchCost, RescaledErrors, Settings, evaluate, fit
-from training.methods.quantiles import Levels
+from training.methods.quantiles import pooled_quantiles
 from training.methods.registry import set_type
 from training.methods.reshaping import reshaped
+from training.recourse import Levels
 
 REDISPATCH = Settings(recourse="redispatch", sampler="rescaled")
 
 
 @pytest.fixture(autouse=True)
 def few_rows(monkeypatch):
-    monkeypatch.setattr("training.methods.baselines.FIXED_CONTEXTS", 25)
+    monkeypatch.setattr("training.methods.effort.FIXED_CONTEXTS", 25)
 
 
 def opf_for(system, method, settings=REDISPATCH):
@@ -62,7 +63,8 @@ def test_cheap_spill_narrows_only_the_upper_side():
 
 def test_levels_change_places_for_a_load():
     errors = np.linspace(0, 100, 101)[:, None] * np.ones(2)
-    assert Levels(0.01, 0.3).bounds(errors, np.array([1, -1])).T.tolist() == [[1, 70], [30, 99]]
+    quantiles = pooled_quantiles(errors, [0.01, 0.3], np.array([1, -1]))
+    assert quantiles.bounds(Levels(0.01, 0.3)).T.tolist() == [[1, 70], [30, 99]]
 
 
 def test_the_reserve_rule_requires_the_quantiles_of_the_total_error():

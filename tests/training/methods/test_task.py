@@ -7,7 +7,7 @@ import pytest
 from pomodel import RobustOPF
 from tests import tiny
 from training import History, Settings
-from training.methods.baselines import Baselines
+from training.methods.baselines import TunedPercentile
 from training.methods.task import Task
 
 
@@ -27,26 +27,26 @@ from training.methods.task import Task
 def test_the_batch_follows_the_settings_and_the_horizon(horizon, settings, batch, sample):
     opf = RobustOPF(replace(tiny.system(), horizon=horizon), recourse=settings.recourse or "affine")
     task = Task("single", opf, History(tiny.history(), ["wind"]), settings)
-    assert (task.batch_size, task.affordable(200)) == (batch, sample)
+    assert (task.effort.batch_size, task.effort.fixed_contexts) == (batch, sample)
 
 
 def test_a_large_grid_takes_the_small_batch_and_tunes_on_fewer_contexts(monkeypatch):
-    monkeypatch.setattr("training.methods.task.LARGE", 0)
-    monkeypatch.setattr("training.methods.baselines.FIXED_CONTEXTS", 20)
+    monkeypatch.setattr("training.methods.effort.LARGE", 0)
+    monkeypatch.setattr("training.methods.effort.FIXED_CONTEXTS", 20)
     history, settings = History(tiny.history(), ["wind"]), Settings(sampler="pooled")
     task = Task("quantile", RobustOPF(tiny.system()), history, settings)
-    assert task.batch_size == 10
-    assert len(Baselines(task).tuned("tuned-percentile").outcomes) == 10
+    assert task.effort.batch_size == 10
+    assert len(TunedPercentile().tune(task).outcomes) == 10
 
 
 @pytest.mark.slow
 def test_the_small_batch_tunes_a_baseline_on_as_many_contexts_as_the_usual_one():
     opf, history = RobustOPF(tiny.system()), History(tiny.history(), ["wind"])
-    small, usual, tiniest = (
-        Baselines(Task("quantile", opf, history, Settings(batch_size=size, sampler="pooled")))
-        .tuned("tuned-percentile")
-        .outcomes
-        for size in (10, None, 2)
-    )
+
+    def outcomes(batch_size):
+        task = Task("quantile", opf, history, Settings(batch_size=batch_size, sampler="pooled"))
+        return TunedPercentile().tune(task).outcomes
+
+    small, usual, tiniest = map(outcomes, (10, None, 2))
     assert small.equals(usual)
     assert len(tiniest) < len(usual)

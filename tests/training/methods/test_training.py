@@ -8,8 +8,8 @@ import pytest
 from cases import run_study
 from pomodel import RobustOPF
 from tests.support import study
-from training import History, PooledErrors, Settings, evaluate, fit, train
-from training.methods.presets import paper_preset
+from training import History, Settings, evaluate, fit, train
+from training.methods.paper import TrainedBox
 from training.methods.task import Task
 
 pytestmark = pytest.mark.learns
@@ -83,6 +83,6 @@ def test_scores_on_the_fixed_sample_show_learning_and_change_no_step():
     assert run.scores.index.tolist() == [0, 4, 7, 10]
     assert (run.scores.operating_cost.diff().dropna() < 0).all()
     task = Task("single", opf, case.train, settings)
-    start, recipe = paper_preset(task, PooledErrors(case.train))
+    start, recipe = TrainedBox(uses_context=False).start(task)
     unwatched = train(opf, start, case.train, recipe)
     assert np.array_equal(run.policy.map.weights, unwatched.policy.map.weights)
