@@ -12,11 +12,11 @@ from training.samplers.standardiser import MOST_ROWS, CachedForHistory, Standard
 
 SMOOTHING = 0.15
 
-_DISTANCES_AT_ONCE = 50_000
+_DISTANCES_AT_ONCE = 100_000
 """Rows are sampled in chunks with about this many distances, which fit in a processor's cache."""
 
-_FARTHEST = 1000.0
-"""A context counts as at most this many standard deviations out, so that no sort key overflows."""
+_DISTANCE_OFFSET = 1000.1
+"""Adding this to all distances rounds off their last bits, which differ between machines."""
 
 
 class NearestErrors(BatchSampler):
@@ -124,23 +124,25 @@ def _chunks(rows: Index, distances_per_row: int) -> list[Index]:
 
 def _squared_differences(z: Array, past_z: Array) -> Array:
     """Return contexts × features × past periods."""
-    differences = past_z - z.clip(-_FARTHEST, _FARTHEST)[..., None]
+    differences = past_z - z[..., None]
     return np.square(differences, out=differences)
 
 
 def _nearest(distances: Array, count: int) -> Index:
     """Return the positions of the `count` smallest distances along the last axis, in any order.
 
-    How numpy's partition breaks ties depends on the CPU. So each distance is rounded to an integer
-    key whose last bits are its position: no two keys are equal, and the earlier period wins a tie.
+    How numpy's partition breaks ties depends on the CPU, so no two keys may be equal. Positive
+    floats sort as their bits do, and each gets its position as its last bits, so the earlier period
+    wins a tie. The `distances` are overwritten, since new memory costs more than the arithmetic.
     """
     periods = distances.shape[-1]
-    position_bits = periods.bit_length()
-    keys = np.rint(distances * 2.0 ** (36 - position_bits)).astype(np.int64)
-    keys <<= position_bits
+    position_bits = 2 ** periods.bit_length() - 1
+    distances += _DISTANCE_OFFSET
+    keys = distances.view(np.int64)
+    keys &= ~position_bits
     keys |= np.arange(periods)
     keys.partition(count - 1)
-    return keys[..., :count] & (2**position_bits - 1)
+    return keys[..., :count] & position_bits
 
 
 def _smoothed(errors: Array, smoothing: float, rng: np.random.Generator) -> Array:
@@ -149,7 +151,15 @@ def _smoothed(errors: Array, smoothing: float, rng: np.random.Generator) -> Arra
     Stretching about 0 would turn the bias of a forecast into a spread that it does not have.
     """
     rows, _, samples = errors.shape
-    ordered = np.sort(errors)
-    median = ordered[..., [(samples - 1) // 2, samples // 2]].mean(axis=-1, keepdims=True)
-    factors = rng.lognormal(0, smoothing, (rows, 1, samples))
-    return median + (errors - median) * factors
+    median = _median(errors)
+    deviations = errors - median
+    deviations *= rng.lognormal(0, smoothing, (rows, 1, samples))
+    return median + deviations
+
+
+def _median(values: Array) -> Array:
+    """Return the median along the last axis, by one partition. `np.median` takes a slower two."""
+    count = values.shape[-1]
+    parted = np.partition(values, count // 2)
+    below = parted[..., : (count + 1) // 2].max(axis=-1, keepdims=True)
+    return (below + parted[..., [count // 2]]) / 2

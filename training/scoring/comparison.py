@@ -55,10 +55,10 @@ def compare(outcomes: Mapping[str, pd.DataFrame], blocks: Index | None = None) -
     tables = {name: table.loc[is_solved, figures_in(table)] for name, table in outcomes.items()}
     result = pd.DataFrame({name: table.mean() for name, table in tables.items()}).T
     best_costs = tables[result.operating_cost.idxmin()].operating_cost.to_numpy()
-    se_columns = [f"{figure}_se" for figure in _WITH_STANDARD_ERRORS]
+    figures = np.hstack([table[_WITH_STANDARD_ERRORS] for table in tables.values()])
+    standard_errors = bootstrap(figures, groups).std(axis=0, ddof=1).reshape(len(tables), -1)
+    result[[f"{figure}_se" for figure in _WITH_STANDARD_ERRORS]] = standard_errors
     for name, table in tables.items():
-        resampled = bootstrap(table[_WITH_STANDARD_ERRORS].to_numpy(), groups)
-        result.loc[name, se_columns] = resampled.std(axis=0, ddof=1)
         difference = table.operating_cost.to_numpy() - best_costs
         over_best = interval(difference, np.ones(len(difference)), groups)
         result.loc[name, ["over_best", "over_best_low", "over_best_high"]] = over_best
@@ -123,11 +123,17 @@ def interval(values: Array, sizes: Array, groups: Index) -> tuple[float, float, 
 def bootstrap(values: Array, groups: Index) -> Array:
     """Return the column means of `RESAMPLES` resamples of whole groups, alike at every call."""
     _, group, sizes = np.unique(groups, return_inverse=True, return_counts=True)
-    sums = np.array([np.bincount(group, column) for column in values.T])
+    sums = np.column_stack([np.bincount(group, column) for column in values.T] + [sizes])
     rng = np.random.default_rng(0)
-    at_once = max(_DRAWS_AT_ONCE // len(sizes), 1)
+    count = len(sizes)
+    at_once = max(_DRAWS_AT_ONCE // count, 1)
     means = []
     for start in range(0, RESAMPLES, at_once):
-        drawn = rng.integers(len(sizes), size=(min(at_once, RESAMPLES - start), len(sizes)))
-        means.append(sums.take(drawn, axis=1).sum(axis=-1) / sizes.take(drawn).sum(axis=-1))
-    return np.hstack(means).T
+        resamples = min(at_once, RESAMPLES - start)
+        drawn = rng.integers(count, size=(resamples, count))
+        # An offset for each resample lets one call count how often each has drawn each group.
+        drawn += count * np.arange(resamples)[:, None]
+        times = np.bincount(drawn.ravel(), minlength=drawn.size).reshape(drawn.shape)
+        totals = times @ sums
+        means.append(totals[:, :-1] / totals[:, -1:])
+    return np.vstack(means)
