@@ -21,11 +21,6 @@ class Levels(NamedTuple):
     lower: float
     upper: float
 
-    def bounds(self, errors: Array, sign: Array) -> Array:
-        """Each resource's (lower, upper) bounds. The samples are on the last axis but one."""
-        supply = np.quantile(errors * sign, [self.lower, 1 - self.upper], axis=-2)
-        return np.where(sign > 0, supply, -supply[::-1])
-
 
 @dataclass(frozen=True, eq=False)
 class Scales:
@@ -43,7 +38,10 @@ class Scales:
     has_quick_starts: bool = False
 
     def newsvendor(self, price: float) -> float:
-        """The share of errors to leave out: reserve price = price of an uncovered MW × share."""
+        """Return the share of errors to leave out, where a MW that is not covered has this price.
+
+        At the optimum, reserve price = price × share.
+        """
         return float(np.clip(self.reserve_price / max(price, 1e-9), 0.002, 0.4))
 
 
@@ -82,13 +80,16 @@ class RedispatchRecourse:
 
     def first_levels(self, scales: Scales, risk: float | None) -> Levels:
         """A surplus is only spilled, so far less of it is worth covering."""
-        prices, surplus = scales.prices, scales.prices.of_exceedance("down")
+        prices = scales.prices
+        surplus_price = prices.of_exceedance("down")
         if (scales.sign > 0).any():  # Spilling also wastes the fuel that the wind would have saved.
-            surplus = min(surplus, prices.curtailment + scales.reserve_price / 2)
+            surplus_price = min(surplus_price, prices.curtailment + scales.reserve_price / 2)
         lower = scales.newsvendor(prices.of_exceedance("up"))
         if scales.has_quick_starts:  # A fall beyond the reserves then sheds no load.
             lower = max(lower, 0.05)
-        return Levels(lower if risk is None else min(lower, risk / 2), scales.newsvendor(surplus))
+        if risk is not None:
+            lower = min(lower, risk / 2)
+        return Levels(lower, scales.newsvendor(surplus_price))
 
     def loss(self, scales: Scales, risk: float | None, scenarios: int) -> Loss:
         return RedispatchCost(scenarios=scenarios, risk=risk)
@@ -99,7 +100,7 @@ RECOURSE: dict[str, Recourse] = {"affine": AffineRecourse(), "redispatch": Redis
 
 
 def checked_recourse(system: System, asked: str | None) -> str:
-    """The name of the recourse to train and to score under, if none is `asked` for too."""
+    """Return the name of the recourse that is `asked` for, or that of the system's default."""
     if system.ac and asked == "affine":
         raise InputError(
             'AC does not support the affine recourse in training or scoring. Use "redispatch".'

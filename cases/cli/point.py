@@ -19,8 +19,8 @@ from training.data.grid_state import SPARE, grid_state, peaks
 from training.data.origin import Origin
 from training.data.steps import HOUR
 from training.data.zones import zone
-from training.policy.horizon import period_seconds
-from training.policy.one_context import usual_values
+from training.policy.horizon import trained_period_seconds
+from training.policy.one_context import missing_features
 
 KEYS = ("demand_mw", "forecast_mw", "center_mw", "half_width_mw", "time", "covariates", "changes")
 
@@ -44,7 +44,7 @@ def read_points(
     seconds = None
     if policy is not None:
         policy.check_fits(system)
-        seconds = period_seconds(policy)
+        seconds = trained_period_seconds(policy.details)
     try:
         periods = [_with_box(period, box) for period in _read_periods(point, system, seconds)]
         contexts = [_read_context(period, system) for period in periods]
@@ -166,7 +166,8 @@ def _horizon_features(contexts: list[Context], system: System) -> list[dict[Any,
 
 def _usual_conditions(policy: Policy, known: list[str], has_time: bool) -> dict[str, float]:
     """The mean hour, season and covariates, for the nominal point, which is no real period."""
-    usual = usual_values(policy, [*known, "time"] if has_time else known)
+    given = [*known, "time"] if has_time else known
+    usual = missing_features(policy.features, policy.resources, policy.covariates, given)
     names = dict.fromkeys("time" if name in CALENDAR else name for name in usual)
     if names:
         warn(f"The nominal point has the mean of {listing(names)}. To choose others, give --point.")

@@ -21,7 +21,7 @@ from pomodel.sets import intervals
 from sensitivity import Solver
 from training import load_policy
 from training.data.default_horizon import with_horizon
-from training.policy.horizon import with_policys_horizon
+from training.policy.horizon import with_trained_horizon
 from training.policy.policy import is_planned_on_dc
 
 EXAMPLE_SHARE = 0.1
@@ -108,7 +108,7 @@ def _of_the_point(
     if system.horizon is None and (periods := horizon_in(args.point)):
         system = with_horizon(system, periods)
     if policy is not None:
-        system = with_policys_horizon(system, policy)
+        system = with_trained_horizon(system, policy.details)
     contexts, sets = read_points(args.point, box, system, policy)
     weight = args.regularization
     if weight is None:

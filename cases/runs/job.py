@@ -21,12 +21,10 @@ from sensitivity.sparse import Array, Index
 from training import Rule, Settings, Training, Workers, save_policy
 from training.lanes import side_by_side
 from training.loop.checkpoint import Checkpoint, load_checkpoint, save_checkpoint
-from training.methods.baselines import BASELINES, Baselines
+from training.methods.error_model import error_model_of
 from training.methods.on_dc import DC_METHODS
-from training.methods.quantiles import conditional
-from training.methods.registry import Method, built_in, fitted
-from training.methods.rules import by_rule
-from training.methods.task import Task
+from training.methods.registry import BASELINES, method_for
+from training.methods.task import Method, Task, draw_sample
 from training.policy.policy import also_trained_on, check_opf
 from training.recourse import RECOURSE
 from training.scoring.comparison import FLOOR
@@ -125,10 +123,8 @@ class Job:
 
     def _method(self, name: str) -> Method:
         own = self.methods[name]
-        if own is None:
-            return built_in
-        if isinstance(own, Rule):
-            return partial(by_rule, own)
+        if own is None or isinstance(own, Rule):
+            return method_for(own or name)
         return Own(own)
 
     def _task(self, name: str) -> Task:
@@ -139,7 +135,7 @@ class Job:
             self.settings,
             self.workers,
             opfs=self.opfs,
-            may_deploy=not self.opfs.is_own,
+            is_our_opf=not self.opfs.is_own,
             truth=self.study.truth,
             shared=self._shared,
         )
@@ -154,7 +150,7 @@ class Job:
                 if time.monotonic() - saved_at > CHECKPOINT_SECONDS:
                     self._save_checkpoint(task.method, Checkpoint(training))
 
-            return fitted(method, replace(task, after_epoch=after_epoch, announce=phase.announce))
+            return method.fit(replace(task, after_epoch=after_epoch, announce=phase.announce))
 
     def _test(self, name: str, checkpoint: Checkpoint) -> Checkpoint:
         """Score a fitted method on the test periods, unless its checkpoint has the outcomes."""
@@ -195,8 +191,8 @@ class Job:
             if knows_errors:
                 scenarios = errors
             else:
-                sampler = Baselines(self._task(STOCHASTIC)).sampler
-                scenarios = list(conditional(sampler, history, len(rows)).errors)
+                sampler = error_model_of(self._task(STOCHASTIC)).sampler
+                scenarios = list(draw_sample(sampler, history, len(rows)).errors)
             return evaluate_stochastic(
                 self.opfs.first, history, scenarios, errors, self.workers, phase.update
             )

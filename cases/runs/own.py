@@ -12,10 +12,11 @@ from pomodel.errors import unknown
 from pomodel.opf import sealed
 from pomodel.stochastic.opf import check_alone
 from sensitivity import Solver
-from training import METHODS, History, Policy, Recipe, Rule, Settings
+from training import METHODS, History, Policy, Recipe, Rule, Settings, Training
+from training.methods.descent import follow_recipe
 from training.methods.on_dc import DC_METHODS
-from training.methods.registry import PAPER_METHODS, built_for, check_on_ac, check_truth
-from training.methods.task import Task
+from training.methods.registry import BUILT_IN, PAPER_METHODS, build_own_opf
+from training.methods.task import Method, Task
 from training.policy.policy import is_planned_on_dc
 from training.recourse import RECOURSE, checked_recourse
 
@@ -44,31 +45,40 @@ WITH_A_HORIZON = ("reserve-rule", "deployment", "quantile", "prescribed")
 def named_methods(
     given: Methods | None, study: Study, settings: Settings, has_own_opf: bool = False
 ) -> Chosen:
+    """Check the methods that a run is given, or choose the default ones, and name each."""
     check_rule_names(study.rules)
     rules = {rule.name: rule for rule in study.rules}
-    given = given or _default_methods(study, settings, has_own_opf)
     methods: Chosen = {}
-    for name, function in _entries(given):
-        function = function or rules.get(name)
-        if isinstance(function, Rule):
-            check_rule_names([function])
-        elif function is None:
-            if name not in (*METHODS, *DC_METHODS, STOCHASTIC):
-                raise unknown("method", name, [*METHODS, STOCHASTIC, *rules])
-            check_truth(name, study.truth)
-            check_on_ac(name, study.system.ac and not has_own_opf)
-            if name == STOCHASTIC:
-                check_alone(study.system)
-        elif not METHOD_NAME.fullmatch(name) or (
-            name in METHODS and not isinstance(function, Saved)
-        ):
-            raise InputError(
-                f"{name!r} cannot name a method of your own. Choose a new name that suits a file, "
-                "as in methods={'mine': function}."
-            )
-        if methods.setdefault(name, function) is not function:
+    for name, own in _entries(given or _default_methods(study, settings, has_own_opf)):
+        own = own or rules.get(name)
+        if own is None:
+            _check_built_in(name, study, has_own_opf)
+        elif isinstance(own, Rule):
+            check_rule_names([own])
+        else:
+            _check_own_name(name, own)
+        if methods.setdefault(name, own) is not own:
             raise InputError(f"Two different methods are named {name!r}.")
     return methods
+
+
+def _check_built_in(name: str, study: Study, has_own_opf: bool) -> None:
+    if name == STOCHASTIC:
+        check_alone(study.system)
+    elif name in BUILT_IN:
+        has_dc_twin = study.system.ac and not has_own_opf
+        BUILT_IN[name].check(has_truth=study.truth is not None, has_dc_twin=has_dc_twin)
+    else:
+        raise unknown("method", name, [*METHODS, STOCHASTIC, *(rule.name for rule in study.rules)])
+
+
+def _check_own_name(name: str, function: OwnMethod) -> None:
+    is_taken = name in METHODS and not isinstance(function, Saved)
+    if is_taken or not METHOD_NAME.fullmatch(name):
+        raise InputError(
+            f"{name!r} cannot name a method of your own. Choose a new name that suits a file, "
+            "as in methods={'mine': function}."
+        )
 
 
 def _default_methods(study: Study, settings: Settings, has_own_opf: bool) -> list[str]:
@@ -89,6 +99,7 @@ def _default_methods(study: Study, settings: Settings, has_own_opf: bool) -> lis
 
 
 def _entries(given: Any) -> Iterator[tuple[str, OwnMethod | Rule | None]]:
+    """Yield the name of each method in any of the forms of `Methods`, and its function or rule."""
     if isinstance(given, str):
         yield given, None
     elif isinstance(given, Rule):
@@ -107,29 +118,41 @@ def _entries(given: Any) -> Iterator[tuple[str, OwnMethod | Rule | None]]:
         raise InputError(f"A method is a name or a function, not a {type(given).__name__}.")
 
 
-class Own:
+class Own(Method):
     """A user's function as a `Method` of one task. It is called once, and only if need be."""
 
     def __init__(self, function: OwnMethod) -> None:
         self._function = function
-        self._made: Any = None
+        self._start: tuple[Policy, Recipe | None] | None = None
 
-    def __call__(self, task: Task) -> Policy | tuple[Policy, Recipe]:
-        made = self._made = self._made or self._function(task.opf, task.history, task.settings)
-        policy, recipe = made if isinstance(made, tuple) and len(made) == 2 else (made, None)
-        if not (isinstance(policy, Policy) and isinstance(recipe, Recipe | None)):
-            raise InputError(
-                f"The method {task.method} must return a Policy, or a Policy and a Recipe to train "
-                f"it with, but returned a {type(made).__name__}."
-            )
-        policy = replace(policy, method=task.method)
-        return policy if recipe is None else (policy, recipe)
+    def fit(self, task: Task) -> Training:
+        policy, recipe = self._policy_and_recipe(task)
+        if recipe is None:
+            return Training(policy)
+        return follow_recipe(task, policy, recipe)
 
     def kinds(self, task: Task) -> list[type]:
-        """The classes that a checkpoint of this method may name."""
-        made = self(task)
-        policy, losses = (made[0], [made[1].loss]) if isinstance(made, tuple) else (made, [])
-        return [type(part) for part in (policy.map, policy.shape, *losses)]
+        """Return the classes that a checkpoint of this method may name."""
+        policy, recipe = self._policy_and_recipe(task)
+        kinds: list[type] = [type(policy.map), type(policy.shape)]
+        if recipe is not None:
+            kinds.append(type(recipe.loss))
+        return kinds
+
+    def _policy_and_recipe(self, task: Task) -> tuple[Policy, Recipe | None]:
+        if self._start is None:
+            result = self._function(task.opf, task.history, task.settings)
+            match result:
+                case Policy():
+                    self._start = (replace(result, method=task.method), None)
+                case (Policy() as policy, Recipe() | None as recipe):
+                    self._start = (replace(policy, method=task.method), recipe)
+                case _:
+                    raise InputError(
+                        f"The method {task.method} must return a Policy, or a Policy and a Recipe "
+                        f"to train it with, but returned a {type(result).__name__}."
+                    )
+        return self._start
 
 
 class OPFs:
@@ -138,10 +161,16 @@ class OPFs:
     def __init__(
         self, study: Study, solver: Solver, own: OwnOPF | None, recourse: str | None
     ) -> None:
-        self._study, self._solver, self._own, self._recourse = study, solver, own, recourse
+        self.is_own = own is not None
+        self._study = study
+        self._solver = solver
+        self._own = own
+        self._recourse = recourse
         self._built: dict[tuple[type, bool], RobustOPF] = {}
-        self.is_own, self._is_sealed, self._lock = own is not None, False, threading.Lock()
+        self._is_sealed = False
+        self._lock = threading.Lock()
         self.first = self(own.set_type if isinstance(own, RobustOPF) else Box)
+        # A user's first OPF decides the recourse of all their others.
         self._recourse = checked_recourse(study.system, self.first.recourse)
 
     def __call__(self, set_type: type, plan_on_dc: bool = False) -> RobustOPF:
@@ -152,6 +181,7 @@ class OPFs:
         return sealed(opf) if self._is_sealed else opf
 
     def of(self, policy: Policy) -> RobustOPF:
+        """Return the OPF that dispatches this policy."""
         return self(policy.shape.set_type, is_planned_on_dc(policy))
 
     def seal(self) -> None:
@@ -160,8 +190,8 @@ class OPFs:
         sealed(self.first)
 
     def _build(self, set_type: type, plan_on_dc: bool) -> RobustOPF:
-        study, own = self._study, self._own
-        if own is None:
+        study = self._study
+        if self._own is None:
             return RobustOPF(
                 study.system,
                 set_type=set_type,
@@ -170,7 +200,7 @@ class OPFs:
                 recourse=checked_recourse(study.system, self._recourse),
                 plan_on_dc=plan_on_dc,
             )
-        opf = built_for(own, set_type)
+        opf = build_own_opf(self._own, set_type)
         if self._recourse not in (None, opf.recourse):
             raise InputError(
                 f"This run has the recourse {self._recourse!r}, but your OPF has {opf.recourse!r}. "

@@ -18,8 +18,8 @@ from cases import load_study, run_study
 from docs.benchmarks.harness import run_part
 from docs.tools.publish import publish
 from pomodel import RobustOPF
-from training import PooledErrors, Settings, evaluate, train
-from training.methods.presets import paper_preset
+from training import Settings, evaluate, train
+from training.methods.paper import TrainedBox
 from training.methods.task import Task
 from training.scoring.comparison import interval
 
@@ -171,7 +171,7 @@ def paper_risk():
             regularise_strongly(opf.model)
         settings = Settings(objective="chance", preset="paper", seed=seed)
         task = Task("p-all", opf, study.train, settings)
-        start, recipe = paper_preset(task, PooledErrors(study.train))
+        start, recipe = TrainedBox().start(task)
         recipe = replace(recipe, optimiser=replace(recipe.optimiser, patience=patience))
         trained = train(opf, start, study.train, recipe)
         plain = RobustOPF(study.system, solver=SOLVER)

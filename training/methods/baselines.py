@@ -243,11 +243,3 @@ def _constant_set(task: Task, features: list[str], bounds_mw: Array) -> Policy:
     unit_mw = task.scales.unit_mw
     box = task.constant_policy(features, bounds_mw / unit_mw, ClippedBox(unit_mw))
     return as_set(box, task.opf.set_type, task.history.errors_mw)
-
-
-BASELINES = ("tuned-percentile", "quantile", "reserve-rule", "deployment", "gaussian")
-
-
-class Baselines:
-    def __init__(self, task: Task) -> None:
-        self.sampler = error_model_of(task).sampler

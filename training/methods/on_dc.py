@@ -15,7 +15,7 @@ DC_METHODS = (PLANNED_ON_DC, LEARNED_ON_DC)
 
 def has_dc_twin(task: Task) -> bool:
     """Return whether the task is on AC with our OPF. A user's own OPF has no twin on DC."""
-    return task.opf.system.ac and task.may_deploy
+    return task.opf.system.ac and task.is_our_opf
 
 
 def dc_twin(task: Task) -> Task:

@@ -97,7 +97,7 @@ class PrescribedOnDC(Prescribed):
 class _Selection:
     """Trains candidates on three quarters of the history, and validates them on the rest.
 
-    `kept` is the best policy so far, and `trials` has the verdict on each candidate by its name.
+    `kept` is the best policy so far. `trained` has each candidate, and `trials` the verdict on it.
     """
 
     def __init__(self, task: Task, baseline: Policy, default_epochs: int) -> None:
@@ -108,6 +108,7 @@ class _Selection:
         recipe = task.recipe(task.loss, errors.sampler, SteadyAdam(FIRST_STEP), default_epochs)
         self.recipe = replace(recipe, clip=CLIP)
         self.kept = baseline
+        self.trained: list[Policy] = []
         self.trials: dict[str, Trial] = {}
 
         usable = errors.usable_periods(task.history)
@@ -115,14 +116,14 @@ class _Selection:
         sample = task.sample(errors.sampler, held_out, task.effort.validation_contexts)
         self._validation = Validation(task, sample)
 
-    def train(self, name: str, start: Policy, epochs: range) -> Policy:
-        """Train a candidate, keep it if validation confirms it, and return it either way."""
+    def train(self, name: str, start: Policy, epochs: range) -> None:
+        """Train a candidate, and keep it if validation confirms it."""
         start = replace(start, method=self.task.method)
         trained = descend(self.task, self.run, start, self.recipe, self._fixed, epochs)
+        self.trained.append(trained)
         self.trials[name] = self._validation.trial(trained, self.kept)
         if self.trials[name].kept:
             self.kept = trained
-        return trained
 
     def finish(self, baseline_name: str) -> Training:
         """Return the run, with the policy that was kept and a record of the trials."""
@@ -145,17 +146,9 @@ def _train_in_stages(task: Task) -> Training:
         task.announce(f"training a {name} set")
         selection.train(name, run.policy, epochs)
     else:
-        trained: list[Policy] = []
         for name, own_epochs in zip(stages, split_epochs(epochs, len(stages)), strict=False):
-            if name == GRID_AWARE:
-                start = _with_grid_state(task, _start_for_grid_state(selection, trained or [start]))
-            elif callable(task.settings.map):
-                start = with_own_map(start, name, task.settings.map, selection.task.history)
-            else:
-                start = reshaped(start, name, exact=False)
             task.announce(f"training a {name} set")
-            start = selection.train(name, start, own_epochs)
-            trained.append(start)
+            selection.train(name, _start_of_stage(task, name, start, selection), own_epochs)
     selection.kept = selection.kept.with_details(**error_model_of(task).details)
     return selection.finish(baseline.method)
 
@@ -192,7 +185,7 @@ def _best_baselines(task: Task) -> tuple[Policy, Policy]:
     # These two baselines count on a redispatch, and neither is a set that the user can ask for.
     has_free_choice = task.risk is None and task.settings.set is None and task.opf.set_type is Box
     tries_redispatch_baselines = has_free_choice and task.recourse.is_free
-    if tries_redispatch_baselines and task.may_deploy:
+    if tries_redispatch_baselines and task.is_our_opf:
         deployment = DeploymentScenarios().tune(task.for_set(Deployment))
         if beats(deployment, best):
             start = deployment.policy
@@ -224,10 +217,16 @@ def _stages(task: Task, start: Policy) -> list[str]:
     return [*stages, GRID_AWARE]
 
 
-def _start_for_grid_state(selection: _Selection, trained: list[Policy]) -> Policy:
-    """A richer set that was not kept is no start, so without a gain take the simplest."""
-    has_gained = any(trial.kept for trial in selection.trials.values())
-    return selection.kept if has_gained else trained[0]
+def _start_of_stage(task: Task, name: str, untrained: Policy, selection: _Selection) -> Policy:
+    """Return the policy that a stage begins with, which has the sets of an earlier stage."""
+    earlier = selection.trained or [untrained]
+    if name == GRID_AWARE:
+        # A richer set that was not kept is no start, so without a gain take the simplest.
+        has_gained = any(trial.kept for trial in selection.trials.values())
+        return _with_grid_state(task, selection.kept if has_gained else earlier[0])
+    if callable(task.settings.map):
+        return with_own_map(earlier[-1], name, task.settings.map, selection.task.history)
+    return reshaped(earlier[-1], name, exact=False)
 
 
 def _with_features_of(other: Policy, constant: Policy) -> Policy:

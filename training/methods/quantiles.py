@@ -8,7 +8,6 @@ from scipy.optimize import minimize
 
 from sensitivity.sparse import Array, Mask
 from training.data.history import History
-from training.methods.task import draw_sample
 from training.policy.policy import Policy
 from training.recourse import Levels
 from training.samplers.samplers import Sampler, sample_by_resource
@@ -137,6 +136,3 @@ def fit_map(
         loss_and_gradient, start.ravel(), jac=True, method="L-BFGS-B", options={"maxiter": 100}
     )
     return policy.with_weights(result.x.reshape(start.shape))
-
-
-conditional = draw_sample

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import cache, partial
-from typing import Any
 
 import pandas as pd
 import pyomo.environ as pyo
@@ -24,22 +23,20 @@ from training.methods.baselines import (
     ReserveRule,
     TunedPercentile,
 )
-from training.methods.descent import follow_recipe
 from training.methods.effort import BATCH_SIZE, EPOCHS, default_count
 from training.methods.on_dc import LEARNED_ON_DC, PLANNED_ON_DC
 from training.methods.paper import FixedBox, TrainedBox, TrainedOnBins, TrainedOnTruth
 from training.methods.prescribed import Prescribed, PrescribedOnDC
 from training.methods.reshaping import set_name
 from training.methods.rules import Rule, RuleMethod
-from training.methods.task import Method as BaseMethod
-from training.methods.task import OPFBuilder, Task
+from training.methods.task import Method, OPFBuilder, Task
 from training.policy.policy import also_trained_on
 from training.recourse import checked_recourse
 from training.samplers.samplers import Sampler
 from training.settings import Settings
 from training.workers import Workers, workers_or
 
-PAPER_METHODS: dict[str, BaseMethod] = {
+PAPER_METHODS: dict[str, Method] = {
     "full": FixedBox(level=0.0),
     "percentile": FixedBox(level=0.1),
     "single": TrainedBox(uses_context=False),
@@ -47,11 +44,11 @@ PAPER_METHODS: dict[str, BaseMethod] = {
     "p-cond": TrainedOnTruth(),
     "p-bins": TrainedOnBins(),
 }
-BASELINES: dict[str, BaseMethod] = {
+BASELINES: dict[str, Method] = {
     baseline.name: baseline()
     for baseline in (TunedPercentile, Quantile, ReserveRule, DeploymentScenarios, Gaussian)
 }
-BUILT_IN: dict[str, BaseMethod] = {
+BUILT_IN: dict[str, Method] = {
     **PAPER_METHODS,
     **BASELINES,
     "prescribed": Prescribed(),
@@ -124,11 +121,11 @@ def fit(
         opf = partial(_build_opf, system, checked_recourse(system, settings.recourse))
     opfs = None
     if not isinstance(opf, RobustOPF):
-        opfs = cache(partial(built_for, opf))
+        opfs = cache(partial(build_own_opf, opf))
         opf = opfs(chosen.set_type(settings))
 
     task = checked_task(method, opf, history, settings)
-    task = replace(task, opfs=opfs, truth=truth, resume=resume, may_deploy=is_ours)
+    task = replace(task, opfs=opfs, truth=truth, resume=resume, is_our_opf=is_ours)
     with workers_or(workers, processes) as workers:
         task = replace(task, workers=workers, after_epoch=after_epoch or task.after_epoch)
         run = chosen.fit(task)
@@ -136,7 +133,7 @@ def fit(
     return run
 
 
-def method_for(method: str | Rule) -> BaseMethod:
+def method_for(method: str | Rule) -> Method:
     """Return the built-in method of this name, or the method that applies this rule."""
     if isinstance(method, Rule):
         return RuleMethod(method)
@@ -172,7 +169,7 @@ def checked_task(
     return Task(name, opf, history, settings)
 
 
-def built_for(build: RobustOPF | OPFBuilder, kind: type) -> RobustOPF:
+def build_own_opf(build: RobustOPF | OPFBuilder, kind: type) -> RobustOPF:
     """Return a user's OPF for this kind of set, or refuse it if it is for another."""
     opf = build(kind) if callable(build) and _is_builder(build) else build
     if not isinstance(opf, RobustOPF):
@@ -199,7 +196,7 @@ def solves_to_fit(names: Iterable[str], settings: Settings) -> int:
     return solves
 
 
-def _solves(method: BaseMethod, settings: Settings) -> int:
+def _solves(method: Method, settings: Settings) -> int:
     """A smaller default batch has slower solves, so it counts as one of the usual size."""
     epochs = EPOCHS if settings.epochs is None else settings.epochs
     return method.batches(epochs) * (settings.batch_size or BATCH_SIZE)
@@ -212,27 +209,3 @@ def _is_builder(opf: object) -> bool:
 
 def _build_opf(system: System, recourse: str, set_type: type) -> RobustOPF:
     return sealed(RobustOPF(system, set_type=set_type, recourse=recourse))
-
-
-Method = Callable[[Task], Any]
-
-
-def built_in(task: Task) -> Training:
-    return BUILT_IN[task.method].fit(task)
-
-
-def fitted(method: Method, task: Task) -> Training:
-    made = method(task)
-    if isinstance(made, tuple):
-        return follow_recipe(task, *made)
-    return made if isinstance(made, Training) else Training(made)
-
-
-def check_truth(name: str, truth: Sampler | None) -> None:
-    if name in BUILT_IN:
-        BUILT_IN[name].check(has_truth=truth is not None, has_dc_twin=True)
-
-
-def check_on_ac(name: str, has_dc_twin: bool) -> None:
-    if name in BUILT_IN:
-        BUILT_IN[name].check(has_truth=True, has_dc_twin=has_dc_twin)

@@ -90,7 +90,3 @@ def _checked_weights(weights: object, direction: str, rule: str) -> dict[str, fl
             f"{{ constant = 50, demand = 0.03 }}, not {weights!r}."
         )
     return {name: checks.number(weights[name], f"{name} of rule {rule}") for name in weights}
-
-
-def by_rule(rule: Rule, task: Task) -> Training:
-    return RuleMethod(rule).fit(task)

@@ -66,7 +66,7 @@ class Task:
         truth: A sampler of the true errors.
         resume: An unfinished run of this task.
         shared: Results that other tasks with this history and these settings can use again.
-        may_deploy: Whether the OPF is ours. A user's additions may count on shares, or on AC.
+        is_our_opf: Whether we built the OPF. A user's additions may count on shares, or on AC.
     """
 
     method: str
@@ -80,7 +80,7 @@ class Task:
     truth: Sampler | None = None
     resume: Training | None = None
     shared: dict[Hashable, Any] = field(default_factory=dict)
-    may_deploy: bool = False
+    is_our_opf: bool = False
 
     def for_set(self, set_type: type) -> "Task":
         return self if self.opfs is None else replace(self, opf=self.opfs(set_type))

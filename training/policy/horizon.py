@@ -1,7 +1,5 @@
 """The horizon that a policy is used with, as the record in its `details` gives it."""
 
-from typing import Any
-
 from pomodel import InputError, System
 from training.data.default_horizon import with_daily_horizon, with_horizon
 from training.data.history import History, provenance_of, with_provenance
@@ -71,11 +69,3 @@ def _trained_horizon(details: Details) -> int:
 
 def _brings_its_horizon(details: Details, system: System) -> bool:
     return system.horizon is None and _trained_horizon(details) > 1
-
-
-def with_policys_horizon(system: System, policy: Any) -> System:
-    return with_trained_horizon(system, policy.details)
-
-
-def period_seconds(policy: Any) -> float | None:
-    return trained_period_seconds(policy.details)

@@ -1,7 +1,6 @@
 """What a policy needs to know of a single context, beyond its demand and its forecasts."""
 
 from collections.abc import Collection, Sequence
-from typing import Any
 
 from pomodel import Resource
 from pomodel.errors import InputError, listing
@@ -52,7 +51,3 @@ def _not_given(what: str) -> InputError:
         f"The policy uses {what}, which is not given. Give it in `others`, or in a point file "
         'under "time" or "covariates".'
     )
-
-
-def usual_values(policy: Any, given: Collection[str]) -> dict[str, float]:
-    return missing_features(policy.features, policy.resources, policy.covariates, given)

@@ -56,6 +56,14 @@ def test_methods_that_share_their_work_get_the_policies_that_they_get_alone():
         assert to_json(to_dict(alone)) == to_json(to_dict(together[method].policy))
 
 
+@pytest.mark.parametrize("count", [1, 2, 777])
+def test_quantiles_are_numpys(count):
+    errors, sign = np.random.default_rng(0).normal(size=(count, 2)), np.array([1, -1])
+    supply = np.column_stack([errors * sign, errors @ sign])
+    tails = pooled_quantiles(errors, [0, 0.013], sign).tails(Levels(0.013, 0))
+    assert tails == pytest.approx(np.quantile(supply, [0.013, 1], axis=0), abs=1e-12)
+
+
 def test_deployment_scenarios_add_up_to_quantiles_of_the_total_error():
     rng, sign = np.random.default_rng(0), np.array([1, 1, -1])
     errors = rng.normal([0, 5, -2], [10, 30, 20], (200_000, 3))

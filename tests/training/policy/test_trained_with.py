@@ -84,6 +84,12 @@ def test_a_policy_for_a_horizon_does_not_plan_periods_alone(quarterly):
         policy.dispatch(RobustOPF(tiny.system()), tiny.history(6))
 
 
+def test_checking_a_system_with_an_open_horizon_builds_no_other(quarterly, monkeypatch):
+    system = ramped()
+    monkeypatch.setattr(System, "__post_init__", lambda _: pytest.fail("A System was built."))
+    quarterly.check_fits(system)  # Nor does it warn of the ramps, which a horizon would have.
+
+
 def test_the_state_of_the_grid_comes_from_the_system_or_is_refused():
     system = replace(tiny.system(), horizon=24)
     study = history_study(system, tiny.history(240))

@@ -5,10 +5,12 @@ import pandas as pd
 import pytest
 from scipy.stats import kurtosis
 
+from pomodel import InputError
 from tests.support import study
 from training import BinnedErrors, History, NearestErrors, NormalErrors, RescaledErrors
 from training.data.blocks import thinned
 from training.samplers.neighbours import SeparateErrors
+from training.samplers.samplers import ClippedErrors, sample_errors
 
 
 def test_samplers_have_the_stated_spread_and_correlation():
@@ -91,3 +93,31 @@ def test_wind_that_can_vanish_at_any_forecast_can_vanish_at_the_highest():
     history = history_of(forecast, -forecast * (rng.random(forecast.shape) < 0.1))
     errors = SeparateErrors(history)(history, forecast.argmax(), rng)
     assert np.median(errors[errors < 0]) == pytest.approx(-forecast.max(), rel=0.1)
+
+
+@pytest.mark.parametrize("make", [RescaledErrors, NearestErrors, SeparateErrors])
+def test_a_batch_has_the_errors_of_its_rows_one_by_one(make):
+    case, rows = study("case5"), np.arange(70)[::-1]
+    sampler, rng = make(case.train), np.random.default_rng(0)
+    batch = sample_errors(sampler, case.test, rows, np.random.default_rng(0))
+    np.testing.assert_allclose(batch, [sampler(case.test, row, rng) for row in rows], atol=1e-9)
+
+
+def test_the_neighbours_are_the_nearest_periods_and_the_earlier_wins_a_tie():
+    forecast = np.array([[50.0], [10], [30], [30], [20], [30]])
+    history = history_of(forecast, np.arange(6.0)[:, None])
+    sampler = NearestErrors(history, neighbours=4, smoothing=0)
+    errors = sample_errors(sampler, history, [1, 0], np.random.default_rng(0))
+    assert errors[..., 0].tolist() == [[1, 2, 3, 4], [0, 2, 3, 5]]
+
+
+def test_a_subclass_with_a_call_of_its_own_is_asked_for_each_row_and_is_checked():
+    class Fewer(NormalErrors):
+        def __call__(self, history, row, rng):
+            return super().__call__(history, row, rng)[:row]
+
+    history, rng, capacity = study("case5").test, np.random.default_rng(0), np.full(2, 200)
+    for sampler in (Fewer(capacity), ClippedErrors(Fewer(capacity), capacity)):
+        assert [len(errors) for errors in sample_errors(sampler, history, [3, 5], rng)] == [3, 5]
+        with pytest.raises(InputError, match="samples × 2 resources"):
+            sample_errors(sampler, history, [0], rng)
