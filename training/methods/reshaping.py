@@ -13,7 +13,6 @@ from training.policy.maps import MLP, LinearMap, with_outputs
 from training.policy.own_maps import MapFactory, own_map
 from training.policy.policy import Policy
 from training.policy.shapes import ClippedBox, ClippedBudget, ClippedEllipsoid, ClippedTransform
-from training.samplers.rescaled import square_root
 
 SHAPES: dict[str, type[ClippedBox]] = {
     "box": ClippedBox,
@@ -57,8 +56,9 @@ def as_set(box: Policy, set_type: type, errors: Array) -> Policy:
     assert isinstance(box.shape, ClippedBox)
     covariance = np.cov(errors / box.shape.unit_mw, rowvar=False, bias=True)
     # The ridge gives a direction to an error that is constant, or a copy of another.
-    mixing = square_root(covariance + 1e-6 * np.eye(errors.shape[1]))
-    return _with_shape(box, "ellipsoid", mixing.ravel())
+    values, vectors = np.linalg.eigh(covariance + 1e-6 * np.eye(errors.shape[1]))
+    square_root = vectors * np.sqrt(values) @ vectors.T
+    return _with_shape(box, "ellipsoid", square_root.ravel())
 
 
 def with_own_map(policy: Policy, name: str, factory: MapFactory, history: History) -> Policy:

@@ -65,7 +65,7 @@ class NearestErrors(BatchSampler):
 
     def _neighbours(self, z: Array) -> Index:
         distances = _squared_differences(z, self._past_z).sum(axis=1)
-        return np.sort(_nearest(distances, self._count))
+        return _nearest(distances, self._count, in_order=True)
 
 
 class SeparateErrors(BatchSampler):
@@ -128,8 +128,8 @@ def _squared_differences(z: Array, past_z: Array) -> Array:
     return np.square(differences, out=differences)
 
 
-def _nearest(distances: Array, count: int) -> Index:
-    """Return the positions of the `count` smallest distances along the last axis, in any order.
+def _nearest(distances: Array, count: int, in_order: bool = False) -> Index:
+    """Return the positions of the `count` smallest distances along the last axis.
 
     How numpy's partition breaks ties depends on the CPU, so no two keys may be equal. Positive
     floats sort as their bits do, and each gets its position as its last bits, so the earlier period
@@ -142,7 +142,8 @@ def _nearest(distances: Array, count: int) -> Index:
     keys &= ~position_bits
     keys |= np.arange(periods)
     keys.partition(count - 1)
-    return keys[..., :count] & position_bits
+    nearest = np.sort(keys[..., :count]) if in_order else keys[..., :count]
+    return nearest & position_bits
 
 
 def _smoothed(errors: Array, smoothing: float, rng: np.random.Generator) -> Array:

@@ -37,10 +37,10 @@ class RescaledErrors(BatchSampler):
         self._coefficients = np.array(list(map(_fit_location_and_scale, regressors, errors.T)))
         location, scale = self._predict(regressors)
         self._residuals = (errors - location) / scale
-        self._mean = self._residuals.mean(axis=0)
-        self._covariance_root = None
+        self._normal: tuple[Array, Array] | None = None
         if _look_normal(self._residuals):
-            self._covariance_root = square_root(np.atleast_2d(np.cov(self._residuals.T)))
+            covariance = np.atleast_2d(np.cov(self._residuals.T))
+            self._normal = (self._residuals.mean(axis=0), covariance)
 
     def _sample(self, history: History, rows: Index, rng: np.random.Generator) -> Array:
         z = self._standardise(history)[rows]
@@ -51,21 +51,16 @@ class RescaledErrors(BatchSampler):
         return errors
 
     def _draw_residuals(self, rows: int, rng: np.random.Generator) -> Array:
-        if self._covariance_root is None:
+        if self._normal is None:
             return resample(self._residuals, rows, rng)
-        independent = rng.standard_normal((rows, len(self._mean), MOST_SAMPLES))
-        return self._mean[:, None] + self._covariance_root @ independent
+        mean, covariance = self._normal
+        residuals = rng.multivariate_normal(mean, covariance, (rows, MOST_SAMPLES), method="eigh")
+        return residuals.swapaxes(1, 2).copy()
 
     def _predict(self, regressors: Array) -> tuple[Array, Array]:
         """Return the location and the scale, each as rows × resources."""
         location, raw_scale = (regressors @ self._coefficients.swapaxes(1, 2)).T
         return location, _softplus(raw_scale)
-
-
-def square_root(covariance: Array) -> Array:
-    """Return the symmetric square root, which does not depend on the signs of the eigenvectors."""
-    values, vectors = np.linalg.eigh(covariance)
-    return vectors * np.sqrt(values.clip(0)) @ vectors.T
 
 
 def _look_normal(residuals: Array) -> bool:

@@ -125,33 +125,31 @@ class BinnedErrors(BatchSampler):
 
     def __init__(self, past: History, bins: int = 10, samples: int = 200) -> None:
         self._samples = samples
-        self._histograms = [
-            _Bins(forecast, errors, bins)
-            for forecast, errors in zip(past.forecast_mw.T, past.errors_mw.T, strict=True)
-        ]
+        forecasts = past.forecast_mw
+        self._edges = np.linspace(forecasts.min(axis=0), forecasts.max(axis=0), bins + 1)[1:-1]
+        bin_of_period = self._bins_of(forecasts)
+        # Sorted by bin, each resource's errors in a bin are one range of rows.
+        order = bin_of_period.argsort(axis=0, kind="stable")
+        self._errors = np.take_along_axis(past.errors_mw, order, axis=0)
+        self._ranges = np.array([_ranges_of_bins(own, bins) for own in bin_of_period.T])
 
     def _sample(self, history: History, rows: Index, rng: np.random.Generator) -> Array:
-        resources = zip(self._histograms, history.forecast_mw[rows].T, strict=True)
-        errors = [bins.draw(forecast, self._samples, rng) for bins, forecast in resources]
-        return np.stack(errors, axis=1)
+        resources = np.arange(len(self._ranges))
+        ranges = self._ranges[resources, self._bins_of(history.forecast_mw[rows])]
+        starts, stops = np.split(ranges, 2, axis=-1)
+        drawn = rng.integers(starts, stops, (len(rows), len(resources), self._samples))
+        return self._errors[drawn, resources[:, None]]
+
+    def _bins_of(self, forecast_mw: Array) -> Index:
+        return (forecast_mw > self._edges[:, None]).sum(axis=0)
 
 
-class _Bins:
-    """One resource's errors, in order of the bin of their forecast."""
-
-    def __init__(self, forecast: Array, errors: Array, bins: int) -> None:
-        self.edges = np.linspace(forecast.min(), forecast.max(), bins + 1)[1:-1]
-        bin_of_period = np.searchsorted(self.edges, forecast)
-        self.errors = errors[np.argsort(bin_of_period, kind="stable")]
-        filled, sizes = np.unique(bin_of_period, return_counts=True)
-        nearest_filled = np.abs(filled - np.arange(bins)[:, None]).argmin(axis=1)
-        self.stops = sizes.cumsum()[nearest_filled]
-        self.starts = self.stops - sizes[nearest_filled]
-
-    def draw(self, forecast: Array, samples: int, rng: np.random.Generator) -> Array:
-        """Return errors from the bin of each forecast, as forecasts × samples."""
-        bins = np.searchsorted(self.edges, forecast)[:, None]
-        return self.errors[rng.integers(self.starts[bins], self.stops[bins], (len(bins), samples))]
+def _ranges_of_bins(bin_of_period: Index, bins: int) -> Index:
+    """Return each bin's (start, stop) in the sorted periods. An empty bin borrows a range."""
+    filled, sizes = np.unique(bin_of_period, return_counts=True)
+    ranges = np.column_stack([sizes.cumsum() - sizes, sizes.cumsum()])
+    nearest_filled = np.abs(filled - np.arange(bins)[:, None]).argmin(axis=1)
+    return ranges[nearest_filled]
 
 
 @dataclass(frozen=True, eq=False)

@@ -95,7 +95,7 @@ def test_wind_that_can_vanish_at_any_forecast_can_vanish_at_the_highest():
     assert np.median(errors[errors < 0]) == pytest.approx(-forecast.max(), rel=0.1)
 
 
-@pytest.mark.parametrize("make", [RescaledErrors, NearestErrors, SeparateErrors])
+@pytest.mark.parametrize("make", [RescaledErrors, NearestErrors, SeparateErrors, BinnedErrors])
 def test_a_batch_has_the_errors_of_its_rows_one_by_one(make):
     case, rows = study("case5"), np.arange(70)[::-1]
     sampler, rng = make(case.train), np.random.default_rng(0)
@@ -108,7 +108,7 @@ def test_the_neighbours_are_the_nearest_periods_and_the_earlier_wins_a_tie():
     history = history_of(forecast, np.arange(6.0)[:, None])
     sampler = NearestErrors(history, neighbours=4, smoothing=0)
     errors = sample_errors(sampler, history, [1, 0], np.random.default_rng(0))
-    assert errors[..., 0].tolist() == [[1, 2, 3, 4], [0, 2, 3, 5]]
+    assert errors[..., 0].tolist() == [[1, 4, 2, 3], [0, 2, 3, 5]]
 
 
 def test_a_subclass_with_a_call_of_its_own_is_asked_for_each_row_and_is_checked():
