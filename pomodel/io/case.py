@@ -14,39 +14,41 @@ MAX_FILE_MB = 100
 MAX_CELLS = 20_000_000
 """In one table. A network of 100,000 buses has about 3 million in its largest."""
 
+PQ = 1
+PV = 2
+REFERENCE = 3
+ISOLATED = 4
+
+
+def number_names(names: str, first: int = 1) -> dict[str, int]:
+    return {name: k for k, name in enumerate(names.split(), first)}
+
+
 COLUMNS = {
-    "bus": {"BUS_I": 1, "BUS_TYPE": 2, "PD": 3, "GS": 5},
-    "gen": {"GEN_BUS": 1, "GEN_STATUS": 8, "PMAX": 9, "PMIN": 10},
-    "branch": {
-        "F_BUS": 1,
-        "T_BUS": 2,
-        "BR_X": 4,
-        "RATE_A": 6,
-        "TAP": 9,
-        "SHIFT": 10,
-        "BR_STATUS": 11,
-    },
-    "dcline": {
-        "F_BUS": 1,
-        "T_BUS": 2,
-        "BR_STATUS": 3,
-        "PMIN": 10,
-        "PMAX": 11,
-        "LOSS0": 16,
-        "LOSS1": 17,
-    },
+    "bus": number_names("BUS_I BUS_TYPE PD QD GS BS BUS_AREA VM VA BASE_KV ZONE VMAX VMIN")
+    | number_names("LAM_P LAM_Q MU_VMAX MU_VMIN", 14),
+    "gen": number_names("GEN_BUS PG QG QMAX QMIN VG MBASE GEN_STATUS PMAX PMIN")
+    | number_names("MU_PMAX MU_PMIN MU_QMAX MU_QMIN", 22)
+    | number_names("PC1 PC2 QC1MIN QC1MAX QC2MIN QC2MAX RAMP_AGC RAMP_10 RAMP_30 RAMP_Q APF", 11),
+    "branch": number_names("F_BUS T_BUS BR_R BR_X BR_B RATE_A RATE_B RATE_C TAP SHIFT BR_STATUS")
+    | number_names("PF QF PT QT MU_SF MU_ST", 14)
+    | number_names("ANGMIN ANGMAX", 12)
+    | number_names("MU_ANGMIN MU_ANGMAX", 20),
+    "dcline": number_names("F_BUS T_BUS BR_STATUS PF PT QF QT VF VT PMIN PMAX")
+    | number_names("QMINF QMAXF QMINT QMAXT LOSS0 LOSS1", 12)
+    | number_names("MU_PMIN MU_PMAX MU_QMINF MU_QMAXF MU_QMINT MU_QMAXT", 18),
 }
-"""The columns that a DC OPF needs, counted from 1. Versions 1 and 2 agree on them."""
+"""Each table's columns, counted from 1, in the order in which MATPOWER's idx_* return them."""
 
-EMERGENCY_COLUMNS = {"RATE_B": 7, "RATE_C": 8}
-ANGLE_COLUMNS = {"ANGMIN": 12, "ANGMAX": 13}
-"""Further columns of `branch`. A plain DC OPF can do without them."""
+DC_COLUMNS = {
+    "bus": ["BUS_I", "BUS_TYPE", "PD", "GS"],
+    "gen": ["GEN_BUS", "GEN_STATUS", "PMAX", "PMIN"],
+    "branch": ["F_BUS", "T_BUS", "BR_X", "RATE_A", "TAP", "SHIFT", "BR_STATUS"],
+    "dcline": ["F_BUS", "T_BUS", "BR_STATUS", "PMIN", "PMAX", "LOSS0", "LOSS1"],
+}
+"""The columns that a plain DC OPF needs. Versions 1 and 2 of the format agree on them."""
 
-REFERENCE, ISOLATED = 3, 4
-"""The types of a reference bus, and of a bus that is out of service."""
-
-_UNLIMITED = {"RATE_A": np.inf, "PMAX": np.inf, "PMIN": -np.inf}
-_UNLIMITED |= {"ANGMAX": np.inf, "ANGMIN": -np.inf}
+_UNLIMITED_SIDE = {"RATE_A": 1, "PMAX": 1, "ANGMAX": 1, "PMIN": -1, "ANGMIN": -1}
 
 
 @dataclass(frozen=True)
@@ -61,10 +63,13 @@ Value = Array | Unknown
 
 @dataclass(frozen=True, eq=False)
 class Case:
-    """Matrices by field name.
+    """The fields of a case.
 
-    A text file also gives the line of each of their rows, and by table and column number the
-    reason for each column that is NaN because code sets it.
+    Attributes:
+        fields: The matrices, by name.
+        row_lines: For each table of a text file, the line of each row.
+        blanked: By table and column number, the reason for each column that is NaN because code
+            sets it.
     """
 
     fields: Mapping[str, Value]
@@ -77,7 +82,7 @@ class Case:
         return f"{line}{table} row {row + 1}"
 
     def holds(self, name: str) -> bool:
-        """Whether the field is there and not empty. It may be a struct with fields of its own."""
+        """Return whether a field is there and not empty. It may be a struct of further fields."""
         values = [value for key, value in self.fields.items() if key.partition(".")[0] == name]
         return any(isinstance(value, Unknown) or value.size > 0 for value in values)
 
@@ -92,10 +97,10 @@ class Case:
             )
         return np.asarray(value, dtype=float)
 
-    def table(self, name: str, columns: Mapping[str, int] | None = None) -> pd.DataFrame:
-        """The given columns, by default those that a DC OPF needs. Rows count from 0."""
-        matrix, columns = self.matrix(name), columns or COLUMNS[name]
-        width = max(columns.values())
+    def table(self, name: str) -> pd.DataFrame:
+        """Return a table under MATPOWER's names for its columns. Rows count from 0."""
+        matrix = self.matrix(name)
+        width = max(COLUMNS[name][column] for column in DC_COLUMNS[name])
         if not matrix.size:
             matrix = np.zeros((0, width))
         if matrix.shape[1] < width:
@@ -103,11 +108,12 @@ class Case:
                 f"{self.place(name, 0)}: the table has {matrix.shape[1]} columns, but needs at "
                 f"least {width}. Add the missing ones."
             )
-        return pd.DataFrame({column: matrix[:, k - 1] for column, k in columns.items()})
+        return name_columns(matrix, COLUMNS[name])
 
     def in_service(self, name: str, status: str, ends: list[str]) -> pd.DataFrame:
-        """The rows that are switched on, and whose buses, in the columns `ends`, are too."""
-        table, bus = self.table(name), self.table("bus")
+        """Return the rows that are switched on, and whose buses, in the columns `ends`, are too."""
+        table = self.table(name)
+        bus = self.table("bus")
         self.check_finite(name, table[[status]])
         if name == "branch":
             self.refuse(name, ~table[status].isin([0, 1]), "the status (column 11) must be 0 or 1.")
@@ -116,28 +122,34 @@ class Case:
             for row, number in table[end][~table[end].isin(bus.BUS_I)].items():
                 raise unknown("bus", f"{number:.15g}", bus_names(bus.BUS_I), self.place(name, row))
             table = table[table[end].isin(bus.BUS_I[bus.BUS_TYPE != ISOLATED])]
-        self.check_finite(name, table.drop(columns=ends))
+        self.check_finite(name, table[DC_COLUMNS[name]].drop(columns=ends))
         return table
 
-    def refuse(self, table: str, wrong: pd.Series, message: str) -> None:
-        """Name the first wrong row; {} in the message is its number."""
-        if wrong.any():
-            row = int(wrong.idxmax())
-            more = f" Rows with this fault: {wrong.sum():,}." if wrong.sum() > 1 else ""
+    def refuse(self, table: str, is_wrong: pd.Series, message: str) -> None:
+        """Raise an error that names the first wrong row. A {} in the message is its number."""
+        if is_wrong.any():
+            row = int(is_wrong.idxmax())
+            more = f" Rows with this fault: {is_wrong.sum():,}." if is_wrong.sum() > 1 else ""
             raise InputError(f"{self.place(table, row)}: {message.format(row + 1)}{more}")
 
     def check_finite(self, name: str, table: pd.DataFrame) -> None:
-        """Every cell is a number. A limit may be infinite, on the side where that means none."""
+        """Refuse any cell that is no number. A limit may be infinite where that means none."""
         for column, cells in table.items():
-            endless = cells * np.sign(_UNLIMITED.get(column, np.nan)) > 0
-            wrong = ~((cells.abs() <= LARGEST) | endless)
-            if not wrong.any():
+            may_be_infinite = cells * _UNLIMITED_SIDE.get(column, np.nan) > 0
+            is_wrong = ~((cells.abs() <= LARGEST) | may_be_infinite)
+            if not is_wrong.any():
                 continue
-            number = (COLUMNS[name] | ANGLE_COLUMNS)[column]
-            if cause := self.blanked.get(name, {}).get(number):
-                raise InputError(cause.message)
-            need = f"must be a number within ±{LARGEST:g}, not {cells[wrong].iloc[0]:g}."
-            self.refuse(name, wrong, f"{column} (column {number}) {need}")
+            number = COLUMNS[name][column]
+            if number in self.blanked.get(name, {}):
+                raise InputError(self.blanked[name][number].message)
+            needed = f"must be a number within ±{LARGEST:g}, not {cells[is_wrong].iloc[0]:g}."
+            self.refuse(name, is_wrong, f"{column} (column {number}) {needed}")
+
+
+def name_columns(matrix: Array, columns: Mapping[str, int]) -> pd.DataFrame:
+    """Pick columns by their numbers, counted from 1. One that the matrix lacks is NaN."""
+    table = pd.DataFrame(matrix).reindex(columns=[number - 1 for number in columns.values()])
+    return table.set_axis(list(columns), axis=1)
 
 
 def bus_names(numbers: pd.Series) -> list[str]:

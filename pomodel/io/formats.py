@@ -1,23 +1,16 @@
 """Choose the reader for a network file."""
 
 import os
-import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from pomodel import checks
 from pomodel.errors import InputError, listing, warn
-from pomodel.files import PathLike, decode, read_bytes
-from pomodel.io.case import MAX_FILE_MB
-from pomodel.io.m_parser import parse_m
-from pomodel.io.mat_parser import parse_mat
-from pomodel.io.matpower import matpower_network
-from pomodel.io.matpower_links import warn_of_gains
-from pomodel.io.matpower_unmodelled import warn_of_several_references
+from pomodel.files import PathLike
+from pomodel.io.imported import errors_at, library_errors
+from pomodel.io.matpower import read_matpower
 from pomodel.io.packages import is_example_net, is_packaged, packaged_path
 from pomodel.io.pandapower_net import from_pandapower
 from pomodel.io.pandapower_net.files import example_net, read_pandapower
@@ -96,20 +89,20 @@ def read_network(
         print(network.generators, network.ptdf())
         ```
     """
-    checks.instance(
-        path, (str, os.PathLike), "path", 'read_network("grid.m") or from_pandapower(net)'
-    )
-    suffix = "" if os.path.isdir(path) else Path(path).suffix.lower()
-    is_rts = (os.path.isdir(path) and not is_csv_folder(path)) or str(path).startswith("rts-gmlc:")
-    if real_units and not is_rts:
+    call = 'read_network("grid.m") or from_pandapower(net)'
+    checks.instance(path, (str, os.PathLike), "path", call)
+    if real_units and not _is_rts_gmlc(path):
         raise InputError(f"real_units is only for RTS-GMLC, which {path} is not.")
+    suffix = "" if os.path.isdir(path) else Path(path).suffix.lower()
     if suffix == ".nc" or is_csv_folder(path):
         n = read_pypsa(path)
-        with _naming(path):
+        with _errors_of_tables(path):
             network = from_pypsa(
                 n, snapshot, scenario=scenario, global_constraints=global_constraints
             )
-        return network if suffix else _from_tables(network, path)
+        if is_csv_folder(path):
+            _warn_of_stray_buses(network, path)
+        return network
     if snapshot is not None:
         raise InputError(f"{path} is no PyPSA network, so it has no snapshots.")
     if scenario is not None:
@@ -120,58 +113,38 @@ def read_network(
         path = packaged_path(str(path))
     if suffix == ".json":
         net = read_pandapower(path)
-        with _naming(path):
+        with _errors_of_tables(path):
             return from_pandapower(net)
     if suffix in _NOT_READ:
         raise InputError(f"{path} {_NOT_READ[suffix]}")
     if Path(path).is_dir():
         network = read_rts_gmlc(path, dc_lines)
-        return _from_tables(with_real_units(network, path) if real_units else network, path)
-    return _read_matpower(path, dc_lines, angle_limits, ac)
+        if real_units:
+            network = with_real_units(network, path)
+        _warn_of_stray_buses(network, path)
+        return network
+    return read_matpower(path, dc_lines, angle_limits, ac)
 
 
-def _from_tables(network: Network, path: PathLike) -> Network:
-    """In a CSV file, a total or a second header passes for one more bus."""
-    lines, links = network.lines, network.links
-    used = {*lines.from_bus, *lines.to_bus, *links.from_bus, *links.to_bus, *network.generators.bus}
-    if alone := [bus for bus in network.buses.index if bus not in used]:
+def _is_rts_gmlc(path: PathLike) -> bool:
+    return str(path).startswith("rts-gmlc:") or (os.path.isdir(path) and not is_csv_folder(path))
+
+
+def _warn_of_stray_buses(network: Network, path: PathLike) -> None:
+    """Warn of buses that nothing is at, since a total in a CSV file passes for one more bus."""
+    used = set(network.generators.bus)
+    for table in (network.lines, network.links):
+        used.update(table.from_bus, table.to_bus)
+    stray = [bus for bus in network.buses.index if bus not in used]
+    if stray:
         warn(
-            f"{path}: bus {listing(alone)} has no line, link or generator. If its row is a total "
+            f"{path}: bus {listing(stray)} has no line, link or generator. If its row is a total "
             "or a header, remove it."
         )
-    return network
 
 
 @contextmanager
-def _naming(path: PathLike) -> Iterator[None]:
-    """A file may load, and still lack a column or have text in place of a number."""
-    try:
+def _errors_of_tables(path: PathLike) -> Iterator[None]:
+    """Name a file that has loaded, but lacks a column or has text in place of a number."""
+    with library_errors(f"{path} is damaged: a table is not as expected"), errors_at(path):
         yield
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-    except (AttributeError, LookupError, TypeError, ValueError) as error:
-        cause = f"{type(error).__name__}: {error}"
-        raise InputError(f"{path} is damaged: a table is not as expected ({cause}).") from error
-
-
-def _read_matpower(path: PathLike, dc_lines: bool, angle_limits: bool, ac: bool) -> Network:
-    data, suffix = read_bytes(path, MAX_FILE_MB), Path(path).suffix.lower()
-    binary = suffix == ".mat" or data.startswith(b"MATLAB ")
-    if suffix not in (".m", ".mat", ".txt", "") and not binary and b"mpc." not in data:
-        raise InputError(
-            f"{path} is no network that can be read. Give a MATPOWER .m or .mat file, a pandapower "
-            ".json file, a PyPSA .nc file or CSV folder, or an RTS-GMLC folder. From Python, "
-            "from_pandapower and from_pypsa take those tools' own objects."
-        )
-    text = "" if binary else decode(data, path)
-    try:
-        # Whatever overflows becomes inf or NaN, which the checks then name.
-        with np.errstate(all="ignore"):
-            case = parse_mat(data) if binary else parse_m(text)
-            network = matpower_network(case, dc_lines, angle_limits, ac)
-    except InputError as error:
-        placed = re.match(r"line \d|\w+ row \d", str(error))
-        raise InputError(f"{path}{',' if placed else ':'} {error}") from None
-    warn_of_gains(network.links, path)
-    warn_of_several_references(network, path)
-    return network

@@ -7,8 +7,8 @@ from typing import Any
 
 import pandas as pd
 
-from pomodel.errors import InputError, listing, warn
-from pomodel.network.network import LABELS, Network
+from pomodel.errors import DataWarning, InputError, listing, warn
+from pomodel.network.network import LABELS
 
 
 def import_optional(package: str) -> Any:
@@ -20,10 +20,6 @@ def import_optional(package: str) -> Any:
             f"This network needs {package}, which cannot be imported ({error}). "
             f"Install it with: pip install 'pomodel[{package}]'"
         ) from None
-
-
-ImportedNetwork = Network
-optional = import_optional
 
 
 @contextmanager
@@ -40,7 +36,7 @@ def library_errors(message: str) -> Iterator[None]:
     """Report any failure of a library's loader, which has no error type of its own."""
     try:
         yield
-    except InputError:
+    except (InputError, DataWarning):
         raise
     except Exception as error:
         raise InputError(f"{message} ({type(error).__name__}: {error}).") from error

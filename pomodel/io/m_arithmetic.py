@@ -38,11 +38,15 @@ class Unreadable(Exception):
         self.line = line
 
 
-class Inherited(Exception):
+class UnknownOperand(Exception):
     """An expression uses a value that is itself unknown."""
 
     def __init__(self, value: Unknown) -> None:
         self.value = value
+
+
+def scalar(number: float) -> Array:
+    return np.array([[float(number)]])
 
 
 @dataclass
@@ -53,7 +57,7 @@ class Scope:
     work: int = 0
 
     def spend(self, cells: int) -> None:
-        """Bounds time and memory: a few lines can double a matrix again and again."""
+        """Count work against the limits, since a few lines can double a matrix again and again."""
         self.work += cells
         if cells > MAX_CELLS or self.work > MAX_WORK:
             raise InputError(
@@ -64,28 +68,41 @@ class Scope:
     def matrix(self, name: str) -> Array:
         value = self.values.get(name, self.values.get(name.partition(".")[0]))
         if isinstance(value, Unknown):
-            raise Inherited(value)
+            raise UnknownOperand(value)
         if value is None or name not in self.values:
             raise Unreadable(f"{name[:40]!r} is no number, known value or simple function")
         return value
 
+    def copy(self, name: str) -> Array:
+        """Give a variable its own copy of its matrix, which may then be changed in place."""
+        matrix = self.matrix(name).copy()
+        self.spend(matrix.size // 10)  # A copy is far cheaper than arithmetic.
+        self.values[name] = matrix
+        return matrix
+
 
 class Expression:
-    """Recursive descent with MATLAB's precedence. Every value is a matrix."""
+    """A parser by recursive descent, with MATLAB's precedence. Every value is a matrix.
+
+    Each rule of the grammar is a method, from `_range`, which binds the least, to `_atom`.
+    """
 
     def __init__(self, tokens: Sequence[Token], scope: Scope) -> None:
-        self._tokens, self._scope, self._at, self._depth = tokens, scope, 0, 0
+        self._tokens = tokens
+        self._scope = scope
+        self._at = 0
+        self._depth = 0
         self._in_matrix = False
-        self._ends: list[int] = []
+        self._ends: list[int] = []  # What `end` means in each subscript that is open.
         self.row_lines: list[int] = []
 
-    def value(self) -> Array:
+    def evaluate(self) -> Array:
         value = self._range()
         self._expect("")
         return value
 
-    def target(self, shape: tuple[int, ...]) -> tuple[Index, Index]:
-        """The rows and columns that '(rows, columns)' selects."""
+    def select(self, shape: tuple[int, ...]) -> tuple[Index, Index]:
+        """Return the rows and columns that '(rows, columns)' selects."""
         subscripts = self._subscripts(shape)
         self._expect("")
         return subscripts
@@ -94,7 +111,9 @@ class Expression:
         return self._tokens[self._at + ahead] if self._at + ahead < len(self._tokens) else _END
 
     def _take(self, *signs: str) -> str | None:
-        if (text := self._peek().text) not in signs:
+        """Move past the next token and return it, if it is one of these signs."""
+        text = self._peek().text
+        if text not in signs:
             return None
         self._at += 1
         return text
@@ -109,8 +128,8 @@ class Expression:
         return Unreadable(f"{what} is not expected here", token.line)
 
     def _starts_cell(self) -> bool:
-        """[1 -2] has two cells; [1 - 2] and [1-2] have one."""
-        return self._in_matrix and self._peek().spaced and not self._peek(1).spaced
+        """Return whether the next sign begins a cell, as in [1 -2] but not in [1 - 2] or [1-2]."""
+        return self._in_matrix and self._peek().follows_space and not self._peek(1).follows_space
 
     def _range(self) -> Array:
         first = self._sum()
@@ -139,16 +158,20 @@ class Expression:
         negative = False
         while sign := self._take("+", "-"):
             negative ^= sign == "-"
-        return self._combine("*", np.array([[-1.0]]), operand()) if negative else operand()
+        value = operand()
+        return self._combine("*", scalar(-1), value) if negative else value
 
     def _power(self) -> Array:
         value = self._atom()
         while sign := self._take("^", ".^", "'", ".'"):
-            transposed = sign.endswith("'")
-            value = value.T if transposed else self._combine(sign, value, self._signed(self._atom))
+            if sign.endswith("'"):
+                value = value.T
+            else:
+                value = self._combine(sign, value, self._signed(self._atom))
         return value
 
     def _combine(self, sign: str, left: Array, right: Array) -> Array:
+        # These signs mean algebra of matrices, unless the size beside each is 1.
         sizes = {"*": min(left.size, right.size), "/": right.size, "^": left.size * right.size}
         if sizes.get(sign, 1) != 1:
             raise Unreadable(f"{sign!r} of matrices is not simple arithmetic")
@@ -165,28 +188,31 @@ class Expression:
             raise self._unexpected()
         self._at += 1
         if token.kind == "number":
-            return np.array([[float(token.text.lower().replace("d", "e"))]])
+            return scalar(float(token.text.lower().replace("d", "e")))
         if self._depth == MAX_DEPTH:
             raise Unreadable("brackets are nested too deeply", token.line)
-        called = self._peek().text == "(" and not (self._in_matrix and self._peek().spaced)
-        outer, self._in_matrix, self._depth = self._in_matrix, token.text == "[", self._depth + 1
+        called = self._peek().text == "(" and not (self._in_matrix and self._peek().follows_space)
+        was_in_matrix = self._in_matrix
+        self._in_matrix = token.text == "["
+        self._depth += 1
         if token.kind == "name":
-            value = self._named(token, called)
+            value = self._name(token, called)
         elif token.text == "[":
             value = self._matrix()
         else:
             value = self._range()
             self._expect(")")
-        self._in_matrix, self._depth = outer, self._depth - 1
+        self._depth -= 1
+        self._in_matrix = was_in_matrix
         return value
 
-    def _named(self, token: Token, called: bool) -> Array:
+    def _name(self, token: Token, called: bool) -> Array:
         name = token.text
         if name not in self._scope.values:
             if name == "end" and self._ends:
-                return np.array([[float(self._ends[-1])]])
+                return scalar(self._ends[-1])
             if name in _CONSTANTS and not called:
-                return np.array([[_CONSTANTS[name]]])
+                return scalar(_CONSTANTS[name])
             if name in _FUNCTIONS and called:
                 argument = self._atom()
                 self._scope.spend(argument.size)
@@ -223,7 +249,8 @@ class Expression:
         while not self._take("]"):
             if self._take(";", "\n"):
                 continue
-            line, block = self._peek().line, self._row()
+            line = self._peek().line
+            block = self._row()
             if block.size:
                 blocks.append(block)
                 lines.append(line)
@@ -239,7 +266,8 @@ class Expression:
         return value
 
     def _row(self) -> Array:
-        if (first := self._peek()).kind == "row":
+        first = self._peek()
+        if first.kind == "row":
             self._at += 1
             return np.asarray(first.cells)[None]
         cells = []
@@ -247,7 +275,7 @@ class Expression:
             if self._peek().text in ("true", "false"):  # As an index, it would select by mask.
                 raise self._unexpected()
             cells.append(self._range())
-            if not (self._take(",") or self._peek().spaced or self._peek().text in ";\n]"):
+            if not (self._take(",") or self._peek().follows_space or self._peek().text in ";\n]"):
                 raise self._unexpected()
         cells = [cell for cell in cells if cell.size] or [np.zeros((0, 0))]
         if len({len(cell) for cell in cells}) > 1:

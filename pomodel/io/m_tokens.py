@@ -30,33 +30,37 @@ class Token(NamedTuple):
     kind: str
     text: str
     line: int
-    spaced: bool = False
+    follows_space: bool = False
     cells: Sequence[float] = ()
 
 
-def statements(source: str) -> Iterator[list[Token]]:
-    """Each statement, with balanced brackets and without comments and continuation marks."""
-    source = _without_block_comments(source) + "\n"
+def split_statements(source: str) -> Iterator[list[Token]]:
+    """Yield each statement, with balanced brackets and without comments and continuation marks."""
+    source = _remove_block_comments(source) + "\n"
     tokens: list[Token] = []
     opened: list[Token] = []
-    position, line, spaced = 0, 1, False
+    position = 0
+    line = 1
+    follows_space = False
     for _ in range(MAX_TOKENS):
         if position == len(source):
             break
         row_starts = opened and opened[-1].text == "[" and tokens[-1].text in ("[", ";", "\n")
-        if row_starts and not spaced and (row := _plain_row(source, position)):
-            tokens.append(Token("row", "row", line, cells=row[0]))
-            position = row[1]
+        if row_starts and not follows_space:
+            cells, position = _read_plain_row(source, position)
+            if cells:
+                tokens.append(Token("row", "row", line, cells=cells))
         match = _TOKEN.match(source, position)
         assert match and match.lastgroup
-        token = Token(match.lastgroup, match.group(), line, spaced)
-        position, spaced = match.end(), token.kind == "space"
+        token = Token(match.lastgroup, match.group(), line, follows_space)
+        position = match.end()
+        follows_space = token.kind == "space"
         line += token.text.endswith("\n")
         if not opened and token.text in (";", ",", "\n"):
             if tokens:
                 yield tokens
             tokens = []
-        elif not spaced:
+        elif token.kind != "space":
             _match_brackets(token, opened)
             tokens.append(token)
     else:
@@ -70,16 +74,19 @@ def statements(source: str) -> Iterator[list[Token]]:
         yield tokens
 
 
-def _plain_row(source: str, position: int) -> tuple[Sequence[float], int] | None:
-    """The numbers of a row that holds nothing else, and where it ends: ten times as fast."""
+def _read_plain_row(source: str, position: int) -> tuple[Sequence[float], int]:
+    """Return the numbers of a row that holds nothing else, and the position after them.
+
+    That is ten times as fast as a token for each number. Any other row gives no numbers.
+    """
     match = _PLAIN_ROW.match(source, position)
     if not match or _EMPTY_CELL.search(match.group()):
-        return None
+        return (), position
     try:
         cells = array("d", map(float, match.group().replace(",", " ").split()))
     except ValueError:
-        return None
-    return (cells, match.end()) if cells else None
+        return (), position
+    return cells, match.end() if cells else position
 
 
 def _match_brackets(token: Token, opened: list[Token]) -> None:
@@ -94,11 +101,13 @@ def _match_brackets(token: Token, opened: list[Token]) -> None:
         opened.pop()
 
 
-def _without_block_comments(source: str) -> str:
-    """%{ … %} may nest. Its line breaks stay, so that messages count lines as an editor does."""
+def _remove_block_comments(source: str) -> str:
+    """Remove each %{ … %}, which may nest. Its line breaks stay, so that lines keep their count."""
     if "%{" not in source and "#{" not in source:
         return source
-    parts, depth, start = [], 0, 0
+    parts = []
+    depth = 0
+    start = 0
     for mark in _BLOCK_MARK.finditer(source):
         if mark.group(1) == "{":
             if depth == 0:

@@ -17,18 +17,17 @@ def is_packaged(source: str) -> bool:
 
 
 def is_example_net(source: str) -> bool:
-    """Whether it names a function of `pandapower.networks`, and so has no file."""
+    """Return whether a source names a function of `pandapower.networks`, and so has no file."""
     return source.startswith("pandapower:")
 
 
 def packaged_path(source: str) -> Path:
+    """Return the file or folder of a name such as pglib:case118_ieee."""
     prefix, _, name = source.partition(":")
-    folder = _package_folder(*_PACKAGES[prefix])
+    folder = _find_package(*_PACKAGES[prefix])
     if prefix == "rts-gmlc":
         return folder
-    files = (
-        (folder / "opf").rglob("*.m") if prefix == "pglib" else (folder / "data").glob("case*.m")
-    )
+    files = folder.glob("opf/**/*.m" if prefix == "pglib" else "data/case*.m")
     cases = {path.stem.removeprefix("pglib_opf_"): path for path in sorted(files)}
     name = name.removesuffix(".m").removeprefix("pglib_opf_")
     if name not in cases:
@@ -36,7 +35,7 @@ def packaged_path(source: str) -> Path:
     return cases[name]
 
 
-def _package_folder(module: str, package: str, extra: str) -> Path:
+def _find_package(module: str, package: str, extra: str) -> Path:
     try:
         spec = find_spec(module)
     except ModuleNotFoundError:

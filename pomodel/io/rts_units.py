@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pomodel.files import PathLike
-from pomodel.io.rts_gmlc import THERMAL, data_folder, read_table
+from pomodel.io.rts_gmlc import THERMAL, data_folder, read_table, read_units, select_columns
 from pomodel.network.network import Network
 from sensitivity.sparse import Array
 
@@ -17,20 +17,31 @@ PLANTS = {"PV": "PV", "HYDRO": "HYDRO", "ROR": "HYDRO"}
 _SHARES = [f"Output_pct_{k}" for k in range(4)]
 _HEAT_RATES = [f"HR_incr_{k}" for k in range(1, 4)]
 _NUMBERS = [
-    "PMax MW", "PMin MW", "Min Down Time Hr", "Min Up Time Hr", "Ramp Rate MW/Min",
-    "Start Heat Cold MBTU", "Non Fuel Start Cost $", "Non Fuel Shutdown Cost $",
-    "Fuel Price $/MMBTU", "HR_avg_0", "VOM", "Pump Load MW", "Storage Roundtrip Efficiency",
-    *_SHARES, *_HEAT_RATES,
-]  # fmt: skip
+    "PMax MW",
+    "PMin MW",
+    "Min Down Time Hr",
+    "Min Up Time Hr",
+    "Ramp Rate MW/Min",
+    "Start Heat Cold MBTU",
+    "Non Fuel Start Cost $",
+    "Non Fuel Shutdown Cost $",
+    "Fuel Price $/MMBTU",
+    "HR_avg_0",
+    "VOM",
+    "Pump Load MW",
+    "Storage Roundtrip Efficiency",
+    *_SHARES,
+    *_HEAT_RATES,
+]
 
 
 def with_real_units(network: Network, path: PathLike) -> Network:
-    """Every start is a cold one. The solar thermal plant is left out."""
+    """Give a network the data set's own units, with cold starts and without solar thermal."""
     folder = data_folder(path)
-    table = read_table(folder / "SourceData/gen.csv", ["GEN UID", "Bus ID", "Unit Type"], _NUMBERS)
-    table = table.set_index("GEN UID")
+    table = read_units(folder, _NUMBERS)
     thermal = table[table["Unit Type"].isin(THERMAL)]
-    fuel, ramp = thermal["Fuel Price $/MMBTU"], 60 * thermal["Ramp Rate MW/Min"]
+    fuel = thermal["Fuel Price $/MMBTU"]
+    ramp = 60 * thermal["Ramp Rate MW/Min"]
     units = {
         "committable": True,
         "ramp_up_mw": ramp,
@@ -42,32 +53,33 @@ def with_real_units(network: Network, path: PathLike) -> Network:
     }
     plants = table.groupby(plant_names(table)).agg({"Bus ID": "first", "PMax MW": "sum"})
     columns = {"Bus ID": "bus", "PMin MW": "pmin_mw", "PMax MW": "pmax_mw"}
-    generators = pd.concat([thermal, plants.assign(**{"PMin MW": 0.0})])[list(columns)]
+    plants["PMin MW"] = 0.0
+    generators = select_columns(pd.concat([thermal, plants]), columns)
     idle = pd.DataFrame(0.0, plants.index, ["qmin_mvar", "qmax_mvar"])  # Their units have rows.
     return replace(
         network,
         ac_generators=pd.concat([network.ac_generators, idle]),
-        generators=generators.rename(columns=columns).assign(energy_price=0.0),
-        cost_curves={name: _curve(unit) for name, unit in thermal.iterrows()},
+        generators=generators.assign(energy_price=0.0),
+        cost_curves={name: _cost_curve(unit) for name, unit in thermal.iterrows()},
         units=pd.DataFrame(units),
-        storage=_batteries(table[table["Unit Type"] == "STORAGE"], folder),
+        storage=_read_batteries(table[table["Unit Type"] == "STORAGE"], folder),
     )
 
 
 def plant_names(table: pd.DataFrame) -> pd.Series:
-    """NaN for a unit that is part of no plant."""
+    """Return the name of the plant that each unit is part of, or NaN."""
     return table["Bus ID"] + "_" + table["Unit Type"].map(PLANTS)
 
 
-def _curve(unit: pd.Series) -> Array:
-    """Heat rates are in BTU/kWh: a mean one up to the first point, and then incremental ones."""
+def _cost_curve(unit: pd.Series) -> Array:
+    # Heat rates are in BTU/kWh: a mean one up to the first point, and then incremental ones.
     power = unit["PMax MW"] * unit[_SHARES].to_numpy(dtype=float)
     rates = unit[["HR_avg_0", *_HEAT_RATES]].to_numpy(dtype=float)
     heat = np.cumsum(rates * np.diff(power, prepend=0)) / 1000
     return np.column_stack([power, unit["Fuel Price $/MMBTU"] * heat + unit["VOM"] * power])
 
 
-def _batteries(table: pd.DataFrame, folder: Path) -> pd.DataFrame:
+def _read_batteries(table: pd.DataFrame, folder: Path) -> pd.DataFrame:
     sizes = ["Max Volume GWh", "Initial Volume GWh"]
     volumes = read_table(folder / "SourceData/storage.csv", ["GEN UID", "position"], sizes)
     volumes = volumes[volumes.position == "head"].set_index("GEN UID").reindex(table.index)

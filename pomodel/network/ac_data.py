@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from pomodel.network.ac_tables import ACData, read_ac_data
+from pomodel.network.ac_tables import ACData
 from pomodel.network.layout import Layout
 from pomodel.network.resources import Context
 from sensitivity.sparse import Array, Index
@@ -12,9 +12,7 @@ RATING = "line_limit_mva"
 
 
 def ac_data(layout: Layout) -> ACData:
-    if "ac_data" not in vars(layout):
-        vars(layout)["ac_data"] = read_ac_data(layout.network)
-    return vars(layout)["ac_data"]
+    return layout.ac_data
 
 
 def running_sources(layout: Layout, context: Context, on: pd.Series | None = None) -> pd.DataFrame:
@@ -24,13 +22,13 @@ def running_sources(layout: Layout, context: Context, on: pd.Series | None = Non
         status = status.where(np.isnan(context.grid.on), context.grid.on)
     if on is not None:
         status.update(on)
-    return ac_data(layout).sources.drop(status.index[status == 0])
+    return layout.ac_data.sources.drop(status.index[status == 0])
 
 
 def period_values(layout: Layout, context: Context | None = None) -> dict[str, Array]:
     """Return the AC Params of a period. Each bus's demand keeps its power factor."""
     context = context or Context(layout.network.buses.demand_mw.to_numpy(), layout.nominal_mw)
-    data = ac_data(layout)
+    data = layout.ac_data
     sources = running_sources(layout, context)
     rating = data.lines.limit_mw
     if context.grid is not None and context.grid.rating is not None:

@@ -11,7 +11,6 @@ import pandas as pd
 
 from pomodel import checks
 from pomodel.errors import InputError, listing, unknown, warn
-from pomodel.network.ac_data import ac_data
 from pomodel.network.ac_tables import check_for_opf
 from pomodel.network.changes import Snapshots
 from pomodel.network.layout import Layout, buses_of
@@ -272,7 +271,7 @@ def _check_fits_ac(system: System) -> None:
             f"AC does not support {listing(names)}. Plan on DC, and check each period of the plan "
             "with --check-ac or check_ac."
         )
-    check_for_opf(ac_data(layout_of(system)))
+    check_for_opf(layout_of(system).ac_data)
 
 
 def _remove_replaced(network: Network, resources: Sequence[Resource]) -> Network:

@@ -16,7 +16,7 @@ from sensitivity.sparse import Array
 
 @dataclass(frozen=True, eq=False)
 class Periods:
-    """All that is known of a plan before it is solved. Each table has a row for each label."""
+    """The inputs of a plan, which are known before it is solved. Tables have a row per label."""
 
     system: System
     labels: pd.Index
@@ -41,7 +41,7 @@ class Periods:
 
     @property
     def links_out(self) -> pd.DataFrame:
-        """A period changes a link's fixed loss only to take the link out of service."""
+        """Whether each link is out of service, which is the only change to its fixed loss."""
         losses = [grid.params.get("link_loss_mw") for grid in self._grids]
         return self._table(losses, self.system.network.links.index).notna()
 
@@ -101,7 +101,7 @@ class SetPoints:
 
     @property
     def injections_mw(self) -> pd.DataFrame:
-        """Of the generators, with those that resources stand for."""
+        """What each generator injects, with the generators that resources replace."""
         injections = self.dispatch_mw.copy()
         for resource in self.periods.system.resources:
             if resource.replaces:

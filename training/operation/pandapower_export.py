@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pomodel import from_pandapower
+from pomodel import Network, from_pandapower
 from pomodel.errors import DataWarning, InputError
-from pomodel.io.imported import ImportedNetwork, optional
+from pomodel.io.imported import import_optional
 from pomodel.network.resources import consumes
 from training.operation.exports import Periods, SetPoints
 
@@ -17,11 +17,10 @@ _CONSUMERS = ("load", "storage")
 _NOISE_MW = 1e-9
 
 
-def checked_net(periods: Periods, net: Any) -> ImportedNetwork:
-    """The network of a net, unless no plan for these periods can be written into that."""
+def checked_net(periods: Periods, net: Any) -> Network:
+    """Read a net, and refuse it if no plan for these periods can be written into it."""
     with warnings.catch_warnings(action="ignore", category=DataWarning):
         own = from_pandapower(net)
-    assert isinstance(own, ImportedNetwork)
     periods.check_is_for(own.buses.index, own.generators.index)
     buses = {resource.name: str(resource.bus) for resource in periods.added_resources}
     for name, bus in (buses | periods.system.network.storage.bus.to_dict()).items():
@@ -34,6 +33,7 @@ def checked_net(periods: Periods, net: Any) -> ImportedNetwork:
 
 
 def into_pandapower(plan: SetPoints, net: Any, row: int) -> Any:
+    """Return a copy of a net with the set points of the plan's period at this `row`."""
     own = checked_net(plan.periods, net)
     net = copy.deepcopy(net)
     _write_demand(net, own, plan.periods, row)
@@ -46,8 +46,8 @@ def into_pandapower(plan: SetPoints, net: Any, row: int) -> Any:
     return net
 
 
-def _write_demand(net: Any, own: ImportedNetwork, periods: Periods, row: int) -> None:
-    """The loads of a bus keep their proportions. A bus that needs a load gets one."""
+def _write_demand(net: Any, own: Network, periods: Periods, row: int) -> None:
+    """Scale the loads of each bus to its demand. A bus that needs a load gets one."""
     network = periods.system.network
     more_mw = periods.demand_mw.iloc[row] - own.buses.demand_mw
     # The net's demand is net of its fixed sgens, and ours only of those that no resource replaces.
@@ -64,11 +64,11 @@ def _write_demand(net: Any, own: ImportedNetwork, periods: Periods, row: int) ->
                 net.load.loc[loads.index, column] *= 1 + amount / usual
             else:
                 powers = {"p_mw": 0.0, column: amount}
-                optional("pandapower").create_load(net, int(bus), name="plan", **powers)
+                import_optional("pandapower").create_load(net, int(bus), name="plan", **powers)
 
 
-def _write_outputs(net: Any, own: ImportedNetwork, plan: SetPoints, row: int) -> None:
-    pandapower = optional("pandapower")
+def _write_outputs(net: Any, own: Network, plan: SetPoints, row: int) -> None:
+    pandapower = import_optional("pandapower")
     storage = plan.periods.system.network.storage
     is_off = plan.is_off.iloc[row]
     reactive = plan.reactive_mvar.iloc[row]
@@ -77,12 +77,12 @@ def _write_outputs(net: Any, own: ImportedNetwork, plan: SetPoints, row: int) ->
             unit = storage.loc[name]
             pandapower.create_storage(net, int(unit.bus), -mw, unit.capacity_mwh, name=name)
             continue
-        kind, index = _element(name)
+        kind, index = _split_name(name)
         table = net[kind]
         sign = -1 if kind in _CONSUMERS else 1
         if is_off.get(name, False):
             table.at[index, "in_service"] = False
-        _widen(table, index, sign * mw)
+        _widen_limits(table, index, sign * mw)
         if kind == "ext_grid":  # It takes what is left, which is its planned output.
             continue
         _remove_scaling(table, index, is_fixed_sgen=name in own.embedded)
@@ -94,8 +94,8 @@ def _write_outputs(net: Any, own: ImportedNetwork, plan: SetPoints, row: int) ->
         create(net, int(resource.bus), plan.used_mw[resource.name].iloc[row], name=resource.name)
 
 
-def _widen(table: pd.DataFrame, index: int, mw: float) -> None:
-    """A period may have had wider limits than the net, which must not contradict its set point."""
+def _widen_limits(table: pd.DataFrame, index: int, mw: float) -> None:
+    """Make an element's limits admit its set point, since a period may have had wider ones."""
     if "min_p_mw" in table and table.at[index, "min_p_mw"] > mw:
         table.at[index, "min_p_mw"] = mw
     if "max_p_mw" in table and table.at[index, "max_p_mw"] < mw:
@@ -103,7 +103,7 @@ def _widen(table: pd.DataFrame, index: int, mw: float) -> None:
 
 
 def _remove_scaling(table: pd.DataFrame, index: int, is_fixed_sgen: bool) -> None:
-    """`scaling` multiplies the reactive power too. A fixed sgen's is clipped before that."""
+    """Move `scaling` into the reactive power, and into the limits that clip a fixed sgen's."""
     scaled = ["q_mvar", "min_q_mvar", "max_q_mvar"] if is_fixed_sgen else ["q_mvar"]
     for column in table.columns.intersection(scaled):
         table.at[index, column] *= table.at[index, "scaling"]
@@ -111,11 +111,11 @@ def _remove_scaling(table: pd.DataFrame, index: int, is_fixed_sgen: bool) -> Non
 
 
 def _write_links(net: Any, plan: SetPoints, row: int) -> None:
-    """A power flow counts a dcline's losses otherwise than an OPF, so a load makes up for that."""
+    """Write the dclines. A power flow counts other losses than an OPF, so a load makes up."""
     links = plan.periods.system.network.links
     is_out = plan.periods.links_out.iloc[row]
     for name, taken in plan.link_mw.iloc[row].items():
-        index = _element(name)[1]
+        index = _split_name(name)[1]
         if is_out[name]:
             net.dcline.at[index, "in_service"] = False
             continue
@@ -132,7 +132,7 @@ def _write_links(net: Any, plan: SetPoints, row: int) -> None:
             net.dcline.at[index, "max_p_mw"] = abs(taken)
         planned = taken - links.loss_mw[name] - links.loss_share[name] * taken
         if abs(delivered - planned) > 10 * _NOISE_MW:
-            optional("pandapower").create_load(
+            import_optional("pandapower").create_load(
                 net, dcline.to_bus, delivered - planned, name=f"losses of {name}"
             )
 
@@ -140,35 +140,36 @@ def _write_links(net: Any, plan: SetPoints, row: int) -> None:
 def _write_lines(net: Any, periods: Periods, row: int) -> None:
     is_out = periods.lines_out.iloc[row]
     for name in is_out.index[is_out]:
-        kind, index = _element(name)
+        kind, index = _split_name(name)
         if kind == "trafo3w":
             side = net.trafo3w.at[index, f"{name.split()[2]}_bus"]
-            optional("pandapower").create_switch(net, side, index, "t3", closed=False)
+            import_optional("pandapower").create_switch(net, side, index, "t3", closed=False)
         else:
             net[kind].at[index, "closed" if kind == "switch" else "in_service"] = False
     shares = periods.ratings_mw.iloc[row] / periods.system.network.lines.limit_mw
     for name, share in shares.dropna().items():
-        kind, index = _element(name)
+        kind, index = _split_name(name)
         if kind in ("line", "trafo"):
             net[kind].at[index, "max_loading_percent"] *= share
 
 
-def _write_voltages(net: Any, voltage_pu: pd.Series, own: ImportedNetwork) -> None:
+def _write_voltages(net: Any, voltage_pu: pd.Series, own: Network) -> None:
     for name, bus in own.generators.bus.items():
-        kind, index = _element(name)
+        kind, index = _split_name(name)
         if kind in ("gen", "ext_grid"):
             net[kind].at[index, "vm_pu"] = voltage_pu[bus]
     for name, link in own.links.iterrows():
-        index = _element(name)[1]
+        index = _split_name(name)[1]
         net.dcline.at[index, "vm_from_pu"] = voltage_pu[link.from_bus]
         net.dcline.at[index, "vm_to_pu"] = voltage_pu[link.to_bus]
 
 
 def _write_slacks(net: Any, plan: SetPoints, row: int) -> None:
-    """A power flow holds the angle of every slack, and drops each island that has none.
+    """Leave each island one slack, and give any further ext_grid its angle under the plan.
 
-    So each island keeps one slack, and any further ext_grid gets its angle under the plan.
+    A power flow holds the angle of every slack, and drops each island that has none.
     """
+    from pandapower import create_ext_grid
     from pandapower.topology import connected_components, create_nxgraph
 
     further = []
@@ -183,17 +184,15 @@ def _write_slacks(net: Any, plan: SetPoints, row: int) -> None:
             continue
         if len(gens):
             net.gen.at[gens.slack.idxmax(), "slack"] = True
-        elif buses := supplied & island:
-            optional("pandapower").create_ext_grid(
-                net, min(buses), name="plan", min_p_mw=0, max_p_mw=0
-            )
+        elif supplied & island:
+            create_ext_grid(net, min(supplied & island), name="plan", min_p_mw=0, max_p_mw=0)
     if further:
-        net.ext_grid.loc[further, "va_degree"] = _angles_of(net, further, plan, row)
+        net.ext_grid.loc[further, "va_degree"] = _solve_angles(net, further, plan, row)
 
 
-def _angles_of(net: Any, grids: list[int], plan: SetPoints, row: int) -> Any:
-    """The angles in a power flow in which these ext_grids give their planned outputs."""
-    pandapower = optional("pandapower")
+def _solve_angles(net: Any, grids: list[int], plan: SetPoints, row: int) -> Any:
+    """Return the angles of a power flow in which these ext_grids give their planned outputs."""
+    pandapower = import_optional("pandapower")
     net = copy.deepcopy(net)
     outputs = plan.injections_mw.iloc[row]
     net.ext_grid.loc[grids, "in_service"] = False
@@ -206,7 +205,7 @@ def _angles_of(net: Any, grids: list[int], plan: SetPoints, row: int) -> Any:
     return np.array(net.res_bus.va_degree[net.ext_grid.bus[grids]])
 
 
-def _element(name: str) -> tuple[str, int]:
-    """The table and the index in a name such as "line 3"."""
+def _split_name(name: str) -> tuple[str, int]:
+    """Return the table and the index in a name such as "line 3"."""
     kind, index, *_ = name.split()
     return kind, int(index)

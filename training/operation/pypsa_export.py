@@ -6,45 +6,47 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pomodel.errors import InputError, listing
-from pomodel.io.imported import optional
+from pomodel.errors import InputError
+from pomodel.io.imported import import_optional
 from pomodel.io.pypsa_net.installed import offline_pypsa
+from pomodel.io.pypsa_net.tables import BRANCHES, STORAGE, our_names
+from pomodel.network.network import refuse
 from pomodel.network.resources import consumes
 from sensitivity.sparse import Array
 from training.operation.exports import Periods, SetPoints
 from training.operation.pypsa_snapshots import copy_for, snapshots_for
 
-_UNITS = ("Generator", "StorageUnit", "Store")
-_BRANCHES = ("Line", "Transformer")
+_UNITS = ("Generator", *STORAGE)
 
 
 def check_network(periods: Periods, n: Any) -> None:
     """Refuse a network into which no plan for these periods can be written."""
-    if not isinstance(n, optional("pypsa").Network):
+    if not isinstance(n, import_optional("pypsa").Network):
         raise InputError(f"Expected a pypsa.Network, not {type(n).__name__}.")
     if n.has_scenarios or n.has_investment_periods:
         raise InputError(
             "A plan cannot be written into scenarios or investment periods. Give it a network of "
             "one scenario and one such period."
         )
-    units = [name for kind in _UNITS for name in _our_names(n, kind)]
+    units = [name for kind in _UNITS for name in _pypsa_names(n, kind)]
     periods.check_is_for(n.buses.index, pd.Index(units))
     snapshots_for(periods)
     is_out = periods.lines_out
-    if len(names := is_out.columns[is_out.any() & ~is_out.all()]):
-        raise InputError(
-            f"Line {listing(names)} is out in only some periods, which a PyPSA network cannot "
-            "state. Write the periods with it and those without it into two networks."
-        )
-    shunts = n.shunt_impedances[n.shunt_impedances.active]
-    if not periods.system.ac and len(names := shunts.index[shunts.g != 0]):
-        raise InputError(
-            f"PyPSA's lpf counts the g of ShuntImpedance {listing(names)}, but its optimize and "
-            "this plan do not. Replace that g with a Load."
+    refuse(
+        is_out.any() & ~is_out.all(),
+        "Line {} is out in only some periods, which a PyPSA network cannot state. Write the "
+        "periods with it and those without it into two networks.",
+    )
+    if not periods.system.ac:
+        refuse(
+            n.shunt_impedances.active & (n.shunt_impedances.g != 0),
+            "PyPSA's lpf counts the g of ShuntImpedance {}, but its optimize and this plan do not. "
+            "Replace that g with a Load.",
         )
 
 
 def into_pypsa(plan: SetPoints, n: Any) -> Any:
+    """Return a copy of a network with the plan as its set points and as its results."""
     with offline_pypsa():
         check_network(plan.periods, n)
         series = _Series(copy_for(plan.periods, n), snapshots_for(plan.periods))
@@ -56,12 +58,12 @@ def into_pypsa(plan: SetPoints, n: Any) -> Any:
         _write_branches(series, plan)
         series.write("Bus", "marginal_price", plan.price)
         series.write("Bus", "v_mag_pu_set", plan.voltage_pu)
-    _secure_series_of_defaults(series.n)
+    _reset_static_values(series.n)
     return series.n
 
 
-def _secure_series_of_defaults(n: Any) -> None:
-    """A file omits a series that has the default throughout, so the static value must have it."""
+def _reset_static_values(n: Any) -> None:
+    """Give an element the default wherever its series has it throughout, since files omit that."""
     for kind in n.all_components:
         component = n.components[kind]
         for column, series in component.dynamic.items():
@@ -85,7 +87,7 @@ class _Series:
         return self.n.get_switchable_as_dense(kind, column).loc[self.times, names].to_numpy()
 
     def write(self, kind: str, column: str, table: pd.DataFrame) -> None:
-        """At other snapshots, a new series has the element's static value, if there is one."""
+        """Write series. At other snapshots, a new one has the element's static value, if any."""
         dynamic = self.n.components[kind].dynamic
         old = dynamic[column].reindex(self.n.snapshots)
         static = self.static(kind).reindex(columns=[column])[column]
@@ -101,7 +103,7 @@ class _Series:
         self.write(kind, column, pd.DataFrame(values, columns=names).loc[:, differs.any(axis=0)])
 
     def clear_results(self) -> None:
-        """Those of an earlier solve would contradict the plan."""
+        """Remove the results of an earlier solve, which would contradict the plan."""
         for kind in self.n.all_components:
             component = self.n.components[kind]
             defaults = component.defaults
@@ -117,29 +119,29 @@ def _write_units(series: _Series, plan: SetPoints) -> None:
     _add_storage(n, plan.periods)
     outputs = {}
     for kind in _UNITS:
-        injections = _of_kind(plan.injections_mw, n, kind)
+        injections = _select_kind(plan.injections_mw, n, kind)
         outputs[kind] = injections / series.static(kind).sign[injections.columns]
         series.write(kind, "p_set", outputs[kind])
         series.write(kind, "p", outputs[kind])
 
     committable = n.generators.index[n.generators.committable]
-    is_off = _of_kind(plan.is_off, n, "Generator").filter(committable)
+    is_off = _select_kind(plan.is_off, n, "Generator").filter(committable)
     series.write("Generator", "status", 1.0 * ~is_off)
     is_off = is_off.reindex(columns=outputs["Generator"].columns, fill_value=False)
     series.write("Generator", "p_set", outputs["Generator"].mask(is_off, 0.0))
-    _widen(series, "Generator", outputs["Generator"].mask(is_off))
-    _widen(series, "StorageUnit", outputs["StorageUnit"])
+    _widen_limits(series, "Generator", outputs["Generator"].mask(is_off))
+    _widen_limits(series, "StorageUnit", outputs["StorageUnit"])
 
     series.write("StorageUnit", "p_dispatch", outputs["StorageUnit"].clip(lower=0))
     series.write("StorageUnit", "p_store", (-outputs["StorageUnit"]).clip(lower=0))
     for kind, column in {"StorageUnit": "state_of_charge", "Store": "e"}.items():
-        energy = _of_kind(plan.energy_mwh, n, kind)
+        energy = _select_kind(plan.energy_mwh, n, kind)
         series.write(kind, column, energy / series.static(kind).sign[energy.columns])
 
 
 def _add_storage(n: Any, periods: Periods) -> None:
     """Add each storage that only the study has."""
-    own = [name for kind in _UNITS for name in _our_names(n, kind)]
+    own = [name for kind in _UNITS for name in _pypsa_names(n, kind)]
     for name, unit in periods.system.network.storage.drop(own, errors="ignore").iterrows():
         power_mw = max(unit.discharge_mw, unit.charge_mw)
         n.add(
@@ -163,7 +165,7 @@ def _add_storage(n: Any, periods: Periods) -> None:
 
 
 def _write_resources(series: _Series, plan: SetPoints) -> None:
-    """A resource that replaces no generator becomes one, which is idle at other snapshots."""
+    """Add a generator for each resource that replaces none. It is idle at other snapshots."""
     n = series.n
     for resource in plan.periods.added_resources:
         name = resource.name
@@ -176,7 +178,7 @@ def _write_resources(series: _Series, plan: SetPoints) -> None:
         output = plan.used_mw[resource.name].to_frame(name)
         series.write("Generator", "p_set", output)
         series.write("Generator", "p", output)
-        _widen(series, "Generator", output)
+        _widen_limits(series, "Generator", output)
 
 
 def _write_links(series: _Series, plan: SetPoints) -> None:
@@ -184,11 +186,11 @@ def _write_links(series: _Series, plan: SetPoints) -> None:
     series.write("Link", "p_set", taken)
     series.write("Link", "p0", taken)
     series.write("Link", "p1", -taken * series.read("Link", "efficiency", taken.columns))
-    _widen(series, "Link", taken)
+    _widen_limits(series, "Link", taken)
 
 
-def _widen(series: _Series, kind: str, outputs: pd.DataFrame) -> None:
-    """A period may have had wider limits than the network, which must admit its set points."""
+def _widen_limits(series: _Series, kind: str, outputs: pd.DataFrame) -> None:
+    """Make the elements' limits admit their set points, since a period may have had wider ones."""
     names = outputs.columns
     static = series.static(kind)
     lacks_size = (_sizes(static, "p_nom")[names] == 0) & (outputs.abs().max() > 0)
@@ -202,13 +204,13 @@ def _widen(series: _Series, kind: str, outputs: pd.DataFrame) -> None:
 
 
 def _sizes(static: pd.DataFrame, size: str) -> pd.Series:
-    """An extendable part has its solved size, if it has one."""
+    """Return each part's size. An extendable one has its solved size, if there is one."""
     is_solved = static[f"{size}_extendable"] & (static[f"{size}_opt"] > 0)
     return static[f"{size}_opt"].where(is_solved, static[size])
 
 
 def _write_loads(series: _Series, periods: Periods) -> None:
-    """The loads of each bus keep their proportions. A bus that needs a load gets one."""
+    """Scale the loads of each bus to its demand. A bus that needs a load gets one."""
     n = series.n
     demand = periods.demand_mw
     for bus in demand.columns[demand.any()].difference(n.loads.bus[n.loads.active]):
@@ -227,7 +229,7 @@ def _write_loads(series: _Series, periods: Periods) -> None:
 
 
 def _shares(powers: Array, buses: pd.Series) -> Array:
-    """Each load's share of its bus, in each row. They are equal where the bus has no demand."""
+    """Return each load's share of its bus, in each row. A bus without demand has equal shares."""
     by_bus = pd.DataFrame(powers.T).groupby(buses.to_numpy())
     total = by_bus.transform("sum").to_numpy().T
     count = by_bus.transform("count").to_numpy().T
@@ -236,15 +238,15 @@ def _shares(powers: Array, buses: pd.Series) -> Array:
 
 def _write_branches(series: _Series, plan: SetPoints) -> None:
     n = series.n
-    for kind in _BRANCHES:
+    for kind in BRANCHES:
         static = series.static(kind)
-        flows = _of_kind(plan.flow_mw, n, kind)
+        flows = _select_kind(plan.flow_mw, n, kind)
         series.write(kind, "p0", flows)
         if plan.voltage_pu.empty:  # On AC, the far end gets less.
             series.write(kind, "p1", -flows)
-        is_out = _of_kind(plan.periods.lines_out, n, kind).all()
+        is_out = _select_kind(plan.periods.lines_out, n, kind).all()
         static.loc[is_out.index[is_out], "active"] = False
-        ratings = _of_kind(plan.periods.ratings_mw, n, kind)
+        ratings = _select_kind(plan.periods.ratings_mw, n, kind)
         sizes = _sizes(static, "s_nom")[ratings.columns]
         per_unit = (ratings / sizes.where(sizes > 0)).to_numpy()
         usual = series.read(kind, "s_max_pu", ratings.columns)
@@ -252,18 +254,14 @@ def _write_branches(series: _Series, plan: SetPoints) -> None:
         series.write_changes(kind, "s_max_pu", ratings.columns, per_unit)
 
 
-def _our_names(n: Any, kind: str) -> dict[str, str]:
-    """PyPSA's names by ours, in which a name that several kinds share has its kind in front."""
-    static = n.components[kind].static
-    others = [each for each in (_UNITS if kind in _UNITS else _BRANCHES) if each != kind]
-    shared = {name for each in others for name in n.components[each].static.query("active").index}
-    names = static.index[static.active]
-    return {
-        f"{kind} {name}" if name in shared and kind != "Generator" else name: name for name in names
-    }
+def _pypsa_names(n: Any, kind: str) -> dict[str, str]:
+    """Map our names of a kind's active elements to PyPSA's."""
+    tables = {each: n.components[each].static for each in (*_UNITS, *BRANCHES)}
+    active = {each: table[table.active] for each, table in tables.items()}
+    return {ours: theirs for theirs, ours in our_names(active, kind).items()}
 
 
-def _of_kind(table: pd.DataFrame, n: Any, kind: str) -> pd.DataFrame:
-    """The columns of one kind of component, under PyPSA's names."""
-    names = _our_names(n, kind)
+def _select_kind(table: pd.DataFrame, n: Any, kind: str) -> pd.DataFrame:
+    """Return the columns of one kind of component, under PyPSA's names."""
+    names = _pypsa_names(n, kind)
     return table[[name for name in names if name in table]].rename(columns=names)

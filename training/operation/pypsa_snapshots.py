@@ -13,7 +13,7 @@ _DURATIONS = ("min_up_time", "min_down_time", "up_time_before", "down_time_befor
 
 
 def snapshots_for(periods: Periods) -> pd.Index:
-    """The periods' times by the local clock, since snapshots have no zone, or their numbers."""
+    """Return the periods' numbers, or their times by the local clock: snapshots have no zone."""
     labels = periods.labels
     times = labels.tz_localize(None) if isinstance(labels, pd.DatetimeIndex) else labels
     if not times.is_unique:
@@ -26,15 +26,16 @@ def snapshots_for(periods: Periods) -> pd.Index:
 
 
 def copy_for(periods: Periods, n: Any) -> Any:
-    """The network keeps its other snapshots only if the periods are just like its own."""
+    """Copy a network for a plan. It keeps other snapshots only if the periods are like its own."""
     times = snapshots_for(periods)
-    pinned = getattr(periods.system.network, "pinned", None)
-    n = _unsolved_copy(n)
+    pinned = periods.system.network.pinned
+    old_hours = periods.system.network.step_hours
+    n = _copy_unsolved(n)
     is_own = isinstance(times, pd.DatetimeIndex) and times.isin(n.snapshots).all()
     if not is_own or (pinned is not None and len(n.snapshots) > 1):
         _repeat_snapshot(n, n.snapshots[pinned or 0], times)
         _set_length(n, periods)
-    elif not np.isclose(_planned_hours(periods) or _old_hours(periods), _old_hours(periods)):
+    elif not np.isclose(_planned_hours(periods) or old_hours, old_hours):
         n.set_snapshots(times)
         _set_length(n, periods)
     elif periods.lines_out.any(axis=None):  # PyPSA takes a line out in all snapshots or in none.
@@ -42,10 +43,11 @@ def copy_for(periods: Periods, n: Any) -> Any:
     return n
 
 
-def _unsolved_copy(n: Any) -> Any:
-    """A copy without the model and the cost of an earlier solve, whose sizes it keeps.
+def _copy_unsolved(n: Any) -> Any:
+    """Copy a network without the model and the cost of an earlier solve, whose sizes it keeps.
 
-    PyPSA refuses to copy a network while its model holds a solver.
+    PyPSA refuses to copy a network while its model holds a solver, and has no public way to unset
+    either.
     """
     model = vars(n).get("_model")
     try:
@@ -73,8 +75,8 @@ def _repeat_snapshot(n: Any, snapshot: Any, times: pd.Index) -> None:
 
 
 def _set_length(n: Any, periods: Periods) -> None:
-    """PyPSA has a snapshot's hours in its weights, and counts ramps and durations in snapshots."""
-    old_hours = _old_hours(periods)
+    """Give the snapshots the periods' length, and restate what PyPSA counts in snapshots."""
+    old_hours = periods.system.network.step_hours
     hours = _planned_hours(periods) or _hours_between(periods.labels) or old_hours
     weights = n.snapshot_weightings
     n.snapshot_weightings = pd.DataFrame(float(hours), weights.index, weights.columns)
@@ -88,12 +90,8 @@ def _set_length(n: Any, periods: Periods) -> None:
             component.static[column] = np.ceil(count).astype(int)
 
 
-def _old_hours(periods: Periods) -> float:
-    return getattr(periods.system.network, "step_hours", 1.0)
-
-
 def _planned_hours(periods: Periods) -> float | None:
-    """The length of a period, if a horizon has given it one."""
+    """Return the length of a period, if a horizon has given it one."""
     step = periods.contexts[0].step
     return None if step is None else step.hours
 

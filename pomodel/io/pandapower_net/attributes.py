@@ -7,6 +7,7 @@ import pandas as pd
 
 from pomodel.errors import InputError, listing
 from pomodel.io.imported import is_set, warn_of_own_columns, words
+from pomodel.network.network import describe
 
 _OUTPUT = "bus p_mw scaling controllable min_p_mw max_p_mw "
 _TAPS = """tap_side tap_neutral tap_pos tap_step_percent tap_step_degree tap_changer_type
@@ -62,40 +63,100 @@ IGNORED = words(" ".join([_LABELS, _AC_POWER_FLOW, _FAULTS, _TEMPERATURE, _OTHER
 
 IGNORED_TABLES = words("controller protection measurement group output_writer")
 
+_NOT_ON_AC = {
+    "load": ["const_z_p_percent", "const_i_p_percent", "const_z_q_percent", "const_i_q_percent"],
+    "gen": ["reactive_capability_curve"],
+    "sgen": ["reactive_capability_curve"],
+}
+_REACTIVE_COSTS = ["cq0_eur", "cq1_eur_per_mvar", "cq2_eur_per_mvar2"]
+
+SWITCH_RX_RATIO = 2
+"""A switch's r / x in `runpp`, `runopp` and `rundcpp`. Only `rundcopp` takes 0.5 by default."""
+
+_POWER_FLOW_OPTIONS = {
+    "calculate_voltage_angles": (True, "auto"),
+    "consider_line_temperature": (False,),
+    "neglect_open_switch_branches": (False,),
+    "switch_rx_ratio": (SWITCH_RX_RATIO,),
+    "tdpf": (False,),
+    "trafo3w_losses": ("hv",),
+    "trafo_model": ("t",),
+}
+"""The options of `runpp` that change the grid, with the values that our model stands for."""
+
+
+def in_service(table: pd.DataFrame) -> pd.DataFrame:
+    return table[table.in_service.astype(bool)]
+
+
+def name_elements(table: pd.DataFrame, kind: str) -> pd.DataFrame:
+    """Index one of a net's tables by our names, such as "line 3"."""
+    return table.set_axis(pd.Index([f"{kind} {k}" for k in table.index], dtype=object))
+
 
 def refuse_unmodelled(net: Any) -> None:
+    """Refuse any element in service, and any value, that a DC OPF would have to model."""
     from pandapower import create_empty_network
 
-    empty, found, own = create_empty_network(), [], {}
+    empty = create_empty_network()
+    found = []
+    own_columns = {}
     for kind, table in net.items():
         is_input = isinstance(table, pd.DataFrame) and not kind.startswith(("_", "res_"))
         if not is_input or table.empty or kind in IGNORED_TABLES:
             continue
         if "in_service" in table:
-            table = table[table.in_service.astype(bool)]
+            table = in_service(table)
         elif kind not in empty:
             continue  # A user's own data, or a characteristic that the conversion looks up.
         if kind not in MODELLED:
             found += [f"{kind} {index}" for index in table.index]
-        else:
-            known = words(MODELLED[kind]) | IGNORED | {"in_service"}
-            for column in table.columns.drop(list(known), errors="ignore"):
-                if column not in empty[kind] and column not in optional_columns(kind):
-                    own[f"{kind}.{column}"] = table[column]
-                elif len(rows := table.index[is_set(table[column])]):
-                    found.append(f"{column} of {kind} {listing(rows)}")
+            continue
+        known = words(MODELLED[kind]) | IGNORED | {"in_service"}
+        for column in table.columns.drop(list(known), errors="ignore"):
+            if column not in empty[kind] and column not in optional_columns(kind):
+                own_columns[f"{kind}.{column}"] = table[column]
+            elif fault := describe(is_set(table[column]), f"{column} of {kind} {{}}"):
+                found.append(fault)
     if found:
         raise InputError(
             f"The net has parts that cannot be modelled: {listing(found, 12)}. Take them out of "
             "service, or replace them with loads, static generators or a dcline."
         )
-    warn_of_own_columns("pandapower", own)
+    warn_of_own_columns("pandapower", own_columns)
 
 
 def optional_columns(kind: str) -> list[str]:
-    """All that the installed pandapower defines for a table, some of which an empty net lacks."""
+    """List all that the installed pandapower defines for a table. An empty net lacks some."""
     try:
         module = importlib.import_module(f"pandapower.network_schema.{kind}")
         return list(getattr(module, f"{kind}_schema").columns)
     except (ImportError, AttributeError):
         return []
+
+
+def why_no_ac(net: Any) -> str | None:
+    """Name the parts of a net that neither our AC power flow nor our AC OPF can model."""
+    faults = []
+    for kind, columns in _NOT_ON_AC.items():
+        table = in_service(net[kind])
+        for column in table.columns.intersection(columns):
+            faults.append(describe(is_set(table[column]), f"{column} of {kind} {{}}"))
+    faults.append(describe(net.xward.in_service.astype(bool), "xward {}"))
+    impedance = in_service(net.impedance)
+    is_uneven = (impedance.rft_pu != impedance.rtf_pu) | (impedance.xft_pu != impedance.xtf_pu)
+    faults.append(describe(is_uneven, "impedance {}, which differs by direction"))
+    for option, value in net.user_pf_options.items():
+        if option in _POWER_FLOW_OPTIONS and value not in _POWER_FLOW_OPTIONS[option]:
+            faults.append(f"{option} = {value!r} in its user_pf_options")
+    found = "; ".join(filter(None, faults))
+    return f"It has {found}. Remove that from the net, or plan on DC alone." if found else None
+
+
+def why_no_ac_opf(net: Any) -> str | None:
+    """Name any cost of reactive power. It does not stop a check, since `runpp` uses no costs."""
+    for column in net.poly_cost.columns.intersection(_REACTIVE_COSTS):
+        message = f"poly_cost {{}} prices reactive power. Set its {column} to 0."
+        if fault := describe(is_set(net.poly_cost[column]), message):
+            return fault
+    return describe(net.pwl_cost.power_type == "q", "pwl_cost {} prices reactive power. Remove it.")

@@ -11,7 +11,7 @@ from typing import Any
 
 from pomodel.errors import InputError, unknown
 from pomodel.files import PathLike, read_json
-from pomodel.io.imported import optional, words
+from pomodel.io.imported import errors_at, import_optional, library_errors, words
 from pomodel.io.pandapower_net.attributes import IGNORED_TABLES
 
 _NUMBERS = """array bool bool_ int8 int16 int32 int64 uint8 uint16 uint32 uint64 float16 float32
@@ -35,37 +35,33 @@ def read_pandapower(path: PathLike) -> Any:
     document = read_json(path, "pandapower net")
     if document.get("_class") != "pandapowerNet":
         raise InputError(f"{path} is no pandapower net. Save one with pandapower.to_json.")
-    pandapower = optional("pandapower")
-    try:
+    pandapower = import_optional("pandapower")
+    failure = f"{path} is damaged, or pandapower {pandapower.__version__} cannot load it"
+    with library_errors(failure), errors_at(path):
         parts = document["_object"]
-        parts = json.loads(parts) if isinstance(parts, str) else parts
+        if isinstance(parts, str):
+            parts = json.loads(parts)
         needed = {key: part for key, part in parts.items() if _is_needed(key)}
         plain = {"_module": "pandapower.auxiliary", "_class": "pandapowerNet"}
-        text = json.dumps(plain | {"_object": _checked(needed)})
+        text = json.dumps(plain | {"_object": _copy_plain_data(needed)})
         return pandapower.from_json_string(text, convert=True)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-    except Exception as error:  # The loader has no error type of its own.
-        raise InputError(
-            f"{path} is damaged, or pandapower {pandapower.__version__} cannot load it "
-            f"({type(error).__name__}: {error})."
-        ) from error
 
 
 def _is_needed(key: str) -> bool:
     return key not in IGNORED_TABLES and not key.endswith("_geodata")
 
 
-def _checked(value: Any) -> Any:
-    """A copy, unless it asks for any object but a table, a number or a curve."""
+def _copy_plain_data(value: Any) -> Any:
+    """Copy a part of a file, and refuse it if it asks for any object but a table or a curve."""
     if isinstance(value, list):
-        return [_checked(each) for each in value]
+        return [_copy_plain_data(each) for each in value]
     if not isinstance(value, dict):
         return value
-    value = {key: _checked(each) for key, each in value.items()}
+    value = {key: _copy_plain_data(each) for key, each in value.items()}
     if "_module" not in value:
         return value
-    module, name = value["_module"], value.get("_class")
+    module = value["_module"]
+    name = value.get("_class")
     holds_json = name in _HOLD_JSON.get(module, ())
     if not holds_json and name not in _HOLD_VALUES.get(module, ()):
         raise InputError(
@@ -75,16 +71,16 @@ def _checked(value: Any) -> Any:
     for key in sorted(value.keys() - _KEYS):
         raise unknown("key", key, _KEYS, f"A {name}")
     if holds_json and isinstance(value["_object"], str):
-        value["_object"] = json.dumps(_checked(json.loads(value["_object"])))
+        value["_object"] = json.dumps(_copy_plain_data(json.loads(value["_object"])))
     return value
 
 
 def example_net(name: str) -> Any:
-    """The net of a function in `pandapower.networks` that needs no argument."""
-    optional("pandapower")
+    """Return the net of a function in `pandapower.networks` that needs no argument."""
+    import_optional("pandapower")
     from pandapower import networks
 
-    makers = {key: value for key, value in vars(networks).items() if _makes_a_net(value)}
+    makers = dict(inspect.getmembers(networks, _makes_a_net))
     if name not in makers:
         raise unknown("pandapower network", name, makers)
     state = random.getstate()

@@ -4,14 +4,19 @@ from typing import Any
 
 import pandas as pd
 
-from pomodel.errors import InputError, listing, warn
-from pomodel.io.imported import ImportedNetwork, kinds_of, labels_of, optional
-from pomodel.io.pandapower_net.ac import converters, why_no_ac, why_no_ac_opf
-from pomodel.io.pandapower_net.attributes import refuse_unmodelled
-from pomodel.io.pandapower_net.conversion import converted
-from pomodel.io.pandapower_net.costs import priced
-from pomodel.io.pandapower_net.dclines import links_of
-from pomodel.network.network import Network, check_bus_count
+from pomodel.errors import InputError
+from pomodel.io.imported import import_optional, kinds_of, labels_of, sum_by_bus
+from pomodel.io.pandapower_net.attributes import (
+    in_service,
+    name_elements,
+    refuse_unmodelled,
+    why_no_ac,
+    why_no_ac_opf,
+)
+from pomodel.io.pandapower_net.conversion import convert_net
+from pomodel.io.pandapower_net.costs import add_costs
+from pomodel.io.pandapower_net.dclines import read_converters, read_links
+from pomodel.network.network import Network, check_bus_count, warn_of
 
 
 def from_pandapower(net: Any) -> Network:
@@ -43,7 +48,7 @@ def from_pandapower(net: Any) -> Network:
         InputError: An element in service cannot be modelled, such as a `tcsc`, an
             `asymmetric_load` or a DC grid.
     """
-    if not isinstance(net, optional("pandapower").pandapowerNet):
+    if not isinstance(net, import_optional("pandapower").pandapowerNet):
         raise InputError(
             f"Expected a pandapower net, not {type(net).__name__}. For a file, use read_network."
         )
@@ -51,52 +56,54 @@ def from_pandapower(net: Any) -> Network:
     refuse_unmodelled(net)
     if not (net.ext_grid.in_service.any() or (net.gen.slack & net.gen.in_service).any()):
         raise InputError("The net has no slack in service. Add an ext_grid, or set gen.slack.")
-    grid = converted(net)
-    generators, links, curves = priced(net, grid.generators, links_of(net, grid.bus_of))
-
-    sgens = _fixed_sgens(net, grid.bus_of)
-    at_bus = sgens.mw.groupby(sgens.bus).sum().reindex(grid.buses.index, fill_value=0.0)
-    fixed = pd.DataFrame({"bus": sgens.bus, "pmin_mw": sgens.mw, "pmax_mw": sgens.mw})
-    fixed = fixed.assign(reserve_eligible=False).reindex(columns=generators.columns, fill_value=0.0)
+    grid = convert_net(net)
+    generators, links, curves = add_costs(net, grid.generators, read_links(net, grid.bus_of))
     _warn_of_unsupplied_loads(net, grid.bus_of)
-    # The reactive demand is net of these already.
+
+    sgens = _read_fixed_sgens(net, grid.bus_of)
+    buses = grid.buses.join(labels_of(net.bus).rename(str))
+    buses["shunt_mw"] += sum_by_bus(sgens.mw, sgens.bus, buses.index)
+    if len(sgens):
+        fixed = sgens.assign(pmin_mw=sgens.mw, pmax_mw=sgens.mw, reserve_eligible=False)
+        fixed = fixed.reindex(columns=generators.columns, fill_value=0.0)
+        generators = pd.concat([generators, fixed])
+    # The reactive demand is net of the fixed sgens already.
     idle = pd.DataFrame(0.0, sgens.index, ["qmin_mvar", "qmax_mvar", "output_mvar"])
-    sources = pd.concat([grid.ac["ac_generators"], idle, *converters(net, links)])
-    buses = grid.buses.assign(shunt_mw=grid.buses.shunt_mw + at_bus)
-    return ImportedNetwork(
-        buses.join(labels_of(net.bus).rename(str)),
+    kinds = {}
+    for kind in ("gen", "sgen"):
+        kinds.update(kinds_of(name_elements(net[kind], kind)["type"]))
+    return Network(
+        buses,
         grid.lines,
-        pd.concat([generators, fixed]) if len(fixed) else generators,
+        generators,
         curves,
         links,
+        ac_buses=grid.ac_buses,
+        ac_lines=grid.ac_lines,
+        ac_generators=pd.concat([grid.ac_generators, idle, *read_converters(net, links)]),
         nameplate_mw=sgens.nameplate_mw.to_dict(),
         embedded={name: (bus, mw) for name, bus, mw in sgens[["bus", "mw"]].itertuples()},
-        kinds=_kinds(net, "gen") | _kinds(net, "sgen"),
-        ac_buses=grid.ac["ac_buses"],
-        ac_lines=grid.ac["ac_lines"],
-        ac_generators=sources,
+        kinds=kinds,
         no_ac=why_no_ac(net),
         no_ac_opf=why_no_ac_opf(net),
     )
 
 
-def _kinds(net: Any, table: str) -> dict[str, str]:
-    return kinds_of(net[table]["type"].rename(lambda k: f"{table} {k}"))
-
-
-def _fixed_sgens(net: Any, bus_of: pd.Series) -> pd.DataFrame:
-    """Those that are not controllable. `rundcopp` clips their output, and gives them no cost."""
-    sgen = net.sgen[net.sgen.in_service.astype(bool) & net.sgen.bus.isin(bus_of.index)]
+def _read_fixed_sgens(net: Any, bus_of: pd.Series) -> pd.DataFrame:
+    """Return the sgens that are not controllable. `rundcopp` clips their output, which is free."""
+    sgen = name_elements(in_service(net.sgen), "sgen")
+    sgen = sgen[sgen.bus.isin(bus_of.index)]
     if "controllable" in sgen:
         sgen = sgen[~sgen.controllable.isin([True])]
     sizes = sgen.reindex(columns=["p_mw", "min_p_mw", "max_p_mw", "sn_mva"]).astype(float)
     mw = sizes.p_mw.clip(sizes.min_p_mw, sizes.max_p_mw) * sgen.scaling
-    rated = sizes.max_p_mw.fillna(sizes.sn_mva).fillna(sizes.p_mw)
-    table = pd.DataFrame({"bus": sgen.bus.map(bus_of), "mw": mw, "nameplate_mw": rated.clip(mw)})
-    return table.set_axis([f"sgen {k}" for k in sgen.index])
+    rating = sizes.max_p_mw.fillna(sizes.sn_mva).fillna(sizes.p_mw)
+    return pd.DataFrame({"bus": sgen.bus.map(bus_of), "mw": mw, "nameplate_mw": rating.clip(mw)})
 
 
 def _warn_of_unsupplied_loads(net: Any, bus_of: pd.Series) -> None:
-    in_service = net.load.in_service.astype(bool) & net.load.bus.map(net.bus.in_service)
-    if len(lost := net.load.index[in_service & ~net.load.bus.isin(bus_of.index)]):
-        warn(f"Load {listing(lost)} has no path to a slack, and is left out as in pandapower.")
+    buses = in_service(net.load).bus
+    warn_of(
+        buses.isin(in_service(net.bus).index) & ~buses.isin(bus_of.index),
+        "Load {} has no path to a slack, and is left out as in pandapower.",
+    )

@@ -1,4 +1,4 @@
-"""The Network of one snapshot of a PyPSA network, as `Network.optimize` sees it."""
+"""The Network of a PyPSA network, as `Network.optimize` sees it."""
 
 from pomodel.io.pypsa_net.network import from_pypsa
 

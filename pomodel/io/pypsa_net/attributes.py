@@ -5,13 +5,15 @@ that is read only as a value.
 """
 
 import re
+from collections.abc import Iterator
 from typing import Any
 
 import pandas as pd
 
 from pomodel.errors import InputError, listing
 from pomodel.io.imported import is_set, warn_of_own_columns, words
-from pomodel.io.pypsa_net.snapshot import Tables, over_snapshots, values_at
+from pomodel.io.pypsa_net.tables import Tables, read_values, select_series
+from pomodel.network.network import describe
 
 _OUTPUT = " p_set marginal_cost marginal_cost_quadratic "
 _RAMPS = " ramp_limit_up ramp_limit_down "
@@ -36,10 +38,10 @@ HORIZON_SERIES = {
     + _ENERGY,
     "Store": "e_min_pu e_max_pu e_set" + _ENERGY,
 }
-"""The series that change what ties the periods together."""
+"""The series that change the intertemporal data."""
 
 _OTHER_SERIES = {"Generator": "efficiency", "Transformer": "phase_shift"}
-"""One counts in the limits on emissions, and the other must be the same in all snapshots."""
+"""The efficiency counts in limits on emissions. The shift must be the same in all snapshots."""
 
 _ASSET = " active build_year lifetime {0} {0}_extendable {0}_min {0}_max {0}_set "
 _FIRST_RAMP = " ramp_limit_start_up ramp_limit_shut_down p_init up_time_before "
@@ -106,91 +108,81 @@ _ADVICE = {
 
 
 def read_as_series(kind: str) -> set[str]:
-    tables = PERIOD_SERIES, HORIZON_SERIES, _OTHER_SERIES
+    """Return the attributes of a kind of component that may be series."""
+    tables = (PERIOD_SERIES, HORIZON_SERIES, _OTHER_SERIES)
     return words(" ".join(table.get(kind, "") for table in tables))
 
 
 def refuse_unmodelled(n: Any, tables: Tables) -> None:
-    found = _modular_commitment(tables["Generator"]) + _extendable_loads(n, tables["Generator"])
-    own = {}
+    """Refuse every active element, and every value, that `optimize` uses and we cannot model."""
+    faults = list(_check_commitment(n, tables["Generator"]))
+    own_columns = {}
     for kind, table in tables.items():
         if len(table) == 0 or kind in IGNORED_COMPONENTS:
             continue
         if kind not in MODELLED:
-            found.append(f"{kind} {listing(table.index)} (deactivate it, or use a Link)")
+            faults.append(f"{kind} {listing(table.index)} (deactivate it, or use a Link)")
             continue
-        component = n.components[kind]
-        defaults = component.defaults
-        may_vary = read_as_series(kind) | words(IGNORED[kind])
-        may_vary |= set(defaults.index[defaults.status == "Output"])
+        defaults = n.components[kind].defaults
+        results = set(defaults.index[defaults.status == "Output"])
+        may_vary = read_as_series(kind) | words(IGNORED[kind]) | results
         for column, cells in table.items():
             if column in may_vary or (kind == "Link" and _OF_A_FURTHER_PORT.fullmatch(str(column))):
                 continue
             if column in defaults.index:
-                found += _unmodelled_series(n, kind, column, table.index)
+                has_series = cells.index.isin(select_series(n, kind, column, cells.index).columns)
+                series = f"the series {column} of {kind} {{}} (give one value)"
+                faults.append(describe(pd.Series(has_series, cells.index), series))
             if column in words(MODELLED[kind]):
                 continue
             if column in defaults.index:
                 is_used = cells.notna() & (cells != defaults.default[column])
+                faults.append(_describe_use(is_used, kind, column))
             elif column in _SINCE_1_3 or (kind == "Link" and re.fullmatch(r"bus\d+", str(column))):
-                is_used = is_set(cells)
-            else:
-                if kind != "Carrier":  # A limit may count any column of the carriers.
-                    own[f"{kind}.{column}"] = cells
-                continue
-            if is_used.any():
-                found.append(f"{column} of {kind} {listing(cells.index[is_used])}{_advice(column)}")
-        found += _unmodelled_curves(component, kind, table.index)
-    if found:
-        raise InputError(f"The network has parts that cannot be modelled: {'; '.join(found)}.")
-    warn_of_own_columns("PyPSA", own)
+                faults.append(_describe_use(is_set(cells), kind, column))
+            elif kind != "Carrier":  # A limit may count any column of the carriers.
+                own_columns[f"{kind}.{column}"] = cells
+        faults += _check_curves(n.components[kind], kind, table.index)
+    if any(faults):
+        found = "; ".join(filter(None, faults))
+        raise InputError(f"The network has parts that cannot be modelled: {found}.")
+    warn_of_own_columns("PyPSA", own_columns)
 
 
-def _advice(column: str) -> str:
-    advice = (text for start, text in _ADVICE.items() if column.startswith(start))
-    return f" ({next(advice, 'leave it at its default')})"
+def _describe_use(is_used: pd.Series, kind: str, column: str) -> str | None:
+    fitting = (text for start, text in _ADVICE.items() if column.startswith(start))
+    advice = next(fitting, "leave it at its default")
+    return describe(is_used, f"{column} of {kind} {{}} ({advice})")
 
 
-def _unmodelled_series(n: Any, kind: str, column: str, active: pd.Index) -> list[str]:
-    series = over_snapshots(n, kind, column, active)
-    if series.empty:
-        return []
-    return [f"the series {column} of {kind} {listing(series.columns)} (give one value)"]
+def _check_commitment(n: Any, generators: pd.DataFrame) -> Iterator[str | None]:
+    units = generators[generators.committable]
+    # PyPSA commits a generator of several modules one module at a time.
+    is_one_module = (units.p_nom_mod == units.p_nom) & ~units.p_nom_extendable
+    yield describe(
+        (units.p_nom_mod > 0) & ~is_one_module,
+        "p_nom_mod of the committable Generator {} (add a generator for each module)",
+    )
+    # It lets an extendable generator with a negative `p_min_pu` draw power while it is off.
+    extendable = units[units.p_nom_extendable]
+    yield describe(
+        (read_values(n, "Generator", "p_min_pu", extendable, n.snapshots) < 0).any(),
+        "a negative p_min_pu of the committable, extendable Generator {} (fix its size)",
+    )
 
 
-def _modular_commitment(generators: pd.DataFrame) -> list[str]:
-    """PyPSA commits such a generator module by module."""
-    is_one_module = (generators.p_nom_mod == generators.p_nom) & ~generators.p_nom_extendable
-    is_modular = generators.committable & (generators.p_nom_mod > 0) & ~is_one_module
-    if not is_modular.any():
-        return []
-    names = listing(generators.index[is_modular])
-    return [f"p_nom_mod of the committable Generator {names} (add a generator for each module)"]
-
-
-def _extendable_loads(n: Any, generators: pd.DataFrame) -> list[str]:
-    """PyPSA lets an extendable generator with a negative `p_min_pu` draw power while it is off."""
-    units = generators[generators.committable & generators.p_nom_extendable]
-    can_draw = (values_at(n, "Generator", "p_min_pu", units, n.snapshots) < 0).any()
-    if not can_draw.any():
-        return []
-    names = listing(units.index[can_draw])
-    return [f"a negative p_min_pu of the committable, extendable Generator {names} (fix its size)"]
-
-
-def _unmodelled_curves(component: Any, kind: str, active: pd.Index) -> list[str]:
-    found = []
-    for column, curves in getattr(component, "piecewise", {}).items():
-        of_generator = kind == "Generator" and column in ("marginal_cost", "efficiency")
-        if curves.empty or of_generator or column == "capital_cost":
+def _check_curves(component: Any, kind: str, active: pd.Index) -> Iterator[str]:
+    for column in getattr(component, "piecewise", {}):  # Since PyPSA 1.3.
+        is_read = kind == "Generator" and column in ("marginal_cost", "efficiency")
+        if is_read or column == "capital_cost":
             continue
-        if len(names := with_a_curve(component, column).intersection(active)):
-            found.append(f"the piecewise {column} of {kind} {listing(names)} (give one value)")
-    return found
+        names = with_a_curve(component, column).intersection(active)
+        if len(names):
+            yield f"the piecewise {column} of {kind} {listing(names)} (give one value)"
 
 
 def with_a_curve(component: Any, column: str) -> pd.Index:
-    """The elements for which this attribute is piecewise."""
+    """Return the elements for which an attribute is piecewise."""
     curves = getattr(component, "piecewise", {}).get(column)
     if curves is None or curves.empty:
         return pd.Index([])

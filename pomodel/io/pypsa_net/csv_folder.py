@@ -17,7 +17,8 @@ _NAME = re.compile(
     r"|transformers|transformer_types|processes|storage_units|stores|shunt_impedances"
     r"|global_constraints)(-\w+(-pw)?)?\.csv"
 )
-_TRUE, _FALSE = ("true", "1", "1.0"), ("false", "0", "0.0")
+_TRUE = ("true", "1", "1.0")
+_FALSE = ("false", "0", "0.0")
 
 
 def is_csv_folder(path: PathLike) -> bool:
@@ -25,7 +26,7 @@ def is_csv_folder(path: PathLike) -> bool:
 
 
 def csv_files(folder: PathLike) -> list[Path]:
-    """Those that belong to the network."""
+    """List the files of a folder that belong to the network."""
     return sorted(file for file in Path(folder).iterdir() if _NAME.fullmatch(file.name))
 
 
@@ -33,8 +34,8 @@ def is_series(file: Path) -> bool:
     return "-" in file.stem and not file.stem.endswith("-pw")
 
 
-def unknown_components(folder: Path) -> list[str]:
-    """The other CSV files that connect something to a bus, or whose name is in the wrong case."""
+def find_unknown_components(folder: Path) -> list[str]:
+    """List other CSV files that connect something to a bus, or whose name is in the wrong case."""
     found = []
     for file in sorted(folder.iterdir()):
         if file.suffix.lower() == ".csv" and file.is_file() and not _NAME.fullmatch(file.name):
@@ -46,9 +47,9 @@ def unknown_components(folder: Path) -> list[str]:
     return found
 
 
-def checked_rows(file: Path, types: dict[str, type]) -> list[list[str]]:
-    """The header and the rows, trimmed. `types` is empty unless the file lists components."""
-    lines = _lines(file)
+def read_rows(file: Path, types: dict[str, type]) -> list[list[str]]:
+    """Return the header and the rows, checked. `types` is empty unless these are components."""
+    lines = _read_lines(file)
     header = lines.pop(min(lines))
     first_row = next(iter(lines.values()), [""])
     if len(header) == 1 and re.search(r"[;\t|]", header[0] + first_row[0]):
@@ -57,7 +58,8 @@ def checked_rows(file: Path, types: dict[str, type]) -> list[list[str]]:
         header.pop()
     if types:
         _check_header(file, header, types)
-    rows, names = [header], set()
+    rows = [header]
+    names = set()
     for number, cells in lines.items():
         where = f"{file}, line {number}"
         if len(cells) < len(header) or any(cells[len(header) :]):
@@ -71,13 +73,13 @@ def checked_rows(file: Path, types: dict[str, type]) -> list[list[str]]:
         row = [cells[0]]
         for column, cell in zip(header[1:], cells[1:], strict=False):
             kind = float if is_series(file) else types.get(column, str)
-            row.append(_checked_cell(cell, kind, f"{where}: {column}"))
+            row.append(_check_cell(cell, kind, f"{where}: {column}"))
         rows.append(row)
     return rows
 
 
-def _lines(file: Path) -> dict[int, list[str]]:
-    """The cells of each line that is not blank, by its number."""
+def _read_lines(file: Path) -> dict[int, list[str]]:
+    """Return the cells of each line that is not blank, by its number."""
     reader = csv.reader(io.StringIO(read_text(file, 1000, strict=True)), skipinitialspace=True)
     lines = {}
     try:
@@ -102,7 +104,7 @@ def _check_header(file: Path, header: list[str], types: dict[str, type]) -> None
             raise InputError(f"{file} has the column {column!r} twice.")
 
 
-def _checked_cell(cell: str, kind: type, what: str) -> str:
+def _check_cell(cell: str, kind: type, what: str) -> str:
     if cell and kind is bool:
         if cell.lower() not in (*_TRUE, *_FALSE):
             raise InputError(f"{what} must be True or False, not {cell!r}.")

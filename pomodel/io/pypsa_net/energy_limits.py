@@ -11,10 +11,10 @@ import pandas as pd
 from pomodel.errors import InputError, listing, unknown
 from pomodel.io.pypsa_net.attributes import with_a_curve
 from pomodel.io.pypsa_net.sizes import is_solved
-from pomodel.io.pypsa_net.snapshot import Tables, objective_weights, values_at
 from pomodel.io.pypsa_net.storage import CYCLIC, INITIAL
-from pomodel.io.pypsa_net.units import STORAGE, storage_names
+from pomodel.io.pypsa_net.tables import STORAGE, Tables, objective_weights, our_names, read_values
 from pomodel.network.energy_limits import TO_IGNORE, EnergyLimit
+from pomodel.network.network import refuse
 
 _OF_EXPANSION = (
     "tech_capacity_expansion_limit",
@@ -27,21 +27,23 @@ _SENSES = ("<=", ">=", "==")
 _LEVEL = {"StorageUnit": "state_of_charge", "Store": "e"}
 
 
-def energy_limits_of(n: Any, tables: Tables, snapshots: pd.Index) -> tuple[EnergyLimit, ...]:
-    """`snapshots` are all of the network's, or the one that is pinned."""
+def read_energy_limits(n: Any, tables: Tables, snapshots: pd.Index) -> tuple[EnergyLimit, ...]:
+    """Read the limits over these `snapshots`: all of the network's, or the one that is pinned."""
     constraints = tables["GlobalConstraint"]
     constraints = constraints[~constraints.type.isin(_OF_EXPANSION)]
     if n.has_investment_periods:
         period = constraints.investment_period
         constraints = constraints[period.isna() | period.isin(snapshots.get_level_values(0))]
-    limits = [_of_a_constraint(n, tables, snapshots, row) for _, row in constraints.iterrows()]
-    limits += _of_generators(n, tables["Generator"], snapshots)
+    limits = [_read_constraint(n, tables, snapshots, row) for _, row in constraints.iterrows()]
+    limits += _read_generator_sums(n, tables["Generator"], snapshots)
     # PyPSA drops a constraint that counts nothing.
     return tuple(limit for limit in limits if limit.per_mw.size or limit.per_mwh_left.size)
 
 
-def _of_generators(n: Any, generators: pd.DataFrame, snapshots: pd.Index) -> list[EnergyLimit]:
-    """PyPSA keeps no price of these."""
+def _read_generator_sums(
+    n: Any, generators: pd.DataFrame, snapshots: pd.Index
+) -> list[EnergyLimit]:
+    """Read each `e_sum_min` and `e_sum_max`, of which PyPSA keeps no price."""
     limits = []
     hours = n.snapshot_weightings.generators.loc[snapshots]
     is_limited = np.isfinite(generators[["e_sum_min", "e_sum_max"]]).any(axis=1)
@@ -59,16 +61,16 @@ def _of_generators(n: Any, generators: pd.DataFrame, snapshots: pd.Index) -> lis
     return limits
 
 
-def _of_a_constraint(n: Any, tables: Tables, snapshots: pd.Index, row: pd.Series) -> EnergyLimit:
-    """It counts what generators make, and by how much the storage that is not cyclic runs down."""
+def _read_constraint(n: Any, tables: Tables, snapshots: pd.Index, row: pd.Series) -> EnergyLimit:
+    """Read a limit on what generators make, and on how far storage that is not cyclic runs down."""
     name = f"GlobalConstraint {row.name}"
     _check_constraint(n, snapshots, row, name)
-    rates = _rates_by_carrier(tables["Carrier"], row, name)
-    per_mwh = _per_mwh_made(n, tables["Generator"], snapshots, row, rates)
+    rates = _read_rates(tables["Carrier"], row, name)
+    per_mwh = _count_generators(n, tables["Generator"], snapshots, row, rates)
     hours = n.snapshot_weightings.generators
     if n.has_investment_periods:
         hours = hours.mul(n.investment_period_weightings.years, level=0)
-    storage = _counted_storage(n, tables, rates)
+    storage = _count_storage(n, tables, rates)
     if n.has_investment_periods and len(storage):
         raise InputError(
             f"{name} counts the storage {listing(storage.index)} by its carrier, which cannot be "
@@ -111,8 +113,8 @@ def _check_constraint(n: Any, snapshots: pd.Index, row: pd.Series, name: str) ->
         )
 
 
-def _rates_by_carrier(carriers: pd.DataFrame, row: pd.Series, name: str) -> pd.Series:
-    """What a MWh of each carrier counts, for those that count."""
+def _read_rates(carriers: pd.DataFrame, row: pd.Series, name: str) -> pd.Series:
+    """Return what a MWh of each carrier counts, for those that count."""
     if row.type == "operational_limit":
         return pd.Series({row.carrier_attribute: 1.0})
     if row.carrier_attribute not in carriers:
@@ -121,26 +123,26 @@ def _rates_by_carrier(carriers: pd.DataFrame, row: pd.Series, name: str) -> pd.S
     return rates[rates != 0]
 
 
-def _per_mwh_made(
+def _count_generators(
     n: Any, generators: pd.DataFrame, snapshots: pd.Index, row: pd.Series, rates: pd.Series
 ) -> pd.DataFrame:
-    """What a MWh that each generator injects counts, with a row for each snapshot."""
+    """Return what a MWh that each generator injects counts, with a row for each snapshot."""
     counted = generators[generators.carrier.isin(rates.index)]
     rate = counted.carrier.map(rates).astype(float) / counted.sign
     if row.type == "operational_limit":
         return pd.DataFrame(1.0, snapshots, counted.index) * rate
-    efficiency = values_at(n, "Generator", "efficiency", counted, snapshots)
+    efficiency = read_values(n, "Generator", "efficiency", counted, snapshots)
     has_a_curve = counted.index.isin(with_a_curve(n.components["Generator"], "efficiency"))
-    if len(names := counted.index[has_a_curve | ~(efficiency.abs() > 0).all()]):
-        raise InputError(
-            f"GlobalConstraint {row.name} counts Generator {listing(names)}, whose efficiency must "
-            f"then be a number other than 0, and no piecewise curve. {TO_IGNORE}"
-        )
+    refuse(
+        has_a_curve | ~(efficiency.abs() > 0).all(),
+        f"GlobalConstraint {row.name} counts Generator {{}}, whose efficiency must then be a "
+        f"number other than 0, and no piecewise curve. {TO_IGNORE}",
+    )
     return rate / efficiency
 
 
-def _counted_storage(n: Any, tables: Tables, rates: pd.Series) -> pd.DataFrame:
-    """The `rate` and `sign` of each, with its `initial` level and its solved `final` one."""
+def _count_storage(n: Any, tables: Tables, rates: pd.Series) -> pd.DataFrame:
+    """Return the `rate`, `sign`, `initial` level and solved `final` level of counted storage."""
     parts = []
     for kind in STORAGE:
         table = tables[kind]
@@ -149,21 +151,24 @@ def _counted_storage(n: Any, tables: Tables, rates: pd.Series) -> pd.DataFrame:
             carrier = carrier.mask(carrier == "", table.bus.map(tables["Bus"].carrier))
         is_cyclic = n.components[kind].static[CYCLIC[kind]].loc[table.index]
         counted = table[carrier.isin(rates.index) & ~is_cyclic]
-        levels = values_at(n, kind, _LEVEL[kind], counted, n.snapshots[-1:])
+        levels = read_values(n, kind, _LEVEL[kind], counted, n.snapshots[-1:])
         columns = {
             "rate": carrier[counted.index].map(rates),
             "sign": counted.sign,
             "initial": counted[INITIAL[kind]],
             "final": levels.iloc[0].fillna(0.0),
         }
-        parts.append(pd.DataFrame(columns, dtype=float).rename(storage_names(tables, kind)))
+        parts.append(pd.DataFrame(columns, dtype=float).rename(our_names(tables, kind)))
     return pd.concat(parts)
 
 
 def _has_a_price(
     n: Any, tables: Tables, row: pd.Series, rates: pd.Series, hours: pd.Series
 ) -> bool:
-    """A `mu` of 0 is also the default. It is a price only if an LP's solution keeps the limit."""
+    """Return whether a constraint's `mu` comes from a solve.
+
+    A `mu` of 0 is also the default, and is a price only if an LP's solution keeps the limit.
+    """
     if np.isnan(row.mu) or row.mu != 0:
         return not np.isnan(row.mu)
     generators = tables["Generator"]
@@ -172,10 +177,10 @@ def _has_a_price(
     snapshots = n.snapshots
     if not np.isnan(row.investment_period):
         snapshots = snapshots[snapshots.get_level_values(0) == row.investment_period]
-    per_mwh = _per_mwh_made(n, generators, snapshots, row, rates)
+    per_mwh = _count_generators(n, generators, snapshots, row, rates)
     counted = generators.loc[per_mwh.columns]
-    output = values_at(n, "Generator", "p", counted, snapshots).fillna(0.0) * counted.sign
-    storage = _counted_storage(n, tables, rates)
+    output = read_values(n, "Generator", "p", counted, snapshots).fillna(0.0) * counted.sign
+    storage = _count_storage(n, tables, rates)
     total = (per_mwh * output).sum(axis=1) @ hours.loc[snapshots]
     total += storage.rate @ (storage.initial - storage.final)
     excess = (total - row.constant) / (1 + abs(row.constant))

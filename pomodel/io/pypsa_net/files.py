@@ -6,23 +6,18 @@ given the user's path, but only data that have been read and checked here.
 
 import csv
 import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from pomodel.errors import InputError, listing, warn
 from pomodel.files import PathLike, read_bytes
-from pomodel.io.pypsa_net.csv_folder import (
-    checked_rows,
-    csv_files,
-    is_series,
-    unknown_components,
-)
+from pomodel.io.imported import library_errors
+from pomodel.io.pypsa_net.csv_folder import csv_files, find_unknown_components, is_series, read_rows
 from pomodel.io.pypsa_net.installed import offline_pypsa, release
 
 MAX_FILE_MB = 1000
 MAX_UNPACKED_MB = 4000
+_DAMAGED = "is damaged, or PyPSA cannot load it"
 
 
 def read_pypsa(path: PathLike) -> Any:
@@ -35,18 +30,6 @@ def read_pypsa(path: PathLike) -> Any:
     return n
 
 
-@contextmanager
-def _loading(path: PathLike) -> Iterator[None]:
-    try:
-        yield
-    except InputError:
-        raise
-    except Exception as error:  # The loaders have no error type of their own.
-        raise InputError(
-            f"{path} is damaged, or PyPSA cannot load it ({type(error).__name__}: {error})."
-        ) from error
-
-
 def _import_netcdf(n: Any, path: PathLike) -> None:
     import netCDF4
     import xarray
@@ -54,7 +37,7 @@ def _import_netcdf(n: Any, path: PathLike) -> None:
     data = read_bytes(path, MAX_FILE_MB)
     if not data.startswith((b"\x89HDF", b"CDF")):
         raise InputError(f"{path} is no netCDF file. Save the network with n.export_to_netcdf.")
-    with _loading(path), netCDF4.Dataset("network.nc", memory=data) as file:
+    with library_errors(f"{path} {_DAMAGED}"), netCDF4.Dataset("network.nc", memory=data) as file:
         if "buses_i" not in file.variables:
             raise InputError(f"{path} is a netCDF file, but no PyPSA network: it has no buses.")
         if sum(8 * variable.size for variable in file.variables.values()) > MAX_UNPACKED_MB * 1e6:
@@ -70,12 +53,13 @@ def _import_netcdf(n: Any, path: PathLike) -> None:
 
 def _import_folder(n: Any, folder: Path) -> None:
     curves = [file.name for file in csv_files(folder) if file.stem.endswith("-pw")]
-    _refuse_skipped(folder, unknown_components(folder), curves)
+    _refuse_skipped(folder, find_unknown_components(folder), curves)
     types = {n.components[k].list_name: n.components[k].defaults.typ for k in n.all_components}
     with tempfile.TemporaryDirectory() as clean:
-        labels, snapshots = {}, [[""]]
+        labels = {}
+        snapshots = [[""]]
         for file in csv_files(folder):
-            rows = checked_rows(file, dict(types.get(file.stem, {})))
+            rows = read_rows(file, dict(types.get(file.stem, {})))
             with open(Path(clean) / file.name, "w", encoding="utf-8", newline="") as copy:
                 csv.writer(copy).writerows(rows)
             if is_series(file):
@@ -87,12 +71,12 @@ def _import_folder(n: Any, folder: Path) -> None:
                 _warn_if_newer(folder, attributes.get("pypsa_version", "0"))
         for file, given in labels.items():
             _check_order(file, given, snapshots)
-        with _loading(folder):
+        with library_errors(f"{folder} {_DAMAGED}"):
             n.import_from_csv_folder(Path(clean), encoding="utf-8")
 
 
 def _check_order(file: Path, labels: list[str], snapshots: list[list[str]]) -> None:
-    """PyPSA takes the rows of a series file in their order, whatever their labels say."""
+    """Refuse a series in another order than the snapshots, since PyPSA ignores its labels."""
     if len(labels) != len(snapshots):
         raise InputError(
             f"{file} needs a row for each snapshot: {len(snapshots)}, not {len(labels)}."

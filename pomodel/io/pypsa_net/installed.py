@@ -7,23 +7,26 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from pomodel.io.imported import optional
+from pomodel.io.imported import import_optional
 
 
 def release(version: str | None = None) -> tuple[int, ...]:
-    """(1, 4) for "1.4.2". By default, that of the installed PyPSA."""
-    version = optional("pypsa").__version__ if version is None else version
+    """Return (1, 4) for the version "1.4.2". By default that is the installed PyPSA's."""
+    version = import_optional("pypsa").__version__ if version is None else version
     return tuple(int(number) for number in re.findall(r"\d+", version)[:2])
 
 
 @contextmanager
 def offline_pypsa() -> Iterator[Any]:
-    """Left alone, PyPSA asks GitHub for updates at each load, and sets up the root logger.
+    """Give PyPSA, but keep it from asking GitHub for updates and from setting up the root logger.
 
-    It also warns of changes in its own later versions, which a user of ours can do nothing about.
+    Its warnings of changes in its later versions are dropped, since our users can do nothing there.
     """
-    pypsa, root, logger = optional("pypsa"), logging.getLogger(), logging.getLogger("pypsa")
-    handler, level = logging.NullHandler(), logger.level
+    pypsa = import_optional("pypsa")
+    root = logging.getLogger()
+    logger = logging.getLogger("pypsa")
+    level = logger.level
+    handler = logging.NullHandler()
     root.addHandler(handler)
     logger.setLevel(logging.CRITICAL)
     try:

@@ -4,30 +4,27 @@ from typing import Any
 
 import pandas as pd
 
-from pomodel.errors import InputError, listing, unknown, warn
-from pomodel.io.imported import ImportedNetwork, kinds_of, labels_of, optional
-from pomodel.io.pypsa_net.ac import ac_tables, why_no_ac
+from pomodel.errors import InputError, unknown
+from pomodel.io.imported import import_optional, kinds_of, labels_of, sum_by_bus
+from pomodel.io.pypsa_net import ac, intertemporal
 from pomodel.io.pypsa_net.attributes import refuse_unmodelled
-from pomodel.io.pypsa_net.branches import lines_of, with_impedances
-from pomodel.io.pypsa_net.earlier_solve import earlier_solve_of
-from pomodel.io.pypsa_net.energy_limits import energy_limits_of
-from pomodel.io.pypsa_net.scenarios import of_scenario
-from pomodel.io.pypsa_net.series import snapshots_of
+from pomodel.io.pypsa_net.branches import read_lines, with_impedances
+from pomodel.io.pypsa_net.earlier_solve import read_earlier_solve
+from pomodel.io.pypsa_net.energy_limits import read_energy_limits
+from pomodel.io.pypsa_net.generators import read_curves, read_generators, read_links, read_loads
+from pomodel.io.pypsa_net.no_horizon import why_no_horizon
+from pomodel.io.pypsa_net.scenarios import select_scenario
+from pomodel.io.pypsa_net.series import read_snapshots
 from pomodel.io.pypsa_net.sizes import with_sizes
-from pomodel.io.pypsa_net.snapshot import Tables, objective_weights, row_of, tables_at
-from pomodel.io.pypsa_net.storage import all_storage, held_units, stores_of, with_cycles
-from pomodel.io.pypsa_net.ties import (
-    has_ramps,
-    link_ramps,
-    step_hours,
-    units_of,
-    warn_of_two_lengths,
-    with_initial_state,
+from pomodel.io.pypsa_net.storage import (
+    read_both_kinds,
+    read_fixed_storage,
+    read_storage,
+    with_cycles,
 )
-from pomodel.io.pypsa_net.units import curves_of, generators_of, links_of, loads_of
-from pomodel.io.pypsa_net.untied import why_untied
+from pomodel.io.pypsa_net.tables import Tables, find_snapshot, objective_weights, read_tables
 from pomodel.network.changes import Snapshots, varying
-from pomodel.network.network import Network, check_bus_count
+from pomodel.network.network import Network, check_bus_count, warn_of
 
 
 def from_pypsa(
@@ -69,37 +66,43 @@ def from_pypsa(
     Raises:
         InputError: An active element cannot be modelled, such as a link with three ends.
     """
-    if not isinstance(n, optional("pypsa").Network):
+    if not isinstance(n, import_optional("pypsa").Network):
         raise InputError(
             f"Expected a pypsa.Network, not {type(n).__name__}. For a file, use read_network."
         )
     if global_constraints not in (None, "ignore"):
         raise unknown("global_constraints", global_constraints, ["ignore"])
-    n = of_scenario(n, scenario)
+    n = select_scenario(n, scenario)
     check_bus_count(len(n.components["Bus"].static))
-    tables = _checked_tables(n, snapshot)
-    row = row_of(n.snapshots, snapshot)
+    row = find_snapshot(n.snapshots, snapshot)
+    tables = _prepare_tables(n, row)
     has_series = snapshot is None and len(n.snapshots) > 1
     used = n.snapshots if has_series else n.snapshots[[row]]
-    hours = step_hours(n)
+    hours = intertemporal.step_hours(n)
 
     plants = tables["Generator"]
-    curves = curves_of(n, plants)
-    generators = generators_of(plants, curves)
-    snapshots = snapshots_of(n, tables, curves) if has_series else None
+    curves = read_curves(n, plants)
+    generators = read_generators(plants, curves)
+    snapshots = read_snapshots(n, tables, curves) if has_series else None
     forced = _forced_statuses(generators.pop("on"), snapshots, len(used))
-    units = plants[plants.committable | has_ramps(n, "Generator", plants)]
-    held = all_storage(tables, held_units)
-    storage = all_storage(tables, stores_of)
+    units = plants[plants.committable | intertemporal.has_ramps(n, "Generator", plants)]
     producers = plants[plants.sign > 0]
-    return ImportedNetwork(
-        _buses(tables),
-        lines_of(tables),
-        pd.concat([generators, held]) if len(held) else generators,
+
+    storage = read_both_kinds(tables, read_storage)
+    if len(storage):
+        generators = pd.concat([generators, read_both_kinds(tables, read_fixed_storage)])
+    slacks = ac.find_slacks(tables)
+    return Network(
+        _read_buses(tables),
+        read_lines(n, tables),
+        generators,
         curves,
-        links_of(tables["Link"]).join(link_ramps(tables["Link"], hours)),
-        units=units_of(units, hours),
+        read_links(tables["Link"]).join(intertemporal.read_link_ramps(tables["Link"], hours)),
+        units=intertemporal.read_units(units, hours),
         storage=storage,
+        ac_buses=ac.read_ac_buses(tables, slacks),
+        ac_lines=ac.read_ac_lines(tables),
+        ac_generators=ac.read_ac_generators(tables, slacks),
         nameplate_mw=(producers.sign * producers.p_nom * producers.p_max_pu.clip(1)).to_dict(),
         kinds=kinds_of(producers.carrier),
         snapshots=snapshots,
@@ -107,56 +110,53 @@ def from_pypsa(
         weight=float(objective_weights(n).iloc[row]),
         step_hours=hours,
         status=forced.drop(columns=varying(forced).columns).iloc[0].to_dict(),
-        earlier_solve=earlier_solve_of(n, tables, has_series),
-        energy_limits=() if global_constraints else energy_limits_of(n, tables, used),
+        earlier_solve=read_earlier_solve(n, tables, has_series),
+        energy_limits=() if global_constraints else read_energy_limits(n, tables, used),
         netted_units=tuple(units.index[~(units.committable & units.p_nom_extendable)]),
         opening_mwh=storage.initial_mwh.to_dict() if len(storage) else {},
-        no_horizon=why_untied(n, tables, used, forced),
-        no_ac=why_no_ac(n, tables, has_series),
-        **ac_tables(tables),
+        no_horizon=why_no_horizon(n, tables, used, forced),
+        no_ac=ac.why_no_ac(n, tables, has_series),
     )
 
 
-def _checked_tables(n: Any, snapshot: Any) -> Tables:
-    tables = tables_at(n, snapshot)
+def _prepare_tables(n: Any, row: int) -> Tables:
+    """Check the tables of one snapshot, and fill in what `optimize` would work out first."""
+    tables = read_tables(n, row)
     refuse_unmodelled(n, tables)
     _refuse_unknown_buses(tables)
     tables = with_impedances(n, tables)
     tables = with_sizes(n, tables)
-    tables = with_initial_state(n, tables)
+    tables = intertemporal.with_initial_state(n, tables)
     tables = with_cycles(n, tables)
-    _warn_of_shunts(tables["ShuntImpedance"])
-    warn_of_two_lengths(n, tables)
+    warn_of(
+        tables["ShuntImpedance"].g != 0,
+        "The g of ShuntImpedance {} is left out, as in PyPSA's optimize. Only AC counts it. To "
+        "model it on DC, add a Load.",
+    )
+    intertemporal.warn_of_two_lengths(n, tables)
     return tables
-
-
-def _forced_statuses(first: pd.Series, snapshots: Snapshots | None, count: int) -> pd.DataFrame:
-    """A row for each snapshot, and a column for each unit whose status is forced in any."""
-    forced = pd.DataFrame([first] * count)
-    if snapshots is not None and ("generator", "on") in snapshots.series:
-        changing = snapshots.series["generator", "on"]
-        forced[changing.columns] = changing.to_numpy()
-    return forced.dropna(how="all", axis=1)
 
 
 def _refuse_unknown_buses(tables: Tables) -> None:
     buses = tables["Bus"].index
     for kind, table in tables.items():
-        if kind != "GlobalConstraint":
-            for column in table.columns.intersection(["bus", "bus0", "bus1"]):
-                for name, bus in table[column][~table[column].isin(buses)].items():
-                    raise unknown("bus", bus, buses, f"{column} of {kind} {name}")
+        if kind == "GlobalConstraint":
+            continue
+        for column in table.columns.intersection(["bus", "bus0", "bus1"]):
+            for name, bus in table[column][~table[column].isin(buses)].items():
+                raise unknown("bus", bus, buses, f"{column} of {kind} {name}")
 
 
-def _buses(tables: Tables) -> pd.DataFrame:
+def _read_buses(tables: Tables) -> pd.DataFrame:
     loads = tables["Load"]
-    by_bus = loads_of(loads).groupby(loads.bus).sum().reindex(tables["Bus"].index, fill_value=0)
-    return by_bus.join(labels_of(tables["Bus"]))
+    demand = sum_by_bus(read_loads(loads).demand_mw, loads.bus, tables["Bus"].index)
+    return labels_of(tables["Bus"]).assign(demand_mw=demand)
 
 
-def _warn_of_shunts(shunts: pd.DataFrame) -> None:
-    if len(names := shunts.index[shunts.g != 0]):
-        warn(
-            f"The g of ShuntImpedance {listing(names)} is left out, as in PyPSA's optimize. "
-            "Only AC counts it. To model it on DC, add a Load."
-        )
+def _forced_statuses(first: pd.Series, snapshots: Snapshots | None, count: int) -> pd.DataFrame:
+    """Return a row for each snapshot, with a column for each unit whose status is ever forced."""
+    forced = pd.DataFrame([first] * count)
+    if snapshots is not None and ("generator", "on") in snapshots.series:
+        changing = snapshots.series["generator", "on"]
+        forced[changing.columns] = changing.to_numpy()
+    return forced.dropna(how="all", axis=1)

@@ -7,13 +7,14 @@ from pomodel.errors import InputError, listing, unknown
 from pomodel.io.pypsa_net.installed import offline_pypsa
 
 
-def of_scenario(n: Any, scenario: str | None) -> Any:
-    """None needs to be chosen if all are the same."""
+def select_scenario(n: Any, scenario: str | None) -> Any:
+    """Return the network of one scenario. None needs to be chosen if all are the same."""
     if scenario is None and not n.has_scenarios:
         return n
     if scenario is not None and scenario not in list(n.scenarios):
         raise unknown("scenario", scenario, n.scenarios)
-    if scenario is None and (differences := list(_differences(n))):
+    differences = list(_find_differences(n)) if scenario is None else []
+    if differences:
         raise InputError(
             f"The network has the scenarios {listing(n.scenarios)}, which differ in "
             f"{listing(differences, 3)}. Choose one with scenario or --scenario."
@@ -22,7 +23,7 @@ def of_scenario(n: Any, scenario: str | None) -> Any:
         return n.get_scenario(n.scenarios[0] if scenario is None else scenario)
 
 
-def _differences(n: Any) -> Iterator[str]:
+def _find_differences(n: Any) -> Iterator[str]:
     for kind in sorted(n.all_components):
         component = n.components[kind]
         results = component.defaults.index[component.defaults.status == "Output"]

@@ -256,9 +256,11 @@ def test_a_mat_file_from_matlab():
 
 def test_mat_refusals(read):
     good = saved({"mpc": FIELDS})
+    tag_of_base = struct.pack("=IId", 9, 8, 50)  # A wrong type there would crash scipy's reader.
     for content, message in [
         (good[:124] + b"\0\2IM" + good[128:], "-v7"),
         (good[:-9], "cut short"),
+        (good.replace(tag_of_base, struct.pack("=IId", 8, 8, 50)), "damaged"),
         (saved({"a": FIELDS, "b": FIELDS}), "several cases: a, b"),
         (saved({"mpc": FIELDS | {"gen": "text"}}), "no full matrix"),
     ]:

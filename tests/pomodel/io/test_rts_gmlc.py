@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import pytest
 
-from pomodel import InputError, System, read_network
+from pomodel import DataWarning, InputError, System, read_network
 
 pytestmark = pytest.mark.filterwarnings("error::pomodel.DataWarning")
 
@@ -91,6 +91,12 @@ def test_a_bad_dc_line_is_refused_unless_dc_lines_are_left_out(read, old, new, m
     with pytest.raises(InputError, match=message):
         read(edited("dc_branch", old, new))
     assert read(edited("dc_branch", old, new), dc_lines=False).links.empty
+
+
+def test_a_row_of_totals_is_no_further_line(read):
+    with pytest.warns(DataWarning, match="dc_branch.csv, line 3: a row of totals"):
+        network = read(edited("dc_branch", "40.5", "40.5\nTotal,1,2,,40.5"))
+    assert list(network.links.index) == ["DC1"]
 
 
 def test_a_folder_without_dc_lines(read):

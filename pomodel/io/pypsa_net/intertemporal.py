@@ -1,4 +1,4 @@
-"""Ramps and commitment. PyPSA counts ramps and least times in snapshots, and we in hours.
+"""Ramps and commitment. PyPSA counts ramps and minimum times in snapshots, and we in hours.
 
 In the tables that these functions take, a name may have a row for each snapshot.
 """
@@ -8,31 +8,31 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pomodel.errors import listing, warn
+from pomodel.errors import warn
 from pomodel.io.pypsa_net.installed import release
-from pomodel.io.pypsa_net.snapshot import Tables, over_snapshots
-from pomodel.io.pypsa_net.units import STORAGE
-from pomodel.network.network import refuse
+from pomodel.io.pypsa_net.tables import STORAGE, Tables, select_series
+from pomodel.network.network import refuse, warn_of
 
-_RAMPS = ["ramp_limit_up", "ramp_limit_down"]
-_ALL_RAMPS = [*_RAMPS, "ramp_limit_start_up", "ramp_limit_shut_down"]
+_UP = ["ramp_limit_up", "ramp_limit_start_up"]
+_DOWN = ["ramp_limit_down", "ramp_limit_shut_down"]
 
 
 def step_hours(n: Any) -> float:
-    """By the snapshots' times, or else by their weights."""
+    """Return the usual length of a snapshot, by the snapshots' times or else by their weights."""
     times = n.snapshots.get_level_values(-1)
     if isinstance(times, pd.DatetimeIndex) and len(times) > 1:
-        return _usual(np.diff(times) / pd.Timedelta(hours=1))
-    return _usual(n.snapshot_weightings.stores.to_numpy(dtype=float))
+        return _most_common(np.diff(times) / pd.Timedelta(hours=1))
+    return _most_common(n.snapshot_weightings.stores)
 
 
-def _usual(hours: Any) -> float:
-    hours = hours[hours > 0].astype(float)
-    return float(pd.Series(hours).mode()[0]) if len(hours) else 1.0
+def _most_common(hours: Any) -> float:
+    positive = pd.Series(hours[hours > 0], dtype=float)
+    return float(positive.mode()[0]) if len(positive) else 1.0
 
 
 def warn_of_two_lengths(n: Any, tables: Tables) -> None:
-    weighted = _usual(n.snapshot_weightings.stores.to_numpy(dtype=float))
+    """Warn if storage charges for another time than that between the snapshots."""
+    weighted = _most_common(n.snapshot_weightings.stores)
     if any(len(tables[kind]) for kind in STORAGE) and not np.isclose(weighted, step_hours(n)):
         warn(
             f"The snapshots are {step_hours(n):g} h apart, but as in PyPSA's optimize, storage "
@@ -42,12 +42,14 @@ def warn_of_two_lengths(n: Any, tables: Tables) -> None:
 
 
 def has_ramps(n: Any, kind: str, table: pd.DataFrame) -> pd.Series:
-    varying = [name for column in _RAMPS for name in over_snapshots(n, kind, column, table.index)]
-    return table[_ALL_RAMPS].notna().any(axis=1) | table.index.isin(varying)
+    found = table[_UP + _DOWN].notna().any(axis=1)
+    for column in ("ramp_limit_up", "ramp_limit_down"):
+        found |= table.index.isin(select_series(n, kind, column, table.index).columns)
+    return found
 
 
 def with_initial_state(n: Any, tables: Tables) -> Tables:
-    """Each generator and link was up or down before, and not both, as the installed PyPSA has it.
+    """Decide whether each generator and link was up or down before, as the installed PyPSA does.
 
     From PyPSA 1.4, a down time wins, and whatever is not committable was on. Before that, the up
     time alone decides.
@@ -60,7 +62,7 @@ def with_initial_state(n: Any, tables: Tables) -> Tables:
         up = up.mask(down > 0, 0).where(generators.committable, 1)
         links = links.assign(up_time_before=1)
     else:
-        _check_up_and_down(generators[(up > 0) & (down > 0)])
+        _check_up_and_down(generators, (up > 0) & (down > 0))
         generators["has_start_ramps"] = generators.committable | (up > 0) | _counts_start_ramps(n)
     # A unit that has neither time has been off for long enough to start.
     down = down.where(down > 0, generators.min_down_time).mask(up > 0, 0)
@@ -68,53 +70,54 @@ def with_initial_state(n: Any, tables: Tables) -> Tables:
     return tables | {"Generator": generators, "Link": links}
 
 
-def _check_up_and_down(both: pd.DataFrame) -> None:
-    """Before PyPSA 1.4, such a unit was on, and yet it owes the rest of its time down."""
+def _check_up_and_down(generators: pd.DataFrame, has_both: pd.Series) -> None:
+    """Check units that were up and down. Before PyPSA 1.4 they were on, and yet owe time down."""
     fault = (
         "Generator {} has both an up_time_before, which is 1 by default, and a down_time_before."
     )
     remedy = "If it was off, set up_time_before to 0."
-    refuse(both.min_down_time > both.down_time_before, f"{fault} {remedy}")
-    if len(both):
-        warn(f"{fault.format(listing(both.index))} The installed PyPSA takes it as on. {remedy}")
+    owes_time = generators.min_down_time > generators.down_time_before
+    refuse(has_both & owes_time, f"{fault} {remedy}")
+    warn_of(has_both, f"{fault} The installed PyPSA takes it as on. {remedy}")
 
 
 def _counts_start_ramps(n: Any) -> bool:
-    """Before PyPSA 1.4, they count only if some generator of a fixed size is committable.
+    """Return whether a PyPSA before 1.4 uses the ramps of starts and stops in this network.
 
-    Without them, a generator that was off and has a ramp limit makes nothing at first.
+    It does only if some generator of a fixed size is committable. Without them, a generator that
+    was off and has a ramp limit makes nothing at first.
     """
     static = n.components["Generator"].static
     return bool((static.committable & ~static.p_nom_extendable).any())
 
 
 def _ramp_shares(table: pd.DataFrame) -> pd.DataFrame:
-    """Where either limit of a direction is given, PyPSA takes the other to be the whole p_nom."""
-    shares = table[_ALL_RAMPS].astype(float)
-    for pair in (_ALL_RAMPS[0::2], _ALL_RAMPS[1::2]):
+    """Return the four ramp limits. If one of a direction is given, PyPSA takes the other as 1."""
+    shares = table[_UP + _DOWN].astype(float)
+    for pair in (_UP, _DOWN):
         is_limited = shares[pair].notna().any(axis=1)
         for column in pair:
             shares[column] = shares[column].mask(is_limited & shares[column].isna(), 1.0)
     return shares
 
 
-def units_of(table: pd.DataFrame, hours: float) -> pd.DataFrame:
-    """A generator of the sign −1 raises its p by lowering what it injects."""
-    injects = table.sign > 0
-    is_switched = table.committable
+def read_units(table: pd.DataFrame, hours: float) -> pd.DataFrame:
+    """Return our table of units, for snapshots that are so many `hours` long."""
+    injects = table.sign > 0  # A generator of the sign −1 raises its p by injecting less.
+    committable = table.committable
     limits = _ramp_shares(table).mul(table.p_nom * table.sign.abs(), axis=0)
     up = limits.ramp_limit_up / hours
     down = limits.ramp_limit_down / hours
     columns = {
-        "committable": is_switched,
+        "committable": committable,
         "ramp_up_mw": up.where(injects, down).fillna(np.inf),
         "ramp_down_mw": down.where(injects, up).fillna(np.inf),
         "start_ramp_mw": (table.has_start_ramps * limits.ramp_limit_start_up).where(injects),
         "stop_ramp_mw": (table.has_start_ramps * limits.ramp_limit_shut_down).where(injects),
-        "start_cost": table.start_up_cost.where(is_switched, 0.0),
-        "stop_cost": table.shut_down_cost.where(is_switched, 0.0),
-        "min_up_hours": (hours * table.min_up_time).where(is_switched, 0.0),
-        "min_down_hours": (hours * table.min_down_time).where(is_switched, 0.0),
+        "start_cost": table.start_up_cost.where(committable, 0.0),
+        "stop_cost": table.shut_down_cost.where(committable, 0.0),
+        "min_up_hours": (hours * table.min_up_time).where(committable, 0.0),
+        "min_down_hours": (hours * table.min_down_time).where(committable, 0.0),
         "up_hours_before": hours * table.up_time_before,
         "down_hours_before": hours * table.down_time_before,
         "output_before_mw": table.sign * table.p_init,
@@ -122,7 +125,7 @@ def units_of(table: pd.DataFrame, hours: float) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
-def link_ramps(table: pd.DataFrame, hours: float) -> pd.DataFrame:
+def read_link_ramps(table: pd.DataFrame, hours: float) -> pd.DataFrame:
     limits = _ramp_shares(table).mul(table.p_nom / hours, axis=0).fillna(np.inf)
     columns = {
         "ramp_up_mw": limits.ramp_limit_up,
