@@ -1,7 +1,7 @@
 """CSV in any dialect. A file that is cut off inside its last number passes for a whole one.
 
-pandas reads the cells. It pads and cuts rows without a word, and does not say which line a row came
-from, so the csv module goes through the file first.
+The csv module splits the rows, and pandas parses the cells of the needed columns. pandas alone
+would pad and cut rows without a word, and does not say which line a row came from.
 """
 
 import csv
@@ -11,9 +11,8 @@ import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import islice
-from statistics import median_low
+from statistics import median_high
 
-import numpy as np
 import pandas as pd
 
 from cases.histories.header import Wanted
@@ -24,6 +23,9 @@ from training.data.origin import Origin
 _SEPARATORS = ",;\t|"
 _DECLARED_SEPARATOR = re.compile(r'"?sep=([,;\t|:~^])', re.IGNORECASE)
 _NA_VALUES = [*MISSING_MARKS, *map(str.upper, MISSING_MARKS), "NaN"]
+_PANDAS_VERSION = tuple(map(int, pd.__version__.split(".")[:2]))
+_EXACT_FLOATS = {"float_precision": "round_trip"} if _PANDAS_VERSION < (3, 1) else {}
+"""Equal digits must give equal bits. That is the default only from pandas 3.1 on."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,9 +44,9 @@ class CsvTable(Table):
         return "." if self.separator == "," else None
 
     def sample(self, columns: Sequence[int], rows: int) -> pd.DataFrame:
-        first_rows = {line: cells for line, _, cells in islice(self._filled_rows(), rows)}
+        first_rows = {line: cells for line, _, cells in islice(self._rows(), rows)}
         width = len(self.header)
-        usual = min(median_low(map(len, first_rows.values())), width) if first_rows else 0
+        usual = min(median_high(map(len, first_rows.values())), width) if first_rows else 0
         table = []
         for cells in first_rows.values():
             is_cut = len(cells) < usual
@@ -54,50 +56,50 @@ class CsvTable(Table):
     def read(
         self, texts: Sequence[int], numbers: Sequence[int] = (), decimal: str = "."
     ) -> pd.DataFrame:
-        needed = max([*texts, *numbers]) + 1
-        lengths = self._row_lengths(needed)
-        cells = self._parse(texts, numbers, decimal, lengths.index[-1] if len(lengths) else 0)
-        cells = cells.set_axis(lengths.index)
-        lengths = lengths[lengths > 0]
-        cut = self._cut_rows(lengths, needed)
+        columns = sorted({*texts, *numbers})
+        extract, lengths = self._extract(columns)
+        cut = self._cut_rows(lengths, max(columns) + 1)
+        cells = _parse(extract, texts, numbers, decimal).set_axis(lengths.index)
         # The cells of a cut row may have shifted, so all of them count as empty.
-        return cells.loc[lengths.index.difference(cut)].reindex(lengths.index)
+        return cells.drop(cut).reindex(lengths.index) if len(cut) else cells
 
     def without_first_row(self) -> Table:
-        _, last_line, _ = next(self._filled_rows())
+        _, last_line, _ = next(self._rows())
         body = _skip_lines(self.body, last_line + 1 - self.first_line)
         return replace(self, first_line=last_line + 1, body=body)
 
     def _rows(self) -> Iterator[tuple[int, int, list[str]]]:
-        """The first line, the last line and the cells of each row."""
+        """The first line, the last line and the cells of each row that is not empty."""
         reader = csv.reader(_lines(self.body), delimiter=self.separator, skipinitialspace=True)
         line = self.first_line
         try:
             for cells in reader:
                 next_line = self.first_line + reader.line_num
-                yield line, next_line - 1, cells
+                if any(map(str.strip, cells)):
+                    yield line, next_line - 1, cells
                 line = next_line
         except csv.Error:
             raise self._open_quote(line) from None
 
-    def _filled_rows(self) -> Iterator[tuple[int, int, list[str]]]:
-        for line, last_line, cells in self._rows():
-            if any(map(str.strip, cells)):
-                yield line, last_line, cells
-
-    def _row_lengths(self, needed: int) -> pd.Series:
-        """The number of cells in each row by its first line, with 0 for an empty row."""
+    def _extract(self, columns: list[int]) -> tuple[bytes, pd.Series]:
+        """A regular CSV file of these columns, and the length of each row by its first line."""
         width = len(self.header)
-        lines = []
-        lengths = []
+        extract = io.BytesIO()
+        text = io.TextIOWrapper(extract, encoding="utf-8", newline="")
+        writer = csv.writer(text, delimiter=";", lineterminator="\n")
+        writer.writerow(columns)
+        lengths = {}
         for line, last_line, cells in self._rows():
-            if last_line > line and self._holds_rows(cells, needed):
+            if last_line > line and self._holds_rows(cells, max(columns) + 1):
                 raise self._open_quote(line)
             if len(cells) > width and "".join(cells[width:]).strip():
                 raise self._too_many_cells(line, len(cells))
-            lines.append(line)
-            lengths.append(len(cells) if any(map(str.strip, cells)) else 0)
-        return pd.Series(lengths, np.array(lines, dtype=np.int64), dtype=int)
+            lengths[line] = len(cells)
+            if len(cells) < width:
+                cells += [""] * (width - len(cells))
+            writer.writerow([cells[k] for k in columns])
+        text.flush()
+        return extract.getvalue(), pd.Series(list(lengths.values()), list(lengths), dtype=int)
 
     def _holds_rows(self, cells: list[str], needed: int) -> bool:
         """Whether a quoted cell has swallowed lines that look like rows."""
@@ -119,31 +121,6 @@ class CsvTable(Table):
                 f"{self.origin.rows(cut)}, so all of them count as empty. Is it cut off?"
             )
         return cut
-
-    def _parse(
-        self, texts: Sequence[int], numbers: Sequence[int], decimal: str, last_line: int
-    ) -> pd.DataFrame:
-        """A row for each of `_rows`, empty ones included."""
-        # Below a header of full width, pandas takes rows of any length.
-        header = self.separator.join(map(str, range(len(self.header)))).encode() + b"\n"
-        try:
-            with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
-                cells = pd.read_csv(
-                    io.BytesIO(header + self.body),
-                    sep=self.separator,
-                    index_col=False,
-                    usecols=sorted({*texts, *numbers}),
-                    dtype={str(k): object for k in texts},
-                    na_values={str(k): _NA_VALUES for k in numbers if k not in texts},
-                    keep_default_na=False,
-                    decimal=decimal,
-                    float_precision="round_trip",
-                    skipinitialspace=True,
-                    skip_blank_lines=False,
-                )
-        except pd.errors.ParserError:
-            raise self._open_quote(last_line) from None
-        return cells.rename(columns=int)
 
     def _open_quote(self, line: int) -> InputError:
         return InputError(
@@ -193,6 +170,24 @@ def _find_header(lines: list[str], wanted: Wanted) -> tuple[str, int, list[str]]
         if best_rank[0] >= wanted.full_score:
             break
     return best
+
+
+def _parse(
+    extract: bytes, texts: Sequence[int], numbers: Sequence[int], decimal: str
+) -> pd.DataFrame:
+    """The cells of an extract. Where a column of `numbers` holds anything else, it stays text."""
+    with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
+        cells = pd.read_csv(
+            io.BytesIO(extract),
+            sep=";",
+            dtype={str(k): object for k in texts},
+            na_values={str(k): _NA_VALUES for k in numbers if k not in texts},
+            keep_default_na=False,
+            decimal=decimal,
+            skip_blank_lines=False,
+            **_EXACT_FLOATS,
+        )
+    return cells.rename(columns=int)
 
 
 def _lines(data: bytes) -> Iterator[str]:

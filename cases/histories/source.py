@@ -79,7 +79,7 @@ class Source:
     scale: Mapping[Text, Annotated[Number, between(-LARGEST, LARGEST)]] = field(
         default_factory=dict
     )
-    where: Mapping[Text, _Choice] = field(default_factory=dict)
+    where: Mapping[str, _Choice] = field(default_factory=dict)
     time: _TimeNames | None = None
     timezone: Text | None = None
     hour_ending: Flag | None = None

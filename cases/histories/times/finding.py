@@ -52,9 +52,11 @@ def find_time_columns(table: Table, source: Source, taken: Collection[int]) -> l
                 return [k]
     if named is not None:
         return [named]
-    if like_time:
+    starts = [k for k in candidates if _START.fullmatch(key_of(header[k]))]
+    suspects = like_time or starts or clocks
+    if suspects:
         warn(
-            f"{table.place}: {table.name_of(like_time[0])!r} holds no dates in a known spelling, "
+            f"{table.place}: {table.name_of(suspects[0])!r} holds no dates in a known spelling, "
             "so the rows are taken in their order and without times."
         )
     return []

@@ -132,6 +132,12 @@ def test_all_digits_survive_in_german(read):
     same(read(frame.to_csv(sep=";", decimal=",")), frame)
 
 
+@pytest.mark.parametrize("count", [1, 9, 22])
+def test_any_number_of_empty_lines_before_the_last_row(read, count):
+    wide = CLEAN.replace("\n", "," * 24 + "\n")
+    same(read(wide.replace("2020-01-13 13", "\n" * count + "2020-01-13 13"), "temp"))
+
+
 def test_the_index_is_the_line_in_the_file(read):
     assert list(read("Title\n\n" + DIALECTS["note on two lines"]).index) == [4, 6, 7]
     assert list(read(DIALECTS["reversed"]).index) == [4, 3, 2]

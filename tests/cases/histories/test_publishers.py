@@ -112,6 +112,10 @@ def test_the_time_column_is_found_by_its_content(header, zone):
 def test_a_time_that_cannot_be_read_is_not_dropped_in_silence():
     with noted("'Interval Start' holds no dates"):
         read_history(with_times(44329.0, 44329.5, header="Interval Start"), WIND)
+    with noted("'Start' holds no dates"):
+        read_history(with_times(44329.0, 44329.5, header="Start"), WIND)
+    with noted("'Uhr' holds no dates"):
+        read_history(with_times("44329,13:00", "44329,14:00", header="Tag,Uhr"), WIND)
     with refused("line 5, column 'Start': 'Total' is not a date"):
         read_history(with_times(*hours("2021-05-13", 3), "Total", header="Start"), WIND)
 
