@@ -34,10 +34,13 @@ def _number_pattern(mark: str) -> re.Pattern[str]:
 _NUMBERS = {mark: _number_pattern(mark) for mark in _MARK_NAMES}
 
 
-def find_decimal_mark(table: Table, columns: Sequence[int]) -> str:
-    """The mark of the first number in these columns that can be read in only one way."""
+def find_decimal_mark(table: Table, texts: Sequence[int], numbers: Sequence[int]) -> str:
+    """The mark of the first of the `numbers` that can be read in only one way.
+
+    The columns of `texts` are read too, since they decide which rows are complete.
+    """
     ambiguous = None
-    for cells in _sample_then_all(table, columns):
+    for cells in _sample_then_all(table, texts, numbers):
         for column in cells.columns[[dtype.kind == "O" for dtype in cells.dtypes]]:
             for row, cell in cells[column].drop_duplicates().items():
                 if not isinstance(cell, str) or not ("." in cell or "," in cell):
@@ -53,12 +56,14 @@ def find_decimal_mark(table: Table, columns: Sequence[int]) -> str:
     return "."
 
 
-def _sample_then_all(table: Table, columns: Sequence[int]) -> Iterator[pd.DataFrame]:
+def _sample_then_all(
+    table: Table, texts: Sequence[int], numbers: Sequence[int]
+) -> Iterator[pd.DataFrame]:
     """The first rows nearly always show the mark, and then the rest is not read as text."""
-    yield table.sample(columns, _SAMPLE_ROWS)
+    yield table.sample(numbers, _SAMPLE_ROWS)
     with warnings.catch_warnings(action="ignore", category=DataWarning):  # They come again.
-        cells = table.read(columns)
-    yield cells
+        cells = table.read([*texts, *numbers])
+    yield cells[numbers]
 
 
 def to_numbers(

@@ -84,8 +84,9 @@ def read_part(table: Table, source: Source, wanted: Wanted) -> Part:
     positions = _find_positions(table, source, ours)
     if _has_row_of_units(table, positions):
         table = table.without_first_row()
-    decimal = source.decimal or find_decimal_mark(table, positions.numbers)
-    cells = table.read([*positions.of_times, *positions.where], positions.numbers, decimal)
+    texts = [*positions.of_times, *positions.where]
+    decimal = source.decimal or find_decimal_mark(table, texts, positions.numbers)
+    cells = table.read(texts, positions.numbers, decimal)
     parts = []
     for choice in product(*map(as_list, source.where.values())):
         chosen = replace(source, where=dict(zip(source.where, choice, strict=True)))

@@ -138,6 +138,11 @@ def test_any_number_of_empty_lines_before_the_last_row(read, count):
     same(read(wide.replace("2020-01-13 13", "\n" * count + "2020-01-13 13"), "temp"))
 
 
+def test_a_stray_separator_after_whole_numbers_and_their_time(read):
+    text = "demand,Süd_forecast,Süd_actual,time\n9,5,6,2020-01-13\n8,5,6,2020-01-14,\n"
+    assert list(read(text).demand) == [9, 8]
+
+
 def test_the_index_is_the_line_in_the_file(read):
     assert list(read("Title\n\n" + DIALECTS["note on two lines"]).index) == [4, 6, 7]
     assert list(read(DIALECTS["reversed"]).index) == [4, 3, 2]

@@ -9,6 +9,7 @@ from pytest import approx
 
 from cases import Source, history_study, read_history
 from cases.histories import reader, table
+from pomodel import System
 from tests import tiny
 from tests.cases.histories.test_publishers import (
     BERLIN,
@@ -20,6 +21,7 @@ from tests.cases.histories.test_publishers import (
     same_numbers,
     saved,
 )
+from tests.support import study
 from training import fit
 
 pytestmark = pytest.mark.filterwarnings("error::pomodel.errors.DataWarning", "error::FutureWarning")
@@ -184,6 +186,13 @@ def test_changes_of_the_grid_are_not_lost_for_lack_of_a_network():
         history = read_history(tiny.history().assign(pmax_G1=10.0), tiny.system().resources)
     with refused("changes the grid by pmax_G1, but was read without a network"):
         history_study(tiny.system(), history)
+
+
+def test_a_line_out_of_service_may_let_another_outage_split_the_grid():
+    system = System(study("case5").system.network, WIND, contingencies="all")
+    frame = clean(4).assign(in_service_L1=[1, 0, 1, 0])
+    with noted(r"In 2 periods, first in row 2021-05-13 01:00.*split the grid.*line L4, L5\."):
+        read_history(frame, system)
 
 
 @pytest.mark.parametrize("lengths", [[31], [20, 11]])
