@@ -30,7 +30,7 @@ from training.methods.quantiles import (
 )
 from training.methods.ranking import is_better
 from training.methods.reshaping import as_set
-from training.methods.task import Method, Task
+from training.methods.task import Method, Sample, Task
 from training.policy.lacking import uses_other_rows
 from training.policy.policy import Policy, physical_range
 from training.policy.shapes import ClippedBox, ClippedDeployment, SharedRequirement, WholeEllipsoid
@@ -73,11 +73,9 @@ class Baseline(Method):
 
     def _search(self, task: Task) -> Tuned:
         """From the first guess, step along `LEVELS` for as long as a neighbour is better."""
-        errors = error_model_of(task)
+        sample = task.cached("tuning sample", _tuning_sample)
         task.announce(f"tuning {self.name}")
         policy_at = self.family(task)
-        usable = errors.usable_periods(task.history)
-        sample = task.sample(errors.sampler, usable, task.effort.tuning_contexts)
         score = task.warm_started_score()
 
         @cache
@@ -159,9 +157,8 @@ class RegressionBaseline(Baseline):
     def family(self, task: Task) -> PolicyAt:
         errors = error_model_of(task)
         start = self.start(task, errors.map_features(task.history)).with_details(**errors.details)
-        history = thinned(errors.usable_periods(task.history), FITTED_ROWS)
+        history, conditional = task.cached("conditional quantiles", _conditional)
         z = start.features(history, start.demand_shares)
-        conditional = conditional_quantiles(errors.sampler, history, LEVELS, task.scales.sign)
         pooled = _pooled(task)
         minimum, maximum = self.limits(start, history)
         unit_mw = self.unit_mw(task)
@@ -232,6 +229,19 @@ class ReserveRule(RegressionBaseline):
 def _nearest_level(level: float) -> int:
     """Return the position in `LEVELS` that is nearest on a logarithmic scale."""
     return int(np.abs(np.log(np.array(LEVELS) / level)).argmin())
+
+
+def _tuning_sample(task: Task) -> Sample:
+    errors = error_model_of(task)
+    usable = errors.usable_periods(task.history)
+    return task.sample(errors.sampler, usable, task.effort.tuning_contexts)
+
+
+def _conditional(task: Task) -> tuple[History, Quantiles]:
+    """Return the periods that maps are fitted to, and the error model's quantiles in each."""
+    errors = error_model_of(task)
+    history = thinned(errors.usable_periods(task.history), FITTED_ROWS)
+    return history, conditional_quantiles(errors.sampler, history, LEVELS, task.scales.sign)
 
 
 def _pooled(task: Task) -> Quantiles:

@@ -12,7 +12,7 @@ from training.samplers.standardiser import MOST_ROWS, CachedForHistory, Standard
 
 SMOOTHING = 0.15
 
-_DISTANCES_AT_ONCE = 100_000
+_DISTANCES_AT_ONCE = 50_000
 """Rows are sampled in chunks with about this many distances, which fit in a processor's cache."""
 
 _DISTANCE_OFFSET = 1000.1
@@ -61,7 +61,7 @@ class NearestErrors(BatchSampler):
         errors = self._values.take(nearest, axis=1).swapaxes(0, 1)
         if self._analog:
             errors -= history.forecast_mw[rows, :, None]
-        return _smoothed(errors, self._smoothing, rng)
+        return _smooth(errors, self._smoothing, rng)
 
     def _neighbours(self, z: Array) -> Index:
         distances = _squared_differences(z, self._past_z).sum(axis=1)
@@ -93,11 +93,13 @@ class SeparateErrors(BatchSampler):
 
     def _sample(self, history: History, rows: Index, rng: np.random.Generator) -> Array:
         z = self._standardise(history)
-        chunks = _chunks(rows, self._lent.size)
-        errors = [self._shuffled(z[chunk], history.forecast_mw[chunk]) for chunk in chunks]
-        return _smoothed(np.concatenate(errors), SMOOTHING, rng)
+        errors = []
+        for chunk in _chunks(rows, self._lent.size):
+            shuffled = self._schaake_shuffle(z[chunk], history.forecast_mw[chunk])
+            errors.append(_smooth(shuffled, SMOOTHING, rng))
+        return np.concatenate(errors)
 
-    def _shuffled(self, z: Array, forecast_mw: Array) -> Array:
+    def _schaake_shuffle(self, z: Array, forecast_mw: Array) -> Array:
         resources, periods = self._lent.shape
         squares = _squared_differences(z, self._past_z)
         by_forecast = squares[:, :resources]
@@ -112,9 +114,12 @@ class SeparateErrors(BatchSampler):
 
         joint_neighbours = np.sort(_nearest(of_forecasts + of_features, self._count))
         ranks = self._ranks.take(joint_neighbours, axis=1).swapaxes(0, 1)
-        errors = np.empty_like(own_errors)
-        np.put_along_axis(errors, ranks.argsort(kind="stable"), np.sort(own_errors), axis=-1)
-        return errors
+        order = ranks.argsort(kind="stable")
+        # One flat index is three times as fast as `np.put_along_axis`.
+        order += np.arange(0, order.size, self._count).reshape(-1, resources, 1)
+        errors = np.empty(order.size)
+        errors[order] = np.sort(own_errors)
+        return errors.reshape(order.shape)
 
 
 def _chunks(rows: Index, distances_per_row: int) -> list[Index]:
@@ -146,7 +151,7 @@ def _nearest(distances: Array, count: int, in_order: bool = False) -> Index:
     return nearest & position_bits
 
 
-def _smoothed(errors: Array, smoothing: float, rng: np.random.Generator) -> Array:
+def _smooth(errors: Array, smoothing: float, rng: np.random.Generator) -> Array:
     """Stretch each sample about the median by a random factor.
 
     Stretching about 0 would turn the bias of a forecast into a spread that it does not have.
