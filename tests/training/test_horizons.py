@@ -15,7 +15,6 @@ from training.data.blocks import thinned
 from training.data.checks.grid import with_state
 from training.data.grid_state import PEAKS, SPARE
 from training.data.history import horizons_of
-from training.methods.registry import set_type
 from training.policy.maps import LinearMap
 from training.policy.shapes import ClippedBox, ClippedDeployment
 
@@ -65,13 +64,13 @@ def test_the_gradient_through_a_relaxed_day_matches_finite_differences(method, s
     rules = {"quick_start": ["G3"], "generator_outages": ["G2"] if seed == 2 else []}
     system, rng = days.ring(seed, 6, **rules), np.random.default_rng(seed)
     recourse = "affine" if method == "affine" else "redispatch"
-    opf = RobustOPF(system, set_type=set_type(method, Settings()), recourse=recourse)
     history = History(days.history(1, seed)[12:18], system.resource_names)
     policy = fit("p-all", system, days.history(5), Settings(recourse=recourse, epochs=0)).policy
     slopes = 0.2 * rng.normal(size=(len(policy.features.names), 4))
     weights = np.vstack([[-1.5, -1.2, 0.8, 1.1], slopes])
     shape = (ClippedDeployment if method == "deployment" else ClippedBox)(np.array([8.0, 7.0]))
     policy = replace(policy, shape=shape, map=LinearMap(weights))
+    opf = RobustOPF(system, set_type=shape.set_type, recourse=recourse)
     loss = ExceedanceCost() if method == "affine" else RedispatchCost()
     errors = list(rng.normal(0, 6, (6, 12, 2)).clip(-14, 14))
 

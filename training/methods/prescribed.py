@@ -128,9 +128,8 @@ class _Selection:
     def finish(self, baseline_name: str) -> Training:
         """Return the run, with the policy that was kept and a record of the trials."""
         policy = replace(self.kept, method=self.task.method)
-        self.run.policy = policy.with_details(
-            selection=selection_record(baseline_name, self.trials)
-        )
+        record = selection_record(baseline_name, self.trials)
+        self.run.policy = policy.with_details(selection=record)
         return self.run
 
 
