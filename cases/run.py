@@ -21,10 +21,10 @@ from cases.runs.staging import staged
 from cases.studies.study import STOCHASTIC, Study, validate_study
 from pomodel import InputError, RobustOPF, checks
 from pomodel.files import PathLike, write_atomically, write_json
-from pomodel.network.system import is_tied
+from pomodel.network.system import plans_horizons
 from pomodel.stochastic.opf import check_alone
 from sensitivity import Solver
-from sensitivity.solve.solvers import as_solver
+from sensitivity.core import as_solver
 from training import Settings, Workers
 from training.data.checks.issue_times import check_issued_ahead
 from training.methods.effort import default_count
@@ -185,7 +185,7 @@ def _yardstick_size(study: Study, opf: RobustOPF, asked: int | None) -> int:
     """The number of test contexts to solve the stochastic program for."""
     if asked is None:
         is_small = len(opf.model.providers) + len(opf.model.rated_lines) <= 30
-        is_supported = not (is_tied(study.system) or study.system.ac)
+        is_supported = not (plans_horizons(study.system) or study.system.ac)
         asked = 50 if study.truth is not None and is_small and is_supported else 0
     if asked:
         check_alone(study.system)

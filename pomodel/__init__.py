@@ -1,11 +1,11 @@
 """Networks, uncertainty sets and the robust optimal power flow."""
 
-from pomodel.ac.result import ACCheck
+from pomodel.ac_check.result import ACCheck
 from pomodel.dispatch import Dispatch
 from pomodel.errors import DataWarning, InputError
 from pomodel.explain.explanation import Explanation
 from pomodel.exposure import Exposure
-from pomodel.horizon.result import HorizonDispatch
+from pomodel.horizon_dispatch import HorizonDispatch
 from pomodel.io.formats import read_network
 from pomodel.io.pandapower_net import from_pandapower
 from pomodel.io.pypsa_net import from_pypsa

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pomodel.errors import InputError, unknown
-from sensitivity.sparse import Array
+from sensitivity.core import Array
 
 LARGEST = 1e9
 """No power in MW and no price in $/MWh is this large; solvers read far larger ones as infinite."""

@@ -4,7 +4,7 @@ import difflib
 import warnings
 from collections.abc import Iterable
 
-from sensitivity.errors import listing
+from sensitivity.core import listing
 
 
 class InputError(ValueError):

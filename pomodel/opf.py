@@ -2,37 +2,37 @@
 
 import copy
 from collections.abc import Iterable, Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pyomo.environ as pyo
 
 from pomodel import checks
-from pomodel.ac.model import declare_ac_data, put_on_ac
-from pomodel.ac.solver import ac_solver
 from pomodel.dispatch import Dispatch, shortfall_sentence
-from pomodel.engine.compiled import CompiledOPF
-from pomodel.engine.screening import Screen, solve_screened
 from pomodel.errors import InputError, unknown, warn
-from pomodel.horizon.commitment import committed
-from pomodel.horizon.explanation import when
-from pomodel.horizon.result import HorizonDispatch, search_sentence, solved_horizon
-from pomodel.horizon.rounds import Rounds
-from pomodel.horizon.standalone import horizon_model
-from pomodel.horizon.steps import placed
-from pomodel.model import GRID_PARAMS, load_point, robust_opf_model
+from pomodel.formulation.compose import Formulation
+from pomodel.formulation.horizon import InitialState
+from pomodel.formulation.part import GRID_PARAMS
+from pomodel.horizon_dispatch import HorizonDispatch, solved_horizon
 from pomodel.network.differences import check_needs_no_snapshot, check_steady_demand
 from pomodel.network.layout import Layout
-from pomodel.network.resources import Context, lines_out
-from pomodel.network.system import System, context_at, is_tied, layout_of, needs_a_horizon
+from pomodel.network.period_batch import Periods, with_step
+from pomodel.network.resources import Context, Period
+from pomodel.network.system import System, context_at, layout_of, needs_a_horizon, plans_horizons
+from pomodel.plan import plan
+from pomodel.planning.compiled import CompiledOPF
+from pomodel.planning.linked import SolvedHorizon
+from pomodel.planning.solved import Solved
+from pomodel.planning.standalone import standalone_model
+from pomodel.set_batch import Sets
 from pomodel.sets import Box, UncertaintySet, check_fits
-from sensitivity.solve.checked import report_fallback
-from sensitivity.solve.solvers import Solver, as_solver
+from sensitivity import Solver
+from sensitivity.core import as_solver, nonlinear_solver, report_fallback
 
 REGULARIZATION = 1e-5
 """The default π in $/MW²h."""
-
-MOST_PAIRS = 20_000
 
 
 class RobustOPF:
@@ -59,8 +59,8 @@ class RobustOPF:
             generators. With 0, the dispatch may not be unique.
         solver: A solver's name, or a `Solver` with options.
         lines: The names of the lines, or "all", that are part of `model` from the start, so that
-            your constraints can refer to them. Every other line is screened: it joins a solve only
-            if it would be overloaded.
+            your constraints can refer to them. Every other line joins a solve only if it would be
+            overloaded.
         recourse: "affine" plans for generators that follow the errors by fixed shares. "redispatch"
             plans for an operator who will redispatch: curtailed wind serves as reserve, and reserve
             that costs nothing is held in full.
@@ -96,31 +96,24 @@ class RobustOPF:
         checks.instance(system, System, "system", "RobustOPF(System(network, resources))")
         if not (isinstance(set_type, type) and hasattr(set_type, "reach_expressions")):
             raise InputError(f"set_type must be a class such as Budget, not {set_type!r}.")
-        self.system, self.set_type = system, set_type
+        self.system = system
+        self.set_type = set_type
         self.solver = as_solver(solver)
-        self._is_ac = system.ac and not plan_on_dc
         if system.ac:
-            ac_solver(self.solver)
+            nonlinear_solver(self.solver, "AC")
         self._regularization = checks.number(regularization, "regularization", 0, 1e3)
-        self._recourse = recourse
-        self._layout = layout = layout_of(system)
+        layout = layout_of(system)
         if needs_a_horizon(system):
-            warn(str(layout.ties.left_out()))
+            warn(str(layout.intertemporal.left_out()))
         self._built_for = system, set_type, layout.reserve_prices.copy()
-        self._zero = set_type.zero(len(system.resources))
-        monitored = _monitored(layout, lines)
-        if self._is_ac and monitored:
-            raise InputError("On AC, leave out `lines`: model.active_flow always has every line.")
-        self.model = robust_opf_model(layout, self._zero, self._regularization, monitored, recourse)
-        if system.ac:
-            declare_ac_data(self.model, layout)
-        if self._is_ac:
-            put_on_ac(self.model, layout, self._zero)
+        zero = set_type.zero(len(system.resources))
+        self._formulation = Formulation(layout, zero, recourse, plan_on_dc)
+        self.model = self._formulation.period_model(self._regularization, _limits(layout, lines))
         self._compiled: CompiledOPF | None = None
         self._is_sealed = False
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_compiled": None}  # Compiled data refer to components by identity.
+        return self.__dict__ | {"_compiled": None}  # Compiled data refer to components by identity.
 
     @property
     def regularization(self) -> float:
@@ -130,7 +123,7 @@ class RobustOPF:
     @property
     def recourse(self) -> str:
         """The recourse that the model plans for: "affine" or "redispatch"."""
-        return self._recourse
+        return self._formulation.recourse
 
     def solve(
         self, context: Context | None = None, uncertainty: UncertaintySet | None = None
@@ -152,20 +145,14 @@ class RobustOPF:
         """
         compiled = compile_opf(self)
         if context is None:
-            context = compiled.context(compiled.stated())
-            check_needs_no_snapshot(self._layout, {})
-            check_steady_demand(self._layout, np.ones(len(context.demand_mw), dtype=bool))
+            context = _stated_context(compiled)
         if uncertainty is None:
-            stated = compiled.set_fields(compiled.stated())
-            uncertainty = self.set_type(**{name: field[()] for name, field in stated.items()})
-        if self._layout.ties.are_used:
-            return self.solve_horizon([context], [uncertainty]).periods[0]
-        context = checked_context(self.system, context)
-        _check_set(self, uncertainty)
-        dispatch = solve_point(self, compiled, context, uncertainty, Screen())
-        if len(dispatch.shortfall_mw):
-            warn(shortfall_sentence(dispatch))
-        report_fallback(dispatch.solver, dispatch.fallbacks)
+            fields = compiled.set_fields(compiled.stated[None])
+            uncertainty = self.set_type(**{name: values[0] for name, values in fields.items()})
+        (context,) = _checked_contexts(self.system, [context], None)
+        solved = self._solve([context], [uncertainty], None)
+        dispatch = Dispatch(self.system, context, uncertainty, solved.plan_of(0))
+        _report(solved, [dispatch])
         return dispatch
 
     def solve_horizon(
@@ -199,50 +186,77 @@ class RobustOPF:
             SolverError: No plan was found that passes the KKT check.
             TimeLimitError: `mip_seconds` ran out before any plan was found.
         """
-        contexts, sets = checked_periods(self.system, contexts, sets, self._zero, hours)
-        for uncertainty in sets:
-            _check_set(self, uncertainty)
+        sets = _sets_for(self.system, contexts, sets, self._formulation.template)
+        if not plans_horizons(self.system):
+            raise InputError(_NEEDS_A_HORIZON)
+        contexts = _checked_contexts(self.system, contexts, hours)
+        state = None
         if before is not None:
             checks.instance(before, HorizonDispatch, "before", "before=opf.solve_horizon(today)")
             if before.periods[0].system is not self.system:
                 raise InputError("The plan before must be one of this same system.")
-        past = None if before is None else solved_horizon(before).past()
-        solved = committed(Rounds(compile_opf(self), self.solver, contexts, sets, past))
-        plan = HorizonDispatch(self.system, contexts, sets, solved)
-        for t, dispatch in enumerate(plan.periods):
-            if len(dispatch.shortfall_mw):
-                warn(when(solved, t, shortfall_sentence(dispatch).removesuffix(".")) + ".")
-                break
-        if plan.timed_out:
-            warn(search_sentence(solved))
-        report_fallback(plan.periods[0].solver, plan.periods[0].fallbacks)
-        return plan
+            state = solved_horizon(before).final_state
+        solved = self._solve(contexts, sets, state)
+        assert isinstance(solved, SolvedHorizon)
+        found = HorizonDispatch(self.system, contexts, sets, solved)
+        _report(solved, found.periods)
+        return found
+
+    def _solve(
+        self,
+        contexts: Sequence[Context],
+        sets: Sequence[UncertaintySet],
+        state: InitialState | None,
+    ) -> Solved:
+        """Plan one period or one horizon, and raise if it has no plan."""
+        for uncertainty in sets:
+            if not hasattr(uncertainty, "reach_expressions") or isinstance(uncertainty, type):
+                call = "opf.solve(context, policy.set_for(system, context))"
+                checks.instance(uncertainty, self.set_type, "uncertainty", call)
+        batch = Sets.of(sets, self.set_type, self.system.resource_names)
+        (solved,) = plan(compile_opf(self), self.solver, Periods.of(contexts), batch, state=state)
+        if solved.failures:
+            raise solved.failures[0]
+        return solved
 
 
-def _check_set(opf: RobustOPF, uncertainty: UncertaintySet) -> None:
-    if not hasattr(uncertainty, "reach_expressions") or isinstance(uncertainty, type):
-        call = "opf.solve(context, policy.set_for(system, context))"
-        checks.instance(uncertainty, opf.set_type, "uncertainty", call)
+def _report(solved: Solved, dispatches: Sequence[Dispatch]) -> None:
+    """Give the warnings of a solve."""
+    for t, dispatch in enumerate(dispatches):
+        if len(dispatch.shortfall_mw):
+            warn(solved.when(t, shortfall_sentence(dispatch).removesuffix(".")) + ".")
+            break
+    if solved.search.get("timed_out"):
+        warn(solved.search_sentence)
+    report_fallback(dispatches[0].solver, dispatches[0].fallbacks, depth=4)
+
+
+def _stated_context(compiled: CompiledOPF) -> Context:
+    """Return the context that stands in the model's Params."""
+    demand = compiled.stated[compiled.positions["demand_mw"]]
+    check_needs_no_snapshot(compiled.layout, {})
+    check_steady_demand(compiled.layout, np.ones(len(demand), dtype=bool))
+    return Context(demand, compiled.stated[compiled.positions["forecast_mw"]])
+
+
+def formulation_of(opf: RobustOPF) -> Formulation:
+    return opf._formulation
 
 
 def compile_opf(opf: RobustOPF) -> CompiledOPF:
-    """The compiled model, made anew only if the model's structure has changed."""
+    """Return the compiled model. It is made anew only if the model's structure has changed."""
     if opf._is_sealed and opf._compiled is not None:
         return opf._compiled
     check_unedited(opf)
-    if opf._compiled is not None and opf._compiled.is_current():
+    if opf._compiled is not None and opf._compiled.compiled.is_current():
         opf._compiled.refresh()
-    elif opf._is_ac:
-        from pomodel.ac.compiled import CompiledAC  # It needs casadi.
-
-        opf._compiled = CompiledAC(opf.model, opf._layout, opf._zero, GRID_PARAMS)
     else:
-        opf._compiled = CompiledOPF(opf.model, opf._layout, opf._zero, GRID_PARAMS)
+        opf._compiled = CompiledOPF(opf.model, opf._formulation, GRID_PARAMS)
     return opf._compiled
 
 
 def plans_on_dc(opf: RobustOPF) -> bool:
-    return not opf._is_ac
+    return not opf._formulation.power_flow.is_nonlinear
 
 
 def sealed(opf: RobustOPF) -> RobustOPF:
@@ -252,18 +266,19 @@ def sealed(opf: RobustOPF) -> RobustOPF:
 
 
 def version_of(opf: RobustOPF) -> tuple[Any, ...]:
-    """Something that stays equal for as long as the OPF is not edited."""
+    """Return something that stays equal for as long as the OPF is not edited."""
     if opf._is_sealed:
         return ()
     compiled = compile_opf(opf)
-    return compiled, compiled.stated().tobytes(), opf.solver
+    return compiled, compiled.stated.tobytes(), opf.solver
 
 
 def check_unedited(opf: RobustOPF) -> None:
     """Refuse an OPF whose model no longer states the system that it was built from."""
     system, set_type, offers = opf._built_for
-    edited = opf._layout.edit_in(system.network)
-    if not opf._layout.reserve_prices.equals(offers):
+    layout = opf._formulation.layout
+    edited = layout.edit_in(system.network)
+    if not layout.reserve_prices.equals(offers):
         edited = "system.reserve_prices"
     if opf.system is not system:
         edited = "opf.system"
@@ -274,26 +289,6 @@ def check_unedited(opf: RobustOPF) -> None:
             f"{edited} has changed since this OPF was built, and its model still has the old "
             "values. Build a new OPF, or set a Param such as opf.model.energy_price instead."
         )
-
-
-def solve_point(
-    opf: RobustOPF,
-    compiled: CompiledOPF,
-    context: Context,
-    uncertainty: UncertaintySet,
-    start: Screen,
-) -> Dispatch:
-    """The dispatch for a checked context."""
-    compiled, theta = compiled.for_set(context, uncertainty)
-    if opf._is_ac:
-        from pomodel.ac.compiled import CompiledAC, solve_ac  # These need casadi.
-        from pomodel.ac.dispatch import ACDispatch
-
-        assert isinstance(compiled, CompiledAC)
-        on_ac = solve_ac(compiled, ac_solver(opf.solver), theta)
-        return ACDispatch(opf.system, context, uncertainty, on_ac)
-    solved = solve_screened(compiled, opf.solver, theta, start)
-    return Dispatch(opf.system, context, uncertainty, solved)
 
 
 def build_model(
@@ -326,39 +321,39 @@ def build_model(
         ```
     """
     checks.instance(system, System, "system", "build_model(System(network, resources))")
-    context = system.context() if context is None else context
-    zero = Box.zero(len(system.resources))
     weight = checks.number(regularization, "regularization", 0, 1e3)
-    if not isinstance(context, Sequence):
-        context, uncertainty = [context], None if uncertainty is None else [uncertainty]  # type: ignore[list-item]
-    contexts, sets = checked_periods(system, context, uncertainty, zero, None, is_tied(system))
-    pairs = zip(contexts, sets, strict=True)
-    periods = [_whole_period(system, *pair, weight, recourse) for pair in pairs]
-    return horizon_model(layout_of(system), contexts, periods) if is_tied(system) else periods[0]
+    contexts: Any = system.context() if context is None else context
+    sets: Any = uncertainty
+    if not isinstance(contexts, Sequence):
+        contexts = [contexts]
+        sets = None if sets is None else [sets]
+    sets = _sets_for(system, contexts, sets, Box.zero(len(system.resources)))
+    periods = Periods.of(_checked_contexts(system, contexts, None))
+    for each in sets:
+        check_fits(each, type(each), system.resource_names)
+    return standalone_model(layout_of(system), periods, sets, weight, recourse)
 
 
-def _whole_period(
-    system: System, context: Context, uncertainty: UncertaintySet, weight: float, recourse: str
-) -> pyo.ConcreteModel:
-    check_fits(uncertainty, type(uncertainty), system.resource_names)
-    layout = layout_of(system).without(lines_out(context))
-    pairs = layout.limits.count - len(layout.rated)
-    if pairs > MOST_PAIRS:
-        raise InputError(
-            f"A stand-alone model would need {pairs:,} pairs of a line and an outage, and takes at "
-            f"most {MOST_PAIRS:,}. Name fewer contingencies, or use RobustOPF, which screens them."
-        )
-    every = [] if system.ac else layout.limits.every()
-    may_change = context.grid is not None
-    model = robust_opf_model(layout, uncertainty, weight, every, recourse, may_change)
-    if system.ac:
-        declare_ac_data(model, layout, context)
-        put_on_ac(model, layout, uncertainty)
-    load_point(model, context, uncertainty)
-    return model
+_NEEDS_A_HORIZON = "To plan periods together, give the system a horizon: System(..., horizon=24)."
+
+
+def _sets_for(
+    system: System, contexts: Any, sets: Any, zero: UncertaintySet
+) -> list[UncertaintySet]:
+    """Return a set for each period of one horizon, by default `zero`."""
+    call = "opf.solve_horizon([system.context(900), system.context(950)], [box, box])"
+    checks.instance(contexts, Sequence, "contexts", call)
+    checks.instance(sets, (Sequence, type(None)), "sets", call)
+    sets = [zero] * len(contexts) if sets is None else list(sets)
+    if not contexts or len(sets) != len(contexts):
+        raise InputError(f"There are {len(contexts)} contexts, and {len(sets)} sets for them.")
+    if system.horizon_length == 1 and len(contexts) > 1:
+        raise InputError(_NEEDS_A_HORIZON)
+    return sets
 
 
 def checked_context(system: System, context: Context) -> Context:
+    """Return a copy of a user's context, once its numbers are found to suit the system."""
     if not isinstance(context, Context):
         raise InputError(
             f"Expected a Context from System.context(), not {type(context).__name__}. For a table "
@@ -366,33 +361,45 @@ def checked_context(system: System, context: Context) -> Context:
         )
     checked = copy.copy(context)  # It keeps any further fields.
     plain = context_at(system, context.demand_mw, context.forecast_mw)
-    vars(checked).update(demand_mw=plain.demand_mw, forecast_mw=plain.forecast_mw)
+    checks.set_frozen(checked, demand_mw=plain.demand_mw, forecast_mw=plain.forecast_mw)
     return checked
 
 
-def checked_periods(
-    system: System,
-    contexts: Any,
-    sets: Any,
-    zero: UncertaintySet,
-    hours: float | None,
-    as_horizon: bool = True,
-) -> tuple[list[Context], list[UncertaintySet]]:
-    """Those of one horizon, each with its place in that."""
-    call = "opf.solve_horizon([system.context(900), system.context(950)], [box, box])"
-    checks.instance(contexts, Sequence, "contexts", call)
-    checks.instance(sets, (Sequence, type(None)), "sets", call)
-    sets = [zero] * len(contexts) if sets is None else list(sets)
-    if not contexts or len(sets) != len(contexts):
-        raise InputError(f"There are {len(contexts)} contexts, and {len(sets)} sets for them.")
-    if (system.horizon_length == 1 and len(contexts) > 1) or (as_horizon and not is_tied(system)):
-        raise InputError(
-            "To plan periods together, give the system a horizon: System(..., horizon=24)."
-        )
-    return placed([checked_context(system, context) for context in contexts], hours), sets
+def _checked_contexts(
+    system: System, contexts: Sequence[Context], hours: float | None
+) -> list[Context]:
+    """Check the contexts of one horizon, and give each its place in that."""
+    contexts = [checked_context(system, context) for context in contexts]
+    if not plans_horizons(system):
+        return contexts
+    times = [each.others.get("time") if isinstance(each, Period) else None for each in contexts]
+    if hours is not None:
+        hours = checks.number(hours, "hours", 1e-6)
+    elif None not in times and len(times) > 1:
+        hours = _even_step_hours(times)
+    placed = []
+    for t, (context, time) in enumerate(zip(contexts, times, strict=True)):
+        step: dict[str, Any] = {"begins": t == 0}
+        if context.step is None or hours is not None or time is not None:
+            step |= {"hours": hours, "label": None if time is None else str(time)}
+        placed.append(with_step(context, **step))
+    return placed
 
 
-def _monitored(layout: Layout, lines: Iterable[str] | str) -> list[int]:
+def _even_step_hours(times: Sequence[Any]) -> float:
+    """Return the hours from each time to the next, which must all be the same."""
+    steps = [pd.Timestamp(later) - pd.Timestamp(earlier) for earlier, later in pairwise(times)]
+    for k, step in enumerate(steps):
+        if step != steps[0] or step <= pd.Timedelta(0):
+            raise InputError(
+                "The periods of a horizon must follow each other in even steps, but "
+                f"{times[k + 1]} comes after {times[k]}. Solve the parts one by one, or give hours."
+            )
+    return float(steps[0].total_seconds() / 3600)
+
+
+def _limits(layout: Layout, lines: Iterable[str] | str) -> list[int]:
+    """Return the numbers of the limits of the `lines` that a user names."""
     if isinstance(lines, str):
         lines = layout.rated_names if lines == "all" else [lines]
     names = list(dict.fromkeys(lines))

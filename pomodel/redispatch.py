@@ -6,14 +6,14 @@ import numpy as np
 import pandas as pd
 
 from pomodel import checks
-from pomodel.display import Displayed
-from pomodel.engine.screening import BINDING_MW, Solved
-from pomodel.errors import InputError, listing
+from pomodel.display import Displayed, first_rows
+from pomodel.errors import InputError
+from pomodel.formulation.lines import BINDING_MW, flow_loading
 from pomodel.network.layout import Layout
-from pomodel.realtime.model import bus_load
-from pomodel.realtime.second_stage import Outcomes, plan_of, second_stage
-from sensitivity.solve.checked import report_fallback
-from sensitivity.sparse import Array
+from pomodel.planning.compiled import Plan
+from pomodel.realtime import Operation, Outcomes, operate
+from sensitivity import Solver
+from sensitivity.core import Array, listing, report_fallback
 
 
 class Redispatch(Displayed):
@@ -33,27 +33,28 @@ class Redispatch(Displayed):
         ```
     """
 
-    def __init__(self, solved: Solved, actual_mw: Array, outcomes: Outcomes) -> None:
-        self._solved, self._actual, self._outcomes = solved, actual_mw, outcomes
-        self._context = solved.compiled.context(solved.optimum.theta)
-        self._layout = solved.compiled.layout
+    def __init__(self, operation: Operation, actual_mw: Array) -> None:
+        self._operation = operation
+        self._actual_mw = actual_mw
+        self._plan = operation.plan
+        self._layout = operation.plan.layout
 
     def __repr__(self) -> str:
-        cost, emergency = f"{self.operating_cost:,.2f} $/h", f"{self.emergency_mw:,.3f} MW"
-        return f"Redispatch(operating_cost={cost}, emergency={emergency})"
+        cost = f"{self.operating_cost:,.2f} $/h"
+        return f"Redispatch(operating_cost={cost}, emergency={self.emergency_mw:,.3f} MW)"
 
     def _overview(self) -> tuple[list[str], list[pd.DataFrame]]:
-        cost, emergency = f"{self.operating_cost:,.2f} $/h", f"{self.emergency_mw:,.3f} MW"
-        line = f"Operating cost {cost}, with {emergency} of emergency action."
+        line = (
+            f"Operating cost {self.operating_cost:,.2f} $/h, with {self.emergency_mw:,.3f} MW of "
+            "emergency action."
+        )
         return [line], [self.generators.round(2), self.resources.round(2)]
 
     @property
     def costs(self) -> pd.Series:
         """The reserves that were bought, and real time's energy, spill and emergency action."""
-        costs = {"reserve_cost": self._solved.optimum.value("reserve_cost")}
-        for name in self._outcomes.stage.cost_names:
-            costs[name] = float(self._outcomes.family.values(name)[0])
-        return pd.Series(costs, name="$/h")
+        costs = {"reserve_cost": self._plan.cost("reserve_cost")} | self._operation.costs
+        return pd.Series(first_rows(costs), name="$/h")
 
     @property
     def operating_cost(self) -> float:
@@ -63,7 +64,7 @@ class Redispatch(Displayed):
     @property
     def emergency_mw(self) -> float:
         """Shed load, dumped power and overloads together, and on AC any voltage excess in %."""
-        return float(self._outcomes.emergency[0])
+        return float(self._operation.emergency_mw[0])
 
     @property
     def generators(self) -> pd.DataFrame:
@@ -71,19 +72,17 @@ class Redispatch(Displayed):
 
         `move_mw` is the output less the plan. Both include what a quick start adds.
         """
-        planned, output = self._solved.state.outputs.dispatch, self._action("output")
-        quick = self._layout.names["generator"].get_indexer(self._layout.ties.quick_start)
-        output[quick] += self._action("started")
-        return self._layout.network.generators[["bus"]].assign(
-            dispatch_mw=planned, output_mw=output, move_mw=output - planned
-        )
+        planned = self._plan["dispatch"][0]
+        output = self._operation.output_mw[0]
+        table = self._layout.network.generators[["bus"]]
+        return table.assign(dispatch_mw=planned, output_mw=output, move_mw=output - planned)
 
     @property
     def resources(self) -> pd.DataFrame:
         """Each resource's `forecast_mw` and `actual_mw`, and the `spill_mw` that goes unused."""
         columns = {
-            "forecast_mw": self._context.forecast_mw,
-            "actual_mw": self._actual,
+            "forecast_mw": self._plan.param("forecast_mw")[0],
+            "actual_mw": self._actual_mw,
             "spill_mw": self._action("spill"),
         }
         return pd.DataFrame(columns, pd.Index(self._layout.resource_names, name="resource"))
@@ -91,12 +90,8 @@ class Redispatch(Displayed):
     @property
     def lines(self) -> pd.DataFrame:
         """Each line's `from_bus`, `to_bus`, real `flow_mw`, `limit_mw` and `overload_mw`."""
-        layout, flow = self._layout, self._outcomes.flows[0]
-        lower, upper = layout.limits.ranges(self._outcomes.limits)
-        overload = np.maximum(flow - upper, lower - flow).clip(0).round(9)
-        return layout.network.lines[["from_bus", "to_bus"]].assign(
-            flow_mw=flow, limit_mw=np.where(flow >= 0, upper, -lower), overload_mw=overload
-        )
+        ends = self._layout.network.lines[["from_bus", "to_bus"]]
+        return ends.assign(**first_rows(self._operation.line_columns))
 
     @property
     def outages(self) -> pd.DataFrame:
@@ -104,23 +99,23 @@ class Redispatch(Displayed):
 
         The columns are its `flow_mw` then, the `limit_mw` and the `overload_mw`.
         """
-        limits, outcomes = self._layout.limits, self._outcomes
-        binds = outcomes.excess[0] > -BINDING_MW
-        binds[: len(limits.rated)] = False
-        pairs = outcomes.watched.take(binds)
+        decisions = self._operation.decisions
+        limits, (excess,), (ratings,) = flow_loading(decisions)
+        binds = excess > -BINDING_MW
+        binds[: len(self._layout.rated)] = False
+        pairs = limits.take(binds)
         columns = {
-            "flow_mw": pairs.flows(outcomes.flows.T)[:, 0],
-            "limit_mw": outcomes.limits[pairs.rating],
-            "overload_mw": outcomes.overloads[0, binds].round(9),
+            "flow_mw": pairs.flows(decisions.flows)[0, :, 0],
+            "limit_mw": ratings[binds],
+            "overload_mw": excess[binds].clip(0).round(9),
         }
-        return pd.DataFrame(columns, limits.labels(pairs))
+        return pd.DataFrame(columns, self._layout.limits.labels(pairs))
 
     @property
     def links(self) -> pd.DataFrame:
         """Each DC link's `from_bus`, `to_bus`, `planned_mw` and real `flow_mw`."""
-        return self._layout.network.links[["from_bus", "to_bus"]].assign(
-            planned_mw=self._solved.state.outputs.link_flow, flow_mw=self._action("link_flow")
-        )
+        ends = self._layout.network.links[["from_bus", "to_bus"]]
+        return ends.assign(planned_mw=self._plan["link_flow"][0], flow_mw=self._action("link_flow"))
 
     @property
     def buses(self) -> pd.DataFrame:
@@ -128,46 +123,30 @@ class Redispatch(Displayed):
 
         `price` is what one more MW of demand would cost there in real time.
         """
-        buses, stage = self._layout.network.buses.index, self._outcomes.stage
-        dump = pd.Series(self._action("dump"), list(stage.model.dump))
+        buses = self._layout.network.buses.index
+        real_time = self._plan.model.real_time
+        dump = pd.Series(self._action("dump"), list(real_time.compiled.model.dump))
         columns = {
-            "demand_mw": self._context.demand_mw,
+            "demand_mw": self._plan.param("demand_mw")[0],
             "shed_mw": self._action("shed"),
             "dump_mw": dump.reindex(buses, fill_value=0.0),
-            "price": self._prices(),
+            "price": self._operation.prices()[0],
         }
-        return pd.DataFrame(columns, buses)
+        of_power_flow = first_rows(real_time.part.bus_columns(self._operation.decisions))
+        return pd.DataFrame(columns | of_power_flow, buses)
 
     def _action(self, name: str) -> Array:
-        return self._outcomes.action(name)[0] + 0.0
-
-    def _prices(self) -> Array:
-        """More demand changes the injections, and it is also more load that may be shed."""
-        stage, optimum = self._outcomes.stage, self._solved.optimum
-        gradient = self._outcomes.family.value_gradient(np.ones(1))
-        _, on_atoms = stage.sources.pull(
-            gradient[stage.positions["planned"]], optimum.x, optimum.atoms
-        )
-        on_theta = optimum.program.parameters.pull(optimum.theta, on_atoms)
-        load = bus_load(self._layout, self._context.demand_mw[None], self._actual[None])[0]
-        on_load = np.where(load >= 0, gradient[stage.positions["load_mw"]], 0)
-        return on_theta[self._solved.compiled.positions["demand_mw"]] + on_load
+        return self._operation.decisions[name][0] + 0.0
 
 
-def redispatch(solved: Solved, actual_mw: Any) -> Redispatch:
-    actual, plan = _checked_actual(solved.compiled.layout, actual_mw), plan_of(solved)
-    errors = (actual - plan.forecast_mw)[None]
-    (outcomes,) = second_stage(solved.compiled).solve([plan], [errors], solved.solver)
-    report_fallback("another method", outcomes.family.failures)
-    return redispatch_of(solved, actual, outcomes)
-
-
-def redispatch_of(solved: Solved, actual_mw: Array, outcomes: Outcomes) -> Redispatch:
-    if not solved.compiled.layout.is_ac:
-        return Redispatch(solved, actual_mw, outcomes)
-    from pomodel.ac.second_stage import ACRedispatch  # It needs casadi.
-
-    return ACRedispatch(solved, actual_mw, outcomes)
+def redispatch(plan: Plan, actual_mw: Any, solver: Solver) -> Redispatch:
+    """Redispatch the plan of one period for the actual outputs that a user gives."""
+    actual = _checked_actual(plan.layout, actual_mw)
+    outcome = Outcomes.of([actual - plan.param("forecast_mw")])
+    (operation,) = operate(plan, outcome, solver)
+    operation.optima.raise_first_error()
+    report_fallback("another method", [reason for _, reason in operation.fallbacks])
+    return Redispatch(operation, actual)
 
 
 def _checked_actual(layout: Layout, actual_mw: Any) -> Array:

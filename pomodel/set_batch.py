@@ -22,8 +22,8 @@ from pomodel.sets import (
     secures_lines,
     support_function,
 )
+from sensitivity.core import Array, Index, Mask
 from sensitivity.sets import SupportFunction
-from sensitivity.sparse import Array, Index, Mask
 
 _BUILT_IN = (Box, Requirement, Budget, TransformedBox, Ellipsoid, Deployment)
 

@@ -9,8 +9,8 @@ import numpy as np
 from pomodel import checks
 from pomodel.errors import InputError
 from sensitivity import sets
+from sensitivity.core import Array
 from sensitivity.sets import Row, SupportFunction
-from sensitivity.sparse import Array
 
 
 class UncertaintySet(Protocol):

@@ -18,9 +18,9 @@ _DEADLINE = ContextVar("deadline", default=(math.inf, math.inf))
 
 
 @contextmanager
-def time_limit(seconds: float) -> Iterator[None]:
-    """An outer limit that ends sooner stays in force."""
-    token = _DEADLINE.set(min(_DEADLINE.get(), (time.monotonic() + seconds, seconds)))
+def time_limit(seconds: float, solves: int = 1) -> Iterator[None]:
+    """Allow so many `seconds` for each of some solves. An outer limit stays in force too."""
+    token = _DEADLINE.set(min(_DEADLINE.get(), (time.monotonic() + seconds * solves, seconds)))
     try:
         yield
     finally:

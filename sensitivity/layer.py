@@ -10,9 +10,11 @@ import pyomo.environ as pyo
 
 from sensitivity.analyse.batch_gradient import batch_gradients
 from sensitivity.analyse.member_gradient import Gradients
+from sensitivity.analyse.precision import has_imprecise_value
 from sensitivity.compile.compiler import Compiler, compile_model
 from sensitivity.compile.inputs import Batch, Inputs
 from sensitivity.compile.outputs import Outputs
+from sensitivity.compile.program import Program
 from sensitivity.errors import (
     ConditioningWarning,
     KinkWarning,
@@ -22,8 +24,13 @@ from sensitivity.errors import (
     ZeroGradientWarning,
     listing,
 )
-from sensitivity.solve.batches import Batches, Optima, place
+from sensitivity.solve.batch import solve_alone, solve_batch
+from sensitivity.solve.conditioning import report_doubts
+from sensitivity.solve.optima import Optima, member_prefix
+from sensitivity.solve.scaling import Scaling
+from sensitivity.solve.single import report_fallback
 from sensitivity.solve.solvers import Solver, as_solver, require_nonlinear
+from sensitivity.solve.warm_start import CAPACITY_WITH_POINTS, WarmStarts
 from sensitivity.sparse import Array
 from sensitivity.threads import Lock
 
@@ -93,9 +100,13 @@ class Layer:
     ) -> None:
         if not (isinstance(regularization, int | float) and 0 <= regularization < np.inf):
             raise ModelError(f"regularization must be a number from 0 up, not {regularization!r}.")
-        self.model, self.solver = model, as_solver(solver)
-        self._given, self._regularization = (inputs, outputs), regularization
+        self.model = model
+        self.solver = as_solver(solver)
+        self._given = inputs, outputs
+        self._regularization = regularization
         self._lock = Lock()
+        self._warm_starts = WarmStarts()
+        self._scaling: Scaling | None = None
         self._compile()
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -129,12 +140,46 @@ class Layer:
                 self._compile()
             batch = self._inputs.batch(values)
             try:
-                optima = self._batches.solve(batch.thetas, self.solver)
+                optima = self._solve(batch.thetas)
             except NotConvexQP as reason:  # Convexity may depend on the inputs.
                 self._compile_nonlinear(reason)
-                optima = self._batches.solve(batch.thetas, self.solver)
+                optima = self._solve(batch.thetas)
             found = self._outputs.values(optima.x, optima.y, optima.atoms, batch)
-            return found, partial(_pullback, self._lock, self._inputs, self._outputs, batch, optima)
+            parts = self._lock, self.solver, self._inputs, self._outputs
+            return found, partial(_pullback, *parts, batch, optima)
+
+    def _solve(self, thetas: Array) -> Optima:
+        """Solve each member from the most similar earlier one, and give the warnings of a solve."""
+        inputs = np.nan_to_num(thetas[:, self._inputs.positions], posinf=0, neginf=0)
+        keys = np.column_stack([np.zeros(len(thetas)), inputs])
+        starts = self._warm_starts.near(keys, standardise=True)
+        optima = solve_batch(self._program, thetas, self.solver, starts, scaling=self._scaling)
+        optima.raise_first_error()
+        if not self._program.is_nonlinear:  # A warm start could lead to another local optimum.
+            self._scaling = optima.scaled.scaling
+            if self._outputs.has_objective:
+                imprecise = np.flatnonzero(has_imprecise_value(optima))
+                solve_alone(optima, np.setdiff1d(imprecise, list(optima.singles)), self.solver)
+                optima.raise_first_error()
+            if optima.scaled.condensed is None:
+                self._remember(keys, optima)
+        for member, optimum in optima.singles.items():
+            if optimum.analysis is None:
+                report_fallback(optimum.solver, optimum.failures)
+                report_doubts(optimum)
+            else:
+                optimum.analysis.report(member_prefix(member, len(optima)))
+        return optima
+
+    def _remember(self, keys: Array, optima: Optima) -> None:
+        members = range(min(len(optima), CAPACITY_WITH_POINTS))
+        starts = [optima.warm_start(member, (), with_point=True) for member in members]
+        self._warm_starts = self._warm_starts.with_added(keys[: len(starts)], starts)
+
+    def _use(self, program: Program) -> None:
+        self._program = program
+        self._warm_starts = WarmStarts()
+        self._scaling = None
 
     def _compile(self) -> None:
         try:
@@ -152,15 +197,13 @@ class Layer:
             extras.append(compiler.compile(block, block.regularization))
         program = compiler.program(extras)
         program.written = compiler.written(regularization)
-        self._batches: Any = Batches(program, self._inputs.positions, self._outputs.has_objective)
+        self._use(program)
 
     def _compile_nonlinear(self, reason: NotConvexQP) -> None:
         require_nonlinear(self.solver, reason)
-        from sensitivity.nonlinear.batches import LocalBatches
-        from sensitivity.nonlinear.solving import LocalSolver, NonlinearCompiler
+        from sensitivity.nonlinear.solving import NonlinearCompiler, local_program  # needs casadi
 
-        local = LocalSolver(self._with_ports(NonlinearCompiler), self._regularization)
-        self._batches = LocalBatches(local)
+        self._use(local_program(self._with_ports(NonlinearCompiler), self._regularization))
 
     def _with_ports(self, kind: type[Compiler]) -> Any:
         """Compile the model, its inputs and its outputs, and return the compiler."""
@@ -177,10 +220,11 @@ class Layer:
 
 def _pullback(
     lock: Lock,
+    solver: Solver,
     inputs: Inputs,
     outputs: Outputs,
     batch: Batch,
-    optima: Any,
+    optima: Optima,
     *given: Any,
     wrt: Sequence[int] | None = None,
 ) -> tuple[Any, ...]:
@@ -188,11 +232,8 @@ def _pullback(
     columns = inputs.columns(chosen)
     weights = outputs.weights(given, batch)
     with lock:
-        if isinstance(optima, Optima):
-            gradients = batch_gradients(optima, outputs, weights, columns)
-            _report_zero_gradient(inputs, chosen, outputs, optima, weights)
-        else:
-            gradients = optima.gradients(outputs, weights, columns)
+        gradients = batch_gradients(optima, solver, outputs, weights, columns)
+        _report_zero_gradient(inputs, chosen, outputs, optima, weights)
     _report(gradients, inputs)
     found = inputs.gradients(gradients.by_theta, batch)
     return tuple(gradient if k in chosen else None for k, gradient in enumerate(found))
@@ -206,7 +247,7 @@ def _report(gradients: Gradients, inputs: Inputs) -> None:
         member = kinks[0].member
         names = inputs.parameters.names
         listed = listing((kink.text(names) for kink in kinks if kink.member == member), 3)
-        _warn(f"{place(member, count)}At a kink, {outcome}: {listed}.", KinkWarning)
+        _warn(f"{member_prefix(member, count)}At a kink, {outcome}: {listed}.", KinkWarning)
     if gradients.not_unique:
         where = f" in member {gradients.not_unique[0]}, and perhaps in later ones" * (count > 1)
         _warn(
@@ -217,7 +258,7 @@ def _report(gradients: Gradients, inputs: Inputs) -> None:
     if gradients.imprecise:
         member, column = gradients.imprecise[0]
         _warn(
-            f"{place(member, count)}Large terms cancel in the slope by "
+            f"{member_prefix(member, count)}Large terms cancel in the slope by "
             f"{inputs.parameters.names[column]}, so few digits are right.",
             ConditioningWarning,
         )
@@ -226,7 +267,7 @@ def _report(gradients: Gradients, inputs: Inputs) -> None:
 def _report_zero_gradient(
     inputs: Inputs, chosen: Sequence[int], outputs: Outputs, optima: Optima, weights: Array
 ) -> None:
-    if not optima.is_linear:
+    if optima.program.is_nonlinear or optima.scaled.qp.P.value.any():
         return
     partials = outputs.partials(weights, optima.x, optima.atoms)
     others = partials.y, partials.atoms[:, 1:], partials.value

@@ -11,9 +11,10 @@ from sensitivity.compile.model_parts import active_objective
 from sensitivity.compile.program import Program
 from sensitivity.errors import ModelError, NotConvexQP, listing
 from sensitivity.solution import Solution
-from sensitivity.solve.checked import solve_checked
-from sensitivity.solve.optimum import Optimum
+from sensitivity.solve.batch import solve_batch
+from sensitivity.solve.optima import Need
 from sensitivity.solve.solvers import Solver, as_solver, require_nonlinear
+from sensitivity.solve.warm_start import WarmStart
 from sensitivity.sparse import Array
 from sensitivity.sweep import Sweep, sweep_values
 from sensitivity.threads import Lock
@@ -61,10 +62,10 @@ class Problem:
     """
 
     def __init__(self, model: Any, solver: str | Solver = "highs") -> None:
-        self.model, self.solver = model, as_solver(solver)
+        self.model = model
+        self.solver = as_solver(solver)
         self._lock = Lock()
-        self._loaded: Optimum | None = None
-        self._local: Any = None  # the `LocalSolver` of a nonlinear model
+        self._start = WarmStart()
         self._compile()
 
     def solve(self, *, load: bool = True) -> Solution:
@@ -90,7 +91,7 @@ class Problem:
             analysis = self._analysis(self._current().parameters.current())
             analysis.report()
             if load:
-                self._loaded = analysis.optimum
+                self._start = WarmStart(x=analysis.optimum.x, y=analysis.optimum.y)
                 values = analysis.optimum.x.tolist()
                 for variable, value in zip(self._program.variables, values, strict=True):
                     variable.set_value(value, skip_validation=True)
@@ -144,12 +145,16 @@ class Problem:
         return self._program
 
     def _analysis(self, theta: Array) -> Analysis:
-        if self._local is None:
-            try:
-                return Analysis(solve_checked(self._program, theta, self.solver), self.solver)
-            except NotConvexQP as reason:  # Whether an objective is convex may depend on θ.
-                self._compile_nonlinear(reason)
-        return self._local.analysis(theta, self.solver, self._loaded)
+        """Solve a batch of one, to round-off."""
+        try:
+            optima = solve_batch(
+                self._program, theta[None], self.solver, [self._start], Need.ANALYSIS
+            )
+        except NotConvexQP as reason:  # Whether an objective is convex may depend on θ.
+            self._compile_nonlinear(reason)
+            return self._analysis(theta)
+        optimum = optima.optimum()
+        return optimum.analysis or Analysis(optimum, self.solver)
 
     def _compile(self) -> None:
         """A model that is refused leaves all as it was, since the user may undo the edit."""
@@ -157,14 +162,16 @@ class Problem:
             compiler, self._fingerprint = compile_model(self.model)
         except NotConvexQP as reason:
             self._compile_nonlinear(reason)
-        else:
-            self._local, self._program, self._sign = None, compiler.program(), compiler.sign
-            self._program.written = compiler.written()
+            return
+        self._program = compiler.program()
+        self._program.written = compiler.written()
+        self._sign = compiler.sign
 
     def _compile_nonlinear(self, reason: NotConvexQP) -> None:
         require_nonlinear(self.solver, reason)
-        from sensitivity.nonlinear.solving import LocalSolver, NonlinearCompiler
+        from sensitivity.nonlinear.solving import NonlinearCompiler, local_program  # needs casadi
 
         compiler, self._fingerprint = compile_model(self.model, NonlinearCompiler)
-        self._local, self._loaded = LocalSolver(compiler), None
-        self._program, self._sign = self._local.program.frame, compiler.sign
+        self._program = local_program(compiler)
+        self._sign = compiler.sign
+        self._start = WarmStart()

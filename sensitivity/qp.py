@@ -1,14 +1,11 @@
-"""A convex QP in numbers, and the check that a point solves it."""
+"""A convex QP in numbers, or a batch of them that share one pattern."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from sensitivity.sparse import Array, Index, Sides, Triplets, largest
-
-TOLERANCE = 1e-8
-"""The largest relative KKT residual of a point that counts as a solution."""
+from sensitivity.sparse import Array, Index, Mask, Sides, Triplets
 
 
 @dataclass(slots=True)
@@ -19,7 +16,8 @@ class QP:
     multipliers y satisfy Px + q + Cᵀy = 0: positive at an upper bound, negative at a lower one.
     The entries of A are in row order, and none is repeated.
 
-    The bounds may have a row for each of many problems, and x and y then have such rows too.
+    In a batch, q, the bounds, x and y have a row for each member. So do the values of P and of A,
+    unless the members share them.
     """
 
     P: Triplets
@@ -37,8 +35,23 @@ class QP:
         return self.A.shape[1]
 
     def __abs__(self) -> "QP":
-        """With the absolute values of P, q and A, to add up the sizes of terms."""
+        """Return the QP with the absolute values of P, q and A, to add up the sizes of terms."""
         return QP(abs(self.P), np.abs(self.q), abs(self.A), self.lower, self.upper)
+
+    def as_batch(self) -> "QP":
+        """Return a batch with this one member."""
+        return QP(self.P, self.q[None], self.A, self.lower[None], self.upper[None])
+
+    def take(self, members: Index | int) -> "QP":
+        """Return the batch of some members, which are in rising order; or the QP of one."""
+        if np.ndim(members) and np.size(members) == len(self.q):
+            return self
+        P = self.P.take(members)
+        A = self.A.take(members)
+        return QP(P, self.q[members], A, self.lower[members], self.upper[members])
+
+    def with_bounds(self, lower: Array, upper: Array) -> "QP":
+        return QP(self.P, self.q, self.A, lower, upper)
 
     def activity(self, x: Array) -> Array:
         """Cx."""
@@ -62,53 +75,35 @@ class QP:
         return np.concatenate([rows, -(self.P @ x + self.q + self.A.T @ rows)], axis=-1)
 
     def restricted(self, rows: Index, cols: Index, x: Array) -> "QP":
-        """The problem in `rows` and `cols` alone. `x` holds the others, and 0 in `cols`."""
+        """Return the problem in `rows` and `cols` alone. `x` has the others, and 0 in `cols`."""
         kept = np.concatenate([rows, self.m + cols])
-        shift = self.activity(x)[kept]
+        shift = self.activity(x).take(kept, -1)
         return QP(
             self.P.select(cols, cols),
-            (self.q + self.P @ x)[cols],
+            (self.q + self.P @ x).take(cols, -1),
             self.A.select(rows, cols),
-            self.lower[kept] - shift,
-            self.upper[kept] - shift,
+            self.lower.take(kept, -1) - shift,
+            self.upper.take(kept, -1) - shift,
         )
 
 
-class Residuals(NamedTuple):
-    """The worst violation of each KKT condition, relative to the size of its terms."""
+class Points(NamedTuple):
+    """A primal point, its multipliers and its active set, for one QP or for each of a batch."""
 
-    feasibility: float
-    stationarity: float
-    complementarity: float
+    x: Array
+    y: Array
+    side: Sides
 
-    @property
-    def acceptable(self) -> bool:
-        return all(residual <= TOLERANCE for residual in self)
+    @classmethod
+    def zeros(cls, count: int, m: int, n: int) -> "Points":
+        y = np.zeros((count, m + n))
+        return cls(np.zeros((count, n)), y, np.zeros(y.shape, np.int8))
 
+    def take(self, members: Index | Mask | int) -> "Points":
+        return Points(self.x[members], self.y[members], self.side[members])
 
-def force_scale(qp: QP, x: Array) -> Array:
-    """The size of the objective's gradient, which the multipliers balance."""
-    return 1 + largest(qp.q) + largest(qp.P.value) * _worst(x)
-
-
-def residuals(qp: QP, x: Array, y: Array) -> Residuals:
-    """Measure how far (x, y) is from solving a QP whose typical sizes are 1."""
-    activity = qp.activity(x)
-    size = 1 + np.abs(activity)
-    above, below = (qp.upper - activity) / size, (activity - qp.lower) / size
-    # Multipliers that cancel can be huge. They must not widen the tolerance, and hide errors of
-    # their own size times the machine precision.
-    force = 1 + np.abs(qp.q) + 1e-4 * force_scale(qp, x)[..., None]
-    imbalance = np.abs(qp.stationarity(x, y)) + 1e-16 * _worst(y)[..., None]
-    # A multiplier of the wrong sign points at the far bound, so this covers dual feasibility.
-    gap = np.minimum(np.abs(y), np.abs(np.where(y > 0, above, below)))
-    return Residuals(
-        _worst(np.minimum(np.minimum(above, below), 0)),
-        _worst(imbalance / force),
-        _worst(gap),
-    )
-
-
-def _worst(values: Array) -> Any:
-    """The infinity norm of a vector, or of each row of a matrix."""
-    return np.abs(values).max(axis=-1, initial=0.0)
+    def put(self, members: Index | int, points: "Points") -> None:
+        """Overwrite the points of some members."""
+        self.x[members] = points.x
+        self.y[members] = points.y
+        self.side[members] = points.side

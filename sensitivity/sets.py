@@ -196,7 +196,6 @@ def extremes(block: Any, values: Sequence[Any]) -> tuple[Any, Any]:
     def swing_bound(_: Any, k: int, way: int) -> Any:
         return block.swing[way] >= way * values[k]
 
-    block.swing_bound.auxiliary = True
     return block.swing[1], block.swing[-1]
 
 

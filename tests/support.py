@@ -9,7 +9,11 @@ import pyomo.environ as pyo
 import pytest
 
 from cases import load_study
-from pomodel import Box, RobustOPF
+from pomodel import Box, Dispatch, RobustOPF
+from pomodel.network.period_batch import Periods
+from pomodel.opf import compile_opf
+from pomodel.plan import plan
+from pomodel.set_batch import Sets
 from training import SGD, Recipe, train
 
 DATA = Path(__file__).parent / "data"
@@ -90,3 +94,13 @@ def loss_and_gradient(opf, policy, loss, history, errors):
     run = train(opf, policy, history, recipe)
     assert run.samples == len(history)
     return run.curve.loss.item(), policy.map.weights - run.policy.map.weights
+
+
+def dispatches(opf, contexts, sets, starts=None):
+    """The dispatch of each context, from one call of `plan` as training and scoring make it."""
+    batch = Sets.of(sets, opf.set_type, opf.system.resource_names)
+    found = {}
+    for solved in plan(compile_opf(opf), opf.solver, Periods.of(contexts), batch, starts):
+        for row in solved.rows.tolist():
+            found[row] = Dispatch(opf.system, contexts[row], sets[row], solved.plan_of(row))
+    return [found[row] for row in range(len(contexts))]

@@ -1,7 +1,7 @@
 """Learn a map from context to uncertainty set, and score it."""
 
 from training.data.history import History
-from training.loop.any_layer import Learned, train_map
+from training.loop.layer_training import Learned, train_map
 from training.loop.losses import CVaR, ExceedanceCost, Loss, Score
 from training.loop.optimisers import SGD, Adam
 from training.loop.redispatch_loss import RedispatchCost

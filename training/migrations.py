@@ -11,6 +11,7 @@ from typing import Any
 from pomodel import InputError, checks
 from pomodel.errors import listing
 from pomodel.files import PathLike, read_json
+from sensitivity.core import WarmStarts
 from training.data.features import UNRECORDED
 from training.data.grid_state import PEAKS
 
@@ -92,21 +93,24 @@ def _migrate_checkpoint(checkpoint: Document) -> Document:
     content = checkpoint["content"]
     content["policy"] = _migrate_policy(content["policy"]) | POLICY.header
     if checkpoint["version"] < 5:
-        # The study may be modelled otherwise today. The weights are kept, but the method is tested
-        # again, so that all methods of a run meet the same model.
-        content["outcomes"] = None
-        content["memory"] = {"keys": [], "screens": []}
-        content["screens"] = []
         state = content["state"]
         if content["policy"]["method"] == "prescribed":
             # Its stages were planned for baselines that may be tuned otherwise today.
             content["state"] = {"scores": state.get("scores", [])}
+    if checkpoint["version"] < 6:
+        # The study may be modelled otherwise today. The weights are kept, but the method is tested
+        # again, so that all methods of a run meet the same model.
+        content["outcomes"] = None
+        # Warm starts change only the speed, so a run can do without them.
+        content["batch_starts"] = content["sample_starts"] = WarmStarts().stored()
     return checkpoint
 
 
 def _migrate_run_record(record: Document) -> Document:
     if record["version"] < 7:
         record = _outdate_digests(record)
+    if record["version"] < 8 and "model_sha256" in record:
+        record["model_sha256"] = _OUTDATED
     return record
 
 
@@ -137,7 +141,7 @@ def align_for_resuming(saved: Document, today: Document) -> tuple[Document, list
         InputError: A file was edited, and may now have test periods that the run was trained on.
     """
     if saved["data_sha256"] != _OUTDATED:
-        return saved, []
+        return _with_todays_model(saved, today), []
     edited = _edited_inputs(saved, today)
     split_is_unknown = "history" in today["inputs"] and saved["periods_sha256"] == _OUTDATED
     if split_is_unknown and {"study", "history"} & set(edited):
@@ -179,6 +183,13 @@ def _with_todays_digests(saved: Document, today: Document) -> Document:
     return aligned
 
 
+def _with_todays_model(saved: Document, today: Document) -> Document:
+    """Replace an outdated digest of the user's OPF, if today's run has an OPF of the user's too."""
+    if saved.get("model_sha256") == _OUTDATED and "model_sha256" in today:
+        return saved | {"model_sha256": today["model_sha256"]}
+    return saved
+
+
 def _edited_inputs(saved: Document, today: Document) -> list[str]:
     """The roles, such as "network", of the user's input files whose hashes have changed."""
     before = saved["inputs"]
@@ -191,6 +202,6 @@ def _edited_inputs(saved: Document, today: Document) -> list[str]:
 
 
 POLICY = Format("pomodel-policy", "policy file", 7, _migrate_policy)
-CHECKPOINT = Format("pomodel-checkpoint", "checkpoint", 5, _migrate_checkpoint)
-RUN_RECORD = Format("pomodel-run", "run record", 7, _migrate_run_record)
+CHECKPOINT = Format("pomodel-checkpoint", "checkpoint", 6, _migrate_checkpoint)
+RUN_RECORD = Format("pomodel-run", "run record", 8, _migrate_run_record)
 SUMMARY = Format("pomodel-summary", "summary", 2, _migrate_summary)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Annotated, Any
 
-from pomodel.model import RECOURSES
+from pomodel.formulation.compose import RECOURSES
 from pomodel.validation import Number, Whole, between, convert_fields, one_of
 
 CHOICES = {

@@ -16,12 +16,13 @@ import cloudpickle
 from threadpoolctl import threadpool_limits
 
 from pomodel import InputError, RobustOPF, SolverError, checks
-from pomodel.opf import sealed, version_of
+from pomodel.opf import formulation_of, sealed, version_of
 from training.lanes import WAKE_SECONDS, end_if_abandoned
 
 Result = TypeVar("Result")
 
 CONNECT_SECONDS = 10
+VARIABLES_IN_A_TASK = 3500
 _KEPT_OPFS = 8
 _ATTEMPTS = 3
 _worker = threading.local()
@@ -74,6 +75,17 @@ def workers_or(given: Workers | None, count: int) -> Iterator[Workers]:
         yield workers
 
 
+def periods_per_task(opf: RobustOPF) -> int:
+    """Return how many periods are worth a task. A horizon is never split, and is a task by itself.
+
+    A result depends in its last bits on its batch, so this must not depend on the workers.
+    """
+    formulation = formulation_of(opf)
+    if opf.system.horizon_length > 1 or formulation.real_time.is_nonlinear:
+        return 1
+    return max(VARIABLES_IN_A_TASK // formulation.size, 1)
+
+
 def pool_of(workers: Workers | None) -> "Pool":
     return (workers or Workers())._pool
 
@@ -121,18 +133,19 @@ class Pool:
 
     def in_chunks(
         self,
-        function: Callable[..., list[Result]],
+        function: Callable[..., Result],
         opf: RobustOPF,
         columns: Sequence[Any],
         parts: Sequence[slice],
         progress: Callable[[int], Any] | None = None,
     ) -> list[Result]:
-        """`function(opf, *columns)`, computed for one of these `parts` of the rows at a time."""
-        tasks, results = [[column[part] for column in columns] for part in parts], []
-        for part in self.map(function, opf, tasks):
-            results += part
+        """Return `function(opf, *columns)` for each of these `parts` of the rows."""
+        tasks = [[column[part] for column in columns] for part in parts]
+        results = []
+        for part, result in zip(parts, self.map(function, opf, tasks), strict=True):
+            results.append(result)
             if progress is not None:
-                progress(len(part))
+                progress(part.stop - part.start)
         return results
 
     def _parcel(self, opf: RobustOPF) -> _Parcel:

@@ -3,7 +3,6 @@
 import io
 import warnings
 from argparse import Namespace
-from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +21,7 @@ from pomodel.errors import listing
 from pomodel.files import write_atomically
 from pomodel.network.system import layout_of
 from training import History
-from training.data.checks.grid import each_part, has_changes
+from training.data.checks.grid import context_batches, has_changes
 from training.data.ensembles import has_ensemble, ranked
 from training.data.origin import GIVEN
 from training.data.steps import in_words, steps_of
@@ -96,14 +95,15 @@ def _describe_network(system: System) -> str:
         text += f" DC links: {len(network.links):,}."
     if system.outages:
         text += f" Outages to secure against: {len(system.outages):,}."
-    ties = layout_of(system).ties
-    if ties.are_used:
-        ramped = {*ties.rising, *ties.falling}
+    intertemporal = layout_of(system).intertemporal
+    if intertemporal.are_used:
+        ramped = {*intertemporal.rising, *intertemporal.falling}
         text += (
             f" Periods planned together: {system.horizon_length:,}."
-            f" Units that the plan may switch: {ties.status.isna().sum():,};"
-            f" with ramp limits: {len(ramped):,}; whose loss is secured: {len(ties.lost):,}."
-            f" Storage: {len(ties.storage):,}."
+            f" Units that the plan may switch: {intertemporal.status.isna().sum():,};"
+            f" with ramp limits: {len(ramped):,};"
+            f" whose loss is secured: {len(intertemporal.lost):,}."
+            f" Storage: {len(intertemporal.storage):,}."
         )
     return text
 
@@ -176,14 +176,11 @@ def _find_changes(history: History, system: System) -> tuple[dict[str, Any], set
     """For each parameter, whether each element ever changes it; and each set of lines out."""
     is_changed: dict[str, Any] = {}
     topologies: set[tuple[int, ...]] = set()
-    for context in chain.from_iterable(each_part(history, system)):
-        if context.grid is None:
-            topologies.add(())
-            continue
-        parameters, lines_out, *_ = context.grid
-        topologies.add(lines_out)
-        for name in _CHANGES.keys() & parameters.keys():
-            is_changed[name] = is_changed.get(name, False) | ~np.isnan(parameters[name])
+    for periods in context_batches(history, system):
+        topologies.update(periods.lines_out)
+        for name in _CHANGES.keys() & periods.grid_params.keys():
+            is_given = ~np.isnan(periods.grid_params[name])
+            is_changed[name] = is_changed.get(name, False) | is_given.any(axis=0)
     return is_changed, topologies
 
 

@@ -22,8 +22,8 @@ from pomodel import Box, InfeasibleError
 from pomodel.errors import listing, warn
 from pomodel.io.packages import is_packaged
 from training import History, Policy, Schedule, load_policy
+from training.data.checks.validation import site_of
 from training.data.default_horizon import with_default_horizon
-from training.data.validation import site_of
 from training.operation.schedule import ac_troubles, ac_verdict, stacked, troubles
 from training.policy.lacking import uses_actuals
 from training.policy.policy import dispatched, site_without_system, uses_demand, uses_state

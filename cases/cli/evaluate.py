@@ -18,7 +18,7 @@ from cases.studies.loading import load_study
 from cases.studies.study import Study, whole_history
 from pomodel import InputError
 from pomodel.errors import listing, warn
-from sensitivity.sparse import Mask
+from sensitivity.core import Mask
 from training import History, Policy, Workers, load_policy
 from training.methods.effort import default_count
 from training.policy.horizon import with_trained_horizon

@@ -9,8 +9,8 @@ import pandas as pd
 from cases.cli.explain_text import binding_text
 from cases.cli.views import MOST_ROWS, dispatch_json, search_json, table_text
 from pomodel import HorizonDispatch
-from pomodel.horizon.explanation import marginal_costs
-from pomodel.horizon.result import search_sentence, solved_horizon
+from pomodel.explain.quantities import marginal_costs
+from pomodel.horizon_dispatch import solved_horizon
 from pomodel.sets import parameters
 
 _MOST_MARKS = 96
@@ -51,7 +51,7 @@ def _headline(plan: HorizonDispatch) -> str:
     first = (
         f"Objective {plan.objective:,.2f} $ over {len(plan.periods):,} periods; KKT check passed."
     )
-    return f"{first} {search_sentence(solved_horizon(plan))}".strip()
+    return f"{first} {solved_horizon(plan).search_sentence}".strip()
 
 
 def _commitment(on: pd.DataFrame) -> str:

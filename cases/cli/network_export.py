@@ -16,9 +16,9 @@ from pomodel.io.pypsa_net.csv_folder import is_csv_folder
 from pomodel.io.pypsa_net.files import read_pypsa
 from pomodel.io.pypsa_net.installed import offline_pypsa
 from training import History, Schedule
-from training.data.history import contexts
+from training.data.history import periods_in
 from training.operation.exports import Periods
-from training.operation.pandapower_export import checked_net
+from training.operation.pandapower_export import read_net_for_export
 from training.operation.periods import labels_of
 from training.operation.pypsa_export import check_network
 
@@ -50,12 +50,12 @@ def target_files(source: Path, target: Path, periods: int, overwrite: bool) -> l
 
 def check_writable(source: Path, system: System, history: History) -> None:
     """Refuse a plan that the network cannot hold, before any of it is solved."""
-    points = contexts(history, system, np.arange(len(history)))
+    points = list(periods_in(history, system, np.arange(len(history))))
     periods = Periods(system, labels_of(history), points)
     if is_pypsa(source):
         check_network(periods, read_pypsa(source))
     else:
-        checked_net(periods, _pandapower_net(source))
+        read_net_for_export(periods, _pandapower_net(source))
 
 
 def write_network(schedule: Schedule, source: Path, files: list[Path]) -> None:

@@ -10,7 +10,7 @@ from cases.histories.times.column import read_times
 from pomodel import Box, Context, InputError, System, UncertaintySet, checks
 from pomodel.errors import listing, unknown, warn
 from pomodel.files import PathLike, read_json
-from pomodel.horizon.steps import with_step
+from pomodel.network.period_batch import Periods, with_step
 from pomodel.network.system import layout_of
 from training import Policy
 from training.data.ensembles import ensemble_columns
@@ -159,9 +159,9 @@ def _horizon_features(contexts: list[Context], system: System) -> list[dict[Any,
     if system.horizon_length == 1:
         return [{}]
     layout = layout_of(system)
-    forecasts = np.array([context.forecast_mw for context in contexts])
-    spare = grid_state(layout, contexts)[SPARE].to_numpy()
-    return peaks(layout, spare, forecasts, [np.arange(len(spare))]).to_dict("records")
+    periods = Periods.of(contexts)
+    spare = grid_state(layout, periods)[SPARE].to_numpy()
+    return peaks(layout, spare, periods.forecast_mw, [np.arange(len(spare))]).to_dict("records")
 
 
 def _usual_conditions(policy: Policy, known: list[str], has_time: bool) -> dict[str, float]:

@@ -10,7 +10,7 @@ from pomodel.network.changes import Snapshots
 from pomodel.network.differences import series_in_use
 from pomodel.network.graph import ends_of, islands
 from pomodel.network.system import context_at, layout_of
-from sensitivity.sparse import Array, Mask
+from sensitivity.core import Array, Mask
 
 WEEKS = 16
 MAX_FARMS = 10
@@ -91,7 +91,7 @@ def fixed_snapshot(network: Network, farms: list[Resource]) -> str | None:
     labels = snapshots.weights.index
     gives_history = _has_times(snapshots) and len(labels) >= MIN_SNAPSHOTS
     tables = [table for _, table in series_in_use(layout_of(System(network, farms)))]
-    tables += snapshots.tied.values()
+    tables += snapshots.intertemporal.values()
     varies = any(len(table.columns) for table in tables)
     if snapshots.refusal or (varies and not gives_history):
         return str(labels[0])

@@ -7,15 +7,20 @@ import pandas as pd
 
 from cases.cli.views import dispatch_json, table_text
 from pomodel import Box, Context, InfeasibleError, InputError, RobustOPF, System
-from pomodel.horizon.steps import with_step
+from pomodel.network.period_batch import with_step
 from pomodel.network.system import context_at, layout_of
 
 
-def as_one_horizon(system: System, always_tied: bool) -> System:
+def as_one_horizon(system: System, always: bool) -> System:
     """The system with its horizon if it has intertemporal constraints, and otherwise without."""
-    ties = layout_of(system).ties
-    is_tied = ties.switched or len(ties.storage) or len(ties.ramped_links) or ties.energy_limits
-    return system if is_tied or always_tied else replace(system, horizon=1)
+    intertemporal = layout_of(system).intertemporal
+    is_linked = (
+        intertemporal.switched
+        or len(intertemporal.storage)
+        or len(intertemporal.ramped_links)
+        or intertemporal.energy_limits
+    )
+    return system if is_linked or always else replace(system, horizon=1)
 
 
 def snapshot_contexts(system: System) -> list[Context]:

@@ -33,7 +33,7 @@ EXAMPLE_NOTE = (
 
 def solution_text(args: Namespace, solver: Solver, grid: dict[str, Any]) -> str:
     if args.snapshots:
-        opf = _of_all_snapshots(args, solver, grid, always_tied=False)
+        opf = _of_all_snapshots(args, solver, grid, always_linked=False)
         if opf.system.horizon_length == 1:
             solved = solve_snapshots(opf)
             return _as_json(solved) if args.json else snapshots_text(solved)
@@ -49,7 +49,7 @@ def solution_text(args: Namespace, solver: Solver, grid: dict[str, Any]) -> str:
 def explained_text(args: Namespace, solver: Solver, grid: dict[str, Any]) -> str:
     """An empty box is a kink of every reserve, so an example takes its place by default."""
     if args.snapshots:
-        opf = _of_all_snapshots(args, solver, grid, always_tied=True)
+        opf = _of_all_snapshots(args, solver, grid, always_linked=True)
         return _explained(args, opf.solve_horizon(snapshot_contexts(opf.system)))
     system, regularization = load_system(args.study, **grid)
     box = _box(args, system)
@@ -75,16 +75,16 @@ def _as_json(content: dict[str, Any]) -> str:
 
 
 def _of_all_snapshots(
-    args: Namespace, solver: Solver, grid: dict[str, Any], always_tied: bool
+    args: Namespace, solver: Solver, grid: dict[str, Any], always_linked: bool
 ) -> RobustOPF:
-    """Snapshots that nothing ties together are quicker to solve one by one."""
+    """Snapshots that nothing links are quicker to solve one by one."""
     if args.point or args.policy or args.snapshot or args.horizon is not None:
         raise InputError("--snapshots takes neither --point, --policy, --snapshot nor --horizon.")
     if args.center is not None or args.half_width is not None:
         raise InputError("--snapshots takes no box. Solve one of them, with --snapshot.")
     if args.ac:
         raise InputError("AC does not support --snapshots. Solve one of them, with --snapshot.")
-    system = as_one_horizon(load_system(args.study, **grid, horizon=2)[0], always_tied)
+    system = as_one_horizon(load_system(args.study, **grid, horizon=2)[0], always_linked)
     return RobustOPF(system, regularization=args.regularization or 0.0, solver=solver)
 
 

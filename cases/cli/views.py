@@ -5,9 +5,8 @@ from typing import Any
 import pandas as pd
 
 from pomodel import Dispatch
-from pomodel.dispatch import solved_of
-from pomodel.horizon.result import search_sentence
-from pomodel.horizon.solved import SolvedHorizon, SolvedPeriod
+from pomodel.dispatch import placed_plan
+from pomodel.planning.solved import Solved
 
 MOST_ROWS = 40
 _OF_AC_LINES = ("flow_mvar", "flow_mva", "loss_mw")
@@ -15,7 +14,7 @@ _OF_AC_BUSES = ("voltage_pu", "angle_deg", "reactive_price")
 
 
 def is_on_ac(dispatch: Dispatch) -> bool:
-    return solved_of(dispatch).compiled.plans_on_ac
+    return placed_plan(dispatch).plan.program.is_nonlinear
 
 
 def dispatch_json(dispatch: Dispatch) -> dict[str, Any]:
@@ -41,10 +40,11 @@ def dispatch_json(dispatch: Dispatch) -> dict[str, Any]:
     if system.contingencies:
         more["outages"] = dispatch.outages.reset_index().to_dict("records")
         more["outages_left_out"] = system.outages_left_out
-    if isinstance(solved := solved_of(dispatch), SolvedPeriod):
-        more["on"] = solved.horizon.on.iloc[solved.part.member].to_dict()
-        more["energy_mwh"] = solved.horizon.energy.iloc[solved.part.member].to_dict()
-        more |= search_json(solved.horizon)
+    placed = placed_plan(dispatch)
+    if placed.solved.search:
+        for name in ("on", "energy_mwh"):
+            more[name] = placed.solved.tables[name].iloc[placed.slots[0]].to_dict()
+        more |= search_json(placed.solved)
     return {
         "objective": dispatch.objective,
         "shortfall_penalty": dispatch.shortfall_penalty,
@@ -57,8 +57,8 @@ def dispatch_json(dispatch: Dispatch) -> dict[str, Any]:
     }
 
 
-def search_json(solved: SolvedHorizon) -> dict[str, Any]:
-    return {"mip_gap": solved.gap, "timed_out": solved.timed_out}
+def search_json(solved: Solved) -> dict[str, Any]:
+    return {"mip_gap": solved.search["mip_gap"], "timed_out": bool(solved.search["timed_out"])}
 
 
 def dispatch_text(dispatch: Dispatch) -> str:
@@ -85,8 +85,7 @@ def dispatch_text(dispatch: Dispatch) -> str:
 
 
 def headline(dispatch: Dispatch) -> str:
-    solved = solved_of(dispatch)
-    search = search_sentence(solved.horizon) if isinstance(solved, SolvedPeriod) else ""
+    search = placed_plan(dispatch).solved.search_sentence
     if is_on_ac(dispatch):
         search = f"It is a local optimum on AC, with losses of {dispatch.losses_mw:,.2f} MW."
     return (

@@ -14,7 +14,7 @@ from cases.histories.source import Source, as_list
 from cases.histories.table import Table
 from pomodel.errors import InputError, listing, unknown, warn
 from pomodel.network.changes import Columns, looks_like_a_change
-from training.data.checks.demand import ACTUAL_DEMAND, FORECAST_DEMAND
+from training.data.demand import ACTUAL_DEMAND, FORECAST_DEMAND
 from training.data.ensembles import is_member
 
 Cells = dict[int, str]

@@ -12,7 +12,7 @@ import pandas as pd
 from cases.histories.one_file import Part
 from cases.histories.source import as_list
 from pomodel.errors import InputError, listing, warn
-from sensitivity.sparse import Array, Mask
+from sensitivity.core import Array, Mask
 from training.data.origin import Origin
 from training.data.steps import (
     NIGHT_HOURS,

@@ -15,7 +15,7 @@ import pandas as pd
 from cases.histories.table import Table, is_missing, quote
 from pomodel.checks import LARGEST
 from pomodel.errors import DataWarning, InputError
-from sensitivity.sparse import Array
+from sensitivity.core import Array
 from training.data.origin import Origin
 
 _REMEDY = 'decimal = "," or decimal = "." in the study file, or --decimal'

@@ -17,9 +17,9 @@ from cases.histories.times.finding import find_end_column, find_time_columns
 from cases.histories.times.placing import Times
 from cases.histories.times.repeated import explain_repeated
 from pomodel.errors import InputError, listing
-from training.data.checks.demand import ACTUAL_DEMAND, describe_unused_demand
 from training.data.checks.plausibility import find_placeholders
 from training.data.checks.repeated_times import without_duplicates
+from training.data.demand import ACTUAL_DEMAND, describe_unused_demand
 from training.data.origin import Origin
 
 _UNIT = re.compile(r"\s*[(\[]?[^\d\s.,+-]{1,12}(?:\s[^\d\s]+)?[)\]]?\s*")

@@ -20,9 +20,9 @@ from pomodel.network.changes import looks_like_a_change
 from pomodel.network.network import label
 from pomodel.network.system import layout_of
 from training import History
-from training.data import validation
-from training.data.checks.demand import bus_columns, check_total, with_demand
+from training.data.checks import validation
 from training.data.checks.repeated_times import describe_repeated
+from training.data.demand import bus_columns, check_total, with_demand
 from training.data.history import DATES_ONLY, ISSUED, LOCAL_ZONE, with_table
 from training.data.origin import Origin
 from training.data.provenance import Provenance
@@ -211,7 +211,7 @@ def history_of(sources: Sequence[Source], request: Request, timezone: str | None
         for part in parts:
             _warn_of_repeated_hour(part)
     table = _in_zone(table, parts, sources, local_zone)
-    history = validation.checked_past(table, request.site, _findings(joined, parts, wanted))
+    history = validation.validate_history(table, request.site, _findings(joined, parts, wanted))
     history = _number_rows(history, joined.origin)
     as_read = [replace(part.source, step_minutes=minutes) for part in parts]
     return Reading(history, parts, joined.periods - len(history), as_read)
@@ -249,7 +249,7 @@ def contexts_of(
             "by step_minutes or as in the history."
         )
     table = _in_zone(joined.values, parts, [*used, *mapping], local_zone)
-    history = validation.checked_contexts(table, site, actuals, _findings(joined, parts, wanted))
+    history = validation.validate_contexts(table, site, actuals, _findings(joined, parts, wanted))
     return _number_rows(history, joined.origin)
 
 

@@ -9,7 +9,7 @@ from scipy.io import netcdf_file
 
 from cases.histories.table import check_length
 from pomodel import InputError, checks
-from sensitivity.sparse import Array
+from sensitivity.core import Array
 
 NETCDF = (b"CDF\x01", b"CDF\x02")
 HDF5 = b"\x89HDF"

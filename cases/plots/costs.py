@@ -20,9 +20,9 @@ from cases.plots.style import (
 )
 from cases.runs.formatting import PART_NAMES
 from cases.runs.results import Results, is_redispatched
-from pomodel.engine.objective import ADDED_COST
+from pomodel.formulation.objective import ADDED_COST
 from training.scoring.comparison import FLOOR, solved_by_all
-from training.scoring.evaluation import COST_PARTS
+from training.scoring.outcomes import COST_PARTS
 
 _MARKERS = "osD^vP*Xh"
 

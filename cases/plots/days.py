@@ -22,7 +22,7 @@ from cases.plots.style import (
     legend_above,
 )
 from pomodel import checks
-from pomodel.explain.wording import line_name
+from pomodel.formulation.wording import line_name
 from pomodel.network.system import layout_of
 from training import Schedule
 from training.operation.schedule import binding_outages

@@ -11,7 +11,7 @@ from cases.plots.style import BLUE, GREEN, GREY, label_of, legend_above, styled_
 from pomodel import InputError, System
 from pomodel.errors import listing
 from pomodel.network.system import layout_of
-from sensitivity.sparse import Array, Index
+from sensitivity.core import Array, Index
 
 MAX_BUSES = 500
 LABELLED_BUSES = 12

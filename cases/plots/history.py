@@ -7,9 +7,9 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
 from cases.plots.style import BLUE, GREY, RED, label_of, legend_above, styled_axes
-from sensitivity.sparse import Array
+from sensitivity.core import Array
 from training import History
-from training.data.blocks import thinned
+from training.data.blocks import stratified_sample
 from training.data.steps import in_words
 from training.data.zones import zone
 
@@ -22,7 +22,7 @@ def history_figure(history: History) -> Figure:
     shown = np.sort(np.argsort(-history.errors_mw.std(axis=0))[:MAX_RESOURCES])
     figure = Figure(figsize=(13, 0.6 + 2.1 * len(shown)), layout="constrained")
     grid = figure.subplots(len(shown), 3, squeeze=False, width_ratios=[3, 1, 1.3])
-    sample = thinned(history, 2000)
+    sample = stratified_sample(history, 2000)
     time = history.time
     if time is not None and time.tz is not None:
         time = time.tz_convert(zone(history.timezone)).tz_localize(None)

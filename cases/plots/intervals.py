@@ -20,9 +20,9 @@ from cases.plots.style import (
 )
 from pomodel import UncertaintySet, checks
 from pomodel.errors import unknown
-from sensitivity.sparse import Array
+from sensitivity.core import Array
 from training import History, Policy
-from training.data.blocks import thinned
+from training.data.blocks import stratified_sample
 from training.data.history import has_actuals
 from training.policy.policy import checked_history
 
@@ -54,7 +54,7 @@ def sets_over_errors(
     names = pair or (history.resources * 2)[:2]  # A lone resource is drawn against itself.
     shown = [_position(history, name) for name in names]
     if has_actuals(history):
-        x, y = thinned(history, 1500).errors_mw[:, shown].T
+        x, y = stratified_sample(history, 1500).errors_mw[:, shown].T
         ax.scatter(x, y, s=9, color=GREY, alpha=0.6, linewidths=0, label="errors", rasterized=True)
     for k, (label, given) in enumerate(sets.items()):
         group = given if isinstance(given, Sequence) else [given]
@@ -91,11 +91,11 @@ def intervals_against_errors(
     history = checked_history(policy, history)
     ax = styled_axes(ax)
     places = np.arange(len(history.resources))
-    table = policy.prescribe(thinned(history, 40))
+    table = policy.prescribe(stratified_sample(history, 40))
     dots = {"marker": ".", "markersize": 2, "markeredgecolor": GREY, "rasterized": True}
     if has_actuals(history):
         ax.boxplot(
-            thinned(history, 3000).errors_mw,
+            stratified_sample(history, 3000).errors_mw,
             positions=places - 0.25,
             widths=0.25,
             orientation="horizontal",

@@ -5,7 +5,7 @@ from typing import Any
 from matplotlib.axes import Axes
 
 from training import Settings
-from training.recourse import RECOURSE
+from training.methods.recourse import RECOURSE
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 BLUE = "#0072B2"

@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from pomodel.ac.result import WORDS
+from pomodel.ac_check.result import WORDS
 
 MAX_ROWS = 30
 

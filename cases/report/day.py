@@ -11,9 +11,9 @@ from cases.report.ac import ac_tables
 from cases.report.outages import outage_tables
 from cases.report.page import Drawing, write_page
 from pomodel.errors import listing
+from pomodel.excess import EXCEEDED_MW
 from pomodel.network.system import layout_of
 from training import Schedule
-from training.loop.losses import EXCEEDED_MW
 from training.operation.schedule import ac_troubles, ac_verdict, binding_outages, totals, troubles
 
 _HEADINGS = {
@@ -121,7 +121,7 @@ def _plan_sentences(first: Schedule, periods: pd.DataFrame) -> list[str]:
             f"The commitment is proved to be within {solved.mip_gap.max():.2%} of the best. Its "
             f"search ends at {system.mip_gap:.2%}, or after {system.mip_seconds:g} s."
         )
-    secured = layout_of(system).ties.lost
+    secured = layout_of(system).intertemporal.lost
     if secured:
         which = "any one of " if len(secured) > 1 else ""
         sentences.append(f"The up reserve also covers the loss of {which}{listing(secured)}.")

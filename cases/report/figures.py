@@ -10,7 +10,7 @@ from cases.plots.heat_maps import MAX_ROWS
 from cases.report.page import Drawing
 from cases.runs.insights import Insights
 from cases.runs.results import Results
-from training.data.blocks import thinned
+from training.data.blocks import stratified_sample
 from training.policy.policy import has_weights
 
 MAX_DRAWN_BUSES = 150
@@ -51,7 +51,7 @@ def _policy_drawings(results: Results, method: str) -> Iterator[Drawing]:
     policy = results.trainings[method].policy
     count = len(test.resources)
     if count > 1:
-        sets = {method: policy.sets(thinned(test, 25))}
+        sets = {method: policy.sets(stratified_sample(test, 25))}
         if "percentile" in results.trainings:
             sets["percentile"] = results.trainings["percentile"].policy.sets(test.take([0]))
         caption = "The sets of 25 test contexts, as seen along the first two resources."

@@ -3,7 +3,7 @@
 import pandas as pd
 
 from pomodel import System
-from pomodel.explain.wording import line_name, outage_name
+from pomodel.formulation.wording import line_name, outage_name
 from pomodel.network.system import layout_of
 
 MAX_ROWS = 12

@@ -19,7 +19,7 @@ from pomodel.network.changes import Grid
 from pomodel.network.network import AC_TABLES, LABELS
 from pomodel.network.system import layout_of, rules_of
 from pomodel.opf import compile_opf
-from training.data.checks.grid import each_part, has_changes
+from training.data.checks.grid import context_batches, has_changes
 from training.data.history import History, demand_of, summaries_in
 
 
@@ -49,13 +49,16 @@ def _system_tables(system: System) -> Iterator[pd.DataFrame]:
     layout = layout_of(system)
     yield network.buses.drop(columns=LABELS, errors="ignore")
     yield from (network.lines, network.links, network.units, network.storage)
-    yield from (layout.network.generators, layout.ties.status.to_frame())
-    yield from (layout.ties.surcharge.to_frame(), layout.ties.has_opening_level.to_frame())
-    for limit in layout.ties.energy_limits:
+    yield from (layout.network.generators, layout.intertemporal.status.to_frame())
+    yield from (
+        layout.intertemporal.surcharge.to_frame(),
+        layout.intertemporal.has_opening_level.to_frame(),
+    )
+    for limit in layout.intertemporal.energy_limits:
         bounds = [limit.minimum, limit.maximum, limit.price]
         yield from (limit.per_mw, limit.per_mwh_left.to_frame(), pd.DataFrame(bounds))
     if layout.snapshots is not None:
-        yield from layout.snapshots.tied.values()
+        yield from layout.snapshots.intertemporal.values()
         yield from (layout.snapshots.weights.to_frame(), pd.DataFrame(layout.snapshots.hours))
     if system.ac:
         yield from (getattr(network, name) for name in AC_TABLES)
@@ -63,7 +66,7 @@ def _system_tables(system: System) -> Iterator[pd.DataFrame]:
 
 def _grid_numbers(history: History, system: System) -> Iterator[Any]:
     """The demand, the changed parameters and the lines out of service in each period."""
-    for context in chain.from_iterable(each_part(history, system)):
+    for context in chain.from_iterable(context_batches(history, system)):
         yield context.demand_mw
         params, lines_out, *_ = context.grid or Grid({})
         yield from (np.nan_to_num(params[name], nan=-1e30) for name in sorted(params))
@@ -83,12 +86,10 @@ def periods_digest(study: Study) -> str:
 def model_digest(opf: RobustOPF) -> str:
     """A hash of an OPF's compiled model: its coefficients, and the values of its parameters."""
     compiled = compile_opf(opf)
-    base = compiled.compiler.base
     digest = hashlib.sha256()
-    _add_numbers(digest, [compiled.parameters.atoms(compiled.stated())])
-    for terms in (base.matrix, base.row_bounds, base.variable_bounds, *base.functions.values()):
-        _add_numbers(digest, [terms.i, terms.j, terms.atom, terms.weight])
-    _add_numbers(digest, [compiled.readout.terms.i, compiled.readout.terms.weight])
+    _add_numbers(digest, compiled.compiled.coefficients(compiled.stated))
+    for output in compiled.outputs.affine.values():
+        _add_numbers(digest, [output.terms.i, output.terms.weight])
     return digest.hexdigest()
 
 

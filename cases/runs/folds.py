@@ -12,7 +12,7 @@ from cases.runs.record import RunRecord
 from cases.runs.results import Results
 from cases.studies.study import Study, whole_history
 from pomodel import InputError, checks
-from sensitivity.sparse import Index
+from sensitivity.core import Index
 from training.data.blocks import blocks, split
 
 

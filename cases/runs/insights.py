@@ -46,7 +46,10 @@ def insights_of(results: Results, opfs: OPFs) -> Insights:
     with warnings.catch_warnings(action="ignore"):  # The run gave them.
         if system.outages:
             found = found._replace(outages=_outages(opf, policy, test))
-        if len(opf.model.participation) > EXPLAINED_SHARES or system.horizon_length > 1:
+        if (
+            len(opf.model.providers) * len(system.resources) > EXPLAINED_SHARES
+            or system.horizon_length > 1
+        ):
             return found
         row = int((results.outcomes[best].status == "solved").argmax())
         with suppress(InfeasibleError, ModelError, SolverError):  # The report can do without it.

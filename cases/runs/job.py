@@ -17,7 +17,7 @@ from cases.runs.progress import Phase
 from cases.runs.record import RunRecord
 from cases.runs.results import Results
 from cases.studies.study import STOCHASTIC, Study
-from sensitivity.sparse import Array, Index
+from sensitivity.core import Array, Index
 from training import Rule, Settings, Training, Workers, save_policy
 from training.lanes import side_by_side
 from training.loop.checkpoint import Checkpoint, load_checkpoint, save_checkpoint
@@ -25,12 +25,11 @@ from training.methods.error_model import error_model_of
 from training.methods.on_dc import DC_METHODS
 from training.methods.registry import BASELINES, method_for
 from training.methods.task import Method, Task, draw_sample
-from training.policy.policy import also_trained_on, check_opf
-from training.recourse import RECOURSE
+from training.policy.policy import also_trained_on, check_opf, checked_history, sets_of
+from training.scoring.bounds import evaluate_stochastic, perfect_foresight
 from training.scoring.comparison import FLOOR
-from training.scoring.evaluation import score_sets
+from training.scoring.evaluation import Scorer
 from training.scoring.outcomes import RealTime
-from training.scoring.yardstick import evaluate_stochastic, perfect_foresight
 
 CHECKPOINT_SECONDS = 3.0
 FORESEEN_ERRORS = 8
@@ -161,10 +160,9 @@ class Job:
         opf = self.opfs.of(policy)
         check_opf(policy, opf)
         with self._phase(f"Testing {name}", "context", len(test)) as phase:
-            sets = policy.sets(test)
-            (outcomes,) = score_sets(
-                opf, sets, test, [self._test_errors], self._real_time, self.workers, phase.update
-            )
+            sets = sets_of(policy, checked_history(policy, test))
+            scorer = Scorer(opf, self._real_time, self.workers, phase.update)
+            (outcomes,) = scorer.score(sets, test, [self._test_errors]).tables
         checkpoint = checkpoint._replace(outcomes=outcomes)
         self._save_checkpoint(name, checkpoint)
         return checkpoint
@@ -204,7 +202,7 @@ class Job:
     @property
     def _real_time(self) -> RealTime:
         """How plans are operated in the test. On a real history, they are also redispatched."""
-        usual = RECOURSE[self.opfs.first.recourse].real_time
+        usual = RealTime.of(self.opfs.first.recourse)
         if self.study.system.ac:
             return usual._replace(scenarios=TESTED_ON_AC)
         return usual._replace(redispatch=usual.redispatch or self.study.truth is None)

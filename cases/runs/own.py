@@ -15,10 +15,11 @@ from sensitivity import Solver
 from training import METHODS, History, Policy, Recipe, Rule, Settings, Training
 from training.methods.descent import follow_recipe
 from training.methods.on_dc import DC_METHODS
+from training.methods.recourse import RECOURSE
 from training.methods.registry import BUILT_IN, PAPER_METHODS, build_own_opf
 from training.methods.task import Method, Task
 from training.policy.policy import is_planned_on_dc
-from training.recourse import RECOURSE, checked_recourse
+from training.scoring.outcomes import checked_recourse
 
 OwnMethod = Callable[[RobustOPF, History, Settings], Policy | tuple[Policy, Recipe]]
 Methods = str | Rule | OwnMethod | Mapping[str, OwnMethod] | Sequence[Any]

@@ -17,10 +17,10 @@ from cases.studies.study import STOCHASTIC, Study
 from pomodel import InputError, __version__
 from pomodel.errors import warn
 from pomodel.files import write_json
-from pomodel.network.system import is_tied, rules_of
+from pomodel.network.system import plans_horizons, rules_of
 from pomodel.validation import Flag, Number, Whole, validate
 from sensitivity import Solver
-from sensitivity.solve.integers import integer_solver
+from sensitivity.core import integer_solver
 from training import METHODS, Rule, Settings
 from training.methods.on_dc import DC_METHODS
 from training.migrations import RUN_RECORD, align_for_resuming
@@ -112,7 +112,7 @@ def describe_run(
     )
     if system.contingencies:
         record = replace(record, outages=system.outages, outages_left_out=system.outages_left_out)
-    if is_tied(system):
+    if plans_horizons(system):
         planning = rules_of(system)._asdict()
         record = replace(record, planning=planning, integer_solver=integer_solver(solver).name)
     return RunRecord(**record.to_dict())

@@ -18,12 +18,11 @@ from cases.runs.formatting import (
 from cases.runs.record import RunRecord
 from cases.studies.study import Study
 from pomodel.errors import listing
-from sensitivity.analyse.display import as_html
-from sensitivity.sparse import Index
+from sensitivity.core import Index, as_html
 from training import History, Settings, Training, compare
+from training.methods.recourse import RECOURSE
 from training.migrations import SUMMARY
 from training.policy.lacking import lacking_notes
-from training.recourse import RECOURSE
 from training.scoring.comparison import FLOOR, gaps, solved_by_all
 
 WORST_PERIODS = 5

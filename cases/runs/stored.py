@@ -24,7 +24,7 @@ from training import Settings, Training
 from training.loop.checkpoint import load_checkpoint
 from training.migrations import SUMMARY, align_for_opening
 from training.policy.own_maps import MapFactory
-from training.scoring.evaluation import with_numbers
+from training.scoring.outcomes import with_numbers
 
 _MAX_TABLE_MB = 2000
 

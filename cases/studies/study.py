@@ -12,12 +12,12 @@ from cases.histories.source import Source
 from pomodel import InputError, System, checks
 from pomodel.opf import REGULARIZATION
 from pomodel.validation import Number, Whole, between, convert_fields
-from sensitivity.sparse import Array, Index
+from sensitivity.core import Array, Index
 from training import METHODS, History, NormalErrors, Rule
 from training.data.blocks import GAP_HOURS, blocks, split
+from training.data.checks.validation import site_of, validate_contexts, validate_history
 from training.data.default_horizon import with_default_horizon
 from training.data.history import in_order, with_table, with_timeline
-from training.data.validation import checked_contexts, checked_past, site_of
 
 TEST_SAMPLES = 4000
 """Errors per synthetic test context. With fewer, the stochastic program overfits them."""
@@ -142,7 +142,7 @@ def history_study(
     """
     checks.instance(system, System, "system", "history_study(System(network, resources), history)")
     system = with_default_horizon(system, history)
-    history = checked_past(history, site_of(system))
+    history = validate_history(history, site_of(system))
     if len(history) < MIN_ROWS:
         raise InputError(
             f"The history has {len(history)} usable rows, but at least {MIN_ROWS} are needed "
@@ -183,8 +183,8 @@ def check_rule_names(rules: Sequence[Rule]) -> None:
 def validate_study(study: Study) -> Study:
     """Validate a study's periods again, since `dataclasses.replace` may have given it others."""
     system = with_default_horizon(study.system, study.train)
-    train = checked_past(study.train, site_of(system))
-    test = checked_contexts(study.test, site_of(system), actuals=True)
+    train = validate_history(study.train, site_of(system))
+    test = validate_contexts(study.test, site_of(system), actuals=True)
     if system is study.system and train is study.train and test is study.test:
         return study
     return replace(study, system=system, train=train, test=test)

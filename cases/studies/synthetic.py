@@ -10,9 +10,9 @@ from cases.studies.study import MIN_ROWS, Study
 from pomodel import InputError, System, checks
 from pomodel.network.system import layout_of
 from pomodel.validation import Number, Whole, between, convert_fields, expecting
-from sensitivity.sparse import Array
+from sensitivity.core import Array
 from training import History, NormalErrors
-from training.data.validation import trusted
+from training.data.checks.validation import trusted
 
 MAX_LOADS = 20
 """With more loaded buses than this, demand varies as one total."""

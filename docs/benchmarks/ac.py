@@ -18,13 +18,12 @@ from cases.runs.job import TESTED_ON_AC
 from docs.benchmarks.harness import run_part
 from docs.tools.publish import publish, publish_result
 from pomodel import RobustOPF, SolverError, System, read_network
-from pomodel.dispatch import solved_of
-from pomodel.realtime.second_stage import second_stage
-from pomodel.sets import parameters
+from pomodel.dispatch import placed_plan
+from pomodel.network.period_batch import Periods
 from sensitivity import InfeasibleError
 from tests.oracles.packages import baseline
 from training.scoring.comparison import interval
-from training.scoring.outcomes import redispatch_records, scenarios_of
+from training.scoring.outcomes import redispatch_figures
 
 STUDIES = {"`case5`": "case5", "118 buses": Path(__file__).with_name("case118.toml")}
 
@@ -60,13 +59,12 @@ def usual_loss_share(study):
 
 def cost_in_other_context(dispatch, context, errors):
     """The mean operating cost of a plan, if real time has this context and not the plan's own."""
-    solved = solved_of(dispatch)
-    compiled = solved.compiled
-    stage = second_stage(compiled)
-    _, theta = compiled.at(context, parameters(dispatch.uncertainty))
-    plan = stage.plan(solved.optimum.x, theta, compiled.parameters.atoms(theta), frozenset())
-    scenarios = scenarios_of(stage, plan, errors, TESTED_ON_AC)
-    return redispatch_records(stage, [scenarios], solved.solver)[0]["operating_cost"]
+    placed = placed_plan(dispatch)
+    sets = placed.plan.sets
+    thetas = placed.plan.model.thetas(Periods.of([context]), sets.fields)
+    plan = replace(placed.plan, thetas=thetas)
+    figures, _ = redispatch_figures(plan, [errors], placed.solved.solver, TESTED_ON_AC)
+    return figures["operating_cost"][0]
 
 
 def costs_with_allowance(study, policy):

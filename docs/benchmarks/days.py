@@ -21,7 +21,7 @@ from docs.benchmarks.harness import run_command, run_part, timed
 from docs.tools.publish import publish_result
 from pomodel import RobustOPF, System, from_pypsa
 from training import History, Settings, Workers, evaluate, fit, load_policy, save_policy
-from training.data.blocks import thinned
+from training.data.blocks import stratified_sample
 
 FIRST_DAYS = [f"2020-{month:02}-10" for month in (1, 3, 5, 7, 9, 11)]
 
@@ -103,7 +103,7 @@ def week():
 def gap(*paths):
     """What a longer search changes, on some training days."""
     study = load_study("rts-day")
-    periods = thinned(study.train, 8, 24)
+    periods = stratified_sample(study.train, 8, 24)
     thorough = replace(study.system, mip_gap=1e-3, mip_seconds=60)
     with Workers(2) as workers:
         for path in paths:

@@ -62,7 +62,7 @@ def measure(source, size):
         seconds.append(time.process_time() - start)
     tracemalloc.start()
     # A bounded read reserves address space up to the size limit, which tracing counts as used.
-    with patch.object(opening, "MOST_MB", size // 10**6 + 1):
+    with patch.object(opening, "MAX_MB", size // 10**6 + 1):
         read_history(source, FARMS, day_first=True)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()

@@ -1,1 +1,1 @@
-"""Why a dispatch is what it is, how it moves, or why there is none."""
+"""Why a plan is what it is, and how it moves."""

@@ -1,31 +1,22 @@
-"""Why a dispatch is what it is, and how it moves: KKT sensitivities in MW and $."""
+"""Why a plan is what it is, and how it moves: KKT sensitivities in MW and $."""
 
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.optimize import brentq
 
-from pomodel.algebra import is_auxiliary
 from pomodel.display import Displayed
-from pomodel.engine.compiled import CompiledOPF, RobustState
-from pomodel.engine.lines import OVERLOAD_MW, Lines
-from pomodel.engine.screening import Solved, solve_screened
-from pomodel.errors import listing, unknown
-from pomodel.explain.quantities import Quantities
-from pomodel.explain.wording import Limit, flow_limit, limit_of
-from pomodel.model import GRID_PARAMS
+from pomodel.errors import unknown
+from pomodel.explain.quantities import Names, Quantities, parameter_columns
+from pomodel.explain.subject import subject_of
+from pomodel.formulation.lines import OVERLOAD_MW
+from pomodel.formulation.wording import Listed, wording_of
+from pomodel.planning.solved import Solved
 from sensitivity import KinkWarning, NotUniqueWarning, Solution
-from sensitivity.analyse.analysis import Analysis, Range, Readings
-from sensitivity.analyse.change import step_unit
-from sensitivity.analyse.kinks import Piece
-from sensitivity.solve.optimum import Optimum
-from sensitivity.sparse import Array, Mask
-
-Names = str | Iterable[str] | None
+from sensitivity.core import Array, Mask, Piece, Range, Readings, listing
 
 _CHECKED_SIZE = 1e4
 """Prices and flows are computed from numbers of about this size, which sets their round-off."""
@@ -47,6 +38,8 @@ class Explanation(Displayed):
     "angle_deg", "reactive_mvar" and "reactive_price". The ratings are "line_limit_mva", and each
     bus also has "demand_mvar", "qmin_mvar", "qmax_mvar", "min_voltage_pu" and "max_voltage_pu".
 
+    In a horizon of several periods, an element is labelled as in "G1 in 2025-04-28 17:00:00".
+
     Attributes:
         solution: The `Solution` of the model with the lines that bind, under its Pyomo names.
 
@@ -59,11 +52,14 @@ class Explanation(Displayed):
         ```
     """
 
-    def __init__(self, solved: Solved, analysis: Analysis, kept: Lines) -> None:
-        self._solved, self._compiled, self._kept = solved, solved.compiled, kept
-        self._analysis, self._optimum = analysis, analysis.optimum
-        self._quantities = Quantities(solved.compiled)
-        self.solution = Solution(analysis)
+    def __init__(self, solved: Solved) -> None:
+        self._solved = solved
+        self._subject = subject_of(solved)
+        self._analysis = self._subject.analysis
+        self._optimum = self._analysis.optimum
+        self._quantities = Quantities(self._subject)
+        self._analysis.report_faults(3)
+        self.solution = Solution(self._analysis)
 
     @property
     def binding(self) -> pd.DataFrame:
@@ -72,18 +68,29 @@ class Explanation(Displayed):
         The columns are the size of its shadow `price`, its `state`, whether that price is `unique`,
         and its `meaning` in words. Limits that only keep an idle generator at 0 are left out.
         """
-        table, program = self.solution.constraints, self._optimum.program
-        table = table.loc[pd.Index(program.constraint_names, name="constraint")[self._limits()]]
+        names = pd.Index(self._optimum.program.constraint_names, name="constraint")
+        table = self.solution.constraints.loc[names[self._is_listed()]]
         columns = {"price": table.multiplier.abs(), "state": table.state, "unique": table.unique}
-        return pd.DataFrame(columns).assign(meaning=[*map(self.describe, table.index)])
+        return pd.DataFrame(columns).assign(meaning=list(map(self.describe, table.index)))
 
-    def _limits(self) -> Mask:
-        """The rows and bounds that `binding` lists."""
-        qp, x, rows = self._optimum.qp, self._optimum.x, self._optimum.program.constraints
-        in_use = np.bincount(qp.A.row, np.abs(qp.A.value * x[qp.A.col]), qp.m) > 1e-9
-        in_use &= ~np.array([is_auxiliary(row) for row in rows], dtype=bool)
-        limits = np.append(in_use, np.abs(x) > 1e-9)
-        return limits & (qp.lower < qp.upper) & self._analysis.structure.active
+    def _is_listed(self) -> Mask:
+        """Mark the rows and bounds that `binding` lists."""
+        qp = self._optimum.qp
+        x = self._optimum.x
+        row_sizes = np.bincount(qp.A.row, np.abs(qp.A.value * x[qp.A.col]), qp.m)
+        is_in_use = np.append(row_sizes, np.abs(x)) > 1e-9
+        binds = is_in_use & (qp.lower < qp.upper) & self._analysis.structure.active
+        has_a_price = self._subject.has_a_price
+        is_listed = np.zeros(len(binds), dtype=bool)
+        for position in np.flatnonzero(binds | has_a_price).tolist():
+            wording = wording_of(self._subject.locate(position).member)
+            is_listed[position] = {
+                Listed.IF_ACTIVE: binds[position],
+                Listed.IF_PRICED: binds[position] and has_a_price[position],
+                Listed.IF_PRICED_AS_EQUALITY: has_a_price[position],
+                Listed.NEVER: False,
+            }[Listed.IF_ACTIVE if wording is None else wording.listed]
+        return is_listed
 
     def describe(self, constraint: str, as_change: bool = False) -> str:
         """A constraint in an operator's words.
@@ -92,18 +99,16 @@ class Explanation(Displayed):
             constraint: Its Pyomo name, as in `binding`, `kinks` or `ranges`.
             as_change: Say what happens at the end of a range, and not what holds now.
         """
-        layout, position = self._compiled.layout, self._positions.get(constraint)
+        position = self._positions.get(constraint)
         if position is not None:
-            limit = self._limit_at(position)
-        elif (number := layout.limits.number(constraint[5:-1])) is not None:
-            limit = flow_limit(layout, number)  # It is left out of the KKT system.
-        else:
+            period, wording = self._subject.wording_at(position)
+            is_active = bool(self._analysis.structure.active[position])
+            return self._solved.when(period, wording.sentence(as_change, is_active))
+        left_out = self._subject.wording_of_left_out(constraint)
+        if left_out is None:
             raise unknown("constraint", constraint, self._positions)
-        is_active = position is not None and self._analysis.structure.active[position]
-        return limit.said(as_change, is_active)
-
-    def _limit_at(self, position: int) -> Limit:
-        return limit_of(self._solved, self._optimum, position)
+        period, wording = left_out
+        return self._solved.when(period, wording.sentence(as_change, is_active=False))
 
     @cached_property
     def _positions(self) -> dict[str, int]:
@@ -126,13 +131,15 @@ class Explanation(Displayed):
             A table whose rows are (of, element), such as ("dispatch_mw", "G1"), and whose columns
             are (wrt, parameter), such as ("half_width_mw", "W1").
         """
-        rows, (columns, labels) = self._rows(of), self._columns(wrt)
+        rows = self._quantities.rows(of)
+        columns, labels = parameter_columns(self._solved, wrt)
         pieces = self._analysis.pieces(columns, side)
         for message in self._analysis.kink_messages(columns, self._analysis.kinked(columns), side):
             warnings.warn(message, KinkWarning, stacklevel=2)
         index = self._quantities.index[rows]
-        if len(loose := self.not_unique.intersection(index)):
-            names = listing(f"{quantity} of {element}" for quantity, element in loose)
+        not_unique = self.not_unique.intersection(index)
+        if len(not_unique):
+            names = listing(f"{quantity} of {element}" for quantity, element in not_unique)
             message = f"Not unique, and so neither is its derivative: {names}."
             warnings.warn(message, NotUniqueWarning, stacklevel=2)
         table = [sign * self._slopes(piece)[rows] for sign, piece in pieces]
@@ -150,7 +157,7 @@ class Explanation(Displayed):
     @property
     def not_unique(self) -> pd.MultiIndex:
         """The quantities that another optimum, or another set of duals, would change."""
-        return self._quantities.index[self._quantities.loose(self._analysis.structure)]
+        return self._quantities.index[self._quantities.is_not_unique]
 
     def kinks(self, wrt: Names = None) -> pd.DataFrame:
         """The parameters that sit at a kink.
@@ -162,7 +169,7 @@ class Explanation(Displayed):
             A row for each, with the `constraints` that make the kink, and the slopes of the
             objective for a fall (`objective_left`) and for a rise (`objective_right`).
         """
-        columns, labels = self._columns(wrt)
+        columns, labels = parameter_columns(self._solved, wrt)
         return self._analysis.kink_table(columns, labels, lambda piece: self._slopes(piece)[0])
 
     def ranges(self, wrt: Names = None) -> pd.DataFrame:
@@ -177,8 +184,8 @@ class Explanation(Displayed):
             A row for each parameter, with the columns of `Solution.ranges`: `value`, `lower`,
             `upper`, `lower_ended_by`, `upper_ended_by` and `exact`.
         """
-        columns, labels = self._columns(wrt)
-        return pd.DataFrame([*map(self._range, columns)], labels, Range._fields)
+        columns, labels = parameter_columns(self._solved, wrt)
+        return pd.DataFrame(list(map(self._range, columns)), labels, Range._fields)
 
     def check(self, of: Names = None, wrt: Names = None, tolerance: float = 1e-4) -> pd.DataFrame:
         """Compare derivatives with finite differences of fresh solves of the whole OPF.
@@ -192,99 +199,52 @@ class Explanation(Displayed):
             A row for each parameter and quantity, with the columns of `Solution.check`. `agrees`
             has the verdict.
         """
-        columns, labels = self._columns(wrt)
-        loose = self._quantities.loose(self._analysis.structure)
-        rows = [k for k in self._rows(of) if not loose[k]]
-        fresh = self._fresh()
+        columns, labels = parameter_columns(self._solved, wrt)
+        rows = [k for k in self._quantities.rows(of) if not self._quantities.is_not_unique[k]]
         readings = Readings(
             labels=self._quantities.index[rows],
-            values=lambda theta: self._quantities.values(fresh(theta))[rows],
+            values=lambda theta: self._quantities.values(self._subject.solve_at(theta))[rows],
             slopes=lambda piece: self._slopes(piece)[rows],
             size=np.full(len(rows), _CHECKED_SIZE),
-            unit=lambda k: step_unit(self._optimum, self._analysis.axis(k)),
+            unit=self._analysis.step_unit,
         )
         return self._analysis.check_table(columns, labels, readings, tolerance)
 
-    def _fresh(self) -> Callable[[Array], Optimum]:
-        """A new solve at any θ."""
-        solver, start = self._solved.solver, self._solved.needed._replace(guess=None)
-        return lambda theta: solve_screened(self._compiled, solver, theta, start).optimum
-
     def _slopes(self, piece: Piece) -> Array:
-        point, jumps = piece.point, np.isnan(piece.slopes[0])
-        has_moved = point is not self._optimum
+        """Return the derivative of every quantity along a piece; NaN for one that has none."""
+        point = piece.point
+        no_slopes = np.full(len(self._quantities.index), np.nan)
+        if point is None:
+            return no_slopes
         # The solution may jump into a line that is left out here.
-        if point is None or (has_moved and self._overload(point.x, point.theta)[0] > OVERLOAD_MW):
-            return np.full(len(self._quantities.index), np.nan)
+        has_jumped = point is not self._optimum
+        if has_jumped and self._subject.worst_left_out(point.x, point.theta)[0] > OVERLOAD_MW:
+            return no_slopes
         slopes = self._quantities.slopes(piece)
+        jumps = np.isnan(piece.slopes[0])
         if jumps.any():
-            slopes[self._quantities.moved_by(self._optimum, jumps)] = np.nan
+            slopes[self._quantities.moved_by(jumps)] = np.nan
         return slopes
 
-    def _overload(self, x: Array, theta: Array) -> tuple[float, str]:
-        state = RobustState(self._compiled, x, theta, self._compiled.parameters.atoms(theta))
-        return worst_left_out(state, self._compiled, self._kept)
-
     def _range(self, k: int) -> Range:
+        """Return one parameter's range, cut short where a line that is left out would bind."""
         found = self._analysis.range(k)
         if found.lower == found.upper:
             return found
-        dx, axis = self._analysis.sides(k).right.slopes[0], self._analysis.axis(k)
+        dx = self._analysis.sides(k).right.slopes[0]
+        axis = self._analysis.axis(k)
 
         def overload(step: float) -> tuple[float, str]:
-            return self._overload(self._optimum.x + step * dx, self._optimum.theta + step * axis)
+            x = self._optimum.x + step * dx
+            return self._subject.worst_left_out(x, self._optimum.theta + step * axis)
 
-        for end in ("lower", "upper"):
-            step = _first_root(
-                overload, float(np.clip(getattr(found, end) - found.value, -1e7, 1e7))
-            )
-            if step is not None:
-                ended: dict[str, Any] = {
-                    end: found.value + step,
-                    f"{end}_ended_by": overload(step)[1],
-                }
-                found = found._replace(**ended)
+        down = _first_root(overload, max(found.lower - found.value, -1e7))
+        if down is not None:
+            found = found._replace(lower=found.value + down, lower_ended_by=overload(down)[1])
+        up = _first_root(overload, min(found.upper - found.value, 1e7))
+        if up is not None:
+            found = found._replace(upper=found.value + up, upper_ended_by=overload(up)[1])
         return found
-
-    def _rows(self, of: Names) -> list[int]:
-        names = self._quantities.index.get_level_values("of")
-        return [
-            int(k)
-            for name in _chosen(of, self._quantities.names, "quantity")
-            for k in np.flatnonzero(names == name)
-        ]
-
-    def _columns(self, wrt: Names) -> tuple[list[int], pd.MultiIndex]:
-        return parameter_columns(self._compiled, wrt)
-
-
-def parameter_columns(compiled: CompiledOPF, wrt: Names) -> tuple[list[int], pd.MultiIndex]:
-    """The positions in θ of these Params, and their labels."""
-    positions, hidden = compiled.positions, (*GRID_PARAMS, "on_least", "on_most")
-    if compiled.plans_on_ac:
-        hidden += ("line_limit_mw",)  # AC has line_limit_mva.
-    names = _chosen(wrt, [name for name in positions if name not in hidden], "parameter")
-    components = compiled.parameters.components
-    labels = [(name, _label(components[k].index())) for name in names for k in positions[name]]
-    index = pd.MultiIndex.from_tuples(labels, names=["wrt", "parameter"])
-    return [int(k) for name in names for k in positions[name]], index
-
-
-def worst_left_out(state: RobustState, compiled: CompiledOPF, kept: Lines) -> tuple[float, str]:
-    """The largest overload among the limits that the KKT system leaves out, and its name."""
-    watched, overload, _ = state.loading
-    # An outage that only repeats a line's own limit stays at 0, give or take round-off.
-    overload = overload - 2 * OVERLOAD_MW * (watched.numbers >= len(compiled.layout.rated))
-    left_out = np.flatnonzero(~np.isin(watched.numbers, list(kept)))
-    if not len(left_out):
-        return -1.0, ""
-    worst = left_out[overload[left_out].argmax()]
-    return float(overload[worst]), f"line[{compiled.layout.limits.name(watched.numbers[worst])}]"
-
-
-def explain(solved: Solved) -> Explanation:
-    optimum, kept = solved.binding_only()
-    return Explanation(solved, Analysis(optimum, solved.solver), kept)
 
 
 def _first_root(overload: Callable[[float], tuple[float, str]], far: float) -> float | None:
@@ -292,19 +252,3 @@ def _first_root(overload: Callable[[float], tuple[float, str]], far: float) -> f
     if overload(far)[0] <= 0:
         return None
     return float(brentq(lambda step: overload(step)[0], 0, far, xtol=1e-9))
-
-
-def _chosen(names: Names, known: Iterable[str], what: str) -> list[str]:
-    if names is None:
-        return list(known)
-    chosen = [names] if isinstance(names, str) else list(names)
-    for name in chosen:
-        if name not in known:
-            raise unknown(what, name, known)
-    return list(dict.fromkeys(chosen))
-
-
-def _label(key: Any) -> str:
-    if isinstance(key, tuple):
-        return ",".join(map(str, key))
-    return "" if key is None else str(key)

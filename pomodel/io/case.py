@@ -8,7 +8,7 @@ import pandas as pd
 
 from pomodel.checks import LARGEST
 from pomodel.errors import InputError, unknown
-from sensitivity.sparse import Array
+from sensitivity.core import Array
 
 MAX_FILE_MB = 100
 MAX_CELLS = 20_000_000

@@ -9,7 +9,7 @@ import numpy as np
 from pomodel.errors import InputError
 from pomodel.io.case import MAX_CELLS, Unknown, Value
 from pomodel.io.m_tokens import Token
-from sensitivity.sparse import Array, Index
+from sensitivity.core import Array, Index
 
 MAX_WORK = 10 * MAX_CELLS
 MAX_DEPTH = 40

@@ -8,7 +8,7 @@ from pomodel.errors import InputError
 from pomodel.io.case import Case
 from pomodel.io.imported import errors_at
 from pomodel.network.costs import convex_curve, straight_line
-from sensitivity.sparse import Array
+from sensitivity.core import Array
 
 PIECEWISE = 1
 POLYNOMIAL = 2

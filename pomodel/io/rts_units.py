@@ -9,7 +9,7 @@ import pandas as pd
 from pomodel.files import PathLike
 from pomodel.io.rts_gmlc import THERMAL, data_folder, read_table, read_units, select_columns
 from pomodel.network.network import Network
-from sensitivity.sparse import Array
+from sensitivity.core import Array
 
 PLANTS = {"PV": "PV", "HYDRO": "HYDRO", "ROR": "HYDRO"}
 """The units of these types at one bus make up one generator, such as 101_PV or 122_HYDRO."""

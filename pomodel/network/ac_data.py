@@ -3,21 +3,16 @@
 import numpy as np
 import pandas as pd
 
-from pomodel.network.ac_tables import ACData
 from pomodel.network.layout import Layout
 from pomodel.network.resources import Context
-from sensitivity.sparse import Array, Index
+from sensitivity.core import Array, Index
 
 RATING = "line_limit_mva"
 
 
-def ac_data(layout: Layout) -> ACData:
-    return layout.ac_data
-
-
 def running_sources(layout: Layout, context: Context, on: pd.Series | None = None) -> pd.DataFrame:
     """Return the reactive sources that are on in a period. `on` is what a horizon has decided."""
-    status = layout.ties.status.copy()
+    status = layout.intertemporal.status.copy()
     if context.grid is not None and context.grid.on is not None:
         status = status.where(np.isnan(context.grid.on), context.grid.on)
     if on is not None:

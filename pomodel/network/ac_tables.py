@@ -8,7 +8,7 @@ import pandas as pd
 from pomodel.errors import InputError, listing
 from pomodel.network.graph import ends_of
 from pomodel.network.network import Network, complete_table, refuse
-from sensitivity.sparse import Array, Index, total
+from sensitivity.core import Array, Index, total
 
 MIN_IMPEDANCE = 1e-8
 

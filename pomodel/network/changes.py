@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pomodel.errors import InputError, listing, unknown, warn
-from sensitivity.sparse import Array, Index
+from sensitivity.core import Array, Index
 
 PREFIXES = {
     "pmin": ("generator",),
@@ -63,7 +63,7 @@ class Snapshots(NamedTuple):
         demand_mw: The demand at every bus.
         weights: Each snapshot's weight in the objective.
         refusal: Why the series cannot be used, if something varies that no period can change.
-        tied: The intertemporal data of units, storage and links in which the snapshots differ.
+        intertemporal: The data of ramps, storage and commitment in which the snapshots differ.
         hours: The time for which each snapshot charges or discharges a storage.
     """
 
@@ -71,7 +71,7 @@ class Snapshots(NamedTuple):
     demand_mw: pd.DataFrame
     weights: pd.Series
     refusal: str | None
-    tied: Mapping[Quantity, pd.DataFrame]
+    intertemporal: Mapping[Quantity, pd.DataFrame]
     hours: Array
 
     def rows_at(self, times: pd.DatetimeIndex | None) -> Index | None:
@@ -94,7 +94,7 @@ class Snapshots(NamedTuple):
             raise InputError(f"{self.refusal} {advice}")
         if own.is_unique:
             return own.get_indexer(clock)
-        for table in (self.demand_mw, *self.series.values(), *self.tied.values()):
+        for table in (self.demand_mw, *self.series.values(), *self.intertemporal.values()):
             if (table.groupby(own).nunique(dropna=False) > 1).any(axis=None):
                 raise InputError(f"Several snapshots have one time, and they differ. {advice}")
         firsts = np.flatnonzero(~own.duplicated())

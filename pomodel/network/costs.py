@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from pomodel.errors import InputError
-from sensitivity.sparse import Array
+from sensitivity.core import Array
 
 ROUNDING = 1e-4
 """The share by which rounding a curve's points to a few digits can change a cost or a price."""

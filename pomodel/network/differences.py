@@ -8,9 +8,9 @@ import pandas as pd
 
 from pomodel.errors import InputError, listing
 from pomodel.network.changes import Quantity, Snapshots, varying
+from pomodel.network.intertemporal import SWITCHING_COSTS
 from pomodel.network.layout import Layout
-from pomodel.network.ties import SWITCHING_COSTS
-from sensitivity.sparse import Array, Index, Mask
+from sensitivity.core import Array, Index, Mask
 
 TO_PIN = "pin one for all periods with snapshot or --snapshot"
 
@@ -69,7 +69,7 @@ def difference_between(layout: Layout, rows: Index, others: Index, of_demand: bo
 def series_in_use(layout: Layout) -> Iterator[tuple[Quantity, pd.DataFrame]]:
     """Yield the network's series other than demand, for the elements that the system needs."""
     assert layout.snapshots is not None
-    intertemporal = layout.ties
+    intertemporal = layout.intertemporal
     for quantity, table in layout.snapshots.series.items():
         yield quantity, table.filter(layout.names[quantity[0]])
     elements = {
@@ -77,7 +77,7 @@ def series_in_use(layout: Layout) -> Iterator[tuple[Quantity, pd.DataFrame]]:
         "link": intertemporal.ramped_links.index,
         "storage": intertemporal.storage.index,
     }
-    for (kind, column), table in layout.snapshots.tied.items():
+    for (kind, column), table in layout.snapshots.intertemporal.items():
         names = intertemporal.switched if column in SWITCHING_COSTS else elements[kind]
         yield (kind, column), table.filter(names)
 

@@ -5,7 +5,7 @@ import pandas as pd
 import scipy.sparse as sp
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
-from sensitivity.sparse import Index, Mask
+from sensitivity.core import Index, Mask
 
 
 def ends_of(buses: pd.Index, lines: pd.DataFrame) -> Index:

@@ -13,13 +13,13 @@ from pomodel.errors import InputError, listing
 from pomodel.network.ac_tables import ACData, read_ac_data
 from pomodel.network.changes import Columns, Snapshots, varying
 from pomodel.network.costs import curve_cost
+from pomodel.network.intertemporal import IntertemporalData, Rules
 from pomodel.network.limits import Limits
 from pomodel.network.network import AC_TABLES, Network, check_known
 from pomodel.network.outages import splitting
 from pomodel.network.ptdf import PowerFlow
 from pomodel.network.resources import Prices, Resource, capacities, consumes
-from pomodel.network.ties import Rules, Ties
-from sensitivity.sparse import Array, Index, Mask
+from sensitivity.core import Array, Index, Mask
 
 _TABLES = ("buses", "lines", "generators", "links", "units", "storage")
 
@@ -47,8 +47,8 @@ class Layout:
         self._given = {name: getattr(network, name).copy() for name in tables}
         self._given_curves = {name: np.array(curve) for name, curve in network.cost_curves.items()}
         checked = replace(network)  # This checks and copies the tables.
-        self.ties = Ties(checked, rules, keeps_limits=not is_ac)
-        self.network = network = self.ties.network
+        self.intertemporal = IntertemporalData(checked, rules, keeps_limits=not is_ac)
+        self.network = network = self.intertemporal.network
         self.prices, self._contingencies, self.token = prices, contingencies, uuid.uuid4().hex
         self.snapshots: Snapshots | None = network.snapshots
         buses, generators = network.buses.index, network.generators
@@ -64,7 +64,7 @@ class Layout:
         self.shunt_mw = network.buses.shunt_mw.to_numpy()
         self.generator_bus = buses.get_indexer(pd.Index(generators.bus))
         can_move = generators.reserve_eligible & _has_a_range(generators, self.snapshots)
-        self.providers = np.flatnonzero(can_move & bool(resources or self.ties.lost))
+        self.providers = np.flatnonzero(can_move & bool(resources or self.intertemporal.lost))
         columns = generators[["energy_price", "pmin_mw", "pmax_mw"]].to_numpy().T
         offers = reserve_prices(network, prices, *columns)
         self.reserve_prices = pd.Series(offers, generators.index, name="reserve_price")
@@ -138,7 +138,7 @@ class Layout:
     @property
     def fixed_cost(self) -> float:
         """That of the links, and of the generators that have no variable `on`."""
-        generators = self.network.generators.drop(self.ties.switched)
+        generators = self.network.generators.drop(self.intertemporal.switched)
         return generators.fixed_cost.sum() + self.network.links.fixed_cost.sum()
 
     def islands_of(self, resource: int) -> list[int]:

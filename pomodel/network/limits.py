@@ -14,7 +14,7 @@ from pomodel.errors import InputError, listing
 from pomodel.network.network import check_known
 from pomodel.network.outages import Outages, Pairs
 from pomodel.network.ptdf import BASE_MVA, PowerFlow
-from sensitivity.sparse import Array, Index
+from sensitivity.core import Array, Index
 
 NEAR_MW = 1e-4
 _OPEN_SIDE_MW = 1e6
@@ -28,6 +28,7 @@ class FlowLimit(NamedTuple):
     lost one of its own circuits, and with it a part of its rating.
     """
 
+    number: int
     name: str
     line: str
     outage: str | None
@@ -39,7 +40,7 @@ class FlowLimit(NamedTuple):
     share: float
 
 
-class Watched(NamedTuple):
+class FlowLimits(NamedTuple):
     """Some limits, as arrays. Each one's flow is f[line] + factor · f[outage].
 
     `rating` is a position among the normal ratings, followed by the emergency ones, and then by
@@ -54,17 +55,24 @@ class Watched(NamedTuple):
     rating: Index
 
     def flows(self, on_lines: Array) -> Array:
-        """From a table with a row for each line, the one with a row for each limit."""
-        return on_lines[self.line] + self.factor[:, None] * on_lines[self.outage]
+        """Turn periods × lines × columns into periods × limits × columns."""
+        flows = on_lines.take(self.line, axis=1)
+        if self.factor.any():
+            flows += self.factor[:, None] * on_lines.take(self.outage, axis=1)
+        return flows
 
-    def add_transposed(self, weights: Array, on_lines: Array) -> None:
-        """Add the transpose of `flows`, applied to `weights`, to `on_lines`."""
-        used = np.flatnonzero(weights.any(axis=1))
-        np.add.at(on_lines, self.line[used], weights[used])
-        np.add.at(on_lines, self.outage[used], self.factor[used, None] * weights[used])
+    def flows_transposed(self, weights: Array, lines: int) -> Array:
+        """Carry a gradient by `flows` back to one by the flows on all of so many `lines`."""
+        on_lines = np.zeros((len(weights), lines, weights.shape[2]))
+        used = np.flatnonzero(weights.any(axis=(0, 2)))
+        weights = weights[:, used].swapaxes(0, 1)
+        by_line = on_lines.swapaxes(0, 1)
+        np.add.at(by_line, self.line[used], weights)
+        np.add.at(by_line, self.outage[used], self.factor[used, None, None] * weights)
+        return on_lines
 
-    def take(self, chosen: np.ndarray) -> "Watched":
-        return Watched(*(column[chosen] for column in self))
+    def take(self, chosen: np.ndarray | slice) -> "FlowLimits":
+        return FlowLimits._make(column[chosen] for column in self)
 
 
 class Limits:
@@ -79,7 +87,7 @@ class Limits:
         self.rated = rated = np.flatnonzero(np.isfinite(upper))
         self.normal_mw = (upper[rated] - lower[rated]) / 2
         numbers, center = np.arange(len(rated)), (upper[rated] + lower[rated]) / 2
-        self.lines = Watched(numbers, rated, rated, np.zeros(len(rated)), center, numbers)
+        self.lines = FlowLimits(numbers, rated, rated, np.zeros(len(rated)), center, numbers)
         emergency = lines.emergency_limit_mw.fillna(lines.limit_mw).to_numpy()
         asked = _positions(lines.index, contingencies)
         secured = np.flatnonzero(np.isfinite(emergency))
@@ -101,15 +109,19 @@ class Limits:
         """What these ratings and the angle limits allow on each line."""
         return np.maximum(self._by_angle[0], -rating), np.minimum(self._by_angle[1], rating)
 
-    def near(self, low: Array, high: Array, ratings: Array) -> Watched:
-        """All rated lines, and each pair that may reach its limit with flows in these ranges."""
+    def near(self, low: Array, high: Array, ratings: Array) -> FlowLimits:
+        """Return all rated lines, and each pair that may reach its limit in some period.
+
+        The flows lie between `low` and `high`. All three arrays have a row for each period.
+        """
         if not self.has_outages:
             return self.lines
-        emergency = ratings[len(self.rated) :][: len(self.outages.secured)]
-        pairs = self._of_pairs(self.outages.near(low, high, emergency - NEAR_MW))
+        emergency = ratings.min(axis=0)[len(self.rated) :][: len(self.outages.secured)]
+        near = self.outages.near(low.min(axis=0), high.max(axis=0), emergency - NEAR_MW)
+        pairs = self._of_pairs(near)
         return _joined(self.lines, pairs.take(np.argsort(pairs.numbers)))
 
-    def numbered(self, numbers: Iterable[int]) -> Watched:
+    def numbered(self, numbers: Iterable[int]) -> FlowLimits:
         """These limits, in the order of their numbers."""
         chosen = np.array(sorted(numbers), dtype=np.intp)
         is_pair = chosen >= len(self.rated)
@@ -122,21 +134,23 @@ class Limits:
         return _joined(lines, self._of_pairs(Pairs(secured, outage, factors)))
 
     def ranges(self, ratings: Array) -> tuple[Array, Array]:
-        """The least and the largest flow that each line of the intact grid may carry."""
-        lower, upper = np.full(len(self._names), -np.inf), np.full(len(self._names), np.inf)
-        center, normal = self.lines.center_mw, ratings[: len(self.rated)]
-        lower[self.rated], upper[self.rated] = center - normal, center + normal
+        """Return the lowest and the highest flow of each line in the intact grid, by period."""
+        lower = np.full((len(ratings), len(self._names)), -np.inf)
+        upper = -lower
+        normal = ratings[:, : len(self.rated)]
+        lower[:, self.rated] = self.lines.center_mw - normal
+        upper[:, self.rated] = self.lines.center_mw + normal
         return lower, upper
 
-    def labels(self, pairs: Watched) -> pd.MultiIndex:
+    def labels(self, pairs: FlowLimits) -> pd.MultiIndex:
         names = [self._names[pairs.line], self._names[pairs.outage]]
         return pd.MultiIndex.from_arrays(names, names=["line", "outage"])
 
     def every(self) -> list[int]:
         """The numbers of all limits, but for those of a line after the loss of all of it."""
-        watched = self.numbered(range(self.count))
-        is_void = (watched.line == watched.outage) & (watched.factor == -1)
-        return watched.numbers[~is_void].tolist()
+        limits = self.numbered(range(self.count))
+        is_void = (limits.line == limits.outage) & (limits.factor == -1)
+        return limits.numbers[~is_void].tolist()
 
     def one(self, number: int) -> FlowLimit:
         _, line, outage, factor, center, rating = (part[0] for part in self.numbered([number]))
@@ -147,7 +161,7 @@ class Limits:
             ptdf = ptdf + factor * power_flow.row(outage)
             ptdf[np.abs(ptdf) < 1e-12] = 0
             shift += factor * power_flow.shift_flow[outage]
-        names = self.name(number), *self.parts(number)
+        names = int(number), self.name(number), *self.parts(number)
         share = 1.0
         if line == outage and number >= len(self.rated):
             share = float(self.outages.kept[self.outages.lines.searchsorted(line)])
@@ -177,12 +191,12 @@ class Limits:
                 return int(len(rated) + secured.get_loc(line) * len(lost) + lost.get_loc(outage))
         return None
 
-    def _of_pairs(self, pairs: Pairs) -> Watched:
+    def _of_pairs(self, pairs: Pairs) -> FlowLimits:
         outages, first = self.outages, len(self.rated)
         line, outage = outages.secured[pairs.secured], outages.lines[pairs.outage]
         is_remnant = (line == outage) & (outages.kept[pairs.outage] > 0)
         of_remnant = len(outages.secured) + outages.remnants.outage.searchsorted(pairs.outage)
-        return Watched(
+        return FlowLimits(
             numbers=first + pairs.secured * len(outages.lines) + pairs.outage,
             line=line,
             outage=outage,
@@ -192,9 +206,9 @@ class Limits:
         )
 
 
-def _joined(first: Watched, second: Watched) -> Watched:
+def _joined(first: FlowLimits, second: FlowLimits) -> FlowLimits:
     columns: list[np.ndarray] = [np.append(a, b) for a, b in zip(first, second, strict=True)]
-    return Watched(*columns)
+    return FlowLimits(*columns)
 
 
 def _angle_range(lines: pd.DataFrame) -> tuple[Array, Array]:

@@ -16,7 +16,7 @@ import numpy as np
 
 from pomodel.network.graph import bridges
 from pomodel.network.ptdf import PowerFlow
-from sensitivity.sparse import Array, Index, Mask
+from sensitivity.core import Array, Index, Mask
 
 KEPT_FACTORS = 32
 _LINES_AT_ONCE = 128

@@ -7,11 +7,11 @@ import numpy as np
 
 from pomodel.checks import LARGEST
 from pomodel.errors import InputError, listing, warn
-from pomodel.network.changes import Grid, Quantity, Step
+from pomodel.network.changes import Quantity, Step
 from pomodel.network.differences import check_needs_no_snapshot, check_steady_demand
 from pomodel.network.layout import Layout, reserve_prices
-from pomodel.network.resources import Context
-from sensitivity.sparse import Array, Index, Mask
+from pomodel.network.period_batch import Grids, Periods
+from sensitivity.core import Array, Index, Mask
 
 
 @dataclass(frozen=True)
@@ -32,16 +32,16 @@ class Given:
     is_strict: bool = False
 
 
-def contexts_of(layout: Layout, given: Given) -> list[Context]:
+def periods_of(layout: Layout, given: Given) -> Periods:
+    """Return the periods with the demand at each bus, and with their grids."""
     if given.is_strict and given.snapshots is None:
         check_needs_no_snapshot(layout, given.columns)
         check_steady_demand(layout, _takes_demand(layout, given))
     demand, forecast = _demand(layout, given)
-    grids = _Changes(layout, given).grids()
-    steps: list[Step | None] = [None] * len(grids)
-    if layout.ties.are_used and given.snapshots is not None:
+    steps = None
+    if layout.intertemporal.are_used and given.snapshots is not None:
         steps = [Step(int(row)) for row in given.snapshots]
-    return [Context(demand[k], forecast[k], grid=g, step=steps[k]) for k, g in enumerate(grids)]
+    return Periods(demand, forecast, _Changes(layout, given).grids(), steps)
 
 
 def note_odd_changes(layout: Layout, columns: Mapping[str, Array]) -> None:
@@ -150,30 +150,25 @@ class _Changes:
                 self._cells[quantity] = self._get(*quantity)
             np.copyto(self._cells[quantity][:, position], values, where=~np.isnan(values))
 
-    def grids(self) -> list[Grid | None]:
+    def grids(self) -> Grids | None:
         if not self._cells:
-            return [None] * self._count
+            return None
         network = self._layout.network
         is_on, is_linked = self._status("generator", "on"), self._status("link", "in_service")
-        is_switched = network.generators.index.isin(self._layout.ties.switched)
+        is_switched = network.generators.index.isin(self._layout.intertemporal.switched)
         own = self._get("generator", "fixed_cost", network.generators.fixed_cost)
         fixed = (own * is_on) @ ~is_switched + is_linked @ network.links.fixed_cost.to_numpy()
         params = self._generators(is_on, is_switched) | self._links(is_linked) | self._ratings()
         status = self._get("generator", "on")[:, is_switched]
-        params |= {"on_least": status, "on_most": status}
+        params |= {"on_min": status, "on_max": status}
         params["no_load_cost"] = self._get("generator", "fixed_cost")[:, is_switched]
         usual = self._layout.fixed_cost
         params["fixed_cost"] = np.where(np.isclose(fixed, usual, 1e-12), np.nan, fixed)[:, None]
         params = {name: table for name, table in params.items() if not np.isnan(table).all()}
-        for_ac = self._cells.get(("generator", "on")), self._cells.get(("line", "limit"))
-        return [
-            Grid(
-                {name: table[row] for name, table in params.items()},
-                tuple(np.flatnonzero(~in_service).tolist()),
-                *(None if cells is None else cells[row] for cells in for_ac),
-            )
-            for row, in_service in enumerate(self._status("line", "in_service"))
-        ]
+        in_service = self._status("line", "in_service")
+        out = [tuple(np.flatnonzero(~row).tolist()) for row in in_service]
+        on = self._cells.get(("generator", "on"))
+        return Grids(params, out, on, self._cells.get(("line", "limit")))
 
     def _generators(self, is_on: Mask, is_switched: Mask) -> dict[str, Array]:
         layout, table = self._layout, self._layout.network.generators
@@ -186,8 +181,8 @@ class _Changes:
         energy = self._get("generator", "price", table.energy_price)
         following = reserve_prices(layout.network, layout.prices, energy, low, high)
         offer = np.where(np.isnan(offer), _if_changed(following, layout.reserve_prices), offer)
-        surcharge = self._get("generator", "surcharge", layout.ties.surcharge)
-        is_repriced = ~np.isnan(price) | (surcharge != layout.ties.surcharge.to_numpy())
+        surcharge = self._get("generator", "surcharge", layout.intertemporal.surcharge)
+        is_repriced = ~np.isnan(price) | (surcharge != layout.intertemporal.surcharge.to_numpy())
         is_on = is_on | is_switched  # Their variable `on` takes the limits to 0.
         low, high = np.where(is_on, low, 0), np.where(is_on, high, 0)
         usual = layout.generator_params(table.pmin_mw.to_numpy(), table.pmax_mw.to_numpy())

@@ -9,7 +9,7 @@ from scipy.sparse.linalg import splu
 
 from pomodel.errors import InputError
 from pomodel.network.graph import closes_a_loop, ends_of, islands, paths_from_roots
-from sensitivity.sparse import Array, Index
+from sensitivity.core import Array, Index
 
 BASE_MVA = 100.0
 _TIE = 1e-7

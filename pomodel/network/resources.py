@@ -1,16 +1,16 @@
 """The uncertain resources of a system, its prices, and the context of one period."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import asdict, dataclass, field, fields
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import numpy as np
 
 from pomodel import checks
-from pomodel.errors import InputError, unknown, warn
+from pomodel.errors import InputError, unknown
 from pomodel.network.changes import Grid, Step
 from pomodel.network.network import label
-from sensitivity.sparse import Array
+from sensitivity.core import Array
 
 KINDS = ("wind", "solar", "load", "demand")
 
@@ -188,19 +188,6 @@ def as_period(context: Context, others: Mapping[str, Any]) -> Period:
     return Period(
         context.demand_mw, context.forecast_mw, others, grid=context.grid, step=context.step
     )
-
-
-def param_values(context: Context, model: Any) -> dict[str, Any]:
-    """Return the values that a context gives a model: each field sets the Param of its name."""
-    values = {} if context.grid is None else dict(context.grid.params)
-    for each in fields(context):  # A user's subclass may have further ones.
-        if each.name in ("others", "grid", "step"):
-            continue
-        if getattr(model.component(each.name), "mutable", False):
-            values[each.name] = getattr(context, each.name)
-        else:
-            warn(f"The model has no mutable Param {each.name}, so the context's is not used.")
-    return values
 
 
 def lines_out(context: Context) -> tuple[int, ...]:

@@ -13,11 +13,11 @@ from pomodel import checks
 from pomodel.errors import InputError, listing, unknown, warn
 from pomodel.network.ac_tables import check_for_opf
 from pomodel.network.changes import Snapshots
+from pomodel.network.intertemporal import RAMP_RATES, IntertemporalData, Rules, check_rules
 from pomodel.network.layout import Layout, buses_of
 from pomodel.network.network import Network, label
-from pomodel.network.periods import Given, contexts_of, note_odd_changes
+from pomodel.network.periods import Given, note_odd_changes, periods_of
 from pomodel.network.resources import Context, Prices, Replaced, Resource, as_period, consumes
-from pomodel.network.ties import RAMP_RATES, Rules, Ties, checked_rules
 from pomodel.network.zones import zone_of_each_bus
 
 
@@ -89,13 +89,15 @@ class System:
         checks.instance(self.contingencies, Iterable, "contingencies", call)
         if not isinstance(self.contingencies, str):
             checks.set_frozen(self, contingencies=tuple(map(label, self.contingencies)))
-        rules = checked_rules(rules_of(self))._asdict()
+        rules = check_rules(rules_of(self))._asdict()
         if self.horizon is None:
             del rules["horizon"]
         checks.set_frozen(self, **rules)
 
         network = _remove_replaced(self.network, self.resources)
-        resources = [_with_default_capacity(as_placed(each), network) for each in self.resources]
+        resources = [
+            _with_default_capacity(mark_replaced(each), network) for each in self.resources
+        ]
         checks.set_frozen(self, network=network, resources=tuple(resources))
         checks.instance(self.ac, bool, "ac", "System(network, resources, ac=True)")
         if self.ac:
@@ -180,7 +182,7 @@ def context_at(
     names = system.resource_names
     forecast = checks.by_name(forecast_mw, "forecast_mw", "resource", names, nominal)
     given = Given(forecast[None], columns=changes or {}, snapshots=snapshots, is_strict=is_strict)
-    (context,) = contexts_of(layout, _with_demand(given, demand_mw, system.network.buses))
+    (context,) = periods_of(layout, _with_demand(given, demand_mw, system.network.buses))
     for resource, value in zip(system.resources, context.forecast_mw, strict=True):
         checks.number(float(value), f"forecast_mw of {resource.name}", 0, resource.capacity_mw)
     return context
@@ -249,7 +251,7 @@ def _with_default_capacity(resource: Resource, network: Network) -> Resource:
     return replace(resource, capacity_mw=float(f"{3 * max(nominal, 0):.6g}"))
 
 
-def as_placed(resource: Resource) -> Resource:
+def mark_replaced(resource: Resource) -> Resource:
     """Mark the generator that a resource replaces as found, so that a network may now lack it."""
     if resource.replaces is None:
         return resource
@@ -257,7 +259,9 @@ def as_placed(resource: Resource) -> Resource:
 
 
 def _check_fits_ac(system: System) -> None:
-    chooses_commitment = Ties(system.network, Rules(commitment=system.commitment)).are_used
+    chooses_commitment = IntertemporalData(
+        system.network, Rules(commitment=system.commitment)
+    ).are_used
     unsupported = {
         "a horizon": system.horizon_length > 1,
         "contingencies": system.contingencies,
@@ -368,12 +372,12 @@ def rules_of(system: System) -> Rules:
 
 def needs_a_horizon(system: System) -> bool:
     """Return whether a system leaves `horizon` open, though it has intertemporal data."""
-    return system.horizon is None and layout_of(system).ties.left_out() is not None
+    return system.horizon is None and layout_of(system).intertemporal.left_out() is not None
 
 
-def is_tied(system: System) -> bool:
+def plans_horizons(system: System) -> bool:
     """Return whether a system's periods are planned as horizons, even if each has only one."""
-    return layout_of(system).ties.are_used
+    return layout_of(system).intertemporal.are_used
 
 
 def layout_of(system: System) -> Layout:

@@ -10,35 +10,30 @@ with equality for the scenarios that exceed. Such cuts are added until the cost 
 """
 
 from collections.abc import Iterable
-from functools import partial
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
 
-from pomodel.algebra import as_array, dot
-from pomodel.engine.compiled import CompiledModel
-from pomodel.engine.lines import Lines, Loading, screen_lines
-from pomodel.engine.objective import NOT_PAID
-from pomodel.engine.state import State
-from pomodel.explain.infeasibility import explain_infeasibility
-from pomodel.exposure import Limited, exceedance_prices, within_ratings, within_reserves
-from pomodel.network.layout import Layout
-from pomodel.network.resources import param_values
-from pomodel.physics import add_flow, moves, rating
-from pomodel.sets import UncertaintySet
+from pomodel.exposure import (
+    AffineResponse,
+    Limited,
+    exceedance_prices,
+    within_ratings,
+    within_reserves,
+)
+from pomodel.formulation.algebra import as_array, dot
+from pomodel.formulation.compose import Formulation
+from pomodel.formulation.decisions import Loading
+from pomodel.formulation.lines import LineEquations, rating, worst_violations
+from pomodel.planning.compiled import CompiledOPF
 from pomodel.stochastic.cuts import SLOTS, Cuts, line_rows
-from pomodel.stochastic.result import Iterate, Search, StochasticDispatch
-from sensitivity.compile.model_parts import active_objective
-from sensitivity.errors import InfeasibleError
-from sensitivity.solve.checked import solve_checked
-from sensitivity.solve.holding import Hold
-from sensitivity.solve.optimum import Optimum
-
-_NOT_PAID_AHEAD = (*NOT_PAID, "expected_exceedance")
+from pomodel.stochastic.result import Search, StochasticDispatch, at_forecast
+from sensitivity import UnboundedError
+from sensitivity.core import Optima, active_objective
 
 
-def add_reserve_cuts(model: Any, layout: Layout) -> None:
+def add_reserve_cuts(model: Any, formulation: Formulation) -> None:
     """Turn a first stage into the program, without lines. Rows are numbered as in `Cuts`."""
     model.cut_error = pyo.Param(pyo.Any, mutable=True, within=pyo.Reals, doc="Σξ/N")
     model.cut_share = pyo.Param(pyo.Any, mutable=True, within=pyo.Reals, doc="|S|/N")
@@ -48,28 +43,34 @@ def add_reserve_cuts(model: Any, layout: Layout) -> None:
     model.cut = pyo.Constraint(pyo.Any)
     model.expected_exceedance = pyo.Expression(expr=0)
     active_objective(model).expr += model.expected_exceedance
-    move = as_array(moves(model, layout).values()).reshape(len(model.providers), len(layout.sign))
-    up, down = as_array(model.reserve_up.values()), as_array(model.reserve_down.values())
-    prices = exceedance_prices(layout, lines=0)
-    add_cuts(model, range(len(prices)), within_reserves(move, up, down), prices)
+    outputs = formulation.reserves.outputs(model)
+    limited = within_reserves(outputs["moves"], outputs["reserve_up"], outputs["reserve_down"])
+    prices = exceedance_prices(formulation.layout, lines=0)
+    add_cuts(model, range(len(prices)), limited, prices)
 
 
-def add_line(model: Any, layout: Layout, number: int) -> None:
+def add_line(model: Any, formulation: Formulation, number: int) -> None:
+    """Add a flow limit to the program, with its cuts."""
+    layout = formulation.layout
     limit = layout.limits.one(number)
     if limit.name not in model.line:
         model.line.index_set().add(limit.name)
-        add_flow(model.line[limit.name], model, limit)
-    line, fmax = model.line[limit.name], as_array([rating(model, limit)])
-    flow, response = as_array([line.flow - limit.center_mw]), as_array(line.response.values())
-    rows, price = line_rows(layout, np.array([number])), layout.prices.of_exceedance("line")
-    add_cuts(model, rows.tolist(), within_ratings(flow, response[None], fmax), [price, price])
+        LineEquations(model, formulation.reserves).add_flow(model.line[limit.name], limit)
+    line = model.line[limit.name]
+    flow = as_array([line.flow - limit.center_mw])
+    response = as_array(line.response.values())[None]
+    limited = within_ratings(flow, response, as_array([rating(model, limit)]))
+    price = layout.prices.of_exceedance("line")
+    add_cuts(model, line_rows(layout, np.array([number])).tolist(), limited, [price, price])
 
 
 def add_cuts(model: Any, rows: Iterable[int], limited: Limited, prices: Iterable[float]) -> None:
+    """Give each of some rows of the exposure its slots for cuts, and its term of the objective."""
     rows = list(rows)
     for k, a, b in zip(rows, *limited.rows(), strict=True):
         for c in range(SLOTS):
-            model.cut_share[k, c], model.cut_floor[k, c] = 0, -np.inf
+            model.cut_share[k, c] = 0
+            model.cut_floor[k, c] = -np.inf
             below = model.cut_share[k, c] * b
             for j, a_j in zip(model.resources, a, strict=True):
                 model.cut_error[k, c, j] = 0
@@ -79,68 +80,76 @@ def add_cuts(model: Any, rows: Iterable[int], limited: Limited, prices: Iterable
 
 
 class AffineProgram:
-    def __init__(self, model: Any, layout: Layout, empty: UncertaintySet) -> None:
-        add_reserve_cuts(model, layout)
-        self._model, self._layout, self._empty = model, layout, empty
-        self._lines = Lines()
+    """The program on a first-stage `model`. It keeps the lines that earlier periods have needed."""
+
+    def __init__(self, model: Any, formulation: Formulation) -> None:
+        add_reserve_cuts(model, formulation)
+        self._model = model
+        self._formulation = formulation
+        self._layout = formulation.layout
+        self._lines: set[int] = set()
         self._compile()
 
+    def _compile(self) -> None:
+        self._compiled = CompiledOPF(self._model, self._formulation)
+        self._compiled.paid_names.remove("expected_exceedance")  # It only estimates real time.
+
     def solve(self, search: Search) -> StochasticDispatch:
-        if self._compiled.fingerprint.matches():
+        """Add cuts and lines until the bound meets the true cost of a plan."""
+        if self._compiled.compiled.is_current():
             self._compiled.refresh()
         else:
             self._compile()
         cuts = Cuts(self._layout, search.errors)
-        cuts.watch(self._lines)
-        screen_lines(partial(self._round, search, cuts), self._lines, self._layout.limits)
+        cuts.monitor(self._lines)
+        rated = set(range(len(self._layout.rated)))
+        while not search.is_over:
+            try:
+                self._add_lines(self._round(search, cuts))
+            except UnboundedError:  # Only lines may bound what a user has added.
+                if rated <= self._lines:
+                    raise
+                self._add_lines(rated - self._lines)
         return search.result()
 
-    def _round(self, search: Search, cuts: Cuts, monitored: Lines) -> Iterate:
-        """Solve with the cuts so far, and add cuts where they miss the true cost."""
-        self._monitor(monitored)
-        optimum = self._solve_with(search, cuts)
-        state = State(self._compiled.readout, optimum.x, optimum.atoms)
-        cuts.watch(state.exposed.numbers.tolist())
-        exposure = state.exposure_of(cuts.watched)
-        excess = exposure.excess(search.errors).T
-        true = exposure.price * excess.clip(0).mean(axis=1)
-        paid = [name for name in self._compiled.cost_names if name not in _NOT_PAID_AHEAD]
-        costs = {name: optimum.value(name) for name in paid}
-        cost = sum(costs.values()) + float(true.sum())
-        found = StochasticDispatch(optimum.value(), cost, costs, state.exposure)
-        search.record(found, state, monitored)
+    def _round(self, search: Search, cuts: Cuts) -> set[int]:
+        """Solve with the cuts so far, and add more where they miss the true cost.
+
+        It returns the lines that are needed too: those that have a cut, or that the plan overloads.
+        """
+        optima = self._solve_with(search, cuts)
+        plan = self._compiled.plan(optima.program, optima.x, optima.thetas, optima.blocks)
+        cuts.monitor(AffineResponse(plan).limits.numbers.tolist())
+        exposure = AffineResponse(plan, cuts.limits).of_period(0)
+        excess = exposure.a @ search.errors.T + exposure.b[:, None]
+        true_costs = exposure.price * excess.clip(0).mean(axis=1)
+        paid = {name: float(cost[0]) for name, cost in plan.paid_costs.items()}
+        cost = sum(paid.values()) + float(true_costs.sum())
+        search.record(plan, float(optima.values()[0]), cost, paid, self._lines)
         if search.is_over:
-            return Iterate([], is_settled=True)
-        missed = true - exposure.price * cuts.estimate(exposure)
-        worth_a_cut = missed > max(search.allowed_gap / len(missed), 1e-3 * missed.max())
-        cuts.add(np.flatnonzero(worth_a_cut), exposure, excess)
-        # A line with a cut is needed, like one that the plan overloads.
+            return set()
+
+        missed = true_costs - exposure.price * cuts.estimate(exposure)
+        is_worth_a_cut = missed > max(search.allowed_gap / len(missed), 1e-3 * missed.max())
+        cuts.add(np.flatnonzero(is_worth_a_cut), exposure, excess)
         largest = np.where(cuts.used.any(axis=1), np.abs(excess).max(axis=1), -np.inf)
         on_lines = largest[2 * len(self._layout.providers) :].reshape(2, -1).max(axis=0)
-        with_cuts = Loading(cuts.watched, on_lines, state.outputs.limits[cuts.watched.rating])
-        return Iterate([state.at_forecast, with_cuts], is_settled=False)
+        with_cuts = Loading(cuts.limits, on_lines[None], plan["ratings"][:, cuts.limits.rating])
+        return worst_violations([at_forecast(plan), with_cuts], self._lines)
 
-    def _monitor(self, monitored: Lines) -> None:
-        joining, self._lines = monitored - self._lines, monitored
-        for number in sorted(joining):
-            add_line(self._model, self._layout, number)
-        if joining:
+    def _add_lines(self, numbers: set[int]) -> None:
+        for number in sorted(numbers):
+            add_line(self._model, self._formulation, number)
+        self._lines |= numbers
+        if numbers:
             self._compile()
 
-    def _compile(self) -> None:
-        self._compiled = CompiledModel(self._model, self._layout, self._empty)
-        self._program = self._compiled.compiler.program()
-
-    def _solve_with(self, search: Search, cuts: Cuts) -> Optimum:
-        rows, program = np.searchsorted(cuts.rows, list(self._model.mean_excess)), self._program
+    def _solve_with(self, search: Search, cuts: Cuts) -> Optima:
+        rows = np.searchsorted(cuts.rows, list(self._model.mean_excess))
         values = {
             "cut_error": cuts.error[rows],
             "cut_share": cuts.share[rows],
             "cut_floor": np.where(cuts.used[rows], 0, -np.inf),
         }
-        theta = self._compiled.theta(param_values(search.context, self._model) | values)
-        nothing = Hold(np.zeros(program.n, dtype=bool))  # This still leaves out the unused cuts.
-        try:
-            return solve_checked(program, theta, search.solver, holds=[nothing])
-        except InfeasibleError as error:
-            raise explain_infeasibility(self._compiled, program, theta, error) from None
+        theta = self._compiled.thetas(search.period, values)
+        return search.solve(self._compiled, self._compiled.compiled.program(), theta)

@@ -6,7 +6,7 @@ import numpy as np
 
 from pomodel.exposure import Exposure
 from pomodel.network.layout import Layout
-from sensitivity.sparse import Array, Index, Mask
+from sensitivity.core import Array, Index, Mask
 
 SLOTS = 32
 """Cuts per row. They are Params, so the model is compiled only when a line joins it."""
@@ -19,15 +19,15 @@ def line_rows(layout: Layout, numbers: Index) -> Index:
 
 
 class Cuts:
-    """The cuts of every row of the exposure to the limits that are `watched`.
+    """The cuts of every row of the exposure to some flow `limits`.
 
     `rows` has the number that each row would have in an exposure to all limits.
     """
 
     def __init__(self, layout: Layout, errors: Array) -> None:
         providers, (count, size) = len(layout.providers), errors.shape
-        self._layout, self.watched = layout, layout.limits.lines
-        self.rows = np.append(np.arange(2 * providers), line_rows(layout, self.watched.numbers))
+        self._layout, self.limits = layout, layout.limits.lines
+        self.rows = np.append(np.arange(2 * providers), line_rows(layout, self.limits.numbers))
         shape = len(self.rows), SLOTS
         self._errors, self.error, self.share = errors, np.zeros((*shape, size)), np.zeros(shape)
         self._idle = np.zeros(shape, dtype=int)
@@ -41,11 +41,11 @@ class Cuts:
                 sums, sizes = self._tail_sums(errors @ (way * direction)), self._newsvendor[rows]
                 self.error[rows, slot], self.share[rows, slot] = sums[sizes - 1], sizes / count
 
-    def watch(self, numbers: Iterable[int]) -> None:
+    def monitor(self, numbers: Iterable[int]) -> None:
         """Make room for the rows of any of these flow limits that are new."""
-        known = set(self.watched.numbers.tolist())
+        known = set(self.limits.numbers.tolist())
         if new := set(numbers) - known:
-            self.watched = self._layout.limits.numbered(known | new)
+            self.limits = self._layout.limits.numbered(known | new)
             rows = line_rows(self._layout, np.array(sorted(new)))
             places = np.searchsorted(self.rows, rows)
             self.rows = np.insert(self.rows, places, rows)

@@ -1,25 +1,29 @@
-"""The two-stage stochastic program. `pomodel/stochastic` has its method for each recourse."""
+"""The two-stage stochastic program."""
+
+from functools import lru_cache
+from typing import Any
 
 from pomodel import checks
-from pomodel.engine.topologies import for_each_topology
 from pomodel.errors import InputError
-from pomodel.model import first_stage
-from pomodel.network.layout import Layout
-from pomodel.network.resources import Context, lines_out
-from pomodel.network.system import System, is_tied, layout_of
-from pomodel.opf import RobustOPF, check_unedited, checked_context
-from pomodel.physics import restated
+from pomodel.formulation.compose import Formulation
+from pomodel.network.period_batch import Periods
+from pomodel.network.resources import Context
+from pomodel.network.system import System, plans_horizons
+from pomodel.opf import RobustOPF, check_unedited, checked_context, formulation_of
 from pomodel.stochastic.affine import AffineProgram
 from pomodel.stochastic.redispatch import RedispatchProgram
 from pomodel.stochastic.result import Search, StochasticDispatch
-from sensitivity.solve.solvers import Solver, as_solver
-from sensitivity.sparse import Array
+from sensitivity import Solver
+from sensitivity.core import Array, as_solver
+
+KEPT_TOPOLOGIES = 8
 
 
 def check_alone(system: System) -> None:
+    """Refuse a system that the stochastic program does not support."""
     if system.ac:
         raise InputError("AC does not support the stochastic program, which is also the yardstick.")
-    if is_tied(system):
+    if plans_horizons(system):
         raise InputError(
             "The stochastic program plans one period alone, so it takes no horizon, commitment, "
             "quick_start or generator_outages."
@@ -27,7 +31,7 @@ def check_alone(system: System) -> None:
 
 
 class StochasticOPF:
-    """The yardstick: a two-stage stochastic program, which needs no uncertainty set.
+    """A two-stage stochastic program, which needs no uncertainty set and bounds the cost of any.
 
     It chooses the dispatch directly for a sample of errors, so no set can cost less on those errors
     under the same recourse. The plan keeps the balance and all limits at the forecast.
@@ -74,18 +78,20 @@ class StochasticOPF:
             raise InputError(f"The OPF has the recourse {opf.recourse!r}, not {recourse!r}.")
         check_alone(opf.system)
         check_unedited(opf)
-        self._opf, self.system = opf, opf.system
-        self.solver, self.tolerance = as_solver(solver), checks.number(tolerance, "tolerance", 0)
-        self.model = first_stage(opf.model, "two-stage stochastic DC OPF")
-        kind = AffineProgram if opf.recourse == "affine" else RedispatchProgram
-        empty = opf.set_type.zero(len(self.system.resources))
-        layout, name = layout_of(self.system), self.model.name
-        self._program = kind(self.model, layout, empty)
+        self._opf = opf
+        self.system = opf.system
+        self.solver = as_solver(solver)
+        self.tolerance = checks.number(tolerance, "tolerance", 0)
+        self.model = opf.model.clone()
+        self._program = _program_on(self.model, formulation_of(opf))
+        self._without_lines = lru_cache(KEPT_TOPOLOGIES)(self._program_without)
 
-        def switched(other: Layout) -> AffineProgram | RedispatchProgram:
-            return kind(first_stage(restated(opf.model, other), name), other, empty)
-
-        self._without = for_each_topology(opf.model, layout, switched)
+    def _program_without(self, out: tuple[int, ...]) -> AffineProgram | RedispatchProgram:
+        formulation = formulation_of(self._opf)
+        formulation = formulation.replace(layout=formulation.layout.without(out))
+        model = self._opf.model.clone()
+        formulation.power_flow.restate(model)
+        return _program_on(model, formulation)
 
     def solve(self, context: Context, errors_mw: Array) -> StochasticDispatch:
         """The dispatch with the least mean operating cost over some errors.
@@ -95,7 +101,18 @@ class StochasticOPF:
             errors_mw: Equally likely errors, as scenarios × resources.
         """
         check_unedited(self._opf)
-        context = checked_context(self.system, context)
+        period = Periods.of([checked_context(self.system, context)])
         errors = checks.errors(errors_mw, len(self.system.resources))
-        program = self._without(lines_out(context)) if lines_out(context) else self._program
-        return program.solve(Search(context, errors, self.solver, self.tolerance))
+        (out,) = period.lines_out
+        program = self._without_lines(out) if out else self._program
+        return program.solve(Search(period, errors, self.solver, self.tolerance))
+
+
+def _program_on(model: Any, robust: Formulation) -> AffineProgram | RedispatchProgram:
+    """Turn a copy of a robust model, with all of a user's additions, into the program."""
+    model.name = "two-stage stochastic DC OPF"
+    formulation = robust.replace(reserves=robust.reserves.without_set(model))
+    model.shortfall_penalty.expr = 0  # Free shortfall also voids the margins of built-in lines.
+    model.regularization.expr = 0
+    kind = AffineProgram if robust.recourse == "affine" else RedispatchProgram
+    return kind(model, formulation)

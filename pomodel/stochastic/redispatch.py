@@ -8,44 +8,40 @@ share their prices. The program therefore has one outcome for each group, which 
 and groups are split until that bound meets the plan's true cost.
 """
 
-from functools import partial
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
 
-from pomodel.algebra import parameter
-from pomodel.engine.compiled import CompiledModel
-from pomodel.engine.lines import LinePrograms, Lines, screen_lines
-from pomodel.engine.screening import BINDING_MW
-from pomodel.engine.state import State
-from pomodel.explain.infeasibility import explain_infeasibility
-from pomodel.model import output_range
-from pomodel.network.layout import Layout
-from pomodel.network.limits import FlowLimit
-from pomodel.network.resources import param_values
-from pomodel.physics import add_flow, rating
-from pomodel.realtime.model import add_real_time, add_real_time_line, outcome_data
-from pomodel.realtime.second_stage import Plan, SecondStage, second_stage
-from pomodel.sets import UncertaintySet
-from pomodel.stochastic.result import Iterate, Search, StochasticDispatch
-from sensitivity.compile.model_parts import active_objective
-from sensitivity.errors import InfeasibleError
-from sensitivity.solve.checked import solve_checked
-from sensitivity.sparse import Array, Index
+from pomodel.formulation.algebra import parameter, separate_block
+from pomodel.formulation.compose import Formulation, line_blocks
+from pomodel.formulation.devices import output_range
+from pomodel.formulation.lines import (
+    BINDING_MW,
+    LineEquations,
+    flow_loading,
+    rating,
+    worst_violations,
+)
+from pomodel.formulation.real_time import add_soft_limit, outcome_data
+from pomodel.planning.compiled import CompiledOPF, Plan
+from pomodel.realtime import Operation, Outcomes, operate
+from pomodel.stochastic.result import Search, StochasticDispatch, at_forecast
+from sensitivity import UnboundedError
+from sensitivity.core import Array, Index, active_objective
 
-FEWEST_GROUPS = 16
-MOST_VARIABLES = 10_000
+MIN_GROUPS = 16
+MAX_VARIABLES = 10_000
 """Groups are split no further than this size of model allows. The bound holds all the same."""
 
 
-def add_outcomes(model: Any, layout: Layout, count: int) -> None:
+def add_outcomes(model: Any, formulation: Formulation, count: int) -> None:
     """Turn a first stage into the program over `count` weighted outcomes."""
     model.weight = parameter(np.zeros(count), range(count), "the share of the errors in a group")
 
     @model.Block(range(count))
     def outcome(block: Any, _: int) -> None:
-        add_real_time(block, model, layout, planned=lambda itself: itself)
+        formulation.real_time.add_outcome(block, model, planned=lambda itself: itself)
         block.within_reserves = pyo.ConstraintList()
         for g, output in block.output.items():
             lowest, highest = output_range(model, g)
@@ -61,113 +57,136 @@ def add_outcomes(model: Any, layout: Layout, count: int) -> None:
     active_objective(model).expr = total
 
 
-class _Sized(CompiledModel):
-    """The compiled program for `size` groups. It is built on a copy of the first stage."""
+class _Relaxation:
+    """The compiled program for `size` groups. It is built on a copy of the `first` stage."""
 
-    def __init__(self, first: CompiledModel, size: int) -> None:
+    def __init__(self, first: CompiledOPF, size: int) -> None:
         copies: dict[int, Any] = {}
-        model, layout = first.model.clone(copies), first.layout
-        add_outcomes(model, layout, size)
-        super().__init__(model, layout, first.template)
-        self.size = size
-        self.lines = LinePrograms(
-            self.compiler, layout.limits, self._add_line, "expected_redispatch"
-        )
+        self._model = first.model.clone(copies)
+        self._first = first
+        self._size = size
+        add_outcomes(self._model, first.formulation, size)
+        self._opf = CompiledOPF(self._model, first.formulation)
+        self._compiled = self._opf.compiled.with_blocks(self._build_line, "expected_redispatch")
+        self._equations = LineEquations(self._model, first.formulation.reserves)
         # A variable that only steered the robust model is in no row here, and is read as 0.
-        variables = first.compiler.base.variables
-        column = self.compiler.column
-        self._columns = np.array([column.get(id(copies[id(v)]), -1) for v in variables])
+        variables = first.compiled.program().variables
+        self._columns = self._compiled.columns(copies[id(variable)] for variable in variables)
 
-    def first_stage_part(self, x: Array) -> Array:
-        return np.where(self._columns >= 0, x[self._columns], 0)
+    def solve(self, search: Search, groups: list[Index], lines: set[int]) -> tuple[float, Plan]:
+        """Return the lower bound that these groups give, and its plan."""
+        program = self._compiled.program(line_blocks(lines))
+        optima = search.solve(self._opf, program, self._theta(search, groups))
+        x = np.append(optima.x[0], 0.0)[self._columns]
+        first = self._first
+        plan = first.plan(first.compiled.program(), x[None], first.thetas(search.period, {}), [()])
+        return float(optima.values()[0]), plan
 
-    def theta_for(self, search: Search, groups: list[Index]) -> Array:
+    def _theta(self, search: Search, groups: list[Index]) -> Array:
         """Spare outcomes get the first group's data and no weight."""
-        context, errors = search.context, search.errors
-        demand = np.tile(context.demand_mw, (len(errors), 1))
-        data = outcome_data(self.layout, demand, context.forecast_mw, errors)
-        weights = np.zeros(self.size)
-        weights[: len(groups)] = [len(group) / len(errors) for group in groups]
-        values = param_values(context, self.model) | {"weight": weights}
-        for k, block in self.model.outcome.items():
+        errors = search.errors
+        demand = np.tile(search.period.demand_mw, (len(errors), 1))
+        data = outcome_data(self._first.layout, demand, search.period.forecast_mw, errors)
+        values = {"weight": np.zeros(self._size)}
+        values["weight"][: len(groups)] = [len(group) / len(errors) for group in groups]
+        for k, block in self._model.outcome.items():
             group = groups[k if k < len(groups) else 0]
             for name, table in data.items():
                 values[block.component(name).name] = table[group].mean(axis=0)
-        return self.theta(values)
+        return self._opf.thetas(search.period, values)
 
-    def line_blocks(self) -> dict[str, Any]:
-        return dict(self.lines.blocks.items()) | super().line_blocks()
-
-    def _add_line(self, line: Any, limit: FlowLimit) -> None:
-        model = self.model
+    def _build_line(self, key: tuple[str, int]) -> tuple[Any, Any]:
+        model = self._model
+        layout = self._first.layout
+        limit = layout.limits.one(key[1])
+        owner, line = separate_block("line", limit.name)
         if limit.outage is None and limit.name not in model.line:
-            add_flow(line, model, limit, self.readout.responding)
+            self._equations.add_flow(line, limit)
 
-        @line.Block(range(self.size))
+        @line.Block(range(self._size))
         def outcome(block: Any, k: int) -> None:
-            add_real_time_line(block, model.outcome[k], self.layout, limit, rating(model, limit))
+            add_soft_limit(block, model.outcome[k], layout, limit, rating(model, limit))
 
         penalties = (model.weight[k] * block.penalty for k, block in line.outcome.items())
         line.penalty = pyo.Expression(expr=pyo.quicksum(penalties))
+        return owner, line
 
 
 class RedispatchProgram:
-    def __init__(self, model: Any, layout: Layout, empty: UncertaintySet) -> None:
-        self._compile = partial(CompiledModel, model, layout, empty)
-        self._first = self._compile()
-        self._sized: dict[int, _Sized] = {}
-        self._lines = Lines()
+    """The program on a first-stage `model`. It keeps the lines that earlier periods have needed."""
+
+    def __init__(self, model: Any, formulation: Formulation) -> None:
+        self._first = CompiledOPF(model, formulation)
+        self._relaxations: dict[int, _Relaxation] = {}
+        self._lines: set[int] = set()
         per_outcome = 2 * len(model.generators) + len(model.buses)
-        self._most_groups = FEWEST_GROUPS
-        while 2 * self._most_groups * per_outcome <= MOST_VARIABLES:
-            self._most_groups *= 2
+        self._max_groups = MIN_GROUPS
+        while 2 * self._max_groups * per_outcome <= MAX_VARIABLES:
+            self._max_groups *= 2
 
     def solve(self, search: Search) -> StochasticDispatch:
-        stated = self._first.stated()
-        self._first.refresh()
-        is_same = np.array_equal(stated, self._first.stated(), equal_nan=True)
-        if not (is_same and self._first.fingerprint.matches()):
-            self._first, self._sized = self._compile(), {}
-        groups = _first_groups(search.errors @ self._first.layout.sign)
-        screen_lines(partial(self._round, search, groups), self._lines, self._first.layout.limits)
+        """Split groups and add lines until the bound meets the true cost of a plan."""
+        first = self._first
+        stated = first.stated
+        first.refresh()
+        if not (
+            np.array_equal(stated, first.stated, equal_nan=True) and first.compiled.is_current()
+        ):
+            self._first = CompiledOPF(first.model, first.formulation)
+            self._relaxations = {}
+        groups = _first_groups(search.errors @ first.layout.sign)
+        rated = set(range(len(first.layout.rated)))
+        has_changed = True
+        while has_changed:
+            try:
+                has_changed = self._round(search, groups)
+            except UnboundedError:  # Only lines may bound what a user has added.
+                if rated <= self._lines:
+                    raise
+                self._lines |= rated
         return search.result()
 
-    def _round(self, search: Search, groups: list[Index], monitored: Lines) -> Iterate:
-        """Solve with these groups, find the plan's true cost, and split the groups that hide it."""
-        first, stage, self._lines = self._first, second_stage(self._first), monitored
-        bound, x = self._solve_with(search, groups, monitored)
-        theta = first.theta(param_values(search.context, first.model))
-        atoms = first.parameters.atoms(theta)
-        state, plan = State(first.readout, x, atoms), stage.plan(x, theta, atoms, monitored)
-        parts = list(stage.solve([plan], [search.errors], search.solver))
-        costs = np.concatenate([part.family.values() for part in parts])
-        cost, paid = plan.reserve_cost + float(costs.mean()), {"reserve_cost": plan.reserve_cost}
-        found = StochasticDispatch(bound, cost, paid, state.exposure, (stage, plan))
-        search.record(found, state, monitored)
-        if search.is_over:
-            return Iterate([], is_settled=True)
-        prices = np.concatenate([part.shedding_margins() for part in parts])
-        was_split = self._split(search, groups, _hidden(stage, plan, search, groups, costs), prices)
-        # A line that the redispatch finds at its limit is needed, like one that the plan overloads.
-        loadings = [each for part in parts for each in part.loadings]
-        at_limit = [each._replace(overload=each.overload + BINDING_MW) for each in loadings]
-        return Iterate([state.at_forecast, *at_limit], is_settled=not was_split)
-
-    def _solve_with(
-        self, search: Search, groups: list[Index], monitored: Lines
-    ) -> tuple[float, Array]:
-        size = FEWEST_GROUPS
+    def _round(self, search: Search, groups: list[Index]) -> bool:
+        """Solve with these groups, and find the plan's true cost. Return whether to go on."""
+        size = MIN_GROUPS
         while size < len(groups):
             size *= 2
-        if size not in self._sized:
-            self._sized[size] = _Sized(self._first, size)
-        sized = self._sized[size]
-        program, theta = sized.lines.program(monitored), sized.theta_for(search, groups)
-        try:
-            optimum = solve_checked(program, theta, search.solver)
-        except InfeasibleError as error:
-            raise explain_infeasibility(sized, program, theta, error) from None
-        return optimum.value(), sized.first_stage_part(optimum.x)
+        if size not in self._relaxations:
+            self._relaxations[size] = _Relaxation(self._first, size)
+        bound, plan = self._relaxations[size].solve(search, groups, self._lines)
+        operations = self._operate(search, plan, search.errors)
+        costs = np.concatenate([operation.optima.values() for operation in operations])
+        reserve_cost = float(plan.cost("reserve_cost")[0])
+        cost = reserve_cost + float(costs.mean())
+        search.record(plan, bound, cost, {"reserve_cost": reserve_cost}, self._lines)
+        if search.is_over:
+            return False
+
+        prices = np.concatenate([_shedding_margins(operation) for operation in operations])
+        was_split = self._split(search, groups, self._hidden(search, plan, groups, costs), prices)
+        # A line that the redispatch finds at its limit is needed, like one that the plan overloads.
+        loadings = [flow_loading(operation.decisions) for operation in operations]
+        at_limit = [each._replace(overload=each.overload + BINDING_MW) for each in loadings]
+        more = worst_violations([at_forecast(plan), *at_limit], self._lines)
+        self._lines |= more
+        return was_split or bool(more)
+
+    def _operate(self, search: Search, plan: Plan, errors: Array) -> list[Operation]:
+        lines = [line_blocks(self._lines)]
+        operations = list(operate(plan, Outcomes.of([errors]), search.solver, lines=lines))
+        for operation in operations:
+            for error in operation.failures.values():
+                raise error
+        return operations
+
+    def _hidden(self, search: Search, plan: Plan, groups: list[Index], costs: Array) -> Array:
+        """Return how much of the plan's mean cost is lost if each group has just its mean error."""
+        means = np.array([search.errors[group].mean(axis=0) for group in groups])
+        at_means = np.concatenate(
+            [each.optima.values() for each in self._operate(search, plan, means)]
+        )
+        lost = [(costs[group] - cost).sum() for group, cost in zip(groups, at_means, strict=True)]
+        return np.array(lost) / len(costs)
 
     def _split(self, search: Search, groups: list[Index], hidden: Array, prices: Array) -> bool:
         """Cut the groups that hide the most in two, where their prices differ the most."""
@@ -176,7 +195,7 @@ class RedispatchProgram:
         for k in np.argsort(-hidden, kind="stable")[: worth_it.sum()]:
             apart = prices[groups[k]] - prices[groups[k]].mean(axis=0)
             is_beyond = apart @ apart[np.abs(apart).sum(axis=1).argmax()] > 0
-            if len(groups) < self._most_groups and 0 < is_beyond.sum() < len(is_beyond):
+            if len(groups) < self._max_groups and 0 < is_beyond.sum() < len(is_beyond):
                 groups.append(groups[k][is_beyond])
                 groups[k] = groups[k][~is_beyond]
         return len(groups) > before
@@ -190,12 +209,8 @@ def _first_groups(total_mw: Array) -> list[Index]:
     return [group for group in groups if len(group)]
 
 
-def _hidden(
-    stage: SecondStage, plan: Plan, search: Search, groups: list[Index], costs: Array
-) -> Array:
-    """How much of the plan's mean cost is lost by putting each group's mean error in its place."""
-    means = np.array([search.errors[group].mean(axis=0) for group in groups])
-    parts = stage.solve([plan], [means], search.solver)
-    at_means = np.concatenate([part.family.values() for part in parts])
-    lost = [(costs[group] - cost).sum() for group, cost in zip(groups, at_means, strict=True)]
-    return np.array(lost) / len(costs)
+def _shedding_margins(operation: Operation) -> Array:
+    """Return the price at each bus, less that of shedding load there, in $/MWh."""
+    compiled = operation.decisions.compiled
+    columns = compiled.columns(compiled.model.shed.values())
+    return operation.optima.y[:, operation.optima.program.m + columns]

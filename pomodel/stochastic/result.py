@@ -1,21 +1,21 @@
 """The result of a stochastic program, and the bounds that close in on it."""
 
-from collections.abc import Sequence
+from collections.abc import Collection
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from pomodel.engine.lines import OVERLOAD_MW, Lines, Loading
-from pomodel.engine.state import State
-from pomodel.exposure import Exposure
-from pomodel.network.resources import Context
-from pomodel.realtime.second_stage import Plan, SecondStage
-from sensitivity.solve.solvers import Solver
-from sensitivity.sparse import Array
+from pomodel.exposure import AffineResponse, Exposure
+from pomodel.formulation.decisions import Loading
+from pomodel.formulation.lines import OVERLOAD_MW
+from pomodel.network.period_batch import Periods
+from pomodel.planning.compiled import CompiledOPF, Plan
+from pomodel.planning.infeasibility import why_no_dispatch
+from sensitivity import InfeasibleError, Solver
+from sensitivity.core import Array, Optima, Program, solve_batch, total
 
-MOST_ROUNDS = 80
+MAX_ROUNDS = 80
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,52 +34,77 @@ class StochasticDispatch:
     operating_cost: float
     costs: dict[str, float]
     exposure: Exposure
-    _plan: tuple[SecondStage, Plan] | None = field(default=None, repr=False)
-    _generators: pd.DataFrame = field(default_factory=pd.DataFrame, repr=False)
+    _plan: Plan | None = field(default=None, repr=False)
 
     @property
     def generators(self) -> pd.DataFrame:
         """Each generator's `bus`, `dispatch_mw`, `reserve_up_mw` and `reserve_down_mw`."""
-        return self._generators.copy()
+        plan = stochastic_plan(self)
+        table = plan.layout.network.generators[["bus"]].assign(dispatch_mw=plan["dispatch"][0])
+        for name in ("reserve_up", "reserve_down"):
+            table[f"{name}_mw"] = total(plan.layout.providers, plan[name][0], len(table))
+        return table
 
 
-def planned_redispatch(dispatch: StochasticDispatch) -> tuple[SecondStage, Plan] | None:
+def stochastic_plan(dispatch: StochasticDispatch) -> Plan:
+    """Return the first-stage decisions behind a result."""
+    assert dispatch._plan is not None
     return dispatch._plan
 
 
-class Iterate(NamedTuple):
-    """What line screening needs to know of one solve."""
-
-    loadings: Sequence[Loading]
-    is_settled: bool
+def at_forecast(plan: Plan) -> Loading:
+    """Return |f| − fmax on each rated line of the intact grid."""
+    lines = plan.layout.limits.lines
+    ratings = plan["ratings"].take(lines.rating, axis=1)
+    return Loading(lines, np.abs(plan.flows[:, lines.line, 0] - lines.center_mw) - ratings, ratings)
 
 
 class Search:
-    """One context's problem, and the best dispatch and the best bound that are known so far."""
+    """One period's problem, and the best dispatch and the best bound that are known so far."""
 
-    def __init__(self, context: Context, errors: Array, solver: Solver, tolerance: float) -> None:
-        self.context, self.errors, self.solver = context, errors, solver
-        self._tolerance, self._rounds, self._bound = tolerance, 0, -np.inf
+    def __init__(self, period: Periods, errors: Array, solver: Solver, tolerance: float) -> None:
+        self.period = period
+        self.errors = errors
+        self.solver = solver
+        self.allowed_gap = 0.0
+        self._tolerance = tolerance
+        self._rounds = 0
+        self._bound = -np.inf
         self._best: StochasticDispatch | None = None
 
-    def record(self, found: StochasticDispatch, state: State, monitored: Lines) -> None:
-        """A dispatch counts only if its plan overloads no line."""
-        state.check_physics()
+    def solve(self, model: CompiledOPF, program: Program, theta: Array) -> Optima:
+        """Solve one relaxation of the problem, or raise an error that says why there is no plan."""
+        optima = solve_batch(program, theta, self.solver)
+        error = optima.errors.get(0)
+        if isinstance(error, InfeasibleError):
+            raise why_no_dispatch(model, program, theta[0], error)
+        optima.raise_first_error()
+        return optima
+
+    def record(
+        self, plan: Plan, bound: float, cost: float, paid: dict[str, float], lines: Collection[int]
+    ) -> None:
+        """Note a lower `bound`, and a plan with its true `cost` and what is `paid` ahead of time.
+
+        The plan counts only if it overloads no line but those that the relaxation had.
+        """
+        plan.model.formulation.power_flow.check_physics(plan)
         self._rounds += 1
-        self._bound = max(self._bound, found.lower_bound)
-        self.allowed_gap = self._tolerance * max(abs(found.operating_cost), 1)
-        if not monitored.issuperset(np.flatnonzero(state.at_forecast.overload > OVERLOAD_MW)):
-            return
-        if self._best is None or found.operating_cost < self._best.operating_cost:
-            self._best, self._state = found, state
+        self._bound = max(self._bound, bound)
+        self.allowed_gap = self._tolerance * max(abs(cost), 1)
+        overloaded = np.flatnonzero(at_forecast(plan).overload[0] > OVERLOAD_MW).tolist()
+        is_better = self._best is None or cost < self._best.operating_cost
+        if is_better and set(overloaded).issubset(lines):
+            exposure = AffineResponse(plan).of_period(0)
+            self._best = StochasticDispatch(bound, cost, paid, exposure, plan)
 
     @property
     def is_over(self) -> bool:
         if self._best is None:
             return False
         gap = self._best.operating_cost - self._bound
-        return gap <= self.allowed_gap or self._rounds >= MOST_ROUNDS
+        return gap <= self.allowed_gap or self._rounds >= MAX_ROUNDS
 
     def result(self) -> StochasticDispatch:
         assert self._best is not None
-        return replace(self._best, lower_bound=self._bound, _generators=self._state.generators)
+        return replace(self._best, lower_bound=self._bound)

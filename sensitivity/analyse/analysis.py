@@ -8,14 +8,15 @@ import numpy as np
 import pandas as pd
 
 from sensitivity.analyse import differences
+from sensitivity.analyse.change import step_unit
 from sensitivity.analyse.kinks import BothSides, Piece
 from sensitivity.analyse.ranging import close_end, is_exact, reach
 from sensitivity.analyse.structure import Structure
 from sensitivity.clock import seconds_left
 from sensitivity.errors import ModelError, RegularityWarning, listing
-from sensitivity.solve.checked import report_fallback, solve_checked, with_audit
+from sensitivity.solve.conditioning import report_doubts
 from sensitivity.solve.optimum import Optimum
-from sensitivity.solve.refine.doubts import report_doubts
+from sensitivity.solve.single import report_fallback, solve_single, with_audit
 from sensitivity.solve.solvers import Solver
 from sensitivity.sparse import Array
 
@@ -62,7 +63,7 @@ class Analysis:
         self._sides: dict[int, BothSides] = {}
 
     def solved_at(self, theta: Array) -> Optimum:
-        return solve_checked(self.optimum.program, theta, self.solver)
+        return solve_single(self.optimum.program, theta, self.solver)
 
     def adjoint(self, on_x: Array, on_y: Array, columns: Iterable[int]) -> Array:
         """∇θ (on_x · x + on_y · y). In these `columns`, it is that for a rise at any kink."""
@@ -176,6 +177,10 @@ class Analysis:
         """The size of a parameter, or 1 if it has none."""
         size = abs(float(self.optimum.theta[k]))
         return size if 0 < size < np.inf else 1.0
+
+    def step_unit(self, k: int) -> float:
+        """Return the size of the first step that finite differences take in a parameter."""
+        return step_unit(self.optimum, self.axis(k))
 
     def range(self, k: int) -> Range:
         value, sides = float(self.optimum.theta[k]), self.sides(k)

@@ -10,25 +10,31 @@ Each way gets only what the one before could not prove right.
 
 from contextlib import suppress
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from sensitivity.analyse.active_sets import ActiveSets, Verdict, entered_along
 from sensitivity.analyse.analysis import Analysis
 from sensitivity.analyse.member_gradient import RISE, Gradients, Kink, MemberGradient
+from sensitivity.analyse.precision import has_imprecise_slope
 from sensitivity.clock import time_limit
 from sensitivity.compile.outputs import Outputs
 from sensitivity.compile.program import OBJECTIVE
-from sensitivity.qp import QP
-from sensitivity.solve.batches import Optima, naming
-from sensitivity.solve.stack_derivatives import ActiveSets, Verdict, entered_along
-from sensitivity.solve.stack_kkt import members_of
+from sensitivity.qp import QP, Points
+from sensitivity.solve.conditioning import report_doubts
+from sensitivity.solve.optima import Optima, naming
+from sensitivity.solve.single import report_fallback, solve_single
+from sensitivity.solve.solvers import Solver
 from sensitivity.sparse import Array, Index, Mask, Triplets
 
 
-def batch_gradients(optima: Optima, outputs: Outputs, weights: Array, columns: Index) -> Gradients:
+def batch_gradients(
+    optima: Optima, solver: Solver, outputs: Outputs, weights: Array, columns: Index
+) -> Gradients:
     """∇θ of Σ weight · output for each member. Only these `columns` of θ are sure to be right."""
-    search = _Search(optima, outputs, weights, columns)
+    search = _Search(optima, solver, outputs, weights, columns)
     # Whatever a system without a solution gives, it fails its test and leaves a member unproven.
     with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
         search.together()
@@ -39,8 +45,11 @@ def batch_gradients(optima: Optima, outputs: Outputs, weights: Array, columns: I
 class _Search:
     """Fills in `gradients`, and keeps track of the members and parameters that are proven."""
 
-    def __init__(self, optima: Optima, outputs: Outputs, weights: Array, columns: Index) -> None:
+    def __init__(
+        self, optima: Optima, solver: Solver, outputs: Outputs, weights: Array, columns: Index
+    ) -> None:
         self._optima = optima
+        self._solver = solver
         self._outputs = outputs
         self._weights = weights
         self._columns = columns
@@ -50,43 +59,58 @@ class _Search:
 
     def together(self) -> None:
         optima = self._optima
-        members = np.flatnonzero(self._weights.any(axis=1) & ~optima.is_refined)
+        members = np.setdiff1d(np.flatnonzero(self._weights.any(axis=1)), list(optima.singles))
         if not len(members):
             return
-        stack = members_of(optima.stack, members)
-        sets = ActiveSets(stack, optima.condensed, optima.points.of(members))
+        batch = optima.scaled.qp.take(members)
+        sets = ActiveSets(batch, optima.scaled.condensed, self._points.take(members))
         is_smooth = self._differentiate(members, sets)
         members = members[~(is_smooth & self._is_unique[members])]
         self._is_proven[members] = False
         if not len(members):
             return
-        stack = members_of(optima.stack, members)
-        equalities = (stack.lower == stack.upper).astype(np.int8)
-        points = optima.points.of(members)._replace(side=equalities)
-        sets = ActiveSets(stack, None, points, inside_ties=True)
+        batch = optima.scaled.qp.take(members)
+        equalities = (batch.lower == batch.upper).astype(np.int8)
+        points = self._points.take(members)._replace(side=equalities)
+        sets = ActiveSets(batch, None, points, inside_ties=True)
         is_smooth = self._differentiate(members, sets)
         members = members[~is_smooth & sets.is_clear]
         if len(members):
-            with time_limit(optima.solver.time_limit * len(members)):
+            with time_limit(self._solver.time_limit, len(members)):
                 self._for_a_rise(members)
 
     def one_by_one(self) -> None:
         optima = self._optima
         is_unproven = ~self._is_proven
-        if (on_value := self._outputs.on_value(self._weights)).any():
+        on_value = self._outputs.on_value(self._weights)
+        if on_value.any() and self._is_proven.any():
             slopes = self.gradients.by_theta / np.where(on_value != 0, on_value, 1)
-            is_unproven |= optima.loses_value_slope(slopes) & (on_value != 0)
+            is_unproven |= has_imprecise_slope(optima, slopes) & (on_value != 0)
         is_unproven = is_unproven[:, self._columns] & self._weights.any(axis=1, keepdims=True)
         for member in np.flatnonzero(is_unproven.any(axis=1) | ~self._is_unique).tolist():
             columns = self._columns[is_unproven[member]]
             if self.gradients.not_unique and not len(columns):  # One is enough for the warning.
                 continue
-            with naming(member, len(self._weights)), time_limit(optima.solver.time_limit):
-                analysis = Analysis(optima.alone(member), optima.solver)
-                alone = MemberGradient(analysis, self._outputs, self._weights[member])
+            with naming(member, len(self._weights)), time_limit(self._solver.time_limit):
+                alone = MemberGradient(self._analysis(member), self._outputs, self._weights[member])
                 if alone.is_unique and not self._is_unique[member]:  # The adjoint solve failed.
                     columns = self._columns
                 alone.write(self.gradients, member, columns.tolist())
+
+    @cached_property
+    def _points(self) -> Points:
+        return self._optima.scaled_points
+
+    def _analysis(self, member: int) -> Analysis:
+        """Analyse one member as `Problem` does, with the same warnings."""
+        optima = self._optima
+        if member in optima.singles:
+            optimum = optima.singles[member]
+            return optimum.analysis or Analysis(optimum, self._solver)
+        optimum = solve_single(optima.program, optima.thetas[member], self._solver)
+        report_fallback(optimum.solver, optimum.failures)
+        report_doubts(optimum)
+        return Analysis(optimum, self._solver)
 
     def _differentiate(self, members: Index, sets: ActiveSets) -> Mask:
         """Take these members' gradients on `sets`. Returns those for which they hold all around."""
@@ -98,10 +122,10 @@ class _Search:
     def _for_a_rise(self, members: Index) -> None:
         """Take the right-hand derivatives, and prove them by parameter."""
         optima = self._optima
-        stack = members_of(optima.stack, members)
-        change = _change_along(optima, members, self._columns)[0]
-        points = entered_along(change, stack, optima.points.of(members), optima.solver)
-        sets = ActiveSets(stack, None, points, inside_ties=True)
+        batch = optima.scaled.qp.take(members)
+        change = self._change_along(members, self._columns)[0]
+        points = entered_along(change, batch, self._points.take(members), self._solver)
+        sets = ActiveSets(batch, None, points, inside_ties=True)
         self.gradients.by_theta[members], self._is_unique[members] = self._adjoint(members, sets)
         pending = [self._columns]
         while pending:  # A mix of parameters that has no kink clears them all.
@@ -118,7 +142,7 @@ class _Search:
     def _adjoint(self, members: Index, sets: ActiveSets) -> tuple[Array, Mask]:
         """∇θ on the active sets, and the members whose weighted outputs are shown to be unique."""
         program = self._optima.program
-        unit = self._optima.scaling
+        unit = self._optima.scaled.scaling
         atoms = self._optima.atoms[members]
         x = sets.points.x * unit.variable
         y = sets.points.y * unit.multiplier
@@ -138,27 +162,54 @@ class _Search:
 
     def _verdict(self, members: Index, sets: ActiveSets, columns: Index) -> Verdict:
         """Whether the active sets hold as the parameters in `columns` rise at random rates."""
-        change, exists, has_corner = _change_along(self._optima, members, columns)
+        change, exists, has_corner = self._change_along(members, columns)
         verdict = sets.verdict(change)
         return Verdict(verdict.holds & exists, verdict.is_kink | has_corner)
 
+    def _change_along(self, members: Index, columns: Index) -> tuple[QP, Any, Any]:
+        """Return the change of the scaled data as some parameters rise, each enough to matter.
 
-def _change_along(optima: Optima, members: Index, columns: Index) -> tuple[QP, Any, Any]:
-    """The change of the scaled data as some parameters rise, each enough to matter.
+        It also gives the members whose atoms all have a slope that way, and those with a corner.
+        """
+        optima = self._optima
+        direction = np.zeros(optima.thetas.shape[1])
+        direction[columns] = self._generic_rates[columns]
+        ahead, back = optima.program.parameters.push_each(optima.thetas[members], direction)
+        exists = np.isfinite(ahead).all(axis=-1)
+        has_corner = (ahead != -back).any(axis=-1)
+        change = optima.program.tangent(np.where(np.isfinite(ahead), ahead, 0))
+        change = replace(change, P=_moving(change.P), A=_moving(change.A))
+        return optima.scaled.scaling.apply(change), exists, has_corner
 
-    It also gives the members whose atoms all have a slope that way, and those with a corner.
-    """
-    direction = np.zeros(optima.thetas.shape[1])
-    direction[columns] = optima.generic_rates[columns]
-    ahead, back = optima.program.parameters.push_each(optima.thetas[members], direction)
-    exists = np.isfinite(ahead).all(axis=-1)
-    has_corner = (ahead != -back).any(axis=-1)
-    change = optima.program.tangent(np.where(np.isfinite(ahead), ahead, 0))
-    change = replace(change, P=_moving(change.P), A=_moving(change.A))
-    return optima.scaling.apply(change), exists, has_corner
+    @cached_property
+    def _generic_rates(self) -> Array:
+        """A random rate for each parameter, at which it changes the scaled data by about 1."""
+        optima = self._optima
+        on_atoms = np.broadcast_to(_atom_effects(optima), optima.atoms.shape)
+        effects = np.abs(optima.program.parameters.pull_each(optima.thetas, on_atoms))
+        largest = np.fmax.reduce(effects)
+        rates = np.random.default_rng(0).uniform(1, 2, len(largest))
+        return rates / np.where(largest > 0, largest, 1)
+
+
+def _atom_effects(optima: Optima) -> Array:
+    """Return the largest change of the scaled data that a change of 1 in each atom makes."""
+    program = optima.program
+    unit = optima.scaled.scaling
+    A, P, q = program.moving_terms
+    bounds = program.moving_bounds
+    scales = (
+        (A, unit.variable[A.j] / unit.constraint[A.i]),
+        (P, unit.variable[P.i] * unit.variable[P.j] / unit.cost),
+        (q, unit.variable[q.i] / unit.cost),
+        (bounds, 1 / unit.constraint[bounds.i]),
+    )
+    effects = np.zeros(optima.atoms.shape[1])
+    for terms, scale in scales:
+        np.maximum.at(effects, terms.atom, np.abs(terms.weight) * scale)
+    return effects
 
 
 def _moving(change: Triplets) -> Triplets:
     """The entries that change in some member."""
-    kept = np.atleast_2d(change.value).any(axis=0)
-    return Triplets(change.row[kept], change.col[kept], change.value[..., kept], change.shape)
+    return change.where(np.asarray(np.atleast_2d(change.value).any(axis=0)))

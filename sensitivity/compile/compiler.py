@@ -14,7 +14,7 @@ from sensitivity.compile.model_parts import (
 )
 from sensitivity.compile.parameters import Parameters, UnknownParameter
 from sensitivity.compile.polynomial import DegreeError, Polynomial, Product, polynomial
-from sensitivity.compile.program import LOWER, OBJECTIVE, UPPER, Fragment, Program
+from sensitivity.compile.program import LOWER, OBJECTIVE, UPPER, Fragment, Keys, Program
 from sensitivity.compile.terms import CONSTANT, Affine, Quadratic, Quadratics, Terms
 from sensitivity.compile.written import Factors, Written, WrittenFunctions
 from sensitivity.errors import ModelError, NotConvexQP
@@ -28,7 +28,7 @@ class Compiler:
     `parts` names expressions, such as pieces of the objective, to compile beside it.
     `magnitude` gives a variable's typical size, which its solutions are then checked against.
     `borrowed` has parameters that are declared outside the model, and `constants` some that are to
-    count as plain numbers.
+    count as plain numbers. The constraints in `without` are left out.
     """
 
     def __init__(
@@ -38,7 +38,9 @@ class Compiler:
         magnitude: Callable[[Any], float] | None = None,
         borrowed: Sequence[Any] = (),
         constants: Sequence[Any] = (),
+        without: Iterable[Any] = (),
     ) -> None:
+        self._left_out = {id(constraint) for constraint in without}
         self.objective = active_objective(model)
         self.sign = 1.0 if self.objective.sense == pyo.minimize else -1.0
         self.parameters = Parameters([*declared_parameters(model), *borrowed], constants)
@@ -47,13 +49,13 @@ class Compiler:
         self.base = self.compile(model, self.objective, parts)
         self.column = {id(variable): k for k, variable in enumerate(self.base.variables)}
 
-    def program(self, extras: Iterable[Fragment] = ()) -> Program:
+    def program(self, extras: Iterable[Fragment] = (), keys: Keys = ()) -> Program:
         """The model together with some of the blocks compiled by `compile`."""
-        return Program([self.base, *extras], self.parameters, self.objective.name)
+        return Program([self.base, *extras], self.parameters, self.objective.name, keys)
 
     def compile(self, block: Any, cost: Any, parts: Mapping[str, Any] | None = None) -> Fragment:
         """Compile the active constraints of `block`, and `cost`, its share of the objective."""
-        constraints = list(block.component_data_objects(pyo.Constraint, active=True))
+        constraints = self._constraints(block)
         used: dict[int, Any] = {}
         bodies = [
             self._expanded(c.body, 1, used, c, "Constraint {} is not linear") for c in constraints
@@ -111,6 +113,10 @@ class Compiler:
         if not products:
             return None
         return Written(self._factors(products), Quadratic(self._function(rest, self.column)))
+
+    def _constraints(self, block: Any) -> list[Any]:
+        active = block.component_data_objects(pyo.Constraint, active=True)
+        return [constraint for constraint in active if id(constraint) not in self._left_out]
 
     def _factors(self, products: Sequence[Product]) -> Factors:
         return Factors(*map(self.affine, zip(*products, strict=True)))

@@ -46,6 +46,12 @@ class JoinedParameters(Parameters):
     def atoms(self, theta: Array) -> Array:
         return self._fitted([part.atoms(theta[own]) for part, own, _ in self._each()])
 
+    def atoms_of_each(self, thetas: Array) -> Array:
+        return np.array([self.atoms(theta) for theta in thetas])
+
+    def pull_each(self, thetas: Array, weights: Array) -> Array:
+        return np.array([self.pull(*pair) for pair in zip(thetas, weights, strict=True)])
+
     def push(self, theta: Array, direction: Array) -> Array:
         return self._fitted(
             [part.push(theta[own], direction[own]) for part, own, _ in self._each()]
@@ -73,7 +79,10 @@ class JoinedParameters(Parameters):
 
 
 class Joined(Program):
-    """`columns[k]` and `row_ranges[k]` say where member k has its variables and its rows."""
+    """`columns[k]` and `row_ranges[k]` say where member k has its variables and its rows.
+
+    A block of member k has the key (k, its own key).
+    """
 
     parameters: JoinedParameters
 
@@ -92,6 +101,20 @@ class Joined(Program):
             count += len(owned)
         fragments = [self._moved(k, place.start) for k, place in enumerate(parameters.places)]
         super().__init__([_as_one(fragments)], parameters, members[0].program.objective_name)
+        self.blocks = tuple(
+            (k, key) for k, part in enumerate(members) for key in part.program.blocks
+        )
+        first = 0
+        for k, member in enumerate(members):
+            own = member.program.block_of
+            self.block_of[self.member_positions(k)[own >= 0]] = first + own[own >= 0]
+            first += len(member.program.blocks)
+
+    def has_same_main(self, other: Program) -> bool:
+        return isinstance(other, Joined) and all(
+            own.program.has_same_main(others.program)
+            for own, others in zip(self.parts, other.parts, strict=True)
+        )
 
     @cached_property
     def variable_names(self) -> list[str]:
@@ -103,7 +126,7 @@ class Joined(Program):
         rows = [m.prefix + row.name for m in self.parts for row in m.program.constraints]
         return rows + [f"{name}.bounds" for name in self.variable_names]
 
-    def positions(self, member: int) -> Index:
+    def member_positions(self, member: int) -> Index:
         """Where a member's rows, and then the bounds of its variables, are among all m + n."""
         rows = self.row_ranges[member]
         return np.concatenate([np.arange(rows.start, rows.stop), self.m + self.columns[member]])
@@ -117,7 +140,7 @@ class Joined(Program):
     def _owners(self) -> Index:
         owners = np.zeros((2, self.m + self.n), dtype=np.intp)
         for k in reversed(range(len(self.parts))):  # So that an original wins over its alias.
-            places = self.positions(k)
+            places = self.member_positions(k)
             owners[0, places], owners[1, places] = k, np.arange(len(places))
         return owners
 

@@ -50,7 +50,7 @@ def borrowed_parameters(model: Any) -> list[Any]:
     kinds, borrowed = (pyo.Objective, pyo.Constraint), []
     pending = [each.expr for each in model.component_data_objects(kinds, active=True)]
     for expression in pending:
-        for leaf in _leaves(expression):
+        for leaf in leaves(expression):
             if id(leaf) not in seen:
                 seen.add(id(leaf))
                 if leaf.is_fixed():
@@ -98,5 +98,6 @@ def _is_mutable(param: Any) -> bool:
     return param.is_reference() or param.mutable
 
 
-def _leaves(expression: Any) -> list[Any]:
+def leaves(expression: Any) -> list[Any]:
+    """Return the mutable Params and the variables of an expression."""
     return parameters_in(expression) + variables_in(expression)

@@ -75,8 +75,13 @@ class Parameters:
         """φ(θ) for each row of `thetas`."""
         atoms = np.tile(self.atoms(thetas[0]), (len(thetas), 1))
         atoms[:, 1 : 1 + len(self)] = thetas
+        if len(thetas) == 1:
+            return atoms
         for k, atom in enumerate(self._nonlinear, start=1 + len(self)):
-            if (thetas[:, atom.inputs] != thetas[0, atom.inputs]).any():
+            if isinstance(atom, _ProductAtom):
+                with np.errstate(invalid="ignore", over="ignore"):
+                    atoms[:, k] = thetas[:, atom.inputs[0]] * thetas[:, atom.inputs[1]]
+            elif (thetas[:, atom.inputs] != thetas[0, atom.inputs]).any():
                 atoms[:, k] = [atom.value(theta) for theta in thetas]
         return atoms
 

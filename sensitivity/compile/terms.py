@@ -67,10 +67,13 @@ class Quadratic:
         return (self.terms.values(atoms) * x[:, self.terms.i] * x[:, self.terms.j]).sum(axis=1)
 
     def gradient(self, x: Array, atoms: Array) -> Array:
-        """∂f/∂x."""
-        n, x = len(x), np.append(x, 1.0)
-        i, j, values = self.terms.i, self.terms.j, self.terms.values(atoms)
-        return (total(i + 1, values * x[j], n + 1) + total(j + 1, values * x[i], n + 1))[1:]
+        """∂f/∂x, for one x or for each row of x."""
+        terms = self.terms
+        x = _extended(x, 1.0)
+        values = terms.values(atoms)
+        by_first = total(terms.i + 1, values * x.take(terms.j, axis=-1), x.shape[-1])
+        by_second = total(terms.j + 1, values * x.take(terms.i, axis=-1), x.shape[-1])
+        return (by_first + by_second)[..., 1:]
 
     def atom_gradient(self, x: Array, atoms: Array) -> Array:
         """∂f/∂φ, for one x or for each row of x."""

@@ -135,7 +135,7 @@ def _with_edges_held(
     found = polish(unit.apply(qp), point.x / unit.variable, y, is_equality.astype(np.int8))
     if found is None:
         return None
-    side = found.kkt.side * (is_equality | (found.y != 0))
+    side = found.side * (is_equality | (found.y != 0))
     side[held] = 0
     return point.x, found.y * unit.multiplier * (side != 0), side
 

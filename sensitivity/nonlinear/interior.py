@@ -16,7 +16,8 @@ from scipy.sparse.linalg import splu
 
 from sensitivity.nonlinear.newton import ROUGH, LocalOptimum, scaling_at
 from sensitivity.nonlinear.search import Instance, Point
-from sensitivity.qp import QP, residuals
+from sensitivity.qp import QP
+from sensitivity.solve.check import residuals
 from sensitivity.solve.kkt import SHIFT
 from sensitivity.sparse import Array, Index, Sides
 
@@ -78,7 +79,6 @@ def interior_optimum(instance: Instance, point: Point, solver: str) -> LocalOpti
         y=y,
         solver=solver,
         failures=(),
-        savings=0 * x,
         cost=float(local.values[-1]),
         unsettled=np.ones(len(x) + len(y), dtype=bool),
     )

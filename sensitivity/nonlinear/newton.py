@@ -8,10 +8,11 @@ from sensitivity.compile.program import OBJECTIVE
 from sensitivity.errors import listing
 from sensitivity.nonlinear.program import Local
 from sensitivity.nonlinear.search import Instance, Point
-from sensitivity.qp import QP, residuals
+from sensitivity.qp import QP
+from sensitivity.solve.check import residuals
 from sensitivity.solve.kkt import KKT, factorise
 from sensitivity.solve.optimum import Optimum
-from sensitivity.solve.polish import MOST_STEPS, guess_sides, polish
+from sensitivity.solve.polish import MAX_STEPS, guess_sides, polish
 from sensitivity.solve.refine.audit import CLEAN, DOUBTFUL, Audit, audited
 from sensitivity.solve.refine.roundoff import Offset, weighing_as_a_row
 from sensitivity.solve.scaling import Scaling, power_of_two
@@ -52,9 +53,7 @@ class LocalOptimum(Optimum):
         return Optimum.value_roundoff(self) + 1e-16 * abs(self.cost)
 
 
-def polished(
-    instance: Instance, point: Point, solver: str, steps: int = MOST_STEPS
-) -> LocalOptimum:
+def polished(instance: Instance, point: Point, solver: str, steps: int = MAX_STEPS) -> LocalOptimum:
     """Raises NoAnswer if the point is not near one that meets the KKT conditions."""
     program, atoms, bounds = instance.program, instance.atoms, instance.bounds
     x, y = point.x, point.y
@@ -82,7 +81,7 @@ def polished(
         else:
             between = at(rough.x, rough.y)
             qp = unit.apply(between.qp) if between.is_finite else scaled
-            step = _exact(qp, rough.x, rough.y, rough.kkt.side, origin)
+            step = _exact(qp, rough.x, rough.y, rough.side, origin)
         if step is None:
             break
         following = at(step.x, step.y)
@@ -123,7 +122,6 @@ def local_optimum(
         y=y,
         solver=solver,
         failures=(),
-        savings=0 * x,
         audit=audit,
         cost=float(local.values[-1]),
         unsettled=np.zeros(len(x) + len(y), dtype=bool),

@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 
 import casadi
 import numpy as np
-import pyomo.environ as pyo
 
 from sensitivity.compile.compiler import Compiler
 from sensitivity.compile.program import LOWER, OBJECTIVE, UPPER, Fragment, Program
@@ -27,7 +26,7 @@ class NonlinearCompiler(Compiler):
     """Its `base` has the variables, the bounds and the `parts`. `translation` has g and then f."""
 
     def compile(self, block: Any, cost: Any, parts: Mapping[str, Any] | None = None) -> Fragment:
-        constraints = list(block.component_data_objects(pyo.Constraint, active=True))
+        constraints = self._constraints(block)
         self.translation = Translation(self.parameters)
         for constraint in constraints:
             self.translation.add(constraint.body, constraint)
@@ -115,6 +114,29 @@ class Local(NamedTuple):
         return all(np.isfinite(part).all() for part in (self.values, self.qp.A.value, self.qp.q))
 
 
+class _Frame(Program):
+    """The names, parameters and bounds of a nonlinear model, with its objective."""
+
+    def __init__(self, nonlinear: "NonlinearProgram", compiler: NonlinearCompiler) -> None:
+        super().__init__([compiler.base], compiler.parameters, compiler.objective.name)
+        self._nonlinear = nonlinear
+
+    def function(self, name: str) -> Any:
+        return _Objective(self._nonlinear) if name == OBJECTIVE else super().function(name)
+
+    def lagrangian_gradients(self, x: Array, y: Array, atoms: Array) -> Array:
+        members = zip(x, y, atoms, strict=True)
+        return np.array([self._nonlinear.lagrangian_slope(*member) for member in members])
+
+
+class _Objective(NamedTuple):
+    nonlinear: "NonlinearProgram"
+
+    def values(self, x: Array, atoms: Array) -> Array:
+        members = zip(x, atoms, strict=True)
+        return np.array([self.nonlinear.values(*member)[0][-1] for member in members])
+
+
 class NonlinearProgram:
     """`frame` is the model without its functions: the names, the parameters and the bounds.
 
@@ -123,7 +145,8 @@ class NonlinearProgram:
     """
 
     def __init__(self, compiler: NonlinearCompiler, regularization: float = 0.0) -> None:
-        self.frame, self.sign = compiler.program(), compiler.sign
+        self.frame = _Frame(self, compiler)
+        self.sign = compiler.sign
         self.regularization = regularization
         self.objective, self._base = compiler.objective, compiler.base
         x, atoms, functions = compiler.translation.symbols(compiler.column)

@@ -1,5 +1,6 @@
 """The way through a nonlinear solve: a start, a solver, Newton steps, and the conditions."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial
 
@@ -7,21 +8,26 @@ import numpy as np
 
 from sensitivity.analyse.analysis import Analysis
 from sensitivity.clock import time_limit
-from sensitivity.errors import InfeasibleError, ModelError, SolverError
+from sensitivity.compile.program import Program
+from sensitivity.errors import InfeasibleError, ModelError, SolverError, UnboundedError
 from sensitivity.nonlinear import saddles, search
 from sensitivity.nonlinear.analysis import LocalAnalysis
 from sensitivity.nonlinear.edge import optimum_at_edge
 from sensitivity.nonlinear.interior import interior_optimum, is_roughly_optimal
 from sensitivity.nonlinear.newton import LocalOptimum, polished
 from sensitivity.nonlinear.program import NonlinearCompiler, NonlinearProgram
+from sensitivity.solve.optima import Need, Optima, naming
 from sensitivity.solve.optimum import Optimum
 from sensitivity.solve.solvers import Solver
 from sensitivity.solve.solvers.ipopt import MONOTONE, REDUNDANT_ROWS, WARM_START, Ipopt, ScaledIpopt
 from sensitivity.solve.solvers.method import NoAnswer, Options
+from sensitivity.solve.warm_start import WarmStart
 from sensitivity.sparse import Array
 
 FEW_STEPS = 60
 MOST_SADDLES = 20
+NOISE = 1e-10
+"""An interior-point method leaves less than this of a variable that belongs at 0."""
 _NO_ACTIVE_SET = (
     "The solution passes the KKT check, but it is so nearly degenerate that its active constraints "
     "could not be told from the others. So it cannot be explained."
@@ -33,9 +39,41 @@ class LocalSolver:
 
     def __init__(self, compiler: NonlinearCompiler, regularization: float = 0.0) -> None:
         self.program = NonlinearProgram(compiler, regularization)
+        self.program.frame.local_solver = self
         self._made: dict[str, tuple[Solver, Ipopt]] = {}
 
-    def analysis(self, theta: Array, solver: Solver, loaded: Optimum | None = None) -> Analysis:
+    def solve_each(
+        self, optima: Optima, solver: Solver, starts: Sequence[WarmStart], need: Need
+    ) -> None:
+        """Solve each member alone, and enter its solution or its error in `optima`."""
+        for member, start in enumerate(starts):
+            with naming(member, len(optima)), time_limit(solver.time_limit):
+                try:
+                    self._solve_member(optima, member, solver, start, need)
+                except (InfeasibleError, SolverError, UnboundedError) as error:
+                    optima.errors[member] = error.with_traceback(None)
+
+    def _solve_member(
+        self, optima: Optima, member: int, solver: Solver, start: WarmStart, need: Need
+    ) -> None:
+        theta = optima.thetas[member]
+        if need is Need.VALUE:
+            near = None
+            if start.follows and member and member - 1 not in optima.errors:
+                near = search.Point(optima.x[member - 1], optima.y[member - 1])
+            point, failures = self.point(theta, solver, near)
+            optima.x[member] = np.where(np.abs(point.x) < NOISE, 0, point.x)
+            optima.y[member] = point.y
+            if failures:
+                optima.fallbacks[member] = failures
+        elif need is Need.GRADIENT and self.program.frame.magnitudes is not None:
+            optima.put_single(member, self.optimum(theta, solver))
+        else:
+            analysis = self.analysis(theta, solver, start)
+            analysis.optimum.analysis = analysis
+            optima.put_single(member, analysis.optimum)
+
+    def analysis(self, theta: Array, solver: Solver, loaded: WarmStart | None = None) -> Analysis:
         """A local optimum with its conditions. The search goes on from any saddle point."""
         with time_limit(solver.time_limit):
             optimum = self._stationary(theta, solver, loaded)
@@ -49,10 +87,14 @@ class LocalSolver:
             raise SolverError(f"No local optimum was found. {analysis.faults[0]}")
         return analysis
 
-    def optimum(self, theta: Array, solver: Solver, loaded: Optimum | None = None) -> LocalOptimum:
+    def optimum(
+        self, theta: Array, solver: Solver, loaded: WarmStart | None = None
+    ) -> LocalOptimum:
         """It starts from the variables' values. If those are `loaded`'s, so do the multipliers."""
         x = self._start()
-        y = loaded.y if loaded is not None and np.array_equal(loaded.x, x) else None
+        y = None
+        if loaded is not None and loaded.x is not None and np.array_equal(loaded.x, x):
+            y = loaded.y
         with time_limit(solver.time_limit):
             return self._optimum(solver, x, y, theta)
 
@@ -95,7 +137,7 @@ class LocalSolver:
             again = partial(self._optimum, solver, optimum.x, optimum.y)
             return LocalAnalysis(optimum, solver, again, self.program.curved)
 
-    def _stationary(self, theta: Array, solver: Solver, loaded: Optimum | None) -> LocalOptimum:
+    def _stationary(self, theta: Array, solver: Solver, loaded: WarmStart | None) -> LocalOptimum:
         """A failure may be due to the start alone: at 0, x² + y² = 1 has no slope to follow."""
         try:
             return self.optimum(theta, solver, loaded)
@@ -182,6 +224,11 @@ class LocalSolver:
                 ipopt = ScaledIpopt(*parts, options, solver.time_limit, sizes)
             self._made[key] = solver, ipopt
         return self._made[key][1]
+
+
+def local_program(compiler: NonlinearCompiler, regularization: float = 0.0) -> Program:
+    """Return the program of a nonlinear model, ready for `solve_batch`."""
+    return LocalSolver(compiler, regularization).program.frame
 
 
 def _refined(instance: search.Instance, point: search.Point, solver: str) -> LocalOptimum:

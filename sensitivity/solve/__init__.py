@@ -1,8 +1,6 @@
-"""From a numeric QP to a checked optimum. `checked.py` takes these steps:
+"""From a compiled program and a batch of θ to checked solutions. Begin with `batch.py`.
 
-1. Scale the variables, constraints and costs (`scaling.py`).
-2. Get an answer from the solver, or else from a fallback (`solvers/`).
-3. Polish it, by solving the KKT equations on the active set that it suggests (`polish.py`).
-4. Check it against its own terms (`refine/audit.py`), or faster, against typical sizes (`qp.py`).
-5. If that fails, solve for a magnified correction, and check again (`refine/rounds.py`).
+`generation.py` repeats that solve while constraints are missing, and `integers.py` repeats both in
+its search for whole values. No solver is trusted: every answer is polished on its active set, and
+must pass `check.py`.
 """

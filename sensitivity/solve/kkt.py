@@ -119,7 +119,8 @@ def factorise(qp: QP, side: Sides, peel: bool = False) -> KKT:
     """
     seconds_left()
     rows, free = side[: qp.m].nonzero()[0], (side[qp.m :] == 0).nonzero()[0]
-    H, J = qp.P.select(free, free), qp.A.select(rows, free)
+    H = qp.P.select(free, free)
+    J = qp.A.select(rows, free)
     matrix = blocks([[H, J.T],
                      [J, None]])  # fmt: skip
     shift = np.full(matrix.shape[0], -SHIFT)

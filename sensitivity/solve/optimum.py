@@ -37,9 +37,8 @@ class Optimum:
     y: Array
     solver: str
     failures: tuple[str, ...]  # the methods that were tried first, and why each failed
-    savings: Array  # how fast moving each held variable would lower the scaled objective
     audit: Audit | None = None  # None if it was checked against typical sizes only
-    basis: Mask | None = None  # where the simplex method ended, if it solved a restricted problem
+    analysis: Any = None  # that of a nonlinear model, whose solve has needed it already
 
     @property
     def has_dual(self) -> Mask:
@@ -113,11 +112,8 @@ class Optimum:
 
     def function_gradient(self, function: str) -> Array:
         """∇θ f(x*(θ), θ) of a compiled function."""
-        return self.total_gradient(self.slope(function), self.atom_slope(function))
-
-    def total_gradient(self, slope: Array, atom_slope: Array) -> Array:
-        """∇θ f(x*(θ), θ) of any function, from its ∂f/∂x and ∂f/∂φ."""
-        return self.program.parameters.pull(self.theta, atom_slope) + self.adjoint(slope)
+        directly = self.program.parameters.pull(self.theta, self.atom_slope(function))
+        return directly + self.adjoint(self.slope(function))
 
     def adjoint_multipliers_change(self, function: str, direction: Array, dx: Array) -> Array:
         """The derivative of w in  K (v, w) = (∂f/∂x, 0),  for an f without parameters."""

@@ -1,87 +1,65 @@
-"""Turn a solver's approximate answer into an exact one with a known active set."""
+"""The polish: turn approximate answers into exact ones with known active sets.
 
-from dataclasses import dataclass
+Each step solves the KKT equations of a guessed active set. Where the guess is wrong, the way to
+that solution meets a bound, or turns a multiplier's sign. The step stops there, and the state of
+that constraint changes. All members of a batch take their steps together.
+"""
 
 import numpy as np
 
-from sensitivity.qp import QP, residuals
-from sensitivity.solve.kkt import KKT, factorise
-from sensitivity.sparse import Array, Mask, Sides, largest
+from sensitivity.qp import QP, Points
+from sensitivity.solve.batch_kkt import BlockDiagonal
+from sensitivity.solve.check import passes_at_typical_sizes
+from sensitivity.sparse import Array, Mask, Sides, row_maxima
 
 TIGHT = 1e-10
 """A scaled slack under this is zero."""
 
-MOST_STEPS = 500
+MAX_STEPS = 500
+MAX_STALLS = 3
+"""A member gives up after more full steps than this that fail the check."""
 
-BOLD_ABOVE, BOLD_STEPS = 200, 12
-"""With more variables than this, the first steps may each meet many bounds."""
+BOLD_ABOVE = 200
+BOLD_STEPS = 12
+"""With more variables than `BOLD_ABOVE`, so many first steps may each meet many bounds."""
 
-PEELED_ABOVE, PEELED_FROM = 1000, 4
-"""With more variables than this, the later steps use the quicker factorisation."""
+PEELED_ABOVE = 1000
+PEELED_FROM = 4
+"""With more variables than `PEELED_ABOVE`, the steps from this one on factorise more quickly."""
 
 
-@dataclass(slots=True)
-class Polished:
-    """A point that passed the KKT check. `kkt` treats every tight constraint as active."""
+def polish_batch(batch: QP, start: Points, max_steps: int = MAX_STEPS) -> tuple[Points, Mask]:
+    """Return the polished points, and which members pass the check within `max_steps`.
 
-    x: Array
-    y: Array
-    kkt: KKT
+    Their active sets have every tight constraint. One with a multiplier of 0 may still hold x, so
+    derivatives need it too.
+    """
+    found = Points.zeros(len(batch.q), batch.m, batch.n)
+    is_solved = np.zeros(len(batch.q), dtype=bool)
+    walk = _Walk(batch, start)
+    for number in range(max_steps):
+        try:
+            with np.errstate(all="ignore"):  # Whatever a singular system gives fails the check.
+                passes = walk.step(number)
+        except np.linalg.LinAlgError:
+            break
+        found.put(walk.members[passes], walk.points.take(passes))
+        is_solved[walk.members[passes]] = True
+        goes_on = ~passes & (walk.stalls <= MAX_STALLS)
+        if not goes_on.any():
+            break
+        walk.keep(goes_on)
+    return found, is_solved
 
 
 def polish(
-    qp: QP, x: Array, y: Array, side: Sides | None = None, steps: int = MOST_STEPS
-) -> Polished | None:
-    """Solve the KKT equations on the active set that (x, y) suggests, or that `side` gives.
-
-    Returns None if no point passes the check within `steps` factorisations.
-    Where the guess is wrong, the step to that solution meets a bound or flips a multiplier's
-    sign. The walk stops there, changes the state of that constraint, and goes on.
-    """
-    m = qp.m
-    equality = qp.lower == qp.upper
-    side = guess_sides(qp, x, y) if side is None else _usable(qp, side)
-    y = np.where(equality | (side * y > 0), y, 0.0)
-    stalls, visited, is_cycling = 0, set(), False
-    for step in range(steps):
-        peel = step >= PEELED_FROM and qp.n > PEELED_ABOVE
-        bound = qp.bound(side)
-        x = np.where(side[m:] != 0, bound[m:], x)
-        activity = qp.activity(x)
-        try:
-            kkt = factorise(qp, side, peel)
-        except np.linalg.LinAlgError:
-            return None
-        dx, dy = kkt.solve(-qp.stationarity(x, y), np.where(side != 0, bound - activity, 0.0))
-        change = qp.activity(dx)
-        force = np.where(equality, 0, side * y)
-        force_change = np.where(equality, 0, side * dy)
-        reach = _reach(qp, force, force_change, activity, change, side)
-        length = reach.min(initial=np.inf)
-        if length >= 1:
-            x, y = x + dx, y + dy
-            y[~equality & (side * y < 0)] = 0
-            if residuals(qp, x, y).acceptable:
-                return _finish(kkt, x, y, peel)
-            stalls += 1
-            if stalls > 3:
-                return None
-            began_violated = tight_sides(qp, qp.activity(x), y)
-            side = np.where(side != 0, side, began_violated)
-            continue
-        x, y = x + length * dx, y + length * dy
-        blocking = reach <= length * (1 + 1e-9)
-        if step < BOLD_STEPS and qp.n > BOLD_ABOVE and largest(dx) < 10:
-            blocking |= (side == 0) & (reach < 1)  # So short a step ends near the solution.
-        if length < TIGHT and side[blocking].any():
-            blocking &= side != 0  # Releasing some and adding others at one point rarely ends.
-        is_cycling = length < TIGHT and (is_cycling or side.tobytes() in visited)
-        visited.add(side.tobytes())
-        if is_cycling:  # Bland's rule: only the first constraint changes, until the point moves.
-            blocking[blocking.argmax() + 1 :] = False
-        y[blocking] = 0
-        side = np.where(blocking, np.where(side == 0, np.sign(change), 0), side).astype(np.int8)
-    return None
+    qp: QP, x: Array, y: Array, side: Sides | None = None, steps: int = MAX_STEPS
+) -> Points | None:
+    """Polish the answer to one QP, from the active set `side` or the one that (x, y) suggests."""
+    if side is None:
+        side = guess_sides(qp, x, y)
+    points, is_solved = polish_batch(qp.as_batch(), Points(x[None], y[None], side[None]), steps)
+    return points.take(0) if is_solved[0] else None
 
 
 def tight_sides(qp: QP, activity: Array, y: Array, share: float = TIGHT) -> Sides:
@@ -91,23 +69,18 @@ def tight_sides(qp: QP, activity: Array, y: Array, share: float = TIGHT) -> Side
 
 
 def guess_sides(qp: QP, x: Array, y: Array) -> Sides:
-    """A constraint counts as active where its multiplier is larger than its slack.
+    """Mark each constraint whose multiplier is larger than its slack.
 
     A large problem has many constraints where both are tiny. They count as active too, since it
     takes fewer steps to release those that are not, than to find those that are.
     """
     activity = qp.activity(x)
-    equality = qp.lower == qp.upper
-    force = 100 * y if qp.n > PEELED_ABOVE else y
-    at_lower = activity - qp.lower <= np.maximum(-force, TIGHT)
-    at_upper = qp.upper - activity <= np.maximum(force, TIGHT)
-    return _sides(at_lower | equality, at_upper | equality, y)
-
-
-def _usable(qp: QP, side: Sides) -> Sides:
-    """Another problem's active set, with this one's equalities and without bounds that it lacks."""
-    side = np.where((qp.lower == qp.upper) & (side == 0), 1, side)
-    return (side * np.isfinite(qp.bound(side))).astype(np.int8)
+    is_equality = qp.lower == qp.upper
+    if qp.n > PEELED_ABOVE:
+        y = 100 * y
+    at_lower = activity - qp.lower <= np.maximum(-y, TIGHT)
+    at_upper = qp.upper - activity <= np.maximum(y, TIGHT)
+    return _sides(at_lower | is_equality, at_upper | is_equality, y)
 
 
 def _sides(at_lower: Mask, at_upper: Mask, y: Array) -> Sides:
@@ -115,23 +88,94 @@ def _sides(at_lower: Mask, at_upper: Mask, y: Array) -> Sides:
     return upper.astype(np.int8) - (at_lower & ~upper)
 
 
-def _reach(
-    qp: QP, force: Array, force_change: Array, activity: Array, change: Array, side: Sides
-) -> Array:
-    """For each constraint, the share of the step after which its state must change."""
-    inactive = side == 0
-    slack = np.where(change > 0, qp.upper - activity, activity - qp.lower)
-    room = np.maximum(np.where(inactive, slack, force), 0)
-    used = np.where(inactive, np.abs(change), -force_change)
-    margin = np.where(inactive, TIGHT * (1 + np.abs(activity)), 1e-11 + 1e-14 * largest(force))
-    return np.divide(room, used, out=np.full(len(room), np.inf), where=used > room + margin)
+class _Walk:
+    """The `members` that are still on their way, with their QPs and their points."""
 
+    def __init__(self, batch: QP, start: Points) -> None:
+        self.members = np.arange(len(batch.q))
+        self.stalls = np.zeros(len(batch.q), dtype=int)
+        self._is_cycling = np.zeros(len(batch.q), dtype=bool)
+        self._visited: set[tuple[int, bytes]] = set()
+        self._use(batch)
+        # The start may be that of another problem, with other equalities and other bounds.
+        side = np.where(self._is_equality & (start.side == 0), 1, start.side)
+        side = (side * np.isfinite(batch.bound(side))).astype(np.int8)
+        y = np.where(self._is_equality | (side * start.y > 0), start.y, 0.0)
+        self.points = Points(start.x, y, side)
 
-def _finish(kkt: KKT, x: Array, y: Array, is_peeled: bool) -> Polished:
-    """A tight constraint with a zero multiplier may still hold x, so derivatives need it too."""
-    tight = tight_sides(kkt.qp, kkt.qp.activity(x), y)
-    side = np.where(tight != 0, tight, kkt.side)
-    if is_peeled or ((side != 0) != (kkt.side != 0)).any():
-        return Polished(x, y, factorise(kkt.qp, side))
-    kkt.side = side
-    return Polished(x, y, kkt)
+    def keep(self, goes_on: Mask) -> None:
+        """Drop the other members."""
+        if goes_on.all():
+            return
+        self.members = self.members[goes_on]
+        self.stalls = self.stalls[goes_on]
+        self._is_cycling = self._is_cycling[goes_on]
+        self.points = self.points.take(goes_on)
+        self._use(self._qp.take(goes_on.nonzero()[0]))
+
+    def _use(self, batch: QP) -> None:
+        self._qp = batch
+        self._system = BlockDiagonal(batch)
+        self._is_equality = batch.lower == batch.upper
+
+    def step(self, number: int) -> Mask:
+        """Move towards the solution on each active set. Return the members that then pass."""
+        qp = self._qp
+        x, y, side = self.points
+        is_active = side != 0
+        bound = qp.bound(side)
+        x = np.where(is_active[:, qp.m :], bound[:, qp.m :], x)
+        activity = qp.activity(x)
+        solve = self._system.factorised(side, peel=number >= PEELED_FROM and qp.n > PEELED_ABOVE)
+        dx, dy = solve(-qp.stationarity(x, y), np.where(is_active, bound - activity, 0.0))
+
+        change = qp.activity(dx)
+        limits = self._ratio_test(activity, change, dy)
+        length = limits.min(axis=1, initial=1.0, keepdims=True)
+        is_full = length[:, 0] >= 1
+        x = x + length * dx
+        y = y + length * dy
+        if not is_full.all():
+            blocking = (limits <= length * (1 + 1e-9)) & ~is_full[:, None]
+            if number < BOLD_STEPS and qp.n > BOLD_ABOVE:
+                ends_near = row_maxima(dx) < 10
+                blocking |= ends_near & ~is_active & (limits < 1)
+            self._prevent_cycling(blocking, length[:, 0] < TIGHT)
+            y[blocking] = 0
+            side = np.where(blocking, np.sign(change) * ~is_active, side).astype(np.int8)
+        passes = is_full
+        if is_full.any():
+            y[is_full[:, None] & ~self._is_equality & (side * y < 0)] = 0
+            passes = is_full & passes_at_typical_sizes(qp, x, y)
+            self.stalls += is_full
+            tight = tight_sides(qp, activity + change, y)
+            side = np.where(is_full[:, None] & (tight != 0), tight, side)
+        self.points = Points(x, y, side)
+        return passes
+
+    def _ratio_test(self, activity: Array, change: Array, dy: Array) -> Array:
+        """Return the share of the step after which each constraint's state must change."""
+        qp = self._qp
+        side = self.points.side
+        is_inactive = side == 0
+        sign = side * ~self._is_equality
+        multiplier = sign * self.points.y
+        slack = np.where(change > 0, qp.upper - activity, activity - qp.lower)
+        room = np.maximum(np.where(is_inactive, slack, multiplier), 0)
+        used = np.where(is_inactive, np.abs(change), -sign * dy)
+        dual_margin = 1e-11 + 1e-14 * row_maxima(multiplier)
+        margin = np.where(is_inactive, TIGHT * (1 + np.abs(activity)), dual_margin)
+        return np.where(used > room + margin, room / used, np.inf)
+
+    def _prevent_cycling(self, blocking: Mask, is_stuck: Mask) -> None:
+        """Let fewer of the `blocking` constraints change in the members that did not move."""
+        self._is_cycling &= is_stuck
+        for k in is_stuck.nonzero()[0].tolist():
+            side = self.points.side[k]
+            if side[blocking[k]].any():
+                blocking[k] &= side != 0  # Releasing some and adding others at once rarely ends.
+            state = self.members[k], side.tobytes()
+            self._is_cycling[k] |= state in self._visited
+            self._visited.add(state)
+            if self._is_cycling[k]:  # Bland's rule: only the first one changes.
+                blocking[k, blocking[k].argmax() + 1 :] = False

@@ -21,7 +21,6 @@ from pomodel import (
     System,
     build_model,
 )
-from pomodel.engine import topologies
 from pomodel.opf import compile_opf
 from sensitivity import Problem
 from training import ExceedanceCost, RedispatchCost
@@ -156,11 +155,11 @@ def test_a_users_additions_and_edits_count_in_every_topology():
 
 
 def test_only_so_many_topologies_are_kept(monkeypatch):
-    monkeypatch.setattr(topologies, "MOST_KEPT", 3)
+    monkeypatch.setattr("pomodel.planning.compiled.MAX_TOPOLOGIES", 3)
     opf = RobustOPF(System(network(), FARMS))
     for line in range(6):
         opf.solve(opf.system.context(changes={f"in_service_L{line}": 0}))
-    assert compile_opf(opf)._changing.without.cache_info().currsize == 3
+    assert compile_opf(opf)._derived["changing"]._topologies.cache_info().currsize == 3
 
 
 def test_what_is_cut_off_is_named():

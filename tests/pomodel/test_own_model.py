@@ -18,12 +18,12 @@ from pomodel import (
     StochasticOPF,
     build_model,
 )
-from pomodel.engine.series import solve_series
 from sensitivity import Problem
 from tests.oracles.differences import verdict
 from tests.support import (
     REFERENCE,
     add_storage,
+    dispatches,
     loss_and_gradient,
     power_flow,
     reference_point,
@@ -254,7 +254,7 @@ def test_a_further_field_of_a_context_sets_its_param_on_every_path():
     system, box = study("case5").system, Box([0, 0], [10, 15])
     plain, prices = system.context(), 2 * system.network.generators.energy_price.to_numpy()
     context, opf = Priced(plain.demand_mw, plain.forecast_mw, prices), RobustOPF(system)
-    alone, (in_series,) = opf.solve(context, box), solve_series(opf, [context], [box])
+    alone, (in_series,) = opf.solve(context, box), dispatches(opf, [context], [box])
     assert alone.costs.energy_cost == pytest.approx(prices @ alone.generators.dispatch_mw)
     assert in_series.objective == pytest.approx(alone.objective)
     stated = Problem(build_model(system, context, box)).solve().objective

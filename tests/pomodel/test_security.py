@@ -60,7 +60,7 @@ def test_angles_in_the_model_change_no_solution_and_no_gradient(monkeypatch):
     system, errors = meshed(rating=0.2), np.random.default_rng(0).normal(0, 22, (40, 2))
     found = []
     for many in (1000, 0):
-        monkeypatch.setattr("pomodel.engine.screening.MANY_LINES", many)
+        monkeypatch.setattr("pomodel.planning.separate.MANY_LINES", many)
         dispatch = RobustOPF(system, recourse="redispatch").solve(system.context(500), BOX)
         names = dispatch.explain().solution.variables.index
         assert names.str.startswith("bus_angle").any() == (many == 0)

@@ -14,7 +14,7 @@ from tests.oracles.differences import verdict
 from tests.support import loss_and_gradient, random_points, study
 from training import ExceedanceCost, Settings, fit
 from training.methods.registry import set_type
-from training.methods.reshaping import reshaped
+from training.methods.reshaping import with_kind_of_set
 
 
 def variants(box, rng):
@@ -107,7 +107,7 @@ def test_weight_gradients_match_finite_differences(name, kind, map_):
         RobustOPF(case.system, set_type=set_type("prescribed", settings), solver="piqp"),
         case.train.take(slice(120)),
     )
-    policy = reshaped(fit("prescribed", opf, few, settings).policy, kind, exact=False)
+    policy = with_kind_of_set(fit("prescribed", opf, few, settings).policy, kind, exact=False)
     weights = policy.map.weights + 0.2 * rng.standard_normal(policy.map.weights.shape)
     moves = rng.standard_normal((4, *weights.shape))
     batch = (few.take([0, 50]), [few.errors_mw] * 2)

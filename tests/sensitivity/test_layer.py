@@ -20,7 +20,8 @@ from sensitivity import (
     UnboundedError,
     ZeroGradientWarning,
 )
-from sensitivity.solve import batches
+from sensitivity.qp import Points
+from sensitivity.solve.rough import RoughAnswers
 from tests.oracles.nasty import layer_verdict
 from tests.oracles.random_qp import random_qp
 from tests.support import study
@@ -192,11 +193,12 @@ def test_no_solver_is_needed_near_an_earlier_solution_and_none_is_trusted(monkey
     layer, calls = Layer(m, [m.price, m.size], [m.x]), []
     layer([1, 2, 3], 3)
 
-    def wrong(method, blocks):
-        calls.append(blocks.count)
-        return batches.Points(np.ones((1, 3)), np.zeros((1, 4)), np.zeros((1, 4), np.int8))
+    def wrong(batch, *_):
+        calls.append(len(batch.q))
+        points = Points(np.ones((1, 3)), np.zeros((1, 4)), np.zeros((1, 4), np.int8))
+        return RoughAnswers(points, {0: "a wrong solver"}, {})
 
-    monkeypatch.setattr(batches, "solved_by", wrong)
+    monkeypatch.setattr("sensitivity.solve.batch.rough_answers", wrong)
     x = layer([[1.1, 2, 3], [1, 2.5, 3], [9, 2, 1]], 3)[0]
     assert (x, calls) == (approx(np.array([[3, 1, 0], [3, 1, 0], [0, 1, 3]])), [1])
 

@@ -11,7 +11,7 @@ from pomodel import DataWarning, InputError, RobustOPF
 from tests.oracles import days
 from tests.support import loss_and_gradient
 from training import ExceedanceCost, History, RedispatchCost, Settings, evaluate, fit
-from training.data.blocks import thinned
+from training.data.blocks import stratified_sample
 from training.data.checks.grid import with_state
 from training.data.grid_state import PEAKS, SPARE
 from training.data.history import horizons_of
@@ -38,7 +38,7 @@ def test_a_days_worth_follows_local_days_and_a_gap_ends_a_horizon():
 
 
 def test_a_sample_of_a_history_keeps_its_days_whole():
-    sample = thinned(History(days.history(20), ["W1", "W2"]), 5, 24)
+    sample = stratified_sample(History(days.history(20), ["W1", "W2"]), 5, 24)
     assert pd.Series(sample.time.date).value_counts().tolist() == [24] * 5
 
 

@@ -3,8 +3,8 @@
 import numpy as np
 
 from pomodel import InputError
-from sensitivity.sparse import Index, Mask
-from training.data.checks.repeats import with_copies
+from sensitivity.core import Index, Mask
+from training.data.copies import with_copies
 from training.data.history import History, horizons_of, timeline_of, with_timeline
 from training.data.steps import DAY, HOUR, seconds_of
 
@@ -54,7 +54,7 @@ def split(
     return rest, history.take(is_held)
 
 
-def thinned(history: History, most: int, horizon: int = 1) -> History:
+def stratified_sample(history: History, most: int, horizon: int = 1) -> History:
     """A stratified sample: one row, or one whole horizon, from each of `most` equal stretches.
 
     Even steps might always hit the same hour.

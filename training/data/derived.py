@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from pomodel import InputError
-from sensitivity.sparse import Array, Index
+from sensitivity.core import Array, Index
 from training.data.history import ISSUED, SUMMARY, History, timeline_of
 from training.data.steps import HOUR
 from training.data.timeline import Timeline
@@ -59,7 +59,7 @@ def sources_of(names: Sequence[str], functions: Sequence[str]) -> list[str]:
     return list(dict.fromkeys(each.of for each in features if each.function in functions))
 
 
-def known_names(history: History, lead_hours: float) -> list[str]:
+def lagged_feature_names(history: History, lead_hours: float) -> list[str]:
     """The names of the lagged features that are known this long before a period."""
     timeline = timeline_of(history)
     if timeline is None or timeline.step is None or lead_hours > LONGEST_LEAD:
@@ -85,7 +85,7 @@ def check_lead(names: Sequence[str], horizon: int) -> None:
             )
 
 
-def shape_names(history: History) -> list[str]:
+def moving_average_names(history: History) -> list[str]:
     """The names of the moving averages of the forecasts.
 
     There are none if forecasts are renewed through the day, since later ones were not known yet.

@@ -13,7 +13,7 @@ from scipy.special import ndtri
 
 from pomodel import Resource
 from pomodel.errors import InputError, listing
-from sensitivity.sparse import Array
+from sensitivity.core import Array
 from training.data.history import SUMMARY, History, summary_names
 from training.data.origin import Origin
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pomodel.errors import InputError, warn
-from sensitivity.sparse import Array, Mask
+from sensitivity.core import Array, Mask
 from training.data.derived import derived_values, parsed
 from training.data.grid_state import OUT
 from training.data.history import DATES_ONLY, History, bus_demand, demand_of
@@ -57,7 +57,9 @@ def standardised(names: Sequence[str], history: History, shares: pd.Series) -> F
     )
 
 
-def uncentred(names: Sequence[str], history: History, shares: pd.Series, unit: float) -> Features:
+def uncentred_features(
+    names: Sequence[str], history: History, shares: pd.Series, unit: float
+) -> Features:
     """Features that are the values as they are, in multiples of `unit`."""
     table = values(names, history, shares, history.timezone)
     return Features(
@@ -98,7 +100,7 @@ def is_lacking(history: History, names: Sequence[str], timezone: str | None = No
     return np.any(np.isnan(values(names, history, NO_SHARES, timezone)), axis=1)
 
 
-def check_placed(features: Features, history: History) -> None:
+def check_local_time(features: Features, history: History) -> None:
     """Refuse times whose local hour cannot be told, and warn where it had to be assumed."""
     time = history.time
     hour_features = {"hour_sin", "hour_cos"}.difference(history.covariates)

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from sensitivity.sparse import Array, Index, Mask
+from sensitivity.core import Array, Index, Mask
 from training.data.history import History, demand_of
 
 RARE = 0.05

@@ -6,10 +6,9 @@ from itertools import chain
 import numpy as np
 import pandas as pd
 
-from pomodel import Context
 from pomodel.network.layout import Layout
-from pomodel.network.resources import lines_out
-from sensitivity.sparse import Array, Index
+from pomodel.network.period_batch import Periods
+from sensitivity.core import Array, Index
 
 SPARE = "grid:spare_mw"
 PRICE = "grid:reserve_price"
@@ -26,14 +25,16 @@ def is_state(name: object) -> bool:
     return str(name).startswith("grid:")
 
 
-def grid_state(layout: Layout, contexts: Sequence[Context]) -> pd.DataFrame:
+def grid_state(layout: Layout, periods: Periods) -> pd.DataFrame:
     """The spare capacity, the reserve price at the margin, and a flag for each line that is out."""
     generators = layout.network.generators
-    capacity = _by_period(contexts, "pmax_mw", generators.pmax_mw)
-    price = _by_period(contexts, "energy_price", generators.energy_price + layout.ties.surcharge)
-    offers = _by_period(contexts, "reserve_price", layout.reserve_prices.iloc[layout.providers])
-    demand = np.array([context.demand_mw for context in contexts])
-    forecast = np.array([context.forecast_mw for context in contexts])
+    capacity = _by_period(periods, "pmax_mw", generators.pmax_mw)
+    price = _by_period(
+        periods, "energy_price", generators.energy_price + layout.intertemporal.surcharge
+    )
+    offers = _by_period(periods, "reserve_price", layout.reserve_prices.iloc[layout.providers])
+    demand = periods.demand_mw
+    forecast = periods.forecast_mw
 
     sign = layout.sign.copy()
     sign[list(layout.demand_buses)] = 0  # Those resources are part of the demand already.
@@ -49,7 +50,7 @@ def grid_state(layout: Layout, contexts: Sequence[Context]) -> pd.DataFrame:
     has_room = (is_beyond & (capacity > 0))[:, layout.providers]
     cheapest = offers.min(axis=1, where=has_room, initial=np.inf)
     marginal_price = np.minimum(cheapest, offers.max(axis=1, initial=0))
-    return pd.DataFrame({SPARE: spare, PRICE: marginal_price, **_outage_flags(layout, contexts)})
+    return pd.DataFrame({SPARE: spare, PRICE: marginal_price, **_outage_flags(layout, periods)})
 
 
 def peaks(
@@ -79,21 +80,20 @@ def state_names(table: pd.DataFrame) -> list[str]:
     return [SPARE, PRICE, *table.filter(list(PEAKS)), *flags]
 
 
-def _by_period(contexts: Sequence[Context], param: str, usual: pd.Series) -> Array:
+def _by_period(periods: Periods, param: str, usual: pd.Series) -> Array:
     """A Param as periods × elements, with the network's value wherever a period has none."""
     default = usual.to_numpy(dtype=float)
-    grids = [context.grid for context in contexts]
-    values = np.array([grid.params.get(param, default) if grid else default for grid in grids])
+    values = periods.grid_params.get(param, np.full((len(periods), len(default)), np.nan))
     return np.where(np.isnan(values), default, values)
 
 
-def _outage_flags(layout: Layout, contexts: Sequence[Context]) -> dict[str, Array]:
+def _outage_flags(layout: Layout, periods: Periods) -> dict[str, Array]:
     """A column of 0 and 1 for each line that is ever out, in the order of their first outages."""
-    outages = list(map(lines_out, contexts))
+    outages = periods.lines_out
     lines = np.fromiter(chain.from_iterable(outages), dtype=int)
     rows = np.repeat(range(len(outages)), list(map(len, outages)))
     columns, distinct = pd.factorize(lines)
-    flags = np.zeros((len(distinct), len(contexts)))
+    flags = np.zeros((len(distinct), len(periods)))
     flags[columns, rows] = 1
     names = [f"{OUT}{name}" for name in layout.network.lines.index[distinct]]
     return dict(zip(names, flags, strict=True))

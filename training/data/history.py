@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Iterable, Sequence
 from copy import copy
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -12,13 +13,14 @@ from pomodel import Context, InputError, System, checks
 from pomodel.checks import LARGEST
 from pomodel.display import Displayed
 from pomodel.errors import unknown
-from pomodel.horizon.steps import with_step
+from pomodel.network.changes import Step
 from pomodel.network.layout import Layout
-from pomodel.network.periods import Given, contexts_of
+from pomodel.network.period_batch import Periods
+from pomodel.network.periods import Given, periods_of
 from pomodel.network.resources import as_period
 from pomodel.network.system import layout_of
-from sensitivity.sparse import Array, Index
-from training.data.checks.demand import bus_columns, check_total, with_demand
+from sensitivity.core import Array, Index
+from training.data.demand import bus_columns, check_total, with_demand
 from training.data.grid_state import PEAKS
 from training.data.horizons import Horizons, horizons_at
 from training.data.origin import GIVEN
@@ -189,7 +191,8 @@ class History(Displayed):
             system: The system, whose network shares a total demand out among the buses.
             row: The position of the row, counted from 0.
         """
-        (context,), part = contexts(self, system, np.array([row])), self.take([row])
+        context = periods_in(self, system, np.array([row])).at(0)
+        part = self.take([row])
         names = [*self.covariates, *summaries_in(self), *self.table.filter(list(PEAKS))]
         others = dict(zip(names, part.columns(names)[0], strict=True))
         if part.time is not None:
@@ -353,30 +356,36 @@ def changes_in(history: History, layout: Layout, rows: Any) -> dict[str, Array]:
     return dict(zip(names, cells.to_numpy(dtype=float).T, strict=True))
 
 
-def contexts(history: History, system: System, rows: Index) -> list[Context]:
-    layout, shares, given = layout_of(system), demand_shares(system), demand_of(history)
+def periods_in(history: History, system: System, rows: Index) -> Periods:
+    """Return the contexts of some rows, each with its place in a horizon if the system has any."""
+    layout = layout_of(system)
+    demand = demand_of(history)
     snapshots = None
     if layout.snapshots is not None and history.time is not None:
         snapshots = layout.snapshots.rows_at(history.time[rows])
-    total: Array | None
-    total, by_bus = given.mw[rows].sum(axis=1), None
-    if given.buses:
-        total, by_bus = None, bus_demand(history, shares, rows)
-        by_bus[:, ~shares.index.isin(given.buses)] = np.nan
-    changes = changes_in(history, layout, rows)
+    total = None
+    by_bus = None
+    if demand.buses:
+        shares = demand_shares(system)
+        by_bus = bus_demand(history, shares, rows)
+        by_bus[:, ~shares.index.isin(demand.buses)] = np.nan
+    else:
+        total = demand.mw[rows, 0]
 
     def place(row: int) -> str:
         return f" in row {history.label(rows[row])}"
 
-    forecast = history.forecast_mw[rows]
-    found = contexts_of(layout, Given(forecast, total, by_bus, changes, snapshots, place))
-    if not layout.ties.are_used:
-        return found
+    changes = changes_in(history, layout, rows)
+    given = Given(history.forecast_mw[rows], total, by_bus, changes, snapshots, place)
+    periods = periods_of(layout, given)
+    if not layout.intertemporal.are_used:
+        return periods
     begins, follows, hours = horizons_of(history, system.horizon_length, rows)
-    return [
-        with_step(each, hours=hours, label=history.label(row), begins=begins[k], follows=follows[k])
-        for k, (each, row) in enumerate(zip(found, rows, strict=True))
-    ]
+    steps = []
+    for k, step in enumerate(periods.steps or [Step()] * len(periods)):
+        label = history.label(rows[k])
+        steps.append(step._replace(hours=hours, label=label, begins=begins[k], follows=follows[k]))
+    return replace(periods, steps=steps)
 
 
 def horizons_of(history: History, horizon: int, rows: Any = slice(None)) -> Horizons:

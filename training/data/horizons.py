@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from sensitivity.sparse import Index, Mask
+from sensitivity.core import Index, Mask
 from training.data.steps import DAY, HOUR, seconds_of, steps_of
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from sensitivity.sparse import Index, Mask
+from sensitivity.core import Index, Mask
 
 HOUR = 3600
 DAY = 24 * HOUR

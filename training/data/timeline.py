@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from sensitivity.sparse import Array, Index, Mask
+from sensitivity.core import Array, Index, Mask
 from training.data.steps import DAY, HOUR, NIGHT_HOURS, seconds_of, steps_of
 
 _MIN_COVERAGE = 0.75

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pomodel.errors import InputError, unknown
-from sensitivity.sparse import Index
+from sensitivity.core import Index
 
 _OFFSET = re.compile(r"(?:UTC)?([+-])(0?\d|1[0-4])(?::?([0-5]\d))?")
 _LIKELIEST = (

@@ -8,17 +8,16 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from pomodel import InputError
-from pomodel.engine.memory import Memory
 from pomodel.files import PathLike, to_json, write_json
+from sensitivity.core import WarmStarts
 from training.loop.losses import CVaR, ExceedanceCost
 from training.loop.redispatch_loss import RedispatchCost
 from training.loop.trainer import Progress, Training, progress_of
 from training.migrations import CHECKPOINT
 from training.policy import policy_file
 from training.policy.own_maps import MapFactory
-from training.scoring.evaluation import with_numbers
+from training.scoring.outcomes import with_numbers
 
-_LOSSES = (CVaR, ExceedanceCost, RedispatchCost)
 _PLAIN = ("samples", "seconds", "fallbacks", "infeasible", "failed")
 
 
@@ -31,15 +30,18 @@ class Checkpoint(NamedTuple):
 
 
 def save_checkpoint(checkpoint: Checkpoint, path: PathLike) -> None:
-    run, table = checkpoint.training, checkpoint.outcomes
+    """Write a checkpoint. That of a fitted method needs no warm starts."""
+    run = checkpoint.training
+    table = checkpoint.outcomes
     progress = progress_of(run)
-    memory = Memory() if checkpoint.fitted else progress.memory
+    starts = Progress() if checkpoint.fitted else progress
     content = {name: getattr(run, name) for name in _PLAIN} | {
         "records": progress.records,
         "state": progress.state,
         "policy": policy_file.to_dict(run.policy),
         "loss": None if run.loss is None else {"kind": type(run.loss).__name__, **asdict(run.loss)},
-        **memory.stored(),
+        "batch_starts": starts.batch_starts.stored(),
+        "sample_starts": starts.sample_starts.stored(),
         "fitted": checkpoint.fitted,
         "outcomes": None,
     }
@@ -52,10 +54,13 @@ def save_checkpoint(checkpoint: Checkpoint, path: PathLike) -> None:
 def load_checkpoint(
     path: PathLike, own_kinds: Callable[[], Iterable[type]] = tuple, map: MapFactory | None = None
 ) -> Checkpoint:
-    """`own_kinds` gives a user's map, shape and loss classes. It is called only if need be."""
+    """Read a checkpoint. `own_kinds` gives a user's map, shape and loss classes, if need be."""
     content = _verified_content(path)
-    loss, policy, table = content["loss"], content["policy"], content["outcomes"]
-    kinds = {kind.__name__: kind for kind in (*_LOSSES, *policy_file.KINDS)}
+    loss = content["loss"]
+    policy = content["policy"]
+    kinds = {
+        kind.__name__: kind for kind in (CVaR, ExceedanceCost, RedispatchCost, *policy_file.KINDS)
+    }
     parts = policy["map"] if map is None else None, policy["shape"], loss
     named = [part["kind"] for part in parts if part is not None]
     if not set(named) <= set(kinds):
@@ -63,15 +68,18 @@ def load_checkpoint(
     for name in named:
         if name not in kinds:
             raise InputError(f"{path} was made with a {name}, which its method no longer uses.")
+    batch_starts = WarmStarts.restored(content["batch_starts"])
+    sample_starts = WarmStarts.restored(content["sample_starts"])
     run = Training(
         policy_file.from_dict(policy, kinds.values(), map),
         None if loss is None else kinds[loss.pop("kind")](**loss),
-        _progress=Progress(content["records"], content["state"], Memory.restored(content)),
+        _progress=Progress(content["records"], content["state"], batch_starts, sample_starts),
         **{name: content[name] for name in _PLAIN},
     )
-    if table is not None:
-        table = with_numbers(pd.DataFrame(**table).rename_axis("context"))
-    return Checkpoint(run, content["fitted"], table)
+    if content["outcomes"] is None:
+        return Checkpoint(run, content["fitted"])
+    table = pd.DataFrame(**content["outcomes"]).rename_axis("context")
+    return Checkpoint(run, content["fitted"], with_numbers(table))
 
 
 def _verified_content(path: PathLike) -> dict[str, Any]:

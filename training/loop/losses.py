@@ -1,19 +1,32 @@
-"""Losses of one dispatch under a sample of errors, with their gradients."""
+"""Losses of a plan under samples of errors, with their gradients."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, Protocol, Self
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
 
-from pomodel import Dispatch, Exposure
-from pomodel.engine.screening import Slopes
-from sensitivity.sparse import Array, Index
+from pomodel import Dispatch
+from pomodel.dispatch import placed_plan
+from pomodel.excess import NOISE_MW, Excess, excess_at_risk
+from pomodel.exposure import AffineResponse
+from pomodel.formulation.decisions import Partials
+from pomodel.planning.compiled import Plan
+from pomodel.planning.solved import Failure
+from sensitivity.core import Array
 
-EXCEEDED_MW = 1e-3
-"""A sample counts as an exceedance when some row is exceeded by more than this."""
 
-_NOISE = 1e-8
+class PlanLosses(NamedTuple):
+    """The loss of each period of a plan, its `statistics`, and its `partials` by that plan.
+
+    A user's loss may give `set_gradients` for some periods in the place of partials.
+    """
+
+    values: Array
+    statistics: Mapping[str, Array]
+    partials: Partials
+    failures: dict[int, Failure]
+    set_gradients: dict[int, Mapping[str, Array]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,9 +54,9 @@ class Score:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class PlanScore(Score):
-    """For a period of a horizon: the `slopes` by its plan, since one adjoint serves all periods."""
+    """The score of a period of a horizon, whose `partials` by its plan reach every period's set."""
 
-    slopes: Slopes
+    partials: Partials
 
 
 class Loss(Protocol):
@@ -67,26 +80,27 @@ class Loss(Protocol):
         """
 
 
-def excess_at_risk(exposure: Exposure, errors: Array, level: float = 0.0) -> tuple[Index, Array]:
-    """The rows that some error might lift above `level`, and their excess (rows × errors)."""
-    columns = np.ascontiguousarray(errors.T)
-    low, high = columns.min(axis=1), columns.max(axis=1)
-    worst = exposure.a @ (high + low) / 2 + np.abs(exposure.a) @ (high - low) / 2 + exposure.b
-    rows = np.flatnonzero(worst > level + _NOISE)
-    return rows, exposure.a[rows] @ columns + exposure.b[rows, None]
-
-
-def exceedance_rate(excess: Array) -> float:
-    return float((excess > EXCEEDED_MW).any(axis=0).mean())
-
-
 def rate_factor(rate: float, risk: float, step: float) -> float:
-    """Scales a multiplier by up to the share `step`: upwards if `rate` is over `risk`."""
+    """Return what scales a multiplier by up to the share `step`: up if `rate` is over `risk`."""
     return 1 + step * min(rate / risk - 1, 1)
 
 
+class _AffineLoss:
+    """The scheduled cost, plus a term in the excess of the limits under the affine recourse."""
+
+    penalised: bool
+
+    def _level_mw(self) -> float:
+        """Return the excess below which a row cannot matter."""
+        return 0.0
+
+    def _term(self, response: AffineResponse, excess: Excess) -> tuple[dict[str, Array], Array]:
+        """Return the statistics of some periods with their "term", and ∂term/∂excess."""
+        raise NotImplementedError
+
+
 @dataclass(frozen=True)
-class ExceedanceCost:
+class ExceedanceCost(_AffineLoss):
     """The operating cost under the affine recourse, as a `Loss`.
 
         L = scheduled cost + mean over ξ of Σₖ priceₖ [aₖ·ξ + bₖ]⁺
@@ -101,12 +115,13 @@ class ExceedanceCost:
 
     def __call__(self, dispatch: Dispatch, errors: Array) -> Score:
         """The loss of `dispatch` under `errors`, with the statistic `exceedance_rate`."""
-        exposure = dispatch.exposure
-        rows, excess = excess_at_risk(exposure, errors)
-        slope = (excess > _NOISE) * (exposure.price[rows, None] / len(errors))
-        statistics = {"exceedance_rate": exceedance_rate(excess)}
-        cost = float((slope * excess).sum())
-        return _score(dispatch, cost, rows, slope, errors, self.penalised, statistics)
+        return _affine_score(self, dispatch, errors)
+
+    def _term(self, response: AffineResponse, excess: Excess) -> tuple[dict[str, Array], Array]:
+        price = response.price[excess.rows, None]
+        on_excess = (excess.mw > NOISE_MW) * (price / excess.mw.shape[2])
+        cost = np.einsum("pke,pke->p", on_excess, excess.mw)
+        return {"term": cost, "exceedance_rate": excess.exceedance_rate}, on_excess
 
     def updated(self, statistics: Mapping[str, float]) -> Self:
         """This same loss, whatever the `statistics`."""
@@ -114,7 +129,7 @@ class ExceedanceCost:
 
 
 @dataclass(frozen=True, kw_only=True)
-class CVaR:
+class CVaR(_AffineLoss):
     """The scheduled cost plus a price on the conditional value at risk of the worst excess.
 
         L = scheduled cost + λH,    H = τ + mean over ξ of [maxₖ(aₖ·ξ + bₖ) − τ]⁺ / γ
@@ -151,21 +166,30 @@ class CVaR:
         Its statistics are `exceedance_rate`, `cvar_mw` (H), and `tail_share`, which is the share of
         the errors whose worst excess is over τ.
         """
-        exposure, tau = dispatch.exposure, self.threshold_mw
-        rows, excess = excess_at_risk(exposure, errors, min(tau, 0))
-        rate = exceedance_rate(excess)
+        return _affine_score(self, dispatch, errors)
+
+    def _level_mw(self) -> float:
+        return min(self.threshold_mw, 0)
+
+    def _term(self, response: AffineResponse, excess: Excess) -> tuple[dict[str, Array], Array]:
+        tau = self.threshold_mw
+        counted = excess.mw
         if not self.all_rows:
-            moves = np.abs(exposure.a[rows]).max(axis=1, initial=0) > _NOISE
-            rows, excess = rows[moves], excess[moves]
-        worst = excess.max(axis=0, initial=tau)
-        tail = worst > tau + _NOISE
-        is_worst = (excess >= worst - _NOISE) & tail
-        shares = is_worst / np.maximum(is_worst.sum(axis=0), 1)  # Rows that tie share the gradient.
-        slope = shares * self.multiplier / (self.risk * len(errors))
-        cvar = tau + float((worst - tau).mean()) / self.risk
-        statistics = {"exceedance_rate": rate, "cvar_mw": cvar, "tail_share": float(tail.mean())}
-        cost = self.multiplier * cvar
-        return _score(dispatch, cost, rows, slope, errors, self.penalised, statistics)
+            moves = np.abs(excess.of_rows(response.a)).max(axis=2, keepdims=True) > NOISE_MW
+            counted = np.where(moves, counted, -np.inf)
+        worst = counted.max(axis=1, initial=tau, keepdims=True)
+        in_tail = worst > tau + NOISE_MW
+        is_worst = (counted >= worst - NOISE_MW) & in_tail
+        ties = np.maximum(is_worst.sum(axis=1, keepdims=True), 1)  # They share the gradient.
+        on_excess = is_worst * (self.multiplier / (self.risk * counted.shape[2] * ties))
+        cvar = tau + (worst - tau).mean(axis=(1, 2)) / self.risk
+        figures = {
+            "term": self.multiplier * cvar,
+            "exceedance_rate": excess.exceedance_rate,
+            "cvar_mw": cvar,
+            "tail_share": in_tail.mean(axis=(1, 2)),
+        }
+        return figures, on_excess
 
     def updated(self, statistics: Mapping[str, float]) -> Self:
         """The loss with τ and λ after one step, given the mean `statistics` of this epoch."""
@@ -179,17 +203,33 @@ class CVaR:
         return replace(self, multiplier=multiplier, threshold_mw=threshold)
 
 
-def _score(
-    dispatch: Dispatch,
-    term: float,
-    rows: Index,
-    slope: Array,
-    errors: Array,
-    penalised: bool,
-    statistics: Mapping[str, float],
-) -> Score:
-    """Add `term` to the dispatch's cost. `slope` is ∂term/∂excess for the given rows."""
-    grad_a, grad_b = np.zeros_like(dispatch.exposure.a), np.zeros_like(dispatch.exposure.b)
-    grad_a[rows], grad_b[rows] = slope @ errors, slope.sum(axis=1)
-    cost = dispatch.objective if penalised else dispatch.scheduled_cost
-    return Score(cost + term, grad_a, grad_b, float(penalised), statistics)
+def affine_losses(loss: _AffineLoss, plan: Plan, errors: Sequence[Array]) -> PlanLosses:
+    """Return the loss of each period of a plan under its errors, with the partial derivatives."""
+    response = AffineResponse(plan)
+    values, statistics, grad_a, grad_b = _evaluate(loss, plan, response, errors)
+    on_costs = plan.cost_weights(1.0, float(loss.penalised))
+    partials = plan.partials(response.vjp(grad_a, grad_b), on_costs)
+    return PlanLosses(values, statistics, partials, {}, {})
+
+
+def _affine_score(loss: _AffineLoss, dispatch: Dispatch, errors: Array) -> Score:
+    plan = placed_plan(dispatch).plan
+    values, statistics, grad_a, grad_b = _evaluate(loss, plan, AffineResponse(plan), [errors])
+    own = {name: float(column[0]) for name, column in statistics.items()}
+    return Score(float(values[0]), grad_a[0], grad_b[0], float(loss.penalised), own)
+
+
+def _evaluate(
+    loss: _AffineLoss, plan: Plan, response: AffineResponse, errors: Sequence[Array]
+) -> tuple[Array, dict[str, Array], Array, Array]:
+    """Return each period's loss, its statistics, and its gradients by a and by b."""
+    statistics: dict[str, Array] = {}
+    grad_a = np.zeros(response.a.shape)
+    grad_b = np.zeros(response.b.shape)
+    for excess in excess_at_risk(response, errors, loss._level_mw()):
+        figures, on_excess = loss._term(response, excess)
+        excess.vjp(on_excess, grad_a, grad_b)
+        for name, values in figures.items():
+            statistics.setdefault(name, np.zeros(len(plan)))[excess.periods] = values
+    penalty = loss.penalised * plan.cost("shortfall_penalty")
+    return plan.scheduled_cost + penalty + statistics.pop("term"), statistics, grad_a, grad_b

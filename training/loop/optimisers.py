@@ -5,7 +5,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from sensitivity.sparse import Array
+from sensitivity.core import Array
 
 
 class Optimiser(Protocol):

@@ -1,18 +1,21 @@
 """The loss of both stages: the reserves bought a day ahead, and the redispatch that follows."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
 from pomodel import Dispatch, checks
-from pomodel.dispatch import solved_of
-from pomodel.horizon.solved import SolvedPeriod
-from pomodel.realtime.second_stage import plan_of, second_stage
-from sensitivity.sparse import Array
-from training.loop.losses import EXCEEDED_MW, PlanScore, Score, rate_factor
-from training.samplers.tails import tail_sample
+from pomodel.dispatch import placed_plan
+from pomodel.excess import EXCEEDED_MW
+from pomodel.planning.compiled import Plan
+from pomodel.planning.solved import Failure
+from pomodel.realtime import operate
+from sensitivity import Solver
+from sensitivity.core import Array
+from training.loop.losses import PlanLosses, PlanScore, Score, rate_factor
+from training.samplers.tails import tail_outcomes
 
 SCENARIOS = 64
 _MULTIPLIER_STEP = 0.1
@@ -53,24 +56,20 @@ class RedispatchCost:
 
         Its statistic `exceedance_rate` is the share of the errors that need emergency action.
         """
-        solved = solved_of(dispatch)
-        stage, plan, optimum = second_stage(solved.compiled), plan_of(solved), solved.optimum
-        errors, weights = tail_sample(errors, stage.layout.sign, self.scenarios, plan)
-        paid_ahead = {"reserve_cost": 1.0, "shortfall_penalty": float(self.penalised)}
-        value = sum(weight * optimum.value(name) for name, weight in paid_ahead.items())
-        on_plan, rate = np.zeros(len(plan.values)), 0.0
-        for outcomes in stage.solve([plan], [errors], solved.solver, self.multiplier):
-            share = weights[outcomes.rows]
-            value += float(share @ outcomes.family.values())
-            rate += float(share @ (outcomes.emergency > EXCEEDED_MW))
-            on_plan += outcomes.plan_gradient(share)
-        slopes = solved.with_costs(
-            stage.sources.pull(on_plan, optimum.x, optimum.atoms), paid_ahead
-        )
-        none, statistics = np.zeros(0), {"exceedance_rate": rate}
-        if isinstance(solved, SolvedPeriod):
-            return PlanScore(value, none, none, statistics=statistics, slopes=slopes)
-        return Score(value, none, none, statistics=statistics, grad_set=solved.set_gradient(slopes))
+        placed = placed_plan(dispatch)
+        solved = placed.solved.alone(placed.rows[0])
+        placed = solved.plan_of(placed.rows[0])
+        losses = redispatch_losses(self, placed.plan, [errors], solved.solver)
+        if losses.failures:
+            raise losses.failures[0]
+        value = float(losses.values[0])
+        statistics = {name: float(values[0]) for name, values in losses.statistics.items()}
+        none = np.zeros(0)
+        if len(solved.rows) > 1:
+            return PlanScore(value, none, none, statistics=statistics, partials=losses.partials)
+        gradients = solved.set_gradients([(placed.slots, losses.partials)])
+        grad_set = {name: gradient[0] for name, gradient in gradients.items()}
+        return Score(value, none, none, statistics=statistics, grad_set=grad_set)
 
     def updated(self, statistics: Mapping[str, float]) -> Self:
         """The loss with its next multiplier, given the mean `statistics` of this epoch."""
@@ -79,3 +78,21 @@ class RedispatchCost:
         rate = statistics["exceedance_rate"]
         multiplier = self.multiplier * rate_factor(rate, self.risk, _MULTIPLIER_STEP)
         return replace(self, multiplier=float(np.clip(multiplier, 1, 100)))
+
+
+def redispatch_losses(
+    loss: RedispatchCost, plan: Plan, errors: Sequence[Array], solver: Solver
+) -> PlanLosses:
+    """Redispatch each period of a plan for its errors, and differentiate the mean cost."""
+    paid_ahead = {"reserve_cost": 1.0, "shortfall_penalty": float(loss.penalised)}
+    values = np.sum([weight * plan.cost(name) for name, weight in paid_ahead.items()], axis=0)
+    partials = plan.partials({}, paid_ahead)
+    rate = np.zeros(len(plan))
+    failures: dict[int, Failure] = {}
+    outcomes = tail_outcomes(plan, errors, loss.scenarios)
+    for operation in operate(plan, outcomes, solver, emergency_factor=loss.multiplier):
+        values += operation.mean(operation.optima.values())
+        rate += operation.mean(operation.emergency_mw > EXCEEDED_MW)
+        partials = partials.plus(operation.partials())
+        failures |= operation.failures
+    return PlanLosses(values, {"exceedance_rate": rate}, partials, failures, {})

@@ -1,7 +1,7 @@
 """The paper's Algorithms 1 and 2. They differ only in the loss, which updates its own τ and λ."""
 
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,16 +10,14 @@ import pandas as pd
 
 from pomodel import InfeasibleError, RobustOPF, checks
 from pomodel.display import Displayed
-from pomodel.engine.memory import Memory
-from pomodel.engine.series import Failure
-from sensitivity.sparse import Array, Index
+from sensitivity.core import Array, WarmStarts
 from training.data.blocks import groups_of
 from training.data.default_horizon import check_horizon_is_set
-from training.data.history import History, contexts
+from training.data.history import History
 from training.loop.losses import Loss
-from training.loop.opf_layer import OPFLayer, Reply, as_loss
+from training.loop.opf_objective import OPFObjective
 from training.loop.optimisers import Optimiser
-from training.loop.step import batch_gradient
+from training.loop.step import GradientDescent
 from training.policy.policy import Policy, also_trained_on, check_opf, checked_history
 from training.samplers.samplers import Sampler
 from training.workers import Workers
@@ -63,11 +61,16 @@ class Recipe:
 
 @dataclass(eq=False)
 class Progress:
-    """What a run keeps between epochs: each epoch's statistics, and the state of its parts."""
+    """What a run keeps between epochs: each epoch's statistics, and the state of its parts.
+
+    `batch_starts` are the warm starts from recent batches, and `sample_starts` those of the fixed
+    sample on which a method scores its policies.
+    """
 
     records: list[dict[str, float]] = field(default_factory=list)
     state: dict[str, Any] = field(default_factory=dict)
-    memory: Memory = field(default_factory=Memory)
+    batch_starts: WarmStarts = field(default_factory=WarmStarts)
+    sample_starts: WarmStarts = field(default_factory=WarmStarts)
 
 
 @dataclass(eq=False, repr=False)
@@ -185,25 +188,30 @@ def each_epoch(
     checks.instance(recipe, Recipe, "recipe", call)
     history = checked_history(run.policy, history, opf.system, actuals=True)
     check_horizon_is_set(opf.system, history)
-    features = run.policy.features(history, run.policy.demand_shares)
-    groups = groups_of(history, opf.system.horizon_length)
-    run.planned_epochs, limits = recipe.epochs, (recipe.clip, recipe.max_gradient)
+    descent = GradientDescent(
+        features=run.policy.features(history, run.policy.demand_shares),
+        groups=groups_of(history, opf.system.horizon_length),
+        optimiser=recipe.optimiser,
+        epochs=recipe.epochs,
+        batch_size=recipe.batch_size,
+        seed=recipe.seed,
+        anchor=recipe.anchor,
+        decay=recipe.decay,
+        clip=recipe.clip,
+        max_gradient=recipe.max_gradient,
+    )
+    progress = run._progress
+    run.planned_epochs = recipe.epochs
     while run.epochs < (recipe.epochs if until is None else min(until, recipe.epochs)):
-        began, progress = time.perf_counter(), run.epochs / recipe.epochs
-        rng = np.random.default_rng([recipe.seed, run.epochs])
-        drawn = rng.choice(len(groups), recipe.batch_size, replace=recipe.batch_size > len(groups))
-        rows = np.concatenate([groups[k] for k in drawn])
-        errors = [recipe.sampler(history, row, rng) for row in rows]
-        run.loss, map_ = run.loss or recipe.loss, run.policy.map
-        layer = OPFLayer(opf, run.policy.shape, run.loss, run._progress.memory, workers)
-        others = contexts(history, opf.system, rows), errors
-        _, gradient = batch_gradient(map_, features[rows], layer, others, as_loss, *limits)
-        if statistics := _record(run, layer.replies, history, rows):
-            state = run._progress.state.setdefault("optimiser", {})
-            step = recipe.optimiser.step(state, gradient, statistics["loss"], progress)
-            step -= recipe.decay * (1 - progress) * (map_.weights - recipe.anchor)
-            run.policy = run.policy.with_weights(map_.weights + step)
-            run.loss = run.loss.updated(statistics)
+        began = time.perf_counter()
+        run.loss = run.loss or recipe.loss
+        objective = OPFObjective(
+            opf, history, run.policy, run.loss, recipe.sampler, progress.batch_starts, workers
+        )
+        state = progress.state.setdefault("optimiser", {})
+        trained, _ = descent.step(run.policy.map, objective, state, run.epochs)
+        run.policy = run.policy.with_weights(trained.weights)
+        _record(run, objective)
         run.seconds += time.perf_counter() - began
         yield
     if run.epochs >= max(recipe.epochs, 1) and not run.samples:
@@ -211,19 +219,16 @@ def each_epoch(
         raise InfeasibleError(f"No training context could be solved. For the first: {reason}")
 
 
-def _record(
-    run: Training, replies: Sequence[Reply | Failure], history: History, rows: Index
-) -> dict[str, float]:
-    """Count a batch, and return its mean statistics; none if no context had a dispatch."""
-    solved = []
-    for row, reply in zip(rows, replies, strict=True):
-        if isinstance(reply, Reply):
-            solved.append(reply.statistics)
-            run.samples, run.fallbacks = run.samples + 1, run.fallbacks + reply.fell_back
-        else:
-            reasons = run.infeasible if isinstance(reply, InfeasibleError) else run.failed
-            reasons[history.label(row)] = str(reply)
-    names = solved[0] if solved else ()
-    means = {name: sum(each[name] for each in solved) / len(solved) for name in names}
-    run._progress.records.append(means)
-    return means
+def _record(run: Training, objective: OPFObjective) -> None:
+    """Count the epoch that an objective has served, and let the loss learn from its statistics."""
+    result = objective.result
+    run.samples += len(objective.rows) - len(result.failures)
+    run.fallbacks += int(result.fell_back.sum())
+    for period, error in sorted(result.failures.items()):
+        reasons = run.infeasible if isinstance(error, InfeasibleError) else run.failed
+        reasons[objective.history.label(objective.rows[period])] = str(error)
+    statistics = result.mean_statistics()
+    if statistics:
+        run.loss = objective.loss.updated(statistics)
+    run._progress.records.append(statistics)
+    run._progress.batch_starts = objective.warm_starts

@@ -16,8 +16,8 @@ import pandas as pd
 from scipy.special import ndtri
 
 from pomodel import Deployment, Ellipsoid
-from sensitivity.sparse import Array
-from training.data.blocks import thinned
+from sensitivity.core import Array
+from training.data.blocks import stratified_sample
 from training.data.history import History
 from training.loop.trainer import Training
 from training.methods.error_model import error_model_of
@@ -29,12 +29,12 @@ from training.methods.quantiles import (
     pooled_quantiles,
 )
 from training.methods.ranking import is_better
+from training.methods.recourse import Levels
 from training.methods.reshaping import as_set
 from training.methods.task import Method, Sample, Task
 from training.policy.lacking import uses_other_rows
 from training.policy.policy import Policy, physical_range
 from training.policy.shapes import ClippedBox, ClippedDeployment, SharedRequirement, WholeEllipsoid
-from training.recourse import Levels
 from training.settings import Settings
 
 LEVELS = (0.0005, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5)
@@ -240,7 +240,7 @@ def _tuning_sample(task: Task) -> Sample:
 def _conditional(task: Task) -> tuple[History, Quantiles]:
     """Return the periods that maps are fitted to, and the error model's quantiles in each."""
     errors = error_model_of(task)
-    history = thinned(errors.usable_periods(task.history), FITTED_ROWS)
+    history = stratified_sample(errors.usable_periods(task.history), FITTED_ROWS)
     return history, conditional_quantiles(errors.sampler, history, LEVELS, task.scales.sign)
 
 

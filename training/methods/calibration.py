@@ -113,9 +113,9 @@ def _exceedances(
     task: Task, policy: Policy, inflations: Sequence[float], history: History
 ) -> Iterator[pd.Series]:
     """Yield, for each inflation in turn, whether each period that has a dispatch exceeds."""
-    score = task.warm_started_score()
+    score = task.warm_started_score(relaxed=False)
     for inflation in inflations:
-        (outcomes,) = score(_with_inflation(policy, inflation), history, None, relaxed=False)
+        (outcomes,) = score(_with_inflation(policy, inflation), history, None)
         yield outcomes.exceedance_rate.dropna()
 
 

@@ -4,14 +4,13 @@ The loss of a batch shows mostly which contexts were drawn. On fixed contexts an
 of the score is due to the policy alone.
 """
 
-from copy import copy
 from dataclasses import replace
 from typing import Any, TypedDict
 
 import numpy as np
 import pandas as pd
 
-from pomodel.engine.memory import Memory
+from sensitivity.core import WarmStarts
 from training.loop.optimisers import SteadyAdam
 from training.loop.trainer import Recipe, Training, progress_of
 from training.methods.ranking import is_better
@@ -66,13 +65,11 @@ def descend(
     """
     task = task.for_set(start.shape.set_type)
     state = _begin_or_resume(run, start, epochs.start)
-    memory = progress_of(run).memory
+    progress = progress_of(run)
     best = start.with_weights(np.array(state["best"]))
-    if state["recorded"]:
-        # An unbroken run would not score this again, so it must leave no warm start behind.
-        (best_outcomes,) = task.score(best, *fixed, memory=copy(memory))
-    else:
-        (best_outcomes,) = task.score(best, *fixed, memory=memory)
+    (best_outcomes,), warm_starts = task.score_from(progress.sample_starts, best, *fixed)
+    if not state["recorded"]:  # Else this run is resumed, and must go on as an unbroken one would.
+        progress.sample_starts = warm_starts
         _record_score(run, best, best_outcomes, kept=True)
         state["recorded"] = True
 
@@ -87,7 +84,8 @@ def descend(
             task.after_epoch(run)
 
         candidate = start.with_weights(np.divide(state["sum"], len(this_round)))
-        (outcomes,) = task.score(candidate, *fixed, memory=memory)
+        (outcomes,), warm_starts = task.score_from(progress.sample_starts, candidate, *fixed)
+        progress.sample_starts = warm_starts
         kept = is_better(outcomes, best_outcomes, task.risk)
         _record_score(run, candidate, outcomes, kept)
         if kept:
@@ -124,7 +122,7 @@ def _begin_or_resume(run: Training, start: Policy, epoch: int) -> Descent:
     descents = progress.state.setdefault("descents", {})
     if str(epoch) not in descents:
         run.policy = start
-        progress.memory = Memory(sample=progress.memory.sample)
+        progress.batch_starts = WarmStarts()
         progress.state.pop("optimiser", None)
     new = Descent(best=start.map.weights, epoch=epoch, step=FIRST_STEP, sum=0.0, recorded=False)
     descents[str(epoch)] = new | descents.get(str(epoch), {})

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pomodel import System
-from pomodel.network.system import is_tied, layout_of
+from pomodel.network.system import layout_of, plans_horizons
 from sensitivity import Solver
 from training.loop.redispatch_loss import SCENARIOS
 from training.settings import Settings
@@ -107,7 +107,7 @@ def default_count(system: System, solver: Solver, solves: int) -> int:
     network = system.network
     size = len(network.buses) + len(network.generators) * len(system.resources)
     seconds = solves * (1 + size / 100) / 1000
-    if is_tied(system):  # Such a solve is neither as small nor as well started.
+    if plans_horizons(system):  # Such a solve is neither as small nor as well started.
         seconds *= 10
     if system.ac:
         seconds *= 30

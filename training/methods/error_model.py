@@ -8,14 +8,20 @@ from typing import Any
 import numpy as np
 
 from pomodel.errors import InputError, warn
-from sensitivity.sparse import Array
-from training.data.blocks import blocks, split, thinned
-from training.data.derived import LONGEST_LEAD, angles_among, check_lead, known_names, shape_names
+from sensitivity.core import Array
+from training.data.blocks import blocks, split, stratified_sample
+from training.data.derived import (
+    LONGEST_LEAD,
+    angles_among,
+    check_lead,
+    lagged_feature_names,
+    moving_average_names,
+)
 from training.data.features import CALENDAR, context_names, is_lacking
 from training.data.history import History, summaries_in
 from training.methods.quantiles import conditional_quantiles, pinball_loss
+from training.methods.recourse import Levels, Scales
 from training.methods.task import Task
-from training.recourse import Levels, Scales
 from training.samplers.ensemble import EnsembleErrors
 from training.samplers.neighbours import NearestErrors, SeparateErrors
 from training.samplers.rescaled import RescaledErrors
@@ -123,7 +129,7 @@ def choose_error_model(task: Task) -> ChosenModel:
         for cycle in (CALENDAR[:2], CALENDAR[2:]):
             best = validation.best(best, best.with_features(cycle), standard_errors=2)
 
-    day_shape = shape_names(history)
+    day_shape = moving_average_names(history)
     if day_shape:
         best = validation.best(best, best.with_predictors(day_shape))
         information["the shape of the day's forecast"] = day_shape[0] in best.predictors
@@ -166,7 +172,7 @@ def _known_errors(task: Task, lead_hours: float) -> list[str]:
     """Return the features of the errors that are known so long before a period."""
     if task.history.time is None:
         raise InputError("lead_hours needs a history with times.")
-    names = list(known_names(task.history, lead_hours))
+    names = list(lagged_feature_names(task.history, lead_hours))
     if not names or not _mostly_has(task.history, names):
         warn(
             f"No earlier error is used. That needs a lead of at most {LONGEST_LEAD} hours, and "
@@ -190,7 +196,7 @@ class _CrossValidation:
         groups = []
         for fold in range(FOLDS):
             past, held = split(task.history, FOLDS, fold)
-            held = thinned(held, ROWS_IN_A_FOLD)
+            held = stratified_sample(held, ROWS_IN_A_FOLD)
             self._folds.append((past, held))
             groups.append(blocks(held) + fold * len(task.history))
         self._groups = np.concatenate(groups)

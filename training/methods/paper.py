@@ -6,19 +6,19 @@ import numpy as np
 
 from pomodel import InputError
 from pomodel.network.ptdf import BASE_MVA
-from sensitivity.sparse import Array
-from training.data.features import context_names, uncentred
+from sensitivity.core import Array
+from training.data.features import context_names, uncentred_features
 from training.data.history import demand_shares
 from training.loop.losses import CVaR
 from training.loop.optimisers import SGD, Adam
 from training.loop.trainer import Recipe, Training
 from training.methods.descent import follow_recipe
 from training.methods.quantiles import pooled_quantiles
+from training.methods.recourse import Levels
 from training.methods.task import Method, Task
 from training.policy.maps import LinearMap
 from training.policy.policy import Policy
 from training.policy.shapes import CenterAndWidth, ClippedBox
-from training.recourse import Levels
 from training.samplers.samplers import BinnedErrors, ClippedErrors, PooledErrors, Sampler
 
 
@@ -65,7 +65,7 @@ class TrainedBox(Method):
     def _paper_policy(self, task: Task) -> Policy:
         """The paper works in per-unit, and starts from ± half a standard deviation."""
         names = context_names(task.history, most_buses=np.inf) if self.uses_context else []
-        features = uncentred(names, task.history, demand_shares(task.opf.system), BASE_MVA)
+        features = uncentred_features(names, task.history, demand_shares(task.opf.system), BASE_MVA)
         count = len(task.history.resources)
         outputs = np.concatenate([np.zeros(count), task.scales.unit_mw / 2 / BASE_MVA])
         shape = CenterAndWidth(np.full(count, BASE_MVA))

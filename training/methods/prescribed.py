@@ -22,7 +22,13 @@ from training.methods.effort import EPOCHS, EPOCHS_ON_AC
 from training.methods.error_model import error_model_of
 from training.methods.on_dc import LEARNED_ON_DC, PLANNED_ON_DC, dc_twin, has_dc_twin
 from training.methods.ranking import is_better
-from training.methods.reshaping import SHAPES, reshaped, set_name, with_hidden_layer, with_own_map
+from training.methods.reshaping import (
+    SHAPES,
+    set_name,
+    with_hidden_layer,
+    with_kind_of_set,
+    with_own_map,
+)
 from training.methods.task import Method, Task
 from training.methods.validation import Trial, Validation, selection_record
 from training.policy.maps import LinearMap
@@ -225,7 +231,7 @@ def _start_of_stage(task: Task, name: str, untrained: Policy, selection: _Select
         return _with_grid_state(task, selection.kept if has_gained else earlier[0])
     if callable(task.settings.map):
         return with_own_map(earlier[-1], name, task.settings.map, selection.task.history)
-    return reshaped(earlier[-1], name, exact=False)
+    return with_kind_of_set(earlier[-1], name, exact=False)
 
 
 def _with_features_of(other: Policy, constant: Policy) -> Policy:

@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.optimize import minimize
 
-from sensitivity.sparse import Array, Mask
+from sensitivity.core import Array, Mask
 from training.data.history import History
+from training.methods.recourse import Levels
 from training.policy.policy import Policy
-from training.recourse import Levels
 from training.samplers.samplers import Sampler, sample_by_resource
 
 FITTED_ROWS = 1000

@@ -12,9 +12,9 @@ from pomodel.errors import unknown
 from pomodel.opf import sealed
 from sensitivity import Solver
 from training.data.checks.issue_times import check_issued_ahead
+from training.data.checks.validation import site_of, validate_history
 from training.data.default_horizon import check_horizon_is_set, with_default_horizon
 from training.data.history import History
-from training.data.validation import checked_past, site_of
 from training.loop.trainer import Training
 from training.methods.baselines import (
     DeploymentScenarios,
@@ -31,8 +31,8 @@ from training.methods.reshaping import set_name
 from training.methods.rules import Rule, RuleMethod
 from training.methods.task import Method, OPFBuilder, Task
 from training.policy.policy import also_trained_on
-from training.recourse import checked_recourse
 from training.samplers.samplers import Sampler
+from training.scoring.outcomes import checked_recourse
 from training.settings import Settings
 from training.workers import Workers, workers_or
 
@@ -154,7 +154,7 @@ def checked_task(
     if settings.recourse not in (None, opf.recourse):
         raise InputError(f"These settings need an OPF with recourse={settings.recourse!r}.")
     checked_recourse(opf.system, opf.recourse)
-    history = checked_past(history, site_of(opf.system))
+    history = validate_history(history, site_of(opf.system))
     check_horizon_is_set(opf.system, history)
     check_issued_ahead(history, settings.lead_hours)
     name = method.name if isinstance(method, Rule) else method

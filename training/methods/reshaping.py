@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from pomodel import Ellipsoid
-from sensitivity.sparse import Array
-from training.data.blocks import thinned
+from sensitivity.core import Array
+from training.data.blocks import stratified_sample
 from training.data.history import History
 from training.methods.quantiles import FITTED_ROWS, fit_map
 from training.policy.maps import MLP, LinearMap, with_outputs
@@ -38,7 +38,7 @@ def set_name(set_type: type) -> str | None:
     return names.get(set_type)
 
 
-def reshaped(policy: Policy, name: str, *, exact: bool) -> Policy:
+def with_kind_of_set(policy: Policy, name: str, *, exact: bool) -> Policy:
     """Return a policy with the same intervals, as the named kind of set.
 
     With `exact`, that set is the whole box. Training could not move it from there, because a full
@@ -52,7 +52,7 @@ def reshaped(policy: Policy, name: str, *, exact: bool) -> Policy:
 def as_set(box: Policy, set_type: type, errors: Array) -> Policy:
     """Return a policy's boxes as this kind of set. An ellipsoid takes the errors' correlations."""
     if set_type is not Ellipsoid:
-        return reshaped(box, set_name(set_type) or "box", exact=True)
+        return with_kind_of_set(box, set_name(set_type) or "box", exact=True)
     assert isinstance(box.shape, ClippedBox)
     covariance = np.cov(errors / box.shape.unit_mw, rowvar=False, bias=True)
     # The ridge gives a direction to an error that is constant, or a copy of another.
@@ -64,7 +64,7 @@ def as_set(box: Policy, set_type: type, errors: Array) -> Policy:
 def with_own_map(policy: Policy, name: str, factory: MapFactory, history: History) -> Policy:
     """Return the named kind of set from a user's map, which is fitted to the policy's intervals."""
     assert isinstance(policy.shape, ClippedBox)
-    z = policy.features(thinned(history, FITTED_ROWS), policy.demand_shares)
+    z = policy.features(stratified_sample(history, FITTED_ROWS), policy.demand_shares)
     target = policy.map(z)
     if name in _CAN_EQUAL_A_BOX:
         count = len(policy.resources)

@@ -7,8 +7,8 @@ import numpy as np
 
 from pomodel import InputError, System, checks
 from pomodel.errors import unknown
-from training.data.checks.demand import ACTUAL_DEMAND
-from training.data.features import uncentred
+from training.data.demand import ACTUAL_DEMAND
+from training.data.features import uncentred_features
 from training.data.history import History, demand_shares
 from training.loop.trainer import Training
 from training.methods.task import Method, Task
@@ -61,7 +61,7 @@ class RuleMethod(Method):
         rule = self.rule
         check_columns(rule, task.history, task.opf.system)
         columns = columns_of(rule)
-        features = uncentred(columns, task.history, demand_shares(task.opf.system), 1.0)
+        features = uncentred_features(columns, task.history, demand_shares(task.opf.system), 1.0)
         weights = [[rule.up.get(k, 0.0), rule.down.get(k, 0.0)] for k in [CONSTANT, *columns]]
         shape = StatedRequirement(1.0, task.scales.sign)
         return Training(task.policy(features, LinearMap(np.array(weights)), shape))

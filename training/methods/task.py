@@ -3,18 +3,17 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from pomodel import Box, RobustOPF
-from pomodel.engine.memory import Memory
 from pomodel.network.resources import capacities
 from pomodel.network.system import layout_of
-from sensitivity.sparse import Array
-from training.data.blocks import thinned
+from sensitivity.core import Array, WarmStarts
+from training.data.blocks import stratified_sample
 from training.data.derived import sources_of
 from training.data.features import Features, standardised
 from training.data.history import History, demand_shares
@@ -22,13 +21,13 @@ from training.loop.losses import Loss
 from training.loop.optimisers import Optimiser
 from training.loop.trainer import Recipe, Training, each_epoch
 from training.methods.effort import EPOCHS, Effort, effort_for
+from training.methods.recourse import RECOURSE, Levels, Recourse, Scales
 from training.policy.maps import LinearMap, Map
-from training.policy.policy import Policy
+from training.policy.policy import Policy, checked_history, sets_of
 from training.policy.shapes import Shape
 from training.policy.trained_on import trained_on
-from training.recourse import RECOURSE, Levels, Recourse, Scales
 from training.samplers.samplers import Sampler, sample_errors
-from training.scoring.evaluation import score_sets
+from training.scoring.evaluation import Scorer, Scores
 from training.settings import Settings
 from training.workers import Workers, pool_of
 
@@ -45,7 +44,7 @@ class Sample(NamedTuple):
 
 def draw_sample(sampler: Sampler, history: History, contexts: int, horizon: int = 1) -> Sample:
     """Draw errors for at most so many periods, or whole horizons. Each call gives the same."""
-    history = thinned(history, contexts, horizon)
+    history = stratified_sample(history, contexts, horizon)
     rows = np.arange(len(history))
     return Sample(history, sample_errors(sampler, history, rows, np.random.default_rng(0)))
 
@@ -187,27 +186,39 @@ class Task:
         return each_epoch(self.opf, run, self.history, recipe, until, self.workers)
 
     def score(
-        self,
-        policy: Policy,
-        history: History,
-        *errors: Sequence[Array] | None,
-        memory: Memory | None = None,
-        relaxed: bool = True,
+        self, policy: Policy, history: History, *errors: Sequence[Array] | None
     ) -> list[pd.DataFrame]:
         """Return a policy's outcomes against each of `errors`, where None stands for the real ones.
 
-        By default any commitment is `relaxed`, as it is in a gradient step.
+        Any commitment is relaxed, as it is in a gradient step.
         """
+        return self.score_from(None, policy, history, *errors).tables
+
+    def score_from(
+        self,
+        warm_starts: WarmStarts | None,
+        policy: Policy,
+        history: History,
+        *errors: Sequence[Array] | None,
+        relaxed: bool = True,
+    ) -> Scores:
+        """Score a policy from the warm starts of an earlier call for the same history."""
         opf = self.for_set(policy.shape.set_type).opf
         real_time = self.recourse.real_time._replace(scenarios=self.effort.scenarios)
-        sets = policy.sets(history)
-        return score_sets(
-            opf, sets, history, errors, real_time, self.workers, None, memory, relaxed
-        )
+        sets = sets_of(policy, checked_history(policy, history))
+        scorer = Scorer(opf, real_time, self.workers, relaxed=relaxed)
+        return scorer.score(sets, history, errors, warm_starts)
 
-    def warm_started_score(self) -> Callable[..., list[pd.DataFrame]]:
+    def warm_started_score(self, relaxed: bool = True) -> Callable[..., list[pd.DataFrame]]:
         """Return a `score` for one history, whose solves start from those of its last call."""
-        return partial(self.score, memory=Memory())
+        warm_starts = WarmStarts()
+
+        def score(*arguments: Any) -> list[pd.DataFrame]:
+            nonlocal warm_starts
+            tables, warm_starts = self.score_from(warm_starts, *arguments, relaxed=relaxed)
+            return tables
+
+        return score
 
     def map(self, function: Callable[..., T], arguments: Sequence[tuple[Any, ...]]) -> Iterable[T]:
         """Call a function on the workers, with each tuple of arguments."""

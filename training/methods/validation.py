@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from sensitivity.sparse import Index
+from sensitivity.core import Index
 from training.data.blocks import blocks
 from training.methods.ranking import excess_risk, solved_by_both
 from training.methods.task import Sample, Task

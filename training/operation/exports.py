@@ -11,7 +11,7 @@ from pomodel.errors import InputError, listing
 from pomodel.network.ac_tables import mvar_per_mw
 from pomodel.network.changes import Grid
 from pomodel.network.resources import consumes, lines_out
-from sensitivity.sparse import Array
+from sensitivity.core import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,7 +17,7 @@ _CONSUMERS = ("load", "storage")
 _NOISE_MW = 1e-9
 
 
-def checked_net(periods: Periods, net: Any) -> Network:
+def read_net_for_export(periods: Periods, net: Any) -> Network:
     """Read a net, and refuse it if no plan for these periods can be written into it."""
     with warnings.catch_warnings(action="ignore", category=DataWarning):
         own = from_pandapower(net)
@@ -34,7 +34,7 @@ def checked_net(periods: Periods, net: Any) -> Network:
 
 def into_pandapower(plan: SetPoints, net: Any, row: int) -> Any:
     """Return a copy of a net with the set points of the plan's period at this `row`."""
-    own = checked_net(plan.periods, net)
+    own = read_net_for_export(plan.periods, net)
     net = copy.deepcopy(net)
     _write_demand(net, own, plan.periods, row)
     _write_outputs(net, own, plan, row)

@@ -12,7 +12,7 @@ from pomodel.io.pypsa_net.installed import offline_pypsa
 from pomodel.io.pypsa_net.tables import BRANCHES, STORAGE, our_names
 from pomodel.network.network import refuse
 from pomodel.network.resources import consumes
-from sensitivity.sparse import Array
+from sensitivity.core import Array
 from training.operation.exports import Periods, SetPoints
 from training.operation.pypsa_snapshots import copy_for, snapshots_for
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pomodel import Context, InputError, System
-from pomodel.ac.result import WORDS
+from pomodel.ac_check.result import WORDS
 from pomodel.display import Displayed
 from pomodel.errors import listing
 from training.operation.exports import Periods, SetPoints

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from pomodel.errors import listing
-from sensitivity.sparse import Array, Mask
+from sensitivity.core import Array, Mask
 from training.data.derived import KNOWN, sources_of
 from training.data.features import Features, is_lacking
 from training.data.history import History

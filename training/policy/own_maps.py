@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pomodel import InputError
-from sensitivity.sparse import Array
+from sensitivity.core import Array
 from training.policy.maps import Map
 
 MapFactory = Callable[[int, int], Any]

@@ -2,29 +2,31 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pomodel import Context, InputError, Resource, RobustOPF, System, UncertaintySet, checks
-from pomodel.ac.result import check_can_run
+from pomodel.ac_check.result import check_can_run
 from pomodel.display import Displayed
 from pomodel.errors import listing, warn
+from pomodel.network.period_batch import Periods
 from pomodel.network.resources import Period, capacities
 from pomodel.network.system import context_at, layout_of
 from pomodel.opf import plans_on_dc
 from pomodel.set_batch import Sets
 from sensitivity import Solver
-from sensitivity.sparse import Array
+from sensitivity.core import Array
 from training.data.checks.grid import with_state
+from training.data.checks.validation import Site, site_of, trusted, validate_contexts
 from training.data.default_horizon import with_default_horizon
 from training.data.derived import check_lead
 from training.data.ensembles import check_given, has_ensemble
-from training.data.features import CALENDAR, Features, check_placed, values
+from training.data.features import CALENDAR, Features, check_local_time, values
 from training.data.grid_state import PEAKS, SPARE, grid_state, is_state
 from training.data.history import TIMELINE, History, with_table, with_timeline
-from training.data.validation import Site, checked_contexts, site_of, trusted
 from training.operation.periods import schedules
 from training.operation.schedule import Schedule, ac_troubles, stacked, troubles
 from training.policy.horizon import (
@@ -273,7 +275,7 @@ class Policy(Displayed):
 
 def sets_of(policy: Policy, history: History) -> Sets:
     """Return the set of each period of a history that `checked_history` has passed."""
-    check_placed(policy.features, history)
+    check_local_time(policy.features, history)
     outputs = policy.map(policy.features(history, policy.demand_shares))
     if policy.fallback is not None:
         wider = widen(outputs, policy.shape, policy.fallback)
@@ -291,7 +293,7 @@ def dispatched(
     history = checked_history(policy, contexts, opf.system, actuals=True)
     _warn_if_unusual(policy, history)
     check_changes(policy.details, history)
-    return schedules(opf, history, policy.sets, check_ac)
+    return schedules(opf, history, partial(sets_of, policy), check_ac)
 
 
 def physical_range(policy: Policy, forecast_mw: Array) -> Range:
@@ -345,7 +347,7 @@ def checked_history(
         if unused:
             contexts = contexts.drop(columns=list(unused), errors="ignore")
     site = _site(policy, system)
-    history = checked_contexts(contexts, site, actuals or uses_actuals(policy.features))
+    history = validate_contexts(contexts, site, actuals or uses_actuals(policy.features))
     check_given(policy.resources, policy.features.names, history)
     if uses_state(policy):
         history = _with_grid_state(policy, history, system)
@@ -413,7 +415,7 @@ def _as_history(
     forecasts = [f"{name}_forecast" for name in system.resource_names]
     row.update(zip(forecasts, context.forecast_mw, strict=True))
     if uses_state(policy):
-        row.update(grid_state(layout_of(system), [context]).iloc[0].to_dict())
+        row.update(grid_state(layout_of(system), Periods.of([context])).iloc[0].to_dict())
 
     missing = missing_features(policy.features, policy.resources, policy.covariates, row)
     check_none_missing(missing, policy.resources)

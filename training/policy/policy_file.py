@@ -11,7 +11,7 @@ from pydantic import ConfigDict, Field, with_config
 from pomodel import InputError, Resource
 from pomodel.checks import LARGEST
 from pomodel.files import PathLike, write_json
-from pomodel.network.system import as_placed
+from pomodel.network.system import mark_replaced
 from pomodel.sets import intervals
 from pomodel.validation import Number, Whole, between, expecting, validate
 from training.data.features import UNRECORDED, Features
@@ -181,7 +181,7 @@ def from_dict(
         method=stored.method,
         regularization=stored.regularization,
         recourse=stored.recourse,
-        resources=tuple(as_placed(Resource(**entry)) for entry in stored.resources),
+        resources=tuple(mark_replaced(Resource(**entry)) for entry in stored.resources),
         covariates=stored.covariates,
         features=_read_features(stored.features),
         map=map_,

@@ -8,7 +8,7 @@ import pandas as pd
 
 from pomodel import Resource
 from pomodel.set_batch import Sets
-from sensitivity.sparse import Array
+from sensitivity.core import Array
 from training.data.history import History
 from training.policy.shapes import Shape, SharedRequirement
 

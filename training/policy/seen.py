@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 
 from pomodel.errors import InputError
-from sensitivity.sparse import Index, Mask
-from training.data.checks.repeats import with_copies
+from sensitivity.core import Index, Mask
+from training.data.copies import with_copies
 from training.data.fingerprints import fingerprints, is_distinctive
 from training.data.history import History, timeline_of
 from training.data.steps import seconds_of

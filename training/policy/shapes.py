@@ -22,7 +22,7 @@ from pomodel import (
 )
 from pomodel.checks import LARGEST
 from pomodel.set_batch import Sets
-from sensitivity.sparse import Array, Mask
+from sensitivity.core import Array, Mask
 
 Range = tuple[Array, Array]
 """The errors that can physically happen: from −forecast to capacity − forecast."""

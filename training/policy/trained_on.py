@@ -172,16 +172,16 @@ def _grid_record(system: System) -> dict[str, list[str]]:
     """The names of a system's outages, links, storage and limited elements."""
     lines = system.network.lines
     has_angle_limit = np.isfinite(lines.min_angle_deg) | np.isfinite(lines.max_angle_deg)
-    ties = layout_of(system).ties
+    intertemporal = layout_of(system).intertemporal
     record = {
         "outages": list(system.outages),
         "links": list(system.network.links.index),
         "angle_limits": list(lines.index[has_angle_limit]),
     }
     optional = {
-        "generator_outages": ties.lost,
-        "ramps": sorted({*ties.rising, *ties.falling}),
-        "storage": list(ties.storage.index),
+        "generator_outages": intertemporal.lost,
+        "ramps": sorted({*intertemporal.rising, *intertemporal.falling}),
+        "storage": list(intertemporal.storage.index),
         "physics": ["AC"] if system.ac else [],
     }
     return record | {key: names for key, names in optional.items() if names}

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from sensitivity.sparse import Array, Index
-from training.data.blocks import thinned
+from sensitivity.core import Array, Index
+from training.data.blocks import stratified_sample
 from training.data.history import History
 from training.samplers.samplers import MOST_SAMPLES, BatchSampler
 from training.samplers.standardiser import MOST_ROWS, CachedForHistory, Standardiser
@@ -42,7 +42,7 @@ class NearestErrors(BatchSampler):
         analog: bool = False,
         smoothing: float = SMOOTHING,
     ) -> None:
-        past = thinned(past, 10 * MOST_ROWS)
+        past = stratified_sample(past, 10 * MOST_ROWS)
         self._standardise = CachedForHistory(Standardiser(past, features))
         self._past_z = self._standardise(past).T.copy()
         self._analog = analog
@@ -81,7 +81,7 @@ class SeparateErrors(BatchSampler):
     """
 
     def __init__(self, past: History, features: Sequence[str] | None = None) -> None:
-        past = thinned(past, MOST_ROWS)
+        past = stratified_sample(past, MOST_ROWS)
         self._standardise = CachedForHistory(Standardiser(past, features))
         self._past_z = self._standardise(past).T.copy()
         errors = past.errors_mw.T.copy()

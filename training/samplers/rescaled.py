@@ -7,8 +7,8 @@ from scipy.optimize import minimize
 from scipy.special import expit
 from scipy.stats import normaltest
 
-from sensitivity.sparse import Array, Index, Mask
-from training.data.blocks import thinned
+from sensitivity.core import Array, Index, Mask
+from training.data.blocks import stratified_sample
 from training.data.history import History
 from training.samplers.samplers import MOST_SAMPLES, BatchSampler, resample
 from training.samplers.standardiser import MOST_ROWS, CachedForHistory, Standardiser
@@ -29,7 +29,7 @@ class RescaledErrors(BatchSampler):
     """
 
     def __init__(self, past: History, features: Sequence[str] | None = None) -> None:
-        past = thinned(past, MOST_ROWS)
+        past = stratified_sample(past, MOST_ROWS)
         self._standardise = CachedForHistory(Standardiser(past, features))
         self._unit_mw = np.maximum(past.errors_mw.std(axis=0), 1e-9)
         regressors = _regressors(self._standardise(past), len(self._unit_mw))

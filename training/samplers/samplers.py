@@ -7,7 +7,7 @@ from typing import Protocol, TypeGuard, cast
 import numpy as np
 
 from pomodel import InputError
-from sensitivity.sparse import Array, Index
+from sensitivity.core import Array, Index
 from training.data.history import History
 
 MOST_SAMPLES = 2000
@@ -51,7 +51,7 @@ def sample_errors(
     """
     if _takes_batches(sampler):
         errors = sampler._sample(history, np.asarray(rows), rng)
-        return cast(Sequence[Array], errors.swapaxes(1, 2).copy())
+        return cast(Sequence[Array], errors.swapaxes(1, 2))
     return [_checked(sampler(history, row, rng), history, row) for row in rows]
 
 

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from sensitivity.sparse import Array, Index, Mask
+from sensitivity.core import Array, Index, Mask
 from training.data.derived import parsed
 from training.data.features import NO_SHARES, is_lacking, standardised
 from training.data.history import History, with_table

@@ -5,7 +5,7 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from sensitivity.sparse import Array
+from sensitivity.core import Array
 from training.data.features import NO_SHARES, standardised, varies
 from training.data.history import History
 

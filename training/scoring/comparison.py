@@ -7,8 +7,8 @@ import pandas as pd
 from scipy.special import stdtrit
 
 from pomodel import InfeasibleError, SolverError
-from sensitivity.sparse import Array, Index, Mask
-from training.scoring.evaluation import figures_in
+from sensitivity.core import Array, Index, Mask
+from training.scoring.outcomes import figures_in
 
 RESAMPLES = 2000
 FLOOR = "perfect_foresight_cost"

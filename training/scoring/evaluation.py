@@ -1,56 +1,36 @@
 """Score a policy on contexts and errors that it has not seen."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from pomodel import Dispatch, InputError, RobustOPF, System, UncertaintySet, checks
-from pomodel.dispatch import solved_of
-from pomodel.engine.memory import Memory
-from pomodel.engine.objective import ADDED_COST, SCHEDULED_COSTS
-from pomodel.engine.series import Planning
+from pomodel import InputError, RobustOPF, System, checks
 from pomodel.errors import unknown, warn
-from pomodel.horizon.steps import horizons_in, runs_of
-from sensitivity.sparse import Array
+from pomodel.formulation.compose import RECOURSES
+from pomodel.network.period_batch import Periods, runs_of
+from pomodel.opf import compile_opf
+from pomodel.plan import plan, similarity_keys
+from pomodel.set_batch import Sets
+from sensitivity.core import Array, WarmStart, WarmStarts
 from training.data.default_horizon import check_horizon_is_set, with_default_horizon
-from training.data.history import History, contexts, horizons_of, times_of
+from training.data.history import History, horizons_of, periods_in, times_of
 from training.policy.lacking import lacking_notes
-from training.policy.policy import Policy, check_opf, check_policy, checked_history
-from training.recourse import RECOURSE, checked_recourse
-from training.scoring.outcomes import OF_THE_SEARCH, RealTime, Record
-from training.scoring.solving import solve_periods
-from training.workers import Workers, pool_of
+from training.policy.policy import Policy, check_opf, check_policy, checked_history, sets_of
+from training.scoring.outcomes import Figures, RealTime, checked_recourse
+from training.workers import Workers, periods_per_task, pool_of
 
-SHORTEST_CHUNK, LONGEST_CHUNK = 25, 168
+SHORTEST_CHUNK = 25
+LONGEST_CHUNK = 168
 """Contexts per task. A long chunk is quicker, since its solves learn from each other."""
 
-COST_PARTS = [*SCHEDULED_COSTS, "exceedance_cost"]
-FIGURES = ["operating_cost", "penalised_cost", "exceedance_rate", *COST_PARTS, "shortfall_penalty"]
-OPERATION = [
-    "reserve_up_mw",
-    "reserve_down_mw",
-    "loss_of_load_probability",
-    "shed_mw",
-    "spill_mw",
-    "dump_mw",
-    "overload_mw",
-]
-FURTHER_FIGURES = [
-    ADDED_COST,
-    *OPERATION,
-    "redispatch_cost",
-    "redispatch_exceedance_rate",
-    "perfect_foresight_cost",
-    "started_mw",
-    "losses_mw",
-    "voltage_excess_pu",
-    *OF_THE_SEARCH,
-]
-"""A table has each of these only where it applies."""
+CHUNKS_IN_A_WAVE = 128
+"""A wave bounds the memory that a long history on a large network needs."""
+
+Progress = Callable[[int], Any]
 
 
 def evaluate(
@@ -111,40 +91,17 @@ def evaluate(
         _check_in_order(given)
     for note in lacking_notes(policy.features, history):
         warn(note)
-    if recourse not in (None, *RECOURSE):
-        raise unknown("recourse", recourse, RECOURSE)
-    if RECOURSE[policy.recourse].is_free and not RECOURSE[recourse or policy.recourse].is_free:
+    if recourse not in (None, *RECOURSES):
+        raise unknown("recourse", recourse, RECOURSES)
+    if (policy.recourse, recourse) == ("redispatch", "affine"):
         raise InputError(
             "A plan for a redispatch counts on spilling wind, which the affine recourse cannot do."
         )
-    real_time = RECOURSE[checked_recourse(opf.system, recourse or policy.recourse)].real_time
-    return score_sets(opf, policy.sets(history), history, [errors], real_time, workers, progress)[0]
-
-
-def score_sets(
-    opf: RobustOPF,
-    sets: Sequence[UncertaintySet],
-    history: History,
-    samples: Sequence[Any],
-    real_time: RealTime,
-    workers: Workers | None,
-    progress: Callable[[int], Any] | None = None,
-    memory: Memory | None = None,
-    relaxed: bool = False,
-) -> list[pd.DataFrame]:
-    """Dispatch each context once, and give a table of outcomes for each of the `samples`.
-
-    One `memory` speeds up a series of calls for the same contexts. Horizons are independent.
-    """
-    errors = list(zip(*(_checked_errors(history, each) for each in samples), strict=True))
-    starts = memory.of_sample(len(sets)) if memory else []
-    columns = [sets, errors, starts] if starts else [sets, errors]
-    keep = _to_remember if memory else None
-    assess = partial(solve_periods, real_time, keep, planning=Planning(relaxed))
-    found = in_waves(assess, opf, history, columns, workers, progress)
-    if memory is not None:
-        memory.add_sample([period.kept for period in found])
-    return [as_table(each, history) for each in zip(*(one.records for one in found), strict=True)]
+    real_time = RealTime.of(checked_recourse(opf.system, recourse or policy.recourse))
+    if errors is not None:
+        errors = _checked_errors(history, errors)
+    scorer = Scorer(opf, real_time, workers, progress)
+    return scorer.score(sets_of(policy, history), history, [errors]).tables[0]
 
 
 def _check_in_order(periods: History | pd.DataFrame) -> None:
@@ -155,51 +112,97 @@ def _check_in_order(periods: History | pd.DataFrame) -> None:
 
 
 def _checked_errors(history: History, errors: Any) -> list[Array]:
-    """A sample of errors for each context; by default, the one error that happened."""
-    errors = history.errors_mw[:, None, :] if errors is None else errors
     if len(errors) != len(history):
         raise InputError(f"There are {len(history)} contexts, but {len(errors)} samples of errors.")
     return [checks.errors(sample, len(history.resources)) for sample in errors]
 
 
-def _to_remember(dispatch: Dispatch) -> Any:
-    return solved_of(dispatch).needed
+class Scores(NamedTuple):
+    """A table of outcomes for each sample of errors, and warm starts for the same contexts."""
+
+    tables: list[pd.DataFrame]
+    warm_starts: WarmStarts
 
 
-def in_waves(
-    assess: Callable[..., list[Any]],
+class Scorer(NamedTuple):
+    """How sets are scored. Horizons are independent, and their commitment may be `relaxed`."""
+
+    opf: RobustOPF
+    real_time: RealTime
+    workers: Workers | None
+    progress: Progress | None = None
+    relaxed: bool = False
+
+    def score(
+        self,
+        sets: Sets,
+        history: History,
+        samples: Sequence[Sequence[Array] | Array | None],
+        warm_starts: WarmStarts | None = None,
+    ) -> Scores:
+        """Plan each context once, and score it against each of the `samples` of errors.
+
+        A sample of None is the one error that happened. Given `warm_starts`, it returns new ones.
+        """
+        errors = [history.errors_mw[:, None] if each is None else each for each in samples]
+        assess = partial(_assess, self.real_time, self.relaxed, warm_starts is not None)
+        figures = []
+        keys = []
+        new_starts = []
+        for rows, periods, parts in waves(self.opf, history):
+            starts: Sequence[WarmStart | None] = [None] * len(periods)
+            if warm_starts is not None:
+                keys.append(similarity_keys(periods))
+                starts = warm_starts.near(keys[-1]) if warm_starts.starts else starts
+            columns = [periods, sets[rows], starts, *(sample[rows] for sample in errors)]
+            pool = pool_of(self.workers)
+            for own, found in pool.in_chunks(assess, self.opf, columns, parts, self.progress):
+                figures.append(own)
+                new_starts += found
+        if warm_starts is not None:
+            warm_starts = warm_starts.with_added(np.concatenate(keys), new_starts)
+        index = context_index(history)
+        tables = [Figures.joined(parts).table(index) for parts in zip(*figures, strict=True)]
+        return Scores(tables, warm_starts or WarmStarts())
+
+
+def _assess(
+    real_time: RealTime,
+    relaxed: bool,
+    keeps_starts: bool,
     opf: RobustOPF,
-    history: History,
-    columns: Sequence[Any],
-    workers: Workers | None,
-    progress: Callable[[int], Any] | None = None,
-) -> list[Any]:
-    """`assess(opf, contexts, *columns)` for the whole history, a chunk at a time.
+    periods: Periods,
+    sets: Sets,
+    starts: Sequence[Any],
+    *samples: Sequence[Array],
+) -> tuple[list[Figures], list[WarmStart]]:
+    """Score one chunk, on a worker. Its `starts` are all None if there are none."""
+    figures = [Figures(len(periods)) for _ in samples]
+    new_starts: dict[int, WarmStart] = {}
+    given = None if starts[0] is None else starts
+    for solved in plan(compile_opf(opf), opf.solver, periods, sets, given, relaxed=relaxed):
+        for own, errors in zip(figures, samples, strict=True):
+            own.put_solved(solved, errors, real_time)
+        if keeps_starts:
+            new_starts |= zip(solved.rows.tolist(), solved.warm_starts(), strict=True)
+    return figures, [new_starts[row] for row in sorted(new_starts)]
+
+
+def waves(opf: RobustOPF, history: History) -> Iterator[tuple[slice, Periods, list[slice]]]:
+    """Yield some rows of a history, their periods, and the chunks of those that make one task.
 
     The chunks depend on the history alone, so no result depends on the number of workers.
     """
-    results: list[Any] = []
-    chunk = min(max(math.ceil(len(history) / 4), SHORTEST_CHUNK), LONGEST_CHUNK)
-    # A wave bounds the memory that a long history on a large network needs.
-    for wave in runs_of(horizons_of(history, opf.system.horizon_length).begins, 128 * chunk):
-        points = contexts(history, opf.system, np.arange(wave.start, wave.stop))
-        parts = horizons_in(points, chunk if opf.system.horizon_length == 1 else 1)
-        own = [points, *(column[wave] for column in columns)]
-        results += pool_of(workers).in_chunks(assess, opf, own, parts, progress)
-    return results
+    system = opf.system
+    chunk = int(np.clip(math.ceil(len(history) / 4), SHORTEST_CHUNK, LONGEST_CHUNK))
+    chunk = max(chunk, periods_per_task(opf))
+    begins = horizons_of(history, system.horizon_length).begins
+    for rows in runs_of(begins, CHUNKS_IN_A_WAVE * chunk):
+        periods = periods_in(history, system, np.arange(rows.start, rows.stop))
+        yield rows, periods, periods.horizons(chunk if system.horizon_length == 1 else 1)
 
 
-def as_table(records: Sequence[Record], history: History) -> pd.DataFrame:
+def context_index(history: History) -> pd.Index:
+    """Return the labels of a table of outcomes."""
     labels = history.table.get("time", history.table.index)
-    index = pd.Index([str(label) for label in labels], name="context")
-    given = {name for record in records for name in record}
-    further = [name for name in FURTHER_FIGURES if name in given]
-    return with_numbers(pd.DataFrame(records, index, [*FIGURES, "status", "note", *further]))
-
-
-def figures_in(table: pd.DataFrame) -> list[str]:
-    return [*FIGURES, *(name for name in FURTHER_FIGURES if name in table)]
-
-
-def with_numbers(table: pd.DataFrame) -> pd.DataFrame:
-    return table.astype(dict.fromkeys(figures_in(table), float))
+    return pd.Index([str(label) for label in labels], name="context")

@@ -11,7 +11,7 @@ import pandas as pd
 from cases.histories.table import quote
 from cases.histories.times.spellings import Clock, Date, parse_clock, parse_date, split_times
 from pomodel.errors import InputError, warn
-from sensitivity.sparse import Array, Mask
+from sensitivity.core import Array, Mask
 from training.data.origin import Origin
 from training.data.steps import DAY, HOUR, to_timedelta
 from training.data.zones import zone_of

@@ -10,7 +10,7 @@ import pandas as pd
 from cases.histories.source import Source
 from cases.histories.times.parsing import WallTimes
 from pomodel.errors import InputError, warn
-from sensitivity.sparse import Mask
+from sensitivity.core import Mask
 from training.data.origin import Origin
 from training.data.steps import DAY, HOUR, durations, to_timedelta
 from training.data.zones import zone, zone_with

@@ -7,7 +7,7 @@ import pandas as pd
 
 from pomodel.errors import InputError, warn
 from pomodel.network.network import refuse, warn_of
-from sensitivity.sparse import Array
+from sensitivity.core import Array
 
 _CONSUMERS = ("load", "storage", "dcline")
 """`rundcopp` turns the sign of all their coefficients, and applies them to minus their power."""

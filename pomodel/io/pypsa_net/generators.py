@@ -12,7 +12,7 @@ from pomodel.io.imported import is_dispatchable_load
 from pomodel.io.pypsa_net.attributes import with_a_curve
 from pomodel.io.pypsa_net.tables import is_outside, power_limits
 from pomodel.network.network import refuse
-from sensitivity.sparse import Array
+from sensitivity.core import Array
 
 
 def forced_status(table: pd.DataFrame) -> pd.Series:

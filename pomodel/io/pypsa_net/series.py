@@ -26,8 +26,8 @@ from pomodel.io.pypsa_net.tables import (
     select_series,
 )
 from pomodel.network.changes import Quantity, Snapshots, varying
-from pomodel.network.ties import OF_STORAGE, RAMPS, SWITCHING_COSTS
-from sensitivity.sparse import Array
+from pomodel.network.intertemporal import RAMPS, STORAGE_SERIES, SWITCHING_COSTS
+from sensitivity.core import Array
 
 _PERIOD_QUANTITIES = {
     "pmin_mw": "pmin",
@@ -42,7 +42,7 @@ _PERIOD_QUANTITIES = {
 }
 """The columns of our tables that a period may change, and the name of each one's series."""
 
-_HORIZON_QUANTITIES = {column: column for column in (*OF_STORAGE, *RAMPS, *SWITCHING_COSTS)}
+_HORIZON_QUANTITIES = {column: column for column in (*STORAGE_SERIES, *RAMPS, *SWITCHING_COSTS)}
 _ROWS_AT_ONCE = 200_000
 
 Series = dict[Quantity, pd.DataFrame]
@@ -78,7 +78,7 @@ def read_snapshots(n: Any, tables: Tables, curves: dict[str, Array]) -> Snapshot
         demand_mw=_demand_by_bus(tables, loads, n.snapshots),
         weights=objective_weights(n),
         refusal=refusal,
-        tied=_read_intertemporal(n, tables),
+        intertemporal=_read_intertemporal(n, tables),
         hours=n.snapshot_weightings.stores.to_numpy(dtype=float),
     )
 

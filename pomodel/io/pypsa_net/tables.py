@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pomodel.errors import InputError, listing, unknown, warn
-from sensitivity.sparse import Index
+from sensitivity.core import Index
 
 Tables = dict[str, pd.DataFrame]
 """By PyPSA's name for the kind of component, such as "StorageUnit"."""

@@ -5,7 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from sensitivity.qp import QP, Residuals
+from sensitivity.qp import QP
+from sensitivity.solve.check import Residuals, Violations, violations
 from sensitivity.solve.kkt import KKT, factorise
 from sensitivity.solve.refine.flat import WrittenObjective, descend
 from sensitivity.solve.refine.roundoff import (
@@ -40,26 +41,20 @@ class Audit:
     was_flat: bool
 
     @cached_property
-    def excess(self) -> Array:
-        """How far each constraint is violated."""
-        return np.maximum(-self.kkt.qp.slack(self.x), 0)
-
-    @cached_property
-    def gaps(self) -> Array:
-        """The distance to the bound that a multiplier claims to be pressing on."""
+    def violations(self) -> Violations:
         qp = self.kkt.qp
-        return np.where(self.y != 0, np.abs(qp.bound(self.y) - qp.activity(self.x)), 0)
-
-    @cached_property
-    def imbalance(self) -> Array:
-        return self.kkt.qp.stationarity(self.x, self.y)
+        return violations(qp, self.x, self.y, qp.activity(self.x))
 
     @cached_property
     def shares(self) -> tuple[Array, Array, Array]:
         """The entries that `residuals` has the worst of."""
         lengths, forces = self.sizes.lengths + 1e-300, self.sizes.forces + 1e-300
         with np.errstate(over="ignore"):
-            return self.excess / lengths, np.abs(self.imbalance) / forces, self.gaps / lengths
+            return (
+                self.violations.excess / lengths,
+                np.abs(self.violations.imbalance) / forces,
+                self.violations.gaps / lengths,
+            )
 
     @property
     def residuals(self) -> Residuals:

@@ -57,8 +57,12 @@ def from_scratch(qp: QP, x: Array, lengths: Array) -> Correction:
 def of_faults(audit: Audit) -> Correction:
     """The step from a point that failed the check. The largest faults set the scale."""
     qp, (excess, _, gaps) = audit.kkt.qp, audit.shares
-    length = largest(np.maximum(audit.excess * (excess > CLEAN), audit.gaps * (gaps > CLEAN)))
-    imbalance = without_noise(audit.imbalance, audit.sizes.forces / 30)
+    length = largest(
+        np.maximum(
+            audit.violations.excess * (excess > CLEAN), audit.violations.gaps * (gaps > CLEAN)
+        )
+    )
+    imbalance = without_noise(audit.violations.imbalance, audit.sizes.forces / 30)
     pressing, curvature = np.where(qp.lower == qp.upper, 0, audit.y), largest(qp.P.value)
     force = max(largest(imbalance) or low_quantile(pressing), length * curvature / 100) or 1.0
     pressing = pressing.clip(-FAR * force / 10, FAR * force / 10)

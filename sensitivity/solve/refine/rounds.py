@@ -7,14 +7,15 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from sensitivity.errors import SolverError
-from sensitivity.qp import QP, residuals
+from sensitivity.qp import QP
 from sensitivity.solve import diagnosis
-from sensitivity.solve.attempts import answer
+from sensitivity.solve.check import residuals
 from sensitivity.solve.polish import guess_sides, polish
 from sensitivity.solve.refine.audit import CLEAN, DOUBTFUL, Audit, audited
 from sensitivity.solve.refine.correction import Correction, from_scratch, of_faults
 from sensitivity.solve.refine.flat import WrittenObjective
 from sensitivity.solve.refine.roundoff import Offset, own_lengths
+from sensitivity.solve.rough import answer
 from sensitivity.solve.solvers import Solver, methods
 from sensitivity.solve.solvers.method import Method, NoAnswer
 from sensitivity.sparse import Array, Index, Sides
@@ -153,7 +154,7 @@ def _first_answer(method: Method, variants: list[QP]) -> tuple[QP, Array, Array]
 def _usable(qp: QP, x: Array, y: Array) -> tuple[Array, Array, Sides]:
     point = polish(qp, x, y, steps=STEPS)
     if point is not None:
-        return point.x, point.y, point.kkt.side
+        return point
     if max(residuals(qp, x, y)) > ROUGH:
         raise NoAnswer("its answer fails the KKT check")
     return x, y, guess_sides(qp, x, y)

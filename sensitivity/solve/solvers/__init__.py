@@ -3,7 +3,7 @@
 import difflib
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache, partial
 from importlib.util import find_spec
 from shutil import which
@@ -104,6 +104,16 @@ def _name(solver: Solver, qp: QP) -> str:
 
 def as_solver(solver: str | Solver) -> Solver:
     return solver if isinstance(solver, Solver) else Solver(solver)
+
+
+def nonlinear_solver(solver: Solver, purpose: str) -> Solver:
+    """Return the solver for a model that is known to be nonlinear, with IPOPT for "auto"."""
+    if not find_spec("casadi"):
+        raise SolverUnavailableError(f"{purpose} needs casadi. To get it: {_INSTALL['ipopt']}.")
+    if solver.name == "auto":
+        return replace(solver, name="ipopt")
+    require_nonlinear(solver, NotConvexQP(f"{solver.name} cannot solve an {purpose} model."))
+    return solver
 
 
 def require_nonlinear(solver: Solver, reason: NotConvexQP) -> None:

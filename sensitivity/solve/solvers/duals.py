@@ -3,7 +3,8 @@
 import numpy as np
 import scipy.sparse as sp
 
-from sensitivity.qp import QP, residuals
+from sensitivity.qp import QP
+from sensitivity.solve.check import residuals
 from sensitivity.solve.diagnosis import solve_lp
 from sensitivity.solve.solvers.method import NoAnswer
 from sensitivity.sparse import Array

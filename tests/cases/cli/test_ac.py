@@ -89,7 +89,7 @@ def test_what_ac_lacks_is_refused_before_anything_is_written(cli, study_file, ar
 
 
 def test_without_casadi_ac_says_what_to_install(cli, day, monkeypatch):
-    monkeypatch.setattr("pomodel.ac.solver.find_spec", lambda _: None)
+    monkeypatch.setattr("sensitivity.solve.solvers.find_spec", lambda _: None)
     for arguments in (("solve", "ac.toml"), ("dispatch", "study.toml", *day, "--check-ac")):
         reply = cli(*arguments)
         assert (reply.status, reply.out, "pomodel[ipopt]" in reply.err) == (2, "", True)

@@ -8,7 +8,7 @@ import pytest
 from pytest import approx
 
 from pomodel import Box, Budget, Deployment, Ellipsoid, RobustOPF, System, read_network
-from pomodel.ac.cases import farthest
+from pomodel.formulation.reserves import farthest
 from tests.pomodel.ac.grids import BOX, at_buses, case5, injections, opf5
 from tests.support import study
 

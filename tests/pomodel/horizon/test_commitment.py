@@ -9,7 +9,7 @@ from pytest import approx
 
 from pomodel import Box, DataWarning, InfeasibleError, Resource, RobustOPF
 from tests.oracles.days import copper_plate, points, ring
-from tests.pomodel.horizon.test_ties import planned
+from tests.pomodel.horizon.test_intertemporal import planned
 
 pytestmark = pytest.mark.filterwarnings("ignore:The dispatch does not cover")
 
@@ -102,10 +102,10 @@ def test_where_only_whole_units_fail_the_nearest_commitment_names_the_conflict()
         ({"min_up_hours": 3, "down_hours_before": 9}, [100, 100, 0], True),
     ],
 )
-def test_a_conflict_names_a_least_time_only_of_a_unit_that_has_one(coal, demands, is_named):
+def test_a_conflict_names_a_minimum_time_only_of_a_unit_that_has_one(coal, demands, is_named):
     with pytest.raises(InfeasibleError) as raised:
         planned(copper_plate({"coal": UNITS["coal"]}, {"coal": coal}), demands)
-    assert ("the least" in str(raised.value)) == is_named
+    assert (" time of " in str(raised.value)) == is_named
 
 
 def test_a_search_that_runs_out_of_time_gives_its_best_plan_and_says_so():

@@ -134,7 +134,7 @@ def test_a_search_that_gives_up_does_not_call_the_day_infeasible(
     ending, error, message, install, monkeypatch
 ):
     install("hasty")
-    monkeypatch.setattr("pomodel.horizon.commitment.dive", lambda *_: None)
+    monkeypatch.setattr("sensitivity.solve.integers.dive", lambda *_: None)
     with pytest.raises(error, match=message):
         planned(Solver("hasty", {"ending": ending, "empty": True}))
 

@@ -21,8 +21,11 @@ from pomodel import (
     TransformedBox,
     build_model,
 )
-from pomodel.dispatch import solved_of
-from pomodel.realtime.second_stage import plan_of, second_stage
+from pomodel.dispatch import placed_plan
+from pomodel.network.period_batch import Periods
+from pomodel.opf import compile_opf
+from pomodel.plan import empty_plans
+from pomodel.realtime import Outcomes, operate
 from sensitivity import Solver
 from tests.oracles.angle_redispatch import operating_cost
 from tests.support import DATA, IPOPT, add_storage, power_flow, random_points, study
@@ -73,22 +76,25 @@ def awkward():
 @pytest.mark.parametrize("solver", ["together", "highs", "piqp", IPOPT])
 def test_reference_costs(entry, solver):
     system = study(entry["study"]).system
-    solved = solved_of(RobustOPF(system).solve(system.context(entry["demand_mw"])))
-    stage, names = second_stage(solved.compiled), system.network.generators.index
-    ranges = (pd.Series(entry[key])[names] for key in ("lowest_mw", "highest_mw"))
-    plan, expected = stage.with_ranges(plan_of(solved), *ranges), pd.DataFrame(entry["outcomes"])
-    errors = (
-        pd.DataFrame([*expected.actual_mw])[system.resource_names].to_numpy() - plan.forecast_mw
-    )
-    if solver == "together":
-        parts = list(stage.solve([plan], [errors], Solver()))
-        assert parts[0].family.by_solver == 0
-    else:
-        parts = [next(stage.solve([plan], [row[None]], Solver(solver))) for row in errors]
-    found = pd.concat(
-        pd.DataFrame(p.figures()).assign(cost=p.family.values(), emergency_mw=p.emergency)
-        for p in parts
-    )
+    names = system.network.generators.index
+    opf = RobustOPF(system)
+    for g in names:  # With foresight, real time keeps to these limits alone.
+        opf.model.pmin_mw[g] = entry["lowest_mw"][g]
+        opf.model.pmax_mw[g] = entry["highest_mw"][g]
+    context = system.context(entry["demand_mw"])
+    ((_, plan),) = empty_plans(compile_opf(opf), Periods.of([context]))
+    expected = pd.DataFrame(entry["outcomes"])
+    errors = pd.DataFrame([*expected.actual_mw])[system.resource_names] - context.forecast_mw
+    samples = [errors.to_numpy()] if solver == "together" else errors.to_numpy()[:, None]
+    solver = Solver() if solver == "together" else Solver(solver)
+    parts = []
+    for sample in samples:
+        (operation,) = operate(plan, Outcomes.of([sample]), solver, has_foresight=True)
+        pivoted = operation.optima.methods.count("dual simplex")
+        assert pivoted >= len(sample) - 1 if len(sample) > 1 else not pivoted
+        figures = {"cost": operation.optima.values(), "emergency_mw": operation.emergency_mw}
+        parts.append(pd.DataFrame(operation.totals | figures))
+    found = pd.concat(parts)
     assert found.cost.tolist() == pytest.approx(expected.cost.tolist(), rel=1e-6)
     for column in ("emergency_mw", "spill_mw"):
         assert found[column].tolist() == pytest.approx(expected[column].tolist(), abs=1e-3)
@@ -99,10 +105,10 @@ def test_islands_loads_sun_and_every_cost_curve_match_a_model_in_angles(recourse
     system, rng = awkward(), np.random.default_rng(0)
     dispatch = RobustOPF(system, recourse=recourse).solve(None, Box([0, 2, 0], [25, 12, 9]))
     actuals = rng.uniform(0, 1, (300, 3)) * [80, 50, 40]
-    solved, errors = solved_of(dispatch), actuals - dispatch.context.forecast_mw
-    (together,) = second_stage(solved.compiled).solve([plan_of(solved)], [errors], Solver())
-    assert together.family.by_solver == 0
-    costs, figures = together.family.values() + dispatch.costs["reserve_cost"], together.figures()
+    outcomes = Outcomes.of([actuals - dispatch.context.forecast_mw])
+    (together,) = operate(placed_plan(dispatch).plan, outcomes, Solver())
+    assert set(together.optima.methods) == {"dual simplex"}
+    costs, figures = together.optima.values() + dispatch.costs["reserve_cost"], together.totals
     extremes = [figures[name].argmax() for name in ("shed_mw", "spill_mw")]
     assert min(figures["shed_mw"].max(), figures["spill_mw"].max()) > 1
     for k in [*extremes, 0, 1]:

@@ -4,8 +4,9 @@ import pytest
 from cases.studies.sources import locate
 from pomodel import RobustOPF, System, read_network
 from sensitivity import FallbackWarning, Problem, Solver, SolverError, SolverUnavailableError
-from sensitivity.qp import QP, residuals
+from sensitivity.qp import QP
 from sensitivity.solve import solvers
+from sensitivity.solve.check import passes_at_typical_sizes
 from sensitivity.solve.solvers import duals, highs, piqp
 from sensitivity.sparse import Triplets, diagonal
 from tests.oracles.random_qp import random_qp
@@ -86,8 +87,8 @@ def test_huge_multipliers_that_cancel_prove_nothing():
     qp = QP(
         diagonal(np.array([2.0])), np.zeros(1), A, np.full(3, -np.inf), np.array([1, -1, np.inf])
     )
-    assert residuals(qp, np.ones(1), np.array([0, 2.0, 0])).acceptable
-    assert not residuals(qp, np.ones(1), np.array([1e17, 1e17, 0])).acceptable
+    assert passes_at_typical_sizes(qp, np.ones(1), np.array([0, 2.0, 0]))
+    assert not passes_at_typical_sizes(qp, np.ones(1), np.array([1e17, 1e17, 0]))
 
 
 @pytest.mark.filterwarnings("error")

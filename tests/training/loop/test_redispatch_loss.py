@@ -6,8 +6,6 @@ import numpy as np
 import pytest
 
 from pomodel import Box, RobustOPF
-from pomodel.dispatch import solved_of
-from pomodel.realtime.second_stage import plan_of
 from tests.oracles.angle_redispatch import operating_cost
 from tests.support import study
 from training import RedispatchCost
@@ -30,8 +28,8 @@ def test_the_loss_is_the_mean_operating_cost(dispatch):
     assert RedispatchCost(multiplier=2)(dispatch, errors).value > score.value + 1000
 
 
-def test_the_sample_keeps_the_worst_errors_and_has_no_bias(dispatch):
-    errors, plan = np.random.default_rng(0).normal(0, 20, (2000, 2)), plan_of(solved_of(dispatch))
+def test_the_sample_keeps_the_worst_errors_and_has_no_bias():
+    errors = np.random.default_rng(0).normal(0, 20, (2000, 2))
     sign = np.array([1, -1])
 
     def shortage(rows):
@@ -39,7 +37,7 @@ def test_the_sample_keeps_the_worst_errors_and_has_no_bias(dispatch):
 
     estimates = []
     for k in range(200):
-        kept, weights = tail_sample(errors, sign, 64, plan._replace(forecast_mw=np.array([k, 0.0])))
+        kept, weights = tail_sample(errors, sign, 64, np.array([k, 0.0]))
         assert np.sort(kept @ sign)[:4].tolist() == np.sort(errors @ sign)[:4].tolist()
         assert (len(kept), weights.sum()) == pytest.approx((64, 1))
         estimates.append(weights @ shortage(kept))

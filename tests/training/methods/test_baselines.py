@@ -14,9 +14,9 @@ from tests.support import opfs_of, study
 from training import History, Settings, fit
 from training.methods.error_model import choose_error_model
 from training.methods.quantiles import pooled_quantiles
+from training.methods.recourse import Levels
 from training.methods.task import Task
 from training.policy.policy_file import to_dict
-from training.recourse import Levels
 
 
 @pytest.mark.slow

@@ -5,7 +5,7 @@ from unittest.mock import Mock
 import pytest
 
 from cases.run import count_solves
-from pomodel.engine import series
+from pomodel.planning.separate import solve_separately
 from sensitivity import Solver
 from tests.support import study
 from training import Settings, Workers, fit
@@ -30,9 +30,10 @@ def test_only_a_long_run_with_our_solvers_takes_the_cores(monkeypatch, name, met
 
 
 def test_the_estimate_is_within_a_factor_of_two_of_the_solves_made(monkeypatch):
-    solve = Mock(wraps=series.solve_point)
-    monkeypatch.setattr(series, "solve_point", solve)
+    solve = Mock(wraps=solve_separately)
+    monkeypatch.setattr("pomodel.plan.solve_separately", solve)
     case, settings = study("case5"), Settings(epochs=50, batch_size=2)
     with Workers(1) as workers:
         fit("single", case.system, case.train, settings, workers=workers)
-    assert 0.5 <= solve.call_count / solves_to_fit(["single"], settings) <= 2
+    periods = sum(len(call.args[2]) for call in solve.call_args_list)
+    assert 0.5 <= periods / solves_to_fit(["single"], settings) <= 2

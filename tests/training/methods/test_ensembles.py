@@ -11,7 +11,7 @@ from tests import tiny
 from tests.oracles.ensembles import made_up, told
 from tests.support import study
 from training import Settings, evaluate, fit, load_policy, save_policy
-from training.data.validation import checked_past, site_of
+from training.data.checks.validation import site_of, validate_history
 from training.samplers.ensemble import EnsembleErrors
 
 QUICK = Settings(batch_size=4, recourse="redispatch")
@@ -38,7 +38,7 @@ def test_a_skew_that_changes_from_period_to_period_is_kept():
     table["wind_actual"] = 30 + z * np.where(z < 0, below, above)
     table = table.assign(low=30 - 1.28 * below, mid=30.0, high=30 + 1.28 * above)
     farm = Resource("wind", 2, 60, quantiles={0.1: "low", 0.5: "mid", 0.9: "high"})
-    history = checked_past(table, site_of(System(tiny.system().network, [farm])))
+    history = validate_history(table, site_of(System(tiny.system().network, [farm])))
     sampler = EnsembleErrors(history)
     for row in ((below - above).argmax(), (below - above).argmin()):
         found = np.quantile(sampler(history, row, rng), [0.05, 0.95])

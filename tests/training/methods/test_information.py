@@ -13,7 +13,7 @@ from cases.runs.folds import in_folds
 from pomodel import DataWarning, InputError, RobustOPF
 from tests import tiny
 from training import History, Settings, evaluate, fit, load_policy, save_policy
-from training.data.derived import shape_names
+from training.data.derived import moving_average_names
 from training.methods.error_model import choose_error_model
 from training.methods.task import Task
 
@@ -158,7 +158,7 @@ def test_forecasts_that_know_the_last_actual_give_no_shape():
     table = tiny.history(960)
     actual = 30 + lfilter([2], [1, -0.95], np.random.default_rng(1).standard_normal(961))
     table = table.assign(wind_forecast=actual[:-1], wind_actual=actual[1:])
-    assert shape_names(History(table, ["wind"])) == []
+    assert moving_average_names(History(table, ["wind"])) == []
 
 
 @pytest.mark.parametrize("effect", [0, 6])

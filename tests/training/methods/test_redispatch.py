@@ -13,9 +13,9 @@ from tests.oracles.differences import verdict
 from tests.support import loss_and_gradient, study
 from training import Adam, Recipe, RedispatchCost, RescaledErrors, Settings, evaluate, fit
 from training.methods.quantiles import pooled_quantiles
+from training.methods.recourse import Levels
 from training.methods.registry import set_type
-from training.methods.reshaping import reshaped
-from training.recourse import Levels
+from training.methods.reshaping import with_kind_of_set
 
 REDISPATCH = Settings(recourse="redispatch", sampler="rescaled")
 
@@ -100,7 +100,7 @@ def test_weight_gradients_match_finite_differences(method, options):
     opf = opf_for(case.system, method, settings)
     policy = fit(method, opf, few, settings).policy
     if "set" in options:  # Away from the kink of the whole box.
-        policy = reshaped(policy, options["set"], exact=False)
+        policy = with_kind_of_set(policy, options["set"], exact=False)
     weights = policy.map.weights * rng.uniform(0.5, 1, policy.map.weights.shape)
     moves = rng.standard_normal((3, *weights.shape))
     batch = (few.take([0, 1, 2]), [few.errors_mw] * 3)

@@ -8,7 +8,7 @@ from scipy.stats import kurtosis
 from pomodel import InputError
 from tests.support import study
 from training import BinnedErrors, History, NearestErrors, NormalErrors, RescaledErrors
-from training.data.blocks import thinned
+from training.data.blocks import stratified_sample
 from training.samplers.neighbours import SeparateErrors
 from training.samplers.samplers import ClippedErrors, sample_errors
 
@@ -84,7 +84,7 @@ def test_residuals_are_drawn_as_normal_only_if_they_are():
 
 def test_a_thinned_history_has_every_hour_of_the_day():
     history = history_of(np.ones((24 * 199 + 1, 1)), np.zeros((24 * 199 + 1, 1)))
-    assert thinned(history, 200).time.hour.nunique() == 24
+    assert stratified_sample(history, 200).time.hour.nunique() == 24
 
 
 def test_wind_that_can_vanish_at_any_forecast_can_vanish_at_the_highest():

@@ -9,7 +9,7 @@ from training import (
     compare,
 )
 from training.scoring.comparison import gaps, interval
-from training.scoring.evaluation import FIGURES
+from training.scoring.outcomes import FIGURES
 
 
 def test_standard_errors_match_theory_and_respect_blocks():

@@ -1,22 +1,24 @@
-"""Scoring with what earlier solves have left."""
+"""Scoring from the warm starts that earlier solves have left."""
 
 import pytest
 
-from pomodel.engine.memory import Memory
-from pomodel.engine.screening import Screen
+from sensitivity.core import WarmStarts
 from tests import tiny
 from training import History, evaluate
-from training.scoring.evaluation import score_sets
+from training.policy.policy import sets_of
+from training.scoring.evaluation import Scorer
 from training.scoring.outcomes import RealTime
 
 
-@pytest.mark.parametrize("remembered", [2, 8])
-def test_a_memory_of_a_sample_with_another_length_is_replaced(remembered):
-    policy, history = tiny.policy(), History(tiny.history(4), ["wind"])
-    opf, memory = policy.opf(tiny.system()), Memory(sample=[Screen()] * remembered)
-    (table,) = score_sets(
-        opf, policy.sets(history), history, [None], RealTime(affine=True), None, memory=memory
-    )
+@pytest.mark.parametrize("earlier", [2, 8])
+def test_the_warm_starts_of_another_sample_change_no_result(earlier):
+    policy = tiny.policy()
+    opf = policy.opf(tiny.system())
+    scorer = Scorer(opf, RealTime(affine=True), None)
+    starts = WarmStarts()
+    for count in (earlier, 4):
+        history = History(tiny.history(count), ["wind"])
+        (table,), starts = scorer.score(sets_of(policy, history), history, [None], starts)
     expected = evaluate(opf, policy, history).operating_cost
     assert table.operating_cost.tolist() == pytest.approx(expected.tolist())
-    assert len(memory.sample) == 4
+    assert len(starts.starts) >= 4

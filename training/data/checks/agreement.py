@@ -18,7 +18,7 @@ import pandas as pd
 
 from pomodel import Resource
 from pomodel.errors import warn
-from sensitivity.sparse import Array, Index, Mask
+from sensitivity.core import Array, Index, Mask
 from training.data.history import History, resource_columns
 from training.data.steps import HOUR, in_words, steps_of
 

@@ -5,24 +5,25 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from pomodel import Context, System
+from pomodel import System
 from pomodel.errors import listing, warn
 from pomodel.network.differences import check_needs_no_snapshot, check_steady_demand
 from pomodel.network.layout import Layout
+from pomodel.network.period_batch import Periods
 from pomodel.network.periods import note_odd_changes
 from pomodel.network.system import layout_of
-from sensitivity.sparse import Array
+from sensitivity.core import Array
 from training.data.grid_state import OUT, SPARE, grid_state, is_state, peaks
-from training.data.history import History, changes_in, contexts, horizons_of, other_columns
+from training.data.history import History, changes_in, horizons_of, other_columns, periods_in
 
 _BATCH_ROWS = 1000
 
 
-def each_part(history: History, system: System) -> Iterator[list[Context]]:
+def context_batches(history: History, system: System) -> Iterator[Periods]:
     """The contexts of a whole history in batches, so that they are not all in memory."""
     rows = np.arange(len(history))
     for first in range(0, len(history), _BATCH_ROWS):
-        yield contexts(history, system, rows[first : first + _BATCH_ROWS])
+        yield periods_in(history, system, rows[first : first + _BATCH_ROWS])
 
 
 def has_snapshots(history: History, system: System) -> bool:
@@ -39,7 +40,7 @@ def has_changes(history: History, system: System) -> bool:
 def with_state(history: History, system: System) -> pd.DataFrame:
     """The table with the columns of `grid_state`. Making them also checks every period."""
     layout = layout_of(system)
-    batches = [grid_state(layout, batch) for batch in each_part(history, system)]
+    batches = [grid_state(layout, batch) for batch in context_batches(history, system)]
     state = pd.concat(batches, ignore_index=True).fillna(0.0)
     if system.horizon_length > 1:
         horizons = horizons_of(history, system.horizon_length).rows
@@ -66,7 +67,7 @@ def check_grid(history: History, system: System, where: str) -> pd.DataFrame:
     needs_state = system.horizon_length > 1 or any(map(is_state, history.table))
     if not (needs_state or uses_snapshots or changes):
         if layout.demand_buses:
-            for _ in each_part(history, system):
+            for _ in context_batches(history, system):
                 pass  # This refuses a demand's forecast that does not fit the other columns.
         return history.table
     note_odd_changes(layout, changes)

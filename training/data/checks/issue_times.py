@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pomodel.errors import InputError
-from sensitivity.sparse import Array
+from sensitivity.core import Array
 from training.data.history import History, horizons_of, provenance_of
 
 _HOUR = pd.Timedelta(hours=1)

@@ -6,8 +6,8 @@ import numpy as np
 
 from pomodel import Resource
 from pomodel.errors import InputError, listing, warn
-from sensitivity.sparse import Array
-from training.data.checks.demand import ACTUAL_DEMAND
+from sensitivity.core import Array
+from training.data.demand import ACTUAL_DEMAND
 from training.data.derived import residual_variance
 from training.data.ensembles import ensemble_columns
 from training.data.history import History, demand_of

@@ -1,1 +1,0 @@
-"""AC physics: the OPF, its real time, and the check of any plan by a power flow."""

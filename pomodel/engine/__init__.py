@@ -1,1 +1,0 @@
-"""How the Pyomo models are solved fast: compiled once, screened, and run in series."""

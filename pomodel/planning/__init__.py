@@ -1,0 +1,1 @@
+"""The models in compiled form, and how a batch of periods or a horizon becomes one solve."""
