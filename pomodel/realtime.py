@@ -263,5 +263,5 @@ class Operation:
 
 def _through_sources(plan: Plan, on_planned: Array) -> Partials:
     """Carry a gradient by the Params `planned` back to the plan that they come from."""
-    on_x, on_atoms = plan.model.real_time.sources.pull(on_planned, plan.x, plan.atoms)
-    return Partials(on_x, plan.compiled.parameters.pull_each(plan.thetas, on_atoms))
+    on_x, on_atoms = plan.model.real_time.sources.vjp(on_planned, plan.x, plan.atoms)
+    return Partials(on_x, plan.compiled.parameters.vjp_each(plan.thetas, on_atoms))

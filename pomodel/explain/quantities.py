@@ -120,7 +120,7 @@ class Quantities:
             parameters = period.model.compiled.parameters
             theta = optimum.theta[period.thetas]
             at = optimum.x[period.columns], parameters.atoms(theta)
-            along = dx[period.columns], parameters.push(theta, direction[period.thetas])
+            along = dx[period.columns], parameters.jvp(theta, direction[period.thetas])
             return lambda name: period.model.outputs.change(name, *at, *along)
 
         return self._read(reader, has_constants=False)

@@ -131,9 +131,7 @@ class Decisions:
         on_atoms = np.zeros(self.atoms.shape)
         for name, weights in on_outputs.items():
             affine = self.outputs.affine[name]
-            by_x, by_atoms = affine.pull(
-                weights.reshape(len(self), affine.size), self.x, self.atoms
-            )
+            by_x, by_atoms = affine.vjp(weights.reshape(len(self), affine.size), self.x, self.atoms)
             on_x += by_x
             on_atoms += by_atoms
         for name, weight in on_costs.items():
@@ -142,4 +140,4 @@ class Decisions:
                 column = np.reshape(weight, (-1, 1))
                 on_x += column * cost.gradient(self.x, self.atoms)
                 on_atoms += column * cost.atom_gradient(self.x, self.atoms)
-        return Partials(on_x, self.compiled.parameters.pull_each(self.thetas, on_atoms))
+        return Partials(on_x, self.compiled.parameters.vjp_each(self.thetas, on_atoms))

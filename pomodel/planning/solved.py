@@ -118,7 +118,7 @@ class Solved:
         optima = self.optima
         regularization = optima.program.function("regularization")
         on_atoms = regularization.atom_gradient(optima.x, optima.atoms)
-        directly = optima.program.parameters.pull_each(optima.thetas, on_atoms)
+        directly = optima.program.parameters.vjp_each(optima.thetas, on_atoms)
         through_x = optima.vjp(regularization.gradient(optima.x, optima.atoms))
         return optima.value_gradients() - directly - through_x
 

@@ -145,8 +145,8 @@ class ActiveSets:
         inward = (self._zeros.lower.astype(float) - self._zeros.upper) * (self.side == 0)
         if not inward.any():
             return inward != 0
-        push = _forces(qp, np.zeros(qp.q.shape), inward)
-        move = SHIFT * self._solve(push, np.zeros(inward.shape))[0]
+        jvp = _forces(qp, np.zeros(qp.q.shape), inward)
+        move = SHIFT * self._solve(jvp, np.zeros(inward.shape))[0]
         slack = inward * qp.activity(move)
         is_flat = row_maxima(move[:, qp.P.row]) < 1e-4
         is_feasible = slack.min(axis=1, keepdims=True) > -1e-6

@@ -157,8 +157,8 @@ class _Search:
             on_atoms = on_atoms + partials.value * cost_slopes
             w = w - partials.value * y
         side = np.where(sets.side != 0, sets.side, np.sign(y))  # Even a tiny y has its bound.
-        on_atoms = on_atoms + program.pull(side, x, y, v, w, atoms.shape[1])
-        return program.parameters.pull_each(self._optima.thetas[members], on_atoms), is_unique
+        on_atoms = on_atoms + program.vjp(side, x, y, v, w, atoms.shape[1])
+        return program.parameters.vjp_each(self._optima.thetas[members], on_atoms), is_unique
 
     def _verdict(self, members: Index, sets: ActiveSets, columns: Index) -> Verdict:
         """Whether the active sets hold as the parameters in `columns` rise at random rates."""
@@ -174,7 +174,7 @@ class _Search:
         optima = self._optima
         direction = np.zeros(optima.thetas.shape[1])
         direction[columns] = self._generic_rates[columns]
-        ahead, back = optima.program.parameters.push_each(optima.thetas[members], direction)
+        ahead, back = optima.program.parameters.jvp_each(optima.thetas[members], direction)
         exists = np.isfinite(ahead).all(axis=-1)
         has_corner = (ahead != -back).any(axis=-1)
         change = optima.program.tangent(np.where(np.isfinite(ahead), ahead, 0))
@@ -186,7 +186,7 @@ class _Search:
         """A random rate for each parameter, at which it changes the scaled data by about 1."""
         optima = self._optima
         on_atoms = np.broadcast_to(_atom_effects(optima), optima.atoms.shape)
-        effects = np.abs(optima.program.parameters.pull_each(optima.thetas, on_atoms))
+        effects = np.abs(optima.program.parameters.vjp_each(optima.thetas, on_atoms))
         largest = np.fmax.reduce(effects)
         rates = np.random.default_rng(0).uniform(1, 2, len(largest))
         return rates / np.where(largest > 0, largest, 1)

@@ -23,7 +23,7 @@ class Change:
     @classmethod
     def along(cls, optimum: Optimum, direction: Array) -> "Change":
         program, scaling = optimum.program, optimum.scaling
-        atoms = program.parameters.push(optimum.theta, direction)
+        atoms = program.parameters.jvp(optimum.theta, direction)
         known = np.nan_to_num(atoms)
         parts = program.tangent(known), program.tangent_terms(known)
         sparse = (replace(qp, P=qp.P.without_zeros(), A=qp.A.without_zeros()) for qp in parts)

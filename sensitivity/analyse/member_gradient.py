@@ -92,7 +92,7 @@ class MemberGradient:
         """The gradient with every tight constraint held."""
         optimum = self._optimum
         partials = self._partials
-        gradient = optimum.program.parameters.pull(optimum.theta, partials.atoms)
+        gradient = optimum.program.parameters.vjp(optimum.theta, partials.atoms)
         if partials.x.any() or partials.y.any():
             gradient += optimum.adjoint(partials.x, partials.y, nearest)
         if partials.value.any():

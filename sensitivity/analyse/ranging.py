@@ -92,11 +92,11 @@ def _dual_reach(structure: Structure, dy: Array, coefficients: sp.spmatrix, most
     lower = np.append(np.where(sign > 0, -np.abs(y), -np.inf), 0)
     upper = np.append(np.where(sign < 0, np.abs(y), np.inf), min(most / unit, 1e15))
     cost, shift, m = np.append(0 * y, -1), np.zeros(len(dy)), structure.qp.m
-    pull = columns @ dy[kept]
+    vjp = columns @ dy[kept]
     found = Reach(0.0, None)
     # A parameter that multiplies variables acts through the shifted multipliers, so iterate.
     for _ in range(5 if coefficients.count_nonzero() else 1):
-        moving = pull - coefficients @ shift[:m]
+        moving = vjp - coefficients @ shift[:m]
         moving[np.abs(moving) < 1e-12 * largest(moving)] = 0
         result = solve_lp(cost, sp.hstack([columns, -moving[:, None]]), 0, lower, upper)
         if result.status != 0 or result.x[-1] >= upper[-1]:

@@ -49,16 +49,14 @@ class JoinedParameters(Parameters):
     def atoms_of_each(self, thetas: Array) -> Array:
         return np.array([self.atoms(theta) for theta in thetas])
 
-    def pull_each(self, thetas: Array, weights: Array) -> Array:
-        return np.array([self.pull(*pair) for pair in zip(thetas, weights, strict=True)])
+    def vjp_each(self, thetas: Array, weights: Array) -> Array:
+        return np.array([self.vjp(*pair) for pair in zip(thetas, weights, strict=True)])
 
-    def push(self, theta: Array, direction: Array) -> Array:
-        return self._fitted(
-            [part.push(theta[own], direction[own]) for part, own, _ in self._each()]
-        )
+    def jvp(self, theta: Array, direction: Array) -> Array:
+        return self._fitted([part.jvp(theta[own], direction[own]) for part, own, _ in self._each()])
 
-    def pull(self, theta: Array, weights: Array) -> Array:
-        pulled = [part.pull(theta[own], weights[place]) for part, own, place in self._each()]
+    def vjp(self, theta: Array, weights: Array) -> Array:
+        pulled = [part.vjp(theta[own], weights[place]) for part, own, place in self._each()]
         return np.concatenate(pulled)
 
     def corners(self, theta: Array, direction: Array) -> list[str]:

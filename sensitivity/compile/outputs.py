@@ -78,7 +78,7 @@ class Outputs:
         return weights @ self._value[:, None]
 
     def partials(self, weights: Array, x: Array, atoms: Array) -> Partials:
-        on_x, on_atoms = self._functions.pull(weights * (self._value == 0), x, atoms)
+        on_x, on_atoms = self._functions.vjp(weights * (self._value == 0), x, atoms)
         on_value = self.on_value(weights)
         if self._regularization and self.has_objective:
             # The optimal value includes π Σx², which the Objective as an output leaves out.

@@ -85,7 +85,7 @@ class Parameters:
                 atoms[:, k] = [atom.value(theta) for theta in thetas]
         return atoms
 
-    def push(self, theta: Array, direction: Array) -> Array:
+    def jvp(self, theta: Array, direction: Array) -> Array:
         """How fast φ changes along `direction`: NaN for an atom that has no such derivative."""
         slopes = np.zeros(len(self._nonlinear))
         for k, atom in enumerate(self._nonlinear):
@@ -93,7 +93,7 @@ class Parameters:
                 slopes[k] = _slopes(atom, theta, rates[:, None])[0]
         return np.concatenate([[0.0], direction, slopes])
 
-    def pull(self, theta: Array, weights: Array) -> Array:
+    def vjp(self, theta: Array, weights: Array) -> Array:
         """(∂φ/∂θ)ᵀ · weights. At a corner of an atom, the derivative is that for a rise."""
         gradient, nonlinear = weights[1 : 1 + len(self)].copy(), weights[1 + len(self) :]
         for k in np.flatnonzero(nonlinear):
@@ -102,8 +102,8 @@ class Parameters:
             np.add.at(gradient, atom.inputs, nonlinear[k] * slopes)  # A square has one input twice.
         return gradient
 
-    def push_each(self, thetas: Array, direction: Array) -> tuple[Array, Array]:
-        """`push` along and against `direction`, with a row for each θ unless they cannot differ."""
+    def jvp_each(self, thetas: Array, direction: Array) -> tuple[Array, Array]:
+        """`jvp` along and against `direction`, with a row for each θ unless they cannot differ."""
         ahead = np.zeros(self.atom_count)
         ahead[1 : 1 + len(self)] = direction
         moving = [k for k, atom in enumerate(self._nonlinear) if direction[atom.inputs].any()]
@@ -118,8 +118,8 @@ class Parameters:
             back[:, 1 + len(self) + k] = slopes[:, 1]
         return ahead, back
 
-    def pull_each(self, thetas: Array, weights: Array) -> Array:
-        """`pull` for each row of both."""
+    def vjp_each(self, thetas: Array, weights: Array) -> Array:
+        """`vjp` for each row of both."""
         gradients = weights[:, 1 : 1 + len(self)].copy()
         nonlinear = weights[:, 1 + len(self) :]
         for k in np.flatnonzero(nonlinear.any(axis=0)):

@@ -247,7 +247,7 @@ class Program:
         P, q, A = (np.abs(t.values(atom_change)) for t in (self.hessian, self.linear, self.matrix))
         return self._assemble(P, q, A, np.abs(bounds * atom_change[self.bounds.atom]))
 
-    def pull(self, side: Sides, x: Array, y: Array, v: Array, w: Array, atom_count: int) -> Array:
+    def vjp(self, side: Sides, x: Array, y: Array, v: Array, w: Array, atom_count: int) -> Array:
         """∇φ (a · x* + b · y*), where (v, w) solves the KKT system for (a, b).
 
         The arrays may have a row for each of many solutions.
@@ -255,9 +255,9 @@ class Program:
         A, P, q = self.moving_terms
         return (
             self.pull_bounds(side, w, atom_count)
-            - A.pull(y[..., A.i] * v[..., A.j] + w[..., A.i] * x[..., A.j], atom_count)
-            - P.pull(v[..., P.i] * x[..., P.j], atom_count)
-            - q.pull(v[..., q.i], atom_count)
+            - A.vjp(y[..., A.i] * v[..., A.j] + w[..., A.i] * x[..., A.j], atom_count)
+            - P.vjp(v[..., P.i] * x[..., P.j], atom_count)
+            - q.vjp(v[..., q.i], atom_count)
         )
 
     def lagrangian_gradients(self, x: Array, y: Array, atoms: Array) -> Array:
@@ -265,14 +265,14 @@ class Program:
         count = atoms.shape[1]
         A = self.moving_terms[0]
         on_objective = self.function(OBJECTIVE).atom_gradient(x, atoms)
-        on_matrix = A.pull(y[:, A.i] * x[:, A.j], count)
+        on_matrix = A.vjp(y[:, A.i] * x[:, A.j], count)
         return on_objective + on_matrix - self.pull_bounds(np.sign(y), y, count)
 
     def pull_bounds(self, side: Sides | Array, weights: Array, atom_count: int) -> Array:
         """∇φ (weights · b), where b holds the bounds that `side` marks as active."""
         bounds = self.moving_bounds
         is_active = side[..., bounds.i] == np.where(bounds.j == LOWER, -1, 1)
-        return bounds.pull(np.where(is_active, weights[..., bounds.i], 0), atom_count)
+        return bounds.vjp(np.where(is_active, weights[..., bounds.i], 0), atom_count)
 
     @cached_property
     def moving_terms(self) -> list[Terms]:

@@ -42,7 +42,7 @@ class Terms:
     def values(self, atoms: Array) -> Array:
         return self.weight * atoms.take(self.atom, axis=-1)
 
-    def pull(self, slopes: Array, atom_count: int) -> Array:
+    def vjp(self, slopes: Array, atom_count: int) -> Array:
         """The gradient with respect to φ of Σₖ slopes[k] · values[k]."""
         return total(self.atom, self.weight * slopes, atom_count)
 
@@ -77,7 +77,7 @@ class Quadratic:
 
     def atom_gradient(self, x: Array, atoms: Array) -> Array:
         """∂f/∂φ, for one x or for each row of x."""
-        return self.terms.pull(self._monomials(x), atoms.shape[-1])
+        return self.terms.vjp(self._monomials(x), atoms.shape[-1])
 
     def _monomials(self, x: Array) -> Array:
         x = _extended(x, 1.0)
@@ -104,13 +104,13 @@ class Affine:
         """The derivative of `values` along (dx, atom_change)."""
         return self._sum(np.append(dx, 0.0), atoms) + self.values(x, atom_change)
 
-    def pull(self, weights: Array, x: Array, atoms: Array) -> tuple[Array, Array]:
+    def vjp(self, weights: Array, x: Array, atoms: Array) -> tuple[Array, Array]:
         """(∂/∂x, ∂/∂φ) of weights · values, for one x or for each row of all three."""
         terms = self.terms
         weights = weights.take(terms.i, axis=-1)
         x = _extended(x, 1.0)
         on_x = total(terms.j + 1, weights * terms.values(atoms), x.shape[-1])[..., 1:]
-        return on_x, terms.pull(weights * x.take(terms.j, axis=-1), atoms.shape[-1])
+        return on_x, terms.vjp(weights * x.take(terms.j, axis=-1), atoms.shape[-1])
 
     def _sum(self, x: Array, atoms: Array) -> Array:
         return total(
@@ -130,13 +130,13 @@ class Quadratics:
         x, terms = _extended(x, 1.0), self.terms
         return total(self.rows, terms.values(atoms) * x[:, terms.i] * x[:, terms.j], self.size)
 
-    def pull(self, weights: Array, x: Array, atoms: Array) -> tuple[Array, Array]:
+    def vjp(self, weights: Array, x: Array, atoms: Array) -> tuple[Array, Array]:
         """(∂/∂x, ∂/∂φ) of weights · values."""
         x, terms, weights = _extended(x, 1.0), self.terms, weights[:, self.rows]
         first, second, slopes = x[:, terms.i], x[:, terms.j], weights * terms.values(atoms)
         size = x.shape[1]
         on_x = total(terms.i + 1, slopes * second, size) + total(terms.j + 1, slopes * first, size)
-        return on_x[:, 1:], terms.pull(weights * first * second, atoms.shape[1])
+        return on_x[:, 1:], terms.vjp(weights * first * second, atoms.shape[1])
 
 
 def _extended(x: Array, constant: float) -> Array:

@@ -23,12 +23,12 @@ class Factors(NamedTuple):
         weights, left, right = (factor.values(x, atoms) for factor in self)
         return weights * left * right
 
-    def pull(self, on_products: Array | float, x: Array, atoms: Array) -> tuple[Array, Array]:
+    def vjp(self, on_products: Array | float, x: Array, atoms: Array) -> tuple[Array, Array]:
         """(∂/∂x, ∂/∂φ) of on_products · products."""
         weights, left, right = (factor.values(x, atoms) for factor in self)
         cofactors = left * right, weights * right, weights * left
         parts = [
-            factor.pull(on_products * cofactor, x, atoms)
+            factor.vjp(on_products * cofactor, x, atoms)
             for factor, cofactor in zip(self, cofactors, strict=True)
         ]
         on_x, on_atoms = (np.sum(each, axis=0) for each in zip(*parts, strict=True))
@@ -52,11 +52,11 @@ class Written:
 
     def gradient(self, x: Array, atoms: Array) -> Array:
         """∂f/∂x."""
-        return self.factors.pull(1.0, x, atoms)[0] + self.rest.gradient(x, atoms)
+        return self.factors.vjp(1.0, x, atoms)[0] + self.rest.gradient(x, atoms)
 
     def atom_gradient(self, x: Array, atoms: Array) -> Array:
         """∂f/∂φ, for one x or for each row of x."""
-        return self.factors.pull(1.0, x, atoms)[1] + self.rest.atom_gradient(x, atoms)
+        return self.factors.vjp(1.0, x, atoms)[1] + self.rest.atom_gradient(x, atoms)
 
     def hessian_times(self, dx: Array, atoms: Array) -> Array:
         """P dx."""
@@ -65,7 +65,7 @@ class Written:
         still = np.zeros(len(atoms))
         for one, other in ((left, right), (right, left)):
             change = weights.values(zero, atoms) * other.change(zero, atoms, dx, still)
-            product += one.pull(change, zero, atoms)[0]
+            product += one.vjp(change, zero, atoms)[0]
         return product
 
     def curvatures(self, units: Array, atoms: Array) -> Array:
@@ -102,8 +102,8 @@ class WrittenFunctions:
         products = total(self.rows, self.factors.products(x, atoms), self.rest.size)
         return products + self.rest.values(x, atoms)
 
-    def pull(self, weights: Array, x: Array, atoms: Array) -> tuple[Array, Array]:
+    def vjp(self, weights: Array, x: Array, atoms: Array) -> tuple[Array, Array]:
         """(∂/∂x, ∂/∂φ) of weights · values."""
-        on_x, on_atoms = self.factors.pull(weights[:, self.rows], x, atoms)
-        rest_on_x, rest_on_atoms = self.rest.pull(weights, x, atoms)
+        on_x, on_atoms = self.factors.vjp(weights[:, self.rows], x, atoms)
+        rest_on_x, rest_on_atoms = self.rest.vjp(weights, x, atoms)
         return on_x + rest_on_x, on_atoms + rest_on_atoms

@@ -69,7 +69,7 @@ class Functions:
             raise ModelError(f"{self._owners[undefined[0]].name} has no value at the solution.")
         return table
 
-    def pull(self, weights: Array, x: Array, atoms: Array) -> tuple[Array, Array]:
+    def vjp(self, weights: Array, x: Array, atoms: Array) -> tuple[Array, Array]:
         """(∂/∂x, ∂/∂φ) of weights · values."""
         rows = [self._pull(*row) for row in zip(weights, x, atoms, strict=True)]
         on_x, on_atoms = (np.array(part) for part in zip(*rows, strict=True))

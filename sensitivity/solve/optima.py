@@ -145,7 +145,7 @@ class Optima:
     def value_gradients(self) -> Array:
         """Return ∇θ of each optimal value, which by the envelope theorem is the Lagrangian's."""
         on_atoms = self.program.lagrangian_gradients(self.x, self.y, self.atoms)
-        return self.program.parameters.pull_each(self.thetas, on_atoms)
+        return self.program.parameters.vjp_each(self.thetas, on_atoms)
 
     def vjp(self, on_x: Array) -> Array:
         """Return ∇θ (on_x · x*) for each member, from one adjoint solve for all of them."""
@@ -158,10 +158,10 @@ class Optima:
             x, y, side = self.points.take(members)
             solve = BlockDiagonal(self.scaled.qp.take(members)).factorised(side)
             v, w = solve(on_x[members] * (unit.variable / unit.cost), np.zeros(y.shape))
-            on_atoms = self.program.pull(
+            on_atoms = self.program.vjp(
                 side, x, y, v * unit.variable, w * unit.multiplier, self.atoms.shape[1]
             )
-            gradients[members] = self.program.parameters.pull_each(self.thetas[members], on_atoms)
+            gradients[members] = self.program.parameters.vjp_each(self.thetas[members], on_atoms)
         return gradients
 
     def warm_start(self, member: int, blocks: Keys, with_point: bool = False) -> WarmStart:

@@ -69,7 +69,7 @@ class Optimum:
 
     def data_change(self, direction: Array) -> QP:
         """(dP, dq, dA and the change of the bounds) for dθ = direction."""
-        return self.program.tangent(self.program.parameters.push(self.theta, direction))
+        return self.program.tangent(self.program.parameters.jvp(self.theta, direction))
 
     def adjoint(
         self, x_weights: Array, y_weights: Array | None = None, nearest: bool = False
@@ -83,12 +83,12 @@ class Optimum:
         if nearest:
             solve = self.kkt.nearest
         v, w = self._solve(x_weights, 0 * self.y if y_weights is None else y_weights, solve)
-        gradient = self.program.pull(self.kkt.side, self.x, self.y, v, w, len(self.atoms))
-        return self.program.parameters.pull(self.theta, gradient)
+        gradient = self.program.vjp(self.kkt.side, self.x, self.y, v, w, len(self.atoms))
+        return self.program.parameters.vjp(self.theta, gradient)
 
     def value_gradient(self) -> Array:
         """∇θ of the optimal value: by the envelope theorem, ∂/∂θ of the Lagrangian."""
-        return self.program.parameters.pull(self.theta, self.lagrangian_slope())
+        return self.program.parameters.vjp(self.theta, self.lagrangian_slope())
 
     def value_gradient_without_noise(self) -> Array:
         """`value_gradient`, with 0 for each entry that round-off could explain."""
@@ -101,18 +101,18 @@ class Optimum:
         A = self.program.matrix
         terms = np.abs(self.y[A.i] * self.x[A.j]) * np.sign(A.weight)
         return 1e-16 * np.abs(
-            self.program.parameters.pull(self.theta, A.pull(terms, len(self.atoms)))
+            self.program.parameters.vjp(self.theta, A.vjp(terms, len(self.atoms)))
         )
 
     def lagrangian_slope(self) -> Array:
         """∂/∂φ of f + y · (Cx − b)."""
         A = self.program.matrix
-        on_matrix = A.pull(self.y[A.i] * self.x[A.j], len(self.atoms))
+        on_matrix = A.vjp(self.y[A.i] * self.x[A.j], len(self.atoms))
         return self.atom_slope() + on_matrix - self._bound_gradient(self.y)
 
     def function_gradient(self, function: str) -> Array:
         """∇θ f(x*(θ), θ) of a compiled function."""
-        directly = self.program.parameters.pull(self.theta, self.atom_slope(function))
+        directly = self.program.parameters.vjp(self.theta, self.atom_slope(function))
         return directly + self.adjoint(self.slope(function))
 
     def adjoint_multipliers_change(self, function: str, direction: Array, dx: Array) -> Array:
@@ -126,7 +126,7 @@ class Optimum:
 
     def bound_gradient(self, weights: Array) -> Array:
         """∇θ (weights · b), where b holds the active bounds."""
-        return self.program.parameters.pull(self.theta, self._bound_gradient(weights))
+        return self.program.parameters.vjp(self.theta, self._bound_gradient(weights))
 
     def _solve(
         self, a: Array, b: Array, solve: Callable[..., tuple[Array, Array]]

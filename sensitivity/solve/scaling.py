@@ -155,8 +155,8 @@ def _fitted(parts: list[_Entries], size: Array, rows: int) -> Array:
         term = log + power * size[col]
         level = total(row, weight * term, rows) / (total(row, weight, rows) + 1e-12)
         misfit = term - level[row]
-        pull = total(col, weight * power * misfit, len(size))
-        size = size - pull / (total(col, weight * power**2, len(size)) + 1e-12)
+        vjp = total(col, weight * power * misfit, len(size))
+        size = size - vjp / (total(col, weight * power**2, len(size)) + 1e-12)
         size -= size[-1]
         if sweep >= 15:  # From here on, outliers such as a coefficient of 1e-17 lose their say.
             weight = trust / (1 + (misfit / 4) ** 2)
