@@ -25,7 +25,7 @@ from sensitivity.errors import (
     listing,
 )
 from sensitivity.solve.batch import solve_alone, solve_batch
-from sensitivity.solve.conditioning import report_doubts
+from sensitivity.solve.conditioning import warn_if_ill_conditioned
 from sensitivity.solve.optima import Optima, member_prefix
 from sensitivity.solve.scaling import Scaling
 from sensitivity.solve.single import report_fallback
@@ -166,7 +166,7 @@ class Layer:
         for member, optimum in optima.singles.items():
             if optimum.analysis is None:
                 report_fallback(optimum.solver, optimum.failures)
-                report_doubts(optimum)
+                warn_if_ill_conditioned(optimum)
             else:
                 optimum.analysis.report(member_prefix(member, len(optima)))
         return optima

@@ -360,7 +360,7 @@ class Solution:
             return joined(optimum.value(), optimum.x, optimum.y)
 
         optimum, sizes = self._optimum, self._structure.point.sizes
-        x_size = sizes.lengths[optimum.qp.m :] * optimum.scaling.variable
+        x_size = sizes.primal_scale[optimum.qp.m :] * optimum.scaling.variable
         y_size = (sizes.multipliers + 1e-16) * optimum.scaling.multiplier
         value_size = 1e16 * optimum.value_roundoff()
         readings = Readings(

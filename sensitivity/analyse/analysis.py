@@ -14,9 +14,9 @@ from sensitivity.analyse.ranging import close_end, is_exact, reach
 from sensitivity.analyse.structure import Structure
 from sensitivity.clock import seconds_left
 from sensitivity.errors import ModelError, RegularityWarning, listing
-from sensitivity.solve.conditioning import report_doubts
+from sensitivity.solve.conditioning import warn_if_ill_conditioned
 from sensitivity.solve.optimum import Optimum
-from sensitivity.solve.single import report_fallback, solve_single, with_audit
+from sensitivity.solve.single import refine_to_roundoff, report_fallback, solve_single
 from sensitivity.solve.solvers import Solver
 from sensitivity.sparse import Array
 
@@ -57,9 +57,9 @@ class Analysis:
     faults: Sequence[str] = ()
 
     def __init__(self, optimum: Optimum, solver: Solver) -> None:
-        self.optimum, self.solver = with_audit(optimum, solver), solver
-        assert self.optimum.audit is not None
-        self.structure = Structure(self.optimum.audit, self.optimum)
+        self.optimum, self.solver = refine_to_roundoff(optimum, solver), solver
+        assert self.optimum.checked_point is not None
+        self.structure = Structure(self.optimum.checked_point, self.optimum)
         self._sides: dict[int, BothSides] = {}
 
     def solved_at(self, theta: Array) -> Optimum:
@@ -80,7 +80,7 @@ class Analysis:
         report_fallback(self.optimum.solver, self.optimum.failures, depth=4)
         self.report_faults(3, where)
         if not self.faults:
-            report_doubts(self.optimum, depth=4)
+            warn_if_ill_conditioned(self.optimum, depth=4)
 
     def report_faults(self, depth: int, where: str = "") -> None:
         if self.faults:

@@ -23,7 +23,7 @@ from sensitivity.clock import time_limit
 from sensitivity.compile.outputs import Outputs
 from sensitivity.compile.program import OBJECTIVE
 from sensitivity.qp import QP, Points
-from sensitivity.solve.conditioning import report_doubts
+from sensitivity.solve.conditioning import warn_if_ill_conditioned
 from sensitivity.solve.optima import Optima, naming
 from sensitivity.solve.single import report_fallback, solve_single
 from sensitivity.solve.solvers import Solver
@@ -109,7 +109,7 @@ class _Search:
             return optimum.analysis or Analysis(optimum, self._solver)
         optimum = solve_single(optima.program, optima.thetas[member], self._solver)
         report_fallback(optimum.solver, optimum.failures)
-        report_doubts(optimum)
+        warn_if_ill_conditioned(optimum)
         return Analysis(optimum, self._solver)
 
     def _differentiate(self, members: Index, sets: ActiveSets) -> Mask:

@@ -7,8 +7,8 @@ import numpy as np
 
 from sensitivity.qp import QP
 from sensitivity.solve.optimum import Optimum
-from sensitivity.solve.refine.audit import Audit
-from sensitivity.solve.refine.roundoff import Offset, without_noise
+from sensitivity.solve.refine.checked_point import CheckedPoint
+from sensitivity.solve.refine.roundoff import DataScales, without_noise
 from sensitivity.sparse import Array, Mask, Sides, largest
 
 
@@ -39,16 +39,16 @@ class Change:
         """True if a coefficient of a variable changes, beyond the linear costs."""
         return bool(self.data.A.value.any() or self.data.P.value.any())
 
-    def at(self, point: Audit) -> "Linearised":
+    def at(self, point: CheckedPoint) -> "Linearised":
         d, terms, m = self.data, self.terms, self.data.m
         moved = np.concatenate([d.A @ point.x, np.zeros(d.n)])
-        x_size, y_size = point.sizes.lengths[m:], point.sizes.multipliers[:m]
+        x_size, y_size = point.sizes.primal_scale[m:], point.sizes.multipliers[:m]
         forces = terms.P @ x_size + terms.q + terms.A.T @ y_size
         lengths = np.maximum(terms.lower, terms.upper)
         lengths[:m] += terms.A @ x_size
         cost = without_noise(d.P @ point.x + d.q + d.A.T @ point.y[:m], forces)
         lower, upper = (without_noise(bound - moved, lengths) for bound in (d.lower, d.upper))
-        return Linearised(cost, lower, upper, Offset(0, lengths, forces))
+        return Linearised(cost, lower, upper, DataScales(0, lengths, forces))
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +58,7 @@ class Linearised:
     cost: Array
     lower: Array
     upper: Array
-    origin: Offset
+    origin: DataScales
 
     def bounds(self, side: Sides) -> Array:
         """Those that are active."""
@@ -66,7 +66,7 @@ class Linearised:
 
     def parting(self, qp: QP) -> Mask:
         """The constraints whose two bounds happen to meet, and move apart or across."""
-        differ = without_noise(self.upper - self.lower, np.array(self.origin.lengths)) != 0
+        differ = without_noise(self.upper - self.lower, np.array(self.origin.primal_scale)) != 0
         return (qp.lower == qp.upper) & differ
 
 

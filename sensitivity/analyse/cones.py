@@ -19,9 +19,9 @@ from sensitivity.analyse.structure import Structure
 from sensitivity.compile.program import concave_variables
 from sensitivity.qp import QP
 from sensitivity.solve.diagnosis import Conflict, Ray
-from sensitivity.solve.refine.audit import Audit
-from sensitivity.solve.refine.roundoff import Offset, without_noise
-from sensitivity.solve.refine.rounds import Refinement
+from sensitivity.solve.refine.checked_point import CheckedPoint
+from sensitivity.solve.refine.refinement import Refinement
+from sensitivity.solve.refine.roundoff import DataScales, without_noise
 from sensitivity.solve.solvers import Solver
 from sensitivity.sparse import Array, Mask, Sides, Triplets, diagonal, largest
 
@@ -69,7 +69,7 @@ def landing(structure: Structure, change: Change, solver: Solver) -> Landing | N
     bounds, free = linear.bounds(side), np.full(len(moving) + qp.n, np.inf)
     least, most = (limit - bounds for limit in _cone(qp, linear, side, np.zeros(len(side), bool)))
     lower, upper = _optimal_face(structure)
-    lengths, forces = np.array(linear.origin.lengths), np.array(linear.origin.forces)
+    lengths, forces = np.array(linear.origin.primal_scale), np.array(linear.origin.dual_scale)
     size = matrix.shape[1]
     problem = QP(
         replace(curvature, shape=(size, size)),
@@ -78,8 +78,8 @@ def landing(structure: Structure, change: Change, solver: Solver) -> Landing | N
         np.concatenate([lower, np.zeros(qp.n), bounds[shifting], -free, least[shifting]]),
         np.concatenate([upper, np.zeros(qp.n), bounds[shifting], free, most[shifting]]),
     )
-    reached = np.where(structure.active, point.sizes.lengths, 0)
-    origin = Offset(
+    reached = np.where(structure.active, point.sizes.primal_scale, 0)
+    origin = DataScales(
         0,
         np.concatenate([reached, np.zeros(qp.n), lengths[shifting], np.zeros(size)]),
         np.concatenate([forces[moving], np.zeros(qp.n), point.sizes.multipliers[shifting]]),
@@ -94,11 +94,11 @@ def landing(structure: Structure, change: Change, solver: Solver) -> Landing | N
     t = slice(size - len(shifting), size)
     y[shifting] = np.where(solved[t], multipliers[t], y[shifting])
     gain = problem.q @ z + z @ (problem.P @ z) / 2
-    terms = np.abs(z) @ np.array(origin.forces) + np.abs(y - point.y) @ lengths
+    terms = np.abs(z) @ np.array(origin.dual_scale) + np.abs(y - point.y) @ lengths
     return Landing(x, y, float(gain), float(terms))
 
 
-def on_critical_cone(point: Audit, change: Change, solver: Solver) -> Audit | None:
+def on_critical_cone(point: CheckedPoint, change: Change, solver: Solver) -> CheckedPoint | None:
     """min ½dxᵀP dx + cost · dx. What holds x stays tight, and what is only tight may let go."""
     qp, linear, side = point.kkt.qp, change.at(point), point.kkt.side
     cone = QP(qp.P, linear.cost, qp.A, *_cone(qp, linear, side, point.y != 0))
@@ -108,16 +108,18 @@ def on_critical_cone(point: Audit, change: Change, solver: Solver) -> Audit | No
     return None
 
 
-def goes_on(point: Audit, slope: Audit, change: Change, solver: Solver) -> bool:
+def goes_on(point: CheckedPoint, slope: CheckedPoint, change: Change, solver: Solver) -> bool:
     """Whether some e keeps x + t·dx + t²·e feasible, where the coefficients change as well."""
     qp, side, none = point.kkt.qp, point.kkt.side * (slope.kkt.side != 0), np.zeros(len(point.x))
     lengths = np.concatenate([change.terms.A @ slope.sizes.variables, none])
     bend = without_noise(-np.concatenate([change.data.A @ slope.x, none]), lengths)
     if not bend[side != 0].any():
         return True
-    bounds = _cone(qp, Linearised(none, bend, bend, Offset()), side, np.zeros(len(side), bool))
+    bounds = _cone(qp, Linearised(none, bend, bend, DataScales()), side, np.zeros(len(side), bool))
     try:
-        Refinement(QP(diagonal(none), none, qp.A, *bounds), solver, Offset(0, lengths, 1)).solve()
+        Refinement(
+            QP(diagonal(none), none, qp.A, *bounds), solver, DataScales(0, lengths, 1)
+        ).solve()
     except Conflict:
         return False
     return True
@@ -144,12 +146,14 @@ def _optimal_face(structure: Structure) -> tuple[Array, Array]:
     """The bounds on Cu that keep x + u optimal, given that Pu = 0."""
     qp, point = structure.qp, structure.point
     activity, held = qp.activity(point.x), structure.active & ~structure.weak
-    lower, upper = (without_noise(b - activity, point.sizes.lengths) for b in (qp.lower, qp.upper))
+    lower, upper = (
+        without_noise(b - activity, point.sizes.primal_scale) for b in (qp.lower, qp.upper)
+    )
     return np.where(held, 0, np.minimum(lower, 0)), np.where(held, 0, np.maximum(upper, 0))
 
 
 def _solve_driven(
-    qp: QP, origin: Offset, driven: Mask, solver: Solver
+    qp: QP, origin: DataScales, driven: Mask, solver: Solver
 ) -> tuple[Array, Array, Mask] | None:
     """(z, the multipliers of its bounds, which of them were solved for).
 
@@ -167,7 +171,9 @@ def _solve_driven(
     kept = np.isin(group, group[seeds])
     rows, columns = np.flatnonzero(kept[:m]), np.flatnonzero(kept[m:])
     z, multipliers = np.zeros(qp.n), np.zeros(qp.n)
-    origin = Offset(0, np.array(origin.lengths)[kept], np.array(origin.forces)[columns])
+    origin = DataScales(
+        0, np.array(origin.primal_scale)[kept], np.array(origin.dual_scale)[columns]
+    )
     try:
         if kept.any():
             found = Refinement(qp.restricted(rows, columns, z), solver, origin).solve()

@@ -15,7 +15,7 @@ from sensitivity.analyse.change import Change, Linearised
 from sensitivity.analyse.structure import Degeneracy, Structure
 from sensitivity.solve.kkt import KKT
 from sensitivity.solve.optimum import Optimum
-from sensitivity.solve.refine.audit import Audit, audited
+from sensitivity.solve.refine.checked_point import CheckedPoint, solve_active_set
 from sensitivity.solve.refine.roundoff import ROUNDOFF, without_noise
 from sensitivity.solve.solvers import Solver
 from sensitivity.sparse import Array, Index, Mask, largest
@@ -81,7 +81,7 @@ class Piece:
         if not (linear.cost[moves].any() or bounds[shifts].any()):
             return 0.0
         return max(
-            max(_share(dx, linear.cost, origin.forces), _share(dy, bounds, origin.lengths))
+            max(_share(dx, linear.cost, origin.dual_scale), _share(dy, bounds, origin.primal_scale))
             for dx, dy in self.structure.null_vectors
         )
 
@@ -95,7 +95,7 @@ class Piece:
             return suspects
         dx, dy = kkt.nearest(-linear.cost, bounds)
         # Dependent constraints that move apart cannot all stay tight.
-        terms = (abs(qp).activity(np.abs(dx)) + linear.origin.lengths) * structure.active
+        terms = (abs(qp).activity(np.abs(dx)) + linear.origin.primal_scale) * structure.active
         strain = without_noise(
             (qp.activity(dx) - bounds) * structure.active, 100 * terms + largest(terms)
         )
@@ -142,11 +142,11 @@ class Piece:
         if self.landing is None or not self.exists:
             return np.nan
         cost, atoms = self.structure.optimum.scaling.cost, self.change.atoms
-        slope = float(self.structure.lagrangian_slope @ atoms + self.landing.gain * cost)
+        slope = float(self.structure.lagrangian_gradient @ atoms + self.landing.gain * cost)
         if self.landing.terms * cost <= 1e6 * max(abs(slope), 1e-3) or self.start is None:
             return slope
         # Its two parts cancel, so it is worth working the slope out afresh where it lands.
-        return float(self._as_optimum(self.start, self.start.kkt).lagrangian_slope() @ atoms)
+        return float(self._as_optimum(self.start, self.start.kkt).lagrangian_gradient() @ atoms)
 
     @property
     def point(self) -> Optimum | None:
@@ -180,13 +180,13 @@ class Piece:
         sizes = np.concatenate([found.sizes.variables, found.sizes.multipliers])
         return _Derivative(both[: len(point.x)], both[len(point.x) :], landed, sizes)
 
-    def _as_optimum(self, point: Audit, kkt: KKT) -> Optimum:
+    def _as_optimum(self, point: CheckedPoint, kkt: KKT) -> Optimum:
         optimum = self.structure.optimum
         unit = optimum.scaling
         return replace(optimum, x=point.x * unit.variable, y=point.y * unit.multiplier, kkt=kkt)
 
     @cached_property
-    def start(self) -> Audit | None:
+    def start(self) -> CheckedPoint | None:
         """The landing, solved to round-off."""
         point, landing = self.structure.point, self.landing
         if landing is None:
@@ -195,7 +195,7 @@ class Piece:
             return point
         qp, equality = point.kkt.qp, point.kkt.qp.lower == point.kkt.qp.upper
         side = np.where(equality & (landing.y == 0), 1, np.sign(landing.y)).astype(np.int8)
-        return audited(qp, landing.x, landing.y, side, point.origin, None)
+        return solve_active_set(qp, landing.x, landing.y, side, point.data_scales, None)
 
 
 @dataclass(frozen=True, eq=False)

@@ -30,8 +30,8 @@ def reach(structure: Structure, direction: Array) -> Reach:
     linearised = replace(point.kkt, qp=replace(qp, q=linear.cost))
     sizes = inherited_sizes(linearised, dx, dy, linear.origin)
     activity, speed, ranged = qp.activity(point.x), qp.activity(dx), qp.lower < qp.upper
-    rises = without_noise(speed - linear.upper, 100 * sizes.lengths) * (side <= 0) * ranged
-    falls = without_noise(linear.lower - speed, 100 * sizes.lengths) * (side >= 0) * ranged
+    rises = without_noise(speed - linear.upper, 100 * sizes.primal_scale) * (side <= 0) * ranged
+    falls = without_noise(linear.lower - speed, 100 * sizes.primal_scale) * (side >= 0) * ranged
     to_upper, to_lower = _steps(qp.upper - activity, rises), _steps(activity - qp.lower, falls)
     first = _first(np.minimum(to_upper, to_lower))
     sign, dy = structure.sign * ~structure.weak, without_noise(dy, 100 * sizes.multipliers)

@@ -14,7 +14,7 @@ from sensitivity.qp import QP
 from sensitivity.solve.diagnosis import solve_lp
 from sensitivity.solve.kkt import KKT, factorise
 from sensitivity.solve.optimum import Optimum
-from sensitivity.solve.refine.audit import Audit
+from sensitivity.solve.refine.checked_point import CheckedPoint
 from sensitivity.sparse import Array, Mask, largest
 
 _NULL = 1e-10
@@ -25,7 +25,7 @@ _NULL = 1e-10
 class Degeneracy:
     """Masks over the m + n constraints and the n variables of a scaled problem's solution."""
 
-    point: Audit
+    point: CheckedPoint
 
     @property
     def qp(self) -> QP:
@@ -70,7 +70,7 @@ class Degeneracy:
         """Constraints with a slack or a multiplier that is tiny beside its terms, but not 0."""
         point, slack = self.point, self.qp.slack(self.point.x)
         barely_held = (self.sign * point.y > 0) & (np.abs(point.y) < 1e-6 * point.sizes.multipliers)
-        return barely_held | (~self.active & (slack < 1e-6 * point.sizes.lengths))
+        return barely_held | (~self.active & (slack < 1e-6 * point.sizes.primal_scale))
 
     @cached_property
     def null_vectors(self) -> list[tuple[Array, Array]]:
@@ -134,8 +134,8 @@ class Structure(Degeneracy):
     optimum: Optimum
 
     @cached_property
-    def lagrangian_slope(self) -> Array:
-        return self.optimum.lagrangian_slope()
+    def lagrangian_gradient(self) -> Array:
+        return self.optimum.lagrangian_gradient()
 
 
 def _vertex(cost: Array, A: sp.spmatrix, b: Array | float, lower: Array, upper: Array) -> Array:

@@ -15,8 +15,8 @@ from sensitivity.nonlinear.search import Instance, Point
 from sensitivity.qp import QP
 from sensitivity.solve.kkt import KKT, factorise
 from sensitivity.solve.polish import TIGHT, polish, tight_sides
-from sensitivity.solve.refine.audit import DOUBTFUL, Audit
-from sensitivity.solve.refine.roundoff import ROUNDOFF, Offset, inherited_sizes, without_noise
+from sensitivity.solve.refine.checked_point import DOUBTFUL, CheckedPoint
+from sensitivity.solve.refine.roundoff import ROUNDOFF, DataScales, inherited_sizes, without_noise
 from sensitivity.solve.scaling import Scaling, power_of_two
 from sensitivity.sparse import Array, Index, Mask, Sides, largest
 
@@ -206,15 +206,15 @@ def _checked(
     kkt = factorise(scaled, side)
     one = 1 / unit.variable
     one[edges.columns] = 1  # In its tiny unit, the user's 1 would seem a huge term.
-    origin = Offset(one=one)
+    origin = DataScales(one=one)
     sizes = inherited_sizes(kkt, x, y, origin)
     sizes.multipliers[scaled.m + edges.columns] = 0  # These are tiny only by their units.
     y = without_noise(y, sizes.multipliers)
-    kkt = factorise(scaled, _with_weakly_active(kkt, edges, x, y, sizes.lengths))
-    audit = Audit(kkt, x, y, sizes, origin, was_flat=False)
-    if not audit.worst <= DOUBTFUL:
+    kkt = factorise(scaled, _with_weakly_active(kkt, edges, x, y, sizes.primal_scale))
+    checked_point = CheckedPoint(kkt, x, y, sizes, origin, was_flat=False)
+    if not checked_point.worst <= DOUBTFUL:
         return None
-    return local_optimum(instance, local, unit, audit, solver)
+    return local_optimum(instance, local, unit, checked_point, solver)
 
 
 def _is_barrier(local: Local, edges: Edges, point: Point) -> bool:

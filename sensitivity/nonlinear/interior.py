@@ -57,7 +57,7 @@ class InteriorKKT:
 
 
 def interior_optimum(instance: Instance, point: Point, solver: str) -> LocalOptimum:
-    """It has no `audit`, so it gives gradients, but no analysis of kinks or ranges."""
+    """It has no `checked_point`, so it gives gradients, but no analysis of kinks or ranges."""
     x, y, program = point.x, point.y, instance.program
     local = program.local(x, y, instance.atoms, instance.bounds)
     unit = scaling_at(local.qp, x)

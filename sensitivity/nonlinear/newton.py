@@ -13,8 +13,8 @@ from sensitivity.solve.check import residuals
 from sensitivity.solve.kkt import KKT, factorise
 from sensitivity.solve.optimum import Optimum
 from sensitivity.solve.polish import MAX_STEPS, guess_sides, polish
-from sensitivity.solve.refine.audit import CLEAN, DOUBTFUL, Audit, audited
-from sensitivity.solve.refine.roundoff import Offset, weighing_as_a_row
+from sensitivity.solve.refine.checked_point import CLEAN, DOUBTFUL, CheckedPoint, solve_active_set
+from sensitivity.solve.refine.roundoff import DataScales, weighing_as_a_row
 from sensitivity.solve.scaling import Scaling, power_of_two
 from sensitivity.solve.solvers.method import NoAnswer
 from sensitivity.sparse import Array, Mask, Sides, Triplets, largest
@@ -66,12 +66,12 @@ def polished(instance: Instance, point: Point, solver: str, steps: int = MAX_STE
     unit = scaling_at(local.qp, x)
     scaled = unit.apply(local.qp)
     lengths = np.concatenate([np.abs(local.values[:-1]), 0 * x]) / unit.constraint
-    origin = Offset(one=1 / unit.variable, lengths=lengths + UNSEEN, forces=UNSEEN)
+    origin = DataScales(one=1 / unit.variable, primal_scale=lengths + UNSEEN, dual_scale=UNSEEN)
 
     def at(x: Array, y: Array) -> Local:
         return program.local(x * unit.variable, y * unit.multiplier, atoms, bounds)
 
-    audit, unsettled = None, np.ones(len(x) + len(y), dtype=bool)
+    checked_point, unsettled = None, np.ones(len(x) + len(y), dtype=bool)
     for _ in range(ROUNDS):
         # One step finds the active set. The next, on that set, is solved to round-off.
         start = x / unit.variable, y / unit.multiplier
@@ -93,36 +93,40 @@ def polished(instance: Instance, point: Point, solver: str, steps: int = MAX_STE
         # Residuals and derivatives belong to the QP at the new point, and not to the one before.
         is_equality = step.kkt.qp.lower == step.kkt.qp.upper
         scaled.lower[is_equality] = scaled.upper[is_equality]
-        audit = replace(step, kkt=replace(step.kkt, qp=scaled))
-        if audit.worst <= CLEAN and not unsettled.any():
+        checked_point = replace(step, kkt=replace(step.kkt, qp=scaled))
+        if checked_point.worst <= CLEAN and not unsettled.any():
             break
     is_rough = max(residuals(local.qp, x, y)) > ROUGH
-    if audit is None or (audit.worst > DOUBTFUL and is_rough) or not _is_feasible(local.qp, x):
+    if (
+        checked_point is None
+        or (checked_point.worst > DOUBTFUL and is_rough)
+        or not _is_feasible(local.qp, x)
+    ):
         tight = np.flatnonzero(guess_sides(local.qp, x, y))
         names = listing(program.frame.constraint_names[k] for k in tight) or "nothing"
         raise NoAnswer(f"{point.status}, but the KKT check fails there, with {names} active")
     unsettled[: len(x)] |= local.sharp
-    audit = replace(audit, kkt=factorise(scaled, audit.kkt.side))
-    return replace(local_optimum(instance, local, unit, audit, solver), unsettled=unsettled)
+    checked_point = replace(checked_point, kkt=factorise(scaled, checked_point.kkt.side))
+    return replace(local_optimum(instance, local, unit, checked_point, solver), unsettled=unsettled)
 
 
 def local_optimum(
-    instance: Instance, local: Local, unit: Scaling, audit: Audit, solver: str
+    instance: Instance, local: Local, unit: Scaling, checked_point: CheckedPoint, solver: str
 ) -> LocalOptimum:
-    """The optimum at a point that has settled. `audit` has that point, scaled by `unit`."""
-    x, y = audit.x * unit.variable, audit.y * unit.multiplier
+    """The optimum at a point that has settled. `checked_point` has that point, scaled by `unit`."""
+    x, y = checked_point.x * unit.variable, checked_point.y * unit.multiplier
     return LocalOptimum(
         program=instance.program.moves(x, instance.atoms),
         theta=instance.theta,
         atoms=instance.atoms,
         qp=local.qp,
         scaling=unit,
-        kkt=audit.kkt,
+        kkt=checked_point.kkt,
         x=x,
         y=y,
         solver=solver,
         failures=(),
-        audit=audit,
+        checked_point=checked_point,
         cost=float(local.values[-1]),
         unsettled=np.zeros(len(x) + len(y), dtype=bool),
     )
@@ -154,13 +158,13 @@ def _is_feasible(qp: QP, x: Array) -> bool:
     return bool((-qp.slack(x) <= ROUGH * (1 + abs(qp).activity(np.abs(x)))).all())
 
 
-def _exact(qp: QP, x: Array, y: Array, side: Sides, origin: Offset) -> Audit | None:
+def _exact(qp: QP, x: Array, y: Array, side: Sides, origin: DataScales) -> CheckedPoint | None:
     """The solution of the QP, if it has this active set."""
     try:
-        audit = audited(qp, x, y, side, origin, None)
+        checked_point = solve_active_set(qp, x, y, side, origin, None)
     except np.linalg.LinAlgError:
         return None
-    return audit if audit.worst <= DOUBTFUL else None
+    return checked_point if checked_point.worst <= DOUBTFUL else None
 
 
 def _drift(kkt: KKT, following: QP) -> Array:

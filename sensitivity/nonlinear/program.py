@@ -126,7 +126,7 @@ class _Frame(Program):
 
     def lagrangian_gradients(self, x: Array, y: Array, atoms: Array) -> Array:
         members = zip(x, y, atoms, strict=True)
-        return np.array([self._nonlinear.lagrangian_slope(*member) for member in members])
+        return np.array([self._nonlinear.lagrangian_gradient(*member) for member in members])
 
 
 class _Objective(NamedTuple):
@@ -199,7 +199,7 @@ class NonlinearProgram:
             qp = QP(P, gradient - P @ x, A, bounds.lower - shift, bounds.upper - shift)
         return Local(qp, values, gradient, sharp)
 
-    def lagrangian_slope(self, x: Array, y: Array, atoms: Array) -> Array:
+    def lagrangian_gradient(self, x: Array, y: Array, atoms: Array) -> Array:
         """∂/∂φ of f + y · ((g, x) − b): by the envelope theorem, that of the optimal value."""
         of_values = replace(self._move_patterns[0], value=self._moves(x, atoms)[0])
         on_functions = of_values.T @ np.append(y[: self.frame.m], 1.0)

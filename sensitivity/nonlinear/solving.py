@@ -131,7 +131,7 @@ class LocalSolver:
             raise SolverError(_NO_ACTIVE_SET) from None
 
     def analysed(self, optimum: LocalOptimum, solver: Solver) -> LocalAnalysis:
-        if optimum.audit is None:
+        if optimum.checked_point is None:
             raise SolverError(_NO_ACTIVE_SET)
         with time_limit(solver.time_limit):
             again = partial(self._optimum, solver, optimum.x, optimum.y)

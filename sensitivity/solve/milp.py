@@ -38,7 +38,7 @@ def dive(qp: QP, table: Index, sizes: Array, enough: float, basis: Mask | None) 
     less than `enough`. The result is None if the dive comes to a dead end.
     """
     simplex = highs.Simplex(qp, basis)
-    vertex = simplex.solved()
+    vertex = simplex.solve()
     while vertex is not None:
         values = vertex.x[table]
         fraction = np.abs(values - values.round())
@@ -48,14 +48,14 @@ def dive(qp: QP, table: Index, sizes: Array, enough: float, basis: Mask | None) 
         row = int((fraction.sum(axis=1) * sizes).argmax())
         value = values[row, fraction[row].argmax()]
         columns = table[row, (np.abs(values[row] - value) < 1e-3) & (fraction[row] > 0)]
-        nearer = simplex.with_fixed(columns, round(value))
+        nearer = simplex.fix_and_solve(columns, round(value))
         if nearer is not None and nearer.cost < vertex.cost + enough:
             vertex = nearer
             continue
         to_beat = np.inf if nearer is None else nearer.cost
-        vertex = simplex.with_fixed(columns, 1 - round(value), to_beat)
+        vertex = simplex.fix_and_solve(columns, 1 - round(value), to_beat)
         if vertex is None and nearer is not None:
-            vertex = simplex.back_at(nearer, columns)
+            vertex = simplex.return_to(nearer, columns)
     return None
 
 

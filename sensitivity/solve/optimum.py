@@ -18,7 +18,7 @@ import numpy as np
 from sensitivity.compile.program import OBJECTIVE, Program
 from sensitivity.qp import QP
 from sensitivity.solve.kkt import KKT
-from sensitivity.solve.refine.audit import Audit
+from sensitivity.solve.refine.checked_point import CheckedPoint
 from sensitivity.solve.scaling import Scaling, low_quantile
 from sensitivity.sparse import Array, Mask
 
@@ -37,7 +37,7 @@ class Optimum:
     y: Array
     solver: str
     failures: tuple[str, ...]  # the methods that were tried first, and why each failed
-    audit: Audit | None = None  # None if it was checked against typical sizes only
+    checked_point: CheckedPoint | None = None  # None if it was checked against typical sizes only
     analysis: Any = None  # that of a nonlinear model, whose solve has needed it already
 
     @property
@@ -63,7 +63,7 @@ class Optimum:
         """∂f/∂x of a compiled function."""
         return self.program.function(function).gradient(self.x, self.atoms)
 
-    def atom_slope(self, function: str = OBJECTIVE) -> Array:
+    def atom_gradient(self, function: str = OBJECTIVE) -> Array:
         """∂f/∂φ of a compiled function, with x kept as it is."""
         return self.program.function(function).atom_gradient(self.x, self.atoms)
 
@@ -79,7 +79,7 @@ class Optimum:
         If that sum is not unique, the equations have no solution. `nearest` then takes the
         least-squares one.
         """
-        solve = self.kkt.solve if self.audit is None else self.kkt.solve_exactly
+        solve = self.kkt.solve if self.checked_point is None else self.kkt.solve_exactly
         if nearest:
             solve = self.kkt.nearest
         v, w = self._solve(x_weights, 0 * self.y if y_weights is None else y_weights, solve)
@@ -88,7 +88,7 @@ class Optimum:
 
     def value_gradient(self) -> Array:
         """∇θ of the optimal value: by the envelope theorem, ∂/∂θ of the Lagrangian."""
-        return self.program.parameters.vjp(self.theta, self.lagrangian_slope())
+        return self.program.parameters.vjp(self.theta, self.lagrangian_gradient())
 
     def value_gradient_without_noise(self) -> Array:
         """`value_gradient`, with 0 for each entry that round-off could explain."""
@@ -104,15 +104,15 @@ class Optimum:
             self.program.parameters.vjp(self.theta, A.vjp(terms, len(self.atoms)))
         )
 
-    def lagrangian_slope(self) -> Array:
+    def lagrangian_gradient(self) -> Array:
         """∂/∂φ of f + y · (Cx − b)."""
         A = self.program.matrix
         on_matrix = A.vjp(self.y[A.i] * self.x[A.j], len(self.atoms))
-        return self.atom_slope() + on_matrix - self._bound_gradient(self.y)
+        return self.atom_gradient() + on_matrix - self._bound_gradient(self.y)
 
     def function_gradient(self, function: str) -> Array:
         """∇θ f(x*(θ), θ) of a compiled function."""
-        directly = self.program.parameters.vjp(self.theta, self.atom_slope(function))
+        directly = self.program.parameters.vjp(self.theta, self.atom_gradient(function))
         return directly + self.adjoint(self.slope(function))
 
     def adjoint_multipliers_change(self, function: str, direction: Array, dx: Array) -> Array:

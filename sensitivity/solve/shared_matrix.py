@@ -34,7 +34,7 @@ def solve_with_shared_matrix(batch: QP) -> tuple[Array, Array] | None:
 
     has_free = (np.isinf(qp.lower[0, m:]) & np.isinf(qp.upper[0, m:])).any()
     if len(rows) > (MAX_ROWS_IF_FREE if has_free else MAX_ROWS) and not qp.P.value.any():
-        x, multipliers = highs.one_after_another(qp)
+        x, multipliers = highs.solve_in_sequence(qp)
         return x, qp.with_bound_multipliers(x, multipliers)
     curvature = qp.P.diagonal()[cols]
     is_diagonal = (qp.P.row == qp.P.col).all()

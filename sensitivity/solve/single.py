@@ -20,8 +20,8 @@ from sensitivity.solve.optimum import Optimum
 from sensitivity.solve.polish import polish
 from sensitivity.solve.presolve import without_blocks
 from sensitivity.solve.refine.flat import WrittenObjective
-from sensitivity.solve.refine.roundoff import Offset
-from sensitivity.solve.refine.rounds import Refinement, Unsettled
+from sensitivity.solve.refine.refinement import NotConverged, Refinement
+from sensitivity.solve.refine.roundoff import DataScales
 from sensitivity.solve.rough import answer
 from sensitivity.solve.scaling import choose_scaling
 from sensitivity.solve.solvers import Solver, methods
@@ -47,7 +47,7 @@ def solve_single(
         names = [program.constraint_names[k] for k in proof.constraints]
         message = f"No point satisfies these constraints together: {listing(names)}."
         raise InfeasibleError(message, names) from None
-    except Unsettled as failure:
+    except NotConverged as failure:
         unmet = listing(program.constraint_names[k] for k in failure.constraints)
         cause = f" These conflict, but by no more than round-off could explain: {unmet}."
         raise SolverError(f"{failure}{cause if unmet else ''}") from None
@@ -65,9 +65,9 @@ def optimum_at(program: Program, theta: Array, point: Points, method: str) -> Op
     return member.optimum(point.x / unit.variable, point.y / unit.multiplier, kkt, method)
 
 
-def with_audit(optimum: Optimum, solver: Solver) -> Optimum:
+def refine_to_roundoff(optimum: Optimum, solver: Solver) -> Optimum:
     """Refine an optimum to round-off, if it was checked against typical sizes only."""
-    if optimum.audit is not None:
+    if optimum.checked_point is not None:
         return optimum
     unit = optimum.scaling
     start = Points(optimum.x / unit.variable, optimum.y / unit.multiplier, optimum.kkt.side)
@@ -117,11 +117,16 @@ class _Member:
         objective = None
         if self.program.written is not None:
             objective = WrittenObjective(self.program.written, self.atoms, self.scaling)
-        origin = Offset(one=1 / self.scaling.variable)
+        origin = DataScales(one=1 / self.scaling.variable)
         search = Refinement(self.scaled, solver, origin, objective, failures=self.failures)
-        audit = search.solve(start)
-        optimum = self.optimum(audit.x, audit.y, audit.kkt, search.method or "conjugate gradients")
-        return replace(optimum, audit=audit)
+        checked_point = search.solve(start)
+        optimum = self.optimum(
+            checked_point.x,
+            checked_point.y,
+            checked_point.kkt,
+            search.method or "conjugate gradients",
+        )
+        return replace(optimum, checked_point=checked_point)
 
     def optimum(self, x: Array, y: Array, kkt: KKT, method: str) -> Optimum:
         """Return the optimum at a scaled point."""

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sensitivity.qp import QP
-from sensitivity.solve.refine.audit import CLEAN, Audit
+from sensitivity.solve.refine.checked_point import CLEAN, CheckedPoint
 from sensitivity.solve.refine.roundoff import without_noise
 from sensitivity.solve.scaling import low_quantile, power_of_two
 from sensitivity.sparse import Array, largest
@@ -54,24 +54,27 @@ def from_scratch(qp: QP, x: Array, lengths: Array) -> Correction:
     return _correction(step, length, force, np.zeros(qp.m + qp.n))
 
 
-def of_faults(audit: Audit) -> Correction:
+def of_faults(checked_point: CheckedPoint) -> Correction:
     """The step from a point that failed the check. The largest faults set the scale."""
-    qp, (excess, _, gaps) = audit.kkt.qp, audit.shares
+    qp, (excess, _, gaps) = checked_point.kkt.qp, checked_point.shares
     length = largest(
         np.maximum(
-            audit.violations.excess * (excess > CLEAN), audit.violations.gaps * (gaps > CLEAN)
+            checked_point.violations.excess * (excess > CLEAN),
+            checked_point.violations.gaps * (gaps > CLEAN),
         )
     )
-    imbalance = without_noise(audit.violations.imbalance, audit.sizes.forces / 30)
-    pressing, curvature = np.where(qp.lower == qp.upper, 0, audit.y), largest(qp.P.value)
+    imbalance = without_noise(
+        checked_point.violations.imbalance, checked_point.sizes.dual_scale / 30
+    )
+    pressing, curvature = np.where(qp.lower == qp.upper, 0, checked_point.y), largest(qp.P.value)
     force = max(largest(imbalance) or low_quantile(pressing), length * curvature / 100) or 1.0
     pressing = pressing.clip(-FAR * force / 10, FAR * force / 10)
     cost = imbalance - qp.A.T @ pressing[: qp.m] - pressing[qp.m :]
-    step = _centred(qp, audit.x, audit.sizes.lengths, cost)
+    step = _centred(qp, checked_point.x, checked_point.sizes.primal_scale, cost)
     length = length or _free_length(replace(step, q=imbalance))
     if curvature > 0:
         length = min(length, FAR * force / curvature)
-    return _correction(step, length, force, audit.y - pressing)
+    return _correction(step, length, force, checked_point.y - pressing)
 
 
 def _correction(step: QP, length: float, force: float, kept: Array) -> Correction:

@@ -23,13 +23,13 @@ class Sizes(NamedTuple):
     """For x, the activity of each constraint, each equation of stationarity, and y."""
 
     variables: Array
-    lengths: Array
-    forces: Array
+    primal_scale: Array
+    dual_scale: Array
     multipliers: Array
 
 
 @dataclass(frozen=True)
-class Offset:
+class DataScales:
     """What is known of where a scaled QP's data came from.
 
     `one` is the number 1 in the user's units of each variable. `lengths` and `forces` are the sizes
@@ -37,30 +37,30 @@ class Offset:
     """
 
     one: Array | float = 0.0
-    lengths: Array | float = 0.0
-    forces: Array | float = 0.0
+    primal_scale: Array | float = 0.0
+    dual_scale: Array | float = 0.0
 
 
 def without_noise(values: Array, sizes: Array | float) -> Array:
     return np.where(np.abs(values) <= ROUNDOFF * sizes, 0.0, values)
 
 
-def own_lengths(qp: QP, x: Array, origin: Offset) -> Array:
+def own_lengths(qp: QP, x: Array, origin: DataScales) -> Array:
     """The sum of the absolute values of each constraint's terms."""
-    return abs(qp).activity(np.abs(x) + least_sizes(qp, x, origin)) + origin.lengths
+    return abs(qp).activity(np.abs(x) + least_sizes(qp, x, origin)) + origin.primal_scale
 
 
-def inherited_sizes(kkt: KKT, x: Array, y: Array, origin: Offset) -> Sizes:
+def inherited_sizes(kkt: KKT, x: Array, y: Array, origin: DataScales) -> Sizes:
     """Each figure's own terms, and what it inherits from the equations that determine it.
 
     For that, each equation is disturbed at random by the size of its terms.
     """
     qp, m, rng = kkt.qp, kkt.qp.m, np.random.default_rng(0)
     terms, least = abs(qp), least_sizes(qp, x, origin)
-    lengths = terms.activity(np.abs(x)) + origin.lengths
-    forces = terms.stationarity(np.abs(x) + least, np.abs(y)) + origin.forces
+    lengths = terms.activity(np.abs(x)) + origin.primal_scale
+    forces = terms.stationarity(np.abs(x) + least, np.abs(y)) + origin.dual_scale
     # Where all terms are 0, Newton's method leaves the square of the round-off of the others.
-    length = max(largest(lengths[kkt.side != 0]), largest(np.array(origin.lengths)))
+    length = max(largest(lengths[kkt.side != 0]), largest(np.array(origin.primal_scale)))
     force = largest(forces)
     if qp.P.value.any():
         length = force = max(length, force)
@@ -75,7 +75,7 @@ def inherited_sizes(kkt: KKT, x: Array, y: Array, origin: Offset) -> Sizes:
     return Sizes(np.abs(x) + on_x, lengths, forces, multipliers)
 
 
-def least_sizes(qp: QP, x: Array, origin: Offset) -> Array:
+def least_sizes(qp: QP, x: Array, origin: DataScales) -> Array:
     """What a variable is measured against even where it is 0, as in x ≤ 0.3 − 0.1 − 0.2.
 
     That is the size at which it would weigh as much as one of its rows, up to 10⁴ of the user's

@@ -130,7 +130,7 @@ def search(milp: Milp, options: Options, limits: Limits, start: Array | None) ->
     return Proposal(x[columns], bound, timed_out)
 
 
-def one_after_another(qp: QP) -> tuple[Array, Array]:
+def solve_in_sequence(qp: QP) -> tuple[Array, Array]:
     """(x, the rows' multipliers) of an LP with a row of bounds for each member; 0 where one fails.
 
     Each member starts from the vertex of the one before.
@@ -163,7 +163,7 @@ class Simplex:
         if is_basic is not None:
             _set_basis(self._highs, is_basic, qp.m)
 
-    def solved(self, under: float = np.inf) -> Vertex | None:
+    def solve(self, under: float = np.inf) -> Vertex | None:
         """None if no point costs less than `under`, which the dual simplex finds out early."""
         highs = self._highs
         highs.setOptionValue("objective_bound", under)
@@ -173,11 +173,11 @@ class Simplex:
             return None
         return Vertex(cost, np.array(highs.getSolution().col_value), highs.getBasis())
 
-    def with_fixed(self, columns: Index, value: float, under: float = np.inf) -> Vertex | None:
+    def fix_and_solve(self, columns: Index, value: float, under: float = np.inf) -> Vertex | None:
         self._fix(columns, np.full(len(columns), float(value)))
-        return self.solved(under)
+        return self.solve(under)
 
-    def back_at(self, vertex: Vertex, columns: Index) -> Vertex:
+    def return_to(self, vertex: Vertex, columns: Index) -> Vertex:
         """Return to a vertex that had other values in these columns."""
         self._fix(columns, vertex.x[columns].round())
         self._highs.setBasis(vertex.basis)

@@ -11,7 +11,7 @@ from sensitivity.solve.kkt import KKT, factorise
 from sensitivity.solve.refine.flat import WrittenObjective, descend
 from sensitivity.solve.refine.roundoff import (
     ROUNDOFF,
-    Offset,
+    DataScales,
     Sizes,
     inherited_sizes,
     without_noise,
@@ -26,7 +26,7 @@ DOUBTFUL = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
-class Audit:
+class CheckedPoint:
     """A point of a scaled QP. `kkt` has all that is tight, and a multiplier is 0 or clearly not.
 
     In `kkt.qp`, two bounds that differ only by round-off are equal. `was_flat` is true if only the
@@ -37,7 +37,7 @@ class Audit:
     x: Array
     y: Array
     sizes: Sizes
-    origin: Offset
+    data_scales: DataScales
     was_flat: bool
 
     @cached_property
@@ -48,7 +48,7 @@ class Audit:
     @cached_property
     def shares(self) -> tuple[Array, Array, Array]:
         """The entries that `residuals` has the worst of."""
-        lengths, forces = self.sizes.lengths + 1e-300, self.sizes.forces + 1e-300
+        lengths, forces = self.sizes.primal_scale + 1e-300, self.sizes.dual_scale + 1e-300
         with np.errstate(over="ignore"):
             return (
                 self.violations.excess / lengths,
@@ -70,9 +70,9 @@ class Audit:
         return self.worst <= CLEAN and self.residuals.stationarity <= ROUNDOFF / 10
 
 
-def audited(
-    qp: QP, x: Array, y: Array, side: Sides, origin: Offset, written: WrittenObjective | None
-) -> Audit:
+def solve_active_set(
+    qp: QP, x: Array, y: Array, side: Sides, origin: DataScales, written: WrittenObjective | None
+) -> CheckedPoint:
     """Solve the KKT equations of `side` to round-off, and judge the result."""
     was_flat = False
     for _ in range(4):
@@ -83,7 +83,7 @@ def audited(
         sizes = inherited_sizes(kkt, x, y, origin)
         x[kkt.free] = without_noise(x, sizes.variables)[kkt.free]
         y = without_noise(y, sizes.multipliers)
-        snapped, side = _tight(qp, x, y, kkt.side, sizes.lengths)
+        snapped, side = _tight(qp, x, y, kkt.side, sizes.primal_scale)
         if np.array_equal(side != 0, kkt.side != 0):
             break
     else:
@@ -92,15 +92,17 @@ def audited(
     holding = side * ((y != 0) | (snapped.lower == snapped.upper))
     if (holding != side).any():
         y, sizes = _on_support(factorise(qp, holding), x, y, sizes, origin)
-    return Audit(replace(kkt, qp=snapped, side=side), x, y, sizes, origin, was_flat)
+    return CheckedPoint(replace(kkt, qp=snapped, side=side), x, y, sizes, origin, was_flat)
 
 
-def _on_support(kkt: KKT, x: Array, y: Array, sizes: Sizes, origin: Offset) -> tuple[Array, Sizes]:
+def _on_support(
+    kkt: KKT, x: Array, y: Array, sizes: Sizes, origin: DataScales
+) -> tuple[Array, Sizes]:
     """A multiplier that only balanced the round-off in one that is now 0 must become 0 too."""
     own = inherited_sizes(kkt, x, y, origin)
-    forces = np.maximum(own.forces, sizes.forces)
+    forces = np.maximum(own.dual_scale, sizes.dual_scale)
     multipliers = np.maximum(own.multipliers, sizes.multipliers)
-    return without_noise(y, multipliers), sizes._replace(forces=forces, multipliers=multipliers)
+    return without_noise(y, multipliers), sizes._replace(dual_scale=forces, multipliers=multipliers)
 
 
 def _newton(kkt: KKT, x: Array, y: Array) -> tuple[Array, Array]:

@@ -11,10 +11,10 @@ from sensitivity.qp import QP
 from sensitivity.solve import diagnosis
 from sensitivity.solve.check import residuals
 from sensitivity.solve.polish import guess_sides, polish
-from sensitivity.solve.refine.audit import CLEAN, DOUBTFUL, Audit, audited
+from sensitivity.solve.refine.checked_point import CLEAN, DOUBTFUL, CheckedPoint, solve_active_set
 from sensitivity.solve.refine.correction import Correction, from_scratch, of_faults
 from sensitivity.solve.refine.flat import WrittenObjective
-from sensitivity.solve.refine.roundoff import Offset, own_lengths
+from sensitivity.solve.refine.roundoff import DataScales, own_lengths
 from sensitivity.solve.rough import answer
 from sensitivity.solve.solvers import Solver, methods
 from sensitivity.solve.solvers.method import Method, NoAnswer
@@ -28,7 +28,7 @@ ROUGH = 1e-3
 """An answer with larger residuals is no use as a start for that round."""
 
 
-class Unsettled(SolverError):
+class NotConverged(SolverError):
     """There is neither a solution nor a proof that none exists. `constraints` could not be met."""
 
     def __init__(self, failures: Sequence[str], constraints: Index) -> None:
@@ -46,13 +46,13 @@ class Refinement:
 
     qp: QP
     solver: Solver
-    origin: Offset
+    origin: DataScales
     written: WrittenObjective | None = None
     method: str = ""
     failures: list[str] = field(default_factory=list)
     _unmet: Index = field(default_factory=lambda: np.zeros(0, dtype=np.intp))
 
-    def solve(self, start: tuple[Array, Array, Sides] | None = None) -> Audit:
+    def solve(self, start: tuple[Array, Array, Sides] | None = None) -> CheckedPoint:
         """Raises Conflict or Ray with a proof, and SolverError if there is no usable point."""
         best, latest = None, None if start is None else self._audited(*start)
         if latest is None or not latest.worst <= DOUBTFUL:
@@ -71,22 +71,22 @@ class Refinement:
             if best is not None:
                 excess, _, gaps = best.shares
                 self._unmet = np.flatnonzero(np.maximum(excess, gaps) > DOUBTFUL)
-            raise Unsettled(self.failures, self._unmet)
+            raise NotConverged(self.failures, self._unmet)
         return best
 
-    def _without_cancelling(self, point: Audit) -> Audit:
+    def _without_cancelling(self, point: CheckedPoint) -> CheckedPoint:
         """Dependent constraints can carry huge multipliers that cancel, at the cost of digits."""
         qp, kkt, slope = self.qp, point.kkt, self.qp.P @ point.x + self.qp.q
         shortest = kkt.correction(-slope, 0 * point.y)[1]
         now, least = (abs(qp.A).T @ np.abs(y[: qp.m]) for y in (point.y, shortest))
-        if (now <= 1e3 * (least + np.abs(slope)) + 1e-9 * point.sizes.forces).all():
+        if (now <= 1e3 * (least + np.abs(slope)) + 1e-9 * point.sizes.dual_scale).all():
             return point
         other = self._audited(point.x, shortest, kkt.side)
         if other is not None and not other.is_exact:
             other = self._corrected(other.x, of_faults(other))
         return other if other is not None and other.is_exact else point
 
-    def _first(self) -> Audit | None:
+    def _first(self) -> CheckedPoint | None:
         qp, zero = self.qp, np.zeros(self.qp.n)
         whole = from_scratch(qp, zero, own_lengths(qp, zero, self.origin))
         bounds = np.abs(np.where(qp.lower > qp.upper, qp.lower, 0))
@@ -99,7 +99,7 @@ class Refinement:
         side = (qp.lower == qp.upper).astype(np.int8)
         return self._audited(zero, np.zeros(qp.m + qp.n), side) if self.written else None
 
-    def _corrected(self, x: Array, correction: Correction) -> Audit | None:
+    def _corrected(self, x: Array, correction: Correction) -> CheckedPoint | None:
         variants, failures = correction.variants(), []
         for method in methods(self.solver, variants[0]):
             try:
@@ -136,10 +136,10 @@ class Refinement:
         """Lengths for a proof. A conflict of 10⁻⁹ of the user's units may be their round-off."""
         return own_lengths(self.qp, np.abs(x) + 100 * self.origin.one, self.origin)
 
-    def _audited(self, x: Array, y: Array, side: Sides) -> Audit | None:
+    def _audited(self, x: Array, y: Array, side: Sides) -> CheckedPoint | None:
         side = side * np.isfinite(self.qp.bound(side))
         try:
-            return audited(self.qp, x, y, side, self.origin, self.written)
+            return solve_active_set(self.qp, x, y, side, self.origin, self.written)
         except np.linalg.LinAlgError:
             return None
 
