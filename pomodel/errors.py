@@ -15,8 +15,9 @@ class DataWarning(UserWarning):
     """The input was used, but something about it deserves a look."""
 
 
-def warn(message: str) -> None:
-    warnings.warn(message, DataWarning, stacklevel=3)
+def warn(message: str, depth: int = 3) -> None:
+    """Give a `DataWarning`, by default at the line that called the caller."""
+    warnings.warn(message, DataWarning, stacklevel=depth)
 
 
 def unknown(what: str, name: object, known: Iterable[object], where: str = "") -> InputError:

@@ -224,10 +224,10 @@ def _report(solved: Solved, dispatches: Sequence[Dispatch]) -> None:
     """Give the warnings of a solve."""
     for t, dispatch in enumerate(dispatches):
         if len(dispatch.shortfall_mw):
-            warn(solved.when(t, shortfall_sentence(dispatch).removesuffix(".")) + ".")
+            warn(solved.when(t, shortfall_sentence(dispatch).removesuffix(".")) + ".", depth=4)
             break
     if solved.search.get("timed_out"):
-        warn(solved.search_sentence)
+        warn(solved.search_sentence, depth=4)
     report_fallback(dispatches[0].solver, dispatches[0].fallbacks, depth=4)
 
 

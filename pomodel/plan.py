@@ -24,7 +24,7 @@ VARIABLES_IN_A_BATCH = 25_000
 LIMITS_IN_A_BATCH = 200_000
 """A batch has about so many variables, and so many pairs of a period and a flow limit, at most."""
 
-PIONEER_EVERY = 8
+SOLVED_FIRST_EVERY = 8
 """Without warm starts, one in so many periods is solved first, so that the others have some."""
 
 _FEW_BUSES = 30
@@ -102,8 +102,8 @@ def _batches(model: CompiledOPF, rows: Index, has_starts: bool) -> list[Index]:
     size = int(np.clip(min(by_variables, by_limits), 1, MAX_BATCH))
     stages = [rows]
     if not has_starts and size > 1:
-        is_pioneer = np.arange(len(rows)) % PIONEER_EVERY == 0
-        stages = [rows[is_pioneer], rows[~is_pioneer]]
+        is_first = np.arange(len(rows)) % SOLVED_FIRST_EVERY == 0
+        stages = [rows[is_first], rows[~is_first]]
     return [
         part for own in stages if len(own) for part in np.array_split(own, -(-len(own) // size))
     ]

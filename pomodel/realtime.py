@@ -32,7 +32,7 @@ from sensitivity.core import (
     total,
 )
 
-NUMBERS_AT_ONCE = 100_000
+NUMBERS_AT_ONCE = 200_000
 MIN_AT_ONCE = 64
 MIN_TO_PIVOT = 8
 """Periods whose prices fewer outcomes share than this are solved together all the same."""
@@ -106,7 +106,7 @@ def operate(
         starts = [afresh if first else following for first in is_first.tolist()]
         problem = _Problem(plan, real_time)
         optima = solve_with_generation(problem, thetas, solver, starts, Need.VALUE)
-        yield Operation(plan, own, chosen, optima, problem.decisions(optima, slice(None)))
+        yield Operation(plan, own, chosen, optima, problem.final(optima))
 
 
 def _likely_lines(plan: Plan) -> list[Keys]:
@@ -148,19 +148,27 @@ class _Problem:
     def __init__(self, plan: Plan, real_time: CompiledRealTime) -> None:
         self._layout = plan.layout
         self._real_time = real_time
+        self._checked: Decisions | None = None
 
     def program(self, blocks: Sequence[Keys]) -> Program:
         distinct = {id(own): own for own in blocks}  # Thousands of outcomes have the very same.
         return self._real_time.compiled.program(union_of(distinct.values()))
 
     def separate(self, optima: Optima, members: Index) -> list[Keys]:
-        return needed_blocks([self._real_time.part], self.decisions(optima, members))
+        self._checked = self.decisions(optima, members)
+        return needed_blocks([self._real_time.part], self._checked)
 
     def bounding(self, blocks: Keys) -> Keys:
         return blocks
 
-    def decisions(self, optima: Optima, members: Index | slice) -> Decisions:
-        blocks = [optima.blocks[k] for k in np.arange(len(optima))[members].tolist()]
+    def final(self, optima: Optima) -> Decisions:
+        """Return the decisions of all outcomes. Those of the last check have their flows already."""
+        if self._checked is not None and len(self._checked) == len(optima):
+            return self._checked
+        return self.decisions(optima, np.arange(len(optima)))
+
+    def decisions(self, optima: Optima, members: Index) -> Decisions:
+        blocks = [optima.blocks[member] for member in members.tolist()]
         parts = self._layout, self._real_time.compiled, self._real_time.outputs, optima.program
         return Decisions(*parts, optima.x[members], optima.thetas[members], blocks)
 

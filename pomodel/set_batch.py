@@ -1,6 +1,7 @@
 """The uncertainty sets of many periods, as one array for each field."""
 
 import copy
+import dataclasses
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from types import SimpleNamespace
@@ -40,9 +41,8 @@ class Sets:
     secures_lines: Mask
 
     @classmethod
-    def of_fields(cls, kind: type[Any], fields: Mapping[str, Array]) -> "Sets":
-        """Make a batch from its fields, which are not checked."""
-        count = len(next(iter(fields.values())))
+    def of_fields(cls, kind: type[Any], fields: Mapping[str, Array], count: int) -> "Sets":
+        """Make a batch of so many sets from its fields, which are not checked."""
         is_secured = np.full(count, not issubclass(kind, Requirement))
         return cls(Box if kind is Requirement else kind, fields, is_secured)
 
@@ -95,8 +95,11 @@ class Sets:
             return support_function(self.kind, SimpleNamespace(**self.fields))
         return _OwnSupport(self.kind, [self._fields_at(k) for k in range(len(self))])
 
-    def _fields_at(self, period: int) -> dict[str, Array]:
-        return {name: values[period] for name, values in self.fields.items()}
+    def _fields_at(self, period: int) -> dict[str, Any]:
+        """Return one period's fields. One that a user's class declares as an int is one again."""
+        whole = {each.name for each in dataclasses.fields(self.kind) if each.type in (int, "int")}
+        own = {name: values[period] for name, values in self.fields.items()}
+        return own | {name: round(float(own[name])) for name in whole}
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,12 +110,16 @@ class _OwnSupport(SupportFunction):
     fields: Sequence[Mapping[str, Array]]
 
     def support(self, a: Array) -> tuple[Array, Array]:
-        zero = self.kind.zero(a.shape[-1])
         pairs = []
         for fields, rows in zip(self.fields, a, strict=True):
-            # The constructor might refuse the values that a derivative steps to.
-            uncertainty = copy.copy(zero)
-            checks.set_frozen(uncertainty, **fields)
-            pairs.append(uncertainty.reach(rows))
+            pairs.append(self._set_with(fields, a.shape[-1]).reach(rows))
         forward, backward = np.swapaxes(pairs, 0, 1)
         return forward, backward
+
+    def _set_with(self, fields: Mapping[str, Array], resources: int) -> UncertaintySet:
+        try:
+            return self.kind(**fields)
+        except ValueError:  # A derivative at the edge of what the class allows steps beyond it.
+            uncertainty = copy.copy(self.kind.zero(resources))
+            checks.set_frozen(uncertainty, **fields)
+            return uncertainty

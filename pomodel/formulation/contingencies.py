@@ -67,6 +67,8 @@ class GeneratorContingencies(Generated):
 
     def add_all(self, model: Any) -> None:
         """Give a stand-alone model of a period every contingency, with every line."""
+        if not self.layout.intertemporal.lost:
+            return
         model.loss = pyo.Block(self.layout.intertemporal.lost)
         for unit, block in model.loss.items():
             self.add_contingency(block, model, unit, range(len(self.layout.rated)))

@@ -142,11 +142,11 @@ class Reserves(Part):
 
     def describe_cover(self, model: Any) -> None:
         """Word the constraints that both subclasses have."""
-        least = "the least that covers its share of the errors"
-        describe(model.cover_up, "the up reserve of {0}", least)
-        describe(model.cover_down, "the down reserve of {0}", least)
-        describe(model.own_cover_up, "the curtailment of {0}", "the least that covers its own fall")
-        rise = "the least that covers its own rise"
+        minimum = "the minimum that covers its share of the errors"
+        describe(model.cover_up, "the up reserve of {0}", minimum)
+        describe(model.cover_down, "the down reserve of {0}", minimum)
+        describe(model.own_cover_up, "the curtailment of {0}", "the minimum that covers its own fall")
+        rise = "the minimum that covers its own rise"
         describe(model.own_cover_down, "the planned spill of {0}", rise)
 
     def _declare_duties(self, model: Any) -> None:

@@ -136,7 +136,9 @@ def with_step(context: Context, **changes: Any) -> Context:
 
 def _further_fields(context: Context) -> dict[str, Array]:
     names = [each.name for each in fields(context) if each.name not in _OWN_FIELDS]
-    return {name: np.ravel(getattr(context, name)) for name in names}
+    values = {name: np.ravel(getattr(context, name)) for name in names}
+    # What is no number can be no Param's value, so it counts as not given.
+    return {k: own if own.dtype.kind in "biuf" else np.full(1, np.nan) for k, own in values.items()}
 
 
 def _stacked(rows: Sequence[Array | None]) -> Any:

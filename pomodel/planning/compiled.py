@@ -205,7 +205,7 @@ class Plan(Decisions):
     @cached_property
     def sets(self) -> Sets:
         template = self.model.formulation.template
-        return Sets.of_fields(type(template), self.model.set_fields(self.thetas))
+        return Sets.of_fields(type(template), self.model.set_fields(self.thetas), len(self))
 
     @cached_property
     def loading(self) -> Loading:

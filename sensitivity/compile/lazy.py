@@ -8,6 +8,9 @@ from sensitivity.compile.compiler import Compiler
 from sensitivity.compile.program import Fragment, Keys, Program
 
 KEPT_PROGRAMS = 32
+KEPT_VARIABLES = 200_000
+"""More programs are kept of a small model, until together they have about so many variables."""
+
 KEPT_BLOCKS = 4096
 
 
@@ -26,7 +29,8 @@ class LazyBlocks:
         self._build = build
         self._function = function
         self._compiled = lru_cache(KEPT_BLOCKS)(self._compile)
-        self.program = lru_cache(KEPT_PROGRAMS)(self._join)
+        kept = max(KEPT_PROGRAMS, KEPT_VARIABLES // (len(compiler.base.variables) + 200))
+        self.program = lru_cache(kept)(self._join)
 
     def _join(self, keys: Keys) -> Program:
         return self._compiler.program(map(self._compiled, keys), keys)

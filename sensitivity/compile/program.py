@@ -202,9 +202,10 @@ class Program:
 
     def doubtful_members(self, atoms: Array) -> Index:
         """Return the members that `at` might refuse: those with a new Hessian, or with NaN."""
-        is_doubtful = np.isnan(atoms).any(axis=1)
+        not_finite = atoms[:, ~np.isfinite(atoms).all(axis=0)]
+        is_doubtful = np.isnan(not_finite).any(axis=1)
         # An infinite parameter is in order if it opens a bound. Most members are alike in that.
-        signs = np.where(np.isinf(atoms), np.sign(atoms), 0)
+        signs = np.where(np.isinf(not_finite), np.sign(not_finite), 0)
         is_doubtful |= (signs != signs[0]).any(axis=1)
         is_doubtful[0] |= signs[0].any()
         curvature = atoms[:, self._hessian_atoms]
@@ -254,7 +255,7 @@ class Program:
         """
         A, P, q = self.moving_terms
         return (
-            self.pull_bounds(side, w, atom_count)
+            self.bounds_vjp(side, w, atom_count)
             - A.vjp(y[..., A.i] * v[..., A.j] + w[..., A.i] * x[..., A.j], atom_count)
             - P.vjp(v[..., P.i] * x[..., P.j], atom_count)
             - q.vjp(v[..., q.i], atom_count)
@@ -266,9 +267,9 @@ class Program:
         A = self.moving_terms[0]
         on_objective = self.function(OBJECTIVE).atom_gradient(x, atoms)
         on_matrix = A.vjp(y[:, A.i] * x[:, A.j], count)
-        return on_objective + on_matrix - self.pull_bounds(np.sign(y), y, count)
+        return on_objective + on_matrix - self.bounds_vjp(np.sign(y), y, count)
 
-    def pull_bounds(self, side: Sides | Array, weights: Array, atom_count: int) -> Array:
+    def bounds_vjp(self, side: Sides | Array, weights: Array, atom_count: int) -> Array:
         """∇φ (weights · b), where b holds the bounds that `side` marks as active."""
         bounds = self.moving_bounds
         is_active = side[..., bounds.i] == np.where(bounds.j == LOWER, -1, 1)

@@ -203,7 +203,7 @@ class NonlinearProgram:
         """∂/∂φ of f + y · ((g, x) − b): by the envelope theorem, that of the optimal value."""
         of_values = replace(self._move_patterns[0], value=self._moves(x, atoms)[0])
         on_functions = of_values.T @ np.append(y[: self.frame.m], 1.0)
-        return on_functions - self.frame.pull_bounds(np.sign(y), y, len(atoms))
+        return on_functions - self.frame.bounds_vjp(np.sign(y), y, len(atoms))
 
     def moves(self, x: Array, atoms: Array) -> Program:
         """How the local QP at x changes with φ. Only the derivatives of this program have a use.

@@ -12,6 +12,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from enum import Enum
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
@@ -190,9 +191,9 @@ class Optima:
         shared = tuple(key for key in self.program.blocks if key in known)
         positions, columns = self.program.positions(shared)
         source, source_columns = other.program.positions(shared)
-        self.x[np.ix_(members, columns)] = other.x[np.ix_(own_members, source_columns)]
-        self.y[np.ix_(members, positions)] = other.y[np.ix_(own_members, source)]
-        self.side[np.ix_(members, positions)] = other.side[np.ix_(own_members, source)]
+        _copy(self.x, members, columns, other.x, own_members, source_columns)
+        _copy(self.y, members, positions, other.y, own_members, source)
+        _copy(self.side, members, positions, other.side, own_members, source)
         for member, own in zip(members.tolist(), own_members.tolist(), strict=True):
             self.blocks[member] = other.blocks[own]
             self.methods[member] = other.methods[own]
@@ -206,6 +207,23 @@ class Optima:
             if own in other.bases:
                 self.bases[member] = self.program.slack_basis()
                 self.bases[member][positions] = other.bases[own][source]
+
+
+def _copy(
+    target: np.ndarray,
+    rows: Index,
+    columns: Index,
+    source: np.ndarray,
+    source_rows: Index,
+    source_columns: Index,
+) -> None:
+    """Copy a submatrix. Slices are far faster than `np.ix_`, and the columns come in long runs."""
+    is_break = (np.diff(columns) != 1) | (np.diff(source_columns) != 1)
+    edges = [0, *(np.flatnonzero(is_break) + 1).tolist(), len(columns)]
+    for first, stop in pairwise(edges if len(columns) else ()):
+        to = slice(columns[first], columns[stop - 1] + 1)
+        taken = slice(source_columns[first], source_columns[stop - 1] + 1)
+        target[rows, to] = source[source_rows, taken]
 
 
 @contextmanager

@@ -136,4 +136,4 @@ class Optimum:
         return dx * unit.variable, dy * unit.multiplier
 
     def _bound_gradient(self, weights: Array) -> Array:
-        return self.program.pull_bounds(self.kkt.side, weights, len(self.atoms))
+        return self.program.bounds_vjp(self.kkt.side, weights, len(self.atoms))

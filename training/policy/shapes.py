@@ -70,7 +70,7 @@ def sets_from(shape: Shape, outputs: Array, physical: Range) -> Sets:
         fields = shape.fields(outputs, physical)
         for name, values in fields.items():
             _check_finite(values, f"The sets' {name}", LARGEST)
-        return Sets.of_fields(shape.kind, fields)
+        return Sets.of_fields(shape.kind, fields, len(outputs))
     ranges = zip(*physical, strict=True)
     sets = list(map(shape, outputs, ranges))
     unnamed_resources = [""] * physical[0].shape[1]
