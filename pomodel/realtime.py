@@ -162,7 +162,7 @@ class _Problem:
         return blocks
 
     def final(self, optima: Optima) -> Decisions:
-        """Return the decisions of all outcomes. Those of the last check have their flows already."""
+        """Return the decisions of all outcomes. Those of the last check know their flows."""
         if self._checked is not None and len(self._checked) == len(optima):
             return self._checked
         return self.decisions(optima, np.arange(len(optima)))

@@ -272,7 +272,8 @@ def _report_zero_gradient(
     partials = outputs.partials(weights, optima.x, optima.atoms)
     others = partials.y, partials.atoms[:, 1:], partials.value
     is_of_x_alone = partials.x.any() and not any(each.any() for each in others)
-    if is_of_x_alone and (names := inputs.only_in_costs(optima.program, chosen)):
+    names = inputs.only_in_costs(optima.program, chosen) if is_of_x_alone else []
+    if names:
         _warn(
             f"The gradient with respect to {listing(names)} is 0 throughout: the solution of a "
             "linear program does not move with its costs until it jumps. Give the Layer a "

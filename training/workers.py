@@ -98,8 +98,10 @@ class Pool:
         self.executor: Any = None
         self._parcels: WeakKeyDictionary[RobustOPF, _Parcel] = WeakKeyDictionary()
         self._sent: set[str | None] = set()
-        self._is_cluster, self._lock = scheduler is not None, threading.Lock()
-        self._closed, self._packing = False, threading.Lock()
+        self._is_cluster = scheduler is not None
+        self._lock = threading.Lock()
+        self._closed = False
+        self._packing = threading.Lock()
         if scheduler is not None:
             self.executor = _connect(scheduler)
             self.count = sum(self.executor.nthreads().values())
@@ -150,7 +152,8 @@ class Pool:
 
     def _parcel(self, opf: RobustOPF) -> _Parcel:
         with self._packing:
-            version, known = version_of(opf), self._parcels.get(opf)
+            version = version_of(opf)
+            known = self._parcels.get(opf)
             if known is None or known.version != version:
                 self._parcels[opf] = _Parcel(version, uuid.uuid4().hex, cloudpickle.dumps(opf))
             return self._parcels[opf]
@@ -161,7 +164,8 @@ class Pool:
         while True:
             executor, future = submitted
             try:
-                if (reply := _awaited(future)) is not None:
+                reply = _awaited(future)
+                if reply is not None:
                     return reply[0]
             except BrokenExecutor as error:  # A local worker died. Dask retries by itself.
                 deaths += 1
@@ -171,7 +175,8 @@ class Pool:
             submitted = self._submit(*again)
 
     def _submit(self, *arguments: Any) -> tuple[Any, Any]:
-        executor, message = self.executor, cloudpickle.dumps(arguments)
+        executor = self.executor
+        message = cloudpickle.dumps(arguments)
         if self._is_cluster:
             return executor, executor.submit(_serve, message, pure=False)
         try:

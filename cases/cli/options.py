@@ -16,7 +16,7 @@ from cases.runs.folder import FIGURE_KINDS
 from cases.studies.study_file import BUNDLED
 from pomodel import __version__
 from training import METHODS
-from training.methods.effort import BATCH_SIZE, BATCH_SIZE_ON_AC, FEWEST_HORIZONS, SMALL_BATCH_SIZE
+from training.methods.effort import BATCH_SIZE, BATCH_SIZE_ON_AC, MIN_HORIZONS, SMALL_BATCH_SIZE
 from training.settings import CHOICES
 
 _STUDY = f"{', '.join(BUNDLED)}, or a study file"
@@ -97,7 +97,7 @@ def _add_run_options(parser: ArgumentParser) -> None:
     add("--epochs", type=int, metavar="N", help="steps for each method (100 for each kind of set)")
     text = (
         f"contexts or horizons in each step ({BATCH_SIZE}; {SMALL_BATCH_SIZE} with a redispatch "
-        f"or on a very large grid, {BATCH_SIZE_ON_AC} on AC, and {FEWEST_HORIZONS} for whole days)"
+        f"or on a very large grid, {BATCH_SIZE_ON_AC} on AC, and {MIN_HORIZONS} for whole days)"
     )
     add("--batch-size", type=int, metavar="N", help=text)
     add("--set", choices=CHOICES["set"], help="the set of prescribed (chosen by validation)")

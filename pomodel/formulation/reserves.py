@@ -145,7 +145,9 @@ class Reserves(Part):
         minimum = "the minimum that covers its share of the errors"
         describe(model.cover_up, "the up reserve of {0}", minimum)
         describe(model.cover_down, "the down reserve of {0}", minimum)
-        describe(model.own_cover_up, "the curtailment of {0}", "the minimum that covers its own fall")
+        describe(
+            model.own_cover_up, "the curtailment of {0}", "the minimum that covers its own fall"
+        )
         rise = "the minimum that covers its own rise"
         describe(model.own_cover_down, "the planned spill of {0}", rise)
 

@@ -105,10 +105,12 @@ def _demand(layout: Layout, given: Given) -> tuple[Array, Array]:
         demand[:, ~is_open] = given.by_bus_mw[:, ~is_open]
 
     def share_out(buses: Mask, total: Array, what: str) -> None:
-        taken, rest = demand[:, buses & ~is_open].sum(axis=1), buses & is_open
+        taken = demand[:, buses & ~is_open].sum(axis=1)
+        rest = buses & is_open
         usual = demand[:, rest]
         usual = np.where(np.abs(usual.sum(axis=1, keepdims=True)) > 1e-9, usual, nominal[rest])
-        has_room, rounding = np.abs(usual.sum(axis=1)) > 1e-9, 0.005 * np.abs(total) + 0.5
+        has_room = np.abs(usual.sum(axis=1)) > 1e-9
+        rounding = 0.005 * np.abs(total) + 0.5
         misfit = np.where(has_room, (taken - total) * (taken > 0), np.abs(taken - total))
         for row in np.flatnonzero(misfit > rounding)[:1]:
             raise InputError(
@@ -116,7 +118,8 @@ def _demand(layout: Layout, given: Given) -> tuple[Array, Array]:
                 f"for its buses adds up to {taken[row]:,.6g} MW. Keep only one of the two."
             )
         shares = usual / np.where(has_room, usual.sum(axis=1), np.inf)[:, None]
-        demand[:, rest], is_open[buses] = (total - taken)[:, None] * shares, False
+        demand[:, rest] = (total - taken)[:, None] * shares
+        is_open[buses] = False
 
     for j, buses in layout.demand_buses.items():
         if not np.isnan(forecast[0, j]):
@@ -136,7 +139,9 @@ class _Changes:
     """The cells of each quantity, as periods × elements, and the Params that follow from them."""
 
     def __init__(self, layout: Layout, given: Given) -> None:
-        self._layout, self._place, self._count = layout, given.place, len(given.forecast_mw)
+        self._layout = layout
+        self._place = given.place
+        self._count = len(given.forecast_mw)
         self._cells: dict[Quantity, Array] = {}
         if given.snapshots is not None and layout.snapshots is not None:
             for quantity, table in layout.snapshots.series.items():
@@ -154,7 +159,8 @@ class _Changes:
         if not self._cells:
             return None
         network = self._layout.network
-        is_on, is_linked = self._status("generator", "on"), self._status("link", "in_service")
+        is_on = self._status("generator", "on")
+        is_linked = self._status("link", "in_service")
         is_switched = network.generators.index.isin(self._layout.intertemporal.switched)
         own = self._get("generator", "fixed_cost", network.generators.fixed_cost)
         fixed = (own * is_on) @ ~is_switched + is_linked @ network.links.fixed_cost.to_numpy()
@@ -171,12 +177,14 @@ class _Changes:
         return Grids(params, out, on, self._cells.get(("line", "limit")))
 
     def _generators(self, is_on: Mask, is_switched: Mask) -> dict[str, Array]:
-        layout, table = self._layout, self._layout.network.generators
+        layout = self._layout
+        table = self._layout.network.generators
         low = self._get("generator", "pmin", table.pmin_mw)
         high = self._get("generator", "pmax", table.pmax_mw)
         fault = "Generator {0} has pmin above pmax{1}. To switch it off, set on_{0} to 0."
         self._refuse("generator", is_on & (low > high), fault)
-        price, offer = self._get("generator", "price"), self._get("generator", "reserve_price")
+        price = self._get("generator", "price")
+        offer = self._get("generator", "reserve_price")
         self._refuse("generator", offer < 0, "reserve_price_{} is negative{}.")
         energy = self._get("generator", "price", table.energy_price)
         following = reserve_prices(layout.network, layout.prices, energy, low, high)
@@ -184,7 +192,8 @@ class _Changes:
         surcharge = self._get("generator", "surcharge", layout.intertemporal.surcharge)
         is_repriced = ~np.isnan(price) | (surcharge != layout.intertemporal.surcharge.to_numpy())
         is_on = is_on | is_switched  # Their variable `on` takes the limits to 0.
-        low, high = np.where(is_on, low, 0), np.where(is_on, high, 0)
+        low = np.where(is_on, low, 0)
+        high = np.where(is_on, high, 0)
         usual = layout.generator_params(table.pmin_mw.to_numpy(), table.pmax_mw.to_numpy())
         found = layout.generator_params(low, high)
         with_curves = table.index.get_indexer(list(layout.network.cost_curves))
@@ -195,7 +204,8 @@ class _Changes:
         }
 
     def _links(self, in_service: Mask) -> dict[str, Array]:
-        table, rating = self._layout.network.links, self._get("link", "limit")
+        table = self._layout.network.links
+        rating = self._get("link", "limit")
         self._refuse("link", rating < 0, "limit_{} is negative{}.")
         low = self._get("link", "pmin", table.pmin_mw)
         high = self._get("link", "pmax", table.pmax_mw)
@@ -214,7 +224,8 @@ class _Changes:
         """An emergency rating follows the normal one, unless the network states it."""
         if ("line", "limit") not in self._cells:
             return {}
-        lines, limits = self._layout.network.lines, self._layout.limits
+        lines = self._layout.network.lines
+        limits = self._layout.limits
         rating = self._get("line", "limit")
         fault = "limit_{0} must be positive{1}. To take the line out, set in_service_{0} to 0."
         self._refuse("line", rating <= 0, fault)

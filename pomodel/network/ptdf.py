@@ -28,7 +28,8 @@ class PowerFlow:
     def __init__(self, buses: pd.Index, lines: pd.DataFrame, out: tuple[int, ...] = ()) -> None:
         self._tables = buses, lines, out
         self.in_service = ~np.isin(np.arange(len(lines)), out)
-        self.ends, count = ends_of(buses, lines), len(lines)
+        self.ends = ends_of(buses, lines)
+        count = len(lines)
         incidence = sp.csr_matrix(
             (np.repeat([1.0, -1.0], count), (np.tile(np.arange(count), 2), self.ends.ravel())),
             shape=(count, len(buses)),

@@ -89,13 +89,15 @@ class Parameters:
         """How fast φ changes along `direction`: NaN for an atom that has no such derivative."""
         slopes = np.zeros(len(self._nonlinear))
         for k, atom in enumerate(self._nonlinear):
-            if (rates := direction[atom.inputs]).any():
+            rates = direction[atom.inputs]
+            if rates.any():
                 slopes[k] = _slopes(atom, theta, rates[:, None])[0]
         return np.concatenate([[0.0], direction, slopes])
 
     def vjp(self, theta: Array, weights: Array) -> Array:
         """(∂φ/∂θ)ᵀ · weights. At a corner of an atom, the derivative is that for a rise."""
-        gradient, nonlinear = weights[1 : 1 + len(self)].copy(), weights[1 + len(self) :]
+        gradient = weights[1 : 1 + len(self)].copy()
+        nonlinear = weights[1 + len(self) :]
         for k in np.flatnonzero(nonlinear):
             atom = self._nonlinear[k]
             slopes = _slopes(atom, theta, np.eye(len(atom.inputs)))
@@ -119,7 +121,7 @@ class Parameters:
         return ahead, back
 
     def vjp_each(self, thetas: Array, weights: Array) -> Array:
-        """`vjp` for each row of both."""
+        """Return `vjp` for each row of the θs and of the weights."""
         gradients = weights[:, 1 : 1 + len(self)].copy()
         nonlinear = weights[:, 1 + len(self) :]
         for k in np.flatnonzero(nonlinear.any(axis=0)):
@@ -137,7 +139,8 @@ class Parameters:
         """The text of each atom whose derivatives along and against `direction` differ."""
         found = []
         for atom in self._nonlinear:
-            if isinstance(atom, Formula) and (rates := direction[atom.inputs]).any():
+            rates = direction[atom.inputs]
+            if isinstance(atom, Formula) and rates.any():
                 ahead, back = _slopes(atom, theta, np.column_stack([rates, -rates]))
                 if ahead != -back:
                     found.append(atom.text)
@@ -170,7 +173,8 @@ class Parameters:
     def require_finite(self, atoms: Array, used: Index) -> None:
         """Refuse the parameters that make any of the `used` atoms NaN or infinite."""
         bad = {k for atom in used[~np.isfinite(atoms[used])] for k in self.inputs(atom)}
-        if names := ", ".join(self.components[k].name for k in sorted(bad)[:5]):
+        names = ", ".join(self.components[k].name for k in sorted(bad)[:5])
+        if names:
             raise ModelError(f"These parameters need a finite value: {names}.")
 
     def expand(self, summands: Sequence[Any]) -> Combination:
@@ -198,7 +202,8 @@ class Parameters:
         elif isinstance(node, expr.SumExpression):
             return [(term, weight) for term in node.args]
         elif scaled := _scaled(node):
-            return [(scaled[1], weight * scaled[0])]
+            factor, rest = scaled
+            return [(rest, weight * factor)]
         elif isinstance(node, expr.ProductExpression) and any(map(_scaled, node.args)):
             # Without their numbers, the factors may be two plain parameters, which is far faster.
             (a, left), (b, right) = (_scaled(arg) or (1.0, arg) for arg in node.args)
@@ -211,7 +216,7 @@ class Parameters:
         return []
 
     def _nonlinear_atom(self, node: Any) -> tuple[int, float]:
-        """(atom, factor). A model may hold one product of two parameters thousands of times."""
+        """Return (atom, factor) of a product. A model may hold the same one thousands of times."""
         factors = [self.position[id(arg)] for arg in node.args if id(arg) in self.position]
         if all(id(arg) in self._constants for arg in node.args):
             return ONE, float(pyo.value(node))
@@ -227,7 +232,7 @@ class Parameters:
         return len(self) + len(self._nonlinear), 1.0
 
     def _position_of(self, leaf: Any) -> int | None:
-        """None for a number."""
+        """Return the position in θ of a leaf, or None if it is a number."""
         if id(leaf) in self.position or id(leaf) in self._constants or _is_number(leaf):
             return self.position.get(id(leaf))
         raise UnknownParameter(leaf)
@@ -272,7 +277,10 @@ class _ProductAtom(NamedTuple):
 
 
 def _slopes(atom: Formula | _ProductAtom, theta: Array, directions: Array) -> Array:
-    """An infinite limit stays infinite. An infinite slope, as of a root at 0, counts as none."""
+    """Return an atom's derivatives along some directions; NaN if infinite, as of a root at 0.
+
+    An infinite limit stays infinite, and so has the derivative 0.
+    """
     if not np.isfinite(theta[atom.inputs]).all() and np.isinf(atom.value(theta)):
         return np.zeros(directions.shape[1])
     slopes = atom.slopes(theta, directions)
@@ -280,7 +288,7 @@ def _slopes(atom: Formula | _ProductAtom, theta: Array, directions: Array) -> Ar
 
 
 def _slopes_of_each(atom: Formula | _ProductAtom, thetas: Array, directions: Array) -> Array:
-    """`_slopes`, with a row for each row of `thetas`."""
+    """Return an atom's derivatives along some directions, with a row for each θ."""
     if isinstance(atom, _ProductAtom) and np.isfinite(thetas[:, atom.inputs]).all():
         return thetas[:, atom.inputs[::-1]] @ directions
     return np.array([_slopes(atom, theta, directions) for theta in thetas])

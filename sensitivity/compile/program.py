@@ -138,7 +138,7 @@ class Program:
 
     @cached_property
     def _constraints_by_block(self) -> dict[Hashable, Index]:
-        """Those of the main model are under None."""
+        """The constraints of each block, with those of the main model under None."""
         counts = np.bincount(self.block_of + 1, minlength=1 + len(self.blocks))
         groups = np.split(self.block_of.argsort(kind="stable"), counts.cumsum()[:-1])
         return dict(zip([None, *self.blocks], groups, strict=True))
@@ -301,7 +301,7 @@ class Program:
         return self._assemble(P, q, A, bounds)
 
     def _assemble(self, P: Array, q: Array, A: Array, bounds: Array) -> QP:
-        """From the value of each term."""
+        """Add up the values of the terms to a QP."""
         m = self.m
         n = self.n
         entries = total(self._entry, A, len(self._pattern[0]))

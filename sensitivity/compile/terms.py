@@ -62,7 +62,7 @@ class Quadratic:
         return 1e-16 * np.abs(self.terms.values(atoms) * self._monomials(x)).sum(axis=-1)
 
     def values(self, x: Array, atoms: Array) -> Array:
-        """`value` for each row of x and of the atoms."""
+        """Return the value for each row of x and of the atoms."""
         x = _extended(x, 1.0)
         return (self.terms.values(atoms) * x[:, self.terms.i] * x[:, self.terms.j]).sum(axis=1)
 
@@ -92,7 +92,7 @@ class Affine:
     size: int
 
     def values(self, x: Array, atoms: Array) -> Array:
-        """For one x, or for each row of x and of the atoms."""
+        """Return the expressions at one x, or for each row of x and of the atoms."""
         return self._sum(_extended(x, 1.0), atoms)
 
     def sizes(self, x: Array, atoms: Array) -> Array:
@@ -127,13 +127,18 @@ class Quadratics:
     size: int
 
     def values(self, x: Array, atoms: Array) -> Array:
-        x, terms = _extended(x, 1.0), self.terms
+        x = _extended(x, 1.0)
+        terms = self.terms
         return total(self.rows, terms.values(atoms) * x[:, terms.i] * x[:, terms.j], self.size)
 
     def vjp(self, weights: Array, x: Array, atoms: Array) -> tuple[Array, Array]:
         """(∂/∂x, ∂/∂φ) of weights · values."""
-        x, terms, weights = _extended(x, 1.0), self.terms, weights[:, self.rows]
-        first, second, slopes = x[:, terms.i], x[:, terms.j], weights * terms.values(atoms)
+        x = _extended(x, 1.0)
+        terms = self.terms
+        weights = weights[:, self.rows]
+        first = x[:, terms.i]
+        second = x[:, terms.j]
+        slopes = weights * terms.values(atoms)
         size = x.shape[1]
         on_x = total(terms.i + 1, slopes * second, size) + total(terms.j + 1, slopes * first, size)
         return on_x[:, 1:], terms.vjp(weights * first * second, atoms.shape[1])

@@ -47,7 +47,7 @@ class Written:
         return float((weights * left) @ right + self.rest.value(x, atoms))
 
     def values(self, x: Array, atoms: Array) -> Array:
-        """`value` for each row of x and of the atoms."""
+        """Return the value for each row of x and of the atoms."""
         return self.factors.products(x, atoms).sum(axis=1) + self.rest.values(x, atoms)
 
     def gradient(self, x: Array, atoms: Array) -> Array:

@@ -46,7 +46,7 @@ class KKT:
         return self._solve(a, b, self.refine)
 
     def solve_exactly(self, a: Array, b: Array) -> tuple[Array, Array]:
-        """`solve`, but a huge entry of dy leaves no trace in a small one of dx."""
+        """Return (dx, dy), where a huge entry of dy leaves no trace in a small one of dx."""
         dx, dy = self.solve(a, b)
         if not a[self.free].any():
             return dx, dy
@@ -58,16 +58,17 @@ class KKT:
     def correction(self, a: Array, b: Array) -> tuple[Array, Array]:
         """The shortest (dx, dy) that does what can be done, where `solve` may have no solution.
 
-        Lengths and forces are solved for apart, since they may differ by many powers of ten. The
-        result has a relative error of about δ.
+        The primal and the dual parts are solved for apart, since they may differ by many powers
+        of ten. The result has a relative error of about δ.
         """
         dx = self._solve(0 * a, b, self._least_squares)[0]
         more, dy = self._solve(a - self.qp.P @ dx, 0 * b, self._least_squares)
         return (dx + more if self.qp.P.value.any() else dx), dy
 
     def nearest(self, a: Array, b: Array) -> tuple[Array, Array]:
-        """`correction`, to round-off."""
-        qp, (dx, dy) = self.qp, self.correction(a, b)
+        """Return the least-squares solution (dx, dy), to round-off."""
+        qp = self.qp
+        dx, dy = self.correction(a, b)
         left = a - qp.P @ dx - qp.A.T @ dy[: qp.m] - dy[qp.m :]
         more_x, more_y = self.correction(left, (b - qp.activity(dx)) * (self.side != 0))
         return dx + more_x, dy + more_y
@@ -88,12 +89,15 @@ class KKT:
         return self.refine(rhs)
 
     def _solve(self, a: Array, b: Array, inverse: Callable[[Array], Array]) -> tuple[Array, Array]:
-        qp, m = self.qp, self.qp.m
-        dx, dy = b[m:].copy(), np.zeros(m + qp.n)
+        qp = self.qp
+        m = self.qp.m
+        dx = b[m:].copy()
+        dy = np.zeros(m + qp.n)
         dx[self.free] = 0
         top, bottom = (a - qp.P @ dx, b[:m] - qp.A @ dx) if dx.any() else (a, b)
         step = inverse(np.concatenate([top[self.free], bottom[self.rows]]))
-        dx[self.free], dy[self.rows] = step[: len(self.free)], step[len(self.free) :]
+        dx[self.free] = step[: len(self.free)]
+        dy[self.rows] = step[len(self.free) :]
         dy[m:] = a - qp.P @ dx - qp.A.T @ dy[:m]
         dy[m + self.free] = 0
         return dx, dy
@@ -101,13 +105,15 @@ class KKT:
     def refine(self, rhs: Array) -> Array:
         """Solve with the true matrix, by iterative refinement."""
         step = self.solve_shifted(rhs)
-        good_enough, previous = 1e-15 * largest(rhs), np.inf
+        good_enough = 1e-15 * largest(rhs)
+        previous = np.inf
         for _ in range(20):
             residual = rhs - self.matrix @ step
             error = largest(residual)
             if error <= good_enough or error > 0.7 * previous:
                 break
-            step, previous = step + self.solve_shifted(residual), error
+            step = step + self.solve_shifted(residual)
+            previous = error
         return step
 
 
@@ -118,7 +124,8 @@ def factorise(qp: QP, side: Sides, peel: bool = False) -> KKT:
     only for `KKT.solve`.
     """
     seconds_left()
-    rows, free = side[: qp.m].nonzero()[0], (side[qp.m :] == 0).nonzero()[0]
+    rows = side[: qp.m].nonzero()[0]
+    free = (side[qp.m :] == 0).nonzero()[0]
     H = qp.P.select(free, free)
     J = qp.A.select(rows, free)
     matrix = blocks([[H, J.T],
@@ -174,7 +181,8 @@ def _sparse_lu(matrix: Triplets) -> Callable[[Array], Array]:
     order = border_last(matrix)
     if order is None:
         return splu(matrix.tocsc(), **no_supernodes).solve
-    place, weight = order.argsort(), np.where(is_border(matrix), BORDER_WEIGHT, 1.0)
+    place = order.argsort()
+    weight = np.where(is_border(matrix), BORDER_WEIGHT, 1.0)
     value = matrix.value * weight[matrix.row]
     reordered = Triplets(place[matrix.row], place[matrix.col], value, matrix.shape)
     lu = splu(reordered.tocsc(), "NATURAL", diag_pivot_thresh=0.1, **no_supernodes)

@@ -43,8 +43,11 @@ def peeled(matrix: Triplets, variables: int) -> tuple[Index, Index]:
     """
     entries = matrix.without_zeros()
     kept = entries.row < variables
-    own, other, size = entries.row[kept], entries.col[kept], np.abs(entries.value[kept])
-    is_gone, found = np.zeros(matrix.shape[0], dtype=bool), []
+    own = entries.row[kept]
+    other = entries.col[kept]
+    size = np.abs(entries.value[kept])
+    is_gone = np.zeros(matrix.shape[0], dtype=bool)
+    found = []
     while True:
         is_left = ~is_gone[own] & ~is_gone[other]
         is_alone = np.bincount(own[is_left], minlength=variables)[own] == 1

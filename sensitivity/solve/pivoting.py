@@ -30,7 +30,7 @@ class _Point(NamedTuple):
     z: Array
     y: Array
 
-    def of(self, problems: Mask) -> "_Point":
+    def take(self, problems: Mask) -> "_Point":
         if problems.all():
             return self
         fields: list[Any] = [field[problems] for field in self]
@@ -40,15 +40,18 @@ class _Point(NamedTuple):
 def pivot_together(
     curvature: Array, cost: Array, A: Array, lower: Array, upper: Array
 ) -> tuple[Array, Array]:
-    """(x, the multipliers of A's rows) for each row of `lower` and `upper`.
+    """Return x and the multipliers of A's rows, for each row of `lower` and `upper`.
 
     Those hold the bounds of the m rows, then of the n variables, in a problem that is scaled.
     """
-    m, count = len(A), len(lower)
+    m = len(A)
+    count = len(lower)
     # A last variable that is always 0 pads the lists of free variables to one length.
     M = np.hstack([-np.eye(m), A, np.zeros((m, 1))])
-    h, c = np.concatenate([np.zeros(m), curvature, [1]]), np.concatenate([np.zeros(m), cost, [0]])
-    lower, upper = (np.column_stack([b.clip(-FAR, FAR), np.zeros(count)]) for b in (lower, upper))
+    h = np.concatenate([np.zeros(m), curvature, [1]])
+    c = np.concatenate([np.zeros(m), cost, [0]])
+    lower = np.column_stack([lower.clip(-FAR, FAR), np.zeros(count)])
+    upper = np.column_stack([upper.clip(-FAR, FAR), np.zeros(count)])
     side = np.where(c + h * lower >= 0, -1, 1).astype(np.int8)
     side[:, :m] = 0
     if count >= _MANY:  # Most of them will share the active set of the average problem.
@@ -61,20 +64,25 @@ def pivot_together(
 def _pivot(
     M: Array, h: Array, c: Array, side: Sides, lower: Array, upper: Array
 ) -> tuple[Sides, Array, Array]:
-    """From the active sets `side` to the last ones, with their z and the multipliers of M.
+    """Pivot from the active sets `side` to the last ones. Return those, with z and M's multipliers.
 
-    `force` has the size of each bound's multiplier at the last point where all had the right sign.
+    `dual` has the size of each bound's multiplier at the last point where all had the right sign.
     """
-    m, unsolved = len(M), np.arange(len(side))
-    last, z, multipliers = side.copy(), np.zeros(lower.shape), np.zeros((len(side), m))
-    force = np.zeros(lower.shape)
+    m = len(M)
+    unsolved = np.arange(len(side))
+    last = side.copy()
+    z = np.zeros(lower.shape)
+    multipliers = np.zeros((len(side), m))
+    dual = np.zeros(lower.shape)
     noise = _FEASIBLE * (1 + np.abs(c).max())
     for _ in range(30 + 6 * (m + np.count_nonzero(h))):
         try:
             point = _solve(M, h, c, side, lower, upper)
         except np.linalg.LinAlgError:
             break
-        last[unsolved], z[unsolved], multipliers[unsolved] = side, point.z, point.y[:, :m]
+        last[unsolved] = side
+        z[unsolved] = point.z
+        multipliers[unsolved] = point.y[:, :m]
         beyond = point.z - np.minimum(np.maximum(point.z, lower), upper)
         wrong_sign = -point.y * side * (point.room > 0)
         must_release = wrong_sign.max(axis=1) > noise
@@ -84,17 +92,21 @@ def _pivot(
             break
         if must_release.any():
             rows = must_release
-            side[rows], force[rows] = _release(
-                M, h, point.of(rows), force[rows], wrong_sign[rows] > noise
+            side[rows], dual[rows] = _release(
+                M, h, point.take(rows), dual[rows], wrong_sign[rows] > noise
             )
         if must_fix.any():
-            side[must_fix], force[must_fix] = _fix(M, h, point.of(must_fix), beyond[must_fix])
-        unsolved, side, force = unsolved[going], side[going], force[going]
-        lower, upper = lower[going], upper[going]
+            side[must_fix], dual[must_fix] = _fix(M, h, point.take(must_fix), beyond[must_fix])
+        unsolved = unsolved[going]
+        side = side[going]
+        dual = dual[going]
+        lower = lower[going]
+        upper = upper[going]
     return last, z, multipliers
 
 
 def _solve(M: Array, h: Array, c: Array, side: Sides, lower: Array, upper: Array) -> _Point:
+    """Solve the KKT equations on each problem's active set."""
     free, inverse = _inverses(M, h, side == 0)
     z = np.where(side > 0, upper, lower) * (side != 0)
     right = np.concatenate([-c[free], -z @ M.T], axis=1)
@@ -121,38 +133,41 @@ def _inverses(M: Array, h: Array, is_free: Mask) -> tuple[Index, Array]:
     columns = M.T[free]
     matrix = np.zeros((len(distinct), size + len(M), size + len(M)))
     matrix[:, places, places] = h[free]
-    matrix[:, :size, size:], matrix[:, size:, :size] = columns, columns.transpose(0, 2, 1)
+    matrix[:, :size, size:] = columns
+    matrix[:, size:, :size] = columns.transpose(0, 2, 1)
     inverse: Array = np.linalg.inv(matrix)
     return free[basis], inverse[basis]
 
 
-def _release(
-    M: Array, h: Array, point: _Point, force: Array, is_wrong: Mask
-) -> tuple[Sides, Array]:
+def _release(M: Array, h: Array, point: _Point, dual: Array, is_wrong: Mask) -> tuple[Sides, Array]:
     """Move the multipliers towards the point's until one reaches 0, and free its variable.
 
     Only curvature can bring this about. If none would stop the variable, it changes bounds.
     """
-    side, problems, size = point.side, np.arange(len(force)), point.free.shape[1]
+    side = point.side
+    problems = np.arange(len(dual))
+    size = point.free.shape[1]
     target = side * point.y
-    reach = np.divide(force, force - target, out=np.full(force.shape, np.inf), where=is_wrong)
-    variable = reach.argmin(axis=1)
-    force = force + reach[problems, variable, None] * (target - force)
+    share = np.divide(dual, dual - target, out=np.full(dual.shape, np.inf), where=is_wrong)
+    variable = share.argmin(axis=1)
+    dual = dual + share[problems, variable, None] * (target - dual)
     column = M.T[variable]
-    stiffness = h[variable] - np.einsum(
+    curvature = h[variable] - np.einsum(
         "pi,pik,pk->p", column, point.inverse[:, size:, size:], column
     )
-    side[problems, variable] = np.where(stiffness > _PIVOT, 0, -side[problems, variable])
-    return side, force.clip(0)
+    side[problems, variable] = np.where(curvature > _PIVOT, 0, -side[problems, variable])
+    return side, dual.clip(0)
 
 
 def _fix(M: Array, h: Array, point: _Point, beyond: Array) -> tuple[Sides, Array]:
     """Put the variable that is furthest beyond a bound on that bound, and free another if need be.
 
-    Its multiplier grows, and the others change with it. Those that reach 0 first go to their other
+    Its multiplier grows, and the others change with it. Those that share 0 first go to their other
     bound, until one of them can make up the rest of the violation and becomes free.
     """
-    side, problems, size = point.side, np.arange(len(beyond)), point.free.shape[1]
+    side = point.side
+    problems = np.arange(len(beyond))
+    size = point.free.shape[1]
     leaving = np.abs(beyond).argmax(axis=1)
     violation = beyond[problems, leaving]
     place = (point.free == leaving[:, None]).argmax(axis=1)
@@ -161,8 +176,8 @@ def _fix(M: Array, h: Array, point: _Point, beyond: Array) -> tuple[Sides, Array
 
     fall = -side * ((np.sign(violation)[:, None] * column[:, size:]) @ M)
     can_help = (fall > _PIVOT) & (point.room > 0) & needs_another[:, None]
-    force = side * point.y
-    ratio = np.divide(force, fall, out=np.full(fall.shape, np.inf), where=can_help)
+    dual = side * point.y
+    ratio = np.divide(dual, fall, out=np.full(fall.shape, np.inf), where=can_help)
     relief = np.where(can_help, np.where(h > 0, np.inf, fall * point.room), 0)
     order = ratio.argsort(axis=1, kind="stable")[:, : max(can_help.sum(axis=1).max(), 1)]
     rows = problems[:, None]
@@ -174,6 +189,6 @@ def _fix(M: Array, h: Array, point: _Point, beyond: Array) -> tuple[Sides, Array
     is_fixed = is_exchanged | ~needs_another  # Any other problem is infeasible, and stays as it is.
     side[problems[is_fixed], leaving[is_fixed]] = np.sign(violation[is_fixed])
     step = np.where(is_exchanged, ratio[problems, entering], 0)
-    force = np.abs(force - step[:, None] * fall)
-    force[problems, leaving] = step
-    return side, force
+    dual = np.abs(dual - step[:, None] * fall)
+    dual[problems, leaving] = step
+    return side, dual

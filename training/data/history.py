@@ -29,12 +29,14 @@ from training.data.steps import HOUR
 from training.data.timeline import Timeline
 from training.data.zones import zone, zone_of, zone_with
 
-LOCAL_ZONE, DATES_ONLY, ISSUED = "timezone", "dates_only", "issued"
+LOCAL_ZONE = "timezone"
+DATES_ONLY = "dates_only"
+ISSUED = "issued"
 """Keys of a table's `attrs`: the local zone of times in UTC, their lack of a clock, and that each
 forecast was chosen by its time of issue."""
 
 SUMMARY = ("center", "below", "above")
-"""The gate sums an ensemble up in columns such as center(W1), which counts from the forecast."""
+"""Validation sums an ensemble up in columns such as center(W1), which counts from the forecast."""
 
 TIMELINE = "its timeline"
 """The key under which a context of a history has that history's timeline, among its `others`."""
@@ -96,7 +98,8 @@ class History(Displayed):
                 )
         if "time" not in table and isinstance(table.index, pd.DatetimeIndex):
             table = table.rename_axis(None).assign(time=table.index)
-        self.resources, self.covariates = tuple(resources), tuple(covariates)
+        self.resources = tuple(resources)
+        self.covariates = tuple(covariates)
         others = {*resource_columns(self.resources), *self.covariates}
         self.table = table = with_demand(table, others, GIVEN)
         if list(table).count("time") > 1:
@@ -219,12 +222,12 @@ def summaries_in(history: History) -> list[str]:
 
 
 def timeline_of(history: History) -> Timeline | None:
-    """That of the history which these rows were taken from; None without times."""
+    """Return the timeline of the history that these rows were taken from; None without times."""
     return history._inherited or history._timeline
 
 
 def with_timeline(history: History, timeline: Timeline | None) -> History:
-    """For a history that was just made."""
+    """Give a history that was just made the timeline of the whole that it is from."""
     history._inherited = timeline
     return history
 
@@ -245,12 +248,12 @@ def resource_columns(resources: Sequence[str]) -> list[str]:
 
 
 def passed(history: History) -> frozenset[Hashable]:
-    """The checks of `gate` that need not be made again."""
+    """Return the checks of the validation that need not be made again."""
     return history._passed
 
 
 def with_table(history: History, table: pd.DataFrame, more: Iterable[Hashable] = ()) -> History:
-    """Other rows of the same origin. They have passed the same checks, and `more`."""
+    """Return a history of other rows of the same origin. They have passed `more` checks."""
     other = History(table, history.resources, history.covariates)
     other._passed = history._passed.union(more)
     other._provenance = history._provenance
@@ -258,12 +261,12 @@ def with_table(history: History, table: pd.DataFrame, more: Iterable[Hashable] =
 
 
 def times_of(table: pd.DataFrame) -> pd.DatetimeIndex | None:
-    """Those of a table that may still lack what a history needs."""
+    """Return the times of a table, which may still lack what a history needs."""
     return History(table.filter(["time"]).assign(demand=0.0), []).time
 
 
 def _parsed(cells: pd.Series) -> pd.DatetimeIndex:
-    """Offsets that change with the season become the zone that has them."""
+    """Read ISO times. Offsets that change with the season become the zone that has them."""
     texts = cells.astype(str)
     is_zoned = texts.str.contains(r"\d:\d\d.*(?:Z|[+-]\d\d:?\d\d)$")
     if not is_zoned.any():
@@ -281,7 +284,7 @@ def _parsed(cells: pd.Series) -> pd.DatetimeIndex:
 def as_history(
     periods: History | pd.DataFrame, names: Sequence[str], covariates: Sequence[str] = ()
 ) -> History:
-    """With the resources in this order. A DataFrame has no covariates but these."""
+    """Return a history with the resources in this order. A DataFrame gets only these covariates."""
     call = 'cases.read_history("history.csv", system)'
     checks.instance(periods, (History, pd.DataFrame), "The periods", call)
     if isinstance(periods, pd.DataFrame):
@@ -335,7 +338,7 @@ def bus_demand(history: History, shares: pd.Series, rows: Any, buses: Any = slic
 
 
 def other_columns(history: History) -> list[Any]:
-    """Those that are neither a resource's nor a covariate."""
+    """Return the columns that are neither a resource's nor a covariate."""
     own = {*resource_columns(history.resources), *history.covariates}
     return [name for name in history.table if name not in own]
 
@@ -356,9 +359,14 @@ def changes_in(history: History, layout: Layout, rows: Any) -> dict[str, Array]:
     return dict(zip(names, cells.to_numpy(dtype=float).T, strict=True))
 
 
-def periods_in(history: History, system: System, rows: Index) -> Periods:
-    """Return the contexts of some rows, each with its place in a horizon if the system has any."""
-    layout = layout_of(system)
+def periods_in(
+    history: History, system: System, rows: Index, layout: Layout | None = None
+) -> Periods:
+    """Return the contexts of some rows, each with its place in a horizon if the system has any.
+
+    A caller that has the system's `layout` spares the search of its tables for edits.
+    """
+    layout = layout or layout_of(system)
     demand = demand_of(history)
     snapshots = None
     if layout.snapshots is not None and history.time is not None:
@@ -389,8 +397,10 @@ def periods_in(history: History, system: System, rows: Index) -> Periods:
 
 
 def horizons_of(history: History, horizon: int, rows: Any = slice(None)) -> Horizons:
-    """Those that these rows make up, in this order."""
-    count, time, timeline = len(np.arange(len(history))[rows]), history.time, timeline_of(history)
+    """Return the horizons that these rows make up, in this order."""
+    count = len(np.arange(len(history))[rows])
+    time = history.time
+    timeline = timeline_of(history)
     if time is not None:
         time = time[rows] if time.tz is None else time[rows].tz_convert(zone(history.timezone))
     found = horizons_at(time, count, horizon, None if timeline is None else timeline.step)

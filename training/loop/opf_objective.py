@@ -12,7 +12,7 @@ from pomodel import Dispatch, InfeasibleError, RobustOPF, SolverError
 from pomodel.dispatch import exposure_partials
 from pomodel.formulation.decisions import Partials
 from pomodel.network.period_batch import Periods
-from pomodel.opf import compile_opf
+from pomodel.opf import compile_opf, formulation_of
 from pomodel.plan import plan, similarity_keys
 from pomodel.planning.solved import Failure, PlacedPlan, Solved
 from pomodel.set_batch import Sets
@@ -101,7 +101,7 @@ class OPFObjective:
         self, outputs: Array, rows: Index, rng: np.random.Generator
     ) -> tuple[Array, Array]:
         errors = sample_errors(self.sampler, self.history, rows, rng)
-        periods = periods_in(self.history, self.opf.system, rows)
+        periods = periods_in(self.history, self.opf.system, rows, formulation_of(self.opf).layout)
         physical = physical_range(self.policy, periods.forecast_mw)
         sets = sets_from(self.policy.shape, outputs, physical)
         self.rows = rows

@@ -26,7 +26,7 @@ VALIDATION_CONTEXTS = 300
 
 # A horizon has many periods to average over.
 PERIODS_IN_A_BATCH = 96
-FEWEST_HORIZONS = 4
+MIN_HORIZONS = 4
 SCENARIOS_IN_A_HORIZON = 20
 
 # On AC, each plan and each of its errors is a nonlinear solve.
@@ -37,8 +37,8 @@ SCENARIOS_ON_AC = 12
 WORTH_SECONDS = 10.0
 """Workers take a few seconds to start, so a shorter run is quicker without them."""
 
-MOST_WORKERS = 8
-MOST_WORKERS_IF_LARGE = 4
+MAX_WORKERS = 8
+MAX_WORKERS_IF_LARGE = 4
 LARGE_FOR_WORKERS = 5000
 """Each worker holds a copy of the model, which takes a gigabyte at 10,000 buses."""
 
@@ -75,7 +75,7 @@ def effort_for(system: System, redispatches: bool, settings: Settings) -> Effort
         scenarios = SCENARIOS_ON_AC
     elif has_horizon:
         horizons = PERIODS_IN_A_BATCH // system.horizon_length
-        batch_size = int(np.clip(horizons, FEWEST_HORIZONS, SMALL_BATCH_SIZE))
+        batch_size = int(np.clip(horizons, MIN_HORIZONS, SMALL_BATCH_SIZE))
         scenarios = SCENARIOS_IN_A_HORIZON
     else:
         is_slow = (redispatches or is_large) and settings.preset != "paper"
@@ -116,4 +116,4 @@ def default_count(system: System, solver: Solver, solves: int) -> int:
         return 1
     from loky import cpu_count  # It heeds a container's limit, and LOKY_MAX_CPU_COUNT.
 
-    return min(cpu_count(), MOST_WORKERS_IF_LARGE if size > LARGE_FOR_WORKERS else MOST_WORKERS)
+    return min(cpu_count(), MAX_WORKERS_IF_LARGE if size > LARGE_FOR_WORKERS else MAX_WORKERS)

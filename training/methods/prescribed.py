@@ -42,10 +42,10 @@ GRID_AWARE = "grid-aware"
 CLIP = 20
 """So that no context dominates a step, its gradient is at most this many times the median."""
 
-MOST_MIXED = 3
+MAX_MIXED = 3
 """A mixing matrix grows with the square of the resources. Beyond this many, a budget is tried."""
 
-FEWEST_IN_A_TAIL = 15
+MIN_IN_A_TAIL = 15
 """A tail with fewer errors in it would teach their accidents."""
 
 
@@ -66,7 +66,7 @@ class Prescribed(Method):
 
         # Learn the shape of the set on one part of the history, and its size on the other.
         fitting, calibration = calibration_split(task.history, task.risk)
-        learnable_risk = min(max(task.risk, FEWEST_IN_A_TAIL / len(fitting)), 0.5)
+        learnable_risk = min(max(task.risk, MIN_IN_A_TAIL / len(fitting)), 0.5)
         settings = replace(task.settings, risk=learnable_risk)
         learning = replace(task.with_history(fitting), settings=settings)
         run = train(learning)
@@ -213,7 +213,7 @@ def _stages(task: Task, start: Policy) -> list[str]:
     elif is_given or resources == 1 or task.recourse.is_free:
         stages = [str(set_name(task.opf.set_type))]
     else:
-        stages = ["box", "transformed" if resources <= MOST_MIXED else "budget"]
+        stages = ["box", "transformed" if resources <= MAX_MIXED else "budget"]
 
     if task.settings.map not in (None, "linear") or not state_names(task.history.table):
         return stages

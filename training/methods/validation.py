@@ -14,11 +14,11 @@ from training.methods.task import Sample, Task
 from training.policy.policy import Policy, uses_state
 from training.scoring.comparison import bootstrap
 
-LEAST_SAVING = 1e-4
-LEAST_SAVING_OF_A_SET = 5e-4
+MIN_SAVING = 1e-4
+MIN_SAVING_OF_A_SET = 5e-4
 """As shares of the cost. A richer set, or the grid's state, must also save two standard errors."""
 
-MOST_REAL_LOSS = 5e-3
+MAX_REAL_LOSS = 5e-3
 """On the real errors, a policy is dearer if it loses this share plus two standard errors."""
 
 
@@ -53,10 +53,10 @@ class Validation:
         saved, saved_se = saving(modelled, old_modelled, self._blocks)
         really_saved, really_saved_se = saving(real, old_real, self._blocks)
 
-        needed = LEAST_SAVING
+        needed = MIN_SAVING
         if uses_state(new) or new.shape.set_type is not old.shape.set_type:
-            needed = max(2 * saved_se, LEAST_SAVING_OF_A_SET)
-        is_really_dearer = really_saved + 2 * really_saved_se < -MOST_REAL_LOSS
+            needed = max(2 * saved_se, MIN_SAVING_OF_A_SET)
+        is_really_dearer = really_saved + 2 * really_saved_se < -MAX_REAL_LOSS
         is_really_riskier = real.exceedance_cost.mean() > old_real.exceedance_cost.mean()
         is_cheaper = saved > needed and not (is_really_dearer and is_really_riskier)
 

@@ -10,7 +10,7 @@ from sensitivity.core import Array, Index
 from training.data.blocks import stratified_sample
 from training.data.history import History, summaries_in
 from training.samplers.samplers import BatchSampler, resample
-from training.samplers.standardiser import MOST_ROWS, CachedForHistory
+from training.samplers.standardiser import MAX_ROWS, CachedForHistory
 
 _REWEIGHTINGS = 4
 
@@ -27,7 +27,7 @@ class EnsembleErrors(BatchSampler):
     def __init__(self, past: History, features: Sequence[str] = ()) -> None:
         if not summaries_in(past):
             raise InputError('The sampler "ensemble" needs a resource with quantiles or members.')
-        past = stratified_sample(past, MOST_ROWS)
+        past = stratified_sample(past, MAX_ROWS)
         lines = list(map(_fit_line, past.forecast_mw.T, past.errors_mw.T))
         self._intercept, self._slope = np.transpose(lines)
         deviations = past.errors_mw - self._location(past.forecast_mw)

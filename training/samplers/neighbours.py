@@ -7,8 +7,8 @@ import numpy as np
 from sensitivity.core import Array, Index
 from training.data.blocks import stratified_sample
 from training.data.history import History
-from training.samplers.samplers import MOST_SAMPLES, BatchSampler
-from training.samplers.standardiser import MOST_ROWS, CachedForHistory, Standardiser
+from training.samplers.samplers import MAX_SAMPLES, BatchSampler
+from training.samplers.standardiser import MAX_ROWS, CachedForHistory, Standardiser
 
 SMOOTHING = 0.15
 
@@ -42,7 +42,7 @@ class NearestErrors(BatchSampler):
         analog: bool = False,
         smoothing: float = SMOOTHING,
     ) -> None:
-        past = stratified_sample(past, 10 * MOST_ROWS)
+        past = stratified_sample(past, 10 * MAX_ROWS)
         self._standardise = CachedForHistory(Standardiser(past, features))
         self._past_z = self._standardise(past).T.copy()
         self._analog = analog
@@ -55,8 +55,8 @@ class NearestErrors(BatchSampler):
         z = self._standardise(history)
         chunks = _chunks(rows, self._past_z.shape[1])
         nearest = np.concatenate([self._neighbours(z[chunk]) for chunk in chunks])
-        if self._count > MOST_SAMPLES:
-            drawn = rng.integers(self._count, size=(len(rows), MOST_SAMPLES))
+        if self._count > MAX_SAMPLES:
+            drawn = rng.integers(self._count, size=(len(rows), MAX_SAMPLES))
             nearest = np.take_along_axis(nearest, drawn, axis=1)
         errors = self._values.take(nearest, axis=1).swapaxes(0, 1)
         if self._analog:
@@ -81,7 +81,7 @@ class SeparateErrors(BatchSampler):
     """
 
     def __init__(self, past: History, features: Sequence[str] | None = None) -> None:
-        past = stratified_sample(past, MOST_ROWS)
+        past = stratified_sample(past, MAX_ROWS)
         self._standardise = CachedForHistory(Standardiser(past, features))
         self._past_z = self._standardise(past).T.copy()
         errors = past.errors_mw.T.copy()

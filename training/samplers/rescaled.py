@@ -10,8 +10,8 @@ from scipy.stats import normaltest
 from sensitivity.core import Array, Index, Mask
 from training.data.blocks import stratified_sample
 from training.data.history import History
-from training.samplers.samplers import MOST_SAMPLES, BatchSampler, resample
-from training.samplers.standardiser import MOST_ROWS, CachedForHistory, Standardiser
+from training.samplers.samplers import MAX_SAMPLES, BatchSampler, resample
+from training.samplers.standardiser import MAX_ROWS, CachedForHistory, Standardiser
 
 
 class RescaledErrors(BatchSampler):
@@ -29,7 +29,7 @@ class RescaledErrors(BatchSampler):
     """
 
     def __init__(self, past: History, features: Sequence[str] | None = None) -> None:
-        past = stratified_sample(past, MOST_ROWS)
+        past = stratified_sample(past, MAX_ROWS)
         self._standardise = CachedForHistory(Standardiser(past, features))
         self._unit_mw = np.maximum(past.errors_mw.std(axis=0), 1e-9)
         regressors = _regressors(self._standardise(past), len(self._unit_mw))
@@ -54,7 +54,7 @@ class RescaledErrors(BatchSampler):
         if self._normal is None:
             return resample(self._residuals, rows, rng)
         mean, covariance = self._normal
-        residuals = rng.multivariate_normal(mean, covariance, (rows, MOST_SAMPLES), method="eigh")
+        residuals = rng.multivariate_normal(mean, covariance, (rows, MAX_SAMPLES), method="eigh")
         return residuals.swapaxes(1, 2).copy()
 
     def _predict(self, regressors: Array) -> tuple[Array, Array]:

@@ -10,7 +10,7 @@ from pomodel import InputError
 from sensitivity.core import Array, Index
 from training.data.history import History
 
-MOST_SAMPLES = 2000
+MAX_SAMPLES = 2000
 
 
 class Sampler(Protocol):
@@ -86,14 +86,14 @@ def _checked(given: Array, history: History, row: int) -> Array:
 
 
 def resample(pool: Array, rows: int, rng: np.random.Generator) -> Array:
-    """Give each of so many rows all of a pool of errors, or `MOST_SAMPLES` draws from a larger one.
+    """Give each of so many rows all of a pool of errors, or `MAX_SAMPLES` draws from a larger one.
 
     The pool is periods × resources, and the result is rows × resources × samples.
     """
     by_resource = np.ascontiguousarray(pool.T)
-    if len(pool) <= MOST_SAMPLES:
+    if len(pool) <= MAX_SAMPLES:
         return np.tile(by_resource, (rows, 1, 1))
-    drawn = rng.integers(len(pool), size=(rows, MOST_SAMPLES))
+    drawn = rng.integers(len(pool), size=(rows, MAX_SAMPLES))
     return by_resource.take(drawn, axis=1).swapaxes(0, 1)
 
 

@@ -9,7 +9,7 @@ from sensitivity.core import Array
 from training.data.features import NO_SHARES, standardised, varies
 from training.data.history import History
 
-MOST_ROWS = 20_000
+MAX_ROWS = 20_000
 """A sampler is fitted on at most this many rows, evenly spread."""
 
 T = TypeVar("T")

@@ -52,8 +52,10 @@ def _run(options: Options, qp: QP) -> tuple[Array, Array]:
         except (AttributeError, TypeError):
             message = f"PIQP does not accept the option {name}={value!r}."
             raise SolverUnavailableError(message) from None
-    m, columns = qp.m, np.arange(qp.n)
-    lower, upper = qp.lower[:m], qp.upper[:m]
+    m = qp.m
+    columns = np.arange(qp.n)
+    lower = qp.lower[:m]
+    upper = qp.upper[:m]
     equal = (lower == upper).nonzero()[0]
     unequal = ((lower != upper) & (np.isfinite(lower) | np.isfinite(upper))).nonzero()[0]
     solver.setup(
@@ -66,6 +68,9 @@ def _run(options: Options, qp: QP) -> tuple[Array, Array]:
     seconds_left()  # PIQP has no clock of its own.
     if status not in (piqp.PIQP_SOLVED, piqp.PIQP_MAX_ITER_REACHED):
         raise NoAnswer(status.name)
-    result, y = solver.result, np.zeros(m + qp.n)
-    y[equal], y[unequal], y[m:] = result.y, result.z_u - result.z_l, result.z_bu - result.z_bl
+    result = solver.result
+    y = np.zeros(m + qp.n)
+    y[equal] = result.y
+    y[unequal] = result.z_u - result.z_l
+    y[m:] = result.z_bu - result.z_bl
     return np.array(result.x), y

@@ -43,8 +43,8 @@ SETTINGS = Settings(map=squashed, sampler=uniform, epochs=4, batch_size=2)
 
 @pytest.fixture
 def always_kept(monkeypatch):
-    monkeypatch.setattr("training.methods.validation.LEAST_SAVING", -1)
-    monkeypatch.setattr("training.methods.validation.MOST_REAL_LOSS", 10)
+    monkeypatch.setattr("training.methods.validation.MIN_SAVING", -1)
+    monkeypatch.setattr("training.methods.validation.MAX_REAL_LOSS", 10)
 
 
 @pytest.mark.slow
