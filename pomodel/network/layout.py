@@ -48,56 +48,70 @@ class Layout:
         self._given_curves = {name: np.array(curve) for name, curve in network.cost_curves.items()}
         checked = replace(network)  # This checks and copies the tables.
         self.intertemporal = IntertemporalData(checked, rules, keeps_limits=not is_ac)
-        self.network = network = self.intertemporal.network
-        self.prices, self._contingencies, self.token = prices, contingencies, uuid.uuid4().hex
+        network = self.intertemporal.network
+        self.network = network
+        self.prices = prices
+        self._contingencies = contingencies
+        self.token = uuid.uuid4().hex
         self.snapshots: Snapshots | None = network.snapshots
-        buses, generators = network.buses.index, network.generators
+        generators = network.generators
         self.names = {
             "generator": generators.index,
             "line": network.lines.index,
             "link": network.links.index,
         }
+        self.shunt_mw = network.buses.shunt_mw.to_numpy()
+
         self.resource_names = [resource.name for resource in resources]
         self.capacity_mw = capacities(resources)
         self.sign = np.array([-1.0 if consumes(resource) else 1.0 for resource in resources])
-        self._place(resources)
-        self.shunt_mw = network.buses.shunt_mw.to_numpy()
-        self.generator_bus = buses.get_indexer(pd.Index(generators.bus))
+        self._place_resources(resources)
+
+        self.generator_bus = network.buses.index.get_indexer(pd.Index(generators.bus))
         can_move = generators.reserve_eligible & _has_a_range(generators, self.snapshots)
-        self.providers = np.flatnonzero(can_move & bool(resources or self.intertemporal.lost))
-        columns = generators[["energy_price", "pmin_mw", "pmax_mw"]].to_numpy().T
-        offers = reserve_prices(network, prices, *columns)
+        needs_reserve = bool(resources or self.intertemporal.lost)
+        self.providers = np.flatnonzero(can_move & needs_reserve)
+        energy_price, low, high = generators[["energy_price", "pmin_mw", "pmax_mw"]].to_numpy().T
+        offers = reserve_prices(network, prices, energy_price, low, high)
         self.reserve_prices = pd.Series(offers, generators.index, name="reserve_price")
-        self._connect(())
+
+        self._set_topology(())
         self.rated = self.limits.rated
         self.rated_names = list(network.lines.index[self.rated])
+        self._check_resources_have_providers()
 
-        covered = self.island[self.generator_bus[self.providers]]
-        for name, shares in zip(self.resource_names, self.spread, strict=True):
-            if not np.isin(self.island[shares > 0], covered).all():
-                links = " A DC link does not follow errors." if len(network.links) else ""
-                raise InputError(
-                    f"No generator that may hold reserve is connected to resource {name}.{links}"
-                )
-
-    def _place(self, resources: Sequence[Resource]) -> None:
+    def _place_resources(self, resources: Sequence[Resource]) -> None:
+        """Set `spread`, `nominal_mw` and `demand_buses`."""
         demand = self.network.buses.demand_mw
         self.spread = np.zeros((len(resources), len(demand)))
         self.nominal_mw = np.array([resource.nominal_mw or 0 for resource in resources], float)
         self.demand_buses: dict[int, Mask] = {}
         for j, resource in enumerate(resources):
-            weights = is_own = buses_of(resource, demand.index)
+            is_own = buses_of(resource, demand.index)
+            weights = is_own.astype(float)
             if resource.kind == "demand":
-                weights = self.typical_demand_mw.clip(min=0) * is_own
+                weights *= self.typical_demand_mw.clip(min=0)
                 if any((is_own & other).any() for other in self.demand_buses.values()):
                     raise InputError(f"The demand {resource.name} has a bus of another demand.")
                 if demand[is_own].sum() <= 0 or not weights.any():
                     raise InputError(f"The network has no demand at the buses of {resource.name}.")
-                self.demand_buses[j], self.nominal_mw[j] = is_own, demand[is_own].sum()
+                self.demand_buses[j] = is_own
+                self.nominal_mw[j] = demand[is_own].sum()
             self.spread[j] = weights / weights.sum()
 
-    def _connect(self, out: tuple[int, ...]) -> None:
-        self.out, lines = out, self.network.lines
+    def _check_resources_have_providers(self) -> None:
+        covered = self.island[self.generator_bus[self.providers]]
+        for name, shares in zip(self.resource_names, self.spread, strict=True):
+            if not np.isin(self.island[shares > 0], covered).all():
+                links = " A DC link does not follow errors." if len(self.network.links) else ""
+                raise InputError(
+                    f"No generator that may hold reserve is connected to resource {name}.{links}"
+                )
+
+    def _set_topology(self, out: tuple[int, ...]) -> None:
+        """Set the power flow, the limits and the islands for a grid with these lines out."""
+        lines = self.network.lines
+        self.out = out
         self.power_flow = PowerFlow(self.network.buses.index, lines, out)
         self.limits = Limits(lines, self.power_flow, self._contingencies)
         if len(self.limits.outages.lines) and self.network.no_outages:
@@ -106,13 +120,13 @@ class Layout:
         self.islands = range(self.island.max() + 1)
 
     def without(self, out: tuple[int, ...]) -> "Layout":
-        """The same system with these lines out of service."""
+        """Return the layout with these lines out of service."""
         other = copy.copy(self)
-        other._connect(out)
+        other._set_topology(out)
         return other
 
     def splitting_without(self, out: tuple[int, ...]) -> Index:
-        """The outages that would split the grid while these lines are out of service."""
+        """Return the outages that would split the grid while these lines are out of service."""
         lines = self.network.lines
         in_service = ~np.isin(np.arange(len(lines)), out)
         return splitting(
@@ -137,15 +151,16 @@ class Layout:
 
     @property
     def fixed_cost(self) -> float:
-        """That of the links, and of the generators that have no variable `on`."""
+        """The fixed cost of the links and of the generators that have no variable `on`, in $/h."""
         generators = self.network.generators.drop(self.intertemporal.switched)
         return generators.fixed_cost.sum() + self.network.links.fixed_cost.sum()
 
     def islands_of(self, resource: int) -> list[int]:
+        """Return the islands in which a resource has a share."""
         return np.unique(self.island[self.spread[resource] > 0]).tolist()
 
     def generator_params(self, low: Array, high: Array) -> dict[str, Array]:
-        """The Params that follow from the generators' limits, for one period or a row for each."""
+        """Return the Params that follow from the generators' limits, of one period or of many."""
         span = (high - low)[..., self.providers]
         return {
             "pmin_mw": low,
@@ -155,12 +170,13 @@ class Layout:
         }
 
     def edit_in(self, network: Network) -> str | None:
-        """What has been edited in `network` since this layout was made of it, if anything."""
+        """Name what has been edited in `network` since this layout was made, if anything."""
         for name, old in self._given.items():
             new = getattr(network, name)
             if not old.equals(new):
                 return f"network.{name}{_changed_columns(old, new)}"
-        old_curves, new_curves = self._given_curves, network.cost_curves
+        old_curves = self._given_curves
+        new_curves = network.cost_curves
         for name in {*old_curves, *new_curves}:
             if not np.array_equal(old_curves.get(name, ()), new_curves.get(name, ())):
                 return f"network.cost_curves[{name!r}]"
@@ -174,18 +190,19 @@ def _changed_columns(old: pd.DataFrame, new: pd.DataFrame) -> str:
 
 
 def buses_of(resource: Resource, buses: pd.Index) -> Mask:
+    """Mark a resource's buses. A demand that names none has them all."""
     names = list(resource.buses or buses) if resource.kind == "demand" else [resource.bus]
     check_known("bus", names, buses, f"Resource {resource.name}")
     return buses.isin(names)
 
 
 def _has_a_range(generators: pd.DataFrame, snapshots: Snapshots | None) -> pd.Series:
-    """In the network, or in any of its snapshots."""
+    """Mark the generators whose limits differ, in the network or in any of its snapshots."""
     has_range = generators.pmax_mw > generators.pmin_mw
     if snapshots is None:
         return has_range
-    series = [snapshots.series.get(("generator", end), pd.DataFrame()) for end in ("pmin", "pmax")]
-    low, high = (table.filter(generators.index) for table in series)
+    low = snapshots.series.get(("generator", "pmin"), pd.DataFrame()).filter(generators.index)
+    high = snapshots.series.get(("generator", "pmax"), pd.DataFrame()).filter(generators.index)
     for name in low.columns.union(high.columns):
         span = high.get(name, generators.pmax_mw[name]) - low.get(name, generators.pmin_mw[name])
         has_range[name] |= (span > 0).any()
@@ -195,7 +212,10 @@ def _has_a_range(generators: pd.DataFrame, snapshots: Snapshots | None) -> pd.Se
 def reserve_prices(
     network: Network, prices: Prices, energy_price: Array, low: Array, high: Array
 ) -> Array:
-    """Each generator's own, or else a multiple of its mean energy price between its limits."""
+    """Return each generator's reserve price.
+
+    One that states none gets a multiple of its mean energy price between `low` and `high`.
+    """
     generators = network.generators
     low = np.where(np.isfinite(low), low, 0.0)
     high = np.where(np.isfinite(high), high, low)

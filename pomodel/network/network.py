@@ -329,13 +329,15 @@ def describe(rows: pd.Series, message: str) -> str | None:
 
 def refuse(rows: pd.Series, message: str) -> None:
     """Raise an `InputError` if any row is true, with their names at the {} of the message."""
-    if text := describe(rows, message):
+    text = describe(rows, message)
+    if text:
         raise InputError(text)
 
 
 def warn_of(rows: pd.Series, message: str) -> None:
     """Give a `DataWarning` if any row is true, with their names at the {} of the message."""
-    if text := describe(rows, message):
+    text = describe(rows, message)
+    if text:
         warn(text)
 
 

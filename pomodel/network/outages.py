@@ -3,7 +3,7 @@
 After the loss of line o, line l carries f[l] + LODF[l, o]·f[o]. The matrix of these line outage
 distribution factors is never held whole: a grid of 2,000 buses has some ten million. Each line
 keeps its largest few and a bound on the rest, which are computed again only if that bound lets the
-line reach its limit. So the screen misses no pair.
+line reach its limit. So no pair is missed.
 
 A line of several circuits loses only one. The rest of it then has a flow and a limit too.
 """
@@ -30,6 +30,14 @@ class Pairs(NamedTuple):
     factor: Array
 
 
+class _LargestFactors(NamedTuple):
+    """Each secured line's largest `factors`, their `outages`, and a `bound` on its other ones."""
+
+    outages: Index
+    factors: Array
+    bound: Array
+
+
 class Outages:
     """`lines` may fail, and `secured` lines must then keep their limits. Both are positions.
 
@@ -48,14 +56,14 @@ class Outages:
         self.kept = 1 - 1 / circuits[self.lines]
         # The share of a transfer between a line's ends that avoids the circuit that is lost.
         self.detour = self.kept.copy()
-        for part in _parts(np.arange(len(self.lines))):
-            self.detour[part] += (1 - self.kept[part]) * power_flow.detours(self.lines[part])
+        for chunk in _chunks(np.arange(len(self.lines))):
+            self.detour[chunk] += (1 - self.kept[chunk]) * power_flow.detours(self.lines[chunk])
         outage = np.flatnonzero((self.kept > 0) & np.isin(self.lines, self.secured))
         own_factor = self.kept[outage] / self.detour[outage] - 1
         self.remnants = Pairs(self.secured.searchsorted(self.lines[outage]), outage, own_factor)
 
     def factors(self, secured: Index) -> Array:
-        """The rows of the LODF matrix at these positions in `secured`."""
+        """Return the rows of the LODF matrix at these positions in `secured`."""
         lines = self.secured[secured]
         factors = self._power_flow.transfers(lines, self.lines) * (1 - self.kept) / self.detour
         factors[np.abs(factors) < 1e-12] = 0
@@ -63,56 +71,61 @@ class Outages:
         return np.where(lines[:, None] == self.lines, self.kept / self.detour - 1, factors)
 
     def near(self, low: Array, high: Array, limits: Array) -> Pairs:
-        """Every pair that may reach its limit while each line's flow is between `low` and `high`.
+        """Return every pair that may reach its limit while all flows are between `low` and `high`.
 
         `limits` has an entry for each secured line.
         """
-        middle, half = (high + low) / 2, (high - low) / 2
+        middle = (high + low) / 2
+        half_width = (high - low) / 2
+        size = np.abs(middle) + half_width
 
-        def reaching(secured: Index, outages: Index, factors: Array) -> Pairs:
-            line, lost = self.secured[secured, None], self.lines[outages]
-            spread = half[line] + np.abs(factors) * half[lost]
-            largest = np.abs(middle[line] + factors * middle[lost]) + spread
-            reaches: Mask = (largest >= limits[secured, None]) & (line != lost)
-            rows = np.nonzero(reaches)[0]
-            return Pairs(secured[rows], outages[reaches], factors[reaches])
+        def near_among(secured: Index, outages: Index, factors: Array) -> Pairs:
+            """`outages` and `factors` have a row for each of the `secured` lines."""
+            line = self.secured[secured, None]
+            lost = self.lines[outages]
+            spread = half_width[line] + np.abs(factors) * half_width[lost]
+            worst_flow = np.abs(middle[line] + factors * middle[lost]) + spread
+            is_near: Mask = (worst_flow >= limits[secured, None]) & (line != lost)
+            rows = np.nonzero(is_near)[0]
+            return Pairs(secured[rows], outages[is_near], factors[is_near])
 
-        outages, factors, others = self._largest
-        size = np.abs(middle) + half
-        is_doubtful = size[self.secured] + others * size[self.lines].max() >= limits
-        clear = np.flatnonzero(~is_doubtful)
-        found = [reaching(clear, outages[clear], factors[clear])]
-        for part in _parts(np.flatnonzero(is_doubtful)):
-            every = np.broadcast_to(np.arange(len(self.lines)), (len(part), len(self.lines)))
-            found.append(reaching(part, every, self.factors(part)))
+        largest = self._largest_factors
+        needs_all = size[self.secured] + largest.bound * size[self.lines].max() >= limits
+        others = np.flatnonzero(~needs_all)
+        found = [near_among(others, largest.outages[others], largest.factors[others])]
+        for chunk in _chunks(np.flatnonzero(needs_all)):
+            every = np.broadcast_to(np.arange(len(self.lines)), (len(chunk), len(self.lines)))
+            found.append(near_among(chunk, every, self.factors(chunk)))
+
         secured, outage, factor = self.remnants  # Their flow and limit both shrink with `kept`.
-        reaches = size[self.lines[outage]] / np.abs(self.detour[outage]) >= limits[secured]
-        found.append(Pairs(secured[reaches], outage[reaches], factor[reaches]))
-        return Pairs(*map(np.concatenate, zip(*found, strict=True)))
+        is_near = size[self.lines[outage]] / np.abs(self.detour[outage]) >= limits[secured]
+        found.append(Pairs(secured[is_near], outage[is_near], factor[is_near]))
+        columns = zip(*found, strict=True)
+        return Pairs._make(np.concatenate(column) for column in columns)
 
     @cached_property
-    def _largest(self) -> tuple[Index, Array, Array]:
-        """For each secured line: the outages that matter most, their factors, and a bound on the
-        size of all its other factors."""
-        shape = len(self.secured), min(KEPT_FACTORS, len(self.lines))
-        outages, kept, others = np.zeros(shape, dtype=np.intp), np.zeros(shape), np.zeros(shape[0])
-        for part in _parts(np.arange(len(self.secured))):
-            factors = self.factors(part)
-            outages[part] = np.argpartition(-np.abs(factors), shape[1] - 1)[:, : shape[1]]
-            kept[part] = np.take_along_axis(factors, outages[part], axis=1)
-            np.put_along_axis(factors, outages[part], 0, axis=1)
-            others[part] = np.abs(factors).max(axis=1)
-        return outages, kept, others
+    def _largest_factors(self) -> _LargestFactors:
+        count = min(KEPT_FACTORS, len(self.lines))
+        outages = np.zeros((len(self.secured), count), dtype=np.intp)
+        largest = np.zeros(outages.shape)
+        bound = np.zeros(len(self.secured))
+        for chunk in _chunks(np.arange(len(self.secured))):
+            factors = self.factors(chunk)
+            outages[chunk] = np.argpartition(-np.abs(factors), count - 1)[:, :count]
+            largest[chunk] = np.take_along_axis(factors, outages[chunk], axis=1)
+            np.put_along_axis(factors, outages[chunk], 0, axis=1)
+            bound[chunk] = np.abs(factors).max(axis=1)
+        return _LargestFactors(outages, largest, bound)
 
 
 def splitting(power_flow: PowerFlow, in_service: Mask, circuits: Array, asked: Index) -> Index:
-    """Those of the lines that were `asked` for whose loss would split the grid."""
+    """Return the lines among the `asked` ones whose loss would split the grid."""
     if not len(asked):
         return asked
     is_bridge = bridges(len(power_flow.island), power_flow.ends[:, in_service])
     return np.intersect1d(asked[circuits[asked] == 1], np.flatnonzero(in_service)[is_bridge])
 
 
-def _parts(positions: Index) -> Iterator[Index]:
+def _chunks(positions: Index) -> Iterator[Index]:
     for first in range(0, len(positions), _LINES_AT_ONCE):
         yield positions[first : first + _LINES_AT_ONCE]

@@ -64,8 +64,6 @@ def stratified_sample(history: History, most: int, horizon: int = 1) -> History:
         return history
     edges = np.arange(most + 1) * len(groups) // most
     chosen = np.random.default_rng(0).integers(edges[:-1], edges[1:])
-    if horizon == 1:
-        return history.take(chosen)
     return history.take(np.concatenate([groups[k] for k in chosen]))
 
 

@@ -29,7 +29,8 @@ def zone(name: object) -> tzinfo:
     """The zone of this name or offset."""
     if not isinstance(name, str):
         raise InputError(f'timezone must be a name such as "Europe/Berlin", not {name!r}.')
-    if match := _OFFSET.fullmatch(name):
+    match = _OFFSET.fullmatch(name)
+    if match:
         shift = timedelta(hours=int(match[2]), minutes=int(match[3] or 0))
         return timezone(shift if match[1] == "+" else -shift)
     try:

@@ -208,8 +208,9 @@ def _first_match(patterns: list[re.Pattern[str]], text: str) -> re.Match[str] | 
 def zone_in_name(name: str) -> str | None:
     """The zone in a column's name, such as 'MTU (UTC)', 'GMTIntervalEnd' or 'Time (CET/CEST)'."""
     words = split_words(name)
-    if match := re.search(rf"{_UTC}\s*([+-]\d\d?(?::\d\d)?)", words):
-        return match[1]
+    offset = re.search(rf"{_UTC}\s*([+-]\d\d?(?::\d\d)?)", words)
+    if offset:
+        return offset[1]
     for pair, zone in _ZONE_PAIRS.items():
         if re.search(rf"(?<![a-z])(?:{pair}|{pair.replace('/', '_')})", words):
             return zone

@@ -157,6 +157,7 @@ def why_no_ac_opf(net: Any) -> str | None:
     """Name any cost of reactive power. It does not stop a check, since `runpp` uses no costs."""
     for column in net.poly_cost.columns.intersection(_REACTIVE_COSTS):
         message = f"poly_cost {{}} prices reactive power. Set its {column} to 0."
-        if fault := describe(is_set(net.poly_cost[column]), message):
+        fault = describe(is_set(net.poly_cost[column]), message)
+        if fault:
             return fault
     return describe(net.pwl_cost.power_type == "q", "pwl_cost {} prices reactive power. Remove it.")
