@@ -10,7 +10,7 @@ from pathlib import Path
 from cases.cli.arguments import read_grid_options, read_solver
 from cases.cli.dispatch_tables import Written, dispatch_folder, write_parts
 from cases.cli.network_export import check_writable, is_pypsa, target_files, write_network
-from cases.cli.views import table_text
+from cases.cli.plan_output import table_text
 from cases.histories.reader import Request, contexts_of, request_for
 from cases.histories.source import as_sources
 from cases.runs.csv_output import to_csv
@@ -24,7 +24,8 @@ from pomodel.io.packages import is_packaged
 from training import History, Policy, Schedule, load_policy
 from training.data.checks.validation import site_of
 from training.data.default_horizon import with_default_horizon
-from training.operation.schedule import ac_troubles, ac_verdict, stacked, troubles
+from training.operation.schedule import concatenate
+from training.operation.sentences import ac_summary, ac_warnings, period_warnings
 from training.policy.lacking import uses_actuals
 from training.policy.policy import dispatched, site_without_system, uses_demand, uses_state
 from training.policy.trained_on import demand_columns, recorded
@@ -49,7 +50,7 @@ def dispatch(args: Namespace) -> None:
             targets = target_files(source, Path(args.write_network), len(contexts), args.overwrite)
             check_writable(source, opf.system, contexts)
             parts = list(parts)
-            write_network(stacked(parts), source, targets)
+            write_network(concatenate(parts), source, targets)
             print(f"The plan is in {listing(targets, 3)}.", file=sys.stderr)
         written = write_parts(parts, len(contexts), staging, args.check_ac)
         if staging is not None:
@@ -60,7 +61,7 @@ def dispatch(args: Namespace) -> None:
     if folder is not None:
         print(f"The tables are in {folder}. Open {folder / 'report.html'}", file=sys.stderr)
 
-    sentences = troubles(written.periods)
+    sentences = period_warnings(written.periods)
     is_complete = (written.periods.status == "solved").all()
     failure = None if is_complete else InfeasibleError(sentences.pop(0))
     for sentence in sentences:
@@ -84,9 +85,9 @@ def _show_ac_check(written: Written, has_folder: bool) -> None:
     # Standard output has the dispatch, so without a folder the table goes with the messages.
     if len(written.ac_violations) and not has_folder:
         print(table_text(written.ac_violations, 3, "--out writes all"), file=sys.stderr)
-    for sentence in ac_troubles(written.ac_check, written.ac_violations):
+    for sentence in ac_warnings(written.ac_check, written.ac_violations):
         warn(sentence)
-    print(ac_verdict(written.ac_check), file=sys.stderr)
+    print(ac_summary(written.ac_check), file=sys.stderr)
 
 
 def prescribe(args: Namespace) -> None:

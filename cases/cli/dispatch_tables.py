@@ -15,7 +15,7 @@ from cases.runs.staging import locked, staged
 from pomodel import InputError
 from pomodel.errors import listing
 from training import Schedule
-from training.operation.schedule import EMERGENCIES, one_table
+from training.operation.schedule import EMERGENCIES, concatenate_tables
 
 TABLES = (
     "dispatch",
@@ -90,7 +90,12 @@ def write_parts(
             if folder is None and reader_has_left():
                 break
     assert first is not None
-    return Written(first, one_table(periods), one_table(ac_checks), one_table(ac_violations))
+    return Written(
+        first,
+        concatenate_tables(periods),
+        concatenate_tables(ac_checks),
+        concatenate_tables(ac_violations),
+    )
 
 
 def _append(path: Path, table: pd.DataFrame) -> None:

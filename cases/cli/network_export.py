@@ -17,7 +17,7 @@ from pomodel.io.pypsa_net.files import read_pypsa
 from pomodel.io.pypsa_net.installed import offline_pypsa
 from training import History, Schedule
 from training.data.history import periods_in
-from training.operation.exports import Periods
+from training.operation.exports import PlanInputs
 from training.operation.pandapower_export import read_net_for_export
 from training.operation.periods import labels_of
 from training.operation.pypsa_export import check_network
@@ -50,12 +50,12 @@ def target_files(source: Path, target: Path, periods: int, overwrite: bool) -> l
 
 def check_writable(source: Path, system: System, history: History) -> None:
     """Refuse a plan that the network cannot hold, before any of it is solved."""
-    points = list(periods_in(history, system, np.arange(len(history))))
-    periods = Periods(system, labels_of(history), points)
+    periods = periods_in(history, system, np.arange(len(history)))
+    inputs = PlanInputs(system, labels_of(history), periods)
     if is_pypsa(source):
-        check_network(periods, read_pypsa(source))
+        check_network(inputs, read_pypsa(source))
     else:
-        read_net_for_export(periods, _pandapower_net(source))
+        read_net_for_export(inputs, _pandapower_net(source))
 
 
 def write_network(schedule: Schedule, source: Path, files: list[Path]) -> None:

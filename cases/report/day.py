@@ -14,7 +14,8 @@ from pomodel.errors import listing
 from pomodel.excess import EXCEEDED_MW
 from pomodel.network.system import layout_of
 from training import Schedule
-from training.operation.schedule import ac_troubles, ac_verdict, binding_outages, totals, troubles
+from training.operation.schedule import binding_outages, totals
+from training.operation.sentences import ac_summary, ac_warnings, period_warnings
 
 _HEADINGS = {
     "demand_mw": "demand",
@@ -73,7 +74,7 @@ def write_day_report(
     """
     sentences = _cost_sentences(periods) + _plan_sentences(first, periods)
     if len(ac_check):
-        sentences.append(ac_verdict(ac_check))
+        sentences.append(ac_summary(ac_check))
     if len(first) < len(periods):
         sentences.append(f"This page shows the first {len(first):,}. The CSV files have all.")
     tables = ac_tables(ac_check, ac_violations)
@@ -85,7 +86,7 @@ def write_day_report(
         _drawings(first),
         name=name,
         sentences=sentences,
-        warnings=[*warnings, *troubles(periods), *ac_troubles(ac_check, ac_violations)],
+        warnings=[*warnings, *period_warnings(periods), *ac_warnings(ac_check, ac_violations)],
         table=_period_table(first),
         tables=tables,
         facts=facts,

@@ -157,6 +157,16 @@ def parameter_columns(solved: Solved, wrt: Names) -> tuple[list[int], pd.MultiIn
     return columns, pd.MultiIndex.from_tuples(labels, names=["wrt", "parameter"])
 
 
+def usual_parameters(solved: Solved) -> list[str]:
+    """Return the names of the forecasts, demands, ratings and prices that a plan depends on."""
+    model = solved.placements[0].model
+    power_flow = model.formulation.power_flow
+    demands = power_flow.price_params.values()
+    _, limit = power_flow.loading_columns
+    usual = ["forecast_mw", *demands, f"line_{limit}", "energy_price", "reserve_price"]
+    return [name for name in [*usual, "emergency_limit_mw"] if name in model.positions]
+
+
 def marginal_costs(solved: Solved, wrt: Names) -> pd.Series:
     """Return the objective's gradient from the multipliers alone, which is quick at any size."""
     columns, labels = parameter_columns(solved, wrt)

@@ -188,7 +188,3 @@ def as_period(context: Context, others: Mapping[str, Any]) -> Period:
     return Period(
         context.demand_mw, context.forecast_mw, others, grid=context.grid, step=context.step
     )
-
-
-def lines_out(context: Context) -> tuple[int, ...]:
-    return () if context.grid is None else context.grid.out

@@ -1,31 +1,30 @@
 """A plan as the set points that are written into a copy of the user's own network."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from pomodel import Context, Resource, System
+from pomodel import Resource, System
 from pomodel.errors import InputError, listing
 from pomodel.network.ac_tables import mvar_per_mw
-from pomodel.network.changes import Grid
-from pomodel.network.resources import consumes, lines_out
+from pomodel.network.period_batch import Periods
+from pomodel.network.resources import consumes
 from sensitivity.core import Array
 
 
 @dataclass(frozen=True, eq=False)
-class Periods:
+class PlanInputs:
     """The inputs of a plan, which are known before it is solved. Tables have a row per label."""
 
     system: System
     labels: pd.Index
-    contexts: Sequence[Context]
+    periods: Periods
 
     @property
     def demand_mw(self) -> pd.DataFrame:
-        rows = [context.demand_mw for context in self.contexts]
-        return pd.DataFrame(rows, self.labels, self.system.network.buses.index)
+        """Each bus's demand."""
+        return self._table(self.periods.demand_mw, self.system.network.buses.index)
 
     @property
     def more_demand_mvar(self) -> pd.DataFrame:
@@ -35,25 +34,30 @@ class Periods:
 
     @property
     def lines_out(self) -> pd.DataFrame:
+        """Whether each line is out of service."""
         lines = self.system.network.lines.index
-        rows = [lines.isin(lines[list(lines_out(context))]) for context in self.contexts]
+        rows = [np.isin(np.arange(len(lines)), out) for out in self.periods.lines_out]
         return pd.DataFrame(rows, self.labels, lines, dtype=bool)
 
     @property
     def links_out(self) -> pd.DataFrame:
         """Whether each link is out of service, which is the only change to its fixed loss."""
-        losses = [grid.params.get("link_loss_mw") for grid in self._grids]
+        losses = self.periods.grid_params.get("link_loss_mw")
         return self._table(losses, self.system.network.links.index).notna()
 
     @property
     def ratings_mw(self) -> pd.DataFrame:
         """Each line's rating, which is NaN where a period keeps that of the network."""
-        return self._table([grid.rating for grid in self._grids], self.system.network.lines.index)
+        grids = self.periods.grids
+        return self._table(None if grids is None else grids.rating, self.system.network.lines.index)
 
     @property
     def on(self) -> pd.DataFrame:
         """Each generator's status, which is NaN where a period does not state it."""
-        return self._table([grid.on for grid in self._grids], self.system.network.generators.index)
+        grids = self.periods.grids
+        return self._table(
+            None if grids is None else grids.on, self.system.network.generators.index
+        )
 
     @property
     def added_resources(self) -> list[Resource]:
@@ -75,20 +79,16 @@ class Periods:
                     f"The plan is for another network: this has no {kind} {listing(names)}."
                 )
 
-    @property
-    def _grids(self) -> list[Grid]:
-        return [context.grid or Grid({}) for context in self.contexts]
-
-    def _table(self, rows: Sequence[Array | None], names: pd.Index) -> pd.DataFrame:
-        filled = [np.full(len(names), np.nan) if row is None else row for row in rows]
-        return pd.DataFrame(filled, self.labels, names, dtype=float)
+    def _table(self, values: Array | None, names: pd.Index) -> pd.DataFrame:
+        """Label an array. None gives a table of NaN."""
+        return pd.DataFrame(values, self.labels, names, dtype=float, copy=True)
 
 
 @dataclass(frozen=True, eq=False)
 class SetPoints:
     """The tables of a `Schedule` that are written. `used_mw` is forecast less curtailment."""
 
-    periods: Periods
+    inputs: PlanInputs
     dispatch_mw: pd.DataFrame
     used_mw: pd.DataFrame
     link_mw: pd.DataFrame
@@ -103,7 +103,7 @@ class SetPoints:
     def injections_mw(self) -> pd.DataFrame:
         """What each generator injects, with the generators that resources replace."""
         injections = self.dispatch_mw.copy()
-        for resource in self.periods.system.resources:
+        for resource in self.inputs.system.resources:
             if resource.replaces:
                 injections[str(resource.replaces)] = self.injection_of(resource)
         return injections
@@ -111,8 +111,9 @@ class SetPoints:
     @property
     def is_off(self) -> pd.DataFrame:
         """For each generator, whether the plan or its period has switched it off."""
-        return self.periods.on.fillna(self.on) == 0
+        return self.inputs.on.fillna(self.on) == 0
 
     def injection_of(self, resource: Resource) -> pd.Series:
+        """Return what a resource injects, which is negative for one that consumes."""
         sign = -1.0 if consumes(resource) else 1.0
         return sign * self.used_mw[resource.name]

@@ -11,19 +11,19 @@ from pomodel import Network, from_pandapower
 from pomodel.errors import DataWarning, InputError
 from pomodel.io.imported import import_optional
 from pomodel.network.resources import consumes
-from training.operation.exports import Periods, SetPoints
+from training.operation.exports import PlanInputs, SetPoints
 
 _CONSUMERS = ("load", "storage")
 _NOISE_MW = 1e-9
 
 
-def read_net_for_export(periods: Periods, net: Any) -> Network:
+def read_net_for_export(inputs: PlanInputs, net: Any) -> Network:
     """Read a net, and refuse it if no plan for these periods can be written into it."""
     with warnings.catch_warnings(action="ignore", category=DataWarning):
         own = from_pandapower(net)
-    periods.check_is_for(own.buses.index, own.generators.index)
-    buses = {resource.name: str(resource.bus) for resource in periods.added_resources}
-    for name, bus in (buses | periods.system.network.storage.bus.to_dict()).items():
+    inputs.check_is_for(own.buses.index, own.generators.index)
+    buses = {resource.name: str(resource.bus) for resource in inputs.added_resources}
+    for name, bus in (buses | inputs.system.network.storage.bus.to_dict()).items():
         if not bus.isdigit():
             raise InputError(
                 f"{name} is at the star point of {bus}, where pandapower can have no element. Put "
@@ -34,29 +34,29 @@ def read_net_for_export(periods: Periods, net: Any) -> Network:
 
 def into_pandapower(plan: SetPoints, net: Any, row: int) -> Any:
     """Return a copy of a net with the set points of the plan's period at this `row`."""
-    own = read_net_for_export(plan.periods, net)
+    own = read_net_for_export(plan.inputs, net)
     net = copy.deepcopy(net)
-    _write_demand(net, own, plan.periods, row)
+    _write_demand(net, own, plan.inputs, row)
     _write_outputs(net, own, plan, row)
     _write_links(net, plan, row)
-    _write_lines(net, plan.periods, row)
+    _write_lines(net, plan.inputs, row)
     if not plan.voltage_pu.empty:
         _write_voltages(net, plan.voltage_pu.iloc[row], own)
     _write_slacks(net, plan, row)
     return net
 
 
-def _write_demand(net: Any, own: Network, periods: Periods, row: int) -> None:
+def _write_demand(net: Any, own: Network, inputs: PlanInputs, row: int) -> None:
     """Scale the loads of each bus to its demand. A bus that needs a load gets one."""
-    network = periods.system.network
-    more_mw = periods.demand_mw.iloc[row] - own.buses.demand_mw
+    network = inputs.system.network
+    more_mw = inputs.demand_mw.iloc[row] - own.buses.demand_mw
     # The net's demand is net of its fixed sgens, and ours only of those that no resource replaces.
     for name, (bus, mw) in own.embedded.items():
         if name not in network.generators.index:
             more_mw[bus] -= mw
     is_controllable = ("load " + net.load.index.astype(str)).isin(own.generators.index)
     fixed = net.load[net.load.in_service & ~is_controllable]
-    for column, more in {"p_mw": more_mw, "q_mvar": periods.more_demand_mvar.iloc[row]}.items():
+    for column, more in {"p_mw": more_mw, "q_mvar": inputs.more_demand_mvar.iloc[row]}.items():
         for bus, amount in more[more.abs() > _NOISE_MW].items():
             loads = fixed[fixed.bus == int(bus)]
             usual = (loads[column] * loads.scaling).sum()
@@ -69,7 +69,7 @@ def _write_demand(net: Any, own: Network, periods: Periods, row: int) -> None:
 
 def _write_outputs(net: Any, own: Network, plan: SetPoints, row: int) -> None:
     pandapower = import_optional("pandapower")
-    storage = plan.periods.system.network.storage
+    storage = plan.inputs.system.network.storage
     is_off = plan.is_off.iloc[row]
     reactive = plan.reactive_mvar.iloc[row]
     for name, mw in plan.injections_mw.iloc[row].items():
@@ -89,7 +89,7 @@ def _write_outputs(net: Any, own: Network, plan: SetPoints, row: int) -> None:
         table.at[index, "p_mw"] = sign * mw
         if name in reactive and kind != "gen" and name not in own.embedded:
             table.at[index, "q_mvar"] = sign * reactive[name]
-    for resource in plan.periods.added_resources:
+    for resource in plan.inputs.added_resources:
         create = pandapower.create_load if consumes(resource) else pandapower.create_sgen
         create(net, int(resource.bus), plan.used_mw[resource.name].iloc[row], name=resource.name)
 
@@ -112,8 +112,8 @@ def _remove_scaling(table: pd.DataFrame, index: int, is_fixed_sgen: bool) -> Non
 
 def _write_links(net: Any, plan: SetPoints, row: int) -> None:
     """Write the dclines. A power flow counts other losses than an OPF, so a load makes up."""
-    links = plan.periods.system.network.links
-    is_out = plan.periods.links_out.iloc[row]
+    links = plan.inputs.system.network.links
+    is_out = plan.inputs.links_out.iloc[row]
     for name, taken in plan.link_mw.iloc[row].items():
         index = _split_name(name)[1]
         if is_out[name]:
@@ -137,8 +137,8 @@ def _write_links(net: Any, plan: SetPoints, row: int) -> None:
             )
 
 
-def _write_lines(net: Any, periods: Periods, row: int) -> None:
-    is_out = periods.lines_out.iloc[row]
+def _write_lines(net: Any, inputs: PlanInputs, row: int) -> None:
+    is_out = inputs.lines_out.iloc[row]
     for name in is_out.index[is_out]:
         kind, index = _split_name(name)
         if kind == "trafo3w":
@@ -146,7 +146,7 @@ def _write_lines(net: Any, periods: Periods, row: int) -> None:
             import_optional("pandapower").create_switch(net, side, index, "t3", closed=False)
         else:
             net[kind].at[index, "closed" if kind == "switch" else "in_service"] = False
-    shares = periods.ratings_mw.iloc[row] / periods.system.network.lines.limit_mw
+    shares = inputs.ratings_mw.iloc[row] / inputs.system.network.lines.limit_mw
     for name, share in shares.dropna().items():
         kind, index = _split_name(name)
         if kind in ("line", "trafo"):
@@ -173,8 +173,8 @@ def _write_slacks(net: Any, plan: SetPoints, row: int) -> None:
     from pandapower.topology import connected_components, create_nxgraph
 
     further = []
-    supplied = {int(bus) for bus in plan.periods.system.network.generators.bus}
-    supplied |= {int(resource.bus) for resource in plan.periods.added_resources}
+    supplied = {int(bus) for bus in plan.inputs.system.network.generators.bus}
+    supplied |= {int(resource.bus) for resource in plan.inputs.added_resources}
     for island in connected_components(create_nxgraph(net, include_dclines=False)):
         grids = net.ext_grid.index[net.ext_grid.in_service & net.ext_grid.bus.isin(island)]
         gens = net.gen[net.gen.in_service & net.gen.bus.isin(island)]

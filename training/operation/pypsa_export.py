@@ -13,13 +13,13 @@ from pomodel.io.pypsa_net.tables import BRANCHES, STORAGE, our_names
 from pomodel.network.network import refuse
 from pomodel.network.resources import consumes
 from sensitivity.core import Array
-from training.operation.exports import Periods, SetPoints
+from training.operation.exports import PlanInputs, SetPoints
 from training.operation.pypsa_snapshots import copy_for, snapshots_for
 
 _UNITS = ("Generator", *STORAGE)
 
 
-def check_network(periods: Periods, n: Any) -> None:
+def check_network(inputs: PlanInputs, n: Any) -> None:
     """Refuse a network into which no plan for these periods can be written."""
     if not isinstance(n, import_optional("pypsa").Network):
         raise InputError(f"Expected a pypsa.Network, not {type(n).__name__}.")
@@ -29,15 +29,15 @@ def check_network(periods: Periods, n: Any) -> None:
             "one scenario and one such period."
         )
     units = [name for kind in _UNITS for name in _pypsa_names(n, kind)]
-    periods.check_is_for(n.buses.index, pd.Index(units))
-    snapshots_for(periods)
-    is_out = periods.lines_out
+    inputs.check_is_for(n.buses.index, pd.Index(units))
+    snapshots_for(inputs)
+    is_out = inputs.lines_out
     refuse(
         is_out.any() & ~is_out.all(),
         "Line {} is out in only some periods, which a PyPSA network cannot state. Write the "
         "periods with it and those without it into two networks.",
     )
-    if not periods.system.ac:
+    if not inputs.system.ac:
         refuse(
             n.shunt_impedances.active & (n.shunt_impedances.g != 0),
             "PyPSA's lpf counts the g of ShuntImpedance {}, but its optimize and this plan do not. "
@@ -48,13 +48,13 @@ def check_network(periods: Periods, n: Any) -> None:
 def into_pypsa(plan: SetPoints, n: Any) -> Any:
     """Return a copy of a network with the plan as its set points and as its results."""
     with offline_pypsa():
-        check_network(plan.periods, n)
-        series = _Series(copy_for(plan.periods, n), snapshots_for(plan.periods))
+        check_network(plan.inputs, n)
+        series = _Series(copy_for(plan.inputs, n), snapshots_for(plan.inputs))
         series.clear_results()
         _write_units(series, plan)
         _write_resources(series, plan)
         _write_links(series, plan)
-        _write_loads(series, plan.periods)
+        _write_loads(series, plan.inputs)
         _write_branches(series, plan)
         series.write("Bus", "marginal_price", plan.price)
         series.write("Bus", "v_mag_pu_set", plan.voltage_pu)
@@ -116,7 +116,7 @@ class _Series:
 def _write_units(series: _Series, plan: SetPoints) -> None:
     """Write the generators and the storage. What each injects is sign · p."""
     n = series.n
-    _add_storage(n, plan.periods)
+    _add_storage(n, plan.inputs)
     outputs = {}
     for kind in _UNITS:
         injections = _select_kind(plan.injections_mw, n, kind)
@@ -139,10 +139,10 @@ def _write_units(series: _Series, plan: SetPoints) -> None:
         series.write(kind, column, energy / series.static(kind).sign[energy.columns])
 
 
-def _add_storage(n: Any, periods: Periods) -> None:
+def _add_storage(n: Any, inputs: PlanInputs) -> None:
     """Add each storage that only the study has."""
     own = [name for kind in _UNITS for name in _pypsa_names(n, kind)]
-    for name, unit in periods.system.network.storage.drop(own, errors="ignore").iterrows():
+    for name, unit in inputs.system.network.storage.drop(own, errors="ignore").iterrows():
         power_mw = max(unit.discharge_mw, unit.charge_mw)
         n.add(
             "StorageUnit",
@@ -167,7 +167,7 @@ def _add_storage(n: Any, periods: Periods) -> None:
 def _write_resources(series: _Series, plan: SetPoints) -> None:
     """Add a generator for each resource that replaces none. It is idle at other snapshots."""
     n = series.n
-    for resource in plan.periods.added_resources:
+    for resource in plan.inputs.added_resources:
         name = resource.name
         if any(name in series.static(kind).index for kind in _UNITS):
             name = f"{name} (plan)"
@@ -209,10 +209,10 @@ def _sizes(static: pd.DataFrame, size: str) -> pd.Series:
     return static[f"{size}_opt"].where(is_solved, static[size])
 
 
-def _write_loads(series: _Series, periods: Periods) -> None:
+def _write_loads(series: _Series, inputs: PlanInputs) -> None:
     """Scale the loads of each bus to its demand. A bus that needs a load gets one."""
     n = series.n
-    demand = periods.demand_mw
+    demand = inputs.demand_mw
     for bus in demand.columns[demand.any()].difference(n.loads.bus[n.loads.active]):
         n.add("Load", f"{bus} (plan)", bus=bus)
     loads = n.loads[n.loads.active]
@@ -224,7 +224,7 @@ def _write_loads(series: _Series, periods: Periods) -> None:
         series.write("Load", column, pd.DataFrame(mw / drawn, columns=loads.index))
 
     usual_mvar = drawn * series.read("Load", "q_set", loads.index)
-    more_mvar = _shares(usual_mvar, loads.bus) * periods.more_demand_mvar[loads.bus].to_numpy()
+    more_mvar = _shares(usual_mvar, loads.bus) * inputs.more_demand_mvar[loads.bus].to_numpy()
     series.write_changes("Load", "q_set", loads.index, (usual_mvar + more_mvar) / drawn)
 
 
@@ -244,9 +244,9 @@ def _write_branches(series: _Series, plan: SetPoints) -> None:
         series.write(kind, "p0", flows)
         if plan.voltage_pu.empty:  # On AC, the far end gets less.
             series.write(kind, "p1", -flows)
-        is_out = _select_kind(plan.periods.lines_out, n, kind).all()
+        is_out = _select_kind(plan.inputs.lines_out, n, kind).all()
         static.loc[is_out.index[is_out], "active"] = False
-        ratings = _select_kind(plan.periods.ratings_mw, n, kind)
+        ratings = _select_kind(plan.inputs.ratings_mw, n, kind)
         sizes = _sizes(static, "s_nom")[ratings.columns]
         per_unit = (ratings / sizes.where(sizes > 0)).to_numpy()
         usual = series.read(kind, "s_max_pu", ratings.columns)

@@ -6,15 +6,15 @@ import numpy as np
 import pandas as pd
 
 from pomodel.errors import InputError
-from training.operation.exports import Periods
+from training.operation.exports import PlanInputs
 
 _RAMPS = ("ramp_limit_up", "ramp_limit_down")
 _DURATIONS = ("min_up_time", "min_down_time", "up_time_before", "down_time_before")
 
 
-def snapshots_for(periods: Periods) -> pd.Index:
+def snapshots_for(inputs: PlanInputs) -> pd.Index:
     """Return the periods' numbers, or their times by the local clock: snapshots have no zone."""
-    labels = periods.labels
+    labels = inputs.labels
     times = labels.tz_localize(None) if isinstance(labels, pd.DatetimeIndex) else labels
     if not times.is_unique:
         raise InputError(
@@ -25,20 +25,20 @@ def snapshots_for(periods: Periods) -> pd.Index:
     return times
 
 
-def copy_for(periods: Periods, n: Any) -> Any:
+def copy_for(inputs: PlanInputs, n: Any) -> Any:
     """Copy a network for a plan. It keeps other snapshots only if the periods are like its own."""
-    times = snapshots_for(periods)
-    pinned = periods.system.network.pinned
-    old_hours = periods.system.network.step_hours
+    times = snapshots_for(inputs)
+    pinned = inputs.system.network.pinned
+    old_hours = inputs.system.network.step_hours
     n = _copy_unsolved(n)
     is_own = isinstance(times, pd.DatetimeIndex) and times.isin(n.snapshots).all()
     if not is_own or (pinned is not None and len(n.snapshots) > 1):
         _repeat_snapshot(n, n.snapshots[pinned or 0], times)
-        _set_length(n, periods)
-    elif not np.isclose(_planned_hours(periods) or old_hours, old_hours):
+        _set_length(n, inputs)
+    elif not np.isclose(_planned_hours(inputs) or old_hours, old_hours):
         n.set_snapshots(times)
-        _set_length(n, periods)
-    elif periods.lines_out.any(axis=None):  # PyPSA takes a line out in all snapshots or in none.
+        _set_length(n, inputs)
+    elif inputs.lines_out.any(axis=None):  # PyPSA takes a line out in all snapshots or in none.
         n.set_snapshots(times)
     return n
 
@@ -74,10 +74,10 @@ def _repeat_snapshot(n: Any, snapshot: Any, times: pd.Index) -> None:
         n.components[kind].dynamic[column] = repeated
 
 
-def _set_length(n: Any, periods: Periods) -> None:
+def _set_length(n: Any, inputs: PlanInputs) -> None:
     """Give the snapshots the periods' length, and restate what PyPSA counts in snapshots."""
-    old_hours = periods.system.network.step_hours
-    hours = _planned_hours(periods) or _hours_between(periods.labels) or old_hours
+    old_hours = inputs.system.network.step_hours
+    hours = _planned_hours(inputs) or _hours_between(inputs.labels) or old_hours
     weights = n.snapshot_weightings
     n.snapshot_weightings = pd.DataFrame(float(hours), weights.index, weights.columns)
     for kind in ("Generator", "Link"):
@@ -90,13 +90,14 @@ def _set_length(n: Any, periods: Periods) -> None:
             component.static[column] = np.ceil(count).astype(int)
 
 
-def _planned_hours(periods: Periods) -> float | None:
+def _planned_hours(inputs: PlanInputs) -> float | None:
     """Return the length of a period, if a horizon has given it one."""
-    step = periods.contexts[0].step
-    return None if step is None else step.hours
+    steps = inputs.periods.steps
+    return None if steps is None else steps[0].hours
 
 
 def _hours_between(labels: pd.Index) -> float | None:
+    """Return the shortest time between two periods, if they have times."""
     if isinstance(labels, pd.DatetimeIndex) and len(labels) > 1:
         return labels.sort_values().diff().min() / pd.Timedelta(hours=1)
     return None

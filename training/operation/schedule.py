@@ -7,13 +7,14 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from pomodel import Context, InputError, System
-from pomodel.ac_check.result import WORDS
+from pomodel import InputError, System
 from pomodel.display import Displayed
 from pomodel.errors import listing
-from training.operation.exports import Periods, SetPoints
+from pomodel.network.period_batch import Periods
+from training.operation.exports import PlanInputs, SetPoints
 from training.operation.pandapower_export import into_pandapower
 from training.operation.pypsa_export import into_pypsa
+from training.operation.sentences import ac_warnings, period_warnings
 
 EMERGENCIES = ["shed_mw", "dump_mw", "overload_mw"]
 
@@ -74,14 +75,14 @@ class Schedule(Displayed):
         on: 1 or 0, for each unit that is committable, starts quickly or has a ramp limit.
         energy_mwh: What each storage holds at the end of the period, if no reserve is called on.
         lowest_energy_mwh: What it holds if all up reserve is, from the start of the horizon.
-        highest_energy_mwh: The same for all down reserve.
+        highest_energy_mwh: What it holds if all down reserve is called on.
         ramps: The rows of `HorizonDispatch.ramps` for all periods, indexed as `outages` are.
         zones: The columns are (quantity, zone), with the quantities of `Dispatch.zones`.
         real_time: The replay of the periods that have actuals; None if there are none.
         voltage_pu: For a plan on AC, each bus's voltage. Otherwise it has no columns.
-        reactive_mvar: The same for each generator's reactive power.
+        reactive_mvar: For a plan on AC, each generator's reactive power.
         ac_check: With `check_ac`, the rows of `ACCheck.cases`, indexed as `outages` are.
-        ac_violations: The same for `ACCheck.violations`.
+        ac_violations: With `check_ac`, the rows of `ACCheck.violations`, indexed as `outages` are.
 
     Examples:
         ```python
@@ -110,7 +111,7 @@ class Schedule(Displayed):
     highest_energy_mwh: pd.DataFrame
     ramps: pd.DataFrame
     real_time: Replay | None
-    _contexts: list[Context]
+    _batches: list[Periods]
     voltage_pu: pd.DataFrame
     ac_check: pd.DataFrame
     ac_violations: pd.DataFrame
@@ -166,8 +167,9 @@ class Schedule(Displayed):
         return into_pandapower(self._set_points(), net, int(rows[0]))
 
     def _set_points(self) -> SetPoints:
+        contexts = [context for batch in self._batches for context in batch]
         return SetPoints(
-            periods=Periods(self.system, self.periods.index, self._contexts),
+            inputs=PlanInputs(self.system, self.periods.index, Periods.of(contexts)),
             dispatch_mw=self.dispatch_mw,
             used_mw=self.resources.forecast_mw - self.resources.curtailment_mw,
             link_mw=self.link_mw,
@@ -182,12 +184,12 @@ class Schedule(Displayed):
     def _overview(self) -> tuple[list[str], list[pd.DataFrame]]:
         cost = self.costs.scheduled_cost.mean()
         lines = [f"{len(self):,} periods, at a mean scheduled cost of {cost:,.0f} $/h."]
-        lines += troubles(self.periods) + ac_troubles(self.ac_check, self.ac_violations)
+        lines += period_warnings(self.periods) + ac_warnings(self.ac_check, self.ac_violations)
         return lines, [totals(self).round(2)]
 
 
 def totals(schedule: Schedule) -> pd.DataFrame:
-    """A few figures for each period."""
+    """Return each period's total demand, output, reserves and cost."""
     columns = {
         "demand_mw": schedule.periods.demand_mw,
         "dispatch_mw": schedule.dispatch_mw.sum(axis=1, skipna=False),
@@ -201,87 +203,32 @@ def totals(schedule: Schedule) -> pd.DataFrame:
 
 
 def binding_outages(outages: pd.DataFrame) -> pd.DataFrame:
-    """For each (line, outage): the `periods` in which it binds, and its largest `shortfall_mw`."""
+    """Count the `periods` in which each (line, outage) binds, with its largest `shortfall_mw`."""
     shortfall = outages.groupby(["line", "outage"], sort=False).shortfall_mw
     table = shortfall.agg(periods="size", shortfall_mw="max")
     return table.sort_values(["periods", "shortfall_mw"], ascending=False, kind="stable")
 
 
-def troubles(periods: pd.DataFrame) -> list[str]:
-    """Sentences on the periods without a dispatch, with shortfall, and that ran out of time."""
-    found, count = [], f"of {len(periods):,} periods"
-    unsolved, short = periods[periods.status != "solved"], periods[periods.shortfall_mw > 0]
-    if len(unsolved):
-        found.append(
-            f"There is no dispatch in {len(unsolved):,} {count}: {listing(unsolved.index)}. "
-            f"For the first: {unsolved.note.iloc[0]}"
-        )
-    if len(short):
-        found.append(
-            f"The dispatch does not cover the whole set in {len(short):,} {count}: "
-            f"{listing(short.index)}. It falls short by up to {short.shortfall_mw.max():,.4g} MW."
-        )
-    if "timed_out" in periods and len(late := periods[periods.timed_out > 0]):
-        found.append(
-            f"The search for a commitment ran out of time in {len(late):,} {count}, from "
-            f"{late.index[0]} on. They have the best plan that it found, which is within "
-            f"{late.mip_gap.max():.2%} of the best. mip_seconds sets a longer time."
-        )
-    return found
-
-
-def ac_verdict(cases: pd.DataFrame) -> str:
-    is_sound = (cases.violations == 0).groupby(level=0).all()
-    text = (
-        f"{is_sound.sum():,} of {len(is_sound):,} periods keep all limits in their AC power flows."
-    )
-    if len(losses := cases.losses_mw[cases.case == "forecast"].dropna()):
-        text += f" At the forecast, the lines lose {losses.mean():,.1f} MW on average."
-    return text
-
-
-def ac_troubles(cases: pd.DataFrame, violations: pd.DataFrame) -> list[str]:
-    """Sentences on the power flows that did not converge, and on each kind of violation."""
-    found, count = [], f"of {cases.index.nunique():,} periods"
-    if len(failed := cases[~cases.converged.astype(bool)]):
-        found.append(
-            f"There is no AC power flow for some case in {failed.index.nunique():,} {count}: "
-            f"{listing(dict.fromkeys(_labels(failed)))}. For the first: {failed.note.iloc[0]}"
-        )
-    for kind, rows in violations.groupby("kind", sort=False):
-        worst = int((rows.value - rows.limit).abs().argmax())
-        row, digits = rows.iloc[worst], 3 if kind == "voltage" else 1
-        found.append(
-            f"On AC, {WORDS[str(kind)].format(row.element)} is {row.value:,.{digits}f} {row.unit} "
-            f"against a limit of {row.limit:,.{digits}f}, in period {_labels(rows)[worst]} "
-            f"({row.case}). Limits of that kind are exceeded in {rows.index.nunique():,} {count}."
-        )
-    return found
-
-
-def _labels(rows: pd.DataFrame) -> list[Any]:
-    return list(rows.get("time", rows.index))
-
-
 Tables = TypeVar("Tables", Schedule, Replay)
 
 
-def stacked(parts: Sequence[Tables]) -> Tables:
-    """Consecutive parts as one."""
+def concatenate(parts: Sequence[Tables]) -> Tables:
+    """Join the schedules, or the replays, of consecutive periods."""
     joined: dict[str, Any] = {}
     for field in fields(parts[0]):
-        values = [value for part in parts if (value := getattr(part, field.name)) is not None]
+        values = [getattr(part, field.name) for part in parts]
         if field.name == "system":
             joined["system"] = values[0]
-        elif field.name == "_contexts":
-            joined["_contexts"] = [context for each in values for context in each]
+        elif field.name == "_batches":
+            joined["_batches"] = [batch for batches in values for batch in batches]
         elif field.name == "real_time":
-            joined["real_time"] = stacked(values) if values else None
+            replays = [replay for replay in values if replay is not None]
+            joined["real_time"] = concatenate(replays) if replays else None
         else:
-            joined[field.name] = one_table(values)
+            joined[field.name] = concatenate_tables(values)
     return type(parts[0])(**joined)
 
 
-def one_table(parts: Sequence[pd.DataFrame]) -> pd.DataFrame:
-    """An empty part has no say in the columns' types."""
+def concatenate_tables(parts: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """Join the rows of some tables. An empty one has no say in the columns' types."""
     return pd.concat([table for table in parts if len(table)] or parts)

@@ -170,7 +170,7 @@ class ScheduleTables:
         tables["periods"] = self._period_table(tables.pop("shortfall_mw"), tables.pop("search"))
         tables |= {name: self._listed(name) for name in _LISTS}
         return Schedule(
-            system=self._system, _contexts=list(self._periods), real_time=self._replay(), **tables
+            system=self._system, _batches=[self._periods], real_time=self._replay(), **tables
         )
 
     def _resources(self, curtailment_mw: pd.DataFrame) -> pd.DataFrame:

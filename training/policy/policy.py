@@ -28,7 +28,8 @@ from training.data.features import CALENDAR, Features, check_local_time, values
 from training.data.grid_state import PEAKS, SPARE, grid_state, is_state
 from training.data.history import TIMELINE, History, with_table, with_timeline
 from training.operation.periods import schedules
-from training.operation.schedule import Schedule, ac_troubles, stacked, troubles
+from training.operation.schedule import Schedule, concatenate
+from training.operation.sentences import ac_warnings, period_warnings
 from training.policy.horizon import (
     check_has_horizon,
     check_horizon_and_grid,
@@ -252,9 +253,9 @@ class Policy(Displayed):
             opf = self.opf(with_default_horizon(system, contexts), solver)
         else:
             opf = system
-        schedule = stacked(list(dispatched(self, opf, contexts, check_ac)))
-        on_ac = ac_troubles(schedule.ac_check, schedule.ac_violations)
-        for sentence in [*troubles(schedule.periods), *on_ac]:
+        schedule = concatenate(list(dispatched(self, opf, contexts, check_ac)))
+        on_ac = ac_warnings(schedule.ac_check, schedule.ac_violations)
+        for sentence in [*period_warnings(schedule.periods), *on_ac]:
             warn(sentence)
         return schedule
 
