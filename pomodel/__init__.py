@@ -27,7 +27,7 @@ from pomodel.stochastic.opf import StochasticOPF
 from pomodel.stochastic.result import StochasticDispatch
 from sensitivity import InfeasibleError, SolverError, TimeLimitError
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "ACCheck",

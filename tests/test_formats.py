@@ -8,15 +8,18 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from cases import load_results, load_study, read_contexts
+from cases import load_results, load_study, read_contexts, run_study
+from pomodel import RobustOPF
 from tests.support import DATA
-from training import load_policy
+from training import Settings, load_policy
 from training.loop.checkpoint import load_checkpoint
+from training.loop.trainer import progress_of
 
 pytestmark = pytest.mark.usefixtures("no_plots")
 
 V1, V2, V3, V4, V5, V6, V7, V8 = (DATA / "formats" / f"v{version}" for version in range(1, 9))
 V11 = DATA / "formats/v11"
+V12 = DATA / "formats/v12"
 
 
 @pytest.mark.parametrize("name", ["paper", "box", "budget", "mlp-transformed"])
@@ -232,6 +235,33 @@ def test_a_version_7_record_of_a_version_9_study_resumes_from_its_version_5_chec
     finished = load_checkpoint("old/checkpoints/prescribed.json").training
     assert (saved.epochs, finished.epochs) == (2, 4)
     assert finished.curve[:2].equals(saved.curve)
+
+
+def test_a_version_8_record_resumes_from_its_version_6_checkpoint_with_its_warm_starts(cli):
+    saved = load_checkpoint(V12 / "unfinished/checkpoints/p-all.json").training
+    assert all(start.x.any() for start in progress_of(saved).batch_starts.starts)
+    assert len(progress_of(saved).batch_starts.starts) == 4
+    shutil.copytree(V12 / "unfinished", "old")
+    assert cli("run", V12 / "study.toml", "--out", "old", "--resume", "--workers", 1).status == 0
+    finished = load_checkpoint("old/checkpoints/p-all.json").training
+    assert (saved.epochs, finished.epochs) == (2, 4)
+    assert finished.curve[:2].equals(saved.curve)
+
+
+def test_a_version_7_record_of_a_users_opf_resumes_and_is_tested_on_todays(tmp_path):
+    """Its digest of that OPF cannot be compared with today's."""
+    case = load_study(V12 / "study.toml")
+    settings = Settings(epochs=4, batch_size=2, sampler="pooled", set="box")
+    stored = pd.read_csv(V12 / "own/contexts.csv").operating_cost.mean()
+    costs = []
+    for price in (12, 13):
+        out = shutil.copytree(V12 / "own", tmp_path / str(price))
+        opf = RobustOPF(case.system)
+        opf.model.energy_price["G1"] = price
+        results = run_study(case, ["percentile"], settings, opf=opf, out=out, resume=True)
+        costs.append(results.outcomes["percentile"].operating_cost.mean())
+    assert costs[0] == pytest.approx(stored)
+    assert costs[1] > stored + 1
 
 
 def test_an_older_run_keeps_its_finished_policy_but_not_its_test_results():
