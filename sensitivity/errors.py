@@ -72,8 +72,8 @@ class ZeroGradientWarning(UserWarning):
     """A linear program's solution does not move with its costs, so nothing can be learned."""
 
 
-def listing(names: Iterable[object], most: int = 8) -> str:
-    """'a, b, c and 4 more'."""
+def listing(names: Iterable[object], limit: int = 8) -> str:
+    """Join up to `limit` names and count the rest, as in 'a, b, c and 4 more'."""
     texts = [str(name) for name in names]
-    rest = f" and {len(texts) - most:,} more" if len(texts) > most else ""
-    return ", ".join(texts[:most]) + rest
+    rest = f" and {len(texts) - limit:,} more" if len(texts) > limit else ""
+    return ", ".join(texts[:limit]) + rest

@@ -23,23 +23,25 @@ from sensitivity.sparse import Array, largest
 PRECISION = 1e-7
 """A kink is located to this share of the range."""
 
-MOST_KINKS = 10
-"""Between two neighbouring values. Where the solution is not unique, they might never end."""
+MAX_KINKS = 10
+"""The limit on kinks between two neighbouring values. A non-unique solution may have any number."""
 
-MOST_LINES = 10
+MAX_LINES = 10
+"""A panel of the plot draws at most this many curves, and names at most this many kinks."""
 
 
-class _Stop(NamedTuple):
-    """`optimum` is None where there is none."""
+class _Sample(NamedTuple):
+    """A value of the parameter, with the optimum there or else None."""
 
     value: float
     optimum: Optimum | None
 
-    def changes(self, other: "_Stop") -> list[str]:
-        """The constraints that are tight at one of the two stops only, or at its other end."""
+    def changes(self, other: "_Sample") -> list[str]:
+        """Return the names of the constraints whose state differs between the two samples."""
         if self.optimum is None or other.optimum is None:
             return [] if self.optimum is other.optimum else ["no solution"]
-        qp, names = self.optimum.qp, self.optimum.program.constraint_names
+        qp = self.optimum.qp
+        names = self.optimum.program.constraint_names
         differ = (self.optimum.kkt.side != other.optimum.kkt.side) & (qp.lower != qp.upper)
         return [names[k] for k in np.flatnonzero(differ)]
 
@@ -60,19 +62,21 @@ class Sweep:
     def __init__(
         self, solve: Callable[[float], Analysis], name: str, values: Array, sign: float
     ) -> None:
-        self._solve, self._name, self._sign = solve, name, sign
-        stops = [self._stop(value, is_asked=True) for value in values.tolist()]
-        solved = [stop.optimum for stop in stops if stop.optimum is not None]
+        self._solve = solve
+        self._name = name
+        self._sign = sign
+        samples = [self._sample(value, is_asked=True) for value in values.tolist()]
+        solved = [sample.optimum for sample in samples if sample.optimum is not None]
         if not solved:
             raise InfeasibleError(f"The model has no solution at any of these values of {name}.")
         self._first = solved[0]
         self._precision = max(PRECISION * np.ptp(values), 1e-14 * largest(values))
-        self.objective, self.variables, self.duals = self._tables(stops)
-        stops.sort(key=lambda stop: stop.value)
-        self._path = stops[:1]
+        self.objective, self.variables, self.duals = self._tables(samples)
+        samples.sort(key=lambda sample: sample.value)
+        self._path = samples[:1]
         kinks: dict[float, list[str]] = {}
-        for stop in stops[1:]:
-            self._walk_to(stop, kinks)
+        for sample in samples[1:]:
+            self._extend_path(sample, kinks)
         index = pd.Index(kinks, dtype=float, name=name)
         self.kinks = pd.Series([*kinks.values()], index, dtype=object, name="constraints")
 
@@ -103,36 +107,40 @@ class Sweep:
                 ax.legend(lines, table.columns, loc="upper left", bbox_to_anchor=(1, 1))
             ax.set_ylabel(title)
         axes[-1].set_xlabel(self._name)
-        if 0 < len(self.kinks) <= MOST_LINES:
+        if 0 < len(self.kinks) <= MAX_LINES:
             names = [listing(each, 2) for each in self.kinks]
             top = axes[0].secondary_xaxis("top")
             top.set_xticks(self.kinks.index, names, rotation=30, ha="left", fontsize=8)
         return figure
 
-    def _stop(self, value: float, is_asked: bool) -> _Stop:
-        """The search for a kink seeks out hard points, so only values asked for get warnings."""
+    def _sample(self, value: float, is_asked: bool) -> _Sample:
+        """Solve at one value. Warn only if it `is_asked` for, as bisection seeks hard points."""
         where = f"At {self._name} = {value:g}: "
         try:
             analysis = self._solve(value)
         except (InfeasibleError, UnboundedError):
-            return _Stop(value, None)
+            return _Sample(value, None)
         except SolverError as error:
             if is_asked:
                 warnings.warn(f"{where}{error}", ConditioningWarning, stacklevel=2)
-            return _Stop(value, None)
+            return _Sample(value, None)
         if is_asked:
             analysis.report(where)
-        return _Stop(value, analysis.optimum)
+        return _Sample(value, analysis.optimum)
 
-    def _walk_to(self, end: _Stop, kinks: dict[float, list[str]]) -> None:
+    def _extend_path(self, end: _Sample, kinks: dict[float, list[str]]) -> None:
         """Extend the path to `end`, and find each change of the active set by bisection."""
-        for _ in range(MOST_KINKS):
-            before, after = self._path[-1], end
+        for _ in range(MAX_KINKS):
+            before = self._path[-1]
+            after = end
             if not before.changes(after):
                 break
             while after.value - before.value > self._precision:
-                middle = self._stop((before.value + after.value) / 2, is_asked=False)
-                before, after = (before, middle) if before.changes(middle) else (middle, after)
+                middle = self._sample((before.value + after.value) / 2, is_asked=False)
+                if before.changes(middle):
+                    after = middle
+                else:
+                    before = middle
             self._path += [before, after]
             # At a vertex, one constraint may join just before another leaves. That is one kink.
             near = [value for value in kinks if after.value - value < 4 * self._precision]
@@ -140,13 +148,13 @@ class Sweep:
             names += [name for name in before.changes(after) if name not in names]
         self._path.append(end)
 
-    def _tables(self, stops: list[_Stop]) -> tuple[pd.Series, pd.DataFrame, pd.DataFrame]:
+    def _tables(self, samples: list[_Sample]) -> tuple[pd.Series, pd.DataFrame, pd.DataFrame]:
         program = self._first.program
-        index = pd.Index([stop.value for stop in stops], name=self._name)
+        index = pd.Index([sample.value for sample in samples], name=self._name)
         objective = pd.Series(np.nan, index, name="objective")
         variables = pd.DataFrame(np.nan, index, program.variable_names)
         duals = pd.DataFrame(np.nan, index, program.constraint_names)
-        for row, (_, optimum) in enumerate(stops):
+        for row, (_, optimum) in enumerate(samples):
             if optimum is not None:
                 objective.iloc[row] = self._sign * optimum.value()
                 variables.iloc[row] = optimum.x + 0.0
@@ -155,6 +163,7 @@ class Sweep:
 
 
 def sweep_values(values: Any) -> Array:
+    """Return the user's values for a sweep as an array. Raise if they are not fit for one."""
     try:
         array = np.asarray(values, dtype=float)
     except (TypeError, ValueError):
@@ -165,5 +174,5 @@ def sweep_values(values: Any) -> Array:
 
 
 def _moving_most(table: pd.DataFrame) -> pd.DataFrame:
-    chosen = (table.max() - table.min()).nlargest(MOST_LINES).index
+    chosen = (table.max() - table.min()).nlargest(MAX_LINES).index
     return table.loc[:, table.columns.isin(chosen)]

@@ -53,7 +53,7 @@ class Layer(torch.nn.Module):
 
     def forward(self, *values: Any) -> tuple[torch.Tensor, ...]:
         """A tuple of the outputs, for these `values` of the inputs, which may be arrays too."""
-        return _Solve.apply(self._layer, *map(_stacked, values))
+        return _Solve.apply(self._layer, *map(_stack_tensors, values))
 
 
 class _Solve(torch.autograd.Function):
@@ -70,14 +70,14 @@ class _Solve(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *weights: torch.Tensor) -> tuple[torch.Tensor | None, ...]:
         needed = [k for k, is_needed in enumerate(ctx.needs_input_grad[1:]) if is_needed]
-        return None, *_Pull.apply(ctx.pullback, needed, len(weights), *weights, *ctx.values)
+        return None, *_VJP.apply(ctx.pullback, needed, len(weights), *weights, *ctx.values)
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Any) -> NoReturn:
         raise RuntimeError(_REVERSE_MODE_ONLY)
 
 
-class _Pull(torch.autograd.Function):
+class _VJP(torch.autograd.Function):
     """The gradient by the `needed` inputs, as a function of the weights and then of the inputs.
 
     Autograd takes a gradient that has no link to the inputs for a constant, whose derivative is 0.
@@ -103,11 +103,11 @@ class _Pull(torch.autograd.Function):
         raise RuntimeError(_REVERSE_MODE_ONLY)
 
 
-def _stacked(value: Any) -> Any:
-    """A list that holds tensors becomes one tensor, since autograd does not look into lists."""
+def _stack_tensors(value: Any) -> Any:
+    """Turn a list that holds tensors into one tensor, since autograd does not look into lists."""
     if not isinstance(value, list | tuple):
         return value
-    items = [_stacked(item) for item in value]
+    items = [_stack_tensors(item) for item in value]
     tensors = [item for item in items if torch.is_tensor(item)]
     if not tensors:
         return value

@@ -20,6 +20,7 @@ from sensitivity.compile.written import Factors, Written, WrittenFunctions
 from sensitivity.errors import ModelError, NotConvexQP
 
 Term = tuple[int, int, int, float]
+"""(i, j, atom, weight): entry (i, j) of a table gains weight · φ[atom]."""
 
 
 class Compiler:
@@ -44,13 +45,14 @@ class Compiler:
         self.objective = active_objective(model)
         self.sign = 1.0 if self.objective.sense == pyo.minimize else -1.0
         self.parameters = Parameters([*declared_parameters(model), *borrowed], constants)
-        self._magnitude, self._zeros = magnitude, {id(c) for c in constants if c.value == 0}
+        self._magnitude = magnitude
+        self._zeros = {id(constant) for constant in constants if constant.value == 0}
         self.column: dict[int, int] = {}
         self.base = self.compile(model, self.objective, parts)
         self.column = {id(variable): k for k, variable in enumerate(self.base.variables)}
 
     def program(self, extras: Iterable[Fragment] = (), keys: Keys = ()) -> Program:
-        """The model together with some of the blocks compiled by `compile`."""
+        """Join the model with some of the blocks that `compile` has compiled."""
         return Program([self.base, *extras], self.parameters, self.objective.name, keys)
 
     def compile(self, block: Any, cost: Any, parts: Mapping[str, Any] | None = None) -> Fragment:
@@ -98,7 +100,8 @@ class Compiler:
             used: dict[int, Any] = {}
             self._expanded(expression, 2, used, owner, "{} is neither linear nor quadratic")
             self._refuse_unused(used)
-            parts.append(self._function(polynomial(expression, 2, {}, products), self.column))
+            remainder = polynomial(expression, 2, {}, products)
+            parts.append(self._function(remainder, self.column))
             product_rows += [row] * (len(products) - len(product_rows))
         rows = np.repeat(np.arange(len(parts)), [len(part.i) for part in parts])
         rest = Quadratics(Terms.join([Terms.of([]), *parts]), rows, len(parts))
@@ -107,7 +110,7 @@ class Compiler:
         return WrittenFunctions(self._factors(products), np.array(product_rows), rest)
 
     def written(self, addition: Any = 0) -> Written | None:
-        """The objective plus an `addition`, as written. None if it has no product of sums."""
+        """Compile the objective plus `addition` as written; None without a product of sums."""
         products: list[Product] = []
         rest = polynomial(self.sign * (self.objective.expr + addition), 2, {}, products)
         if not products:
@@ -119,28 +122,32 @@ class Compiler:
         return [constraint for constraint in active if id(constraint) not in self._left_out]
 
     def _factors(self, products: Sequence[Product]) -> Factors:
-        return Factors(*map(self.affine, zip(*products, strict=True)))
+        weights, left, right = zip(*products, strict=True)
+        return Factors(self.affine(weights), self.affine(left), self.affine(right))
 
     def _parts(
         self, parts: Mapping[str, Any], used: dict[int, Any], cost: Any
     ) -> dict[str, Polynomial]:
+        """Multiply out each named part of the objective, and enter its variables in `used`."""
         fault = "Objective {} is neither linear nor quadratic"
         return {name: self._expanded(f, 2, used, cost, fault) for name, f in parts.items()}
 
     def _expanded(
         self, expression: Any, degree: int, used: dict[int, Any], owner: Any, fault: str
     ) -> Polynomial:
+        """Multiply out an expression. Above `degree`, raise `fault` with the `owner`'s name."""
         try:
             return polynomial(expression, degree, used, zeros=self._zeros)
         except DegreeError:
             raise NotConvexQP(f"{fault.format(owner.name)} in the variables.") from None
 
     def _refuse_unused(self, variables: Mapping[int, Any]) -> None:
-        if unused := [v for key, v in variables.items() if key not in self.column]:
-            raise ModelError(f"No active constraint or objective has {unused[0].name}.")
+        for key, variable in variables.items():
+            if key not in self.column:
+                raise ModelError(f"No active constraint or objective has {variable.name}.")
 
     def _new_variables(self, block: Any, used: dict[int, Any]) -> list[Any]:
-        """The variables in use that have no column yet, in the order of their declaration."""
+        """Return the used variables that have no column yet, in the order of their declaration."""
         declared = {id(v): v for v in block.component_data_objects(pyo.Var) if id(v) in used}
         variables = [v for key, v in (declared | used).items() if key not in self.column]
         for variable in variables:
@@ -152,11 +159,12 @@ class Compiler:
         return variables
 
     def _terms(self, i: int, j: int, summands: list[Any], sign: int = 1) -> list[Term]:
+        """Return the terms of entry (i, j), whose value is `sign` times the sum of `summands`."""
         combination = self.parameters.expand(summands)
         return [(i, j, atom, sign * weight) for atom, weight in combination.items() if weight != 0]
 
     def _bounds(self, index: int, component: Any, constant: list[Any]) -> list[Term]:
-        """The constant part of a constraint's body moves into its bounds."""
+        """Return the terms of a component's two bounds, less the `constant` of its body."""
         terms: list[Term] = []
         moved = self._terms(index, LOWER, constant, -1)
         for side, bound, absent in (
@@ -169,6 +177,7 @@ class Compiler:
         return terms
 
     def _function(self, f: Polynomial, column: Mapping[int, int]) -> Terms:
+        """Return the terms of a quadratic, in which CONSTANT stands for an absent variable."""
         terms: list[Term] = []
         for key, summands in f.items():
             i = column[key[0]] if len(key) > 0 else CONSTANT
@@ -178,7 +187,7 @@ class Compiler:
 
 
 def compile_model(model: Any, kind: Any = Compiler) -> tuple[Any, Fingerprint]:
-    """A user's model in a compiler of this `kind`, and what tells whether it has changed."""
+    """Compile a user's model with this `kind` of compiler, and take its fingerprint."""
     borrowed: list[Any] = []
     try:
         compiler = kind(model)

@@ -14,32 +14,37 @@ class Fingerprint:
     """
 
     def __init__(self, model: Any, borrowed: Sequence[Any] = ()) -> None:
-        self._model, self._borrowed = model, borrowed
-        self._objects = self._now()
+        self._model = model
+        self._borrowed = borrowed
+        self._objects = self._current_objects()
 
     def matches(self) -> bool:
-        now = self._now()
+        """Return whether the model still consists of the very same objects."""
+        now = self._current_objects()
         return len(now) == len(self._objects) and all(map(operator.is_, now, self._objects))
 
-    def _now(self) -> list[Any]:
-        objects = _of_variables(self._borrowed)
+    def _current_objects(self) -> list[Any]:
+        objects = _variable_objects(self._borrowed)
         for component in self._model.component_objects():
             objects.append(component)
             if component.ctype is pyo.Var:
-                objects += _of_variables(component.values())
+                objects += _variable_objects(component.values())
             elif component.ctype is pyo.Block:
                 objects += [block.active for block in component.values()]
             elif component.ctype is pyo.Expression:
                 objects += [data.expr for data in component.values()]
-            elif component.ctype in (pyo.Constraint, pyo.Objective):
+            elif component.ctype is pyo.Constraint:
                 for data in component.values():
-                    objects += (data.active, data.expr, getattr(data, "sense", None))
+                    objects += (data.active, data.expr)
+            elif component.ctype is pyo.Objective:
+                for data in component.values():
+                    objects += (data.active, data.expr, data.sense)
             elif _has_default(component):
                 objects += component.sparse_values()
         return objects
 
 
-def _of_variables(variables: Iterable[Any]) -> list[Any]:
+def _variable_objects(variables: Iterable[Any]) -> list[Any]:
     objects: list[Any] = []
     for variable in variables:
         # The public `lower` and `upper` may build a new expression at each call.
@@ -48,6 +53,10 @@ def _of_variables(variables: Iterable[Any]) -> list[Any]:
 
 
 def _has_default(component: Any) -> bool:
-    """True for a mutable Param that gains an entry whenever a new one is set or read."""
-    is_mutable = isinstance(component, pyo.Param) and getattr(component, "mutable", False)
-    return is_mutable and component.is_indexed() and component.default() is not pyo.Param.NoValue
+    """Return whether this is a mutable Param that gains an entry when a new one is set or read."""
+    if not isinstance(component, pyo.Param):
+        return False
+    # A Reference to Params lacks the attribute `mutable`.
+    if not getattr(component, "mutable", False):
+        return False
+    return component.is_indexed() and component.default() is not pyo.Param.NoValue

@@ -16,14 +16,14 @@ from sensitivity.errors import ModelError
 from sensitivity.sparse import Array
 
 
-class _Moving(NamedTuple):
-    """A value, and how fast it changes along each of several directions. A jump has NaN."""
+class _DualNumber(NamedTuple):
+    """A value with its derivative along each of several directions, which is NaN at a jump."""
 
     value: Any
-    slope: Array
+    tangent: Array
 
 
-_Rule = Callable[..., _Moving]
+_Rule = Callable[..., _DualNumber]
 
 
 class Formula:
@@ -42,11 +42,15 @@ class Formula:
         while pending:  # No recursion: Pyomo nests a sum of n parameters n levels deep.
             top = pending[-1]
             arguments = top.args if _is_operation(top) else ()
-            if missing := [argument for argument in arguments if id(argument) not in done]:
+            missing = [argument for argument in arguments if id(argument) not in done]
+            if missing:
                 pending += missing
-            elif id(pending.pop()) not in done:
+                continue
+            pending.pop()
+            if id(top) not in done:
                 done[id(top)] = len(self._steps)
-                self._steps.append(self._step(top, [done[id(a)] for a in arguments], position))
+                operands = [done[id(argument)] for argument in arguments]
+                self._steps.append(self._step(top, operands, position))
 
     def value(self, theta: Array) -> float:
         value = self._evaluate(theta, np.zeros((len(self.inputs), 0))).value
@@ -57,27 +61,30 @@ class Formula:
         return float(value)
 
     def slopes(self, theta: Array, directions: Array) -> Array:
-        """The derivative along each column of `directions`, which has a row for each input."""
-        return self._evaluate(theta, directions).slope
+        """Return the derivative along each column of `directions`, whose rows are the inputs."""
+        return self._evaluate(theta, directions).tangent
 
     def _step(self, node: Any, arguments: list[int], position: Callable[[Any], int | None]) -> Any:
         if _is_operation(node):
             return _rule(node), arguments
-        if (place := position(node)) is None:
+        place = position(node)
+        if place is None:
             return float(pyo.value(node))
         self.inputs.append(place)
         return len(self.inputs) - 1
 
-    def _evaluate(self, theta: Array, directions: Array) -> _Moving:
-        results: list[_Moving] = []
+    def _evaluate(self, theta: Array, directions: Array) -> _DualNumber:
+        """Run the steps on dual numbers, which is forward-mode differentiation."""
+        results: list[_DualNumber] = []
         with np.errstate(all="ignore"):  # The branch of an Expr_if that is not taken may fail.
             for step in self._steps:
                 if isinstance(step, tuple):
-                    results.append(step[0](*(results[k] for k in step[1])))
+                    rule, operands = step
+                    results.append(rule(*(results[k] for k in operands)))
                 elif isinstance(step, int):
-                    results.append(_Moving(theta[self.inputs[step]], directions[step]))
+                    results.append(_DualNumber(theta[self.inputs[step]], directions[step]))
                 else:
-                    results.append(_Moving(np.float64(step), np.zeros(directions.shape[1])))
+                    results.append(_DualNumber(np.float64(step), np.zeros(directions.shape[1])))
         return results[-1]
 
 
@@ -86,6 +93,7 @@ def _is_operation(node: Any) -> bool:
 
 
 def _rule(node: Any) -> _Rule:
+    """Return the function that carries out a Pyomo operation on dual numbers."""
     if node.is_named_expression_type():
         return _sum
     if isinstance(node, expr.UnaryFunctionExpression):
@@ -93,95 +101,107 @@ def _rule(node: Any) -> _Rule:
         if name in SMOOTH:
             return partial(_smooth, name)
         if name in ("ceil", "floor"):
-            return partial(_rounded, name)
+            return partial(_rounding, name)
     if isinstance(node, expr.InequalityExpression):
-        return partial(_compared, operator.lt if node.strict else operator.le)
+        return partial(_comparison, operator.lt if node.strict else operator.le)
     if isinstance(node, expr.RangedExpression):
         below, above = (operator.lt if strict else operator.le for strict in node.strict)
         return partial(_between, below, above)
     for kind, rule in _RULES:
         if isinstance(node, kind):
             return rule
-    return partial(_opaque, node)
+    return partial(_external, node)
 
 
-def _times(factor: Any, slope: Array) -> Array:
-    """What does not move adds nothing, even if its factor is infinite."""
-    return np.where(slope == 0, 0.0, factor * slope)
+def _chain(factor: Any, tangent: Array) -> Array:
+    """Return factor · tangent, with 0 for a tangent of 0 even if the factor is infinite."""
+    return np.where(tangent == 0, 0.0, factor * tangent)
 
 
-def _sum(*terms: _Moving) -> _Moving:
-    return _Moving(sum(t.value for t in terms), np.sum([t.slope for t in terms], axis=0))
+def _sum(*terms: _DualNumber) -> _DualNumber:
+    return _DualNumber(sum(t.value for t in terms), np.sum([t.tangent for t in terms], axis=0))
 
 
-def _negated(a: _Moving) -> _Moving:
-    return _Moving(-a.value, -a.slope)
+def _negation(a: _DualNumber) -> _DualNumber:
+    return _DualNumber(-a.value, -a.tangent)
 
 
-def _product(a: _Moving, b: _Moving) -> _Moving:
-    return _Moving(a.value * b.value, _times(b.value, a.slope) + _times(a.value, b.slope))
+def _product(a: _DualNumber, b: _DualNumber) -> _DualNumber:
+    return _DualNumber(a.value * b.value, _chain(b.value, a.tangent) + _chain(a.value, b.tangent))
 
 
-def _quotient(a: _Moving, b: _Moving) -> _Moving:
+def _quotient(a: _DualNumber, b: _DualNumber) -> _DualNumber:
     value = a.value / b.value
-    return _Moving(value, _times(1 / b.value, a.slope) - _times(value / b.value, b.slope))
+    return _DualNumber(value, _chain(1 / b.value, a.tangent) - _chain(value / b.value, b.tangent))
 
 
-def _power(a: _Moving, b: _Moving) -> _Moving:
+def _power(a: _DualNumber, b: _DualNumber) -> _DualNumber:
     value = a.value**b.value
-    by_base = _times(b.value * a.value ** (b.value - 1) if b.value else 0, a.slope)
-    if a.value == 0 and b.value % 1:
-        by_base[a.slope < 0] = np.nan
-    return _Moving(value, by_base + _times(value * np.log(a.value) if value else 0, b.slope))
+    by_base = b.value * a.value ** (b.value - 1) if b.value else 0
+    by_exponent = value * np.log(a.value) if value else 0
+    through_base = _chain(by_base, a.tangent)
+    if a.value == 0 and b.value % 1:  # A negative base has no fractional power.
+        through_base[a.tangent < 0] = np.nan
+    return _DualNumber(value, through_base + _chain(by_exponent, b.tangent))
 
 
-def _smooth(name: str, a: _Moving) -> _Moving:
+def _smooth(name: str, a: _DualNumber) -> _DualNumber:
     function, derivative = SMOOTH[name]
-    return _Moving(function(a.value), _times(derivative(a.value), a.slope))
+    return _DualNumber(function(a.value), _chain(derivative(a.value), a.tangent))
 
 
-def _largest(*options: _Moving) -> _Moving:
+def _maximum(*options: _DualNumber) -> _DualNumber:
     value = np.max([option.value for option in options])
-    slopes = [option.slope for option in options if not option.value < value]
-    return _Moving(value, reduce(np.maximum, slopes))
+    tangents = [option.tangent for option in options if not option.value < value]
+    return _DualNumber(value, reduce(np.maximum, tangents))
 
 
-def _smallest(*options: _Moving) -> _Moving:
-    return _negated(_largest(*map(_negated, options)))
+def _minimum(*options: _DualNumber) -> _DualNumber:
+    return _negation(_maximum(*map(_negation, options)))
 
 
-def _absolute(a: _Moving) -> _Moving:
-    return _largest(a, _negated(a))
+def _absolute(a: _DualNumber) -> _DualNumber:
+    return _maximum(a, _negation(a))
 
 
-def _rounded(name: str, a: _Moving) -> _Moving:
-    value = getattr(np, name)(a.value)
-    leaves = a.slope > 0 if name == "ceil" else a.slope < 0
-    return _Moving(value, np.where((leaves & (value == a.value)) | np.isnan(a.slope), np.nan, 0))
+def _rounding(name: str, a: _DualNumber) -> _DualNumber:
+    """Apply ceil or floor, which jump as the argument leaves an integer on one side."""
+    if name == "ceil":
+        value = np.ceil(a.value)
+        leaves = a.tangent > 0
+    else:
+        value = np.floor(a.value)
+        leaves = a.tangent < 0
+    jumps = leaves & (value == a.value)
+    return _DualNumber(value, np.where(jumps | np.isnan(a.tangent), np.nan, 0))
 
 
-def _compared(holds: Callable[[Any, Any], Any], a: _Moving, b: _Moving) -> _Moving:
-    """1 or 0. The slope is NaN along the directions in which that changes at once."""
+def _comparison(holds: Callable[[Any, Any], Any], a: _DualNumber, b: _DualNumber) -> _DualNumber:
+    """Return 1 or 0, with a tangent of NaN along the directions in which that changes at once."""
     value = holds(a.value, b.value)
-    flips = (a.value == b.value) & (holds(a.slope, b.slope) != value)
-    return _Moving(np.float64(value), np.where(flips | np.isnan(a.slope + b.slope), np.nan, 0))
+    flips = (a.value == b.value) & (holds(a.tangent, b.tangent) != value)
+    return _DualNumber(
+        np.float64(value), np.where(flips | np.isnan(a.tangent + b.tangent), np.nan, 0)
+    )
 
 
-def _between(below: Any, above: Any, low: _Moving, a: _Moving, high: _Moving) -> _Moving:
-    return _product(_compared(below, low, a), _compared(above, a, high))
+def _between(
+    below: Any, above: Any, low: _DualNumber, a: _DualNumber, high: _DualNumber
+) -> _DualNumber:
+    return _product(_comparison(below, low, a), _comparison(above, a, high))
 
 
-def _chosen(condition: _Moving, then: _Moving, otherwise: _Moving) -> _Moving:
+def _if_then_else(condition: _DualNumber, then: _DualNumber, otherwise: _DualNumber) -> _DualNumber:
     now, other = (then, otherwise) if condition.value else (otherwise, then)
-    after_a_flip = other.slope if other.value == now.value else np.nan
-    return _Moving(now.value, np.where(condition.slope == 0, now.slope, after_a_flip))
+    after_a_flip = other.tangent if other.value == now.value else np.nan
+    return _DualNumber(now.value, np.where(condition.tangent == 0, now.tangent, after_a_flip))
 
 
-def _opaque(node: Any, *arguments: _Moving) -> _Moving:
-    """An external function has a value, but no derivative that we know of."""
+def _external(node: Any, *arguments: _DualNumber) -> _DualNumber:
+    """Evaluate an external function, whose derivative is NaN wherever an argument moves."""
     value = node.create_node_with_local_data(tuple(float(a.value) for a in arguments))()
-    moves = np.any([argument.slope != 0 for argument in arguments], axis=0)
-    return _Moving(np.float64(value), np.where(moves, np.nan, 0))
+    moves = np.any([argument.tangent != 0 for argument in arguments], axis=0)
+    return _DualNumber(np.float64(value), np.where(moves, np.nan, 0))
 
 
 SMOOTH: dict[str, Sequence[Callable[[Any], Any]]] = {
@@ -206,14 +226,14 @@ SMOOTH: dict[str, Sequence[Callable[[Any], Any]]] = {
 
 _RULES: Sequence[tuple[type, _Rule]] = (
     (expr.SumExpression, _sum),
-    (expr.NegationExpression, _negated),
+    (expr.NegationExpression, _negation),
     (expr.ProductExpression, _product),
     (expr.DivisionExpression, _quotient),
     (expr.PowExpression, _power),
     (expr.AbsExpression, _absolute),
-    (expr.MaxExpression, _largest),
-    (expr.MinExpression, _smallest),
-    (expr.Expr_ifExpression, _chosen),
-    (expr.EqualityExpression, partial(_compared, operator.eq)),
-    (expr.NotEqualExpression, partial(_compared, operator.ne)),
+    (expr.MaxExpression, _maximum),
+    (expr.MinExpression, _minimum),
+    (expr.Expr_ifExpression, _if_then_else),
+    (expr.EqualityExpression, partial(_comparison, operator.eq)),
+    (expr.NotEqualExpression, partial(_comparison, operator.ne)),
 )

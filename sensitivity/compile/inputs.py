@@ -27,7 +27,10 @@ class Batch(NamedTuple):
 
 
 class Inputs:
-    """Make them before the model is compiled, so that each has all its entries by then."""
+    """The Params and fixed variables that a layer takes as arrays.
+
+    Make this before the model is compiled, so that each Param has all its entries by then.
+    """
 
     def __init__(self, model: Any, chosen: Any) -> None:
         self._ports = ports_of(model, chosen, "input")
@@ -49,14 +52,16 @@ class Inputs:
         self.positions = parameters.positions(entries_of(self._ports))
 
     def refuse_unused(self) -> None:
-        """The outputs must be compiled by now, since an input may serve only them."""
-        if names := self.parameters.unused(self.positions.tolist()):
+        """Raise if nothing uses an input. An output may, so compile the outputs first."""
+        names = self.parameters.unused(self.positions.tolist())
+        if names:
             raise ModelError(
                 f"No active constraint, objective or output uses the input {listing(names)}. "
                 f"{UNUSED_ADVICE}"
             )
 
     def batch(self, values: Sequence[Any]) -> Batch:
+        """Read one array for each input. All other parameters keep their values in the model."""
         if len(values) != len(self._ports):
             names = ", ".join(port.name for port in self._ports)
             raise ModelError(f"Give one array for each input ({names}), not {len(values)}.")
@@ -81,14 +86,14 @@ class Inputs:
         return Batch(thetas, shape, rows, readings)
 
     def columns(self, chosen: Sequence[int]) -> Index:
-        """The positions in θ of the entries of some inputs."""
+        """Return the positions in θ of the entries of the `chosen` inputs."""
         if not set(chosen) <= set(range(len(self))):
             raise ModelError(f"wrt must list positions of inputs, from 0 to {len(self) - 1}.")
         spans = [port.span for k, port in enumerate(self._ports) if k in chosen]
         return np.concatenate([self.positions[:0], *(self.positions[span] for span in spans)])
 
     def gradients(self, on_thetas: Array, batch: Batch) -> list[Any]:
-        """In the form that each input was given in. That of a shared input is summed."""
+        """Split ∇θ by input, in the form that each was given in. A shared input gets the sum."""
         found = []
         for port, reading in zip(self._ports, batch.readings, strict=True):
             part = on_thetas[:, self.positions[port.span]].reshape(len(on_thetas), *port.shape)
@@ -98,7 +103,7 @@ class Inputs:
         return found
 
     def only_in_costs(self, program: Program, chosen: Sequence[int]) -> list[str]:
-        """The names of the `chosen` inputs that no constraint depends on."""
+        """Return the names of the `chosen` inputs that no constraint depends on."""
         atoms = np.union1d(program.matrix.atom, program.bounds.atom).tolist()
         limiting = [k for atom in atoms for k in program.parameters.inputs(atom)]
         is_limiting = np.isin(self.positions, limiting)
@@ -107,6 +112,7 @@ class Inputs:
 
 
 def _has_batch_axis(array: Array, port: Port) -> bool:
+    """Return whether an input's array has a batch axis in front. Raise if its shape is wrong."""
     if array.shape == port.shape:
         return False
     if array.shape[1:] != port.shape or not array.ndim or not len(array):

@@ -14,7 +14,7 @@ _REMEDY = "To have it read by position, pass its .to_numpy()."
 
 
 class Reading(NamedTuple):
-    """`array` has the entries in Pyomo's order, after a batch axis if there is one.
+    """The numbers for a port. `array` has them in Pyomo's order, after any batch axis.
 
     If the numbers were `given` with labels, `origin` has the flat position there of each number in
     `array`. `rows` has the labels of the batch axis.
@@ -26,7 +26,7 @@ class Reading(NamedTuple):
     origin: Index | None = None
 
     def as_given(self, numbers: Array) -> Any:
-        """Numbers that are arranged as `array` is, with the labels and the order of `given`."""
+        """Give numbers that are arranged as `array` is the labels and the order of `given`."""
         if self.given is None or self.origin is None:
             return numbers
         restored = np.zeros(self.given.shape)
@@ -35,9 +35,9 @@ class Reading(NamedTuple):
 
 
 def read(value: Any, port: Port, name: str, rows: pd.Index | None) -> Reading:
-    """A batch axis with labels is put in the order of `rows`, if there are any.
+    """Read a user's `value` for a port. Errors call the value by this `name`.
 
-    Errors call the value by this `name`.
+    A batch axis with labels is put in the order of `rows`, if there are any.
     """
     if isinstance(value, list | tuple) and any(isinstance(row, pd.Series) for row in value):
         return Reading(_numbers([read(row, port, name, None).array for row in value], name))
@@ -59,7 +59,7 @@ def read(value: Any, port: Port, name: str, rows: pd.Index | None) -> Reading:
 
 
 def row_order(labels: pd.Index, wanted: pd.Index, name: str) -> Index:
-    """The position among `labels` of each of the `wanted` ones, which must be the same labels."""
+    """Return the position among `labels` of each `wanted` one. Both must have the same labels."""
     if labels.equals(wanted):
         return np.arange(len(labels))
     if labels.is_unique and wanted.is_unique and len(labels) == len(wanted):
@@ -84,7 +84,7 @@ def _numbers(value: Any, name: str) -> Array:
 
 
 def _is_one_table(value: Any, port: Port) -> bool:
-    """True for a DataFrame whose row and column labels together make the index of an entry."""
+    """Return whether this is a DataFrame whose row and column labels together index an entry."""
     if not (isinstance(value, pd.DataFrame) and value.size and port.shape and port.indices):
         return False
     column = value.columns[0]
@@ -98,12 +98,14 @@ def _parts(label: Any) -> tuple[Any, ...]:
 
 
 def _entry_order(labels: list[Any], port: Port, name: str) -> Index:
-    """The position among `labels` of each entry of the port."""
+    """Return the position among `labels` of each entry of the port."""
     positions = _positions(port)
-    if unknown := [repr(label) for label in labels if label not in positions]:
+    unknown = [repr(label) for label in labels if label not in positions]
+    if unknown:
+        example = repr(list(positions)[-1]) if positions else ""
         raise ModelError(
             f"{name} has labels that name no single entry: {listing(unknown, 3)}. Label each by "
-            f"its index or its name, such as {listing(map(repr, list(positions)[-1:]))}. {_REMEDY}"
+            f"its index or its name, such as {example}. {_REMEDY}"
         )
     places = np.array([positions[label] for label in labels], dtype=np.intp)
     counts = np.bincount(places, minlength=len(port.indices))
@@ -116,7 +118,7 @@ def _entry_order(labels: list[Any], port: Port, name: str) -> Index:
 
 
 def _positions(port: Port) -> dict[Any, int]:
-    """An entry goes by its full name, and by its index unless another entry shares that."""
+    """Map each entry's full name to its position, and its index too unless that is shared."""
     counts = Counter(port.indices)
     by_index = {index: k for k, index in enumerate(port.indices) if counts[index] == 1}
     return {entry.name: k for k, entry in enumerate(port.entries)} | by_index

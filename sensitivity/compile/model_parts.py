@@ -9,13 +9,25 @@ from pyomo.core.base.component_namer import index_repr
 from sensitivity.errors import ModelError
 from sensitivity.threads import parameters_in, variables_in
 
-_HARMLESS = (
-    pyo.Block, pyo.Constraint, pyo.Objective, pyo.Var, pyo.Param, pyo.Expression, pyo.Set,
-    pyo.RangeSet, pyo.SetOf, pyo.Suffix, pyo.BuildAction, pyo.BuildCheck, pyo.ExternalFunction,
-)  # fmt: skip
+_SUPPORTED_TYPES = (
+    pyo.Block,
+    pyo.Constraint,
+    pyo.Objective,
+    pyo.Var,
+    pyo.Param,
+    pyo.Expression,
+    pyo.Set,
+    pyo.RangeSet,
+    pyo.SetOf,
+    pyo.Suffix,
+    pyo.BuildAction,
+    pyo.BuildCheck,
+    pyo.ExternalFunction,
+)
 
 
 def active_objective(model: Any) -> Any:
+    """Return a model's one active objective. Raise if the kind of model is not supported."""
     if type(model).__module__.startswith("pyomo.core.kernel") or hasattr(model, "children"):
         raise ModelError("A pyomo.kernel model is not supported. Write it with pyomo.environ.")
     if isinstance(model, pyo.Block) and model.is_indexed():
@@ -25,7 +37,7 @@ def active_objective(model: Any) -> Any:
             "Expected a concrete Pyomo model. For an abstract one, call create_instance() first."
         )
     for component in model.component_objects(active=True):
-        if component.ctype not in _HARMLESS and hasattr(component, "deactivate"):
+        if component.ctype not in _SUPPORTED_TYPES and hasattr(component, "deactivate"):
             raise ModelError(
                 f"{component.name} is a {component.ctype.__name__}, which is not supported."
             )
@@ -37,7 +49,7 @@ def active_objective(model: Any) -> Any:
 
 
 def declared_parameters(model: Any) -> list[Any]:
-    """The entries of the mutable Params, and then the fixed variables."""
+    """Return the entries of the mutable Params, and then the fixed variables."""
     params = [param for param in model.component_objects(pyo.Param) if _is_mutable(param)]
     found = [member for param in params for member in members(param)]
     found += [variable for variable in model.component_data_objects(pyo.Var) if variable.fixed]
@@ -45,23 +57,25 @@ def declared_parameters(model: Any) -> list[Any]:
 
 
 def borrowed_parameters(model: Any) -> list[Any]:
-    """The parameters that a block uses, but that are declared outside it."""
+    """Return the parameters that a block uses, but that are declared outside it."""
     seen = {id(component) for component in declared_parameters(model)}
-    kinds, borrowed = (pyo.Objective, pyo.Constraint), []
-    pending = [each.expr for each in model.component_data_objects(kinds, active=True)]
-    for expression in pending:
+    borrowed = []
+    components = model.component_data_objects((pyo.Objective, pyo.Constraint), active=True)
+    pending = [component.expr for component in components]
+    for expression in pending:  # The list grows by the bounds of each variable that is met.
         for leaf in leaves(expression):
-            if id(leaf) not in seen:
-                seen.add(id(leaf))
-                if leaf.is_fixed():
-                    borrowed.append(leaf)
-                else:
-                    pending += [bound for bound in (leaf.lower, leaf.upper) if bound is not None]
+            if id(leaf) in seen:
+                continue
+            seen.add(id(leaf))
+            if leaf.is_fixed():
+                borrowed.append(leaf)
+            else:
+                pending += [bound for bound in (leaf.lower, leaf.upper) if bound is not None]
     return borrowed
 
 
 def members(param: Any) -> list[Any]:
-    """The entries of a mutable Param, in the order that they have in θ.
+    """Return the entries of a mutable Param, in the order that they have in θ.
 
     Pyomo creates an entry that is asked for, so one that only has the default gets a stand-in.
     """

@@ -28,7 +28,10 @@ class Partials(NamedTuple):
 
 
 class Outputs:
-    """Each entry is a function of x and φ, or else a dual. Arrays have a row for each member."""
+    """The outputs of a layer. Each entry is a function of x and φ, or else a dual.
+
+    Arrays have a row for each member of the batch.
+    """
 
     def __init__(self, model: Any, chosen: Any, compiler: Compiler, regularization: float) -> None:
         self._ports = ports_of(model, chosen, "output")
@@ -55,7 +58,7 @@ class Outputs:
         return tuple(table[:, port.span].reshape(batch.shape + port.shape) for port in self._ports)
 
     def weights(self, given: Sequence[Any], batch: Batch) -> Array:
-        """One table of the weights that are `given` for each output. None stands for zeros."""
+        """Join the weights that are `given` for each output in one table. None means zeros."""
         if len(given) != len(self._ports):
             names = ", ".join(port.name for port in self._ports)
             raise ModelError(f"Give weights or None for each output ({names}), not {len(given)}.")
@@ -74,7 +77,7 @@ class Outputs:
         return table
 
     def on_value(self, weights: Array) -> Array:
-        """The weight of the minimised objective in each member, as a column."""
+        """Return the weight of the minimised objective in each member, as a column."""
         return weights @ self._value[:, None]
 
     def partials(self, weights: Array, x: Array, atoms: Array) -> Partials:
@@ -93,14 +96,17 @@ def _is_unused_variable(entry: Any, compiler: Compiler) -> bool:
 
 
 def _dual_row(entry: Any, row_of: dict[int, int], compiler: Compiler) -> int:
-    """The place in y of a constraint's multiplier, or −1 if the entry has none."""
+    """Return the place in y of a constraint's multiplier, or −1 if the entry has none."""
     if isinstance(entry, Bounds) and id(entry.variable) in compiler.column:
         return len(row_of) + compiler.column[id(entry.variable)]
     return row_of.get(id(entry), -1)
 
 
 def _refuse_if_none_is_used(group: list[Any], row_of: dict[int, int], compiler: Compiler) -> None:
-    """Some entries of a component may be idle, as pyomo.dae leaves a control at the first time."""
+    """Raise if the model uses no entry of a component.
+
+    Some entries may be unused, as pyomo.dae leaves a control at the first time.
+    """
     if not group:
         return
     if group[0].ctype is pyo.Constraint:
@@ -111,6 +117,7 @@ def _refuse_if_none_is_used(group: list[Any], row_of: dict[int, int], compiler: 
 
 
 def _formula(entry: Any, compiler: Compiler) -> Any:
+    """Return an output's entry as a Pyomo expression of x and θ, which is 0 for a dual."""
     if entry.ctype is pyo.Constraint:
         return 0
     if _is_unused_variable(entry, compiler):
@@ -119,7 +126,7 @@ def _formula(entry: Any, compiler: Compiler) -> Any:
 
 
 def _nearest_to_zero(variable: Any) -> Any:
-    """Every value within the bounds of an unused variable is optimal."""
+    """Return the value nearest to 0 within an unused variable's bounds, where all are optimal."""
     value = 0
     if variable.lower is not None:
         value = NPV_MaxExpression((value, variable.lower))

@@ -70,7 +70,8 @@ def polynomial(
             pending.append((then, factor * expr.Expr_if(condition, 1, 0)))
         else:
             factors = _factors(node)
-            left, right = (polynomial(side, degree, variables) for side in factors)
+            left = polynomial(factors[0], degree, variables)
+            right = polynomial(factors[1], degree, variables)
             is_of_sums = len(left) * len(right) > 1 and max(map(len, [*left, *right])) == 1
             if products is not None and is_of_sums:
                 products.append((factor, *factors))
@@ -86,17 +87,21 @@ def polynomial(
 
 
 def _factors(node: Any) -> tuple[Any, Any]:
+    """Return the two factors of a product, a square or a first power; else raise DegreeError."""
     if isinstance(node, expr.ProductExpression):
         return node.args[0], node.args[1]
     if isinstance(node, expr.PowExpression) and is_constant(node.args[1]):
-        base, power = node.args[0], value(node.args[1])
-        if power in (1, 2):
-            return base, base if power == 2 else 1
+        base = node.args[0]
+        power = value(node.args[1])
+        if power == 1:
+            return base, 1
+        if power == 2:
+            return base, base
     raise DegreeError
 
 
 def _is_weighted_difference(factor: Any, node: Any) -> bool:
-    """True for price · (x − target), where the price would magnify the round-off of each part."""
+    """Recognise price · (x − target), whose price would magnify the round-off of each part."""
     is_unweighted = type(factor) in (int, float) and abs(factor) == 1
     if is_unweighted or not isinstance(node, expr.SumExpression):
         return False

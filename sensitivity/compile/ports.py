@@ -10,8 +10,9 @@ from sensitivity.errors import ModelError
 
 
 class Port(NamedTuple):
-    """`groups` has the entries of each component, and `indices` the Pyomo index of each entry.
+    """One input or output of a layer.
 
+    `groups` has the entries of each component, and `indices` the Pyomo index of each entry.
     `span` is the place of the entries among those of all ports.
     """
 
@@ -41,7 +42,7 @@ class Bounds(NamedTuple):
 
 
 def ports_of(model: Any, chosen: Any, role: str) -> list[Port]:
-    """A port for each item of `chosen`. The `role` is "input" or "output"."""
+    """Return a port for each item of `chosen`. The `role` is "input" or "output"."""
     if not isinstance(chosen, list | tuple) or not chosen:
         raise ModelError(f"The {role}s must be a list of components, as in [model.x].")
     ports = []
@@ -74,7 +75,7 @@ class _Component(NamedTuple):
 
 
 def _component(model: Any, chosen: Any, role: str) -> _Component:
-    """`chosen` is a component, one entry of it, a slice such as `model.block[:].x`, or a name."""
+    """Look up a component, one entry of it, a slice such as `model.block[:].x`, or a name."""
     if isinstance(chosen, str):
         return _by_name(model, chosen, role)
     if isinstance(chosen, IndexedComponent_slice):
@@ -101,13 +102,13 @@ def _by_name(model: Any, name: str, role: str) -> _Component:
 
 
 def _entries(component: Any) -> dict[Any, Any] | None:
-    """By index. None for what is no component, or is a Param that has only plain numbers."""
+    """Return a component's entries by index; None for an immutable Param or a non-component."""
     if not hasattr(component, "parent_component"):
         return None
     owner = component.parent_component()
     if owner.is_reference():
         return dict(component.items())
-    if not getattr(owner, "mutable", True):
+    if isinstance(owner, pyo.Param) and not owner.mutable:
         return None
     if not component.is_indexed():
         return {component.index(): component}

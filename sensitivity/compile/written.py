@@ -24,7 +24,7 @@ class Factors(NamedTuple):
         return weights * left * right
 
     def vjp(self, on_products: Array | float, x: Array, atoms: Array) -> tuple[Array, Array]:
-        """(∂/∂x, ∂/∂φ) of on_products · products."""
+        """Return (∂/∂x, ∂/∂φ) of on_products · products, by the product rule."""
         weights, left, right = (factor.values(x, atoms) for factor in self)
         cofactors = left * right, weights * right, weights * left
         parts = [
@@ -59,12 +59,13 @@ class Written:
         return self.factors.vjp(1.0, x, atoms)[1] + self.rest.atom_gradient(x, atoms)
 
     def hessian_times(self, dx: Array, atoms: Array) -> Array:
-        """P dx."""
-        zero, (weights, left, right) = np.zeros(len(dx)), self.factors
+        """Return P dx, where P is the Hessian of f by x."""
+        weights, left, right = self.factors
+        zero = np.zeros(len(dx))
+        no_atom_change = np.zeros(len(atoms))
         product = self.rest.gradient(dx, atoms) - self.rest.gradient(zero, atoms)
-        still = np.zeros(len(atoms))
         for one, other in ((left, right), (right, left)):
-            change = weights.values(zero, atoms) * other.change(zero, atoms, dx, still)
+            change = weights.values(zero, atoms) * other.change(zero, atoms, dx, no_atom_change)
             product += one.vjp(change, zero, atoms)[0]
         return product
 
@@ -77,8 +78,8 @@ class Written:
         weights, left, right = self.factors
         products = np.abs(weights.values(np.zeros((len(atoms), len(units) - 1)), atoms))
         for factor in (left, right):
-            slopes = np.abs(factor.terms.values(atoms)) * units[factor.terms.j]
-            products = products * total(factor.terms.i, slopes, factor.size)
+            coefficients = np.abs(factor.terms.values(atoms)) * units[factor.terms.j]
+            products = products * total(factor.terms.i, coefficients, factor.size)
         squares = self.rest.terms.where(self.rest.terms.i == self.rest.terms.j)
         return np.hstack([products, np.abs(squares.values(atoms)) * units[squares.i] ** 2])
 
