@@ -3,7 +3,7 @@
 It is no part of the public API, and may change with any release.
 """
 
-from sensitivity.analyse.analysis import Analysis, Range, Readings
+from sensitivity.analyse.analysis import Analysis, CheckedQuantities, Range
 from sensitivity.analyse.display import as_html, as_text
 from sensitivity.analyse.kinks import Piece
 from sensitivity.compile.joined import Joined, Member
@@ -59,7 +59,7 @@ __all__ = [
     "Optimum",
     "Piece",
     "Range",
-    "Readings",
+    "CheckedQuantities",
     # Messages and labels
     "as_html",
     "as_text",

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from sensitivity.analyse import display
-from sensitivity.analyse.analysis import Analysis, Readings
+from sensitivity.analyse.analysis import Analysis, CheckedQuantities, weighted_sum
 from sensitivity.analyse.expressions import Named, partials, report_unused
 from sensitivity.analyse.kkt_view import KKTView
 from sensitivity.analyse.labels import Labels
@@ -42,7 +42,10 @@ Method = TypeVar("Method", bound=Callable[..., Any])
 
 
 def _timed(method: Method) -> Method:
-    """Calls take turns, each with the solver's time limit. A failure names any faults first."""
+    """Run a method under the solution's lock and the solver's time limit.
+
+    A `SolverError` first names any conditions of regularity that fail.
+    """
 
     @wraps(method)
     def call(solution: "Solution", *arguments: Any, **named: Any) -> Any:
@@ -86,13 +89,16 @@ class Solution:
     """
 
     def __init__(self, analysis: Analysis, sign: float = 1.0, named: Named | None = None) -> None:
-        optimum, program = analysis.optimum, analysis.optimum.program
-        self._analysis, self._optimum, self._sign = analysis, optimum, sign
-        self._structure, self._named = analysis.structure, named or []
+        program = analysis.optimum.program
+        self._analysis = analysis
+        self._optimum = analysis.optimum
+        self._structure = analysis.structure
+        self._sign = sign
+        self._named = named or []
         self._variables = Labels(program.variable_names, "variable")
         self._constraints = Labels(program.constraint_names, "constraint")
         self._parameters = Labels(program.parameters.names, "parameter")
-        self._has_dual = optimum.has_dual
+        self._has_dual = analysis.optimum.has_dual
         self._lock = Lock()
 
     @property
@@ -157,12 +163,13 @@ class Solution:
         The columns are its `slack`, its `multiplier` (the dual), its `state` ("inactive", "active",
         "weakly active" or "redundant"), and whether the dual is `unique`.
         """
-        structure, slack = self._structure, self._optimum.qp.slack(self._optimum.x)
+        structure = self._structure
+        slack = self._optimum.qp.slack(self._optimum.x)
         columns = {
             "slack": np.where(structure.active, 0, slack),
             "multiplier": 0.0 - self._sign * self._optimum.y,
             "state": structure.states,
-            "unique": ~structure.loose[1],
+            "unique": ~structure.nonunique.multipliers,
         }
         return pd.DataFrame(columns, self._constraints.index)[self._has_dual]
 
@@ -170,7 +177,7 @@ class Solution:
     @_timed
     def nonunique_variables(self) -> list[str]:
         """The variables that can take other values at the same optimum."""
-        return list(self._variables.index[self._structure.loose[0]])
+        return list(self._variables.index[self._structure.nonunique.variables])
 
     @_timed
     def jacobian(self, of: Any = None, wrt: Any = None, side: str = "right") -> pd.DataFrame:
@@ -181,7 +188,8 @@ class Solution:
             wrt: The parameters; None means all.
             side: At a kink, "right" gives the derivative for a rise and "left" that for a fall.
         """
-        rows, columns = self._outputs.select(of), self._parameters.select(wrt)
+        rows = self._outputs.select(of)
+        columns = self._parameters.select(wrt)
         count = len(self._optimum.x)
         by_expression = {k: self._partials(k) for k in rows if k >= count}
         used = [k for on_x, _ in by_expression.values() for k in on_x.nonzero()[0].tolist()]
@@ -191,10 +199,11 @@ class Solution:
         self._warn_of_kinks(columns, self._analysis.kinked(columns), side)
         table = []
         for column, (sign, piece) in zip(columns, pieces, strict=True):
-            slopes = np.append(sign * piece.slopes[0], np.zeros(len(self._named)))
+            dx = sign * piece.derivatives[0]
+            derivatives = np.append(dx, np.zeros(len(self._named)))
             for k, (on_x, on_theta) in by_expression.items():
-                slopes[k] = on_x[on_x != 0] @ slopes[:count][on_x != 0] + on_theta[column]
-            table.append(slopes[rows])
+                derivatives[k] = weighted_sum(on_x, dx) + on_theta[column]
+            table.append(derivatives[rows])
         return self._table(table, self._outputs.index[rows], columns)
 
     @_timed
@@ -212,7 +221,7 @@ class Solution:
         self._warn_unused(columns)
         pieces = self._analysis.pieces(columns, side)
         self._warn_of_kinks(columns, self._analysis.kinked(columns), side)
-        table = [-self._sign * sign * piece.slopes[1][rows] for sign, piece in pieces]
+        table = [-self._sign * sign * piece.derivatives[1][rows] for sign, piece in pieces]
         return self._table(table, self._constraints.index[rows], columns)
 
     @_timed
@@ -227,7 +236,8 @@ class Solution:
         self._warn_unused(columns)
         kinked = self._analysis.kinked_in_value(columns)
         gradient = self._optimum.value_gradient_without_noise()
-        gradient[kinked] = [sign * p.value_slope for sign, p in self._analysis.pieces(kinked, side)]
+        pieces = self._analysis.pieces(kinked, side)
+        gradient[kinked] = [sign * piece.value_derivative for sign, piece in pieces]
         self._warn_of_kinks(columns, kinked, side)
         index = self._parameters.index[columns]
         lost = self._optimum.is_lost(gradient, self._optimum.value_gradient_roundoff())
@@ -263,9 +273,9 @@ class Solution:
                 KinkWarning,
             )
         self._warn_not_unique(variables=self._variables.select(None))
-        dx, dy = sides.right.slopes
+        dx, dy = sides.right.derivatives
         variables = pd.Series(dx + 0.0, self._variables.index)
-        return Derivative(variables, self._as_duals(dy), self._sign * sides.right.value_slope)
+        return Derivative(variables, self._as_duals(dy), self._sign * sides.right.value_derivative)
 
     @_timed
     def adjoint(self, variables: Any = None, duals: Any = None) -> pd.Series:
@@ -284,11 +294,14 @@ class Solution:
             solution.adjoint({"x": 2})  # the gradient of 2x
             ```
         """
-        weights, count = self._outputs.vector(variables), len(self._optimum.x)
-        on_x, on_theta = weights[:count], np.zeros(len(self._optimum.theta))
+        weights = self._outputs.vector(variables)
+        count = len(self._optimum.x)
+        on_x = weights[:count]
+        on_theta = np.zeros(len(self._optimum.theta))
         for k in (count + weights[count:].nonzero()[0]).tolist():
             by_x, by_theta = self._partials(k)
-            on_x, on_theta = on_x + weights[k] * by_x, on_theta + weights[k] * by_theta
+            on_x = on_x + weights[k] * by_x
+            on_theta = on_theta + weights[k] * by_theta
         on_y = -self._sign * self._constraints.vector(duals)
         self._warn_not_unique(on_x.nonzero()[0], on_y.nonzero()[0])
         columns = range(len(on_theta))
@@ -310,7 +323,9 @@ class Solution:
         """
         columns = self._parameters.select(wrt)
         return self._analysis.kink_table(
-            columns, self._parameters.index[columns], lambda piece: self._sign * piece.value_slope
+            columns,
+            self._parameters.index[columns],
+            lambda piece: self._sign * piece.value_derivative,
         )
 
     @_timed
@@ -344,8 +359,9 @@ class Solution:
             two sides, `agrees` says whether it is within the tolerance, and `kink` whether the
             parameter is at a kink.
         """
-        loose_x, loose_y = self._structure.loose
-        kept = np.concatenate([[True], ~loose_x, ~loose_y & self._has_dual])
+        nonunique = self._structure.nonunique
+        has_unique_dual = ~nonunique.multipliers & self._has_dual
+        kept = np.concatenate([[True], ~nonunique.variables, has_unique_dual])
         names = [
             "objective",
             *self._variables.index,
@@ -359,21 +375,22 @@ class Solution:
             optimum = self._analysis.solved_at(theta)
             return joined(optimum.value(), optimum.x, optimum.y)
 
-        optimum, sizes = self._optimum, self._structure.point.sizes
+        optimum = self._optimum
+        sizes = self._structure.point.sizes
         x_size = sizes.primal_scale[optimum.qp.m :] * optimum.scaling.variable
         y_size = (sizes.multipliers + 1e-16) * optimum.scaling.multiplier
         value_size = 1e16 * optimum.value_roundoff()
-        readings = Readings(
+        quantities = CheckedQuantities(
             labels=pd.Index(names, name="quantity")[kept],
             values=values,
-            slopes=lambda piece: joined(piece.value_slope, *piece.slopes),
+            derivatives=lambda piece: joined(piece.value_derivative, *piece.derivatives),
             size=np.abs(joined(value_size, x_size, y_size)),
             unit=self._analysis.unit,
         )
         columns = self._parameters.select(wrt)
         self._warn_unused(columns)
         labels = self._parameters.index[columns]
-        return self._analysis.check_table(columns, labels, readings, tolerance)
+        return self._analysis.check_table(columns, labels, quantities, tolerance)
 
     def __repr__(self) -> str:
         return display.as_text(*self._overview())
@@ -383,8 +400,12 @@ class Solution:
 
     @_timed
     def _overview(self) -> tuple[list[str], list[pd.DataFrame]]:
-        kind = "Locally optimal" if self.is_local else "Optimal"
-        kind = "Stationary" if self._analysis.faults else kind
+        if self._analysis.faults:
+            kind = "Stationary"
+        elif self.is_local:
+            kind = "Locally optimal"
+        else:
+            kind = "Optimal"
         lines = [
             f"{kind} value {self.objective:z,.8g}, by {self.solver}.",
             f"{self.kkt}; largest residual {self.residuals.max():.0e}.",
@@ -416,18 +437,16 @@ class Solution:
         report_unused(self._optimum.program.parameters, columns, self._named, depth=4)
 
     def _warn_not_unique(self, variables: Iterable[int] = (), duals: Iterable[int] = ()) -> None:
-        names = [self._variables.index[k] for k in variables if self._structure.loose[0][k]]
-        names += [
-            f"the dual of {self._constraints.index[k]}"
-            for k in duals
-            if self._structure.loose[1][k]
-        ]
+        names = []
+        for k in variables:
+            if self._structure.nonunique.variables[k]:
+                names.append(self._variables.index[k])
+        for k in duals:
+            if self._structure.nonunique.multipliers[k]:
+                names.append(f"the dual of {self._constraints.index[k]}")
         if names:
-            _warn(
-                f"Not unique, and so neither is its derivative: {listing(names)}.",
-                NotUniqueWarning,
-                5,
-            )
+            message = f"Not unique, and so neither is its derivative: {listing(names)}."
+            _warn(message, NotUniqueWarning, 5)
 
     def _as_duals(self, y: Array) -> pd.Series:
         return pd.Series(0.0 - self._sign * y, self._constraints.index, name="dual")[self._has_dual]

@@ -16,7 +16,7 @@ from pomodel.formulation.lines import OVERLOAD_MW
 from pomodel.formulation.wording import Listed, wording_of
 from pomodel.planning.solved import Solved
 from sensitivity import KinkWarning, NotUniqueWarning, Solution
-from sensitivity.core import Array, Mask, Piece, Range, Readings, listing
+from sensitivity.core import Array, CheckedQuantities, Mask, Piece, Range, listing
 
 _CHECKED_SIZE = 1e4
 """Prices and flows are computed from numbers of about this size, which sets their round-off."""
@@ -201,10 +201,10 @@ class Explanation(Displayed):
         """
         columns, labels = parameter_columns(self._solved, wrt)
         rows = [k for k in self._quantities.rows(of) if not self._quantities.is_not_unique[k]]
-        readings = Readings(
+        readings = CheckedQuantities(
             labels=self._quantities.index[rows],
             values=lambda theta: self._quantities.values(self._subject.solve_at(theta))[rows],
-            slopes=lambda piece: self._slopes(piece)[rows],
+            derivatives=lambda piece: self._slopes(piece)[rows],
             size=np.full(len(rows), _CHECKED_SIZE),
             unit=self._analysis.step_unit,
         )
@@ -221,7 +221,7 @@ class Explanation(Displayed):
         if has_jumped and self._subject.worst_left_out(point.x, point.theta)[0] > OVERLOAD_MW:
             return no_slopes
         slopes = self._quantities.slopes(piece)
-        jumps = np.isnan(piece.slopes[0])
+        jumps = np.isnan(piece.derivatives[0])
         if jumps.any():
             slopes[self._quantities.moved_by(jumps)] = np.nan
         return slopes
@@ -231,7 +231,7 @@ class Explanation(Displayed):
         found = self._analysis.range(k)
         if found.lower == found.upper:
             return found
-        dx = self._analysis.sides(k).right.slopes[0]
+        dx = self._analysis.sides(k).right.derivatives[0]
         axis = self._analysis.axis(k)
 
         def overload(step: float) -> tuple[float, str]:

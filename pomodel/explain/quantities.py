@@ -87,9 +87,9 @@ class Quantities:
         optimum = piece.point
         assert optimum is not None
         dx = np.nan_to_num(piece.derivative.dx) * optimum.scaling.variable
-        objective = piece.value_slope - optimum.slope("regularization") @ dx
+        objective = piece.value_derivative - optimum.slope("regularization") @ dx
         # Prices are linear in the multipliers, from which the regularisation's share is taken out.
-        dy = piece.slopes[1]
+        dy = piece.derivatives[1]
         if not self._is_regularized:
             dy = dy + optimum.adjoint_multipliers_change("regularization", piece.direction, dx)
         prices = -optimum.bound_gradient(dy)[self._demands] / self._weights

@@ -1,6 +1,6 @@
 """The gradient of a layer's weighted outputs, for a batch of LPs or QPs.
 
-Each way gets only what the one before could not prove right.
+There are four methods, and each gets only what the one before could not prove right.
 
 1. One adjoint solve for all members, on the active sets that they were solved with.
 2. The same on the strongly active constraints, without those that a tie can give slack.
@@ -15,10 +15,10 @@ from typing import Any
 
 import numpy as np
 
-from sensitivity.analyse.active_sets import ActiveSets, Verdict, entered_along
+from sensitivity.analyse.active_sets import ActiveSets, PathCheck, active_sets_after_step
 from sensitivity.analyse.analysis import Analysis
 from sensitivity.analyse.member_gradient import RISE, Gradients, Kink, MemberGradient
-from sensitivity.analyse.precision import has_imprecise_slope
+from sensitivity.analyse.precision import has_imprecise_gradient
 from sensitivity.clock import time_limit
 from sensitivity.compile.outputs import Outputs
 from sensitivity.compile.program import OBJECTIVE
@@ -33,16 +33,16 @@ from sensitivity.sparse import Array, Index, Mask, Triplets
 def batch_gradients(
     optima: Optima, solver: Solver, outputs: Outputs, weights: Array, columns: Index
 ) -> Gradients:
-    """∇θ of Σ weight · output for each member. Only these `columns` of θ are sure to be right."""
-    search = _Search(optima, solver, outputs, weights, columns)
+    """Return ∇θ of Σ weight · output for each member. Only these `columns` of θ are reliable."""
+    method = _BatchGradient(optima, solver, outputs, weights, columns)
     # Whatever a system without a solution gives, it fails its test and leaves a member unproven.
     with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
-        search.together()
-    search.one_by_one()
-    return search.gradients
+        method.differentiate_together()
+    method.differentiate_one_by_one()
+    return method.gradients
 
 
-class _Search:
+class _BatchGradient:
     """Fills in `gradients`, and keeps track of the members and parameters that are proven."""
 
     def __init__(
@@ -57,7 +57,8 @@ class _Search:
         self._is_proven = np.zeros(optima.thetas.shape, dtype=bool)
         self._is_unique = np.ones(len(weights), dtype=bool)
 
-    def together(self) -> None:
+    def differentiate_together(self) -> None:
+        """Apply methods 1 to 3, each of which takes many members at once."""
         optima = self._optima
         members = np.setdiff1d(np.flatnonzero(self._weights.any(axis=1)), list(optima.singles))
         if not len(members):
@@ -77,15 +78,16 @@ class _Search:
         members = members[~is_smooth & sets.is_clear]
         if len(members):
             with time_limit(self._solver.time_limit, len(members)):
-                self._for_a_rise(members)
+                self._right_derivatives(members)
 
-    def one_by_one(self) -> None:
+    def differentiate_one_by_one(self) -> None:
+        """Apply method 4 to every member and parameter that is not proven yet."""
         optima = self._optima
         is_unproven = ~self._is_proven
         on_value = self._outputs.on_value(self._weights)
         if on_value.any() and self._is_proven.any():
-            slopes = self.gradients.by_theta / np.where(on_value != 0, on_value, 1)
-            is_unproven |= has_imprecise_slope(optima, slopes) & (on_value != 0)
+            of_value = self.gradients.by_theta / np.where(on_value != 0, on_value, 1)
+            is_unproven |= has_imprecise_gradient(optima, of_value) & (on_value != 0)
         is_unproven = is_unproven[:, self._columns] & self._weights.any(axis=1, keepdims=True)
         for member in np.flatnonzero(is_unproven.any(axis=1) | ~self._is_unique).tolist():
             columns = self._columns[is_unproven[member]]
@@ -113,34 +115,34 @@ class _Search:
         return Analysis(optimum, self._solver)
 
     def _differentiate(self, members: Index, sets: ActiveSets) -> Mask:
-        """Take these members' gradients on `sets`. Returns those for which they hold all around."""
+        """Store these members' gradients on `sets`, and mark those that hold on both sides."""
         self.gradients.by_theta[members], self._is_unique[members] = self._adjoint(members, sets)
-        is_smooth = self._verdict(members, sets, self._columns).is_smooth
+        is_smooth = self._check_path(members, sets, self._columns).is_smooth
         self._is_proven[members] = is_smooth[:, None]
         return is_smooth
 
-    def _for_a_rise(self, members: Index) -> None:
+    def _right_derivatives(self, members: Index) -> None:
         """Take the right-hand derivatives, and prove them by parameter."""
         optima = self._optima
         batch = optima.scaled.qp.take(members)
         change = self._change_along(members, self._columns)[0]
-        points = entered_along(change, batch, self._points.take(members), self._solver)
+        points = active_sets_after_step(change, batch, self._points.take(members), self._solver)
         sets = ActiveSets(batch, None, points, inside_ties=True)
         self.gradients.by_theta[members], self._is_unique[members] = self._adjoint(members, sets)
         pending = [self._columns]
         while pending:  # A mix of parameters that has no kink clears them all.
             group = pending.pop()
-            verdict = self._verdict(members, sets, group)
-            if len(group) > 1 and not verdict.is_smooth.all():
+            check = self._check_path(members, sets, group)
+            if len(group) > 1 and not check.is_smooth.all():
                 pending += np.array_split(group, 2)
                 continue
-            is_proven = verdict.holds & (sets.is_clear | ~verdict.is_kink)
+            is_proven = check.holds & (sets.is_clear | ~check.is_kink)
             self._is_proven[np.ix_(members, group)] = is_proven[:, None]
-            for member in members[is_proven & verdict.is_kink].tolist():
+            for member in members[is_proven & check.is_kink].tolist():
                 self.gradients.kinks.append(Kink(member, int(group[0]), RISE))
 
     def _adjoint(self, members: Index, sets: ActiveSets) -> tuple[Array, Mask]:
-        """∇θ on the active sets, and the members whose weighted outputs are shown to be unique."""
+        """Return ∇θ on the active sets, and mark the members whose weighted outputs are unique."""
         program = self._optima.program
         unit = self._optima.scaled.scaling
         atoms = self._optima.atoms[members]
@@ -153,32 +155,32 @@ class _Search:
         w = w * unit.multiplier
         on_atoms = partials.atoms
         if partials.value.any():  # By the envelope theorem, its gradient is that of the Lagrangian.
-            cost_slopes = program.function(OBJECTIVE).atom_gradient(x, atoms)
-            on_atoms = on_atoms + partials.value * cost_slopes
+            of_objective = program.function(OBJECTIVE).atom_gradient(x, atoms)
+            on_atoms = on_atoms + partials.value * of_objective
             w = w - partials.value * y
         side = np.where(sets.side != 0, sets.side, np.sign(y))  # Even a tiny y has its bound.
         on_atoms = on_atoms + program.vjp(side, x, y, v, w, atoms.shape[1])
         return program.parameters.vjp_each(self._optima.thetas[members], on_atoms), is_unique
 
-    def _verdict(self, members: Index, sets: ActiveSets, columns: Index) -> Verdict:
-        """Whether the active sets hold as the parameters in `columns` rise at random rates."""
+    def _check_path(self, members: Index, sets: ActiveSets, columns: Index) -> PathCheck:
+        """Test the active sets as the parameters in `columns` rise at random rates."""
         change, exists, has_corner = self._change_along(members, columns)
-        verdict = sets.verdict(change)
-        return Verdict(verdict.holds & exists, verdict.is_kink | has_corner)
+        check = sets.check_path(change)
+        return PathCheck(check.holds & exists, check.is_kink | has_corner)
 
     def _change_along(self, members: Index, columns: Index) -> tuple[QP, Any, Any]:
         """Return the change of the scaled data as some parameters rise, each enough to matter.
 
-        It also gives the members whose atoms all have a slope that way, and those with a corner.
+        Also mark the members whose atoms all have a derivative, and those with a corner.
         """
         optima = self._optima
         direction = np.zeros(optima.thetas.shape[1])
         direction[columns] = self._generic_rates[columns]
-        ahead, back = optima.program.parameters.jvp_each(optima.thetas[members], direction)
-        exists = np.isfinite(ahead).all(axis=-1)
-        has_corner = (ahead != -back).any(axis=-1)
-        change = optima.program.tangent(np.where(np.isfinite(ahead), ahead, 0))
-        change = replace(change, P=_moving(change.P), A=_moving(change.A))
+        forward, backward = optima.program.parameters.jvp_each(optima.thetas[members], direction)
+        exists = np.isfinite(forward).all(axis=-1)
+        has_corner = (forward != -backward).any(axis=-1)
+        change = optima.program.tangent(np.where(np.isfinite(forward), forward, 0))
+        change = replace(change, P=_nonzero_entries(change.P), A=_nonzero_entries(change.A))
         return optima.scaled.scaling.apply(change), exists, has_corner
 
     @cached_property
@@ -210,6 +212,6 @@ def _atom_effects(optima: Optima) -> Array:
     return effects
 
 
-def _moving(change: Triplets) -> Triplets:
-    """The entries that change in some member."""
+def _nonzero_entries(change: Triplets) -> Triplets:
+    """Keep the entries that change in some member."""
     return change.where(np.asarray(np.atleast_2d(change.value).any(axis=0)))

@@ -14,7 +14,11 @@ from sensitivity.sparse import Array, Mask, Sides, largest
 
 @dataclass(frozen=True, eq=False)
 class Change:
-    """`data` holds dP, dq, dA and the change of the bounds. `terms` holds their sizes."""
+    """The derivative of a scaled QP's data along a direction of θ.
+
+    `atoms` is dφ. `data` holds dP, dq, dA and the change of the bounds, and `terms` the sum of the
+    absolute values of the terms in each, which sets its round-off.
+    """
 
     atoms: Array
     data: QP
@@ -22,57 +26,67 @@ class Change:
 
     @classmethod
     def along(cls, optimum: Optimum, direction: Array) -> "Change":
-        program, scaling = optimum.program, optimum.scaling
+        def scaled(qp: QP) -> QP:
+            sparse = replace(qp, P=qp.P.without_zeros(), A=qp.A.without_zeros())
+            return optimum.scaling.apply(sparse)
+
+        program = optimum.program
         atoms = program.parameters.jvp(optimum.theta, direction)
         known = np.nan_to_num(atoms)
-        parts = program.tangent(known), program.tangent_terms(known)
-        sparse = (replace(qp, P=qp.P.without_zeros(), A=qp.A.without_zeros()) for qp in parts)
-        return cls(atoms, *map(scaling.apply, sparse))
+        return cls(atoms, scaled(program.tangent(known)), scaled(program.tangent_terms(known)))
 
     @property
     def exists(self) -> bool:
-        """False if some expression of the parameters has no derivative along the direction."""
+        """Whether every expression of the parameters has a derivative along the direction."""
         return not np.isnan(self.atoms).any()
 
     @cached_property
-    def multiplies(self) -> bool:
-        """True if a coefficient of a variable changes, beyond the linear costs."""
+    def moves_matrices(self) -> bool:
+        """Whether dA or dP has an entry that is not 0."""
         return bool(self.data.A.value.any() or self.data.P.value.any())
 
     def at(self, point: CheckedPoint) -> "Linearised":
-        d, terms, m = self.data, self.terms, self.data.m
-        moved = np.concatenate([d.A @ point.x, np.zeros(d.n)])
-        x_size, y_size = point.sizes.primal_scale[m:], point.sizes.multipliers[:m]
-        forces = terms.P @ x_size + terms.q + terms.A.T @ y_size
-        lengths = np.maximum(terms.lower, terms.upper)
-        lengths[:m] += terms.A @ x_size
-        cost = without_noise(d.P @ point.x + d.q + d.A.T @ point.y[:m], forces)
-        lower, upper = (without_noise(bound - moved, lengths) for bound in (d.lower, d.upper))
-        return Linearised(cost, lower, upper, DataScales(0, lengths, forces))
+        """Return the right-hand side of the differentiated KKT conditions at a point."""
+        d = self.data
+        terms = self.terms
+        m = d.m
+        x_size = point.sizes.primal_scale[m:]
+        y_size = point.sizes.multipliers[:m]
+        dual_scale = terms.P @ x_size + terms.q + terms.A.T @ y_size
+        primal_scale = np.maximum(terms.lower, terms.upper)
+        primal_scale[:m] += terms.A @ x_size
+
+        cost = without_noise(d.P @ point.x + d.q + d.A.T @ point.y[:m], dual_scale)
+        activity_change = np.concatenate([d.A @ point.x, np.zeros(d.n)])
+        lower = without_noise(d.lower - activity_change, primal_scale)
+        upper = without_noise(d.upper - activity_change, primal_scale)
+        return Linearised(cost, lower, upper, DataScales(0, primal_scale, dual_scale))
 
 
 @dataclass(frozen=True, eq=False)
 class Linearised:
-    """The change of the gradient of the Lagrangian, and of each bound less its constraint's."""
+    """`cost` is dP x + dq + dAᵀy. `lower` and `upper` are the change of each bound, less dC x."""
 
     cost: Array
     lower: Array
     upper: Array
-    origin: DataScales
+    scales: DataScales
 
-    def bounds(self, side: Sides) -> Array:
-        """Those that are active."""
+    def active_bounds(self, side: Sides) -> Array:
+        """Return the change of each bound that `side` marks as active, and elsewhere 0."""
         return np.where(side > 0, self.upper, self.lower) * (side != 0)
 
-    def parting(self, qp: QP) -> Mask:
-        """The constraints whose two bounds happen to meet, and move apart or across."""
-        differ = without_noise(self.upper - self.lower, np.array(self.origin.primal_scale)) != 0
-        return (qp.lower == qp.upper) & differ
+    def splits_equality(self, qp: QP) -> Mask:
+        """Mark the constraints whose two bounds happen to meet, and move apart or across."""
+        gap = without_noise(self.upper - self.lower, np.array(self.scales.primal_scale))
+        return (qp.lower == qp.upper) & (gap != 0)
 
 
 def step_unit(optimum: Optimum, direction: Array) -> float:
-    """The step along `direction` that changes the scaled data by about 1."""
-    change, qp = Change.along(optimum, direction).data, optimum.kkt.qp
-    limits = [change.lower / (1 + np.abs(qp.lower)), change.upper / (1 + np.abs(qp.upper))]
-    size = max(map(largest, (change.P.value, change.q, change.A.value, *limits)))
+    """Return the step along `direction` that changes the scaled data by about 1."""
+    change = Change.along(optimum, direction).data
+    qp = optimum.kkt.qp
+    lower = change.lower / (1 + np.abs(qp.lower))
+    upper = change.upper / (1 + np.abs(qp.upper))
+    size = max(map(largest, (change.P.value, change.q, change.A.value, lower, upper)))
     return 1 / size if size > 0 else 1.0

@@ -1,12 +1,11 @@
 """The two QPs that give a directional derivative where the active set does not hold.
 
-Among all optimal x and y, the first picks those that the solution moves to at once: x minimises the
-change of the Lagrangian, and y maximises it. The second is the problem on the critical cone there,
-and its solution is (dx, dy). See Bonnans and Shapiro, Perturbation Analysis of Optimization
-Problems, chapter 5. Neither takes a step, so no tie is too small to be seen.
+Among all optimal x and y, the first picks the limit of the solution as the step goes to 0: x
+minimises the change of the Lagrangian, and y maximises it. The second is the problem on the
+critical cone there, and its solution is (dx, dy). See Bonnans and Shapiro, Perturbation Analysis of
+Optimization Problems, chapter 5. Neither takes a step, so no tie is too small to be seen.
 """
 
-from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -26,170 +25,211 @@ from sensitivity.solve.solvers import Solver
 from sensitivity.sparse import Array, Mask, Sides, Triplets, diagonal, largest
 
 
-class Landing(NamedTuple):
-    """The optimal pair that a direction leads to, in scaled units.
+class LimitPoint(NamedTuple):
+    """The optimal pair that the solution tends to as the step goes to 0, in scaled units.
 
-    `gain` is what that adds to the slope of the optimal value, and `terms` sets its round-off.
+    `gain` is what the move there adds to the derivative of the optimal value, and `gain_scale` is
+    the size of the terms in that.
     """
 
     x: Array
     y: Array
-    gain: float
-    terms: float
+    gain: float = 0.0
+    gain_scale: float = 0.0
 
 
-def landing(structure: Structure, change: Change, solver: Solver) -> Landing | None:
-    """None if the problem has no solution nearby in this direction.
-
-    The unknowns are the move u of the variables that are not unique, and (w, t) with Cw − t = r on
-    the constraints whose multipliers are not. The multipliers of t's bounds are then the new y.
-    """
-    point, qp, linear = structure.point, structure.qp, change.at(structure.point)
-    side = point.kkt.side
-    if (linear.parting(qp) & (linear.lower > linear.upper)).any():
+def find_limit_point(structure: Structure, change: Change, solver: Solver) -> LimitPoint | None:
+    """Solve the first QP. Return None if the problem has no solution nearby in this direction."""
+    point = structure.point
+    linear = change.at(point)
+    if (linear.splits_equality(structure.qp) & (linear.lower > linear.upper)).any():
         return None
-    if _stays(structure, change, linear):
-        return Landing(point.x, point.y, 0.0, 0.0)
-    moving, shifting = (np.flatnonzero(mask) for mask in structure.loose)
-    C, dC = structure.transposed.T.tocsr(), _with_bounds(change.data.A)
-    bends = _acts_on_ties(structure, change.data.P)
-    curvature = change.data.P.select(moving, moving if bends else moving[:0])
-    if bends and len(concave_variables(curvature)):
+    if _keeps_the_point(structure, change, linear):
+        return LimitPoint(point.x, point.y)
+
+    variables = np.flatnonzero(structure.nonunique.variables)
+    constraints = np.flatnonzero(structure.nonunique.multipliers)
+    is_curved = _acts_on_ties(structure, change.data.P)
+    curvature = change.data.P.select(variables, variables if is_curved else variables[:0])
+    if is_curved and len(concave_variables(curvature)):
         return None
 
-    # Rows: all constraints on u, then Pu = 0, then those of (w, t). Columns: u, w and t.
-    matrix = sp.bmat(
-        [
-            [C[:, moving], sp.csr_matrix((len(side), qp.n)), None],
-            [qp.P.tocsc()[:, moving], None, None],
-            [dC[shifting][:, moving], C[shifting], -sp.eye(len(shifting))],
-        ],
-        format="csr",
-    )
-    bounds, free = linear.bounds(side), np.full(len(moving) + qp.n, np.inf)
-    least, most = (limit - bounds for limit in _cone(qp, linear, side, np.zeros(len(side), bool)))
-    lower, upper = _optimal_face(structure)
-    lengths, forces = np.array(linear.origin.primal_scale), np.array(linear.origin.dual_scale)
-    size = matrix.shape[1]
-    problem = QP(
-        replace(curvature, shape=(size, size)),
-        np.concatenate([linear.cost[moving], np.zeros(qp.n), -point.y[shifting]]),
-        Triplets.of(matrix),
-        np.concatenate([lower, np.zeros(qp.n), bounds[shifting], -free, least[shifting]]),
-        np.concatenate([upper, np.zeros(qp.n), bounds[shifting], free, most[shifting]]),
-    )
-    reached = np.where(structure.active, point.sizes.primal_scale, 0)
-    origin = DataScales(
-        0,
-        np.concatenate([reached, np.zeros(qp.n), lengths[shifting], np.zeros(size)]),
-        np.concatenate([forces[moving], np.zeros(qp.n), point.sizes.multipliers[shifting]]),
-    )
-    driven = np.concatenate([linear.cost[moving] != 0, np.zeros(size - len(moving), bool)])
-    found = _solve_driven(problem, origin, driven, solver)
+    problem, scales = _limit_problem(structure, change, linear, curvature)
+    has_cost = np.zeros(problem.n, dtype=bool)
+    has_cost[: len(variables)] = linear.cost[variables] != 0
+    found = _solve_affected_parts(problem, scales, has_cost, solver)
     if found is None:
         return None
-    z, multipliers, solved = found
-    x, y = point.x.copy(), point.y.copy()
-    x[moving] += z[: len(moving)]
-    t = slice(size - len(shifting), size)
-    y[shifting] = np.where(solved[t], multipliers[t], y[shifting])
+    z, multipliers, is_solved = found
+
+    x = point.x.copy()
+    x[variables] += z[: len(variables)]
+    y = point.y.copy()
+    t = slice(problem.n - len(constraints), problem.n)
+    y[constraints] = np.where(is_solved[t], multipliers[t], y[constraints])
     gain = problem.q @ z + z @ (problem.P @ z) / 2
-    terms = np.abs(z) @ np.array(origin.dual_scale) + np.abs(y - point.y) @ lengths
-    return Landing(x, y, float(gain), float(terms))
+    from_x = np.abs(z) @ np.array(scales.dual_scale)
+    from_y = np.abs(y - point.y) @ np.array(linear.scales.primal_scale)
+    return LimitPoint(x, y, float(gain), float(from_x + from_y))
 
 
-def on_critical_cone(point: CheckedPoint, change: Change, solver: Solver) -> CheckedPoint | None:
-    """min ½dxᵀP dx + cost · dx. What holds x stays tight, and what is only tight may let go."""
-    qp, linear, side = point.kkt.qp, change.at(point), point.kkt.side
-    cone = QP(qp.P, linear.cost, qp.A, *_cone(qp, linear, side, point.y != 0))
-    start = *point.kkt.correction(-linear.cost, linear.bounds(side)), side
-    with suppress(Conflict, Ray):
-        return Refinement(cone, solver, linear.origin).solve(start)
-    return None
+def solve_on_critical_cone(
+    point: CheckedPoint, change: Change, solver: Solver
+) -> CheckedPoint | None:
+    """Solve the second QP, min ½dxᵀP dx + cost · dx. Return None if it has no solution.
 
-
-def goes_on(point: CheckedPoint, slope: CheckedPoint, change: Change, solver: Solver) -> bool:
-    """Whether some e keeps x + t·dx + t²·e feasible, where the coefficients change as well."""
-    qp, side, none = point.kkt.qp, point.kkt.side * (slope.kkt.side != 0), np.zeros(len(point.x))
-    lengths = np.concatenate([change.terms.A @ slope.sizes.variables, none])
-    bend = without_noise(-np.concatenate([change.data.A @ slope.x, none]), lengths)
-    if not bend[side != 0].any():
-        return True
-    bounds = _cone(qp, Linearised(none, bend, bend, DataScales()), side, np.zeros(len(side), bool))
+    A constraint with a multiplier stays tight, and one that is only tight may become slack.
+    """
+    qp = point.kkt.qp
+    side = point.kkt.side
+    linear = change.at(point)
+    lower, upper = _cone_bounds(qp, linear, side, is_held=point.y != 0)
+    cone = QP(qp.P, linear.cost, qp.A, lower, upper)
+    dx, dy = point.kkt.correction(-linear.cost, linear.active_bounds(side))
     try:
-        Refinement(
-            QP(diagonal(none), none, qp.A, *bounds), solver, DataScales(0, lengths, 1)
-        ).solve()
+        return Refinement(cone, solver, linear.scales).solve((dx, dy, side))
+    except (Conflict, Ray):
+        return None
+
+
+def is_feasible_to_second_order(
+    point: CheckedPoint, derivative: CheckedPoint, change: Change, solver: Solver
+) -> bool:
+    """Return whether some e keeps x + t·dx + t²·e feasible, as the coefficients change too."""
+    qp = point.kkt.qp
+    side = point.kkt.side * (derivative.kkt.side != 0)
+    zeros = np.zeros(qp.n)
+    primal_scale = np.concatenate([change.terms.A @ derivative.sizes.variables, zeros])
+    shift = without_noise(-np.concatenate([change.data.A @ derivative.x, zeros]), primal_scale)
+    if not shift[side != 0].any():
+        return True
+    lower, upper = _cone_bounds(qp, Linearised(zeros, shift, shift, DataScales()), side)
+    feasibility = QP(diagonal(zeros), zeros, qp.A, lower, upper)
+    try:
+        Refinement(feasibility, solver, DataScales(0, primal_scale, 1)).solve()
     except Conflict:
         return False
     return True
 
 
-def _stays(structure: Structure, change: Change, linear: Linearised) -> bool:
-    """True if only linear costs change, and each presses its variable against its bound."""
-    if change.multiplies or linear.lower.any() or linear.upper.any():
+def _limit_problem(
+    structure: Structure, change: Change, linear: Linearised, curvature: Triplets
+) -> tuple[QP, DataScales]:
+    """Build the first QP, with the sizes of the terms in its data.
+
+    The unknowns are the move u of the variables that are not unique, and (w, t) with Cw − t = r on
+    the constraints whose multipliers are not. The multipliers of t's bounds are then the new y.
+    """
+    point = structure.point
+    qp = structure.qp
+    side = point.kkt.side
+    variables = np.flatnonzero(structure.nonunique.variables)
+    constraints = np.flatnonzero(structure.nonunique.multipliers)
+    C = structure.transposed.T.tocsr()
+    dC = sp.vstack([change.data.A.tocsc(), sp.csr_matrix((qp.n, qp.n))], format="csr")
+
+    # Rows: all constraints on u, then Pu = 0, then those of (w, t). Columns: u, w and t.
+    matrix = sp.bmat(
+        [
+            [C[:, variables], sp.csr_matrix((len(side), qp.n)), None],
+            [qp.P.tocsc()[:, variables], None, None],
+            [dC[constraints][:, variables], C[constraints], -sp.eye(len(constraints))],
+        ],
+        format="csr",
+    )
+    size = matrix.shape[1]
+    zeros = np.zeros(qp.n)
+    free = np.full(len(variables) + qp.n, np.inf)
+    r = linear.active_bounds(side)[constraints]
+    face_lower, face_upper = _optimal_face(structure)
+    cone_lower, cone_upper = _cone_bounds(qp, linear, side)
+    problem = QP(
+        replace(curvature, shape=(size, size)),
+        np.concatenate([linear.cost[variables], zeros, -point.y[constraints]]),
+        Triplets.of(matrix),
+        np.concatenate([face_lower, zeros, r, -free, cone_lower[constraints] - r]),
+        np.concatenate([face_upper, zeros, r, free, cone_upper[constraints] - r]),
+    )
+
+    face_scale = np.where(structure.active, point.sizes.primal_scale, 0)
+    r_scale = np.array(linear.scales.primal_scale)[constraints]
+    cost_scale = np.array(linear.scales.dual_scale)[variables]
+    primal_scale = np.concatenate([face_scale, zeros, r_scale, np.zeros(size)])
+    dual_scale = np.concatenate([cost_scale, zeros, point.sizes.multipliers[constraints]])
+    return problem, DataScales(0, primal_scale, dual_scale)
+
+
+def _keeps_the_point(structure: Structure, change: Change, linear: Linearised) -> bool:
+    """Return whether only linear costs change, and each presses its variable against its bound."""
+    if change.moves_matrices or linear.lower.any() or linear.upper.any():
         return False
-    pushed = structure.loose[0] & (linear.cost != 0)
-    return bool((structure.sign[structure.qp.m :] * linear.cost < 0)[pushed].all())
+    has_cost = structure.nonunique.variables & (linear.cost != 0)
+    is_pressed = structure.sign[structure.qp.m :] * linear.cost < 0
+    return bool(is_pressed[has_cost].all())
 
 
-def _cone(qp: QP, linear: Linearised, side: Sides, held: Mask) -> tuple[Array, Array]:
-    """The bounds on C dx: none on an inactive constraint, and equal ones on one that is `held`."""
-    both, bounds = qp.lower == qp.upper, linear.bounds(side)
-    lower = np.where(both | (side < 0), linear.lower, -np.inf)
-    upper = np.where(both | (side > 0), linear.upper, np.inf)
-    held = held | (both & ~linear.parting(qp))
-    return np.where(held, bounds, lower), np.where(held, bounds, upper)
+def _cone_bounds(
+    qp: QP, linear: Linearised, side: Sides, is_held: Mask | bool = False
+) -> tuple[Array, Array]:
+    """Return the bounds on C dx: none on an inactive constraint, and equal ones where `is_held`."""
+    is_equality = qp.lower == qp.upper
+    lower = np.where(is_equality | (side < 0), linear.lower, -np.inf)
+    upper = np.where(is_equality | (side > 0), linear.upper, np.inf)
+    stays_tight = is_held | (is_equality & ~linear.splits_equality(qp))
+    bounds = linear.active_bounds(side)
+    return np.where(stays_tight, bounds, lower), np.where(stays_tight, bounds, upper)
 
 
 def _optimal_face(structure: Structure) -> tuple[Array, Array]:
-    """The bounds on Cu that keep x + u optimal, given that Pu = 0."""
-    qp, point = structure.qp, structure.point
-    activity, held = qp.activity(point.x), structure.active & ~structure.weak
-    lower, upper = (
-        without_noise(b - activity, point.sizes.primal_scale) for b in (qp.lower, qp.upper)
-    )
-    return np.where(held, 0, np.minimum(lower, 0)), np.where(held, 0, np.maximum(upper, 0))
+    """Return the bounds on Cu that keep x + u optimal, given that Pu = 0."""
+    qp = structure.qp
+    point = structure.point
+    activity = qp.activity(point.x)
+    lower = np.minimum(without_noise(qp.lower - activity, point.sizes.primal_scale), 0)
+    upper = np.maximum(without_noise(qp.upper - activity, point.sizes.primal_scale), 0)
+    return np.where(structure.strong, 0, lower), np.where(structure.strong, 0, upper)
 
 
-def _solve_driven(
-    qp: QP, origin: DataScales, driven: Mask, solver: Solver
+def _solve_affected_parts(
+    qp: QP, scales: DataScales, has_cost: Mask, solver: Solver
 ) -> tuple[Array, Array, Mask] | None:
-    """(z, the multipliers of its bounds, which of them were solved for).
+    """Solve those independent parts of a QP whose solution may differ from 0.
 
-    A part of the problem stays at 0 unless it has a `driven` variable or a row that 0 violates.
+    Return z, the multipliers of its bounds, and the mask of the variables that were solved for.
+    Return None if there is no solution.
     """
-    m, size = qp.m, qp.m + qp.n
-    ends = [qp.A.row, m + qp.P.row], [m + qp.A.col, m + qp.P.col]
-    links = sp.coo_matrix(
-        (np.ones(len(qp.A.row) + len(qp.P.row)), tuple(map(np.concatenate, ends))), (size, size)
-    )
-    group = connected_components(links, directed=False)[1]
-    parted = np.isfinite(qp.lower) & np.isfinite(qp.upper) & (qp.lower < qp.upper)
-    seeds = (qp.lower > 0) | (qp.upper < 0)
-    seeds[m:] |= driven | parted[m:] | (qp.P.diagonal() != 0)
-    kept = np.isin(group, group[seeds])
-    rows, columns = np.flatnonzero(kept[:m]), np.flatnonzero(kept[m:])
-    z, multipliers = np.zeros(qp.n), np.zeros(qp.n)
-    origin = DataScales(
-        0, np.array(origin.primal_scale)[kept], np.array(origin.dual_scale)[columns]
-    )
-    try:
-        if kept.any():
-            found = Refinement(qp.restricted(rows, columns, z), solver, origin).solve()
-            z[columns], multipliers[columns] = found.x, found.y[len(rows) :]
-    except (Conflict, Ray):
-        return None
+    m = qp.m
+    size = qp.m + qp.n
+    tails = np.concatenate([qp.A.row, m + qp.P.row])
+    heads = np.concatenate([m + qp.A.col, m + qp.P.col])
+    graph = sp.coo_matrix((np.ones(len(tails)), (tails, heads)), (size, size))
+    part = connected_components(graph, directed=False)[1]
+
+    is_ranged = np.isfinite(qp.lower) & np.isfinite(qp.upper) & (qp.lower < qp.upper)
+    is_affected = (qp.lower > 0) | (qp.upper < 0)
+    is_affected[m:] |= has_cost | is_ranged[m:] | (qp.P.diagonal() != 0)
+    kept = np.isin(part, part[is_affected])
+    rows = np.flatnonzero(kept[:m])
+    columns = np.flatnonzero(kept[m:])
+
+    z = np.zeros(qp.n)
+    multipliers = np.zeros(qp.n)
+    if kept.any():
+        primal_scale = np.array(scales.primal_scale)[kept]
+        dual_scale = np.array(scales.dual_scale)[columns]
+        restricted = qp.restricted(rows, columns, z)
+        try:
+            found = Refinement(restricted, solver, DataScales(0, primal_scale, dual_scale)).solve()
+        except (Conflict, Ray):
+            return None
+        z[columns] = found.x
+        multipliers[columns] = found.y[len(rows) :]
     return z, multipliers, kept[m:]
 
 
 def _acts_on_ties(structure: Structure, matrix: Triplets) -> bool:
+    """Return whether matrix · dx is more than round-off for some dx that keeps x optimal."""
     return any(
         largest(matrix @ dx) > 1e-12 * largest(abs(matrix) @ np.abs(dx))
         for dx, _ in structure.null_vectors
     )
-
-
-def _with_bounds(A: Triplets) -> sp.csr_matrix:
-    """dC: the rows of the variables' bounds do not change."""
-    return sp.vstack([A.tocsc(), sp.csr_matrix((A.shape[1], A.shape[1]))], format="csr")

@@ -5,19 +5,19 @@ from html import escape
 
 import pandas as pd
 
-MOST_ROWS = 40
+MAX_ROWS = 40
 
 
 def as_text(lines: Sequence[str], tables: Sequence[pd.DataFrame]) -> str:
     shown = [
-        table.to_string(max_rows=MOST_ROWS, float_format=_number) for table in tables if len(table)
+        table.to_string(max_rows=MAX_ROWS, float_format=_number) for table in tables if len(table)
     ]
     return "\n\n".join(["\n".join(lines), *shown])
 
 
 def as_html(lines: Sequence[str], tables: Sequence[pd.DataFrame]) -> str:
     shown = [
-        table.to_html(max_rows=MOST_ROWS, float_format=_number) for table in tables if len(table)
+        table.to_html(max_rows=MAX_ROWS, float_format=_number) for table in tables if len(table)
     ]
     return "".join(f"<p>{escape(line)}</p>" for line in lines) + "".join(shown)
 

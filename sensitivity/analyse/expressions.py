@@ -11,6 +11,7 @@ from pyomo.core.expr.calculus.diff_with_pyomo import DifferentiationException
 from pyomo.core.expr.visitor import replace_expressions
 
 from sensitivity.compile.formula import Formula
+from sensitivity.compile.model_parts import leaves
 from sensitivity.compile.parameters import UNUSED_ADVICE, Parameters
 from sensitivity.errors import ModelError, listing
 from sensitivity.solve.optimum import Optimum
@@ -30,8 +31,9 @@ def report_unused(parameters: Parameters, columns: Sequence[int], named: Named, 
     if not parameters.unused(columns):
         return
     formulas = [formula for _, formula in named if formula is not None]
-    leaves = [leaf for each in formulas for leaf in parameters_in(each) + variables_in(each)]
-    if names := parameters.unused(columns, also_used=leaves):
+    used = [leaf for formula in formulas for leaf in leaves(formula)]
+    names = parameters.unused(columns, also_used=used)
+    if names:
         message = (
             f"Nothing in the model uses {listing(names)}, so the solution does not move with it."
         )
@@ -39,16 +41,18 @@ def report_unused(parameters: Parameters, columns: Sequence[int], named: Named, 
 
 
 def partials(name: str, formula: Any, optimum: Optimum) -> tuple[Array, Array]:
-    """(∂e/∂x, ∂e/∂θ) at the optimum. Pyomo takes them on a copy, so the model stays as it is."""
+    """Return (∂e/∂x, ∂e/∂θ) at the optimum. Pyomo takes them on a copy, to spare the model."""
     if formula is None:
         raise ModelError(f"Expression {name} has no formula.")
-    program, point = optimum.program, np.concatenate([optimum.x, optimum.theta])
-    place = {id(c): k for k, c in enumerate([*program.variables, *program.parameters.components])}
+    point = np.concatenate([optimum.x, optimum.theta])
+    components = [*optimum.program.variables, *optimum.program.parameters.components]
+    place = {id(component): k for k, component in enumerate(components)}
     inputs = [*variables_in(formula), *parameters_in(formula)]
     for each in inputs:
         if id(each) not in place:
             raise ModelError(f"Expression {name} has {each.name}, which the problem does not use.")
-    places, gradient = [place[id(each)] for each in inputs], np.zeros(len(point))
+    places = [place[id(each)] for each in inputs]
+    gradient = np.zeros(len(point))
     copies = pyo.Var(places, initialize={k: float(point[k]) for k in places})
     copies.construct()
     if places:
@@ -56,7 +60,9 @@ def partials(name: str, formula: Any, optimum: Optimum) -> tuple[Array, Array]:
         try:
             gradient[places] = differentiate(copy, wrt_list=[copies[k] for k in places])
         except DifferentiationException:  # Pyomo has no rule for some functions, such as tanh.
-            gradient = _by_formula(Formula(formula, lambda leaf: place.get(id(leaf))), point)
+            gradient = _two_sided_gradient(
+                Formula(formula, lambda leaf: place.get(id(leaf))), point
+            )
         except (ArithmeticError, ValueError, TypeError) as error:
             raise ModelError(f"Expression {name} has no derivative here: {error}") from None
         if not np.isfinite(gradient).all():
@@ -64,8 +70,9 @@ def partials(name: str, formula: Any, optimum: Optimum) -> tuple[Array, Array]:
     return gradient[: len(optimum.x)], gradient[len(optimum.x) :]
 
 
-def _by_formula(formula: Formula, point: Array) -> Array:
-    """NaN unless the slopes along and against each axis agree."""
+def _two_sided_gradient(formula: Formula, point: Array) -> Array:
+    """Return a formula's gradient, with NaN where its two one-sided derivatives differ."""
     axes = np.eye(len(formula.inputs))
-    ahead, back = (formula.slopes(point, way * axes) for way in (1, -1))
-    return total(np.array(formula.inputs), np.where(ahead == -back, ahead, np.nan), len(point))
+    right = formula.jvp(point, axes)
+    left = -formula.jvp(point, -axes)
+    return total(np.array(formula.inputs), np.where(right == left, right, np.nan), len(point))

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import LinearOperator, onenormest
 from sensitivity.analyse.structure import Structure
 from sensitivity.sparse import Triplets
 
-MOST_LABELS = 60
+MAX_LABELS = 60
 
 
 class KKTView:
@@ -22,7 +22,8 @@ class KKTView:
 
     def __init__(self, structure: Structure) -> None:
         self._structure = structure
-        program, qp = structure.optimum.program, structure.optimum.qp
+        program = structure.optimum.program
+        qp = structure.optimum.qp
         self._variables = pd.Index(program.variable_names)
         self._constraints = pd.Index(program.constraint_names)[structure.active]
         self._P = qp.P.tocsc()
@@ -58,14 +59,14 @@ class KKTView:
     @property
     def right_hand_side(self) -> pd.DataFrame:
         """For each parameter, the column r for which `matrix` · (dx, dy) = r."""
-        optimum, active = self._structure.optimum, self._structure.active
+        optimum = self._structure.optimum
         columns = []
         for direction in np.eye(len(optimum.theta)):
             d = optimum.data_change(direction)
-            forces = d.P @ optimum.x + d.q + d.A.T @ optimum.y[: d.m]
-            lengths = d.bound(optimum.kkt.side)
-            lengths[: d.m] -= d.A @ optimum.x
-            columns.append(np.concatenate([-forces, lengths[active]]))
+            cost = d.P @ optimum.x + d.q + d.A.T @ optimum.y[: d.m]
+            bounds = d.bound(optimum.kkt.side)
+            bounds[: d.m] -= d.A @ optimum.x
+            columns.append(np.concatenate([-cost, bounds[self._structure.active]]))
         table = np.reshape(columns, (-1, len(self.labels))).T + 0.0
         return pd.DataFrame(table, self.labels, optimum.program.parameters.names)
 
@@ -73,9 +74,9 @@ class KKTView:
     def condition(self) -> float:
         """A 1-norm estimate, after scaling and without redundant rows; inf if x is not unique."""
         structure = self._structure
-        if structure.loose[0].any():
+        if structure.nonunique.variables.any():
             return np.inf
-        kkt = structure.factorised(structure.active & ~structure.weak & ~structure.redundant)
+        kkt = structure.factorise(structure.strong & ~structure.redundant)
         K: Triplets = kkt.matrix
         if not K.shape[0]:
             return 1.0
@@ -92,7 +93,9 @@ class KKTView:
             import matplotlib.pyplot as plt
 
             ax = plt.subplots(figsize=(8, 8), layout="constrained")[1]
-        matrix, size, n = self.sparse.tocoo(), len(self.labels), len(self._variables)
+        matrix = self.sparse.tocoo()
+        size = len(self.labels)
+        n = len(self._variables)
         marker = min(10, max(0.7, 250 / max(size, 1)))
         in_hessian = (matrix.row < n) & (matrix.col < n)
         for part, colour, name in (
@@ -103,7 +106,7 @@ class KKTView:
         for line in (ax.axhline, ax.axvline):
             line(n - 0.5, color="0.5", linewidth=0.8)
         ax.set(xlim=(-0.5, size - 0.5), ylim=(size - 0.5, -0.5), title="KKT matrix")
-        if size <= MOST_LABELS:
+        if size <= MAX_LABELS:
             style = {"fontsize": 9 if size <= 25 else 6, "parse_math": False}
             ax.set_xticks(range(size), self.labels, rotation=90, **style)
             ax.set_yticks(range(size), self.labels, **style)

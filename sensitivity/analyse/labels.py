@@ -23,21 +23,24 @@ class Labels:
     """
 
     def __init__(self, names: Sequence[str], kind: str, extras: Sequence[str] = ()) -> None:
-        self.index, self._kind = pd.Index([*names, *extras], name=kind, dtype=object), kind
-        self._names, self._extras, self._count = names, extras, len(names)
+        self.index = pd.Index([*names, *extras], name=kind, dtype=object)
+        self._kind = kind
+        self._names = names
+        self._extras = extras
 
     @cached_property
     def _places(self) -> dict[str, list[int]]:
-        return _places(self._extras, self._count) | _places(self._names, 0)
+        return _places(self._extras, len(self._names)) | _places(self._names, 0)
 
     def select(self, chosen: Any) -> list[int]:
-        """Positions for None (all), one component or name, or a list of them."""
+        """Return the positions for None (all), one component or name, or a list of them."""
         if chosen is None:
-            return list(range(self._count))
+            return list(range(len(self._names)))
         if _is_view(chosen):
             # Members that are fixed, unused or deactivated have no place here.
             names = [member.name for member in _viewed(chosen).values()]
-            if known := [name for name in names if name in self._places]:
+            known = [name for name in names if name in self._places]
+            if known:
                 return self.select(known)
             name = names[0] if names else str(chosen)
         elif hasattr(chosen, "parent_component"):
@@ -49,11 +52,12 @@ class Labels:
         if name not in self._places:
             near = difflib.get_close_matches(name, self._places, n=1)
             hint = f" Did you mean {near[0]!r}?" if near else ""
-            raise ModelError(f"The problem has no {self._kind} {name!r}.{hint} {_WHY[self._kind]}")
+            rule = _WHAT_IS_LEFT_OUT[self._kind]
+            raise ModelError(f"The problem has no {self._kind} {name!r}.{hint} {rule}")
         return self._places[name]
 
     def vector(self, weights: Any) -> Array:
-        """A full vector from a map of names (or a list of pairs of components) to numbers.
+        """Turn a map of names to numbers, or a list of (component, number), into a full vector.
 
         The members of a component get one number, one each in their order, or a Series, dict or
         DataFrame with their indices as its labels.
@@ -78,17 +82,20 @@ class Labels:
         return vector
 
     def _member(self, key: Any, label: Any) -> Any:
-        """The member of `key` that has this index, or this full name as in a `Solution`."""
+        """Return the member of `key` that has this index, or this full name as in a `Solution`."""
         if isinstance(label, str) and set(self._places.get(label, [-1])) <= set(self.select(key)):
             return label
         if not _is_view(key):
-            return str(getattr(key, "name", key)) + index_repr(label)
-        if label not in (members := _viewed(key)):
+            name = key.name if hasattr(key, "name") else key
+            return f"{name}{index_repr(label)}"
+        members = _viewed(key)
+        if label not in members:
             raise ModelError(f"{key} has no member {label!r}.")
         return members[label]
 
 
 def _places(names: Sequence[str], first: int) -> dict[str, list[int]]:
+    """Map each name, and the name of each component or block above it, to its positions."""
     places: dict[str, list[int]] = {}
     for k, name in enumerate(names, first):
         cuts = [position for position, letter in enumerate(name) if letter in "[."]
@@ -98,6 +105,7 @@ def _places(names: Sequence[str], first: int) -> dict[str, list[int]]:
 
 
 def _pairs(weights: Any) -> list[tuple[Any, Any]]:
+    """Return the user's weights as a list of (key, value), whatever form they came in."""
     if weights is None:
         return []
     if isinstance(weights, np.ndarray):
@@ -112,7 +120,7 @@ def _pairs(weights: Any) -> list[tuple[Any, Any]]:
 
 
 def _is_view(chosen: Any) -> bool:
-    """True for a slice such as `model.block[:].x`, and for a Reference."""
+    """Return whether this is a slice such as `model.block[:].x`, or a Reference."""
     if isinstance(chosen, IndexedComponent_slice):
         return True
     return isinstance(chosen, IndexedComponent) and chosen.is_reference()
@@ -122,7 +130,7 @@ def _viewed(view: Any) -> Any:
     return pyo.Reference(view) if isinstance(view, IndexedComponent_slice) else view
 
 
-_WHY = {
+_WHAT_IS_LEFT_OUT = {
     "parameter": "Parameters are the Params with mutable=True, and the fixed variables.",
     "variable": "Fixed variables count as parameters, and unused ones are left out.",
     "constraint": "Deactivated constraints are left out.",

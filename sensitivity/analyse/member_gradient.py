@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sensitivity.analyse.analysis import Analysis
+from sensitivity.analyse.analysis import Analysis, weighted_sum
 from sensitivity.analyse.kinks import Piece
 from sensitivity.compile.outputs import Outputs, Partials
 from sensitivity.sparse import Array
@@ -29,7 +29,7 @@ class Kink(NamedTuple):
     cause: str = ""
 
     def text(self, names: Sequence[str]) -> str:
-        """With these `names` of the parameters."""
+        """Return the parameter's name among `names`, with the cause of the kink if it is known."""
         return names[self.column] + (f" ({self.cause})" if self.cause else "")
 
 
@@ -38,7 +38,7 @@ class Gradients:
     """A row of ∇θ for each member, with all that the user should be told about them.
 
     `not_unique` has members whose weighted outputs are not unique. `imprecise` has the (member,
-    column) of each slope that round-off spoils.
+    column) of each derivative that round-off spoils.
     """
 
     by_theta: Array
@@ -48,7 +48,7 @@ class Gradients:
 
 
 class MemberGradient:
-    """`weights` has one for each entry of the outputs."""
+    """Differentiates Σ weight · output at one optimum. Each entry of the outputs has a weight."""
 
     def __init__(self, analysis: Analysis, outputs: Outputs, weights: Array) -> None:
         self._analysis = analysis
@@ -61,17 +61,16 @@ class MemberGradient:
     def is_unique(self) -> bool:
         """Whether the weighted outputs are the same at all optimal pairs (x, y)."""
         unit = self._optimum.scaling
-        slopes = np.append(self._partials.x * unit.variable, self._partials.y * unit.multiplier)
-        if not slopes.any():
+        scaled = np.append(self._partials.x * unit.variable, self._partials.y * unit.multiplier)
+        if not scaled.any():
             return True
         nulls = (np.append(dx, dy) for dx, dy in self._analysis.structure.null_vectors)
-        return all(abs(slopes @ null) <= 1e-6 * (np.abs(slopes) @ np.abs(null)) for null in nulls)
+        return all(abs(scaled @ null) <= 1e-6 * (np.abs(scaled) @ np.abs(null)) for null in nulls)
 
     def write(self, gradients: Gradients, member: int, columns: Sequence[int]) -> None:
         """Put this member's derivatives by the parameters in `columns` into `gradients`."""
-        partials = self._partials
         gradient = self._on_active_set(nearest=not self.is_unique)
-        for column in self._rough(columns):
+        for column in self._nonsmooth(columns):
             gradient[column], outcome = self._one_sided(column)
             if outcome and self.is_unique:
                 cause = self._analysis.cause(self._analysis.sides(column))
@@ -79,7 +78,8 @@ class MemberGradient:
         gradients.by_theta[member, columns] = gradient[columns]
         if not self.is_unique:
             gradients.not_unique.append(member)
-        if weight := partials.value.item():
+        weight = self._partials.value.item()
+        if weight:
             roundoff = self._optimum.value_gradient_roundoff()
             is_lost = self._optimum.is_lost(gradient / weight, roundoff)
             gradients.imprecise += [(member, column) for column in columns if is_lost[column]]
@@ -89,7 +89,7 @@ class MemberGradient:
         return Partials._make(row[0] for row in rows)
 
     def _on_active_set(self, nearest: bool) -> Array:
-        """The gradient with every tight constraint held."""
+        """Return the gradient for which every tight constraint stays tight."""
         optimum = self._optimum
         partials = self._partials
         gradient = optimum.program.parameters.vjp(optimum.theta, partials.atoms)
@@ -99,18 +99,18 @@ class MemberGradient:
             gradient += partials.value * optimum.value_gradient_without_noise()
         return gradient
 
-    def _rough(self, columns: Sequence[int]) -> list[int]:
-        """Those whose derivative needs more than that. The optimal value has far fewer kinks."""
+    def _nonsmooth(self, columns: Sequence[int]) -> list[int]:
+        """Return the parameters that need one-sided derivatives. The value alone has far fewer."""
         partials = self._partials
         if partials.x.any() or partials.y.any() or partials.atoms.any():
-            return self._analysis.rough(columns)
+            return self._analysis.nonsmooth(columns)
         return self._analysis.kinked_in_value(columns)
 
     def _one_sided(self, column: int) -> tuple[float, str]:
-        """The derivative by one parameter, and the `Kink.outcome`, which is "" if there is none."""
+        """Return the derivative by one parameter, and its `Kink.outcome`, or "" at no kink."""
         sides = self._analysis.sides(column)
-        rise = self._slope(sides.right)
-        fall = -self._slope(sides.left)
+        rise = self._derivative_on(sides.right)
+        fall = -self._derivative_on(sides.left)
         if np.isfinite(rise):
             return rise, "" if np.isclose(rise, fall, rtol=1e-9, atol=0) else RISE
         if np.isfinite(fall):
@@ -120,23 +120,18 @@ class MemberGradient:
             return self._on_active_set(nearest=True)[column], TOGETHER
         return np.nan, NEITHER
 
-    def _slope(self, piece: Piece) -> float:
-        """The rate of change of the weighted outputs on a piece, from the point where it starts."""
-        if piece.landing is None:
+    def _derivative_on(self, piece: Piece) -> float:
+        """Return the rate of change of the weighted outputs on a piece, from where it starts."""
+        if piece.limit_point is None:
             return np.nan
         unit = self._optimum.scaling
         partials = self._partials
         if piece.jumps.any():
-            partials = self._partials_at(piece.landing.x * unit.variable)
-        slope = _dot(partials.atoms, piece.change.atoms)
+            partials = self._partials_at(piece.limit_point.x * unit.variable)
+        derivative = weighted_sum(partials.atoms, piece.change.atoms)
         if partials.x.any() or partials.y.any():
-            slope += _dot(partials.x, piece.derivative.dx * unit.variable)
-            slope += _dot(partials.y, piece.derivative.dy * unit.multiplier)
+            derivative += weighted_sum(partials.x, piece.derivative.dx * unit.variable)
+            derivative += weighted_sum(partials.y, piece.derivative.dy * unit.multiplier)
         if partials.value.any():
-            slope += partials.value.item() * piece.value_slope
-        return slope
-
-
-def _dot(weights: Array, slopes: Array) -> float:
-    """A slope that has no weight may be NaN."""
-    return float(weights[weights != 0] @ slopes[weights != 0])
+            derivative += partials.value.item() * piece.value_derivative
+        return derivative

@@ -23,13 +23,13 @@ def has_imprecise_value(optima: Optima) -> Mask:
     return roundoff > _LARGEST_SHARE * np.maximum(np.abs(optima.values()), _low_price(optima))
 
 
-def has_imprecise_slope(optima: Optima, slopes: Array) -> Mask:
-    """Return which `slopes` of the value, by member and parameter, round-off in y · dA x spoils."""
+def has_imprecise_gradient(optima: Optima, gradients: Array) -> Mask:
+    """Mark the entries of the optimal values' `gradients` that round-off in y · dA x spoils."""
     A = optima.program.matrix
     terms = np.abs(optima.y[:, A.i] * optima.x[:, A.j]) * np.sign(A.weight)
     on_atoms = A.vjp(terms, optima.atoms.shape[1])
     roundoff = 1e-16 * np.abs(optima.program.parameters.vjp_each(optima.thetas, on_atoms))
-    return roundoff > _LARGEST_SHARE * np.maximum(np.abs(slopes), _low_price(optima))
+    return roundoff > _LARGEST_SHARE * np.maximum(np.abs(gradients), _low_price(optima))
 
 
 def _low_price(optima: Optima) -> float:

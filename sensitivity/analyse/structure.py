@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -19,6 +20,13 @@ from sensitivity.sparse import Array, Mask, largest
 
 _NULL = 1e-10
 """A smaller entry of a null vector is round-off."""
+
+
+class NonUnique(NamedTuple):
+    """Masks of the variables and of the multipliers that differ between optimal pairs (x, y)."""
+
+    variables: Mask
+    multipliers: Mask
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,65 +58,85 @@ class Degeneracy:
         """Active inequalities whose multiplier is 0 in every dual solution.
 
         A multiplier that is 0 here may be positive in another one. The LP looks for a change Δ with
-        CᵀΔ = 0 that lifts as many of them as it can.
+        CᵀΔ = 0 that raises as many of them as it can.
         """
         weak = (self.sign != 0) & (self.point.y == 0)
-        if weak.any():
-            pushed = self.transposed[:, weak] @ sp.diags(self.sign[weak])
-            others = self.transposed[:, self.active & ~weak]
-            sizes = [int(weak.sum()), int(weak.sum()), others.shape[1]]  # lift ≤ 1, more lift, Δ
-            cost, lower, upper = (
-                np.repeat(values, sizes)
-                for values in ([-1.0, 0, 0], [0, 0, -np.inf], [1, np.inf, np.inf])
-            )
-            lift = _vertex(cost, sp.hstack([pushed, pushed, others]), 0, lower, upper)
-            weak[weak.nonzero()[0][lift[: sizes[0]] > 0.5]] = False
+        if not weak.any():
+            return weak
+        signed = self.transposed[:, weak] @ sp.diags(self.sign[weak])
+        others = self.transposed[:, self.active & ~weak]
+        count = int(weak.sum())
+        # The unknowns are each rise up to 1, each rise beyond that, and the rest of Δ.
+        sizes = [count, count, others.shape[1]]
+        cost = np.repeat([-1.0, 0, 0], sizes)
+        lower = np.repeat([0, 0, -np.inf], sizes)
+        upper = np.repeat([1, np.inf, np.inf], sizes)
+        change = _solve_lp_or_raise(cost, sp.hstack([signed, signed, others]), 0, lower, upper)
+        can_rise = change[:count] > 0.5
+        weak[np.flatnonzero(weak)[can_rise]] = False
         return weak
+
+    @property
+    def strong(self) -> Mask:
+        """The equalities, and the inequalities that have a multiplier in some dual solution."""
+        return self.active & ~self.weak
 
     @cached_property
     def nearly_degenerate(self) -> Mask:
         """Constraints with a slack or a multiplier that is tiny beside its terms, but not 0."""
-        point, slack = self.point, self.qp.slack(self.point.x)
-        barely_held = (self.sign * point.y > 0) & (np.abs(point.y) < 1e-6 * point.sizes.multipliers)
-        return barely_held | (~self.active & (slack < 1e-6 * point.sizes.primal_scale))
+        y = self.point.y
+        sizes = self.point.sizes
+        barely_active = (self.sign * y > 0) & (np.abs(y) < 1e-6 * sizes.multipliers)
+        barely_slack = ~self.active & (self.qp.slack(self.point.x) < 1e-6 * sizes.primal_scale)
+        return barely_active | barely_slack
 
     @cached_property
     def null_vectors(self) -> list[tuple[Array, Array]]:
         """Random (dx, dy) that the KKT matrix of the strongly active constraints maps to 0."""
-        kkt, rng = self.factorised(self.active & ~self.weak), np.random.default_rng(0)
-        m, free, vectors = self.qp.m, len(kkt.free), []
+        kkt = self.factorise(self.strong)
+        rng = np.random.default_rng(0)
+        m = self.qp.m
+        vectors = []
         for _ in range(3):
             null = kkt.null_vector(rng)
-            dx, dy = np.zeros(self.qp.n), np.zeros(len(self.sign))
-            dx[kkt.free], dy[kkt.rows] = null[:free], null[free:]
+            dx = np.zeros(self.qp.n)
+            dx[kkt.free] = null[: len(kkt.free)]
+            dy = np.zeros(len(self.sign))
+            dy[kkt.rows] = null[len(kkt.free) :]
             dy[m:] = -(self.qp.A.T @ dy[:m]) * (kkt.side[m:] != 0)
             vectors.append((dx * (np.abs(dx) > _NULL), dy * (np.abs(dy) > _NULL)))
         return vectors
 
     @cached_property
-    def loose(self) -> tuple[Mask, Mask]:
-        """The variables and the multipliers that are not unique."""
-        variables, duals = (np.any(part, axis=0) for part in zip(*self.null_vectors, strict=True))
-        return variables, duals
+    def nonunique(self) -> NonUnique:
+        dxs, dys = zip(*self.null_vectors, strict=True)
+        return NonUnique(np.any(dxs, axis=0), np.any(dys, axis=0))
 
     @cached_property
     def redundant(self) -> Mask:
         """Active constraints whose removal leaves x optimal and the others independent."""
-        redundant, dependent = np.zeros(len(self.sign), bool), self.loose[1].nonzero()[0]
+        redundant = np.zeros(len(self.sign), dtype=bool)
+        dependent = np.flatnonzero(self.nonunique.multipliers)
         if not len(dependent):
             return redundant
-        columns, sign = self.transposed[:, dependent], self.sign[dependent]
-        # A vertex of the multipliers rests on independent constraints; QR completes the basis.
-        upper = np.where(np.concatenate([sign >= 0, sign <= 0]), np.inf, 0)
+        columns = self.transposed[:, dependent]
+        sign = self.sign[dependent]
         y = self.point.y[dependent]
-        force = columns @ (y / (largest(y) or 1))
-        cost, lower = np.ones(len(upper)), np.zeros(len(upper))
-        parts = _vertex(cost, sp.hstack([columns, -columns]), force, lower, upper)
+
+        # A vertex of the multipliers rests on independent constraints. The LP's unknowns are the
+        # positive and then the negative parts of y.
+        upper = np.where(np.concatenate([sign >= 0, sign <= 0]), np.inf, 0)
+        lower = np.zeros(len(upper))
+        cost = np.ones(len(upper))
+        gradient = columns @ (y / (largest(y) or 1))
+        parts = _solve_lp_or_raise(cost, sp.hstack([columns, -columns]), gradient, lower, upper)
         preference = np.where(parts.reshape(2, -1).sum(axis=0) > 0, 1, 1e-4)
+
+        # QR with pivoting completes that basis, in each group of constraints that share variables.
         group = connected_components(abs(columns.T) @ abs(columns), directed=False)[1]
         for label in range(group.max() + 1):
             seconds_left()
-            members = (group == label).nonzero()[0]
+            members = np.flatnonzero(group == label)
             block = columns[:, members]
             dense = block[np.unique(block.indices)].toarray()
             rank = np.linalg.matrix_rank(dense, tol=1e-9) if dense.size else 0
@@ -123,7 +151,8 @@ class Degeneracy:
         masks = [~self.active, self.weak, self.redundant]
         return np.select(masks, ["inactive", "weakly active", "redundant"], "active")
 
-    def factorised(self, kept: Mask) -> KKT:
+    def factorise(self, kept: Mask) -> KKT:
+        """Factorise the KKT matrix of the `kept` ones among the active constraints."""
         return factorise(self.qp, (self.point.kkt.side * kept).astype(np.int8))
 
 
@@ -138,7 +167,9 @@ class Structure(Degeneracy):
         return self.optimum.lagrangian_gradient()
 
 
-def _vertex(cost: Array, A: sp.spmatrix, b: Array | float, lower: Array, upper: Array) -> Array:
+def _solve_lp_or_raise(
+    cost: Array, A: sp.spmatrix, b: Array | float, lower: Array, upper: Array
+) -> Array:
     result = solve_lp(cost, A, b, lower, upper)
     if result.status != 0:
         raise SolverError(f"The multipliers could not be analysed: {result.message}")

@@ -13,22 +13,22 @@ from sensitivity.threads import variables_in
 
 
 def conditions(program: Program, objective: Any) -> str:
-    """Those of the Lagrangian f + Σ y · body, where f is the objective as it is minimised."""
+    """Write out the KKT conditions of the Lagrangian f + Σ y · body, where f is minimised."""
     terms: dict[int, list[str]] = {id(variable): [] for variable in program.variables}
     cost = objective.expr if objective.is_minimizing() else -objective.expr
-    for variable, slope in _slopes(cost, objective.name):
-        terms[id(variable)].append(slope)
+    for variable, derivative in _partial_derivatives(cost, objective.name):
+        terms[id(variable)].append(derivative)
     limits = []
     for constraint in program.constraints:
         y = f"y[{constraint.name}]"
-        for variable, slope in _slopes(constraint.body, constraint.name):
-            terms[id(variable)].append(_times(slope, y))
-        limits.append(_limit(constraint.body, constraint.lower, constraint.upper, y))
+        for variable, derivative in _partial_derivatives(constraint.body, constraint.name):
+            terms[id(variable)].append(_times(derivative, y))
+        limits.append(_feasibility_line(constraint.body, constraint.lower, constraint.upper, y))
     for variable in program.variables:
         if variable.lower is not None or variable.upper is not None:
             y = f"y[{variable.name}.bounds]"
             terms[id(variable)].append(y)
-            limits.append(_limit(variable, variable.lower, variable.upper, y))
+            limits.append(_feasibility_line(variable, variable.lower, variable.upper, y))
     sums = [" + ".join(terms[id(v)]).replace("+ -", "- ") or "0" for v in program.variables]
     lines = ["Stationarity"]
     lines += [f"  {v.name}:  {text} = 0" for v, text in zip(program.variables, sums, strict=True)]
@@ -37,25 +37,28 @@ def conditions(program: Program, objective: Any) -> str:
     return "\n".join(lines)
 
 
-def _slopes(expression: Any, name: str) -> Iterator[tuple[Any, str]]:
+def _partial_derivatives(expression: Any, name: str) -> Iterator[tuple[Any, str]]:
+    """Yield each variable of an expression with the text of its derivative, unless that is 0."""
     variables = variables_in(expression, include_fixed=False)
     try:
-        slopes = differentiate(expression, wrt_list=variables, mode=Modes.reverse_symbolic)
+        derivatives = differentiate(expression, wrt_list=variables, mode=Modes.reverse_symbolic)
     except DifferentiationException:  # Pyomo has no rule for some functions, such as tanh.
-        slopes = [f"∂{name}/∂{variable.name}" for variable in variables]
-    for variable, slope in zip(variables, slopes if variables else [], strict=True):
-        if (text := _text(slope)) != "0":
+        derivatives = [f"∂{name}/∂{variable.name}" for variable in variables]
+    for variable, derivative in zip(variables, derivatives if variables else [], strict=True):
+        text = _text(derivative)
+        if text != "0":
             yield variable, text
 
 
-def _times(slope: str, y: str) -> str:
-    if slope in ("1", "-1"):
-        return slope.removesuffix("1") + y
-    return f"({slope})*{y}" if " " in slope else f"{slope}*{y}"
+def _times(derivative: str, y: str) -> str:
+    if derivative in ("1", "-1"):
+        return derivative.removesuffix("1") + y
+    return f"({derivative})*{y}" if " " in derivative else f"{derivative}*{y}"
 
 
-def _limit(body: Any, lower: Any, upper: Any, y: str) -> str:
-    low, high = _text(lower), _text(upper)
+def _feasibility_line(body: Any, lower: Any, upper: Any, y: str) -> str:
+    low = _text(lower)
+    high = _text(upper)
     if low == high:
         return f"{body} = {high},  {y} has either sign"
     if lower is None:

@@ -54,9 +54,6 @@ def _variable_objects(variables: Iterable[Any]) -> list[Any]:
 
 def _has_default(component: Any) -> bool:
     """Return whether this is a mutable Param that gains an entry when a new one is set or read."""
-    if not isinstance(component, pyo.Param):
-        return False
-    # A Reference to Params lacks the attribute `mutable`.
-    if not getattr(component, "mutable", False):
+    if not (isinstance(component, pyo.Param) and component.mutable):
         return False
     return component.is_indexed() and component.default() is not pyo.Param.NoValue

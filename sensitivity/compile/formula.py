@@ -60,7 +60,7 @@ class Formula:
             raise ModelError(f"{self.text} has no value at these parameters: {at}.")
         return float(value)
 
-    def slopes(self, theta: Array, directions: Array) -> Array:
+    def jvp(self, theta: Array, directions: Array) -> Array:
         """Return the derivative along each column of `directions`, whose rows are the inputs."""
         return self._evaluate(theta, directions).tangent
 

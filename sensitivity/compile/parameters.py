@@ -272,7 +272,7 @@ class _ProductAtom(NamedTuple):
     def value(self, theta: Array) -> float:
         return float(theta[self.inputs[0]]) * float(theta[self.inputs[1]])
 
-    def slopes(self, theta: Array, directions: Array) -> Array:
+    def jvp(self, theta: Array, directions: Array) -> Array:
         return theta[self.inputs[::-1]] @ directions
 
 
@@ -283,7 +283,7 @@ def _slopes(atom: Formula | _ProductAtom, theta: Array, directions: Array) -> Ar
     """
     if not np.isfinite(theta[atom.inputs]).all() and np.isinf(atom.value(theta)):
         return np.zeros(directions.shape[1])
-    slopes = atom.slopes(theta, directions)
+    slopes = atom.jvp(theta, directions)
     return np.where(np.isinf(slopes), np.nan, slopes)
 
 

@@ -64,8 +64,8 @@ class LocalAnalysis(Analysis):
         left = _ConfirmedPiece(self.structure, self.solver, -direction, self)
         return replace(sides, right=right, left=left)
 
-    def rough(self, columns: Iterable[int]) -> list[int]:
-        return super().rough(columns) if self._is_trusted else list(columns)
+    def nonsmooth(self, columns: Iterable[int]) -> list[int]:
+        return super().nonsmooth(columns) if self._is_trusted else list(columns)
 
     def kinked_in_value(self, columns: Iterable[int]) -> list[int]:
         """With those whose slope is not confirmed, so that it is taken from their pieces."""
@@ -73,7 +73,7 @@ class LocalAnalysis(Analysis):
         kinked = super().kinked_in_value(columns)
         if self._is_trusted:
             return kinked
-        return [k for k in columns if k in kinked or np.isnan(self.sides(k).right.value_slope)]
+        return [k for k in columns if k in kinked or np.isnan(self.sides(k).right.value_derivative)]
 
     def unconfirmed(self, piece: Piece) -> Mask:
         """Which slopes of x, y and then the cost fail. Only a unique figure can be judged."""
@@ -93,9 +93,9 @@ class LocalAnalysis(Analysis):
         size = 1 + np.abs(here)
         found = differences.one_sided(after, here, size, step, TOLERANCE)
         derivative = piece.derivative
-        slopes = np.hstack([derivative.dx, derivative.dy, piece.value_slope / unit.cost])
+        slopes = np.hstack([derivative.dx, derivative.dy, piece.value_derivative / unit.cost])
         agrees = differences.error(slopes, found, size, step) <= TOLERANCE
-        is_loose = np.hstack([*self.structure.loose, False])
+        is_loose = np.hstack([*self.structure.nonunique, False])
         return ~(agrees & np.isfinite(slopes)) & ~is_loose
 
     @cached_property
@@ -124,8 +124,8 @@ class _ConfirmedPiece(Piece):
         return plain._replace(dx=dx, dy=dy)
 
     @cached_property
-    def value_slope(self) -> float:
-        return np.nan if self._unconfirmed[-1] else self._plain.value_slope
+    def value_derivative(self) -> float:
+        return np.nan if self._unconfirmed[-1] else self._plain.value_derivative
 
     @cached_property
     def _plain(self) -> Piece:

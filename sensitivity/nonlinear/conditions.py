@@ -31,7 +31,7 @@ def faults(
     """
     program, m, n = structure.optimum.program, structure.qp.m, structure.qp.n
     variables, constraints = program.variable_names, program.constraint_names
-    moves, shifts = structure.loose
+    moves, shifts = structure.nonunique
 
     def named(names: list[str], chosen: Mask) -> str:
         return listing(names[k] for k in np.flatnonzero(chosen))

@@ -48,7 +48,7 @@ def restarts(
     """Starts along a scaled direction of `descent`, or else along those that have no curvature."""
     n = len(optimum.x)
     if descent is None:
-        direction = _random(n) * (structure.loose[0] | optimum.unsettled[:n])
+        direction = _random(n) * (structure.nonunique.variables | optimum.unsettled[:n])
         sizes = _sizes(optimum.x)
         settings: Options = _STAY_NEAR
     else:
