@@ -94,7 +94,8 @@ class Triplets:
     def __matmul__(self, x: Array) -> Array:
         """Multiply with a vector, or with the vector in each row of `x`."""
         rows, cols = self.shape
-        if x.ndim == 1 or len(x) == 1:
+        is_one = x.ndim == 1 or len(x) == 1
+        if is_one and (len(self.row) <= _FEW_ENTRIES or not self.is_shared):
             return total(self.row, self.value * x.take(self.col, -1), rows)
         if self.is_shared:
             if self._operator is None:

@@ -6,7 +6,7 @@ import numpy as np
 
 from pomodel.formulation.compose import line_blocks, needed_blocks, union_of
 from pomodel.network.period_batch import Periods
-from pomodel.planning.compiled import CompiledOPF
+from pomodel.planning.compiled import CompiledOPF, Plan
 from pomodel.planning.fixing import GeneratorFixing, is_worth_fixing, resting
 from pomodel.planning.infeasibility import why_no_dispatch
 from pomodel.planning.solved import Placement, Solved
@@ -43,6 +43,7 @@ def solve_separately(
         fixing = GeneratorFixing(lambda: problem.model, thetas, sets, starts)
     optima = solve_with_generation(problem, thetas, model.solver(solver), starts, fixing=fixing)
     solved = SolvedSeparately(problem.model, optima, solver, periods, rows)
+    solved.last_checked = problem.last_checked
     for member, error in optima.errors.items():
         if isinstance(error, InfeasibleError):
             program = problem.model.compiled.program(optima.blocks[member])
@@ -82,6 +83,7 @@ class _Problem:
         self.model = self._in_injections = model
         # With outages, a set far wider than the grid can secure brings very many limits in.
         self._max_lines = np.inf
+        self.last_checked: Plan | None = None
         if may_change_model and layout.limits.has_outages and not layout.power_flow.has_ties:
             self._max_lines = max(MANY_LINES, len(layout.island) // 2)
 
@@ -93,6 +95,7 @@ class _Problem:
     def separate(self, optima: Optima, members: Index) -> list[Keys]:
         blocks = [optima.blocks[member] for member in members.tolist()]
         plan = self.model.plan(optima.program, optima.x[members], optima.thetas[members], blocks)
+        self.last_checked = plan
         return needed_blocks(self.model.formulation.generated, plan)
 
     def bounding(self, blocks: Keys) -> Keys:
@@ -105,6 +108,14 @@ class SolvedSeparately(Solved):
     ) -> None:
         super().__init__(optima, solver, periods, rows, np.ones(1))
         self.model = model
+        self.last_checked: Plan | None = None
+
+    def _read(self, place: Placement) -> Plan:
+        """If the last check for violated lines took all periods, its plan knows their flows."""
+        checked = self.last_checked
+        if checked is not None and len(checked) == len(self.rows) and not self.optima.errors:
+            return checked
+        return super()._read(place)
 
     def _place(self) -> list[Placement]:
         optima = self.optima

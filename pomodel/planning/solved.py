@@ -89,13 +89,19 @@ class Solved:
     def placements(self) -> list[Placement]:
         return self._place()
 
+    def _read(self, place: Placement) -> Plan:
+        return read_plan(self.optima, len(self.weights), place)
+
     @cached_property
+    def _plans(self) -> list[Plan]:
+        return list(map(self._read, self.placements))
+
+    @property
     def plans(self) -> list["PlacedPlan"]:
         """The plans of the periods that have one, for each compiled model."""
-        return [
-            PlacedPlan(self, place.slots, read_plan(self.optima, len(self.weights), place))
-            for place in self.placements
-        ]
+        # These refer back to the solve. Kept here, they would delay its release from memory.
+        pairs = zip(self.placements, self._plans, strict=True)
+        return [PlacedPlan(self, place.slots, plan) for place, plan in pairs]
 
     def plan_of(self, row: int) -> "PlacedPlan":
         """Return the plan of one period."""
