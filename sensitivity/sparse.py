@@ -101,7 +101,7 @@ class Triplets:
             if self._operator is None:
                 self._operator = self.toarray() if rows * cols <= _FEW_ENTRIES else self._coo()
             return (self._operator @ x.T).T
-        if self.value.size <= _FEW_ENTRIES // 10:
+        if self.value.size <= _FEW_ENTRIES:
             return total(self.row, self.value * x.take(self.col, -1), rows)
         if self._operator is None:
             self._operator = self.block_diagonal(len(x))._coo()

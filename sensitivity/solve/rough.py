@@ -16,7 +16,7 @@ from sensitivity.solve.solvers.highs import Basis
 from sensitivity.solve.solvers.method import Method, NoAnswer
 from sensitivity.sparse import Array, Index, Mask, largest
 
-VARIABLES_AT_ONCE = 600
+VARIABLES_AT_ONCE = 1000
 """Small members go to the solver together, as one problem with about this many variables."""
 
 
