@@ -15,7 +15,7 @@ from sensitivity.nonlinear.search import Instance, Point
 from sensitivity.qp import QP
 from sensitivity.solve.kkt import KKT, factorise
 from sensitivity.solve.polish import TIGHT, polish, tight_sides
-from sensitivity.solve.refine.checked_point import DOUBTFUL, CheckedPoint
+from sensitivity.solve.refine.checked_point import ACCEPTABLE, CheckedPoint
 from sensitivity.solve.refine.roundoff import ROUNDOFF, DataScales, inherited_sizes, without_noise
 from sensitivity.solve.scaling import Scaling, power_of_two
 from sensitivity.sparse import Array, Index, Mask, Sides, largest
@@ -212,7 +212,7 @@ def _checked(
     y = without_noise(y, sizes.multipliers)
     kkt = factorise(scaled, _with_weakly_active(kkt, edges, x, y, sizes.primal_scale))
     checked_point = CheckedPoint(kkt, x, y, sizes, origin, was_flat=False)
-    if not checked_point.worst <= DOUBTFUL:
+    if not checked_point.max_residual <= ACCEPTABLE:
         return None
     return local_optimum(instance, local, unit, checked_point, solver)
 

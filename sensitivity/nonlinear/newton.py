@@ -13,8 +13,8 @@ from sensitivity.solve.check import residuals
 from sensitivity.solve.kkt import KKT, factorise
 from sensitivity.solve.optimum import Optimum
 from sensitivity.solve.polish import MAX_STEPS, guess_sides, polish
-from sensitivity.solve.refine.checked_point import CLEAN, DOUBTFUL, CheckedPoint, solve_active_set
-from sensitivity.solve.refine.roundoff import DataScales, weighing_as_a_row
+from sensitivity.solve.refine.checked_point import ACCEPTABLE, EXACT, CheckedPoint, solve_active_set
+from sensitivity.solve.refine.roundoff import DataScales, sizes_from_rows
 from sensitivity.solve.scaling import Scaling, power_of_two
 from sensitivity.solve.solvers.method import NoAnswer
 from sensitivity.sparse import Array, Mask, Sides, Triplets, largest
@@ -94,12 +94,12 @@ def polished(instance: Instance, point: Point, solver: str, steps: int = MAX_STE
         is_equality = step.kkt.qp.lower == step.kkt.qp.upper
         scaled.lower[is_equality] = scaled.upper[is_equality]
         checked_point = replace(step, kkt=replace(step.kkt, qp=scaled))
-        if checked_point.worst <= CLEAN and not unsettled.any():
+        if checked_point.max_residual <= EXACT and not unsettled.any():
             break
     is_rough = max(residuals(local.qp, x, y)) > ROUGH
     if (
         checked_point is None
-        or (checked_point.worst > DOUBTFUL and is_rough)
+        or (checked_point.max_residual > ACCEPTABLE and is_rough)
         or not _is_feasible(local.qp, x)
     ):
         tight = np.flatnonzero(guess_sides(local.qp, x, y))
@@ -142,7 +142,7 @@ def scaling_at(qp: QP, x: Array) -> Scaling:
     weight = largest(slope * np.abs(x) + curvature * x**2)
     steepness = slope + np.sqrt(curvature * weight)
     by_cost = np.divide(weight, steepness, out=np.zeros(qp.n), where=steepness > 0)
-    natural = np.maximum(by_cost, weighing_as_a_row(qp.A, np.abs(x)))
+    natural = np.maximum(by_cost, sizes_from_rows(qp.A, np.abs(x)))
     variable = power_of_two(np.maximum(np.abs(x), np.minimum(natural, 1)))
     cost = max(largest(slope * variable), 1e-3 * largest(qp.P.scaled(variable, variable).value))
     unit = Scaling.of(qp, variable, cost)
@@ -164,7 +164,7 @@ def _exact(qp: QP, x: Array, y: Array, side: Sides, origin: DataScales) -> Check
         checked_point = solve_active_set(qp, x, y, side, origin, None)
     except np.linalg.LinAlgError:
         return None
-    return checked_point if checked_point.worst <= DOUBTFUL else None
+    return checked_point if checked_point.max_residual <= ACCEPTABLE else None
 
 
 def _drift(kkt: KKT, following: QP) -> Array:

@@ -1,4 +1,4 @@
-"""Reasons not to trust a point, although it passed the check."""
+"""Warn of ill conditioning: reasons not to trust a point, although it passed the KKT check."""
 
 import warnings
 from collections.abc import Iterator
@@ -8,8 +8,8 @@ import numpy as np
 from sensitivity.errors import ConditioningWarning, listing
 from sensitivity.solve.kkt import KKT
 from sensitivity.solve.optimum import Optimum
-from sensitivity.solve.refine.checked_point import CLEAN, CheckedPoint
-from sensitivity.solve.refine.roundoff import ROUNDOFF, least_sizes, without_noise
+from sensitivity.solve.refine.checked_point import EXACT, CheckedPoint
+from sensitivity.solve.refine.roundoff import ROUNDOFF, minimum_sizes, without_noise
 from sensitivity.solve.scaling import low_quantile
 from sensitivity.sparse import Mask, largest
 
@@ -18,82 +18,82 @@ AMPLIFIED = 1e9
 
 
 def warn_if_ill_conditioned(optimum: Optimum, depth: int = 3) -> None:
-    if optimum.checked_point is not None and (reasons := _doubts(optimum, optimum.checked_point)):
-        message = f"The problem is ill-conditioned: {'; '.join(reasons)}."
+    """Warn of each figure of a refined optimum that round-off may have spoilt."""
+    if optimum.checked_point is None:
+        return
+    reasons = "; ".join(_reasons(optimum, optimum.checked_point))
+    if reasons:
+        message = f"The problem is ill-conditioned: {reasons}."
         warnings.warn(message, ConditioningWarning, stacklevel=depth)
 
 
-def _doubts(optimum: Optimum, checked_point: CheckedPoint) -> list[str]:
-    """A clause for each reason, with the names that it concerns."""
-    program, found = optimum.program, []
-    for reason, concerned in _about_variables(checked_point):
+def _reasons(optimum: Optimum, point: CheckedPoint) -> Iterator[str]:
+    """Yield a clause for each sign of ill conditioning, with the names that it concerns."""
+    program = optimum.program
+    for clause, concerned in _check_variables(point):
         if concerned.any():
-            found.append(reason.format(listing(np.array(program.variable_names)[concerned], 4)))
-    for reason, concerned in _about_constraints(checked_point):
+            yield clause.format(listing(np.array(program.variable_names)[concerned], 4))
+    for clause, concerned in _check_constraints(point):
         if concerned.any():
-            found.append(reason.format(listing(np.array(program.constraint_names)[concerned], 4)))
-    error = (
-        optimum.value_roundoff()
-        + np.abs(checked_point.y) @ checked_point.violations.gaps * optimum.scaling.cost
-    )
+            yield clause.format(listing(np.array(program.constraint_names)[concerned], 4))
+    duality_gap = np.abs(point.y) @ point.violations.gaps * optimum.scaling.cost
+    error = optimum.value_roundoff() + duality_gap
     if optimum.is_lost(optimum.value(), error):
-        found.append(f"the terms of {program.objective_name} cancel, to within {error:.0e}")
-    return found
+        yield f"the terms of {program.objective_name} cancel, to within {error:.0e}"
 
 
-def _about_variables(checked_point: CheckedPoint) -> Iterator[tuple[str, Mask]]:
-    qp, x, sizes = checked_point.kkt.qp, np.abs(checked_point.x), checked_point.sizes
-    imbalance = checked_point.shares[1]
-    yield f"{{}} is optimal only to {largest(imbalance):.0e} of its terms", imbalance > CLEAN
+def _check_variables(point: CheckedPoint) -> Iterator[tuple[str, Mask]]:
+    """Yield each test's clause, with {} for the names, and the variables that fail the test."""
+    qp = point.kkt.qp
+    imbalance = point.relative_violations.imbalance
+    yield f"{{}} is optimal only to {largest(imbalance):.0e} of its terms", imbalance > EXACT
 
-    least = least_sizes(qp, checked_point.x, checked_point.data_scales)
-    yield (
-        "all terms around {} are so small that they may be round-off",
-        least < 1e-10 * checked_point.data_scales.one,
-    )
+    minimum = minimum_sizes(qp, point.x, point.data_scales)
+    is_tiny = minimum < 1e-10 * point.data_scales.one
+    yield "all terms around {} are so small that they may be round-off", is_tiny
 
-    typical = np.where(x > 0, x, largest(x)) + least
-    unstable = (sizes.variables > AMPLIFIED * typical) | _nearly_singular(checked_point.kkt)
-    if checked_point.was_flat:
-        unstable |= (qp.P.diagonal() > 0) & (checked_point.kkt.side[qp.m :] == 0)
-    yield "round-off in the data can move {} far, and the derivatives further", unstable
+    size = np.abs(point.x)
+    typical = np.where(size > 0, size, largest(size)) + minimum
+    is_unstable = (point.sizes.variables > AMPLIFIED * typical) | _nearly_singular(point.kkt)
+    if point.was_flat:
+        is_unstable |= (qp.P.diagonal() > 0) & (point.kkt.side[qp.m :] == 0)
+    yield "round-off in the data can move {} far, and the derivatives further", is_unstable
 
-    own = np.abs(qp.q) + abs(qp.P) @ x
-    slope = np.abs(without_noise(qp.P @ checked_point.x + qp.q, own))
-    prices = abs(qp.A).T @ sizes.multipliers[: qp.m]
-    lost = (
-        (checked_point.y[qp.m :] == 0) & (slope > 0) & (prices > 10 * AMPLIFIED * slope + 1e3 * own)
-    )
-    yield "the cost of {} is lost in the round-off of far larger prices", lost
+    cost_terms = np.abs(qp.q) + abs(qp.P) @ size
+    gradient = np.abs(without_noise(qp.P @ point.x + qp.q, cost_terms))
+    prices = abs(qp.A).T @ point.sizes.multipliers[: qp.m]
+    is_swamped = prices > 10 * AMPLIFIED * gradient + 1e3 * cost_terms
+    is_lost = (point.y[qp.m :] == 0) & (gradient > 0) & is_swamped
+    yield "the cost of {} is lost in the round-off of far larger prices", is_lost
 
 
-def _about_constraints(checked_point: CheckedPoint) -> Iterator[tuple[str, Mask]]:
-    qp, side, (excess, _, gaps) = checked_point.kkt.qp, checked_point.kkt.side, checked_point.shares
-    missed = np.maximum(excess, gaps)
-    yield f"{{}} holds only to {largest(missed):.0e} of its terms", missed > CLEAN
+def _check_constraints(point: CheckedPoint) -> Iterator[tuple[str, Mask]]:
+    """Yield each test's clause, with {} for the names, and the constraints that fail the test."""
+    qp = point.kkt.qp
+    residuals = point.constraint_residuals
+    yield f"{{}} holds only to {largest(residuals):.0e} of its terms", residuals > EXACT
 
-    typical = np.maximum(np.abs(checked_point.y), low_quantile(checked_point.y) or np.inf)
-    lost = (side != 0) & (checked_point.sizes.multipliers > 10 * AMPLIFIED * typical)
-    yield "the dual of {} is near the round-off of far larger prices", lost
+    is_active = point.kkt.side != 0
+    typical = np.maximum(np.abs(point.y), low_quantile(point.y) or np.inf)
+    is_lost = is_active & (point.sizes.multipliers > 10 * AMPLIFIED * typical)
+    yield "the dual of {} is near the round-off of far larger prices", is_lost
 
-    bound = np.abs(qp.bound(side))
-    is_meant = bound > ROUNDOFF * abs(qp).activity(
-        least_sizes(qp, checked_point.x, checked_point.data_scales)
-    )
-    lost = (
-        (side != 0)
-        & is_meant
-        & (abs(qp).activity(np.abs(checked_point.x)) > 1e3 * AMPLIFIED * bound)
-    )
-    yield "the bound of {} is lost in the round-off of far larger terms", lost
+    bound = np.abs(qp.bound(point.kkt.side))
+    minimum = minimum_sizes(qp, point.x, point.data_scales)
+    is_nonzero = bound > ROUNDOFF * abs(qp).activity(minimum)
+    is_swamped = abs(qp).activity(np.abs(point.x)) > 1e3 * AMPLIFIED * bound
+    is_lost = is_active & is_nonzero & is_swamped
+    yield "the bound of {} is lost in the round-off of far larger terms", is_lost
 
 
 def _nearly_singular(kkt: KKT) -> Mask:
-    """The variables in equations that are too near to dependent to solve, yet not dependent."""
-    moved, free = np.zeros(kkt.qp.n, dtype=bool), len(kkt.free)
+    """Mark the variables in equations that are too near to dependent to solve, yet are not so."""
     null = kkt.null_vector(np.random.default_rng(0))
+    size = largest(null)
     error = np.abs(kkt.matrix @ null)
-    if largest(null) > 1e-6 and largest(error) > 1e-14 * largest(null) * largest(kkt.matrix.value):
-        unbalanced = error[:free] > 0.1 * largest(error)
-        moved[kkt.free] = unbalanced | (np.abs(null[:free]) > 0.01 * largest(null))
-    return moved
+    is_concerned = np.zeros(kkt.qp.n, dtype=bool)
+    if size > 1e-6 and largest(error) > 1e-14 * size * largest(kkt.matrix.value):
+        free = len(kkt.free)
+        is_unbalanced = error[:free] > 0.1 * largest(error)
+        is_concerned[kkt.free] = is_unbalanced | (np.abs(null[:free]) > 0.01 * size)
+    return is_concerned

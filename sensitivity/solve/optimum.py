@@ -25,7 +25,16 @@ from sensitivity.sparse import Array, Mask
 
 @dataclass(slots=True)
 class Optimum:
-    """x* and its multipliers in the model's units. `kkt` belongs to the scaled problem."""
+    """A solution x* and its multipliers y*, in the model's units.
+
+    Attributes:
+        atoms: φ(θ), the functions of the parameters in which the QP's data is linear.
+        kkt: The factorised KKT system of the scaled problem.
+        failures: The methods that were tried before `solver`, and why each failed.
+        checked_point: The scaled point to round-off. It is None if the solution was checked
+            against typical sizes only.
+        analysis: That of a nonlinear model, whose solve has needed it already.
+    """
 
     program: Program
     theta: Array
@@ -36,9 +45,9 @@ class Optimum:
     x: Array
     y: Array
     solver: str
-    failures: tuple[str, ...]  # the methods that were tried first, and why each failed
-    checked_point: CheckedPoint | None = None  # None if it was checked against typical sizes only
-    analysis: Any = None  # that of a nonlinear model, whose solve has needed it already
+    failures: tuple[str, ...]
+    checked_point: CheckedPoint | None = None
+    analysis: Any = None
 
     @property
     def has_dual(self) -> Mask:
@@ -51,8 +60,9 @@ class Optimum:
         return self.program.function(function).value(self.x, self.atoms)
 
     def is_lost(self, values: Any, roundoff: Any) -> Any:
-        """Whether round-off spoils figures of the objective. A low price is the measure near 0."""
-        return roundoff > 1e-7 * np.maximum(np.abs(values), min(low_quantile(self.qp.q) or 1, 1))
+        """Return whether this round-off spoils values of the objective or of its gradient."""
+        floor = min(low_quantile(self.qp.q) or 1, 1)  # Near 0, a low price is the measure.
+        return roundoff > 1e-7 * np.maximum(np.abs(values), floor)
 
     def value_roundoff(self) -> float:
         """How far round-off in the objective's terms, and in the rows', can move the value."""
@@ -79,10 +89,12 @@ class Optimum:
         If that sum is not unique, the equations have no solution. `nearest` then takes the
         least-squares one.
         """
+        if y_weights is None:
+            y_weights = 0 * self.y
         solve = self.kkt.solve if self.checked_point is None else self.kkt.solve_exactly
         if nearest:
             solve = self.kkt.nearest
-        v, w = self._solve(x_weights, 0 * self.y if y_weights is None else y_weights, solve)
+        v, w = self._solve(x_weights, y_weights, solve)
         gradient = self.program.vjp(self.kkt.side, self.x, self.y, v, w, len(self.atoms))
         return self.program.parameters.vjp(self.theta, gradient)
 
@@ -91,7 +103,7 @@ class Optimum:
         return self.program.parameters.vjp(self.theta, self.lagrangian_gradient())
 
     def value_gradient_without_noise(self) -> Array:
-        """`value_gradient`, with 0 for each entry that round-off could explain."""
+        """∇θ of the optimal value, with 0 for each entry that round-off could explain."""
         gradient = self.value_gradient()
         gradient[np.abs(gradient) <= 10 * self.value_gradient_roundoff()] = 0
         return gradient
@@ -100,9 +112,8 @@ class Optimum:
         """How far round-off in y · dA x can move each entry of `value_gradient`."""
         A = self.program.matrix
         terms = np.abs(self.y[A.i] * self.x[A.j]) * np.sign(A.weight)
-        return 1e-16 * np.abs(
-            self.program.parameters.vjp(self.theta, A.vjp(terms, len(self.atoms)))
-        )
+        on_atoms = A.vjp(terms, len(self.atoms))
+        return 1e-16 * np.abs(self.program.parameters.vjp(self.theta, on_atoms))
 
     def lagrangian_gradient(self) -> Array:
         """∂/∂φ of f + y · (Cx − b)."""
@@ -116,12 +127,18 @@ class Optimum:
         return directly + self.adjoint(self.slope(function))
 
     def adjoint_multipliers_change(self, function: str, direction: Array, dx: Array) -> Array:
-        """The derivative of w in  K (v, w) = (∂f/∂x, 0),  for an f without parameters."""
-        f, d = self.program.functions[function], self.data_change(direction)
-        a, b = f.gradient(dx, self.atoms) - f.gradient(0 * dx, self.atoms), np.zeros(len(self.y))
-        if d.P.value.any() or d.A.value.any():
+        """The derivative of w in  K (v, w) = (∂f/∂x, 0),  for an f without parameters.
+
+        If θ moves along `direction` and x* by `dx`, then  K (dv, dw) = (∇²f dx, 0) − dK (v, w).
+        """
+        f = self.program.functions[function]
+        a = f.gradient(dx, self.atoms) - f.gradient(0 * dx, self.atoms)
+        b = np.zeros(len(self.y))
+        change = self.data_change(direction)
+        if change.P.value.any() or change.A.value.any():
             v, w = self._solve(self.slope(function), b, self.kkt.solve)
-            a, b[: d.m] = a - d.P @ v - d.A.T @ w[: d.m], -(d.A @ v)
+            a = a - change.P @ v - change.A.T @ w[: change.m]
+            b[: change.m] = -(change.A @ v)
         return self._solve(a, b, self.kkt.solve)[1]
 
     def bound_gradient(self, weights: Array) -> Array:
@@ -131,6 +148,7 @@ class Optimum:
     def _solve(
         self, a: Array, b: Array, solve: Callable[..., tuple[Array, Array]]
     ) -> tuple[Array, Array]:
+        """Solve  K (dx, dy) = (a, b)  in the model's units, by a `solve` of the scaled system."""
         unit = self.scaling
         dx, dy = solve(a * unit.variable / unit.cost, b / unit.constraint)
         return dx * unit.variable, dy * unit.multiplier

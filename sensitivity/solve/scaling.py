@@ -24,7 +24,7 @@ class Scaling:
 
     @classmethod
     def of(cls, qp: QP, variable: Array, cost: float) -> "Scaling":
-        """With these units of the variables, each row gets the norm 1."""
+        """Return the scaling with these units of x and of the cost, in which rows have norm 1."""
         norms = np.sqrt(total(qp.A.row, (qp.A.value * variable[qp.A.col]) ** 2, qp.m))
         constraint = np.concatenate([power_of_two(norms), variable])
         return cls(variable, constraint, float(power_of_two(cost)))
@@ -59,12 +59,16 @@ def choose_scaling(qp: QP, magnitudes: Array | None = None) -> Scaling:
 
 
 def low_quantile(values: Array, share: float = 1 / 3) -> float:
-    """Of the sizes that are not 0. Penalties or loose limits may well be the majority."""
+    """Return a quantile of the sizes that are not 0, or 0 if there are none.
+
+    It is a low one, since penalties or loose limits may well be the majority.
+    """
     sizes = np.sort(np.abs(values[values != 0]))
     return float(sizes[int(share * len(sizes) + 1e-9)]) if len(sizes) else 0.0
 
 
 def power_of_two(values: Any) -> Any:
+    """Return the next power of two above the size of each value, and 1 for 0."""
     return np.ldexp(1.0, np.frexp(values)[1])
 
 
@@ -75,59 +79,78 @@ def _estimate_magnitudes(qp: QP) -> Array:
     Costs and bounds join in later, and only those that are near the rest, so that no penalty, loose
     limit or round-off has a say.
     """
-    m, n, columns = qp.m, qp.n, np.arange(qp.n)
+    m = qp.m
+    n = qp.n
+    columns = np.arange(n)
+    # The rows of the fit are the constraints, then the linear costs, and then the squares.
+    cost_row = m + n
+    square_row = m + n + 1
+    row_count = m + n + 2
     A = _without_vanishing(qp.A)
     matrices = [
-        _Entries(A.row, A.col, A.value, 1, 1.0),
-        _Entries(m + n + 1, columns, qp.P.diagonal(), 2, 0.2),
+        _Entries(A.row, A.col, A.value),
+        _Entries(square_row, columns, qp.P.diagonal(), power=2, weight=0.2),
     ]
-    roundoff = 1e-12 * abs(qp).activity(np.ones(n))
-    ends = np.abs([qp.lower, qp.upper])
-    limits = np.where(ends > roundoff, ends, np.inf).min(axis=0)
-    limits[np.isinf(limits)] = 0
+    fitted = _fit_log_sizes(matrices, np.zeros(n + 1), row_count)[:n]
+
     # Along a chain of rows, the fit can drift far from the model's own units, and do worse.
-    starts = _fitted(matrices, np.zeros(n + 1), m + n + 2)[:n], np.zeros(n)
-    start = max((_Start.at(qp, size, limits) for size in starts), key=_Start.near)
-    near = limits * start.limits
+    limits = _smallest_bounds(qp)
+    starts = [_Start.at(qp, fitted, limits), _Start.at(qp, np.zeros(n), limits)]
+    start = max(starts, key=_Start.count_typical)
+    limits = limits * start.is_typical_limit
     others = [
-        _Entries(np.arange(m), n, near[:m], 1, 1.0),
-        _Entries(m + columns, columns, start.limits[m:].astype(float), 1, 0.2),
-        _Entries(m + columns, n, near[m:], 1, 0.2),
-        _Entries(m + n, columns, qp.q * start.costs, 1, 1.0),
+        _Entries(np.arange(m), n, limits[:m]),
+        _Entries(m + columns, columns, start.is_typical_limit[m:].astype(float), weight=0.2),
+        _Entries(m + columns, n, limits[m:], weight=0.2),
+        _Entries(cost_row, columns, qp.q * start.is_typical_cost),
     ]
-    return np.exp2(_fitted(matrices + others, np.append(start.size, 0), m + n + 2)[:n])
+    log_sizes = _fit_log_sizes(matrices + others, np.append(start.log_sizes, 0), row_count)
+    return np.exp2(log_sizes[:n])
+
+
+def _smallest_bounds(qp: QP) -> Array:
+    """Return the size of each constraint's smaller bound beyond round-off, or 0 if it has none."""
+    roundoff = 1e-12 * abs(qp).activity(np.ones(qp.n))
+    bounds = np.abs([qp.lower, qp.upper])
+    smallest = np.where(bounds > roundoff, bounds, np.inf).min(axis=0)
+    smallest[np.isinf(smallest)] = 0
+    return smallest
 
 
 def _without_vanishing(A: Triplets) -> Triplets:
-    """An entry that vanishes in both its row and its column tells nothing about units.
+    """Drop the entries that vanish in both their row and their column, and so tell no units.
 
     The far weights of a Gaussian kernel are such entries, and many enough to mislead the fit.
     """
-    sizes, in_row, in_column = np.abs(A.value), np.zeros(A.shape[0]), np.zeros(A.shape[1])
+    sizes = np.abs(A.value)
+    in_row = np.zeros(A.shape[0])
+    in_column = np.zeros(A.shape[1])
     np.maximum.at(in_row, A.row, sizes)
     np.maximum.at(in_column, A.col, sizes)
     return A.where(sizes > _VANISHING * np.minimum(in_row[A.row], in_column[A.col]))
 
 
 class _Start(NamedTuple):
-    """Logarithms of sizes, with the limits and the costs that are near the typical one there."""
+    """A start for the fit, with the limits and the costs that are near the typical one there."""
 
-    size: Array
-    limits: Mask
-    costs: Mask
+    log_sizes: Array
+    is_typical_limit: Mask
+    is_typical_cost: Mask
 
     @classmethod
-    def at(cls, qp: QP, size: Array, limits: Array) -> "_Start":
-        terms = abs(qp).activity(np.exp2(size))
+    def at(cls, qp: QP, log_sizes: Array, limits: Array) -> "_Start":
+        """Shift all sizes alike, so that a typical constraint's terms are as large as its limit."""
+        terms = abs(qp).activity(np.exp2(log_sizes))
         terms[terms == 0] = np.inf
-        forcing = limits * ((qp.lower >= limits) | (qp.upper <= -limits))
-        level = low_quantile(forcing / terms, 0.5) or low_quantile(limits / terms, 0.1) or 1
-        costs = np.abs(qp.q) * np.exp2(size)
-        near = _is_near(limits / terms, level), _is_near(costs, low_quantile(costs))
-        return cls(size + np.log2(level), *near)
+        ratios = limits / terms
+        excludes_zero = (qp.lower >= limits) | (qp.upper <= -limits)
+        level = low_quantile(ratios * excludes_zero, 0.5) or low_quantile(ratios, 0.1) or 1
+        costs = np.abs(qp.q) * np.exp2(log_sizes)
+        is_typical_cost = _is_near(costs, low_quantile(costs))
+        return cls(log_sizes + np.log2(level), _is_near(ratios, level), is_typical_cost)
 
-    def near(self) -> int:
-        return int(self.limits.sum() + self.costs.sum())
+    def count_typical(self) -> int:
+        return int(self.is_typical_limit.sum() + self.is_typical_cost.sum())
 
 
 def _is_near(values: Array, typical: float) -> Mask:
@@ -140,24 +163,26 @@ class _Entries(NamedTuple):
     row: Any
     column: Any
     value: Array
-    power: int
-    trust: float
+    power: int = 1
+    weight: float = 1.0
 
 
-def _fitted(parts: list[_Entries], size: Array, rows: int) -> Array:
-    """The logarithms of the sizes, starting from `size`."""
-    spread = [np.broadcast_arrays(*part) for part in parts]
-    row, col, value, power, trust = (np.concatenate(field) for field in zip(*spread, strict=True))
-    keep = value != 0
-    row, col, power, trust = row[keep], col[keep], power[keep], trust[keep]
-    log, weight = np.log2(np.abs(value[keep])), trust
+def _fit_log_sizes(parts: list[_Entries], log_sizes: Array, row_count: int) -> Array:
+    """Improve the logarithms of the sizes by alternating least squares over rows and columns."""
+    table = np.hstack([np.broadcast_arrays(*part) for part in parts])
+    row, column, value, power, full_weight = table.compress(table[2] != 0, axis=1)
+    row = row.astype(np.intp)
+    column = column.astype(np.intp)
+    log_value = np.log2(np.abs(value))
+    weight = full_weight
     for sweep in range(30):
-        term = log + power * size[col]
-        level = total(row, weight * term, rows) / (total(row, weight, rows) + 1e-12)
-        misfit = term - level[row]
-        vjp = total(col, weight * power * misfit, len(size))
-        size = size - vjp / (total(col, weight * power**2, len(size)) + 1e-12)
-        size -= size[-1]
+        term = log_value + power * log_sizes[column]
+        row_mean = total(row, weight * term, row_count) / (total(row, weight, row_count) + 1e-12)
+        misfit = term - row_mean[row]
+        gradient = total(column, weight * power * misfit, len(log_sizes))
+        curvature = total(column, weight * power**2, len(log_sizes)) + 1e-12
+        log_sizes = log_sizes - gradient / curvature
+        log_sizes -= log_sizes[-1]
         if sweep >= 15:  # From here on, outliers such as a coefficient of 1e-17 lose their say.
-            weight = trust / (1 + (misfit / 4) ** 2)
-    return size
+            weight = full_weight / (1 + (misfit / 4) ** 2)
+    return log_sizes

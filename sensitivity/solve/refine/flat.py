@@ -14,7 +14,7 @@ from sensitivity.solve.kkt import KKT
 from sensitivity.solve.scaling import Scaling
 from sensitivity.sparse import Array, largest
 
-_STEPS = 30
+_MAX_STEPS = 30
 
 
 @dataclass(frozen=True)
@@ -37,41 +37,47 @@ class WrittenObjective:
     def roundoff(self, x: Array) -> float:
         return self.written.roundoff(x * self.scaling.variable, self.atoms) / self.scaling.cost
 
-    def bends(self, qp: QP, dx: Array) -> bool:
-        """Whether there is curvature beyond the square of the round-off."""
+    def has_curvature(self, qp: QP, dx: Array) -> bool:
+        """Return whether the curvature along dx exceeds the square of the round-off."""
         return bool(dx @ self.hessian_times(dx) > 1e-26 * np.abs(dx) @ (abs(qp.P) @ np.abs(dx)))
 
 
 def descend(objective: WrittenObjective, kkt: KKT, x: Array, y: Array) -> Array | None:
-    """A better point with the same active set; None if there is none beyond round-off."""
-    qp, start, gain = kkt.qp, x, 0.0
-    held = qp.stationarity(0 * x, y) - qp.q  # Cᵀy
-    earlier: list[tuple[Array, Array]] = []
-    for _ in range(_STEPS):
-        slope = objective.gradient(x) + held
-        dx = kkt.solve(-slope, 0 * y)[0]
-        for direction, bent in earlier:
-            dx = dx - direction * (bent @ dx) / (bent @ direction)
+    """Return a better point with the same active set, or None if there is none beyond round-off."""
+    qp = kkt.qp
+    start = x
+    prices = qp.stationarity(0 * x, y) - qp.q  # Cᵀy
+    total_saving = 0.0
+    earlier: list[tuple[Array, Array]] = []  # each direction, and the Hessian times it
+    for _ in range(_MAX_STEPS):
+        gradient = objective.gradient(x) + prices
+        dx, _ = kkt.solve(-gradient, 0 * y)
+        for direction, product in earlier:
+            dx = dx - direction * (product @ dx) / (product @ direction)
         is_noise = largest(qp.activity(dx)[kkt.side != 0]) > 1e-12 * largest(dx)
-        if is_noise or not objective.bends(qp, dx):
+        if is_noise or not objective.has_curvature(qp, dx):
             break
-        bent = objective.hessian_times(dx)
-        earlier.append((dx, bent))
-        best = float(-(slope @ dx) / (bent @ dx))
-        share = _room(kkt, x, best * dx)
-        saved = share * (1 - share / 2) * best**2 * float(bent @ dx)
-        if saved <= 1e-6 * objective.roundoff(x) and len(earlier) > 2:
+        product = objective.hessian_times(dx)
+        earlier.append((dx, product))
+
+        curvature = product @ dx
+        step = float(-(gradient @ dx) / curvature)
+        share = _ratio_test(kkt, x, step * dx)
+        saving = share * (1 - share / 2) * step**2 * float(curvature)
+        if saving <= 1e-6 * objective.roundoff(x) and len(earlier) > 2:
             break
-        x, gain = x + share * best * dx, gain + saved
+        x = x + share * step * dx
+        total_saving += saving
         if share < 1:
             break
-    return x if gain > 100 * objective.roundoff(start) else None
+    return x if total_saving > 100 * objective.roundoff(start) else None
 
 
-def _room(kkt: KKT, x: Array, dx: Array) -> float:
-    """The share of the step that the inactive constraints allow."""
+def _ratio_test(kkt: KKT, x: Array, dx: Array) -> float:
+    """Return the share of the step that the inactive constraints allow."""
     qp = kkt.qp
-    activity, change = qp.activity(x), qp.activity(dx)
+    activity = qp.activity(x)
+    change = qp.activity(dx)
     slack = np.maximum(np.where(change > 0, qp.upper - activity, activity - qp.lower), 0)
     blocks = (np.abs(change) > slack) & (kkt.side == 0)
     return float((slack[blocks] / np.abs(change[blocks])).min(initial=1))

@@ -1,4 +1,4 @@
-"""Solve, check each condition against its own terms, and solve for what is left."""
+"""Iterative refinement: solve, check each condition against its own terms, and solve the rest."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -11,21 +11,22 @@ from sensitivity.qp import QP
 from sensitivity.solve import diagnosis
 from sensitivity.solve.check import residuals
 from sensitivity.solve.polish import guess_sides, polish
-from sensitivity.solve.refine.checked_point import CLEAN, DOUBTFUL, CheckedPoint, solve_active_set
-from sensitivity.solve.refine.correction import Correction, from_scratch, of_faults
+from sensitivity.solve.refine.checked_point import ACCEPTABLE, EXACT, CheckedPoint, solve_active_set
+from sensitivity.solve.refine.correction import Correction, first_correction, next_correction
 from sensitivity.solve.refine.flat import WrittenObjective
-from sensitivity.solve.refine.roundoff import DataScales, own_lengths
+from sensitivity.solve.refine.roundoff import DataScales, primal_scale_at
 from sensitivity.solve.rough import answer
 from sensitivity.solve.solvers import Solver, methods
 from sensitivity.solve.solvers.method import Method, NoAnswer
 from sensitivity.sparse import Array, Index, Sides
 
-ROUNDS = 8
-STEPS = 60
-"""How far polish may walk. Beyond that, another round is faster."""
+MAX_CORRECTIONS = 8
+
+MAX_POLISH_STEPS = 60
+"""Beyond this many steps of the polish, another correction is faster."""
 
 ROUGH = 1e-3
-"""An answer with larger residuals is no use as a start for that round."""
+"""An answer with larger residuals is no use as the start of another correction."""
 
 
 class NotConverged(SolverError):
@@ -46,113 +47,127 @@ class Refinement:
 
     qp: QP
     solver: Solver
-    origin: DataScales
+    data_scales: DataScales
     written: WrittenObjective | None = None
     method: str = ""
     failures: list[str] = field(default_factory=list)
     _unmet: Index = field(default_factory=lambda: np.zeros(0, dtype=np.intp))
 
     def solve(self, start: tuple[Array, Array, Sides] | None = None) -> CheckedPoint:
-        """Raises Conflict or Ray with a proof, and SolverError if there is no usable point."""
-        best, latest = None, None if start is None else self._audited(*start)
-        if latest is None or not latest.worst <= DOUBTFUL:
-            latest = self._first()
-        for _ in range(ROUNDS):
+        """Correct a point until it is exact, or else return the best one that is acceptable.
+
+        Raises Conflict or Ray with a proof, and NotConverged if there is no usable point.
+        """
+        latest = None if start is None else self._solve_active_set(*start)
+        if latest is None or not latest.max_residual <= ACCEPTABLE:
+            latest = self._first_point()
+        best = None
+        for _ in range(MAX_CORRECTIONS):
             if latest is None:
                 break
             if latest.is_exact:
-                return self._without_cancelling(latest)
-            if best is None or latest.worst < best.worst:
+                return self._with_small_multipliers(latest)
+            if best is None or latest.max_residual < best.max_residual:
                 best = latest
-            elif best.worst <= CLEAN:
+            elif best.max_residual <= EXACT:
                 break
-            latest = self._corrected(latest.x, of_faults(latest))
-        if best is None or not best.worst <= DOUBTFUL:
-            if best is not None:
-                excess, _, gaps = best.shares
-                self._unmet = np.flatnonzero(np.maximum(excess, gaps) > DOUBTFUL)
+            latest = self._apply(next_correction(latest), latest.x)
+        if best is None:
             raise NotConverged(self.failures, self._unmet)
-        return best
+        if best.max_residual <= ACCEPTABLE:
+            return best
+        raise NotConverged(self.failures, np.flatnonzero(best.constraint_residuals > ACCEPTABLE))
 
-    def _without_cancelling(self, point: CheckedPoint) -> CheckedPoint:
-        """Dependent constraints can carry huge multipliers that cancel, at the cost of digits."""
-        qp, kkt, slope = self.qp, point.kkt, self.qp.P @ point.x + self.qp.q
-        shortest = kkt.correction(-slope, 0 * point.y)[1]
-        now, least = (abs(qp.A).T @ np.abs(y[: qp.m]) for y in (point.y, shortest))
-        if (now <= 1e3 * (least + np.abs(slope)) + 1e-9 * point.sizes.dual_scale).all():
+    def _with_small_multipliers(self, point: CheckedPoint) -> CheckedPoint:
+        """Replace huge multipliers that cancel on dependent constraints, since they cost digits."""
+        qp = self.qp
+        gradient = qp.P @ point.x + qp.q
+        _, shortest = point.kkt.correction(-gradient, 0 * point.y)
+        terms = abs(qp.A).T @ np.abs(point.y[: qp.m])
+        needed = abs(qp.A).T @ np.abs(shortest[: qp.m]) + np.abs(gradient)
+        if (terms <= 1e3 * needed + 1e-9 * point.sizes.dual_scale).all():
             return point
-        other = self._audited(point.x, shortest, kkt.side)
+        other = self._solve_active_set(point.x, shortest, point.kkt.side)
         if other is not None and not other.is_exact:
-            other = self._corrected(other.x, of_faults(other))
+            other = self._apply(next_correction(other), other.x)
         return other if other is not None and other.is_exact else point
 
-    def _first(self) -> CheckedPoint | None:
-        qp, zero = self.qp, np.zeros(self.qp.n)
-        whole = from_scratch(qp, zero, own_lengths(qp, zero, self.origin))
-        bounds = np.abs(np.where(qp.lower > qp.upper, qp.lower, 0))
-        diagnosis.raise_if_crossed(qp, bounds + self._forgiving(zero))
+    def _first_point(self) -> CheckedPoint | None:
+        """Solve the whole QP as a step from x = 0."""
+        qp = self.qp
+        zero = np.zeros(qp.n)
+        whole = first_correction(qp, zero, primal_scale_at(qp, zero, self.data_scales))
+        crossed_bounds = np.abs(np.where(qp.lower > qp.upper, qp.lower, 0))
+        diagnosis.raise_if_crossed(qp, crossed_bounds + self._scale_for_proofs(zero))
         # The only bound that seemed to set the scale may be round-off.
         for coarser in (1, 2**17, 2**34):
-            found = self._corrected(zero, replace(whole, length=coarser * whole.length))
+            found = self._apply(replace(whole, primal_scale=coarser * whole.primal_scale), zero)
             if found is not None:
                 return found
-        side = (qp.lower == qp.upper).astype(np.int8)
-        return self._audited(zero, np.zeros(qp.m + qp.n), side) if self.written else None
+        if self.written is None:
+            return None
+        equalities = (qp.lower == qp.upper).astype(np.int8)
+        return self._solve_active_set(zero, np.zeros(qp.m + qp.n), equalities)
 
-    def _corrected(self, x: Array, correction: Correction) -> CheckedPoint | None:
-        variants, failures = correction.variants(), []
+    def _apply(self, correction: Correction, x: Array) -> CheckedPoint | None:
+        """Take the step from x that the first successful method finds; None if all fail."""
+        variants = correction.variants()
+        failures = []
         for method in methods(self.solver, variants[0]):
             try:
-                step, y, side = _usable(*_first_answer(method, variants))
+                step, y, side = _polish_answer(*_first_answer(method, variants))
             except NoAnswer as reason:
                 failures.append(f"{method.name}: {reason}")
-                if len(failures) == 1 and not self._seems_solvable(x, correction):
+                if len(failures) == 1 and not self._seems_solvable(correction, x):
                     return None
                 continue
-            if not self.method:  # Later rounds only improve on this answer.
+            if not self.method:  # Later corrections only improve on this answer.
                 self.method = method.name
                 self.failures += failures
-            y = correction.kept + correction.force * y
-            return self._audited(x + correction.length * step, y, side)
+            y = correction.kept + correction.dual_scale * y
+            return self._solve_active_set(x + correction.primal_scale * step, y, side)
         if not self.method:
             self.failures += failures
         return None
 
-    def _seems_solvable(self, x: Array, correction: Correction) -> bool:
-        """Raises if there is a proof that the problem itself, and not only the step, is not."""
+    def _seems_solvable(self, correction: Correction, x: Array) -> bool:
+        """Return whether the step is feasible. Raise if the QP itself provably has no solution."""
         nearest = diagnosis.nearest_point(correction.variants()[0])
         if nearest is None:
             return True
         if nearest.violation > 1e-9:
-            x = x + correction.length * nearest.x
-            self._unmet = diagnosis.raise_if_proved(self.qp, x, nearest.rows, self._forgiving(x))
+            x = x + correction.primal_scale * nearest.x
+            scale = self._scale_for_proofs(x)
+            self._unmet = diagnosis.raise_if_infeasible(self.qp, x, nearest.multipliers, scale)
             return False
         ray = diagnosis.steepest_ray(correction.magnified())
-        if self.written is None or not self.written.bends(self.qp, ray):
-            diagnosis.raise_if_ray(self.qp, ray)
+        if self.written is None or not self.written.has_curvature(self.qp, ray):
+            diagnosis.raise_if_unbounded(self.qp, ray)
         return True
 
-    def _forgiving(self, x: Array) -> Array:
-        """Lengths for a proof. A conflict of 10⁻⁹ of the user's units may be their round-off."""
-        return own_lengths(self.qp, np.abs(x) + 100 * self.origin.one, self.origin)
+    def _scale_for_proofs(self, x: Array) -> Array:
+        """Return a wide primal scale: a conflict of 10⁻⁹ of the user's units may be round-off."""
+        return primal_scale_at(self.qp, np.abs(x) + 100 * self.data_scales.one, self.data_scales)
 
-    def _audited(self, x: Array, y: Array, side: Sides) -> CheckedPoint | None:
+    def _solve_active_set(self, x: Array, y: Array, side: Sides) -> CheckedPoint | None:
         side = side * np.isfinite(self.qp.bound(side))
         try:
-            return solve_active_set(self.qp, x, y, side, self.origin, self.written)
+            return solve_active_set(self.qp, x, y, side, self.data_scales, self.written)
         except np.linalg.LinAlgError:
             return None
 
 
 def _first_answer(method: Method, variants: list[QP]) -> tuple[QP, Array, Array]:
+    """Return the first of the QPs that the method solves, with its x and y."""
     for qp in variants[:-1]:
         with suppress(NoAnswer):
             return qp, *answer(method, qp)
     return variants[-1], *answer(method, variants[-1])
 
 
-def _usable(qp: QP, x: Array, y: Array) -> tuple[Array, Array, Sides]:
-    point = polish(qp, x, y, steps=STEPS)
+def _polish_answer(qp: QP, x: Array, y: Array) -> tuple[Array, Array, Sides]:
+    """Polish a solver's answer. If that fails, keep the answer unless it is too rough."""
+    point = polish(qp, x, y, steps=MAX_POLISH_STEPS)
     if point is not None:
         return point
     if max(residuals(qp, x, y)) > ROUGH:

@@ -77,7 +77,7 @@ class Solver:
 
 
 def methods(solver: Solver, qp: QP) -> Iterator[Method]:
-    """This solver first, then the fallbacks with their default options."""
+    """Yield this solver's methods, and then the fallbacks with their default options."""
     name = _name(solver, qp)
     yield from _methods_of(name)(qp, solver.options)
     if name != "highs":
@@ -87,7 +87,7 @@ def methods(solver: Solver, qp: QP) -> Iterator[Method]:
 
 
 def quick_method(solver: Solver, qp: QP, basis: highs.Basis) -> Method:
-    """For a first try at a well-scaled problem, whose failure would cost only time."""
+    """Return the method for a first try at a well-scaled QP, whose failure would cost only time."""
     name = _name(solver, qp)
     if name == "piqp":
         return piqp.quick_method(qp, solver.options)
@@ -136,16 +136,20 @@ def _methods_of(name: str) -> Callable[[QP, Options], Iterator[Method]]:
         return ipopt.methods
     if factory.interface(name):
         return partial(factory.methods, name)
+    raise SolverUnavailableError(_why_unavailable(name))
+
+
+def _why_unavailable(name: str) -> str:
+    """Say how to install a solver, or which one a mistyped name may mean."""
     advice = next((how for key, how in _INSTALL.items() if key in name.split("_")), None)
     if name in pyo.SolverFactory or advice:
         advice = advice or "see its vendor's guide, and put its executable on the PATH"
         limit = f" {factory.NO_QP}" if factory.is_linear_only(name) else ""
-        raise SolverUnavailableError(
-            f"The solver {name!r} is not installed. To get it: {advice}.{limit}"
-        )
+        return f"The solver {name!r} is not installed. To get it: {advice}.{limit}"
     names = ["auto", "highs", "piqp", *_INSTALL, *pyo.SolverFactory]
     near = difflib.get_close_matches(name.lower(), names, n=1)
-    raise SolverUnavailableError(
-        f"Unknown solver {name!r}.{f' Did you mean {near[0]!r}?' if near else ''} "
+    hint = f" Did you mean {near[0]!r}?" if near else ""
+    return (
+        f"Unknown solver {name!r}.{hint} "
         "Use highs, piqp, ipopt, or install a solver that pyomo.SolverFactory knows."
     )

@@ -11,14 +11,14 @@ from sensitivity.sparse import Array
 
 
 def multipliers(qp: QP, x: Array, row_duals: Array) -> Array:
-    """The solver's duals with the sign that fits x, or else recovered ones."""
+    """Return the solver's duals with the sign that fits x. If neither sign does, recover them."""
     candidates = [qp.with_bound_multipliers(x, sign * row_duals) for sign in (-1, 1)]
     gaps = [residuals(qp, x, y).complementarity for y in candidates]
     return candidates[int(np.argmin(gaps))] if min(gaps) < 1e-3 else recover(qp, x)
 
 
 def recover(qp: QP, x: Array) -> Array:
-    """The multipliers that make x stationary with the least Σ |y| · slack."""
+    """Find the multipliers that make x stationary with the least Σ |y| · slack."""
     activity = qp.activity(x)
     slack = np.concatenate([qp.upper - activity, activity - qp.lower])
     # Where a bound is absent, its "multiplier" is a stationarity error, and is priced high.

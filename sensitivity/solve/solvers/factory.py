@@ -50,7 +50,7 @@ def is_linear_only(name: str) -> bool:
 
 @cache
 def interface(name: str) -> str | None:
-    """The name under which Pyomo runs this solver here; None if it is not installed."""
+    """Return the name under which Pyomo runs this solver here, or None if it is not installed."""
     with PYOMO_LOCK:
         for plugin in entry_points(group="pyomo.solvers", name=name):
             plugin.load()
@@ -82,9 +82,10 @@ def solve(name: str, options: Options, model: Any) -> str:
 
 
 def results_of(name: str, options: Options, model: Any, seconds: float, **more: Any) -> Any:
-    """Pyomo's results after at most about `seconds`. Any failure of the solver raises NoAnswer."""
-    if own := _TIME_OPTIONS.get(name.removesuffix("_persistent").removesuffix("_direct")):
-        options = with_time_limit(options, own, seconds)
+    """Run a solver for at most about `seconds`, and return Pyomo's results or raise NoAnswer."""
+    plain_name = name.removesuffix("_persistent").removesuffix("_direct")
+    if plain_name in _TIME_OPTIONS:
+        options = with_time_limit(options, _TIME_OPTIONS[plain_name], seconds)
     if seconds < LONGEST_WAIT:
         more["timelimit"] = math.ceil(seconds)
     with PYOMO_LOCK, LoggingIntercept(module="pyomo", level=logging.WARNING):
@@ -112,13 +113,14 @@ def _run(name: str, options: Options, qp: QP) -> tuple[Array, Array]:
 
 
 def pyomo_bounds(qp: QP) -> list[tuple[float | None, ...]]:
-    """The two bounds of each row and then of each variable, as Pyomo writes them."""
-    pairs = zip(qp.lower.tolist(), qp.upper.tolist(), strict=True)
-    return [tuple(bound if np.isfinite(bound) else None for bound in pair) for pair in pairs]
+    """Return the two bounds of each row and then of each variable, with None for an absent one."""
+    lower = [bound if math.isfinite(bound) else None for bound in qp.lower.tolist()]
+    upper = [bound if math.isfinite(bound) else None for bound in qp.upper.tolist()]
+    return list(zip(lower, upper, strict=True))
 
 
 def as_model(qp: QP) -> pyo.ConcreteModel:
-    """The QP with the variables `x`, the constraints `row`, an `objective` and a suffix `dual`."""
+    """Write a QP in Pyomo: variables `x`, constraints `row`, an `objective` and a suffix `dual`."""
     bounds = pyomo_bounds(qp)
     start = np.searchsorted(qp.A.row, np.arange(qp.m + 1))
     model = pyo.ConcreteModel()
@@ -129,14 +131,14 @@ def as_model(qp: QP) -> pyo.ConcreteModel:
     def row(_: Any, i: int) -> Any:
         span = slice(start[i], start[i + 1])
         entries = zip(qp.A.value[span].tolist(), qp.A.col[span].tolist(), strict=True)
-        terms, (lower, upper) = [a * x[j] for a, j in entries if a], bounds[i]
+        terms = [a * x[j] for a, j in entries if a]
+        lower, upper = bounds[i]
         if not terms or (lower is None and upper is None):
             return pyo.Constraint.Skip
         return sum(terms) == lower if lower == upper else (lower, sum(terms), upper)
 
     curvature = zip(qp.P.value.tolist(), qp.P.row.tolist(), qp.P.col.tolist(), strict=True)
-    model.objective = pyo.Objective(
-        expr=sum(c * x[j] for j, c in enumerate(qp.q.tolist()) if c)
-        + sum(p / 2 * x[i] * x[j] for p, i, j in curvature if p)
-    )
+    linear = sum(c * x[j] for j, c in enumerate(qp.q.tolist()) if c)
+    quadratic = sum(p / 2 * x[i] * x[j] for p, i, j in curvature if p)
+    model.objective = pyo.Objective(expr=linear + quadratic)
     return model

@@ -34,7 +34,7 @@ _BOUND_IN_LOG = {
 
 
 def search(name: str, milp: Milp, options: Options, limits: Limits) -> Proposal:
-    """A solver whose option for the gap is not known here keeps its own gap."""
+    """Solve a MILP. A solver whose option for the gap is not known here keeps its own gap."""
     model = _with_integers(milp)
     gap = {own: limits.gap for key, own in _GAP_OPTIONS.items() if key in name.split("_")}
     end = time.monotonic() + limits.seconds
@@ -73,7 +73,7 @@ def _with_integers(milp: Milp) -> pyo.ConcreteModel:
 def _results_and_bound(
     name: str, options: Options, model: pyo.ConcreteModel, seconds: float
 ) -> tuple[Any, float]:
-    """Pyomo's results, and the solver's own lower bound on the cost: −∞ if it states none."""
+    """Return Pyomo's results, and the solver's own lower bound on the cost, or else −∞."""
     pattern = _BOUND_IN_LOG.get(factory.interface(name) or name)
     if pattern is None:
         results = factory.results_of(name, options, model, seconds, load_solutions=False)

@@ -1,7 +1,7 @@
 """HiGHS, through highspy."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
@@ -31,7 +31,7 @@ _TIGHT = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e
 """HiGHS's own 1e-7 fails the KKT check, and polish may not mend that in a large, degenerate LP."""
 
 _NO_HESSIAN = sp.csc_matrix((0, 0))
-_HOPELESS = (
+_NO_SOLUTION = (
     highspy.HighsModelStatus.kInfeasible,
     highspy.HighsModelStatus.kUnbounded,
     highspy.HighsModelStatus.kUnboundedOrInfeasible,
@@ -49,25 +49,28 @@ class Basis:
 
 
 def methods(qp: QP, options: Options) -> Iterator[Method]:
-    """HiGHS's algorithms, the most promising for this problem first."""
+    """Yield HiGHS's algorithms, the most promising for this problem first."""
     for settings in _settings(qp, options):
         yield Method(f"highs ({settings['solver']})", partial(_run, settings))
 
 
 def quick_method(qp: QP, options: Options, basis: Basis) -> Method:
+    """Return the most promising algorithm, which starts from `basis` if it is the simplex."""
     first = _settings(qp, options)[0]
     return Method(f"highs ({first['solver']})", partial(_run, first, basis=basis))
 
 
 def _settings(qp: QP, options: Options) -> list[Options]:
+    """Return the settings of each attempt. Only the first has the user's options."""
     curvature = largest(qp.P.value)
+    is_nearly_linear = curvature < 1e-3 * largest(qp.q) and np.count_nonzero(qp.q) > qp.n / 20
     if curvature == 0:
         order = ["simplex", "ipx"]
-    elif qp.n <= SMALL and curvature < 1e-3 * largest(qp.q) and np.count_nonzero(qp.q) > qp.n / 20:
+    elif qp.n <= SMALL and is_nearly_linear:
         order = ["simplex", "hipo", "qpasm"]
     else:
         order = ["hipo", "qpasm"]
-    # On a screened OPF, presolve takes longer than it saves the simplex method.
+    # On an OPF with few lines, presolve takes longer than it saves the simplex method.
     quick = qp.n <= SMALL and options.get("solver", order[0]) == "simplex"
     first = {"solver": order[0], "presolve": "off" if quick else "choose", **options}
     if not (quick or options):  # The first attempt then has HiGHS's own settings already.
@@ -85,17 +88,18 @@ def _run(options: Options, qp: QP, basis: Basis | None = None) -> tuple[Array, A
     is_simplex = options["solver"] == "simplex"
     if is_simplex and qp.n > SMALL:
         settings = _TIGHT | settings
-    highs = _configured(with_time_limit(settings, "time_limit", seconds_left()))
+    highs = _new_highs(with_time_limit(settings, "time_limit", seconds_left()))
     _pass_model(highs, qp, linear=options["solver"] in ("simplex", "ipx"))
     if is_simplex and basis is not None and basis.is_basic is not None:
         _set_basis(highs, basis.is_basic, qp.m)
     if highs.run() == highspy.HighsStatus.kError and "threads" in options:
         _Highs.resetGlobalScheduler(True)  # All instances share the threads of the first one.
         highs.run()
-    status, solution = highs.getModelStatus(), highs.getSolution()
+    status = highs.getModelStatus()
+    solution = highs.getSolution()
     if status == highspy.HighsModelStatus.kTimeLimit:
         raise_time_limit("HiGHS")
-    if status in _HOPELESS or not solution.value_valid or len(solution.row_dual) != qp.m:
+    if status in _NO_SOLUTION or not solution.value_valid or len(solution.row_dual) != qp.m:
         raise NoAnswer(highs.modelStatusToString(status))
     if basis is not None:
         basis.is_basic = _final_basis(highs, qp) if is_simplex else None
@@ -103,13 +107,15 @@ def _run(options: Options, qp: QP, basis: Basis | None = None) -> tuple[Array, A
 
 
 def search(milp: Milp, options: Options, limits: Limits, start: Array | None) -> Proposal:
-    """The option `solver` is left out, since it would relax the integers."""
+    """Solve a MILP, from the integers `start` if there are any."""
+    # The option `solver` would relax the integers.
     own = {name: value for name, value in options.items() if name != "solver"}
     settings = with_time_limit({"mip_rel_gap": limits.gap, **own}, "time_limit", limits.seconds)
-    highs = _configured(settings)
+    highs = _new_highs(settings)
     _pass_model(highs, milp.qp, linear=True)
     highs.changeObjectiveOffset(milp.constant)
-    count, columns = len(milp.integers), milp.integers.astype(np.int32)
+    columns = milp.integers.astype(np.int32)
+    count = len(columns)
     whole = np.full(count, int(highspy.HighsVarType.kInteger), dtype=np.uint8)
     highs.changeColsIntegrality(count, columns, whole)
     if start is not None:
@@ -119,8 +125,9 @@ def search(milp: Milp, options: Options, limits: Limits, start: Array | None) ->
     status = highs.getModelStatus()
     timed_out = status == highspy.HighsModelStatus.kTimeLimit
     if info.primal_solution_status != highspy.SolutionStatus.kSolutionStatusFeasible:
-        return Proposal(None, -np.inf, timed_out, is_infeasible=status in _HOPELESS)
-    x, bound = np.array(highs.getSolution().col_value), info.mip_dual_bound
+        return Proposal(None, -np.inf, timed_out, is_infeasible=status in _NO_SOLUTION)
+    x = np.array(highs.getSolution().col_value)
+    bound = info.mip_dual_bound
     cost = milp.qp.q @ x + milp.constant
     is_far = cost - bound > 1.001 * limits.gap * abs(cost) + 1e-5
     if start is not None and status == highspy.HighsModelStatus.kOptimal and is_far:
@@ -131,21 +138,25 @@ def search(milp: Milp, options: Options, limits: Limits, start: Array | None) ->
 
 
 def solve_in_sequence(qp: QP) -> tuple[Array, Array]:
-    """(x, the rows' multipliers) of an LP with a row of bounds for each member; 0 where one fails.
+    """Solve LPs that differ only in their bounds, each from the vertex of the one before.
 
-    Each member starts from the vertex of the one before.
+    Returns x and the rows' multipliers of each member. Both are 0 for one that fails.
     """
-    m, n = qp.m, qp.n
-    highs = _simplex(replace(qp, lower=qp.lower[0], upper=qp.upper[0]), presolve="off", **_TIGHT)
-    x, y = np.zeros((len(qp.lower), n)), np.zeros((len(qp.lower), m))
-    rows, columns = np.arange(m, dtype=np.int32), np.arange(n, dtype=np.int32)
-    for k, (lower, upper) in enumerate(zip(qp.lower, qp.upper, strict=True)):
+    m = qp.m
+    n = qp.n
+    highs = _simplex(qp.with_bounds(qp.lower[0], qp.upper[0]), presolve="off", **_TIGHT)
+    x = np.zeros((len(qp.lower), n))
+    y = np.zeros((len(qp.lower), m))
+    rows = np.arange(m, dtype=np.int32)
+    columns = np.arange(n, dtype=np.int32)
+    for member, (lower, upper) in enumerate(zip(qp.lower, qp.upper, strict=True)):
         highs.changeRowsBounds(m, rows, lower[:m], upper[:m])
         highs.changeColsBounds(n, columns, lower[m:], upper[m:])
         highs.run()
         if highs.getModelStatus() == highspy.HighsModelStatus.kOptimal:
             solution = highs.getSolution()
-            x[k], y[k] = solution.col_value, solution.row_dual
+            x[member] = solution.col_value
+            y[member] = solution.row_dual
     return x, -y
 
 
@@ -164,7 +175,7 @@ class Simplex:
             _set_basis(self._highs, is_basic, qp.m)
 
     def solve(self, under: float = np.inf) -> Vertex | None:
-        """None if no point costs less than `under`, which the dual simplex finds out early."""
+        """Return the optimum, or None as soon as it is clear that none costs less than `under`."""
         highs = self._highs
         highs.setOptionValue("objective_bound", under)
         highs.run()
@@ -188,14 +199,14 @@ class Simplex:
 
 
 def _simplex(qp: QP, **settings: object) -> _Highs:
-    """HiGHS with the linear part of the QP, ready for its simplex method."""
+    """Return HiGHS with the linear part of the QP, ready for its simplex method."""
     pivots = most_pivots(qp.m, qp.n)
-    highs = _configured({"solver": "simplex", "simplex_iteration_limit": pivots, **settings})
+    highs = _new_highs({"solver": "simplex", "simplex_iteration_limit": pivots, **settings})
     _pass_model(highs, qp, linear=True)
     return highs
 
 
-def _configured(settings: Options) -> _Highs:
+def _new_highs(settings: Options) -> _Highs:
     highs = _Highs()  # Its subclass Highs prints a banner before it can be silenced.
     for name, value in {"output_flag": False, **settings}.items():
         if highs.setOptionValue(name, value) == highspy.HighsStatus.kError:
@@ -204,10 +215,13 @@ def _configured(settings: Options) -> _Highs:
 
 
 def _set_basis(highs: _Highs, is_basic: Mask, rows: int) -> None:
-    basic, nonbasic = highspy.HighsBasisStatus.kBasic, highspy.HighsBasisStatus.kNonbasic
+    basic = highspy.HighsBasisStatus.kBasic
+    nonbasic = highspy.HighsBasisStatus.kNonbasic
     statuses = [basic if each else nonbasic for each in is_basic.tolist()]
     start = highspy.HighsBasis()
-    start.row_status, start.col_status, start.alien = statuses[:rows], statuses[rows:], True
+    start.row_status = statuses[:rows]
+    start.col_status = statuses[rows:]
+    start.alien = True  # HiGHS then repairs it if need be.
     highs.setBasis(start)
 
 
@@ -221,15 +235,15 @@ def _final_basis(highs: _Highs, qp: QP) -> Mask | None:
 
 
 def _pass_model(highs: _Highs, qp: QP, linear: bool) -> None:
-    """An LP algorithm gets the linear part alone; polish then accounts for the curvature."""
-    m, n, A = qp.m, qp.n, qp.A
+    """Hand HiGHS the QP, or its `linear` part. The polish then accounts for the curvature."""
+    m = qp.m
     P = _NO_HESSIAN if linear else qp.P.where(qp.P.row >= qp.P.col).without_zeros().tocsc()
-    highs.passModel(
-        n, m, len(A.value), P.nnz,
-        int(highspy.MatrixFormat.kRowwise), int(highspy.HessianFormat.kTriangular),
-        int(highspy.ObjSense.kMinimize), 0.0,
-        qp.q, qp.lower[m:], qp.upper[m:], qp.lower[:m], qp.upper[:m],
-        np.searchsorted(A.row, np.arange(m + 1)).astype(np.int32), A.col.astype(np.int32), A.value,
-        P.indptr, P.indices, P.data,
-        np.zeros(n, dtype=np.int32),
-    )  # fmt: skip
+    sizes = (qp.n, m, len(qp.A.value), P.nnz)
+    formats = (int(highspy.MatrixFormat.kRowwise), int(highspy.HessianFormat.kTriangular))
+    objective = (int(highspy.ObjSense.kMinimize), 0.0, qp.q)
+    bounds = (qp.lower[m:], qp.upper[m:], qp.lower[:m], qp.upper[:m])
+    row_starts = np.searchsorted(qp.A.row, np.arange(m + 1)).astype(np.int32)
+    matrix = (row_starts, qp.A.col.astype(np.int32), qp.A.value)
+    hessian = (P.indptr, P.indices, P.data)
+    integrality = np.zeros(qp.n, dtype=np.int32)
+    highs.passModel(*sizes, *formats, *objective, *bounds, *matrix, *hessian, integrality)

@@ -1,7 +1,6 @@
 """IPOPT in this process. It comes with casadi, which is imported only when it is used."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -80,46 +79,56 @@ class Ipopt:
             raise SolverUnavailableError(f"IPOPT does not accept {given}. {reason}") from None
 
     def solve(self, bounds: QP, x: Array, y: Array, parameters: Any) -> tuple[Array, Array, str]:
-        """From the start (x, y) to x, the multipliers with the signs of `QP`, and the status."""
-        m, lower, upper = bounds.m, bounds.lower, bounds.upper
-        if (lower == upper).sum() > bounds.n:  # IPOPT refuses more equations than variables.
-            margin = 1e-9 * (lower == upper)
-            lower, upper = lower - margin, upper + margin
+        """Start at (x, y), and return x, the multipliers with the signs of `QP`, and the status."""
+        m = bounds.m
+        lower = bounds.lower
+        upper = bounds.upper
+        is_equality = lower == upper
+        if is_equality.sum() > bounds.n:  # IPOPT refuses more equations than variables.
+            lower = lower - 1e-9 * is_equality
+            upper = upper + 1e-9 * is_equality
         limits = {"lbg": lower[:m], "ubg": upper[:m], "lbx": lower[m:], "ubx": upper[m:]}
         with self._lock:
             found = self._solver(x0=x, lam_g0=y[:m], lam_x0=y[m:], p=parameters, **limits)
             status = self._solver.stats()["return_status"]
         if status in _OUT_OF_TIME:
             raise_time_limit("IPOPT")
-        x, on_rows, on_x = (found[key].full().ravel() for key in ("x", "lam_g", "lam_x"))
-        return x, np.concatenate([on_rows, on_x]), status
+        y = np.append(found["lam_g"].full(), found["lam_x"].full())
+        return found["x"].full().ravel(), y, status
 
 
 class ScaledIpopt(Ipopt):
-    """It works on x / `sizes`, and on the rows divided by the usual size of a variable."""
+    """IPOPT on z = x / `sizes`, with the rows divided by the median size of a variable."""
 
     def __init__(
         self, nlp: Any, derivatives: Options, options: Options, seconds: float, sizes: Array
     ) -> None:
         import casadi
 
-        self._row = row = float(np.median(sizes))
-        self._sizes, stretch = sizes, casadi.diag(casadi.DM(sizes))
-        z, atoms, y = (casadi.MX.sym(name, nlp[name].numel()) for name in "xpg")
-        x, weight = stretch @ z, casadi.MX.sym("weight")
-        f, g = (casadi.Function(k, [nlp["x"], nlp["p"]], [nlp[k]])(x, atoms) for k in "fg")
+        row_size = float(np.median(sizes))
+        self._sizes = sizes
+        self._units = np.append(np.full(nlp["g"].numel(), row_size), sizes)
+        z = casadi.MX.sym("x", nlp["x"].numel())
+        atoms = casadi.MX.sym("p", nlp["p"].numel())
+        y = casadi.MX.sym("y", nlp["g"].numel())
+        weight = casadi.MX.sym("weight")
+
+        D = casadi.diag(casadi.DM(sizes))
+        x = D @ z
+        f = casadi.Function("f", [nlp["x"], nlp["p"]], [nlp["f"]])(x, atoms)
+        g = casadi.Function("g", [nlp["x"], nlp["p"]], [nlp["g"]])(x, atoms)
         values, A = derivatives["jac_g"](x, atoms)
-        P = derivatives["hess_lag"](x, atoms, weight, y / row)
+        P = derivatives["hess_lag"](x, atoms, weight, y / row_size)
         scaled = {
-            "jac_g": casadi.Function("jac_g", [z, atoms], [values / row, A @ stretch / row]),
-            "hess_lag": casadi.Function("hess_lag", [z, atoms, weight, y], [stretch @ P @ stretch]),
+            "jac_g": casadi.Function("jac_g", [z, atoms], [values / row_size, A @ D / row_size]),
+            "hess_lag": casadi.Function("hess_lag", [z, atoms, weight, y], [D @ P @ D]),
         }
         options = {**_SCALED_SETTINGS, **options}
-        super().__init__({"x": z, "p": atoms, "f": f, "g": g / row}, scaled, options, seconds)
+        super().__init__({"x": z, "p": atoms, "f": f, "g": g / row_size}, scaled, options, seconds)
 
     def solve(self, bounds: QP, x: Array, y: Array, parameters: Any) -> tuple[Array, Array, str]:
-        units = np.append(np.full(bounds.m, self._row), self._sizes)
-        scaled = replace(bounds, lower=bounds.lower / units, upper=bounds.upper / units)
+        units = self._units
+        scaled = bounds.with_bounds(bounds.lower / units, bounds.upper / units)
         z, y, status = super().solve(scaled, x / self._sizes, y * units, parameters)
         return z * self._sizes, y / units, status
 
@@ -133,7 +142,9 @@ def _run(options: Options, qp: QP) -> tuple[Array, Array]:
 
     if (qp.lower > qp.upper).any():
         raise NoAnswer("a lower bound exceeds its upper one")
-    x, P, A = casadi.MX.sym("x", qp.n), casadi.DM(qp.P.tocsc()), casadi.DM(qp.A.tocsc())
+    x = casadi.MX.sym("x", qp.n)
+    P = casadi.DM(qp.P.tocsc())
+    A = casadi.DM(qp.A.tocsc())
     nlp = {"x": x, "f": casadi.dot(x, P @ x / 2 + qp.q), "g": casadi.densify(A @ x)}
     ipopt = Ipopt(nlp, {}, {**_QP_SETTINGS, **options}, seconds_left())
     x, y, status = ipopt.solve(qp, np.zeros(qp.n), np.zeros(qp.m + qp.n), ())

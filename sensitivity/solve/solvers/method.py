@@ -50,7 +50,7 @@ class Proposal(NamedTuple):
 
 
 def with_time_limit(options: Options, name: str, seconds: float) -> Options:
-    """The options with `seconds` in the one called `name`, unless that already says less."""
+    """Return the options with `seconds` in the one called `name`, unless that already says less."""
     name = next((key for key in options if key.lower() == name.lower()), name)
     given = options.get(name, math.inf)
     if isinstance(given, int | float) and seconds < given:

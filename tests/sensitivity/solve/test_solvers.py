@@ -62,7 +62,7 @@ def test_a_wrong_answer_is_never_passed_on(monkeypatch):
             interface, "_run", lambda _, qp: (np.full(qp.n, 9.0), np.ones(qp.m + qp.n))
         )
     assert Problem(model).solve().variables.tolist() == pytest.approx(planted.tolist())
-    monkeypatch.setattr("sensitivity.solve.refine.rounds.polish", lambda *_, steps: None)
+    monkeypatch.setattr("sensitivity.solve.refine.refinement.polish", lambda *_, steps: None)
     with pytest.raises(SolverError, match="fails the KKT check"):
         Problem(model).solve()
 
