@@ -22,7 +22,7 @@ TOLERANCE = 1e-4
 
 
 class LocalAnalysis(Analysis):
-    """`solve` gives the optimum at another θ, from a start at this one.
+    """The derivatives at a local optimum. `solve` finds that at another θ, starting from this one.
 
     `descent` is a scaled direction in which the Lagrangian curves downwards, if there is one. If
     there are `faults`, a derivative is NaN unless finite differences confirm it.
@@ -68,7 +68,7 @@ class LocalAnalysis(Analysis):
         return super().nonsmooth(columns) if self._is_trusted else list(columns)
 
     def kinked_in_value(self, columns: Iterable[int]) -> list[int]:
-        """With those whose slope is not confirmed, so that it is taken from their pieces."""
+        """Return the parameters in which the optimal value has a kink, or an unconfirmed slope."""
         columns = list(columns)
         kinked = super().kinked_in_value(columns)
         if self._is_trusted:
@@ -76,8 +76,9 @@ class LocalAnalysis(Analysis):
         return [k for k in columns if k in kinked or np.isnan(self.sides(k).right.value_derivative)]
 
     def unconfirmed(self, piece: Piece) -> Mask:
-        """Which slopes of x, y and then the cost fail. Only a unique figure can be judged."""
-        optimum, direction = self.optimum, piece.direction
+        """Mark the unique slopes of x, y and then the cost that finite differences contradict."""
+        optimum = self.optimum
+        direction = piece.direction
         unit = optimum.scaling
         moved = np.flatnonzero(direction).tolist()
         step = min((self.unit(k) / abs(direction[k]) for k in moved), default=1.0)
@@ -95,12 +96,12 @@ class LocalAnalysis(Analysis):
         derivative = piece.derivative
         slopes = np.hstack([derivative.dx, derivative.dy, piece.value_derivative / unit.cost])
         agrees = differences.error(slopes, found, size, step) <= TOLERANCE
-        is_loose = np.hstack([*self.structure.nonunique, False])
-        return ~(agrees & np.isfinite(slopes)) & ~is_loose
+        is_nonunique = np.hstack([*self.structure.nonunique, False])
+        return ~(agrees & np.isfinite(slopes)) & ~is_nonunique
 
     @cached_property
     def _is_trusted(self) -> bool:
-        """One random mix of all parameters often shows that none needs solves of its own."""
+        """Whether theory, or else a test along one random direction, vouches for all slopes."""
         if not self.faults:
             return True
         sizes = [self.unit(k) for k in range(len(self.optimum.theta))]

@@ -25,48 +25,53 @@ DENSE_ROW = 100
 def faults(
     structure: Structure, curved: Triplets, unsettled: Mask, descent: Array | None
 ) -> Iterator[str]:
-    """A sentence for each condition that fails.
+    """Yield a sentence for each condition that fails.
 
-    `curved` is as in `NonlinearProgram`, and `descent` is from `descent_direction`.
+    `curved` has the entries of the Jacobian of (g, f) that vary with x, `unsettled` marks where
+    Newton's method did not converge, and `descent` is a direction of negative curvature.
     """
-    program, m, n = structure.optimum.program, structure.qp.m, structure.qp.n
-    variables, constraints = program.variable_names, program.constraint_names
-    moves, shifts = structure.nonunique
+    qp = structure.qp
+    program = structure.optimum.program
+    nonunique = structure.nonunique
 
-    def named(names: list[str], chosen: Mask) -> str:
-        return listing(names[k] for k in np.flatnonzero(chosen))
-
-    def along(direction: Mask) -> str:
-        """The variables, and the active constraints that have any of them."""
-        A = structure.qp.A
-        touched = np.append(np.isin(np.arange(m), A.row[direction[A.col]]), direction)
-        tight = named(constraints, touched & structure.active)
-        return named(variables, direction) + (f" (with the active {tight})" if tight else "")
-
-    if np.append(shifts[:m], False)[curved.row].any():
-        yield (
-            f"The active constraints {named(constraints, shifts)} are not independent, and not all "
-            "linear."
-        )
+    if np.append(nonunique.multipliers[: qp.m], False)[curved.row].any():
+        names = _list_names(program.constraint_names, nonunique.multipliers)
+        yield f"The active constraints {names} are not independent, and not all linear."
     if descent is not None:
-        falling = np.abs(descent) > 1e-3 * largest(descent)
+        along = _describe_direction(structure, np.abs(descent) > 1e-3 * largest(descent))
         yield (
             "The second-order condition fails, so this may be a saddle point and no local optimum: "
-            f"the Lagrangian curves the wrong way along {along(falling)}. Try another start."
+            f"the Lagrangian curves the wrong way along {along}. Try another start."
         )
-    in_curve = curved.col[np.append(structure.active[:m], True)[curved.row]]
-    if (flat := moves & np.isin(np.arange(n), in_curve)).any():
+    in_lagrangian = np.append(structure.active[: qp.m], True)[curved.row]
+    is_flat = nonunique.variables & np.isin(np.arange(qp.n), curved.col[in_lagrangian])
+    if is_flat.any():
         yield (
             "The second-order condition cannot confirm a strict local optimum: the Lagrangian has "
-            f"no curvature along {along(flat)}."
+            f"no curvature along {_describe_direction(structure, is_flat)}."
         )
     if unsettled.any():
-        places = [named(variables, unsettled[:n]), named(constraints, unsettled[n:])]
+        variables = _list_names(program.variable_names, unsettled[: qp.n])
+        constraints = _list_names(program.constraint_names, unsettled[qp.n :])
+        places = " and ".join(names for names in (variables, constraints) if names)
         yield (
-            f"Newton's method does not converge at {' and '.join(filter(None, places))}, so the "
-            "point has few good digits. At the exact solution, a curvature is 0 or infinite, or "
-            "active constraints are dependent."
+            f"Newton's method does not converge at {places}, so the point has few good digits. At "
+            "the exact solution, a curvature is 0 or infinite, or active constraints are dependent."
         )
+
+
+def _list_names(names: list[str], chosen: Mask) -> str:
+    return listing(names[k] for k in np.flatnonzero(chosen))
+
+
+def _describe_direction(structure: Structure, moves: Mask) -> str:
+    """Name the variables that move, and the active constraints that have any of them."""
+    program = structure.optimum.program
+    A = structure.qp.A
+    touched = np.append(np.isin(np.arange(structure.qp.m), A.row[moves[A.col]]), moves)
+    variables = _list_names(program.variable_names, moves)
+    active = _list_names(program.constraint_names, touched & structure.active)
+    return f"{variables} (with the active {active})" if active else variables
 
 
 def is_feasible_direction(structure: Structure, direction: Array) -> bool:
@@ -82,10 +87,12 @@ def descent_direction(structure: Structure) -> Array | None:
     There is none just if P + ρCᵀC is positive semidefinite for a large enough ρ. A larger ρ could
     hide a slight descent in its round-off, so each direction that turns up is tried first.
     """
-    qp, kkt = structure.qp, structure.point.kkt
-    is_held = structure.active & ~structure.weak
-    free, rows = np.flatnonzero(~is_held[qp.m :]), np.flatnonzero(is_held[: qp.m])
-    P, C = qp.P.select(free, free), qp.A.select(rows, free).tocsc().tocsr()
+    qp = structure.qp
+    kkt = structure.point.kkt
+    free = np.flatnonzero(~structure.strong[qp.m :])
+    rows = np.flatnonzero(structure.strong[: qp.m])
+    P = qp.P.select(free, free)
+    C = qp.A.select(rows, free).tocsc().tocsr()
     if not P.value.any():
         return None
     direction = np.zeros(qp.n)
@@ -94,20 +101,23 @@ def descent_direction(structure: Structure) -> Array | None:
         if found is None:
             return None
         direction[free] = found
-        within = kkt.correction(direction, np.zeros(qp.m + qp.n))[0]
-        lengths = direction @ direction + within @ within
-        if within @ (qp.P @ within) < -FLAT * largest(P.value) * lengths:
-            return within
+        projected = kkt.correction(direction, np.zeros(qp.m + qp.n))[0]
+        squared_norm = direction @ direction + projected @ projected
+        if projected @ (qp.P @ projected) < -FLAT * largest(P.value) * squared_norm:
+            return projected
     return direction
 
 
 def _negative_direction(P: sp.spmatrix, C: sp.spmatrix) -> Array | None:
-    """Of P + CᵀC. Without pivoting, LU is LDLᵀ, and D has the signs of the eigenvalues.
+    """Return a direction in which P + CᵀC has negative curvature, or None if there is none.
 
-    A dense row would fill CᵀC. It borders the matrix instead, and adds one negative sign.
+    Without pivoting, LU is LDLᵀ, and D has the signs of the eigenvalues. A dense row would fill
+    CᵀC. It borders the matrix instead, and adds one negative sign.
     """
-    is_dense, n = np.diff(C.indptr) > DENSE_ROW, P.shape[0]
-    sparse, dense = C[~is_dense], C[is_dense]
+    n = P.shape[0]
+    is_dense = np.diff(C.indptr) > DENSE_ROW
+    sparse = C[~is_dense]
+    dense = C[is_dense]
     core = P + sparse.T @ sparse
     core += sp.diags(FLAT + 1e-14 * np.abs(core.diagonal()))
     matrix = sp.bmat([[core, dense.T], [dense, -sp.eye(dense.shape[0])]], format="csc")

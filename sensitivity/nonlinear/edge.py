@@ -26,7 +26,7 @@ NEAR = 1e-4
 NEAREST = 1e-150
 """A smaller distance is rounded up to this, since second derivatives divide by its square."""
 
-MOST_STEPS = 200
+MAX_STEPS = 200
 """The way down to `NEAREST` takes about half of these."""
 
 
@@ -38,7 +38,7 @@ class Edges(NamedTuple):
     inward: Array
 
     @property
-    def least_distances(self) -> Array:
+    def minimum_distances(self) -> Array:
         return np.maximum(NEAREST, np.spacing(np.abs(self.places)))
 
     def distances(self, x: Array) -> Array:
@@ -50,12 +50,12 @@ class Edges(NamedTuple):
         growth = self.inward * dx[self.columns] / distances
         distances = distances * (1 + np.abs(growth)) ** np.sign(growth)
         x = x + dx
-        x[self.columns] = self.places + self.inward * np.maximum(distances, self.least_distances)
+        x[self.columns] = self.places + self.inward * np.maximum(distances, self.minimum_distances)
         return x
 
 
 def optimum_at_edge(instance: Instance, point: Point, solver: str) -> LocalOptimum | None:
-    """The optimum near the solver's point. None if no variable is at an edge, or none is found."""
+    """Return the optimum near the solver's point, or None if none is found at an edge."""
     edges = _edges_near(instance, point)
     if not len(edges.columns):
         return None
@@ -66,12 +66,12 @@ def optimum_at_edge(instance: Instance, point: Point, solver: str) -> LocalOptim
 
 
 def _by_newton(instance: Instance, edges: Edges, point: Point, solver: str) -> LocalOptimum | None:
-    """Steps until the point settles, and again after each change of the active set."""
-    start = _with_edges_held(instance, edges, point)
+    """Take Newton steps until the point settles, and again after each change of the active set."""
+    start = _solve_with_edges_fixed(instance, edges, point)
     if start is None:
         return None
     x, y, side = start
-    for _ in range(MOST_STEPS):
+    for _ in range(MAX_STEPS):
         local = instance.program.local(x, y, instance.atoms, instance.bounds)
         if not (local.is_finite and (local.qp.P.diagonal()[edges.columns] > 0).all()):
             return None
@@ -86,16 +86,18 @@ def _by_newton(instance: Instance, edges: Edges, point: Point, solver: str) -> L
             continue
         corrected = _corrected_sides(scaled, x / unit.variable, y / unit.multiplier, side)
         if np.array_equal(corrected, side):
-            return _checked(instance, edges, unit, Point(following, y), side, solver)
+            return _check_optimum(instance, edges, unit, Point(following, y), side, solver)
         side = corrected
         y = y * (side != 0)
     return None
 
 
 def _edges_near(instance: Instance, point: Point) -> Edges:
-    """The variables by which the model has no derivative at their nearby bound, or at 0."""
-    x, bounds = point.x, instance.bounds
-    lower, upper = bounds.lower[bounds.m :], bounds.upper[bounds.m :]
+    """Find the variables by which the model has no derivative at their nearby bound, or at 0."""
+    x = point.x
+    bounds = instance.bounds
+    lower = bounds.lower[bounds.m :]
+    upper = bounds.upper[bounds.m :]
     nearer = np.where(x - lower < upper - x, lower, upper)
     at_bound = _is_singular(instance, x, nearer)
     places = np.where(at_bound, nearer, 0.0)
@@ -116,10 +118,10 @@ def _is_singular(instance: Instance, x: Array, places: Array) -> Mask:
     return is_near & np.isin(np.arange(len(x)), jacobian.col[~np.isfinite(jacobian.value)])
 
 
-def _with_edges_held(
+def _solve_with_edges_fixed(
     instance: Instance, edges: Edges, point: Point
 ) -> tuple[Array, Array, Sides] | None:
-    """x, y and the active set for the other variables, with only the constraints that they need.
+    """Fix the variables at an edge, and return x, y and the active set that the others need.
 
     The solver's own multipliers mislead: if all other shares are tiny, share ≤ 1 seems active.
     """
@@ -127,8 +129,8 @@ def _with_edges_held(
     if not local.is_finite:
         return None
     qp = _without_edge_curvature(local, edges, point.x)
-    held = qp.m + edges.columns
-    qp.lower[held] = qp.upper[held] = point.x[edges.columns]
+    fixed = qp.m + edges.columns
+    qp.lower[fixed] = qp.upper[fixed] = point.x[edges.columns]
     is_equality = qp.lower == qp.upper
     unit = scaling_at(qp, point.x)
     y = point.y * is_equality / unit.multiplier
@@ -136,7 +138,7 @@ def _with_edges_held(
     if found is None:
         return None
     side = found.side * (is_equality | (found.y != 0))
-    side[held] = 0
+    side[fixed] = 0
     return point.x, found.y * unit.multiplier * (side != 0), side
 
 
@@ -148,7 +150,7 @@ def _without_edge_curvature(local: Local, edges: Edges, x: Array) -> QP:
 
 
 def _scaling(local: Local, edges: Edges, x: Array) -> Scaling:
-    """A variable at an edge gets the unit in which its huge curvature is about 1."""
+    """Scale the local QP so that the huge curvature of each variable at an edge is about 1."""
     rest = scaling_at(_without_edge_curvature(local, edges, x), x)
     variable = rest.variable.copy()
     curvature = local.qp.P.diagonal()[edges.columns]
@@ -159,32 +161,32 @@ def _scaling(local: Local, edges: Edges, x: Array) -> Scaling:
 def _newton_step(
     instance: Instance, local: Local, edges: Edges, unit: Scaling, x: Array, y: Array, side: Sides
 ) -> tuple[Array, Array]:
-    """(dx, dy) on this active set. A variable that is as near its edge as it can be stays there."""
+    """Return (dx, dy) on this active set. A variable as near its edge as it can be stays there."""
     qp = local.qp
-    force = -_lagrangian_gradient(local, y)
-    is_nearest = edges.distances(x) <= edges.least_distances
-    is_pressed = edges.inward * force[edges.columns] < 0
-    force[edges.columns[is_nearest & is_pressed]] = 0
+    descent = -_lagrangian_gradient(local, y)
+    is_nearest = edges.distances(x) <= edges.minimum_distances
+    is_pressed = edges.inward * descent[edges.columns] < 0
+    descent[edges.columns[is_nearest & is_pressed]] = 0
     activity = np.concatenate([local.values[:-1], x])
     missing = np.where(side != 0, instance.bounds.bound(side) - activity, 0.0)
     kkt = factorise(unit.apply(qp), side)
-    force = force * unit.variable / unit.cost
-    dx, dy = kkt.nearest(force, missing / unit.constraint)
+    descent = descent * unit.variable / unit.cost
+    dx, dy = kkt.nearest(descent, missing / unit.constraint)
     # Beside the others, these steps may be lost in round-off. Each has an equation of its own.
-    left = force - kkt.qp.P @ dx - kkt.qp.A.T @ dy[: qp.m] - dy[qp.m :]
+    left = descent - kkt.qp.P @ dx - kkt.qp.A.T @ dy[: qp.m] - dy[qp.m :]
     dx[edges.columns] += left[edges.columns] / kkt.qp.P.diagonal()[edges.columns]
     return dx * unit.variable, dy * unit.multiplier
 
 
 def _has_settled(edges: Edges, unit: Scaling, x: Array, following: Array) -> bool:
-    """Each variable at an edge is judged by its distance, and any other by its size."""
+    """Whether the step is tiny beside each variable's size, or its distance from its edge."""
     sizes = unit.variable.copy()
     sizes[edges.columns] = edges.distances(x)
     return bool((np.abs(following - x) <= TIGHT * sizes + 2 * np.spacing(np.abs(x))).all())
 
 
 def _corrected_sides(qp: QP, x: Array, y: Array, side: Sides) -> Sides:
-    """Without the constraints whose multiplier has the wrong sign, and with those violated."""
+    """Drop the constraints whose multiplier has the wrong sign, and add those that are violated."""
     activity = qp.activity(x)
     margin = ROUNDOFF * abs(qp).activity(np.abs(x))
     is_wrong = (side * y < -ROUNDOFF * (1 + largest(y))) & (qp.lower != qp.upper)
@@ -192,39 +194,40 @@ def _corrected_sides(qp: QP, x: Array, y: Array, side: Sides) -> Sides:
     return np.select(cases, [0, side, -1, 1], 0).astype(np.int8)
 
 
-def _checked(
+def _check_optimum(
     instance: Instance, edges: Edges, unit: Scaling, point: Point, side: Sides, solver: str
 ) -> LocalOptimum | None:
-    """The optimum, if the point meets the KKT conditions."""
+    """Return the optimum at this point, or None if the point fails the KKT conditions."""
     local = instance.program.local(point.x, point.y, instance.atoms, instance.bounds)
     scaled = unit.apply(local.qp)
-    x, y = point.x / unit.variable, point.y / unit.multiplier
+    x = point.x / unit.variable
+    y = point.y / unit.multiplier
     if not _is_barrier(local, edges, point):
         return None
-    # What force is left on a variable at an edge could not move it to the next float.
+    # What gradient is left on a variable at an edge could not move it to the next float.
     scaled.q[edges.columns] -= scaled.stationarity(x, y)[edges.columns]
     kkt = factorise(scaled, side)
     one = 1 / unit.variable
     one[edges.columns] = 1  # In its tiny unit, the user's 1 would seem a huge term.
-    origin = DataScales(one=one)
-    sizes = inherited_sizes(kkt, x, y, origin)
+    data_scales = DataScales(one=one)
+    sizes = inherited_sizes(kkt, x, y, data_scales)
     sizes.multipliers[scaled.m + edges.columns] = 0  # These are tiny only by their units.
     y = without_noise(y, sizes.multipliers)
     kkt = factorise(scaled, _with_weakly_active(kkt, edges, x, y, sizes.primal_scale))
-    checked_point = CheckedPoint(kkt, x, y, sizes, origin, was_flat=False)
+    checked_point = CheckedPoint(kkt, x, y, sizes, data_scales, was_flat=False)
     if not checked_point.max_residual <= ACCEPTABLE:
         return None
     return local_optimum(instance, local, unit, checked_point, solver)
 
 
 def _is_barrier(local: Local, edges: Edges, point: Point) -> bool:
-    """Whether the slope goes on growing towards each edge, so that it can balance any force.
+    """Whether the slope goes on growing towards each edge, so that it can balance any price.
 
     That of x·√x stays finite, so the optimum may lie on the bound, which then has a price.
     """
-    force = _lagrangian_gradient(local, point.y)[edges.columns]
+    gradient = _lagrangian_gradient(local, point.y)[edges.columns]
     growth = local.qp.P.diagonal()[edges.columns] * edges.distances(point.x)
-    return bool((growth > 1e-7 * np.abs(force)).all())
+    return bool((growth > 1e-7 * np.abs(gradient)).all())
 
 
 def _lagrangian_gradient(local: Local, y: Array) -> Array:
@@ -233,15 +236,16 @@ def _lagrangian_gradient(local: Local, y: Array) -> Array:
     return local.gradient + local.qp.A.T @ y[:m] + y[m:]
 
 
-def _with_weakly_active(kkt: KKT, edges: Edges, x: Array, y: Array, lengths: Array) -> Sides:
+def _with_weakly_active(kkt: KKT, edges: Edges, x: Array, y: Array, primal_scale: Array) -> Sides:
     """The active set with the constraints that are tight, but have no multiplier.
 
     One that only the variables at an edge can move, as share ≤ 1, is tight by round-off alone.
     """
     qp = kkt.qp
-    force = np.random.default_rng(0).uniform(1, 2, qp.n)
-    force[edges.columns] = 0
-    can_move = np.abs(qp.activity(kkt.correction(force, 0 * y)[0])) > 1e-5
-    is_tight = qp.slack(x) <= ROUNDOFF * lengths
+    perturbation = np.random.default_rng(0).uniform(1, 2, qp.n)
+    perturbation[edges.columns] = 0
+    dx, _ = kkt.correction(perturbation, 0 * y)
+    can_move = np.abs(qp.activity(dx)) > 1e-5
+    is_tight = qp.slack(x) <= ROUNDOFF * primal_scale
     tight = tight_sides(qp, qp.activity(x), y) * (is_tight & can_move)
     return np.where(kkt.side != 0, kkt.side, tight)

@@ -17,39 +17,40 @@ from scipy.sparse.linalg import splu
 from sensitivity.nonlinear.newton import ROUGH, LocalOptimum, scaling_at
 from sensitivity.nonlinear.search import Instance, Point
 from sensitivity.qp import QP
-from sensitivity.solve.check import residuals
+from sensitivity.solve.check import residuals, violations
 from sensitivity.solve.kkt import SHIFT
 from sensitivity.sparse import Array, Index, Sides
 
 
 def is_roughly_optimal(instance: Instance, point: Point) -> bool:
-    """The KKT check, with the duality gap in the place of each product of slack and multiplier."""
-    x, y = point.x, point.y
+    """Check the KKT conditions, with the relative duality gap in the place of complementarity."""
+    x, y, _ = point
     qp = instance.program.local(x, y, instance.atoms, instance.bounds).qp
     found = residuals(qp, x, y)
-    gap = np.abs(y) @ np.minimum(_slacks(qp, x, y), 1 + np.abs(qp.activity(x)))
-    share = gap / (1 + np.abs(qp.P @ x + qp.q) @ np.abs(x))
-    return all(each <= ROUGH for each in (found.feasibility, found.stationarity, share))
-
-
-def _slacks(qp: QP, x: Array, y: Array) -> Array:
-    """The distance to the bound that each multiplier presses on."""
-    return np.abs(qp.bound(y) - qp.activity(x))
+    activity = qp.activity(x)
+    slack = violations(qp, x, y, activity).gaps
+    gap = np.abs(y) @ np.minimum(slack, 1 + np.abs(activity))
+    relative_gap = gap / (1 + np.abs(qp.P @ x + qp.q) @ np.abs(x))
+    return all(each <= ROUGH for each in (found.feasibility, found.stationarity, relative_gap))
 
 
 @dataclass(frozen=True, eq=False)
 class InteriorKKT:
-    """It stands in for a `KKT`. `rows` are the constraints with a multiplier, and `give` is s/y."""
+    """The KKT system at an interior point. `rows` have a multiplier, and `slack_ratios` is s/y."""
 
     qp: QP
     side: Sides
     rows: Index
-    give: Array
+    slack_ratios: Array
 
     def solve(self, a: Array, b: Array) -> tuple[Array, Array]:
-        qp, n = self.qp, self.qp.n
+        qp = self.qp
+        n = qp.n
         C = sp.vstack([qp.A.tocsc(), sp.eye(n)], format="csr")[self.rows]
-        blocks = [[qp.P.tocsc() + SHIFT * sp.eye(n), C.T], [C, -sp.diags(self.give + SHIFT)]]
+        blocks = [
+            [qp.P.tocsc() + SHIFT * sp.eye(n), C.T],
+            [C, -sp.diags(self.slack_ratios + SHIFT)],
+        ]
         step = splu(sp.bmat(blocks, format="csc")).solve(np.append(a, b[self.rows]))
         dy = np.zeros(len(b))
         dy[self.rows] = step[n:]
@@ -57,19 +58,23 @@ class InteriorKKT:
 
 
 def interior_optimum(instance: Instance, point: Point, solver: str) -> LocalOptimum:
-    """It has no `checked_point`, so it gives gradients, but no analysis of kinks or ranges."""
-    x, y, program = point.x, point.y, instance.program
+    """Take the solver's point as the optimum. It has gradients, but no kinks or ranges."""
+    x, y, _ = point
+    program = instance.program
     local = program.local(x, y, instance.atoms, instance.bounds)
     unit = scaling_at(local.qp, x)
-    scaled, force = unit.apply(local.qp), y / unit.multiplier
+    scaled = unit.apply(local.qp)
+    scaled_x = x / unit.variable
+    scaled_y = y / unit.multiplier
+    gaps = violations(scaled, scaled_x, scaled_y, scaled.activity(scaled_x)).gaps
     is_equality = scaled.lower == scaled.upper
-    slack = np.where(is_equality, 0, _slacks(scaled, x / unit.variable, force))
-    rows = np.flatnonzero(is_equality | ((force != 0) & np.isfinite(slack)))
-    give = slack[rows] / np.maximum(np.abs(force[rows]), 1e-30)
+    slack = np.where(is_equality, 0, gaps)
+    rows = np.flatnonzero(is_equality | ((scaled_y != 0) & np.isfinite(slack)))
+    slack_ratios = slack[rows] / np.maximum(np.abs(scaled_y[rows]), 1e-30)
     side = np.where(y < 0, -1, 1).astype(np.int8)
-    kkt: Any = InteriorKKT(scaled, side, rows, give)
+    kkt: Any = InteriorKKT(scaled, side, rows, slack_ratios)
     return LocalOptimum(
-        program=program.moves(x, instance.atoms),
+        program=program.linearise_in_atoms(x, instance.atoms),
         theta=instance.theta,
         atoms=instance.atoms,
         qp=local.qp,

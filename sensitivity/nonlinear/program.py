@@ -23,7 +23,7 @@ from sensitivity.sparse import Array, Index, Mask, Triplets
 
 
 class NonlinearCompiler(Compiler):
-    """Its `base` has the variables, the bounds and the `parts`. `translation` has g and then f."""
+    """Compiles the variables, bounds and `parts` into `base`, and (g, f) into `translation`."""
 
     def compile(self, block: Any, cost: Any, parts: Mapping[str, Any] | None = None) -> Fragment:
         constraints = self._constraints(block)
@@ -32,10 +32,8 @@ class NonlinearCompiler(Compiler):
             self.translation.add(constraint.body, constraint)
         self.translation.add(cost.expr, cost)
         variables = self._new_variables(block, self.translation.variables)
-        on_rows, on_variables = (
-            Terms.of([term for k, each in enumerate(group) for term in self._bounds(k, each, [])])
-            for group in (constraints, variables)
-        )
+        on_rows = self._bound_terms(constraints)
+        on_variables = self._bound_terms(variables)
         none = Terms.of([])
         column = {id(variable): k for k, variable in enumerate(variables)}
         named = self._parts(parts or {}, {}, cost)
@@ -43,6 +41,12 @@ class NonlinearCompiler(Compiler):
         functions[OBJECTIVE] = none
         sizes = None if self._magnitude is None else np.array([*map(self._magnitude, variables)])
         return Fragment(variables, constraints, none, on_rows, on_variables, functions, sizes)
+
+    def _bound_terms(self, components: Sequence[Any]) -> Terms:
+        terms = []
+        for index, component in enumerate(components):
+            terms += self._bounds(index, component, [])
+        return Terms.of(terms)
 
     def functions(self, expressions: Sequence[tuple[Any, Any]]) -> "Functions":
         translation = Translation(self.parameters)
@@ -56,22 +60,24 @@ class Functions:
     """Smooth functions of x and φ, for a row of each at a time, as `Quadratics` has them."""
 
     def __init__(self, translation: Translation, column: dict[int, int], owners: list[Any]) -> None:
-        self.size, self._owners = translation.size, owners
+        self.size = translation.size
+        self._owners = owners
         x, atoms, values = translation.symbols(column)
         weights = casadi.SX.sym("weight", self.size)
         total = casadi.dot(weights, values)
         self._values = Compiled([x, atoms], [values])
-        self._pull = Compiled([weights, x, atoms], [casadi.gradient(total, s) for s in (x, atoms)])
+        self._vjp = Compiled([weights, x, atoms], [casadi.gradient(total, s) for s in (x, atoms)])
 
     def values(self, x: Array, atoms: Array) -> Array:
         table = np.array([self._values(*row)[0] for row in zip(x, atoms, strict=True)])
-        if len(undefined := np.flatnonzero(np.isnan(table).any(axis=0))):
+        undefined = np.flatnonzero(np.isnan(table).any(axis=0))
+        if len(undefined):
             raise ModelError(f"{self._owners[undefined[0]].name} has no value at the solution.")
         return table
 
     def vjp(self, weights: Array, x: Array, atoms: Array) -> tuple[Array, Array]:
         """(∂/∂x, ∂/∂φ) of weights · values."""
-        rows = [self._pull(*row) for row in zip(weights, x, atoms, strict=True)]
+        rows = [self._vjp(*row) for row in zip(weights, x, atoms, strict=True)]
         on_x, on_atoms = (np.array(part) for part in zip(*rows, strict=True))
         if not np.isfinite(on_x).all():
             raise ModelError("An output has no derivative at the solution, as sqrt has none at 0.")
@@ -85,7 +91,7 @@ class Compiled:
         self._function = casadi.Function("compiled", inputs, outputs)
 
     def __call__(self, *inputs: Array) -> list[Array]:
-        """Buffers spare the conversions, which would take longer than the function."""
+        # Buffers spare the conversions, which would take longer than the function.
         arrays = [np.array(each, dtype=float) for each in inputs]
         outputs = [np.zeros(self._function.nnz_out(k)) for k in range(self._function.n_out())]
         buffer, evaluate = self._function.buffer()
@@ -138,21 +144,28 @@ class _Objective(NamedTuple):
 
 
 class NonlinearProgram:
-    """`frame` is the model without its functions: the names, the parameters and the bounds.
+    """A nonlinear model as casadi functions, with their first and second derivatives.
 
-    `nlp` and `derivatives` are what IPOPT needs. `curved` has the entries of the Jacobian of (g, f)
-    that vary with x.
+    Attributes:
+        frame: The model without its functions: the names, the parameters and the bounds.
+        nlp: The problem as IPOPT takes it.
+        derivatives: The Jacobian and the Hessian, for IPOPT.
+        curved: The entries of the Jacobian of (g, f) that vary with x.
     """
 
     def __init__(self, compiler: NonlinearCompiler, regularization: float = 0.0) -> None:
         self.frame = _Frame(self, compiler)
         self.sign = compiler.sign
         self.regularization = regularization
-        self.objective, self._base = compiler.objective, compiler.base
+        self.objective = compiler.objective
+        self._base = compiler.base
         x, atoms, functions = compiler.translation.symbols(compiler.column)
-        g, f = functions[:-1, 0], compiler.sign * functions[-1] + regularization * casadi.sumsqr(x)
-        weight, y = casadi.SX.sym("weight"), casadi.SX.sym("y", self.frame.m)
-        A, gradient = casadi.jacobian(g, x), casadi.jacobian(f, x)
+        g = functions[:-1, 0]
+        f = compiler.sign * functions[-1] + regularization * casadi.sumsqr(x)
+        weight = casadi.SX.sym("weight")
+        y = casadi.SX.sym("y", self.frame.m)
+        A = casadi.jacobian(g, x)
+        gradient = casadi.jacobian(f, x)
         P = casadi.hessian(weight * f + casadi.dot(y, g), x)[0]
         self.nlp = {"x": x, "p": atoms, "f": f, "g": g}
         self.derivatives = {
@@ -161,25 +174,29 @@ class NonlinearProgram:
         }
 
         # From here on, f is the last row. casadi stores by columns, and a QP's A is in row order.
-        values, transposed = casadi.vertcat(g, f), casadi.vertcat(A, gradient).T
+        values = casadi.vertcat(g, f)
+        transposed = casadi.vertcat(A, gradient).T
         entries = casadi.sparsity_cast(transposed, casadi.Sparsity.dense(transposed.nnz()))
-        moves = [casadi.jacobian(each, atoms) for each in (values, entries)]
-        self._jacobian, self._hessian = _pattern(transposed).T, _pattern(P)
-        self._move_patterns = [_pattern(each) for each in moves]
+        values_by_atom = casadi.jacobian(values, atoms)
+        entries_by_atom = casadi.jacobian(entries, atoms)
+        self._jacobian = _pattern(transposed).T
+        self._hessian = _pattern(P)
+        self._values_by_atom = _pattern(values_by_atom)
+        self._entries_by_atom = _pattern(entries_by_atom)
         self._first = Compiled([x, atoms], [values, entries])
         self._second = Compiled([x, atoms, weight, y], [P])
-        self._moves = Compiled([x, atoms], moves)
+        self._by_atom = Compiled([x, atoms], [values_by_atom, entries_by_atom])
         varies = casadi.which_depends(entries, x, 1, True)
         self.curved = self._jacobian.where(np.array(varies, dtype=bool))
 
     @cached_property
     def row_names(self) -> list[str]:
-        """Of g and then f."""
+        """The names of the constraints g, and then of the objective f."""
         return [*self.frame.constraint_names[: self.frame.m], self.frame.objective_name]
 
     @property
     def used_atoms(self) -> Index:
-        return np.unique(self._move_patterns[0].col)
+        return np.unique(self._values_by_atom.col)
 
     def values(self, x: Array, atoms: Array) -> tuple[Array, Triplets]:
         """(g, f) and its Jacobian."""
@@ -187,7 +204,9 @@ class NonlinearProgram:
         return values, replace(self._jacobian, value=entries)
 
     def local(self, x: Array, y: Array, atoms: Array, bounds: QP) -> Local:
-        m, n = self.frame.m, self.frame.n
+        """Return the local QP at (x, y)."""
+        m = self.frame.m
+        n = self.frame.n
         values, jacobian = self.values(x, atoms)
         P = replace(self._hessian, value=self._second(x, atoms, np.ones(1), y[:m])[0])
         sharp = np.isin(np.arange(n), P.row[~np.isfinite(P.value)])
@@ -201,22 +220,22 @@ class NonlinearProgram:
 
     def lagrangian_gradient(self, x: Array, y: Array, atoms: Array) -> Array:
         """∂/∂φ of f + y · ((g, x) − b): by the envelope theorem, that of the optimal value."""
-        of_values = replace(self._move_patterns[0], value=self._moves(x, atoms)[0])
+        of_values = replace(self._values_by_atom, value=self._by_atom(x, atoms)[0])
         on_functions = of_values.T @ np.append(y[: self.frame.m], 1.0)
         return on_functions - self.frame.bounds_vjp(np.sign(y), y, len(atoms))
 
-    def moves(self, x: Array, atoms: Array) -> Program:
+    def linearise_in_atoms(self, x: Array, atoms: Array) -> Program:
         """How the local QP at x changes with φ. Only the derivatives of this program have a use.
 
         Row i of (g, f) changes by  ∂gᵢ/∂φ + Σⱼ ∂Aᵢⱼ/∂φ · (xⱼ − x₀ⱼ).
         """
-        m, frame = self.frame.m, self.frame
-        of_values, of_entries = (
-            replace(pattern, value=value).without_zeros()
-            for pattern, value in zip(self._move_patterns, self._moves(x, atoms), strict=True)
-        )
-        of_entries = of_entries.in_row_order()
-        i, j = self._jacobian.row[of_entries.row], self._jacobian.col[of_entries.row]
+        frame = self.frame
+        m = frame.m
+        values, entries = self._by_atom(x, atoms)
+        of_values = replace(self._values_by_atom, value=values).without_zeros()
+        of_entries = replace(self._entries_by_atom, value=entries).without_zeros().in_row_order()
+        i = self._jacobian.row[of_entries.row]
+        j = self._jacobian.col[of_entries.row]
         terms = Terms.join(
             [
                 Terms(i, j, of_entries.col, of_entries.value),

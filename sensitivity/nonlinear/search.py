@@ -23,7 +23,7 @@ PUSH = 0.01
 
 
 class Point(NamedTuple):
-    """`status` is the solver's own word for how it ended."""
+    """A solver's unchecked answer. `status` is its own word for how it ended."""
 
     x: Array
     y: Array
@@ -44,9 +44,11 @@ class Instance(NamedTuple):
         atoms = frame.parameters.atoms(theta)
         frame.parameters.require_finite(atoms, program.used_atoms)
         bounds = frame.at(atoms)
-        lower, upper = bounds.lower, bounds.upper
+        lower = bounds.lower
+        upper = bounds.upper
         crossed = np.flatnonzero(lower - upper > 1e-12 * np.maximum(np.abs(lower), 1))
-        if names := [frame.constraint_names[k] for k in crossed]:
+        if len(crossed):
+            names = [frame.constraint_names[k] for k in crossed]
             raise InfeasibleError(f"The lower bound exceeds the upper in {listing(names)}.", names)
         bounds.lower = np.minimum(lower, upper)
         return cls(program, theta, atoms, bounds)
@@ -64,11 +66,14 @@ class Instance(NamedTuple):
 
 
 def usable_start(instance: Instance, start: Array) -> Array:
-    lower, upper = (b[instance.bounds.m :] for b in (instance.bounds.lower, instance.bounds.upper))
+    """Move a start inside its bounds, and check that the model has derivatives there."""
+    lower = instance.bounds.lower[instance.bounds.m :]
+    upper = instance.bounds.upper[instance.bounds.m :]
     start = np.clip(start, lower, upper)
     margin = PUSH * np.minimum(np.maximum(np.abs(start), 1), upper - lower)
     start = np.clip(start, lower + margin, upper - margin)
-    if names := instance.undefined(start):
+    names = instance.undefined(start)
+    if names:
         raise ModelError(
             f"The start lies outside the domain of {listing(names)}: there is no value or no "
             "derivative, as for log(x) or sqrt(x) at 0. Give the variables bounds, or other "
@@ -78,11 +83,14 @@ def usable_start(instance: Instance, start: Array) -> Array:
 
 
 def by_ipopt(ipopt: Ipopt, instance: Instance, start: Array) -> Point:
-    frame, bounds = instance.program.frame, instance.bounds
+    """Run IPOPT, and raise an error if the model seems infeasible or unbounded."""
+    frame = instance.program.frame
+    bounds = instance.bounds
     x, y, status = instance.run(ipopt, start, np.zeros(frame.m + frame.n))
     if status.startswith("Solve"):
         return Point(x, y, status)
-    at_start, at_end = (instance.program.values(each, instance.atoms)[0] for each in (start, x))
+    at_start, _ = instance.program.values(start, instance.atoms)
+    at_end, _ = instance.program.values(x, instance.atoms)
     if status == "Infeasible_Problem_Detected":
         g = at_end[:-1]
         excess = np.maximum(bounds.lower[: frame.m] - g, g - bounds.upper[: frame.m])
@@ -99,10 +107,10 @@ def by_ipopt(ipopt: Ipopt, instance: Instance, start: Array) -> Point:
 
 
 def by_pyomo(solver: Solver, instance: Instance, start: Array) -> Point:
-    """Any other solver gets a copy of the model. The multipliers are found from its x."""
-    twin = _twin(instance, start)
-    status = factory.solve(solver.name, solver.options, twin)
-    x = np.array([variable.value for variable in twin.x.values()], dtype=float)
+    """Run a solver of Pyomo's on a copy of the model, and recover the multipliers from its x."""
+    model = _copy_model(instance, start)
+    status = factory.solve(solver.name, solver.options, model)
+    x = np.array([variable.value for variable in model.x.values()], dtype=float)
     if status.startswith(("infeasible", "unbounded")) or instance.undefined(x):
         raise NoAnswer(status)
     bounds = instance.bounds
@@ -110,11 +118,13 @@ def by_pyomo(solver: Solver, instance: Instance, start: Array) -> Point:
     return Point(x, recover(local.qp, x), status)
 
 
-def _twin(instance: Instance, start: Array) -> pyo.ConcreteModel:
-    program, frame = instance.program, instance.program.frame
+def _copy_model(instance: Instance, start: Array) -> pyo.ConcreteModel:
+    """Write the instance as a new Pyomo model, with numbers for its parameters."""
+    program = instance.program
+    frame = program.frame
     limits = factory.pyomo_bounds(instance.bounds)
-    twin = pyo.ConcreteModel()
-    twin.x = pyo.Var(
+    model = pyo.ConcreteModel()
+    model.x = pyo.Var(
         range(frame.n),
         bounds=dict(enumerate(limits[frame.m :])),
         initialize=dict(enumerate(start.tolist())),
@@ -122,13 +132,13 @@ def _twin(instance: Instance, start: Array) -> pyo.ConcreteModel:
     stand_ins: dict[int, Any] = dict(
         zip(map(id, frame.parameters.components), instance.theta.tolist(), strict=True)
     )
-    stand_ins |= {id(variable): twin.x[k] for k, variable in enumerate(frame.variables)}
-    twin.row = pyo.ConstraintList()
+    stand_ins |= {id(variable): model.x[k] for k, variable in enumerate(frame.variables)}
+    model.row = pyo.ConstraintList()
     for constraint, (lower, upper) in zip(frame.constraints, limits, strict=False):
         body = replace_expressions(constraint.body, stand_ins)
         if pyo.is_potentially_variable(body) and (lower, upper) != (None, None):
-            twin.row.add(body == lower if lower == upper else (lower, body, upper))
+            model.row.add(body == lower if lower == upper else (lower, body, upper))
     cost = program.sign * replace_expressions(program.objective.expr, stand_ins)
-    squares = pyo.quicksum(variable**2 for variable in twin.x.values())
-    twin.cost = pyo.Objective(expr=cost + program.regularization * squares)
-    return twin
+    squares = pyo.quicksum(variable**2 for variable in model.x.values())
+    model.cost = pyo.Objective(expr=cost + program.regularization * squares)
+    return model

@@ -14,7 +14,7 @@ from sensitivity.nonlinear import saddles, search
 from sensitivity.nonlinear.analysis import LocalAnalysis
 from sensitivity.nonlinear.edge import optimum_at_edge
 from sensitivity.nonlinear.interior import interior_optimum, is_roughly_optimal
-from sensitivity.nonlinear.newton import LocalOptimum, polished
+from sensitivity.nonlinear.newton import LocalOptimum, polish_by_newton
 from sensitivity.nonlinear.program import NonlinearCompiler, NonlinearProgram
 from sensitivity.solve.optima import Need, Optima, naming
 from sensitivity.solve.optimum import Optimum
@@ -25,7 +25,7 @@ from sensitivity.solve.warm_start import WarmStart
 from sensitivity.sparse import Array
 
 FEW_STEPS = 60
-MOST_SADDLES = 20
+MAX_SADDLES = 20
 NOISE = 1e-10
 """An interior-point method leaves less than this of a variable that belongs at 0."""
 _NO_ACTIVE_SET = (
@@ -40,7 +40,7 @@ class LocalSolver:
     def __init__(self, compiler: NonlinearCompiler, regularization: float = 0.0) -> None:
         self.program = NonlinearProgram(compiler, regularization)
         self.program.frame.local_solver = self
-        self._made: dict[str, tuple[Solver, Ipopt]] = {}
+        self._ipopts: dict[str, tuple[Solver, Ipopt]] = {}
 
     def solve_each(
         self, optima: Optima, solver: Solver, starts: Sequence[WarmStart], need: Need
@@ -78,7 +78,7 @@ class LocalSolver:
         with time_limit(solver.time_limit):
             optimum = self._stationary(theta, solver, loaded)
             analysis = self.analysed(optimum, solver)
-            for _ in range(MOST_SADDLES):
+            for _ in range(MAX_SADDLES):
                 better = self._better_nearby(analysis, solver)
                 if better is None:
                     break
@@ -90,7 +90,7 @@ class LocalSolver:
     def optimum(
         self, theta: Array, solver: Solver, loaded: WarmStart | None = None
     ) -> LocalOptimum:
-        """It starts from the variables' values. If those are `loaded`'s, so do the multipliers."""
+        """Solve from the variables' values. If they are those of `loaded`, use its duals too."""
         x = self._start()
         y = None
         if loaded is not None and loaded.x is not None and np.array_equal(loaded.x, x):
@@ -105,10 +105,11 @@ class LocalSolver:
 
         An optimal value and its gradient need no exact active set, so IPOPT's own point often does.
         """
-        instance, frame = search.Instance.of(self.program, theta), self.program.frame
+        instance = search.Instance.of(self.program, theta)
+        frame = self.program.frame
         if solver.name == "ipopt":
-            afresh = search.Point(self._start(), np.zeros(frame.m + frame.n))
-            for start in [afresh] if near is None else [near, afresh]:
+            cold_start = search.Point(self._start(), np.zeros(frame.m + frame.n))
+            for start in [cold_start] if near is None else [near, cold_start]:
                 ipopt = self._ipopt(solver, WARM_START if start is near else {})
                 point = instance.run(ipopt, start.x, start.y)
                 if is_roughly_optimal(instance, point):
@@ -117,7 +118,7 @@ class LocalSolver:
         return search.Point(optimum.x, optimum.y), optimum.failures
 
     def carried_over(self, old: Optimum) -> LocalOptimum:
-        """`old` is of a model with the same θ and names, and further rows that do not bind."""
+        """Extend the optimum of a smaller model, whose further rows do not bind, to this one."""
         frame = self.program.frame
         x = dict(zip(old.program.variable_names, old.x, strict=True))
         y = dict(zip(old.program.constraint_names, old.y, strict=True))
@@ -126,7 +127,7 @@ class LocalSolver:
             np.array([y[name] for name in frame.constraint_names]),
         )
         try:
-            return polished(search.Instance.of(self.program, old.theta), point, old.solver)
+            return polish_by_newton(search.Instance.of(self.program, old.theta), point, old.solver)
         except NoAnswer:
             raise SolverError(_NO_ACTIVE_SET) from None
 
@@ -138,7 +139,10 @@ class LocalSolver:
             return LocalAnalysis(optimum, solver, again, self.program.curved)
 
     def _stationary(self, theta: Array, solver: Solver, loaded: WarmStart | None) -> LocalOptimum:
-        """A failure may be due to the start alone: at 0, x² + y² = 1 has no slope to follow."""
+        """Find a KKT point, from a perturbed start if the first one fails.
+
+        A failure may be due to the start alone: at 0, x² + y² = 1 has no slope to follow.
+        """
         try:
             return self.optimum(theta, solver, loaded)
         except (InfeasibleError, SolverError):
@@ -155,7 +159,7 @@ class LocalSolver:
         for restart in saddles.restarts(old, analysis.structure, analysis.descent):
             try:
                 point = search.by_ipopt(self._ipopt(solver, restart.settings), instance, restart.x)
-                found = self._checked(instance, point, "ipopt")
+                found = self._check_point(instance, point, "ipopt")
             except (NoAnswer, InfeasibleError):
                 continue
             if saddles.is_better(found, old, analysis.descent is not None):
@@ -174,11 +178,14 @@ class LocalSolver:
             point = instance.run(self._ipopt(solver, WARM_START), x, y)
             if point.status == "Solve_Succeeded":
                 with suppress(NoAnswer):
-                    return _refined(instance, point, "ipopt")
+                    return _refine(instance, point, "ipopt")
         return self._from_scratch(solver, instance, search.usable_start(instance, x))
 
     def _from_scratch(self, solver: Solver, instance: search.Instance, x: Array) -> LocalOptimum:
-        tries: list[tuple[str, Options]] = [(k, {}) for k in dict.fromkeys([solver.name, "ipopt"])]
+        """Try the chosen solver and then IPOPT, until the point of one passes the check."""
+        tries: list[tuple[str, Options]] = [(solver.name, {})]
+        if solver.name != "ipopt":
+            tries.append(("ipopt", {}))
         if self.program.frame.magnitudes is not None:
             tries.append(("ipopt", MONOTONE))
         failures = []
@@ -188,7 +195,7 @@ class LocalSolver:
                     point = search.by_ipopt(self._ipopt(solver, settings), instance, x)
                 else:
                     point = search.by_pyomo(solver, instance, x)
-                optimum = self._checked(instance, point, name)
+                optimum = self._check_point(instance, point, name)
             except NoAnswer as reason:
                 failures.append(f"{name}: {reason}")
             else:
@@ -197,24 +204,27 @@ class LocalSolver:
         reasons = "; ".join(failures)
         raise SolverError(f"No local optimum was found ({reasons}). Try another start, or bounds.")
 
-    def _checked(self, instance: search.Instance, point: search.Point, name: str) -> LocalOptimum:
-        """A model that states the typical sizes of its variables can be checked against those.
+    def _check_point(
+        self, instance: search.Instance, point: search.Point, name: str
+    ) -> LocalOptimum:
+        """Turn a solver's point into a checked optimum, or raise NoAnswer.
 
-        If its active set is not found soon, the solver's own point may then stand.
+        In a model that states its typical sizes, the solver's own point may stand if its active
+        set is not found soon.
         """
         if self.program.frame.magnitudes is None:
-            return _refined(instance, point, name)
+            return _refine(instance, point, name)
         try:
-            return polished(instance, point, name, FEW_STEPS)
+            return polish_by_newton(instance, point, name, FEW_STEPS)
         except NoAnswer:
             if not is_roughly_optimal(instance, point):
                 raise
         return interior_optimum(instance, point, name)
 
     def _ipopt(self, solver: Solver, settings: Options) -> Ipopt:
-        """It takes long to set up, and its options are fixed then."""
+        """Return IPOPT with these settings. It is kept, since it takes long to set up."""
         key = str(settings)
-        if key not in self._made or self._made[key][0] != solver:
+        if key not in self._ipopts or self._ipopts[key][0] != solver:
             options = {**settings, **(solver.options if solver.name == "ipopt" else {})}
             parts = self.program.nlp, self.program.derivatives
             sizes = self.program.frame.magnitudes
@@ -222,8 +232,8 @@ class LocalSolver:
                 ipopt = Ipopt(*parts, REDUNDANT_ROWS | options, solver.time_limit)
             else:
                 ipopt = ScaledIpopt(*parts, options, solver.time_limit, sizes)
-            self._made[key] = solver, ipopt
-        return self._made[key][1]
+            self._ipopts[key] = solver, ipopt
+        return self._ipopts[key][1]
 
 
 def local_program(compiler: NonlinearCompiler, regularization: float = 0.0) -> Program:
@@ -231,6 +241,6 @@ def local_program(compiler: NonlinearCompiler, regularization: float = 0.0) -> P
     return LocalSolver(compiler, regularization).program.frame
 
 
-def _refined(instance: search.Instance, point: search.Point, solver: str) -> LocalOptimum:
+def _refine(instance: search.Instance, point: search.Point, solver: str) -> LocalOptimum:
     """The solver's point to round-off. Raises NoAnswer if it is near no KKT point."""
-    return optimum_at_edge(instance, point, solver) or polished(instance, point, solver)
+    return optimum_at_edge(instance, point, solver) or polish_by_newton(instance, point, solver)

@@ -85,7 +85,7 @@ class Translation:
 
 
 def _vector(leaves: tuple[Any, ...], column: Mapping[int, int], inputs: casadi.SX) -> casadi.SX:
-    """Each leaf is a weighted sum of the `inputs`, which are x and then φ."""
+    """Stack the leaves into a vector. Each is a weighted sum of the `inputs`, x and then φ."""
     entries = []
     for row, leaf in enumerate(leaves):
         if isinstance(leaf, int):
@@ -121,11 +121,14 @@ def _formula(term: Any, owner: Any) -> tuple[tuple[Step, ...], list[Any]]:
         node = pending[-1]
         is_operation = is_potentially_variable(node) and node.is_expression_type()
         arguments: Any = node.args if is_operation else ()
-        if missing := [argument for argument in arguments if id(argument) not in result]:
+        missing = [argument for argument in arguments if id(argument) not in result]
+        if missing:
             pending += missing
-        elif id(pending.pop()) in result:
             continue
-        elif all(result[id(argument)] is None for argument in arguments):
+        pending.pop()
+        if id(node) in result:
+            continue
+        if all(result[id(argument)] is None for argument in arguments):
             result[id(node)] = new_leaf(node) if _is_free_variable(node) else None
         else:
             name = _operation(node, owner, result[id(arguments[0])] is not None)
@@ -137,6 +140,7 @@ def _formula(term: Any, owner: Any) -> tuple[tuple[Step, ...], list[Any]]:
 
 
 def _operation(node: Any, owner: Any, first_varies: bool) -> str:
+    """Return the node's name in `_OPERATIONS`, or raise an error if it is not smooth."""
     if _is_named(node) or isinstance(node, expr.SumExpression):
         return "sum"
     is_choice = isinstance(node, expr.Expr_ifExpression)

@@ -264,7 +264,7 @@ def test_a_point_without_an_exact_active_set_is_a_plan_but_has_no_explanation(mo
     def fail(*_):
         raise NoAnswer("no active set")
 
-    monkeypatch.setattr("sensitivity.nonlinear.solving.polished", fail)
+    monkeypatch.setattr("sensitivity.nonlinear.solving.polish_by_newton", fail)
     rough = opf5().solve(case5().context(900), BOX)
     assert rough.buses.to_numpy() == approx(exact.buses.to_numpy(), abs=1e-3)
     with pytest.raises(SolverError, match="cannot be explained"):
