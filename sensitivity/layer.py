@@ -30,7 +30,7 @@ from sensitivity.solve.optima import Optima, member_prefix
 from sensitivity.solve.scaling import Scaling
 from sensitivity.solve.single import report_fallback
 from sensitivity.solve.solvers import Solver, as_solver, require_nonlinear
-from sensitivity.solve.warm_start import CAPACITY_WITH_POINTS, WarmStarts
+from sensitivity.solve.warm_start import MIN_CAPACITY, WarmStarts
 from sensitivity.sparse import Array
 from sensitivity.threads import Lock
 
@@ -172,7 +172,7 @@ class Layer:
         return optima
 
     def _remember(self, keys: Array, optima: Optima) -> None:
-        members = range(min(len(optima), CAPACITY_WITH_POINTS))
+        members = range(min(len(optima), MIN_CAPACITY))
         starts = [optima.warm_start(member, (), with_point=True) for member in members]
         self._warm_starts = self._warm_starts.with_added(keys[: len(starts)], starts)
 

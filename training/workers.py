@@ -25,6 +25,12 @@ CONNECT_SECONDS = 10
 VARIABLES_IN_A_TASK = 3500
 _KEPT_OPFS = 8
 _ATTEMPTS = 3
+_WORKER_ENVIRONMENT = {
+    "LOKY_MAX_MEMORY_LEAK_SIZE": "1e15",  # loky takes a large model for a leak.
+    # Without these, glibc returns each task's arrays to the system, which costs a tenth of a run.
+    "MALLOC_MMAP_THRESHOLD_": str(2**24),
+    "MALLOC_TRIM_THRESHOLD_": str(2**25),
+}
 _worker = threading.local()
 
 
@@ -221,9 +227,8 @@ def _processes(count: int) -> Any:
 
     # Ctrl-C is for the main process. An idle worker leaves, so that none outlives a killed run.
     ignore = signal.SIGINT, signal.SIG_IGN
-    no_restarts = {"LOKY_MAX_MEMORY_LEAK_SIZE": "1e15"}  # loky takes a large model for a leak.
     return ProcessPoolExecutor(
-        count, timeout=60, initializer=signal.signal, initargs=ignore, env=no_restarts
+        count, timeout=60, initializer=signal.signal, initargs=ignore, env=_WORKER_ENVIRONMENT
     )
 
 

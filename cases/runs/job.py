@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from pathlib import Path
@@ -68,7 +68,16 @@ class Job:
 
     def run(self, yardstick_rows: Index, record: RunRecord) -> Results:
         """Fit and test every method, and solve the stochastic program for some test periods."""
-        finished = self._fit_and_test_all()
+        finished: dict[str, Checkpoint] = {}
+        work = [partial(self._fit_and_test, names, finished) for names in self._lanes()]
+        bounds: list[Callable[[], Any]] = [
+            self._perfect_foresight_costs,
+            partial(self._stochastic_bound, yardstick_rows),
+        ]
+        if self.study.truth is None:  # The stochastic program then needs the methods' error model.
+            side_by_side(work, self.threads)
+            work = []
+        *_, foresight, yardstick = side_by_side([*work, *bounds], self.threads)
         outcomes: dict[str, Any] = {}
         for name in self.methods:
             if name in finished:
@@ -76,15 +85,10 @@ class Job:
             else:
                 table = self._solve_stochastic(np.arange(len(self.study.test)), knows_errors=False)
                 outcomes[name] = table.drop(columns="lower_bound")
-        foresight = self._perfect_foresight_costs()
         if foresight is not None:
             outcomes = {
                 name: table.assign(**{FLOOR: foresight}) for name, table in outcomes.items()
             }
-        yardstick = None
-        if len(yardstick_rows):
-            table = self._solve_stochastic(yardstick_rows, self.study.truth is not None)
-            yardstick = table.reset_index().set_axis(yardstick_rows)
         trainings = {name: finished[name].training for name in self.policy_methods}
         return Results(self.study, self.settings, trainings, outcomes, yardstick, record)
 
@@ -107,18 +111,15 @@ class Job:
             save_policy(checkpoint.training.policy, self.folder / "policies" / f"{name}.json")
         return checkpoint
 
-    def _fit_and_test_all(self) -> dict[str, Checkpoint]:
-        finished = {}
-
-        def work(names: Sequence[str]) -> None:
-            for name in names:
-                finished[name] = self._test(name, self.fit(name))
-
+    def _lanes(self) -> list[list[str]]:
+        """Group the methods, so that no group uses what another finds."""
         names = self.policy_methods
         in_order = [name for name in names if name in _SHARING_BASELINES or self.threads == 1]
-        groups = [in_order] + [[name] for name in names if name not in in_order]
-        side_by_side([partial(work, group) for group in groups], self.threads)
-        return finished
+        return [in_order] + [[name] for name in names if name not in in_order]
+
+    def _fit_and_test(self, names: Sequence[str], finished: dict[str, Checkpoint]) -> None:
+        for name in names:
+            finished[name] = self._test(name, self.fit(name))
 
     def _method(self, name: str) -> Method:
         own = self.methods[name]
@@ -176,6 +177,12 @@ class Job:
             return perfect_foresight(
                 self.opfs.first, test, errors, self.workers, phase.update, self._real_time.scenarios
             )
+
+    def _stochastic_bound(self, rows: Index) -> pd.DataFrame | None:
+        if not len(rows):
+            return None
+        table = self._solve_stochastic(rows, knows_errors=self.study.truth is not None)
+        return table.reset_index().set_axis(rows)
 
     def _solve_stochastic(self, rows: Index, knows_errors: bool) -> pd.DataFrame:
         """Score the stochastic program on the test periods at these positions.

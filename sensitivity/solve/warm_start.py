@@ -13,8 +13,11 @@ from sensitivity.compile.program import Keys
 from sensitivity.sparse import Array, Mask, Sides
 
 NEIGHBOURS = 12
-CAPACITY = 600
-CAPACITY_WITH_POINTS = 256
+CAPACITY = 1000
+NUMBERS_KEPT = 500_000
+MIN_CAPACITY = 200
+"""Fewer starts are kept where their points hold many numbers, but never fewer than this."""
+
 
 _TYPES = {"x": "<f8", "y": "<f8", "side": "i1", "basis": "?", "resting": "i1"}
 
@@ -103,7 +106,8 @@ class WarmStarts:
             if earlier is not None and start.x is None:
                 start = _merged([start, earlier], [True, True])
             known[key] = start
-        capacity = CAPACITY if starts[0].x is None else CAPACITY_WITH_POINTS
+        size = 1 if starts[0].y is None else 1 + len(starts[0].y)
+        capacity = int(np.clip(NUMBERS_KEPT // size, MIN_CAPACITY, CAPACITY))
         kept = list(known)[-max(capacity, len(starts)) :]
         table = np.frombuffer(b"".join(kept)).reshape(len(kept), -1)
         return WarmStarts(table, [known[key] for key in kept])
