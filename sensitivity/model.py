@@ -11,6 +11,7 @@ import pyomo.environ as pyo
 from sensitivity.analyse.analysis import Analysis
 from sensitivity.compile.compiler import Compiler
 from sensitivity.compile.fingerprint import Fingerprint
+from sensitivity.compile.garbage import collector_paused
 from sensitivity.compile.lazy import LazyBlocks
 from sensitivity.compile.model_parts import members
 from sensitivity.compile.program import Keys, Program
@@ -39,6 +40,7 @@ class CompiledModel:
         positions: The place in θ of each other mutable Param, by its name.
     """
 
+    @collector_paused()
     def __init__(
         self,
         model: Any,

@@ -5,6 +5,7 @@ from functools import lru_cache
 from typing import Any
 
 from sensitivity.compile.compiler import Compiler
+from sensitivity.compile.garbage import collector_paused
 from sensitivity.compile.program import Fragment, Keys, Program
 
 KEPT_PROGRAMS = 32
@@ -35,6 +36,7 @@ class LazyBlocks:
     def _join(self, keys: Keys) -> Program:
         return self._compiler.program(map(self._compiled, keys), keys)
 
+    @collector_paused()
     def _compile(self, key: Hashable) -> Fragment:
         model, block = self._build(key)
         fragment = self._compiler.compile(block, block.penalty, {self._function: block.penalty})

@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from sensitivity.sparse import Array, Index, Mask, total
+from sensitivity.compile.parameters import ONE
+from sensitivity.sparse import Array, Index, Mask, Triplets, total
 
 CONSTANT = -1
 """Stands for the number 1 in place of a variable."""
@@ -84,7 +86,7 @@ class Quadratic:
         return x.take(self.terms.i, axis=-1) * x.take(self.terms.j, axis=-1)
 
 
-@dataclass(slots=True)
+@dataclass
 class Affine:
     """`size` expressions that are linear in x. Term k adds `values[k] · x[j[k]]` to number i[k]."""
 
@@ -93,7 +95,24 @@ class Affine:
 
     def values(self, x: Array, atoms: Array) -> Array:
         """Return the expressions at one x, or for each row of x and of the atoms."""
-        return self._sum(_extended(x, 1.0), atoms)
+        if x.ndim == 1 or len(x) == 1:
+            return self._sum(_extended(x, 1.0), atoms)
+        plain, others = self._split
+        values = plain @ x[:, : plain.shape[1]]
+        if len(others.i):
+            products = others.values(atoms)
+            has_variable = np.flatnonzero(others.j != CONSTANT)
+            products[:, has_variable] *= x[:, others.j[has_variable]]
+            values = values + total(others.i, products, self.size)
+        return values
+
+    @cached_property
+    def _split(self) -> tuple[Triplets, Terms]:
+        """The matrix of the terms that are a number times a variable, and the other terms."""
+        is_plain = (self.terms.atom == ONE) & (self.terms.j != CONSTANT)
+        plain = self.terms.where(is_plain)
+        shape = self.size, int(plain.j.max(initial=-1)) + 1
+        return Triplets(plain.i, plain.j, plain.weight, shape), self.terms.where(~is_plain)
 
     def sizes(self, x: Array, atoms: Array) -> Array:
         """The sum of the absolute values of each expression's terms."""

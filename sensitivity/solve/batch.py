@@ -33,6 +33,9 @@ from sensitivity.sparse import Array, Index, Mask
 WARM_STEPS = 4
 """If a known active set needs more changes than this, a solver is faster."""
 
+FIXED_STEPS = 60
+"""If the polish needs more steps than this, it is faster to solve with fewer variables fixed."""
+
 
 def solve_batch(
     program: Program,
@@ -232,7 +235,9 @@ class _Stages:
         answered = answers.members
         if not len(answered):
             return members
-        polished, passes = polish_batch(presolved.qp.take(answered), answers.points.take(answered))
+        polished, passes = polish_batch(
+            presolved.qp.take(answered), answers.points.take(answered), FIXED_STEPS
+        )
         answers.points.put(answered, polished)
         restored = presolved.restored(answers.points)
         points, savings = priced(whole, fixed, is_fixed, restored, fixing.prices_by_lp)

@@ -119,7 +119,7 @@ def _solve(M: Array, h: Array, c: Array, side: Sides, lower: Array, upper: Array
 def _inverses(M: Array, h: Array, is_free: Mask) -> tuple[Index, Array]:
     """Each problem's free variables, and the inverse of [[diag(h), Mᵀ], [M, 0]] on those."""
     # Equal rows get equal keys. Should two others ever share one, a wrong answer fails its check.
-    keys = (is_free * np.sin(np.arange(1, len(h) + 1) ** 2)).sum(axis=1)
+    keys = is_free @ np.sin(np.arange(1, len(h) + 1) ** 2)
     order = keys.argsort(kind="stable")
     is_new = np.append(True, keys[order[1:]] != keys[order[:-1]])
     basis = np.empty_like(order)

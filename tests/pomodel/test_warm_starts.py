@@ -106,8 +106,8 @@ def test_the_polish_gets_away_from_a_degenerate_vertex(monkeypatch):
     context, box = random_points(case, 40, seed=1)[33]
     budget = Budget(box.center_mw, box.half_width_mw, np.zeros(4), 2.5, 1.5)
 
-    def limited(qp, start):
-        found, passes = polish(qp, start, max_steps=100)
+    def limited(qp, start, max_steps):
+        found, passes = polish(qp, start, min(max_steps, 100))
         passed.extend(passes)
         return found, passes
 
