@@ -44,9 +44,8 @@ class Commitment(Linking):
         units = self.layout.intertemporal.units
         state = horizon.state
         step_hours = horizon.lengths.step_hours
-        given = horizon.grid_param(
-            "on_min", self.layout.intertemporal.status[units.index].to_numpy()
-        )
+        status = self.layout.intertemporal.status[units.index]
+        given = horizon.grid_param("on_min", status.to_numpy())
         lower = np.zeros_like(given)
         upper = np.ones_like(given)
         owed_up = (units.min_up_hours - state.up_hours).where(state.up_hours > 0, 0)

@@ -52,9 +52,8 @@ class GeneratorContingencies(Generated):
         def delivered(_: Any, line: str) -> Any:
             limit = limits[line]
             shift = limit.ptdf[[bus[g] for g in others]] - limit.ptdf[bus[unit]]
-            flow = line_flow(limit, model.net_injection.values()) + dot(
-                shift, block.raised.values()
-            )
+            flow = line_flow(limit, model.net_injection.values())
+            flow += dot(shift, block.raised.values())
             flow += block.overload[line, "down"] - block.overload[line, "up"]
             stated = float(layout.network.lines.emergency_limit_mw[line])
             if np.isnan(stated):

@@ -154,15 +154,13 @@ class Ramps(Linking):
         return {"ramps": table.sort_values("period", kind="stable")}
 
     def final_state(self, solution: HorizonSolution) -> dict[str, pd.Series]:
-        intertemporal = self.layout.intertemporal
-        output = solution.of_periods("dispatch", intertemporal.switched).iloc[-1]
+        units = self.layout.intertemporal.switched
+        links = list(self.layout.intertemporal.ramped_links.index)
+        output = solution.of_periods("dispatch", units).iloc[-1]
         return {
-            "bottom_mw": output
-            - solution.of_periods("reserve_down", intertemporal.switched).iloc[-1],
-            "top_mw": output + solution.of_periods("reserve_up", intertemporal.switched).iloc[-1],
-            "link_mw": solution.of_periods(
-                "link_flow", list(intertemporal.ramped_links.index)
-            ).iloc[-1],
+            "bottom_mw": output - solution.of_periods("reserve_down", units).iloc[-1],
+            "top_mw": output + solution.of_periods("reserve_up", units).iloc[-1],
+            "link_mw": solution.of_periods("link_flow", links).iloc[-1],
         }
 
 
