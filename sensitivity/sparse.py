@@ -94,8 +94,7 @@ class Triplets:
     def __matmul__(self, x: Array) -> Array:
         """Multiply with a vector, or with the vector in each row of `x`."""
         rows, cols = self.shape
-        is_one = x.ndim == 1 or len(x) == 1
-        if is_one and (len(self.row) <= _FEW_ENTRIES or not self.is_shared):
+        if x.ndim == 1 or len(x) == 1:
             return total(self.row, self.value * x.take(self.col, -1), rows)
         if self.is_shared:
             if self._operator is None:

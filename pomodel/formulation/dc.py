@@ -132,6 +132,9 @@ class DC(PowerFlowModel):
         return super().outputs(model) | {"stated_flows": as_array(stated, *shape)}
 
     def loading(self, decisions: Decisions) -> Loading:
+        return decisions.cached("loading", self._loading)
+
+    def _loading(self, decisions: Decisions) -> Loading:
         reserves = self.reserves
         low = high = decisions.flows[:, :, 0]
         if reserves.secures_lines:

@@ -1,9 +1,9 @@
 """Read a batch of solutions through the model's own expressions, and carry gradients back."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -11,6 +11,8 @@ from pomodel.network.layout import Layout
 from pomodel.network.limits import FlowLimits
 from pomodel.set_batch import Sets
 from sensitivity.core import Array, CompiledModel, Keys, Program
+
+Figure = TypeVar("Figure")
 
 
 class Outputs:
@@ -68,12 +70,16 @@ class Decisions:
         return len(self.x)
 
     def __getitem__(self, name: str) -> Array:
+        return self.cached(name, lambda _: self.outputs.values(name, self.x, self.atoms))
+
+    def cached(self, name: str, compute: Callable[["Decisions"], Figure]) -> Figure:
+        """Return `compute(self)`, which runs only once for each name."""
         if name not in self._values:
-            self._values[name] = self.outputs.values(name, self.x, self.atoms)
+            self._values[name] = compute(self)
         return self._values[name]
 
     @cached_property
-    def _values(self) -> dict[str, Array]:
+    def _values(self) -> dict[str, Any]:
         return {}
 
     @cached_property

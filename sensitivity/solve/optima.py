@@ -9,7 +9,7 @@ function theorem, the gradient of a·x* with respect to θ takes one solve of th
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import Enum
 from functools import cached_property
 from itertools import pairwise
@@ -18,7 +18,7 @@ import numpy as np
 
 from sensitivity.compile.program import OBJECTIVE, Keys, Program
 from sensitivity.errors import SensitivityError
-from sensitivity.qp import Points
+from sensitivity.qp import QP, Points
 from sensitivity.solve.batch_kkt import BlockDiagonal, Condensed
 from sensitivity.solve.optimum import Optimum
 from sensitivity.solve.presolve import without_blocks
@@ -157,7 +157,8 @@ class Optima:
         if len(members):
             unit = self.scaled.scaling
             x, y, side = self.points.take(members)
-            solve = BlockDiagonal(self.scaled.qp.take(members)).factorised(side)
+            qp = self.scaled.qp.take(members)
+            solve = BlockDiagonal(qp).factorised(_without_idle_rows(qp, side))
             v, w = solve(on_x[members] * (unit.variable / unit.cost), np.zeros(y.shape))
             on_atoms = self.program.vjp(
                 side, x, y, v * unit.variable, w * unit.multiplier, self.atoms.shape[1]
@@ -207,6 +208,13 @@ class Optima:
             if own in other.bases:
                 self.bases[member] = self.program.slack_basis()
                 self.bases[member][positions] = other.bases[own][source]
+
+
+def _without_idle_rows(qp: QP, side: Sides) -> Sides:
+    """Drop the active rows that no free variable enters. A large grid has tens of thousands."""
+    pattern = replace(qp.A, value=np.ones(len(qp.A.row)))
+    has_free_variable = pattern @ (side[:, qp.m :] == 0).astype(float) > 0
+    return np.hstack([side[:, : qp.m] * has_free_variable, side[:, qp.m :]])
 
 
 def _copy(

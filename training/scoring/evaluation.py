@@ -194,7 +194,7 @@ def waves(opf: RobustOPF, history: History) -> Iterator[tuple[slice, Periods, li
     The chunks depend on the history alone, so no result depends on the number of workers.
     """
     system = opf.system
-    chunk = int(np.clip(math.ceil(len(history) / 8), SHORTEST_CHUNK, LONGEST_CHUNK))
+    chunk = int(np.clip(math.ceil(len(history) / 4), SHORTEST_CHUNK, LONGEST_CHUNK))
     chunk = max(chunk, periods_per_task(opf))
     begins = horizons_of(history, system.horizon_length).begins
     for rows in runs_of(begins, CHUNKS_IN_A_WAVE * chunk):
