@@ -69,15 +69,15 @@ class Job:
     def run(self, yardstick_rows: Index, record: RunRecord) -> Results:
         """Fit and test every method, and solve the stochastic program for some test periods."""
         finished: dict[str, Checkpoint] = {}
-        work = [partial(self._fit_and_test, names, finished) for names in self._lanes()]
-        bounds: list[Callable[[], Any]] = [
-            self._perfect_foresight_costs,
-            partial(self._stochastic_bound, yardstick_rows),
-        ]
+        work: list[Callable[[], Any]] = []
+        for names in self._lanes():
+            work.append(partial(self._fit_and_test, names, finished))
         if self.study.truth is None:  # The stochastic program then needs the methods' error model.
             side_by_side(work, self.threads)
-            work = []
-        *_, foresight, yardstick = side_by_side([*work, *bounds], self.threads)
+            work.clear()
+        work.append(self._perfect_foresight_costs)
+        work.append(partial(self._stochastic_bound, yardstick_rows))
+        *_, foresight, yardstick = side_by_side(work, self.threads)
         outcomes: dict[str, Any] = {}
         for name in self.methods:
             if name in finished:
