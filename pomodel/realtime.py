@@ -106,7 +106,7 @@ def operate(
         starts = [afresh if first else following for first in is_first.tolist()]
         problem = _Problem(plan, real_time)
         optima = solve_with_generation(problem, thetas, solver, starts, Need.VALUE)
-        yield Operation(plan, own, chosen, optima, problem.final(optima))
+        yield Operation(plan, own, optima, problem.final(optima))
 
 
 def _likely_lines(plan: Plan) -> list[Keys]:
@@ -175,14 +175,13 @@ class _Problem:
 
 @dataclass(frozen=True, eq=False)
 class Operation:
-    """The redispatches of some `outcomes`, which have these `positions` among all.
+    """The redispatches of some `outcomes` of a plan.
 
     Every array has a row for each outcome. The row of one that has failed means nothing.
     """
 
     plan: Plan
     outcomes: Outcomes
-    positions: Index
     optima: Optima
     decisions: Decisions
 

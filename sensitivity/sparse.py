@@ -115,6 +115,11 @@ class Triplets:
     def __abs__(self) -> "Triplets":
         return Triplets(self.row, self.col, np.abs(self.value), self.shape)
 
+    def rows_entered_by(self, columns: Mask) -> Mask:
+        """Mark the rows that have an entry in any of these columns, for each row of `columns`."""
+        pattern = Triplets(self.row, self.col, np.ones(len(self.row)), self.shape)
+        return pattern @ columns.astype(float) > 0
+
     def diagonal(self) -> Array:
         on_diagonal = self.where(self.row == self.col)
         return total(on_diagonal.row, on_diagonal.value, self.shape[0])

@@ -9,7 +9,7 @@ function theorem, the gradient of a·x* with respect to θ takes one solve of th
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from enum import Enum
 from functools import cached_property
 from itertools import pairwise
@@ -212,8 +212,7 @@ class Optima:
 
 def _without_idle_rows(qp: QP, side: Sides) -> Sides:
     """Drop the active rows that no free variable enters. A large grid has tens of thousands."""
-    pattern = replace(qp.A, value=np.ones(len(qp.A.row)))
-    has_free_variable = pattern @ (side[:, qp.m :] == 0).astype(float) > 0
+    has_free_variable = qp.A.rows_entered_by(side[:, qp.m :] == 0)
     return np.hstack([side[:, : qp.m] * has_free_variable, side[:, qp.m :]])
 
 

@@ -1,6 +1,6 @@
 """Leave the fixed variables and the free rows out of a batch, and put them back afterwards."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -73,8 +73,7 @@ def with_fixed(batch: QP, is_fixed: Mask, values: Array) -> QP:
     activity = batch.A @ x
     lower = batch.lower[:, :m]
     upper = batch.upper[:, :m]
-    pattern = replace(batch.A, value=np.ones(len(batch.A.row)))
-    is_needed = pattern @ (~is_fixed).astype(float) > 0
+    is_needed = batch.A.rows_entered_by(~is_fixed)
     is_needed |= (activity < lower - TIGHT) | (activity > upper + TIGHT)
     return batch.with_bounds(
         np.hstack([np.where(is_needed, lower, -np.inf), np.where(is_fixed, x, batch.lower[:, m:])]),
